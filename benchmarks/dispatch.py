@@ -1,0 +1,79 @@
+"""Counting what a GPU would be asked to do, by watching torch's dispatcher on any device."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+# Operations whose result or shape the host must wait for on CUDA.
+_SYNCHRONISING = {
+    "_local_scalar_dense",
+    "_linalg_check_errors",
+    "_linalg_eigh",
+    "_linalg_svd",
+    "_unique2",
+    "bincount",
+    "equal",
+    "is_nonzero",
+    "item",
+    "linalg_lstsq",
+    "linalg_pinv",
+    "masked_select",
+    "nonzero",
+}
+
+
+class OperationLog(TorchDispatchMode):
+    """Counts operations (views aside), synchronisations and the bytes of the tensors they make."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations = self.synchronisations = 0
+        self.live_bytes = self.peak_bytes = self.largest_bytes = 0
+        self.devices: set[str] = set()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        output = func(*args, **(kwargs or {}))
+        inputs = [t for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor)]
+        name = func.overloadpacket.__name__
+        by_mask = name.startswith("index") and any(t.dtype == torch.bool for t in inputs[1:])
+        self.synchronisations += name in _SYNCHRONISING or by_mask
+        self.operations += not func.is_view
+        known = {t.untyped_storage().data_ptr() for t in inputs if t.layout == torch.strided}
+        for tensor in tree_leaves(output):
+            if isinstance(tensor, Tensor):
+                self.devices.add(tensor.device.type)
+                if tensor.layout == torch.strided:
+                    self._track(tensor.untyped_storage(), known)
+        return output
+
+    def _track(self, storage: torch.UntypedStorage, known: set[int]) -> None:
+        if storage.data_ptr() not in known:
+            self._allocate(storage.nbytes())
+            weakref.finalize(storage, self._allocate, -storage.nbytes())
+
+    def _allocate(self, size: int) -> None:
+        self.live_bytes += size
+        self.peak_bytes = max(self.peak_bytes, self.live_bytes)
+        self.largest_bytes = max(self.largest_bytes, size)
+
+
+class Cost(NamedTuple):
+    operations: float
+    synchronisations: float
+
+
+def per_iteration(solver: Callable[..., Any], A: Tensor, y: Tensor, k: int) -> Cost:
+    """The cost of the second iteration: the difference between runs of one and of two."""
+    logs = []
+    for iterations in (1, 1, 2):  # the first run fills caches
+        with OperationLog() as log:
+            solver(A, y, k, max_iter=iterations, tol=0.0)
+        logs.append(log)
+    return Cost(
+        logs[2].operations - logs[1].operations, logs[2].synchronisations - logs[1].synchronisations
+    )

@@ -1,0 +1,34 @@
+import numpy as np
+import torch
+
+from torchsparse_hb.solvers.api import SOLVERS
+
+ALL = list(SOLVERS)
+PURSUITS = ["hbhtp", "htp", "omp", "sp", "cosamp"]
+LITERAL = {"tol": 0.0, "keep": "last", "normalize": False}
+
+
+def draw(m, n, k, batch=(), matrices=(), noise=0.0, seed=0, is_complex=False):
+    """A, x and y in double precision; k may differ per problem."""
+    rng = np.random.default_rng(seed)
+
+    def normal(*shape):
+        real = rng.standard_normal(shape)
+        return (real + 1j * rng.standard_normal(shape)) / 2**0.5 if is_complex else real
+
+    A = normal(*matrices, m, n) / m**0.5
+    ranks = rng.random((*batch, n)).argsort(-1)
+    x = normal(*batch, n) * (ranks < np.asarray(k)[..., None])
+    return A, x, np.einsum("...mn,...n->...m", A, x) + noise * normal(*batch, m)
+
+
+def on(device, *arrays, dtype=None):
+    return [torch.as_tensor(array).to(device, dtype) for array in arrays]
+
+
+def array(tensor):
+    return tensor.detach().cpu().numpy()
+
+
+def relative_error(found, truth):
+    return np.linalg.norm(array(found) - truth, axis=-1) / np.linalg.norm(truth, axis=-1)

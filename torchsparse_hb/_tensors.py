@@ -1,0 +1,97 @@
+"""Turning what users pass into tensors of one precision on one device."""
+
+import contextlib
+import functools
+import numbers
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+HOST = torch.device("cpu")
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Return `value` as a tensor, sharing its memory where that is possible."""
+    if isinstance(value, Tensor):
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them or remove those measurements")
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must be a tensor, an array or a list of numbers, "
+            f"got {type(value).__name__} holding {array.dtype}"
+        )
+    stored = array.dtype.newbyteorder("=")
+    if stored.char in "gG":
+        stored = np.dtype(np.float64 if stored.char == "g" else np.complex128)
+    elif stored.kind == "u":
+        stored = np.dtype(np.int64)
+    if stored != array.dtype or any(step < 0 or step % array.itemsize for step in array.strides):
+        array = np.array(array, dtype=stored, order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch warns of writes, and inputs are never written to
+        return torch.from_numpy(array)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """Return `value` as an int, or say why it is not one of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def working_dtype(dtypes: Iterable[torch.dtype | None], is_complex: bool = False) -> torch.dtype:
+    """The widest floating precision among `dtypes`, at least single; double if there is none."""
+    floats = [d for d in dtypes if d is not None and (d.is_floating_point or d.is_complex)]
+    dtype = functools.reduce(torch.promote_types, floats, torch.float32 if floats else torch.double)
+    return torch.promote_types(dtype, torch.complex64) if is_complex else dtype
+
+
+def squared_magnitude(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def norm(x: Tensor, keepdim: bool = False) -> Tensor:
+    """Euclidean norm along the last dimension."""
+    return torch.linalg.vector_norm(x, dim=-1, keepdim=keepdim)
+
+
+def binary_scale(x: Tensor, dim: int = -1) -> Tensor:
+    """A power of two near the largest magnitude along `dim`; dividing by it rounds nothing."""
+    largest = x.detach().abs().amax(dim, keepdim=True).nan_to_num(1.0, 1.0)
+    exponent = largest.clamp_min(torch.finfo(largest.dtype).tiny).log2().floor()
+    return torch.where(largest > 0, exponent.exp2().clamp_max(torch.finfo(largest.dtype).max), 1)
+
+
+def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
+    """Real normal draws that are equal on every device and leave global generators alone."""
+    draws = np.random.default_rng(seed).standard_normal(shape, dtype=np.float32)
+    return torch.from_numpy(draws).to(like.device, like.dtype)
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend autocast and reduced-precision matmul, whose 1e-3 errors would defeat recovery."""
+    with contextlib.ExitStack() as restore:
+        if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
+            restore.enter_context(torch.autocast(device.type, enabled=False))
+        backend: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+        # From torch 2.9 on, reading the older switch can raise once the newer one has been set.
+        if hasattr(torch.backends, "fp32_precision"):
+            if (setting := backend.matmul.fp32_precision) not in ("ieee", "none"):
+                backend.matmul.fp32_precision = "ieee"
+                restore.callback(setattr, backend.matmul, "fp32_precision", setting)
+        elif (setting := torch.get_float32_matmul_precision()) != "highest":
+            torch.set_float32_matmul_precision("highest")
+            restore.callback(torch.set_float32_matmul_precision, setting)
+        yield

@@ -1,0 +1,62 @@
+"""Batched conjugate gradients. Each problem freezes when it is done, so none affects another."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import norm
+
+Map = Callable[[Tensor], Tensor]
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The real part of <a, b> along the last dimension, which is kept."""
+    return (a.conj() * b).sum(-1, keepdim=True).real if a.is_complex() else (a * b).sum(-1, True)
+
+
+class Solution(NamedTuple):
+    x: Tensor
+    converged: Tensor
+    stretch: Tensor  # the longest step over the first, which exposes a small eigenvalue
+
+
+def conjugate_gradient(
+    apply: Map, b: Tensor, tol: float, max_steps: int, check_every: int = 1
+) -> Solution:
+    """Solve apply(x) = b for a positive definite map, to a relative residual of `tol`."""
+    x, residual, direction = torch.zeros_like(b), b.clone(), b
+    size = dot(b, b)
+    goal, steps = size * tol**2, []
+    for count in range(max_steps):
+        done = ~(size > goal)
+        if count and count % check_every == 0 and done.all():
+            break
+        image = apply(direction)
+        steps.append((size / dot(direction, image)).masked_fill_(done, 0))
+        x.addcmul_(steps[-1], direction)
+        residual.addcmul_(steps[-1], image, value=-1)
+        previous, size = size, dot(residual, residual)
+        direction = torch.addcmul(residual, (size / previous).masked_fill_(done, 0), direction)
+    stretch = (torch.cat(steps, -1) / steps[0]).amax(-1).nan_to_num(1)
+    return Solution(x, (size <= goal)[..., 0], stretch)
+
+
+def least_squares_cg(
+    forward: Map, adjoint: Map, x: Tensor, residual: Tensor, goal: Tensor, check_every: int
+) -> Tensor:
+    """Improve x until ||A^H r|| <= goal (CGLS). From x = 0 this finds the minimum-norm solution."""
+    direction = adjoint(residual)
+    size = norm(direction, keepdim=True)
+    for count in range(min(10 * x.shape[1] + 20, 2000)):
+        running = size > goal
+        if count % check_every == 0 and not running.any():
+            break
+        image = forward(direction)
+        step = torch.where(running, (size / norm(image, keepdim=True)).square(), 0)
+        x, residual = x + step * direction, residual - step * image
+        gradient = adjoint(residual)
+        previous, size = size, norm(gradient, keepdim=True)
+        direction = gradient + torch.where(running, (size / previous).square(), 0) * direction
+    return x

@@ -1,0 +1,197 @@
+"""Least squares on a support, by the cheapest method that can vouch for its answer.
+
+Each method returns values, their residual and which problems it trusts. The others move on down:
+CG on Gram blocks, Cholesky with refinement, Cholesky in double precision, the SVD.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._tensors import HOST, norm
+from .cg import conjugate_gradient, least_squares_cg
+from .sensing import MatrixSensing, sum_rows
+from .sparse import Sparse, Support, take
+from .subproblem import Gathered, InPlace, Subproblem, masked_atoms
+from .system import Iterate, System
+
+# Below this relative pivot, the normal equations lose enough digits to be worth refining.
+SOUND_PIVOT = 0.5
+
+
+def least_pivot(eps: float) -> float:
+    """Below this relative pivot, a Cholesky factor may be rounding noise from a singular block."""
+    return eps**0.6
+
+
+class Fit(NamedTuple):
+    values: Tensor
+    residual: Tensor
+    trusted: Tensor
+
+
+Method = Callable[[Subproblem, System], Fit]
+
+
+def project(system: System, support: Support, near: Sparse) -> Iterate:
+    """The minimum-norm minimiser of ||y - A x|| on `support`. `near` may serve as a first guess."""
+    sensing = system.sensing
+    if not isinstance(sensing, MatrixSensing):
+        return _project_matrix_free(system, support, near)
+    count, m = system.y.shape
+    size = system.policy.problems_per_tile(m, support.width, sensing.matrices.gram is None)
+    methods = (_cg, _cholesky, _double_cholesky, _svd)
+    if size >= count:
+        values, residual, _ = _fit(system, support, methods)
+    else:
+        size = -(-count // -(-count // size))  # even tiles
+        tiles = (slice(first, first + size) for first in range(0, count, size))
+        fits = [_fit(system.take(tile), take(support, tile), methods) for tile in tiles]
+        values, residual, _ = (torch.cat(parts) for parts in zip(*fits, strict=True))
+    return Iterate(Sparse(support, values), residual)
+
+
+def _fit(system: System, support: Support, methods: Sequence[Method]) -> Fit:
+    width = support.width
+    if support.valid is not None and not system.policy.accelerator:
+        sizes = support.valid.sum(1).aminmax()
+        support = support.cropped(max(int(sizes.max), 1))
+        if int(sizes.min) == support.width:
+            support = Support(support.columns)
+    if methods[0] is _cg and not _cg_steps(system, support):
+        methods = methods[1:]
+    values, residual, trusted = methods[0](_restrict(system, support), system)
+    if len(methods) > 1 and system.notes.must_mend(trusted):
+        rows = (~trusted).nonzero()[:, 0]
+        values[rows], residual[rows], _ = _fit(system.take(rows), take(support, rows), methods[1:])
+    return Fit(_widened(values, width), residual, trusted)
+
+
+def _widened(values: Tensor, width: int) -> Tensor:
+    return values if values.shape[1] == width else F.pad(values, (0, width - values.shape[1]))
+
+
+def _restrict(system: System, support: Support) -> Subproblem:
+    sensing = system.sensing
+    assert isinstance(sensing, MatrixSensing)
+    if sensing.matrices.gram is None:
+        return Gathered(masked_atoms(sensing, support), system.y, support)
+    return InPlace(sensing, system.y, system.correlation, support)
+
+
+def _cg_steps(system: System, support: Support) -> int:
+    assert isinstance(system.sensing, MatrixSensing)
+    if not (system.notes.cg_helps and system.sensing.matrices.balanced):
+        return 0
+    return system.policy.cg_steps(*system.y.shape, support.width)
+
+
+def _cg(part: Subproblem, system: System) -> Fit:
+    gram, b = part.gram(), part.right_hand_side()
+    if len(b) == 1:
+        times_gram: Callable[[Tensor], Tensor] = functools.partial(torch.mm, mat2=gram[0])
+    else:
+        rows = torch.arange(b.numel(), device=b.device, dtype=torch.int32).view(b.shape)
+        times_gram = functools.partial(sum_rows, gram.flatten(0, 1), rows)
+    steps = _cg_steps(system, part.support)
+    values, converged, stretch = conjugate_gradient(times_gram, b, 4 * system.eps, steps, 2)
+    trusted = converged & (stretch < 4)  # so well conditioned that it needs no refinement
+    system.notes.cg_helps = 2 * int(trusted.sum()) >= len(b)
+    return Fit(values, part.residual(values), trusted)
+
+
+def _cholesky(part: Subproblem, system: System) -> Fit:
+    m, (_, valid) = part.y.shape[1], part.support
+    if part.support.width <= m:
+        return _normal_equations(part, system, wide=False)
+    if valid is None or (not system.policy.accelerator and valid[:, m].all()):
+        return _normal_equations(part, system, wide=True)
+    is_wide = valid[:, m : m + 1]
+    wide = _normal_equations(part, system, wide=True, wanted=is_wide[:, 0])
+    narrow = _normal_equations(part.cropped(m), system, wide=False, wanted=~is_wide[:, 0])
+    return Fit(
+        torch.where(is_wide, wide.values, _widened(narrow.values, part.support.width)),
+        torch.where(is_wide, wide.residual, narrow.residual),
+        torch.where(is_wide[:, 0], wide.trusted, narrow.trusted),
+    )
+
+
+def _normal_equations(
+    part: Subproblem, system: System, wide: bool, wanted: Tensor | None = None
+) -> Fit:
+    """Solve with A^H A, or for a wide support with A A^H, which gives the minimum norm."""
+    gram = part.row_gram() if wide else part.gram()
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    diagonal.masked_fill_(diagonal == 0, 1)  # unused slots and zero columns then get the value 0
+    lower, failed = torch.linalg.cholesky_ex(gram.mT)
+    pivot = (lower.diagonal(dim1=1, dim2=2).real.square() / diagonal.real).amin(1)
+    eps = torch.finfo(gram.dtype).eps
+    trusted = (pivot > max(least_pivot(eps), (100 * system.eps) ** 2)) & (failed == 0)
+
+    def solve(b: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(lower, b[:, :, None], upper=False)
+        return torch.linalg.solve_triangular(lower.mH, half, upper=True)[:, :, 0]
+
+    def correction(residual: Tensor) -> Tensor:
+        return part.correlate(solve(residual)) if wide else solve(part.correlate(residual))
+
+    values = correction(part.y) if wide else solve(part.right_hand_side())
+    residual = part.residual(values)
+    on_host = not system.policy.accelerator
+    if on_host and not wide and float(pivot.min()) > SOUND_PIVOT:
+        return Fit(values, residual, trusted)
+    # Refining with the true residual wins back the digits that squaring the matrix lost.
+    for _ in range(4 if on_host else 2):
+        change = correction(residual)
+        values = values + change
+        residual = part.residual(values)
+        settled = norm(change) <= eps**0.5 * norm(values)
+        if on_host and (settled | ~(trusted if wanted is None else trusted & wanted)).all():
+            break
+    return Fit(values, residual, trusted & settled)
+
+
+def _in_double(method: Method) -> Method:
+    def widened(part: Subproblem, system: System) -> Fit:
+        y = part.y
+        device = HOST if y.device.type == "mps" else y.device  # MPS has no double precision
+        double = torch.promote_types(y.dtype, torch.float64)
+        columns, valid = part.support
+        support = Support(columns.to(device), None if valid is None else valid.to(device))
+        precise = Gathered(part.atoms().to(device).to(double), y.to(device).to(double), support)
+        values, _, trusted = method(precise, system)
+        values = values.to(y.dtype).to(y.device)
+        return Fit(values, part.residual(values), trusted.to(y.device))
+
+    return widened
+
+
+_double_cholesky = _in_double(_cholesky)
+
+
+@_in_double
+def _svd(part: Subproblem, system: System) -> Fit:
+    atoms = part.atoms()
+    inverse = torch.linalg.pinv(atoms, rtol=4 * system.eps * max(atoms.shape[1:]) ** 0.5)
+    values = torch.where((atoms != 0).any(2), (part.y[:, None, :] @ inverse)[:, 0], 0)
+    return Fit(values, part.residual(values), values.isfinite().all(1))
+
+
+def _project_matrix_free(system: System, support: Support, near: Sparse) -> Iterate:
+    sensing, m = system.sensing, system.y.shape[1]
+    guess = support.pick(near.dense(system.n))
+    if support.width > m:  # only a start at zero leads to the minimum norm
+        guess = torch.where(support.mask()[:, m : m + 1], 0, guess)
+    values = least_squares_cg(
+        lambda values: sensing.synthesize(Sparse(support, values)),
+        lambda residual: support.pick(sensing.correlate(residual)),
+        guess,
+        system.at(Sparse(support, guess)).residual,
+        4 * system.eps * norm(support.pick(system.correlation), keepdim=True),
+        system.policy.steps_between_checks,
+    )
+    return system.at(Sparse(support, values))

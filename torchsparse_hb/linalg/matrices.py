@@ -1,0 +1,106 @@
+"""Stored matrices in the forms that the fast paths read.
+
+Vectors are rows throughout: A x is `x @ atoms`, and A^H A x is `x @ gram`.
+"""
+
+import functools
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._tensors import seeded_normal
+from ..operators.norms import matrix_column_norms
+from .policy import Storage
+
+
+@dataclass
+class Matrices:
+    """A stack of T matrices. The solver sees `raw` with each column times its weight."""
+
+    raw: Tensor  # (T, m, n)
+    weights: Tensor | None  # (T, n)
+    finite: Tensor  # (T,)
+    atoms: Tensor | None = None  # (T, n, m): the weighted columns, each contiguous
+    gram: Tensor | None = None  # (T, n, n)
+    balanced: bool = False  # whether column norms are alike, which CG needs
+    _row_gram: Tensor | None = field(default=None, repr=False)
+
+    @classmethod
+    def prepare(cls, raw: Tensor, normalize: bool, storage: Storage) -> "Matrices":
+        norms = matrix_column_norms(raw)
+        finite = norms.isfinite().all(1)
+        weights = None
+        if normalize:
+            weights = unit_weights(norms)
+            weights = torch.where(_repeats(raw.detach(), weights.detach()), 0, weights)
+        balanced = normalize or bool((norms.amax(1) <= 2 * norms.amin(1)).all())
+        matrices = cls(raw, weights, finite, balanced=balanced)
+        if storage.atoms:
+            matrices.atoms = raw.mT.clone(memory_format=torch.contiguous_format).resolve_conj()
+            if weights is not None:
+                matrices.atoms *= weights[:, :, None]
+            if storage.gram:
+                matrices.gram = _hermitian_product(matrices.atoms)
+        return matrices
+
+    def subset(self, chosen: Tensor) -> "Matrices":
+        def part(stack: Tensor | None) -> Tensor | None:
+            return None if stack is None else stack.index_select(0, chosen)
+
+        raw, finite = self.raw.index_select(0, chosen), self.finite.index_select(0, chosen)
+        return Matrices(
+            raw, part(self.weights), finite, part(self.atoms), part(self.gram), self.balanced
+        )
+
+    def row_gram(self) -> Tensor:
+        """The (T, m, m) products of the rows, made when a support wider than m first needs them."""
+        if self._row_gram is None:
+            assert self.atoms is not None
+            self._row_gram = _hermitian_product(self.atoms.mH)
+        return self._row_gram
+
+
+def unit_weights(norms: Tensor) -> Tensor:
+    """1 / norm, and 0 for a zero column, which no solver should pick."""
+    usable = norms > torch.finfo(norms.dtype).tiny
+    return torch.where(usable, 1 / torch.where(usable, norms, 1), 0)
+
+
+def _hermitian_product(rows: Tensor) -> Tensor:
+    """rows @ rows^H. Large ones are built in strips, each serving both triangles."""
+    size = rows.shape[1]
+    if size < 2048 or rows.requires_grad:
+        return rows @ rows.mH
+    product = rows.new_empty(len(rows), size, size)
+    for first in range(0, size, 512):
+        last = first + 512
+        strip = rows[:, first:last] @ rows[:, first:].mH
+        product[:, first:last, first:] = strip
+        product[:, last:, first:last] = strip[:, :, 512:].mH
+    return product
+
+
+@functools.lru_cache(maxsize=8)
+def _probes(m: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    parts = seeded_normal((2, 4, m), torch.empty(0, dtype=dtype, device=device))
+    # Real probes could not tell a column from its conjugate.
+    return parts[0] + 1j * parts[1] if dtype.is_complex else parts[0]
+
+
+def _repeats(raw: Tensor, weights: Tensor) -> Tensor:
+    """Mark each column that is a multiple of an earlier one.
+
+    Thresholding picks all copies of a column together and wastes its k slots on them. Copies agree
+    under random probes, so sorting by one probe puts them side by side.
+    """
+    keys = (_probes(raw.shape[1], raw.dtype, raw.device) @ raw).abs() * weights[:, None, :]
+    order = keys[:, 0].argsort()
+    keys = keys.gather(2, order[:, None, :].expand_as(keys))
+    same = (keys[..., 1:] - keys[..., :-1]).abs().amax(1) <= 32 * torch.finfo(raw.dtype).eps
+    run = torch.zeros_like(order)
+    run[:, 1:] = (~same).cumsum(1)
+    earliest = torch.zeros_like(order).scatter_reduce_(1, run, order, "amin", include_self=False)
+    return torch.zeros_like(order, dtype=torch.bool).scatter_(
+        1, order, earliest.gather(1, run) != order
+    )

@@ -1,0 +1,175 @@
+"""The products with A that a chunk of problems needs, for stored matrices and for operators."""
+
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..operators import Operator
+from .matrices import Matrices
+from .policy import Policy
+from .sparse import Sparse, take
+
+
+def sum_rows(table: Tensor, rows: Tensor, factors: Tensor) -> Tensor:
+    """sum_j factors[b, j] * table[rows[b, j]], without gathering the rows."""
+    return F.embedding_bag(rows, table, per_sample_weights=factors, mode="sum")
+
+
+@dataclass(frozen=True)
+class OperatorSensing:
+    """One operator, known only by its products, for every problem."""
+
+    operator: Operator
+    column_weights: Tensor | None
+    is_finite: Tensor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    def take(self, rows: Tensor | slice) -> "OperatorSensing":
+        return self
+
+    def without_idle_matrices(self) -> "OperatorSensing":
+        return self
+
+    def finite(self) -> Tensor:
+        return self.is_finite
+
+    def weights(self, columns: Tensor) -> Tensor | None:
+        return None if self.column_weights is None else self.column_weights.take(columns)
+
+    def correlate(self, residual: Tensor) -> Tensor:
+        products = self.operator._adjoint(residual)
+        if self.column_weights is None:
+            return products.clone(memory_format=torch.contiguous_format)
+        return (products * self.column_weights).contiguous()
+
+    def synthesize(self, x: Sparse) -> Tensor:
+        weights = self.weights(x.support.columns)
+        zeros = x.values.new_zeros(len(x.values), self.shape[1])
+        return self.operator._forward(x.add_to(zeros, weights))
+
+
+@dataclass(frozen=True)
+class MatrixSensing:
+    """Problem b uses matrix `owner[b]`, and is number `slot[b]` of at most `slots` that do."""
+
+    matrices: Matrices
+    policy: Policy
+    owner: Tensor | None = None  # None where all share one matrix
+    slot: Tensor | None = None
+    slots: int = 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrices.raw.shape[1], self.matrices.raw.shape[2]
+
+    def take(self, rows: Tensor | slice) -> "MatrixSensing":
+        if self.owner is None:
+            return self
+        return replace(self, owner=take(self.owner, rows), slot=take(self.slot, rows))
+
+    def without_idle_matrices(self) -> "MatrixSensing":
+        """Stop multiplying by matrices whose problems have finished, once they are the majority."""
+        owner = self.owner
+        if owner is None or self.policy.sums_rows or 2 * len(owner) > len(self.matrices.raw):
+            return self
+        own = torch.arange(len(owner), device=owner.device)
+        return MatrixSensing(self.matrices.subset(owner), self.policy, own, torch.zeros_like(own))
+
+    def finite(self) -> Tensor:
+        return self._of_each_problem(self.matrices.finite)
+
+    def weights(self, columns: Tensor) -> Tensor | None:
+        weights = self.matrices.weights
+        return None if weights is None else weights.take(self._stacked(columns))
+
+    def correlate(self, residual: Tensor) -> Tensor:
+        """A^H r."""
+        raw, weights, atoms = self.matrices.raw, self.matrices.weights, self.matrices.atoms
+        m, n = self.shape
+        few_per_matrix = self.owner is not None and min(self.slots, len(self.owner)) <= 2
+        if (
+            self.owner is not None
+            and few_per_matrix
+            and self.policy.sums_rows
+            and raw.is_contiguous()
+        ):
+            rows = self.owner[:, None] * m + torch.arange(m, device=raw.device)
+            products = sum_rows(raw.view(-1, n), rows, residual)
+        elif atoms is not None:
+            return self._times(residual, atoms.mH)
+        else:
+            products = self._times(residual.conj(), raw).conj().resolve_conj()
+        return products if weights is None else products * self._of_each_problem(weights)
+
+    def synthesize(self, x: Sparse) -> Tensor:
+        """A x."""
+        atoms, columns = self.matrices.atoms, x.support.columns
+        if atoms is None:
+            zeros = x.values.new_zeros(len(x.values), self.shape[1])
+            return self._times(x.add_to(zeros, self.weights(columns)), self.matrices.raw.mT)
+        if self.policy.sums_rows:
+            return sum_rows(atoms.flatten(0, 1), self._stacked(columns), x.values)
+        return self._times(x.dense(self.shape[1]), atoms)
+
+    def gram_product(self, x: Sparse) -> Tensor:
+        """A^H A x from the stored Gram matrix."""
+        assert self.matrices.gram is not None
+        return sum_rows(
+            self.matrices.gram.flatten(0, 1), self._stacked(x.support.columns), x.values
+        )
+
+    def gram_entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """(B, i, j): the inner products of the columns `rows[b, i]` and `columns[b, j]` of A."""
+        gram = self.matrices.gram
+        if gram is None:
+            return self.atoms(rows) @ self.atoms(columns).mH
+        places = (self._stacked(rows) * self.shape[1])[:, :, None] + columns[:, None, :]
+        # gather is parallel over its first dimension, and faster than take or indexing.
+        lines = places.view(-1, places.shape[2])
+        return gram.view(1, -1).expand(len(lines), -1).gather(1, lines).view(places.shape)
+
+    def atoms(self, columns: Tensor) -> Tensor:
+        """(B, width, m): the chosen columns of each problem's matrix."""
+        raw, atoms = self.matrices.raw, self.matrices.atoms
+        count, width = columns.shape
+        if atoms is not None:
+            rows = self._stacked(columns).flatten()
+            return atoms.flatten(0, 1).index_select(0, rows).view(count, width, -1)
+        m, n = self.shape
+        if self.owner is None:
+            chosen = raw.expand(count, m, n).gather(2, columns[:, None, :].expand(-1, m, -1))
+        elif raw.is_contiguous():
+            # A view whose row i starts i rows into the stack reaches row i of every matrix.
+            reach = raw.as_strided((count, m, raw.numel() - (m - 1) * n), (0, n, 1))
+            places = columns + self.owner[:, None] * (m * n)
+            chosen = reach.gather(2, places[:, None, :].expand(-1, m, -1))
+        else:
+            chosen = raw.mT[self.owner[:, None], columns].mT
+        weights = self.weights(columns)
+        return (chosen if weights is None else chosen.mul_(weights[:, None, :])).mT
+
+    def row_gram(self) -> Tensor:
+        return self._of_each_problem(self.matrices.row_gram())
+
+    def _of_each_problem(self, stack: Tensor) -> Tensor:
+        return stack if self.owner is None else stack.index_select(0, self.owner)
+
+    def _stacked(self, columns: Tensor) -> Tensor:
+        return columns if self.owner is None else columns + self.owner[:, None] * self.shape[1]
+
+    def _times(self, vectors: Tensor, stack: Tensor) -> Tensor:
+        """Each vector times its own matrix, as one product per matrix."""
+        if self.owner is None or self.slot is None:
+            return vectors @ stack[0]
+        places = self.owner * self.slots + self.slot
+        table = vectors.new_zeros(len(stack) * self.slots, vectors.shape[1])
+        table = table.index_copy_(0, places, vectors).view(len(stack), self.slots, -1)
+        return (table @ stack).flatten(0, 1).index_select(0, places)
+
+
+Sensing = OperatorSensing | MatrixSensing

@@ -1,0 +1,170 @@
+"""Batches of sparse vectors as (index, value) pairs, and the choice of their supports."""
+
+import functools
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._tensors import squared_magnitude
+from .policy import Policy
+
+T = TypeVar("T")
+
+
+class Count(NamedTuple):
+    """A number per problem, with what the host knows of them without asking the device."""
+
+    each: Tensor
+    least: int
+    most: int
+
+    def times(self, factor: int, limit: int) -> "Count":
+        least, most = min(factor * self.least, limit), min(factor * self.most, limit)
+        return Count((factor * self.each).clamp_max(limit), least, most)
+
+
+class Support(NamedTuple):
+    """(B, width) column numbers. Where sizes differ, `valid` marks each row's leading slots."""
+
+    columns: Tensor
+    valid: Tensor | None = None
+
+    @property
+    def width(self) -> int:
+        return self.columns.shape[1]
+
+    def masked(self, values: Tensor) -> Tensor:
+        return values if self.valid is None else torch.where(self.valid, values, 0)
+
+    def pick(self, dense: Tensor) -> Tensor:
+        return self.masked(dense.gather(1, self.columns))
+
+    def cropped(self, width: int) -> "Support":
+        valid = None if self.valid is None else self.valid[:, :width]
+        return Support(self.columns[:, :width], valid)
+
+    def mask(self) -> Tensor:
+        if self.valid is None:
+            return torch.ones_like(self.columns, dtype=torch.bool)
+        return self.valid
+
+
+class Sparse(NamedTuple):
+    """Unused slots hold the value zero, so adding them anywhere is harmless and deterministic."""
+
+    support: Support
+    values: Tensor
+
+    @classmethod
+    def zero(cls, like: Tensor) -> "Sparse":
+        columns = like.new_zeros(len(like), 0, dtype=torch.int64)
+        return cls(Support(columns), like.new_zeros(len(like), 0))
+
+    def dense(self, n: int) -> Tensor:
+        return self.add_to(self.values.new_zeros(len(self.values), n))
+
+    def add_to(self, dense: Tensor, factor: Tensor | None = None) -> Tensor:
+        """Add `factor` times these vectors to `dense`, in place."""
+        if self.support.width == 0:
+            return dense
+        values = self.values if factor is None else factor * self.values
+        return dense.scatter_add_(1, self.support.columns, values)
+
+
+def take(batch: T, rows: Tensor | slice) -> T:
+    """Select problems from a tensor, or from every tensor in nested tuples."""
+    item: Any = batch
+    if isinstance(item, Tensor):
+        item = item[rows] if isinstance(rows, slice) else item.index_select(0, rows)
+    elif isinstance(item, tuple):
+        fields = [take(field, rows) for field in item]
+        item = type(item)(*fields) if hasattr(item, "_fields") else tuple(fields)
+    return item
+
+
+def choose(condition: Tensor, chosen: Sparse, other: Sparse) -> Sparse:
+    """`chosen` for the problems where `condition` (B, 1) holds, else `other`; values only."""
+    width = max(chosen.support.width, other.support.width)
+
+    def merge(first: Tensor, second: Tensor) -> Tensor:
+        if first.shape != second.shape:
+            first, second = (F.pad(t, (0, width - t.shape[1])) for t in (first, second))
+        return torch.where(condition, first, second)
+
+    columns = merge(chosen.support.columns, other.support.columns)
+    return Sparse(Support(columns), merge(chosen.values, other.values))
+
+
+def magnitude(x: Tensor) -> Tensor:
+    """Scores that rank entries by absolute value."""
+    return squared_magnitude(x.detach()) if x.is_complex() else x.detach().abs()
+
+
+def largest(scores: Tensor, k: Count, policy: Policy) -> Support:
+    """The positions of the k highest scores in each row: the paper's L_k."""
+    uniform = k.least == k.most
+    columns = top(scores, k.most, policy, ordered=not uniform)
+    if uniform:
+        return Support(columns)
+    return Support(columns, torch.arange(k.most, device=scores.device) < k.each[:, None])
+
+
+def top(scores: Tensor, k: int, policy: Policy, ordered: bool = False) -> Tensor:
+    count, n = scores.shape
+    size = policy.top_k_group(count, n, k)
+    if size == 1:
+        return _top(scores, k, ordered)
+    # The k highest scores lie in the k groups with the highest maxima. Maxima are vectorised and
+    # topk is not, so two short selections beat one long one.
+    groups = _top(scores.view(count, size, -1).amax(1), k, False)
+    offsets = torch.arange(0, n, n // size, device=scores.device)[:, None]
+    candidates = (groups[:, None, :] + offsets).view(count, -1)
+    return candidates.gather(1, _top(scores.gather(1, candidates), k, ordered))
+
+
+def _top(scores: Tensor, k: int, ordered: bool) -> Tensor:
+    return scores.argmax(1, keepdim=True) if k == 1 else scores.topk(k, sorted=ordered).indices
+
+
+def hard_threshold(x: Tensor, k: Count, policy: Policy) -> Sparse:
+    """The paper's H_k: keep the k entries of largest magnitude."""
+    support = largest(magnitude(x), k, policy)
+    return Sparse(support, support.pick(x))
+
+
+def prune(x: Sparse, k: Count, policy: Policy) -> Sparse:
+    """H_k of vectors that are already sparse, with at least k valid slots each."""
+    scores = magnitude(x.values)
+    if x.support.valid is not None:
+        scores = torch.where(x.support.valid, scores, -1)
+    slots = largest(scores, k, policy)
+    return Sparse(
+        Support(x.support.columns.gather(1, slots.columns), slots.valid), slots.pick(x.values)
+    )
+
+
+def union(first: Support, second: Support, n: int) -> Support:
+    if second.width == 0:
+        return first
+    in_first = first.columns.new_zeros(len(first.columns), n, dtype=torch.int8)
+    in_first.scatter_add_(1, first.columns, first.mask().to(torch.int8))
+    wanted = torch.cat([first.mask(), second.mask() & (second.pick(in_first) == 0)], 1)
+    width = min(first.width + second.width, n)
+    place = wanted.cumsum(1)
+    # Unwanted slots all land in column 0, which is then cut off.
+    packed = place.new_zeros(len(place), width + 1)
+    packed.scatter_(1, place * wanted, torch.cat([first.columns, second.columns], 1))
+    return Support(packed[:, 1:], torch.arange(width, device=place.device) < place[:, -1:])
+
+
+def fingerprint(support: Support, n: int) -> Tensor:
+    """A 64-bit hash of each support that ignores the order of its slots."""
+    return support.masked(_hash_keys(n, support.columns.device).take(support.columns)).sum(1)
+
+
+@functools.lru_cache(maxsize=4)
+def _hash_keys(n: int, device: torch.device) -> Tensor:
+    generator = torch.Generator("cpu").manual_seed(0)
+    return torch.randint(-(2**62), 2**62, (n,), generator=generator, device="cpu").to(device)

@@ -1,0 +1,138 @@
+"""Operators made from what users already have, and the check that an adjoint is right."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import HOST, as_tensor, norm, seeded_normal, working_dtype
+from .base import Operator
+from .stored import Dense, SparseMatrix
+
+
+class FunctionPair(Operator):
+    """The operator given by `forward(x) = A x` and `adjoint(y) = A^H y`.
+
+    Args:
+        forward: takes a (batch, n) tensor to (batch, m).
+        adjoint: takes a (batch, m) tensor to (batch, n).
+        shape: (m, n).
+        dtype: the dtype that the functions work in. Leave it out if they follow their input; give
+            a complex one if they turn real input into complex output.
+        batched: False if the functions take one vector at a time.
+    """
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Any],
+        adjoint: Callable[[Tensor], Any],
+        shape: tuple[int, int],
+        dtype: torch.dtype | None = None,
+        *,
+        batched: bool = True,
+    ) -> None:
+        if not (callable(forward) and callable(adjoint)):
+            raise TypeError("FunctionPair takes two functions and then the shape (m, n)")
+        super().__init__(shape, dtype)
+        self._functions = {"forward": forward, "adjoint": adjoint}
+        self._batched = batched
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return _Linear.apply(x, self, "forward")
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return _Linear.apply(y, self, "adjoint")
+
+    def _evaluate(self, vectors: Tensor, name: str) -> Tensor:
+        if vectors.is_complex() and self.dtype is not None and not self.is_complex:
+            return torch.complex(*(self._evaluate(p, name) for p in (vectors.real, vectors.imag)))
+        function, length = self._functions[name], self.shape[name == "adjoint"]
+        # Copies, since a user's function may write to its argument or reuse its output buffer.
+        rows = vectors.detach().reshape(-1, vectors.shape[-1]).resolve_conj()
+        rows = rows.to(working_dtype([self.dtype or rows.dtype]), copy=True)
+        if self._batched:
+            output = as_tensor(function(rows), name).clone()
+        else:
+            output = torch.stack([as_tensor(function(row), name).clone() for row in rows])
+        if output.shape != (len(rows), length):
+            raise ValueError(
+                f"{name} turned shape {tuple(rows.shape)} into {tuple(output.shape)}, expected "
+                f"{(len(rows), length)}; if it takes one vector at a time, pass batched=False"
+            )
+        if output.is_complex() and not vectors.is_complex():
+            raise ValueError(f"{name} returned complex numbers; give the operator a complex dtype")
+        return output.to(vectors.device, vectors.dtype).reshape(*vectors.shape[:-1], length)
+
+
+class _Linear(torch.autograd.Function):
+    """The gradient of a linear map is its adjoint, so the functions may use NumPy."""
+
+    @staticmethod
+    def forward(ctx: Any, vectors: Tensor, operator: FunctionPair, name: str) -> Tensor:
+        ctx.operator, ctx.opposite = operator, "adjoint" if name == "forward" else "forward"
+        return operator._evaluate(vectors, name).clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Linear.apply(gradient, ctx.operator, ctx.opposite), None, None
+
+
+class _ArrayOperator(FunctionPair):
+    """A SciPy or PyLops linear operator, which works on NumPy arrays on the host."""
+
+    def __init__(self, operator: Any) -> None:
+        self._operator = operator
+        dtype = as_tensor(np.zeros(0, operator.dtype), "A").dtype
+        super().__init__(self._matvec, self._rmatvec, operator.shape, dtype, batched=False)
+
+    def _matvec(self, x: Tensor) -> Any:
+        return np.ravel(self._operator.matvec(x.cpu().numpy()))
+
+    def _rmatvec(self, y: Tensor) -> Any:
+        try:
+            return np.ravel(self._operator.rmatvec(y.cpu().numpy()))
+        except NotImplementedError:
+            raise ValueError("the solvers need A^H: give the LinearOperator an rmatvec") from None
+
+
+def as_operator(A: Any) -> Operator:
+    """Wrap a matrix, a sparse matrix, or a SciPy or PyLops operator as an `Operator`."""
+    if isinstance(A, Operator):
+        return A
+    if isinstance(A, Tensor):
+        return Dense(A) if A.layout == torch.strided else SparseMatrix(A)
+    scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds such a matrix has imported it
+    if scipy_sparse is not None and scipy_sparse.issparse(A):
+        return SparseMatrix(A)
+    if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
+        return _ArrayOperator(A)
+    return Dense(A)
+
+
+def check_adjoint(A: Any, tol: float | None = None) -> float:
+    """Check <A x, y> = <x, A^H y> on random vectors, and return the relative mismatch.
+
+    Raises ValueError if it exceeds `tol`, by default the square root of the precision.
+    """
+    operator = as_operator(A)
+    dtype = working_dtype([operator.dtype], operator.is_complex)
+    like = torch.empty(0, dtype=dtype, device=operator.device or HOST)
+
+    def draw(length: int, seed: int) -> Tensor:
+        parts = seeded_normal((2, 8, length), like, seed)
+        return parts[0] + 1j * parts[1] if dtype.is_complex else parts[0]
+
+    x, y = draw(operator.shape[1], 1), draw(operator.shape[0], 2)
+    left = torch.linalg.vecdot(operator.forward(x), y)
+    right = torch.linalg.vecdot(x, operator.adjoint(y))
+    size = torch.maximum(norm(left), norm(right)).clamp_min(torch.finfo(dtype).tiny)
+    mismatch = float((norm(left - right) / size).max())
+    if not mismatch <= (torch.finfo(dtype).eps ** 0.5 if tol is None else tol):
+        raise ValueError(
+            f"the adjoint does not match: <Ax, y> and <x, A^H y> differ by {mismatch:.2g} of their "
+            "size; look for a missing scale factor or complex conjugate"
+        )
+    return mismatch

@@ -1,0 +1,106 @@
+"""What a solver may ask of A."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor, working_dtype
+from .norms import probe_column_norms
+
+T = TypeVar("T")
+
+
+class Operator(ABC):
+    """A linear map from n to m numbers, acting on the last dimension of a tensor.
+
+    A subclass calls `super().__init__((m, n))` and defines `_forward` and `_adjoint`. Both get a
+    tensor with any leading dimensions, and answer in its dtype and on its device.
+
+    Attributes:
+        shape: (m, n).
+        dtype: the precision of stored entries, or None where the operator follows its input.
+        is_complex: whether real input can give complex output.
+        device: where stored entries are, or None where the operator follows its input.
+    """
+
+    __array_ufunc__ = None  # lets `array @ operator` reach __rmatmul__
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        dtype: torch.dtype | None = None,
+        *,
+        is_complex: bool = False,
+        device: torch.device | None = None,
+    ) -> None:
+        if len(shape) != 2 or min(shape) < 1:
+            raise ValueError(f"A needs at least one row and one column, got shape {tuple(shape)}")
+        self.shape = (int(shape[0]), int(shape[1]))
+        self.dtype = dtype
+        self.is_complex = is_complex or (dtype is not None and dtype.is_complex)
+        self.device = device
+        self._cache: dict[Hashable, Any] = {}
+
+    @abstractmethod
+    def _forward(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _adjoint(self, y: Tensor) -> Tensor: ...
+
+    def forward(self, x: Any) -> Tensor:
+        """A x, for x of shape (..., n)."""
+        return self._forward(self._operand(x, "x", self.shape[1]))
+
+    def adjoint(self, y: Any) -> Tensor:
+        """A^H y, for y of shape (..., m)."""
+        return self._adjoint(self._operand(y, "y", self.shape[0]))
+
+    __call__ = forward
+
+    def __matmul__(self, other: Any) -> "Operator":
+        from .compose import Product
+
+        return Product(self, other)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        from .compose import Product
+
+        return Product(other, self)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.shape[0]} x {self.shape[1]})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    @property
+    def _requires_grad(self) -> bool:
+        return False
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        """The (n,) column norms, in the real precision and on the device of `like`."""
+        return probe_column_norms(self._forward, self._adjoint, self.shape, like)
+
+    def _cached(self, name: Hashable, like: Tensor, make: Callable[[], T]) -> T:
+        """`make()`, kept for later calls in the same precision on the same device."""
+        if self._requires_grad:
+            return make()
+        key = (name, like.dtype, like.device)
+        if key not in self._cache:
+            # Tensors made in inference mode could not take part in a later training step.
+            with torch.inference_mode(False), torch.no_grad():
+                self._cache[key] = make()
+        return self._cache[key]
+
+    def _operand(self, value: Any, name: str, length: int) -> Tensor:
+        vector = as_tensor(value, name)
+        if vector.ndim == 0 or vector.shape[-1] != length:
+            raise ValueError(
+                f"{self!r} needs {name} of shape (..., {length}), got {tuple(vector.shape)}; "
+                "flatten images, and put batch dimensions first"
+            )
+        device = vector.device if isinstance(value, Tensor) else self.device
+        return vector.to(device, working_dtype([self.dtype, vector.dtype], self.is_complex))

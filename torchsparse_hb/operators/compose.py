@@ -1,0 +1,85 @@
+"""Operators built from others."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import working_dtype
+from .adapters import as_operator
+from .base import Operator
+from .stored import Dense
+
+
+class _Composite(Operator):
+    def __init__(self, parts: list[Operator], shape: tuple[int, int]) -> None:
+        if any(isinstance(part, Dense) and part.matrix.ndim > 2 for part in parts):
+            raise ValueError("a batch of matrices cannot be combined with other operators")
+        dtypes = [part.dtype for part in parts if part.dtype is not None]
+        super().__init__(
+            shape,
+            working_dtype(dtypes) if dtypes else None,
+            is_complex=any(part.is_complex for part in parts),
+            device=next((part.device for part in parts if part.device is not None), None),
+        )
+        self._parts = parts
+
+    @property
+    def _requires_grad(self) -> bool:
+        return any(part._requires_grad for part in self._parts)
+
+
+class Product(_Composite):
+    """x -> left(right(x)), also written `left @ right`: a sensing operator times a basis."""
+
+    def __init__(self, left: Any, right: Any) -> None:
+        if not isinstance(right, Operator) and getattr(right, "ndim", 2) == 1:
+            raise ValueError("`@` joins two operators; to apply A to a vector, write A(x)")
+        left, right = as_operator(left), as_operator(right)
+        if left.shape[1] != right.shape[0]:
+            raise ValueError(
+                f"cannot multiply {left!r} by {right!r}: {left.shape[1]} columns meet "
+                f"{right.shape[0]} rows; to apply A to a batch of vectors, write A(x)"
+            )
+        super().__init__([left, right], (left.shape[0], right.shape[1]))
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._parts[0]._forward(self._parts[1]._forward(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._parts[1]._adjoint(self._parts[0]._adjoint(y))
+
+
+class SideBySide(_Composite):
+    """The dictionary [A1 A2 ...]: x holds the coefficients of each part in turn."""
+
+    def __init__(self, *parts: Any) -> None:
+        operators = [as_operator(part) for part in parts]
+        if len({part.shape[0] for part in operators}) != 1:
+            raise ValueError(f"SideBySide needs parts with equally many rows, got {operators}")
+        self._widths = [part.shape[1] for part in operators]
+        super().__init__(operators, (operators[0].shape[0], sum(self._widths)))
+
+    def _forward(self, x: Tensor) -> Tensor:
+        pieces = zip(self._parts, x.split(self._widths, -1), strict=True)
+        return torch.stack([part._forward(piece) for part, piece in pieces]).sum(0)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return torch.cat([part._adjoint(y) for part in self._parts], -1)
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        return torch.cat([part._column_norms(like) for part in self._parts])
+
+
+class Adjoint(_Composite):
+    """A^H as an operator. `Adjoint(DCT(n))` is the DCT basis: coefficients in, signal out."""
+
+    def __init__(self, A: Any) -> None:
+        operator = as_operator(A)
+        super().__init__([operator], (operator.shape[1], operator.shape[0]))
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._parts[0]._adjoint(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._parts[0]._forward(y)

@@ -1,0 +1,108 @@
+"""Operators whose entries are stored: dense and sparse matrices."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor, binary_scale, squared_magnitude
+from .base import Operator
+
+
+class Dense(Operator):
+    """A matrix, or a batch of them, of shape (..., m, n).
+
+    Solvers take the bare matrix too. Wrapped in `Dense`, it keeps its column norms and Gram matrix
+    from one call to the next, so do not change the matrix while the wrapper is in use.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        entries = as_tensor(matrix, "A")
+        if entries.ndim < 2:
+            raise ValueError(
+                f"A must have shape (..., m, n), got {tuple(entries.shape)}; "
+                "write a single row as A[None, :]"
+            )
+        super().__init__(
+            (entries.shape[-2], entries.shape[-1]),
+            None if isinstance(matrix, list | tuple) else entries.dtype,
+            is_complex=entries.is_complex(),
+            device=entries.device if isinstance(matrix, Tensor) else None,
+        )
+        self.matrix = entries
+
+    @property
+    def _requires_grad(self) -> bool:
+        return self.matrix.requires_grad
+
+    def _distinct(self, like: Tensor) -> Tensor:
+        """The matrices as `like` is stored, with dimensions that only repeat them cut to one."""
+        matrix = self.matrix
+        for dim in range(matrix.ndim - 2):
+            if matrix.stride(dim) == 0 and matrix.shape[dim] > 1 and not matrix.requires_grad:
+                matrix = matrix.narrow(dim, 0, 1)
+        return self._cached("matrix", like, lambda: matrix.to(like.device, like.dtype))
+
+    # matmul would copy a broadcast matrix out; einsum does not.
+    def _forward(self, x: Tensor) -> Tensor:
+        return torch.einsum("...mn,...n->...m", self.matrix.to(x.device, x.dtype), x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        matrix = self.matrix.to(y.device, y.dtype)
+        return torch.einsum("...mn,...m->...n", matrix, y.conj()).conj().resolve_conj()
+
+
+class SparseMatrix(Operator):
+    """A torch or SciPy sparse matrix, applied in compressed-row form."""
+
+    def __init__(self, matrix: Any) -> None:
+        if matrix.ndim != 2:
+            raise ValueError(f"a sparse A must be one m x n matrix, got {tuple(matrix.shape)}")
+        device = matrix.device if isinstance(matrix, Tensor) else None
+        if isinstance(matrix, Tensor):
+            if matrix.requires_grad:
+                raise ValueError(
+                    "gradients cannot reach a sparse A; pass A.to_dense() or detach it"
+                )
+            entries = matrix.to_sparse_coo().coalesce()
+            places, values = entries.indices(), entries.values()
+        else:
+            entries = matrix.tocoo(copy=True)
+            entries.sum_duplicates()
+            places = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
+            values = as_tensor(entries.data, "A")
+        super().__init__(matrix.shape, values.dtype, device=device)
+        self._places, self._values = places, values
+
+    def _compressed(self, like: Tensor, adjoint: bool) -> Tensor:
+        def make() -> Tensor:
+            places, values = self._places.to(like.device), self._values.to(like.device, like.dtype)
+            if adjoint:
+                places, values = places.flip(0), values.conj().resolve_conj()
+            shape = self.shape[::-1] if adjoint else self.shape
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # torch announces that the layout is in beta
+                return torch.sparse_coo_tensor(
+                    places, values, shape, device=like.device
+                ).to_sparse_csr()
+
+        return self._cached(("compressed", adjoint), like, make)
+
+    def _apply(self, vectors: Tensor, adjoint: bool) -> Tensor:
+        product = self._compressed(vectors, adjoint) @ vectors.reshape(-1, vectors.shape[-1]).T
+        return product.T.reshape(*vectors.shape[:-1], len(product)).contiguous()
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._apply(x, adjoint=False)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._apply(y, adjoint=True)
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        values, columns = self._values.to(like.device, like.dtype), self._places[1].to(like.device)
+        zeros = like.real.new_zeros(self.shape[1])
+        scale = binary_scale(zeros.scatter_reduce(0, columns, values.abs(), "amax")[:, None])[:, 0]
+        squares = zeros.scatter_add(0, columns, squared_magnitude(values / scale[columns]))
+        return squares.sqrt() * scale

@@ -1,0 +1,148 @@
+"""Subsampled orthonormal DCT and Fourier transforms of signals and images."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import HOST, as_tensor, whole_number
+from .base import Operator
+
+
+def signal_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
+    sides = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    if len(sides) not in (1, 2):
+        raise ValueError(f"shape must be a length or (height, width), got {shape!r}")
+    return tuple(whole_number(side, "each side of shape", 1) for side in sides)
+
+
+def along_each_axis(transform: Callable[[Tensor], Tensor], signal: Tensor, axes: int) -> Tensor:
+    """Apply a transform of the last dimension to each of the last one or two dimensions."""
+    signal = transform(signal)
+    return transform(signal.mT).mT if axes == 2 else signal
+
+
+class _Subsampled(Operator):
+    """Chosen rows of a unitary transform of a flattened signal."""
+
+    def __init__(self, shape: int | tuple[int, ...], rows: Any, is_complex: bool) -> None:
+        self._sides = signal_shape(shape)
+        n = math.prod(self._sides)
+        self._rows = self._flat_rows(rows, n)
+        super().__init__((len(self._rows), n), is_complex=is_complex)
+
+    def _flat_rows(self, rows: Any, n: int) -> Tensor:
+        if rows is None:
+            return torch.arange(n, device=HOST)
+        chosen = as_tensor(rows, "rows").cpu()
+        if chosen.dtype == torch.bool:
+            if tuple(chosen.shape) not in (self._sides, (n,)):
+                raise ValueError(f"the mask has shape {tuple(chosen.shape)}, not {self._sides}")
+            return chosen.flatten().nonzero()[:, 0]
+        if chosen.ndim != 1 or chosen.is_floating_point() or chosen.is_complex():
+            raise ValueError("rows must be a boolean mask or a list of integer positions")
+        if ((chosen < 0) | (chosen >= n)).any() or len(chosen.unique()) < len(chosen):
+            raise ValueError(f"rows must be distinct positions from 0 to {n - 1}")
+        return chosen.to(torch.int64, copy=True)
+
+    @abstractmethod
+    def _transform(self, signal: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _inverse(self, spectrum: Tensor) -> Tensor: ...
+
+    def _rows_for(self, like: Tensor) -> Tensor:
+        return self._cached("rows", like, lambda: self._rows.to(like.device, copy=True))
+
+    def _zero_filled(self, y: Tensor) -> Tensor:
+        spectrum = y.new_zeros(*y.shape[:-1], self.shape[1]).index_copy_(-1, self._rows_for(y), y)
+        return spectrum.unflatten(-1, self._sides)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        spectrum = self._transform(x.unflatten(-1, self._sides)).flatten(-len(self._sides))
+        return spectrum.index_select(-1, self._rows_for(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._inverse(self._zero_filled(y)).flatten(-len(self._sides))
+
+
+class Fourier(_Subsampled):
+    """Rows of the unitary DFT: `numpy.fft.fftn(x, norm="ortho").ravel()[rows]`.
+
+    Args:
+        shape: the signal's length, or an image's (height, width). Images come flattened.
+        rows: a boolean mask of that shape, or flat positions; all by default. Frequency 0 is first.
+    """
+
+    def __init__(self, shape: int | tuple[int, ...], rows: Any = None) -> None:
+        super().__init__(shape, rows, is_complex=True)
+
+    def _transform(self, signal: Tensor) -> Tensor:
+        return torch.fft.fftn(signal, self._sides, norm="ortho")
+
+    def _inverse(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.ifftn(spectrum, self._sides, norm="ortho")
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        m, n = self.shape
+        return like.real.new_full((n,), math.sqrt(m / n))
+
+
+class DCT(_Subsampled):
+    """Rows of the orthonormal DCT-II: `scipy.fft.dctn(x, norm="ortho").ravel()[rows]`.
+
+    Args:
+        shape: the signal's length, or an image's (height, width). Images come flattened.
+        rows: a boolean mask of that shape, or flat positions; all by default.
+    """
+
+    def __init__(self, shape: int | tuple[int, ...], rows: Any = None) -> None:
+        super().__init__(shape, rows, is_complex=False)
+
+    def _transform(self, signal: Tensor) -> Tensor:
+        return along_each_axis(self._dct, signal, len(self._sides))
+
+    def _inverse(self, spectrum: Tensor) -> Tensor:
+        return along_each_axis(self._inverse_dct, spectrum, len(self._sides))
+
+    def _twiddle(self, like: Tensor) -> Tensor:
+        """c_f exp(-i pi f / 2n) for each frequency f, with the orthonormal weights c_f."""
+        n = like.shape[-1]
+
+        def make() -> Tensor:
+            frequency = torch.arange(n, dtype=torch.float64, device=HOST)
+            weight = ((frequency.clamp_max(1) + 1) / n).sqrt()
+            twiddle = torch.polar(weight, -math.pi * frequency / (2 * n))
+            return twiddle.to(like.dtype.to_complex()).to(like.device)
+
+        return self._cached(("twiddle", n), like, make)
+
+    # Makhoul's method: one FFT of the even samples followed by the odd ones in reverse.
+    def _dct(self, x: Tensor) -> Tensor:
+        if x.is_complex():
+            return torch.complex(self._dct(x.real), self._dct(x.imag))
+        folded = torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)
+        return (torch.fft.fft(folded) * self._twiddle(x)).real
+
+    def _inverse_dct(self, spectrum: Tensor) -> Tensor:
+        if spectrum.is_complex():
+            return torch.complex(self._inverse_dct(spectrum.real), self._inverse_dct(spectrum.imag))
+        folded = torch.fft.fft(spectrum * self._twiddle(spectrum)).real
+        evens = (folded.shape[-1] + 1) // 2
+        x = torch.empty_like(spectrum)
+        x[..., ::2], x[..., 1::2] = folded[..., :evens], folded[..., evens:].flip(-1)
+        return x
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        def sum_squared_entries(mask: Tensor) -> Tensor:
+            # cos^2 t = (1 + cos 2t) / 2 turns the sum over chosen rows into one FFT.
+            terms = mask * self._twiddle(mask).square()
+            return (terms.abs().sum(-1, keepdim=True) + torch.fft.fft(terms).real) / 2
+
+        mask = self._zero_filled(like.real.new_ones(self.shape[0]))
+        squares = along_each_axis(sum_squared_entries, mask, len(self._sides)).flatten()
+        rounding = 16 * torch.finfo(squares.dtype).eps * squares.max()
+        return torch.where(squares > rounding, squares, 0).sqrt()

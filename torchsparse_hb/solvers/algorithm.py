@@ -1,0 +1,51 @@
+"""What an algorithm gives the driver: frozen settings, a first state and one step."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+
+from torch import Tensor
+
+from ..linalg.sparse import Count, Sparse
+from ..linalg.system import Iterate, System
+
+
+class Start(NamedTuple):
+    current: Iterate  # the paper's x^1
+    previous: Sparse  # the paper's x^0
+    parameters: tuple[Tensor, ...]  # each (B, iterations or 1)
+
+
+class State(Protocol):
+    """A NamedTuple whose tensors all have one row per problem, so that the driver can drop rows."""
+
+    @property
+    def current(self) -> Iterate: ...
+
+    @property
+    def signature(self) -> Tensor | None:
+        """(B,) integers that are equal for equal states, or None if states never repeat."""
+
+
+S = TypeVar("S", bound=State)
+
+
+class Algorithm(ABC, Generic[S]):
+    max_iter: ClassVar[int] = 50
+    # These guide the choice of fast paths and the size of chunks.
+    typical_iterations: ClassVar[int] = 6
+    fit_width: ClassVar[int] = 1  # least squares on this many times k columns; 0 for none
+    one_column_per_iteration: ClassVar[bool] = False
+
+    @abstractmethod
+    def init(self, system: System, k: Count, start: Start) -> S: ...
+
+    @abstractmethod
+    def step(self, system: System, k: Count, state: S, iteration: int) -> S:
+        """Return the next state, `iteration` counting from 0. It may be asked for twice."""
+
+    def last_fit(self, state: S) -> Sparse:
+        """The least-squares fit that the current iterate was cut from, for its gradient."""
+        return state.current.x
+
+
+AnyAlgorithm = Algorithm[Any]

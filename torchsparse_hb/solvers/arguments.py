@@ -1,0 +1,165 @@
+"""Checking a call's arguments and flattening its batch, before any work is done."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import HOST, as_tensor, whole_number, working_dtype
+from ..operators import Dense, Operator, as_operator
+from .result import Callback
+
+
+@dataclass(frozen=True)
+class Problems:
+    """A checked call, with every per-problem value flattened to N rows."""
+
+    operator: Operator
+    reuses_operator: bool  # the caller holds it, so what is cached in it serves later calls
+    batch_shape: tuple[int, ...]
+    y: Tensor  # (N, m)
+    k: np.ndarray  # (N,), on the host, where chunks are planned
+    parameters: tuple[Tensor, ...]  # each (N, iterations or 1)
+    starts: tuple[Tensor, ...]  # none, or x0 and x1, each (N, n)
+
+    @property
+    def requires_grad(self) -> bool:
+        inputs = (self.y, *self.parameters, *self.starts)
+        wanted = self.operator._requires_grad or any(t.requires_grad for t in inputs)
+        return wanted and torch.is_grad_enabled()
+
+
+@dataclass(frozen=True)
+class Settings:
+    normalize: bool
+    max_iter: int | None = None
+    tol: float | None = None
+    atol: float = 0.0
+    keep: Literal["best", "last"] = "best"
+    callback: Callback | None = None
+    memory_budget: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.normalize, bool | np.bool_):
+            raise TypeError(f"normalize must be True, False or None, got {self.normalize!r}")
+        if self.max_iter is not None:
+            whole_number(self.max_iter, "max_iter", 1)
+        if self.memory_budget is not None:
+            whole_number(self.memory_budget, "memory_budget (in bytes)", 1)
+        for name, value in (("tol", 0 if self.tol is None else self.tol), ("atol", self.atol)):
+            if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+                raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
+        if self.keep not in ("best", "last"):
+            raise ValueError(f"keep must be 'best' or 'last', got {self.keep!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of one argument, got {self.callback!r}")
+
+
+def default_tol(dtype: torch.dtype) -> float:
+    """A relative residual that an exact fit reaches despite rounding."""
+    return 1e-5 if dtype in (torch.float32, torch.complex64) else 1e-12
+
+
+def check_problems(
+    A: Any, y: Any, k: Any, x0: Any = None, x1: Any = None, **parameters: Any
+) -> Problems:
+    """`parameters` are step sizes and the like: "alpha" must be positive, the rest at least 0."""
+    operator, measurements = as_operator(A), as_tensor(y, "y")
+    m, n = operator.shape
+    _check_measurements(measurements, m)
+    device = measurements.device if isinstance(y, Tensor) else operator.device or HOST
+    if operator.device not in (None, device):
+        raise ValueError(
+            f"A is on {operator.device} and y is on {device}; move one with .to(device)"
+        )
+    # Python floats carry no precision of their own, so a list follows the other input.
+    given = None if isinstance(y, list | tuple) else measurements.dtype
+    dtype = working_dtype([operator.dtype, given], operator.is_complex or measurements.is_complex())
+
+    counts = _check_k(k, n)
+    values = {name: _check_parameter(value, name) for name, value in parameters.items()}
+    starts = {
+        name: _check_start(start, name, n, dtype)
+        for name, start in (("x0", x0), ("x1", x1))
+        if start is not None
+    }
+    shapes = {"y": measurements.shape[:-1], "k": counts.shape}
+    shapes["A"] = operator.matrix.shape[:-2] if isinstance(operator, Dense) else ()
+    shapes |= {name: value.shape for name, value in values.items()}
+    shapes |= {name: start.shape[:-1] for name, start in starts.items()}
+    try:
+        batch = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"the batch shapes do not broadcast: {listed}. A is (..., m, n) and y is (..., m); "
+            "for T matrices with K signals each, pass A[:, None] and y of shape (T, K, m)"
+        ) from None
+
+    def rows(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+        width = tensor.shape[-1]
+        return tensor.to(dtype).to(device).resolve_conj().expand(*batch, width).reshape(-1, width)
+
+    flat_starts = [rows(start, dtype) for start in starts.values()]
+    return Problems(
+        operator,
+        reuses_operator=operator is A,
+        batch_shape=batch,
+        y=rows(measurements, dtype),
+        k=np.broadcast_to(counts, batch).reshape(-1),
+        parameters=tuple(rows(value[..., None], dtype.to_real()) for value in values.values()),
+        starts=(flat_starts[0], flat_starts[-1]) if flat_starts else (),
+    )
+
+
+def _check_measurements(y: Tensor, m: int) -> None:
+    if y.layout != torch.strided:
+        raise TypeError("y must be dense; pass y.to_dense()")
+    if y.ndim == 0 or y.shape[-1] != m:
+        remedy = "check that A is m x n with one row per measurement"
+        if y.ndim >= 2 and y.shape[-2] == m:
+            remedy = "each problem is a row of y, so pass its transpose"
+        raise ValueError(
+            f"y has shape {tuple(y.shape)}, but A has {m} rows, so y must be (..., {m}); {remedy}"
+        )
+
+
+def _check_k(k: Any, n: int) -> np.ndarray:
+    if k is None:
+        raise TypeError("k, the number of nonzeros, is needed; hb.recover works without it")
+    tensor = as_tensor(k, "k").detach()
+    if tensor.dtype == torch.bool or tensor.is_complex():
+        raise TypeError(f"k must be a whole number of nonzeros, got {tensor.dtype}")
+    counts = tensor.cpu().double().numpy()
+    wrong = ~((counts == np.floor(counts)) & (counts >= 0) & (counts <= n))
+    if wrong.any():
+        raise ValueError(
+            f"k must be a whole number from 0 to n = {n}, the number of columns of A; "
+            f"got {counts[wrong].flat[0]:g}"
+        )
+    return counts.astype(np.int64)
+
+
+def _check_parameter(value: Any, name: str) -> Tensor:
+    tensor = as_tensor(value, name)
+    if tensor.is_complex() or tensor.dtype == torch.bool:
+        raise TypeError(f"{name} must be a real number, got {tensor.dtype}")
+    entries = tensor.detach().cpu().double().numpy()
+    wrong = ~(np.isfinite(entries) & (entries > 0 if name == "alpha" else entries >= 0))
+    if wrong.any():
+        bound = "above 0" if name == "alpha" else "at least 0"
+        raise ValueError(f"{name} must be finite and {bound}, got {entries[wrong].flat[0]:g}")
+    return tensor
+
+
+def _check_start(value: Any, name: str, n: int, dtype: torch.dtype) -> Tensor:
+    start = as_tensor(value, name)
+    if start.ndim == 0 or start.shape[-1] != n:
+        raise ValueError(f"{name} must have shape (..., {n}) like x, got {tuple(start.shape)}")
+    if start.is_complex() and not dtype.is_complex:
+        raise TypeError(f"{name} is complex but A and y are real; pass {name}.real or a complex y")
+    return start

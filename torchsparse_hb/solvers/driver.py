@@ -1,0 +1,191 @@
+"""The one loop that runs every algorithm on a chunk, dropping problems as they finish."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor, norm
+from ..linalg.sparse import Count, Sparse, choose, take
+from ..linalg.system import System
+from .algorithm import AnyAlgorithm, Start, State
+from .arguments import Settings, default_tol
+from .result import Progress, Status
+
+_DIVERGENCE = 1e6  # times the larger of ||y|| and the first residual
+_LONGEST_CYCLE = 12
+
+
+@dataclass(frozen=True)
+class Answers:
+    """The flat outputs of a call, filled in as problems finish."""
+
+    vectors: tuple[Tensor, ...]  # x, and its least-squares fit if a gradient needs that
+    iterations: Tensor
+    residual_norm: Tensor
+    status: Tensor
+
+
+class Chunk(NamedTuple):
+    """What is fixed for each problem. The solver works on y / scale, whose squares are safe."""
+
+    problems: Tensor
+    k: Count
+    scale: Tensor
+    finite: Tensor
+
+
+class _Watch(NamedTuple):
+    """What the driver tracks for each problem."""
+
+    goal: Tensor
+    ceiling: Tensor
+    kept: tuple[Sparse, ...]
+    kept_norm: Tensor
+    signatures: Tensor  # of recent states, newest first
+
+
+@dataclass(frozen=True)
+class Driver:
+    algorithm: AnyAlgorithm
+    settings: Settings
+    answers: Answers
+
+    def run(self, system: System, chunk: Chunk, start: Start) -> None:
+        state = self.algorithm.init(system, chunk.k, start)
+        watch, status = self._begin(system, chunk, start)
+        finished, iteration = status >= 0, 0
+        count = int(finished.sum())
+        while True:
+            if count == len(finished):
+                self._record(system, chunk, watch, status, iteration)
+                return
+            if count:
+                order = finished.to(torch.int8).argsort(descending=True, stable=True)
+                done, running = order[:count], order[count:]
+                self._record(system, *take((chunk, watch, status), done), iteration, rows=done)
+                chunk, watch, state = take((chunk, watch, state), running)
+                system = system.narrowed(running)
+            state, watch, status, count = self._advance(system, chunk, watch, state, iteration)
+            finished, iteration = status >= 0, iteration + 1
+
+    def _begin(self, system: System, chunk: Chunk, start: Start) -> tuple[_Watch, Tensor]:
+        """Judge the starting point. A status of -1 means that the problem goes on."""
+        x, settings = start.current.x, self.settings
+        size = first_norm = kept_norm = norm(system.y.detach())
+        tol = default_tol(system.y.dtype) if settings.tol is None else settings.tol
+        goal = torch.maximum(tol * size, settings.atol / chunk.scale[:, 0])
+        finite = chunk.finite & system.sensing.finite()
+        if x.support.width or start.previous.support.width:
+            first_norm = norm(start.current.residual.detach())
+            finite &= first_norm.isfinite() & start.previous.values.isfinite().all(1)
+            # A start with more than k nonzeros is no answer, and none beats 0 for y = 0.
+            usable = ((x.values != 0).sum(1) <= chunk.k.each) & (size > 0)
+            x = Sparse(x.support, torch.where(usable[:, None], x.values, 0))
+            kept_norm = torch.where(usable, first_norm, size)
+        status = torch.where(chunk.k.each == 0, Status.FIXED_POINT.value, -1)
+        status = torch.where(kept_norm <= goal, Status.CONVERGED.value, status)
+        status = torch.where(finite, status, Status.NON_FINITE.value)
+        ceiling = _DIVERGENCE * torch.maximum(size, first_norm)
+        kept = (x,) * len(self.answers.vectors)
+        return _Watch(goal, ceiling, kept, kept_norm, status.new_zeros(len(status), 0)), status
+
+    def _advance(
+        self, system: System, chunk: Chunk, watch: _Watch, state: State, iteration: int
+    ) -> tuple[State, _Watch, Tensor, int]:
+        """One iteration, with its single read from the device: how many problems finished."""
+        notes = system.notes
+        notes.deferring = system.policy.accelerator
+        while True:
+            new = self.algorithm.step(system, chunk.k, state, iteration)
+            doubted = torch.stack(notes.doubts).any() if notes.doubts else None
+            notes.doubts.clear()
+            new_watch, status = self._judge(system, chunk, watch, new, iteration + 1)
+            finished = (status >= 0).sum()
+            count = int(finished if doubted is None else torch.where(doubted, -1, finished))
+            if count >= 0:
+                return new, new_watch, status, count
+            notes.deferring = False  # repeat the step, stopping to treat its singular systems
+
+    def _judge(
+        self, system: System, chunk: Chunk, watch: _Watch, state: State, iterations: int
+    ) -> tuple[_Watch, Tensor]:
+        """Update the kept iterate and give each problem a status; later reasons take precedence."""
+        settings, algorithm = self.settings, self.algorithm
+        residual_norm = norm(state.current.residual.detach())
+        grows = algorithm.one_column_per_iteration
+        limit = settings.max_iter or (math.inf if grows else algorithm.max_iter)
+        status = torch.full_like(chunk.problems, Status.MAX_ITER if iterations >= limit else -1)
+        signatures = watch.signatures
+        if (signature := state.signature) is not None:
+            if signatures.shape[1]:
+                repeats = signatures == signature[:, None]
+                status.masked_fill_(repeats.any(1), Status.CYCLE)
+                status.masked_fill_(repeats[:, 0], Status.FIXED_POINT)
+            signatures = torch.cat([signature[:, None], signatures[:, : _LONGEST_CYCLE - 1]], 1)
+        if grows and iterations >= chunk.k.least:
+            status.masked_fill_(chunk.k.each == iterations, Status.FIXED_POINT)
+
+        kept, kept_norm = (state.current.x, algorithm.last_fit(state)), residual_norm
+        better = None if settings.keep == "last" or grows else residual_norm <= watch.kept_norm
+        if settings.callback is not None:
+            stop = self._ask_callback(system, chunk, state, residual_norm, iterations)
+            status.masked_fill_(stop, Status.STOPPED)
+            better = None if better is None else better | stop
+        status.masked_fill_(residual_norm <= watch.goal, Status.CONVERGED)
+        status = torch.where(residual_norm < watch.ceiling, status, Status.DIVERGED.value)
+
+        chosen = kept[: len(watch.kept)]
+        if better is not None and (system.policy.accelerator or not better.all()):
+            pairs = zip(chosen, watch.kept, strict=True)
+            chosen = tuple(choose(better[:, None], new, old) for new, old in pairs)
+            kept_norm = torch.where(better, residual_norm, watch.kept_norm)
+        return _Watch(watch.goal, watch.ceiling, chosen, kept_norm, signatures), status
+
+    def _ask_callback(
+        self, system: System, chunk: Chunk, state: State, residual_norm: Tensor, iterations: int
+    ) -> Tensor:
+        assert self.settings.callback is not None
+        x = state.current.x
+        x = Sparse(x.support, _in_callers_units(x, system, chunk).detach())
+        progress = Progress(
+            iterations, chunk.problems, x.dense(system.n), residual_norm * chunk.scale[:, 0]
+        )
+        answer = self.settings.callback(progress)
+        if answer is None:
+            return torch.zeros_like(chunk.problems, dtype=torch.bool)
+        stop = as_tensor(answer, "the callback's answer")
+        if stop.dtype != torch.bool or stop.shape not in ((), chunk.problems.shape):
+            raise ValueError(
+                "the callback must return None, a bool, or one bool per running problem "
+                f"({len(chunk.problems)}); got {stop.dtype} of shape {tuple(stop.shape)}"
+            )
+        return stop.to(chunk.problems.device)
+
+    def _record(
+        self,
+        system: System,
+        chunk: Chunk,
+        watch: _Watch,
+        status: Tensor,
+        iteration: int,
+        rows: Tensor | None = None,
+    ) -> None:
+        answers, problems = self.answers, chunk.problems
+        for output, x in zip(answers.vectors, watch.kept, strict=True):
+            places = problems[:, None] * system.n + x.support.columns
+            values = _in_callers_units(x, system, chunk, rows)
+            output.view(-1).scatter_add_(0, places.flatten(), values.flatten())
+        answers.iterations.index_fill_(0, problems, iteration)
+        answers.residual_norm.index_copy_(0, problems, watch.kept_norm * chunk.scale[:, 0])
+        answers.status.index_copy_(0, problems, status)
+
+
+def _in_callers_units(
+    x: Sparse, system: System, chunk: Chunk, rows: Tensor | None = None
+) -> Tensor:
+    sensing = system.sensing if rows is None else system.sensing.take(rows)
+    weights = sensing.weights(x.support.columns)
+    return (x.values if weights is None else x.values * weights) * chunk.scale

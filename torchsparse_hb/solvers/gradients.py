@@ -1,0 +1,66 @@
+"""The gradient of a pursuit's answer, through the least-squares fit on its final support.
+
+The fit x solves g(x) = A_S^H (y - A x) = 0, so dx = (A_S^H A_S)^-1 dg with x held still. Autograd
+supplies dg, and the backward pass solves with the Gram matrix by CG.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import binary_scale, full_precision
+from ..linalg.cg import conjugate_gradient
+from ..linalg.matrices import unit_weights
+from ..operators import Dense
+from ..operators.norms import matrix_column_norms
+from .arguments import Problems
+
+
+def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor) -> Tensor:
+    """`x`, which is `fit` on all or part of its support, attached to y and A."""
+    operator, batch = problems.operator, problems.batch_shape
+    m, n = operator.shape
+    support = (fit != 0).view(*batch, n)
+    if (support.sum(-1) > m).any():
+        raise ValueError(
+            f"no gradient: the final least-squares fit has more than m = {m} columns, so it is not "
+            "unique; use a smaller k, or torch.no_grad()"
+        )
+    y = torch.where(spoilt[:, None], 0, problems.y).view(*batch, m)
+    optimality = operator._adjoint(y - operator._forward(fit.view(*batch, n)))
+
+    def solve_gram(gradient: Tensor) -> Tensor:
+        with full_precision(y.device):
+            if isinstance(operator, Dense):
+                matrix = operator._distinct(y)
+                norms = matrix_column_norms(matrix.reshape(-1, m, n)).view(*matrix.shape[:-2], n)
+            else:
+                norms = operator._cached("norms", y, lambda: operator._column_norms(y))
+            weights = torch.where(support, unit_weights(norms), 0)
+            b = weights * gradient
+            scale = binary_scale(b)
+            solution, _, _ = conjugate_gradient(
+                lambda v: weights * operator._adjoint(operator._forward(weights * v)),
+                b / scale,
+                tol=8 * torch.finfo(y.dtype).eps,
+                max_steps=min(10 * int(problems.k.max()) + 20, 2000),
+            )
+            return weights * solution * scale
+
+    return _Implicit.apply(optimality, x.view(*batch, n), solve_gram).view(-1, n)
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, optimality: Tensor, x: Tensor, solve_gram: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        ctx.solve_gram, ctx.kept = solve_gram, x != 0
+        return x.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.solve_gram(torch.where(ctx.kept, gradient, 0)), None, None

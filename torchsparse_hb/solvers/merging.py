@@ -1,0 +1,58 @@
+"""Subspace pursuit (Dai and Milenkovic) and CoSaMP (Needell and Tropp): merge, fit, prune."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.least_squares import project
+from ..linalg.sparse import Count, Sparse, fingerprint, largest, magnitude, prune, union
+from ..linalg.system import Iterate, System
+from .algorithm import Algorithm, Start
+
+
+class MergingState(NamedTuple):
+    current: Iterate
+    fit: Sparse
+    signature: Tensor
+
+
+class _Merging(Algorithm[MergingState]):
+    def init(self, system: System, k: Count, start: Start) -> MergingState:
+        return MergingState(start.current, start.current.x, torch.zeros_like(k.each))
+
+    def last_fit(self, state: MergingState) -> Sparse:
+        return state.fit
+
+
+def _merged_fit(system: System, current: Iterate, newcomers: Count) -> Iterate:
+    """Least squares on the current support and the columns most like the residual."""
+    candidates = largest(magnitude(system.gradient(current)), newcomers, system.policy)
+    return project(system, union(candidates, current.x.support, system.n), current.x)
+
+
+@dataclass(frozen=True)
+class SP(_Merging):
+    """Add k columns, fit, keep the k largest entries, and fit on those."""
+
+    fit_width = 2
+
+    def step(self, system: System, k: Count, state: MergingState, iteration: int) -> MergingState:
+        iterate = _merged_fit(system, state.current, k)
+        if state.current.x.support.width:  # from zero, the merged support has just k columns
+            pruned = prune(iterate.x, k, system.policy)
+            iterate = project(system, pruned.support, pruned)
+        return MergingState(iterate, iterate.x, fingerprint(iterate.x.support, system.n))
+
+
+@dataclass(frozen=True)
+class CoSaMP(_Merging):
+    """Add 2k columns, fit, and keep the k largest entries."""
+
+    fit_width = 3
+
+    def step(self, system: System, k: Count, state: MergingState, iteration: int) -> MergingState:
+        fit = _merged_fit(system, state.current, k.times(2, limit=system.n)).x
+        iterate = system.at(prune(fit, k, system.policy))
+        return MergingState(iterate, fit, fingerprint(fit.support, system.n))

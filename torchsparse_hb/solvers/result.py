@@ -1,0 +1,91 @@
+"""What a solver returns, and what it shows a callback on the way."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Status(enum.IntEnum):
+    """Why a problem stopped."""
+
+    CONVERGED = 0  # the residual met `tol` or `atol`
+    FIXED_POINT = 1  # further iterations would change nothing
+    CYCLE = 2  # the iterates repeat
+    MAX_ITER = 3
+    STOPPED = 4  # by the callback
+    DIVERGED = 5
+    NON_FINITE = 6  # NaN or infinity in this problem's input
+
+
+class NumericalWarning(RuntimeWarning):
+    """Some problems of a call diverged or had non-finite input."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The answers for a batch of shape (...).
+
+    Attributes:
+        x: (..., n) the estimates, in the caller's units; NaN where the input was not finite.
+        iterations: (...) how many new iterates were made.
+        residual_norm: (...) ||y - A x|| for the returned x.
+        status: (...) integer codes that compare equal to members of `Status`.
+    """
+
+    x: Tensor
+    iterations: Tensor
+    residual_norm: Tensor
+    status: Tensor
+
+    @property
+    def support(self) -> Tensor:
+        """(..., n) True where x is nonzero."""
+        return self.x.detach().abs() > 0
+
+    @property
+    def converged(self) -> Tensor:
+        """(...) True where the tolerance or a fixed point was reached; x may still be wrong."""
+        return self.status <= Status.FIXED_POINT
+
+    @property
+    def failed(self) -> Tensor:
+        """(...) True where the iteration diverged or the input was not finite."""
+        return self.status >= Status.DIVERGED
+
+    def __repr__(self) -> str:
+        text = f"Result(x: {tuple(self.x.shape)} {self.x.dtype} on {self.x.device}"
+        if self.status.numel() == 0:
+            return text + ")"
+        counts = torch.bincount(self.status.flatten().cpu()).tolist()
+        tally = ", ".join(f"{c} {Status(s).name.lower()}" for s, c in enumerate(counts) if c)
+        return (
+            f"{text}; {tally}; median {int(self.iterations.median())} iterations, "
+            f"median residual {float(self.residual_norm.nanmedian()):.3g})"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """The running problems of one chunk after an iteration.
+
+    On a GPU an iteration may be shown twice, after a singular system or a lack of memory made the
+    driver repeat it. The later showing counts.
+
+    Attributes:
+        iteration: 1 for the first new iterate.
+        problems: (B,) their positions in the flattened batch.
+        x: (B, n) their newest iterates, in the caller's units.
+        residual_norm: (B,) ||y - A x||.
+    """
+
+    iteration: int
+    problems: Tensor
+    x: Tensor
+    residual_norm: Tensor
+
+
+Callback = Callable[[Progress], Any]
