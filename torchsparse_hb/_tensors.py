@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import numbers
 import warnings
 from collections.abc import Iterable, Iterator
@@ -95,3 +96,10 @@ def full_precision(device: torch.device) -> Iterator[None]:
             torch.set_float32_matmul_precision("highest")
             restore.callback(torch.set_float32_matmul_precision, setting)
         yield
+
+
+def large_empty(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty`, but on huge pages where NumPy can get them: they fault in much faster."""
+    if like.device.type != "cpu" or math.prod(shape) < 2**20:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, dtype=str(like.dtype).removeprefix("torch.")))

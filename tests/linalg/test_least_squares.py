@@ -77,3 +77,24 @@ def test_union_equals_the_set_union(first, second):
 
     merged = union(all_but_last(first), all_but_last(second), 10)
     assert sorted(merged.columns[merged.valid].tolist()) == sorted({*first[:-1], *second[:-1]})
+
+
+@pytest.mark.parametrize("defect", ["none", "duplicate", "ill-conditioned"])
+def test_complement_route_on_narrow_square_and_wide_supports(defect, monkeypatch):
+    monkeypatch.setattr(Policy, "uses_complement", lambda *_: True)
+    A, _, y = draw(50, 64, 64, batch=(5,))
+    if defect == "duplicate":
+        A[:, 4] = A[:, 2]
+    elif defect == "ill-conditioned":
+        A[:, 4] = A[:, 2] + 1e-4 * A[:, 4]
+    A, sizes = A.astype(np.float32).astype(float), [35, 49, 50, 51, 63]
+    found = fit_leading_columns(A, y, sizes, torch.float32, Storage(True, True, True))
+    assert_equals_gelsd(found, A, y, sizes, 1e-4)
+
+
+@pytest.mark.parametrize("size", [520, 900, 1030])
+def test_large_blocks_by_every_route_that_the_policy_picks(size):
+    A, _, y = draw(1000, 1100, 1100, batch=(1,))
+    for storage in (Storage(True, True, True), Storage(False, False)):
+        found = fit_leading_columns(A, y, [size], torch.float32, storage)
+        assert_equals_gelsd(found, A, y, [size], 1e-4)

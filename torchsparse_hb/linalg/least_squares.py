@@ -1,7 +1,8 @@
 """Least squares on a support, by the cheapest method that can vouch for its answer.
 
 Each method returns values, their residual and which problems it trusts. The others move on down:
-CG on Gram blocks, Cholesky with refinement, Cholesky in double precision, the SVD.
+CG on Gram blocks or the complement route, Cholesky with refinement, Cholesky in double precision,
+the SVD.
 """
 
 import functools
@@ -14,9 +15,10 @@ from torch import Tensor
 
 from .._tensors import HOST, norm
 from .cg import conjugate_gradient, least_squares_cg
+from .complement import fit_by_complement
 from .sensing import MatrixSensing, sum_rows
 from .sparse import Sparse, Support, take
-from .subproblem import Gathered, InPlace, Subproblem, masked_atoms
+from .subproblem import Gathered, InPlace, Subproblem, factor, masked_atoms
 from .system import Iterate, System
 
 # Below this relative pivot, the normal equations lose enough digits to be worth refining.
@@ -44,31 +46,50 @@ def project(system: System, support: Support, near: Sparse) -> Iterate:
         return _project_matrix_free(system, support, near)
     count, m = system.y.shape
     size = system.policy.problems_per_tile(m, support.width, sensing.matrices.gram is None)
-    methods = (_cg, _cholesky, _double_cholesky, _svd)
     if size >= count:
-        values, residual, _ = _fit(system, support, methods)
+        values, residual = _fit_tile(system, support)
     else:
         size = -(-count // -(-count // size))  # even tiles
         tiles = (slice(first, first + size) for first in range(0, count, size))
-        fits = [_fit(system.take(tile), take(support, tile), methods) for tile in tiles]
-        values, residual, _ = (torch.cat(parts) for parts in zip(*fits, strict=True))
+        fits = [_fit_tile(system.take(tile), take(support, tile)) for tile in tiles]
+        values, residual = (torch.cat(parts) for parts in zip(*fits, strict=True))
     return Iterate(Sparse(support, values), residual)
 
 
-def _fit(system: System, support: Support, methods: Sequence[Method]) -> Fit:
-    width = support.width
-    if support.valid is not None and not system.policy.accelerator:
+def _fit_tile(system: System, support: Support) -> tuple[Tensor, Tensor]:
+    assert isinstance(system.sensing, MatrixSensing)
+    matrices, policy, (count, m) = system.sensing.matrices, system.policy, system.y.shape
+    width, order = support.width, None
+    if support.valid is not None and not policy.accelerator:
         sizes = support.valid.sum(1).aminmax()
         support = support.cropped(max(int(sizes.max), 1))
         if int(sizes.min) == support.width:
             support = Support(support.columns)
-    if methods[0] is _cg and not _cg_steps(system, support):
-        methods = methods[1:]
+    if policy.sorts_support(m, support.width, matrices.gram is None):
+        order = torch.where(support.mask(), support.columns, system.n).argsort(1)
+        support = Support(support.columns.gather(1, order), support.valid)
+
+    methods: list[Method] = [_cholesky, _double_cholesky, _svd]
+    if matrices.invertible and policy.uses_complement(m, system.n, support.width):
+        methods.insert(0, _complement)
+    elif matrices.balanced and system.notes.cg_helps and policy.cg_steps(count, m, support.width):
+        methods.insert(0, _cg)
+    values, residual = _first_trusted(system, support, methods)
+    if order is not None:
+        values = torch.empty_like(values).scatter_(1, order, values)
+    return _widened(values, width), residual
+
+
+def _first_trusted(
+    system: System, support: Support, methods: Sequence[Method]
+) -> tuple[Tensor, Tensor]:
     values, residual, trusted = methods[0](_restrict(system, support), system)
     if len(methods) > 1 and system.notes.must_mend(trusted):
         rows = (~trusted).nonzero()[:, 0]
-        values[rows], residual[rows], _ = _fit(system.take(rows), take(support, rows), methods[1:])
-    return Fit(_widened(values, width), residual, trusted)
+        values[rows], residual[rows] = _first_trusted(
+            system.take(rows), take(support, rows), methods[1:]
+        )
+    return values, residual
 
 
 def _widened(values: Tensor, width: int) -> Tensor:
@@ -83,24 +104,37 @@ def _restrict(system: System, support: Support) -> Subproblem:
     return InPlace(sensing, system.y, system.correlation, support)
 
 
-def _cg_steps(system: System, support: Support) -> int:
-    assert isinstance(system.sensing, MatrixSensing)
-    if not (system.notes.cg_helps and system.sensing.matrices.balanced):
-        return 0
-    return system.policy.cg_steps(*system.y.shape, support.width)
-
-
 def _cg(part: Subproblem, system: System) -> Fit:
     gram, b = part.gram(), part.right_hand_side()
-    if len(b) == 1:
-        times_gram: Callable[[Tensor], Tensor] = functools.partial(torch.mm, mat2=gram[0])
-    else:
-        rows = torch.arange(b.numel(), device=b.device, dtype=torch.int32).view(b.shape)
-        times_gram = functools.partial(sum_rows, gram.flatten(0, 1), rows)
-    steps = _cg_steps(system, part.support)
-    values, converged, stretch = conjugate_gradient(times_gram, b, 4 * system.eps, steps, 2)
-    trusted = converged & (stretch < 4)  # so well conditioned that it needs no refinement
-    system.notes.cg_helps = 2 * int(trusted.sum()) >= len(b)
+    rows = torch.arange(b.numel(), device=b.device, dtype=torch.int32).view(b.shape)
+    values, converged, stretch = conjugate_gradient(
+        functools.partial(sum_rows, gram.flatten(0, 1), rows),
+        b,
+        tol=4 * system.eps,
+        max_steps=system.policy.cg_steps(*part.y.shape, part.support.width),
+        check_every=2,
+    )
+    well_conditioned = converged & (stretch < 4)
+    system.notes.cg_helps = 2 * int(well_conditioned.sum()) >= len(b)
+    residual = part.residual(values)
+    # An eigenvalue too small for CG to notice leaves a residual that is small but not rounding.
+    left = norm(residual) / norm(part.y)
+    suspect = (left > 32 * system.eps) & (left < system.eps**0.5)
+    return Fit(values, residual, well_conditioned & ~suspect)
+
+
+def _complement(part: Subproblem, system: System) -> Fit:
+    sensing, y = system.sensing, part.y
+    assert isinstance(sensing, MatrixSensing)
+    owner = y.new_zeros(len(y), dtype=torch.int64) if sensing.owner is None else sensing.owner
+    values, trusted = (
+        y.new_empty(len(y), part.support.width),
+        torch.empty_like(owner, dtype=torch.bool),
+    )
+    for matrix in owner.unique().tolist():
+        rows = (owner == matrix).nonzero()[:, 0]
+        inverse = sensing.matrices.ridge_inverse(matrix)
+        values[rows], trusted[rows] = fit_by_complement(inverse, y[rows], take(part.support, rows))
     return Fit(values, part.residual(values), trusted)
 
 
@@ -124,17 +158,9 @@ def _normal_equations(
     part: Subproblem, system: System, wide: bool, wanted: Tensor | None = None
 ) -> Fit:
     """Solve with A^H A, or for a wide support with A A^H, which gives the minimum norm."""
-    gram = part.row_gram() if wide else part.gram()
-    diagonal = gram.diagonal(dim1=1, dim2=2)
-    diagonal.masked_fill_(diagonal == 0, 1)  # unused slots and zero columns then get the value 0
-    lower, failed = torch.linalg.cholesky_ex(gram.mT)
-    pivot = (lower.diagonal(dim1=1, dim2=2).real.square() / diagonal.real).amin(1)
-    eps = torch.finfo(gram.dtype).eps
-    trusted = (pivot > max(least_pivot(eps), (100 * system.eps) ** 2)) & (failed == 0)
-
-    def solve(b: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(lower, b[:, :, None], upper=False)
-        return torch.linalg.solve_triangular(lower.mH, half, upper=True)[:, :, 0]
+    solve, pivot = factor(part.row_gram() if wide else part.gram())
+    eps = torch.finfo(pivot.dtype).eps
+    trusted = pivot > max(least_pivot(eps), (100 * system.eps) ** 2)
 
     def correction(residual: Tensor) -> Tensor:
         return part.correlate(solve(residual)) if wide else solve(part.correlate(residual))

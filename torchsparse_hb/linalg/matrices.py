@@ -5,13 +5,20 @@ Vectors are rows throughout: A x is `x @ atoms`, and A^H A x is `x @ gram`.
 
 import functools
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tensors import seeded_normal
+from .._tensors import large_empty, seeded_normal
 from ..operators.norms import matrix_column_norms
 from .policy import Storage
+
+
+class RidgeInverse(NamedTuple):
+    inverse: Tensor  # M = (gram + ridge I)^-1, in double precision
+    solution_map: Tensor  # y -> (A^H y) M
+    ridge: float
 
 
 @dataclass
@@ -24,7 +31,8 @@ class Matrices:
     atoms: Tensor | None = None  # (T, n, m): the weighted columns, each contiguous
     gram: Tensor | None = None  # (T, n, n)
     balanced: bool = False  # whether column norms are alike, which CG needs
-    _row_gram: Tensor | None = field(default=None, repr=False)
+    invertible: bool = False  # whether `ridge_inverse` is worth its cost
+    _inverses: dict[int, RidgeInverse] = field(default_factory=dict, repr=False)
 
     @classmethod
     def prepare(cls, raw: Tensor, normalize: bool, storage: Storage) -> "Matrices":
@@ -35,13 +43,13 @@ class Matrices:
             weights = unit_weights(norms)
             weights = torch.where(_repeats(raw.detach(), weights.detach()), 0, weights)
         balanced = normalize or bool((norms.amax(1) <= 2 * norms.amin(1)).all())
-        matrices = cls(raw, weights, finite, balanced=balanced)
+        matrices = cls(raw, weights, finite, balanced=balanced, invertible=storage.inverse)
         if storage.atoms:
-            matrices.atoms = raw.mT.clone(memory_format=torch.contiguous_format).resolve_conj()
+            matrices.atoms = large_empty(raw, *raw.mT.shape).copy_(raw.mT)
             if weights is not None:
                 matrices.atoms *= weights[:, :, None]
             if storage.gram:
-                matrices.gram = _hermitian_product(matrices.atoms)
+                matrices.gram = hermitian_product(matrices.atoms)
         return matrices
 
     def subset(self, chosen: Tensor) -> "Matrices":
@@ -53,12 +61,23 @@ class Matrices:
             raw, part(self.weights), finite, part(self.atoms), part(self.gram), self.balanced
         )
 
-    def row_gram(self) -> Tensor:
-        """The (T, m, m) products of the rows, made when a support wider than m first needs them."""
-        if self._row_gram is None:
+    def ridge_inverse(self, matrix: int) -> RidgeInverse:
+        if matrix not in self._inverses:
             assert self.atoms is not None
-            self._row_gram = _hermitian_product(self.atoms.mH)
-        return self._row_gram
+            atoms = self.atoms[matrix].to(torch.promote_types(self.raw.dtype, torch.float64))
+            # The m x m form of the same inverse costs less, and keeps the null space exact.
+            rows = hermitian_product(atoms.mH[None])[0]
+            ridge = 1e-9 * float(rows.diagonal().real.sum()) / len(atoms) or 1.0
+            rows.diagonal().add_(ridge)
+            lower = torch.linalg.cholesky_ex(rows)[0]
+            whitened = torch.linalg.solve_triangular(lower, atoms.mH, upper=False)
+            del rows, atoms
+            inverse = hermitian_product(whitened.mH[None])[0].div_(-ridge)
+            inverse.diagonal().add_(1 / ridge)
+            solution_map = torch.linalg.solve_triangular(lower.mH, whitened, upper=True)
+            stored = large_empty(self.raw, *solution_map.shape).copy_(solution_map)
+            self._inverses[matrix] = RidgeInverse(inverse, stored, ridge)
+        return self._inverses[matrix]
 
 
 def unit_weights(norms: Tensor) -> Tensor:
@@ -67,17 +86,17 @@ def unit_weights(norms: Tensor) -> Tensor:
     return torch.where(usable, 1 / torch.where(usable, norms, 1), 0)
 
 
-def _hermitian_product(rows: Tensor) -> Tensor:
+def hermitian_product(rows: Tensor) -> Tensor:
     """rows @ rows^H. Large ones are built in strips, each serving both triangles."""
-    size = rows.shape[1]
-    if size < 2048 or rows.requires_grad:
+    size, height = rows.shape[1], 384
+    if size < 1024 or rows.requires_grad or rows.device.type != "cpu":
         return rows @ rows.mH
-    product = rows.new_empty(len(rows), size, size)
-    for first in range(0, size, 512):
-        last = first + 512
+    product = large_empty(rows, len(rows), size, size)
+    for first in range(0, size, height):
+        last = first + height
         strip = rows[:, first:last] @ rows[:, first:].mH
         product[:, first:last, first:] = strip
-        product[:, last:, first:last] = strip[:, :, 512:].mH
+        product[:, last:, first:last] = strip[:, :, height:].mH
     return product
 
 

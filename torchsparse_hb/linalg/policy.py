@@ -15,6 +15,7 @@ import torch
 _MIB = 2**20
 _CPU_BUDGET = 1024 * _MIB
 _CACHE = 24 * _MIB
+_COMPLEMENT_FROM = 512  # columns
 _MOST_PROBLEMS = 65_535  # batched CUDA kernels have limits on both
 _MOST_BYTES = 4 * 2**30
 
@@ -31,15 +32,21 @@ def accelerator_path() -> Iterator[None]:
         _forced.reset(token)
 
 
+def copies_rows(height: int, width: int, n: int) -> bool:
+    """Whether a CPU reads a block of an n-column table faster by way of whole rows."""
+    return 6 * width >= n and height * width >= 2**18
+
+
 @dataclass(frozen=True)
 class Storage:
     """Which derived forms of a matrix are worth making."""
 
     atoms: bool
     gram: bool
+    inverse: bool = False
 
     def elements(self, m: int, n: int) -> int:
-        return self.atoms * m * n + self.gram * n * n
+        return self.atoms * m * n + self.gram * n * n + self.inverse * (m + 2 * n) * n
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,15 @@ class Policy:
         """Choose from the expected number of products with one matrix, and of Gram entries read."""
         room = self.budget // (2 * self.dtype.itemsize)
         gram = (3 * block_entries >= n * n or products >= 4 * n) and (m + n) * n <= room
-        return Storage(atoms=gram or (products >= 16 and m * n <= room), gram=gram)
+        inverse = (
+            gram
+            and self.sums_rows
+            and n >= _COMPLEMENT_FROM
+            and 3 * m >= n >= m
+            and block_entries >= 20 * n * n
+            and (2 * m + 3 * n) * n <= room
+        )
+        return Storage(gram or (products >= 16 and m * n <= room), gram, inverse)
 
     def matrices_per_group(self, m: int, n: int, storage: Storage) -> int:
         size = (m * n + storage.elements(m, n)) * self.dtype.itemsize
@@ -94,9 +109,20 @@ class Policy:
         columns = 2 * m * width if gathers_columns or width > m else 0
         return (columns + 4 * min(width, m) ** 2 + 1) * self.dtype.itemsize
 
-    def gradient_from_gram(self, m: int, n: int, width: int) -> bool:
+    def gradient_from_gram(self, count: int, m: int, n: int, width: int) -> bool:
         """Summing `width` rows of the Gram matrix is memory-bound; A^H r is a GEMM."""
-        return self.sums_rows and width * (3 if 4 * n * n <= _CACHE // 2 else 12) <= m
+        if 4 * n * n <= _CACHE // 2:
+            return self.sums_rows and 3 * width <= m
+        return self.sums_rows and width <= m * min(1, max(1 / 12, 4 / count))
+
+    def sorts_support(self, m: int, width: int, gathers_columns: bool) -> bool:
+        """Gathering in increasing order lets the CPU prefetch, which pays for a sort."""
+        return not self.accelerator and width * (m if gathers_columns else width) >= 2**14
+
+    def uses_complement(self, m: int, n: int, width: int) -> bool:
+        """Compare the operations of the two Cholesky routes; double precision counts twice."""
+        direct = width**3 if width <= m else m**3 + 3 * m * m * width
+        return 2 * (n - width) ** 3 + 60 * n * n < direct
 
     def cg_steps(self, count: int, m: int, width: int) -> int:
         """Steps to allow CG on Gram blocks before Cholesky takes over; 0 to skip CG.
@@ -107,14 +133,15 @@ class Policy:
         if not self.sums_rows or not 24 <= width < m or count * width * width < 2**18:
             return 0
         expected = 2 * math.log(4 * torch.finfo(self.dtype).eps) / math.log(width / m)
-        return round(1.25 * expected) + 4 if expected <= min(0.8 * width, 60) else 0
+        return round(1.25 * expected) + 4 if expected <= min(0.8 * width, 60 + width / 40) else 0
 
     def top_k_group(self, count: int, n: int, k: int) -> int:
         """Size of the groups whose maxima screen the candidates for top-k; 1 for no screening."""
         if self.accelerator or count * n < 2**16:
             return 1
-        sizes = range(min(math.isqrt(2 * n // max(k, 1)), 64), 2, -1)
-        return next((size for size in sizes if n % size == 0), 1)
+        sizes = [s for s in range(min(math.isqrt(2 * n // max(k, 1)), 64), 2, -1) if n % s == 0]
+        # amax is vectorised in runs of 32 groups, and slow on what is left over.
+        return next((size for size in sizes if n // size % 32 == 0), sizes[-1] if sizes else 1)
 
     @property
     def steps_between_checks(self) -> int:

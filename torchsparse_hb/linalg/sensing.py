@@ -6,15 +6,37 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._tensors import large_empty
 from ..operators import Operator
 from .matrices import Matrices
-from .policy import Policy
+from .policy import Policy, copies_rows
 from .sparse import Sparse, take
 
 
 def sum_rows(table: Tensor, rows: Tensor, factors: Tensor) -> Tensor:
     """sum_j factors[b, j] * table[rows[b, j]], without gathering the rows."""
-    return F.embedding_bag(rows, table, per_sample_weights=factors, mode="sum")
+    count, width = rows.shape
+    shared_out = count == 1 and width * table.shape[1] >= 2**18  # one sum would use one core
+    step = -(-width // 2) if shared_out else width
+    starts = torch.arange(0, count * width, step, device=rows.device, dtype=rows.dtype)
+    sums = F.embedding_bag(
+        rows.reshape(-1), table, starts, per_sample_weights=factors.reshape(-1), mode="sum"
+    )
+    return sums.sum(0, keepdim=True) if shared_out else sums
+
+
+def submatrix(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """(B, i, j): table[rows[b, i], columns[b, j]]."""
+    count, height, width, n = *rows.shape, columns.shape[1], table.shape[1]
+    if table.device.type == "cpu" and copies_rows(height, width, n):
+        blocks = large_empty(table, count, height, width)
+        for block, chosen, places in zip(blocks, rows, columns, strict=True):
+            for strip, lines in zip(block.split(128), chosen.split(128), strict=True):
+                torch.gather(table.index_select(0, lines), 1, places.expand_as(strip), out=strip)
+        return blocks
+    # gather is parallel over its first dimension, and faster than take or indexing.
+    places = ((rows * n)[:, :, None] + columns[:, None, :]).view(count * height, width)
+    return table.view(1, -1).expand(len(places), -1).gather(1, places).view(count, height, width)
 
 
 @dataclass(frozen=True)
@@ -128,10 +150,7 @@ class MatrixSensing:
         gram = self.matrices.gram
         if gram is None:
             return self.atoms(rows) @ self.atoms(columns).mH
-        places = (self._stacked(rows) * self.shape[1])[:, :, None] + columns[:, None, :]
-        # gather is parallel over its first dimension, and faster than take or indexing.
-        lines = places.view(-1, places.shape[2])
-        return gram.view(1, -1).expand(len(lines), -1).gather(1, lines).view(places.shape)
+        return submatrix(gram.flatten(0, 1), self._stacked(rows), columns)
 
     def atoms(self, columns: Tensor) -> Tensor:
         """(B, width, m): the chosen columns of each problem's matrix."""
@@ -152,9 +171,6 @@ class MatrixSensing:
             chosen = raw.mT[self.owner[:, None], columns].mT
         weights = self.weights(columns)
         return (chosen if weights is None else chosen.mul_(weights[:, None, :])).mT
-
-    def row_gram(self) -> Tensor:
-        return self._of_each_problem(self.matrices.row_gram())
 
     def _of_each_problem(self, stack: Tensor) -> Tensor:
         return stack if self.owner is None else stack.index_select(0, self.owner)

@@ -159,6 +159,14 @@ def union(first: Support, second: Support, n: int) -> Support:
     return Support(packed[:, 1:], torch.arange(width, device=place.device) < place[:, -1:])
 
 
+def complement(support: Support, n: int) -> Support:
+    """The columns that each support leaves out, in increasing order; at least one slot wide."""
+    absent = Sparse(support, support.mask().to(torch.int8)).dense(n) == 0
+    columns = absent.to(torch.int8).argsort(dim=1, descending=True, stable=True)
+    rest = Support(columns, absent.gather(1, columns)).cropped(max(1, int(absent.sum(1).max())))
+    return Support(rest.columns) if rest.mask().all() else rest
+
+
 def fingerprint(support: Support, n: int) -> Tensor:
     """A 64-bit hash of each support that ignores the order of its slots."""
     return support.masked(_hash_keys(n, support.columns.device).take(support.columns)).sum(1)

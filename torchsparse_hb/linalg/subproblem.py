@@ -1,11 +1,12 @@
 """A restricted to a support: the small least-squares problems that a pursuit solves."""
 
-import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .matrices import hermitian_product
 from .sensing import MatrixSensing
 from .sparse import Sparse, Support
 
@@ -32,10 +33,10 @@ class Subproblem(ABC):
         return self.correlate(self.y)
 
     def gram(self) -> Tensor:
-        return self.atoms() @ self.atoms().mH
+        return hermitian_product(self.atoms())
 
     def row_gram(self) -> Tensor:
-        return self.atoms().mH @ self.atoms()
+        return hermitian_product(self.atoms().mH)
 
 
 class Gathered(Subproblem):
@@ -76,29 +77,31 @@ class InPlace(Subproblem):
         return self.support.pick(self._correlation)
 
     def gram(self) -> Tensor:
-        return self._gram
+        columns = self.support.columns
+        return masked_block(self._sensing.gram_entries(columns, columns), self.support)
 
-    @functools.cached_property
-    def _gram(self) -> Tensor:
-        columns, valid = self.support
-        block = self._sensing.gram_entries(columns, columns)
-        if valid is not None:
-            # Problems with a non-finite matrix never get here, so a product is a safe mask.
-            keep = valid.to(block.dtype)
-            block.mul_(keep[:, :, None]).mul_(keep[:, None, :])
+
+def masked_block(block: Tensor, support: Support) -> Tensor:
+    """Zero the rows and columns of unused slots, in place."""
+    if support.valid is None:
         return block
+    # Problems with a non-finite matrix never get here, so a product is a safe mask.
+    keep = support.valid.to(block.dtype)
+    return block.mul_(keep[:, :, None]).mul_(keep[:, None, :])
 
-    def row_gram(self) -> Tensor:
-        n = self._sensing.shape[1]
-        if self._sensing.policy.accelerator or 2 * self.support.width <= n:
-            atoms = self.atoms()
-            return atoms.mH @ atoms
-        # Most columns are in, so it is cheaper to take the others away from the whole.
-        chosen = Sparse(self.support, self.support.mask().to(torch.int8)).dense(n)
-        absent, others = chosen.sort(dim=1)
-        rest = Support(others, absent == 0).cropped(max(1, int((absent == 0).sum(1).max())))
-        atoms = masked_atoms(self._sensing, rest)
-        return torch.baddbmm(self._sensing.row_gram(), atoms.mH, atoms, alpha=-1)
+
+def factor(gram: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """The map b -> b gram^-1 by Cholesky, and the least pivot relative to its diagonal entry."""
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    diagonal.masked_fill_(diagonal == 0, 1)  # unused slots and zero columns then get the value 0
+    upper, failed = torch.linalg.cholesky_ex(gram.mT, upper=True)
+    pivot = (upper.diagonal(dim1=1, dim2=2).real.square() / diagonal.real).amin(1)
+
+    def solve(b: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(upper.mH, b[:, :, None], upper=False)
+        return torch.linalg.solve_triangular(upper, half, upper=True)[:, :, 0]
+
+    return solve, pivot.masked_fill_(failed != 0, 0)
 
 
 def masked_atoms(sensing: MatrixSensing, support: Support) -> Tensor:

@@ -75,7 +75,7 @@ class System:
         if (
             isinstance(sensing, MatrixSensing)
             and sensing.matrices.gram is not None
-            and self.policy.gradient_from_gram(*sensing.shape, width)
+            and self.policy.gradient_from_gram(len(self.y), *sensing.shape, width)
         ):
             negated = Sparse(iterate.x.support, -iterate.x.values)
             return sensing.gram_product(negated).add_(self.correlation)

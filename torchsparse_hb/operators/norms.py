@@ -9,7 +9,7 @@ from .._tensors import binary_scale, seeded_normal, squared_magnitude
 
 EXACT_UP_TO = 2048
 _PROBES = 64
-_BLOCK_ELEMENTS = 2**20
+_BLOCK_ELEMENTS = 2**19
 
 
 def matrix_column_norms(matrices: Tensor) -> Tensor:

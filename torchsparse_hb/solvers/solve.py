@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import binary_scale, full_precision, norm
+from .._tensors import binary_scale, full_precision, large_empty, norm
 from ..linalg.matrices import unit_weights
 from ..linalg.policy import Policy
 from ..linalg.sensing import Sensing
@@ -34,7 +34,7 @@ def solve_flat(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) 
     # A pursuit's answer is a least-squares fit, so its gradient needs none of the iterations.
     implicit = problems.requires_grad and algorithm.fit_width > 0
     answers = Answers(
-        tuple(y.new_zeros(len(y), n) for _ in range(1 + implicit)),
+        tuple(large_empty(y, len(y), n).zero_() for _ in range(1 + implicit)),
         iterations=y.new_zeros(len(y), dtype=torch.int64),
         residual_norm=y.real.new_zeros(len(y)),
         status=y.new_zeros(len(y), dtype=torch.int64),

@@ -1,0 +1,139 @@
+"""A study's tables, in memory and as a folder of CSV files."""
+
+import csv
+import html
+import io
+import json
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ._files import atomic_write
+from ._text import read_lines
+
+FORMAT = 1
+INFO_FILE = "study.json"
+_TEXT_COLUMNS = {"algorithm", "fastest", "tied", "matrix", "status", "timing"}
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_SHOWN_ROWS = 12
+
+
+class Table(list[dict[str, Any]]):
+    """A list of rows, each a dict. `pandas.DataFrame(table)` converts it."""
+
+    def where(self, **values: Any) -> "Table":
+        return Table(row for row in self if all(row[name] == v for name, v in values.items()))
+
+    def column(self, name: str) -> list[Any]:
+        return [row[name] for row in self]
+
+    def distinct(self, name: str) -> list[Any]:
+        return list(dict.fromkeys(self.column(name)))
+
+    def __str__(self) -> str:
+        lines = _cells(self)
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
+
+    def __repr__(self) -> str:
+        return f"{Table(self[:_SHOWN_ROWS])}\n({len(self)} rows)"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            "<tr>"
+            + "".join(f"<t{'hd'[i > 0]}>{html.escape(c)}</t{'hd'[i > 0]}>" for c in line)
+            + "</tr>"
+            for i, line in enumerate(_cells(self[:_SHOWN_ROWS]))
+        )
+        more = f"<p>The first {_SHOWN_ROWS} of {len(self)} rows.</p>" * (len(self) > _SHOWN_ROWS)
+        return f"<table>{rows}</table>{more}"
+
+
+def _cells(rows: list[dict[str, Any]]) -> list[list[str]]:
+    def shown(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else "" if value is None else str(value)
+
+    return [list(rows[0]), *([shown(v) for v in row.values()] for row in rows)] if rows else []
+
+
+def write_folder(folder: Path, tables: dict[str, Table], info: dict[str, Any]) -> None:
+    for name, table in tables.items():
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerows(table[:1])
+        writer.writerows(map(_stored, row.values()) for row in table)
+        with atomic_write(folder / f"{name}.csv") as file:
+            file.write(text.getvalue().encode())
+    with atomic_write(folder / INFO_FILE) as file:
+        file.write(json.dumps(info, indent=2).encode() + b"\n")
+
+
+def _stored(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
+        return "'" + value  # or a spreadsheet would run it as a formula
+    return f"{value:.6g}" if isinstance(value, float) else value
+
+
+def read_folder(folder: Path) -> tuple[dict[str, Table], dict[str, Any]]:
+    """The tables that are present, and the study's description."""
+    path = folder / INFO_FILE
+    if not path.is_file():
+        raise ValueError(f"{folder} has no {INFO_FILE}; give the --out folder of a finished study")
+    try:
+        info = json.loads("\n".join(read_lines(path)))
+        newer = info["format"] > FORMAT
+        columns = {str(name): list(names) for name, names in info["tables"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{path} is damaged ({error}); run the study again to rewrite it"
+        ) from None
+    if newer:
+        raise ValueError(f"{path} has format {info['format']}; upgrade torchsparse-hb to read it")
+    paths = {name: folder / f"{Path(name).name}.csv" for name in columns}
+    return {name: _read_table(p, columns[name]) for name, p in paths.items() if p.exists()}, info
+
+
+def _read_table(path: Path, columns: list[str]) -> Table:
+    lines = read_lines(path)
+    for first, line in enumerate(lines):
+        for delimiter in ",;\t|":
+            header = [cell.strip().lower() for cell in next(_split([line], delimiter), [])]
+            if columns and set(columns) <= set(header):
+                return _read_rows(path, lines, first + 1, delimiter, header, columns)
+    if not columns:
+        return Table()
+    raise ValueError(f"{path} has no header row with the columns {', '.join(columns)}")
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _read_rows(
+    path: Path, lines: list[str], first: int, delimiter: str, header: list[str], columns: list[str]
+) -> Table:
+    table = Table()
+    for number, cells in enumerate(_split(lines[first:], delimiter), first + 1):
+        if not any(cell.strip() for cell in cells):
+            continue
+        try:
+            if any(cell.strip() for cell in cells[len(header) :]):
+                raise ValueError("more cells than the header has")
+            table.append({name: _parsed(name, cells[header.index(name)]) for name in columns})
+        except (ValueError, IndexError) as error:
+            cause = "too few cells" if isinstance(error, IndexError) else error
+            raise ValueError(f"{path}, line {number}: {cause}") from None
+    return table
+
+
+def _parsed(column: str, cell: str) -> Any:
+    cell = cell.strip()
+    if column in _TEXT_COLUMNS:
+        return cell.removeprefix("'")
+    if re.fullmatch(r"-?\d+", cell):
+        return int(cell)
+    return float(cell.replace(",", ".")) if cell else None

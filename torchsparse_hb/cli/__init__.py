@@ -1,0 +1,30 @@
+"""The `torchsparse-hb` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from .._version import __version__
+from . import studies
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand. Returns 0, 1 if a problem failed numerically, 2 on an error, 130 on Ctrl-C."""
+    parser = argparse.ArgumentParser(
+        prog="torchsparse-hb",
+        description="Sparse recovery: solve y = Ax for sparse x, and study it.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+    studies.add_commands(commands)
+    arguments = vars(parser.parse_args(argv))
+    try:
+        return int(arguments.pop("run")(arguments))
+    except (ValueError, TypeError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("interrupted; a study resumes with the same command", file=sys.stderr)
+        return 130

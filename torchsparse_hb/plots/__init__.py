@@ -1,0 +1,1 @@
+"""Figures. They are drawn from tables and run no solver."""

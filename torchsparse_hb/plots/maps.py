@@ -1,0 +1,133 @@
+"""Figs. 5 to 7 and the parameter map."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from .._tables import Table
+from .curves import mean_curve, timing_note
+from .style import DELTA, RHO, edges, finish, panels, style
+
+_PAPER_SLICES = (0.278, 0.5005, 0.723)
+
+Box = tuple[float, float, float, float]
+
+
+def _boxes(rows: Table, everything: Table) -> Iterator[Box]:
+    """Left, right, bottom and top of each row's cell; it reaches down to the level below."""
+    deltas = sorted(everything.distinct("delta"))
+    sides = edges(deltas, 0.1)
+    for row in rows:
+        i, column = deltas.index(row["delta"]), everything.where(delta=row["delta"]).column("rho")
+        below = max((rho for rho in column if rho < row["rho"]), default=0)
+        yield sides[i], sides[i + 1], below, row["rho"]
+
+
+def _corners(left: float, right: float, bottom: float, top: float) -> list[tuple[float, float]]:
+    return [(left, bottom), (right, bottom), (right, top), (left, top)]
+
+
+def _plane(axes: Axes, title: str) -> None:
+    axes.set(xlim=(0, 1), ylim=(0, 1))
+    finish(axes, DELTA, RHO, title, legend=False)
+
+
+def _fastest(cells: Table) -> Figure:
+    figure, (axes,) = panels(1)
+    shown: dict[str, dict[str, Any]] = {}
+    for row, (left, right, bottom, top) in zip(cells, _boxes(cells, cells), strict=True):
+        names = sorted([row["fastest"], *filter(None, row["tied"].split(" | "))])
+        cuts = np.linspace(left, right, len(names) + 1)
+        for name, start, end in zip(names, cuts, cuts[1:], strict=False):
+            look = shown.setdefault(name, style(name))
+            axes.fill(
+                *zip(*_corners(start, end, bottom, top), strict=True), color=look["color"], lw=0
+            )
+        outline = zip(*_corners(left, right, bottom, top), strict=True)
+        axes.fill(*outline, fill=False, edgecolor="white", lw=0.6)
+    handles = [Line2D([], [], linestyle="", markersize=8, **look) for look in shown.values()]
+    axes.legend(
+        handles=[*handles, Patch(color="none", label="split cell: a tie")], frameon=False, loc=2
+    )
+    _plane(axes, "fastest algorithm with at least 90% success")
+    return figure
+
+
+def _times(best: Table, cells: Table) -> Figure:
+    names = cells.distinct("algorithm")
+    figure, axes = panels(1 + len(names))
+    ratios = LogNorm(1, max(2, *cells.column("ratio")))
+    layers = [(best, "seconds", "least mean time", "seconds", LogNorm(), "viridis")] + [
+        (
+            cells.where(algorithm=n),
+            "ratio",
+            style(n)["label"],
+            "time / least time",
+            ratios,
+            "cividis",
+        )
+        for n in names
+    ]
+    for panel, (rows, column, title, unit, scale, colours) in zip(axes, layers, strict=True):
+        shapes = [_corners(*box) for box in _boxes(rows, best)]
+        layer = PolyCollection(shapes, array=rows.column(column), norm=scale, cmap=colours, lw=0)
+        bar = figure.colorbar(panel.add_collection(layer), label=unit)
+        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        _plane(panel, title)
+    return figure
+
+
+def _slices(cells: Table) -> Figure:
+    deltas = cells.distinct("delta")
+    nearest = sorted({min(deltas, key=lambda d: abs(d - wanted)) for wanted in _PAPER_SLICES})
+    figure, axes = panels(len(nearest))
+    for panel, delta in zip(axes, nearest, strict=True):
+        for name in cells.where(delta=delta).distinct("algorithm"):
+            mean_curve(panel, name, cells.where(delta=delta, algorithm=name), "rho", "seconds")
+        panel.set_yscale("log")
+        finish(panel, RHO, "mean seconds to recover", rf"$\delta$ = {delta:g}, with 95% intervals")
+    return figure
+
+
+def selection_map(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
+    best, cells, settings = tables["map"], tables["cells"], info["settings"]
+    figures = {"selection_map": _fastest(best)}
+    if best:
+        figures |= {"time_ratios": _times(best, cells), "time_against_rho": _slices(cells)}
+    for figure in figures.values():
+        size = f"n = {settings['n']}, {settings['trials']} trials a cell"
+        figure.suptitle(f"{size}; {timing_note(settings['timing'], info)}", size=9)
+    return figures
+
+
+def success_panels(grid: Table) -> tuple[Figure, dict[str, Axes]]:
+    """One panel of success over (alpha, beta) for each algorithm."""
+    names = grid.distinct("algorithm")
+    figure, axes = panels(len(names))
+    for panel, name in zip(axes, names, strict=True):
+        rows = grid.where(algorithm=name)
+        alphas, betas = sorted(rows.distinct("alpha")), sorted(rows.distinct("beta"))
+        rates = np.full((len(betas), len(alphas)), np.nan)
+        for row in rows:
+            rates[betas.index(row["beta"]), alphas.index(row["alpha"])] = row["success_rate"]
+        mesh = panel.pcolormesh(edges(alphas, 0.1), edges(betas, 0.1), rates, vmin=0, vmax=1)
+        title = f"{style(name)['label']}, k = {rows[0]['k']}, {rows[0]['trials']} trials a cell"
+        finish(panel, r"step size $\alpha$", r"momentum $\beta$", title, legend=False)
+    figure.colorbar(mesh, ax=axes, label="success rate")
+    return figure, dict(zip(names, axes, strict=True))
+
+
+def parameter_map(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
+    figure, _ = success_panels(tables["grid"])
+    figure.suptitle(f"{info['settings']['m']} x {info['settings']['n']}", size=11)
+    return {"parameter_map": figure}

@@ -1,0 +1,24 @@
+"""Which figures belong to which study."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from .._tables import Table
+from . import curves, maps
+
+_DRAWERS = {
+    "phase-transition": curves.phase_transition,
+    "success-rate": curves.success_rate,
+    "selection-map": maps.selection_map,
+    "parameter-map": maps.parameter_map,
+}
+
+
+def figures_of(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
+    try:
+        return _DRAWERS[info["study"]](tables, info)
+    except KeyError as error:
+        raise ValueError(
+            f"cannot draw this study: its table or setting {error} is missing"
+        ) from None

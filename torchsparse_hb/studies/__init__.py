@@ -1,0 +1,20 @@
+"""The experiments of the paper's section 5, as functions that return tables."""
+
+from .._tables import Table
+from .parameter_map import parameter_map
+from .phase_transition import phase_transition
+from .results import Study, load
+from .selection_map import selection_map
+from .store import StoreError
+from .success_rate import success_rate
+
+__all__ = [
+    "StoreError",
+    "Study",
+    "Table",
+    "load",
+    "parameter_map",
+    "phase_transition",
+    "selection_map",
+    "success_rate",
+]

@@ -1,0 +1,81 @@
+"""Success over a grid of step sizes and momenta."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from .._tensors import whole_number
+from .contenders import Parameters, contenders_from
+from .grids import numbers_in
+from .jobs import Job
+from .problems import one_of
+from .results import Study
+from .runner import Plan, Search, StudyOptions, Task, design_from, run_study
+from .summaries import success_columns
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+# Near the transition for m = 400, where the parameters decide the outcome.
+_DEFAULT_RHO = {"hbhtp": 0.45, "hbht": 0.22}
+
+
+def parameter_map(
+    *,
+    m: int = 400,
+    n: int = 800,
+    k: int | None = None,
+    algorithms: Sequence[str] = ("hbhtp", "hbht"),
+    alphas: Sequence[float] = tuple(j / 5 for j in range(1, 16)),
+    betas: Sequence[float] = tuple(j / 10 for j in range(11)),
+    noise: float = 0.0,
+    trials: int = 20,
+    parameters: Parameters | None = None,
+    **options: "Unpack[StudyOptions]",
+) -> Study:
+    """Run every (alpha, beta) on the same problems, the whole grid in one batch.
+
+    Args:
+        k: the sparsity; by default 0.45 m for HBHTP and 0.22 m for HBHT.
+        algorithms: "hbhtp", "hbht" or both.
+        others: as for `success_rate`.
+
+    Returns:
+        The tables `grid` and `trials`.
+    """
+    design, contenders = design_from(options, n, trials), contenders_from(algorithms, parameters)
+    if whole_number(m, "m", 1) > n or (k is not None and whole_number(k, "k", 1) > n):
+        raise ValueError(f"m and k must be at most n = {n}, got m = {m} and k = {k}")
+    steps = numbers_in(alphas, "each alpha", 0, above_low=True)
+    grid = [(alpha, beta) for alpha in steps for beta in numbers_in(betas, "each beta", 0)]
+    eps, tasks = numbers_in(noise, "noise", 0)[0], []
+    for name, contender in contenders.items():
+        one_of(contender.solver, "algorithm for a parameter map", _DEFAULT_RHO)
+        if contender.parameters.keys() & {"alpha", "beta"}:
+            raise ValueError("a parameter map takes alpha and beta from alphas and betas")
+        level = int(k or max(1, round(_DEFAULT_RHO[str(contender.solver)] * m)))
+        tasks.append(Task(_grid(Job(name, eps, int(m), level, 0), grid, trials)))
+    settings = {"m": int(m), "k": k and int(k), "noise": eps, "trials": design.pool}
+    plan = Plan(
+        "parameter-map",
+        design,
+        contenders,
+        settings,
+        tasks,
+        ("grid",),
+        m,
+        len(grid),
+        trial_columns=lambda job: {"alpha": job.alpha, "beta": job.beta},
+    )
+    return run_study(plan, options)
+
+
+def _grid(job: Job, grid: list[tuple[float, float]], trials: int) -> Search:
+    outcomes = yield [
+        job._replace(trial=t, alpha=a, beta=b) for a, b in grid for t in range(trials)
+    ]
+    rows = [
+        {"algorithm": job.algorithm, "k": job.k, "alpha": alpha, "beta": beta}
+        | success_columns(outcomes[i * trials : (i + 1) * trials])
+        for i, (alpha, beta) in enumerate(grid)
+    ]
+    return {"grid": rows}

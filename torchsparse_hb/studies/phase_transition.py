@@ -1,0 +1,93 @@
+"""Section 5.2.1: the 50% phase-transition curves (Fig. 4)."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from .contenders import Algorithms, Parameters, contenders_from
+from .grids import PAPER_ALGORITHMS, PAPER_DELTAS, PAPER_N, measurements, numbers_in, relative_cost
+from .jobs import Job
+from .problems import one_of
+from .protocols import Protocol, adaptive_protocol, paper_protocol
+from .results import Study
+from .runner import Plan, Search, StudyOptions, Task, design_from, run_study
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+PROTOCOLS = ("paper", "adaptive")
+
+
+def phase_transition(
+    *,
+    n: int = PAPER_N,
+    deltas: Sequence[float] = PAPER_DELTAS,
+    algorithms: Algorithms = PAPER_ALGORITHMS,
+    noise: Sequence[float] | None = None,
+    trials: int = 10,
+    protocol: str = "paper",
+    precision: float = 0.01,
+    parameters: Parameters | None = None,
+    **options: "Unpack[StudyOptions]",
+) -> Study:
+    """Find, for each delta = m / n, the rho = k / m at which half of the trials succeed.
+
+    Args:
+        n: the length of the signals.
+        deltas: the values of m / n.
+        algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them.
+        noise: levels eps, for y = A x + eps h / sqrt(m). On the paper's own n, deltas and
+            algorithms the default is that of Fig. 4: 0 and 0.001, and 0.005 for HBHT and HBHTP.
+            Otherwise it is 0.
+        trials: per level of k; under the adaptive protocol, the number of shared matrices.
+        protocol: "paper", or "adaptive" to spend trials only where they narrow the 50% point.
+        precision: the half-width of the 95% interval at which the adaptive protocol stops.
+        parameters: keyword arguments by algorithm, such as {"hbhtp": {"alpha": 1.5}}.
+        options: seed, dtype, support, matrices, ensemble, nonzeros, device, out, workers,
+            scheduler and progress, as in docs/studies.md.
+
+    Returns:
+        The tables `curves` and `trials`.
+    """
+    design, contenders = design_from(options, n, trials), contenders_from(algorithms, parameters)
+    grid = numbers_in(deltas, "each delta", 0, 1, above_low=True)
+    one_of(protocol, "protocol", PROTOCOLS)
+    settings: dict[str, Any] = {"protocol": protocol, "trials": design.pool}
+    if protocol == "adaptive":
+        settings["precision"] = numbers_in(precision, "precision", 0.001, 0.5)[0]
+
+    if noise is None and (n, tuple(grid), tuple(contenders)) == (
+        PAPER_N,
+        PAPER_DELTAS,
+        PAPER_ALGORITHMS,
+    ):
+        curves = [(name, eps) for eps in (0.0, 0.001) for name in contenders]
+        curves += [("hbhtp", 0.005), ("hbht", 0.005)]
+    else:
+        levels = numbers_in(0 if noise is None else noise, "each noise level", 0)
+        curves = [(name, eps) for eps in levels for name in contenders]
+
+    tasks = []
+    for delta in grid:  # outermost, so that each delta's matrices are prepared once
+        m = measurements(delta, design.n)
+        for name, eps in curves:
+            steps = (
+                paper_protocol(m, trials)
+                if protocol == "paper"
+                else adaptive_protocol(m, precision)
+            )
+            search = _point(steps, name, eps, delta, m)
+            tasks.append(Task(search, relative_cost(m, n), {"delta": delta}))
+    plan = Plan("phase-transition", design, contenders, settings, tasks, ("curves",), m, 51)
+    return run_study(plan, options)
+
+
+def _point(protocol: Protocol, algorithm: str, noise: float, delta: float, m: int) -> Search:
+    answer: Any = None
+    while True:
+        try:
+            wanted = protocol.send(answer)
+        except StopIteration as end:
+            row = {"algorithm": algorithm, "noise": noise, "delta": delta, "m": m}
+            return {"curves": [row | end.value._asdict()]}
+        outcomes = yield [Job(algorithm, noise, m, k, trial) for k, trial in wanted]
+        answer = [outcome.success for outcome in outcomes]

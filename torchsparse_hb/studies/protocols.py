@@ -1,0 +1,90 @@
+"""Two ways to find the sparsity at which half of the trials succeed, for one m.
+
+Each is a generator that yields lists of (k, trial) and is sent whether each succeeded.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from fractions import Fraction
+
+import numpy as np
+from scipy.special import expit
+
+from .fits import Transition, fit_transition
+from .grids import sparsity_levels
+
+Protocol = Generator[list[tuple[int, int]], list[bool], Transition]
+
+_MOST_STEPS = 50
+_FEWEST_TRIALS, _MOST_TRIALS = 16, 20_000
+
+
+def paper_protocol(m: int, trials: int) -> Protocol:
+    """Section 5.2.1: bisect for [k_min, k_max], sweep up to 51 levels in it, and fit."""
+    grid = sparsity_levels(m)
+
+    def last_level(
+        holds: Callable[[int], bool], low: int
+    ) -> Generator[list[tuple[int, int]], list[bool], int]:
+        high = len(grid)
+        while high - low > 1:
+            middle = (low + high) // 2
+            successes = yield [(grid[middle], trial) for trial in range(trials)]
+            low, high = (middle, high) if holds(sum(successes)) else (low, middle)
+        return low
+
+    reliable = yield from last_level(lambda count: 10 * count >= 9 * trials, -1)
+    possible = yield from last_level(lambda count: 10 * count > trials, reliable)
+    k_min = grid[reliable] if reliable >= 0 else 1
+    k_max = grid[min(possible + 1, len(grid) - 1)]
+    steps = min(k_max - k_min, _MOST_STEPS)
+    levels = [
+        k_min + math.ceil(Fraction(j * (k_max - k_min), steps or 1)) for j in range(steps + 1)
+    ]
+    outcomes = yield [(k, trial) for k in levels for trial in range(trials)]
+    counts = np.reshape(outcomes, (len(levels), trials)).sum(1)
+    return fit_transition(np.array(levels) / m, counts, trials, 1 / m)
+
+
+def adaptive_protocol(m: int, precision: float) -> Protocol:
+    """Keep a posterior over logistic curves, and try the k that should narrow the 50% point most.
+
+    It stops when the 95% credible interval is within `precision`, or one level of k, either way.
+    """
+    goal = max(precision, 0.6 / m)
+    centres = np.linspace(0, 1, round(16 / goal) + 1)
+    # Transitions sharpen as 1/sqrt(m). Favouring wide ones guards against stopping too early.
+    widths = np.geomspace(0.02, 2.0, 14) / math.sqrt(m)
+    belief = np.tile(widths**0.5, (len(centres), 1))
+    belief /= belief.sum()
+
+    def chance(k: int | np.ndarray, rows: slice) -> np.ndarray:
+        # The floor allows for tails heavier than logistic, so one freak trial is not decisive.
+        rho = np.asarray(k)[..., None, None] / m
+        return 0.002 + 0.996 * expit((centres[rows, None] - rho) / widths)
+
+    done = 0
+    while True:
+        cumulative = belief.sum(1).cumsum()
+        first, low, median, high, last = np.searchsorted(
+            cumulative, [1e-4, 0.025, 0.5, 0.975, 0.9999]
+        )
+        reach = (centres[high] - centres[low]) / 2
+        if (done >= _FEWEST_TRIALS and reach <= goal) or done >= _MOST_TRIALS:
+            return Transition(*centres[[median, low, high]].tolist())
+
+        rows = slice(first, last + 1)
+        around = m * (centres[median] + reach * np.linspace(-1, 1, 13))
+        levels = np.unique(np.clip(np.round(around), 1, m).astype(int))
+        joint = belief[rows] * chance(levels, rows)
+        success = joint.sum((1, 2)) / belief[rows].sum()
+        offsets = centres[rows] - np.average(centres[rows], weights=belief[rows].sum(1))
+        variance_removed = (joint.sum(2) @ offsets) ** 2 / (success * (1 - success))
+        k = int(levels[variance_removed.argmax()])
+
+        outcomes = yield [(k, done + i) for i in range(1 + done // 12)]
+        likelihood = chance(k, slice(None))
+        for succeeded in outcomes:
+            belief *= likelihood if succeeded else 1 - likelihood
+            belief /= belief.sum()
+        done += len(outcomes)

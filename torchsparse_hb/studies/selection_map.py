@@ -1,0 +1,102 @@
+"""Section 5.2.2: the fastest reliable algorithm over the phase plane (Figs. 5 to 7)."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from .._tensors import whole_number
+from .contenders import Algorithms, Parameters, contenders_from
+from .grids import (
+    PAPER_ALGORITHMS,
+    PAPER_DELTAS,
+    PAPER_N,
+    measurements,
+    numbers_in,
+    relative_cost,
+    sparsity_levels,
+)
+from .jobs import Job, Outcome
+from .problems import one_of
+from .results import Study
+from .runner import Plan, Rows, Search, StudyOptions, Task, design_from, run_study
+from .summaries import success_columns, time_columns
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+TIMINGS = ("latency", "throughput")
+_TIE = 0.05
+
+
+def selection_map(
+    *,
+    n: int = PAPER_N,
+    deltas: Sequence[float] = PAPER_DELTAS,
+    algorithms: Algorithms = PAPER_ALGORITHMS,
+    trials: int = 10,
+    timing: str = "latency",
+    parameters: Parameters | None = None,
+    **options: "Unpack[StudyOptions]",
+) -> Study:
+    """Time each algorithm at rho = 0.02, 0.04, ... until under 90% of its trials succeed.
+
+    Args:
+        timing: "latency" solves one problem at a time, with all costs counted, as the paper does.
+            "throughput" solves a cell's trials as one batch on one matrix.
+        others: as for `phase_transition`.
+
+    Returns:
+        The tables `map` (the fastest in each cell), `cells` (every algorithm's time) and `trials`.
+    """
+    one_of(timing, "timing", TIMINGS)
+    trials = whole_number(trials, "trials", 1)
+    design = design_from(options, n, trials if timing == "latency" else 1)
+    if timing == "throughput" and design.matrices == "fresh":
+        raise ValueError("throughput timing shares one matrix, so matrices cannot be 'fresh'")
+    contenders = contenders_from(algorithms, parameters)
+    tasks = []
+    for delta in numbers_in(deltas, "each delta", 0, 1, above_low=True):
+        m = measurements(delta, design.n)
+        search = _column(list(contenders), delta, m, trials, timing)
+        tasks.append(Task(search, relative_cost(m, n) ** 2, {"delta": delta}))
+    settings = {"timing": timing, "trials": trials}
+    plan = Plan("selection-map", design, contenders, settings, tasks, ("map", "cells"), m, trials)
+    return run_study(plan, options)
+
+
+def _column(names: list[str], delta: float, m: int, trials: int, timing: str) -> Search:
+    rounds = [range(trials)] if timing == "throughput" else [range(t, t + 1) for t in range(trials)]
+    rows: Rows = {"map": [], "cells": []}
+    for k in sparsity_levels(m):
+        cells: dict[str, list[Outcome]] = {name: [] for name in names}
+        for numbers in rounds:
+            jobs = [Job(name, 0.0, m, k, trial, timing) for name in names for trial in numbers]
+            for job, outcome in zip(jobs, (yield jobs), strict=True):
+                cells[job.algorithm].append(outcome)
+            # An algorithm leaves as soon as 90% is out of its reach.
+            names = [n for n in names if 10 * sum(not o.success for o in cells[n]) <= trials]
+            if not names:
+                return rows
+        place = {"delta": delta, "m": m, "rho": k / m, "k": k}
+        timed = [
+            {
+                "algorithm": name,
+                **place,
+                **success_columns(cells[name]),
+                **time_columns(cells[name]),
+            }
+            for name in names
+        ]
+        best, *others = sorted(timed, key=lambda row: row["seconds"])
+        tied = " | ".join(row["algorithm"] for row in others if is_tie(best, row))
+        rows["map"].append(
+            {**place, "fastest": best["algorithm"], "tied": tied, "seconds": best["seconds"]}
+        )
+        rows["cells"] += [row | {"ratio": row["seconds"] / best["seconds"]} for row in timed]
+    return rows
+
+
+def is_tie(best: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Whether two mean times are within 5%, or within two standard errors, of each other."""
+    noise = 2 * math.hypot(best["seconds_error"], other["seconds_error"])
+    return bool(other["seconds"] - best["seconds"] <= max(_TIE * best["seconds"], noise))

@@ -1,0 +1,134 @@
+"""Section 5.1: success rate, iterations and time against the sparsity level (Figs. 1 to 3)."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from .._tensors import whole_number
+from .contenders import MAX_ITER, RAW, Algorithms, Contender, Parameters, checked, contenders_from
+from .grids import PAPER_ALGORITHMS, numbers_in
+from .jobs import Job
+from .problems import one_of
+from .results import Study
+from .runner import Plan, Search, StudyOptions, Task, design_from, run_study
+from .summaries import mean_columns, success_columns, time_columns
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+SCALINGS = ("raw", "normalized")
+
+# Section 5.1.1, for m = 400 and entries of variance 1.
+_RAW_PARAMETERS = {
+    "iht": {"alpha": 1e-3},
+    "htp": {"alpha": 1e-3},
+    "hbht": {"alpha": 1.5e-3, "beta": 0.6},
+    "hbhtp": {"alpha": 7e-3, "beta": 0.7},
+}
+
+
+def success_rate(
+    *,
+    m: int = 400,
+    n: int = 800,
+    ks: Sequence[int] | None = None,
+    algorithms: Algorithms = (*PAPER_ALGORITHMS, "omp"),
+    noise: Sequence[float] = (0.0, 0.008),
+    scalings: Sequence[str] = SCALINGS,
+    trials: int = 100,
+    timed_up_to: int | None = None,
+    parameters: Parameters | None = None,
+    **options: "Unpack[StudyOptions]",
+) -> Study:
+    """Count recoveries at each sparsity level, and time the easy ones one problem at a time.
+
+    Args:
+        m, n: the size of the matrices.
+        ks: the sparsity levels; by default from 1 to 3m/4 in steps of m/100 (1, 5, ..., 297).
+        algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them.
+        noise: levels eps, added to raw measurements and divided by sqrt(m) for normalized ones.
+        scalings: "raw" for entries of variance 1, "normalized" for variance 1/m.
+        trials: per level of k.
+        timed_up_to: the largest k to time, m/5 by default; 0 to time nothing.
+        parameters: keyword arguments by algorithm. Those for raw matrices go under "raw:NAME".
+        options: as for `phase_transition`.
+
+    Returns:
+        The tables `rates`, `times` and `trials`.
+    """
+    design = design_from(options, n, trials)
+    if whole_number(m, "m", 1) > n:
+        raise ValueError(f"m must be at most n = {n}, got {m}")
+    m, parameters = int(m), parameters or {}
+    wanted = range(1, max(2, 3 * m // 4), max(1, m // 100)) if ks is None else ks
+    numbers_in(wanted, "each k", 1, n)
+    levels = sorted({whole_number(k, "each k", 1) for k in wanted})
+    limit = m // 5 if timed_up_to is None else whole_number(timed_up_to, "timed_up_to", 0)
+    for scaling in scalings or [None]:
+        one_of(scaling, "scaling", SCALINGS)
+    contenders = contenders_from(
+        algorithms, {name: v for name, v in parameters.items() if not name.startswith(RAW)}
+    )
+    names = list(contenders)
+    contenders |= _for_raw_matrices(contenders, parameters, m)
+
+    tasks = []
+    for scaling in dict.fromkeys(scalings):
+        for eps in numbers_in(noise, "each noise level", 0):
+            for name in names:
+                key = RAW + name if scaling == "raw" and RAW + name in contenders else name
+                search = _rates(
+                    name, scaling, Job(key, eps, m, 0, 0), levels, contenders[key], trials
+                )
+                tasks.append(Task(search, 10, {"algorithm": name, "matrix": scaling, "timing": ""}))
+    labels = {"matrix": "normalized", "timing": "latency"}
+    tasks += [Task(_times(names, m, k, trials), 1, labels) for k in levels if k <= limit]
+    settings = {"m": m, "trials": design.pool}
+    plan = Plan(
+        "success-rate", design, contenders, settings, tasks, ("rates", "times"), m, len(levels)
+    )
+    return run_study(plan, options)
+
+
+def _for_raw_matrices(
+    contenders: dict[str, Contender], parameters: Parameters, m: int
+) -> dict[str, Contender]:
+    """Those that a matrix's scale affects. The others' trials serve for both scalings."""
+    if stray := [n for n in parameters if n.startswith(RAW) and n[len(RAW) :] not in contenders]:
+        raise ValueError(f"parameters are set for {stray[0]!r}, which the study does not run")
+    raw = {}
+    for name, contender in contenders.items():
+        tuned = (
+            _RAW_PARAMETERS.get(contender.solver, {}) if isinstance(contender.solver, str) else {}
+        )
+        if tuned or not contender.batched or RAW + name in parameters:
+            chosen: dict[str, Any] = contender.parameters | tuned
+            if tuned:
+                chosen["alpha"] = tuned["alpha"] * (400 / m)
+            chosen |= parameters.get(RAW + name, {})
+            raw[RAW + name] = checked(Contender(contender.solver, chosen, raw=True))
+    return raw
+
+
+def _rates(
+    name: str, scaling: str, job: Job, levels: list[int], contender: Contender, trials: int
+) -> Search:
+    outcomes = yield [job._replace(k=k, trial=trial) for k in levels for trial in range(trials)]
+    rows = []
+    for i, k in enumerate(levels):
+        cell = outcomes[i * trials : (i + 1) * trials]
+        counts = [outcome.iterations for outcome in cell]
+        if contender.batched and contender.solver not in ("omp", "recover"):
+            limit = contender.parameters.get("max_iter", MAX_ITER)  # what Fig. 3 charges a failure
+            counts = [outcome.iterations if outcome.success else limit for outcome in cell]
+        row = {"algorithm": name, "matrix": scaling, "noise": job.noise, "k": k}
+        rows.append(row | success_columns(cell) | mean_columns("iterations", counts))
+    return {"rates": rows}
+
+
+def _times(names: list[str], m: int, k: int, trials: int) -> Search:
+    outcomes = yield [Job(name, 0.0, m, k, t, "latency") for name in names for t in range(trials)]
+    cells = {name: outcomes[i * trials : (i + 1) * trials] for i, name in enumerate(names)}
+    rows = [
+        {"algorithm": n, "k": k} | success_columns(c) | time_columns(c) for n, c in cells.items()
+    ]
+    return {"times": rows}

@@ -1,0 +1,17 @@
+"""The phase transition of l1 minimisation, the usual yardstick."""
+
+from typing import Any
+
+import numpy as np
+
+
+def l1_transition(delta: Any) -> np.ndarray:
+    """Donoho and Tanner's weak transition rho(delta) for signed signals, 0 < delta <= 1."""
+    from scipy.stats import norm
+
+    deltas = np.asarray(delta, dtype=float)
+    if not ((deltas > 0) & (deltas <= 1)).all():
+        raise ValueError(f"delta = m / n must be above 0 and at most 1, got {delta}")
+    z = np.geomspace(1e-4, 8, 8000)
+    g = (1 + z**2) * norm.cdf(-z) - z * norm.pdf(z)
+    return ((1 - 2 * g / deltas[..., None]) / (1 + z**2 - 2 * g)).max(-1)
