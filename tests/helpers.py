@@ -3,7 +3,7 @@ import torch
 
 from torchsparse_hb.solvers.api import SOLVERS
 
-ALL = list(SOLVERS)
+ALL = [name for name in SOLVERS if name != "recover"]
 PURSUITS = ["hbhtp", "htp", "omp", "sp", "cosamp"]
 LITERAL = {"tol": 0.0, "keep": "last", "normalize": False}
 
@@ -32,3 +32,8 @@ def array(tensor):
 
 def relative_error(found, truth):
     return np.linalg.norm(array(found) - truth, axis=-1) / np.linalg.norm(truth, axis=-1)
+
+
+def simplex_frame(n):
+    """n unit vectors in n - 1 dimensions with equal angles: delta_s = (s - 1) / (n - 1)."""
+    return np.linalg.svd(np.eye(n) - 1 / n)[2][: n - 1] * (n / (n - 1)) ** 0.5

@@ -76,3 +76,48 @@ def cosamp(A, y, k, steps, x0=None):
         merged = np.union1d(np.flatnonzero(x), largest(descent(A, y, x), 2 * k))
         x = threshold(fit(A, y, merged), k)
     return x
+
+
+def first_support(A, y, x, k):
+    order = np.lexsort((-np.abs(descent(A, y, x)), -np.abs(x)))
+    return order[:k]
+
+
+def restricted(v, support):
+    return np.where(np.isin(np.arange(len(v)), support), v, 0)
+
+
+def energy(v):
+    return np.vdot(v, v).real
+
+
+def niht(A, y, k, steps, x0=None):
+    x = start(A, y, x0)
+    support = first_support(A, y, x, k)
+    for _ in range(steps):
+        g = descent(A, y, x)
+        mu = energy(g[support]) / energy(A @ restricted(g, support))
+        for _ in range(40):
+            new = threshold(x + mu * g, k)
+            same = set(np.flatnonzero(new)) == set(support)
+            if same or mu <= 0.99 * energy(new - x) / energy(A @ (new - x)):
+                break
+            mu /= 2 * 0.99
+        x, support = new, np.flatnonzero(new)
+    return x
+
+
+def cgiht(A, y, k, steps, x0=None):
+    x, p = start(A, y, x0), None
+    support = first_support(A, y, x, k)
+    for _ in range(steps):
+        g = descent(A, y, x)
+        if p is None:
+            p = g
+        else:
+            last = A @ restricted(p, support)
+            p = g - np.vdot(last, A @ restricted(g, support)) / energy(last) * p
+        step = np.vdot(p[support], g[support]) / energy(A @ restricted(p, support))
+        x = threshold(x + step * p, k)
+        support = np.flatnonzero(x)
+    return x

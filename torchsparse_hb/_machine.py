@@ -59,8 +59,8 @@ def total_memory(device: torch.device | None = None) -> int:
 def require_memory(size: float, what: str, remedy: str, device: torch.device | None = None) -> None:
     if size > (total := total_memory(device)):
         raise ValueError(
-            f"{what} needs {size / 2**30:,.1f} GiB of memory and there are {total / 2**30:,.1f} GiB;"
-            f" {remedy}"
+            f"{what} needs {size / 2**30:,.1f} GiB of memory "
+            f"and there are {total / 2**30:,.1f} GiB; {remedy}"
         )
 
 

@@ -64,7 +64,7 @@ CASES = {
     ),
     "fourier @ dct basis": (
         ops.Fourier(64, ROWS) @ ops.Adjoint(ops.DCT(64)),
-        dft_matrix(64)[ROWS] @ dct_matrix(64).T,
+        (dft_matrix(64)[ROWS] @ dct_matrix(64).T).round(14),  # some columns are zero
     ),
     "side by side": (
         ops.SideBySide(ops.DCT(40), 5 * GAUSSIAN),
@@ -102,7 +102,8 @@ def test_every_solver_agrees_with_the_dense_matrix(name, case, device):
     A, dense = CASES[case]
     if isinstance(A, torch.Tensor):
         A = A.to(device)
-    k = np.array([3, 6, 16])
+    # 3k > m reaches wide supports; that product has singular ones, whose fit depends on the start.
+    k = np.array([3, 6, 2 if case == "fourier @ dct basis" else 16])
     _, x, noise = draw(*dense.shape, k, batch=(3,), noise=1.0, is_complex=np.iscomplexobj(dense))
     matrix, y = on(device, dense, x @ dense.T + 0.02 * noise)
     expected = getattr(hb, name)(matrix, y, k, max_iter=4)

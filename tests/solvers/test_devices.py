@@ -37,7 +37,7 @@ def test_the_log_would_see_a_stray_tensor_and_a_synchronisation():
     assert log.synchronisations == 1
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", [name for name in ALL if name != "niht"])  # which backtracks
 @pytest.mark.parametrize("own_matrices", [False, True])
 def test_gpu_path_synchronises_once_per_iteration_whatever_the_batch(name, own_matrices):
     costs = []

@@ -6,7 +6,6 @@ it tends to the minimum-norm solution, for narrow and wide supports alike. Doubl
 room for a ridge far below the rounding of single-precision data, so only such data come here.
 """
 
-import torch
 from torch import Tensor
 
 from .._tensors import norm

@@ -32,6 +32,7 @@ class Matrices:
     gram: Tensor | None = None  # (T, n, n)
     balanced: bool = False  # whether column norms are alike, which CG needs
     invertible: bool = False  # whether `ridge_inverse` is worth its cost
+    spectrum: tuple[Tensor, ...] = ()  # filled in by `whitening` on first use
     _inverses: dict[int, RidgeInverse] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -57,9 +58,9 @@ class Matrices:
             return None if stack is None else stack.index_select(0, chosen)
 
         raw, finite = self.raw.index_select(0, chosen), self.finite.index_select(0, chosen)
-        return Matrices(
-            raw, part(self.weights), finite, part(self.atoms), part(self.gram), self.balanced
-        )
+        stacks = part(self.weights), finite, part(self.atoms), part(self.gram)
+        spectrum = tuple(stack.index_select(0, chosen) for stack in self.spectrum)
+        return Matrices(raw, *stacks, self.balanced, spectrum=spectrum)
 
     def ridge_inverse(self, matrix: int) -> RidgeInverse:
         if matrix not in self._inverses:

@@ -70,7 +70,9 @@ class Policy:
     def storage(self, m: int, n: int, products: float, block_entries: float) -> Storage:
         """Choose from the expected number of products with one matrix, and of Gram entries read."""
         room = self.budget // (2 * self.dtype.itemsize)
-        gram = (3 * block_entries >= n * n or products >= 4 * n) and (m + n) * n <= room
+        # Forming small blocks runs far below the GEMM rate; large ones come close to it.
+        saved = block_entries * (3 if n < 2048 else 1.3)
+        gram = (saved >= n * n or products >= 4 * n) and (m + n) * n <= room
         inverse = (
             gram
             and self.sums_rows

@@ -103,7 +103,7 @@ class MatrixSensing:
         return MatrixSensing(self.matrices.subset(owner), self.policy, own, torch.zeros_like(own))
 
     def finite(self) -> Tensor:
-        return self._of_each_problem(self.matrices.finite)
+        return self.of_each_problem(self.matrices.finite)
 
     def weights(self, columns: Tensor) -> Tensor | None:
         weights = self.matrices.weights
@@ -123,20 +123,20 @@ class MatrixSensing:
             rows = self.owner[:, None] * m + torch.arange(m, device=raw.device)
             products = sum_rows(raw.view(-1, n), rows, residual)
         elif atoms is not None:
-            return self._times(residual, atoms.mH)
+            return self.times(residual, atoms.mH)
         else:
-            products = self._times(residual.conj(), raw).conj().resolve_conj()
-        return products if weights is None else products * self._of_each_problem(weights)
+            products = self.times(residual.conj(), raw).conj().resolve_conj()
+        return products if weights is None else products * self.of_each_problem(weights)
 
     def synthesize(self, x: Sparse) -> Tensor:
         """A x."""
         atoms, columns = self.matrices.atoms, x.support.columns
         if atoms is None:
             zeros = x.values.new_zeros(len(x.values), self.shape[1])
-            return self._times(x.add_to(zeros, self.weights(columns)), self.matrices.raw.mT)
+            return self.times(x.add_to(zeros, self.weights(columns)), self.matrices.raw.mT)
         if self.policy.sums_rows:
             return sum_rows(atoms.flatten(0, 1), self._stacked(columns), x.values)
-        return self._times(x.dense(self.shape[1]), atoms)
+        return self.times(x.dense(self.shape[1]), atoms)
 
     def gram_product(self, x: Sparse) -> Tensor:
         """A^H A x from the stored Gram matrix."""
@@ -172,13 +172,13 @@ class MatrixSensing:
         weights = self.weights(columns)
         return (chosen if weights is None else chosen.mul_(weights[:, None, :])).mT
 
-    def _of_each_problem(self, stack: Tensor) -> Tensor:
+    def of_each_problem(self, stack: Tensor) -> Tensor:
         return stack if self.owner is None else stack.index_select(0, self.owner)
 
     def _stacked(self, columns: Tensor) -> Tensor:
         return columns if self.owner is None else columns + self.owner[:, None] * self.shape[1]
 
-    def _times(self, vectors: Tensor, stack: Tensor) -> Tensor:
+    def times(self, vectors: Tensor, stack: Tensor) -> Tensor:
         """Each vector times its own matrix, as one product per matrix."""
         if self.owner is None or self.slot is None:
             return vectors @ stack[0]

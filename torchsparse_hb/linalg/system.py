@@ -21,7 +21,7 @@ class Notes:
     """What the fast paths learn while a chunk runs.
 
     With `deferring` on, a least-squares fit that may be wrong is recorded in `doubts` instead of
-    being mended, since finding out would stall the device. The driver reads them with its own flags.
+    being mended, since finding out would stall the device. The driver reads them later.
     """
 
     deferring: bool

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._tensors import as_tensor, binary_scale, squared_magnitude
 from .base import Operator
+from .norms import matrix_column_norms
 
 
 class Dense(Operator):
@@ -44,6 +45,11 @@ class Dense(Operator):
             if matrix.stride(dim) == 0 and matrix.shape[dim] > 1 and not matrix.requires_grad:
                 matrix = matrix.narrow(dim, 0, 1)
         return self._cached("matrix", like, lambda: matrix.to(like.device, like.dtype))
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        matrix = self._distinct(like)
+        norms = matrix_column_norms(matrix.reshape(-1, *self.shape))
+        return norms.view(*matrix.shape[:-2], self.shape[1])
 
     # matmul would copy a broadcast matrix out; einsum does not.
     def _forward(self, x: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class Wavelet(Operator):
         step = self._merge if synthesis else self._split
         for level in sorted(range(self._levels), reverse=synthesis):
             corner = (..., *(slice(side >> level) for side in self._sides))
-            array[corner] = along_each_axis(step, array[corner], len(self._sides))
+            array[corner] = along_each_axis(step, array[corner].clone(), len(self._sides))
         return array.flatten(-len(self._sides))
 
     def _windows(self, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -34,6 +34,7 @@ class Algorithm(ABC, Generic[S]):
     # These guide the choice of fast paths and the size of chunks.
     typical_iterations: ClassVar[int] = 6
     fit_width: ClassVar[int] = 1  # least squares on this many times k columns; 0 for none
+    dense_vectors: ClassVar[int] = 0  # of length n, beyond the few that every method has
     one_column_per_iteration: ClassVar[bool] = False
 
     @abstractmethod

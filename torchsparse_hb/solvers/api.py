@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict
 from .algorithm import AnyAlgorithm
 from .arguments import Problems, Settings, check_problems
 from .heavy_ball import HBHT, HBHTP, PAPER_PARAMETERS
+from .line_search import CGIHT, NIHT
 from .merging import SP, CoSaMP
 from .omp import OMP
+from .recover import recover
 from .result import Callback, Result
 from .solve import solve
 
@@ -29,8 +31,9 @@ def settings_from(options: Options, normalize: bool = True) -> Settings:
     if unknown := sorted(set(options) - set(Options.__annotations__)):
         valid = ", ".join(Options.__annotations__)
         raise TypeError(f"this solver has no argument {unknown[0]!r}; all solvers take x0, {valid}")
-    chosen: dict[str, Any] = {"normalize": normalize}
-    return Settings(**chosen | {name: v for name, v in options.items() if v is not None})
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    given.setdefault("normalize", normalize)
+    return Settings(**given)
 
 
 def _heavy_ball_call(
@@ -72,7 +75,7 @@ def hbhtp(
         atol: stop once ||y - A x|| <= atol.
         keep: return the iterate with the least residual ("best", default) or the "last".
         normalize: whether to work on unit-norm columns; by default unless alpha is given.
-        callback: gets a `Progress` after each iteration, and may return booleans that stop problems.
+        callback: gets a `Progress` after each iteration; it may return booleans to stop problems.
         memory_budget: bytes of working memory; by default 1 GiB, or half of a GPU's free memory.
     """
     return solve(*_heavy_ball_call("hbhtp", A, y, k, alpha, beta, x0, x1, options))
@@ -128,8 +131,19 @@ def cosamp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options
     return solve(CoSaMP(), check_problems(A, y, k, x0), settings_from(options))
 
 
+def niht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+    """Normalised IHT (Blumensath and Davies), which finds its step size. See `hbhtp`."""
+    return solve(NIHT(), check_problems(A, y, k, x0), settings_from(options))
+
+
+def cgiht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+    """Conjugate-gradient IHT (Blanchard, Tanner and Wei), without restarts. See `hbhtp`."""
+    return solve(CGIHT(), check_problems(A, y, k, x0), settings_from(options))
+
+
 SOLVERS: dict[str, Callable[..., Result]] = {
-    solver.__name__: solver for solver in (hbhtp, hbht, htp, iht, omp, sp, cosamp)
+    solver.__name__: solver
+    for solver in (recover, hbhtp, hbht, htp, iht, omp, sp, cosamp, niht, cgiht)
 }
 
 

@@ -63,6 +63,7 @@ class Planner:
         grows = self.algorithm.one_column_per_iteration
         width = min(max(self.algorithm.fit_width, 1) * k, n)
         state = (k * k * grows if stored else 4 * n) + 3 * n * len(self.problems.starts)
+        state += n * self.algorithm.dense_vectors // 2
         return self.policy.problems_per_chunk(
             m, n, width, fits=stored and self.algorithm.fit_width > 0, state=state
         )
@@ -84,7 +85,7 @@ class Planner:
         operator, y = self.problems.operator, self.problems.y
         weights = None
         if self.normalize:
-            norms = operator._cached("norms", y, lambda: operator._column_norms(y.detach()))
+            norms = operator._norms(y)
             weights, finite = unit_weights(norms), norms.isfinite().all()
         else:
             finite = operator._adjoint(y.new_ones(1, y.shape[1])).isfinite().all()

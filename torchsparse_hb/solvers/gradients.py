@@ -13,8 +13,6 @@ from torch import Tensor
 from .._tensors import binary_scale, full_precision
 from ..linalg.cg import conjugate_gradient
 from ..linalg.matrices import unit_weights
-from ..operators import Dense
-from ..operators.norms import matrix_column_norms
 from .arguments import Problems
 
 
@@ -33,12 +31,7 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor) ->
 
     def solve_gram(gradient: Tensor) -> Tensor:
         with full_precision(y.device):
-            if isinstance(operator, Dense):
-                matrix = operator._distinct(y)
-                norms = matrix_column_norms(matrix.reshape(-1, m, n)).view(*matrix.shape[:-2], n)
-            else:
-                norms = operator._cached("norms", y, lambda: operator._column_norms(y))
-            weights = torch.where(support, unit_weights(norms), 0)
+            weights = torch.where(support, unit_weights(operator._norms(y)), 0)
             b = weights * gradient
             scale = binary_scale(b)
             solution, _, _ = conjugate_gradient(

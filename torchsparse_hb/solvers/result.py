@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     STOPPED = 4  # by the callback
     DIVERGED = 5
     NON_FINITE = 6  # NaN or infinity in this problem's input
+    UNCONFIRMED = 7  # an estimate by `recover` without k, which the data cannot confirm
 
 
 class NumericalWarning(RuntimeWarning):
@@ -54,7 +55,7 @@ class Result:
     @property
     def failed(self) -> Tensor:
         """(...) True where the iteration diverged or the input was not finite."""
-        return self.status >= Status.DIVERGED
+        return (self.status == Status.DIVERGED) | (self.status == Status.NON_FINITE)
 
     def __repr__(self) -> str:
         text = f"Result(x: {tuple(self.x.shape)} {self.x.dtype} on {self.x.device}"

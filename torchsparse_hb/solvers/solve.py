@@ -25,11 +25,13 @@ from .result import NumericalWarning, Result, Status
 
 def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Result:
     """Run `algorithm` on every problem, and warn once if any failed."""
-    return finish(solve_flat(algorithm, problems, settings), problems.batch_shape)
+    return finish(solve_flat(algorithm, problems, settings), problems.batch_shape, stacklevel=4)
 
 
-def solve_flat(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Result:
-    """The result with one row per problem, and no warning."""
+def solve_flat(
+    algorithm: AnyAlgorithm, problems: Problems, settings: Settings, only: Tensor | None = None
+) -> Result:
+    """The result with one row per problem, and no warning. Rows outside `only` are left at zero."""
     y, n = problems.y, problems.operator.shape[1]
     # A pursuit's answer is a least-squares fit, so its gradient needs none of the iterations.
     implicit = problems.requires_grad and algorithm.fit_width > 0
@@ -42,7 +44,7 @@ def solve_flat(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) 
     with full_precision(y.device):
         if len(y):
             with torch.set_grad_enabled(problems.requires_grad and not implicit):
-                _run_all(Driver(algorithm, settings, answers), problems)
+                _run_all(Driver(algorithm, settings, answers), problems, only)
         x, spoilt = answers.vectors[0], answers.status == Status.NON_FINITE
         if implicit and len(y):
             x = with_gradient(problems, x, answers.vectors[1], spoilt)
@@ -52,7 +54,7 @@ def solve_flat(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) 
     return Result(x, answers.iterations, answers.residual_norm, answers.status)
 
 
-def finish(flat: Result, batch: tuple[int, ...]) -> Result:
+def finish(flat: Result, batch: tuple[int, ...], stacklevel: int) -> Result:
     """Give a flat result the caller's batch shape, and warn of failures."""
     if flat.failed.any():
         causes = {
@@ -62,15 +64,17 @@ def finish(flat: Result, batch: tuple[int, ...]) -> Result:
         counts = {cause: int((flat.status == status).sum()) for status, cause in causes.items()}
         told = " and ".join(f"{count} {cause}" for cause, count in counts.items() if count)
         message = f"of {len(flat.status)} problem(s), {told}; result.status says which"
-        warnings.warn(message, NumericalWarning, stacklevel=4)
+        warnings.warn(message, NumericalWarning, stacklevel=stacklevel)
     per_problem = (flat.iterations, flat.residual_norm, flat.status)
     return Result(flat.x.view(*batch, flat.x.shape[1]), *(t.view(batch) for t in per_problem))
 
 
-def _run_all(driver: Driver, problems: Problems) -> None:
+def _run_all(driver: Driver, problems: Problems, only: Tensor | None) -> None:
     y, settings = problems.y, driver.settings
     policy = Policy.for_device(y.device, y.dtype, settings.memory_budget)
-    waiting = np.ones(len(y), dtype=bool)
+    waiting = np.ones(len(y), dtype=bool) if only is None else only.cpu().numpy().copy()
+    if only is not None:  # so that the choice of fast paths counts only the wanted problems
+        problems = dataclasses.replace(problems, k=problems.k * waiting)
     planner = Planner(problems, driver.algorithm, policy, settings.normalize)
     # Lack of memory while preparing matrices halves the budget, and with it what is prepared.
     while not _fits(partial(_run_groups, driver, planner, waiting), policy.budget > 2**20):

@@ -1,0 +1,102 @@
+"""NIHT (Blumensath and Davies) and CGIHT (Blanchard, Tanner and Wei), which choose their steps."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import binary_scale
+from ..linalg.cg import dot
+from ..linalg.sparse import (
+    Count,
+    Sparse,
+    Support,
+    fingerprint,
+    hard_threshold,
+    largest,
+    magnitude,
+)
+from ..linalg.system import Iterate, System
+from .algorithm import Algorithm, Start
+from .motion import Motion
+
+_MARGIN, _SHRINK, _MOST_SHRINKS = 0.99, 2.0, 40  # NIHT's 1 - c and kappa
+
+
+class SearchState(NamedTuple):
+    current: Iterate
+    support: Support  # on which the step is fitted
+    direction: Tensor | None  # CGIHT's
+    motion: Motion
+
+    @property
+    def signature(self) -> Tensor:
+        return self.motion.signature
+
+    def moved_to(self, iterate: Iterate, iteration: int, direction: Tensor | None) -> "SearchState":
+        motion = self.motion.after(iterate, iteration)
+        return SearchState(iterate, iterate.x.support, direction, motion)
+
+
+class _LineSearch(Algorithm[SearchState]):
+    max_iter = 300
+    typical_iterations = 40
+    fit_width = 0
+    dense_vectors = 4
+
+    def init(self, system: System, k: Count, start: Start) -> SearchState:
+        # The start's largest nonzeros come first; the gradient's largest entries fill the rest.
+        x, gradient = start.current.x.dense(system.n), system.gradient(start.current)
+        given, slope = (magnitude(v / binary_scale(v)) for v in (x, gradient))
+        support = largest(torch.where(given > 0, given, slope - 8), k, system.policy)
+        return SearchState(start.current, support, None, Motion.at_rest(system, start.current))
+
+
+def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """top / bottom, and 0 for a direction that has vanished."""
+    return torch.where(bottom > 0, top / torch.where(bottom > 0, bottom, 1), 0)
+
+
+def _image(system: System, support: Support, direction: Tensor) -> Tensor:
+    return system.sensing.synthesize(Sparse(support, support.pick(direction)))
+
+
+@dataclass(frozen=True)
+class NIHT(_LineSearch):
+    """The best step along the gradient on the support, shortened if it proves too long off it."""
+
+    def step(self, system: System, k: Count, state: SearchState, iteration: int) -> SearchState:
+        current, support = state.current, state.support
+        gradient, x = system.gradient(current), current.x.dense(system.n)
+        slope, image = support.pick(gradient), _image(system, support, gradient)
+        size, old = _ratio(dot(slope, slope), dot(image, image)), fingerprint(support, system.n)
+        for _ in range(_MOST_SHRINKS):
+            iterate = system.at(hard_threshold(x + size * gradient, k, system.policy))
+            move, change = iterate.x.dense(system.n) - x, iterate.residual - current.residual
+            too_long = size * dot(change, change) > _MARGIN * dot(move, move)
+            too_long &= (fingerprint(iterate.x.support, system.n) != old)[:, None]
+            if not too_long.any():
+                break
+            size = torch.where(too_long, size / (_SHRINK * _MARGIN), size)
+        return state.moved_to(iterate, iteration, None)
+
+
+@dataclass(frozen=True)
+class CGIHT(_LineSearch):
+    """The best step along a direction that is conjugate, on the support, to the last one."""
+
+    def step(self, system: System, k: Count, state: SearchState, iteration: int) -> SearchState:
+        current, support = state.current, state.support
+        direction = gradient = system.gradient(current)
+        image = _image(system, support, gradient)
+        if state.direction is not None:
+            last = _image(system, support, state.direction)
+            overlap = _ratio(torch.linalg.vecdot(last, image)[:, None], dot(last, last))
+            rest = image - overlap * last  # only rounding if the two are parallel, as for k = 1
+            overlap = torch.where(dot(rest, rest) > system.eps * dot(image, image), overlap, 0)
+            direction, image = gradient - overlap * state.direction, image - overlap * last
+        slope = torch.linalg.vecdot(support.pick(direction), support.pick(gradient))[:, None]
+        u = current.x.add_to(_ratio(slope, dot(image, image)) * direction)
+        iterate = system.at(hard_threshold(u, k, system.policy))
+        return state.moved_to(iterate, iteration, direction)

@@ -1,0 +1,60 @@
+"""A spike at zero plus a mixture of Gaussians, learned for each problem as it is solved."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import squared_magnitude
+
+
+class Posterior(NamedTuple):
+    mean: Tensor  # (B, n)
+    variance: Tensor  # (B, 1), averaged over the entries
+    inclusion: Tensor  # (B, n): the chance that an entry is not zero
+
+
+class Prior(NamedTuple):
+    """Each field is (B, components, 1). The weights leave 1 - their sum for the spike."""
+
+    weight: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    @classmethod
+    def near_gaussian(cls, density: Tensor, energy: Tensor, dtype: torch.dtype) -> "Prior":
+        """Three components that start close to one Gaussian, and can part to fit +-1 or 0/1."""
+        table = density.new_tensor([[0.25, 0.5, 0.25], [-1.0, 0.0, 1.0], [0.4, 0.6, 0.4]])
+        weight, mean, variance = table[:, None, :, None]
+        power = (energy / density)[:, :, None]
+        return cls(density[:, :, None] * weight, (power.sqrt() * mean).to(dtype), power * variance)
+
+    def observe(self, r: Tensor, noise: Tensor, keep_density: bool) -> tuple[Posterior, "Prior"]:
+        """The posterior of x given r = x + noise of that variance, and the next EM prior."""
+        half = 1.0 if r.is_complex() else 0.5  # real dimensions over two
+        r, noise = r[:, None, :], noise[:, :, None]
+        spread, offset = self.variance + noise, r - self.mean
+        density = self.weight.sum(1, keepdim=True)
+        slabs = (
+            self.weight.log() - half * spread.log() - squared_magnitude(offset) * (half / spread)
+        )
+        spike = (1 - density).log() - half * noise.log() - squared_magnitude(r) * (half / noise)
+        logits = torch.cat([slabs, spike], 1)
+        # The floor keeps chances out of the subnormal range, where arithmetic is very slow.
+        odds = (logits - logits.amax(1, keepdim=True)).clamp_min_(-30).exp_()
+        chance = odds[:, :-1] / odds.sum(1, keepdim=True)
+        trust = self.variance / spread
+        means, doubt = torch.addcmul(self.mean, trust, offset), trust * noise
+
+        weighted, inclusion = chance * means, chance.sum(1)
+        mean, mass = weighted.sum(1), chance.sum(2, keepdim=True)
+        scatter = (chance * squared_magnitude(means - mean[:, None, :])).sum(1)
+        scatter += odds[:, -1] / odds.sum(1) * squared_magnitude(mean)
+        variance = scatter.mean(1, keepdim=True) + (mass * doubt).sum(1) / r.shape[2]
+
+        centre = weighted.sum(2, keepdim=True) / mass
+        width = (chance * squared_magnitude(means - centre)).sum(2, keepdim=True) / mass + doubt
+        total = mass.sum(1, keepdim=True)
+        share = density if keep_density else (total / r.shape[2]).clamp(0.1 / r.shape[2], 0.99)
+        learned = Prior((share * mass / total).clamp_min(1e-8), centre, width)
+        return Posterior(mean, variance, inclusion), learned

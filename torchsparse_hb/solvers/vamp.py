@@ -1,0 +1,111 @@
+"""Vector approximate message passing (Rangan, Schniter and Fletcher) with a learned prior.
+
+It alternates two estimates of x, one from the measurements alone and one from the prior alone.
+Each passes on only what the other did not already know, which keeps the errors Gaussian.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import norm, squared_magnitude
+from ..linalg.sparse import Count, Sparse, largest, magnitude
+from ..linalg.system import Iterate, System
+from ..linalg.whitening import Whitened
+from .algorithm import Algorithm, Start
+from .prior import Prior
+
+_DAMPING = 0.8
+_SETTLED = 1e-4
+_FIRST_NOISE = 1e-2
+
+
+class Belief(NamedTuple):
+    """x is about `mean`, with errors of this variance in every entry."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class MessageState(NamedTuple):
+    current: Iterate
+    whitened: Whitened
+    belief: Belief
+    prior: Prior
+    noise: Tensor  # its variance
+    learns_noise: Tensor
+    estimate: Tensor
+    signature: Tensor
+
+
+@dataclass(frozen=True)
+class VAMP(Algorithm[MessageState]):
+    """If k is not known, it is an upper limit and the iterate has the entries that are likely."""
+
+    knows_k: bool
+
+    max_iter = 150
+    typical_iterations = 60
+    fit_width = 0
+    dense_vectors = 40
+
+    def init(self, system: System, k: Count, start: Start) -> MessageState:
+        whitened, y = Whitened.of(system), system.y
+        (noise_level,) = start.parameters
+        power = squared_magnitude(y).mean(1, keepdim=True)
+        energy = power * y.shape[1] / whitened.strength.sum(1, keepdim=True)
+        expected = k.each[:, None].to(power.dtype) * (1.0 if self.knows_k else 0.4)
+        prior = Prior.near_gaussian((expected / system.n).clamp_max(0.99), energy, y.dtype)
+        zero = torch.zeros_like(system.correlation)
+        return MessageState(
+            start.current,
+            whitened,
+            Belief(zero, energy),
+            prior,
+            noise=torch.where(
+                noise_level < 0, _FIRST_NOISE * power, (noise_level * norm(y, True)) ** 2
+            ),
+            learns_noise=noise_level < 0,
+            estimate=zero,
+            signature=torch.zeros_like(k.each),
+        )
+
+    def step(self, system: System, k: Count, state: MessageState, iteration: int) -> MessageState:
+        measured, noise = _from_measurements(system, state)
+        posterior, prior = state.prior.observe(*measured, keep_density=self.knows_k)
+        known = (posterior.variance / measured.variance).clamp(1e-4, 0.99)
+        mean = (posterior.mean - known * measured.mean) / (1 - known)
+        deviation = (measured.variance * known / (1 - known)).sqrt()
+        belief = Belief(
+            torch.lerp(state.belief.mean, mean, _DAMPING),
+            torch.lerp(state.belief.variance.sqrt(), deviation, _DAMPING).square(),
+        )
+
+        likely = posterior.mean if self.knows_k else posterior.mean * (posterior.inclusion > 0.5)
+        # A breakdown, as on a zero matrix, ends the run at x = 0.
+        likely = likely.nan_to_num(0, 0, 0)
+        support = largest(magnitude(likely), k, system.policy)
+        moving = norm(posterior.mean - state.estimate) > _SETTLED * norm(posterior.mean)
+        return state._replace(
+            current=system.at(Sparse(support, support.pick(likely))),
+            belief=belief,
+            prior=prior,
+            noise=torch.where(state.learns_noise, noise, state.noise),
+            estimate=posterior.mean,
+            signature=state.signature + moving,
+        )
+
+
+def _from_measurements(system: System, state: MessageState) -> tuple[Belief, Tensor]:
+    """What y adds to the belief, and the noise variance after one EM step."""
+    whitened, (mean, variance) = state.whitened, state.belief
+    strength, noise = whitened.strength, state.noise.clamp_min(system.eps**2)
+    surprise = whitened.y - whitened.forward(system, mean)
+    gain = variance * strength / (variance * strength + noise)
+    share = gain.sum(1, keepdim=True) / system.n
+    error = variance * (whitened.unevenness / share - 1).clamp_min(system.eps)
+    left = strength * squared_magnitude(surprise) * (1 - gain) ** 2 + noise * gain
+    noise = left.sum(1, keepdim=True) / (strength > 0).sum(1, keepdim=True)
+    return Belief(mean + whitened.adjoint(system, gain * surprise) / share, error), noise
