@@ -5,19 +5,20 @@ import sys
 from collections.abc import Sequence
 
 from .._version import __version__
-from . import studies
+from . import solve, studies
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a subcommand. Returns 0, 1 if a problem failed numerically, 2 on an error, 130 on Ctrl-C."""
+    """Run a subcommand. Returns 0; 1 for a numerical failure, 2 for an error, 130 for Ctrl-C."""
     parser = argparse.ArgumentParser(
         prog="torchsparse-hb",
         description="Sparse recovery: solve y = Ax for sparse x, and study it.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+    solve.add_command(commands)
     studies.add_commands(commands)
     arguments = vars(parser.parse_args(argv))
     try:

@@ -1,0 +1,175 @@
+import os
+import struct
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import torch
+
+from tests.helpers import draw
+from torchsparse_hb.cli import main
+
+A, X, Y = draw(20, 30, 2, batch=(3,))
+
+WRITERS = {
+    "a.csv": lambda path, values, name: np.savetxt(path, values, delimiter=","),
+    "a.txt": lambda path, values, name: np.savetxt(path, values),
+    "a.npy": lambda path, values, name: np.save(path, values),
+    "a.npz": lambda path, values, name: np.savez_compressed(path, other=[1], **{name: values}),
+    "sparse.npz": lambda path, v, name: scipy.sparse.save_npz(path, scipy.sparse.csr_matrix(v)),
+    "a.mat": lambda path, values, name: scipy.io.savemat(path, {name: values, "b": 1, "c": "text"}),
+    "sparse.mat": lambda path, v, name: scipy.io.savemat(path, {"S": scipy.sparse.csc_matrix(v)}),
+    "a.pt": lambda path, values, name: torch.save(torch.tensor(values), path),
+    "dict.pt": lambda path, v, name: torch.save({name: torch.tensor(v), "b": torch.ones(1)}, path),
+    "a.mtx": lambda path, values, name: scipy.io.mmwrite(path, np.atleast_2d(values)),
+    "sparse.mtx": lambda path, v, name: scipy.io.mmwrite(path, scipy.sparse.coo_matrix(v)),
+}
+
+
+@pytest.fixture
+def solve(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("A.npy", A)
+    np.save("y.npy", Y[0])
+
+    def solve(*extra, matrix="A.npy", y="y.npy", out="x.npy"):
+        code = main(["solve", "--matrix", matrix, "--measurements", y, "--out", out, *extra])
+        return code, "".join(capsys.readouterr())
+
+    return solve
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_every_input_format(solve, kind):
+    WRITERS[kind](f"A{kind}", A, "A")
+    WRITERS[kind](f"y{kind}", Y[0], "y")
+    code, text = solve("-k", "2", "--algorithm", "hbhtp", matrix=f"A{kind}", y=f"y{kind}")
+    assert code == 0
+    assert "converged" in text
+    np.testing.assert_allclose(np.load("x.npy"), X[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("in_columns", [False, True])
+def test_every_output_format_keeps_the_layout_of_y_and_k_is_optional(solve, in_columns):
+    np.save("y.npy", Y.T if in_columns else Y)
+    assert [solve(out=f"x.{kind}")[0] for kind in ("npy", "mat", "csv")] == [0, 0, 0]
+    for x in (np.load("x.npy"), scipy.io.loadmat("x.mat")["x"], np.loadtxt("x.csv", delimiter=",")):
+        np.testing.assert_allclose(x, X.T if in_columns else X, atol=1e-9)
+
+
+def test_without_an_output_file_the_nonzeros_are_printed(solve, capsys):
+    assert main(["solve", "--matrix", "A.npy", "--measurements", "y.npy"]) == 0
+    for j in np.flatnonzero(X[0])[:1]:
+        assert f"x[{j}] = {X[0, j]:.8g}" in capsys.readouterr().out
+
+
+def test_a_square_y_and_unnamed_variables_need_a_choice(solve):
+    _, x, y = draw(20, 30, 2, batch=(20,))
+    np.savez("both.npz", Phi=A, b=y.T)
+    files = {"matrix": "both.npz", "y": "both.npz"}
+    names = ["--matrix-name", "Phi", "--measurements-name", "b"]
+    assert "choose one of Phi, b with --matrix-name" in solve(**files)[1]
+    assert "--problems" in solve(*names, **files)[1]
+    assert solve(*names, "--problems", "columns", **files)[0] == 0
+    np.testing.assert_allclose(np.load("x.npy"), x.T, atol=1e-9)
+
+
+def test_numerical_failure_exits_with_one_and_keeps_the_rest(solve):
+    np.save("y.npy", Y * [[1], [np.nan], [1]])
+    code, text = solve("-k", "2")
+    assert code == 1
+    assert "non_finite" in text
+    np.testing.assert_allclose(np.load("x.npy")[::2], X[::2], atol=1e-9)
+
+
+def test_inputs_are_never_overwritten(solve):
+    os.symlink("y.npy", "link.npy")
+    for out in ("y.npy", "./A.npy", "link.npy"):
+        assert solve(out=out) == (
+            2,
+            f"error: {os.path.normpath(out)} is one of the inputs; choose another --out\n",
+        )
+    np.testing.assert_array_equal(np.load("y.npy"), Y[0])
+
+
+def test_a_failed_write_leaves_the_old_output(solve, monkeypatch):
+    def run_out_of_space(file, *_, **__):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    np.save("x.npy", [7])
+    monkeypatch.setattr(np, "save", run_out_of_space)
+    code, text = solve()
+    assert (code, np.load("x.npy").tolist()) == (2, [7])
+    assert "No space left" in text
+    assert sorted(os.listdir()) == ["A.npy", "x.npy", "y.npy"]
+
+
+class LeavesAMark:
+    def __reduce__(self):
+        return os.mkdir, ("mark",)
+
+
+def test_pickles_are_never_run(solve):
+    np.save("object.npy", np.array([LeavesAMark()]))
+    np.savez("object.npz", A=np.array([LeavesAMark()]))
+    torch.save(LeavesAMark(), "object.pt")
+    for name in ("object.npy", "object.npz", "object.pt"):
+        code, text = solve(matrix=name)
+        assert code == 2
+        assert "pickled objects" in text
+    assert not os.path.exists("mark")
+
+
+def test_headers_that_claim_too_much_are_refused_unread(solve, tmp_path):
+    huge = (10**6, 10**7)
+    with open("huge.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": huge}
+        )
+    with zipfile.ZipFile("huge.npz", "w") as archive:
+        archive.write("huge.npy", "A.npy")
+    (tmp_path / "huge.mtx").write_text(
+        "%%MatrixMarket matrix array real general\n1000000 10000000\n1\n"
+    )
+    torch.save(torch.ones(1).expand(huge), "huge.pt")
+    scipy.io.savemat("huge.mat", {"A": A})
+    data = (tmp_path / "huge.mat").read_bytes()
+    (tmp_path / "huge.mat").write_bytes(
+        data.replace(struct.pack("<2i", *A.shape), struct.pack("<2i", *huge))
+    )
+    for kind in ("npy", "npz", "mtx", "pt", "mat"):
+        code, text = solve(matrix=f"huge.{kind}")
+        assert code == 2
+        assert "GiB of memory" in text
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("new.mat", b"MATLAB 7.3 MAT-file" + bytes(200), "'-v7'"),
+        ("empty.csv", b"", "is empty"),
+        ("book.xlsx", b"PK", "save it as .csv"),
+        ("short.csv", b"1.5,2\n3,4.5\n", "has 2 rows"),
+        *(
+            (f"junk.{kind}", b"junk" * 50, f"junk.{kind}")
+            for kind in ("npy", "npz", "mat", "pt", "mtx")
+        ),
+    ],
+)
+def test_unusable_files_get_one_line(solve, tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    code, text = solve(matrix=name)
+    assert (code, text.count("\n")) == (2, 1)
+    assert message in text
+    assert not os.path.exists("x.npy")
+
+
+def test_bad_arguments(solve):
+    assert "needs -k" in solve("--algorithm", "omp")[1]
+    assert "from 0 to n = 30" in solve("-k", "31")[1]
+    assert "must end in" in solve(out="x.pkl")[1]
+    assert "folder that exists" in solve(out="nowhere/x.npy")[1]
+    assert "no such file" in solve(matrix="missing.csv")[1]

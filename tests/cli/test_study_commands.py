@@ -1,0 +1,99 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchsparse_hb import studies
+from torchsparse_hb.cli import main
+from torchsparse_hb.studies import phase_transition, runner
+
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+TINY = ["--preset", "quick", "--n", "40", "--trials", "2"]
+RUNS = {
+    "phase_transition": (["--deltas", "0.3", "0.6", "--noise", "0", "0.001"], ["phase_transition"]),
+    "success_rate": (["--m", "20"], ["iterations_and_time", "success_normalized", "success_raw"]),
+    "selection_map": (["--deltas", "0.9"], ["selection_map", "time_against_rho", "time_ratios"]),
+    "parameter_map": (["--m", "20", "--alphas", "1", "2"], ["parameter_map"]),
+}
+
+
+@pytest.mark.parametrize("script", RUNS)
+def test_each_script_writes_figures_that_plot_redraws(script, tmp_path, monkeypatch, capsys):
+    flags, figures = RUNS[script]
+    flags = [*TINY, *flags, "--algorithms", "hbhtp", "hbht", "--out", str(tmp_path)]
+    monkeypatch.setattr(sys, "argv", [script, *flags])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(str(SCRIPTS / f"{script}.py"), run_name="__main__")
+    printed = capsys.readouterr()
+    assert "hbhtp" in printed.out
+    assert "left" in printed.err
+    for pattern in ("*.png", "*.pdf", "store.sqlite"):
+        for path in tmp_path.glob(pattern):
+            path.unlink()
+    assert main(["plot", str(tmp_path)]) == 0
+    for kind in ("png", "pdf"):
+        assert sorted(path.stem for path in tmp_path.glob(f"*.{kind}")) == figures
+
+
+def test_own_solver_and_parameters_from_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("my_solvers.py").write_text("def nothing(A, y, k, fill):\n    return A[0] * fill\n")
+    flags = [
+        "--algorithms",
+        "my_solvers:nothing",
+        "htp",
+        "--set",
+        "nothing.fill=0",
+        "htp.max_iter=1",
+    ]
+    assert main(["phase-transition", *TINY, "--deltas", "0.5", *flags]) == 0
+    trials = studies.load("results/phase-transition-quick").trials
+    assert set(trials.where(algorithm="nothing").column("error")) == {1}
+    assert set(trials.where(algorithm="htp").column("iterations")) == {1}
+
+
+def test_tables_saved_again_by_a_spreadsheet_still_load(tmp_path):
+    phase_transition(n=40, deltas=[0.5], algorithms=["htp"], trials=2, out=tmp_path, progress=False)
+    path, before = tmp_path / "curves.csv", studies.load(tmp_path).curves
+    text = path.read_text().replace(",", ";").replace(".", ",")
+    path.write_text("My curves\r\n" + text, encoding="utf-16")
+    assert studies.load(tmp_path).curves == before
+    path.write_text(text.replace(";20;", ";twenty;"))
+    with pytest.raises(ValueError, match=r"curves\.csv, line 2"):
+        studies.load(tmp_path)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
+def test_cuda_without_a_gpu_stops_with_one_line(capsys):
+    assert main(["phase-transition", "--device", "cuda"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "--device cpu" in line
+
+
+def test_the_default_run_is_all_of_figure_4_and_says_that_it_is_long(monkeypatch, capsys):
+    plans = []
+
+    def stop(plan, options):
+        plans.append(plan)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sys.modules[phase_transition.__module__], runner.run_study.__name__, stop)
+    assert main(["phase-transition", "--device", "cpu"]) == 130
+    assert "--preset quick" in capsys.readouterr().err
+    assert (plans[0].design.n, len(plans[0].tasks)) == (4096, 25 * (6 + 6 + 2))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["phase-transition", *TINY, "--set", "alpha=1"], "NAME.ARG=VALUE"),
+        (["phase-transition", *TINY, "--algorithms", "no_such_module:f"], "cannot load"),
+        (["parameter-map", *TINY, "--m", "20", "--algorithms", "omp"], "hbhtp, hbht"),
+        (["plot", "nowhere"], "study.json"),
+    ],
+)
+def test_mistakes_get_a_message(arguments, message, capsys):
+    assert main(arguments) == 2
+    assert message in capsys.readouterr().err

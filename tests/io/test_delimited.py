@@ -1,0 +1,146 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from torchsparse_hb.io.arrays import read_array, write_array
+from torchsparse_hb.io.delimited import TextHints
+
+MATRIX = np.array([[1.5, -2, 3e-7], [0.25, 5, -6.75], [7, 8.5, 1900]])
+CLEAN = "1.5,-2,3e-07\n0.25,5,-6.75\n7,8.5,1900\n"
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **hints):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_array(path, None, "A", TextHints(**hints))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        ("Messung f\xfcr A\n" + GERMAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", "\n\n"),
+        CLEAN.replace("\n", ",\n") + ",,,\n",
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", ", "),
+        CLEAN.replace("-", "\u2212"),
+        CLEAN.replace("1900", '"1,900.0"'),
+        CLEAN.replace("e-07", "D-07"),
+        GERMAN,
+        GERMAN.replace(";", "\t"),
+        GERMAN.replace(";", " "),
+        GERMAN.replace("1900", "1.900,0"),
+        "sep=;\n" + GERMAN,
+        "a,b,c\n" + CLEAN,
+        "# saved by numpy\n" + CLEAN,
+        "Sensing matrix; run 4\n\nfirst column,x2,x3\n" + CLEAN,
+        "Run,2024\n" + CLEAN,
+        '"1,5","-2","3e-07"\n"0,25","5","-6,75"\n"7","8,5","1900"',
+        pd.DataFrame(MATRIX).to_csv(),
+        pd.DataFrame(MATRIX).to_csv(index=False),
+        pd.DataFrame(MATRIX, index=[4, 9, 2], columns=list("abc")).to_csv(sep=";", decimal=","),
+        pd.DataFrame(MATRIX, index=list("xyz")).to_csv(header=False),
+    ],
+)
+def test_a_matrix_reads_the_same_however_it_was_saved(read, content):
+    np.testing.assert_array_equal(read(content), MATRIX)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0\n-0.5\n2.25\n",
+        "0,-0.5,2.25",
+        "0;-0,5;2,25",
+        "y\n0\n-0,5\n2,25\n",
+        pd.Series([0, -0.5, 2.25]).to_csv(),
+        pd.Series([0, -0.5, 2.25]).to_csv(index=False),
+        pd.Series([0, -0.5, 2.25], name="y").to_csv(),
+    ],
+)
+def test_a_vector_reads_the_same_however_it_was_saved(read, content):
+    np.testing.assert_array_equal(read(content, length=3).ravel(), [0, -0.5, 2.25])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1+2i,-3.5i\n4,0.5-i",
+        "1 + 2i   0 - 3.5i\n4 + 0i   0.5 - 1i",
+        "(1+2j) (0+-3.5j)\n(4+0j) (5e-1-1j)",
+        "1+2i;-3,5i\n4;0,5-1i",
+    ],
+)
+def test_complex_numbers(read, content):
+    np.testing.assert_array_equal(read(content), [[1 + 2j, -3.5j], [4, 0.5 - 1j]])
+
+
+def test_small_whole_numbers_are_data(read):
+    np.testing.assert_array_equal(read("10,0\n0,1\n"), [[10, 0], [0, 1]])
+    np.testing.assert_array_equal(read("0,1\n1,0\n"), [[0, 1], [1, 0]])
+    np.testing.assert_array_equal(read("1,2", length=2), [[1, 2]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1,2,3\n4,,6\n7,8,9", "line 2, column 2: the cell is empty"),
+        ("1,2,3\n\n4,5\n7,8,9", r"line 3: 2 value\(s\), where other rows have 3"),
+        ("1,2,3\n4,5,6,7\n7,8,9", "line 2: 4 value"),
+        ("1,2,3\n4,5,six\n", "line 2, column 3: 'six' is not a number"),
+        ("1,x2,3\n4,5,6\n", "line 1, column 2"),
+        ("1.2.3\n4.5\n", "line 1"),
+        ("1.5\n#N/A\n2.5\n", "line 2"),
+        ("1,5;2\n3.5;4\n", "line 2, column 1.*decimal mark"),
+        ("1_0,2\n3,4", "line 1, column 1"),
+        ("only,words\n", "no numbers"),
+    ],
+)
+def test_faults_name_the_file_the_line_and_the_cause(read, content, message):
+    with pytest.raises(ValueError, match=r"data\.csv.*" + message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "length", "option", "answers"),
+    [
+        ("1,5\n2,25\n", 2, "decimal", {",": [[1.5], [2.25]], ".": [[1, 5], [2, 25]]}),
+        ("1,234\t2\n", None, "decimal", {",": [[1.234, 2]], ".": [[1234, 2]]}),
+        ("0,1,2\n4,4,4", None, "first_row", {"header": [[4] * 3], "data": [[0, 1, 2], [4] * 3]}),
+        (
+            "1,.5\n2,.5\n3,.5",
+            None,
+            "first_column",
+            {"index": [[0.5]] * 3, "data": [[1, 0.5], [2, 0.5], [3, 0.5]]},
+        ),
+    ],
+)
+def test_ambiguity_is_refused_until_the_user_settles_it(read, content, length, option, answers):
+    with pytest.raises(ValueError, match=r"line 1: .*--" + option.replace("_", "-")):
+        read(content, length=length)
+    for answer, expected in answers.items():
+        np.testing.assert_array_equal(read(content, length=length, **{option: answer}), expected)
+
+
+@given(
+    arrays(
+        st.sampled_from([np.float64, np.complex128]),
+        st.tuples(st.integers(1, 4), st.integers(1, 4)),
+        elements={"allow_nan": False},
+    )
+)
+def test_what_is_written_reads_back_exactly(tmp_path, values):
+    write_array(tmp_path / "x.csv", values)
+    np.testing.assert_array_equal(read_array(tmp_path / "x.csv", None, "A", TextHints()), values)
