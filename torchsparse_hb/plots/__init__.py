@@ -1,1 +1,5 @@
-"""Figures. They are drawn from tables and run no solver."""
+"""Figures. They run no solver. A study draws its own with `Study.figures()`."""
+
+from .theory import admissible_region, error_bound
+
+__all__ = ["admissible_region", "error_bound"]

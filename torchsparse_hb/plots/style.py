@@ -64,7 +64,7 @@ def curve(
     **changes: Any,
 ) -> None:
     """An algorithm's line, with its interval as a band."""
-    look = style(algorithm) | {"markersize": 4, "linewidth": 1.3} | changes
+    look: dict[str, Any] = style(algorithm) | {"markersize": 4, "linewidth": 1.3} | changes
     y, low, high = (np.array(values, dtype=float) for values in (y, low, high))
     axes.plot(x, y, markevery=max(1, len(x) // 25), **look)
     if len(x) == 1:

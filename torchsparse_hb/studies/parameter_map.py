@@ -15,6 +15,8 @@ from .summaries import success_columns
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+_ALPHAS = tuple(j / 5 for j in range(1, 16))
+_BETAS = tuple(j / 10 for j in range(11))
 # Near the transition for m = 400, where the parameters decide the outcome.
 _DEFAULT_RHO = {"hbhtp": 0.45, "hbht": 0.22}
 
@@ -25,8 +27,8 @@ def parameter_map(
     n: int = 800,
     k: int | None = None,
     algorithms: Sequence[str] = ("hbhtp", "hbht"),
-    alphas: Sequence[float] = tuple(j / 5 for j in range(1, 16)),
-    betas: Sequence[float] = tuple(j / 10 for j in range(11)),
+    alphas: Sequence[float] = _ALPHAS,
+    betas: Sequence[float] = _BETAS,
     noise: float = 0.0,
     trials: int = 20,
     parameters: Parameters | None = None,

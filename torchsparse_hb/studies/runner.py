@@ -128,7 +128,7 @@ class _Schedule:
             except StopIteration as end:
                 task.rows = end.value
                 if self._submitted.isdisjoint(task.asked):  # stored work says nothing of speed
-                    bar.total -= task.cost
+                    bar.total = (bar.total or 0) - task.cost
                 else:
                     bar.update(task.cost)
                 return

@@ -63,7 +63,7 @@ def success_rate(
     numbers_in(wanted, "each k", 1, n)
     levels = sorted({whole_number(k, "each k", 1) for k in wanted})
     limit = m // 5 if timed_up_to is None else whole_number(timed_up_to, "timed_up_to", 0)
-    for scaling in scalings or [None]:
+    for scaling in scalings or [""]:
         one_of(scaling, "scaling", SCALINGS)
     contenders = contenders_from(
         algorithms, {name: v for name, v in parameters.items() if not name.startswith(RAW)}

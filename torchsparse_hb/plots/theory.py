@@ -1,0 +1,45 @@
+"""The theory drawn over measurements."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .. import theory
+from .maps import success_panels
+from .style import finish, panels, style
+
+_LINES = ("-", "--", ":", "-.")
+
+
+def admissible_region(study: Any, delta_3k: Sequence[float] = (0.0, 0.2, 0.4)) -> Figure:
+    """Outline the parameters that the theory covers, on a `parameter_map` study's success rates."""
+    if "grid" not in study.tables:
+        raise ValueError(f"this needs a parameter-map study, got {study.info['study']}")
+    figure, axes = success_panels(study.grid)
+    for name, panel in axes.items():
+        solver = study.info["settings"][f"algorithm {name}"]["solver"]
+        for i, delta in enumerate(delta_3k):
+            if corners := theory.admissible_region(solver, delta_3k=delta).corners:
+                label = rf"covered if $\delta_{{3k}}$ = {delta:g}"
+                outline = zip(*corners, corners[0], strict=True)
+                panel.plot(*outline, _LINES[i % 4], color="#D55E00", linewidth=1.8, label=label)
+        if panel.lines:
+            panel.legend(fontsize=8, loc="upper left")
+    return figure
+
+
+def error_bound(guarantee: theory.Guarantee, errors: Sequence[float], noise: float = 0.0) -> Figure:
+    """Draw the bound over a run's errors ||x_S - iterate||, of which the first is the start's."""
+    measured, steps = np.array([float(error) for error in errors]), np.arange(len(errors))
+    if len(measured) == 0:
+        raise ValueError("errors is empty; it starts with the error of the starting point")
+    figure, (axes,) = panels(1)
+    bound = guarantee.error_bound(steps, measured[0], noise)
+    axes.semilogy(steps, bound, "--", color="0.3", label=f"bound, rate {guarantee.rate:.3g}")
+    axes.semilogy(steps, measured, **style(guarantee.algorithm))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    finish(axes, "iterations", "error")
+    return figure
