@@ -1,0 +1,157 @@
+"""This library against its peers, on the same problems and through public calls."""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from threadpoolctl import threadpool_limits
+
+import torchsparse_hb as hb
+from torchsparse_hb._files import atomic_write
+from torchsparse_hb._machine import hardware, resolve_device
+from torchsparse_hb.studies import Table
+from torchsparse_hb.studies.store import versions
+
+from .cases import CASES, Case, Problems
+from .peers import Peer, installed_peers
+from .scaling import gpu_path_costs, growth
+from .timing import machine_limits, seconds
+
+_CR_SPARSE_SAMPLE = 16
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = [*CASES, "scaling", "gpu-path"]
+    parser.add_argument("--cases", nargs="+", choices=parts, default=parts, help="default: all")
+    parser.add_argument("--device", default="auto", help="auto (default), cpu, cuda, cuda:N or mps")
+    parser.add_argument("--repeats", type=int, default=3, help="timings per median (default 3)")
+    parser.add_argument(
+        "--out", type=Path, default=Path("results/benchmark.json"), help="JSON file"
+    )
+    parser.add_argument("--cr-sparse", metavar="PYTHON", help="a Python that has cr-sparse")
+    arguments = parser.parse_args(argv)
+    try:
+        device = resolve_device(arguments.device)
+    except ValueError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    if arguments.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    arguments.out.parent.mkdir(parents=True, exist_ok=True)
+
+    limits = machine_limits(device)
+    report: dict[str, Any] = {"format": 1, "hardware": hardware(device), "versions": versions()}
+    report |= {"limits": limits, "cases": {}}
+    gflops, gbytes = limits["gemm_flops"] / 1e9, limits["read_bytes"] / 1e9
+    print(f"{report['hardware']}: {gflops:.0f} GFLOP/s, {gbytes:.0f} GB/s")
+    for name in arguments.cases:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # peers warn of problems that they fail
+            if name == "scaling":
+                rows = [
+                    {"measure": k, "ratio": v} for k, v in growth(device, arguments.repeats).items()
+                ]
+            elif name == "gpu-path":
+                rows = gpu_path_costs(device)
+            else:
+                rows = _compare(CASES[name], device, arguments.repeats, limits, arguments.cr_sparse)
+        report["cases"][name] = rows
+        print(f"\n{name}\n{Table(rows)}", flush=True)
+        with atomic_write(arguments.out) as file:
+            file.write(json.dumps(report, indent=1).encode() + b"\n")
+    return 0
+
+
+def _compare(
+    case: Case, device: torch.device, repeats: int, limits: dict[str, float], cr_sparse: str | None
+) -> list[dict[str, Any]]:
+    problems = case.draw()
+    A, y = (torch.from_numpy(values).to(device) for values in (problems.A, problems.y))
+    names = ["hbhtp", "htp", "omp", "sp", "cosamp"] if case.is_shared_batch else ["hbhtp"]
+    timers: dict[str, Callable[[], float]] = {}
+    rows: dict[str, dict[str, Any]] = {}
+    for name in names:
+        call = partial(getattr(hb, name), A, y, problems.k)
+        result = call()
+        timers[name] = lambda call=call: seconds(call, device) / case.count  # type: ignore[misc]
+        rows[name] = _row(name, name, "", problems.recovered(result.x.cpu().numpy()))
+        if name == "hbhtp":
+            least = _least_seconds(problems, result.iterations.cpu().numpy(), limits)
+    for peer in installed_peers(case.is_shared_batch, device):
+        its = problems.sample(case.sample) if peer.loops else problems
+        options, timers[peer.name], x = _at_its_best(peer, its, device)
+        rows[peer.name] = _row(peer.name, peer.rival, options, its.recovered(x))
+
+    # In turn, so that a slow spell of the machine falls on all alike.
+    rounds = [{name: timer() for name, timer in timers.items()} for _ in range(repeats)]
+    times = {name: float(np.median([each[name] for each in rounds])) for name in timers}
+    if cr_sparse and case.is_shared_batch:
+        its = problems.sample(_CR_SPARSE_SAMPLE)
+        for rival, found in _run_cr_sparse(cr_sparse, its, repeats).items():
+            name, recovered = f"cr-sparse {rival}", its.recovered(np.array(found["x"]))
+            rows[name], times[name] = (
+                _row(name, rival, found["options"], recovered),
+                found["seconds"],
+            )
+    for name, row in rows.items():
+        row |= {"microseconds": 1e6 * times[name], "ratio": times[name] / times[row["against"]]}
+        row["share of limit"] = least / times[name] if name == "hbhtp" else None
+    return list(rows.values())
+
+
+def _row(name: str, rival: str, options: str, recovered: float) -> dict[str, Any]:
+    return {"contestant": name, "options": options, "recovered": recovered, "against": rival}
+
+
+def _at_its_best(
+    peer: Peer, problems: Problems, device: torch.device
+) -> tuple[str, Callable[[], float], np.ndarray]:
+    """Try each variant at each thread count; return the fastest, its timer and its answer."""
+
+    def timer(variant: str, threads: int, problems: Problems) -> float:
+        with threadpool_limits(threads):
+            taken = seconds(partial(peer.variants[variant], problems), device)
+        time.sleep(0.15)  # its BLAS threads spin for a while, and would slow the next contestant
+        return taken / len(problems.k)
+
+    pilot = problems.sample(max(1, len(problems.k) // 4))
+    next(iter(peer.variants.values()))(pilot.sample(2))  # imports the peer
+    settings = [(v, threads) for v in peer.variants for threads in {1, torch.get_num_threads()}]
+    variant, threads = min(settings, key=lambda setting: timer(setting[0], setting[1], pilot))
+    with threadpool_limits(threads):
+        x: Any = peer.variants[variant](problems)
+    dense = x.toarray() if scipy.sparse.issparse(x) else x
+    return f"{variant}, {threads} thread(s)", partial(timer, variant, threads, problems), dense
+
+
+def _least_seconds(problems: Problems, iterations: np.ndarray, limits: dict[str, float]) -> float:
+    """The time per problem if HBHTP's textbook work ran at the limit that binds it."""
+    (m, n), k = problems.A.shape[-2:], problems.k.astype(float)
+    if problems.A.ndim == 2 and len(k) > 1:
+        flops = (iterations * (2 * m * n + k**3 / 3 + 2 * m * k)).sum() + m * n * n
+        return float(flops / limits["gemm_flops"] / len(k))
+    flops = (iterations * (2 * m * n + m * k**2 + k**3 / 3)).mean()
+    return float(
+        max(flops / limits["gemm_flops"], 4 * m * n * iterations.mean() / limits["read_bytes"])
+    )
+
+
+def _run_cr_sparse(python: str, problems: Problems, repeats: int) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "problems.npz"
+        np.savez(path, A=problems.A, x=problems.x, y=problems.y, k=problems.k)
+        script = Path(__file__).with_name("cr_sparse_peer.py")
+        output = subprocess.check_output([python, script, path, str(repeats)], text=True)
+    return json.loads(output.splitlines()[-1])

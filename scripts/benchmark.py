@@ -1,0 +1,10 @@
+"""Time this library against each installed peer; see --help and docs/performance.md."""
+
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+    from benchmarks.speed import main
+
+    sys.exit(main())
