@@ -44,6 +44,8 @@ class OperationLog(TorchDispatchMode):
         self.synchronisations += name in _SYNCHRONISING or by_mask
         self.operations += not func.is_view
         known = {t.untyped_storage().data_ptr() for t in inputs if t.layout == torch.strided}
+        if name == "lift_fresh":  # memory that came from NumPy
+            known.clear()
         for tensor in tree_leaves(output):
             if isinstance(tensor, Tensor):
                 self.devices.add(tensor.device.type)

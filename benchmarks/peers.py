@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 import torch
 from scipy.linalg import lapack
+from threadpoolctl import threadpool_info
 
 from .cases import Problems
 
@@ -69,11 +70,12 @@ def _scikit_learn(problems: Problems) -> np.ndarray:
     return orthogonal_mp_gram(A.T @ A, A.T @ problems.y.T, n_nonzero_coefs=k, copy_Xy=False).T
 
 
-def _spams(threads: int, problems: Problems) -> np.ndarray:
+def _spams(dtype: str, problems: Problems) -> np.ndarray:
     import spams
 
-    A, k = np.asfortranarray(problems.A), int(problems.k[0])
-    return spams.omp(problems.y.T, A, L=k, numThreads=threads).T
+    A, y = (np.asfortranarray(values, dtype) for values in (problems.A, problems.y.T))
+    threads = min(library["num_threads"] for library in threadpool_info())
+    return spams.omp(y, A, L=int(problems.k[0]), numThreads=threads).T
 
 
 def _batched_omp(variant: str, device: torch.device, problems: Problems) -> Any:
@@ -94,12 +96,11 @@ def installed_peers(shared_batch: bool, device: torch.device) -> list[Peer]:
         Peer("NumPy loop, QR", "hbhtp", loop(gels=_by_qr, gelsy=_by_lstsq), loops=True),
         Peer("NumPy loop, Cholesky", "hbhtp", loop(posv=_by_cholesky), loops=True),
     ]
-    threads = {1, torch.get_num_threads()}
     batched = ("v0", "v0_blas") if device.type == "cpu" else ("v0",)
     optional = {
         "sklearn": Peer("scikit-learn", "omp", {"gram": _scikit_learn}, loops=True),
         "spams": Peer(
-            "SPAMS", "omp", {f"{t} own": functools.partial(_spams, t) for t in threads}, loops=False
+            "SPAMS", "omp", {d: functools.partial(_spams, d) for d in ("float32", "float64")}, loops=False
         ),
         "orthogonal_matching_pursuit_gpu": Peer(
             "batched-OMP package",

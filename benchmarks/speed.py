@@ -28,7 +28,7 @@ from .peers import Peer, installed_peers
 from .scaling import gpu_path_costs, growth
 from .timing import machine_limits, seconds
 
-_CR_SPARSE_SAMPLE = 16
+_CR_SPARSE_SAMPLE = 12
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -91,8 +91,8 @@ def _compare(
             least = _least_seconds(problems, result.iterations.cpu().numpy(), limits)
     for peer in installed_peers(case.is_shared_batch, device):
         its = problems.sample(case.sample) if peer.loops else problems
-        options, timers[peer.name], x = _at_its_best(peer, its, device)
-        rows[peer.name] = _row(peer.name, peer.rival, options, its.recovered(x))
+        options, timers[peer.name], recovered = _at_its_best(peer, its, device)
+        rows[peer.name] = _row(peer.name, peer.rival, options, recovered)
 
     # In turn, so that a slow spell of the machine falls on all alike.
     rounds = [{name: timer() for name, timer in timers.items()} for _ in range(repeats)]
@@ -117,23 +117,30 @@ def _row(name: str, rival: str, options: str, recovered: float) -> dict[str, Any
 
 def _at_its_best(
     peer: Peer, problems: Problems, device: torch.device
-) -> tuple[str, Callable[[], float], np.ndarray]:
-    """Try each variant at each thread count; return the fastest, its timer and its answer."""
+) -> tuple[str, Callable[[], float], float]:
+    """The fastest working variant and thread count, a timer for it, and its recovery rate."""
+    own_threads = torch.get_num_threads()
 
-    def timer(variant: str, threads: int, problems: Problems) -> float:
+    def run(variant: str, threads: int, problems: Problems) -> tuple[float, float]:
+        answers: list[Any] = [None]
+
+        def solve() -> None:
+            answers[0] = peer.variants[variant](problems)
+
         with threadpool_limits(threads):
-            taken = seconds(partial(peer.variants[variant], problems), device)
+            taken = seconds(solve, device)
+        torch.set_num_threads(own_threads)  # a peer may have changed OpenMP's setting
         time.sleep(0.15)  # its BLAS threads spin for a while, and would slow the next contestant
-        return taken / len(problems.k)
+        x = answers[0].toarray() if scipy.sparse.issparse(answers[0]) else answers[0]
+        return taken / len(problems.k), problems.recovered(x)
 
     pilot = problems.sample(max(1, len(problems.k) // 4))
-    next(iter(peer.variants.values()))(pilot.sample(2))  # imports the peer
-    settings = [(v, threads) for v in peer.variants for threads in {1, torch.get_num_threads()}]
-    variant, threads = min(settings, key=lambda setting: timer(setting[0], setting[1], pilot))
-    with threadpool_limits(threads):
-        x: Any = peer.variants[variant](problems)
-    dense = x.toarray() if scipy.sparse.issparse(x) else x
-    return f"{variant}, {threads} thread(s)", partial(timer, variant, threads, problems), dense
+    run(next(iter(peer.variants)), 1, pilot.sample(1))  # imports the peer
+    tried = {(v, t): run(v, t, pilot) for v in peer.variants for t in {1, own_threads}}
+    enough = max(recovered for _, recovered in tried.values()) - 0.05
+    variant, threads = min((s for s in tried if tried[s][1] >= enough), key=tried.__getitem__)
+    recovered = run(variant, threads, problems)[1]
+    return f"{variant}, {threads} thread(s)", lambda: run(variant, threads, problems)[0], recovered
 
 
 def _least_seconds(problems: Problems, iterations: np.ndarray, limits: dict[str, float]) -> float:

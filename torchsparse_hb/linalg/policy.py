@@ -15,6 +15,7 @@ import torch
 _MIB = 2**20
 _CPU_BUDGET = 1024 * _MIB
 _CACHE = 24 * _MIB
+_STRIP = 2**17  # entries
 _COMPLEMENT_FROM = 512  # columns
 _MOST_PROBLEMS = 65_535  # batched CUDA kernels have limits on both
 _MOST_BYTES = 4 * 2**30
@@ -32,9 +33,18 @@ def accelerator_path() -> Iterator[None]:
         _forced.reset(token)
 
 
-def copies_rows(height: int, width: int, n: int) -> bool:
-    """Whether a CPU reads a block of an n-column table faster by way of whole rows."""
-    return 6 * width >= n and height * width >= 2**18
+def _is_accelerator(device: torch.device) -> bool:
+    return device.type != "cpu" or _forced.get()
+
+
+def copies_rows(device: torch.device, height: int, width: int, n: int) -> bool:
+    """Whether a block of an n-column table is read faster by way of whole rows."""
+    return not _is_accelerator(device) and 6 * width >= n and height * width >= 2**18
+
+
+def problems_per_strip(device: torch.device, count: int, entries: int) -> int:
+    """Blocks are gathered a few at a time on a CPU, so that their indices stay in the cache."""
+    return count if _is_accelerator(device) else max(1, _STRIP // entries)
 
 
 @dataclass(frozen=True)
@@ -60,7 +70,7 @@ class Policy:
         if budget is None and device.type == "cuda":
             idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
             budget = (torch.cuda.mem_get_info(device)[0] + idle) // 2
-        return cls(device.type != "cpu" or _forced.get(), budget or _CPU_BUDGET, dtype)
+        return cls(_is_accelerator(device), budget or _CPU_BUDGET, dtype)
 
     @property
     def sums_rows(self) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._tensors import large_empty
 from ..operators import Operator
 from .matrices import Matrices
-from .policy import Policy, copies_rows
+from .policy import Policy, copies_rows, problems_per_strip
 from .sparse import Sparse, take
 
 
@@ -28,15 +28,20 @@ def sum_rows(table: Tensor, rows: Tensor, factors: Tensor) -> Tensor:
 def submatrix(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """(B, i, j): table[rows[b, i], columns[b, j]]."""
     count, height, width, n = *rows.shape, columns.shape[1], table.shape[1]
-    if table.device.type == "cpu" and copies_rows(height, width, n):
+    if copies_rows(table.device, height, width, n):
         blocks = large_empty(table, count, height, width)
         for block, chosen, places in zip(blocks, rows, columns, strict=True):
             for strip, lines in zip(block.split(128), chosen.split(128), strict=True):
                 torch.gather(table.index_select(0, lines), 1, places.expand_as(strip), out=strip)
         return blocks
     # gather is parallel over its first dimension, and faster than take or indexing.
-    places = ((rows * n)[:, :, None] + columns[:, None, :]).view(count * height, width)
-    return table.view(1, -1).expand(len(places), -1).gather(1, places).view(count, height, width)
+    blocks, flat = table.new_empty(count, height, width), table.view(1, 1, -1)
+    size = problems_per_strip(table.device, count, height * width)
+    for first in range(0, count, size):
+        part = slice(first, first + size)
+        places = (rows[part] * n)[:, :, None] + columns[part, None, :]
+        torch.gather(flat.expand(len(places), height, -1), 2, places, out=blocks[part])
+    return blocks
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import binary_scale, norm
+from .._tensors import binary_scale, full_precision, norm
+from ..linalg.matrices import unit_weights
 from ..operators import Dense
 from .arguments import Problems, Settings, check_problems, default_tol
 from .heavy_ball import HBHTP, PAPER_PARAMETERS
@@ -32,8 +33,8 @@ def recover(A: Any, y: Any, k: Any = None, noise_level: Any = None) -> Result:
         noise_level: the standard deviation of the noise in each measurement, if known.
     """
     level = {} if noise_level is None else {"noise_level": noise_level}
-    with torch.no_grad():
-        problems = check_problems(A, y, 0 if k is None else k, **level)
+    problems = check_problems(A, y, 0 if k is None else k, **level)
+    with torch.no_grad(), full_precision(problems.y.device):
         scale = binary_scale(problems.y)
         size = norm(problems.y / scale) * scale[:, 0]
         # Relative to ||y||, and negative where it is not known.
@@ -63,7 +64,21 @@ def _is_solved(result: Result, problems: Problems, size: Tensor, noise: Tensor) 
     left = result.residual_norm / size
     # A wrong support leaves more than this, unless there are enough columns to fit anything.
     small = (noise < 0) & (result.status != Status.MAX_ITER) & (left <= 0.03 * (1 - 2 * k / m))
-    return solved | (k == 0) | small | _within_noise(left, noise, m - k)
+    plausible = ~solved & (small | _within_noise(left, noise, m - k))
+    if plausible.any():
+        plausible &= _looks_like_noise(problems, result.x, m - k)
+    return solved | (k == 0) | plausible
+
+
+def _looks_like_noise(problems: Problems, x: Tensor, freedom: Tensor) -> Tensor:
+    """Whether no column stands out in the residual, as one that was missed would."""
+    operator, (m, n) = problems.operator, problems.operator.shape
+    y = problems.y.reshape(*problems.batch_shape, m)
+    residual = y - operator._forward(x.view(*problems.batch_shape, n))
+    residual = residual / binary_scale(residual)
+    likeness = operator._adjoint(residual).abs() * unit_weights(operator._norms(y))
+    peak = (likeness.amax(-1) / norm(residual)).view(-1)
+    return peak * freedom.clamp_min(1).sqrt() <= math.sqrt(2 * math.log(n)) + 1.5
 
 
 def _within_noise(left: Tensor, noise: Tensor, freedom: Tensor) -> Tensor:
