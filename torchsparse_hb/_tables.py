@@ -15,6 +15,7 @@ from ._text import read_lines
 FORMAT = 1
 INFO_FILE = "study.json"
 _TEXT_COLUMNS = {"algorithm", "fastest", "tied", "matrix", "status", "timing"}
+_MAY_BE_EMPTY = {"error", "iterations", "seconds"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _SHOWN_ROWS = 12
 
@@ -84,7 +85,7 @@ def read_folder(folder: Path) -> tuple[dict[str, Table], dict[str, Any]]:
     if not path.is_file():
         raise ValueError(f"{folder} has no {INFO_FILE}; give the --out folder of a finished study")
     try:
-        info = json.loads("\n".join(read_lines(path)))
+        info = json.loads("\n".join(read_lines(path, only_numbers=False)))
         newer = info["format"] > FORMAT
         columns = {str(name): list(names) for name, names in info["tables"].items()}
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -98,7 +99,7 @@ def read_folder(folder: Path) -> tuple[dict[str, Table], dict[str, Any]]:
 
 
 def _read_table(path: Path, columns: list[str]) -> Table:
-    lines = read_lines(path)
+    lines = read_lines(path, only_numbers=False)
     for first, line in enumerate(lines):
         for delimiter in ",;\t|":
             header = [cell.strip().lower() for cell in next(_split([line], delimiter), [])]
@@ -136,4 +137,9 @@ def _parsed(column: str, cell: str) -> Any:
         return cell.removeprefix("'")
     if re.fullmatch(r"-?\d+", cell):
         return int(cell)
-    return float(cell.replace(",", ".")) if cell else None
+    if not cell and column in _MAY_BE_EMPTY:
+        return None
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        raise ValueError(f"{column} is {cell!r}, not a number") from None

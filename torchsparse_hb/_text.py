@@ -11,7 +11,7 @@ _MARKS = [
 ]
 
 
-def read_lines(path: Path) -> list[str]:
+def read_lines(path: Path, only_numbers: bool) -> list[str]:
     """The lines of a text file in any common encoding and with any line ending."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
@@ -20,6 +20,8 @@ def read_lines(path: Path) -> list[str]:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
+        if not only_numbers:
+            raise ValueError(f"{path} has text in an unknown encoding; save it as UTF-8") from None
         text = data.decode("cp1252", "replace")  # digits are the same in every code page
     if "\0" in text:
         raise ValueError(f"{path} is not a text file")

@@ -1,6 +1,7 @@
 """The solvers as torch modules, whose `forward(y)` gives x."""
 
 import dataclasses
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import torch
@@ -17,7 +18,7 @@ from .solvers.solve import solve
 __all__ = ["CGIHT", "HBHT", "HBHTP", "HTP", "IHT", "NIHT", "OMP", "SP", "CoSaMP", "UnrolledHBHT"]
 
 
-class _Recovery(torch.nn.Module):
+class _Recovery(torch.nn.Module, ABC):
     A: Tensor | Operator
     k: Tensor
 
@@ -42,9 +43,9 @@ class _Recovery(torch.nn.Module):
         device = self.A.device or self.k.device
         return torch.zeros(0, *[1] * 8, self._shape[0], device=device)
 
+    @abstractmethod
     def solve(self, y: Any) -> Result:
         """The whole result, with each problem's status."""
-        raise NotImplementedError
 
     def forward(self, y: Any) -> Tensor:
         return self.solve(y).x

@@ -101,6 +101,8 @@ def test_small_whole_numbers_are_data(read):
         ("1,2,3\n4,5,6,7\n7,8,9", "line 2: 4 value"),
         ("1,2,3\n4,5,six\n", "line 2, column 3: 'six' is not a number"),
         ("1,x2,3\n4,5,6\n", "line 1, column 2"),
+        ("#DIV/0!\n1.5\n", "line 1"),
+        ("a,b,c\n1.5,2,\n3,4,\n", "line 2, column 3: the cell is empty"),
         ("1.2.3\n4.5\n", "line 1"),
         ("1.5\n#N/A\n2.5\n", "line 2"),
         ("1,5;2\n3.5;4\n", "line 2, column 1.*decimal mark"),

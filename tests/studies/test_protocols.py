@@ -33,6 +33,7 @@ def test_grids_are_exact():
     assert len(PAPER_DELTAS) == 25
     assert [PAPER_DELTAS[i] for i in (4, 5, 8, 13, 24)] == [0.1, 0.1445, 0.278, 0.5005, 0.99]
     assert measurements(0.14, 50) == 7
+    assert measurements(0.1 + 0.2, 1000) == 300
     assert sparsity_levels(50) == list(range(1, 51))
 
 

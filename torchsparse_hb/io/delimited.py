@@ -16,7 +16,7 @@ _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u201
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
 _INDEX_NAMES = ("", "index", "unnamed: 0", "row")
-_MISSING = ("na", "n/a", "#n/a", "null", "none")
+_MISSING = re.compile(r"n/?a|null|none|#.*[!?a]", re.IGNORECASE)  # or a spreadsheet's error
 
 
 @dataclass(frozen=True)
@@ -39,14 +39,14 @@ def read_delimited(path: Path, hints: TextHints) -> np.ndarray:
     """The numbers in a text file, as a 2-D array."""
     lines = [
         (number, _SPACED_COMPLEX.sub(r"\1", text.translate(_LOOKALIKES)))
-        for number, text in enumerate(read_lines(path), 1)
+        for number, text in enumerate(read_lines(path, only_numbers=True), 1)
         if text.strip() and not re.match(r'\s*(#(?![A-Z/0]+[!?A])|%|"?sep=)', text)
     ]
     try:
         delimiter = _delimiter(lines, hints)
         rows = [_Row(number, _split(text, delimiter)) for number, text in lines]
         header, rows = _split_off_header([row for row in rows if any(row.cells)], hints)
-        rows = _without_index(header, _rectangular(rows), hints)
+        rows = _without_index(header, _rectangular(rows, header), hints)
         decimal = _decimal_mark(rows, delimiter, hints)
         return np.array([_values(row, decimal) for row in rows])
     except (ValueError, csv.Error) as error:
@@ -93,7 +93,7 @@ def _split(text: str, delimiter: str) -> list[str]:
 def _is_label(cell: str) -> bool:
     """Text that is a name, as opposed to a number, a mistyped number or a missing value."""
     words = re.search(r"[^\W\d]", cell) and not re.fullmatch(r"[-+.,\d]+\w?[-+.,\d]*", cell)
-    return bool(words) and cell.lower() not in _MISSING and not is_number(cell)
+    return bool(words) and not _MISSING.fullmatch(cell) and not is_number(cell)
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -138,7 +138,7 @@ def _is_numbered_header(rows: list[_Row], hints: TextHints) -> bool:
     return not _all_whole(rest)
 
 
-def _rectangular(rows: list[_Row]) -> list[_Row]:
+def _rectangular(rows: list[_Row], header: list[str] | None) -> list[_Row]:
     """The rows without the empty margins that spreadsheets add, if all are equally long."""
     ends = [max(i for i, cell in enumerate(row.cells) if cell) + 1 for row in rows]
     start = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
@@ -149,6 +149,8 @@ def _rectangular(rows: list[_Row]) -> list[_Row]:
             raise ValueError(
                 f"line {row.line}: {end - start} value(s), where other rows have {usual - start}"
             )
+    if header and all(len(row.cells) == len(header) for row in rows) and all(header):
+        return rows  # every column has a name, so an empty one is no margin
     return [_Row(row.line, row.cells[start:width]) for row in rows]
 
 

@@ -167,16 +167,18 @@ def _normal_equations(
 
     values = correction(part.y) if wide else solve(part.right_hand_side())
     residual = part.residual(values)
-    on_host = not system.policy.accelerator
-    if on_host and not wide and float(pivot.min()) > SOUND_PIVOT:
+    may_look = not system.notes.deferring
+    if may_look and not wide and float(pivot.min()) > SOUND_PIVOT:
         return Fit(values, residual, trusted)
     # Refining with the true residual wins back the digits that squaring the matrix lost.
-    for _ in range(4 if on_host else 2):
+    for _ in range(
+        4 if may_look else system.policy.blind_refinements(part.y.shape[1], part.support.width)
+    ):
         change = correction(residual)
         values = values + change
         residual = part.residual(values)
         settled = norm(change) <= eps**0.5 * norm(values)
-        if on_host and (settled | ~(trusted if wanted is None else trusted & wanted)).all():
+        if may_look and (settled | ~(trusted if wanted is None else trusted & wanted)).all():
             break
     return Fit(values, residual, trusted & settled)
 

@@ -147,6 +147,10 @@ class Policy:
         expected = 2 * math.log(4 * torch.finfo(self.dtype).eps) / math.log(width / m)
         return round(1.25 * expected) + 4 if expected <= min(0.8 * width, 60 + width / 40) else 0
 
+    def blind_refinements(self, m: int, width: int) -> int:
+        """How often to refine without looking at the result; nearly square fits need more."""
+        return 2 if 4 * width > 3 * m else 1
+
     def top_k_group(self, count: int, n: int, k: int) -> int:
         """Size of the groups whose maxima screen the candidates for top-k; 1 for no screening."""
         if self.accelerator or count * n < 2**16:

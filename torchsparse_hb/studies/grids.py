@@ -13,7 +13,7 @@ RHOS = tuple(Fraction(j, 50) for j in range(1, 51))
 
 
 def measurements(delta: float, n: int) -> int:
-    return math.ceil(Fraction(repr(delta)) * n)
+    return math.ceil(Fraction(delta).limit_denominator(100_000) * n) or 1
 
 
 def sparsity_levels(m: int) -> list[int]:
