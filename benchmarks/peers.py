@@ -100,7 +100,10 @@ def installed_peers(shared_batch: bool, device: torch.device) -> list[Peer]:
     optional = {
         "sklearn": Peer("scikit-learn", "omp", {"gram": _scikit_learn}, loops=True),
         "spams": Peer(
-            "SPAMS", "omp", {d: functools.partial(_spams, d) for d in ("float32", "float64")}, loops=False
+            "SPAMS",
+            "omp",
+            {d: functools.partial(_spams, d) for d in ("float32", "float64")},
+            loops=False,
         ),
         "orthogonal_matching_pursuit_gpu": Peer(
             "batched-OMP package",

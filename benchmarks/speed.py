@@ -127,9 +127,8 @@ def _at_its_best(
         def solve() -> None:
             answers[0] = peer.variants[variant](problems)
 
-        with threadpool_limits(threads):
+        with threadpool_limits(threads):  # which also undoes what a peer sets
             taken = seconds(solve, device)
-        torch.set_num_threads(own_threads)  # a peer may have changed OpenMP's setting
         time.sleep(0.15)  # its BLAS threads spin for a while, and would slow the next contestant
         x = answers[0].toarray() if scipy.sparse.issparse(answers[0]) else answers[0]
         return taken / len(problems.k), problems.recovered(x)

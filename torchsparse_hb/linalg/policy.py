@@ -15,7 +15,6 @@ import torch
 _MIB = 2**20
 _CPU_BUDGET = 1024 * _MIB
 _CACHE = 24 * _MIB
-_STRIP = 2**17  # entries
 _COMPLEMENT_FROM = 512  # columns
 _MOST_PROBLEMS = 65_535  # batched CUDA kernels have limits on both
 _MOST_BYTES = 4 * 2**30
@@ -40,11 +39,6 @@ def _is_accelerator(device: torch.device) -> bool:
 def copies_rows(device: torch.device, height: int, width: int, n: int) -> bool:
     """Whether a block of an n-column table is read faster by way of whole rows."""
     return not _is_accelerator(device) and 6 * width >= n and height * width >= 2**18
-
-
-def problems_per_strip(device: torch.device, count: int, entries: int) -> int:
-    """Blocks are gathered a few at a time on a CPU, so that their indices stay in the cache."""
-    return count if _is_accelerator(device) else max(1, _STRIP // entries)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._tensors import large_empty
 from ..operators import Operator
 from .matrices import Matrices
-from .policy import Policy, copies_rows, problems_per_strip
+from .policy import Policy, copies_rows
 from .sparse import Sparse, take
 
 
@@ -35,13 +35,8 @@ def submatrix(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
                 torch.gather(table.index_select(0, lines), 1, places.expand_as(strip), out=strip)
         return blocks
     # gather is parallel over its first dimension, and faster than take or indexing.
-    blocks, flat = table.new_empty(count, height, width), table.view(1, 1, -1)
-    size = problems_per_strip(table.device, count, height * width)
-    for first in range(0, count, size):
-        part = slice(first, first + size)
-        places = (rows[part] * n)[:, :, None] + columns[part, None, :]
-        torch.gather(flat.expand(len(places), height, -1), 2, places, out=blocks[part])
-    return blocks
+    places = ((rows * n)[:, :, None] + columns[:, None, :]).view(count * height, width)
+    return table.view(1, -1).expand(len(places), -1).gather(1, places).view(count, height, width)
 
 
 @dataclass(frozen=True)
