@@ -3,30 +3,10 @@ import pytest
 import scipy.optimize
 from scipy.special import expit
 
+from benchmarks.coverage import coverage, simulate
 from torchsparse_hb.studies.fits import fit_transition
 from torchsparse_hb.studies.grids import PAPER_DELTAS, measurements, sparsity_levels
 from torchsparse_hb.studies.protocols import adaptive_protocol, paper_protocol
-
-
-def simulate(protocol, chance, rng):
-    outcomes = {}
-    try:
-        wanted = next(protocol)
-        while True:
-            wanted = protocol.send(
-                [outcomes.setdefault(t, rng.random() < chance(t[0])) for t in wanted]
-            )
-    except StopIteration as end:
-        return end.value, list(outcomes)
-
-
-def coverage(make_protocol, m, width, runs):
-    rng, hits, trials = np.random.default_rng(1), 0, 0
-    for centre in rng.uniform(0.2, 0.7, runs):
-        found, used = simulate(make_protocol(), lambda k, c=centre: expit((c - k / m) / width), rng)
-        hits += found.rho_low <= centre <= found.rho_high
-        trials += len(used)
-    return hits / runs, trials / runs
 
 
 def test_grids_are_exact():
