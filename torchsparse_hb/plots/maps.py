@@ -63,7 +63,7 @@ def _fastest(cells: Table) -> Figure:
 
 def _times(best: Table, cells: Table) -> Figure:
     names = cells.distinct("algorithm")
-    figure, axes = panels(1 + len(names))
+    figure, axes = panels(1 + len(names), per_row=3 if len(names) < 6 else 4)
     ratios = LogNorm(1, max(2, *cells.column("ratio")))
     layers = [(best, "seconds", "least mean time", "seconds", LogNorm(), "viridis")] + [
         (
