@@ -17,7 +17,7 @@ def noise_title(eps: float) -> str:
 
 def timing_note(timing: str, info: dict[str, Any]) -> str:
     kinds = {"latency": "latency: one problem at a time", "throughput": "throughput: batched"}
-    return f"{kinds[timing]}; {plain(' and '.join(info['hardware']))}"
+    return f"{kinds[timing]}\n{plain(' and '.join(info['timed_on']))}"
 
 
 def mean_curve(axes: Axes, name: str, rows: Table, x: str, column: str) -> None:

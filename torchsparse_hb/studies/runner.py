@@ -173,14 +173,15 @@ def _assemble(plan: Plan, store: Store, settings: dict[str, Any]) -> Study:
         for task in plan.tasks
         for job in dict.fromkeys(task.asked)
     )
-    costs = [store.costs[job] for job in {job for task in plan.tasks for job in task.asked}]
+    costs = {job: store.costs[job] for task in plan.tasks for job in task.asked}
     info = {
         "format": FORMAT,
         "study": plan.study,
         "settings": settings,
         "versions": versions(),
-        "hardware": sorted({hardware for hardware, _ in costs}),
-        "compute_seconds": round(sum(seconds for _, seconds in costs), 1),
+        "hardware": sorted({hardware for hardware, _ in costs.values()}),
+        "timed_on": sorted({hardware for job, (hardware, _) in costs.items() if job.timing}),
+        "compute_seconds": round(sum(seconds for _, seconds in costs.values()), 1),
         "tables": {name: list(table[0]) if table else [] for name, table in tables.items()},
     }
     return Study(tables, info)
