@@ -98,6 +98,7 @@ def test_awkward_input(k, device):
 def test_tiny_problems_and_bad_arguments():
     np.testing.assert_allclose(hb.recover([[10, 0], [0, 1]], [1, 2], 1).x, [0, 2])
     np.testing.assert_allclose(hb.recover(np.eye(4), [0, 3, 0, 0]).x, [0, 3, 0, 0])
+    assert not hb.recover([[1.0, 2.0]], [3.0]).converged  # any one column fits one measurement
     with pytest.raises(ValueError, match="noise_level"):
         hb.recover(np.eye(2), [1, 2], noise_level=-1)
 

@@ -98,12 +98,15 @@ def _without_k(problems: Problems, size: Tensor, noise: Tensor) -> Result:
     exact = _pursue(
         _with_counts(problems, spare), *PAPER_PARAMETERS["hbhtp"], estimate.x, ~estimate.failed
     )
-    is_exact = ~estimate.failed & (exact.status == Status.CONVERGED) & (most < m or m == 1)
+    is_exact = ~estimate.failed & (exact.status == Status.CONVERGED) & (most < m)
     iterations = estimate.iterations + exact.iterations
     if is_exact.any():
         needed = _significant(problems, exact.x, size)
         pruned = _pursue(
-            _with_counts(problems, needed.sum(1)), 1.0, 0.0, exact.x * needed, is_exact
+            _with_counts(problems, needed.sum(1)),
+            *PAPER_PARAMETERS["htp"],
+            exact.x * needed,
+            is_exact,
         )
         exact = _merged(pruned.status == Status.CONVERGED, pruned, exact, iterations)
 
