@@ -29,8 +29,10 @@ def resolve_device(name: str | torch.device) -> torch.device:
 
 
 def synchronize(device: torch.device) -> None:
-    if device.type != "cpu":
-        torch.cuda.synchronize(device) if device.type == "cuda" else torch.mps.synchronize()
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    elif device.type == "mps":
+        torch.mps.synchronize()
 
 
 def hardware(device: torch.device) -> str:

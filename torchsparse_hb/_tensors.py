@@ -80,6 +80,12 @@ def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor
     return torch.from_numpy(draws).to(like.device, like.dtype)
 
 
+def seeded_probes(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
+    """Like `seeded_normal`, but complex if `like` is: real probes miss a lost conjugate."""
+    real, imaginary = seeded_normal((2, *shape), like, seed)
+    return real + 1j * imaginary if like.is_complex() else real
+
+
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Suspend autocast and reduced-precision matmul, whose 1e-3 errors would defeat recovery."""

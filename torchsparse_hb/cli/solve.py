@@ -85,14 +85,12 @@ def _check_output(out: Path, inputs: list[Path]) -> None:
 
 def _read(arguments: dict[str, Any], role: str, usual_name: str, length: int | None) -> Any:
     path = arguments[role]
-    answers = (arguments[name] for name in ("decimal", "first_row", "first_column"))
-    decimal, first_row, first_column = answers
     hints = TextHints(
-        decimal,
-        first_row,
-        first_column,
-        length,
-        lambda note: print(f"{path}: {note}", file=sys.stderr),
+        decimal=arguments["decimal"],
+        first_row=arguments["first_row"],
+        first_column=arguments["first_column"],
+        length=length,
+        tell=lambda note: print(f"{path}: {note}", file=sys.stderr),
     )
     return read_array(path, arguments[f"{role}_name"], usual_name, hints)
 

@@ -16,6 +16,11 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a.conj() * b).sum(-1, keepdim=True).real if a.is_complex() else (a * b).sum(-1, True)
 
 
+def most_steps(unknowns: int) -> int:
+    """Rounding can make CG need several times the steps that exact arithmetic would."""
+    return min(10 * unknowns + 20, 2000)
+
+
 class Solution(NamedTuple):
     x: Tensor
     converged: Tensor
@@ -49,7 +54,7 @@ def least_squares_cg(
     """Improve x until ||A^H r|| <= goal (CGLS). From x = 0 this finds the minimum-norm solution."""
     direction = adjoint(residual)
     size = norm(direction, keepdim=True)
-    for count in range(min(10 * x.shape[1] + 20, 2000)):
+    for count in range(most_steps(x.shape[1])):
         running = size > goal
         if count % check_every == 0 and not running.any():
             break

@@ -23,6 +23,7 @@ from .system import Iterate, System
 
 # Below this relative pivot, the normal equations lose enough digits to be worth refining.
 SOUND_PIVOT = 0.5
+_MOST_REFINEMENTS = 4
 
 
 def least_pivot(eps: float) -> float:
@@ -171,9 +172,8 @@ def _normal_equations(
     if may_look and not wide and float(pivot.min()) > SOUND_PIVOT:
         return Fit(values, residual, trusted)
     # Refining with the true residual wins back the digits that squaring the matrix lost.
-    for _ in range(
-        4 if may_look else system.policy.blind_refinements(part.y.shape[1], part.support.width)
-    ):
+    blind = system.policy.blind_refinements(part.y.shape[1], part.support.width)
+    for _ in range(_MOST_REFINEMENTS if may_look else blind):
         change = correction(residual)
         values = values + change
         residual = part.residual(values)
@@ -184,7 +184,7 @@ def _normal_equations(
 
 
 def _in_double(method: Method) -> Method:
-    def widened(part: Subproblem, system: System) -> Fit:
+    def in_double(part: Subproblem, system: System) -> Fit:
         y = part.y
         device = HOST if y.device.type == "mps" else y.device  # MPS has no double precision
         double = torch.promote_types(y.dtype, torch.float64)
@@ -195,7 +195,7 @@ def _in_double(method: Method) -> Method:
         values = values.to(y.dtype).to(y.device)
         return Fit(values, part.residual(values), trusted.to(y.device))
 
-    return widened
+    return in_double
 
 
 _double_cholesky = _in_double(_cholesky)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import large_empty, seeded_normal
+from .._tensors import large_empty, seeded_probes
 from ..operators.norms import matrix_column_norms
 from .policy import Storage
 
@@ -103,9 +103,7 @@ def hermitian_product(rows: Tensor) -> Tensor:
 
 @functools.lru_cache(maxsize=8)
 def _probes(m: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    parts = seeded_normal((2, 4, m), torch.empty(0, dtype=dtype, device=device))
-    # Real probes could not tell a column from its conjugate.
-    return parts[0] + 1j * parts[1] if dtype.is_complex else parts[0]
+    return seeded_probes((4, m), torch.empty(0, dtype=dtype, device=device))
 
 
 def _repeats(raw: Tensor, weights: Tensor) -> Tensor:

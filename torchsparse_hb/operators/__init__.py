@@ -2,7 +2,7 @@
 
 from .adapters import FunctionPair, as_operator, check_adjoint
 from .base import Operator
-from .compose import Adjoint, Product, SideBySide
+from .compose import Adjoint, SideBySide
 from .stored import Dense
 from .transforms import DCT, Fourier
 from .wavelet import Wavelet
@@ -14,7 +14,6 @@ __all__ = [
     "Fourier",
     "FunctionPair",
     "Operator",
-    "Product",
     "SideBySide",
     "Wavelet",
     "as_operator",

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import HOST, as_tensor, norm, seeded_normal, working_dtype
+from .._tensors import HOST, as_tensor, norm, seeded_probes, working_dtype
 from .base import Operator
 from .stored import Dense, SparseMatrix
 
@@ -120,12 +120,8 @@ def check_adjoint(A: Any, tol: float | None = None) -> float:
     operator = as_operator(A)
     dtype = working_dtype([operator.dtype], operator.is_complex)
     like = torch.empty(0, dtype=dtype, device=operator.device or HOST)
-
-    def draw(length: int, seed: int) -> Tensor:
-        parts = seeded_normal((2, 8, length), like, seed)
-        return parts[0] + 1j * parts[1] if dtype.is_complex else parts[0]
-
-    x, y = draw(operator.shape[1], 1), draw(operator.shape[0], 2)
+    m, n = operator.shape
+    x, y = seeded_probes((8, n), like, seed=1), seeded_probes((8, m), like, seed=2)
     left = torch.linalg.vecdot(operator.forward(x), y)
     right = torch.linalg.vecdot(x, operator.adjoint(y))
     size = torch.maximum(norm(left), norm(right)).clamp_min(torch.finfo(dtype).tiny)

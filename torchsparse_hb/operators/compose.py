@@ -30,7 +30,7 @@ class _Composite(Operator):
 
 
 class Product(_Composite):
-    """x -> left(right(x)), also written `left @ right`: a sensing operator times a basis."""
+    """`left @ right`, which is x -> left(right(x)): a sensing operator times a basis."""
 
     def __init__(self, left: Any, right: Any) -> None:
         if not isinstance(right, Operator) and getattr(right, "ndim", 2) == 1:

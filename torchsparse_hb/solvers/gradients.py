@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import binary_scale, full_precision
-from ..linalg.cg import conjugate_gradient
+from ..linalg.cg import conjugate_gradient, most_steps
 from ..linalg.matrices import unit_weights
 from .arguments import Problems
 
@@ -38,7 +38,7 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor) ->
                 lambda v: weights * operator._adjoint(operator._forward(weights * v)),
                 b / scale,
                 tol=8 * torch.finfo(y.dtype).eps,
-                max_steps=min(10 * int(problems.k.max()) + 20, 2000),
+                max_steps=most_steps(int(problems.k.max())),
             )
             return weights * solution * scale
 

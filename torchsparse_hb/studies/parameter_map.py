@@ -10,7 +10,7 @@ from .jobs import Job
 from .problems import one_of
 from .results import Study
 from .runner import Plan, Search, StudyOptions, Task, design_from, run_study
-from .summaries import success_columns
+from .summaries import cells_of, success_columns
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -77,7 +77,7 @@ def _grid(job: Job, grid: list[tuple[float, float]], trials: int) -> Search:
     ]
     rows = [
         {"algorithm": job.algorithm, "k": job.k, "alpha": alpha, "beta": beta}
-        | success_columns(outcomes[i * trials : (i + 1) * trials])
-        for i, (alpha, beta) in enumerate(grid)
+        | success_columns(cell)
+        for (alpha, beta), cell in zip(grid, cells_of(outcomes, trials), strict=True)
     ]
     return {"grid": rows}

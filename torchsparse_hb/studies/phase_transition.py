@@ -55,11 +55,8 @@ def phase_transition(
     if protocol == "adaptive":
         settings["precision"] = numbers_in(precision, "precision", 0.001, 0.5)[0]
 
-    if noise is None and (n, tuple(grid), tuple(contenders)) == (
-        PAPER_N,
-        PAPER_DELTAS,
-        PAPER_ALGORITHMS,
-    ):
+    on_paper_grid = (n, tuple(grid)) == (PAPER_N, PAPER_DELTAS)
+    if noise is None and on_paper_grid and tuple(contenders) == PAPER_ALGORITHMS:
         curves = [(name, eps) for eps in (0.0, 0.001) for name in contenders]
         curves += [("hbhtp", 0.005), ("hbht", 0.005)]
     else:

@@ -10,7 +10,7 @@ from .jobs import Job
 from .problems import one_of
 from .results import Study
 from .runner import Plan, Search, StudyOptions, Task, design_from, run_study
-from .summaries import mean_columns, success_columns, time_columns
+from .summaries import cells_of, mean_columns, success_columns, time_columns
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -114,8 +114,7 @@ def _rates(
 ) -> Search:
     outcomes = yield [job._replace(k=k, trial=trial) for k in levels for trial in range(trials)]
     rows = []
-    for i, k in enumerate(levels):
-        cell = outcomes[i * trials : (i + 1) * trials]
+    for k, cell in zip(levels, cells_of(outcomes, trials), strict=True):
         counts = [outcome.iterations for outcome in cell]
         if contender.batched and contender.solver not in ("omp", "recover"):
             limit = contender.parameters.get("max_iter", MAX_ITER)  # what Fig. 3 charges a failure
@@ -127,8 +126,8 @@ def _rates(
 
 def _times(names: list[str], m: int, k: int, trials: int) -> Search:
     outcomes = yield [Job(name, 0.0, m, k, t, "latency") for name in names for t in range(trials)]
-    cells = {name: outcomes[i * trials : (i + 1) * trials] for i, name in enumerate(names)}
     rows = [
-        {"algorithm": n, "k": k} | success_columns(c) | time_columns(c) for n, c in cells.items()
+        {"algorithm": name, "k": k} | success_columns(cell) | time_columns(cell)
+        for name, cell in zip(names, cells_of(outcomes, trials), strict=True)
     ]
     return {"times": rows}

@@ -8,6 +8,10 @@ from .fits import wilson_interval
 from .jobs import Outcome
 
 
+def cells_of(outcomes: Sequence[Outcome], trials: int) -> list[Sequence[Outcome]]:
+    return [outcomes[first : first + trials] for first in range(0, len(outcomes), trials)]
+
+
 def success_columns(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     successes = sum(outcome.success for outcome in outcomes)
     low, high = wilson_interval(successes, len(outcomes))

@@ -19,6 +19,7 @@ Constant = float | UpperBound | LowerBound | None
 
 _GOLDEN = (math.sqrt(5) + 1) / 2
 _FAMILY = {"hbht": "hbht", "iht": "hbht", "hbhtp": "hbhtp", "htp": "hbhtp"}
+_RULES_OF_THUMB = {"hbht": (0.4, 1.6, 0.6), "hbhtp": (0.3, 1.7, 0.7)}
 
 
 @dataclass(frozen=True)
@@ -157,9 +158,7 @@ def largest_ric(algorithm: str, alpha: float, beta: float, order: str = "3k") ->
 
 def rule_of_thumb(algorithm: str, beta: float) -> tuple[float, float]:
     """The paper's suggested range of alpha for this beta: the region for delta = 0, rounded."""
-    lowest, highest, most_beta = {"hbht": (0.4, 1.6, 0.6), "hbhtp": (0.3, 1.7, 0.7)}[
-        family(algorithm)
-    ]
+    lowest, highest, most_beta = _RULES_OF_THUMB[family(algorithm)]
     if non_negative(beta, "beta") > most_beta:
         raise ValueError(
             f"the rule of thumb for {algorithm} has beta at most {most_beta}, got {beta}"

@@ -36,9 +36,8 @@ def ric(A: Any, order: int, *, max_supports: int = 2_000_000) -> float:
     """
     matrix = _checked(A, order)
     n = matrix.shape[1]
-    digits = (math.lgamma(n + 1) - math.lgamma(order + 1) - math.lgamma(n - order + 1)) / math.log(
-        10
-    )
+    log_count = math.lgamma(n + 1) - math.lgamma(order + 1) - math.lgamma(n - order + 1)
+    digits = log_count / math.log(10)
     if digits > 18 or math.comb(n, order) > max_supports:
         count = f"about 10^{digits:.0f}" if digits > 18 else f"{math.comb(n, order):,}"
         raise ValueError(
