@@ -38,7 +38,8 @@ class Table(list[dict[str, Any]]):
         return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
     def __repr__(self) -> str:
-        return f"{Table(self[:_SHOWN_ROWS])}\n({len(self)} rows)"
+        part = f"the first {_SHOWN_ROWS} of " * (len(self) > _SHOWN_ROWS)
+        return f"{Table(self[:_SHOWN_ROWS])}\n({part}{len(self)} rows)"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))

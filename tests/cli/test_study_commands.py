@@ -37,6 +37,17 @@ def test_each_script_writes_figures_that_plot_redraws(script, tmp_path, monkeypa
         assert sorted(path.stem for path in tmp_path.glob(f"*.{kind}")) == figures
 
 
+def test_the_quick_preset_has_noise_that_leaves_easy_problems_recoverable(tmp_path, capsys):
+    flags = ["--preset", "quick", "--algorithms", "sp", "htp", "--timed-up-to", "0"]
+    assert main(["success-rate", *flags, "--out", str(tmp_path)]) == 0
+    rates = studies.load(tmp_path).rates
+    noisy = rates.where(noise=0.0036, algorithm="sp", matrix="raw")
+    assert [row["success_rate"] for row in noisy if row["k"] in (9, 13)] == [1, 1]
+    printed = capsys.readouterr().out
+    assert f"of {len(rates)} rows" in printed
+    assert len(printed.splitlines()) < 20
+
+
 def test_own_solver_and_parameters_from_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("my_solvers.py").write_text("def nothing(A, y, k, fill):\n    return A[0] * fill\n")

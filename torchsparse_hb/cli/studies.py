@@ -3,6 +3,7 @@
 import argparse
 import ast
 import importlib
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from typing import Any
 
 from .. import studies
 from .._machine import resolve_device
+from .._tensors import whole_number
 from ..solvers.api import SOLVERS
 from ..studies.grids import PAPER_N
 from ..studies.phase_transition import PROTOCOLS
@@ -21,9 +23,10 @@ from ..studies.success_rate import SCALINGS
 
 DEVICE_HELP = "auto (CUDA if there is one; the default), cpu, cuda, cuda:N or mps"
 
+_MOST_PRINTED_ROWS = 60
 _QUICK: dict[str, dict[str, Any]] = {
     "phase-transition": {"n": 256, "deltas": [0.1, 0.25, 0.4, 0.55, 0.7, 0.85]},
-    "success-rate": {"m": 80, "n": 160, "ks": list(range(1, 60, 4)), "trials": 10},
+    "success-rate": {"m": 80, "n": 160, "trials": 10},
     "selection-map": {"n": 256, "deltas": [0.1, 0.278, 0.5005, 0.723, 0.9], "trials": 3},
     "parameter-map": {"m": 80, "n": 160, "trials": 10},
 }
@@ -140,10 +143,9 @@ def _add_shared(parser: argparse.ArgumentParser, name: str) -> None:
 def _run(name: str, function: Callable[..., studies.Study], arguments: dict[str, Any]) -> int:
     quick = arguments.pop("preset", "paper") == "quick"
     if quick:
-        preset = dict(_QUICK[name])
-        if "m" in arguments:
-            preset.pop("ks", None)
-        arguments = preset | arguments
+        arguments = _QUICK[name] | arguments
+        if name == "success-rate":
+            arguments = _quick_levels(arguments["m"]) | arguments
     arguments.setdefault("out", str(Path("results") / (name + "-quick" * quick)))
     if "scheduler" not in arguments:
         on_cpu = resolve_device(arguments.get("device", "auto")).type == "cpu"
@@ -157,9 +159,17 @@ def _run(name: str, function: Callable[..., studies.Study], arguments: dict[str,
     if "algorithms" in arguments:
         arguments["algorithms"] = [_algorithm(text) for text in arguments["algorithms"]]
     study = function(parameters=_parameters(arguments.pop("set", [])), **arguments)
-    print(next(iter(study.tables.values())))
+    table = next(iter(study.tables.values()))
+    print(table if len(table) <= _MOST_PRINTED_ROWS else repr(table))
     print(f"Tables and figures are in {arguments['out']}")
     return 0
+
+
+def _quick_levels(m: int) -> dict[str, Any]:
+    """Fewer levels of k, and noise that is as far from spoiling a recovery as in the paper."""
+    noise = 0.008 * math.sqrt(whole_number(m, "m", 1) / 400)
+    ks = range(1, max(2, 3 * m // 4), max(1, m // 20))
+    return {"ks": list(ks), "noise": [0, float(f"{noise:.2g}")]}
 
 
 def _algorithm(text: str) -> Any:
