@@ -143,7 +143,18 @@ def test_selection_map_ranks_by_the_clock_and_drops_unreliable_algorithms(timing
     assert study.cells.where(k=1).column("ratio") == pytest.approx([1, 3, 3.1])
     longest_turn = max(len(list(calls)) for _, calls in itertools.groupby(order))
     assert longest_turn <= (3 if timing == "latency" else 12)  # warm-up included
-    assert all(timing in figure.get_suptitle() for figure in study.figures().values())
+    figures = study.figures()
+    assert all(timing in figure.get_suptitle() for figure in figures.values())
+    legends = [axes.get_legend().get_texts() for axes in figures["selection_map"].axes]
+    assert [[text.get_text() for text in legend] for legend in legends] == [
+        ["quick", "slow"],
+        ["quick", "slow", "twin"],
+    ]
+
+
+def test_figures_are_saved_to_a_folder_that_is_not_there_yet(tmp_path):
+    paths = studies.phase_transition(**SMALL, algorithms=["htp"]).save_figures(tmp_path / "a" / "b")
+    assert [path.read_bytes()[1:4] for path in paths] == [b"PNG", b"PDF"]
 
 
 def test_noisy_times_tie():

@@ -1,6 +1,6 @@
 """Figs. 5 to 7 and the parameter map."""
 
-from collections.abc import Iterator
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from .._tables import Table
@@ -21,14 +20,15 @@ _PAPER_SLICES = (0.278, 0.5005, 0.723)
 Box = tuple[float, float, float, float]
 
 
-def _boxes(rows: Table, everything: Table) -> Iterator[Box]:
-    """Left, right, bottom and top of each row's cell; it reaches down to the level below."""
-    deltas = sorted(everything.distinct("delta"))
-    sides = edges(deltas, 0.1)
-    for row in rows:
-        i, column = deltas.index(row["delta"]), everything.where(delta=row["delta"]).column("rho")
-        below = max((rho for rho in column if rho < row["rho"]), default=0)
-        yield sides[i], sides[i + 1], below, row["rho"]
+def _boxes(cells: Table) -> dict[tuple[float, float], Box]:
+    """Left, right, bottom and top by (delta, rho). A cell reaches down to the level below."""
+    deltas = sorted(cells.distinct("delta"))
+    sides = itertools.pairwise(edges(deltas, 0.1))
+    return {
+        (delta, top): (left, right, bottom, top)
+        for delta, (left, right) in zip(deltas, sides, strict=True)
+        for bottom, top in itertools.pairwise([0, *sorted(cells.where(delta=delta).column("rho"))])
+    }
 
 
 def _corners(left: float, right: float, bottom: float, top: float) -> list[tuple[float, float]]:
@@ -41,28 +41,34 @@ def _plane(axes: Axes, title: str) -> None:
 
 
 def _fastest(cells: Table) -> Figure:
-    figure, (axes,) = panels(1)
-    shown: dict[str, dict[str, Any]] = {}
-    for row, (left, right, bottom, top) in zip(cells, _boxes(cells, cells), strict=True):
-        names = sorted([row["fastest"], *filter(None, row["tied"].split(" | "))])
-        cuts = np.linspace(left, right, len(names) + 1)
-        for name, start, end in zip(names, cuts, cuts[1:], strict=False):
-            look = shown.setdefault(name, style(name))
-            axes.fill(
-                *zip(*_corners(start, end, bottom, top), strict=True), color=look["color"], lw=0
-            )
-        outline = zip(*_corners(left, right, bottom, top), strict=True)
-        axes.fill(*outline, fill=False, edgecolor="white", lw=0.6)
-    handles = [Line2D([], [], linestyle="", markersize=8, **look) for look in shown.values()]
-    axes.legend(
-        handles=[*handles, Patch(color="none", label="split cell: a tie")], frameon=False, loc=2
-    )
-    _plane(axes, "fastest algorithm with at least 90% success")
+    figure, (alone, with_ties) = panels(2)
+    _winners(alone, cells, [[name] for name in cells.column("fastest")])
+    _plane(alone, "least mean time, with at least 90% success")
+    ties = [sorted([row["fastest"], *filter(None, row["tied"].split(" | "))]) for row in cells]
+    _winners(with_ties, cells, ties)
+    _plane(with_ties, "the same, with cells split among ties")
     return figure
 
 
+def _winners(axes: Axes, cells: Table, winners: list[list[str]]) -> None:
+    """Share each cell among its winners' colours."""
+    boxes = _boxes(cells)
+    shapes, colours = [], []
+    for row, names in zip(cells, winners, strict=True):
+        left, right, bottom, top = boxes[row["delta"], row["rho"]]
+        cuts = itertools.pairwise(np.linspace(left, right, len(names) + 1))
+        shapes += [_corners(start, end, bottom, top) for start, end in cuts]
+        colours += [style(name)["color"] for name in names]
+    axes.add_collection(PolyCollection(shapes, facecolors=colours, lw=0))
+    outlines = [_corners(*box) for box in boxes.values()]
+    axes.add_collection(PolyCollection(outlines, facecolors="none", edgecolors="white", lw=0.5))
+    if shown := sorted({name for names in winners for name in names}):
+        handles = [Line2D([], [], linestyle="", markersize=7, **style(name)) for name in shown]
+        axes.legend(handles=handles, frameon=False, fontsize=8, loc="upper left")
+
+
 def _times(best: Table, cells: Table) -> Figure:
-    names = cells.distinct("algorithm")
+    names, boxes = cells.distinct("algorithm"), _boxes(best)
     figure, axes = panels(1 + len(names), per_row=3 if len(names) < 6 else 4)
     ratios = LogNorm(1, max(2, *cells.column("ratio")))
     layers = [(best, "seconds", "least mean time", "seconds", LogNorm(), "viridis")] + [
@@ -77,7 +83,7 @@ def _times(best: Table, cells: Table) -> Figure:
         for n in names
     ]
     for panel, (rows, column, title, unit, scale, colours) in zip(axes, layers, strict=True):
-        shapes = [_corners(*box) for box in _boxes(rows, best)]
+        shapes = [_corners(*boxes[row["delta"], row["rho"]]) for row in rows]
         layer = PolyCollection(shapes, array=rows.column(column), norm=scale, cmap=colours, lw=0)
         bar = figure.colorbar(panel.add_collection(layer), label=unit)
         bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

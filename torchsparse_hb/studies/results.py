@@ -31,6 +31,7 @@ class Study:
 
     def save_figures(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write every figure as PNG and PDF, and return the paths."""
+        Path(folder).mkdir(parents=True, exist_ok=True)
         paths = []
         for name, figure in self.figures().items():
             for kind in ("png", "pdf"):
