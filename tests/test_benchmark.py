@@ -1,9 +1,11 @@
 import json
 
 import numpy as np
+import pytest
 
-from benchmarks import speed
+from benchmarks import collect, speed
 from benchmarks.cases import CASES, Case
+from torchsparse_hb import studies
 
 
 def test_the_benchmark_reports_every_contestant_with_its_recovery_rate(tmp_path, monkeypatch):
@@ -18,3 +20,20 @@ def test_the_benchmark_reports_every_contestant_with_its_recovery_rate(tmp_path,
     assert all(row["recovered"] >= 0.9 for row in rows.values())
     ratio = rows["scikit-learn"]["microseconds"] / rows["omp"]["microseconds"]
     np.testing.assert_allclose(rows["scikit-learn"]["ratio"], ratio)
+
+
+def test_collected_studies_equal_one_run_of_both_and_must_agree(tmp_path):
+    def run(name, algorithms, n=40):
+        shared = {"deltas": [0.5], "trials": 2, "progress": False}
+        studies.phase_transition(n=n, algorithms=algorithms, out=tmp_path / name, **shared)
+        return tmp_path / name
+
+    first, second, out = run("first", ["htp"]), run("second", ["sp"]), tmp_path / "out"
+    collect.main(out, first, second)
+    together, collected = studies.load(run("both", ["htp", "sp"])), studies.load(out)
+    assert collected.tables == {"curves": together.curves}
+    assert collected.info["settings"] == together.info["settings"]
+    with pytest.raises(ValueError, match="differ in n"):
+        collect.main(out, first, run("larger", ["sp"], n=50))
+    with pytest.raises(ValueError, match="folder of a run"):
+        collect.main(first, second)
