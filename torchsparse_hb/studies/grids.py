@@ -20,9 +20,9 @@ def sparsity_levels(m: int) -> list[int]:
     return sorted({math.ceil(rho * m) for rho in RHOS})
 
 
-def relative_cost(m: int, n: int) -> int:
-    """How the time for one delta grows, roughly, for the estimate of the time left."""
-    return 10 + round(100 * m / n * min(1, n / PAPER_N))
+def relative_cost(m: int, n: int, power: int) -> int:
+    """How the time for one delta grows, for the estimate of the time left; fitted at n = 4096."""
+    return int((10 + 100 * m / n * min(1, n / PAPER_N)) ** power)
 
 
 def numbers_in(

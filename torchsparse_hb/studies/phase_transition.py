@@ -73,7 +73,7 @@ def phase_transition(
                 else adaptive_protocol(m, precision)
             )
             search = _point(steps, name, eps, delta, m)
-            tasks.append(Task(search, relative_cost(m, n), {"delta": delta}))
+            tasks.append(Task(search, relative_cost(m, n, power=2), {"delta": delta}))
     plan = Plan("phase-transition", design, contenders, settings, tasks, ("curves",), m, 51)
     return run_study(plan, options)
 

@@ -58,7 +58,7 @@ def selection_map(
     for delta in numbers_in(deltas, "each delta", 0, 1, above_low=True):
         m = measurements(delta, design.n)
         search = _column(list(contenders), delta, m, trials, timing)
-        tasks.append(Task(search, relative_cost(m, n) ** 2, {"delta": delta}))
+        tasks.append(Task(search, relative_cost(m, n, power=3), {"delta": delta}))
     settings = {"timing": timing, "trials": trials}
     plan = Plan("selection-map", design, contenders, settings, tasks, ("map", "cells"), m, trials)
     return run_study(plan, options)
