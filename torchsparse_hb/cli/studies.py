@@ -23,6 +23,7 @@ from ..studies.success_rate import SCALINGS
 
 DEVICE_HELP = "auto (CUDA if there is one; the default), cpu, cuda, cuda:N or mps"
 
+_NOISE = "with h standard normal, y = Ax + EPS h / sqrt(m)"
 _MOST_PRINTED_ROWS = 60
 _QUICK: dict[str, dict[str, Any]] = {
     "phase-transition": {"n": 256, "deltas": [0.1, 0.25, 0.4, 0.55, 0.7, 0.85]},
@@ -68,7 +69,7 @@ def add_commands(commands: Any) -> None:
         "per level of k; the number of matrices if adaptive (default 10)",
     )
     plane(add)
-    add("--noise", **levels, help="default: Fig. 4's levels on the paper's full grid, else 0")
+    add("--noise", **levels, help=f"{_NOISE} (default: Fig. 4's on the paper's full grid, else 0)")
     add("--protocol", choices=PROTOCOLS, help="adaptive needs far fewer trials (default paper)")
     add("--precision", type=float, help="half-width at which adaptive stops (default 0.01)")
 
@@ -79,7 +80,7 @@ def add_commands(commands: Any) -> None:
     )
     size(add)
     add("--ks", type=int, nargs="+", metavar="K", help="sparsity levels (default 1, 5, ..., 297)")
-    add("--noise", **levels, help="default 0 0.008")
+    add("--noise", **levels, help=f"{_NOISE}, or + EPS h if raw (default 0 0.008)")
     add(
         "--scalings",
         nargs="+",
@@ -103,7 +104,7 @@ def add_commands(commands: Any) -> None:
     add("-k", "--k", type=int, help="sparsity (default 0.45 m for hbhtp, 0.22 m for hbht)")
     add("--alphas", type=float, nargs="+", metavar="A", help="default 0.2, 0.4, ..., 3")
     add("--betas", type=float, nargs="+", metavar="B", help="default 0, 0.1, ..., 1")
-    add("--noise", type=float, metavar="EPS", help="default 0")
+    add("--noise", type=float, metavar="EPS", help=f"{_NOISE} (default 0)")
 
     summary = "redraw a study's figures from its tables"
     plot = commands.add_parser("plot", help=summary, description=summary)

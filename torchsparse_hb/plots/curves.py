@@ -61,7 +61,8 @@ def phase_transition(tables: dict[str, Table], info: dict[str, Any]) -> dict[str
             deltas, l1_transition(deltas), "--", color="0.45", lw=1, label=r"$\ell_1$ theory"
         )
         panel.set(xlim=(0, 1), ylim=(0, 1))
-        finish(panel, DELTA, RHO + " at 50% success", panel.get_title())
+        columns = 1 + (len(panel.lines) > 7)  # a taller legend would cover the highest curves
+        finish(panel, DELTA, RHO + " at 50% success", panel.get_title(), legend_columns=columns)
     figure.suptitle(
         f"Phase transitions at n = {info['settings']['n']}, with 95% intervals", size=11
     )

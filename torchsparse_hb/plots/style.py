@@ -72,13 +72,15 @@ def curve(
     axes.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
 
 
-def finish(axes: Axes, x: str, y: str, title: str = "", legend: bool = True) -> None:
+def finish(
+    axes: Axes, x: str, y: str, title: str = "", legend: bool = True, legend_columns: int = 1
+) -> None:
     axes.set(xlabel=x, ylabel=y)
     axes.set_title(title, fontsize=10)
     axes.spines[["top", "right"]].set_visible(False)
     if legend and axes.get_legend_handles_labels()[0]:
         axes.grid(alpha=0.25, linewidth=0.5)
-        axes.legend(fontsize=8, framealpha=0.8, edgecolor="none")
+        axes.legend(fontsize=8, framealpha=0.8, edgecolor="none", ncols=legend_columns)
 
 
 def edges(centres: Sequence[float], lone_width: float) -> np.ndarray:
