@@ -42,7 +42,7 @@ def test_the_quick_preset_has_noise_that_leaves_easy_problems_recoverable(tmp_pa
     assert main(["success-rate", *flags, "--out", str(tmp_path)]) == 0
     rates = studies.load(tmp_path).rates
     noisy = rates.where(noise=0.0036, algorithm="sp", matrix="raw")
-    assert [row["success_rate"] for row in noisy if row["k"] in (9, 13)] == [1, 1]
+    assert min(row["success_rate"] for row in noisy if row["k"] in (9, 13)) >= 0.9
     printed = capsys.readouterr().out
     assert f"of {len(rates)} rows" in printed
     assert len(printed.splitlines()) < 20

@@ -27,7 +27,7 @@ _NOISE = "with h standard normal, y = Ax + EPS h / sqrt(m)"
 _MOST_PRINTED_ROWS = 60
 _QUICK: dict[str, dict[str, Any]] = {
     "phase-transition": {"n": 256, "deltas": [0.1, 0.25, 0.4, 0.55, 0.7, 0.85]},
-    "success-rate": {"m": 80, "n": 160, "trials": 10},
+    "success-rate": {"m": 80, "n": 160, "trials": 30},
     "selection-map": {"n": 256, "deltas": [0.1, 0.278, 0.5005, 0.723, 0.9], "trials": 3},
     "parameter-map": {"m": 80, "n": 160, "trials": 10},
 }
