@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchsparse_hb._tables import write_folder
+from torchsparse_hb.io.tables import write_folder
 from torchsparse_hb.studies import Study, Table, load
 
 

@@ -18,8 +18,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchsparse_hb as hb
-from torchsparse_hb._files import atomic_write
-from torchsparse_hb._machine import hardware, resolve_device
+from torchsparse_hb.core.devices import hardware, resolve_device
+from torchsparse_hb.io.atomic import atomic_write
 from torchsparse_hb.studies import Table
 from torchsparse_hb.studies.store import versions
 

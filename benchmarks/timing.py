@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchsparse_hb._machine import synchronize
+from torchsparse_hb.core.devices import synchronize
 
 
 def seconds(work: Callable[[], Any], device: torch.device, at_least: float = 0.05) -> float:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ._tensors import as_tensor, whole_number
+from .core.tensors import as_tensor, whole_number
 from .operators import Dense, Operator, as_operator
 from .solvers import heavy_ball
 from .solvers.api import solver_named

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._machine import resolve_device
-from ._tensors import as_tensor, whole_number
+from .core.devices import resolve_device
+from .core.tensors import as_tensor, whole_number
 from .solvers.api import solver_named
 
 try:

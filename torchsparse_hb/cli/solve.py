@@ -9,11 +9,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._machine import require_memory, resolve_device
-from .._tables import Table
-from .._tensors import as_tensor
+from ..core.devices import require_memory, resolve_device
+from ..core.tensors import as_tensor
 from ..io.arrays import OUTPUT_SUFFIXES, read_array, write_array
 from ..io.delimited import TextHints
+from ..io.tables import Table
 from ..solvers.api import SOLVERS
 from ..solvers.result import NumericalWarning, Result, Status
 from .studies import DEVICE_HELP

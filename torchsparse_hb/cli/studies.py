@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import studies
-from .._machine import resolve_device
-from .._tensors import whole_number
+from ..core.devices import resolve_device
+from ..core.tensors import whole_number
 from ..solvers.api import SOLVERS
 from ..studies.grids import PAPER_N
 from ..studies.phase_transition import PROTOCOLS

@@ -1,1 +1,1 @@
-"""Reading and writing the files of `torchsparse-hb solve`. Internal."""
+"""Reading and writing files: arrays, delimited text and the studies' tables. Internal."""

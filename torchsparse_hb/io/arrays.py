@@ -12,8 +12,8 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from .._files import atomic_write
-from .._machine import require_memory
+from ..core.devices import require_memory
+from .atomic import atomic_write
 from .delimited import TextHints, read_delimited
 
 OUTPUT_SUFFIXES = (".npy", ".mat", ".csv")

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._text import read_lines
 from .numbers import is_number, parse_number
+from .text import read_lines
 
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")

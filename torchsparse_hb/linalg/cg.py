@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import norm
+from ..core.tensors import norm
 
 Map = Callable[[Tensor], Tensor]
 

@@ -8,7 +8,7 @@ room for a ridge far below the rounding of single-precision data, so only such d
 
 from torch import Tensor
 
-from .._tensors import norm
+from ..core.tensors import norm
 from .matrices import RidgeInverse
 from .sensing import submatrix
 from .sparse import Sparse, Support, complement

@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensors import HOST, norm
+from ..core.tensors import HOST, norm
 from .cg import conjugate_gradient, least_squares_cg
 from .complement import fit_by_complement
 from .sensing import MatrixSensing, sum_rows

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import large_empty, seeded_probes
+from ..core.tensors import large_empty, seeded_probes
 from ..operators.norms import matrix_column_norms
 from .policy import Storage
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensors import large_empty
+from ..core.tensors import large_empty
 from ..operators import Operator
 from .matrices import Matrices
 from .policy import Policy, copies_rows

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensors import squared_magnitude
+from ..core.tensors import squared_magnitude
 from .policy import Policy
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import HOST, seeded_normal, squared_magnitude
+from ..core.tensors import HOST, seeded_normal, squared_magnitude
 from .matrices import Matrices, hermitian_product
 from .sensing import MatrixSensing
 from .sparse import Sparse, Support

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import HOST, as_tensor, norm, seeded_probes, working_dtype
+from ..core.tensors import HOST, as_tensor, norm, seeded_probes, working_dtype
 from .base import Operator
 from .stored import Dense, SparseMatrix
 

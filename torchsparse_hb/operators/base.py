@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, working_dtype
+from ..core.tensors import as_tensor, working_dtype
 from .norms import probe_column_norms
 
 T = TypeVar("T")

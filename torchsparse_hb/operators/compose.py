@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import working_dtype
+from ..core.tensors import working_dtype
 from .adapters import as_operator
 from .base import Operator
 from .stored import Dense

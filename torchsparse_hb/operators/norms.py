@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import binary_scale, seeded_normal, squared_magnitude
+from ..core.tensors import binary_scale, seeded_normal, squared_magnitude
 
 _EXACT_UP_TO = 2048
 _PROBES = 64

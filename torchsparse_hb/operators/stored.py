@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, binary_scale, squared_magnitude
+from ..core.tensors import as_tensor, binary_scale, squared_magnitude
 from .base import Operator
 from .norms import matrix_column_norms
 

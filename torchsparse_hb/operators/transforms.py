@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import HOST, as_tensor, whole_number
+from ..core.tensors import HOST, as_tensor, whole_number
 from .base import Operator
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import whole_number
+from ..core.tensors import whole_number
 from .base import Operator
 from .transforms import along_each_axis, signal_shape
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._tables import Table
+from ..io.tables import Table
 from ..theory.l1 import l1_transition
 from .style import DELTA, RHO, curve, finish, panels, plain, style
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from .._tables import Table
+from ..io.tables import Table
 from .curves import mean_curve, timing_note
 from .style import DELTA, RHO, edges, finish, panels, style
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from .._tables import Table
+from ..io.tables import Table
 from . import curves, maps
 
 _DRAWERS = {

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import HOST, as_tensor, whole_number, working_dtype
+from ..core.tensors import HOST, as_tensor, whole_number, working_dtype
 from ..operators import Dense, Operator, as_operator
 from .result import Callback
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, norm
+from ..core.tensors import as_tensor, norm
 from ..linalg.sparse import Count, Sparse, choose, take
 from ..linalg.system import System
 from .algorithm import AnyAlgorithm, Start, State

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import binary_scale
+from ..core.tensors import binary_scale
 from ..linalg.cg import dot
 from ..linalg.sparse import (
     Count,

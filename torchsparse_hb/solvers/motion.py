@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import norm
+from ..core.tensors import norm
 from ..linalg.system import Iterate, System
 
 

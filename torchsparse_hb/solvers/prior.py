@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import squared_magnitude
+from ..core.tensors import squared_magnitude
 
 
 class Posterior(NamedTuple):

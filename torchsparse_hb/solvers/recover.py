@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import binary_scale, full_precision, norm
+from ..core.tensors import binary_scale, full_precision, norm
 from ..linalg.matrices import unit_weights
 from ..operators import Dense
 from .arguments import Problems, Settings, check_problems, default_tol

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import binary_scale, full_precision, large_empty, norm
+from ..core.tensors import binary_scale, full_precision, large_empty, norm
 from ..linalg.matrices import unit_weights
 from ..linalg.policy import Policy
 from ..linalg.sensing import Sensing

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import norm, squared_magnitude
+from ..core.tensors import norm, squared_magnitude
 from ..linalg.sparse import Count, Sparse, largest, magnitude
 from ..linalg.system import Iterate, System
 from ..linalg.whitening import Whitened

@@ -1,6 +1,6 @@
 """The experiments of the paper's section 5, as functions that return tables."""
 
-from .._tables import Table
+from ..io.tables import Table
 from .parameter_map import parameter_map
 from .phase_transition import phase_transition
 from .results import Study, load

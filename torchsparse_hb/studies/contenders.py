@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import HOST, as_tensor
+from ..core.tensors import HOST, as_tensor
 from ..solvers.api import solver_named
 from ..solvers.result import Progress, Result, Status
 

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import torch
 
-from .._machine import resolve_device
-from .._tensors import whole_number
+from ..core.devices import resolve_device
+from ..core.tensors import whole_number
 from .jobs import Report, Unit
 from .problems import Design
 from .worker import check_machine, release_matrices, run_unit

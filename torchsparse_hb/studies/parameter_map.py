@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from .._tensors import whole_number
+from ..core.tensors import whole_number
 from .contenders import Parameters, contenders_from
 from .grids import numbers_in
 from .jobs import Job

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from .._tensors import whole_number
+from ..core.tensors import whole_number
 
 
 def _subsampled_dct(rng: Generator, m: int, n: int) -> np.ndarray:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._files import atomic_write
-from .._tables import Table, read_folder
+from ..io.atomic import atomic_write
+from ..io.tables import Table, read_folder
 
 
 @dataclass(frozen=True, repr=False)

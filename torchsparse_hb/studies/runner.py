@@ -16,7 +16,7 @@ from typing import Any, TypedDict
 import torch
 from tqdm import tqdm
 
-from .._tables import FORMAT, INFO_FILE, Table, write_folder
+from ..io.tables import FORMAT, INFO_FILE, Table, write_folder
 from .contenders import Contender
 from .executors import Executor, open_executor
 from .jobs import Job, Outcome, units_for

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._tensors import whole_number
+from ..core.tensors import whole_number
 from .contenders import Algorithms, Parameters, contenders_from
 from .grids import (
     PAPER_ALGORITHMS,

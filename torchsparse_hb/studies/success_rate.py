@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._tensors import whole_number
+from ..core.tensors import whole_number
 from .contenders import MAX_ITER, RAW, Algorithms, Contender, Parameters, checked, contenders_from
 from .grids import PAPER_ALGORITHMS, numbers_in
 from .jobs import Job

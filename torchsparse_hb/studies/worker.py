@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._machine import hardware, require_memory, synchronize, total_memory
-from .._tensors import full_precision
+from ..core.devices import hardware, require_memory, synchronize, total_memory
+from ..core.tensors import full_precision
 from ..operators import Dense
 from ..solvers.result import NumericalWarning, Result
 from .contenders import Contender, relative_error, status_name

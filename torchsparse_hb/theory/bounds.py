@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tensors import as_tensor, whole_number
+from ..core.tensors import as_tensor, whole_number
 from .conditions import Constant, Constants, best_region, family, non_negative, threshold
 from .isometry import LowerBound
 

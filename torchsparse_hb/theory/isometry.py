@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, whole_number
+from ..core.tensors import as_tensor, whole_number
 
 _BLOCK_ELEMENTS = 2**21
 

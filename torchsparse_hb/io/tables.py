@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ._files import atomic_write
-from ._text import read_lines
+from .atomic import atomic_write
+from .text import read_lines
 
 FORMAT = 1
 INFO_FILE = "study.json"

@@ -1,0 +1,1 @@
+"""What every layer needs: tensors, devices and memory. Internal."""
