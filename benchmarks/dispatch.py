@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 # Operations whose result or shape the host must wait for on CUDA.
 _SYNCHRONISING = {
@@ -27,6 +26,27 @@ _SYNCHRONISING = {
 }
 
 
+def _tensors_in(value: Any) -> list[Tensor]:
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in _tensors_in(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+class LaunchCount(TorchDispatchMode):
+    """Counts every operation, views included, and the problems in each top-k."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.launches = 0
+        self.batches: list[int] = []
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.launches += 1
+        if func is torch.ops.aten.topk.default:
+            self.batches.append(len(args[0]))
+        return func(*args, **(kwargs or {}))
+
+
 class OperationLog(TorchDispatchMode):
     """Counts operations (views aside), synchronisations and the bytes of the tensors they make."""
 
@@ -38,7 +58,7 @@ class OperationLog(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         output = func(*args, **(kwargs or {}))
-        inputs = [t for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor)]
+        inputs = _tensors_in([args, list((kwargs or {}).values())])
         name = func.overloadpacket.__name__
         by_mask = name.startswith("index") and any(t.dtype == torch.bool for t in inputs[1:])
         self.synchronisations += name in _SYNCHRONISING or by_mask
@@ -46,11 +66,10 @@ class OperationLog(TorchDispatchMode):
         known = {t.untyped_storage().data_ptr() for t in inputs if t.layout == torch.strided}
         if name == "lift_fresh":  # memory that came from NumPy
             known.clear()
-        for tensor in tree_leaves(output):
-            if isinstance(tensor, Tensor):
-                self.devices.add(tensor.device.type)
-                if tensor.layout == torch.strided:
-                    self._track(tensor.untyped_storage(), known)
+        for tensor in _tensors_in(output):
+            self.devices.add(tensor.device.type)
+            if tensor.layout == torch.strided:
+                self._track(tensor.untyped_storage(), known)
         return output
 
     def _track(self, storage: torch.UntypedStorage, known: set[int]) -> None:
@@ -62,6 +81,20 @@ class OperationLog(TorchDispatchMode):
         self.live_bytes += size
         self.peak_bytes = max(self.peak_bytes, self.live_bytes)
         self.largest_bytes = max(self.largest_bytes, size)
+
+
+class SimulatedCard(OperationLog):
+    """Runs out of memory, as a GPU does, when the live tensors would pass `capacity` bytes."""
+
+    def __init__(self, capacity: int) -> None:
+        super().__init__()
+        self.capacity, self.shortages = capacity, 0
+
+    def _allocate(self, size: int) -> None:
+        if size > 0 and self.live_bytes + size > self.capacity:
+            self.shortages += 1
+            raise torch.cuda.OutOfMemoryError("the simulated card is out of memory")
+        super()._allocate(size)
 
 
 class Cost(NamedTuple):

@@ -21,7 +21,7 @@ import torchsparse_hb as hb
 from torchsparse_hb.core.devices import hardware, resolve_device
 from torchsparse_hb.io.atomic import atomic_write
 from torchsparse_hb.studies import Table
-from torchsparse_hb.studies.store import versions
+from torchsparse_hb.studies.running.store import versions
 
 from .cases import CASES, Case, Problems
 from .peers import Peer, installed_peers

@@ -7,7 +7,8 @@ import torch
 
 from torchsparse_hb import studies
 from torchsparse_hb.cli import main
-from torchsparse_hb.studies import phase_transition, runner
+from torchsparse_hb.studies import phase_transition
+from torchsparse_hb.studies.running import runner
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 TINY = ["--preset", "quick", "--n", "40", "--trials", "2"]

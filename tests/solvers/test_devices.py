@@ -121,3 +121,24 @@ def test_import_loads_no_optional_package():
     heavy = "{'matplotlib', 'sklearn', 'dask', 'pywt', 'pylops', 'pandas', 'scipy'}"
     code = f"import sys, torchsparse_hb; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_kept_operator_holds_one_preparation_whatever_the_budget():
+    A, _, y = draw(40, 64, 4, batch=(6, 2), matrices=(6, 1))
+    operator, sizes = hb.operators.Dense(torch.tensor(A)), []
+    with accelerator_path(), OperationLog() as log:
+        for budget in (2**24, 2**19, 2**18, 2**17, 2**23):
+            hb.hbhtp(operator, y, 4, memory_budget=budget)
+            sizes.append(log.live_bytes)
+    assert max(sizes) <= 1.01 * sizes[0]
+
+
+@pytest.mark.parametrize(("name", "k"), [("sp", 10), ("cosamp", 7), ("htp", 5)])
+def test_singular_fits_make_a_chunk_repeat_one_iteration_at_most(name, k):
+    A, _, y = draw(20, 40, 40, batch=(50,))
+    shown = []
+    with accelerator_path():
+        getattr(hb, name)(
+            np.hstack([A, A]), y, k, normalize=False, callback=lambda p: shown.append(p.iteration)
+        )
+    assert len(shown) - len(set(shown)) == (name == "htp")

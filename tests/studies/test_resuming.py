@@ -1,6 +1,5 @@
 """Nothing is lost to an interruption, a full disk, a dead worker or a mistake."""
 
-import os
 import shutil
 import signal
 import sqlite3
@@ -11,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
-import torchsparse_hb as hb
 from torchsparse_hb import studies
-from torchsparse_hb.studies import StoreError, executors
-from torchsparse_hb.studies.store import Store
+from torchsparse_hb.linalg.policy import accelerator_path
+from torchsparse_hb.studies import StoreError
+from torchsparse_hb.studies.running.store import Store
 
 SETTINGS = {"n": 64, "deltas": [0.3, 0.6], "algorithms": ["hbhtp", "sp"], "trials": 4}
 FLAGS = ["--n", "64", "--deltas", "0.3", "0.6", "--algorithms", "hbhtp", "sp", "--trials", "4"]
@@ -43,13 +42,6 @@ def unbroken(tmp_path_factory):
 @pytest.fixture
 def finished(unbroken, tmp_path):
     return Path(shutil.copytree(unbroken, tmp_path / "copy"))
-
-
-@pytest.fixture
-def units_run(monkeypatch):
-    units, run_unit = [], executors.run_unit
-    monkeypatch.setattr(executors, "run_unit", lambda u, d: units.append(u) or run_unit(u, d))
-    return units
 
 
 @pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
@@ -140,7 +132,7 @@ def test_a_damaged_store_is_left_alone(finished, damage, message):
     assert contents(finished) == before
 
 
-def test_a_folder_of_format_1_still_opens(tmp_path, units_run):
+def test_a_folder_of_format_1_still_opens(tmp_path, units_run, device):
     folder = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "old")
     with sqlite3.connect(folder / "store.sqlite") as db:
         db.executescript((folder / "store.sql").read_text())
@@ -157,31 +149,12 @@ def test_local_workers_give_the_same_curves(unbroken, tmp_path):
     assert tables(tmp_path)[0] == tables(unbroken)[0]
 
 
-def test_a_cluster_survives_a_killed_worker(tmp_path):
-    from distributed import LocalCluster
-
-    mark, parent = tmp_path / "killed", os.getpid()
-
-    def dies_once(A, y, k):
-        if os.getpid() != parent and A.shape[0] == 39 and not mark.exists():
-            mark.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return hb.htp(A, y, k)
-
-    algorithms = ["hbhtp", dies_once]
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as cluster:
-        spread = run(None, algorithms=algorithms, scheduler=cluster.scheduler_address)
-    assert mark.exists()
-    assert spread.curves == run(None, algorithms=algorithms).curves
-
-
-def test_local_workers_take_one_gpu_each():
-    assert [executors.device_for_worker("auto", i, 2) for i in range(3)] == [
-        "cuda:0",
-        "cuda:1",
-        "cuda:0",
-    ]
-    assert executors.device_for_worker("cpu", 1, 2) == "cpu"
-    assert executors.device_for_worker("cuda", "node-7", 2) == "cuda"
+def test_the_gpu_path_resumes_a_store_of_the_cpu_path(finished, unbroken, units_run):
+    with sqlite3.connect(finished / "store.sqlite") as db:
+        assert db.execute("DELETE FROM units WHERE id > 12").rowcount
+    db.close()
+    with accelerator_path():
+        run(finished)
+    assert {unit.m for unit in units_run} == {20, 39}
+    assert ("hbhtp", 20) not in {(job.algorithm, job.m) for unit in units_run for job in unit.jobs}
+    assert tables(finished)[0] == tables(unbroken)[0]

@@ -124,7 +124,7 @@ def test_success_rate_uses_each_scalings_own_parameters():
 @pytest.mark.parametrize("timing", ["latency", "throughput"])
 def test_selection_map_ranks_by_the_clock_and_drops_unreliable_algorithms(timing, monkeypatch):
     clock, order = [0.0], []
-    monkeypatch.setattr("torchsparse_hb.studies.worker.time.perf_counter", lambda: clock[0])
+    monkeypatch.setattr("torchsparse_hb.studies.running.timing.time.perf_counter", lambda: clock[0])
 
     def taking(seconds, up_to):
         def solver(A, y, k):

@@ -9,11 +9,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..core.devices import require_memory, resolve_device
-from ..core.tensors import as_tensor
+from ..core.devices import resolve_device, storable
+from ..core.memory import require_memory
+from ..core.tensors import as_tensor, working_dtype
 from ..io.arrays import OUTPUT_SUFFIXES, read_array, write_array
 from ..io.delimited import TextHints
 from ..io.tables import Table
+from ..operators import as_operator
 from ..solvers.api import SOLVERS
 from ..solvers.result import NumericalWarning, Result, Status
 from .studies import DEVICE_HELP
@@ -61,17 +63,30 @@ def _run(arguments: dict[str, Any]) -> int:
         _read(arguments, "measurements", "y", A.shape[0]), A.shape[0], arguments
     )
     require_memory(16 * A.shape[1] * (y.numel() // A.shape[0]), "x", "solve fewer problems at once")
-    if not scipy.sparse.issparse(A):
-        A = as_tensor(A, "A").to(device)
+    A, placed = _on_device(A, y, device)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # the report says it
-        result = SOLVERS[arguments["algorithm"]](A, y.to(device), arguments["k"], **options)
+        result = SOLVERS[arguments["algorithm"]](A, placed, arguments["k"], **options)
     _report(result, y, with_values=out is None)
     if out is not None:
         x = result.x.cpu().numpy()
         write_array(out, x.T if in_columns else x)
         print(f"wrote {out}")
     return int(result.failed.any())
+
+
+def _on_device(A: Any, y: Tensor, device: torch.device) -> tuple[Any, Tensor]:
+    """A and y in the precision of the solve. Text is read as double, which Apple GPUs lack."""
+    operator = as_operator(A)
+    wanted = working_dtype([operator.dtype, y.dtype], operator.is_complex or y.is_complex())
+    dtype = storable(wanted, device)
+    if dtype != wanted:
+        print(f"{device} has no double precision, so this is solved in single", file=sys.stderr)
+    if not scipy.sparse.issparse(A):
+        return as_tensor(A, "A").to(dtype).to(device), y.to(dtype).to(device)
+    if device.type == "mps":
+        raise ValueError("torch has no sparse products for Apple GPUs: use --device cpu")
+    return A, y.to(dtype).to(device)
 
 
 def _check_output(out: Path, inputs: list[Path]) -> None:

@@ -5,6 +5,7 @@ import ast
 import importlib
 import math
 import os
+import re
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -137,8 +138,23 @@ def _add_shared(parser: argparse.ArgumentParser, name: str) -> None:
     add = parser.add_argument_group("where it runs").add_argument
     add("--out", metavar="DIR", help=f"folder to fill or resume (default results/{name}[-quick])")
     add("--device", help=DEVICE_HELP)
+    add(
+        "--memory-budget",
+        type=_size,
+        metavar="SIZE",
+        help="per device, such as 6GiB or 500MB (default: 85%% of a GPU's free memory)",
+    )
     add("--workers", type=int, metavar="N", help="run on N local Dask workers")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+
+
+def _size(text: str) -> int:
+    found = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) *(?:([kmgt])(i?))?(b?)", text.strip().lower())
+    if found is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size; write it as 6GiB or 500MB")
+    number, prefix, binary, unit = found.groups()
+    base = 1000 if unit and not binary else 1024  # a bare 6G is 6 GiB, as for Slurm
+    return int(float(number) * base ** " kmgt".index(prefix or " "))
 
 
 def _run(name: str, function: Callable[..., studies.Study], arguments: dict[str, Any]) -> int:

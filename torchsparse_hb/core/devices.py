@@ -1,6 +1,5 @@
-"""The device to run on, its name and its memory."""
+"""The device to run on, and its name."""
 
-import os
 import platform
 import re
 from pathlib import Path
@@ -25,7 +24,28 @@ def resolve_device(name: str | torch.device) -> torch.device:
         raise ValueError(f"there is no {name}: use cuda:0 to cuda:{torch.cuda.device_count() - 1}")
     if device.type == "mps" and not torch.backends.mps.is_available():
         raise ValueError("no Apple GPU (mps) is available: use --device cpu")
+    check_backend(device)
     return device
+
+
+def check_backend(device: torch.device) -> None:
+    if device.type == "mps" and torch.torch_version.TorchVersion(torch.__version__) < "2.7":
+        raise ValueError(
+            f"torch {torch.__version__} has no Cholesky factorisation for Apple GPUs: "
+            "upgrade to torch 2.7 or later, or use the CPU"
+        )
+
+
+def with_double_precision(device: torch.device) -> torch.device:
+    """Where steps in double precision run: MPS has none, so there they move to the host."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
+def storable(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """`dtype`, or its single-precision form on a device that has no double."""
+    if with_double_precision(device) == device:
+        return dtype
+    return torch.complex64 if dtype.is_complex else torch.float32
 
 
 def synchronize(device: torch.device) -> None:
@@ -44,26 +64,6 @@ def hardware(device: torch.device) -> str:
     return (
         f"{name}, {threads} thread{'s' * (threads > 1)}" if device.type == "cpu" else f"{name}, mps"
     )
-
-
-def total_memory(device: torch.device | None = None) -> int:
-    """Bytes of memory that this process could use at most."""
-    if device is not None and device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        physical = 64 * 2**30
-    container_limit = _text("/sys/fs/cgroup/memory.max").strip()
-    return min(physical, int(container_limit)) if container_limit.isdigit() else physical
-
-
-def require_memory(size: float, what: str, remedy: str, device: torch.device | None = None) -> None:
-    if size > (total := total_memory(device)):
-        raise ValueError(
-            f"{what} needs {size / 2**30:,.1f} GiB of memory "
-            f"and there are {total / 2**30:,.1f} GiB; {remedy}"
-        )
 
 
 def _text(path: str) -> str:

@@ -5,14 +5,15 @@ import functools
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 HOST = torch.device("cpu")
+T = TypeVar("T")
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -102,6 +103,12 @@ def full_precision(device: torch.device) -> Iterator[None]:
             torch.set_float32_matmul_precision("highest")
             restore.callback(torch.set_float32_matmul_precision, setting)
         yield
+
+
+def outside_autograd(make: Callable[[], T]) -> T:
+    """`make()`, fit to be cached: tensors made in inference mode could not be trained with."""
+    with torch.inference_mode(False), torch.no_grad():
+        return make()
 
 
 def large_empty(like: Tensor, *shape: int) -> Tensor:

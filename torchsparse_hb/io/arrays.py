@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from ..core.devices import require_memory
+from ..core.memory import require_memory
 from .atomic import atomic_write
 from .delimited import TextHints, read_delimited
 

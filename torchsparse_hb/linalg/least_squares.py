@@ -9,11 +9,13 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.tensors import HOST, norm
+from ..core.devices import with_double_precision
+from ..core.tensors import norm
 from .cg import conjugate_gradient, least_squares_cg
 from .complement import fit_by_complement
 from .sensing import MatrixSensing, sum_rows
@@ -40,57 +42,71 @@ class Fit(NamedTuple):
 Method = Callable[[Subproblem, System], Fit]
 
 
+class _Rung(NamedTuple):
+    method: Method
+    copies: int = 1  # its memory over that of a plain Cholesky fit
+    gathers_columns: bool = False
+
+
 def project(system: System, support: Support, near: Sparse) -> Iterate:
     """The minimum-norm minimiser of ||y - A x|| on `support`. `near` may serve as a first guess."""
     sensing = system.sensing
     if not isinstance(sensing, MatrixSensing):
         return _project_matrix_free(system, support, near)
-    count, m = system.y.shape
-    size = system.policy.problems_per_tile(m, support.width, sensing.matrices.gram is None)
-    if size >= count:
-        values, residual = _fit_tile(system, support)
-    else:
-        size = -(-count // -(-count // size))  # even tiles
-        tiles = (slice(first, first + size) for first in range(0, count, size))
-        fits = [_fit_tile(system.take(tile), take(support, tile)) for tile in tiles]
-        values, residual = (torch.cat(parts) for parts in zip(*fits, strict=True))
+    matrices, policy, (count, m) = sensing.matrices, system.policy, system.y.shape
+    if system.notes.deferring and policy.looks_at_fit(count, m, support.width):
+        system.notes.deferring = False
+    ladder = [_Rung(_cholesky), _Rung(_double_cholesky, 3, True), _Rung(_svd, 6, True)]
+    if matrices.invertible and policy.uses_complement(m, system.n, support.width):
+        ladder.insert(0, _Rung(_complement))
+    elif matrices.balanced and system.notes.cg_helps and policy.cg_steps(count, m, support.width):
+        ladder.insert(0, _Rung(_cg))
+    order = None
+    if policy.sorts_support(m, support.width, matrices.gram is None):
+        order = torch.where(support.mask(), support.columns, system.n).argsort(1)
+    ordered = support if order is None else Support(support.columns.gather(1, order), support.valid)
+    values, residual = _first_trusted(system, ordered, ladder)
+    if order is not None:
+        values = torch.empty_like(values).scatter_(1, order, values)
     return Iterate(Sparse(support, values), residual)
 
 
-def _fit_tile(system: System, support: Support) -> tuple[Tensor, Tensor]:
-    assert isinstance(system.sensing, MatrixSensing)
-    matrices, policy, (count, m) = system.sensing.matrices, system.policy, system.y.shape
-    width, order = support.width, None
-    if support.valid is not None and not policy.accelerator:
-        sizes = support.valid.sum(1).aminmax()
-        support = support.cropped(max(int(sizes.max), 1))
-        if int(sizes.min) == support.width:
-            support = Support(support.columns)
-    if policy.sorts_support(m, support.width, matrices.gram is None):
-        order = torch.where(support.mask(), support.columns, system.n).argsort(1)
-        support = Support(support.columns.gather(1, order), support.valid)
-
-    methods: list[Method] = [_cholesky, _double_cholesky, _svd]
-    if matrices.invertible and policy.uses_complement(m, system.n, support.width):
-        methods.insert(0, _complement)
-    elif matrices.balanced and system.notes.cg_helps and policy.cg_steps(count, m, support.width):
-        methods.insert(0, _cg)
-    values, residual = _first_trusted(system, support, methods)
-    if order is not None:
-        values = torch.empty_like(values).scatter_(1, order, values)
-    return _widened(values, width), residual
-
-
 def _first_trusted(
-    system: System, support: Support, methods: Sequence[Method]
+    system: System, support: Support, ladder: Sequence[_Rung]
 ) -> tuple[Tensor, Tensor]:
-    values, residual, trusted = methods[0](_restrict(system, support), system)
-    if len(methods) > 1 and system.notes.must_mend(trusted):
+    values, residual, trusted = _in_tiles(ladder[0], system, support)
+    if len(ladder) > 1 and system.notes.must_mend(trusted):
         rows = (~trusted).nonzero()[:, 0]
         values[rows], residual[rows] = _first_trusted(
-            system.take(rows), take(support, rows), methods[1:]
+            system.take(rows), take(support, rows), ladder[1:]
         )
     return values, residual
+
+
+def _in_tiles(rung: _Rung, system: System, support: Support) -> Fit:
+    """Fit supports of like size together, each tile cut to its own width."""
+    assert isinstance(system.sensing, MatrixSensing)
+    (count, m), valid = system.y.shape, support.valid
+    measured = valid is not None and not system.notes.deferring
+    sizes = np.full(count, support.width)
+    if valid is not None and measured:
+        sizes = valid.sum(1).cpu().numpy().clip(1)
+    order = np.argsort(-sizes, kind="stable")
+    gathers = rung.gathers_columns or system.sensing.matrices.gram is None
+    tiles = system.policy.tiles(sizes[order], m, gathers, rung.copies)
+
+    def fit(part: System, columns: Support, width: int) -> Fit:
+        if width < support.width:
+            columns = columns.cropped(width)
+        values, residual, trusted = rung.method(_restrict(part, columns), part)
+        return Fit(_widened(values, support.width), residual, trusted)
+
+    if len(tiles) == 1:
+        return fit(system, support, int(sizes.max()))
+    rows, back = torch.from_numpy(np.stack([order, order.argsort()])).to(system.y.device)
+    system, ordered = system.take(rows), take(support, rows)
+    fits = [fit(system.narrowed(t), take(ordered, t), int(sizes[order[t.start]])) for t in tiles]
+    return take(Fit(*(torch.cat(parts) for parts in zip(*fits, strict=True))), back)
 
 
 def _widened(values: Tensor, width: int) -> Tensor:
@@ -140,25 +156,8 @@ def _complement(part: Subproblem, system: System) -> Fit:
 
 
 def _cholesky(part: Subproblem, system: System) -> Fit:
-    m, (_, valid) = part.y.shape[1], part.support
-    if part.support.width <= m:
-        return _normal_equations(part, system, wide=False)
-    if valid is None or (not system.policy.accelerator and valid[:, m].all()):
-        return _normal_equations(part, system, wide=True)
-    is_wide = valid[:, m : m + 1]
-    wide = _normal_equations(part, system, wide=True, wanted=is_wide[:, 0])
-    narrow = _normal_equations(part.cropped(m), system, wide=False, wanted=~is_wide[:, 0])
-    return Fit(
-        torch.where(is_wide, wide.values, _widened(narrow.values, part.support.width)),
-        torch.where(is_wide, wide.residual, narrow.residual),
-        torch.where(is_wide[:, 0], wide.trusted, narrow.trusted),
-    )
-
-
-def _normal_equations(
-    part: Subproblem, system: System, wide: bool, wanted: Tensor | None = None
-) -> Fit:
     """Solve with A^H A, or for a wide support with A A^H, which gives the minimum norm."""
+    wide = part.support.width > part.y.shape[1]
     solve, pivot = factor(part.row_gram() if wide else part.gram())
     eps = torch.finfo(pivot.dtype).eps
     trusted = pivot > max(least_pivot(eps), (100 * system.eps) ** 2)
@@ -168,7 +167,7 @@ def _normal_equations(
 
     values = correction(part.y) if wide else solve(part.right_hand_side())
     residual = part.residual(values)
-    may_look = not system.notes.deferring
+    may_look = not system.policy.accelerator
     if may_look and not wide and float(pivot.min()) > SOUND_PIVOT:
         return Fit(values, residual, trusted)
     # Refining with the true residual wins back the digits that squaring the matrix lost.
@@ -178,7 +177,7 @@ def _normal_equations(
         values = values + change
         residual = part.residual(values)
         settled = norm(change) <= eps**0.5 * norm(values)
-        if may_look and (settled | ~(trusted if wanted is None else trusted & wanted)).all():
+        if may_look and (settled | ~trusted).all():
             break
     return Fit(values, residual, trusted & settled)
 
@@ -186,7 +185,7 @@ def _normal_equations(
 def _in_double(method: Method) -> Method:
     def in_double(part: Subproblem, system: System) -> Fit:
         y = part.y
-        device = HOST if y.device.type == "mps" else y.device  # MPS has no double precision
+        device = with_double_precision(y.device)
         double = torch.promote_types(y.dtype, torch.float64)
         columns, valid = part.support
         support = Support(columns.to(device), None if valid is None else valid.to(device))

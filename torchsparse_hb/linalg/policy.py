@@ -1,7 +1,7 @@
 """Every choice among fast paths, in one place. The paths differ in speed and rounding only.
 
-The constants were measured on a 2-core CPU. The accelerator path has none: it runs one large batch
-and never reads a value back in the middle of an iteration.
+The constants were measured on a 2-core CPU. Those of the accelerator path are estimates: it runs
+one large batch, and waits for the device within an iteration only where the work dwarfs the wait.
 """
 
 import contextlib
@@ -9,15 +9,21 @@ import contextvars
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 
+from ..core.memory import free_memory
+
 _MIB = 2**20
-_CPU_BUDGET = 1024 * _MIB
+CPU_BUDGET = 1024 * _MIB
 _CACHE = 24 * _MIB
 _COMPLEMENT_FROM = 512  # columns
 _MOST_PROBLEMS = 65_535  # batched CUDA kernels have limits on both
-_MOST_BYTES = 4 * 2**30
+_MOST_ELEMENTS = 2**30
+# Arithmetic that a GPU does in about the time that one read from it, or one more tile, costs.
+_STALL_FLOPS = 2**31
 
 _forced = contextvars.ContextVar("accelerator_path", default=False)
 
@@ -32,13 +38,23 @@ def accelerator_path() -> Iterator[None]:
         _forced.reset(token)
 
 
-def _is_accelerator(device: torch.device) -> bool:
+def is_accelerator(device: torch.device) -> bool:
     return device.type != "cpu" or _forced.get()
 
 
 def copies_rows(device: torch.device, height: int, width: int, n: int) -> bool:
     """Whether a block of an n-column table is read faster by way of whole rows."""
-    return not _is_accelerator(device) and 6 * width >= n and height * width >= 2**18
+    return not is_accelerator(device) and 6 * width >= n and height * width >= 2**18
+
+
+def fit_flops(m: int, width: Any) -> Any:
+    """The arithmetic of one least-squares fit, on a number or an array of columns."""
+    return np.minimum(width, m) ** 3 / 3 + (width > m) * 2.0 * m * m * width
+
+
+def fit_elements(m: int, width: int, gathers_columns: bool) -> int:
+    """The numbers that one fit holds at its peak: a block with its index or factor, and columns."""
+    return (2 * m * width if gathers_columns or width > m else 0) + 3 * min(width, m) ** 2 + 1
 
 
 @dataclass(frozen=True)
@@ -58,13 +74,13 @@ class Policy:
     accelerator: bool
     budget: int
     dtype: torch.dtype
+    held: int = 0  # the part of the budget that prepared matrices take
 
     @classmethod
     def for_device(cls, device: torch.device, dtype: torch.dtype, budget: int | None) -> "Policy":
-        if budget is None and device.type == "cuda":
-            idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-            budget = (torch.cuda.mem_get_info(device)[0] + idle) // 2
-        return cls(_is_accelerator(device), budget or _CPU_BUDGET, dtype)
+        if budget is None and (free := free_memory(device)) is not None:
+            budget = free // 2
+        return cls(is_accelerator(device), budget or CPU_BUDGET, dtype)
 
     @property
     def sums_rows(self) -> bool:
@@ -87,33 +103,63 @@ class Policy:
         )
         return Storage(gram or (products >= 16 and m * n <= room), gram, inverse)
 
-    def matrices_per_group(self, m: int, n: int, storage: Storage) -> int:
-        size = (m * n + storage.elements(m, n)) * self.dtype.itemsize
-        return max(1, min(self.budget // 2, _MOST_BYTES if self.accelerator else _CACHE) // size)
+    def matrix_bytes(self, m: int, n: int, storage: Storage) -> int:
+        return (m * n + storage.elements(m, n)) * self.dtype.itemsize
 
-    def problems_per_chunk(self, m: int, n: int, width: int, fits: bool, state: int) -> int:
-        """`width` columns in a least-squares fit if `fits`; `state` more numbers per problem."""
+    def matrices_per_group(self, m: int, n: int, storage: Storage) -> int:
+        size = self.matrix_bytes(m, n, storage)
+        if self.accelerator:
+            return max(1, min(self.budget // 2 // size, _MOST_ELEMENTS // (n * max(m, n))))
+        return max(1, min(self.budget // 2, _CACHE) // size)
+
+    @property
+    def _room(self) -> int:
+        return max(self.budget - self.held, self.budget // 2)
+
+    def problems_per_chunk(self, m: int, n: int, width: int, state: int) -> int:
+        """For supports of `width` columns, and `state` more numbers per problem."""
         size = (6 * n + 8 * m + 24 * width + 2 * state) * self.dtype.itemsize
         if self.accelerator:
-            size += fits * self._fit_bytes(m, width, gathers_columns=True)
-            return max(1, min(min(self.budget // 2, _MOST_BYTES) // size, _MOST_PROBLEMS))
+            most = min(_MOST_PROBLEMS, _MOST_ELEMENTS // max(n, m, state))
+            return max(1, min(self._room // 3 // size, most))
         return max(1, min(self.budget // 4 // size, max(2 * _CACHE // size, 32)))
 
-    def joins_chunk(self, smallest: int, width: int, count: int) -> bool:
+    def joins_chunk(self, smallest: int, width: int, count: int, pads_state: bool) -> bool:
         """Whether padding `count` problems up to `width` costs less than starting a new chunk."""
+        if self.accelerator and not pads_state:  # fits are cut to size tile by tile
+            return True
         spread, idle = (2.0, 2**24) if self.accelerator else (1.25, 2**17)
         return width <= spread * smallest or count * width * width <= idle
 
-    def problems_per_tile(self, m: int, width: int, gathers_columns: bool) -> int:
-        """Least squares runs in tiles that stay in the cache; a chunk is one tile on a GPU."""
-        if self.accelerator:
-            return _MOST_PROBLEMS
-        room = min(2 * _CACHE, self.budget // 4)
-        return max(1, room // self._fit_bytes(m, width, gathers_columns))
+    def looks_at_fit(self, count: int, m: int, width: int) -> bool:
+        """Whether to wait for the device in a fit: it may be singular, or it dwarfs the wait."""
+        return 4 * width > 3 * m or count * fit_flops(m, width) > _STALL_FLOPS
 
-    def _fit_bytes(self, m: int, width: int, gathers_columns: bool) -> int:
-        columns = 2 * m * width if gathers_columns or width > m else 0
-        return (columns + 4 * min(width, m) ** 2 + 1) * self.dtype.itemsize
+    def tiles(
+        self, sizes: np.ndarray, m: int, gathers_columns: bool, copies: int = 1
+    ) -> list[slice]:
+        """Cut supports of decreasing `sizes` into runs that are fitted together.
+
+        A run fits in memory, or on a CPU in the cache, `copies` times over. It is all wider than m
+        or all not, and little of its arithmetic is padding.
+        """
+        room = self._room * 3 // 5 if self.accelerator else min(2 * _CACHE, self.budget // 4)
+        work, free = fit_flops(m, sizes), _STALL_FLOPS if self.accelerator else 2**24
+        tiles, first = [], 0
+        while first < len(sizes):
+            width = int(sizes[first])
+            elements = fit_elements(m, width, gathers_columns)
+            most = room // (copies * elements * self.dtype.itemsize)
+            run = slice(first, first + max(1, min(most, 2 * _MOST_ELEMENTS // elements)))
+            padding = np.cumsum(work[first] - work[run])
+            joins = (padding <= free + np.cumsum(work[run]) / 8) & ((sizes[run] > m) == (width > m))
+            tiles.append(slice(first, first + int(joins.cumprod().sum())))
+            first = tiles[-1].stop
+        return tiles
+
+    def repacks(self, count: int, places: int, m: int, n: int) -> bool:
+        """Whether to stop multiplying for `places` problems when only `count` are left."""
+        return 2 * count <= places and 2 * (places - count) * m * n > _STALL_FLOPS
 
     def gradient_from_gram(self, count: int, m: int, n: int, width: int) -> bool:
         """Summing `width` rows of the Gram matrix is memory-bound; A^H r is a GEMM."""

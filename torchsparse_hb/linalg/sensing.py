@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..core.tensors import large_empty
 from ..operators import Operator
 from .matrices import Matrices
-from .policy import Policy, copies_rows
+from .policy import Policy, copies_rows, is_accelerator
 from .sparse import Sparse, take
 
 
@@ -34,6 +35,10 @@ def submatrix(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
             for strip, lines in zip(block.split(128), chosen.split(128), strict=True):
                 torch.gather(table.index_select(0, lines), 1, places.expand_as(strip), out=strip)
         return blocks
+    if is_accelerator(table.device):
+        index = torch.int32 if table.numel() < 2**31 else torch.int64  # half the memory
+        places = (rows * n).to(index)[:, :, None] + columns.to(index)[:, None, :]
+        return table.view(-1).index_select(0, places.view(-1)).view(count, height, width)
     # gather is parallel over its first dimension, and faster than take or indexing.
     places = ((rows * n)[:, :, None] + columns[:, None, :]).view(count * height, width)
     return table.view(1, -1).expand(len(places), -1).gather(1, places).view(count, height, width)
@@ -54,14 +59,14 @@ class OperatorSensing:
     def take(self, rows: Tensor | slice) -> "OperatorSensing":
         return self
 
-    def without_idle_matrices(self) -> "OperatorSensing":
+    def packed(self) -> "OperatorSensing":
         return self
 
     def finite(self) -> Tensor:
         return self.is_finite
 
     def weights(self, columns: Tensor) -> Tensor | None:
-        return None if self.column_weights is None else self.column_weights.take(columns)
+        return None if self.column_weights is None else self.column_weights[columns]
 
     def correlate(self, residual: Tensor) -> Tensor:
         products = self.operator._adjoint(residual)
@@ -77,13 +82,25 @@ class OperatorSensing:
 
 @dataclass(frozen=True)
 class MatrixSensing:
-    """Problem b uses matrix `owner[b]`, and is number `slot[b]` of at most `slots` that do."""
+    """Problem b uses matrix `owner[b]`, and row `place[b]` of a table with `slots` each."""
 
     matrices: Matrices
     policy: Policy
     owner: Tensor | None = None  # None where all share one matrix
-    slot: Tensor | None = None
+    place: Tensor | None = None
     slots: int = 1
+
+    @classmethod
+    def owned(cls, matrices: Matrices, policy: Policy, owners: np.ndarray) -> "MatrixSensing":
+        if len(matrices.raw) == 1:
+            return cls(matrices, policy)
+        order = np.argsort(owners, kind="stable")
+        slots = np.empty_like(owners)
+        slots[order] = np.arange(len(owners)) - np.searchsorted(owners[order], owners[order])
+        most = int(slots.max()) + 1
+        placed = torch.from_numpy(np.stack([owners, owners * most + slots]))
+        owner, place = placed.to(matrices.raw.device).unbind()
+        return cls(matrices, policy, owner, place, most)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -92,22 +109,27 @@ class MatrixSensing:
     def take(self, rows: Tensor | slice) -> "MatrixSensing":
         if self.owner is None:
             return self
-        return replace(self, owner=take(self.owner, rows), slot=take(self.slot, rows))
+        return replace(self, owner=take(self.owner, rows), place=take(self.place, rows))
 
-    def without_idle_matrices(self) -> "MatrixSensing":
-        """Stop multiplying by matrices whose problems have finished, once they are the majority."""
-        owner = self.owner
-        if owner is None or self.policy.sums_rows or 2 * len(owner) > len(self.matrices.raw):
+    def packed(self) -> "MatrixSensing":
+        """Stop multiplying for the slots and matrices that no problem uses, once most are idle."""
+        owner, count = self.owner, len(self.matrices.raw)
+        if owner is None or self.policy.sums_rows:
             return self
-        own = torch.arange(len(owner), device=owner.device)
-        return MatrixSensing(self.matrices.subset(owner), self.policy, own, torch.zeros_like(own))
+        if 2 * len(owner) <= count:
+            own = torch.arange(len(owner), device=owner.device)
+            subset = self.matrices.subset(owner)
+            return MatrixSensing(subset, self.policy, own, own)
+        if self.policy.repacks(len(owner), count * self.slots, *self.shape):
+            return self.owned(self.matrices, self.policy, owner.cpu().numpy())
+        return self
 
     def finite(self) -> Tensor:
         return self.of_each_problem(self.matrices.finite)
 
     def weights(self, columns: Tensor) -> Tensor | None:
         weights = self.matrices.weights
-        return None if weights is None else weights.take(self._stacked(columns))
+        return None if weights is None else weights.flatten()[self._stacked(columns)]
 
     def correlate(self, residual: Tensor) -> Tensor:
         """A^H r."""
@@ -180,12 +202,11 @@ class MatrixSensing:
 
     def times(self, vectors: Tensor, stack: Tensor) -> Tensor:
         """Each vector times its own matrix, as one product per matrix."""
-        if self.owner is None or self.slot is None:
+        if self.place is None:
             return vectors @ stack[0]
-        places = self.owner * self.slots + self.slot
         table = vectors.new_zeros(len(stack) * self.slots, vectors.shape[1])
-        table = table.index_copy_(0, places, vectors).view(len(stack), self.slots, -1)
-        return (table @ stack).flatten(0, 1).index_select(0, places)
+        table = table.index_put_((self.place,), vectors).view(len(stack), self.slots, -1)
+        return table.bmm(stack).flatten(0, 1).index_select(0, self.place)
 
 
 Sensing = OperatorSensing | MatrixSensing

@@ -169,7 +169,7 @@ def complement(support: Support, n: int) -> Support:
 
 def fingerprint(support: Support, n: int) -> Tensor:
     """A 64-bit hash of each support that ignores the order of its slots."""
-    return support.masked(_hash_keys(n, support.columns.device).take(support.columns)).sum(1)
+    return support.masked(_hash_keys(n, support.columns.device)[support.columns]).sum(1)
 
 
 @functools.lru_cache(maxsize=4)

@@ -20,9 +20,6 @@ class Subproblem(ABC):
     @abstractmethod
     def atoms(self) -> Tensor: ...
 
-    @abstractmethod
-    def cropped(self, width: int) -> "Subproblem": ...
-
     def residual(self, values: Tensor) -> Tensor:
         return self.y - (values[:, None, :] @ self.atoms())[:, 0]
 
@@ -48,9 +45,6 @@ class Gathered(Subproblem):
     def atoms(self) -> Tensor:
         return self._atoms
 
-    def cropped(self, width: int) -> "Gathered":
-        return Gathered(self._atoms[:, :width], self.y, self.support.cropped(width))
-
 
 class InPlace(Subproblem):
     """The chosen columns left where they are, with inner products read from the Gram matrix."""
@@ -63,9 +57,6 @@ class InPlace(Subproblem):
 
     def atoms(self) -> Tensor:
         return masked_atoms(self._sensing, self.support)
-
-    def cropped(self, width: int) -> "InPlace":
-        return InPlace(self._sensing, self.y, self._correlation, self.support.cropped(width))
 
     def residual(self, values: Tensor) -> Tensor:
         return self.y - self._sensing.synthesize(Sparse(self.support, values))

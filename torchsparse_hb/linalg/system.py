@@ -21,7 +21,8 @@ class Notes:
     """What the fast paths learn while a chunk runs.
 
     With `deferring` on, a least-squares fit that may be wrong is recorded in `doubts` instead of
-    being mended, since finding out would stall the device. The driver reads them later.
+    being mended, since finding out would stall the device. The driver reads them later. Once off,
+    it stays off, so a chunk repeats at most one iteration.
     """
 
     deferring: bool
@@ -59,10 +60,10 @@ class System:
         y, correlation = take((self.y, self.correlation), rows)
         return System(self.sensing.take(rows), y, correlation, self.policy, self.notes)
 
-    def narrowed(self, rows: Tensor) -> "System":
-        """The problems that go on after the others have finished."""
+    def narrowed(self, rows: Tensor | slice) -> "System":
+        """Like `take`, for problems that have much work ahead of them."""
         system = self.take(rows)
-        return replace(system, sensing=system.sensing.without_idle_matrices())
+        return replace(system, sensing=system.sensing.packed())
 
     def at(self, x: Sparse) -> Iterate:
         return Iterate(x, self.y - self.sensing.synthesize(x) if x.support.width else self.y)

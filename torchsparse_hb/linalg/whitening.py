@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.tensors import HOST, seeded_normal, squared_magnitude
+from ..core.devices import with_double_precision
+from ..core.tensors import seeded_normal, squared_magnitude
 from .matrices import Matrices, hermitian_product
 from .sensing import MatrixSensing
 from .sparse import Sparse, Support
@@ -61,7 +62,7 @@ def _spectrum(matrices: Matrices) -> tuple[Tensor, ...]:
         raw, weights = matrices.raw, matrices.weights
         A = raw if weights is None else raw * weights[:, None, :]
         A = torch.where(matrices.finite[:, None, None], A, 0)
-        A = A.to(HOST if raw.device.type == "mps" else raw.device)
+        A = A.to(with_double_precision(raw.device))
         A = A.to(torch.promote_types(raw.dtype, torch.float64))
         tall = A.shape[1] > A.shape[2]
         strength, vectors = torch.linalg.eigh(hermitian_product(A.mH if tall else A))

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..core.tensors import as_tensor, working_dtype
+from ..core.tensors import as_tensor, outside_autograd, working_dtype
 from .norms import probe_column_norms
 
 T = TypeVar("T")
@@ -95,10 +95,11 @@ class Operator(ABC):
             return make()
         key = (name, like.dtype, like.device)
         if key not in self._cache:
-            # Tensors made in inference mode could not take part in a later training step.
-            with torch.inference_mode(False), torch.no_grad():
-                self._cache[key] = make()
+            self._cache[key] = outside_autograd(make)
         return self._cache[key]
+
+    def _forget(self, name: Hashable, like: Tensor) -> None:
+        self._cache.pop((name, like.dtype, like.device), None)
 
     def _operand(self, value: Any, name: str, length: int) -> Tensor:
         vector = as_tensor(value, name)

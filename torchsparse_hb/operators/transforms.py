@@ -58,7 +58,8 @@ class _Subsampled(Operator):
         return self._cached("rows", like, lambda: self._rows.to(like.device, copy=True))
 
     def _zero_filled(self, y: Tensor) -> Tensor:
-        spectrum = y.new_zeros(*y.shape[:-1], self.shape[1]).index_copy_(-1, self._rows_for(y), y)
+        spectrum = y.new_zeros(*y.shape[:-1], self.shape[1])
+        spectrum.scatter_(-1, self._rows_for(y).expand(y.shape), y)
         return spectrum.unflatten(-1, self._sides)
 
     def _forward(self, x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.devices import check_backend
 from ..core.tensors import HOST, as_tensor, whole_number, working_dtype
 from ..operators import Dense, Operator, as_operator
 from .result import Callback
@@ -76,6 +77,7 @@ def check_problems(
         raise ValueError(
             f"A is on {operator.device} and y is on {device}; move one with .to(device)"
         )
+    check_backend(device)
     # Python floats carry no precision of their own, so a list follows the other input.
     given = None if isinstance(y, list | tuple) else measurements.dtype
     dtype = working_dtype([operator.dtype, given], operator.is_complex or measurements.is_complex())

@@ -97,7 +97,6 @@ class Driver:
     ) -> tuple[State, _Watch, Tensor, int]:
         """One iteration, with its single read from the device: how many problems finished."""
         notes = system.notes
-        notes.deferring = system.policy.accelerator
         while True:
             new = self.algorithm.step(system, chunk.k, state, iteration)
             doubted = torch.stack(notes.doubts).any() if notes.doubts else None
@@ -179,8 +178,8 @@ class Driver:
             values = _in_callers_units(x, system, chunk, rows)
             output.view(-1).scatter_add_(0, places.flatten(), values.flatten())
         answers.iterations.index_fill_(0, problems, iteration)
-        answers.residual_norm.index_copy_(0, problems, watch.kept_norm * chunk.scale[:, 0])
-        answers.status.index_copy_(0, problems, status)
+        answers.residual_norm.scatter_(0, problems, watch.kept_norm * chunk.scale[:, 0])
+        answers.status.scatter_(0, problems, status)
 
 
 def _in_callers_units(

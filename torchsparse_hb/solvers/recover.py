@@ -20,7 +20,9 @@ from .vamp import VAMP
 _STORED_ENTRIES = 2**22  # smaller operators are written out, so that their rows can be whitened
 
 
-def recover(A: Any, y: Any, k: Any = None, noise_level: Any = None) -> Result:
+def recover(
+    A: Any, y: Any, k: Any = None, noise_level: Any = None, *, memory_budget: int | None = None
+) -> Result:
     """The best sparse answer that this library can give, with nothing to tune.
 
     With k, the residual is never larger than that of `hbhtp`. Without k, the status is CONVERGED
@@ -31,7 +33,9 @@ def recover(A: Any, y: Any, k: Any = None, noise_level: Any = None) -> Result:
         A, y: as for `hbhtp`.
         k: the number of nonzeros, if known.
         noise_level: the standard deviation of the noise in each measurement, if known.
+        memory_budget: as for `hbhtp`.
     """
+    settings = Settings(normalize=True, memory_budget=memory_budget)
     level = {} if noise_level is None else {"noise_level": noise_level}
     problems = check_problems(A, y, 0 if k is None else k, **level)
     with torch.no_grad(), full_precision(problems.y.device):
@@ -39,18 +43,18 @@ def recover(A: Any, y: Any, k: Any = None, noise_level: Any = None) -> Result:
         size = norm(problems.y / scale) * scale[:, 0]
         # Relative to ||y||, and negative where it is not known.
         noise = problems.parameters[0][:, 0] / size if level else torch.full_like(size, -1)
-        result = (_without_k if k is None else _with_k)(problems, size, noise)
+        result = (_without_k if k is None else _with_k)(problems, settings, size, noise)
     return finish(result, problems.batch_shape, stacklevel=3)
 
 
-def _with_k(problems: Problems, size: Tensor, noise: Tensor) -> Result:
-    first = _pursue(problems, *PAPER_PARAMETERS["hbhtp"])
+def _with_k(problems: Problems, settings: Settings, size: Tensor, noise: Tensor) -> Result:
+    first = _pursue(problems, settings, *PAPER_PARAMETERS["hbhtp"])
     unsolved = ~_is_solved(first, problems, size, noise)
     if not unsolved.any():
         return first
     problems = _written_out(problems)
-    start = _pass_messages(problems, noise, unsolved, knows_k=True)
-    second = _pursue(problems, *PAPER_PARAMETERS["htp"], start.x, unsolved)
+    start = _pass_messages(problems, settings, noise, unsolved, knows_k=True)
+    second = _pursue(problems, settings, *PAPER_PARAMETERS["htp"], start.x, unsolved)
     better = unsolved & (second.residual_norm < first.residual_norm)
     return _merged(better, second, first, first.iterations + start.iterations + second.iterations)
 
@@ -86,17 +90,21 @@ def _within_noise(left: Tensor, noise: Tensor, freedom: Tensor) -> Tensor:
     return left <= noise * (freedom.clamp_min(0).sqrt() + 3 / math.sqrt(2))
 
 
-def _without_k(problems: Problems, size: Tensor, noise: Tensor) -> Result:
+def _without_k(problems: Problems, settings: Settings, size: Tensor, noise: Tensor) -> Result:
     m, n = problems.operator.shape
     most = min(n, max(1, m - max(2, m // 10)))  # more columns than this would fit any y closely
     problems = _written_out(dataclasses.replace(problems, k=np.full(len(size), most)))
-    estimate = _pass_messages(problems, noise, None, knows_k=False)
+    estimate = _pass_messages(problems, settings, noise, None, knows_k=False)
 
     # A few spare columns catch entries too small for message passing to have seen.
     found = estimate.support.sum(1)
     spare = (found + found // 20 + 2).clamp_max(most)
     exact = _pursue(
-        _with_counts(problems, spare), *PAPER_PARAMETERS["hbhtp"], estimate.x, ~estimate.failed
+        _with_counts(problems, spare),
+        settings,
+        *PAPER_PARAMETERS["hbhtp"],
+        estimate.x,
+        ~estimate.failed,
     )
     is_exact = ~estimate.failed & (exact.status == Status.CONVERGED) & (most < m)
     iterations = estimate.iterations + exact.iterations
@@ -104,6 +112,7 @@ def _without_k(problems: Problems, size: Tensor, noise: Tensor) -> Result:
         needed = _significant(problems, exact.x, size)
         pruned = _pursue(
             _with_counts(problems, needed.sum(1)),
+            settings,
             *PAPER_PARAMETERS["htp"],
             exact.x * needed,
             is_exact,
@@ -128,6 +137,7 @@ def _significant(problems: Problems, x: Tensor, size: Tensor) -> Tensor:
 
 def _pursue(
     problems: Problems,
+    settings: Settings,
     alpha: float,
     beta: float,
     start: Tensor | None = None,
@@ -136,12 +146,14 @@ def _pursue(
     steps = tuple(problems.y.real.new_full((len(problems.y), 1), value) for value in (alpha, beta))
     starts = () if start is None else (start, start)
     problems = dataclasses.replace(problems, parameters=steps, starts=starts)
-    return solve_flat(HBHTP(), problems, Settings(normalize=True), only)
+    return solve_flat(HBHTP(), problems, settings, only)
 
 
-def _pass_messages(problems: Problems, noise: Tensor, only: Tensor | None, knows_k: bool) -> Result:
+def _pass_messages(
+    problems: Problems, settings: Settings, noise: Tensor, only: Tensor | None, knows_k: bool
+) -> Result:
     problems = dataclasses.replace(problems, parameters=(noise[:, None],))
-    return solve_flat(VAMP(knows_k), problems, Settings(normalize=True, keep="last"), only)
+    return solve_flat(VAMP(knows_k), problems, dataclasses.replace(settings, keep="last"), only)
 
 
 def _with_counts(problems: Problems, k: Tensor) -> Problems:

@@ -2,13 +2,13 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.memory import completes
 from ..core.tensors import binary_scale, full_precision, large_empty, norm
 from ..linalg.matrices import unit_weights
 from ..linalg.policy import Policy
@@ -77,9 +77,10 @@ def _run_all(driver: Driver, problems: Problems, only: Tensor | None) -> None:
         problems = dataclasses.replace(problems, k=problems.k * waiting)
     planner = Planner(problems, driver.algorithm, policy, settings.normalize)
     # Lack of memory while preparing matrices halves the budget, and with it what is prepared.
-    while not _fits(partial(_run_groups, driver, planner, waiting), policy.budget > 2**20):
-        policy = dataclasses.replace(policy, budget=policy.budget // 2)
-        planner = dataclasses.replace(planner, policy=policy)
+    while not completes(
+        partial(_run_groups, driver, planner, waiting), planner.budgeted.budget > 2**20
+    ):
+        planner = planner.halved()
 
 
 def _run_groups(driver: Driver, planner: Planner, waiting: np.ndarray) -> None:
@@ -93,7 +94,7 @@ def _run_groups(driver: Driver, planner: Planner, waiting: np.ndarray) -> None:
             index = torch.from_numpy(rows).to(planner.problems.y.device)
             attempt = partial(_run_chunk, driver, planner, sensing_for(rows), rows, index)
             try:
-                waiting[rows] = not _fits(attempt, can_shrink=len(rows) > 1)
+                waiting[rows] = not completes(attempt, can_shrink=len(rows) > 1)
             finally:
                 if waiting[rows[0]]:  # forget those that finished, since the chunk starts again
                     for output in driver.answers.vectors:
@@ -102,21 +103,6 @@ def _run_groups(driver: Driver, planner: Planner, waiting: np.ndarray) -> None:
                 half = -(-len(rows) // 2)
                 chunks = [c[i : i + half] for c in [*chunks, rows] for i in range(0, len(c), half)]
         del sensing_for, attempt  # frees this group's matrices before the next are prepared
-
-
-def _fits(work: Callable[[], None], can_shrink: bool) -> bool:
-    """Do `work`; False if memory ran out. Retrying after this returns lets its tensors be freed."""
-    try:
-        work()
-    except RuntimeError as error:
-        text = str(error).lower()
-        exhausted = isinstance(error, torch.cuda.OutOfMemoryError) or any(
-            sign in text for sign in ("out of memory", "can't allocate memory", "alloc_failed")
-        )
-        if not (exhausted and can_shrink):
-            raise
-        return False
-    return True
 
 
 def _run_chunk(

@@ -1,11 +1,13 @@
 """The experiments of the paper's section 5, as functions that return tables."""
 
+from ..core.moved import keep_importable
 from ..io.tables import Table
 from .parameter_map import parameter_map
 from .phase_transition import phase_transition
 from .results import Study, load
+from .running import contenders, executors, jobs, runner, store, worker
+from .running.store import StoreError
 from .selection_map import selection_map
-from .store import StoreError
 from .success_rate import success_rate
 
 __all__ = [
@@ -18,3 +20,5 @@ __all__ = [
     "selection_map",
     "success_rate",
 ]
+
+keep_importable(__name__, contenders, executors, jobs, runner, store, worker)

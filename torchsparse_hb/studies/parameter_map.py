@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from ..core.tensors import whole_number
-from .contenders import Parameters, contenders_from
 from .grids import numbers_in
-from .jobs import Job
 from .problems import one_of
 from .results import Study
-from .runner import Plan, Search, StudyOptions, Task, design_from, run_study
+from .running.contenders import Parameters, contenders_from
+from .running.jobs import Job
+from .running.plan import Plan, Search, StudyOptions, Task, design_from
+from .running.runner import run_study
 from .summaries import cells_of, success_columns
 
 if TYPE_CHECKING:
@@ -55,7 +56,9 @@ def parameter_map(
         if contender.parameters.keys() & {"alpha", "beta"}:
             raise ValueError("a parameter map takes alpha and beta from alphas and betas")
         level = int(k or max(1, round(_DEFAULT_RHO[str(contender.solver)] * m)))
-        tasks.append(Task(_grid(Job(name, eps, int(m), level, 0), grid, trials)))
+        tasks.append(
+            Task(_grid(Job(name, eps, int(m), level, 0), grid, trials), len(grid) * trials)
+        )
     settings = {"m": int(m), "k": k and int(k), "noise": eps, "trials": design.pool}
     plan = Plan(
         "parameter-map",
@@ -65,7 +68,6 @@ def parameter_map(
         tasks,
         ("grid",),
         m,
-        len(grid),
         trial_columns=lambda job: {"alpha": job.alpha, "beta": job.beta},
     )
     return run_study(plan, options)

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .contenders import Algorithms, Parameters, contenders_from
 from .grids import PAPER_ALGORITHMS, PAPER_DELTAS, PAPER_N, measurements, numbers_in, relative_cost
-from .jobs import Job
 from .problems import one_of
-from .protocols import Protocol, adaptive_protocol, paper_protocol
+from .protocols import Protocol, adaptive_protocol, expected_trials, paper_protocol
 from .results import Study
-from .runner import Plan, Search, StudyOptions, Task, design_from, run_study
+from .running.contenders import Algorithms, Parameters, contenders_from
+from .running.foresight import Point
+from .running.plan import Plan, Search, StudyOptions, Task, design_from
+from .running.runner import run_study
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -42,8 +43,8 @@ def phase_transition(
         protocol: "paper", or "adaptive" to spend trials only where they narrow the 50% point.
         precision: the half-width of the 95% interval at which the adaptive protocol stops.
         parameters: keyword arguments by algorithm, such as {"hbhtp": {"alpha": 1.5}}.
-        options: seed, dtype, support, matrices, ensemble, nonzeros, device, out, workers,
-            scheduler and progress, as in docs/studies.md.
+        options: seed, dtype, support, matrices, ensemble, nonzeros, device, memory_budget, out,
+            workers, scheduler and progress, as in docs/studies.md.
 
     Returns:
         The tables `curves` and `trials`.
@@ -64,27 +65,32 @@ def phase_transition(
         curves = [(name, eps) for eps in levels for name in contenders]
 
     tasks = []
+    points: dict[tuple[str, float], Point] = {}
     for delta in grid:  # outermost, so that each delta's matrices are prepared once
         m = measurements(delta, design.n)
-        for name, eps in curves:
-            steps = (
-                paper_protocol(m, trials)
+        expected = expected_trials(m, design.pool, settings.get("precision"))
+        for curve in curves:
+            point = points[curve] = Point(*curve, m, design.pool, before=points.get(curve))
+            steps, outlook = (
+                (paper_protocol(m, design.pool), point.paper_outlook)
                 if protocol == "paper"
-                else adaptive_protocol(m, precision)
+                else (adaptive_protocol(m, precision), point.adaptive_outlook)
             )
-            search = _point(steps, name, eps, delta, m)
-            tasks.append(Task(search, relative_cost(m, n, power=2), {"delta": delta}))
-    plan = Plan("phase-transition", design, contenders, settings, tasks, ("curves",), m, 51)
+            cost = relative_cost(m, n, power=2)
+            tasks.append(
+                Task(_search(steps, point, delta), expected, cost, {"delta": delta}, outlook)
+            )
+    plan = Plan("phase-transition", design, contenders, settings, tasks, ("curves",), m)
     return run_study(plan, options)
 
 
-def _point(protocol: Protocol, algorithm: str, noise: float, delta: float, m: int) -> Search:
+def _search(protocol: Protocol, point: Point, delta: float) -> Search:
     answer: Any = None
     while True:
         try:
             wanted = protocol.send(answer)
         except StopIteration as end:
-            row = {"algorithm": algorithm, "noise": noise, "delta": delta, "m": m}
+            row = {"algorithm": point.algorithm, "noise": point.noise, "delta": delta, "m": point.m}
             return {"curves": [row | end.value._asdict()]}
-        outcomes = yield [Job(algorithm, noise, m, k, trial) for k, trial in wanted]
+        outcomes = yield [point.job(k, trial) for k, trial in wanted]
         answer = [outcome.success for outcome in outcomes]

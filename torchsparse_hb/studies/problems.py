@@ -10,6 +10,8 @@ from numpy.random import Generator
 
 from ..core.tensors import whole_number
 
+MatrixName = tuple[int, int]  # its family (0 if shared) and number
+
 
 def _subsampled_dct(rng: Generator, m: int, n: int) -> np.ndarray:
     rows = rng.choice(n, m, replace=False)[:, None]
@@ -62,8 +64,7 @@ class Design:
         for name, choices in CHOICES.items():
             one_of(getattr(self, name), name, choices)
 
-    def matrix_of(self, k: int, trial: int) -> tuple[int, int]:
-        """The coordinates of a problem's matrix: its family (0 if shared) and number."""
+    def matrix_of(self, k: int, trial: int) -> MatrixName:
         return (0, trial % self.pool) if self.matrices == "shared" else (k, trial)
 
     def matrix(self, m: int, family: int, number: int) -> np.ndarray:

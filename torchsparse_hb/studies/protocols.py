@@ -19,8 +19,15 @@ _MOST_STEPS = 50
 _FEWEST_TRIALS, _MOST_TRIALS = 16, 20_000
 
 
-def paper_protocol(m: int, trials: int) -> Protocol:
-    """Section 5.2.1: bisect for [k_min, k_max], sweep up to 51 levels in it, and fit."""
+def expected_trials(m: int, trials: int, precision: float | None) -> int:
+    """About how many trials a protocol takes: the adaptive one if it has a `precision`."""
+    if precision is None:
+        return trials * round(min(m, 7 + min(_MOST_STEPS, 1.2 * math.sqrt(m))))
+    return _FEWEST_TRIALS + round(1.5 / (m * max(precision, 0.6 / m) ** 2))
+
+
+def bisection(m: int, trials: int) -> Generator[list[tuple[int, int]], list[bool], list[int]]:
+    """Find [k_min, k_max], and return up to 51 levels of k that span it."""
     grid = sparsity_levels(m)
 
     def last_level(
@@ -38,9 +45,12 @@ def paper_protocol(m: int, trials: int) -> Protocol:
     k_min = grid[reliable] if reliable >= 0 else 1
     k_max = grid[min(possible + 1, len(grid) - 1)]
     steps = min(k_max - k_min, _MOST_STEPS)
-    levels = [
-        k_min + math.ceil(Fraction(j * (k_max - k_min), steps or 1)) for j in range(steps + 1)
-    ]
+    return [k_min + math.ceil(Fraction(j * (k_max - k_min), steps or 1)) for j in range(steps + 1)]
+
+
+def paper_protocol(m: int, trials: int) -> Protocol:
+    """Section 5.2.1: bisect, sweep the levels that this leaves, and fit."""
+    levels = yield from bisection(m, trials)
     outcomes = yield [(k, trial) for k in levels for trial in range(trials)]
     counts = np.reshape(outcomes, (len(levels), trials)).sum(1)
     return fit_transition(np.array(levels) / m, counts, trials, 1 / m)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..core.tensors import whole_number
-from .contenders import Algorithms, Parameters, contenders_from
 from .grids import (
     PAPER_ALGORITHMS,
     PAPER_DELTAS,
@@ -15,10 +14,12 @@ from .grids import (
     relative_cost,
     sparsity_levels,
 )
-from .jobs import Job, Outcome
 from .problems import one_of
 from .results import Study
-from .runner import Plan, Rows, Search, StudyOptions, Task, design_from, run_study
+from .running.contenders import Algorithms, Parameters, contenders_from
+from .running.jobs import Job, Outcome
+from .running.plan import Plan, Rows, Search, StudyOptions, Task, design_from
+from .running.runner import run_study
 from .summaries import success_columns, time_columns
 
 if TYPE_CHECKING:
@@ -58,9 +59,11 @@ def selection_map(
     for delta in numbers_in(deltas, "each delta", 0, 1, above_low=True):
         m = measurements(delta, design.n)
         search = _column(list(contenders), delta, m, trials, timing)
-        tasks.append(Task(search, relative_cost(m, n, power=3), {"delta": delta}))
+        # An algorithm lasts for about 10 levels at the smallest deltas, and 25 at the largest.
+        expected = round(len(contenders) * trials * min(m, 10 + 15 * delta))
+        tasks.append(Task(search, expected, relative_cost(m, n, power=2), {"delta": delta}))
     settings = {"timing": timing, "trials": trials}
-    plan = Plan("selection-map", design, contenders, settings, tasks, ("map", "cells"), m, trials)
+    plan = Plan("selection-map", design, contenders, settings, tasks, ("map", "cells"), m)
     return run_study(plan, options)
 
 

@@ -4,12 +4,21 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..core.tensors import whole_number
-from .contenders import MAX_ITER, RAW, Algorithms, Contender, Parameters, checked, contenders_from
 from .grids import PAPER_ALGORITHMS, numbers_in
-from .jobs import Job
 from .problems import one_of
 from .results import Study
-from .runner import Plan, Search, StudyOptions, Task, design_from, run_study
+from .running.contenders import (
+    MAX_ITER,
+    RAW,
+    Algorithms,
+    Contender,
+    Parameters,
+    checked,
+    contenders_from,
+)
+from .running.jobs import Job
+from .running.plan import Plan, Search, StudyOptions, Task, design_from
+from .running.runner import run_study
 from .summaries import cells_of, mean_columns, success_columns, time_columns
 
 if TYPE_CHECKING:
@@ -79,13 +88,16 @@ def success_rate(
                 search = _rates(
                     name, scaling, Job(key, eps, m, 0, 0), levels, contenders[key], trials
                 )
-                tasks.append(Task(search, 10, {"algorithm": name, "matrix": scaling, "timing": ""}))
+                labels = {"algorithm": name, "matrix": scaling, "timing": ""}
+                tasks.append(Task(search, len(levels) * trials, labels=labels))
     labels = {"matrix": "normalized", "timing": "latency"}
-    tasks += [Task(_times(names, m, k, trials), 1, labels) for k in levels if k <= limit]
+    tasks += [
+        Task(_times(names, m, k, trials), len(names) * trials, labels=labels)
+        for k in levels
+        if k <= limit
+    ]
     settings = {"m": m, "trials": design.pool}
-    plan = Plan(
-        "success-rate", design, contenders, settings, tasks, ("rates", "times"), m, len(levels)
-    )
+    plan = Plan("success-rate", design, contenders, settings, tasks, ("rates", "times"), m)
     return run_study(plan, options)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .fits import wilson_interval
-from .jobs import Outcome
+from .running.jobs import Outcome
 
 
 def cells_of(outcomes: Sequence[Outcome], trials: int) -> list[Sequence[Outcome]]:

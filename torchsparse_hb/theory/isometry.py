@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.devices import with_double_precision
 from ..core.tensors import as_tensor, whole_number
 
 _BLOCK_ELEMENTS = 2**21
+_MOST_MATRICES = 2**14  # CUDA's batched eigvalsh fails on about 32,000
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ def ric(A: Any, order: int, *, max_supports: int = 2_000_000) -> float:
     deviation = matrix.mH @ matrix
     deviation.diagonal().sub_(1)
     supports, worst = itertools.combinations(range(n), order), 0.0
-    while block := list(itertools.islice(supports, max(1, _BLOCK_ELEMENTS // order**2))):
+    size = min(max(1, _BLOCK_ELEMENTS // order**2), _MOST_MATRICES)
+    while block := list(itertools.islice(supports, size)):
         chosen = torch.from_numpy(np.array(block)).to(matrix.device)
         eigenvalues = torch.linalg.eigvalsh(deviation[chosen[:, :, None], chosen[:, None, :]])
         worst = max(worst, float(eigenvalues.abs().max()))
@@ -65,7 +68,7 @@ def ric_lower_bound(
     count = min(whole_number(starts, "starts", 1), n)
     first = torch.from_numpy(np.random.default_rng(seed).permutation(n)[:count]).to(matrix.device)
     best = LowerBound(-1.0, ())
-    blocks = first.split(max(1, 4 * _BLOCK_ELEMENTS // max(n, m * order)))
+    blocks = first.split(min(max(1, 4 * _BLOCK_ELEMENTS // max(n, m * order)), _MOST_MATRICES))
     for columns, sign in itertools.product(blocks, (1, -1)):  # the top and bottom of the spectrum
         v = matrix.new_zeros(len(columns), n).scatter_(1, columns[:, None], 1)
         for _ in range(whole_number(steps, "steps", 1)):
@@ -102,4 +105,5 @@ def _checked(A: Any, order: int) -> Tensor:
         raise ValueError(f"A must be one finite m x n matrix, got shape {tuple(matrix.shape)}")
     if whole_number(order, "order", 1) > matrix.shape[1]:
         raise ValueError(f"order must be at most n = {matrix.shape[1]}, got {order}")
+    matrix = matrix.to(with_double_precision(matrix.device))
     return matrix.to(torch.complex128 if matrix.is_complex() else torch.float64)

@@ -7,16 +7,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import HOST, as_tensor
-from ..solvers.api import solver_named
-from ..solvers.result import Progress, Result, Status
+from ...core.tensors import HOST, as_tensor
+from ...linalg.policy import fit_flops
+from ...solvers.api import solver_named
+from ...solvers.heavy_ball import PAPER_PARAMETERS
+from ...solvers.result import Progress, Result, Status
 
 SUCCESS = 1e-3  # the largest relative error that counts as a recovery
 MAX_ITER = 50
 RAW = "raw:"
+_WITH_MOMENTUM = {"htp": "hbhtp", "iht": "hbht"}
+_FIT_WIDTHS = {"hbht": (), "iht": (), "niht": (), "cgiht": (), "sp": (2, 1), "cosamp": (3,)}  # in k
 
 Solver = Callable[..., Any]
 Algorithms = Sequence[str | Solver] | Mapping[str, str | Solver]
@@ -33,25 +38,49 @@ class Contender:
     def batched(self) -> bool:
         return isinstance(self.solver, str)
 
+    @property
+    def steps(self) -> dict[str, float]:
+        """A heavy-ball solver's alpha and beta, which can differ within a call; else nothing."""
+        plain = all(isinstance(v, bool | int | float | str) for v in self.parameters.values())
+        if not (plain and isinstance(self.solver, str) and self.solver in PAPER_PARAMETERS):
+            return {}
+        usual = zip(("alpha", "beta"), PAPER_PARAMETERS[self.solver], strict=True)
+        return {name: float(self.parameters.get(name, value)) for name, value in usual}
+
+    def generalized(self) -> "Contender":
+        """The contender that this one is a case of, given its `steps`."""
+        if not self.steps:
+            return self
+        others = {name: v for name, v in self.parameters.items() if name not in self.steps}
+        return Contender(_WITH_MOMENTUM.get(str(self.solver), self.solver), others, self.raw)
+
+    def flops(self, m: int, n: int, k: Any) -> Any:
+        """The arithmetic of one iteration, roughly: products with A, and least squares."""
+        widths = _FIT_WIDTHS.get(str(self.solver), (1,))
+        fits = sum(6 * m * n + fit_flops(m, np.minimum(times * k, n)) for times in widths)
+        return 4 * m * n + fits
+
     def identity(self) -> dict[str, Any]:
         """What must stay the same for stored trials to be reused."""
         name = self.solver if isinstance(self.solver, str) else _fingerprint(self.solver)
         return {"solver": name, **{key: _plain(v) for key, v in self.parameters.items()}}
 
-    def solve_batch(self, A: Any, y: Tensor, k: Any, truth: Tensor, **per_problem: Any) -> Result:
+    def solve_batch(self, A: Any, y: Tensor, k: Any, truth: Tensor, **options: Any) -> Result:
         """Run a built-in solver as the paper does: to the letter, until the error is small."""
         assert isinstance(self.solver, str)
         flat_truth = truth.flatten(0, -2) if truth.ndim > 1 else truth[None]
 
         def recovered(progress: Progress) -> Tensor:
-            return relative_error(progress.x, flat_truth[progress.problems]) <= SUCCESS
+            return (
+                relative_error(progress.x, flat_truth.index_select(0, progress.problems)) <= SUCCESS
+            )
 
         arguments: dict[str, Any] = {"k": k}
         if self.solver != "recover":  # which is judged as users call it
             arguments |= {"normalize": False, "keep": "last", "tol": 0.0}
         if self.solver not in ("recover", "omp"):  # the paper runs OMP for exactly k steps
             arguments |= {"max_iter": MAX_ITER, "callback": recovered}
-        return solver_named(self.solver)(A, y, **arguments | self.parameters | per_problem)
+        return solver_named(self.solver)(A, y, **arguments | options | self.parameters)
 
     def solve_one(self, A: Tensor, y: Tensor, k: int) -> Result:
         """Run a user's solver on one problem. Iterations are -1 unless it returns a `Result`."""

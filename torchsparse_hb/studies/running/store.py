@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._version import __version__
+from ..._version import __version__
 from .jobs import Job, Outcome, Report
 
 STORE_FILE = "store.sqlite"

@@ -1,0 +1,110 @@
+"""Every operation of the GPU path has a kernel on CUDA and on MPS, by torch's own table."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torchgen
+import yaml
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchsparse_hb as hb
+from tests.helpers import ALL, draw, on
+from torchsparse_hb.cli import solve
+from torchsparse_hb.core.devices import check_backend, storable
+from torchsparse_hb.linalg.policy import accelerator_path
+from torchsparse_hb.operators import DCT, Fourier, Wavelet
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
+
+
+@functools.cache
+def native_functions():
+    path = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    entries = yaml.load(path.read_text(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    return {entry["func"].partition("(")[0]: entry for entry in entries}
+
+
+def has_kernel(name, backend):
+    entry = native_functions().get(name)
+    if entry is None:  # generated from its siblings
+        return True
+    keys = {key.strip() for keys in entry.get("dispatch", {}) for key in keys.split(",")}
+    if backend in keys or any(key.startswith("Composite") for key in keys):
+        return True
+    if "structured_delegate" in entry:
+        return has_kernel(entry["structured_delegate"], backend)
+    return backend == "CUDA" if "ufunc_inner_loop" in entry else not keys
+
+
+class Kernels(TorchDispatchMode):
+    """Sets apart the steps in double precision, which move to the host where a GPU has none."""
+
+    def __init__(self):
+        super().__init__()
+        self.kernels, self.single = set(), set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        dtypes = {arg.dtype for arg in args if isinstance(arg, torch.Tensor)}
+        self.kernels.add(name := func.name().removeprefix("aten::"))
+        if not dtypes & {torch.float64, torch.complex128}:
+            self.single.add(name)
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.fixture(scope="module")
+def used():
+    A, x, y = draw(16, 32, [2, 5, 12], batch=(4, 3), matrices=(4, 1), noise=0.01)
+    A[..., 1] = A[..., 0]
+    A, x, y = on("cpu", A, x, y, dtype=torch.float32)
+    operators = [DCT(32, range(16)) @ Wavelet(32, "haar"), Fourier(32, range(16))]
+    with accelerator_path(), Kernels() as log:
+        for matrix in operators:
+            hb.htp(matrix, y[0, 0], 2, max_iter=2)
+        for matrix in (A, A[0, 0]):
+            for name in ALL:
+                getattr(hb, name)(matrix, y, [2, 5, 12], max_iter=3)
+                getattr(hb, name)(matrix, y, 4, max_iter=2, x0=x, normalize=False)
+            hb.recover(matrix, y[:, :1], 5)
+            hb.recover(matrix, y[:, :1])
+        hb.studies.phase_transition(n=16, deltas=[0.5], trials=2, device="cpu", progress=False)
+    return log
+
+
+def test_the_table_shows_what_is_missing():
+    assert not has_kernel("mkldnn_reorder_conv2d_weight", "CUDA")
+    assert not has_kernel("linalg_lstsq.out", "MPS")
+    assert has_kernel("topk", "MPS")
+
+
+def test_cuda_has_every_operation(used):
+    assert {"topk", "linalg_cholesky_ex"} <= used.kernels
+    assert [name for name in used.kernels if not has_kernel(name, "CUDA")] == []
+
+
+def test_mps_has_every_operation_in_single_precision(used):
+    assert [name for name in used.single if not has_kernel(name, "MPS")] == []
+    assert not used.single & {"take", "index_copy_"}  # which older releases lack
+
+
+def test_a_torch_too_old_for_mps_gets_a_message(monkeypatch):
+    check_backend(torch.device("mps"))
+    monkeypatch.setattr(torch, "__version__", "2.6.0")
+    with pytest.raises(ValueError, match=r"upgrade to torch 2\.7"):
+        check_backend(torch.device("mps"))
+
+
+def test_solve_sends_single_precision_to_mps(monkeypatch, capsys):
+    monkeypatch.setattr(solve, "storable", lambda dtype, _: storable(dtype, torch.device("mps")))
+    A, y = solve._on_device(np.eye(2), torch.ones(2, dtype=torch.int64), torch.device("cpu"))
+    assert A.dtype == y.dtype == torch.float32
+    assert "solved in single" in capsys.readouterr().err
+
+
+def test_the_ric_keeps_within_cudas_batch_limit(monkeypatch):
+    sizes, eigvalsh = [], torch.linalg.eigvalsh
+    monkeypatch.setattr(torch.linalg, "eigvalsh", lambda a: sizes.append(len(a)) or eigvalsh(a))
+    hb.theory.ric(draw(4, 300, 1)[0], 2)
+    assert sum(sizes) == 300 * 299 // 2 and max(sizes) < 32_000

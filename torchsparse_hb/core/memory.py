@@ -1,0 +1,70 @@
+"""How much memory there is, and what happens when it runs out."""
+
+import contextlib
+import contextvars
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+
+_SHORTAGE_SIGNS = ("out of memory", "can't allocate memory", "alloc_failed")
+_caller_retries = contextvars.ContextVar("caller_retries", default=False)
+
+
+def total_memory(device: torch.device | None = None) -> int:
+    """Bytes of memory that this process could use at most."""
+    if device is not None and device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        physical = 64 * 2**30
+    with contextlib.suppress(OSError, ValueError):  # a container may have a limit
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return physical
+
+
+def free_memory(device: torch.device) -> int | None:
+    """Bytes that a GPU could hand out now, its allocator's idle blocks included; None on a CPU."""
+    if device.type == "cuda":
+        idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + idle
+    if device.type == "mps":
+        return max(1, torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory())
+    return None
+
+
+def amount(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.2f} MiB"
+
+
+def require_memory(size: float, what: str, remedy: str, device: torch.device | None = None) -> None:
+    if size > (total := total_memory(device)):
+        raise ValueError(
+            f"{what} needs {amount(size)} of memory and there are {amount(total)}; {remedy}"
+        )
+
+
+def completes(work: Callable[[], None], can_shrink: bool = True) -> bool:
+    """Do `work`; False if memory ran out. Retrying after this returns lets its tensors be freed."""
+    try:
+        work()
+    except RuntimeError as error:
+        exhausted = isinstance(error, torch.cuda.OutOfMemoryError) or any(
+            sign in str(error).lower() for sign in _SHORTAGE_SIGNS
+        )
+        if not (exhausted and can_shrink) or _caller_retries.get():
+            raise
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def retried_by_caller() -> Iterator[None]:
+    """Let a shortage through, to a caller that will remember it for its later calls."""
+    token = _caller_retries.set(True)
+    try:
+        yield
+    finally:
+        _caller_retries.reset(token)

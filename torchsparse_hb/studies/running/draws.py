@@ -1,0 +1,84 @@
+"""The host's share of a unit: drawing its problems, which can run while the device works."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.memory import total_memory
+from ..problems import Design, MatrixName
+from .jobs import Job, Unit, in_blocks, matrices_per_unit
+
+JobTable = Sequence[Sequence[Job | None]]
+
+
+def draw_matrix(design: Design, m: int, name: MatrixName, raw: bool) -> np.ndarray:
+    matrix = design.matrix(m, *name)
+    return matrix if raw else np.divide(matrix, np.float32(math.sqrt(m)), out=matrix)
+
+
+class Drawn(NamedTuple):
+    unit: Unit
+    signals: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]  # by k and trial
+    ready: dict[MatrixName, np.ndarray]  # matrices; any other is drawn when it is needed
+
+    def matrices(self, names: Sequence[MatrixName], device: torch.device) -> Tensor:
+        """(T, 1, m, n), sent one by one so that the host needs no second copy."""
+        design, m = self.unit.design, self.unit.m
+        dtype = getattr(torch, design.dtype)
+        stack = torch.empty(len(names), 1, m, design.n, dtype=dtype, device=device)
+        for place, name in zip(stack, names, strict=True):
+            matrix = self.ready.get(name)
+            if matrix is None:
+                matrix = draw_matrix(design, m, name, self.unit.raw)
+            place.copy_(torch.from_numpy(matrix))
+        return stack
+
+    def problems(self, table: JobTable, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        """x and y for a (T, K) table of jobs, where row t uses matrix t. Gaps are zero."""
+        m, n = matrices.shape[-2:]
+        x = np.zeros((len(table), len(table[0]), n), dtype=np.float32)
+        noise = np.zeros((*x.shape[:2], m), dtype=np.float32)
+        for t, row in enumerate(table):
+            for i, job in enumerate(row):
+                if job is not None:
+                    x[t, i], normal = self.signals[job.k, job.trial]
+                    noise[t, i] = normal * (job.noise / (1 if self.unit.raw else math.sqrt(m)))
+        truth, errors = (
+            torch.from_numpy(a).to(matrices.device, matrices.dtype) for a in (x, noise)
+        )
+        return truth, truth @ matrices[:, 0].mT + errors
+
+
+class Drawer:
+    """For an accelerator it keeps recent matrices on the host, so a small card redraws none."""
+
+    def __init__(self, keeps_matrices: bool) -> None:
+        self._keeps_matrices = keeps_matrices
+        self._kept: OrderedDict[Hashable, np.ndarray] = OrderedDict()
+
+    def draw(self, unit: Unit) -> Drawn:
+        design, m = unit.design, unit.m
+        signals = {pair: design.signal(m, *pair) for pair in {(j.k, j.trial) for j in unit.jobs}}
+        if not self._keeps_matrices:
+            return Drawn(unit, signals, {})
+        blocks = in_blocks(unit.jobs, design, matrices_per_unit(m, design.n, not unit.timed))
+        ready = {name: self._matrix(unit, name) for names in blocks for name in names}
+        # Three pools serve the deltas that are open together, and both scalings of one.
+        most = total_memory() // 4 // (4 * m * design.n)
+        if design.matrices == "shared":
+            most = min(most, 3 * design.pool)
+        while len(self._kept) > most:
+            self._kept.popitem(last=False)
+        return Drawn(unit, signals, ready)
+
+    def _matrix(self, unit: Unit, name: MatrixName) -> np.ndarray:
+        key = (unit.design, unit.m, name, unit.raw)
+        if key not in self._kept:
+            self._kept[key] = draw_matrix(*key)
+        self._kept.move_to_end(key)
+        return self._kept[key]

@@ -1,0 +1,64 @@
+"""Where units run: in this process, or on Dask workers."""
+
+import contextlib
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Protocol
+
+from ...core.devices import resolve_device
+from ..problems import Design
+from .cluster import open_cluster
+from .draws import Drawn
+from .jobs import Report, Unit
+from .worker import Worker
+
+
+class Executor(Protocol):
+    @property
+    def remote_workers(self) -> int:
+        """How many units can run at once in other processes; 0 if they run in this one."""
+
+    def check(self, design: Design, m: int) -> bool:
+        """Raise if the study cannot run; otherwise say whether it runs on accelerators."""
+
+    def submit(self, unit: Unit) -> None: ...
+
+    def next_finished(self) -> tuple[Unit, Report]: ...
+
+
+class InProcess:
+    """Solves in the caller's thread. For an accelerator, a second one draws the next unit."""
+
+    remote_workers = 0
+
+    def __init__(self, worker: Worker, helper: ThreadPoolExecutor) -> None:
+        self._worker, self._helper = worker, helper
+        self._queue: deque[Unit] = deque()
+        self._ahead: Future[Drawn] | None = None  # of the first unit in the queue
+
+    def check(self, design: Design, m: int) -> bool:
+        self._worker.check(design, m)
+        return self._worker.accelerator
+
+    def submit(self, unit: Unit) -> None:
+        self._queue.append(unit)
+
+    def next_finished(self) -> tuple[Unit, Report]:
+        unit, draw = self._queue.popleft(), self._worker.drawer.draw
+        drawn, self._ahead = draw(unit) if self._ahead is None else self._ahead.result(), None
+        if self._worker.accelerator and self._queue and not unit.timed:
+            self._ahead = self._helper.submit(draw, self._queue[0])
+        return unit, self._worker.run(drawn)
+
+
+@contextlib.contextmanager
+def open_executor(
+    device: str, workers: int | None, scheduler: str | None, budget: int | None
+) -> Iterator[Executor]:
+    if workers is None and scheduler is None:
+        with ThreadPoolExecutor(1, "draws") as helper:
+            yield InProcess(Worker(resolve_device(device), budget), helper)
+    else:
+        with open_cluster(device, workers, scheduler, budget) as cluster:
+            yield cluster

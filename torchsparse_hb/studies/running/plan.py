@@ -1,0 +1,97 @@
+"""What a study hands to the machine: searches, each of which asks for trials until it is done.
+
+A search is a generator that yields lists of jobs and is sent their outcomes. It depends on nothing
+else, so replaying it against the store resumes it, and no schedule can change what it asks for.
+"""
+
+import dataclasses
+import os
+from collections.abc import Callable, Generator, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypedDict
+
+import torch
+
+from ..problems import Design
+from .contenders import Contender
+from .jobs import Job, Outcome
+
+Rows = dict[str, list[dict[str, Any]]]  # by table
+Search = Generator[list[Job], list[Outcome], Rows]
+Known = Mapping[Job, Outcome]
+
+
+class StudyOptions(TypedDict, total=False):
+    """The keyword arguments that every study takes; docs/studies.md describes them."""
+
+    seed: int
+    dtype: str
+    support: str
+    matrices: str
+    ensemble: str
+    nonzeros: str
+    device: str | torch.device
+    memory_budget: int | None
+    out: str | os.PathLike[str] | None
+    workers: int | None
+    scheduler: str | None
+    progress: bool
+
+
+def design_from(options: StudyOptions, n: int, pool: int) -> Design:
+    if unknown := sorted(set(options) - set(StudyOptions.__annotations__)):
+        valid = ", ".join(StudyOptions.__annotations__)
+        raise TypeError(f"this study has no argument {unknown[0]!r}; all studies take {valid}")
+    names = {each.name for each in dataclasses.fields(Design)}
+    chosen: dict[str, Any] = {name: value for name, value in options.items() if name in names}
+    return Design(n, pool, **chosen)
+
+
+class Outlook(NamedTuple):
+    """What a search may ask for after its present request, in batches, the likeliest first."""
+
+    likely: Iterable[list[Job]]  # worth some arithmetic
+    possible: Iterable[list[Job]]  # worth running only while a call is too small to fill the device
+
+
+@dataclass
+class Task:
+    """A search and how far it has come. Untimed, and with no outlook, its request is its last."""
+
+    search: Search
+    expected_trials: int
+    cost: float = 1  # of one trial, relative, for the estimate of the time left
+    labels: dict[str, Any] = field(default_factory=dict)  # extra columns for its trials
+    outlook: Callable[[list[Job], Known], Outlook | None] = lambda request, known: None
+    asked: dict[Job, None] = field(default_factory=dict)
+    request: list[Job] | None = None
+    fitting: bool = False  # whether another thread is finishing it
+    rows: Rows | None = None  # once it is done
+
+    def advance(self, known: Known) -> list[Job]:
+        """Move on as far as the known outcomes allow, and return the jobs that are then lacking."""
+        while self.rows is None:
+            if missing := [job for job in self.request or [] if job not in known]:
+                return missing
+            self.answer(known)
+        return []
+
+    def answer(self, known: Known) -> None:
+        outcomes: Any = self.request and [known[job] for job in self.request]
+        try:
+            self.request = self.search.send(outcomes)
+            self.asked |= dict.fromkeys(self.request)
+        except StopIteration as end:
+            self.rows = end.value
+
+
+@dataclass(frozen=True)
+class Plan:
+    study: str
+    design: Design
+    contenders: dict[str, Contender]
+    settings: dict[str, Any]  # those beyond the design that stored trials must agree on
+    tasks: list[Task]
+    tables: tuple[str, ...]
+    largest_m: int
+    trial_columns: Callable[[Job], dict[str, Any]] = lambda job: {}

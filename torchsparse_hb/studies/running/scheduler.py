@@ -1,0 +1,176 @@
+"""Which trials run when. On an accelerator, searches that can share a call advance in step."""
+
+import itertools
+from collections import Counter, deque
+from collections.abc import Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from .executors import Executor
+from .jobs import Job, units_for
+from .plan import Outlook, Plan, Task
+from .progress import Meter
+from .store import Store
+
+_MOST_WASTE = 0.2  # arithmetic run ahead and not yet asked for, over that asked for
+_IDLE_FLOPS = 2**28  # per search and iteration: a GPU takes longer to launch the work than to do it
+_FLOPS_PER_DRAW = 100  # what drawing one entry of a matrix is worth, spread over the iterations
+
+
+@dataclass(eq=False)
+class _Lane:
+    """Searches whose jobs can share a call."""
+
+    m: int
+    timed: bool
+    tasks: list[Task]
+    units_running: int = 0
+
+
+class Scheduler:
+    def __init__(
+        self, plan: Plan, store: Store, executor: Executor, accelerator: bool, meter: Meter
+    ) -> None:
+        self._plan, self._store, self._executor = plan, store, executor
+        self._accelerator, self._meter = accelerator, meter
+        self._lanes: dict[int, _Lane] = {}  # of the units in flight, by their identity
+        self._ahead: dict[Job, float] = {}  # paid for and not yet asked for, with their arithmetic
+        self._asked_flops = 0.0
+        self._fitter = ThreadPoolExecutor(1, "fits")
+        self._fits: list[Future[Any]] = []
+
+    def run(self) -> None:
+        try:
+            waiting = self._stages()
+            self._meter.start(self._store.outcomes)
+            while waiting or self._lanes:
+                if waiting and self._has_room(waiting[0][0]):
+                    if waiting[0][0].timed:
+                        self._await_fits()
+                    for lane in waiting.popleft():
+                        self._step(lane)
+                else:
+                    self._collect()
+            self._await_fits()
+        finally:
+            self._fitter.shutdown(cancel_futures=True)
+
+    def _stages(self) -> deque[list[_Lane]]:
+        """The searches that the store leaves open, in lanes, grouped as they are opened."""
+        lanes: dict[Hashable, _Lane] = {}
+        for task in self._plan.tasks:
+            if missing := task.advance(self._store.outcomes):
+                job = missing[0]
+                key = id(task) if job.timing else (job.m, self._shares_calls_by(job))
+                lanes.setdefault(key, _Lane(job.m, bool(job.timing), [])).tasks.append(task)
+
+        def stage(lane: _Lane) -> Hashable:
+            return lane.m if self._accelerator and not lane.timed else lane
+
+        return deque(list(group) for _, group in itertools.groupby(lanes.values(), stage))
+
+    def _shares_calls_by(self, job: Job) -> Hashable:
+        contender = self._plan.contenders[job.algorithm]
+        if not (self._accelerator and contender.batched):
+            return job.algorithm, job.noise
+        if not contender.steps:
+            return job.algorithm
+        general = contender.generalized()
+        return general.solver, general.raw, tuple(sorted(general.parameters.items()))
+
+    def _has_room(self, lane: _Lane) -> bool:
+        """Whether to open another stage. Opening it late lets it learn from its neighbours."""
+        workers = self._executor.remote_workers
+        if lane.timed or not self._accelerator:
+            return workers > 0 or not self._lanes
+        most = 2 * max(workers, 1)  # one unit on each device, and one being drawn
+        open_stages = {each.m for each in self._lanes.values()}
+        return len(self._lanes) < most and len(open_stages) < most
+
+    def _collect(self) -> None:
+        unit, report = self._executor.next_finished()
+        self._store.add(unit.jobs, report)
+        lane = self._lanes.pop(id(unit))
+        lane.units_running -= 1
+        if not lane.units_running:
+            self._step(lane)
+        self._meter.update(lane.tasks, self._store.outcomes)
+
+    def _step(self, lane: _Lane) -> None:
+        known = self._store.outcomes
+        wanted: list[tuple[list[Job], Outlook | None]] = []
+        for task in lane.tasks:
+            if missing := self._advance(task, lane):
+                wanted.append((missing, task.outlook(task.request or [], known)))
+        # Last requests are the large ones, so they wait for each other and make one call.
+        wanted = [pair for pair in wanted if pair[1] is not None] or wanted
+        jobs: dict[Job, None] = {}
+        for missing, outlook in wanted:
+            jobs |= dict.fromkeys(missing)
+            if outlook is not None and self._looks_ahead(missing[0]):
+                jobs |= dict.fromkeys(self._look_ahead(missing, outlook))
+        if jobs:
+            plan = self._plan
+            for unit in units_for(list(jobs), plan.design, plan.contenders, self._accelerator):
+                self._executor.submit(unit)
+                self._lanes[id(unit)] = lane
+                lane.units_running += 1
+
+    def _advance(self, task: Task, lane: _Lane) -> list[Job]:
+        known = self._store.outcomes
+        if task.rows is not None or task.fitting:
+            return []
+        if lane.timed or not self._accelerator:
+            return task.advance(known)
+        while task.request is not None and task.rows is None:
+            missing = [job for job in task.request if job not in known]
+            if missing:
+                return missing
+            self._asked_flops += self._flops(task.request)
+            for job in task.request:
+                self._ahead.pop(job, None)
+            if task.outlook(task.request, known) is None:  # only its fit is left
+                task.fitting = True
+                self._fits.append(self._fitter.submit(task.advance, known))
+                break
+            task.answer(known)
+        return []
+
+    def _looks_ahead(self, job: Job) -> bool:
+        return self._accelerator and self._plan.contenders[job.algorithm].batched
+
+    def _look_ahead(self, missing: list[Job], outlook: Outlook) -> list[Job]:
+        known, chosen = self._store.outcomes, dict.fromkeys(missing)
+        credit = _MOST_WASTE * self._asked_flops - sum(self._ahead.values())
+        for batch in outlook.likely:
+            new = [job for job in batch if job not in known and job not in chosen]
+            if (cost := self._flops(new)) > credit:
+                break
+            credit -= cost
+            chosen |= dict.fromkeys(new)
+            self._ahead |= dict.fromkeys(new, cost / max(len(new), 1))
+        idle = _IDLE_FLOPS - self._flops(list(chosen))
+        for batch in outlook.possible:
+            new = [job for job in batch if job not in known and job not in chosen]
+            if (idle := idle - self._flops(new)) < 0:
+                break
+            chosen |= dict.fromkeys(new)
+        return list(chosen)
+
+    def _flops(self, jobs: list[Job]) -> float:
+        """The arithmetic of one iteration of one search's `jobs`."""
+        if not jobs:
+            return 0.0
+        design, contender, m = (
+            self._plan.design,
+            self._plan.contenders[jobs[0].algorithm],
+            jobs[0].m,
+        )
+        draw = _FLOPS_PER_DRAW * m * design.n * (design.matrices == "fresh")
+        levels = Counter(job.k for job in jobs)
+        return sum(count * (contender.flops(m, design.n, k) + draw) for k, count in levels.items())
+
+    def _await_fits(self) -> None:
+        while self._fits:
+            self._fits.pop().result()

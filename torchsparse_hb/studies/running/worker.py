@@ -1,0 +1,167 @@
+"""Running units of trials on one device, within one memory budget."""
+
+import time
+import warnings
+from collections import OrderedDict
+from collections.abc import Hashable
+from functools import partial
+
+import numpy as np
+import torch
+
+from ...core.devices import hardware
+from ...core.memory import amount, completes, free_memory, retried_by_caller, total_memory
+from ...core.tensors import full_precision
+from ...linalg.policy import CPU_BUDGET, Storage, fit_elements, is_accelerator
+from ...operators import Dense
+from ...solvers.result import NumericalWarning
+from ..problems import Design, MatrixName
+from .draws import Drawer, Drawn, JobTable
+from .jobs import Job, Outcome, Report, in_blocks, matrices_per_unit, outcomes_of
+from .timing import Stopwatch
+
+# Shares of the budget. The solver gets all but the signals', and counts its matrices in it.
+_MATRICES, _SIGNALS = 0.35, 0.15
+_OF_FREE_MEMORY = 0.85  # the rest is for the allocator's fragments and the libraries' workspaces
+_KEPT_BLOCKS = 10
+
+
+def bytes_for_one_trial(design: Design, m: int) -> int:
+    """A matrix, and the widest fit on it by the SVD in double precision."""
+    n = design.n
+    numbers = 2 * m * n + 3 * fit_elements(m, min(n, 3 * m), gathers_columns=True) + 100 * n
+    return numbers * np.dtype(design.dtype).itemsize
+
+
+class Worker:
+    """Reads its budget once. A shortage halves it for the rest of the run."""
+
+    def __init__(self, device: torch.device, budget: int | None, sharers: int = 1) -> None:
+        self.device, self.accelerator = device, is_accelerator(device)
+        free = free_memory(device)
+        self._limit = min(budget or total_memory(device), free or total_memory(device))
+        if budget is None and free is not None:
+            budget = int(_OF_FREE_MEMORY * free / sharers)
+        # A CPU gains nothing from large calls, but keeps prepared matrices in what memory it has.
+        self._matrix_room = None if budget or self.accelerator else total_memory() // 4
+        self.budget = budget or CPU_BUDGET
+        self.drawer = Drawer(keeps_matrices=self.accelerator)
+        self._blocks: OrderedDict[Hashable, tuple[Dense, int]] = OrderedDict()
+        self._stopwatch = Stopwatch()
+
+    def check(self, design: Design, m: int) -> None:
+        """Refuse a study whose largest trial cannot run here."""
+        if self.device.type == "mps" and design.dtype == "float64":
+            raise ValueError("mps has no float64: use --dtype float32 or --device cpu")
+        if bytes_for_one_trial(design, m) > self._limit:
+            raise self._too_small(design, m, f"only {amount(self._limit)} can be used")
+
+    def run(self, drawn: Drawn) -> Report:
+        began, unit = time.perf_counter(), drawn.unit
+        outcomes: dict[Job, Outcome] = {}
+        with warnings.catch_warnings(), full_precision(self.device):
+            warnings.simplefilter("ignore", NumericalWarning)  # a failure is an outcome
+            while not completes(partial(self._fill, drawn, outcomes)):
+                self._blocks.clear()
+                if self.budget < bytes_for_one_trial(unit.design, unit.m) / 8:
+                    raise self._too_small(unit.design, unit.m, "less than that is free")
+                self.budget, self._matrix_room = self.budget // 2, None
+        seconds = time.perf_counter() - began
+        return Report([outcomes[job] for job in unit.jobs], hardware(self.device), seconds)
+
+    def _too_small(self, design: Design, m: int, supply: str) -> ValueError:
+        return ValueError(
+            f"one trial at {m} x {design.n} needs {amount(bytes_for_one_trial(design, m))} of "
+            f"memory on {self.device}, and {supply}; free some, raise --memory-budget or choose a "
+            "smaller size"
+        )
+
+    def _fill(self, drawn: Drawn, outcomes: dict[Job, Outcome]) -> None:
+        """Run the jobs that have no outcome yet, in as few calls as the budget allows."""
+        design, m = drawn.unit.design, drawn.unit.m
+        itemsize = np.dtype(design.dtype).itemsize
+        stored = Storage(True, True, inverse=not self.accelerator).elements(m, design.n)
+        matrix_bytes = (m * design.n + stored) * itemsize
+        size = matrices_per_unit(m, design.n, self.accelerator and not drawn.unit.timed)
+        size = max(1, min(size, self._room_for_matrices // matrix_bytes))
+        problems = int(_SIGNALS * self.budget) // ((4 * design.n + 3 * m) * itemsize)
+        waiting = [job for job in drawn.unit.jobs if job not in outcomes]
+        with retried_by_caller():
+            for names, jobs in in_blocks(waiting, design, size).items():
+                A = self._block(drawn, names, len(names) * matrix_bytes)
+                if drawn.unit.timed:
+                    outcomes |= self._stopwatch.run(drawn, jobs, names, A.matrix, self._to_solve)
+                else:
+                    for table in _tables(jobs, names, design, max(1, problems // len(names))):
+                        outcomes |= self._solve(drawn, table, A)
+                del A  # so that it is freed before the next block is sent
+
+    @property
+    def _room_for_matrices(self) -> int:
+        return self._matrix_room or int(_MATRICES * self.budget)
+
+    @property
+    def _to_solve(self) -> int:
+        return self.budget if self._matrix_room else int((1 - _SIGNALS) * self.budget)
+
+    def _block(self, drawn: Drawn, names: tuple[MatrixName, ...], size: int) -> Dense:
+        key = (drawn.unit.m, names, drawn.unit.raw)
+        if key in self._blocks:
+            self._blocks.move_to_end(key)
+            return self._blocks[key][0]
+        # On an accelerator the solver plans with all the rest of the budget, so one block stays.
+        while self._blocks and (
+            len(self._blocks) >= (1 if self.accelerator else _KEPT_BLOCKS)
+            or size + sum(used for _, used in self._blocks.values()) > self._room_for_matrices
+        ):
+            self._blocks.popitem(last=False)
+        block = Dense(drawn.matrices(names, self.device))
+        if drawn.unit.design.matrices == "shared":
+            self._blocks[key] = block, size
+        return block
+
+    def _solve(self, drawn: Drawn, table: JobTable, A: Dense) -> dict[Job, Outcome]:
+        unit, cells = drawn.unit, [job for row in table for job in row]
+        truth, y = drawn.problems(table, A.matrix)
+        contender = unit.contenders[unit.jobs[0].algorithm]
+        if not contender.batched:
+            return {
+                job: outcomes_of(
+                    contender.solve_one(A.matrix[t, 0].clone(), y[t, i].clone(), job.k), truth[t, i]
+                )[0]
+                for t, row in enumerate(table)
+                for i, job in enumerate(row)
+                if job is not None
+            }
+        usual = {name: each.steps for name, each in unit.contenders.items()}
+        steps = {
+            name: np.reshape(
+                [_step(job, name, usual[job.algorithm]) if job else 1 for job in cells], y.shape[:2]
+            )
+            for name in (("alpha", "beta") if unit.jobs[0].alpha is not None else contender.steps)
+        }
+        k = np.reshape([job.k if job else 0 for job in cells], y.shape[:2])
+        matrices = A if unit.design.matrices == "shared" else A.matrix  # which keeps nothing
+        result = contender.generalized().solve_batch(
+            matrices, y, k, truth, memory_budget=self._to_solve, **steps
+        )
+        pairs = zip(cells, outcomes_of(result, truth), strict=True)
+        return {job: outcome for job, outcome in pairs if job is not None}
+
+
+def _step(job: Job, name: str, usual: dict[str, float]) -> float:
+    own = getattr(job, name)
+    return usual[name] if own is None else own
+
+
+def _tables(
+    jobs: list[Job], names: tuple[MatrixName, ...], design: Design, most: int
+) -> list[JobTable]:
+    """Jobs laid out with one row for each matrix, in tables of at most `most` columns."""
+    rows: dict[MatrixName, list[Job | None]] = {name: [] for name in names}
+    for job in jobs:
+        rows[design.matrix_of(job.k, job.trial)].append(job)
+    width = max(map(len, rows.values()))
+    padded = [row + [None] * (width - len(row)) for row in rows.values()]
+    step = -(-width // -(-width // most))
+    return [[row[first : first + step] for row in padded] for first in range(0, width, step)]
