@@ -134,11 +134,11 @@ def test_a_kept_operator_holds_one_preparation_whatever_the_budget():
 
 
 @pytest.mark.parametrize(("name", "k"), [("sp", 10), ("cosamp", 7), ("htp", 5)])
-def test_singular_fits_make_a_chunk_repeat_one_iteration_at_most(name, k):
+def test_singular_fits_make_a_chunk_repeat_only_one_iteration(name, k):
     A, _, y = draw(20, 40, 40, batch=(50,))
     shown = []
     with accelerator_path():
         getattr(hb, name)(
             np.hstack([A, A]), y, k, normalize=False, callback=lambda p: shown.append(p.iteration)
         )
-    assert len(shown) - len(set(shown)) == (name == "htp")
+    assert len(shown) - len(set(shown)) == 1

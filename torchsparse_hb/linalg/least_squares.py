@@ -128,7 +128,7 @@ def _cg(part: Subproblem, system: System) -> Fit:
         functools.partial(sum_rows, gram.flatten(0, 1), rows),
         b,
         tol=4 * system.eps,
-        max_steps=system.policy.cg_steps(len(b), part.y.shape[1], part.support.width),
+        max_steps=system.policy.cg_steps(len(b), part.y.shape[1], part.support.width) or 1,
         check_every=2,
     )
     well_conditioned = converged & (stretch < 4)
