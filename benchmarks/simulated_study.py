@@ -19,9 +19,10 @@ import torch
 from scipy.special import expit
 
 from torchsparse_hb import studies
+from torchsparse_hb.linalg.model import SparsityModel
 from torchsparse_hb.linalg.policy import Policy, accelerator_path, fit_flops
 from torchsparse_hb.operators import Dense
-from torchsparse_hb.solvers import heavy_ball, merging
+from torchsparse_hb.solvers.algorithms import heavy_ball, merging
 from torchsparse_hb.solvers.arguments import Problems
 from torchsparse_hb.solvers.chunks import Planner
 from torchsparse_hb.studies import protocols
@@ -99,7 +100,7 @@ def prices(name: str, refinements: int) -> Prices:
         with (
             mock.patch.object(Policy, "tiles", cut),
             mock.patch.object(Policy, "looks_at_fit", lambda *_: True),
-            mock.patch.object(Policy, "blind_refinements", lambda *_: refinements),
+            mock.patch.object(Policy, "refinements", lambda *_: refinements),
             LaunchCount() as log,
         ):
             Contender(name, options).solve_batch(A, y, np.arange(12) % 2 + 4, truth)
@@ -134,7 +135,7 @@ class Ledger:
             for times in _FITS[name]:
                 sizes = np.sort(np.minimum(times * k[steps >= end], n))[::-1]
                 tiles = policy.tiles(sizes, m, gathers_columns=False)
-                refinements = [policy.blind_refinements(m, sizes[t.start]) for t in tiles]
+                refinements = [policy.refinements(m, sizes[t.start]) for t in tiles]
                 operations += sum(prices(name, count).tile for count in refinements)
                 if (abs(sizes / m - 1) < 0.05).any():  # some will need double precision
                     operations += 2 * price.tile
@@ -156,7 +157,9 @@ def simulate(card_bytes: int, **settings: Any) -> dict[str, Any]:
             k = np.array([job.k if job else 0 for job in cells])
             steps = np.array([outcomes[job].iterations if job else 0 for job in cells])
             y = torch.empty(len(k), m, device="meta")
-            problems = Problems(A, True, (len(table), len(table[0])), y, k, (), ())
+            problems = Problems(
+                A, np.inf, (len(table), len(table[0])), y, k, (), (), SparsityModel(n), (n,)
+            )
             budgeted = Policy(True, self._to_solve, torch.float32)
             planner = Planner(problems, _ALGORITHMS[name], budgeted, normalize=False)
             ledger.calls += 1

@@ -1,9 +1,9 @@
 import numpy as np
 import torch
 
-from torchsparse_hb.solvers.api import SOLVERS
+from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
 
-ALL = [name for name in SOLVERS if name != "recover"]
+ALL = [name for name in SOLVERS if name not in FINDS_K]
 PURSUITS = ["hbhtp", "htp", "omp", "sp", "cosamp"]
 LITERAL = {"tol": 0.0, "keep": "last", "normalize": False}
 

@@ -4,10 +4,12 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import nn, operators, theory
+from . import nn, operators, solvers, theory
 from ._version import __version__
-from .solvers.api import cgiht, cosamp, hbht, hbhtp, htp, iht, niht, omp, sp
-from .solvers.recover import recover
+from .solvers.algorithms import *  # noqa: F403
+from .solvers.api import SOLVERS as _SOLVERS
+from .solvers.path import Path
+from .solvers.recover import recover as recover
 from .solvers.result import NumericalWarning, Progress, Result, Status
 
 if TYPE_CHECKING:
@@ -15,26 +17,19 @@ if TYPE_CHECKING:
 
 __all__ = [
     "NumericalWarning",
+    "Path",
     "Progress",
     "Result",
     "Status",
     "__version__",
-    "cgiht",
-    "cosamp",
-    "hbht",
-    "hbhtp",
-    "htp",
-    "iht",
-    "niht",
     "nn",
-    "omp",
     "operators",
     "plots",
-    "recover",
-    "sp",
+    "solvers",
     "studies",
     "theory",
 ]
+__all__ += list(_SOLVERS)
 
 
 def __getattr__(name: str) -> ModuleType:

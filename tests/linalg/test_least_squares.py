@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from tests.helpers import draw
 from torchsparse_hb.linalg.least_squares import project
-from torchsparse_hb.linalg.matrices import Matrices
+from torchsparse_hb.linalg.matrices import Matrices, Scaling
 from torchsparse_hb.linalg.policy import Policy, Storage
 from torchsparse_hb.linalg.sensing import MatrixSensing
-from torchsparse_hb.linalg.sparse import Sparse, Support, top, union
+from torchsparse_hb.linalg.sparse import Sparse, Support, union
 from torchsparse_hb.linalg.system import System
 
 STORAGES = [Storage(False, False), Storage(True, False), Storage(True, True)]
@@ -18,7 +18,7 @@ STORAGES = [Storage(False, False), Storage(True, False), Storage(True, True)]
 
 def fit_leading_columns(A, y, sizes, dtype, storage, accelerator=False):
     policy = Policy(accelerator, 2**30, dtype)
-    matrices = Matrices.prepare(torch.tensor(A, dtype=dtype)[None], False, storage)
+    matrices = Matrices.prepare(torch.tensor(A, dtype=dtype)[None], Scaling(False), storage)
     system = System.of(MatrixSensing(matrices, policy), torch.tensor(y, dtype=dtype), policy)
     system.notes.deferring = False
     columns = torch.arange(max(sizes)).repeat(len(y), 1)
@@ -56,18 +56,11 @@ def test_refinement_keeps_single_precision_accurate_near_a_square_support(accele
 
 
 @pytest.mark.parametrize("closeness", [1.0, 0.1, 0.01])
-def test_coherent_columns_are_not_left_to_cg(closeness):
+def test_coherent_columns_keep_their_accuracy(closeness):
     A, x, _ = draw(300, 60, 60, batch=(100,))
     A[:, 1] = A[:, 0] + closeness * A[:, 1]
     found = fit_leading_columns(A, x @ A.T, [60] * 100, torch.float32, STORAGES[2])
     assert_equals_gelsd(found, A, x @ A.T, [60] * 100, 2e-5)
-
-
-@given(n=st.sampled_from([256, 300, 509, 1024]), k=st.integers(1, 60), seed=st.integers(0, 99))
-def test_screened_top_k_equals_a_sort(n, k, seed):
-    scores = np.random.default_rng(seed).random((300, n))
-    found = top(torch.tensor(scores), k, Policy(False, 2**30, torch.float64), ordered=True)
-    np.testing.assert_array_equal(found, np.argsort(-scores)[:, :k])
 
 
 @given(*[st.lists(st.integers(0, 9), unique=True, min_size=2)] * 2)
@@ -77,24 +70,3 @@ def test_union_equals_the_set_union(first, second):
 
     merged = union(all_but_last(first), all_but_last(second), 10)
     assert sorted(merged.columns[merged.valid].tolist()) == sorted({*first[:-1], *second[:-1]})
-
-
-@pytest.mark.parametrize("defect", ["none", "duplicate", "ill-conditioned"])
-def test_complement_route_on_narrow_square_and_wide_supports(defect, monkeypatch):
-    monkeypatch.setattr(Policy, "uses_complement", lambda *_: True)
-    A, _, y = draw(50, 64, 64, batch=(5,))
-    if defect == "duplicate":
-        A[:, 4] = A[:, 2]
-    elif defect == "ill-conditioned":
-        A[:, 4] = A[:, 2] + 1e-4 * A[:, 4]
-    A, sizes = A.astype(np.float32).astype(float), [35, 49, 50, 51, 63]
-    found = fit_leading_columns(A, y, sizes, torch.float32, Storage(True, True, True))
-    assert_equals_gelsd(found, A, y, sizes, 1e-4)
-
-
-@pytest.mark.parametrize("size", [520, 900, 1030])
-def test_large_blocks_by_every_route_that_the_policy_picks(size):
-    A, _, y = draw(1000, 1100, 1100, batch=(1,))
-    for storage in (Storage(True, True, True), Storage(False, False)):
-        found = fit_leading_columns(A, y, [size], torch.float32, storage)
-        assert_equals_gelsd(found, A, y, [size], 1e-4)

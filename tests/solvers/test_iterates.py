@@ -92,7 +92,7 @@ def test_alpha_and_beta_per_problem(name, device):
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("matrices", [(), (6, 1), (6, 100)])
 def test_single_precision_fast_paths_follow_the_definition(name, matrices):
-    """Large enough for the Gram matrix, screened top-k and CG."""
+    """Large enough for the Gram matrix, and for several chunks."""
     A, _, y = draw(200, 256, 24, batch=(6, 100), matrices=matrices, noise=0.01)
     found = getattr(hb, name)(*on("cpu", A, y, dtype=torch.float32), 24, max_iter=3, **LITERAL)
     for place in [(0, 0), (2, 50), (5, 99)]:

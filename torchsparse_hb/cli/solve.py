@@ -16,7 +16,7 @@ from ..io.arrays import OUTPUT_SUFFIXES, read_array, write_array
 from ..io.delimited import TextHints
 from ..io.tables import Table
 from ..operators import as_operator
-from ..solvers.api import SOLVERS
+from ..solvers.api import FINDS_K, SOLVERS
 from ..solvers.result import NumericalWarning, Result, Status
 from .studies import DEVICE_HELP
 
@@ -35,7 +35,7 @@ def add_command(commands: Any) -> None:
     add = parser.add_argument
     add("--matrix", type=Path, required=True, metavar="FILE", help="A, of size m x n")
     add("--measurements", type=Path, required=True, metavar="FILE", help="y: one vector or several")
-    add("-k", type=int, help="number of nonzeros; recover finds it if it is left out")
+    add("-k", type=int, help="number of nonzeros; recover and stepwise can find it")
     add("--out", type=Path, metavar="FILE", help="x, as .npy, .mat or .csv (default: print it)")
     add("--algorithm", choices=tuple(SOLVERS), default="recover", help="default recover")
     add("--noise-level", type=float, metavar="SIGMA", help="per measurement, if known (recover)")
@@ -52,8 +52,10 @@ def add_command(commands: Any) -> None:
 def _run(arguments: dict[str, Any]) -> int:
     device, out = resolve_device(arguments["device"]), arguments["out"]
     options = {} if arguments["noise_level"] is None else {"noise_level": arguments["noise_level"]}
-    if arguments["algorithm"] != "recover" and (options or arguments["k"] is None):
-        raise ValueError(f"{arguments['algorithm']} needs -k, and takes no --noise-level")
+    if arguments["algorithm"] not in FINDS_K and arguments["k"] is None:
+        raise ValueError(f"{arguments['algorithm']} needs -k; recover and stepwise find it")
+    if arguments["algorithm"] != "recover" and options:
+        raise ValueError(f"{arguments['algorithm']} takes no --noise-level; recover does")
     if out is not None:
         _check_output(out, [arguments["matrix"], arguments["measurements"]])
     A = _read(arguments, "matrix", "A", None)

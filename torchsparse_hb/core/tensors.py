@@ -111,8 +111,8 @@ def outside_autograd(make: Callable[[], T]) -> T:
         return make()
 
 
-def large_empty(like: Tensor, *shape: int) -> Tensor:
-    """`like.new_empty`, but on huge pages where NumPy can get them: they fault in much faster."""
+def large_zeros(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_zeros`, but from NumPy where large: its huge pages fault in much faster."""
     if like.device.type != "cpu" or math.prod(shape) < 2**20:
-        return like.new_empty(shape)
-    return torch.from_numpy(np.empty(shape, dtype=str(like.dtype).removeprefix("torch.")))
+        return like.new_zeros(shape)
+    return torch.from_numpy(np.zeros(shape, dtype=str(like.dtype).removeprefix("torch.")))

@@ -1,7 +1,6 @@
 """Batched conjugate gradients. Each problem freezes when it is done, so none affects another."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,31 +20,22 @@ def most_steps(unknowns: int) -> int:
     return min(10 * unknowns + 20, 2000)
 
 
-class Solution(NamedTuple):
-    x: Tensor
-    converged: Tensor
-    stretch: Tensor  # the longest step over the first, which exposes a small eigenvalue
-
-
-def conjugate_gradient(
-    apply: Map, b: Tensor, tol: float, max_steps: int, check_every: int = 1
-) -> Solution:
+def conjugate_gradient(apply: Map, b: Tensor, tol: float, max_steps: int) -> Tensor:
     """Solve apply(x) = b for a positive definite map, to a relative residual of `tol`."""
     x, residual, direction = torch.zeros_like(b), b.clone(), b
     size = dot(b, b)
-    goal, steps = size * tol**2, []
-    for count in range(max_steps):
+    goal = size * tol**2
+    for _ in range(max_steps):
         done = ~(size > goal)
-        if count and count % check_every == 0 and done.all():
+        if done.all():
             break
         image = apply(direction)
-        steps.append((size / dot(direction, image)).masked_fill_(done, 0))
-        x.addcmul_(steps[-1], direction)
-        residual.addcmul_(steps[-1], image, value=-1)
+        step = (size / dot(direction, image)).masked_fill_(done, 0)
+        x.addcmul_(step, direction)
+        residual.addcmul_(step, image, value=-1)
         previous, size = size, dot(residual, residual)
         direction = torch.addcmul(residual, (size / previous).masked_fill_(done, 0), direction)
-    stretch = (torch.cat(steps, -1) / steps[0]).amax(-1).nan_to_num(1)
-    return Solution(x, (size <= goal)[..., 0], stretch)
+    return x
 
 
 def least_squares_cg(

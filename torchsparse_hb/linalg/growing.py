@@ -13,44 +13,44 @@ from .system import Iterate, System
 
 
 class GrowingFactor(NamedTuple):
-    """The rows of W, where W^H W is the inverse of the Gram block. None without stored columns."""
+    """The rows of W, where W^H W is the inverse of the Gram block. None if fits are made anew."""
 
     rows: Tensor | None  # (B, k, k), filled as the support grows
     pivot: Tensor  # the smallest relative pivot so far
 
     @classmethod
     def empty(cls, system: System, k: int) -> "GrowingFactor":
-        y = system.y
+        y, model = system.y, system.model
         stored = isinstance(system.sensing, MatrixSensing)
-        return cls(y.new_zeros(len(y), k, k) if stored else None, y.real.new_ones(len(y)))
+        updates = stored and model.groups is None and not model.nonnegative
+        return cls(y.new_zeros(len(y), k, k) if updates else None, y.real.new_ones(len(y)))
 
 
 def extend(
-    system: System, factor: GrowingFactor, current: Iterate, column: Tensor, slope: Tensor
+    system: System, factor: GrowingFactor, current: Iterate, units: Tensor, gradient: Tensor
 ) -> tuple[GrowingFactor, Iterate]:
-    """Add `column` (B, 1), whose product with the residual is `slope`, to the fit `current`."""
-    sensing, size = system.sensing, current.x.support.width
-    support = Support(torch.cat([current.x.support.columns, column], 1))
+    """The fit on `units`, given the fit `current` on all but the last and its `gradient`."""
+    sensing, size = system.sensing, units.shape[1] - 1
+    support = system.model.entries_of(Support(units))
     if factor.rows is None or not isinstance(sensing, MatrixSensing):
         return factor, project(system, support, current.x)
 
-    def times_inverse(b: Tensor, rows: Tensor) -> Tensor:
-        return ((b[:, None, :] @ rows.mH) @ rows)[:, 0]
-
-    products = sensing.gram_entries(column, support.columns)[:, 0]
-    cross, length = products[:, :size], products[:, size:].real
-    overlap = times_inverse(cross, factor.rows[:, :size, :size])
-    remainder = length - dot(overlap, cross)  # squared length of the part that is new
-    direction = torch.cat([-overlap, torch.ones_like(slope)], 1)
+    products = sensing.gram_entries(units[:, size:], units)
+    cross, length = products[:, :, :size], products[:, 0, size:].real
+    overlap = (cross @ factor.rows[:, :size, :size].mH @ factor.rows[:, :size, :size])[:, 0]
+    remainder = length - dot(overlap, cross[:, 0])  # squared length of the part that is new
+    direction = torch.cat([-overlap, torch.ones_like(products[:, 0, size:])], 1)
     factor.rows[:, size, : size + 1] = direction * remainder.rsqrt()
     pivot = torch.minimum(factor.pivot, (remainder / length)[:, 0])
-    values = direction * (slope / remainder)
-    values[:, :size] += current.x.values
+    slopes = gradient.gather(1, support.columns[:, -system.model.channels :])
+    values = (direction[:, :, None] * (slopes / remainder)[:, None]).flatten(1)
+    values[:, : current.x.support.width] += current.x.values
     fit = system.at(Sparse(support, values))
 
     if system.policy.accelerator or not float(pivot.min()) > SOUND_PIVOT:
-        rows = factor.rows[:, : size + 1, : size + 1]
-        values = values + times_inverse(support.pick(system.gradient(fit)), rows)
+        rows, slopes = factor.rows[:, : size + 1, : size + 1], support.pick(system.gradient(fit))
+        by_channel = slopes.unflatten(1, (size + 1, -1)).mT
+        values = values + (by_channel @ rows.mH @ rows).mT.flatten(1)
         fit = system.at(Sparse(support, values))
         trusted = pivot > least_pivot(system.eps) ** 0.75
         if system.notes.must_mend(trusted):

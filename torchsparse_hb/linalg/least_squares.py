@@ -1,11 +1,9 @@
-"""Least squares on a support, by the cheapest method that can vouch for its answer.
+"""Least squares on a support.
 
 Each method returns values, their residual and which problems it trusts. The others move on down:
-CG on Gram blocks or the complement route, Cholesky with refinement, Cholesky in double precision,
-the SVD.
+Cholesky with refinement, the same in double precision, the SVD.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,16 +14,15 @@ from torch import Tensor
 
 from ..core.devices import with_double_precision
 from ..core.tensors import norm
-from .cg import conjugate_gradient, least_squares_cg
-from .complement import fit_by_complement
-from .sensing import MatrixSensing, sum_rows
+from .cg import least_squares_cg
+from .nonnegative import fit_nonnegative
+from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
 from .subproblem import Gathered, InPlace, Subproblem, factor, masked_atoms
 from .system import Iterate, System
 
 # Below this relative pivot, the normal equations lose enough digits to be worth refining.
 SOUND_PIVOT = 0.5
-_MOST_REFINEMENTS = 4
 
 
 def least_pivot(eps: float) -> float:
@@ -34,41 +31,34 @@ def least_pivot(eps: float) -> float:
 
 
 class Fit(NamedTuple):
-    values: Tensor
-    residual: Tensor
+    values: Tensor  # (B, L, width)
+    residual: Tensor  # (B, L, m)
     trusted: Tensor
 
 
-Method = Callable[[Subproblem, System], Fit]
-
-
 class _Rung(NamedTuple):
-    method: Method
-    copies: int = 1  # its memory over that of a plain Cholesky fit
-    gathers_columns: bool = False
+    method: Callable[[Subproblem, System], Fit]
+    copies: int = 1  # its memory over that of the first; those after the first work in double
 
 
 def project(system: System, support: Support, near: Sparse) -> Iterate:
-    """The minimum-norm minimiser of ||y - A x|| on `support`. `near` may serve as a first guess."""
-    sensing = system.sensing
-    if not isinstance(sensing, MatrixSensing):
-        return _project_matrix_free(system, support, near)
-    matrices, policy, (count, m) = sensing.matrices, system.policy, system.y.shape
-    if system.notes.deferring and policy.looks_at_fit(count, m, support.width):
+    """The best fit on `support` that the system's model allows. `near` may serve as a guess."""
+    if system.model.nonnegative:
+        return fit_nonnegative(system, support, near, least_squares)
+    return least_squares(system, support, near)
+
+
+def least_squares(system: System, support: Support, near: Sparse) -> Iterate:
+    """The minimum-norm minimiser of ||y - A x|| on `support`."""
+    if not isinstance(system.sensing, MatrixSensing):
+        return _matrix_free(system, support, near)
+    columns, m = system.model.in_one_channel(support), system.sensing.shape[0]
+    if system.notes.deferring and system.policy.looks_at_fit(len(system.y), m, columns.width):
         system.notes.deferring = False
-    ladder = [_Rung(_cholesky), _Rung(_double_cholesky, 3, True), _Rung(_svd, 6, True)]
-    if matrices.invertible and policy.uses_complement(m, system.n, support.width):
-        ladder.insert(0, _Rung(_complement))
-    elif matrices.balanced and system.notes.cg_helps and policy.cg_steps(count, m, support.width):
-        ladder.insert(0, _Rung(_cg))
-    order = None
-    if policy.sorts_support(m, support.width, matrices.gram is None):
-        order = torch.where(support.mask(), support.columns, system.n).argsort(1)
-    ordered = support if order is None else Support(support.columns.gather(1, order), support.valid)
-    values, residual = _first_trusted(system, ordered, ladder)
-    if order is not None:
-        values = torch.empty_like(values).scatter_(1, order, values)
-    return Iterate(Sparse(support, values), residual)
+    values, residual = _first_trusted(
+        system, columns, [_Rung(_cholesky), _Rung(_cholesky, 3), _Rung(_svd, 6)]
+    )
+    return Iterate(Sparse(support, values.mT.flatten(1)), residual.flatten(1))
 
 
 def _first_trusted(
@@ -86,20 +76,18 @@ def _first_trusted(
 def _in_tiles(rung: _Rung, system: System, support: Support) -> Fit:
     """Fit supports of like size together, each tile cut to its own width."""
     assert isinstance(system.sensing, MatrixSensing)
-    (count, m), valid = system.y.shape, support.valid
-    measured = valid is not None and not system.notes.deferring
-    sizes = np.full(count, support.width)
-    if valid is not None and measured:
-        sizes = valid.sum(1).cpu().numpy().clip(1)
+    sizes = np.full(len(system.y), support.width)
+    if support.valid is not None and not system.notes.deferring:
+        sizes = support.valid.sum(1).cpu().numpy().clip(1)
     order = np.argsort(-sizes, kind="stable")
-    gathers = rung.gathers_columns or system.sensing.matrices.gram is None
-    tiles = system.policy.tiles(sizes[order], m, gathers, rung.copies)
+    gathers = rung.copies > 1 or system.sensing.matrices.gram is None
+    tiles = system.policy.tiles(sizes[order], system.sensing.shape[0], gathers, rung.copies)
 
     def fit(part: System, columns: Support, width: int) -> Fit:
-        if width < support.width:
-            columns = columns.cropped(width)
-        values, residual, trusted = rung.method(_restrict(part, columns), part)
-        return Fit(_widened(values, support.width), residual, trusted)
+        if width == support.width:
+            return _fit_tile(rung, part, columns)
+        values, residual, trusted = _fit_tile(rung, part, columns.cropped(width))
+        return Fit(F.pad(values, (0, support.width - width)), residual, trusted)
 
     if len(tiles) == 1:
         return fit(system, support, int(sizes.max()))
@@ -109,113 +97,61 @@ def _in_tiles(rung: _Rung, system: System, support: Support) -> Fit:
     return take(Fit(*(torch.cat(parts) for parts in zip(*fits, strict=True))), back)
 
 
-def _widened(values: Tensor, width: int) -> Tensor:
-    return values if values.shape[1] == width else F.pad(values, (0, width - values.shape[1]))
-
-
-def _restrict(system: System, support: Support) -> Subproblem:
-    sensing = system.sensing
+def _fit_tile(rung: _Rung, system: System, support: Support) -> Fit:
+    sensing, y = system.sensing, system.by_channel(system.y)
     assert isinstance(sensing, MatrixSensing)
-    if sensing.matrices.gram is None:
-        return Gathered(masked_atoms(sensing, support), system.y, support)
-    return InPlace(sensing, system.y, system.correlation, support)
-
-
-def _cg(part: Subproblem, system: System) -> Fit:
-    gram, b = part.gram(), part.right_hand_side()
-    rows = torch.arange(b.numel(), device=b.device, dtype=torch.int32).view(b.shape)
-    values, converged, stretch = conjugate_gradient(
-        functools.partial(sum_rows, gram.flatten(0, 1), rows),
-        b,
-        tol=4 * system.eps,
-        max_steps=system.policy.cg_steps(len(b), part.y.shape[1], part.support.width) or 1,
-        check_every=2,
-    )
-    well_conditioned = converged & (stretch < 4)
-    system.notes.cg_helps = 2 * int(well_conditioned.sum()) >= len(b)
-    residual = part.residual(values)
-    # An eigenvalue too small for CG to notice leaves a residual that is small but not rounding.
-    left = norm(residual) / norm(part.y)
-    suspect = (left > 32 * system.eps) & (left < system.eps**0.5)
-    return Fit(values, residual, well_conditioned & ~suspect)
-
-
-def _complement(part: Subproblem, system: System) -> Fit:
-    sensing, y = system.sensing, part.y
-    assert isinstance(sensing, MatrixSensing)
-    owner = y.new_zeros(len(y), dtype=torch.int64) if sensing.owner is None else sensing.owner
-    values, trusted = (
-        y.new_empty(len(y), part.support.width),
-        torch.empty_like(owner, dtype=torch.bool),
-    )
-    for matrix in owner.unique().tolist():
-        rows = (owner == matrix).nonzero()[:, 0]
-        inverse = sensing.matrices.ridge_inverse(matrix)
-        values[rows], trusted[rows] = fit_by_complement(inverse, y[rows], take(part.support, rows))
-    return Fit(values, part.residual(values), trusted)
+    if rung.copies == 1 and sensing.matrices.gram is not None and support.width <= y.shape[2]:
+        correlation = system.by_channel(system.correlation)
+        return rung.method(InPlace(sensing, support, y, correlation), system)
+    part = Gathered(masked_atoms(sensing, support), y)
+    if rung.copies == 1:
+        return rung.method(part, system)
+    device, double = with_double_precision(y.device), torch.promote_types(y.dtype, torch.float64)
+    precise = Gathered(part.atoms.to(device).to(double), y.to(device).to(double))
+    values, _, trusted = rung.method(precise, system)
+    values = values.to(y.dtype).to(y.device)
+    return Fit(values, part.residual(values), trusted.to(y.device))
 
 
 def _cholesky(part: Subproblem, system: System) -> Fit:
     """Solve with A^H A, or for a wide support with A A^H, which gives the minimum norm."""
-    wide = part.support.width > part.y.shape[1]
-    solve, pivot = factor(part.row_gram() if wide else part.gram())
+    m = part.y.shape[2]
+    atoms = part.atoms if isinstance(part, Gathered) and part.atoms.shape[1] > m else None
+    solve, pivot = factor(part.gram() if atoms is None else atoms.mH.bmm(atoms))
     eps = torch.finfo(pivot.dtype).eps
     trusted = pivot > max(least_pivot(eps), (100 * system.eps) ** 2)
 
     def correction(residual: Tensor) -> Tensor:
-        return part.correlate(solve(residual)) if wide else solve(part.correlate(residual))
+        return solve(part.correlate(residual)) if atoms is None else part.correlate(solve(residual))
 
-    values = correction(part.y) if wide else solve(part.right_hand_side())
+    values = solve(part.right_hand_side()) if atoms is None else correction(part.y)
     residual = part.residual(values)
-    may_look = not system.policy.accelerator
-    if may_look and not wide and float(pivot.min()) > SOUND_PIVOT:
+    if atoms is None and not system.policy.accelerator and float(pivot.min()) > SOUND_PIVOT:
         return Fit(values, residual, trusted)
     # Refining with the true residual wins back the digits that squaring the matrix lost.
-    blind = system.policy.blind_refinements(part.y.shape[1], part.support.width)
-    for _ in range(_MOST_REFINEMENTS if may_look else blind):
+    for _ in range(system.policy.refinements(m, values.shape[2])):
         change = correction(residual)
         values = values + change
         residual = part.residual(values)
-        settled = norm(change) <= eps**0.5 * norm(values)
-        if may_look and (settled | ~trusted).all():
-            break
+    settled = change.norm(dim=(1, 2)) <= eps**0.5 * values.norm(dim=(1, 2))
     return Fit(values, residual, trusted & settled)
 
 
-def _in_double(method: Method) -> Method:
-    def in_double(part: Subproblem, system: System) -> Fit:
-        y = part.y
-        device = with_double_precision(y.device)
-        double = torch.promote_types(y.dtype, torch.float64)
-        columns, valid = part.support
-        support = Support(columns.to(device), None if valid is None else valid.to(device))
-        precise = Gathered(part.atoms().to(device).to(double), y.to(device).to(double), support)
-        values, _, trusted = method(precise, system)
-        values = values.to(y.dtype).to(y.device)
-        return Fit(values, part.residual(values), trusted.to(y.device))
-
-    return in_double
-
-
-_double_cholesky = _in_double(_cholesky)
-
-
-@_in_double
 def _svd(part: Subproblem, system: System) -> Fit:
-    atoms = part.atoms()
-    inverse = torch.linalg.pinv(atoms, rtol=4 * system.eps * max(atoms.shape[1:]) ** 0.5)
-    values = torch.where((atoms != 0).any(2), (part.y[:, None, :] @ inverse)[:, 0], 0)
-    return Fit(values, part.residual(values), values.isfinite().all(1))
+    assert isinstance(part, Gathered)
+    inverse = torch.linalg.pinv(part.atoms, rtol=4 * system.eps * max(part.atoms.shape[1:]) ** 0.5)
+    values = torch.where((part.atoms != 0).any(2)[:, None], part.y @ inverse, 0)
+    return Fit(values, part.residual(values), values.isfinite().flatten(1).all(1))
 
 
-def _project_matrix_free(system: System, support: Support, near: Sparse) -> Iterate:
-    sensing, m = system.sensing, system.y.shape[1]
+def _matrix_free(system: System, support: Support, near: Sparse) -> Iterate:
+    m = system.y.shape[1]
     guess = support.pick(near.dense(system.n))
     if support.width > m:  # only a start at zero leads to the minimum norm
         guess = torch.where(support.mask()[:, m : m + 1], 0, guess)
     values = least_squares_cg(
-        lambda values: sensing.synthesize(Sparse(support, values)),
-        lambda residual: support.pick(sensing.correlate(residual)),
+        lambda values: system.apply(Sparse(support, values).dense(system.n)),
+        lambda residual: support.pick(system.correlate(residual)),
         guess,
         system.at(Sparse(support, guess)).residual,
         4 * system.eps * norm(support.pick(system.correlation), keepdim=True),

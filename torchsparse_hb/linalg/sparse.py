@@ -8,7 +8,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tensors import squared_magnitude
-from .policy import Policy
 
 T = TypeVar("T")
 
@@ -102,44 +101,33 @@ def magnitude(x: Tensor) -> Tensor:
     return squared_magnitude(x.detach()) if x.is_complex() else x.detach().abs()
 
 
-def largest(scores: Tensor, k: Count, policy: Policy) -> Support:
+# Solvers written for earlier releases pass `policy` to the next four functions. None needs it.
+
+
+def largest(scores: Tensor, k: Count, policy: object = None, ordered: bool = False) -> Support:
     """The positions of the k highest scores in each row: the paper's L_k."""
-    uniform = k.least == k.most
-    columns = top(scores, k.most, policy, ordered=not uniform)
-    if uniform:
-        return Support(columns)
-    return Support(columns, torch.arange(k.most, device=scores.device) < k.each[:, None])
+    if k.least == k.most:
+        return Support(top(scores, k.most, ordered=ordered))
+    valid = torch.arange(k.most, device=scores.device) < k.each[:, None]
+    return Support(top(scores, k.most, ordered=True), valid)
 
 
-def top(scores: Tensor, k: int, policy: Policy, ordered: bool = False) -> Tensor:
-    count, n = scores.shape
-    size = policy.top_k_group(count, n, k)
-    if size == 1:
-        return _top(scores, k, ordered)
-    # The k highest scores lie in the k groups with the highest maxima. Maxima are vectorised and
-    # topk is not, so two short selections beat one long one.
-    groups = _top(scores.view(count, size, -1).amax(1), k, False)
-    offsets = torch.arange(0, n, n // size, device=scores.device)[:, None]
-    candidates = (groups[:, None, :] + offsets).view(count, -1)
-    return candidates.gather(1, _top(scores.gather(1, candidates), k, ordered))
-
-
-def _top(scores: Tensor, k: int, ordered: bool) -> Tensor:
+def top(scores: Tensor, k: int, policy: object = None, ordered: bool = False) -> Tensor:
     return scores.argmax(1, keepdim=True) if k == 1 else scores.topk(k, sorted=ordered).indices
 
 
-def hard_threshold(x: Tensor, k: Count, policy: Policy) -> Sparse:
+def hard_threshold(x: Tensor, k: Count, policy: object = None) -> Sparse:
     """The paper's H_k: keep the k entries of largest magnitude."""
-    support = largest(magnitude(x), k, policy)
+    support = largest(magnitude(x), k)
     return Sparse(support, support.pick(x))
 
 
-def prune(x: Sparse, k: Count, policy: Policy) -> Sparse:
+def prune(x: Sparse, k: Count, policy: object = None) -> Sparse:
     """H_k of vectors that are already sparse, with at least k valid slots each."""
     scores = magnitude(x.values)
     if x.support.valid is not None:
         scores = torch.where(x.support.valid, scores, -1)
-    slots = largest(scores, k, policy)
+    slots = largest(scores, k)
     return Sparse(
         Support(x.support.columns.gather(1, slots.columns), slots.valid), slots.pick(x.values)
     )
@@ -151,20 +139,16 @@ def union(first: Support, second: Support, n: int) -> Support:
     in_first = first.columns.new_zeros(len(first.columns), n, dtype=torch.int8)
     in_first.scatter_add_(1, first.columns, first.mask().to(torch.int8))
     wanted = torch.cat([first.mask(), second.mask() & (second.pick(in_first) == 0)], 1)
-    width = min(first.width + second.width, n)
+    columns = torch.cat([first.columns, second.columns], 1)
+    return packed(columns, wanted, min(first.width + second.width, n))
+
+
+def packed(columns: Tensor, wanted: Tensor, width: int) -> Support:
+    """The `wanted` columns, at most `width` in a row, moved in order to the leading slots."""
     place = wanted.cumsum(1)
     # Unwanted slots all land in column 0, which is then cut off.
-    packed = place.new_zeros(len(place), width + 1)
-    packed.scatter_(1, place * wanted, torch.cat([first.columns, second.columns], 1))
-    return Support(packed[:, 1:], torch.arange(width, device=place.device) < place[:, -1:])
-
-
-def complement(support: Support, n: int) -> Support:
-    """The columns that each support leaves out, in increasing order; at least one slot wide."""
-    absent = Sparse(support, support.mask().to(torch.int8)).dense(n) == 0
-    columns = absent.to(torch.int8).argsort(dim=1, descending=True, stable=True)
-    rest = Support(columns, absent.gather(1, columns)).cropped(max(1, int(absent.sum(1).max())))
-    return Support(rest.columns) if rest.mask().all() else rest
+    slots = place.new_zeros(len(place), width + 1).scatter_(1, place * wanted, columns)
+    return Support(slots[:, 1:], torch.arange(width, device=place.device) < place[:, -1:])
 
 
 def fingerprint(support: Support, n: int) -> Tensor:

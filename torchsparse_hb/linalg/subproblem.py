@@ -1,84 +1,69 @@
 """A restricted to a support: the small least-squares problems that a pursuit solves."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .matrices import hermitian_product
 from .sensing import MatrixSensing
-from .sparse import Sparse, Support
+from .sparse import Support
 
 
-class Subproblem(ABC):
-    """min ||y - v @ atoms|| over v, where unused slots are zero atoms."""
+@dataclass(frozen=True)
+class Gathered:
+    """min ||y - v @ atoms|| over v (B, L, width), with the chosen columns copied out."""
 
-    y: Tensor
-    support: Support
-
-    @abstractmethod
-    def atoms(self) -> Tensor: ...
+    atoms: Tensor  # (B, width, m), zero in unused slots
+    y: Tensor  # (B, L, m)
 
     def residual(self, values: Tensor) -> Tensor:
-        return self.y - (values[:, None, :] @ self.atoms())[:, 0]
+        return self.y.baddbmm(values, self.atoms, alpha=-1)
 
     def correlate(self, residual: Tensor) -> Tensor:
-        return (residual[:, None, :] @ self.atoms().mH)[:, 0]
+        return residual.bmm(self.atoms.mH)
 
     def right_hand_side(self) -> Tensor:
         return self.correlate(self.y)
 
     def gram(self) -> Tensor:
-        return hermitian_product(self.atoms())
-
-    def row_gram(self) -> Tensor:
-        return hermitian_product(self.atoms().mH)
+        return self.atoms.bmm(self.atoms.mH)
 
 
-class Gathered(Subproblem):
-    """The chosen columns, copied out."""
+@dataclass(frozen=True)
+class InPlace:
+    """The same, with the columns left where they are and their Gram matrix at hand."""
 
-    def __init__(self, atoms: Tensor, y: Tensor, support: Support) -> None:
-        self._atoms, self.y, self.support = atoms, y, support
-
-    def atoms(self) -> Tensor:
-        return self._atoms
-
-
-class InPlace(Subproblem):
-    """The chosen columns left where they are, with inner products read from the Gram matrix."""
-
-    def __init__(
-        self, sensing: MatrixSensing, y: Tensor, correlation: Tensor, support: Support
-    ) -> None:
-        self.y, self.support = y, support
-        self._sensing, self._correlation = sensing, correlation
-
-    def atoms(self) -> Tensor:
-        return masked_atoms(self._sensing, self.support)
+    sensing: MatrixSensing
+    support: Support
+    y: Tensor
+    correlation: Tensor  # (B, L, n)
 
     def residual(self, values: Tensor) -> Tensor:
-        return self.y - self._sensing.synthesize(Sparse(self.support, values))
+        x = torch.zeros_like(self.correlation).scatter_add_(2, self._columns(), values)
+        return self.y - self.sensing.apply(x)
 
     def correlate(self, residual: Tensor) -> Tensor:
-        return self.support.pick(self._sensing.correlate(residual))
+        return self._pick(self.sensing.correlate(residual))
 
     def right_hand_side(self) -> Tensor:
-        return self.support.pick(self._correlation)
+        return self._pick(self.correlation)
 
     def gram(self) -> Tensor:
-        columns = self.support.columns
-        return masked_block(self._sensing.gram_entries(columns, columns), self.support)
+        columns, valid = self.support
+        block = self.sensing.gram_entries(columns, columns)
+        # Problems with a non-finite matrix never get here, so a product is a safe mask.
+        return block if valid is None else block.mul_(valid[:, :, None]).mul_(valid[:, None, :])
+
+    def _columns(self) -> Tensor:
+        return self.support.columns[:, None].expand(-1, self.y.shape[1], -1)
+
+    def _pick(self, dense: Tensor) -> Tensor:
+        picked, valid = dense.gather(2, self._columns()), self.support.valid
+        return picked if valid is None else picked.mul_(valid[:, None])
 
 
-def masked_block(block: Tensor, support: Support) -> Tensor:
-    """Zero the rows and columns of unused slots, in place."""
-    if support.valid is None:
-        return block
-    # Problems with a non-finite matrix never get here, so a product is a safe mask.
-    keep = support.valid.to(block.dtype)
-    return block.mul_(keep[:, :, None]).mul_(keep[:, None, :])
+Subproblem = Gathered | InPlace
 
 
 def factor(gram: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
@@ -87,10 +72,11 @@ def factor(gram: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
     diagonal.masked_fill_(diagonal == 0, 1)  # unused slots and zero columns then get the value 0
     upper, failed = torch.linalg.cholesky_ex(gram.mT, upper=True)
     pivot = (upper.diagonal(dim1=1, dim2=2).real.square() / diagonal.real).amin(1)
+    lower = upper.mH
 
     def solve(b: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(upper.mH, b[:, :, None], upper=False)
-        return torch.linalg.solve_triangular(upper, half, upper=True)[:, :, 0]
+        half = torch.linalg.solve_triangular(lower, b.mT, upper=False)
+        return torch.linalg.solve_triangular(upper, half, upper=True).mT
 
     return solve, pivot.masked_fill_(failed != 0, 0)
 

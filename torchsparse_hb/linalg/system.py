@@ -1,13 +1,15 @@
 """A chunk of linear systems y = A x, as a solver's step sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .model import SparsityModel
 from .policy import Policy
-from .sensing import MatrixSensing, Sensing
+from .sensing import Sensing
 from .sparse import Sparse, take
 
 
@@ -18,7 +20,7 @@ class Iterate(NamedTuple):
 
 @dataclass
 class Notes:
-    """What the fast paths learn while a chunk runs.
+    """Whether least squares may wait for the device.
 
     With `deferring` on, a least-squares fit that may be wrong is recorded in `doubts` instead of
     being mended, since finding out would stall the device. The driver reads them later. Once off,
@@ -27,7 +29,6 @@ class Notes:
 
     deferring: bool
     doubts: list[Tensor] = field(default_factory=list)
-    cg_helps: bool = True
 
     def must_mend(self, trusted: Tensor) -> bool:
         if self.deferring:
@@ -43,14 +44,20 @@ class System:
     correlation: Tensor  # A^H y
     policy: Policy
     notes: Notes
+    model: SparsityModel
 
     @classmethod
-    def of(cls, sensing: Sensing, y: Tensor, policy: Policy) -> "System":
-        return cls(sensing, y, sensing.correlate(y), policy, Notes(deferring=policy.accelerator))
+    def of(
+        cls, sensing: Sensing, y: Tensor, policy: Policy, model: SparsityModel | None = None
+    ) -> "System":
+        model = model or SparsityModel(sensing.shape[1])
+        system = cls(sensing, y, y, policy, Notes(deferring=policy.accelerator), model)
+        return replace(system, correlation=system.correlate(y))
 
     @property
     def n(self) -> int:
-        return self.sensing.shape[1]
+        """The length of x, all channels together."""
+        return self.model.channels * self.model.n
 
     @property
     def eps(self) -> float:
@@ -58,26 +65,42 @@ class System:
 
     def take(self, rows: Tensor | slice) -> "System":
         y, correlation = take((self.y, self.correlation), rows)
-        return System(self.sensing.take(rows), y, correlation, self.policy, self.notes)
+        return replace(self, sensing=self.sensing.take(rows), y=y, correlation=correlation)
 
     def narrowed(self, rows: Tensor | slice) -> "System":
         """Like `take`, for problems that have much work ahead of them."""
         system = self.take(rows)
         return replace(system, sensing=system.sensing.packed())
 
+    def separated(self) -> "System":
+        """Each channel as a plain problem of its own."""
+        y, correlation = (self.by_channel(t).flatten(0, 1) for t in (self.y, self.correlation))
+        sensing, model = self.sensing.repeated(self.model.channels), SparsityModel(self.model.n)
+        return System(sensing, y, correlation, self.policy, self.notes, model)
+
+    def by_channel(self, flat: Tensor) -> Tensor:
+        return flat.unflatten(1, (self.model.channels, -1))
+
+    def each_channel(self, function: Callable[[Tensor], Tensor], flat: Tensor) -> Tensor:
+        if self.model.channels == 1:
+            return function(flat)
+        return function(self.by_channel(flat)).flatten(1)
+
+    def weights(self, entries: Tensor) -> Tensor | None:
+        """What turns these entries of x into the caller's units."""
+        return self.sensing.weights(entries if self.model.channels == 1 else entries % self.model.n)
+
+    def correlate(self, residual: Tensor) -> Tensor:
+        """A^H r."""
+        return self.each_channel(self.sensing.correlate, residual)
+
+    def apply(self, x: Tensor) -> Tensor:
+        """A x."""
+        return self.each_channel(self.sensing.apply, x)
+
     def at(self, x: Sparse) -> Iterate:
-        return Iterate(x, self.y - self.sensing.synthesize(x) if x.support.width else self.y)
+        return Iterate(x, self.y - self.apply(x.dense(self.n)) if x.support.width else self.y)
 
     def gradient(self, iterate: Iterate) -> Tensor:
         """A^H (y - A x), the direction of steepest descent. Callers must not write to it."""
-        sensing, width = self.sensing, iterate.x.support.width
-        if width == 0:
-            return self.correlation
-        if (
-            isinstance(sensing, MatrixSensing)
-            and sensing.matrices.gram is not None
-            and self.policy.gradient_from_gram(len(self.y), *sensing.shape, width)
-        ):
-            negated = Sparse(iterate.x.support, -iterate.x.values)
-            return sensing.gram_product(negated).add_(self.correlation)
-        return sensing.correlate(iterate.residual)
+        return self.correlate(iterate.residual) if iterate.x.support.width else self.correlation

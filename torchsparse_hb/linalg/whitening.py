@@ -7,9 +7,8 @@ from torch import Tensor
 
 from ..core.devices import with_double_precision
 from ..core.tensors import seeded_normal, squared_magnitude
-from .matrices import Matrices, hermitian_product
+from .matrices import Matrices
 from .sensing import MatrixSensing
-from .sparse import Sparse, Support
 from .system import System
 
 
@@ -27,45 +26,43 @@ class Whitened(NamedTuple):
     @classmethod
     def of(cls, system: System) -> "Whitened":
         sensing, y = system.sensing, system.y
-        m = y.shape[1]
         if isinstance(sensing, MatrixSensing):
             _, to_white, strength = _spectrum(sensing.matrices)
             strength = sensing.of_each_problem(strength).expand(len(y), -1)
-            return cls(sensing.times(y, to_white), strength, torch.ones_like(strength[:, :1]))
-        probes = seeded_normal((4, m), y)
+            white = system.each_channel(lambda v: sensing.times(v, to_white), y)
+            strength = strength.repeat(1, system.model.channels)
+            return cls(white, strength, torch.ones_like(strength[:, :1]))
+        probes = seeded_normal((4, sensing.shape[0]), y)
         spread = sensing.correlate(probes)
         power = squared_magnitude(probes).sum()
         mean = squared_magnitude(spread).sum() / power
-        square = squared_magnitude(sensing.synthesize(_everywhere(spread))).sum() / power
-        return cls(y / mean.sqrt(), mean.expand(len(y), m), (square / mean**2).expand(len(y), 1))
+        square = squared_magnitude(sensing.apply(spread)).sum() / power
+        return cls(y / mean.sqrt(), mean.expand(y.shape), (square / mean**2).expand(len(y), 1))
 
     def forward(self, system: System, x: Tensor) -> Tensor:
         sensing = system.sensing
         if isinstance(sensing, MatrixSensing):
-            return sensing.times(x, _spectrum(sensing.matrices)[0].mT)
-        return sensing.synthesize(_everywhere(x)) / self.strength.sqrt()
+            rows = _spectrum(sensing.matrices)[0]
+            return system.each_channel(lambda v: sensing.times(v, rows.mT), x)
+        return system.apply(x) / self.strength.sqrt()
 
     def adjoint(self, system: System, z: Tensor) -> Tensor:
         sensing = system.sensing
         if isinstance(sensing, MatrixSensing):
-            return sensing.times(z, _spectrum(sensing.matrices)[0].conj())
-        return sensing.correlate(z / self.strength.sqrt())
-
-
-def _everywhere(x: Tensor) -> Sparse:
-    return Sparse(Support(torch.arange(x.shape[1], device=x.device).expand(x.shape)), x)
+            rows = _spectrum(sensing.matrices)[0]
+            return system.each_channel(lambda v: sensing.times(v, rows.conj()), z)
+        return system.correlate(z / self.strength.sqrt())
 
 
 def _spectrum(matrices: Matrices) -> tuple[Tensor, ...]:
     """V (T, r, n), the map from y to whitened y (T, m, r), and the squared singular values."""
     if not matrices.spectrum:
-        raw, weights = matrices.raw, matrices.weights
-        A = raw if weights is None else raw * weights[:, None, :]
-        A = torch.where(matrices.finite[:, None, None], A, 0)
+        raw = matrices.raw
+        A = torch.where(matrices.finite[:, None, None], matrices.weighted(), 0)
         A = A.to(with_double_precision(raw.device))
         A = A.to(torch.promote_types(raw.dtype, torch.float64))
         tall = A.shape[1] > A.shape[2]
-        strength, vectors = torch.linalg.eigh(hermitian_product(A.mH if tall else A))
+        strength, vectors = torch.linalg.eigh(A.mH @ A if tall else A @ A.mH)
         floor = max((30 * torch.finfo(raw.dtype).eps) ** 2, 1e-13) * strength[:, -1:]
         strength = torch.where(strength > floor, strength, 0)
         shrink = torch.where(strength > 0, strength.rsqrt(), 0)[:, None, :]

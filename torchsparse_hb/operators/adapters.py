@@ -87,8 +87,20 @@ class _ArrayOperator(FunctionPair):
         self._operator = operator
         dtype = as_tensor(np.zeros(0, operator.dtype), "A").dtype
         super().__init__(self._matvec, self._rmatvec, operator.shape, dtype, batched=False)
+        # PyLops marks operators such as the FFT of a real signal with clinear=False.
+        self._real_unknowns = self.is_complex and not getattr(operator, "clinear", True)
+        if self._real_unknowns:
+            back = self._rmatvec(
+                seeded_probes((self.shape[0],), torch.empty(0, dtype=dtype, device=HOST))
+            )
+            if np.abs(back.imag).max() > 1e-5 * np.abs(back).max():
+                raise ValueError(
+                    "A has complex unknowns but is not linear over the complex numbers "
+                    "(clinear=False); write it for the real and imaginary parts as real unknowns"
+                )
 
     def _matvec(self, x: Tensor) -> Any:
+        x = x.real.contiguous() if self._real_unknowns else x
         return np.ravel(self._operator.matvec(x.cpu().numpy()))
 
     def _rmatvec(self, y: Tensor) -> Any:
@@ -124,6 +136,9 @@ def check_adjoint(A: Any, tol: float | None = None) -> float:
     x, y = seeded_probes((8, n), like, seed=1), seeded_probes((8, m), like, seed=2)
     left = torch.linalg.vecdot(operator.forward(x), y)
     right = torch.linalg.vecdot(x, operator.adjoint(y))
+    if operator._real_unknowns:  # then only the real inner product is kept
+        left = torch.linalg.vecdot(operator.forward(x.real), y).real
+        right = torch.linalg.vecdot(x.real, operator.adjoint(y).real)
     size = torch.maximum(norm(left), norm(right)).clamp_min(torch.finfo(dtype).tiny)
     mismatch = float((norm(left - right) / size).max())
     if not mismatch <= (torch.finfo(dtype).eps ** 0.5 if tol is None else tol):

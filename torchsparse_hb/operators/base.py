@@ -1,9 +1,12 @@
 """What a solver may ask of A."""
 
+import functools
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +14,10 @@ from ..core.tensors import as_tensor, outside_autograd, working_dtype
 from .norms import probe_column_norms
 
 T = TypeVar("T")
+_WRAP_FIRST = (
+    "to multiply a SciPy or PyLops operator by one of ours, write "
+    "hb.operators.as_operator(theirs) @ ours"
+)
 
 
 class Operator(ABC):
@@ -26,6 +33,8 @@ class Operator(ABC):
         device: where stored entries are, or None where the operator follows its input.
     """
 
+    _product: ClassVar[Callable[[Any, Any], "Operator"]]  # `compose` supplies it
+    _real_unknowns = False  # whether it is linear only over the reals, and takes real x
     __array_ufunc__ = None  # lets `array @ operator` reach __rmatmul__
 
     def __init__(
@@ -61,14 +70,22 @@ class Operator(ABC):
     __call__ = forward
 
     def __matmul__(self, other: Any) -> "Operator":
-        from .compose import Product
-
-        return Product(self, other)
+        return Operator._product(self, other)
 
     def __rmatmul__(self, other: Any) -> "Operator":
-        from .compose import Product
+        return Operator._product(other, self)
 
-        return Product(other, self)
+    def __array__(self, *args: Any, **options: Any) -> np.ndarray:
+        # SciPy's operators turn their right operand into an array, and never defer to __rmatmul__.
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse.linalg"):
+            raise TypeError(_WRAP_FIRST)
+        holder = np.empty((), dtype=object)
+        holder[()] = self
+        return holder
+
+    @functools.cached_property  # so that a subclass can still assign it
+    def ndim(self) -> NoReturn:  # which PyLops asks of its right operand
+        raise AttributeError(f"an operator is not an array; {_WRAP_FIRST}")
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.shape[0]} x {self.shape[1]})"

@@ -23,6 +23,7 @@ class _Composite(Operator):
             device=next((part.device for part in parts if part.device is not None), None),
         )
         self._parts = parts
+        self._real_unknowns = any(part._real_unknowns for part in parts)
 
     @property
     def _requires_grad(self) -> bool:
@@ -41,6 +42,8 @@ class Product(_Composite):
                 f"cannot multiply {left!r} by {right!r}: {left.shape[1]} columns meet "
                 f"{right.shape[0]} rows; to apply A to a batch of vectors, write A(x)"
             )
+        if left._real_unknowns and right.is_complex and not right._real_unknowns:
+            raise ValueError(f"{left!r} takes real numbers, and {right!r} gives complex ones")
         super().__init__([left, right], (left.shape[0], right.shape[1]))
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -48,6 +51,9 @@ class Product(_Composite):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._parts[1]._adjoint(self._parts[0]._adjoint(y))
+
+
+Operator._product = Product
 
 
 class SideBySide(_Composite):
@@ -76,6 +82,8 @@ class Adjoint(_Composite):
 
     def __init__(self, A: Any) -> None:
         operator = as_operator(A)
+        if operator._real_unknowns:
+            raise ValueError(f"the adjoint of {operator!r} is not linear over the complex numbers")
         super().__init__([operator], (operator.shape[1], operator.shape[0]))
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -83,3 +91,37 @@ class Adjoint(_Composite):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._parts[0]._forward(y)
+
+
+class RealParts(Operator):
+    """A complex operator on real unknowns, as a real one: Re(A x), and below it Im(A x)."""
+
+    def __init__(self, operator: Operator) -> None:
+        dtype = None if operator.dtype is None else operator.dtype.to_real()
+        super().__init__((2 * operator.shape[0], operator.shape[1]), dtype, device=operator.device)
+        self._operator = operator
+
+    @property
+    def _requires_grad(self) -> bool:
+        return self._operator._requires_grad
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return real_parts(self._operator._forward(x.to(x.dtype.to_complex())), -1)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._operator._adjoint(torch.complex(*y.chunk(2, -1))).real
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        if self._operator._real_unknowns:
+            return super()._column_norms(like)
+        return self._operator._norms(like.to(like.dtype.to_complex()))
+
+
+def real_parts(values: Tensor, dim: int) -> Tensor:
+    return torch.cat([values.real, values.imag if values.is_complex() else 0 * values], dim)
+
+
+def on_real_unknowns(operator: Operator) -> Operator:
+    if isinstance(operator, Dense):
+        return Dense(real_parts(operator.matrix, -2))
+    return RealParts(operator)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.tensors import binary_scale, seeded_normal, squared_magnitude
 
-_EXACT_UP_TO = 2048
+EXACT_UP_TO = 2048
 _PROBES = 64
 _BLOCK_ELEMENTS = 2**19
 
@@ -52,9 +52,9 @@ def probe_column_norms(
         places = torch.arange(first, first + count, device=like.device)[:, None]
         return like.new_zeros(count, length).scatter_(1, places, 1)
 
-    if m <= _EXACT_UP_TO:
+    if m <= EXACT_UP_TO:
         return norms(range(0, m, rows), units)
-    if n <= _EXACT_UP_TO:
+    if n <= EXACT_UP_TO:
         columns = (forward(units(j, min(rows, n - j), n)) for j in range(0, n, rows))
         return torch.cat([matrix_column_norms(block.T[None])[0] for block in columns])
 

@@ -112,3 +112,14 @@ class SparseMatrix(Operator):
         scale = binary_scale(zeros.scatter_reduce(0, columns, values.abs(), "amax")[:, None])[:, 0]
         squares = zeros.scatter_add(0, columns, squared_magnitude(values / scale[columns]))
         return squares.sqrt() * scale
+
+
+def written_out(operator: Operator, like: Tensor) -> Dense:
+    """The operator's entries, found by products along its shorter side."""
+    if isinstance(operator, Dense):
+        return operator
+    m, n = operator.shape
+    units = torch.eye(min(m, n), dtype=like.dtype, device=like.device)
+    if m <= n:
+        return Dense(operator._adjoint(units).conj().resolve_conj())
+    return Dense(operator._forward(units).T)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
+from ..linalg.model import SparsityModel
 from ..linalg.sparse import Count, Sparse
 from ..linalg.system import Iterate, System
 
@@ -13,6 +14,19 @@ class Start(NamedTuple):
     current: Iterate  # the paper's x^1
     previous: Sparse  # the paper's x^0
     parameters: tuple[Tensor, ...]  # each (B, iterations or 1)
+
+
+class Chunk(NamedTuple):
+    """What is fixed for each problem. The solver works on y / scale, whose squares are safe."""
+
+    problems: Tensor
+    k: Count
+    scale: Tensor
+    finite: Tensor
+
+    def in_callers_units(self, system: System, x: Sparse) -> Sparse:
+        weights = system.weights(x.support.columns)
+        return Sparse(x.support, (x.values if weights is None else x.values * weights) * self.scale)
 
 
 class State(Protocol):
@@ -31,11 +45,16 @@ S = TypeVar("S", bound=State)
 
 class Algorithm(ABC, Generic[S]):
     max_iter: ClassVar[int] = 50
-    # These guide the choice of fast paths and the size of chunks.
+    # These guide how matrices are prepared and how large chunks are.
     typical_iterations: ClassVar[int] = 6
     fit_width: ClassVar[int] = 1  # least squares on this many times k columns; 0 for none
     dense_vectors: ClassVar[int] = 0  # of length n, beyond the few that every method has
     one_column_per_iteration: ClassVar[bool] = False
+    kernel: ClassVar[str | None] = None  # its name in the compiled kernel, which a subclass loses
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.kernel = cls.__dict__.get("kernel")
 
     @abstractmethod
     def init(self, system: System, k: Count, start: Start) -> S: ...
@@ -47,6 +66,22 @@ class Algorithm(ABC, Generic[S]):
     def last_fit(self, state: S) -> Sparse:
         """The least-squares fit that the current iterate was cut from, for its gradient."""
         return state.current.x
+
+    def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
+        """The size of one problem's state, beyond its vectors."""
+        return 0
+
+
+class Search(Algorithm[S]):
+    """An algorithm that decides for itself when it is done, and what its answer is."""
+
+    @abstractmethod
+    def finished(self, state: S) -> Tensor:
+        """(B,) booleans."""
+
+    @abstractmethod
+    def conclude(self, system: System, chunk: Chunk, state: S) -> tuple[Iterate, Tensor]:
+        """The answers of problems that have stopped, and their statuses."""
 
 
 AnyAlgorithm = Algorithm[Any]

@@ -11,8 +11,11 @@ from torch import Tensor
 
 from ..core.devices import check_backend
 from ..core.tensors import HOST, as_tensor, whole_number, working_dtype
+from ..linalg.model import SparsityModel
 from ..operators import Dense, Operator, as_operator
+from ..operators.compose import on_real_unknowns, real_parts
 from .result import Callback
+from .structure import check_structure
 
 
 @dataclass(frozen=True)
@@ -20,12 +23,25 @@ class Problems:
     """A checked call, with every per-problem value flattened to N rows."""
 
     operator: Operator
-    reuses_operator: bool  # the caller holds it, so what is cached in it serves later calls
+    reuse: float  # how many solves like this one its prepared matrices serve; inf if the caller's
     batch_shape: tuple[int, ...]
-    y: Tensor  # (N, m)
+    y: Tensor  # (N, L m)
     k: np.ndarray  # (N,), on the host, where chunks are planned
     parameters: tuple[Tensor, ...]  # each (N, iterations or 1)
-    starts: tuple[Tensor, ...]  # none, or x0 and x1, each (N, n)
+    starts: tuple[Tensor, ...]  # none, one, or x0 and x1, each (N, L n)
+    model: SparsityModel
+    signal_shape: tuple[int, ...]  # (n,), or (L, n) for joint problems
+    split: bool = False  # whether each complex measurement has become two real rows
+
+    def noise_per_row(self, level: Tensor) -> Tensor:
+        return level / math.sqrt(2) if self.split else level
+
+    def with_channels_first(self, flat: Tensor) -> Tensor:
+        """(N, L d) as (L, ..., d), which the operator can be applied to."""
+        return flat.reshape(*self.batch_shape, self.model.channels, -1).movedim(-2, 0)
+
+    def flattened(self, vectors: Tensor) -> Tensor:
+        return vectors.movedim(0, -2).reshape(len(self.y), -1)
 
     @property
     def requires_grad(self) -> bool:
@@ -43,6 +59,7 @@ class Settings:
     keep: Literal["best", "last"] = "best"
     callback: Callback | None = None
     memory_budget: int | None = None
+    layout: torch.layout = torch.strided
 
     def __post_init__(self) -> None:
         if not isinstance(self.normalize, bool | np.bool_):
@@ -56,6 +73,8 @@ class Settings:
                 raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
         if self.keep not in ("best", "last"):
             raise ValueError(f"keep must be 'best' or 'last', got {self.keep!r}")
+        if self.layout not in (torch.strided, torch.sparse_coo):
+            raise ValueError(f"layout must be torch.strided or torch.sparse_coo, got {self.layout}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, got {self.callback!r}")
 
@@ -66,7 +85,16 @@ def default_tol(dtype: torch.dtype) -> float:
 
 
 def check_problems(
-    A: Any, y: Any, k: Any, x0: Any = None, x1: Any = None, **parameters: Any
+    A: Any,
+    y: Any,
+    k: Any,
+    x0: Any = None,
+    x1: Any = None,
+    *,
+    nonnegative: bool = False,
+    joint: bool = False,
+    groups: Any = None,
+    **parameters: Any,
 ) -> Problems:
     """`parameters` are step sizes and the like: "alpha" must be positive, the rest at least 0."""
     operator, measurements = as_operator(A), as_tensor(y, "y")
@@ -81,41 +109,68 @@ def check_problems(
     # Python floats carry no precision of their own, so a list follows the other input.
     given = None if isinstance(y, list | tuple) else measurements.dtype
     dtype = working_dtype([operator.dtype, given], operator.is_complex or measurements.is_complex())
+    model = check_structure(n, measurements, device, nonnegative, joint, groups)
+    reuse = math.inf if operator is A else 1
+    if split := dtype.is_complex and (model.nonnegative or operator._real_unknowns):
+        operator, measurements = on_real_unknowns(operator), real_parts(measurements, -1)
+        dtype, reuse = dtype.to_real(), 1
 
-    counts = _check_k(k, n)
+    signal_shape = (model.channels, n) if joint else (n,)
+    counts = _check_k(k, model)
     values = {name: _check_parameter(value, name) for name, value in parameters.items()}
     starts = {
-        name: _check_start(start, name, n, dtype)
+        name: _check_start(start, name, signal_shape, dtype)
         for name, start in (("x0", x0), ("x1", x1))
         if start is not None
     }
+    measurements = measurements.flatten(-2) if joint else measurements
     shapes = {"y": measurements.shape[:-1], "k": counts.shape}
     shapes["A"] = operator.matrix.shape[:-2] if isinstance(operator, Dense) else ()
     shapes |= {name: value.shape for name, value in values.items()}
     shapes |= {name: start.shape[:-1] for name, start in starts.items()}
+    batch = _broadcast(shapes)
+
+    def rows(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+        width = tensor.shape[-1]
+        tensor = tensor.to(dtype).to(device).resolve_conj()
+        return (tensor if tensor.shape[:-1] == batch else tensor.expand(*batch, width)).reshape(
+            -1, width
+        )
+
+    flat, flat_starts = rows(measurements, dtype), [rows(start, dtype) for start in starts.values()]
+    real = dtype.to_real()
+    return Problems(
+        operator,
+        reuse,
+        batch,
+        flat,
+        k=np.full(batch, counts).reshape(-1),
+        parameters=tuple(
+            rows(value[..., None], real)
+            if isinstance(value, Tensor)
+            else torch.full(
+                (len(flat), 1), min(value.item(), torch.finfo(real).max), dtype=real, device=device
+            )
+            for value in values.values()
+        ),
+        starts=tuple(flat_starts),
+        model=model,
+        signal_shape=signal_shape,
+        split=split,
+    )
+
+
+def _broadcast(shapes: dict[str, Any]) -> tuple[int, ...]:
+    if not any(shape for name, shape in shapes.items() if name != "y"):
+        return tuple(shapes["y"])
     try:
-        batch = np.broadcast_shapes(*shapes.values())
+        return np.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(
             f"the batch shapes do not broadcast: {listed}. A is (..., m, n) and y is (..., m); "
             "for T matrices with K signals each, pass A[:, None] and y of shape (T, K, m)"
         ) from None
-
-    def rows(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-        width = tensor.shape[-1]
-        return tensor.to(dtype).to(device).resolve_conj().expand(*batch, width).reshape(-1, width)
-
-    flat_starts = [rows(start, dtype) for start in starts.values()]
-    return Problems(
-        operator,
-        reuses_operator=operator is A,
-        batch_shape=batch,
-        y=rows(measurements, dtype),
-        k=np.broadcast_to(counts, batch).reshape(-1),
-        parameters=tuple(rows(value[..., None], dtype.to_real()) for value in values.values()),
-        starts=(flat_starts[0], flat_starts[-1]) if flat_starts else (),
-    )
 
 
 def _check_measurements(y: Tensor, m: int) -> None:
@@ -130,23 +185,28 @@ def _check_measurements(y: Tensor, m: int) -> None:
         )
 
 
-def _check_k(k: Any, n: int) -> np.ndarray:
+def _check_k(k: Any, model: SparsityModel) -> np.ndarray:
+    if type(k) is int and 0 <= k <= model.units:
+        return np.array(k)
     if k is None:
-        raise TypeError("k, the number of nonzeros, is needed; hb.recover works without it")
+        raise TypeError("k, the number of nonzeros, is needed; hb.recover and hb.stepwise find it")
     tensor = as_tensor(k, "k").detach()
     if tensor.dtype == torch.bool or tensor.is_complex():
         raise TypeError(f"k must be a whole number of nonzeros, got {tensor.dtype}")
     counts = tensor.cpu().double().numpy()
-    wrong = ~((counts == np.floor(counts)) & (counts >= 0) & (counts <= n))
+    wrong = ~((counts == np.floor(counts)) & (counts >= 0) & (counts <= model.units))
     if wrong.any():
+        limit = f"n = {model.n}, the number of columns of A"
+        limit = limit if model.groups is None else f"{model.units}, the number of groups"
         raise ValueError(
-            f"k must be a whole number from 0 to n = {n}, the number of columns of A; "
-            f"got {counts[wrong].flat[0]:g}"
+            f"k must be a whole number from 0 to {limit}; got {counts[wrong].flat[0]:g}"
         )
     return counts.astype(np.int64)
 
 
-def _check_parameter(value: Any, name: str) -> Tensor:
+def _check_parameter(value: Any, name: str) -> Tensor | np.float64:
+    if type(value) is float and (0 < value < math.inf or (value == 0 and name != "alpha")):
+        return np.float64(value)
     tensor = as_tensor(value, name)
     if tensor.is_complex() or tensor.dtype == torch.bool:
         raise TypeError(f"{name} must be a real number, got {tensor.dtype}")
@@ -158,10 +218,12 @@ def _check_parameter(value: Any, name: str) -> Tensor:
     return tensor
 
 
-def _check_start(value: Any, name: str, n: int, dtype: torch.dtype) -> Tensor:
+def _check_start(value: Any, name: str, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     start = as_tensor(value, name)
-    if start.ndim == 0 or start.shape[-1] != n:
-        raise ValueError(f"{name} must have shape (..., {n}) like x, got {tuple(start.shape)}")
+    start = start.to_dense() if start.is_sparse else start
+    if start.shape[-len(shape) :] != shape:
+        sides = ", ".join(map(str, shape))
+        raise ValueError(f"{name} must have shape (..., {sides}) like x, got {tuple(start.shape)}")
     if start.is_complex() and not dtype.is_complex:
         raise TypeError(f"{name} is complex but A and y are real; pass {name}.real or a complex y")
-    return start
+    return start.flatten(-len(shape))

@@ -8,10 +8,12 @@ import numpy as np
 from torch import Tensor
 
 from ..core.tensors import outside_autograd
-from ..linalg.matrices import Matrices, unit_weights
+from ..linalg.matrices import Matrices, Scaling, probes, unit_weights, without_repeats
 from ..linalg.policy import Policy, Storage
 from ..linalg.sensing import MatrixSensing, OperatorSensing, Sensing
 from ..operators import Dense
+from ..operators.norms import EXACT_UP_TO
+from ..operators.stored import SparseMatrix
 from .algorithm import AnyAlgorithm
 from .arguments import Problems
 
@@ -41,9 +43,13 @@ class Planner:
         size = self.budgeted.matrix_bytes(*self.problems.operator.shape, self._layout.storage)
         return replace(self.budgeted, held=size * self._layout.group_size)
 
+    @property
+    def _scaling(self) -> Scaling:
+        return Scaling(self.normalize, self.problems.model.repeats)
+
     def halved(self) -> "Planner":
         """The plan for half the memory, without the matrices that were prepared for this one."""
-        self.problems.operator._forget(("prepared", self.normalize), self.problems.y)
+        self.problems.operator._forget(("prepared", self._scaling), self.problems.y)
         return replace(self, budgeted=replace(self.budgeted, budget=self.budgeted.budget // 2))
 
     def groups(self) -> Iterator[tuple[Callable[[], SensingFor], np.ndarray]]:
@@ -65,9 +71,11 @@ class Planner:
         members = members[np.argsort(self.problems.k[members], kind="stable")]
         levels, counts = np.unique(self.problems.k[members], return_counts=True)
         cuts, smallest, position = [0], int(levels[0]), 0
-        pads = self.algorithm.one_column_per_iteration
+        model, m = self.problems.model, self.problems.operator.shape[0]
+        # Fits are cut to size tile by tile, so only a state that grows with k is padded.
+        pads = self.algorithm.extra_numbers(m, model, int(levels[-1])) > 0
         for level, count in zip(levels.tolist(), counts.tolist(), strict=True):
-            if not self.policy.joins_chunk(smallest, level, position + count - cuts[-1], pads):
+            if pads and not self.policy.joins_chunk(smallest, level, position + count - cuts[-1]):
                 cuts.append(position)
                 smallest = level
             position += count
@@ -78,14 +86,19 @@ class Planner:
         return chunks
 
     def _chunk_size(self, k: int) -> int:
-        m, n = self.problems.operator.shape
-        stored = isinstance(self.problems.operator, Dense)
-        grows = self.algorithm.one_column_per_iteration
-        width = min(max(self.algorithm.fit_width, 1) * k, n)
-        state = (k * k * grows if stored else 4 * n) + 3 * n * len(self.problems.starts)
-        state += n * self.algorithm.dense_vectors // 2
-        if stored and grows and not self._layout.storage.gram:
-            state += m * k
+        model, algorithm = self.problems.model, self.algorithm
+        rows = self.problems.operator.shape[0]
+        m, n = model.channels * rows, model.channels * model.n
+        width = model.channels * model.width(max(algorithm.fit_width, 1) * k)
+        state = n * (algorithm.dense_vectors // 2 + 3 * len(self.problems.starts))
+        state += model.nonnegative * (n + 8 * width) + model.unit_width * model.units * bool(
+            model.groups
+        )
+        if not isinstance(self.problems.operator, Dense):
+            return self.policy.problems_per_chunk(m, n, width, state + 4 * n)
+        if algorithm.one_column_per_iteration and not self._layout.storage.gram:
+            state += rows * k
+        state += algorithm.extra_numbers(rows, model, k)
         return self.policy.problems_per_chunk(m, n, width, state)
 
     @cached_property
@@ -98,15 +111,19 @@ class Planner:
         operator, count = self.problems.operator, self._matrices.shape[:-2].numel()
         storage = self._storage(count)
         size = min(count, self.budgeted.matrices_per_group(*operator.shape, storage))
-        if not self.problems.reuses_operator or (self.budgeted.accelerator and size < count):
+        total = count * self.budgeted.matrix_bytes(*operator.shape, storage)
+        asked_to_keep = self.problems.reuse == np.inf and not self.budgeted.accelerator
+        fits = size == count or total <= self.budgeted.budget // 2
+        if self.problems.reuse == 1 or not (fits or asked_to_keep):
             return _Layout(storage, size)
         # The first call's layout stays. The budget follows free memory, so it is not in the key.
-        key = ("prepared", self.normalize)
+        key = ("prepared", self._scaling)
         return operator._cached(key, self.problems.y, lambda: _Layout(storage, size, {}))
 
     def _storage(self, matrices: int) -> Storage:
-        k, algorithm = self.problems.k.astype(float), self.algorithm
-        if self.problems.reuses_operator:
+        model, algorithm = self.problems.model, self.algorithm
+        k = self.problems.k.astype(float) * model.n / model.units
+        if self.problems.reuse == np.inf:
             products = entries = np.inf
         elif algorithm.one_column_per_iteration:
             # A row of the Gram matrix costs as much as gathering about 16 columns.
@@ -115,7 +132,8 @@ class Planner:
             products = algorithm.typical_iterations * len(k)
             entries = algorithm.typical_iterations * ((algorithm.fit_width * k) ** 2).sum()
         shape = self.problems.operator.shape
-        return self.budgeted.storage(*shape, products / matrices, entries / matrices)
+        share = self.problems.reuse / matrices
+        return self.budgeted.storage(*shape, products * share, entries * share)
 
     def _prepare_operator(self) -> SensingFor:
         operator, y = self.problems.operator, self.problems.y
@@ -123,14 +141,20 @@ class Planner:
         if self.normalize:
             norms = operator._norms(y)
             weights, finite = unit_weights(norms), norms.isfinite().all()
+            if isinstance(operator, SparseMatrix) or min(operator.shape) <= EXACT_UP_TO:
+                vectors = probes(operator.shape[0], y.dtype, y.device)
+                keys = operator._cached("keys", y, lambda: operator._adjoint(vectors.conj()).conj())
+                weights = without_repeats(
+                    weights[None], keys.detach()[None], self._scaling.repeats
+                )[0]
         else:
-            finite = operator._adjoint(y.new_ones(1, y.shape[1])).isfinite().all()
+            finite = operator._adjoint(y.new_ones(1, operator.shape[0])).isfinite().all()
         sensing = OperatorSensing(operator, weights, finite)
         return lambda rows: sensing
 
     def _prepare_matrices(self, stack: Tensor, first: int, owner: np.ndarray) -> SensingFor:
         kept = self._layout.kept
-        prepare = partial(Matrices.prepare, stack, self.normalize, self._layout.storage)
+        prepare = partial(Matrices.prepare, stack, self._scaling, self._layout.storage)
         if kept is None or self.problems.operator._requires_grad:
             matrices = prepare()
         else:

@@ -2,39 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.tensors import as_tensor, norm
-from ..linalg.sparse import Count, Sparse, choose, take
+from ..linalg.sparse import Sparse, choose, take
 from ..linalg.system import System
-from .algorithm import AnyAlgorithm, Start, State
+from .algorithm import AnyAlgorithm, Chunk, Search, Start, State
+from .answers import Answers
 from .arguments import Settings, default_tol
 from .result import Progress, Status
 
 _DIVERGENCE = 1e6  # times the larger of ||y|| and the first residual
 _LONGEST_CYCLE = 12
-
-
-@dataclass(frozen=True)
-class Answers:
-    """The flat outputs of a call, filled in as problems finish."""
-
-    vectors: tuple[Tensor, ...]  # x, and its least-squares fit if a gradient needs that
-    iterations: Tensor
-    residual_norm: Tensor
-    status: Tensor
-
-
-class Chunk(NamedTuple):
-    """What is fixed for each problem. The solver works on y / scale, whose squares are safe."""
-
-    problems: Tensor
-    k: Count
-    scale: Tensor
-    finite: Tensor
 
 
 class _Watch(NamedTuple):
@@ -52,6 +34,7 @@ class Driver:
     algorithm: AnyAlgorithm
     settings: Settings
     answers: Answers
+    signal_shape: tuple[int, ...]  # of one problem's x
 
     def run(self, system: System, chunk: Chunk, start: Start) -> None:
         state = self.algorithm.init(system, chunk.k, start)
@@ -60,12 +43,14 @@ class Driver:
         count = int(finished.sum())
         while True:
             if count == len(finished):
-                self._record(system, chunk, watch, status, iteration)
+                self._record(system, chunk, watch, status, iteration, state)
                 return
             if count:
                 order = finished.to(torch.int8).argsort(descending=True, stable=True)
                 done, running = order[:count], order[count:]
-                self._record(system, *take((chunk, watch, status), done), iteration, rows=done)
+                final = take(state, done) if isinstance(self.algorithm, Search) else None
+                part = system.take(done)
+                self._record(part, *take((chunk, watch, status), done), iteration, final)
                 chunk, watch, state = take((chunk, watch, state), running)
                 system = system.narrowed(running)
             state, watch, status, count = self._advance(system, chunk, watch, state, iteration)
@@ -82,7 +67,7 @@ class Driver:
             first_norm = norm(start.current.residual.detach())
             finite &= first_norm.isfinite() & start.previous.values.isfinite().all(1)
             # A start with more than k nonzeros is no answer, and none beats 0 for y = 0.
-            usable = ((x.values != 0).sum(1) <= chunk.k.each) & (size > 0)
+            usable = (system.model.count(x.dense(system.n)) <= chunk.k.each) & (size > 0)
             x = Sparse(x.support, torch.where(usable[:, None], x.values, 0))
             kept_norm = torch.where(usable, first_norm, size)
         status = torch.where(chunk.k.each == 0, Status.FIXED_POINT.value, -1)
@@ -126,6 +111,8 @@ class Driver:
             signatures = torch.cat([signature[:, None], signatures[:, : _LONGEST_CYCLE - 1]], 1)
         if grows and iterations >= chunk.k.least:
             status.masked_fill_(chunk.k.each == iterations, Status.FIXED_POINT)
+        if isinstance(algorithm, Search):
+            status.masked_fill_(algorithm.finished(state), Status.FIXED_POINT)
 
         kept, kept_norm = (state.current.x, algorithm.last_fit(state)), residual_norm
         better = None if settings.keep == "last" or grows else residual_norm <= watch.kept_norm
@@ -133,7 +120,8 @@ class Driver:
             stop = self._ask_callback(system, chunk, state, residual_norm, iterations)
             status.masked_fill_(stop, Status.STOPPED)
             better = None if better is None else better | stop
-        status.masked_fill_(residual_norm <= watch.goal, Status.CONVERGED)
+        if not isinstance(algorithm, Search):
+            status.masked_fill_(residual_norm <= watch.goal, Status.CONVERGED)
         status = torch.where(residual_norm < watch.ceiling, status, Status.DIVERGED.value)
 
         chosen = kept[: len(watch.kept)]
@@ -147,11 +135,9 @@ class Driver:
         self, system: System, chunk: Chunk, state: State, residual_norm: Tensor, iterations: int
     ) -> Tensor:
         assert self.settings.callback is not None
-        x = state.current.x
-        x = Sparse(x.support, _in_callers_units(x, system, chunk).detach())
-        progress = Progress(
-            iterations, chunk.problems, x.dense(system.n), residual_norm * chunk.scale[:, 0]
-        )
+        x = chunk.in_callers_units(system, state.current.x).dense(system.n).detach()
+        x = x.view(-1, *self.signal_shape) if len(self.signal_shape) > 1 else x
+        progress = Progress(iterations, chunk.problems, x, residual_norm * chunk.scale[:, 0])
         answer = self.settings.callback(progress)
         if answer is None:
             return torch.zeros_like(chunk.problems, dtype=torch.bool)
@@ -170,21 +156,17 @@ class Driver:
         watch: _Watch,
         status: Tensor,
         iteration: int,
-        rows: Tensor | None = None,
+        state: Any,
     ) -> None:
         answers, problems = self.answers, chunk.problems
-        for output, x in zip(answers.vectors, watch.kept, strict=True):
-            places = problems[:, None] * system.n + x.support.columns
-            values = _in_callers_units(x, system, chunk, rows)
-            output.view(-1).scatter_add_(0, places.flatten(), values.flatten())
+        kept, kept_norm = watch.kept, watch.kept_norm
+        if isinstance(self.algorithm, Search) and iteration:
+            system.notes.deferring = False
+            answer, verdict = self.algorithm.conclude(system, chunk, state)
+            kept, kept_norm = (answer.x,) * len(kept), norm(answer.residual)
+            status = torch.where(status == Status.FIXED_POINT, verdict, status)
+        for rows, x in zip(answers.vectors, kept, strict=True):
+            rows.put(problems, chunk.in_callers_units(system, x))
         answers.iterations.index_fill_(0, problems, iteration)
-        answers.residual_norm.scatter_(0, problems, watch.kept_norm * chunk.scale[:, 0])
+        answers.residual_norm.scatter_(0, problems, kept_norm * chunk.scale[:, 0])
         answers.status.scatter_(0, problems, status)
-
-
-def _in_callers_units(
-    x: Sparse, system: System, chunk: Chunk, rows: Tensor | None = None
-) -> Tensor:
-    sensing = system.sensing if rows is None else system.sensing.take(rows)
-    weights = sensing.weights(x.support.columns)
-    return (x.values if weights is None else x.values * weights) * chunk.scale

@@ -18,31 +18,31 @@ from .arguments import Problems
 
 def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor) -> Tensor:
     """`x`, which is `fit` on all or part of its support, attached to y and A."""
-    operator, batch = problems.operator, problems.batch_shape
-    m, n = operator.shape
-    support = (fit != 0).view(*batch, n)
+    operator, m = problems.operator, problems.operator.shape[0]
+    x, fit = problems.with_channels_first(x), problems.with_channels_first(fit)
+    support = fit != 0
     if (support.sum(-1) > m).any():
         raise ValueError(
             f"no gradient: the final least-squares fit has more than m = {m} columns, so it is not "
             "unique; use a smaller k, or torch.no_grad()"
         )
-    y = torch.where(spoilt[:, None], 0, problems.y).view(*batch, m)
-    optimality = operator._adjoint(y - operator._forward(fit.view(*batch, n)))
+    y = problems.with_channels_first(torch.where(spoilt[:, None], 0, problems.y))
+    optimality = operator._adjoint(y - operator._forward(fit))
 
     def solve_gram(gradient: Tensor) -> Tensor:
         with full_precision(y.device):
             weights = torch.where(support, unit_weights(operator._norms(y)), 0)
             b = weights * gradient
             scale = binary_scale(b)
-            solution, _, _ = conjugate_gradient(
+            solution = conjugate_gradient(
                 lambda v: weights * operator._adjoint(operator._forward(weights * v)),
                 b / scale,
                 tol=8 * torch.finfo(y.dtype).eps,
-                max_steps=most_steps(int(problems.k.max())),
+                max_steps=most_steps(problems.model.width(int(problems.k.max()))),
             )
             return weights * solution * scale
 
-    return _Implicit.apply(optimality, x.view(*batch, n), solve_gram).view(-1, n)
+    return problems.flattened(_Implicit.apply(optimality, x, solve_gram))
 
 
 class _Implicit(torch.autograd.Function):

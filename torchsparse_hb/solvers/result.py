@@ -8,6 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .answers import sparse_tensor
+from .path import Path
+
 
 class Status(enum.IntEnum):
     """Why a problem stopped."""
@@ -19,7 +22,7 @@ class Status(enum.IntEnum):
     STOPPED = 4  # by the callback
     DIVERGED = 5
     NON_FINITE = 6  # NaN or infinity in this problem's input
-    UNCONFIRMED = 7  # an estimate by `recover` without k, which the data cannot confirm
+    UNCONFIRMED = 7  # an estimate by `recover` or `stepwise` that the data cannot confirm
 
 
 class NumericalWarning(RuntimeWarning):
@@ -35,16 +38,20 @@ class Result:
         iterations: (...) how many new iterates were made.
         residual_norm: (...) ||y - A x|| for the returned x.
         status: (...) integer codes that compare equal to members of `Status`.
+        path: from `stepwise`, the best support of each size.
     """
 
     x: Tensor
     iterations: Tensor
     residual_norm: Tensor
     status: Tensor
+    path: Path | None = None
 
     @property
     def support(self) -> Tensor:
         """(..., n) True where x is nonzero."""
+        if self.x.is_sparse:
+            return sparse_tensor(self.x.indices(), self.x.values().abs() > 0, self.x.shape)
         return self.x.detach().abs() > 0
 
     @property

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..core.tensors import whole_number
+from ..solvers.api import FINDS_K
 from .grids import PAPER_ALGORITHMS, numbers_in
 from .problems import one_of
 from .results import Study
@@ -128,7 +129,7 @@ def _rates(
     rows = []
     for k, cell in zip(levels, cells_of(outcomes, trials), strict=True):
         counts = [outcome.iterations for outcome in cell]
-        if contender.batched and contender.solver not in ("omp", "recover"):
+        if contender.batched and contender.solver not in ("omp", *FINDS_K):
             limit = contender.parameters.get("max_iter", MAX_ITER)  # what Fig. 3 charges a failure
             counts = [outcome.iterations if outcome.success else limit for outcome in cell]
         row = {"algorithm": name, "matrix": scaling, "noise": job.noise, "k": k}

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ...core.tensors import HOST, as_tensor
 from ...linalg.policy import fit_flops
-from ...solvers.api import solver_named
-from ...solvers.heavy_ball import PAPER_PARAMETERS
+from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
+from ...solvers.api import FINDS_K, solver_named
 from ...solvers.result import Progress, Result, Status
 
 SUCCESS = 1e-3  # the largest relative error that counts as a recovery
@@ -76,9 +76,9 @@ class Contender:
             )
 
         arguments: dict[str, Any] = {"k": k}
-        if self.solver != "recover":  # which is judged as users call it
+        if self.solver not in FINDS_K:  # those are judged as users call them
             arguments |= {"normalize": False, "keep": "last", "tol": 0.0}
-        if self.solver not in ("recover", "omp"):  # the paper runs OMP for exactly k steps
+        if self.solver not in (*FINDS_K, "omp"):  # the paper runs OMP for exactly k steps
             arguments |= {"max_iter": MAX_ITER, "callback": recovered}
         return solver_named(self.solver)(A, y, **arguments | options | self.parameters)
 

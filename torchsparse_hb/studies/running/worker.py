@@ -80,7 +80,7 @@ class Worker:
         """Run the jobs that have no outcome yet, in as few calls as the budget allows."""
         design, m = drawn.unit.design, drawn.unit.m
         itemsize = np.dtype(design.dtype).itemsize
-        stored = Storage(True, True, inverse=not self.accelerator).elements(m, design.n)
+        stored = Storage(True, True).elements(m, design.n)
         matrix_bytes = (m * design.n + stored) * itemsize
         size = matrices_per_unit(m, design.n, self.accelerator and not drawn.unit.timed)
         size = max(1, min(size, self._room_for_matrices // matrix_bytes))

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.tensors import norm, squared_magnitude
-from ..linalg.sparse import Count, Sparse, largest, magnitude
-from ..linalg.system import Iterate, System
-from ..linalg.whitening import Whitened
-from .algorithm import Algorithm, Start
+from ...core.tensors import norm, squared_magnitude
+from ...linalg.sparse import Count
+from ...linalg.system import Iterate, System
+from ...linalg.whitening import Whitened
+from ..algorithm import Algorithm, Start
 from .prior import Prior
 
 _DAMPING = 0.8
@@ -57,7 +57,8 @@ class VAMP(Algorithm[MessageState]):
         power = squared_magnitude(y).mean(1, keepdim=True)
         energy = power * y.shape[1] / whitened.strength.sum(1, keepdim=True)
         expected = k.each[:, None].to(power.dtype) * (1.0 if self.knows_k else 0.4)
-        prior = Prior.near_gaussian((expected / system.n).clamp_max(0.99), energy, y.dtype)
+        density = (expected / system.model.units).clamp_max(0.99)
+        prior = Prior.near_gaussian(density, energy, y.dtype, system.model.nonnegative)
         zero = torch.zeros_like(system.correlation)
         return MessageState(
             start.current,
@@ -74,7 +75,7 @@ class VAMP(Algorithm[MessageState]):
 
     def step(self, system: System, k: Count, state: MessageState, iteration: int) -> MessageState:
         measured, noise = _from_measurements(system, state)
-        posterior, prior = state.prior.observe(*measured, keep_density=self.knows_k)
+        posterior, prior = state.prior.observe(*measured, system.model, keep_density=self.knows_k)
         known = (posterior.variance / measured.variance).clamp(1e-4, 0.99)
         mean = (posterior.mean - known * measured.mean) / (1 - known)
         deviation = (measured.variance * known / (1 - known)).sqrt()
@@ -86,10 +87,9 @@ class VAMP(Algorithm[MessageState]):
         likely = posterior.mean if self.knows_k else posterior.mean * (posterior.inclusion > 0.5)
         # A breakdown, as on a zero matrix, ends the run at x = 0.
         likely = likely.nan_to_num(0, 0, 0)
-        support = largest(magnitude(likely), k, system.policy)
         moving = norm(posterior.mean - state.estimate) > _SETTLED * norm(posterior.mean)
         return state._replace(
-            current=system.at(Sparse(support, support.pick(likely))),
+            current=system.at(system.model.threshold(likely, k)),
             belief=belief,
             prior=prior,
             noise=torch.where(state.learns_noise, noise, state.noise),

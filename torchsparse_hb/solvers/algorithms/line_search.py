@@ -1,25 +1,28 @@
 """NIHT (Blumensath and Davies) and CGIHT (Blanchard, Tanner and Wei), which choose their steps."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.tensors import binary_scale
-from ..linalg.cg import dot
-from ..linalg.sparse import (
+from ...core.tensors import binary_scale
+from ...linalg.cg import dot
+from ...linalg.sparse import (
     Count,
     Sparse,
     Support,
     fingerprint,
-    hard_threshold,
     largest,
-    magnitude,
 )
-from ..linalg.system import Iterate, System
-from .algorithm import Algorithm, Start
-from .motion import Motion
+from ...linalg.system import Iterate, System
+from ..algorithm import Algorithm, Start
+from ..api import Options, run, solver
+from ..motion import Motion
+from ..result import Result
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 _MARGIN, _SHRINK, _MOST_SHRINKS = 0.99, 2.0, 40  # NIHT's 1 - c and kappa
 
@@ -48,8 +51,9 @@ class _LineSearch(Algorithm[SearchState]):
     def init(self, system: System, k: Count, start: Start) -> SearchState:
         # The start's largest nonzeros come first; the gradient's largest entries fill the rest.
         x, gradient = start.current.x.dense(system.n), system.gradient(start.current)
-        given, slope = (magnitude(v / binary_scale(v)) for v in (x, gradient))
-        support = largest(torch.where(given > 0, given, slope - 8), k, system.policy)
+        given, slope = (system.model.scores(v / binary_scale(v)) for v in (x, gradient))
+        units = largest(torch.where(given > 0, given, slope / binary_scale(slope) - 2), k)
+        support = system.model.entries_of(units)
         return SearchState(start.current, support, None, Motion.at_rest(system, start.current))
 
 
@@ -59,7 +63,7 @@ def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 def _image(system: System, support: Support, direction: Tensor) -> Tensor:
-    return system.sensing.synthesize(Sparse(support, support.pick(direction)))
+    return system.apply(Sparse(support, support.pick(direction)).dense(system.n))
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ class NIHT(_LineSearch):
         slope, image = support.pick(gradient), _image(system, support, gradient)
         size, old = _ratio(dot(slope, slope), dot(image, image)), fingerprint(support, system.n)
         for _ in range(_MOST_SHRINKS):
-            iterate = system.at(hard_threshold(x + size * gradient, k, system.policy))
+            iterate = system.at(system.model.threshold(x + size * gradient, k))
             move, change = iterate.x.dense(system.n) - x, iterate.residual - current.residual
             too_long = size * dot(change, change) > _MARGIN * dot(move, move)
             too_long &= (fingerprint(iterate.x.support, system.n) != old)[:, None]
@@ -98,5 +102,17 @@ class CGIHT(_LineSearch):
             direction, image = gradient - overlap * state.direction, image - overlap * last
         slope = torch.linalg.vecdot(support.pick(direction), support.pick(gradient))[:, None]
         u = current.x.add_to(_ratio(slope, dot(image, image)) * direction)
-        iterate = system.at(hard_threshold(u, k, system.policy))
+        iterate = system.at(system.model.threshold(u, k))
         return state.moved_to(iterate, iteration, direction)
+
+
+@solver("NIHT")
+def niht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+    """Normalised IHT (Blumensath and Davies), which finds its step size. See `hbhtp`."""
+    return run(NIHT(), A, y, k, options, x0=x0)
+
+
+@solver("CGIHT")
+def cgiht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+    """Conjugate-gradient IHT (Blanchard, Tanner and Wei), without restarts. See `hbhtp`."""
+    return run(CGIHT(), A, y, k, options, x0=x0)

@@ -1,15 +1,20 @@
 """Subspace pursuit (Dai and Milenkovic) and CoSaMP (Needell and Tropp): merge, fit, prune."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linalg.least_squares import project
-from ..linalg.sparse import Count, Sparse, fingerprint, largest, magnitude, prune, union
-from ..linalg.system import Iterate, System
-from .algorithm import Algorithm, Start
+from ...linalg.least_squares import project
+from ...linalg.sparse import Count, Sparse, fingerprint, union
+from ...linalg.system import Iterate, System
+from ..algorithm import Algorithm, Start
+from ..api import Options, run, solver
+from ..result import Result
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 class MergingState(NamedTuple):
@@ -28,7 +33,7 @@ class _Merging(Algorithm[MergingState]):
 
 def _merged_fit(system: System, current: Iterate, newcomers: Count) -> Iterate:
     """Least squares on the current support and the columns most like the residual."""
-    candidates = largest(magnitude(system.gradient(current)), newcomers, system.policy)
+    candidates = system.model.largest(system.gradient(current), newcomers)
     return project(system, union(candidates, current.x.support, system.n), current.x)
 
 
@@ -36,12 +41,13 @@ def _merged_fit(system: System, current: Iterate, newcomers: Count) -> Iterate:
 class SP(_Merging):
     """Add k columns, fit, keep the k largest entries, and fit on those."""
 
+    kernel = "sp"
     fit_width = 2
 
     def step(self, system: System, k: Count, state: MergingState, iteration: int) -> MergingState:
         iterate = _merged_fit(system, state.current, k)
         if state.current.x.support.width:  # from zero, the merged support has just k columns
-            pruned = prune(iterate.x, k, system.policy)
+            pruned = system.model.prune(iterate.x, k)
             iterate = project(system, pruned.support, pruned)
         return MergingState(iterate, iterate.x, fingerprint(iterate.x.support, system.n))
 
@@ -50,9 +56,22 @@ class SP(_Merging):
 class CoSaMP(_Merging):
     """Add 2k columns, fit, and keep the k largest entries."""
 
+    kernel = "cosamp"
     fit_width = 3
 
     def step(self, system: System, k: Count, state: MergingState, iteration: int) -> MergingState:
-        fit = _merged_fit(system, state.current, k.times(2, limit=system.n)).x
-        iterate = system.at(prune(fit, k, system.policy))
+        fit = _merged_fit(system, state.current, k.times(2, limit=system.model.units)).x
+        iterate = system.at(system.model.prune(fit, k))
         return MergingState(iterate, fit, fingerprint(fit.support, system.n))
+
+
+@solver("SP")
+def sp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+    """Subspace pursuit: add k columns, fit, keep the k largest entries, refit. See `hbhtp`."""
+    return run(SP(), A, y, k, options, x0=x0)
+
+
+@solver("CoSaMP")
+def cosamp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+    """CoSaMP: add 2k columns, fit, keep the k largest entries. See `hbhtp` for the arguments."""
+    return run(CoSaMP(), A, y, k, options, x0=x0)

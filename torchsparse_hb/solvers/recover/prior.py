@@ -5,7 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.tensors import squared_magnitude
+from ...core.tensors import squared_magnitude
+from ...linalg.model import SparsityModel
+
+# The weights, means and variances of three components.
+_NORMAL = [[0.25, 0.5, 0.25], [-1.0, 0.0, 1.0], [0.4, 0.6, 0.4]]
+_HALF_NORMAL = [[0.3, 0.4, 0.3], [0.22, 0.7, 1.5], [0.02, 0.09, 0.3]]
 
 
 class Posterior(NamedTuple):
@@ -22,14 +27,18 @@ class Prior(NamedTuple):
     variance: Tensor
 
     @classmethod
-    def near_gaussian(cls, density: Tensor, energy: Tensor, dtype: torch.dtype) -> "Prior":
+    def near_gaussian(
+        cls, density: Tensor, energy: Tensor, dtype: torch.dtype, nonnegative: bool
+    ) -> "Prior":
         """Three components that start close to one Gaussian, and can part to fit +-1 or 0/1."""
-        table = density.new_tensor([[0.25, 0.5, 0.25], [-1.0, 0.0, 1.0], [0.4, 0.6, 0.4]])
+        table = density.new_tensor(_HALF_NORMAL if nonnegative else _NORMAL)
         weight, mean, variance = table[:, None, :, None]
         power = (energy / density)[:, :, None]
         return cls(density[:, :, None] * weight, (power.sqrt() * mean).to(dtype), power * variance)
 
-    def observe(self, r: Tensor, noise: Tensor, keep_density: bool) -> tuple[Posterior, "Prior"]:
+    def observe(
+        self, r: Tensor, noise: Tensor, model: SparsityModel, keep_density: bool
+    ) -> tuple[Posterior, "Prior"]:
         """The posterior of x given r = x + noise of that variance, and the next EM prior."""
         half = 1.0 if r.is_complex() else 0.5  # real dimensions over two
         r, noise = r[:, None, :], noise[:, :, None]
@@ -39,6 +48,8 @@ class Prior(NamedTuple):
             self.weight.log() - half * spread.log() - squared_magnitude(offset) * (half / spread)
         )
         spike = (1 - density).log() - half * noise.log() - squared_magnitude(r) * (half / noise)
+        if not model.entrywise:
+            spike = _with_evidence_of_unit(spike, slabs, density, model)
         logits = torch.cat([slabs, spike], 1)
         # The floor keeps chances out of the subnormal range, where arithmetic is very slow.
         odds = (logits - logits.amax(1, keepdim=True)).clamp_min_(-30).exp_()
@@ -56,5 +67,15 @@ class Prior(NamedTuple):
         width = (chance * squared_magnitude(means - centre)).sum(2, keepdim=True) / mass + doubt
         total = mass.sum(1, keepdim=True)
         share = density if keep_density else (total / r.shape[2]).clamp(0.1 / r.shape[2], 0.99)
+        centre = model.allowed(centre)
         learned = Prior((share * mass / total).clamp_min(1e-8), centre, width)
         return Posterior(mean, variance, inclusion), learned
+
+
+def _with_evidence_of_unit(
+    spike: Tensor, slabs: Tensor, density: Tensor, model: SparsityModel
+) -> Tensor:
+    """The spike's log-odds, given that an entry is zero exactly when the rest of its unit is."""
+    own = (slabs.logsumexp(1, keepdim=True) - spike - density.logit())[:, 0]
+    pooled = model.spread(model.pooled(own))
+    return spike - (pooled - own)[:, None]

@@ -1,0 +1,157 @@
+"""What "k-sparse" means: which entries go together, and which signs they may have.
+
+k counts units. A unit is a column or a group of columns, in each of the L channels of a joint
+problem. A solver sees such a problem as flat vectors, one channel after another, and its supports
+list each column's L entries side by side.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.tensors import squared_magnitude
+from .sparse import Count, Sparse, Support, largest, magnitude, packed, prune
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    members: Tensor  # (g, G): the columns of each group, padded to the largest with column 0
+    present: Tensor  # (g, G): False for the padding
+    numbers: Tensor  # (n,): each column's group
+    widths: np.ndarray = field(repr=False)  # [k]: the columns in the k largest groups
+
+    @classmethod
+    def of(cls, numbers: np.ndarray, device: torch.device) -> "Groups":
+        """`numbers` gives each column's group, from 0 with none left out."""
+        sizes, order = np.bincount(numbers), np.argsort(numbers, kind="stable")
+        present = np.arange(sizes.max())[:, None] < sizes
+        members = np.zeros(present.shape, dtype=np.int64)
+        members.T[present.T] = order
+        widths = np.concatenate([[0], np.sort(sizes)[::-1].cumsum()])
+        tensors = map(torch.from_numpy, (members, present, numbers))
+        return cls(next(tensors), next(tensors), next(tensors), widths).on(device)
+
+    def on(self, device: torch.device) -> "Groups":
+        members, present, numbers = (
+            t.to(device) for t in (self.members, self.present, self.numbers)
+        )
+        return Groups(members, present, numbers, self.widths)
+
+    @property
+    def even(self) -> bool:
+        return bool(self.widths[-1] == self.members.numel())
+
+
+@dataclass(frozen=True)
+class SparsityModel:
+    n: int  # the columns of A
+    channels: int = 1
+    groups: Groups | None = None
+    nonnegative: bool = False
+
+    @property
+    def entrywise(self) -> bool:
+        """Whether each unit is a single entry of x."""
+        return self.channels == 1 and self.groups is None
+
+    @property
+    def units(self) -> int:
+        return self.n if self.groups is None else self.groups.members.shape[1]
+
+    @property
+    def unit_width(self) -> int:
+        return 1 if self.groups is None else len(self.groups.members)
+
+    @property
+    def repeats(self) -> str:
+        """Which multiples of a column are of no use beside it."""
+        return "none" if self.groups else "positive" if self.nonnegative else "all"
+
+    def width(self, k: int) -> int:
+        """The most columns that k units can have."""
+        k = min(k, self.units)
+        return k if self.groups is None else int(self.groups.widths[k])
+
+    def on(self, device: torch.device) -> "SparsityModel":
+        return self if self.groups is None else replace(self, groups=self.groups.on(device))
+
+    def allowed(self, values: Tensor) -> Tensor:
+        return values.clamp_min(0) if self.nonnegative else values
+
+    def by_unit(self, columns: Tensor) -> Tensor:
+        """(..., n) as (..., g, units), with zeros for the padding."""
+        if self.groups is None:
+            return columns[..., None, :]
+        return torch.where(self.groups.present, columns[..., self.groups.members], 0)
+
+    def pooled(self, entries: Tensor) -> Tensor:
+        """(B, units): the sum of each unit's entries."""
+        if self.entrywise:
+            return entries
+        return self.by_unit(entries.view(len(entries), self.channels, self.n).sum(1)).sum(1)
+
+    def spread(self, units: Tensor) -> Tensor:
+        """Each entry gets the value of its unit."""
+        columns = units if self.groups is None else units[:, self.groups.numbers]
+        return columns.repeat(1, self.channels)
+
+    def scores(self, u: Tensor) -> Tensor:
+        """(B, units): ranks units by how much of `u` they can keep."""
+        if self.entrywise:
+            return u.detach() if self.nonnegative else magnitude(u)
+        return self.pooled(squared_magnitude(self.allowed(u.detach())))
+
+    def count(self, x: Tensor) -> Tensor:
+        """(B,): how many units of the dense `x` are not zero."""
+        return (self.pooled((x != 0).to(torch.int32)) > 0).sum(1)
+
+    def columns_of(self, units: Support) -> Support:
+        if self.groups is None:
+            return units
+        columns = self.groups.members.T[units.columns].flatten(1)
+        if self.groups.even and units.valid is None:
+            return Support(columns)
+        wanted = self.groups.present.T[units.columns] & units.mask()[:, :, None]
+        return packed(columns, wanted.flatten(1), self.width(units.width))
+
+    def in_every_channel(self, support: Support) -> Support:
+        if self.channels == 1:
+            return support
+        starts = self.n * torch.arange(self.channels, device=support.columns.device)
+        entries = support.columns[:, :, None] + starts
+        valid = None if support.valid is None else support.valid[:, :, None].expand_as(entries)
+        return Support(entries.flatten(1), None if valid is None else valid.flatten(1))
+
+    def in_one_channel(self, support: Support) -> Support:
+        if self.channels == 1:
+            return support
+        valid = None if support.valid is None else support.valid[:, :: self.channels]
+        return Support(support.columns[:, :: self.channels], valid)
+
+    def entries_of(self, units: Support) -> Support:
+        return self.in_every_channel(self.columns_of(units))
+
+    def largest(self, u: Tensor, k: Count) -> Support:
+        """The paper's L_k: the entries of the k units that keep most of `u`."""
+        return self.entries_of(largest(self.scores(u), k))
+
+    def threshold(self, u: Tensor, k: Count) -> Sparse:
+        """The paper's H_k: the k-sparse vector nearest to `u`."""
+        support = self.largest(u, k)
+        return Sparse(support, self.allowed(support.pick(u)))
+
+    def prune(self, x: Sparse, k: Count) -> Sparse:
+        """H_k of a fit on at least k units."""
+        return prune(x, k) if self.entrywise else self.threshold(x.dense(self.channels * self.n), k)
+
+    def nonzero_units(self, x: Tensor) -> Support:
+        """The units of the dense `x` that are not zero, largest first."""
+        x = self.allowed(x.detach())
+        counts = self.count(x)
+        return largest(self.scores(x), Count(counts, -1, int(counts.max())))
+
+    def sparse(self, x: Tensor) -> Sparse:
+        support = self.entries_of(self.nonzero_units(x))
+        return Sparse(support, self.allowed(support.pick(x)))

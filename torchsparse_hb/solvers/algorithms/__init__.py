@@ -1,0 +1,18 @@
+"""One family of algorithms a file. A line here makes its solvers part of the package."""
+
+from typing import TYPE_CHECKING
+
+from ..api import SOLVERS
+from .heavy_ball import hbht as hbht
+from .heavy_ball import hbhtp as hbhtp
+from .heavy_ball import htp as htp
+from .heavy_ball import iht as iht
+from .line_search import cgiht as cgiht
+from .line_search import niht as niht
+from .merging import cosamp as cosamp
+from .merging import sp as sp
+from .omp import omp as omp
+from .stepwise import stepwise as stepwise
+
+if not TYPE_CHECKING:  # a type checker reads the lines above
+    __all__ = [name for name in SOLVERS if name in globals()]

@@ -1,0 +1,194 @@
+"""HBHT and HBHTP, Algorithms 1 and 2 of the paper. With beta = 0 they are IHT and HTP."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...linalg.least_squares import project
+from ...linalg.sparse import Count, Sparse, fingerprint
+from ...linalg.system import Iterate, System
+from ..algorithm import Algorithm, AnyAlgorithm, Start
+from ..api import Options, run, solver
+from ..motion import Motion
+from ..result import Result
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+# (alpha, beta) for unit-norm columns, from section 5.1.2.
+PAPER_PARAMETERS = {"hbht": (0.6, 0.1), "hbhtp": (1.7, 0.7), "iht": (1.0, 0.0), "htp": (1.0, 0.0)}
+
+
+class Ball(NamedTuple):
+    current: Iterate
+    previous: Sparse
+    alpha: Tensor
+    beta: Tensor
+
+    def rolled(self, system: System, iteration: int) -> Tensor:
+        """u = x + alpha A^H (y - A x) + beta (x - x_previous)."""
+        alpha, beta = self.alpha, self.beta
+        if alpha.shape[1] > 1:
+            alpha, beta = alpha[:, iteration, None], beta[:, iteration, None]
+        u = alpha * system.gradient(self.current)
+        return self.previous.add_to(self.current.x.add_to(u, 1 + beta), -beta)
+
+    def moved_to(self, iterate: Iterate) -> "Ball":
+        return Ball(iterate, self.current.x, self.alpha, self.beta)
+
+
+class ThresholdingState(NamedTuple):
+    ball: Ball
+    motion: Motion
+
+    @property
+    def current(self) -> Iterate:
+        return self.ball.current
+
+    @property
+    def signature(self) -> Tensor | None:
+        # With parameters that change, standing still says nothing of the next step.
+        return self.motion.signature if self.ball.alpha.shape[1] == 1 else None
+
+
+@dataclass(frozen=True)
+class HBHT(Algorithm[ThresholdingState]):
+    """x <- H_k(u)."""
+
+    kernel = "hbht"
+    max_iter = 300
+    typical_iterations = 30
+    fit_width = 0
+
+    def init(self, system: System, k: Count, start: Start) -> ThresholdingState:
+        ball = Ball(start.current, start.previous, *start.parameters)
+        return ThresholdingState(ball, Motion.at_rest(system, start.current))
+
+    def step(
+        self, system: System, k: Count, state: ThresholdingState, iteration: int
+    ) -> ThresholdingState:
+        u = state.ball.rolled(system, iteration)
+        iterate = system.at(system.model.threshold(u, k))
+        return ThresholdingState(
+            state.ball.moved_to(iterate), state.motion.after(iterate, iteration)
+        )
+
+
+class PursuitState(NamedTuple):
+    ball: Ball
+    support_hash: Tensor
+    signature: Tensor
+    memory: Tensor  # the weight of the previous support in the signature
+
+    @property
+    def current(self) -> Iterate:
+        return self.ball.current
+
+
+@dataclass(frozen=True)
+class HBHTP(Algorithm[PursuitState]):
+    """x <- the least-squares fit on L_k(u)."""
+
+    kernel = "hbhtp"
+
+    def init(self, system: System, k: Count, start: Start) -> PursuitState:
+        ball = Ball(start.current, start.previous, *start.parameters)
+        # With momentum the state is two supports, so one repeated support is not a fixed point.
+        memory = 2 * (ball.beta[:, 0] != 0)
+        return PursuitState(ball, torch.zeros_like(k.each), torch.zeros_like(k.each), memory)
+
+    def step(self, system: System, k: Count, state: PursuitState, iteration: int) -> PursuitState:
+        u = state.ball.rolled(system, iteration)
+        support = system.model.largest(u, k)
+        ball = state.ball.moved_to(project(system, support, state.current.x))
+        support_hash = fingerprint(support, system.n)
+        signature = torch.addcmul(support_hash, state.memory, state.support_hash)
+        return PursuitState(ball, support_hash, signature, state.memory)
+
+
+@solver("HBHTP")
+def hbhtp(
+    A: Any,
+    y: Any,
+    k: Any,
+    *,
+    alpha: Any = None,
+    beta: Any = None,
+    x0: Any = None,
+    x1: Any = None,
+    **options: "Unpack[Options]",
+) -> Result:
+    """Heavy-ball hard thresholding pursuit: find a k-sparse x with A x close to y.
+
+    Each iteration forms u = x + alpha A^H (y - A x) + beta (x - x_previous), then fits y by least
+    squares on the k largest entries of u.
+
+    Args:
+        A: (..., m, n) tensor, array or list; a sparse matrix; or an operator.
+        y: (..., m) measurements. Leading dimensions broadcast with those of A.
+        k: the number of nonzeros, from 0 to n. Like alpha and beta, it may be given per problem.
+        alpha: the step size. Left out, it is 1.7 on columns scaled to unit norm. Given, it
+            applies to A as it is.
+        beta: the momentum, 0.7 by default.
+        x0, x1: (..., n) the two starting points, x1 the later. One alone serves as both.
+        max_iter: 50 by default for the pursuits, k for OMP and 300 for the others.
+        tol: stop once ||y - A x|| <= tol ||y||. Default: 1e-5 in single, 1e-12 in double precision.
+        atol: stop once ||y - A x|| <= atol.
+        keep: return the iterate with the least residual ("best", default) or the "last".
+        normalize: whether to work on unit-norm columns; by default unless alpha is given.
+        callback: gets a `Progress` after each iteration; it may return booleans to stop problems.
+        memory_budget: bytes of working memory; by default 1 GiB, or half of a GPU's free memory.
+        layout: `torch.sparse_coo` for an x that stores only its nonzeros.
+        nonnegative: whether x is real and at least 0.
+        joint: whether y is (..., L, m), from L signals that share one support.
+        groups: a label for each column. Groups are chosen whole, and k counts them.
+    """
+    return _run("hbhtp", A, y, k, alpha, beta, x0, x1, options)
+
+
+@solver("HBHT")
+def hbht(
+    A: Any,
+    y: Any,
+    k: Any,
+    *,
+    alpha: Any = None,
+    beta: Any = None,
+    x0: Any = None,
+    x1: Any = None,
+    **options: "Unpack[Options]",
+) -> Result:
+    """Heavy-ball hard thresholding: x <- H_k(x + alpha A^H (y - A x) + beta (x - x_previous)).
+
+    The defaults are alpha = 0.6 and beta = 0.1. See `hbhtp` for the arguments.
+    """
+    return _run("hbht", A, y, k, alpha, beta, x0, x1, options)
+
+
+@solver("HTP")
+def htp(
+    A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: "Unpack[Options]"
+) -> Result:
+    """Hard thresholding pursuit: `hbhtp` with beta = 0, and alpha = 1 by default."""
+    return _run("htp", A, y, k, alpha, None, x0, None, options)
+
+
+@solver("IHT")
+def iht(
+    A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: "Unpack[Options]"
+) -> Result:
+    """Iterative hard thresholding: `hbht` with beta = 0, and alpha = 1 by default."""
+    return _run("iht", A, y, k, alpha, None, x0, None, options)
+
+
+def _run(
+    name: str, A: Any, y: Any, k: Any, alpha: Any, beta: Any, x0: Any, x1: Any, options: Options
+) -> Result:
+    if options.get("normalize") is None:
+        options["normalize"] = alpha is None
+    alpha = PAPER_PARAMETERS[name][0] if alpha is None else alpha
+    beta = PAPER_PARAMETERS[name][1] if beta is None else beta
+    algorithm: AnyAlgorithm = HBHTP() if name in ("hbhtp", "htp") else HBHT()
+    return run(algorithm, A, y, k, options, x0=x0, x1=x1, alpha=alpha, beta=beta)

@@ -1,0 +1,252 @@
+"""Stepwise selection by exact changes in the residual: add, exchange, remove on the way back."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...core.tensors import norm, whole_number
+from ...linalg.model import SparsityModel
+from ...linalg.sparse import Count
+from ...linalg.system import Iterate, System
+from ...linalg.tableau import INSIDE, Tableau
+from ..algorithm import Chunk, Search, Start
+from ..api import Options, checked, solver
+from ..arguments import Problems, Settings, default_tol
+from ..criterion import Criterion, smoothness
+from ..result import Result, Status
+from ..solve import finish, solve_flat
+from ..stages import in_double, in_layout, merged, relative_to_y
+from ..subsets import PathWriter, Records, in_slots
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_PROGRESS = 1e-9  # the least relative fall that is not rounding
+_FIRST_SIZES = 32  # without k; a search that outgrows them starts again with three times as many
+_LEAST_EXPLORED = 20
+
+
+class StepwiseState(NamedTuple):
+    current: Iterate
+    tableau: Tableau
+    units: Tensor  # (B, slots): the first `size` are chosen
+    size: Tensor
+    rss: Tensor
+    fresh: Tensor  # whether it has set a record since its size last changed
+    exchanges: Tensor  # likewise
+    done: Tensor
+    records: Records
+    wanted: Tensor  # k, or -1
+    goal: Tensor  # the squared residual that counts as an exact fit
+    signature: None = None
+
+
+@dataclass(frozen=True)
+class Stepwise(Search[StepwiseState]):
+    """Exchange while that helps. Then add after a record for this size, and otherwise remove.
+
+    So it climbs to its limit `k`, or to an exact fit, and comes back down, turning up again
+    wherever it does better than before.
+    """
+
+    paths: PathWriter | None
+    patient: bool  # whether to go to the limit even where the criterion has long been passed
+
+    max_iter = 10**6
+    typical_iterations = 100
+    fit_width = 1
+
+    def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
+        g, slots = model.unit_width, k * model.unit_width
+        scores = model.units * (g + g * model.channels + 2 * model.nonnegative)
+        return slots * (m + model.n + scores + 2 * slots + 2 * k * model.channels)
+
+    def init(self, system: System, k: Count, start: Start) -> StepwiseState:
+        records, zero = Records.empty(system, k.most), torch.zeros_like(k.each)
+        wanted, tol = (values[:, 0] for values in start.parameters)
+        rss = records.rss[:, 0].clone()
+        tableau, units = Tableau.empty(system), records.units[:, 0, :0]
+        flags = (zero == 0, zero, zero != 0)
+        return StepwiseState(
+            start.current, tableau, units, zero, rss, *flags, records, wanted.long(), tol**2 * rss
+        )
+
+    def step(self, system: System, k: Count, state: StepwiseState, iteration: int) -> StepwiseState:
+        model, size, tableau, units = system.model, state.size, state.tableau, state.units
+        g, most = model.unit_width, int(size.max())
+        if most == units.shape[1] < k.most:
+            units = F.pad(units, (0, min(4, k.most - most)))
+            tableau = tableau.widened(units.shape[1] * g)
+        occupied = torch.arange(units.shape[1], device=size.device) < size[:, None]
+        chosen = _marked(units, occupied, model.units)
+        gains, costs, removable = tableau.prospects(system, max(most, 1))
+        gains[:, 0].masked_fill_(chosen, 0)
+        gain, newcomer = gains.max(2)
+        occupied = occupied[:, : costs.shape[1]]
+
+        net = gain[:, 1:] - costs * (1 + _PROGRESS) - _PROGRESS * state.rss[:, None]
+        net, leaving = net.masked_fill_(~occupied | chosen.gather(1, newcomer[:, 1:]), -1).max(1)
+        inexact = state.rss > state.goal
+        exchanges = inexact & (net > 0) & (state.exchanges < 4 * size + 20)
+        adds = inexact & state.fresh & ~exchanges & (gain[:, 0] > _PROGRESS * state.rss)
+        adds &= size < self._limit(system, k, state)
+        removes = ~exchanges & ~adds & (size > 2)
+        costs = torch.where(removable, costs, costs + state.records.rss[:, :1])
+        cheapest = costs.masked_fill_(~occupied, torch.inf).argmin(1)
+
+        last = (size - 1).clamp_min(0)
+        slot = torch.where(exchanges, leaving, torch.where(adds, size, last))
+        unit = newcomer.gather(1, torch.where(exchanges, leaving + 1, 0)[:, None])[:, 0]
+        units = _moved_to_end(tableau, units, torch.where(removes, cheapest, last), last, g)
+        tableau.move(system, slot, unit, exchanges | removes, exchanges | adds)
+        units = units.scatter(1, slot[:, None], unit[:, None])
+        state = state._replace(
+            tableau=tableau,
+            units=units,
+            size=size + adds.long() - removes.long(),
+            fresh=state.fresh & exchanges,
+            exchanges=(state.exchanges + 1) * exchanges,
+            done=~(exchanges | adds | removes),
+        )
+        return _recorded(system, state)
+
+    def _limit(self, system: System, k: Count, state: StepwiseState) -> Tensor:
+        return k.each if self.patient else torch.minimum(k.each, _worth_exploring(system, state))
+
+    def finished(self, state: StepwiseState) -> Tensor:
+        return state.done
+
+    def conclude(
+        self, system: System, chunk: Chunk, state: StepwiseState
+    ) -> tuple[Iterate, Tensor]:
+        records, goal, wanted = state.records, state.goal, state.wanted
+        sizes = records.best_up_to(goal)
+        size = sizes.gather(1, torch.where(wanted < 0, sizes.shape[1] - 1, wanted)[:, None])
+        exact = records.rss.gather(1, size)[:, 0] <= goal
+        apart = records.nearest.gather(1, size)[:, 0] > _too_near(goal / records.rss[:, 0])
+        favoured = Criterion.of(system, sizes.shape[1]).best(records.rss, records.smoothness)
+        size = torch.where((wanted < 0) & ~exact, favoured, size[:, 0])
+
+        status = torch.where(wanted < 0, Status.UNCONFIRMED.value, Status.FIXED_POINT.value)
+        cut_short = records.rss.gather(1, chunk.k.each[:, None])[:, 0].isfinite() & ~exact
+        if not self.patient:
+            cut_short &= _worth_exploring(system, state) > chunk.k.each
+        status.masked_fill_(cut_short & (wanted < 0), Status.MAX_ITER)
+        status.masked_fill_(exact & (apart | (wanted >= 0)), Status.CONVERGED)
+        if self.paths is not None:
+            self.paths.add(system, chunk, records, sizes)
+        return records.refit(system, size), status
+
+
+def _too_near(squared_tol: Tensor) -> Tensor:
+    """A unit this close to the span could take a hundredth of the signal without being noticed."""
+    return (1e4 * squared_tol).clamp(10 * INSIDE, 1e-4)
+
+
+def _worth_exploring(system: System, state: StepwiseState) -> Tensor:
+    best = Criterion.of(system, state.records.rss.shape[1]).best_if_white(state.records.rss)
+    return (best + best // 2 + 6).clamp_min(_LEAST_EXPLORED)
+
+
+def _marked(units: Tensor, occupied: Tensor, count: int) -> Tensor:
+    marks = units.new_zeros(len(units), count, dtype=torch.int8)
+    return marks.scatter_add_(1, units, occupied.to(torch.int8)) > 0
+
+
+def _moved_to_end(tableau: Tableau, units: Tensor, slot: Tensor, last: Tensor, g: int) -> Tensor:
+    """Put the unit in `slot` last, so that the chosen ones stay together when it leaves."""
+    for a in range(g):
+        tableau.exchange_slots(slot * g + a, last * g + a)
+    return units.scatter(1, slot[:, None], units.gather(1, last[:, None]))
+
+
+def _recorded(system: System, state: StepwiseState) -> StepwiseState:
+    model, tableau, records, size = system.model, state.tableau, state.records, state.size
+    residual, values = tableau.residual.flatten(1), tableau.values().flatten(1)
+    rss, record = norm(residual).square(), records.rss.gather(1, size[:, None])[:, 0]
+    better = (rss < record * (1 - _PROGRESS)) & (record > state.goal) & ~state.done
+    if model.nonnegative:
+        sums = values.view(*state.units.shape, -1).sum(2)
+        better &= sums.amin(1) >= -1e-8 * sums.amax(1)
+    occupied = torch.arange(state.units.shape[1], device=size.device) < size[:, None]
+    nearest = tableau.distances(system).masked_fill_(_marked(state.units, occupied, model.units), 1)
+    fields = (rss, state.units, values, smoothness(tableau.residual), nearest.amin(1))
+    records.keep(better, size, *fields)
+    current = Iterate(in_slots(model, state.units, values), residual)
+    return state._replace(current=current, rss=rss, fresh=state.fresh | better)
+
+
+@solver("Stepwise", finds_k=True)
+def stepwise(
+    A: Any, y: Any, k: Any = None, *, max_size: int | None = None, **options: "Unpack[Options]"
+) -> Result:
+    """Best subsets of a coherent dictionary, by forward selection, exchanges and a backward pass.
+
+    Each move is judged by the exact change in the residual, in double precision. `result.path` has
+    the best support found for every size.
+
+    Args:
+        A, y: as for `hbhtp`. A sparse matrix or an operator is written out, within the budget.
+        k: the number of nonzeros. Left out, it is the least that fits y to within `tol` or `atol`,
+            or else the choice of the extended BIC.
+        max_size: the largest support to try. By default it goes somewhat past k or that choice.
+        options: as for `hbhtp`. `max_iter` counts moves; `normalize` and `keep` change nothing.
+    """
+    problems, settings = checked(A, y, 0 if k is None else k, options)
+    if max_size is not None:
+        whole_number(max_size, "max_size", max(1, int(problems.k.max(initial=0))))
+    paths = PathWriter()
+    flat = search(problems, settings, k is not None, max_size, paths=paths)
+    sizes = 1 + min(max_size or int(problems.k.max(initial=0)), problems.model.units)
+    path = paths.path(problems, flat.residual_norm, sizes)
+    return dataclasses.replace(finish(in_layout(flat, settings), problems), path=path)
+
+
+def search(
+    problems: Problems,
+    settings: Settings,
+    knows_k: bool,
+    max_size: int | None = None,
+    only: Tensor | None = None,
+    paths: PathWriter | None = None,
+    ceiling: int | None = None,
+) -> Result:
+    """The flat result. Without k, MAX_ITER marks a search that wanted to pass its `ceiling`."""
+    y, k, model, m = problems.y, problems.k, problems.model, problems.operator.shape[0]
+    tol = default_tol(y.dtype) if settings.tol is None else max(settings.tol, 1e-14)
+    work = in_double(problems, settings)
+    tols = relative_to_y(work.y, settings.atol).clamp_min(tol)[:, None]
+    wanted = torch.from_numpy(k if knows_k else k - 1).to(tols)[:, None]
+    work = dataclasses.replace(work, parameters=(wanted, tols))
+    settings = dataclasses.replace(settings, normalize=True, keep="last", layout=torch.strided)
+    # A fit on more columns than this comes close to any y.
+    free = min(model.units, max(1, (m - max(2, m // 10)) * model.units // model.n))
+    if max_size is not None:
+        limit = np.full_like(k, min(max_size, model.units))
+    elif knows_k:
+        limit = np.maximum(k, np.minimum(k + np.minimum(k + 4, 16), free)) * (k > 0)
+    else:
+        free = min(free, ceiling or free)
+        limit = np.full_like(k, min(free, _FIRST_SIZES))
+    algorithm = Stepwise(paths, patient=knows_k or max_size is not None or settings.atol > 0)
+
+    result = solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, only)
+    while not knows_k and settings.max_iter is None:
+        outgrown = result.status == Status.MAX_ITER
+        if max_size is not None or limit.max(initial=free) == free or not outgrown.any():
+            if ceiling is None or free < ceiling:
+                result.status.masked_fill_(outgrown, Status.UNCONFIRMED)
+            break
+        limit = np.minimum(3 * limit, free)
+        again = solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, outgrown)
+        result = merged(outgrown, again, result, result.iterations + again.iterations)
+    x, norms = result.x.to(y.dtype), result.residual_norm.to(y.dtype.to_real())
+    x, iterations, norms, status = (
+        t.to(y.device) for t in (x, result.iterations, norms, result.status)
+    )
+    return Result(x, iterations, norms, status)

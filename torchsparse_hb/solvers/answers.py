@@ -1,0 +1,77 @@
+"""The flat outputs of a call, filled in as problems finish."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.tensors import large_zeros
+from ..linalg.sparse import Sparse
+
+
+class DenseRows:
+    def __init__(self, like: Tensor, n: int) -> None:
+        self.values = large_zeros(like, len(like), n)
+
+    def put(self, problems: Tensor, x: Sparse) -> None:
+        places = problems[:, None] * self.values.shape[1] + x.support.columns
+        self.values.view(-1).scatter_add_(0, places.flatten(), x.values.flatten())
+
+    def tensor(self, spoilt: Tensor | None) -> Tensor:
+        return (
+            self.values if spoilt is None else self.values.masked_fill(spoilt[:, None], torch.nan)
+        )
+
+
+class PackedRows:
+    """At most `width` (column, value) pairs for each problem."""
+
+    def __init__(self, like: Tensor, n: int, width: int) -> None:
+        self.values, self._n = large_zeros(like, len(like), max(width, 1)), n
+        self.columns = like.new_zeros(self.values.shape, dtype=torch.int64)
+
+    def put(self, problems: Tensor, x: Sparse) -> None:
+        # A start may be wider, but one that is kept has its few nonzeros first.
+        padding = (0, self.values.shape[1] - x.support.width)
+        self.columns[problems] = F.pad(x.support.columns, padding)
+        self.values[problems] = F.pad(x.values, padding)
+
+    def tensor(self, spoilt: Tensor | None) -> Tensor:
+        """A coalesced (N, n) sparse tensor. A spoilt problem holds one NaN."""
+        values = self.values
+        if spoilt is not None:
+            values[:, 0].masked_fill_(spoilt, torch.nan)
+        columns, order = self.columns.sort(1)
+        values = values.gather(1, order)
+        places = (values != 0).nonzero().T
+        rows, slots = places
+        places = torch.stack([rows, columns[rows, slots]])
+        return sparse_tensor(places, values[rows, slots], (len(columns), self._n))
+
+
+def sparse_tensor(places: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return torch.sparse_coo_tensor(
+        places, values, shape, device=values.device, is_coalesced=True, check_invariants=False
+    )
+
+
+def reshaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if not x.is_sparse:
+        return x.view(shape)
+    if x.shape == shape:
+        return x
+    flat = x.indices()[0] * x.shape[1] + x.indices()[1]
+    return sparse_tensor(torch.stack(torch.unravel_index(flat, shape)), x.values(), shape)
+
+
+@dataclass(frozen=True)
+class Answers:
+    vectors: tuple[DenseRows | PackedRows, ...]  # x, and its least-squares fit for a gradient
+    iterations: Tensor
+    residual_norm: Tensor
+    status: Tensor
+
+    def forget(self, problems: Tensor) -> None:
+        for rows in self.vectors:
+            rows.values.index_fill_(0, problems, 0)

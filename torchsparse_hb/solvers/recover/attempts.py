@@ -1,0 +1,87 @@
+"""The methods that `recover` can try on some of its problems, on a matrix that is prepared once."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...operators import Dense
+from ...operators.stored import written_out
+from ..algorithms.heavy_ball import HBHTP, PAPER_PARAMETERS
+from ..algorithms.omp import OMP
+from ..algorithms.stepwise import search
+from ..arguments import Problems, Settings
+from ..result import Result
+from ..solve import solve_flat
+from ..stages import can_store, size_of
+from .vamp import VAMP
+
+_STORED_ENTRIES = 2**22  # smaller operators are written out, so that their rows can be whitened
+_SEARCH_FLOPS = 2**24  # for one move of a stepwise search, which takes s^2 n with s units
+_LONGEST_MATRIX_FREE_OMP = 256  # each of its steps is a run of CG
+
+
+@dataclass
+class Attempts:
+    problems: Problems
+    settings: Settings
+    noise: Tensor  # in each measurement, relative to ||y||; negative where it is not known
+
+    @cached_property
+    def size(self) -> Tensor:
+        return size_of(self.problems.y)
+
+    def store_small_operator(self) -> None:
+        operator, (m, n) = self.problems.operator, self.problems.operator.shape
+        if not isinstance(operator, Dense) and min(m, n) * max(m, n) <= _STORED_ENTRIES:
+            stored = written_out(operator, self.problems.y)
+            self.problems = dataclasses.replace(self.problems, operator=stored, reuse=1.5)
+
+    def pursue(
+        self,
+        name: str,
+        only: Tensor | None = None,
+        start: Tensor | None = None,
+        k: Tensor | None = None,
+    ) -> Result:
+        y = self.problems.y
+        steps = tuple(y.real.new_full((len(y), 1), value) for value in PAPER_PARAMETERS[name])
+        problems = self._with(k, steps, () if start is None else (start,))
+        return solve_flat(HBHTP(), problems, self.settings, only)
+
+    def pass_messages(self, only: Tensor | None, most: Tensor | None = None) -> Result:
+        """With the problems' own k, or else with at `most` so many units."""
+        settings = dataclasses.replace(self.settings, keep="last")
+        return solve_flat(
+            VAMP(most is None), self._with(most, (self.noise[:, None],)), settings, only
+        )
+
+    def match(self, only: Tensor) -> Result:
+        return solve_flat(OMP(), self._with(), self.settings, only)
+
+    def can_match(self, k: Tensor) -> Tensor:
+        return (k <= _LONGEST_MATRIX_FREE_OMP) | isinstance(self.problems.operator, Dense)
+
+    def search(self, only: Tensor, knows_k: bool) -> Result:
+        only_k = self._with(None if knows_k else torch.zeros_like(only, dtype=torch.int64))
+        return search(only_k, self.settings, knows_k, only=only, ceiling=self.largest_search)
+
+    @cached_property
+    def largest_search(self) -> int:
+        """The most units that a stepwise search can afford; 0 if A cannot be stored for it."""
+        model = self.problems.model
+        if not can_store(self.problems, self.settings):
+            return 0
+        each = model.units * model.unit_width**3 * (1 + 3 * model.nonnegative)
+        return min(max(int((_SEARCH_FLOPS / each) ** 0.5), 16 // model.unit_width + 4), 128)
+
+    def _with(
+        self,
+        k: Tensor | None = None,
+        parameters: tuple[Tensor, ...] = (),
+        starts: tuple[Tensor, ...] = (),
+    ) -> Problems:
+        counts = self.problems.k if k is None else k.cpu().numpy()
+        return dataclasses.replace(self.problems, k=counts, parameters=parameters, starts=starts)

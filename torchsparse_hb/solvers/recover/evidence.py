@@ -1,0 +1,153 @@
+"""What the data say of an answer: whether it fits, and whether another could fit as well."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.tensors import binary_scale, norm, seeded_probes, squared_magnitude
+from ...linalg.least_squares import least_squares
+from ...linalg.matrices import unit_weights
+from ...linalg.model import SparsityModel
+from ...linalg.sensing import MatrixSensing
+from ...linalg.sparse import Sparse, Support
+from ...linalg.system import System
+from ...operators import Dense
+from ..algorithm import Chunk, Start
+from ..algorithms.heavy_ball import HBHTP
+from ..arguments import Problems, default_tol
+from ..solve import Work, over_chunks
+from .attempts import Attempts
+
+_SAMPLED_COLUMNS = 128
+
+
+def is_incoherent(problems: Problems) -> Tensor:
+    """(N,): whether no two columns are much more alike than random ones, judged from a sample."""
+    operator, y, (m, n) = problems.operator, problems.y, problems.operator.shape
+    stack = operator._distinct(y) if isinstance(operator, Dense) else y.new_empty(0, 0)
+    stored = Dense(stack) if isinstance(operator, Dense) else operator
+    count = min(n, _SAMPLED_COLUMNS, max(4, 2**22 // (n * stack.shape[:-2].numel())))
+    sample = torch.linspace(0, n - 1, count, device=y.device).round().long()[:, None]
+    picks = y.new_zeros(count, n).scatter_(1, sample, 1).view(count, *[1] * (stack.ndim - 2), n)
+    weights = unit_weights(operator._norms(y))
+    likeness = (stored._adjoint(stored._forward(picks * weights)) * weights - picks).abs()
+    coherence = (likeness * (weights > 0)).movedim(0, -1).flatten(-2).amax(-1)
+    alike = min(max(5.5 / math.sqrt(m), 0.5), 0.8)
+    return (coherence <= alike).expand(problems.batch_shape).reshape(-1)
+
+
+def looks_like_noise(problems: Problems, x: Tensor, freedom: Tensor) -> Tensor:
+    """Whether no column stands out in the residual, as one that was missed would."""
+    operator, model = problems.operator, problems.model
+    y = problems.with_channels_first(problems.y)
+    residual = problems.flattened(y - operator._forward(problems.with_channels_first(x)))
+    residual = residual / binary_scale(residual)
+    likeness = operator._adjoint(problems.with_channels_first(residual))
+    likeness = problems.flattened(likeness * unit_weights(operator._norms(y)))
+    peak = model.allowed(likeness).abs().amax(1) / norm(residual)
+    return peak * freedom.clamp_min(1).sqrt() <= math.sqrt(2 * math.log(x.shape[1])) + 1.5
+
+
+def within_noise(left: Tensor, noise: Tensor, freedom: Tensor) -> Tensor:
+    """Whether a relative residual is within three deviations of what the noise would leave."""
+    return left <= noise * (freedom.clamp_min(0).sqrt() + 3 / math.sqrt(2))
+
+
+def significant(attempts: Attempts, x: Tensor) -> Tensor:
+    """`x` without the entries whose share of y is only rounding."""
+    problems = attempts.problems
+    shares = problems.with_channels_first(x).abs() * problems.operator._norms(problems.y)
+    return x * (problems.flattened(shares) > 0.3 * default_tol(x.dtype) * attempts.size[:, None])
+
+
+class Surroundings(NamedTuple):
+    separated: Tensor  # no other unit is near enough to the span of the support to stand in
+    rank: Tensor  # of A if that is known, and otherwise its rows
+    spare: Tensor  # the rank less the support's columns; the rows if A has no null space
+
+
+def surroundings(attempts: Attempts, x: Tensor, only: Tensor, level: Tensor) -> Surroundings:
+    """For the problems in `only`, whose y is known to within `level` times its norm."""
+    problems, model = attempts.problems, attempts.problems.model
+    m = problems.operator.shape[0]
+    counts = torch.full_like(only, m, dtype=torch.int64)
+    found = Surroundings(torch.zeros_like(only), counts, counts.clone())
+    probes = 8 if bool((level * only).max() > 1e-4) else 2
+
+    def examine(system: System, chunk: Chunk, start: Start) -> None:
+        system.notes.deferring = False
+        support = start.current.x.support
+        columns = model.in_one_channel(support)
+        size = columns.mask().sum(1)
+        # A column's coefficient is about ||y|| / sqrt(size). Moving a quarter of one must show,
+        # or of an exact fit a hundredth.
+        noisy = level[chunk.problems] * 4 * size.sqrt()
+        reach = noisy.clamp_min(100 * default_tol(x.dtype))
+        found.separated[chunk.problems] = _nearest(system, columns, probes, reach) > reach
+        sensing = system.sensing
+        if isinstance(sensing, MatrixSensing) and sensing.matrices.spectrum:
+            rank = sensing.of_each_problem((sensing.matrices.spectrum[2] > 0).sum(1))
+            usable = (_weights(system) > 0).sum(1)
+            found.rank[chunk.problems] = rank.expand_as(size)
+            found.spare[chunk.problems] = torch.where(rank >= usable, m, rank - size)
+        else:
+            found.spare[chunk.problems] = m - size
+
+    if only.any():
+        sizes = model.count(x).cpu().numpy()
+        at_x = dataclasses.replace(problems, k=sizes, parameters=(), starts=(x,))
+        over_chunks(Work(examine), _Probing(), at_x, attempts.settings, only)
+    return found
+
+
+class _Probing(HBHTP):
+    """Sizes the chunks of `surroundings`."""
+
+    typical_iterations = 1
+    dense_vectors = 24
+
+
+def _weights(system: System) -> Tensor:
+    columns = torch.arange(system.model.n, device=system.y.device).expand(len(system.y), -1)
+    weights = system.sensing.weights(columns)
+    assert weights is not None
+    return weights
+
+
+def _nearest(system: System, support: Support, probes: int, reach: Tensor) -> Tensor:
+    """The distance of the nearest other unit from the span of `support`, exact if near `reach`.
+
+    A column's product with a random vector outside the span is that distance times a normal number.
+    """
+    model, m = system.model, system.sensing.shape[0]
+    vectors = seeded_probes((1, probes, m), system.y, seed=1).expand(len(system.y), -1, -1)
+    products = system.sensing.correlate(_outside(system, support, vectors))
+    estimates = squared_magnitude(products).mean(1) / (1 + vectors.is_complex())
+    others = (_weights(system) > 0) & (Sparse(support, support.mask().long()).dense(model.n) == 0)
+    distances, member = model.by_unit(torch.where(others, estimates, 0)).max(1)
+    distances = torch.where(model.by_unit(others.long()).amax(1) > 0, distances, torch.inf)
+    nearest, units = distances.topk(min(probes, model.units), largest=False)
+    rows = (nearest[:, 0].sqrt() < 2 * reach).nonzero()[:, 0]
+    if len(rows):
+        units, part = units[rows], system.take(rows)
+        if model.groups is not None:
+            units = model.groups.members[member[rows].gather(1, units), units]
+        picks = system.y.new_zeros(*units.shape, model.n).scatter_(2, units[:, :, None], 1)
+        own = Support(support.columns[rows], support.mask()[rows])
+        exact = norm(_outside(part, own, part.sensing.apply(picks))).square()
+        nearest[rows] = torch.where(nearest[rows].isfinite(), exact, torch.inf)
+    return nearest.amin(1).sqrt()
+
+
+def _outside(system: System, support: Support, vectors: Tensor) -> Tensor:
+    """The parts of (B, count, m) vectors outside the span of `support`."""
+    if support.width == 0:
+        return vectors
+    model = SparsityModel(system.model.n, channels=vectors.shape[1])
+    joint = System.of(system.sensing, vectors.flatten(1), system.policy, model)
+    joint.notes.deferring = False
+    fit = least_squares(joint, model.in_every_channel(support), Sparse.zero(joint.y))
+    return fit.residual.view(vectors.shape)

@@ -1,0 +1,169 @@
+"""The order in which `recover` tries its methods, and how it chooses among their answers."""
+
+import dataclasses
+import functools
+
+import torch
+from torch import Tensor
+
+from ..arguments import default_tol
+from ..result import Result, Status
+from ..stages import merged
+from .attempts import Attempts
+from .evidence import is_incoherent, looks_like_noise, significant, surroundings, within_noise
+
+
+class _Judge:
+    def __init__(self, attempts: Attempts) -> None:
+        self.attempts, self.model = attempts, attempts.problems.model
+        self.m = attempts.problems.operator.shape[0]
+
+    @functools.cached_property
+    def incoherent(self) -> Tensor:
+        return is_incoherent(self.attempts.problems)
+
+    def left(self, result: Result) -> Tensor:
+        return (result.residual_norm / self.attempts.size).nan_to_num(0)
+
+    def is_exact(self, result: Result) -> Tensor:
+        return (self.left(result) <= default_tol(result.x.dtype)) & ~_spoilt(result)
+
+    def columns(self, result: Result) -> Tensor:
+        return result.support.view(len(result.x), self.model.channels, self.model.n).any(1).sum(1)
+
+    def explains_all_but_noise(self, result: Result, among: Tensor, small: Tensor | bool) -> Tensor:
+        """Whether more work could not help. Only on incoherent columns does a miss stand out."""
+        noise, left = self.attempts.noise, self.left(result)
+        freedom = self.model.channels * (self.m - self.columns(result))
+        plausible = among & (((noise < 0) & small) | within_noise(left, noise, freedom))
+        if plausible.any():
+            plausible &= self.incoherent
+        if plausible.any():
+            plausible &= looks_like_noise(self.attempts.problems, result.x, freedom)
+        return plausible
+
+    def identified(self, result: Result, among: Tensor, knows_k: bool) -> Tensor:
+        """Whether the fit is exact or within the known noise, and no other as sparse is near it."""
+        attempts, exact = self.attempts, self.is_exact(result)
+        samples = torch.full_like(result.status, self.model.channels * self.m)
+        fits = among & (exact | within_noise(self.left(result), attempts.noise, samples))
+        if not fits.any():
+            return fits
+        x = significant(attempts, result.x)
+        level = torch.where(exact, 0, 3 * attempts.noise)
+        around = surroundings(attempts, x, fits, level)
+        # A search over many supports can meet a loose tolerance by luck if few equations are spare.
+        loose = x.dtype.to_real() == torch.float32 and not knows_k
+        margin = torch.where(exact, _margin(around.rank) if loose else 1, (around.rank + 1) // 2)
+        return fits & around.separated & (around.spare >= margin)
+
+
+def _margin(rank: Tensor) -> Tensor:
+    return (rank // 10).clamp_min(2).minimum(rank - 1).clamp_min(1)
+
+
+def _spoilt(result: Result) -> Tensor:
+    return result.status == Status.NON_FINITE
+
+
+def _with_status(result: Result, status: Tensor) -> Result:
+    return dataclasses.replace(result, status=torch.where(_spoilt(result), result.status, status))
+
+
+def with_k(attempts: Attempts) -> Result:
+    judge, best = _Judge(attempts), attempts.pursue("hbhtp")
+    k = torch.from_numpy(attempts.problems.k).to(best.status.device)
+
+    def settled(result: Result, among: Tensor) -> Tensor:
+        """The status of problems that need no more work, and UNCONFIRMED for the others."""
+        exact, status = among & judge.is_exact(result), torch.full_like(k, Status.UNCONFIRMED)
+        # A wrong support leaves more than this, unless there are enough columns to fit anything.
+        small = judge.left(result) <= 0.03 * (1 - 2 * judge.columns(result) / judge.m)
+        small &= result.status != Status.MAX_ITER
+        plausible = judge.explains_all_but_noise(result, among & ~exact, small)
+        status.masked_fill_(plausible, Status.FIXED_POINT)
+        return status.masked_fill_(
+            judge.identified(result, exact | plausible, True), Status.CONVERGED
+        )
+
+    def improved(other: Result, among: Tensor) -> Result:
+        # Of two exact fits, the sparser is the one that the data could identify.
+        both = judge.is_exact(other) & judge.is_exact(best)
+        sparser = judge.columns(other) < judge.columns(best)
+        better = torch.where(both, sparser, other.residual_norm < best.residual_norm)
+        return merged(among & better, other, best, best.iterations + other.iterations)
+
+    def by_messages(among: Tensor) -> Result:
+        start = attempts.pass_messages(among)
+        end = attempts.pursue("htp", among, start.x)
+        return dataclasses.replace(end, iterations=start.iterations + end.iterations)
+
+    status = settled(best, ~_spoilt(best) & (k > 0))
+    status.masked_fill_(k == 0, Status.FIXED_POINT).masked_fill_(
+        attempts.size == 0, Status.CONVERGED
+    )
+    for method, affordable in (
+        (by_messages, lambda: True),
+        (functools.partial(attempts.search, knows_k=True), lambda: k <= attempts.largest_search),
+        (attempts.match, lambda: attempts.can_match(k)),
+    ):
+        if not (unsolved := (status == Status.UNCONFIRMED) & ~_spoilt(best)).any():
+            return _with_status(best, status)
+        attempts.store_small_operator()
+        if (among := unsolved & affordable()).any():
+            best = improved(method(among), among)
+            status = torch.where(among, settled(best, among), status)
+    unsolved = (status == Status.UNCONFIRMED) & ~_spoilt(best) & ~judge.is_exact(best)
+    return _with_status(
+        best, status.masked_fill_(judge.identified(best, unsolved, True), Status.CONVERGED)
+    )
+
+
+def without_k(attempts: Attempts) -> Result:
+    attempts.store_small_operator()
+    judge, model = _Judge(attempts), attempts.problems.model
+    m = judge.m  # a fit on more columns than `most` comes close to any y
+    limit = min(model.units, max(1, (m - max(2, m // 10)) * model.units // model.n))
+    most = torch.full_like(attempts.noise, limit, dtype=torch.int64)
+    best = attempts.pass_messages(None, most)
+    sound = ~_spoilt(best)
+    exact = _exact_fit(attempts, judge, best, most, sound & (limit < m))
+    confirmed = judge.identified(exact, sound & judge.is_exact(exact), False)
+    best = merged(confirmed, exact, best, best.iterations + exact.iterations)
+
+    if (doubtful := sound & ~confirmed).any():
+        useless = doubtful & ~((judge.left(best) < 1) & best.support.any(1))
+        nothing = Result(torch.zeros_like(best.x), best.iterations, attempts.size, best.status * 0)
+        best = merged(useless, nothing, best, best.iterations)
+        # Message passing suits wide, incoherent matrices. Elsewhere a search does better.
+        suited = judge.incoherent & ~useless & (m < 2 * model.n)
+        doubtful &= ~judge.explains_all_but_noise(
+            best, doubtful & suited, 2 * judge.columns(best) <= m
+        )
+        doubtful &= ~suited | (model.count(best.x) <= attempts.largest_search)
+        if attempts.largest_search and doubtful.any():
+            found = attempts.search(doubtful, knows_k=False)
+            complete = (found.status != Status.MAX_ITER) | (
+                found.residual_norm < best.residual_norm
+            )
+            better = (~suited & complete) | (found.status == Status.CONVERGED)
+            best = merged(doubtful & better, found, best, best.iterations + found.iterations)
+        confirmed |= judge.identified(best, sound & ~confirmed, False)
+    confirmed |= attempts.size == 0
+    return _with_status(
+        best, torch.where(confirmed, Status.CONVERGED.value, Status.UNCONFIRMED.value)
+    )
+
+
+def _exact_fit(
+    attempts: Attempts, judge: _Judge, estimate: Result, most: Tensor, among: Tensor
+) -> Result:
+    """HBHTP from the estimate, with a few spare units for entries too small for it to have seen."""
+    found = judge.model.count(estimate.x)
+    fit = attempts.pursue("hbhtp", among, estimate.x, (found + found // 20 + 2).minimum(most))
+    fit = merged(among, fit, estimate, fit.iterations)
+    if not (exact := among & judge.is_exact(fit)).any():
+        return fit
+    needed = significant(attempts, fit.x)
+    pruned = attempts.pursue("htp", exact, needed, judge.model.count(needed))
+    return merged(exact & judge.is_exact(pruned), pruned, fit, fit.iterations)

@@ -1,0 +1,69 @@
+"""What solvers need that run several solves on one problem and pick among the answers."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from ..core.devices import with_double_precision
+from ..core.memory import amount
+from ..core.tensors import binary_scale, full_precision, norm
+from ..linalg.policy import Policy
+from ..operators import Dense
+from ..operators.stored import written_out
+from .arguments import Problems, Settings
+from .result import Result
+
+
+def size_of(y: Tensor) -> Tensor:
+    """Each row's norm, also where its squares would overflow."""
+    scale = binary_scale(y)
+    return norm(y.detach() / scale) * scale[:, 0]
+
+
+def relative_to_y(y: Tensor, level: float | Tensor) -> Tensor:
+    return (level / size_of(y)).nan_to_num(0, 0)
+
+
+def _room_to_write_out(problems: Problems, settings: Settings) -> tuple[int, int]:
+    """The bytes that A and its prepared copy take in double precision, and the budget."""
+    y, (m, n) = problems.y, problems.operator.shape
+    budget = Policy.for_device(y.device, y.dtype, settings.memory_budget).budget
+    return 3 * m * n * (16 if y.is_complex() else 8), budget
+
+
+def can_store(problems: Problems, settings: Settings) -> bool:
+    needed, budget = _room_to_write_out(problems, settings)
+    return isinstance(problems.operator, Dense) or needed <= budget
+
+
+def in_double(problems: Problems, settings: Settings) -> Problems:
+    """The same problems in double precision, with A stored."""
+    if not can_store(problems, settings):
+        needed, budget = _room_to_write_out(problems, settings)
+        raise ValueError(
+            f"this solver stores the columns of A, which needs {amount(needed)} and the budget is "
+            f"{amount(budget)}; raise memory_budget, or use hb.recover"
+        )
+    y = problems.y.to(with_double_precision(problems.y.device))
+    y = y.to(torch.promote_types(y.dtype, torch.float64))
+    with full_precision(y.device):
+        stored = written_out(problems.operator, y if y.device == problems.y.device else problems.y)
+    if stored.matrix.device.type == "mps":
+        stored = Dense(stored.matrix.to(y.device))
+    return dataclasses.replace(problems, operator=stored, y=y, model=problems.model.on(y.device))
+
+
+def merged(condition: Tensor, chosen: Result, other: Result, iterations: Tensor) -> Result:
+    return Result(
+        torch.where(condition[:, None], chosen.x, other.x),
+        iterations,
+        torch.where(condition, chosen.residual_norm, other.residual_norm),
+        torch.where(condition, chosen.status, other.status),
+    )
+
+
+def in_layout(flat: Result, settings: Settings) -> Result:
+    if settings.layout == torch.strided:
+        return flat
+    return dataclasses.replace(flat, x=flat.x.to_sparse())
