@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import nn, operators, solvers, theory
+from . import native, nn, operators, solvers, theory
 from ._version import __version__
 from .solvers.algorithms import *  # noqa: F403
 from .solvers.api import SOLVERS as _SOLVERS
@@ -22,6 +22,7 @@ __all__ = [
     "Result",
     "Status",
     "__version__",
+    "native",
     "nn",
     "operators",
     "plots",

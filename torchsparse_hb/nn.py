@@ -50,7 +50,8 @@ class _Recovery(torch.nn.Module, ABC):
         return self.solve(y).x
 
     def extra_repr(self) -> str:
-        return f"{self._shape[0]} x {self._shape[1]}, k={self.k if self.k is None else self.k.tolist()}"
+        k = None if self.k is None else self.k.tolist()
+        return f"{self._shape[0]} x {self._shape[1]}, k={k}"
 
 
 class _Solver(_Recovery):

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from .._version import __version__
-from . import solve, studies
+from . import info, solve, studies
 
 __all__ = ["main"]
 
@@ -20,10 +20,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     solve.add_command(commands)
     studies.add_commands(commands)
+    info.add_command(commands)
     arguments = vars(parser.parse_args(argv))
     try:
         return int(arguments.pop("run")(arguments))
-    except (ValueError, TypeError, OSError) as error:
+    except (ValueError, TypeError, OSError, MemoryError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

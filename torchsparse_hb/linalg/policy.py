@@ -93,12 +93,14 @@ class Policy:
         most = self._room(1 / 2) // self.matrix_bytes(m, n, storage)
         return max(1, min(most, _MOST_ELEMENTS // (n * max(m, n))))
 
-    def problems_per_chunk(self, m: int, n: int, width: int, state: int) -> int:
-        """For supports of `width` columns, and `state` more numbers per problem."""
+    def problems_per_chunk(self, m: int, n: int, width: int, state: int, enough: int) -> int:
+        """For supports of `width` columns, and `state` more numbers per problem.
+
+        A CPU's chunk may outgrow the cache to hold `enough` problems, which share each call's cost.
+        """
         size = (6 * n + 8 * m + 24 * width + 2 * state) * self.dtype.itemsize
         most = min(_MOST_PROBLEMS, _MOST_ELEMENTS // max(n, m, state))
-        # Too few problems would turn products with a matrix into passes over it.
-        enough = min(self.budget // 6 // size, 32)
+        enough = min(self.budget // 3 // size, enough)
         return max(1, min(max(self._room(1 / 3) // size, enough), most))
 
     def joins_chunk(self, smallest: int, width: int, count: int) -> bool:

@@ -1,5 +1,6 @@
 """A chunk of linear systems y = A x, as a solver's step sees it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -20,7 +21,7 @@ class Iterate(NamedTuple):
 
 @dataclass
 class Notes:
-    """Whether least squares may wait for the device.
+    """What lasts while a chunk runs, such as whether least squares may wait for the device.
 
     With `deferring` on, a least-squares fit that may be wrong is recorded in `doubts` instead of
     being mended, since finding out would stall the device. The driver reads them later. Once off,
@@ -29,6 +30,15 @@ class Notes:
 
     deferring: bool
     doubts: list[Tensor] = field(default_factory=list)
+    buffers: dict[str, Tensor] = field(default_factory=dict)
+
+    def buffer(self, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """Memory that each step uses again, since a CPU takes longer to map it than to fill it."""
+        size = math.prod(shape)
+        if name not in self.buffers or len(self.buffers[name]) < size:
+            self.buffers.pop(name, None)
+            self.buffers[name] = like.new_empty(size + size // 2)
+        return self.buffers[name][:size].view(shape)
 
     def must_mend(self, trusted: Tensor) -> bool:
         if self.deferring:

@@ -7,6 +7,7 @@ accurate on coherent dictionaries. Columns must have unit norm, and the precisio
 Shapes: S slots for columns, g of them for each of s units; L channels; G units to choose from.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -67,15 +68,23 @@ class Tableau(NamedTuple):
         model, g = system.model, system.model.unit_width
         own = self._own_directions(units, g)  # (B, 1 + s, g, S)
         shares = (own.flatten(1, 2) @ self.projection).unflatten(1, (-1, g))
-        overlaps = model.by_unit((own.flatten(1, 2) @ self.coordinates).unflatten(1, (-1, g)))
+        buffer, lead = partial(system.notes.buffer, like=own), own.shape[:2]
+        overlaps = buffer("overlaps", shape=(len(own), lead[1] * g, model.n))
+        torch.bmm(own.flatten(1, 2), self.coordinates, out=overlaps)
+        overlaps = model.by_unit(overlaps.unflatten(1, (-1, g)))
         # What each removal would hand back to the residual, and to each unit's part outside.
         slopes = model.by_unit(system.sensing.correlate(self.residual))[:, None]
-        outside = (
-            self.outside + INSIDE * torch.eye(g, dtype=torch.float64, device=own.device)[:, :, None]
-        )[:, None]
+        outside = self.outside.clone()[:, None]
+        outside.diagonal(dim1=2, dim2=3).real.clamp_min_(0).add_(INSIDE)
         for share, overlap in zip(shares.unbind(2), overlaps.unbind(2), strict=True):
-            slopes = torch.addcmul(slopes, share[..., None, None], overlap.conj()[:, :, None])
-            outside = torch.addcmul(outside, overlap.conj()[:, :, :, None], overlap[:, :, None])
+            out = buffer("slopes", shape=(*lead, *slopes.shape[2:]))
+            slopes = torch.addcmul(
+                slopes, share[..., None, None], overlap.conj()[:, :, None], out=out
+            )
+            out = buffer("outside", shape=(*lead, *outside.shape[2:]))
+            outside = torch.addcmul(
+                outside, overlap.conj()[:, :, :, None], overlap[:, :, None], out=out
+            )
         costs = squared_magnitude(shares[:, 1:]).sum((2, 3))
         if not model.nonnegative:
             return Prospects(_gains(slopes, outside), costs, torch.ones_like(costs).bool())
@@ -114,7 +123,7 @@ class Tableau(NamedTuple):
 
     def distances(self, system: System) -> Tensor:
         """(B, G): how far each unit reaches out of the span, squared; 1 for those left out."""
-        reach = self.outside.diagonal(dim1=1, dim2=2).real.amax(2)
+        reach = self.outside.flatten(1, 2)[:, :: system.model.unit_width + 1].real.amax(1)
         weights = _stored(system).matrices.weights
         assert weights is not None
         usable = system.model.by_unit(_stored(system).of_each_problem(weights)).amax(1) > 0
@@ -181,7 +190,9 @@ def _gains(slopes: Tensor, outside: Tensor) -> Tensor:
     """slopes^H outside^-1 slopes for each unit, by elimination. Both are overwritten."""
     total = None
     for a in range(outside.shape[2]):
-        pivot, slope = outside[:, :, a, a].real.clamp_min_(INSIDE), slopes[:, :, :, a]
+        pivot, slope = outside[:, :, a, a].real, slopes[:, :, :, a]
+        if a:
+            pivot.clamp_min_(INSIDE)
         if a + 1 < outside.shape[2]:
             ratio = outside[:, :, a + 1 :, a] / pivot[:, :, None]
             slopes[:, :, :, a + 1 :] -= ratio[:, :, None] * slope[:, :, :, None]

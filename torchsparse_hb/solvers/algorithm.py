@@ -49,6 +49,7 @@ class Algorithm(ABC, Generic[S]):
     typical_iterations: ClassVar[int] = 6
     fit_width: ClassVar[int] = 1  # least squares on this many times k columns; 0 for none
     dense_vectors: ClassVar[int] = 0  # of length n, beyond the few that every method has
+    efficient_batch: ClassVar[int] = 32  # problems that make a step worth its calls on a CPU
     one_column_per_iteration: ClassVar[bool] = False
     kernel: ClassVar[str | None] = None  # its name in the compiled kernel, which a subclass loses
 

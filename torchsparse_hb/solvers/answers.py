@@ -72,6 +72,16 @@ class Answers:
     residual_norm: Tensor
     status: Tensor
 
+    @classmethod
+    def empty(cls, y: Tensor, n: int, packed_width: int | None, vectors: int) -> "Answers":
+        rows = [
+            DenseRows(y, n) if packed_width is None else PackedRows(y, n, packed_width)
+            for _ in range(vectors)
+        ]
+        iterations = y.new_zeros(y.shape[0], dtype=torch.int64)
+        norms = y.new_zeros(y.shape[0], dtype=y.dtype.to_real())
+        return cls(tuple(rows), iterations, norms, iterations.clone())
+
     def forget(self, problems: Tensor) -> None:
         for rows in self.vectors:
             rows.values.index_fill_(0, problems, 0)

@@ -95,11 +95,11 @@ class Planner:
             model.groups
         )
         if not isinstance(self.problems.operator, Dense):
-            return self.policy.problems_per_chunk(m, n, width, state + 4 * n)
+            return self.policy.problems_per_chunk(m, n, width, state + 4 * n, 1)
         if algorithm.one_column_per_iteration and not self._layout.storage.gram:
             state += rows * k
         state += algorithm.extra_numbers(rows, model, k)
-        return self.policy.problems_per_chunk(m, n, width, state)
+        return self.policy.problems_per_chunk(m, n, width, state, algorithm.efficient_batch)
 
     @cached_property
     def _matrices(self) -> Tensor:

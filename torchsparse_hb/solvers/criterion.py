@@ -6,19 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import squared_magnitude
 from ..linalg.system import System
 
 _SMALL = 0.02**2  # of ||y||^2
-_SMOOTH = 0.3
 _FEWEST_SAMPLES = 8
 
 
 def smoothness(residual: Tensor) -> Tensor:
     """The correlation of neighbouring entries of (B, L, m) residuals, past what chance gives."""
-    overlap = torch.linalg.vecdot(residual[:, :, 1:], residual[:, :, :-1]).real.sum(1)
-    correlation = (overlap / squared_magnitude(residual).sum((1, 2))).nan_to_num(0)
-    return torch.where(correlation > 3 / residual[0].numel() ** 0.5, correlation, 0)
+    signs = residual.sgn()  # so that a few large errors, as at the ends of a record, do not decide
+    agreement = (
+        torch.linalg.vecdot(signs[:, :, 1:], signs[:, :, :-1]).real.sum(1) / signs[0].numel()
+    )
+    return torch.where(agreement > 3 / signs[0].numel() ** 0.5, (agreement * torch.pi / 2).sin(), 0)
 
 
 class Criterion(NamedTuple):
@@ -26,6 +26,7 @@ class Criterion(NamedTuple):
 
     samples: Tensor  # (sizes,): real numbers in y that a fit of each size leaves free
     penalty: Tensor  # (sizes,): infinite for fits on over half of the rows
+    most_samples: int  # to count against a small residual, so that a long record adds no trifles
 
     @classmethod
     def of(cls, system: System, sizes: int) -> "Criterion":
@@ -36,7 +37,8 @@ class Criterion(NamedTuple):
         penalty = each * columns * np.log(m) + 2 * (choices - choices[0])
         penalty[(2 * columns > m) & (size > 1)] = np.inf
         table = torch.from_numpy(np.stack([each * np.maximum(m - columns, 1), penalty]))
-        return cls(*table.to(system.y.device))
+        samples, penalties = table.to(system.y.device)
+        return cls(samples, penalties, each * max(64, 2 * model.n))
 
     def best_if_white(self, rss: Tensor) -> Tensor:
         return (self.samples[0] * rss.log() + self.penalty).argmin(1)
@@ -50,14 +52,16 @@ class Criterion(NamedTuple):
         """
         independent = (self.samples * (1 - smooth) / (1 + smooth)).clamp_min(_FEWEST_SAMPLES)
         independent = torch.minimum(independent, self.samples)
-        systematic = (rss < _SMALL * rss[:, :1]) & (smooth > _SMOOTH)
-        against_systematic = torch.where(smooth > _SMOOTH, 1, _FEWEST_SAMPLES)
+        small = rss < _SMALL * rss[:, :1]
+        against_smooth = torch.where(smooth > 0, 1, _FEWEST_SAMPLES)
+        against_small = independent.clamp_max(self.most_samples)
         best = torch.zeros_like(rss[:, :1], dtype=torch.int64)
         for size in range(1, rss.shape[1]):
             this = slice(size, size + 1)
             weight = torch.where(
-                systematic.gather(1, best), against_systematic[:, this], independent[:, this]
+                smooth.gather(1, best) > 0, against_smooth[:, this], against_small[:, this]
             )
+            weight = torch.where(small.gather(1, best), weight, independent[:, this])
             evidence = weight * (rss.gather(1, best) / rss[:, this]).log()
             best = torch.where(evidence > self.penalty[size] - self.penalty[best], size, best)
         return best[:, 0]

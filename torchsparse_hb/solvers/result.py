@@ -97,3 +97,15 @@ class Progress:
 
 
 Callback = Callable[[Progress], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class StopNear:
+    """The studies' callback, which the compiled kernel also knows: stop at a small true error."""
+
+    truth: Tensor  # (N, n)
+    tolerance: float
+
+    def __call__(self, progress: Progress) -> Tensor:
+        truth = self.truth.index_select(0, progress.problems)
+        return (progress.x.flatten(1) - truth).norm(dim=1) <= self.tolerance * truth.norm(dim=1)

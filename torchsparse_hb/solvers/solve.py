@@ -18,10 +18,12 @@ from ..linalg.policy import Policy
 from ..linalg.sensing import Sensing
 from ..linalg.sparse import Count, Sparse
 from ..linalg.system import System
+from ..native.call import DECLINED
 from .algorithm import AnyAlgorithm, Chunk, Start
-from .answers import Answers, DenseRows, PackedRows, reshaped
+from .answers import Answers, reshaped
 from .arguments import Problems, Settings
 from .chunks import Planner
+from .compiled import KernelSolve, library_for
 from .driver import Driver
 from .gradients import with_gradient
 from .result import NumericalWarning, Result, Status
@@ -50,14 +52,13 @@ def solve_flat(
     # A pursuit's answer is a least-squares fit, so its gradient needs none of the iterations.
     implicit = problems.requires_grad and algorithm.fit_width > 0
     width = model.channels * model.width(int(problems.k.max(initial=0))) if packs else n
-    answers = Answers(
-        (PackedRows(y, n, width),)
-        if packs
-        else tuple(DenseRows(y, n) for _ in range(1 + implicit)),
-        iterations=y.new_zeros(len(y), dtype=torch.int64),
-        residual_norm=y.real.new_zeros(len(y)),
-        status=y.new_zeros(len(y), dtype=torch.int64),
-    )
+    answers = Answers.empty(y, n, width if packs else None, vectors=1 + implicit)
+    if (library := library_for(algorithm, problems, settings)) is not None:
+        KernelSolve(library, algorithm, problems, settings).run(answers, only)
+        status = answers.status.numpy()
+        if ((status >= 0) & (status < Status.NON_FINITE.value)).all():
+            return _result(answers, spoilt=None)
+        only = answers.status == DECLINED
     driver = Driver(algorithm, settings, answers, problems.signal_shape)
     with torch.set_grad_enabled(problems.requires_grad and not implicit):
         over_chunks(Work(driver.run, answers.forget), algorithm, problems, settings, only)
@@ -67,13 +68,17 @@ def solve_flat(
             x, fit = answers.vectors
             x.values = with_gradient(problems, x.values, fit.values, spoilt)
     answers.residual_norm.masked_fill_(spoilt, torch.nan)
-    found = answers.vectors[0].tensor(spoilt if spoilt.any() else None)
-    return Result(found, answers.iterations, answers.residual_norm, answers.status)
+    return _result(answers, spoilt if spoilt.any() else None)
+
+
+def _result(answers: Answers, spoilt: Tensor | None) -> Result:
+    x = answers.vectors[0].tensor(spoilt)
+    return Result(x, answers.iterations, answers.residual_norm, answers.status)
 
 
 def finish(flat: Result, problems: Problems) -> Result:
     """Give a flat result the caller's batch shape, and warn of failures."""
-    if flat.status.numel() and int(flat.status.max()) >= Status.DIVERGED and flat.failed.any():
+    if flat.status.cpu().numpy().max(initial=0) >= Status.DIVERGED.value and flat.failed.any():
         causes = {
             Status.DIVERGED: "diverged (try a smaller alpha, or hb.recover)",
             Status.NON_FINITE: "had NaN or infinity in their input",

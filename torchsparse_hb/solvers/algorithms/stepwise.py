@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _PROGRESS = 1e-9  # the least relative fall that is not rounding
 _FIRST_SIZES = 32  # without k; a search that outgrows them starts again with three times as many
 _LEAST_EXPLORED = 20
+_STEEP = 0.6  # the squared residual over that of two sizes before
 
 
 class StepwiseState(NamedTuple):
@@ -55,15 +56,17 @@ class Stepwise(Search[StepwiseState]):
     """
 
     paths: PathWriter | None
-    patient: bool  # whether to go to the limit even where the criterion has long been passed
+    knows_k: bool
+    patient: bool  # whether to climb to the limit even where that promises nothing
 
     max_iter = 10**6
     typical_iterations = 100
     fit_width = 1
+    efficient_batch = 1024
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
         g, slots = model.unit_width, k * model.unit_width
-        scores = model.units * (g + g * model.channels + 2 * model.nonnegative)
+        scores = model.units * (1 + g + model.channels + 2 * model.nonnegative)
         return slots * (m + model.n + scores + 2 * slots + 2 * k * model.channels)
 
     def init(self, system: System, k: Count, start: Start) -> StepwiseState:
@@ -116,7 +119,13 @@ class Stepwise(Search[StepwiseState]):
         return _recorded(system, state)
 
     def _limit(self, system: System, k: Count, state: StepwiseState) -> Tensor:
-        return k.each if self.patient else torch.minimum(k.each, _worth_exploring(system, state))
+        if self.patient:
+            return k.each
+        if not self.knows_k:
+            return torch.minimum(k.each, _worth_exploring(system, state))
+        # Far past k, more units help only while they head for an exact fit.
+        earlier = state.records.rss.gather(1, (state.size - 2).clamp_min(0)[:, None])[:, 0]
+        return torch.where(state.rss < _STEEP * earlier, k.each, k.each.minimum(state.wanted + 2))
 
     def finished(self, state: StepwiseState) -> Tensor:
         return state.done
@@ -233,7 +242,7 @@ def search(
     else:
         free = min(free, ceiling or free)
         limit = np.full_like(k, min(free, _FIRST_SIZES))
-    algorithm = Stepwise(paths, patient=knows_k or max_size is not None or settings.atol > 0)
+    algorithm = Stepwise(paths, knows_k, patient=max_size is not None or settings.atol > 0)
 
     result = solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, only)
     while not knows_k and settings.max_iter is None:

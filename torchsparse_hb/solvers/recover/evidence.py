@@ -66,7 +66,7 @@ def significant(attempts: Attempts, x: Tensor) -> Tensor:
 class Surroundings(NamedTuple):
     separated: Tensor  # no other unit is near enough to the span of the support to stand in
     rank: Tensor  # of A if that is known, and otherwise its rows
-    spare: Tensor  # the rank less the support's columns; the rows if A has no null space
+    spare: Tensor  # the rank, or the rows if A has no null space, less the support's columns
 
 
 def surroundings(attempts: Attempts, x: Tensor, only: Tensor, level: Tensor) -> Surroundings:
@@ -92,7 +92,7 @@ def surroundings(attempts: Attempts, x: Tensor, only: Tensor, level: Tensor) -> 
             rank = sensing.of_each_problem((sensing.matrices.spectrum[2] > 0).sum(1))
             usable = (_weights(system) > 0).sum(1)
             found.rank[chunk.problems] = rank.expand_as(size)
-            found.spare[chunk.problems] = torch.where(rank >= usable, m, rank - size)
+            found.spare[chunk.problems] = torch.where(rank >= usable, m, rank) - size
         else:
             found.spare[chunk.problems] = m - size
 

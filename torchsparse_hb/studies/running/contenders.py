@@ -15,7 +15,7 @@ from ...core.tensors import HOST, as_tensor
 from ...linalg.policy import fit_flops
 from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
 from ...solvers.api import FINDS_K, solver_named
-from ...solvers.result import Progress, Result, Status
+from ...solvers.result import Result, Status, StopNear
 
 SUCCESS = 1e-3  # the largest relative error that counts as a recovery
 MAX_ITER = 50
@@ -68,13 +68,7 @@ class Contender:
     def solve_batch(self, A: Any, y: Tensor, k: Any, truth: Tensor, **options: Any) -> Result:
         """Run a built-in solver as the paper does: to the letter, until the error is small."""
         assert isinstance(self.solver, str)
-        flat_truth = truth.flatten(0, -2) if truth.ndim > 1 else truth[None]
-
-        def recovered(progress: Progress) -> Tensor:
-            return (
-                relative_error(progress.x, flat_truth.index_select(0, progress.problems)) <= SUCCESS
-            )
-
+        recovered = StopNear(truth.reshape(-1, truth.shape[-1]), SUCCESS)
         arguments: dict[str, Any] = {"k": k}
         if self.solver not in FINDS_K:  # those are judged as users call them
             arguments |= {"normalize": False, "keep": "last", "tol": 0.0}

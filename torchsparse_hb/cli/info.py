@@ -1,0 +1,24 @@
+"""The `info` subcommand: what is installed, and which path solves."""
+
+from typing import Any
+
+import torch
+
+from .. import native
+from .._version import __version__
+from ..core.devices import hardware, resolve_device
+
+
+def add_command(commands: Any) -> None:
+    summary = "say which code path and devices are in use, and why"
+    commands.add_parser("info", help=summary, description=summary).set_defaults(run=_run)
+
+
+def _run(arguments: dict[str, Any]) -> int:
+    print(f"torchsparse_hb {__version__}, torch {torch.__version__}")
+    print(f"CPU: {hardware(resolve_device('cpu'))}")
+    print(f"CPU path: {native.describe()}")
+    gpus = [f"cuda:{number}" for number in range(torch.cuda.device_count())]
+    named = [f"{name} ({hardware(torch.device(name))})" for name in gpus]
+    print(f"GPUs: {', '.join(named + ['mps'] * torch.backends.mps.is_available()) or 'none'}")
+    return 0

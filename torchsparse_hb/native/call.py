@@ -1,0 +1,37 @@
+"""The kernel's one argument, as in src/call.h, and running it without the GIL."""
+
+import ctypes
+
+FAMILIES = ("hbhtp", "hbht", "omp", "sp", "cosamp")
+RAW, PACKED, GRAM = range(3)
+DECLINED = -2
+
+_FIELDS = """is_double family m n threads matrices matrix_count first_matrix probes level storage
+is_prepared inverses count problems owners y k alpha beta x0 x1 iteration_limit keeps_last tol atol
+truth truth_tol x columns width iterations residual_norm status"""
+_UNFINISHED, _OUT_OF_MEMORY = 1, 2
+_MILLISECONDS_BETWEEN_SIGNALS = 50
+
+
+class Call(ctypes.Structure):
+    """Addresses are whole numbers here. Whoever sets one must keep its array alive."""
+
+    _fields_ = [
+        (name, ctypes.c_double if name.endswith("tol") else ctypes.c_int64)
+        for name in _FIELDS.split()
+    ]
+
+
+def execute(library: ctypes.CDLL, call: Call, is_short: bool) -> None:
+    if is_short:
+        outcome = library.hb_run(ctypes.byref(call))
+    else:
+        job = ctypes.c_void_p()
+        try:
+            outcome = library.hb_start(ctypes.byref(call), ctypes.byref(job))
+            while outcome == _UNFINISHED:
+                outcome = library.hb_wait(job, _MILLISECONDS_BETWEEN_SIGNALS)
+        finally:
+            library.hb_end(job)
+    if outcome == _OUT_OF_MEMORY:
+        raise MemoryError("the compiled kernel ran out of memory; use fewer threads or a smaller k")

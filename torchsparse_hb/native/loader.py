@@ -1,0 +1,91 @@
+"""Finding the kernel's build for this processor, and the switch that turns it off."""
+
+import contextlib
+import contextvars
+import ctypes
+import functools
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from .recipe import VARIANTS, digest
+
+SWITCH = "TORCHSPARSE_HB_KERNEL"
+_CHOICES = ("auto", "off", *VARIANTS)
+_chosen = contextvars.ContextVar("kernel", default="")
+
+
+class Loaded(NamedTuple):
+    library: ctypes.CDLL | None
+    story: str  # which build it is, or why there is none
+
+
+@contextlib.contextmanager
+def kernel(choice: str) -> Iterator[None]:
+    """Use "off" (the tensor path), "auto", or one build: "portable", "avx2" or "avx512"."""
+    _load(choice)
+    token = _chosen.set(choice)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def current() -> Loaded:
+    return _load(_chosen.get() or os.environ.get(SWITCH) or "auto")
+
+
+def describe() -> str:
+    """Which path solves on a CPU, and why."""
+    library, story = current()
+    return f"{'compiled kernel' if library else 'tensor operations'}: {story}"
+
+
+@functools.cache
+def _load(choice: str) -> Loaded:
+    if choice.lower() in ("off", "0", "false", "no"):
+        return Loaded(None, f"the kernel is switched off, by {SWITCH} or hb.native.kernel")
+    if choice not in _CHOICES:
+        raise ValueError(f"unknown kernel {choice!r} ({SWITCH}); choose from {', '.join(_CHOICES)}")
+    portable = _open("portable")
+    if portable.library is None:
+        return portable
+    runnable = [
+        name for name in VARIANTS if VARIANTS[name][0] <= portable.library.hb_vector_bytes()
+    ]
+    if choice == "auto":
+        return next(found for found in map(_open, reversed(runnable)) if found.library)
+    if choice not in runnable:
+        raise ValueError(
+            f"this processor cannot run the {choice} kernel, only {', '.join(runnable)}"
+        )
+    return _open(choice)
+
+
+@functools.cache
+def _open(variant: str) -> Loaded:
+    # A checkout on sys.path hides the installed package, whose build serves if the sources agree.
+    folders = [
+        Path(__file__).parent,
+        *(Path(entry, *__name__.split(".")[:-1]) for entry in sys.path),
+    ]
+    reason = "no kernel was built; with GCC or Clang at hand, pip install this package again"
+    for folder in folders:
+        for path in folder.glob(f"kernel_{variant}.*so"):
+            try:
+                return Loaded(bind(path.resolve()), f"the {variant} build, from {path}")
+            except (OSError, AttributeError) as error:
+                reason = f"{error}; pip install this package again"
+    return Loaded(None, reason)
+
+
+def bind(path: Path) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(path))
+    library.hb_digest.restype = ctypes.c_uint64
+    if library.hb_digest() != digest():
+        raise OSError(f"{path} was built from other sources")
+    library.hb_storage_bytes.restype = ctypes.c_int64
+    library.hb_end.restype = None
+    return library

@@ -1,0 +1,24 @@
+"""How the kernel is built. setup.py runs this file alone, so it imports nothing of the package."""
+
+import zlib
+from pathlib import Path
+
+SOURCES = Path(__file__).parent / "src"
+# From the narrowest up: the bytes in a vector, and the flags.
+VARIANTS = {
+    "portable": (16, []),
+    "avx2": (32, ["-mavx2", "-mfma"]),
+    "avx512": (64, ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"]),
+}
+
+
+def digest() -> int:
+    texts = (path.read_bytes().replace(b"\r", b"") for path in sorted(SOURCES.glob("*.h")))
+    return zlib.crc32(b"".join(texts))
+
+
+def compiler_flags(variant: str) -> list[str]:
+    # Not -ffast-math, which deletes checks for NaN, nor -march=native, which suits one machine.
+    numerics = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"]
+    linkage = ["-std=c++17", "-pthread", "-fvisibility=hidden", f"-DHB_DIGEST={digest()}"]
+    return [*numerics, *linkage, *VARIANTS[variant][1]]

@@ -1,0 +1,190 @@
+// A symmetric block of inner products, and its Cholesky factor U in the same place.
+//
+// Only the upper triangle is kept, in strips. Strip J holds the rows down to its own diagonal, so
+// both operands of every product are contiguous, and one loop serves all sizes.
+#pragma once
+
+#include <vector>
+
+#include "products.h"
+#include "threads.h"
+
+namespace hb {
+
+template <class T> class Block {
+  static constexpr int L = kLine<T>, R = 8 / kParts;
+
+ public:
+  explicit Block(const Team& team) : team_(team) {}
+
+  // The entries table[chosen[i]][chosen[j]].
+  void gather(const T* table, Index stride, const std::vector<int>& chosen) {
+    resize(chosen.size());
+    int* places = places_.reserve(strips_ * L);
+    std::fill(std::copy(chosen.begin(), chosen.end(), places), places + strips_ * L, 0);
+    for (Index i = 0; i < size_; i++) {
+      const T* row = table + places[i] * stride;
+      for (Index J = i / L; J < strips_; J++) {
+        T* line = strip(J) + i * L;
+        HB_UNROLL for (int j = 0; j < L; j++) line[j] = row[places[J * L + j]];
+      }
+    }
+  }
+
+  // The inner products of padded columns.
+  void of_columns(const T* const* columns, Index count, Index length) {
+    resize(count);
+    std::fill_n(strip(strips_ - 1), strips_ * L * L, T(0));
+    const auto column = [&](Index j) { return columns[std::min(j, count - 1)]; };
+    for (Index J = 0; J < strips_; J++, team_.check()) {
+      const Index end = std::min((J + 1) * L, count);
+      for (Index i = 0; i < end; i += 2) {
+        for (Index j = J * L; j < end; j += 4) {
+          const T* left[] = {column(i), column(i + 1)};
+          const T* right[] = {column(j), column(j + 1), column(j + 2), column(j + 3)};
+          T products[2][4];
+          inner_products(left, right, length, products);
+          for (int a = 0; a < 2; a++) std::copy_n(products[a], 4, strip(J) + (i + a) * L + j % L);
+        }
+      }
+    }
+  }
+
+  // The inner products of the `rows` rows that padded columns make up.
+  void of_rows(const T* const* columns, Index count, Index rows) {
+    constexpr Index kDepth = 128;
+    resize(rows);
+    std::fill(strip(0), strip(strips_), T(0));
+    T* panel = scratch_.reserve(strips_ * kDepth * L);
+    for (Index first = 0; first < count; first += kDepth, team_.check()) {
+      const Index depth = std::min(kDepth, count - first);
+      for (Index l = 0; l < depth; l++) {
+        for (Index J = 0; J < strips_; J++) {
+          std::copy_n(columns[first + l] + J * L, L, panel + (J * kDepth + l) * L);
+        }
+      }
+      for (Index J = 0; J < strips_; J++) {
+        for (Index i = 0; i < (J + 1) * L; i += R) {
+          Vector<T> sums[R][kParts];
+          const T* factors = panel + i / L * kDepth * L + i % L;
+          std::memcpy(sums, strip(J) + i * L, sizeof sums);
+          accumulate<R>(sums, panel + J * kDepth * L, depth,
+                        [&](int r, Index l) { return factors[l * L + r]; });
+          std::memcpy(strip(J) + i * L, sums, sizeof sums);
+        }
+      }
+    }
+  }
+
+  // result = block * vector, both padded. Only before `factor`.
+  void times(const T* vector, T* result) {
+    T* across = scratch_.zeroed(strips_ * L * kLanes<T>);  // what each row owes to later strips
+    for (Index J = 0; J < strips_; J++) {
+      Vector<T> own[kParts], sums[2][kParts] = {};
+      HB_UNROLL for (int p = 0; p < kParts; p++) own[p] = load(vector + J * L + p * kLanes<T>);
+      const T* line = strip(J);
+      for (Index i = 0; i < J * L; i += 2) {
+        HB_UNROLL for (int r = 0; r < 2; r++, line += L) {
+          Vector<T> row = load(across + (i + r) * kLanes<T>);
+          HB_UNROLL for (int p = 0; p < kParts; p++) {
+            const Vector<T> entries = load(line + p * kLanes<T>);
+            sums[r][p] += vector[i + r] * entries;
+            row += own[p] * entries;
+          }
+          store(across + (i + r) * kLanes<T>, row);
+        }
+      }
+      Vector<T> diagonal[1][kParts] = {};
+      accumulate<1>(diagonal, line, width_of(J), [&](int, Index l) { return vector[J * L + l]; });
+      HB_UNROLL for (int p = 0; p < kParts; p++) {
+        store(result + J * L + p * kLanes<T>, sums[0][p] + sums[1][p] + diagonal[0][p]);
+      }
+    }
+    for (Index i = 0; i < size_; i++) result[i] += total<T>(load(across + i * kLanes<T>));
+    std::fill(result + size_, result + strips_ * L, T(0));
+  }
+
+  // Returns the least pivot relative to its diagonal entry, or 0 if there is no factor.
+  T factor() {
+    T least = 1, *inverse = inverse_pivots_.reserve(size_);
+    for (Index J = 0; J < strips_; J++, team_.check()) {
+      const Index end = J * L + width_of(J);
+      for (Index i = 0; i < end; i += R) {
+        const T* factors = strip(i / L) + i % L;
+        T* lines = strip(J) + i * L;
+        Vector<T> sums[R][kParts] = {};
+        accumulate<R>(sums, strip(J), i, [&](int r, Index l) { return factors[l * L + r]; });
+        HB_UNROLL for (int r = 0; r < R; r++) {
+          if (i + r >= end) continue;
+          T* line = lines + r * L;
+          const T diagonal = line[i % L + r];
+          Vector<T> row[kParts];
+          HB_UNROLL for (int p = 0; p < kParts; p++) row[p] =
+              load(line + p * kLanes<T>) - sums[r][p];
+          if (i >= J * L) {
+            HB_UNROLL for (int p = 0; p < kParts; p++) store(line + p * kLanes<T>, row[p]);
+            // A zero column gets the value 0.
+            const T pivot = diagonal == 0 ? 1 : line[i % L + r];
+            if (!(pivot > 0)) return 0;
+            if (diagonal != 0) least = std::min(least, pivot / diagonal);
+            inverse[i + r] = std::sqrt(pivot) * (1 / pivot);
+          }
+          HB_UNROLL for (int p = 0; p < kParts; p++) {
+            store(line + p * kLanes<T>, row[p] *= inverse[i + r]);
+          }
+          HB_UNROLL for (int later = r + 1; later < R; later++) {
+            const T f = factors[(i + r) * L + later];
+            HB_UNROLL for (int p = 0; p < kParts; p++) sums[later][p] += f * row[p];
+          }
+        }
+      }
+    }
+    return least;
+  }
+
+  // Overwrites the padded b with block^-1 b, and returns <b, block^-1 b>.
+  T solve(T* b) const {
+    const T* inverse = inverse_pivots_.data();
+    T energy = 0;
+    for (Index J = 0; J < strips_; J++) {
+      Vector<T> sums[1][kParts] = {};
+      accumulate<1>(sums, strip(J), J * L, [&](int, Index l) { return b[l]; });
+      for (Index i = J * L; i < J * L + width_of(J); i++) {
+        T taken[L];
+        HB_UNROLL for (int p = 0; p < kParts; p++) store(taken + p * kLanes<T>, sums[0][p]);
+        const T value = b[i] = (b[i] - taken[i % L]) * inverse[i];
+        energy += value * value;
+        accumulate<1>(sums, strip(J) + i * L, 1, [&](int, Index) { return value; });
+      }
+    }
+    std::fill(b + size_, b + strips_ * L, T(0));
+    for (Index J = strips_; J-- > 0;) {
+      const T* diagonal = strip(J) + J * L * L;
+      T* own = b + J * L;
+      for (Index i = width_of(J); i-- > 0;) {
+        const T value = own[i] *= inverse[J * L + i];
+        for (Index above = i; above-- > 0;) own[above] -= diagonal[above * L + i] * value;
+      }
+      for (Index i = 0; i < J * L; i++) b[i] -= dot(strip(J) + i * L, own, L);
+    }
+    return energy;
+  }
+
+ private:
+  void resize(Index size) {
+    size_ = size;
+    strips_ = padded<T>(size) / L;
+    entries_.reserve(strips_ * (strips_ + 1) / 2 * L * L);
+    // `factor` reads no row past the size, and lanes past it only fill other such lanes.
+  }
+
+  T* strip(Index J) const { return entries_.data() + J * (J + 1) / 2 * L * L; }
+  Index width_of(Index J) const { return std::min<Index>(L, size_ - J * L); }
+
+  const Team& team_;
+  Index size_ = 0, strips_ = 0;
+  Buffer<T> entries_, inverse_pivots_, scratch_;
+  Buffer<int> places_;
+};
+
+}  // namespace hb

@@ -1,0 +1,59 @@
+// The kernel's whole interface. `native/call.py` mirrors it, field for field.
+#pragma once
+
+#include <cstdint>
+
+namespace hb {
+
+enum class Family : int64_t { hbhtp, hbht, omp, sp, cosamp };
+
+// How much is derived from each matrix before the solves.
+enum class Level : int64_t { raw, packed, gram };
+
+// As in `solvers/result.py`. A declined problem is left to the tensor path.
+enum Status : int64_t {
+  declined = -2,
+  running = -1,
+  converged,
+  fixed_point,
+  cycle,
+  max_iter,
+  stopped,
+  diverged,
+  non_finite,
+};
+
+// Arrays are contiguous, and `void` stands for float or double. An array that is absent is null.
+struct Call {
+  int64_t is_double;
+  Family family;
+  int64_t m, n, threads;
+
+  const void* matrices;  // (matrix_count, m, n)
+  int64_t matrix_count, first_matrix;
+  const void* probes;  // (4, m), to find repeated columns; absent if columns keep their norms
+  Level level;
+  void* storage;  // `hb_storage_bytes` for each matrix
+  int64_t is_prepared;
+  const double* const* inverses;  // by matrix: see `complement.h`
+
+  int64_t count;
+  const int64_t* problems;  // those to solve, with equal owners together; absent for 0, 1, ...
+  const int64_t* owners;    // by problem, like all that follows
+  const void* y;
+  const int64_t* k;
+  const void *alpha, *beta, *x0, *x1;
+  int64_t iteration_limit, keeps_last;
+  double tol, atol;
+  const void* truth;  // for stopping only, at a relative error of `truth_tol`
+  double truth_tol;
+
+  void* x;           // zeroed, with `width` values for each problem
+  int64_t* columns;  // where those belong; absent if x is dense
+  int64_t width;
+  int64_t* iterations;
+  void* residual_norm;
+  int64_t* status;
+};
+
+}  // namespace hb

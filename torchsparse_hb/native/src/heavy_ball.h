@@ -1,0 +1,100 @@
+// HBHT and HBHTP, as in solvers/algorithms/heavy_ball.py.
+#pragma once
+
+#include <utility>
+
+#include "method.h"
+
+namespace hb {
+
+template <class T> class Ball {
+ public:
+  void start(const Start<T>& start) {
+    previous_ = start.previous;
+    alpha = start.alpha;
+    beta = start.beta;
+    threshold_ = 0;
+  }
+
+  // Turns the gradient into u / alpha, and moves x to the k largest entries of u.
+  void roll(Tools<T>& tools, Index n, Index k, T* gradient, Iterate<T>& x) {
+    x.add_to(gradient, (1 + beta) / alpha);
+    previous_.add_to(gradient, -beta / alpha);
+    std::swap<Sparse<T>>(previous_, x);
+    tools.selector.largest(gradient, n, k, x.columns, threshold_);
+  }
+
+  T alpha = 1, beta = 0;
+
+ private:
+  Sparse<T> previous_;
+  T threshold_ = 0;
+};
+
+template <class T> class HeavyBallPursuit {
+ public:
+  void start(const Start<T>& start, System<T>&, Iterate<T>&) {
+    ball_.start(start);
+    last_support_ = 0;
+  }
+
+  std::optional<uint64_t> step(Tools<T>& tools, System<T>& system, Index k, T* gradient,
+                               Iterate<T>& x) {
+    ball_.roll(tools, system.A.at.n, k, gradient, x);
+    tools.least_squares.fit(system, x);
+    // With momentum the state is two supports.
+    const uint64_t earlier = std::exchange(last_support_, x.fingerprint());
+    return last_support_ + (ball_.beta != 0) * 2 * earlier;
+  }
+
+ private:
+  Ball<T> ball_;
+  uint64_t last_support_ = 0;
+};
+
+template <class T> class HeavyBallThresholding {
+ public:
+  void start(const Start<T>& start, System<T>& system, Iterate<T>& x) {
+    ball_.start(start);
+    const T* residual = system.residual_of(x);
+    last_.assign(residual, residual + system.A.at.height);
+    earlier_ = last_;
+    label_ = newest_label_ = 1;
+    earlier_label_ = 0;
+  }
+
+  std::optional<uint64_t> step(Tools<T>& tools, System<T>& system, Index k, T* gradient,
+                               Iterate<T>& x) {
+    ball_.roll(tools, system.A.at.n, k, gradient, x);
+    x.values.resize(k);
+    for (Index j = 0; j < k; j++) x.values[j] = ball_.alpha * gradient[x.columns[j]];
+    x.changed();
+    return labelled(system.residual_of(x), 4 * kEps<T> * std::sqrt(system.energy));
+  }
+
+ private:
+  // As in solvers/motion.py: iterates that are equal to within rounding share a label.
+  uint64_t labelled(const T* residual, T rounding) {
+    const auto distance = [&](const std::vector<T>& other) {
+      Vector<T> sum = {};
+      for (size_t i = 0; i < other.size(); i += kLanes<T>) {
+        const Vector<T> gap = load(residual + i) - load(other.data() + i);
+        sum += gap * gap;
+      }
+      return std::sqrt(total<T>(sum));
+    };
+    const T moved = distance(last_);
+    const bool returned = moved > 1000 * rounding && distance(earlier_) <= rounding;
+    const uint64_t label = moved <= rounding ? label_ : returned ? earlier_label_ : ++newest_label_;
+    earlier_label_ = std::exchange(label_, label);
+    earlier_.swap(last_);
+    std::copy_n(residual, last_.size(), last_.begin());
+    return label_ + (earlier_label_ << 32);
+  }
+
+  Ball<T> ball_;
+  std::vector<T> last_, earlier_;
+  uint64_t label_ = 0, earlier_label_ = 0, newest_label_ = 0;
+};
+
+}  // namespace hb

@@ -1,0 +1,2 @@
+// Built for any processor; setup.py has the flags.
+#include "exports.h"

@@ -1,0 +1,133 @@
+// The few products that everything else is made of.
+//
+// A strip is a matrix one cache line wide, stored row after row.
+#pragma once
+
+#include "simd.h"
+
+namespace hb {
+
+// Adds sum_l factor(r, l) * strip[l] to each of `Rows` lines, which stay in registers.
+template <int Rows, class T, class Factor>
+HB_INLINE void accumulate(Vector<T> (&sums)[Rows][kParts], const T* strip, Index depth,
+                          Factor factor) {
+  for (Index l = 0; l < depth; l++) {
+    Vector<T> line[kParts];
+    HB_UNROLL for (int p = 0; p < kParts; p++) line[p] = load(strip + l * kLine<T> + p * kLanes<T>);
+    HB_UNROLL for (int r = 0; r < Rows; r++) {
+      const T f = factor(r, l);
+      HB_UNROLL for (int p = 0; p < kParts; p++) sums[r][p] += f * line[p];
+    }
+  }
+}
+
+// results[i][at...] = vectors[i] times the strip. Each sum has the same order whatever the count.
+template <class T, int Rows = 12 / kParts>
+void times_strip(const T* const* vectors, T* const* results, Index count, const T* strip,
+                 Index depth, Index at) {
+  for (; count >= Rows; count -= Rows, vectors += Rows, results += Rows) {
+    Vector<T> sums[Rows][kParts] = {};
+    const T* rows[Rows];
+    HB_UNROLL for (int r = 0; r < Rows; r++) rows[r] = vectors[r];
+    accumulate<Rows>(sums, strip, depth, [&](int r, Index l) { return rows[r][l]; });
+    HB_UNROLL for (int r = 0; r < Rows; r++) {
+      HB_UNROLL for (int p = 0; p < kParts; p++) store(results[r] + at + p * kLanes<T>, sums[r][p]);
+    }
+  }
+  if constexpr (Rows > 1) {
+    if (count) times_strip<T, Rows - 1>(vectors, results, count, strip, depth, at);
+  }
+}
+
+// Rows that are listed, or else lie `stride` apart and may be picked by number.
+template <class T> struct RowSet {
+  RowSet(const T* const* listed) : listed_(listed) {}
+  RowSet(const T* table, Index stride, const int* picks = nullptr)
+      : table_(table), stride_(stride), picks_(picks) {}
+
+  const T* operator()(Index j) const {
+    return listed_ ? listed_[j] : table_ + (picks_ ? picks_[j] : j) * stride_;
+  }
+
+ private:
+  const T* const* listed_ = nullptr;
+  const T* table_ = nullptr;
+  Index stride_ = 0;
+  const int* picks_ = nullptr;
+};
+
+// result = base + sign * sum_j factors[j] * row(j). A few rows at a time keep prefetching alive.
+template <class T, int Rows = 8>
+__attribute__((noinline)) void add_rows(T* result, const T* base, Index length,
+                                        const RowSet<T>& row, const T* factors, Index count, T sign,
+                                        Index first = 0) {
+  for (; first + Rows <= count; first += Rows, base = result) {
+    const T* rows[Rows];
+    T f[Rows];
+    HB_UNROLL for (int r = 0; r < Rows; r++) {
+      rows[r] = row(first + r);
+      f[r] = sign * factors[first + r];
+    }
+    Index i = 0;
+    for (; i + kLanes<T> <= length; i += kLanes<T>) {
+      Vector<T> sum = load(base + i);
+      HB_UNROLL for (int r = 0; r < Rows; r++) sum += f[r] * load(rows[r] + i);
+      store(result + i, sum);
+    }
+    for (; i < length; i++) {
+      T sum = base[i];
+      for (int r = 0; r < Rows; r++) sum += f[r] * rows[r][i];
+      result[i] = sum;
+    }
+  }
+  if constexpr (Rows > 1) {
+    if (first < count) {
+      return add_rows<T, Rows - 1>(result, base, length, row, factors, count, sign, first);
+    }
+  }
+  if (base != result) std::copy_n(base, length, result);
+}
+
+// The inner products of `A` vectors with `B` others, all padded.
+template <int A, int B, class T>
+HB_INLINE void inner_products(const T* const* left, const T* const* right, Index length,
+                              T (&products)[A][B]) {
+  Vector<T> sums[A][B] = {};
+  for (Index i = 0; i < length; i += kLanes<T>) {
+    HB_UNROLL for (int a = 0; a < A; a++) {
+      HB_UNROLL for (int b = 0; b < B; b++) sums[a][b] += load(left[a] + i) * load(right[b] + i);
+    }
+  }
+  HB_UNROLL for (int a = 0; a < A; a++) {
+    HB_UNROLL for (int b = 0; b < B; b++) products[a][b] = total<T>(sums[a][b]);
+  }
+}
+
+template <class T> T dot(const T* a, const T* b, Index length) {
+  Vector<T> sums[kParts] = {};
+  Index i = 0;
+  for (; i + kLine<T> <= length; i += kLine<T>) {
+    HB_UNROLL for (int p = 0; p < kParts; p++) {
+      sums[p] += load(a + i + p * kLanes<T>) * load(b + i + p * kLanes<T>);
+    }
+  }
+  for (int p = 1; p < kParts; p++) sums[0] += sums[p];
+  T sum = total<T>(sums[0]);
+  for (; i < length; i++) sum += a[i] * b[i];
+  return sum;
+}
+
+// products[j] = <columns[j], vector>.
+template <class T>
+void correlate_columns(const T* const* columns, Index count, const T* vector, Index length,
+                       T* products) {
+  Index j = 0;
+  for (; j + 4 <= count; j += 4) {
+    T four[1][4];
+    inner_products(&vector, columns + j, length, four);
+    std::copy_n(four[0], 4, products + j);
+  }
+  for (; j < count; j++) products[j] = dot(columns[j], vector, length);
+}
+
+}  // namespace hb

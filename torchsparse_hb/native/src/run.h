@@ -1,0 +1,169 @@
+// One problem from its start to its answer, with the stopping rules of solvers/driver.py.
+#pragma once
+
+#include <array>
+
+#include "method.h"
+
+namespace hb {
+
+template <class T, class Method> class Run {
+  static constexpr int kLongestCycle = 12;
+
+ public:
+  Run(const Call& call, Matrix<T>& A) : system{A}, call_(call) {}
+
+  // Reads y, and scales it by a power of two so that its squares are safe.
+  void load(Index problem) {
+    const Index m = system.A.at.m;
+    const T* given = static_cast<const T*>(call_.y) + problem * m;
+    T* y = y_.zeroed(m);
+    std::copy_n(given, m, y);
+    scale_ = 1;
+    system.energy = dot(y, y, system.A.at.height);
+    if (!(system.energy > T(1e-6) && system.energy < T(1e6))) {
+      T peak = 0;
+      for (Index i = 0; i < m; i++) peak = std::max(peak, std::abs(y[i]));
+      peak = std::max(peak, std::numeric_limits<T>::min());
+      if (peak < kInfinity<T>) scale_ = std::ldexp(T(1), std::ilogb(peak));
+      for (Index i = 0; i < m; i++) y[i] /= scale_;
+      system.energy = dot(y, y, system.A.at.height);
+    }
+    problem_ = problem;
+    system.y = y;
+    system.correlation = correlation.reserve(system.A.at.width);
+    system.ridge_solution.clear();
+  }
+
+  // Judges the starting point. This and `advance` return whether the problem goes on.
+  bool begin() {
+    const T size = std::sqrt(system.energy);
+    k = call_.k[problem_];
+    iterations_ = 0;
+    goal_ = std::max(T(call_.tol) * size, T(call_.atol / scale_));
+    const bool finite = read_start(call_.x0, previous_) & read_start(call_.x1, x);
+    x.changed();
+    x.energy = x.size() ? -1 : system.energy;
+    const T first_norm = system.residual_norm(x);
+    ceiling_ = T(1e6) * std::max(size, first_norm);
+    // A start with more than k nonzeros is no answer, and none beats 0 for y = 0.
+    keep(x, first_norm);
+    if (x.size() > k || size == 0) keep(Iterate<T>(), size);
+    if (!(finite && size < kInfinity<T> && first_norm < kInfinity<T>)) return finish(non_finite);
+    if (kept_norm_ <= goal_) return finish(converged);
+    if (k == 0) return finish(fixed_point);
+    const T alpha = parameter(call_.alpha, 1);
+    if (alpha < T(1e-20)) return finish(declined);  // steps are taken in units of alpha
+    if (call_.truth) truth_energy_ = energy_of_truth();
+    method_.start({previous_, alpha, parameter(call_.beta, 0)}, system, x);
+    return true;
+  }
+
+  bool advance(Tools<T>& tools, T* gradient) {
+    std::optional<uint64_t> signature;
+    try {
+      signature = method_.step(tools, system, k, gradient, x);
+    } catch (const Singular&) {
+      return finish(declined);
+    }
+    const T norm = system.residual_norm(x);
+    // Later reasons take precedence.
+    Status status = iterations_ + 1 >= call_.iteration_limit ? max_iter : running;
+    if (signature) {
+      const Index known = std::min<Index>(iterations_, kLongestCycle);
+      if (std::count(signatures_.begin(), signatures_.begin() + known, *signature)) status = cycle;
+      if (known && signatures_[(iterations_ - 1) % kLongestCycle] == *signature)
+        status = fixed_point;
+      signatures_[iterations_ % kLongestCycle] = *signature;
+    }
+    if (++iterations_ == k && !signature) status = fixed_point;
+    const bool recovered = call_.truth && is_near_truth();
+    if (recovered) status = stopped;
+    if (norm <= goal_) status = converged;
+    if (!(norm < ceiling_)) status = diverged;
+    const bool takes_last = call_.keeps_last || !signature;
+    if (takes_last ? status != running : recovered || norm <= kept_norm_) keep(x, norm);
+    return status == running || finish(status);
+  }
+
+  System<T> system;
+  Buffer<T> correlation;
+  Iterate<T> x;
+  Index k = 0;
+
+ private:
+  T parameter(const void* values, T otherwise) const {
+    return values ? static_cast<const T*>(values)[problem_] : otherwise;
+  }
+
+  bool read_start(const void* starts, Sparse<T>& start) const {
+    start.columns.clear();
+    start.values.clear();
+    bool finite = true;
+    for (int j = 0; starts && j < call_.n; j++) {
+      const T value = static_cast<const T*>(starts)[problem_ * call_.n + j];
+      finite &= std::isfinite(value);
+      if (value == 0 || system.A.weights[j] == 0) continue;
+      start.columns.push_back(j);
+      start.values.push_back(value / scale_ / system.A.weights[j]);
+    }
+    return finite;
+  }
+
+  T in_callers_units(const Sparse<T>& vector, Index slot) const {
+    return vector.values[slot] * system.A.weights[vector.columns[slot]] * scale_;
+  }
+
+  const T* truth() const { return static_cast<const T*>(call_.truth) + problem_ * call_.n; }
+
+  double energy_of_truth() const {
+    double energy = 0;
+    for (Index j = 0; j < call_.n; j++) energy += double(truth()[j]) * truth()[j];
+    return energy;
+  }
+
+  bool is_near_truth() const {
+    double error = truth_energy_;
+    for (Index j = 0; j < x.size(); j++) {
+      const double found = in_callers_units(x, j);
+      error += found * (found - 2.0 * truth()[x.columns[j]]);
+    }
+    return error <= call_.truth_tol * call_.truth_tol * truth_energy_;
+  }
+
+  void keep(const Iterate<T>& iterate, T norm) {
+    static_cast<Sparse<T>&>(kept_) = iterate;
+    kept_norm_ = norm;
+    kept_norm_is_exact_ = iterate.has_residual || iterate.size() == 0;
+  }
+
+  bool finish(Status status) {
+    call_.status[problem_] = status;
+    if (status == declined || status == non_finite) return false;
+    if (!kept_norm_is_exact_) {
+      kept_.changed();
+      kept_norm_ = system.residual_norm(kept_);
+    }
+    call_.iterations[problem_] = iterations_;
+    static_cast<T*>(call_.residual_norm)[problem_] = kept_norm_ * scale_;
+    T* values = static_cast<T*>(call_.x) + problem_ * call_.width;
+    for (Index j = 0; j < kept_.size(); j++) {
+      values[call_.columns ? j : kept_.columns[j]] = in_callers_units(kept_, j);
+      if (call_.columns) call_.columns[problem_ * call_.width + j] = kept_.columns[j];
+    }
+    return false;
+  }
+
+  const Call& call_;
+  Method method_;
+  Buffer<T> y_;
+  Sparse<T> previous_;
+  Iterate<T> kept_;
+  Index problem_ = 0, iterations_ = 0;
+  T scale_ = 1, goal_ = 0, ceiling_ = 0, kept_norm_ = 0;
+  bool kept_norm_is_exact_ = true;
+  double truth_energy_ = 0;
+  std::array<uint64_t, kLongestCycle> signatures_{};
+};
+
+}  // namespace hb
