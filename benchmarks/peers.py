@@ -75,7 +75,8 @@ def _spams(dtype: str, problems: Problems) -> np.ndarray:
 
     A, y = (np.asfortranarray(values, dtype) for values in (problems.A, problems.y.T))
     threads = min(library["num_threads"] for library in threadpool_info())
-    return spams.omp(y, A, L=int(problems.k[0]), numThreads=threads).T
+    # In single precision it returns zeros in some processes unless eps is given.
+    return spams.omp(y, A, L=int(problems.k[0]), eps=0.0, numThreads=threads).T
 
 
 def _batched_omp(variant: str, device: torch.device, problems: Problems) -> Any:

@@ -8,6 +8,7 @@ import torch
 from .algorithm import AnyAlgorithm
 from .arguments import Problems, Settings, check_problems
 from .result import Callback, Result
+from .shortcut import solve_one
 from .solve import solve
 from .structure import STRUCTURE
 
@@ -53,7 +54,8 @@ def run(
     algorithm: AnyAlgorithm, A: Any, y: Any, k: Any, options: Options, **arguments: Any
 ) -> Result:
     """Check a call and solve it. `arguments` are x0, x1 and per-problem parameters."""
-    return solve(algorithm, *checked(A, y, k, options, **arguments))
+    quick = solve_one(algorithm, A, y, k, options, arguments)
+    return quick or solve(algorithm, *checked(A, y, k, options, **arguments))
 
 
 def checked(

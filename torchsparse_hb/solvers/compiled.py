@@ -20,7 +20,7 @@ from .answers import Answers, PackedRows
 from .arguments import Problems, Settings, default_tol
 from .result import StopNear
 
-_SHORT_FLOPS = 1e9  # a call that cannot take more need not listen for Ctrl-C
+SHORT_FLOPS = 1e9  # a call that cannot take more need not listen for Ctrl-C
 _FLOPS_PER_THREAD = 5e6  # less than this is done before a thread could start
 _GROUP_BYTES = 2**26
 
@@ -39,6 +39,12 @@ def library_for(
         and all(values.shape[1] == 1 for values in problems.parameters)
     )
     return current().library if serves else None
+
+
+def iteration_flops(algorithm: AnyAlgorithm, m: int, n: int, k: int) -> int:
+    """An upper bound."""
+    width = min(max(algorithm.fit_width, 1) * k, n)
+    return 4 * m * n + 3 * m * width * min(width, m)
 
 
 @dataclass
@@ -61,14 +67,12 @@ class KernelSolve:
         held: list[Tensor] = []
         call = self._call(answers, held)
         count = self._matrix_count = math.prod(matrices.shape[:-2])
-        # Bounds for one iteration, from the widest support.
         m, n, most = call.m, call.n, int(k.max())
-        width = min(max(self.algorithm.fit_width, 1) * most, n)
-        flops = len(k) * (4 * m * n + 3 * m * width * min(width, m))
+        flops = len(k) * iteration_flops(self.algorithm, m, n, most)
         iterations = min(call.iteration_limit, most) if self._grows else call.iteration_limit
         call.threads = max(1, min(torch.get_num_threads(), int(6 * flops / _FLOPS_PER_THREAD)))
         call.level = self._level(k, count)
-        is_short = flops * iterations + (call.level == GRAM) * count * m * n * n < _SHORT_FLOPS
+        is_short = flops * iterations + (call.level == GRAM) * count * m * n * n < SHORT_FLOPS
         if count == 1:
             self._run_group(call, matrices, wanted, k, is_short)
             return
@@ -134,7 +138,7 @@ class KernelSolve:
 
     def _level(self, k: np.ndarray, matrices: int) -> int:
         problems, algorithm = self.problems, self.algorithm
-        share = min(problems.reuse, 1e9) / matrices
+        share = min(problems.reuse, 1e15) / matrices
         if len(k) * share < 4:
             return RAW
         first, second = float(k.sum()) * share, float(np.square(k, dtype=float).sum()) * share
@@ -142,7 +146,7 @@ class KernelSolve:
             work = Workload(len(k) * share, first, second / 2, second)
         else:
             steps = algorithm.typical_iterations
-            blocks = steps * algorithm.fit_width**2 * second
+            blocks = steps * algorithm.fit_width**2 * second + (problems.reuse == math.inf) * second
             work = Workload(len(k) * share, steps * len(k) * share, steps * first, blocks)
         level = work.level(
             *problems.operator.shape, problems.y.element_size(), self._budget * 3 // 4

@@ -171,11 +171,11 @@ template <class T> class Block {
   }
 
  private:
+  // Rows past the size are never read. Lanes past it hold some other column, and reach no result.
   void resize(Index size) {
     size_ = size;
     strips_ = padded<T>(size) / L;
     entries_.reserve(strips_ * (strips_ + 1) / 2 * L * L);
-    // `factor` reads no row past the size, and lanes past it only fill other such lanes.
   }
 
   T* strip(Index J) const { return entries_.data() + J * (J + 1) / 2 * L * L; }

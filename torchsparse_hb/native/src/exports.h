@@ -13,7 +13,6 @@
 #define HB_EXPORT extern "C" __attribute__((visibility("default")))
 
 namespace hb {
-namespace {
 
 enum Outcome : int { done, unfinished, out_of_memory, cancelled };
 
@@ -33,7 +32,7 @@ template <class T> void run_in(const Call& call, Team& team) {
   }
 }
 
-Outcome run(const Call& call, Team& team) {
+inline Outcome run(const Call& call, Team& team) {
   try {
     call.is_double ? run_in<double>(call, team) : run_in<float>(call, team);
     return done;
@@ -43,8 +42,6 @@ Outcome run(const Call& call, Team& team) {
     return cancelled;
   }
 }
-
-}  // namespace
 
 struct Job {
   Team team;

@@ -69,10 +69,14 @@ __attribute__((noinline)) void add_rows(T* result, const T* base, Index length,
       f[r] = sign * factors[first + r];
     }
     Index i = 0;
-    for (; i + kLanes<T> <= length; i += kLanes<T>) {
-      Vector<T> sum = load(base + i);
-      HB_UNROLL for (int r = 0; r < Rows; r++) sum += f[r] * load(rows[r] + i);
-      store(result + i, sum);
+    for (; i + kLine<T> <= length; i += kLine<T>) {
+      Vector<T> sums[kParts];
+      HB_UNROLL for (int p = 0; p < kParts; p++) sums[p] = load(base + i + p * kLanes<T>);
+      HB_UNROLL for (int r = 0; r < Rows; r++) {
+        HB_UNROLL for (int p = 0; p < kParts; p++) sums[p] +=
+            f[r] * load(rows[r] + i + p * kLanes<T>);
+      }
+      HB_UNROLL for (int p = 0; p < kParts; p++) store(result + i + p * kLanes<T>, sums[p]);
     }
     for (; i < length; i++) {
       T sum = base[i];

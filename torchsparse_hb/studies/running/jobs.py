@@ -76,8 +76,9 @@ class Report(NamedTuple):
 
 
 def matrices_per_unit(m: int, n: int, accelerator: bool) -> int:
-    """An accelerator takes what the host can hold drawn; a CPU, what its cache can."""
-    return max(1, 2**28 // (m * n) if accelerator else min(10, 2**22 // (m * n)))
+    """What the host can hold drawn. A CPU needs only enough to give each thread a problem."""
+    most = max(1, 2**28 // (m * n))
+    return most if accelerator else min(most, 10)
 
 
 def in_blocks(

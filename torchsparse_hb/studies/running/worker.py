@@ -43,7 +43,7 @@ class Worker:
         if budget is None and free is not None:
             budget = int(_OF_FREE_MEMORY * free / sharers)
         # A CPU gains nothing from large calls, but keeps prepared matrices in what memory it has.
-        self._matrix_room = None if budget or self.accelerator else total_memory() // 4
+        self._matrix_room = None if budget or self.accelerator else total_memory() // 3
         self.budget = budget or CPU_BUDGET
         self.drawer = Drawer(keeps_matrices=self.accelerator)
         self._blocks: OrderedDict[Hashable, tuple[Dense, int]] = OrderedDict()
@@ -81,6 +81,8 @@ class Worker:
         design, m = drawn.unit.design, drawn.unit.m
         itemsize = np.dtype(design.dtype).itemsize
         stored = Storage(True, True).elements(m, design.n)
+        if not self.accelerator:  # the kernel's second copy, and its inverse in double precision
+            stored += (m + 2 * design.n) * design.n
         matrix_bytes = (m * design.n + stored) * itemsize
         size = matrices_per_unit(m, design.n, self.accelerator and not drawn.unit.timed)
         size = max(1, min(size, self._room_for_matrices // matrix_bytes))
