@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+KERNEL := $(wildcard torchsparse_hb/native/src/*)
+BUILD := pyproject.toml setup.py constraints.txt $(KERNEL)
 
-.PHONY: run test lint
+.PHONY: run test lint sanitize
 
 run: .venv/.run
 	$(BIN)/python scripts/phase_transition.py --preset quick
@@ -13,15 +15,19 @@ test: .venv/.dev
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
 	$(BIN)/mypy
+
+sanitize: .venv/.dev
+	$(BIN)/python tests/native/sanitize.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.run: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.run: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt -e .
 	touch $@
 
-.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.dev: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[dev]"
 	touch $@ .venv/.run

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchsparse_hb import native
 from torchsparse_hb.linalg.policy import accelerator_path
 
 matplotlib.use("Agg")
@@ -21,7 +22,19 @@ settings.load_profile("seeded")
 NEEDS_GPU = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
 
 
-@pytest.fixture(params=["cpu", "gpu-path-on-cpu", pytest.param("cuda", marks=NEEDS_GPU)])
-def device(request):
-    with accelerator_path() if request.param == "gpu-path-on-cpu" else contextlib.nullcontext():
+PATHS = {
+    "kernel": contextlib.nullcontext,
+    "cpu": lambda: native.kernel("off"),
+    "gpu-path-on-cpu": accelerator_path,
+    "cuda": contextlib.nullcontext,
+}
+TENSOR_PATHS = ["cpu", "gpu-path-on-cpu", pytest.param("cuda", marks=NEEDS_GPU)]
+
+
+def on_path(request):
+    with PATHS[request.param]():
         yield torch.device("cuda" if request.param == "cuda" else "cpu")
+
+
+device = pytest.fixture(on_path, params=["kernel", *TENSOR_PATHS], name="device")
+tensor_device = pytest.fixture(on_path, params=TENSOR_PATHS, name="tensor_device")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from . import native, nn, operators, solvers, theory
 from ._version import __version__
 from .solvers.algorithms import *  # noqa: F403
+from .solvers.algorithms.reconstruct import reconstruct
 from .solvers.api import SOLVERS as _SOLVERS
 from .solvers.path import Path
 from .solvers.recover import recover as recover
@@ -26,6 +27,7 @@ __all__ = [
     "nn",
     "operators",
     "plots",
+    "reconstruct",
     "solvers",
     "studies",
     "theory",

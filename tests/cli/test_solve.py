@@ -2,12 +2,16 @@ import os
 import struct
 import zipfile
 
+import h5py
 import numpy as np
+import openpyxl
 import pytest
 import scipy.io
+import scipy.ndimage
 import scipy.sparse
 import torch
 
+from benchmarks.pictures import centred_mask, coil_maps, mri_slice, shrunk, snr
 from tests.helpers import draw
 from torchsparse_hb.cli import main
 
@@ -149,13 +153,14 @@ def test_headers_that_claim_too_much_are_refused_unread(solve, tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("new.mat", b"MATLAB 7.3 MAT-file" + bytes(200), "'-v7'"),
+        ("new.mat", b"MATLAB 7.3 MAT-file" + bytes(200), "not a readable"),
+        ("octave.mat", b"# Created by Octave", "-v7"),
         ("empty.csv", b"", "is empty"),
-        ("book.xlsx", b"PK", "save it as .csv"),
+        ("book.xls", b"PK", "save it as .csv"),
         ("short.csv", b"1.5,2\n3,4.5\n", "has 2 rows"),
         *(
             (f"junk.{kind}", b"junk" * 50, f"junk.{kind}")
-            for kind in ("npy", "npz", "mat", "pt", "mtx")
+            for kind in ("npy", "npz", "mat", "pt", "mtx", "xlsx")
         ),
     ],
 )
@@ -173,3 +178,109 @@ def test_bad_arguments(solve):
     assert "must end in" in solve(out="x.pkl")[1]
     assert "folder that exists" in solve(out="nowhere/x.npy")[1]
     assert "no such file" in solve(matrix="missing.csv")[1]
+
+
+def test_structure_flags(solve, tmp_path):
+    x = np.abs(X).max(0) * (np.arange(30) // 2 == np.abs(X[0]).argmax() // 2) * [[1], [2]]
+    np.save("y.npy", x @ A.T)
+    (tmp_path / "words.csv").write_text("band\n" + "\n".join(f"g{j // 2}" for j in range(30)))
+    np.save("numbers.npy", np.arange(30) // 2)
+    for labels in ("words.csv", "numbers.npy"):
+        assert solve("-k", "1", "--joint", "--nonnegative", "--groups", labels)[0] == 0
+        np.testing.assert_allclose(np.load("x.npy"), x, atol=1e-9)
+    np.save("numbers.npy", np.arange(5))
+    assert "5 labels, but A has 30 columns" in solve("--groups", "numbers.npy")[1]
+
+
+def save_as_matlab_7_3(path, **variables):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in variables.items():
+            if scipy.sparse.issparse(values):
+                item, columns = file.create_group(name), values.tocsc()
+                item.update(data=columns.data, ir=columns.indices, jc=columns.indptr)
+                item.attrs["MATLAB_sparse"] = values.shape[0]
+            elif np.iscomplexobj(values):
+                pairs = np.rec.fromarrays([values.real.T, values.imag.T], names="real,imag")
+                item = file.create_dataset(name, data=pairs)
+            else:
+                item = file.create_dataset(name, data=values.T)
+            item.attrs["MATLAB_class"] = np.bytes_("char" if name == "note" else "double")
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, lambda values: 1j * values])
+def test_matlab_7_3(solve, form):
+    save_as_matlab_7_3("all.mat", S=form(A), note=np.array([[104, 105]]))
+    assert solve(matrix="all.mat")[0] == 0
+    np.testing.assert_allclose(abs(np.load("x.npy")), abs(X[0]), atol=1e-9)
+
+
+def test_a_sparse_logical_matrix(solve):
+    scipy.io.savemat("A.mat", {"A": scipy.sparse.csc_array(A > 0.05)})
+    np.save("y.npy", (A > 0.05) @ X[0])
+    assert solve(matrix="A.mat")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy"), X[0], atol=1e-9)
+
+
+def test_a_workbook_with_names_units_and_several_sheets(solve):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes only"])
+    for name, values in (("A", A), ("y", Y[0][:, None])):
+        sheet = book.create_sheet(name)
+        sheet.append(["sample", None, *(f"c{j}" for j in range(values.shape[1]))])
+        sheet.append([None, None, *["[V]"] * values.shape[1]])
+        for i, row in enumerate(values.tolist()):
+            sheet.append([f"run {i}", None, *row])
+    book.save("book.xlsx")
+    assert solve(matrix="book.xlsx", y="book.xlsx")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy"), X[0], atol=1e-9)
+    book["y"]["C4"] = "=1+1"
+    book.save("book.xlsx")
+    assert "line 4: a formula has no stored value" in solve(matrix="book.xlsx", y="book.xlsx")[1]
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinity")])
+def test_a_matrix_that_is_not_finite_is_refused_with_the_place(solve, kind, value, word):
+    spoilt = A.copy()
+    spoilt[3, 7] = value
+    WRITERS[kind](f"A{kind}", spoilt, "A")
+    code, text = solve(matrix=f"A{kind}")
+    assert code == 2 and f"{word} in row 4, column 8" in text
+
+
+def test_pickle_protocol_4_is_told_how_to_save_again(solve):
+    torch.save(torch.tensor(A), "A.pt", pickle_protocol=4)
+    assert "leaving out pickle_protocol" in solve(matrix="A.pt")[1]
+
+
+@pytest.mark.parametrize("kind", ["kspace", "packed", "coils last", "pixels", "kernel", "matrix"])
+def test_images_from_files(solve, kind, capsys):
+    image = shrunk(mri_slice(), 32)[:, 2:30]
+    mask, kernel = centred_mask(image.shape, 0.6, np.random.default_rng(0)), np.ones((3, 3)) / 9
+    maps = coil_maps(32, 2)[:, :, 2:30]
+    matrix = draw(600, image.size, 1)[0]
+
+    def scanned(x):
+        return np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(x), norm="ortho")) * mask
+
+    y, files = {
+        "kspace": (scanned(image), {"kspace-mask": mask}),
+        "packed": (scanned(image)[mask], {"kspace-mask": mask}),
+        "coils last": (
+            np.dstack([scanned(each * image) for each in maps]),
+            {"kspace-mask": mask, "coils": np.dstack(maps)},
+        ),
+        "pixels": (np.where(mask, image, np.nan), {"pixel-mask": mask}),
+        "kernel": (scipy.ndimage.convolve(image, kernel, mode="constant"), {"kernel": kernel}),
+        "matrix": (matrix @ image.ravel(), {"matrix": matrix}),
+    }[kind]
+    flags = ["--basis", "db2", "--shape", "32", "28"] if kind == "matrix" else []
+    for name, values in (files | {"measurements": y}).items():
+        np.save(f"{name}.npy", values)
+        flags += [f"--{name}", f"{name}.npy"]
+    assert main(["solve", *flags, "--out", "x.npy"]) == 0
+    assert np.load("x.npy").shape == image.shape and snr(np.load("x.npy"), image) > 17
+    assert main(["solve", *flags, "--out", "x.npy", "-k", "3"]) == 2
+    assert "takes no -k" in capsys.readouterr().err

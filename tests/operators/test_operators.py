@@ -98,14 +98,14 @@ def test_products_and_column_norms(case):
 
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("case", CASES)
-def test_every_solver_agrees_with_the_dense_matrix(name, case, device):
+def test_every_solver_agrees_with_the_dense_matrix(name, case, tensor_device):
     A, dense = CASES[case]
     if isinstance(A, torch.Tensor):
-        A = A.to(device)
+        A = A.to(tensor_device)
     # 3k > m reaches wide supports; that product has singular ones, whose fit depends on the start.
     k = np.array([3, 6, 2 if case == "fourier @ dct basis" else 16])
     _, x, noise = draw(*dense.shape, k, batch=(3,), noise=1.0, is_complex=np.iscomplexobj(dense))
-    matrix, y = on(device, dense, x @ dense.T + 0.02 * noise)
+    matrix, y = on(tensor_device, dense, x @ dense.T + 0.02 * noise)
     expected = getattr(hb, name)(matrix, y, k, max_iter=4)
     found = getattr(hb, name)(A, y, k, max_iter=4)
     np.testing.assert_allclose(array(found.x), array(expected.x), atol=1e-7)
@@ -163,9 +163,9 @@ def test_structured_operators_follow_the_precision_of_y():
         (lambda: ops.DCT(8, [8]), "from 0 to 7"),
         (lambda: ops.DCT(8, [0.5]), "integer positions"),
         (lambda: ops.Fourier((4, 4), np.ones((2, 8), bool)), "mask has shape"),
-        (lambda: ops.Fourier((2, 2, 2)), "height, width"),
+        (lambda: ops.Fourier((2, 2, 2, 2)), "height, width"),
         (lambda: ops.Wavelet(64, "bior2.2"), "orthogonal wavelet"),
-        (lambda: ops.Wavelet(63), "divisible by 2"),
+        (lambda: ops.Wavelet(63, "haar", 7), "allows 6 level"),
         (lambda: ops.DCT(8) @ ops.DCT(9), "8 columns meet 9 rows"),
         (lambda: ops.DCT(8) @ np.ones(8), r"write A\(x\)"),
         (lambda: ops.DCT((4, 4))(np.ones((4, 4))), "flatten images"),

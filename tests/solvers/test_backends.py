@@ -63,12 +63,16 @@ def used():
     with accelerator_path(), Kernels() as log:
         for matrix in operators:
             hb.htp(matrix, y[0, 0], 2, max_iter=2)
+            hb.reconstruct(matrix, y[0], Wavelet((4, 8), "haar"), max_iter=4)
         for matrix in (A, A[0, 0]):
             for name in ALL:
                 getattr(hb, name)(matrix, y, [2, 5, 12], max_iter=3)
                 getattr(hb, name)(matrix, y, 4, max_iter=2, x0=x, normalize=False)
             hb.recover(matrix, y[:, :1], 5)
             hb.recover(matrix, y[:, :1])
+            hb.hbhtp(
+                matrix, y, 2, nonnegative=True, joint=True, groups=np.arange(32) // 3, max_iter=2
+            )
         hb.studies.phase_transition(n=16, deltas=[0.5], trials=2, device="cpu", progress=False)
     return log
 

@@ -61,9 +61,9 @@ def test_a_broadcast_matrix_is_never_copied_out(name, device):
 
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("matrices", [(), (600,)])
-def test_working_memory_stays_within_the_budget(name, matrices, device):
+def test_working_memory_stays_within_the_budget(name, matrices, tensor_device):
     A, _, y = draw(40, 64, 8, batch=(600,), matrices=matrices)
-    A, y = on(device, A, y)
+    A, y = on(tensor_device, A, y)
     with OperationLog() as log:
         getattr(hb, name)(A, y, 8, max_iter=4, memory_budget=2**20)
     assert log.peak_bytes - 600 * 68 * 8 <= 2**20  # the result is not working memory
@@ -72,9 +72,9 @@ def test_working_memory_stays_within_the_budget(name, matrices, device):
 @pytest.mark.parametrize(
     "error", [torch.cuda.OutOfMemoryError("injected"), RuntimeError("CUDA error: out of memory")]
 )
-def test_lack_of_memory_halves_the_chunk(error, monkeypatch, device):
+def test_lack_of_memory_halves_the_chunk(error, monkeypatch, tensor_device):
     A, _, y = draw(40, 80, 8, batch=(64,))
-    expected = hb.hbhtp(*on(device, A, y), 8)
+    expected = hb.hbhtp(*on(tensor_device, A, y), 8)
     record, sizes = driver.Driver._record, []
     run = driver.Driver.run
 
@@ -89,7 +89,7 @@ def test_lack_of_memory_halves_the_chunk(error, monkeypatch, device):
 
     monkeypatch.setattr(driver.Driver, "run", run_and_note)
     monkeypatch.setattr(driver.Driver, "_record", record_then_fail)
-    found = hb.hbhtp(*on(device, A, y), 8)
+    found = hb.hbhtp(*on(tensor_device, A, y), 8)
     assert sizes == [64, 32, 16, 16, 16, 16]
     torch.testing.assert_close(found.x, expected.x)
 
@@ -100,7 +100,7 @@ def test_errors_that_halving_cannot_mend_are_raised(message, monkeypatch):
         raise RuntimeError(message)
 
     monkeypatch.setattr(driver.Driver, "run", fail)
-    with pytest.raises(RuntimeError, match=message):
+    with hb.native.kernel("off"), pytest.raises(RuntimeError, match=message):
         hb.hbhtp(np.eye(4), np.ones((3, 4)), 2)
 
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchsparse_hb as hb
+from benchmarks.dispatch import OperationLog
 from tests.helpers import ALL, PURSUITS, array, draw, on, relative_error
 from torchsparse_hb import Status
 
@@ -193,6 +194,11 @@ def test_mismatched_shapes(solver, a_shape, y_shape, message):
         {"x0": np.ones(5)},
         {"x1": 1j * np.ones(30)},
         {"maxiter": 3},
+        {"layout": torch.sparse_csr},
+        {"nonnegative": "yes"},
+        {"joint": True},
+        {"groups": [0, 1]},
+        {"groups": [np.nan] * 30},
     ],
 )
 def test_a_bad_option_is_named(option):
@@ -208,3 +214,22 @@ def test_ragged_masked_and_misplaced_input():
         hb.htp(np.eye(2), np.ma.array([1, 2], mask=[0, 1]), 1)
     with pytest.raises(ValueError, match="A is on meta and y is on cpu"):
         hb.htp(torch.eye(2, device="meta"), torch.ones(2), 1)
+
+
+@pytest.mark.parametrize("name", [*ALL, "stepwise", "recover"])
+@pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
+def test_a_sparse_layout_holds_the_same_answer(name, device):
+    A, _, y = on(device, *draw(40, 60, [0, 2, 4], batch=(2, 3)))
+    y[1, 1, 0] = np.nan
+    dense = getattr(hb, name)(A, y, [0, 2, 4])
+    found = getattr(hb, name)(A, y, [0, 2, 4], layout=torch.sparse_coo)
+    assert found.x.is_coalesced() and found.x.to_dense()[1, 1].isnan().any()
+    torch.testing.assert_close(found.x.to_dense()[~dense.failed], dense.x[~dense.failed])
+    assert torch.equal(found.support.to_dense(), dense.support)
+
+
+def test_a_sparse_layout_never_holds_n_values_for_each_problem():
+    A, _, y = draw(8, 2000, 1, batch=(500,))
+    with OperationLog() as log:
+        hb.omp(torch.tensor(A), y, 1, layout=torch.sparse_coo)
+    assert log.largest_bytes < 500 * 2000

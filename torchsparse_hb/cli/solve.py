@@ -12,12 +12,14 @@ from torch import Tensor
 from ..core.devices import resolve_device, storable
 from ..core.memory import require_memory
 from ..core.tensors import as_tensor, working_dtype
-from ..io.arrays import OUTPUT_SUFFIXES, read_array, write_array
-from ..io.delimited import TextHints
+from ..io.arrays import OUTPUT_SUFFIXES, write_array
 from ..io.tables import Table
-from ..operators import as_operator
+from ..operators import Operator, as_operator
+from ..solvers.algorithms.reconstruct import reconstruct
 from ..solvers.api import FINDS_K, SOLVERS
 from ..solvers.result import NumericalWarning, Result, Status
+from . import signals
+from .inputs import as_rows, read_dense, read_labels, read_matrix
 from .studies import DEVICE_HELP
 
 _LISTED = 20
@@ -26,22 +28,27 @@ _LISTED = 20
 def add_command(commands: Any) -> None:
     parser = commands.add_parser(
         "solve",
-        help="find a sparse x from A and y in files",
+        help="find a sparse x, or an image, from measurements in files",
         description="Find a sparse x with A x close to y. Reads .npy, .npz, .mat, .pt, Matrix "
-        "Market (.mtx) and delimited text. Exits with 1 if a problem failed numerically, and with "
-        "2 on bad input.",
+        "Market (.mtx), .xlsx and delimited text. Exits with 1 if a problem failed numerically, "
+        "and with 2 on bad input.",
     )
     parser.set_defaults(run=_run)
     add = parser.add_argument
-    add("--matrix", type=Path, required=True, metavar="FILE", help="A, of size m x n")
+    add("--matrix", type=Path, metavar="FILE", help="A, of size m x n")
     add("--measurements", type=Path, required=True, metavar="FILE", help="y: one vector or several")
     add("-k", type=int, help="number of nonzeros; recover and stepwise can find it")
     add("--out", type=Path, metavar="FILE", help="x, as .npy, .mat or .csv (default: print it)")
-    add("--algorithm", choices=tuple(SOLVERS), default="recover", help="default recover")
+    add("--algorithm", choices=tuple(SOLVERS), help="default recover")
     add("--noise-level", type=float, metavar="SIGMA", help="per measurement, if known (recover)")
     add("--device", default="auto", help=DEVICE_HELP)
+    add = parser.add_argument_group("what is known of x").add_argument
+    add("--nonnegative", action="store_true", help="it is real and at least 0")
+    add("--joint", action="store_true", help="all the vectors in y share one support")
+    add("--groups", type=Path, metavar="FILE", help="a label for each column; -k counts groups")
+    signals.add_arguments(parser)
     add = parser.add_argument_group("only for files that could be read in two ways").add_argument
-    add("--matrix-name", metavar="NAME", help="the variable in a .mat, .npz or .pt (default A)")
+    add("--matrix-name", metavar="NAME", help="the variable or sheet in the file (default A)")
     add("--measurements-name", metavar="NAME", help="likewise (default y)")
     add("--problems", choices=("rows", "columns"), help="how a square y holds its vectors")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
@@ -51,30 +58,63 @@ def add_command(commands: Any) -> None:
 
 def _run(arguments: dict[str, Any]) -> int:
     device, out = resolve_device(arguments["device"]), arguments["out"]
-    options = {} if arguments["noise_level"] is None else {"noise_level": arguments["noise_level"]}
-    if arguments["algorithm"] not in FINDS_K and arguments["k"] is None:
-        raise ValueError(f"{arguments['algorithm']} needs -k; recover and stepwise find it")
-    if arguments["algorithm"] != "recover" and options:
-        raise ValueError(f"{arguments['algorithm']} takes no --noise-level; recover does")
+    given = [role for role in ("matrix", *signals.ROLES) if arguments[role]]
+    if len(given) != 1:
+        raise ValueError("give one of --matrix, --kspace-mask, --pixel-mask and --kernel")
     if out is not None:
-        _check_output(out, [arguments["matrix"], arguments["measurements"]])
-    A = _read(arguments, "matrix", "A", None)
-    if A.ndim != 2 or 0 in A.shape:
-        raise ValueError(f"{arguments['matrix']} has shape {tuple(A.shape)}; A must be m x n")
-    y, in_columns = _as_rows(
-        _read(arguments, "measurements", "y", A.shape[0]), A.shape[0], arguments
-    )
-    require_memory(16 * A.shape[1] * (y.numel() // A.shape[0]), "x", "solve fewer problems at once")
-    A, placed = _on_device(A, y, device)
+        roles = (*given, "measurements", "coils", "groups")
+        _check_output(out, [arguments[role] for role in roles if arguments[role]])
+    options = {} if arguments["noise_level"] is None else {"noise_level": arguments["noise_level"]}
+    is_signal = given != ["matrix"] or any(arguments[name] for name in ("basis", "shape", "coils"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # the report says it
-        result = SOLVERS[arguments["algorithm"]](A, placed, arguments["k"], **options)
-    _report(result, y, with_values=out is None)
+        result, x = (_reconstruct if is_signal else _recover)(arguments, device, options)
     if out is not None:
-        x = result.x.cpu().numpy()
-        write_array(out, x.T if in_columns else x)
+        write_array(out, x.cpu().numpy())
         print(f"wrote {out}")
     return int(result.failed.any())
+
+
+def _recover(
+    arguments: dict[str, Any], device: torch.device, options: dict[str, Any]
+) -> tuple[Result, Tensor]:
+    name = arguments["algorithm"] or "recover"
+    if name not in FINDS_K and arguments["k"] is None:
+        raise ValueError(f"{name} needs -k; recover and stepwise find it")
+    if name != "recover" and options:
+        raise ValueError(f"{name} takes no --noise-level; recover does")
+    A = read_matrix(arguments)
+    (m, n), y = A.shape, read_dense(arguments, "measurements", "y", A.shape[0])
+    y, in_columns = as_rows(y, m, f"{arguments['matrix']} has {m} rows", arguments)
+    require_memory(16 * n * (y.numel() // m), "x", "solve fewer problems at once")
+    options |= {flag: True for flag in ("nonnegative", "joint") if arguments[flag]}
+    if arguments["groups"]:
+        options["groups"] = read_labels(arguments, n)
+    result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
+    _report(result, y)
+    if arguments["out"] is None:
+        x = torch.atleast_2d(result.x).cpu()
+        for i, j in (x.abs() > 0).nonzero().tolist():
+            print(f"x[{f'{i}, ' * (len(x) > 1)}{j}] = {x[i, j].item():.8g}")
+    return result, result.x.T if in_columns else result.x
+
+
+def _reconstruct(
+    arguments: dict[str, Any], device: torch.device, options: dict[str, Any]
+) -> tuple[Result, Tensor]:
+    for name in ("k", "algorithm", "nonnegative", "joint", "groups"):
+        if arguments[name] is not None and arguments[name] is not False:
+            raise ValueError(f"an image or signal takes no {'-' if name == 'k' else '--'}{name}")
+    if arguments["out"] is None:
+        raise ValueError("an image or signal needs --out")
+    sampling, y, basis, shape = signals.read_scan(arguments)
+    if arguments["out"].suffix.lower() == ".csv" and len(shape) + y.ndim > 3:
+        raise ValueError(
+            "a .csv holds one image at most; choose an --out that ends in .npy or .mat"
+        )
+    result = reconstruct(*_on_device(sampling, y, device), basis, **options)
+    _report(result, y)
+    return result, result.x.unflatten(-1, shape)
 
 
 def _on_device(A: Any, y: Tensor, device: torch.device) -> tuple[Any, Tensor]:
@@ -84,6 +124,8 @@ def _on_device(A: Any, y: Tensor, device: torch.device) -> tuple[Any, Tensor]:
     dtype = storable(wanted, device)
     if dtype != wanted:
         print(f"{device} has no double precision, so this is solved in single", file=sys.stderr)
+    if isinstance(A, Operator):
+        return A, y.to(dtype).to(device)
     if not scipy.sparse.issparse(A):
         return as_tensor(A, "A").to(dtype).to(device), y.to(dtype).to(device)
     if device.type == "mps":
@@ -100,57 +142,23 @@ def _check_output(out: Path, inputs: list[Path]) -> None:
         raise ValueError(f"{out} is one of the inputs; choose another --out")
 
 
-def _read(arguments: dict[str, Any], role: str, usual_name: str, length: int | None) -> Any:
-    path = arguments[role]
-    hints = TextHints(
-        decimal=arguments["decimal"],
-        first_row=arguments["first_row"],
-        first_column=arguments["first_column"],
-        length=length,
-        tell=lambda note: print(f"{path}: {note}", file=sys.stderr),
-    )
-    return read_array(path, arguments[f"{role}_name"], usual_name, hints)
-
-
-def _as_rows(values: Any, m: int, arguments: dict[str, Any]) -> tuple[Tensor, bool]:
-    """y with one problem per row, and whether the file had one per column."""
-    path, layout = arguments["measurements"], arguments["problems"]
-    if values.ndim == 2:
-        require_memory(16 * values.shape[0] * values.shape[1], str(path), "split it")
-    y = as_tensor(values.toarray() if scipy.sparse.issparse(values) else values, "y").to_dense()
-    if y.ndim > 2 or m not in (y.shape or (1,)) or y.numel() == 0:
-        raise ValueError(
-            f"{path} has shape {tuple(y.shape)}, but {arguments['matrix']} has {m} rows; "
-            f"y must be {m} numbers, or a table with {m} in each row or column"
-        )
-    if y.numel() == m:
-        return y.reshape(m), False
-    if y.shape[0] == y.shape[1] and layout is None:
-        raise ValueError(f"{path} is square; pass --problems rows or --problems columns")
-    in_columns = layout == "columns" if y.shape[0] == y.shape[1] else y.shape[0] == m
-    return (y.T if in_columns else y), in_columns
-
-
-def _report(result: Result, y: Tensor, with_values: bool) -> None:
-    x = torch.atleast_2d(result.x).cpu()
-    sizes = torch.atleast_2d(y).abs().double().norm(dim=1).tolist()
+def _report(result: Result, y: Tensor) -> None:
     status, failed = result.status.reshape(-1).tolist(), result.failed.reshape(-1).tolist()
+    nonzeros = result.support.reshape(len(status), -1).sum(1).tolist()
+    sizes = y.reshape(len(status), -1).abs().double().norm(dim=1).tolist()
     residuals = result.residual_norm.reshape(-1).tolist()
-    shown = sorted(range(len(x)), key=lambda i: not failed[i])[:_LISTED]
+    shown = sorted(range(len(status)), key=lambda i: not failed[i])[:_LISTED]
     print(
         Table(
             {
                 "problem": i,
                 "status": Status(status[i]).name.lower(),
-                "nonzeros": int((x[i].abs() > 0).sum()),
+                "nonzeros": nonzeros[i],
                 "residual": residuals[i],
                 "relative": residuals[i] / sizes[i] if sizes[i] else 0.0,
             }
             for i in sorted(shown)
         )
     )
-    if len(x) > _LISTED:
-        print(f"... {len(x)} problems in all, of which {sum(failed)} failed")
-    if with_values:
-        for i, j in (x.abs() > 0).nonzero().tolist():
-            print(f"x[{f'{i}, ' * (len(x) > 1)}{j}] = {x[i, j].item():.8g}")
+    if len(status) > _LISTED:
+        print(f"... {len(status)} problems in all, of which {sum(failed)} failed")

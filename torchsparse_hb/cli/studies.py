@@ -135,6 +135,9 @@ def _add_shared(parser: argparse.ArgumentParser, name: str) -> None:
     add("--seed", type=int, help="default 0")
     for option, text in _SHARED_HELP.items():
         add(f"--{option}", choices=tuple(CHOICES[option]), help=text)
+    add("--nonnegative", action="store_true", help="draw signals that are at least 0")
+    add("--joint", type=int, metavar="L", help="draw L signals with each support")
+    add("--group-size", type=int, metavar="G", help="draw the nonzeros in aligned groups of G")
     add = parser.add_argument_group("where it runs").add_argument
     add("--out", metavar="DIR", help=f"folder to fill or resume (default results/{name}[-quick])")
     add("--device", help=DEVICE_HELP)

@@ -3,7 +3,8 @@
 import math
 import pickle
 import zipfile
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,12 +14,16 @@ import scipy.sparse
 import torch
 
 from ..core.memory import require_memory
+from ..core.tensors import as_tensor
 from .atomic import atomic_write
-from .delimited import TextHints, read_delimited
+from .cells import TextHints, not_finite
+from .delimited import read_delimited
+from .matlab import read_variable
+from .workbook import read_sheet
 
 OUTPUT_SUFFIXES = (".npy", ".mat", ".csv")
 _MATLAB_NON_NUMERIC = {"char", "cell", "struct", "object", "function", "opaque", "unknown"}
-_UNREAD = {".xlsx", ".xls", ".ods", ".pkl", ".pickle", ".h5", ".hdf5", ".json", ".parquet"}
+_UNREAD = {".xls", ".ods", ".pkl", ".pickle", ".h5", ".hdf5", ".json", ".parquet"}
 
 
 class _Refusal(ValueError):
@@ -34,7 +39,9 @@ def read_array(path: Path, name: str | None, usual_name: str, hints: TextHints) 
     suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
     if suffix in _UNREAD:
         raise ValueError(f"{path}: {suffix} files are not read; save it as .csv, .npy or .mat")
+    containers: dict[str, Callable[..., Any]]
     containers = {".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}
+    containers[".xlsx"] = containers[".xlsm"] = partial(_read_workbook, hints=hints)
     singles = {".npy": _read_npy, ".mtx": _read_matrix_market, ".mm": _read_matrix_market}
     if name is not None and suffix not in containers:
         raise ValueError(f"{path} holds one unnamed array, so there is no {name!r} to choose")
@@ -49,11 +56,39 @@ def read_array(path: Path, name: str | None, usual_name: str, hints: TextHints) 
         )
     except _Refusal:
         raise
+    except ImportError as error:
+        raise ValueError(f"reading {path} needs {error.name}: pip install {error.name}") from None
     except Exception as error:  # the parsers raise a dozen types for a damaged file
         raise ValueError(f"{path} is not a readable {suffix} file: {error}") from None
     if not isinstance(array, torch.Tensor) and array.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds {array.dtype}, not numbers")
+    if hints.finite and array.ndim == 2:
+        _check_finite(path, array)
     return array
+
+
+def _check_finite(path: Path, matrix: Any) -> None:
+    if scipy.sparse.issparse(matrix):
+        entries = matrix.tocoo()
+        values, places = as_tensor(entries.data, "A"), np.stack([entries.row, entries.col])
+    elif (values := as_tensor(matrix, "A")).layout != torch.strided:
+        entries = values.to_sparse_coo().coalesce()
+        values, places = entries.values(), entries.indices().numpy()
+    else:
+        places = None
+    if len(wrong := (~values.isfinite()).nonzero()):
+        first = wrong[0].tolist()
+        row, column = first if places is None else places[:, first[0]]
+        raise ValueError(f"{path} has {not_finite(values[tuple(first)].item(), row, column)}")
+
+
+def _read_workbook(path: Path, name: str | None, usual_name: str, hints: TextHints) -> np.ndarray:
+    with zipfile.ZipFile(path) as archive:
+        _check_size(path, 10 * sum(entry.file_size for entry in archive.infolist()))
+    try:
+        return read_sheet(path, lambda names: _choose(path, names, name, usual_name), hints)
+    except ValueError as error:
+        raise error if isinstance(error, _Refusal) else _Refusal(f"{path}, {error}") from None
 
 
 def _check_size(path: Path, size: float) -> None:
@@ -68,8 +103,11 @@ def _choose(path: Path, names: Collection[str], name: str | None, usual_name: st
         return next(iter(names))
     if (wanted := name or usual_name) in names:
         return wanted
-    flag = "--matrix-name" if usual_name == "A" else "--measurements-name"
-    offer = f"choose one of {', '.join(names)} with {flag}" if names else "it has none at all"
+    flag = {"A": "--matrix-name", "y": "--measurements-name"}.get(usual_name)
+    offer = (
+        f"choose one of {', '.join(names)} with {flag}" if flag else f"it has {', '.join(names)}"
+    )
+    offer = offer if names else "it has none at all"
     raise _Refusal(f"{path} has no numeric array named {wanted!r}; {offer}")
 
 
@@ -115,16 +153,20 @@ def _checked_sparse(path: Path, matrix: Any) -> Any:
 
 def _read_mat(path: Path, name: str | None, usual_name: str) -> Any:
     with open(path, "rb") as file:
-        if file.read(10).startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created")):
-            raise _Refusal(
-                f"{path} is a MATLAB v7.3 or Octave text file; save it again with "
-                "save('file.mat', '-v7')"
-            )
+        start = file.read(10)
+    if start.startswith((b"\x89HDF", b"# Created")):
+        raise _Refusal(f"{path} is in one of Octave's own formats; save it with save -v7")
+    if start == b"MATLAB 7.3":
+        pick = partial(_choose, path, name=name, usual_name=usual_name)
+        return _checked_sparse(path, read_variable(path, pick, partial(_check_size, path)))
     listed = {n: (shape, kind) for n, shape, kind in scipy.io.whosmat(path)}
     numeric = [n for n, (_, kind) in listed.items() if kind not in _MATLAB_NON_NUMERIC]
     chosen = _choose(path, numeric, name, usual_name)
     shape, kind = listed[chosen]
-    _check_size(path, 8 * (sum(shape) if kind == "sparse" else math.prod(map(int, shape))))
+    entries = math.prod(map(int, shape))
+    # A logical matrix is sparse if it is smaller than compression could have made it.
+    sparse = kind == "sparse" or (kind == "logical" and entries > 1100 * path.stat().st_size)
+    _check_size(path, 8 * sum(shape) if sparse else entries * (1 if kind == "logical" else 8))
     return _checked_sparse(path, scipy.io.loadmat(path, variable_names=[chosen])[chosen])
 
 
@@ -133,6 +175,12 @@ def _read_pt(path: Path, name: str | None, usual_name: str) -> torch.Tensor:
         raise _Refusal(f"{path} is damaged or in torch's old format; save it again with torch.save")
     with zipfile.ZipFile(path) as archive:
         _check_size(path, sum(entry.file_size for entry in archive.infolist()))
+        pickles = [entry for entry in archive.namelist() if entry.endswith("data.pkl")]
+        if pickles and (start := archive.open(pickles[0]).read(2)) in (b"\x80\x04", b"\x80\x05"):
+            raise _Refusal(
+                f"{path} was saved with pickle protocol {start[1]}, which is not safe to load; "
+                "save it again with torch.save(tensor, path), leaving out pickle_protocol"
+            )
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:

@@ -19,6 +19,13 @@ def digest() -> int:
 
 def compiler_flags(variant: str) -> list[str]:
     # Not -ffast-math, which deletes checks for NaN, nor -march=native, which suits one machine.
-    numerics = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"]
+    numerics = [
+        "-O2",
+        "-ftree-vectorize",
+        "-g0",
+        "-ffp-contract=fast",
+        "-fno-math-errno",
+        "-fno-wrapv",
+    ]
     linkage = ["-std=c++17", "-pthread", "-fvisibility=hidden", f"-DHB_DIGEST={digest()}"]
     return [*numerics, *linkage, *VARIANTS[variant][1]]

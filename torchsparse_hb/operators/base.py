@@ -1,10 +1,9 @@
 """What a solver may ask of A."""
 
-import functools
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -83,9 +82,12 @@ class Operator(ABC):
         holder[()] = self
         return holder
 
-    @functools.cached_property  # so that a subclass can still assign it
-    def ndim(self) -> NoReturn:  # which PyLops asks of its right operand
-        raise AttributeError(f"an operator is not an array; {_WRAP_FIRST}")
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("ndim", "reshape"):  # which PyLops asks of its right operand
+                raise AttributeError(f"an operator is not an array; {_WRAP_FIRST}")
+            return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.shape[0]} x {self.shape[1]})"

@@ -120,6 +120,5 @@ def written_out(operator: Operator, like: Tensor) -> Dense:
         return operator
     m, n = operator.shape
     units = torch.eye(min(m, n), dtype=like.dtype, device=like.device)
-    if m <= n:
-        return Dense(operator._adjoint(units).conj().resolve_conj())
-    return Dense(operator._forward(units).T)
+    matrix = operator._adjoint(units).conj() if m <= n else operator._forward(units).T
+    return Dense(matrix * (operator._norms(like) != 0))  # a zero column must not become rounding

@@ -1,4 +1,4 @@
-"""Subsampled orthonormal DCT and Fourier transforms of signals and images."""
+"""Subsampled orthonormal DCT and Fourier transforms of signals, images and volumes."""
 
 import math
 from abc import abstractmethod
@@ -14,18 +14,21 @@ from .base import Operator
 
 def signal_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     sides = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
-    if len(sides) not in (1, 2):
-        raise ValueError(f"shape must be a length or (height, width), got {shape!r}")
+    if len(sides) not in (1, 2, 3):
+        raise ValueError(
+            f"shape must be a length, (height, width) or (depth, height, width), got {shape!r}"
+        )
     return tuple(whole_number(side, "each side of shape", 1) for side in sides)
 
 
 def along_each_axis(transform: Callable[[Tensor], Tensor], signal: Tensor, axes: int) -> Tensor:
-    """Apply a transform of the last dimension to each of the last one or two dimensions."""
-    signal = transform(signal)
-    return transform(signal.mT).mT if axes == 2 else signal
+    """Apply a transform of the last dimension to each of the last `axes` dimensions."""
+    for _ in range(axes):
+        signal = transform(signal).movedim(-1, -axes)
+    return signal
 
 
-class _Subsampled(Operator):
+class Subsampled(Operator):
     """Chosen rows of a unitary transform of a flattened signal."""
 
     def __init__(self, shape: int | tuple[int, ...], rows: Any, is_complex: bool) -> None:
@@ -70,11 +73,11 @@ class _Subsampled(Operator):
         return self._inverse(self._zero_filled(y)).flatten(-len(self._sides))
 
 
-class Fourier(_Subsampled):
+class Fourier(Subsampled):
     """Rows of the unitary DFT: `numpy.fft.fftn(x, norm="ortho").ravel()[rows]`.
 
     Args:
-        shape: the signal's length, or an image's (height, width). Images come flattened.
+        shape: the signal's length, or the sides of an image or volume, which comes flattened.
         rows: a boolean mask of that shape, or flat positions; all by default. Frequency 0 is first.
     """
 
@@ -92,11 +95,11 @@ class Fourier(_Subsampled):
         return like.real.new_full((n,), math.sqrt(m / n))
 
 
-class DCT(_Subsampled):
+class DCT(Subsampled):
     """Rows of the orthonormal DCT-II: `scipy.fft.dctn(x, norm="ortho").ravel()[rows]`.
 
     Args:
-        shape: the signal's length, or an image's (height, width). Images come flattened.
+        shape: the signal's length, or the sides of an image or volume, which comes flattened.
         rows: a boolean mask of that shape, or flat positions; all by default.
     """
 

@@ -1,6 +1,8 @@
 """An orthogonal wavelet basis with periodic boundaries."""
 
+import copy
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,18 +10,21 @@ from torch import Tensor
 
 from ..core.tensors import whole_number
 from .base import Operator
-from .transforms import along_each_axis, signal_shape
+from .transforms import signal_shape
+
+_BLOCK = 16  # filtering in blocks turns it into matrix products
 
 
 class Wavelet(Operator):
     """Wavelet synthesis: coefficients in, flattened signal out. The adjoint is the analysis.
 
-    Coefficients are laid out as by `pywt.coeffs_to_array` for `mode="periodization"`.
+    Coefficients are laid out as by `pywt.coeffs_to_array` for `mode="periodization"`, if the sides
+    halve evenly. Otherwise the odd sample moves up a level unfiltered, which keeps it orthonormal.
 
     Args:
-        shape: the signal's length, or an image's (height, width).
+        shape: the signal's length, or the sides of an image or volume.
         wavelet: an orthogonal PyWavelets name, such as "haar", "db4", "sym8" or "coif2".
-        levels: how often to halve; by default as often as the sides and the filter allow.
+        levels: how often to halve; by default as often as the filter allows and even sides halve.
     """
 
     def __init__(
@@ -35,18 +40,40 @@ class Wavelet(Operator):
                 "or coif1 to coif17"
             )
         bank = pywt.Wavelet(wavelet)
-        self._filters = torch.from_numpy(np.array([bank.rec_lo, bank.rec_hi]).T.copy())
-        halvings = min((side & -side).bit_length() - 1 for side in self._sides)
+        self._filters = np.array([bank.rec_lo, bank.rec_hi]).T
+        self._chosen_levels = levels is not None
         if levels is None:
-            levels = max(1, min(halvings, pywt.dwt_max_level(min(self._sides), bank.dec_len)))
-        self._levels = whole_number(levels, "levels", 1)
-        if self._levels > halvings:
+            deepest = pywt.dwt_max_level(min(self._sides), bank.dec_len)
+            halvings = min((side & -side).bit_length() - 1 for side in self._sides)
+            levels = max(1, min(halvings or deepest, deepest))
+        if whole_number(levels, "levels", 1) > (most := (min(self._sides) - 1).bit_length()):
             raise ValueError(
-                f"{levels} wavelet level(s) need sides divisible by {2**self._levels}, got "
-                f"{self._sides}; pad the signal or use fewer levels"
+                f"a signal of shape {self._sides} allows {most} level(s), not {levels}"
             )
+        self._levels = (int(levels),) * len(self._sides)
         n = math.prod(self._sides)
         super().__init__((n, n))
+
+    def _deepened(self) -> "Wavelet":
+        """Unless the levels were chosen: as many on each axis as its length allows."""
+        twin = copy.copy(self)
+        if not self._chosen_levels:
+            shortest = max(len(self._filters) - 1, 4)
+            twin._levels = tuple(
+                max((side // shortest).bit_length() - 1, 1) for side in self._sides
+            )
+        return twin
+
+    def _depths(self) -> np.ndarray:
+        """Shaped like the signal: how many levels lie below each coefficient's own."""
+        depths = np.zeros(self._sides, dtype=np.float32)
+        for level in range(1, max(self._levels) + 1):
+            depths[self._corner(level)] = level
+        return depths
+
+    def _corner(self, level: int) -> tuple[Any, ...]:
+        pairs = zip(self._sides, self._levels, strict=True)
+        return (..., *(slice(-(-side >> min(level, last))) for side, last in pairs))
 
     def _forward(self, x: Tensor) -> Tensor:
         return self._cascade(x, synthesis=True)
@@ -58,30 +85,51 @@ class Wavelet(Operator):
         return like.real.new_ones(self.shape[1])
 
     def _cascade(self, vectors: Tensor, synthesis: bool) -> Tensor:
-        array = vectors.unflatten(-1, self._sides).clone()
-        step = self._merge if synthesis else self._split
-        for level in sorted(range(self._levels), reverse=synthesis):
-            corner = (..., *(slice(side >> level) for side in self._sides))
-            array[corner] = along_each_axis(step, array[corner].clone(), len(self._sides))
-        return array.flatten(-len(self._sides))
+        if vectors.is_complex():
+            parts = self._cascade(torch.stack([vectors.real, vectors.imag]), synthesis)
+            return torch.complex(parts[0], parts[1])
+        array, axes = vectors.unflatten(-1, self._sides).clone(), len(self._sides)
+        for level in sorted(range(max(self._levels)), reverse=synthesis):
+            corner = self._corner(level)
+            part = array[corner]
+            for last in reversed(self._levels):
+                part = (self._step(part, synthesis) if level < last else part).movedim(-1, -axes)
+            array[corner] = part
+        return array.flatten(-axes)
 
-    def _windows(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The samples under each position of the filters, wrapped around, and the filters."""
-        n, taps = like.shape[-1], len(self._filters)
-
-        def make() -> tuple[Tensor, Tensor]:
-            starts = torch.arange(0, n, 2, device=like.device)[:, None] + 1 - taps // 2
-            places = (starts + torch.arange(taps, device=like.device)) % n
-            return places.flatten(), self._filters.to(like.dtype, copy=True).to(like.device)
-
-        return self._cached(("windows", n), like, make)
-
-    def _split(self, signal: Tensor) -> Tensor:
-        places, filters = self._windows(signal)
+    def _step(self, signal: Tensor, synthesis: bool) -> Tensor:
+        """One level along the last dimension. An odd last sample joins the coarse half as it is."""
+        half, odd = divmod(signal.shape[-1], 2)
+        places, matrix = self._cached(
+            (signal.shape[-1], synthesis), signal, lambda: self._blocks(signal, synthesis)
+        )
         windows = signal.gather(-1, places.expand(*signal.shape[:-1], -1))
-        return (windows.unflatten(-1, (-1, len(filters))) @ filters).mT.flatten(-2)
+        blocks = windows.unflatten(-1, (-1, len(matrix))) @ matrix
+        if synthesis:
+            result = blocks.flatten(-2)[..., : 2 * half]
+            return torch.cat([result, signal[..., half : half + 1]], -1) if odd else result
+        coarse, fine = (band.flatten(-2)[..., :half] for band in blocks.chunk(2, -1))
+        return torch.cat([coarse, signal[..., 2 * half :], fine], -1)
 
-    def _merge(self, bands: Tensor) -> Tensor:
-        places, filters = self._windows(bands)
-        windows = (bands.unflatten(-1, (2, -1)).mT @ filters.T).flatten(-2)
-        return bands.new_zeros(bands.shape).scatter_add_(-1, places.expand_as(windows), windows)
+    def _blocks(self, like: Tensor, synthesis: bool) -> tuple[Tensor, Tensor]:
+        """The entries that each block of outputs draws on, wrapped around, and their weights."""
+        (half, odd), taps = divmod(like.shape[-1], 2), len(self._filters)
+        size = min(_BLOCK, half)  # coefficients in each band
+        firsts, margin = np.arange(0, half, size)[:, None], taps // 4 + 1
+        if synthesis:
+            samples, coefficients = np.arange(2 * size), np.arange(-margin, size + margin)
+            wrapped = (firsts + coefficients) % half
+            places = np.concatenate([wrapped, wrapped + half + odd], 1)
+        else:
+            samples, coefficients = (
+                np.arange(1 - taps // 2, 2 * size + taps // 2 - 1),
+                np.arange(size),
+            )
+            places = (2 * firsts + samples) % (2 * half)
+        tap = samples[:, None] - 2 * coefficients - 1 + taps // 2
+        weights = self._filters[tap.clip(0, taps - 1)] * ((tap >= 0) & (tap < taps))[:, :, None]
+        matrix = weights.swapaxes(1, 2).reshape(len(samples), -1)
+        matrix = torch.from_numpy(np.ascontiguousarray(matrix.T if synthesis else matrix))
+        return torch.from_numpy(places.ravel()).to(like.device), matrix.to(like.dtype).to(
+            like.device
+        )

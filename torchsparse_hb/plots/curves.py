@@ -56,15 +56,16 @@ def phase_transition(tables: dict[str, Table], info: dict[str, Any]) -> dict[str
                 draw(axes[-1], name, eps, label=label, **line)
         axes[-1].set_title("noise levels compared")
     deltas = np.linspace(0.005, 1, 200)
+    structure = "".join(info["settings"].get("nonzeros", "").partition(",")[1:])
+    theory = r"$\ell_1$ theory" + (", no structure" if structure else "")
     for panel in axes:
-        panel.plot(
-            deltas, l1_transition(deltas), "--", color="0.45", lw=1, label=r"$\ell_1$ theory"
-        )
+        panel.plot(deltas, l1_transition(deltas), "--", color="0.45", lw=1, label=theory)
         panel.set(xlim=(0, 1), ylim=(0, 1))
         columns = 1 + (len(panel.lines) > 7)  # a taller legend would cover the highest curves
         finish(panel, DELTA, RHO + " at 50% success", panel.get_title(), legend_columns=columns)
     figure.suptitle(
-        f"Phase transitions at n = {info['settings']['n']}, with 95% intervals", size=11
+        f"Phase transitions at n = {info['settings']['n']}{plain(structure)}, with 95% intervals",
+        size=11,
     )
     return {"phase_transition": figure}
 

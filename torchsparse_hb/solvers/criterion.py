@@ -6,10 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg.model import SparsityModel
 from ..linalg.system import System
 
 _SMALL = 0.02**2  # of ||y||^2
 _FEWEST_SAMPLES = 8
+
+
+def most_columns(m: int) -> int:
+    """A fit on more columns than this comes close to any y."""
+    return max(1, m - max(2, m // 10))
+
+
+def most_units(m: int, model: SparsityModel) -> int:
+    return min(model.units, max(1, most_columns(m) * model.units // model.n))
 
 
 def smoothness(residual: Tensor) -> Tensor:

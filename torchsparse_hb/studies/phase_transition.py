@@ -43,8 +43,8 @@ def phase_transition(
         protocol: "paper", or "adaptive" to spend trials only where they narrow the 50% point.
         precision: the half-width of the 95% interval at which the adaptive protocol stops.
         parameters: keyword arguments by algorithm, such as {"hbhtp": {"alpha": 1.5}}.
-        options: seed, dtype, support, matrices, ensemble, nonzeros, device, memory_budget, out,
-            workers, scheduler and progress, as in docs/studies.md.
+        options: seed, dtype, support, matrices, ensemble, nonzeros, nonnegative, joint, group_size,
+            device, memory_budget, out, workers, scheduler and progress, as in docs/studies.md.
 
     Returns:
         The tables `curves` and `trials`.

@@ -1,5 +1,6 @@
 """Random problems. Each depends only on the seed and its own coordinates."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -56,13 +57,41 @@ class Design:
     matrices: str = "shared"
     ensemble: str = "gaussian"
     nonzeros: str = "gaussian"
+    nonnegative: bool = False
+    joint: int = 1  # signals that share each support
+    group_size: int = 1
 
     def __post_init__(self) -> None:
-        for field, name, least in (("n", "n", 2), ("pool", "trials", 1), ("seed", "seed", 0)):
+        for field, least in (("n", 2), ("pool", 1), ("seed", 0), ("joint", 1), ("group_size", 1)):
+            name = "trials" if field == "pool" else field
             object.__setattr__(self, field, whole_number(getattr(self, field), name, least))
+        if not isinstance(self.nonnegative, bool):
+            raise TypeError(f"nonnegative must be True or False, got {self.nonnegative!r}")
+        if self.n % self.group_size:
+            raise ValueError(f"group_size must divide n = {self.n}, got {self.group_size}")
         object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))
         for name, choices in CHOICES.items():
             one_of(getattr(self, name), name, choices)
+
+    def settings(self) -> dict[str, Any]:
+        """As stored. Structure joins `nonzeros`, so that no release mixes it with plain trials."""
+        stored = dataclasses.asdict(self)
+        nonnegative, joint, size = map(stored.pop, ("nonnegative", "joint", "group_size"))
+        words = ["non-negative"] * nonnegative + [f"{joint} joint"] * (joint > 1)
+        words += [f"groups of {size}"] * (size > 1)
+        return stored | {"nonzeros": ", ".join([self.nonzeros, *words])}
+
+    def structure(self) -> dict[str, Any]:
+        """What the built-in solvers are told."""
+        told: dict[str, Any] = {"nonnegative": True} if self.nonnegative else {}
+        told |= {"joint": True} if self.joint > 1 else {}
+        return told | (
+            {"groups": np.arange(self.n) // self.group_size} if self.group_size > 1 else {}
+        )
+
+    def units(self, k: int) -> int:
+        """The k that a solver is given: the number of groups nearest to k nonzeros."""
+        return max(1, round(k / self.group_size))
 
     def matrix_of(self, k: int, trial: int) -> MatrixName:
         return (0, trial % self.pool) if self.matrices == "shared" else (k, trial)
@@ -71,12 +100,13 @@ class Design:
         return MATRIX_ENSEMBLES[self.ensemble](self._generator(0, m, family, number), m, self.n)
 
     def signal(self, m: int, k: int, trial: int) -> tuple[np.ndarray, np.ndarray]:
-        """x, and the standard normal vector that the noise is a multiple of."""
-        rng = self._generator(1, m, k, trial)
-        x = np.zeros(self.n, dtype=np.float32)
-        positions = rng.choice(self.n, k, replace=self.support == "with-replacement")
-        x[positions] = NONZERO_ENSEMBLES[self.nonzeros](rng, k)
-        return x, rng.standard_normal(m, dtype=np.float32)
+        """x, and the standard normal vector that the noise is a multiple of; channel by channel."""
+        rng, count, size = self._generator(1, m, k, trial), self.units(k), self.group_size
+        x = np.zeros((self.joint, self.n // size, size), dtype=np.float32)
+        positions = rng.choice(self.n // size, count, replace=self.support == "with-replacement")
+        values = NONZERO_ENSEMBLES[self.nonzeros](rng, self.joint * count * size)
+        x[:, positions] = (abs(values) if self.nonnegative else values).reshape(-1, count, size)
+        return x.ravel(), rng.standard_normal(self.joint * m, dtype=np.float32)
 
     def _generator(self, *coordinates: int) -> Generator:
         # NumPy keeps 128 bits of a seed and draws alike for every device; torch does neither.

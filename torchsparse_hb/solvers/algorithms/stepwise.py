@@ -17,7 +17,7 @@ from ...linalg.tableau import INSIDE, Tableau
 from ..algorithm import Chunk, Search, Start
 from ..api import Options, checked, solver
 from ..arguments import Problems, Settings, default_tol
-from ..criterion import Criterion, smoothness
+from ..criterion import Criterion, most_columns, most_units, smoothness
 from ..result import Result, Status
 from ..solve import finish, solve_flat
 from ..stages import in_double, in_layout, merged, relative_to_y
@@ -98,6 +98,9 @@ class Stepwise(Search[StepwiseState]):
         exchanges = inexact & (net > 0) & (state.exchanges < 4 * size + 20)
         adds = inexact & state.fresh & ~exchanges & (gain[:, 0] > _PROGRESS * state.rss)
         adds &= size < self._limit(system, k, state)
+        if model.groups is not None:  # whose sizes the limit cannot know
+            columns = tableau.used.sum(1) + model.groups.present.sum(0)[newcomer[:, 0]]
+            adds &= (columns <= most_columns(system.sensing.shape[0])) | (size < state.wanted)
         removes = ~exchanges & ~adds & (size > 2)
         costs = torch.where(removable, costs, costs + state.records.rss[:, :1])
         cheapest = costs.masked_fill_(~occupied, torch.inf).argmin(1)
@@ -233,8 +236,7 @@ def search(
     wanted = torch.from_numpy(k if knows_k else k - 1).to(tols)[:, None]
     work = dataclasses.replace(work, parameters=(wanted, tols))
     settings = dataclasses.replace(settings, normalize=True, keep="last", layout=torch.strided)
-    # A fit on more columns than this comes close to any y.
-    free = min(model.units, max(1, (m - max(2, m // 10)) * model.units // model.n))
+    free = most_units(m, model)
     if max_size is not None:
         limit = np.full_like(k, min(max_size, model.units))
     elif knows_k:
@@ -247,7 +249,7 @@ def search(
     result = solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, only)
     while not knows_k and settings.max_iter is None:
         outgrown = result.status == Status.MAX_ITER
-        if max_size is not None or limit.max(initial=free) == free or not outgrown.any():
+        if max_size is not None or limit.min(initial=free) == free or not outgrown.any():
             if ceiling is None or free < ceiling:
                 result.status.masked_fill_(outgrown, Status.UNCONFIRMED)
             break

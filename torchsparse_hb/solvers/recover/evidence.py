@@ -124,7 +124,14 @@ def _nearest(system: System, support: Support, probes: int, reach: Tensor) -> Te
     """
     model, m = system.model, system.sensing.shape[0]
     vectors = seeded_probes((1, probes, m), system.y, seed=1).expand(len(system.y), -1, -1)
-    products = system.sensing.correlate(_outside(system, support, vectors))
+    # One more lies in the span, and its fit gives back its values unless the support is dependent.
+    values = support.masked(
+        seeded_probes((1, support.width), system.y, seed=2).expand_as(support.columns)
+    )
+    inside = system.sensing.synthesize(Sparse(support, values))[:, None]
+    fitted, residuals = _fit(system, support, torch.cat([inside, vectors], 1))
+    dependent = norm(fitted[:, :, 0] - values) > system.eps**0.4 * norm(values)
+    products = system.sensing.correlate(residuals[:, 1:].contiguous())
     estimates = squared_magnitude(products).mean(1) / (1 + vectors.is_complex())
     others = (_weights(system) > 0) & (Sparse(support, support.mask().long()).dense(model.n) == 0)
     distances, member = model.by_unit(torch.where(others, estimates, 0)).max(1)
@@ -137,17 +144,17 @@ def _nearest(system: System, support: Support, probes: int, reach: Tensor) -> Te
             units = model.groups.members[member[rows].gather(1, units), units]
         picks = system.y.new_zeros(*units.shape, model.n).scatter_(2, units[:, :, None], 1)
         own = Support(support.columns[rows], support.mask()[rows])
-        exact = norm(_outside(part, own, part.sensing.apply(picks))).square()
+        exact = norm(_fit(part, own, part.sensing.apply(picks))[1]).square()
         nearest[rows] = torch.where(nearest[rows].isfinite(), exact, torch.inf)
-    return nearest.amin(1).sqrt()
+    return nearest.amin(1).sqrt().masked_fill_(dependent, 0)
 
 
-def _outside(system: System, support: Support, vectors: Tensor) -> Tensor:
-    """The parts of (B, count, m) vectors outside the span of `support`."""
+def _fit(system: System, support: Support, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The (B, width, count) values that fit (B, count, m) vectors, and what is left of those."""
     if support.width == 0:
-        return vectors
+        return vectors.new_zeros(len(vectors), 0, vectors.shape[1]), vectors
     model = SparsityModel(system.model.n, channels=vectors.shape[1])
     joint = System.of(system.sensing, vectors.flatten(1), system.policy, model)
     joint.notes.deferring = False
     fit = least_squares(joint, model.in_every_channel(support), Sparse.zero(joint.y))
-    return fit.residual.view(vectors.shape)
+    return fit.x.values.unflatten(1, (support.width, -1)), fit.residual.view(vectors.shape)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import default_tol
+from ..criterion import most_units
 from ..result import Result, Status
 from ..stages import merged
 from .attempts import Attempts
@@ -122,8 +123,7 @@ def with_k(attempts: Attempts) -> Result:
 def without_k(attempts: Attempts) -> Result:
     attempts.store_small_operator()
     judge, model = _Judge(attempts), attempts.problems.model
-    m = judge.m  # a fit on more columns than `most` comes close to any y
-    limit = min(model.units, max(1, (m - max(2, m // 10)) * model.units // model.n))
+    m, limit = judge.m, most_units(judge.m, model)
     most = torch.full_like(attempts.noise, limit, dtype=torch.int64)
     best = attempts.pass_messages(None, most)
     sound = ~_spoilt(best)

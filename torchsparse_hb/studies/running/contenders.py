@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -82,8 +83,9 @@ class Contender:
         answer = self.solver(A, y, k, **self.parameters)
         name = f"the answer of {getattr(self.solver, '__name__', self.solver)}"
         x = as_tensor(answer.x if isinstance(answer, Result) else answer, name).detach()
-        if x.numel() != A.shape[1]:
-            raise ValueError(f"{name} has shape {tuple(x.shape)}, expected ({A.shape[1]},)")
+        shape = (*y.shape[:-1], A.shape[1])
+        if x.numel() != math.prod(shape):
+            raise ValueError(f"{name} has shape {tuple(x.shape)}, expected {shape}")
         if isinstance(answer, Result):
             return answer
         unknown = torch.tensor(-1, device=HOST)

@@ -39,10 +39,13 @@ class Drawn(NamedTuple):
         return stack
 
     def problems(self, table: JobTable, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        """x and y for a (T, K) table of jobs, where row t uses matrix t. Gaps are zero."""
-        m, n = matrices.shape[-2:]
-        x = np.zeros((len(table), len(table[0]), n), dtype=np.float32)
-        noise = np.zeros((*x.shape[:2], m), dtype=np.float32)
+        """x and y for a (T, K) table of jobs, where row t uses matrix t. Gaps are zero.
+
+        x is flat, and y has a dimension for the channels of joint signals.
+        """
+        (m, n), channels = matrices.shape[-2:], self.unit.design.joint
+        x = np.zeros((len(table), len(table[0]), channels * n), dtype=np.float32)
+        noise = np.zeros((*x.shape[:2], channels * m), dtype=np.float32)
         for t, row in enumerate(table):
             for i, job in enumerate(row):
                 if job is not None:
@@ -51,7 +54,8 @@ class Drawn(NamedTuple):
         truth, errors = (
             torch.from_numpy(a).to(matrices.device, matrices.dtype) for a in (x, noise)
         )
-        return truth, truth @ matrices[:, 0].mT + errors
+        y = (truth.view(len(table), -1, n) @ matrices[:, 0].mT).view(errors.shape) + errors
+        return truth, y if channels == 1 else y.unflatten(2, (channels, m))
 
 
 class Drawer:

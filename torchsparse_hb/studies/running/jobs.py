@@ -105,7 +105,11 @@ def units_for(
     size = matrices_per_unit(jobs[0].m, design.n, accelerator and not jobs[0].timing)
     units = []
     for members in in_blocks(jobs, design, size).values():
-        most = len(members) if jobs[0].timing else max(1, _MOST_SIGNAL_ENTRIES // design.n)
+        most = (
+            len(members)
+            if jobs[0].timing
+            else max(1, _MOST_SIGNAL_ENTRIES // (design.joint * design.n))
+        )
         for first in range(0, len(members), most):
             part = tuple(members[first : first + most])
             needed = {job.algorithm: contenders[job.algorithm] for job in part}

@@ -30,6 +30,9 @@ class StudyOptions(TypedDict, total=False):
     matrices: str
     ensemble: str
     nonzeros: str
+    nonnegative: bool
+    joint: int
+    group_size: int
     device: str | torch.device
     memory_budget: int | None
     out: str | os.PathLike[str] | None

@@ -1,7 +1,6 @@
 """Running a study from its plan to its tables."""
 
 import contextlib
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
     folder = None if out is None else Path(out)
     if budget is not None:
         budget = whole_number(budget, "memory_budget (in bytes)", 1)
-    settings = {"study": plan.study, **plan.settings, **dataclasses.asdict(plan.design)}
+    settings = {"study": plan.study, **plan.settings, **plan.design.settings()}
     settings |= {f"algorithm {name}": each.identity() for name, each in plan.contenders.items()}
     outputs = [INFO_FILE, *(f"{name}.csv" for name in (*plan.tables, "trials"))]
     place = (str(options.get("device", "auto")), options.get("workers"), options.get("scheduler"))

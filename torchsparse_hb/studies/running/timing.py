@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -30,15 +31,24 @@ class Stopwatch:
             turn = turns.setdefault(job.trial if job.timing == "latency" else 0, {})
             turn.setdefault(job.algorithm, []).append(job)
         outcomes: dict[Job, Outcome] = {}
+        design = drawn.unit.design
+        options = {"memory_budget": budget, **design.structure()}
         for number, turn in turns.items():
             batches = list(turn.values())
             first = (number + jobs[0].k) % len(batches)
             for batch in batches[first:] + batches[:first]:
                 job = batch[0]
-                row = names.index(drawn.unit.design.matrix_of(job.k, job.trial))
+                row = names.index(design.matrix_of(job.k, job.trial))
                 truth, y = drawn.problems([batch], matrices[row : row + 1])
                 contender = drawn.unit.contenders[job.algorithm]
-                problem = (contender, matrices[row, 0], y[0], job.k, truth[0], budget)
+                problem = (
+                    contender,
+                    matrices[row, 0],
+                    y[0],
+                    design.units(job.k),
+                    truth[0],
+                    options,
+                )
                 if (job.algorithm, job.m) not in self._warm:
                     _time(*problem)
                     self._warm.add((job.algorithm, job.m))
@@ -47,14 +57,14 @@ class Stopwatch:
 
 
 def _time(
-    contender: Contender, A: Tensor, y: Tensor, k: int, truth: Tensor, budget: int | None
+    contender: Contender, A: Tensor, y: Tensor, k: int, truth: Tensor, options: dict[str, Any]
 ) -> list[Outcome]:
     # A fresh copy is equally warm for everyone, and nothing derived from it is cached.
     A = A.clone()
     synchronize(A.device)
     began = time.perf_counter()
     if contender.batched:
-        results, truths = [contender.solve_batch(A, y, k, truth, memory_budget=budget)], [truth]
+        results, truths = [contender.solve_batch(A, y, k, truth, **options)], [truth]
     else:
         results, truths = [contender.solve_one(A, row, k) for row in y], list(truth)
     synchronize(A.device)

@@ -86,7 +86,7 @@ class Worker:
         matrix_bytes = (m * design.n + stored) * itemsize
         size = matrices_per_unit(m, design.n, self.accelerator and not drawn.unit.timed)
         size = max(1, min(size, self._room_for_matrices // matrix_bytes))
-        problems = int(_SIGNALS * self.budget) // ((4 * design.n + 3 * m) * itemsize)
+        problems = int(_SIGNALS * self.budget) // ((4 * design.n + 3 * m) * design.joint * itemsize)
         waiting = [job for job in drawn.unit.jobs if job not in outcomes]
         with retried_by_caller():
             for names, jobs in in_blocks(waiting, design, size).items():
@@ -129,7 +129,10 @@ class Worker:
         if not contender.batched:
             return {
                 job: outcomes_of(
-                    contender.solve_one(A.matrix[t, 0].clone(), y[t, i].clone(), job.k), truth[t, i]
+                    contender.solve_one(
+                        A.matrix[t, 0].clone(), y[t, i].clone(), unit.design.units(job.k)
+                    ),
+                    truth[t, i],
                 )[0]
                 for t, row in enumerate(table)
                 for i, job in enumerate(row)
@@ -142,10 +145,10 @@ class Worker:
             )
             for name in (("alpha", "beta") if unit.jobs[0].alpha is not None else contender.steps)
         }
-        k = np.reshape([job.k if job else 0 for job in cells], y.shape[:2])
+        k = np.reshape([unit.design.units(job.k) if job else 0 for job in cells], y.shape[:2])
         matrices = A if unit.design.matrices == "shared" else A.matrix  # which keeps nothing
         result = contender.generalized().solve_batch(
-            matrices, y, k, truth, memory_budget=self._to_solve, **steps
+            matrices, y, k, truth, memory_budget=self._to_solve, **steps, **unit.design.structure()
         )
         pairs = zip(cells, outcomes_of(result, truth), strict=True)
         return {job: outcome for job, outcome in pairs if job is not None}

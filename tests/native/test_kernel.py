@@ -1,0 +1,178 @@
+"""The compiled kernel against the tensor code that defines it. `make sanitize` runs these too."""
+
+import os
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchsparse_hb as hb
+from tests import reference
+from tests.helpers import LITERAL, array, draw, relative_error
+from torchsparse_hb import Status
+from torchsparse_hb.native import complement
+from torchsparse_hb.native.loader import current
+from torchsparse_hb.native.recipe import VARIANTS
+from torchsparse_hb.operators import Dense
+from torchsparse_hb.solvers.driver import Driver
+from torchsparse_hb.solvers.result import StopNear
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
+NAMES = ["hbhtp", "htp", "hbht", "iht", "omp", "sp", "cosamp"]
+
+
+@pytest.fixture(params=VARIANTS, autouse=True)
+def variant(request):
+    assert current().library, hb.native.describe()
+    if VARIANTS[request.param][0] > current().library.hb_vector_bytes():
+        pytest.skip("this processor lacks the instructions")
+    with hb.native.kernel(request.param):
+        assert request.param in hb.native.describe()
+        assert os.environ.get("EXPECTED_KERNEL", "") in hb.native.describe()
+        yield
+
+
+@pytest.fixture
+def kernel_only(monkeypatch):
+    monkeypatch.setattr(Driver, "run", lambda *_: pytest.fail("it fell back to the tensor path"))
+
+
+def by_tensors(name, *arguments, **options):
+    with hb.native.kernel("off"):
+        return getattr(hb, name)(*arguments, **options)
+
+
+@settings(max_examples=120)
+@given(
+    name=st.sampled_from(NAMES),
+    m=st.integers(5, 45),
+    extra=st.integers(-3, 50),
+    matrices=st.sampled_from([(), (2, 1), (1, 5), (2, 5)]),
+    defect=st.sampled_from(["none", "nan in y", "nan in A", "zero", "repeat", "scale", "start"]),
+    store=st.sampled_from([np.asarray, np.asfortranarray, lambda v: np.repeat(v, 2, -1)[..., ::2]]),
+    keeps=st.sampled_from([np.asarray, Dense]),
+    options=st.fixed_dictionaries(
+        {"keep": st.sampled_from(["best", "last"]), "max_iter": st.integers(1, 9)},
+        optional={"atol": st.just(0.3), "memory_budget": st.just(30_000)},
+    ),
+    seed=st.integers(0, 999),
+)
+def test_it_equals_the_tensor_path(name, m, extra, matrices, defect, store, keeps, options, seed):
+    n, k = m + extra, np.random.default_rng(seed).integers(0, m // 3 + 1, (2, 5))
+    A, x, y = draw(m, n, k, batch=(2, 5), matrices=matrices, noise=0.1, seed=seed)
+    if defect.startswith("nan"):
+        (y if defect == "nan in y" else A).flat[3] = np.nan
+    elif defect == "scale":
+        A, y = A * np.logspace(-9, 9, n), y * 1e20
+    elif defect == "start":
+        options |= {"x0": x + (np.arange(n) < seed % 3)}
+    elif defect != "none" and n > m:
+        A[..., -1] = -2 * A[..., 0] * (defect == "repeat")
+    found = getattr(hb, name)(keeps(store(A)), store(y), k, **options)
+    expected = by_tensors(name, A, y, k, **options)
+    assert torch.equal(found.status, expected.status)
+    assert torch.equal(found.iterations, expected.iterations)
+    torch.testing.assert_close(found.residual_norm, expected.residual_norm, equal_nan=True)
+    scale = np.linalg.norm(np.nan_to_num(A), axis=-2) / np.nanmax(np.abs(y))
+    np.testing.assert_allclose(array(found.x) * scale, array(expected.x) * scale, 1e-6, 1e-8)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_whole_runs_end_alike(name):
+    A, _, y = draw(24, 60, 5, batch=(60,), noise=0.03)
+    found, expected = getattr(hb, name)(A, y, 5), by_tensors(name, A, y, 5)
+    assert torch.equal(found.status, expected.status)
+    # Thresholding comes to rest within rounding, so the last step is a matter of rounding.
+    assert (found.iterations - expected.iterations).abs().max() <= 15 * (name in ("hbht", "iht"))
+    torch.testing.assert_close(found.x, expected.x)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("k", [1, 3, 17, 37])
+def test_ties_give_one_of_the_equal_answers(name, k):
+    y = np.stack([np.ones(37), np.arange(37) // 9 * 1.0, np.eye(37)[4]])
+    found, expected = (
+        f(np.eye(37), y, k) for f in (getattr(hb, name), lambda *a: by_tensors(name, *a))
+    )
+    assert (found.support.sum(1) <= k).all()
+    torch.testing.assert_close(found.residual_norm, expected.residual_norm)
+
+
+@pytest.mark.parametrize("name", ["hbhtp", "omp", "sp", "cosamp"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_singular_supports_go_to_the_tensor_path_and_their_neighbours_do_not(name, dtype):
+    A, _, y = draw(12, 30, 30, batch=(2,), matrices=(2,))
+    A[0] = A[0, :, :3] @ A[0, :3]
+    A, y = A.astype(dtype), y.astype(dtype)
+    found, expected = getattr(hb, name)(A, y, 4, max_iter=4), by_tensors(name, A, y, 4, max_iter=4)
+    torch.testing.assert_close(found.residual_norm, expected.residual_norm, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("count", [1, 9])
+@pytest.mark.parametrize(
+    ("m", "n", "k"),
+    [
+        (700, 800, 130),
+        (170, 200, 100),
+        (100, 131, 99),
+        (100, 131, 100),
+        (100, 131, 101),
+        (90, 300, 200),
+    ],
+    ids=["CG", "Cholesky", "nearly square", "square", "just wide", "wide"],
+)
+def test_every_route_to_least_squares(m, n, k, count, dtype, kernel_only):
+    A, _, y = draw(m, n, n, batch=(count,))
+    A, y = A.astype(dtype), y.astype(dtype)
+    found = hb.htp(A, y, k, max_iter=1, **LITERAL)
+    expected = reference.htp(A.astype(float), y[0].astype(float), k, 1)
+    assert relative_error(found.x[0], expected) < (
+        1e-3 if abs(k - m) < 2 else 2e-5 if dtype == np.float32 else 1e-11
+    )
+
+
+@pytest.mark.parametrize("k", [200, 249, 250, 251, 290, 300])
+@pytest.mark.parametrize("closeness", [1, 1e-2])
+def test_the_complement_route(k, closeness, kernel_only, monkeypatch):
+    made, invert = [], complement.ridge_inverse
+    monkeypatch.setattr(complement, "ridge_inverse", lambda A: made.append(invert(A)) or made[0])
+    A, _, y = draw(250, 300, 300, batch=(2,))
+    A[:, 1] = A[:, 0] + closeness * A[:, 1]
+    A, y = A.astype(np.float32), y.astype(np.float32)
+    found = hb.htp(Dense(A), y, [k, 280], max_iter=1, **LITERAL)
+    assert made[0] is not None
+    expected = reference.htp(A.astype(float), y[0].astype(float), k, 1)
+    assert relative_error(found.x[0], expected) < (2e-3 if abs(k - 250) < 2 else 1e-4)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_true_error_only_stops_it(name):
+    A, x, y = draw(60, 100, 4, batch=(20,))
+    stop = StopNear(torch.tensor(x), 0.05)
+    found = getattr(hb, name)(A, y, 4, callback=stop, **LITERAL)
+    expected = by_tensors(name, A, y, 4, callback=stop, **LITERAL)
+    assert (found.status == Status.STOPPED).any()
+    assert torch.equal(found.iterations, expected.iterations)
+    torch.testing.assert_close(found.x, expected.x)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("kind", [np.asarray, torch.tensor])
+def test_one_problem_takes_a_shortcut_to_the_same_answer(name, kind, kernel_only):
+    A, _, y = draw(31, 53, 3, noise=0.01)
+    alone, listed = getattr(hb, name)(kind(A), kind(y), 3), getattr(hb, name)(A, y, [3])
+    for field in ("x", "iterations", "residual_norm", "status"):
+        torch.testing.assert_close(getattr(alone, field), getattr(listed, field)[0])
+
+
+def test_the_answer_does_not_depend_on_the_threads(kernel_only):
+    A, _, y = draw(64, 150, 20, batch=(300,), noise=0.01)
+    answers, threads = [], torch.get_num_threads()
+    for count in (1, 3):
+        torch.set_num_threads(count)
+        answers.append(hb.hbhtp(A.astype(np.float32), y.astype(np.float32), 20).x)
+    torch.set_num_threads(threads)
+    assert torch.equal(*answers)

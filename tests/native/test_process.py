@@ -1,0 +1,84 @@
+"""How the kernel lives in a process: signals, forks, threads, its switch, and its absence."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchsparse_hb as hb
+from tests.helpers import draw
+from torchsparse_hb.cli import main
+from torchsparse_hb.native import loader
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_ctrl_c_ends_a_call_that_would_take_days():
+    A, _, y = draw(300, 600, 600, batch=(64,))
+    # The timer's thread can run only if the kernel has let go of the GIL.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        hb.hbhtp(A, y, 200, alpha=3.0, max_iter=10**9)
+    signal.signal(signal.SIGINT, previous)
+    assert hb.hbhtp(A, A[:, 0], 1).converged
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_it_works_after_a_fork(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    A, x, y = draw(40, 80, 3, batch=(300,))
+    hb.omp(A, y, 3)
+    if (child := os.fork()) == 0:
+        signal.alarm(20)
+        os._exit(int(np.median(np.abs(hb.omp(A, y, 3).x.numpy() - x).max(1)) > 1e-9))
+    assert os.waitpid(child, 0)[1] == 0
+
+
+def test_info_says_which_path_is_in_use_and_why(capsys, monkeypatch):
+    assert main(["info"]) == 0
+    assert "CPU path: compiled kernel" in capsys.readouterr().out
+    monkeypatch.setenv(loader.SWITCH, "off")
+    assert main(["info"]) == 0
+    assert "tensor operations: the kernel is switched off" in capsys.readouterr().out
+    monkeypatch.setenv(loader.SWITCH, "fast")
+    assert main(["info"]) == 2
+    assert "choose from auto, off" in capsys.readouterr().err
+
+
+def test_a_build_of_other_sources_is_not_used(monkeypatch):
+    monkeypatch.setattr(loader, "digest", lambda: 0)
+    library, story = loader._open.__wrapped__("portable")
+    assert library is None and "built from other sources" in story
+
+
+def test_without_a_compiler_it_installs_and_solves(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    skip = shutil.ignore_patterns("*.so", "__pycache__")
+    shutil.copytree(ROOT / "torchsparse_hb", source / "torchsparse_hb", ignore=skip)
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    build = "from setuptools import build_meta; build_meta.build_wheel('..')"
+    without = os.environ | {"CC": "no-such-compiler", "CXX": "no-such-compiler"}
+    subprocess.run([sys.executable, "-c", build], cwd=source, env=without, check=True)
+    (wheel,) = tmp_path.glob("*-py3-none-*.whl")
+    zipfile.ZipFile(wheel).extractall(site)
+
+    # Once as installed, and once as a checkout that hides a package with a kernel.
+    script = f"""if 1:
+        import sys, torchsparse_hb as hb
+        print(hb.__file__, hb.native.describe(), hb.htp([[1.0, 0], [0, 1]], [0, 2], 1).x.tolist())
+        sys.path.append({str(ROOT)!r})
+        print(hb.native.loader._open.__wrapped__("portable").story)"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=site, text=True)
+    first, second = printed.splitlines()
+    assert str(site) in first and "no kernel was built" in first and first.endswith("[0.0, 2.0]")
+    assert second.startswith(f"the portable build, from {ROOT}")

@@ -1,0 +1,141 @@
+import itertools
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn import datasets
+from sklearn.linear_model import orthogonal_mp
+
+import torchsparse_hb as hb
+from benchmarks.dispatch import OperationLog
+from benchmarks.families import SYSTEMS, coherent_families, dynamics, patches
+from tests import reference
+from tests.helpers import array, draw, on, relative_error
+from torchsparse_hb import Status
+from torchsparse_hb.linalg.policy import accelerator_path
+
+FAMILIES = coherent_families()
+
+
+def residual(A, y, support):
+    return np.linalg.norm(y - A @ reference.fit(A, y, list(support)))
+
+
+@given(
+    m=st.integers(8, 20), n=st.integers(3, 14), is_complex=st.booleans(), seed=st.integers(0, 99)
+)
+def test_the_path_holds_true_fits_that_no_exchange_improves(m, n, is_complex, seed):
+    A, _, y = draw(m, n, n, noise=0.3, is_complex=is_complex, seed=seed)
+    A = A.cumsum(1) * np.logspace(-3, 3, n)
+    path = hb.stepwise(A, y, max_size=min(n, 5)).path
+    assert len(path) == min(n, 5) + 1
+    for size in range(len(path)):
+        support = set(np.flatnonzero(path[size]))
+        assert len(support) == size
+        fit = reference.fit(A, y, list(support))
+        np.testing.assert_allclose(A @ array(path.x(size)), A @ fit, atol=1e-8)
+        assert float(path.residual_norm[size]) == pytest.approx(np.linalg.norm(y - A @ fit))
+        for leaving, entering in itertools.product(support, set(range(n)) - support):
+            other = residual(A, y, support - {leaving} | {entering})
+            assert other >= path.residual_norm[size] * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("solver", [hb.stepwise, hb.recover])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_separated_spikes_on_coherent_dictionaries(solver, name):
+    A, k, _ = family = FAMILIES[name]
+    x = family.spikes(20, np.random.default_rng(1))
+    for told in (k, None):
+        found = solver(A, x @ A.T, told)
+        exact = relative_error(found.x, x) < 1e-6
+        assert exact.sum() >= 19
+        np.testing.assert_array_equal(found.status == Status.CONVERGED, exact)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_sparse_dynamics_from_noisy_slopes_and_from_differences(name):
+    library, slopes, differences, terms = dynamics(name, samples=1000)
+    noise = np.random.default_rng(0).standard_normal(slopes.shape)
+    noisy = slopes + 1e-3 * slopes.std(1, keepdims=True) * noise
+    np.testing.assert_array_equal(hb.recover(library, noisy, terms.sum(1)).support, terms)
+    found = hb.recover(library, np.stack([noisy, differences])).support
+    np.testing.assert_array_equal(found, [terms, terms])
+
+
+@pytest.mark.parametrize("load", [datasets.load_diabetes, datasets.load_wine])
+def test_small_tables_are_within_a_percent_of_exhaustive_search(load):
+    X, y = load(return_X_y=True)
+    X, y = X[:, :10] - X[:, :10].mean(0), y - y.mean()
+    found = hb.stepwise(X, y, np.arange(1, 11))
+    for k, norm in enumerate(found.residual_norm, 1):
+        assert norm <= 1.01 * min(residual(X, y, s) for s in itertools.combinations(range(10), k))
+
+
+def test_patches_are_coded_better_than_by_omp():
+    A, y = patches(40, np.random.default_rng(0))
+    theirs = np.linalg.norm(y.T - A @ orthogonal_mp(A, y.T, n_nonzero_coefs=8), axis=0).mean()
+    for solver in (hb.stepwise, hb.recover):
+        assert solver(A, y, 8).residual_norm.mean() < 0.98 * theirs
+
+
+@pytest.mark.parametrize("k", [None, [0, 2, 5]])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_a_batch_equals_its_problems_alone(k, dtype, tensor_device):
+    A, _, y = draw(20, 30, 3, (2, 3), (2, 1), noise=0.02, is_complex=dtype.is_complex)
+    y[0, 1], y[1, 2] = 0, np.nan
+    A, y = on(tensor_device, A, y, dtype=dtype)
+    with pytest.warns(hb.NumericalWarning), torch.device("meta"), OperationLog() as log:
+        together = hb.stepwise(A, y, k)
+    assert "meta" not in log.devices and together.x.dtype == dtype
+    assert together.status[1, 2] == Status.NON_FINITE and together.status[0, 1] == Status.CONVERGED
+    for i, j in [(0, 0), (0, 2), (1, 1)]:
+        alone = hb.stepwise(A[i, 0], y[i, j], k and k[j])
+        torch.testing.assert_close(together.x[i, j], alone.x)
+        size = min(len(alone.path) - 1, 2)
+        torch.testing.assert_close(together.path.x(size)[i, j], alone.path.x(size))
+
+
+def test_without_k_it_outgrows_its_first_limit():
+    A, x, y = draw(150, 160, 45, noise=1e-4)
+    found = hb.stepwise(A, y)
+    assert found.status == Status.UNCONFIRMED
+    assert relative_error(found.x, x) < 1e-3
+
+
+def test_sparse_matrices_and_operators_are_written_out_within_the_budget():
+    A = hb.operators.DCT(64, range(0, 64, 2)) @ hb.operators.Wavelet(64, "haar")
+    dense, y = array(A(np.eye(64))).T.round(14), draw(32, 64, 64)[2]
+    expected = hb.stepwise(dense, y, 4).residual_norm
+    for form in (A, scipy.sparse.csr_array(dense)):
+        torch.testing.assert_close(hb.stepwise(form, y, 4).residual_norm, expected)
+    with pytest.raises(ValueError, match="raise memory_budget"):
+        hb.stepwise(A, y, 4, memory_budget=1000)
+
+
+def test_tolerances_limits_and_gradients():
+    A, _, y = draw(30, 40, 40)
+    found = hb.stepwise(A, y, atol=0.5 * np.linalg.norm(y))
+    size = int(found.support.sum())
+    assert (
+        found.path.residual_norm[size]
+        <= 0.5 * np.linalg.norm(y)
+        < found.path.residual_norm[size - 1]
+    )
+    assert hb.stepwise(A, y, 9, max_iter=3).status == Status.MAX_ITER
+    with pytest.raises(ValueError, match="max_size"):
+        hb.stepwise(A, y, 5, max_size=4)
+    module = hb.nn.Stepwise(A, 3)
+    assert torch.autograd.gradcheck(module, torch.tensor(y, requires_grad=True), fast_mode=True)
+
+
+def test_a_move_synchronises_no_more_as_the_batch_grows():
+    A, _, y = draw(20, 40, 40, batch=(3,))
+    counts = []
+    for copies in (1, 30):
+        with accelerator_path(), OperationLog() as log:
+            hb.stepwise(A, np.tile(y, (copies, 1)), 3)
+        counts.append(log.synchronisations)
+    assert counts[0] == counts[1]

@@ -1,0 +1,85 @@
+"""For `solve --basis`: the sampling, measurements and basis of an image or signal, from files."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..operators import DCT, Coils, Convolution, KSpace, Operator, Pixels, Wavelet
+from .inputs import Arguments, as_rows, read_dense, read_matrix
+
+ROLES = ("kspace_mask", "pixel_mask", "kernel")
+
+
+class Scan(NamedTuple):
+    sampling: Any
+    y: Tensor
+    basis: Operator
+    shape: tuple[int, ...]
+
+
+def add_arguments(parser: Any) -> None:
+    add = parser.add_argument_group(
+        "images and signals",
+        "With --basis, x is the signal, and one of these can replace --matrix.",
+    ).add_argument
+    file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+    add("--basis", metavar="NAME", help="dct, or a wavelet (default db4 with a mask or kernel)")
+    add("--kspace-mask", **file, help="1 where centred k-space was measured")
+    add("--pixel-mask", **file, help="1 where a sample is known")
+    add("--kernel", **file, help="the blur, with zeros outside the signal")
+    add("--coils", **file, help="sensitivities, one map after another, for --kspace-mask")
+    add("--shape", type=int, nargs="+", metavar="SIDE", help="the signal's, for --matrix")
+
+
+def read_scan(arguments: Arguments) -> Scan:
+    if arguments["coils"] and not arguments["kspace_mask"]:
+        raise ValueError("--coils needs --kspace-mask")
+    if arguments["matrix"]:
+        sampling = read_matrix(arguments)
+        (m, n), shape = sampling.shape, tuple(arguments["shape"] or sampling.shape[1:])
+        if math.prod(shape) != n:
+            raise ValueError(f"--shape gives {math.prod(shape)} samples, but A has {n} columns")
+        y = read_dense(arguments, "measurements", "y", m)
+        y = as_rows(y, m, f"{arguments['matrix']} has {m} rows", arguments)[0]
+    elif arguments["kernel"]:
+        y = read_dense(arguments, "measurements", "y").squeeze()
+        kernel = read_dense(arguments, "kernel", "kernel")
+        kernel = kernel if kernel.ndim == y.ndim else kernel.squeeze()
+        shape = tuple(arguments["shape"] or y.shape[-kernel.ndim :])
+        sampling = Convolution(shape, kernel)
+        y = y.flatten(-len(shape)) if y.shape[-len(shape) :] == shape else y
+    else:
+        sampling, y, shape = _read_masked(arguments)
+    name = (arguments["basis"] or "db4").lower()
+    return Scan(sampling, y, DCT(shape) if name == "dct" else Wavelet(shape, name), shape)
+
+
+def _read_masked(arguments: Arguments) -> tuple[Operator, Tensor, tuple[int, ...]]:
+    role = "kspace_mask" if arguments["kspace_mask"] else "pixel_mask"
+    mask = read_dense(arguments, role, "mask").squeeze()
+    sampling: Operator = KSpace(mask) if role == "kspace_mask" else Pixels(mask)
+    y, shape, coils = read_dense(arguments, "measurements", "y"), tuple(mask.shape), 1
+
+    def signal_last(stack: Tensor) -> Tensor:
+        """MATLAB's users put coils and frames last."""
+        stack = stack.squeeze()
+        leads = stack.shape[: mask.ndim] == shape != stack.shape[-mask.ndim :]
+        return stack.movedim(-1, 0) if leads and stack.ndim == mask.ndim + 1 else stack
+
+    if arguments["coils"]:
+        maps = signal_last(read_dense(arguments, "coils", "coils"))
+        sampling, coils = Coils(maps, sampling), len(maps)
+    m, whole = sampling.shape[0], signal_last(y)
+    if whole.shape[-mask.ndim :] == shape:  # with anything in the places that were not measured
+        y = whole[..., mask != 0]
+    if coils > 1 and y.shape[-2:] == (coils, m // coils):
+        return sampling, y.flatten(-2), shape
+    if y.shape[-1:] == (m,):
+        return sampling, y, shape
+    return (
+        sampling,
+        as_rows(y, m, f"the mask, of shape {shape}, gives {m} samples", arguments)[0],
+        shape,
+    )
