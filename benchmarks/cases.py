@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Problems:
-    """Single precision, with unit-norm columns, since some peers assume them."""
+    """With unit-norm columns, since some peers assume them."""
 
     A: np.ndarray  # (m, n) or (B, m, n)
     x: np.ndarray
@@ -48,6 +48,12 @@ class Case:
     count: int
     sample: int  # how many of them a looping peer solves
     own_matrices: bool = False
+    double: bool = False
+
+    @property
+    def only_for_spams(self) -> bool:
+        """Too wide for the other peers, or in a precision that they are not set up for."""
+        return self.double or self.n >= 16 * self.m
 
     @property
     def is_shared_batch(self) -> bool:
@@ -55,13 +61,22 @@ class Case:
 
     def draw(self) -> Problems:
         k = np.linspace(*self.k, self.count).round().astype(int)
-        return Problems.draw(self.m, self.n, k, self.own_matrices)
+        drawn = Problems.draw(self.m, self.n, k, self.own_matrices)
+        if not self.double:
+            return drawn
+        A, x = drawn.A.astype(float), drawn.x.astype(float)
+        return Problems(A, x, x @ A.T, k)
 
 
 CASES = {
     "shared-64": Case(64, 256, (8, 8), 20_000, 1000),
     "shared-256": Case(256, 1024, (32, 32), 5000, 200),
     "shared-400": Case(400, 800, (80, 80), 1000, 100),
+    "double-64": Case(64, 256, (8, 8), 20_000, 0, double=True),
+    "double-256": Case(256, 1024, (32, 32), 5000, 0, double=True),
+    "double-400": Case(400, 800, (80, 80), 1000, 0, double=True),
+    "wide-4096": Case(128, 4096, (8, 8), 10_000, 0),
+    "wide-32000": Case(256, 32_000, (32, 32), 1000, 0),
     "own-400": Case(400, 800, (80, 80), 100, 100, own_matrices=True),
     "sweep-4096": Case(2048, 4096, (940, 1040), 51, 4),
     "alone-64": Case(64, 256, (8, 8), 1, 1),

@@ -138,7 +138,8 @@ def peers() -> Rows:
     X, y = (values - values.mean(0) for values in datasets.load_diabetes(return_X_y=True))
     sizes = np.arange(1, 10)
     least = [
-        min(_residual(X, y, list(s)) for s in itertools.combinations(range(10), k)) for k in sizes
+        min(_residual(X, y, list(s)) for s in itertools.combinations(range(10), int(k)))
+        for k in sizes
     ]
     yield {"case": "diabetes: worst over exhaustive"} | {
         peer: (residuals(peer, X, np.tile(y, (9, 1)), sizes) / least).max(1).min() for peer in PEERS

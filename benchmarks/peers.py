@@ -70,10 +70,10 @@ def _scikit_learn(problems: Problems) -> np.ndarray:
     return orthogonal_mp_gram(A.T @ A, A.T @ problems.y.T, n_nonzero_coefs=k, copy_Xy=False).T
 
 
-def _spams(dtype: str, problems: Problems) -> np.ndarray:
+def _spams(problems: Problems) -> np.ndarray:
     import spams
 
-    A, y = (np.asfortranarray(values, dtype) for values in (problems.A, problems.y.T))
+    A, y = (np.asfortranarray(values) for values in (problems.A, problems.y.T))
     threads = min(library["num_threads"] for library in threadpool_info())
     # In single precision it returns zeros in some processes unless eps is given.
     return spams.omp(y, A, L=int(problems.k[0]), eps=0.0, numThreads=threads).T
@@ -100,12 +100,7 @@ def installed_peers(shared_batch: bool, device: torch.device) -> list[Peer]:
     batched = ("v0", "v0_blas") if device.type == "cpu" else ("v0",)
     optional = {
         "sklearn": Peer("scikit-learn", "omp", {"gram": _scikit_learn}, loops=True),
-        "spams": Peer(
-            "SPAMS",
-            "omp",
-            {d: functools.partial(_spams, d) for d in ("float32", "float64")},
-            loops=False,
-        ),
+        "spams": Peer("SPAMS", "omp", {"omp": _spams}, loops=False),
         "orthogonal_matching_pursuit_gpu": Peer(
             "batched-OMP package",
             "omp",

@@ -23,7 +23,14 @@ def _call(problems: Problems, device: torch.device, **options: Any) -> Any:
 def growth(device: torch.device, repeats: int) -> dict[str, float]:
     large = Problems.draw(256, 1024, np.full(20_000, 32))
     sizes = {"small": _call(large.sample(2000), device), "large": _call(large, device)}
-    times = medians(sizes, device, repeats)
+    threads = torch.get_num_threads()
+
+    def on_one_thread() -> None:
+        torch.set_num_threads(1)
+        sizes["large"]()
+        torch.set_num_threads(threads)
+
+    times = medians(sizes | {"one": on_one_thread}, device, repeats)
 
     levels = (4, 8, 16, 32, 64)
     k = np.random.default_rng(0).choice(levels, 10_000, p=(0.4, 0.3, 0.15, 0.1, 0.05))
@@ -35,13 +42,14 @@ def growth(device: torch.device, repeats: int) -> dict[str, float]:
 
     budget = 32 * 2**20
     limited = _call(large, device, memory_budget=budget)
-    with OperationLog() as log:
+    with hb.native.kernel("off"), OperationLog() as log:
         limited()
     return {
         "time for 10 times the batch": times["large"] / times["small"],
+        f"speed on {threads} threads / on one": times["one"] / times["large"],
         "mixed k / sum of its parts": parts["mixed"] / sum(parts[name] for name in calls),
         "mixed k / all at the largest k": parts["mixed"] / (parts["64"] / np.mean(k == 64)),
-        "working memory / 32 MiB budget": (log.peak_bytes - large.x.nbytes) / budget,
+        "working tensors / 32 MiB budget": (log.peak_bytes - large.x.nbytes) / budget,
     }
 
 

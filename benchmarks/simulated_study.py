@@ -158,7 +158,7 @@ def simulate(card_bytes: int, **settings: Any) -> dict[str, Any]:
             steps = np.array([outcomes[job].iterations if job else 0 for job in cells])
             y = torch.empty(len(k), m, device="meta")
             problems = Problems(
-                A, np.inf, (len(table), len(table[0])), y, k, (), (), SparsityModel(n), (n,)
+                A, True, (len(table), len(table[0])), y, k, (), (), SparsityModel(n), (n,)
             )
             budgeted = Policy(True, self._to_solve, torch.float32)
             planner = Planner(problems, _ALGORITHMS[name], budgeted, normalize=False)

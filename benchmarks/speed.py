@@ -53,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     limits = machine_limits(device)
     report: dict[str, Any] = {"format": 1, "hardware": hardware(device), "versions": versions()}
+    report["path"] = hb.native.describe().partition(", from")[0]
     report |= {"limits": limits, "cases": {}}
     gflops, gbytes = limits["gemm_flops"] / 1e9, limits["read_bytes"] / 1e9
     print(f"{report['hardware']}: {gflops:.0f} GFLOP/s, {gbytes:.0f} GB/s")
@@ -79,17 +80,25 @@ def _compare(
 ) -> list[dict[str, Any]]:
     problems = case.draw()
     A, y = (torch.from_numpy(values).to(device) for values in (problems.A, problems.y))
-    names = ["hbhtp", "htp", "omp", "sp", "cosamp"] if case.is_shared_batch else ["hbhtp"]
+    names = ["hbhtp", "omp"] if case.is_shared_batch else ["hbhtp"]
+    names += ["htp", "sp", "cosamp"] * (case.is_shared_batch and not case.only_for_spams)
+    layout = {"layout": torch.sparse_coo} if case.n >= 16 * case.m else {}
+    k = case.k[0] if case.k[0] == case.k[1] else problems.k
+    calls = {name: partial(getattr(hb, name), A, y.squeeze(0), k, **layout) for name in names}
+    if device.type == "cpu" and case.n < 4096:
+        calls["hbhtp, no kernel"] = partial(_without_kernel, calls["hbhtp"])
     timers: dict[str, Callable[[], float]] = {}
     rows: dict[str, dict[str, Any]] = {}
-    for name in names:
-        call = partial(getattr(hb, name), A, y, problems.k)
+    for name, call in calls.items():
         result = call()
         timers[name] = lambda call=call: seconds(call, device) / case.count  # type: ignore[misc]
-        rows[name] = _row(name, name, "", problems.recovered(result.x.cpu().numpy()))
+        x = result.x.to_dense().cpu().numpy().reshape(problems.x.shape)
+        rows[name] = _row(name, name.partition(",")[0], "", problems.recovered(x))
         if name == "hbhtp":
             least = _least_seconds(problems, result.iterations.cpu().numpy(), limits)
     for peer in installed_peers(case.is_shared_batch, device):
+        if case.only_for_spams and peer.name != "SPAMS":
+            continue
         its = problems.sample(case.sample) if peer.loops else problems
         options, timers[peer.name], recovered = _at_its_best(peer, its, device)
         rows[peer.name] = _row(peer.name, peer.rival, options, recovered)
@@ -97,7 +106,7 @@ def _compare(
     # In turn, so that a slow spell of the machine falls on all alike.
     rounds = [{name: timer() for name, timer in timers.items()} for _ in range(repeats)]
     times = {name: float(np.median([each[name] for each in rounds])) for name in timers}
-    if cr_sparse and case.is_shared_batch:
+    if cr_sparse and case.is_shared_batch and not case.only_for_spams:
         its = problems.sample(_CR_SPARSE_SAMPLE)
         for rival, found in _run_cr_sparse(cr_sparse, its, repeats).items():
             name, recovered = f"cr-sparse {rival}", its.recovered(np.array(found["x"]))
@@ -109,6 +118,11 @@ def _compare(
         row |= {"microseconds": 1e6 * times[name], "ratio": times[name] / times[row["against"]]}
         row["share of limit"] = least / times[name] if name == "hbhtp" else None
     return list(rows.values())
+
+
+def _without_kernel(call: Callable[[], hb.Result]) -> hb.Result:
+    with hb.native.kernel("off"):
+        return call()
 
 
 def _row(name: str, rival: str, options: str, recovered: float) -> dict[str, Any]:
@@ -135,7 +149,8 @@ def _at_its_best(
 
     pilot = problems.sample(max(1, len(problems.k) // 4))
     run(next(iter(peer.variants)), 1, pilot.sample(1))  # imports the peer
-    tried = {(v, t): run(v, t, pilot) for v in peer.variants for t in {1, own_threads}}
+    counts = {1, own_threads} if peer.loops else {own_threads}
+    tried = {(v, t): run(v, t, pilot) for v in peer.variants for t in counts}
     enough = max(recovered for _, recovered in tried.values()) - 0.05
     variant, threads = min((s for s in tried if tried[s][1] >= enough), key=tried.__getitem__)
     recovered = run(variant, threads, problems)[1]
@@ -143,15 +158,14 @@ def _at_its_best(
 
 
 def _least_seconds(problems: Problems, iterations: np.ndarray, limits: dict[str, float]) -> float:
-    """The time per problem if HBHTP's textbook work ran at the limit that binds it."""
-    (m, n), k = problems.A.shape[-2:], problems.k.astype(float)
+    """The time per problem if HBHTP's least work ran at the limit that binds it."""
+    (m, n), k, size = problems.A.shape[-2:], problems.k.astype(float), problems.A.itemsize
+    rate = limits["gemm_flops"] * 4 / size
+    direct = (iterations * (2 * m * n + m * k**2 + k**3 / 3)).mean()
     if problems.A.ndim == 2 and len(k) > 1:
-        flops = (iterations * (2 * m * n + k**3 / 3 + 2 * m * k)).sum() + m * n * n
-        return float(flops / limits["gemm_flops"] / len(k))
-    flops = (iterations * (2 * m * n + m * k**2 + k**3 / 3)).mean()
-    return float(
-        max(flops / limits["gemm_flops"], 4 * m * n * iterations.mean() / limits["read_bytes"])
-    )
+        by_gram = (iterations * (2 * k * n + k**3 / 3 + 2 * m * k)).mean() + 2 * m * n
+        return float(min(direct, by_gram + m * n * n / len(k)) / rate)
+    return float(max(direct / rate, size * m * n / limits["read_bytes"]))
 
 
 def _run_cr_sparse(python: str, problems: Problems, repeats: int) -> dict[str, Any]:

@@ -77,6 +77,7 @@ def joint_cost() -> Rows:
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    work()  # imports, and warms up
     began = time.perf_counter()
     return np.asarray(work()), time.perf_counter() - began
 
@@ -105,6 +106,7 @@ def unmixing() -> Rows:
 
     solvers: dict[str, Callable[[np.ndarray], Any]] = {
         "stepwise": lambda Y: hb.stepwise(A, Y, 3, nonnegative=True).x,
+        "omp": lambda Y: hb.omp(A, Y, 3, nonnegative=True).x,
         "NNLS": lambda Y: three_largest(Y, np.array([scipy.optimize.nnls(A, y)[0] for y in Y])),
     } | {f"lasso, {weight:g}": partial(lasso, weight) for weight in (1e-7, 1e-5)}
     for name, solver in solvers.items():
@@ -120,7 +122,7 @@ def unmixing() -> Rows:
 
 
 def directions() -> Rows:
-    """Three sources, 16 sensors, 8 snapshots at 10 dB: the share of 500 with all within a degree."""
+    """3 sources, 16 sensors, 8 snapshots at 10 dB: the share of 500 with all within a degree."""
     import spams
 
     rng, A = np.random.default_rng(SEED), steering(16, np.linspace(-60, 60, 121)) / 4
@@ -147,10 +149,11 @@ def directions() -> Rows:
         found = spams.somp(X, D, np.arange(0, len(both), 16, dtype=np.int32), L=3, eps=0.0)
         return np.abs(found.toarray()).reshape(121, len(Y), 16).sum(2).T.argsort(1)[:, -3:]
 
-    def ours(Y: np.ndarray) -> np.ndarray:
-        return hb.stepwise(A, Y, 3, joint=True).support[:, 0].numpy().argsort(1)[:, -3:]
+    def ours(solver: Callable[..., hb.Result], Y: np.ndarray) -> np.ndarray:
+        return solver(A, Y, 3, joint=True).support[:, 0].numpy().argsort(1)[:, -3:]
 
-    solvers: dict[str, Callable[[np.ndarray], Any]] = {"stepwise": ours, "SPAMS": somp}
+    solvers: dict[str, Callable[[np.ndarray], Any]] = {"SPAMS": somp}
+    solvers |= {solver.__name__: partial(ours, solver) for solver in (hb.stepwise, hb.omp)}
     solvers |= {f"MUSIC, {length}": partial(music, length=length) for length in (16, 13, 11)}
     sources = {"independent": normal(500, 8, 3)}
     sources["coherent"] = normal(500, 8, 1) * np.exp(2j * np.pi * rng.random((500, 1, 3)))
@@ -166,7 +169,7 @@ def directions() -> Rows:
 
 
 def categories() -> Rows:
-    """Four of 20 breast-cancer features, each cut into four classes, for 110 derived targets."""
+    """Four of 20 breast-cancer features, each cut into four classes, for mixtures of the rest."""
     from abess import LinearRegression
 
     X = datasets.load_breast_cancer().data
@@ -174,18 +177,20 @@ def categories() -> Rows:
     kept = np.arange(80) % 4 > 0
     A, labels = (dummies - dummies.mean(0))[:, kept], np.arange(60) // 3
     Y = ((X - X.mean(0)) / X.std(0)).T[20:]
-    Y = np.concatenate([Y, (Y[:, None] * Y).reshape(100, -1)])
+    Y = np.concatenate([Y, np.random.default_rng(SEED).standard_normal((990, 10)) @ Y])
     Y -= Y.mean(1, keepdims=True)
 
     def theirs(sizes: Any) -> list[np.ndarray]:
         settings = {"fit_intercept": False, "ic_type": "loss", "exchange_num": 5, "group": labels}
         return [LinearRegression(support_size=sizes, **settings).fit(A, y).coef_ for y in Y]
 
-    for name, work in {
+    solvers: dict[str, Callable[[], Any]] = {
         "stepwise": lambda: hb.stepwise(A, Y, 4, groups=labels).x,
+        "omp": lambda: hb.omp(A, Y, 4, groups=labels).x,
         "abess, one size": partial(theirs, [4]),
         "abess, along a path": partial(theirs, range(5)),
-    }.items():
+    }
+    for name, work in solvers.items():
         found, seconds = _timed(work)
         explained = 1 - ((Y - found @ A.T) ** 2).sum(1) / (Y**2).sum(1)
         yield {"solver": name, "mean R^2": explained.mean(), "us a target": seconds / len(Y) * 1e6}

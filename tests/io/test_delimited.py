@@ -103,6 +103,7 @@ def test_small_whole_numbers_are_data(read):
         ("1,x2,3\n4,5,6\n", "line 1, column 2"),
         ("#DIV/0!\n1.5\n", "line 1"),
         ("a,b,c\n1.5,2,\n3,4,5\n", "line 2, column 3: the cell is empty"),
+        ("a,b,c\n1.5,2,\n3,4,\n", "line 2, column 3: the cell is empty, like all under"),
         ("```\n1,2\n```\n```\n3,4\n```", "line 4: a second fenced block"),
         ("1.2.3\n4.5\n", "line 1"),
         ("1.5\n#N/A\n2.5\n", "line 2"),
@@ -147,3 +148,20 @@ def test_ambiguity_is_refused_until_the_user_settles_it(read, content, length, o
 def test_what_is_written_reads_back_exactly(tmp_path, values):
     write_array(tmp_path / "x.csv", values)
     np.testing.assert_array_equal(read_array(tmp_path / "x.csv", None, "A", TextHints()), values)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b,name\n1.5,2,first run\n3,-4,second\n",
+        "site,a,kind,b\nS1,1.5,x,2\nS2,3,y,-4\n",
+        "1.5,,2\n3,,-4\n",
+        "a;b\nm/s;%\n1,5;2\n3;-4\n",
+        "a,b\n[-],[1]\n1.5,2\n3,-4\n",
+        "Here is the matrix, 2 x 2:\n```csv\n1.5,2\n3,-4\n```\nThat is all 4.\n",
+        "```\n| a | b |\n|---|--:|\n| 1.5 | 2 |\n| 3 | -4 |\n```\n",
+    ],
+)
+def test_names_empty_columns_units_and_markdown_read_as_a_clean_file(text, tmp_path):
+    (tmp_path / "data.csv").write_text(text)
+    assert read_delimited(tmp_path / "data.csv", TextHints()).tolist() == [[1.5, 2], [3, -4]]

@@ -10,7 +10,7 @@ from torchsparse_hb.linalg.least_squares import project
 from torchsparse_hb.linalg.matrices import Matrices, Scaling
 from torchsparse_hb.linalg.policy import Policy, Storage
 from torchsparse_hb.linalg.sensing import MatrixSensing
-from torchsparse_hb.linalg.sparse import Sparse, Support, union
+from torchsparse_hb.linalg.sparse import Sparse, Support, complement, union
 from torchsparse_hb.linalg.system import System
 
 STORAGES = [Storage(False, False), Storage(True, False), Storage(True, True)]
@@ -70,3 +70,5 @@ def test_union_equals_the_set_union(first, second):
 
     merged = union(all_but_last(first), all_but_last(second), 10)
     assert sorted(merged.columns[merged.valid].tolist()) == sorted({*first[:-1], *second[:-1]})
+    rest = complement(merged, 10)
+    assert rest.columns[rest.valid].tolist() == sorted({*range(10)} - {*first[:-1], *second[:-1]})

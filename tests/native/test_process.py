@@ -17,6 +17,9 @@ import torchsparse_hb as hb
 from tests.helpers import draw
 from torchsparse_hb.cli import main
 from torchsparse_hb.native import loader
+from torchsparse_hb.solvers.algorithms.heavy_ball import HBHTP
+from torchsparse_hb.solvers.arguments import Settings, check_problems
+from torchsparse_hb.solvers.compiled import library_for
 
 ROOT = Path(__file__).parents[2]
 
@@ -82,3 +85,12 @@ def test_without_a_compiler_it_installs_and_solves(tmp_path):
     first, second = printed.splitlines()
     assert str(site) in first and "no kernel was built" in first and first.endswith("[0.0, 2.0]")
     assert second.startswith(f"the portable build, from {ROOT}")
+
+
+@pytest.mark.parametrize(
+    ("threads", "count", "compiled"), [(2, 1, True), (16, 2, False), (16, 5, True)]
+)
+def test_a_few_large_problems_are_left_to_torchs_threads(threads, count, compiled, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    problems = check_problems(torch.zeros(1, 1).expand(2000, 4000), torch.zeros(count, 2000), 900)
+    assert (library_for(HBHTP(), problems, Settings(normalize=True)) is not None) == compiled

@@ -39,9 +39,9 @@ def read_array(path: Path, name: str | None, usual_name: str, hints: TextHints) 
     suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
     if suffix in _UNREAD:
         raise ValueError(f"{path}: {suffix} files are not read; save it as .csv, .npy or .mat")
-    containers: dict[str, Callable[..., Any]]
-    containers = {".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}
-    containers[".xlsx"] = containers[".xlsm"] = partial(_read_workbook, hints=hints)
+    workbook = partial(_read_workbook, hints=hints)
+    containers: dict[str, Callable[..., Any]] = {".xlsx": workbook, ".xlsm": workbook}
+    containers |= {".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}
     singles = {".npy": _read_npy, ".mtx": _read_matrix_market, ".mm": _read_matrix_market}
     if name is not None and suffix not in containers:
         raise ValueError(f"{path} holds one unnamed array, so there is no {name!r} to choose")

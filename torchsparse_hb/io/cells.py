@@ -61,8 +61,13 @@ def _without_idle_columns(
     idle = set()
     for place, cells in enumerate(columns):
         if all(_is_label(cell) or not cell for cell in cells):
+            if names[place] and not any(cells):  # leaving it out would renumber the unknowns
+                raise ValueError(
+                    f"line {rows[0].line}, column {place + 1}: the cell is empty, like all under "
+                    f"the name {names[place][:40]!r}; fill that column or delete it"
+                )
             idle.add(place)
-            if any(cells) or names[place] or filled[0] < place < filled[-1]:
+            if any(cells) or filled[0] < place < filled[-1]:
                 content = "names" if any(cells) else "nothing"
                 hints.tell(f"column {place + 1} holds {content}, and is left out")
     if len(idle) == width:
@@ -139,8 +144,9 @@ def _rectangular(rows: list[Row], header: list[str] | None) -> list[Row]:
     start = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
     width = max(ends)
     usual = max(set(ends), key=lambda end: (ends.count(end), end == ends[0]))
+    even = len({len(row.cells) for row in rows}) == 1  # then a gap is an empty cell
     for row, end in zip(rows, ends, strict=True):
-        if end > usual or len(row.cells) < usual:
+        if not even and (end > usual or len(row.cells) < usual):
             raise ValueError(
                 f"line {row.line}: {end - start} value(s), where other rows have {usual - start}"
             )

@@ -151,6 +151,13 @@ def packed(columns: Tensor, wanted: Tensor, width: int) -> Support:
     return Support(slots[:, 1:], torch.arange(width, device=place.device) < place[:, -1:])
 
 
+def complement(support: Support, n: int) -> Support:
+    """The columns that each support leaves out, in increasing order; at least one slot wide."""
+    absent = Sparse(support, support.mask().to(torch.int8)).dense(n) == 0
+    columns = torch.arange(n, device=absent.device).expand_as(absent)
+    return packed(columns, absent, max(1, int(absent.sum(1).max())))
+
+
 def fingerprint(support: Support, n: int) -> Tensor:
     """A 64-bit hash of each support that ignores the order of its slots."""
     return support.masked(_hash_keys(n, support.columns.device)[support.columns]).sum(1)

@@ -23,7 +23,7 @@ class Problems:
     """A checked call, with every per-problem value flattened to N rows."""
 
     operator: Operator
-    reuse: float  # how many solves like this one its prepared matrices serve; inf if the caller's
+    reuses_operator: bool  # the caller holds it, so what is cached in it serves later calls
     batch_shape: tuple[int, ...]
     y: Tensor  # (N, L m)
     k: np.ndarray  # (N,), on the host, where chunks are planned
@@ -32,6 +32,12 @@ class Problems:
     model: SparsityModel
     signal_shape: tuple[int, ...]  # (n,), or (L, n) for joint problems
     split: bool = False  # whether each complex measurement has become two real rows
+    stages: float = 1  # about how many solves like this one the call will run
+
+    @property
+    def reuse(self) -> float:
+        """How many solves a prepared matrix serves."""
+        return math.inf if self.reuses_operator else self.stages
 
     def noise_per_row(self, level: Tensor) -> Tensor:
         return level / math.sqrt(2) if self.split else level
@@ -110,10 +116,9 @@ def check_problems(
     given = None if isinstance(y, list | tuple) else measurements.dtype
     dtype = working_dtype([operator.dtype, given], operator.is_complex or measurements.is_complex())
     model = check_structure(n, measurements, device, nonnegative, joint, groups)
-    reuse = math.inf if operator is A else 1
     if split := dtype.is_complex and (model.nonnegative or operator._real_unknowns):
         operator, measurements = on_real_unknowns(operator), real_parts(measurements, -1)
-        dtype, reuse = dtype.to_real(), 1
+        dtype = dtype.to_real()
 
     signal_shape = (model.channels, n) if joint else (n,)
     counts = _check_k(k, model)
@@ -141,7 +146,7 @@ def check_problems(
     real = dtype.to_real()
     return Problems(
         operator,
-        reuse,
+        operator is A,
         batch,
         flat,
         k=np.full(batch, counts).reshape(-1),

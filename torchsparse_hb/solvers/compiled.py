@@ -3,6 +3,7 @@
 import ctypes
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,7 +39,17 @@ def library_for(
         and (settings.callback is None or isinstance(settings.callback, StopNear))
         and all(values.shape[1] == 1 for values in problems.parameters)
     )
-    return current().library if serves else None
+    if not serves or leaves_threads_idle(algorithm, *problems.operator.shape, problems.k):
+        return None
+    return current().library
+
+
+def leaves_threads_idle(algorithm: AnyAlgorithm, m: int, n: int, k: Any) -> bool:
+    """The kernel gives a problem one thread. Torch does a few large ones on all of its threads."""
+    few = 0 < 4 * np.size(k) <= torch.get_num_threads()
+    return (
+        few and algorithm.fit_width > 0 and iteration_flops(algorithm, m, n, int(np.max(k))) > 4e9
+    )
 
 
 def iteration_flops(algorithm: AnyAlgorithm, m: int, n: int, k: int) -> int:

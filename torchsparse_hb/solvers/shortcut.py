@@ -17,7 +17,7 @@ from ..native.call import FAMILIES, Call, execute
 from ..native.loader import current
 from .algorithm import AnyAlgorithm
 from .arguments import default_tol
-from .compiled import SHORT_FLOPS, iteration_flops
+from .compiled import SHORT_FLOPS, iteration_flops, leaves_threads_idle
 from .result import Result, Status
 
 _PRECISIONS: dict[Any, torch.dtype] = {
@@ -48,12 +48,16 @@ def solve_one(
     if library is None or dtype is None or not (usual and 0 < k <= n and y.shape[0] == m):
         return None
 
+    limit = k if algorithm.one_column_per_iteration else algorithm.max_iter
+    is_short = limit * iteration_flops(algorithm, m, n, k) < SHORT_FLOPS
+    if not is_short and leaves_threads_idle(algorithm, m, n, k):
+        return None
+
     real = np.float64 if dtype is torch.float64 else np.float32
     numbers, counts = np.zeros(n + 3, real), np.array([0, 0, k], np.int64)
     numbers[n + 1 : n + 1 + len(steps)] = steps
     x, size, whole = numbers.ctypes.data, numbers.itemsize, counts.ctypes.data
     vectors = probes(m, dtype, HOST)
-    limit = k if algorithm.one_column_per_iteration else algorithm.max_iter
     call = Call(size == 8, FAMILIES.index(algorithm.kernel), m, n, 1, matrix, 1, count=1, y=vector)
     call.probes, call.k = vectors.data_ptr() * normalize, whole + 16
     if steps:
@@ -61,7 +65,7 @@ def solve_one(
     call.iteration_limit, call.tol = limit, default_tol(dtype)
     call.x, call.width, call.residual_norm = x, n, x + n * size
     call.iterations, call.status = whole, whole + 8
-    execute(library, call, limit * iteration_flops(algorithm, m, n, k) < SHORT_FLOPS)
+    execute(library, call, is_short)
     if not 0 <= counts[1] < _FAILURES:
         return None
     share = torch.from_numpy

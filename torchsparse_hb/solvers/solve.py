@@ -38,7 +38,11 @@ class Work(NamedTuple):
 
 def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Result:
     """Run `algorithm` on every problem, and warn once if any failed."""
-    return finish(solve_flat(algorithm, problems, settings), problems)
+    return finish(
+        solve_flat(algorithm, problems, settings),
+        problems.batch_shape,
+        signal=problems.signal_shape,
+    )
 
 
 def solve_flat(
@@ -76,7 +80,13 @@ def _result(answers: Answers, spoilt: Tensor | None) -> Result:
     return Result(x, answers.iterations, answers.residual_norm, answers.status)
 
 
-def finish(flat: Result, problems: Problems) -> Result:
+def finish(
+    flat: Result,
+    batch: tuple[int, ...],
+    stacklevel: int | None = None,
+    *,
+    signal: tuple[int, ...] = (),
+) -> Result:
     """Give a flat result the caller's batch shape, and warn of failures."""
     if flat.status.cpu().numpy().max(initial=0) >= Status.DIVERGED.value and flat.failed.any():
         causes = {
@@ -86,9 +96,8 @@ def finish(flat: Result, problems: Problems) -> Result:
         counts = {cause: int((flat.status == status).sum()) for status, cause in causes.items()}
         told = " and ".join(f"{count} {cause}" for cause, count in counts.items() if count)
         message = f"of {len(flat.status)} problem(s), {told}; result.status says which"
-        warnings.warn(message, NumericalWarning, stacklevel=_depth_in_package())
-    batch = problems.batch_shape
-    x = reshaped(flat.x, (*batch, *problems.signal_shape))
+        warnings.warn(message, NumericalWarning, stacklevel=stacklevel or _depth_in_package())
+    x = reshaped(flat.x, (*batch, *(signal or flat.x.shape[1:])))
     if len(batch) == 1:
         return Result(x, flat.iterations, flat.residual_norm, flat.status)
     iterations, norms, status = flat.iterations, flat.residual_norm, flat.status

@@ -54,6 +54,22 @@ def in_double(problems: Problems, settings: Settings) -> Problems:
     return dataclasses.replace(problems, operator=stored, y=y, model=problems.model.on(y.device))
 
 
+def with_few_rows(problems: Problems) -> Problems:
+    """Problems on a tall, stored A as ones on n + 1 rows, where each x has the same residual."""
+    operator, (m, n) = problems.operator, problems.operator.shape
+    assert isinstance(operator, Dense)
+    if m < 2 * n + 2 or operator.matrix.ndim > 2 or problems.requires_grad:
+        return problems
+    basis, triangle = torch.linalg.qr(operator._distinct(problems.y))
+    y = problems.y.unflatten(1, (-1, m))
+    inside = y @ basis.conj()
+    outside = size_of((y - inside @ basis.T).flatten(0, 1)).view(*y.shape[:2], 1)
+    short = Dense(torch.cat([triangle, triangle.new_zeros(1, n)]))
+    return dataclasses.replace(
+        problems, operator=short, y=torch.cat([inside, outside], 2).flatten(1)
+    )
+
+
 def merged(condition: Tensor, chosen: Result, other: Result, iterations: Tensor) -> Result:
     return Result(
         torch.where(condition[:, None], chosen.x, other.x),

@@ -20,7 +20,7 @@ from ..arguments import Problems, Settings, default_tol
 from ..criterion import Criterion, most_columns, most_units, smoothness
 from ..result import Result, Status
 from ..solve import finish, solve_flat
-from ..stages import in_double, in_layout, merged, relative_to_y
+from ..stages import in_double, in_layout, merged, relative_to_y, with_few_rows
 from ..subsets import PathWriter, Records, in_slots
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ class Stepwise(Search[StepwiseState]):
     """
 
     paths: PathWriter | None
+    most_columns: int
     knows_k: bool
     patient: bool  # whether to climb to the limit even where that promises nothing
 
@@ -100,7 +101,7 @@ class Stepwise(Search[StepwiseState]):
         adds &= size < self._limit(system, k, state)
         if model.groups is not None:  # whose sizes the limit cannot know
             columns = tableau.used.sum(1) + model.groups.present.sum(0)[newcomer[:, 0]]
-            adds &= (columns <= most_columns(system.sensing.shape[0])) | (size < state.wanted)
+            adds &= (columns <= self.most_columns) | (size < state.wanted)
         removes = ~exchanges & ~adds & (size > 2)
         costs = torch.where(removable, costs, costs + state.records.rss[:, :1])
         cheapest = costs.masked_fill_(~occupied, torch.inf).argmin(1)
@@ -216,7 +217,8 @@ def stepwise(
     flat = search(problems, settings, k is not None, max_size, paths=paths)
     sizes = 1 + min(max_size or int(problems.k.max(initial=0)), problems.model.units)
     path = paths.path(problems, flat.residual_norm, sizes)
-    return dataclasses.replace(finish(in_layout(flat, settings), problems), path=path)
+    result = finish(in_layout(flat, settings), problems.batch_shape, signal=problems.signal_shape)
+    return dataclasses.replace(result, path=path)
 
 
 def search(
@@ -232,6 +234,8 @@ def search(
     y, k, model, m = problems.y, problems.k, problems.model, problems.operator.shape[0]
     tol = default_tol(y.dtype) if settings.tol is None else max(settings.tol, 1e-14)
     work = in_double(problems, settings)
+    if knows_k:  # the choice of k needs the rows themselves
+        work = with_few_rows(work)
     tols = relative_to_y(work.y, settings.atol).clamp_min(tol)[:, None]
     wanted = torch.from_numpy(k if knows_k else k - 1).to(tols)[:, None]
     work = dataclasses.replace(work, parameters=(wanted, tols))
@@ -244,7 +248,9 @@ def search(
     else:
         free = min(free, ceiling or free)
         limit = np.full_like(k, min(free, _FIRST_SIZES))
-    algorithm = Stepwise(paths, knows_k, patient=max_size is not None or settings.atol > 0)
+    algorithm = Stepwise(
+        paths, most_columns(m), knows_k, patient=max_size is not None or settings.atol > 0
+    )
 
     result = solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, only)
     while not knows_k and settings.max_iter is None:

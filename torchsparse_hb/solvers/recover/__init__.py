@@ -55,7 +55,7 @@ def recover(
             noise = relative_to_y(problems.y, problems.noise_per_row(problems.parameters[0][:, 0]))
         if problems.reuse == 1 and isinstance(problems.operator, Dense):  # all stages share it
             operator = Dense(problems.operator.matrix.detach())
-            problems = dataclasses.replace(problems, operator=operator, reuse=1.5)
+            problems = dataclasses.replace(problems, operator=operator, stages=1.5)
         attempts = Attempts(problems, dataclasses.replace(settings, layout=torch.strided), noise)
         result = (without_k if k is None else with_k)(attempts)
-    return finish(in_layout(result, settings), problems)
+    return finish(in_layout(result, settings), problems.batch_shape, signal=problems.signal_shape)

@@ -37,7 +37,9 @@ class Attempts:
         operator, (m, n) = self.problems.operator, self.problems.operator.shape
         if not isinstance(operator, Dense) and min(m, n) * max(m, n) <= _STORED_ENTRIES:
             stored = written_out(operator, self.problems.y)
-            self.problems = dataclasses.replace(self.problems, operator=stored, reuse=1.5)
+            self.problems = dataclasses.replace(
+                self.problems, operator=stored, reuses_operator=False, stages=1.5
+            )
 
     def pursue(
         self,

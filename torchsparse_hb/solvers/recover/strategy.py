@@ -23,6 +23,12 @@ class _Judge:
     def incoherent(self) -> Tensor:
         return is_incoherent(self.attempts.problems)
 
+    @property
+    def largest_search(self) -> Tensor:
+        """On many incoherent columns, a search seldom finds what message passing missed."""
+        most = self.attempts.largest_search
+        return torch.where(self.incoherent, min(most, 32 // self.model.unit_width), most)
+
     def left(self, result: Result) -> Tensor:
         return (result.residual_norm / self.attempts.size).nan_to_num(0)
 
@@ -105,7 +111,7 @@ def with_k(attempts: Attempts) -> Result:
     )
     for method, affordable in (
         (by_messages, lambda: True),
-        (functools.partial(attempts.search, knows_k=True), lambda: k <= attempts.largest_search),
+        (functools.partial(attempts.search, knows_k=True), lambda: k <= judge.largest_search),
         (attempts.match, lambda: attempts.can_match(k)),
     ):
         if not (unsolved := (status == Status.UNCONFIRMED) & ~_spoilt(best)).any():
@@ -140,7 +146,7 @@ def without_k(attempts: Attempts) -> Result:
         doubtful &= ~judge.explains_all_but_noise(
             best, doubtful & suited, 2 * judge.columns(best) <= m
         )
-        doubtful &= ~suited | (model.count(best.x) <= attempts.largest_search)
+        doubtful &= ~suited | (model.count(best.x) <= judge.largest_search)
         if attempts.largest_search and doubtful.any():
             found = attempts.search(doubtful, knows_k=False)
             complete = (found.status != Status.MAX_ITER) | (
