@@ -25,7 +25,7 @@ from .pictures import (
 from .recovery import Rows, run_parts
 from .timing import medians
 
-WEIGHTS = (1e-3, 3.2e-3, 1e-2, 3.2e-2, 0.1)  # over the root mean square of the first gradient step
+WEIGHTS = (3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3)  # over the root mean square of the first step
 
 
 def fista(A: Operator, y: np.ndarray, shape: tuple[int, ...], shifts: bool) -> np.ndarray:

@@ -162,6 +162,5 @@ def test_what_is_written_reads_back_exactly(tmp_path, values):
         "```\n| a | b |\n|---|--:|\n| 1.5 | 2 |\n| 3 | -4 |\n```\n",
     ],
 )
-def test_names_empty_columns_units_and_markdown_read_as_a_clean_file(text, tmp_path):
-    (tmp_path / "data.csv").write_text(text)
-    assert read_delimited(tmp_path / "data.csv", TextHints()).tolist() == [[1.5, 2], [3, -4]]
+def test_names_empty_columns_units_and_markdown_read_as_a_clean_file(text, read):
+    assert read(text).tolist() == [[1.5, 2], [3, -4]]

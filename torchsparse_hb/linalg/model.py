@@ -105,7 +105,7 @@ class SparsityModel:
 
     def count(self, x: Tensor) -> Tensor:
         """(B,): how many units of the dense `x` are not zero."""
-        return (self.pooled((x != 0).to(torch.int32)) > 0).sum(1)
+        return (x if self.entrywise else self.pooled((x != 0).to(torch.int32))).count_nonzero(1)
 
     def columns_of(self, units: Support) -> Support:
         if self.groups is None:

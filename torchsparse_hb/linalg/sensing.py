@@ -42,6 +42,9 @@ class OperatorSensing:
     def weights(self, columns: Tensor) -> Tensor | None:
         return None if self.column_weights is None else self.column_weights[columns]
 
+    def every_weight(self) -> Tensor | None:
+        return None if self.column_weights is None else self.column_weights[None]
+
     def correlate(self, residual: Tensor) -> Tensor:
         products = self.operator._adjoint(residual)
         if self.column_weights is None:
@@ -113,6 +116,11 @@ class MatrixSensing:
         weights = self.matrices.weights
         return None if weights is None else weights.flatten()[self._stacked(columns)]
 
+    def every_weight(self) -> Tensor | None:
+        """(B, n), or (1, n) if all share one matrix."""
+        weights = self.matrices.weights
+        return None if weights is None else self.of_each_problem(weights)
+
     def correlate(self, residual: Tensor) -> Tensor:
         """A^H r."""
         if self.matrices.atoms is not None:
@@ -160,9 +168,8 @@ class MatrixSensing:
         return products.bmm(stack).view(*table.shape[:-1], -1).index_select(0, self.place)
 
     def _weighted(self, vectors: Tensor) -> Tensor:
-        if self.matrices.weights is None:
+        if (weights := self.every_weight()) is None:
             return vectors
-        weights = self.of_each_problem(self.matrices.weights)
         return vectors * (weights if vectors.ndim == 2 else weights[:, None])
 
     def _stacked(self, columns: Tensor) -> Tensor:

@@ -124,9 +124,9 @@ class Tableau(NamedTuple):
     def distances(self, system: System) -> Tensor:
         """(B, G): how far each unit reaches out of the span, squared; 1 for those left out."""
         reach = self.outside.flatten(1, 2)[:, :: system.model.unit_width + 1].real.amax(1)
-        weights = _stored(system).matrices.weights
+        weights = system.sensing.every_weight()
         assert weights is not None
-        usable = system.model.by_unit(_stored(system).of_each_problem(weights)).amax(1) > 0
+        usable = system.model.by_unit(weights).amax(1) > 0
         return torch.where(usable, reach, 1)
 
     def move(

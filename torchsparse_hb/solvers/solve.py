@@ -177,5 +177,6 @@ def _run_chunk(
 
 def _as_start(x: Tensor, system: System) -> Sparse:
     """A dense starting point in the solver's units, its nonzeros in decreasing order."""
-    weights = system.weights(torch.arange(x.shape[1], device=x.device).expand(x.shape))
-    return system.model.sparse(x if weights is None else x * unit_weights(weights))
+    if (weights := system.sensing.every_weight()) is not None:
+        x = x * unit_weights(weights).repeat(1, system.model.channels)
+    return system.model.sparse(x)

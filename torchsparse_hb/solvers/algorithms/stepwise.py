@@ -58,7 +58,7 @@ class Stepwise(Search[StepwiseState]):
     paths: PathWriter | None
     most_columns: int
     knows_k: bool
-    patient: bool  # whether to climb to the limit even where that promises nothing
+    patient: bool  # whether to visit every size, even where that cannot change the answer
 
     max_iter = 10**6
     typical_iterations = 100
@@ -104,7 +104,9 @@ class Stepwise(Search[StepwiseState]):
             adds &= (columns <= self.most_columns) | (size < state.wanted)
         removes = ~exchanges & ~adds & (size > 2)
         costs = torch.where(removable, costs, costs + state.records.rss[:, :1])
-        cheapest = costs.masked_fill_(~occupied, torch.inf).argmin(1)
+        cost, cheapest = costs.masked_fill_(~occupied, torch.inf).min(1)
+        if not self.patient:  # an exact fit that needs all of its units is the answer
+            removes &= inexact | (state.rss + cost <= state.goal)
 
         last = (size - 1).clamp_min(0)
         slot = torch.where(exchanges, leaving, torch.where(adds, size, last))

@@ -60,7 +60,8 @@ def significant(attempts: Attempts, x: Tensor) -> Tensor:
     """`x` without the entries whose share of y is only rounding."""
     problems = attempts.problems
     shares = problems.with_channels_first(x).abs() * problems.operator._norms(problems.y)
-    return x * (problems.flattened(shares) > 0.3 * default_tol(x.dtype) * attempts.size[:, None])
+    floor = 0.3 * default_tol(x.dtype) * attempts.size[:, None]
+    return x.masked_fill(problems.flattened(shares) <= floor, 0)
 
 
 class Surroundings(NamedTuple):
@@ -90,7 +91,7 @@ def surroundings(attempts: Attempts, x: Tensor, only: Tensor, level: Tensor) -> 
         sensing = system.sensing
         if isinstance(sensing, MatrixSensing) and sensing.matrices.spectrum:
             rank = sensing.of_each_problem((sensing.matrices.spectrum[2] > 0).sum(1))
-            usable = (_weights(system) > 0).sum(1)
+            usable = _usable(system).sum(1)
             found.rank[chunk.problems] = rank.expand_as(size)
             found.spare[chunk.problems] = torch.where(rank >= usable, m, rank) - size
         else:
@@ -110,11 +111,10 @@ class _Probing(HBHTP):
     dense_vectors = 24
 
 
-def _weights(system: System) -> Tensor:
-    columns = torch.arange(system.model.n, device=system.y.device).expand(len(system.y), -1)
-    weights = system.sensing.weights(columns)
+def _usable(system: System) -> Tensor:
+    weights = system.sensing.every_weight()
     assert weights is not None
-    return weights
+    return weights > 0
 
 
 def _nearest(system: System, support: Support, probes: int, reach: Tensor) -> Tensor:
@@ -132,21 +132,25 @@ def _nearest(system: System, support: Support, probes: int, reach: Tensor) -> Te
     fitted, residuals = _fit(system, support, torch.cat([inside, vectors], 1))
     dependent = norm(fitted[:, :, 0] - values) > system.eps**0.4 * norm(values)
     products = system.sensing.correlate(residuals[:, 1:].contiguous())
-    estimates = squared_magnitude(products).mean(1) / (1 + vectors.is_complex())
-    others = (_weights(system) > 0) & (Sparse(support, support.mask().long()).dense(model.n) == 0)
-    distances, member = model.by_unit(torch.where(others, estimates, 0)).max(1)
-    distances = torch.where(model.by_unit(others.long()).amax(1) > 0, distances, torch.inf)
-    nearest, units = distances.topk(min(probes, model.units), largest=False)
-    rows = (nearest[:, 0].sqrt() < 2 * reach).nonzero()[:, 0]
+    estimates = squared_magnitude(products).mean(1).masked_fill_(~_usable(system), torch.inf)
+    chosen = torch.where(support.mask(), torch.inf, 0).to(estimates.dtype)
+    distances = estimates.scatter_add_(1, support.columns, chosen)
+    if model.groups is not None:  # a group is as far as its farthest column
+        members = model.by_unit(distances.nan_to_num(posinf=-1))
+        distances, member = members.masked_fill_(~model.groups.present, -1).max(1)
+        distances = distances.masked_fill_(distances < 0, torch.inf)
+    nearest = distances.amin(1) / (1 + vectors.is_complex())
+    rows = (nearest.sqrt() < 2 * reach).nonzero()[:, 0]
     if len(rows):
-        units, part = units[rows], system.take(rows)
+        suspects, units = distances[rows].topk(min(probes, model.units), largest=False)
+        part = system.take(rows)
         if model.groups is not None:
             units = model.groups.members[member[rows].gather(1, units), units]
         picks = system.y.new_zeros(*units.shape, model.n).scatter_(2, units[:, :, None], 1)
         own = Support(support.columns[rows], support.mask()[rows])
         exact = norm(_fit(part, own, part.sensing.apply(picks))[1]).square()
-        nearest[rows] = torch.where(nearest[rows].isfinite(), exact, torch.inf)
-    return nearest.amin(1).sqrt().masked_fill_(dependent, 0)
+        nearest[rows] = torch.where(suspects.isfinite(), exact, torch.inf).amin(1)
+    return nearest.sqrt().masked_fill_(dependent, 0)
 
 
 def _fit(system: System, support: Support, vectors: Tensor) -> tuple[Tensor, Tensor]:

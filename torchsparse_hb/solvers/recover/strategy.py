@@ -6,12 +6,15 @@ import functools
 import torch
 from torch import Tensor
 
+from ...operators import Dense
 from ..arguments import default_tol
 from ..criterion import most_units
 from ..result import Result, Status
 from ..stages import merged
 from .attempts import Attempts
 from .evidence import is_incoherent, looks_like_noise, significant, surroundings, within_noise
+
+_EXAMINED = 64  # of many exact fits on an unstructured matrix
 
 
 class _Judge:
@@ -36,7 +39,8 @@ class _Judge:
         return (self.left(result) <= default_tol(result.x.dtype)) & ~_spoilt(result)
 
     def columns(self, result: Result) -> Tensor:
-        return result.support.view(len(result.x), self.model.channels, self.model.n).any(1).sum(1)
+        x = result.x.view(len(result.x), self.model.channels, self.model.n)
+        return (x[:, 0] if self.model.channels == 1 else x.abs().sum(1)).count_nonzero(1)
 
     def explains_all_but_noise(self, result: Result, among: Tensor, small: Tensor | bool) -> Tensor:
         """Whether more work could not help. Only on incoherent columns does a miss stand out."""
@@ -56,6 +60,11 @@ class _Judge:
         fits = among & (exact | within_noise(self.left(result), attempts.noise, samples))
         if not fits.any():
             return fits
+        if len(alike := self._alike(result, fits & exact)) > 2 * _EXAMINED:
+            sample = torch.zeros_like(fits).index_fill_(0, alike[:: len(alike) // _EXAMINED], True)
+            if self.identified(result, sample, knows_k).sum() == sample.sum():
+                rest = fits.index_fill(0, alike, False)
+                return self.identified(result, rest, knows_k).index_fill_(0, alike, True)
         x = significant(attempts, result.x)
         level = torch.where(exact, 0, 3 * attempts.noise)
         around = surroundings(attempts, x, fits, level)
@@ -63,6 +72,21 @@ class _Judge:
         loose = x.dtype.to_real() == torch.float32 and not knows_k
         margin = torch.where(exact, _margin(around.rank) if loose else 1, (around.rank + 1) // 2)
         return fits & around.separated & (around.spare >= margin)
+
+    def _alike(self, result: Result, exact: Tensor) -> Tensor:
+        """The exact fits for which a sample can speak, since their matrix shows no structure."""
+        operator = self.attempts.problems.operator
+        if (
+            isinstance(operator, Dense)
+            and operator.matrix.ndim == 2
+            and exact.sum() > 2 * _EXAMINED
+        ):
+            is_full = operator.matrix.count_nonzero() > 0.99 * operator.matrix.numel()
+            if is_full and self.incoherent.all():
+                columns = torch.where(exact, self.columns(result), self.m)
+                order = columns.argsort(descending=True)  # so that the sample has the widest
+                return order[2 * columns[order] <= self.m]
+        return exact[:0]
 
 
 def _margin(rank: Tensor) -> Tensor:
@@ -84,10 +108,11 @@ def with_k(attempts: Attempts) -> Result:
     def settled(result: Result, among: Tensor) -> Tensor:
         """The status of problems that need no more work, and UNCONFIRMED for the others."""
         exact, status = among & judge.is_exact(result), torch.full_like(k, Status.UNCONFIRMED)
-        # A wrong support leaves more than this, unless there are enough columns to fit anything.
-        small = judge.left(result) <= 0.03 * (1 - 2 * judge.columns(result) / judge.m)
-        small &= result.status != Status.MAX_ITER
-        plausible = judge.explains_all_but_noise(result, among & ~exact, small)
+        if (plausible := among & ~exact).any():
+            # A wrong support leaves more than this, unless its columns could fit anything.
+            small = judge.left(result) <= 0.03 * (1 - 2 * judge.columns(result) / judge.m)
+            small &= result.status != Status.MAX_ITER
+            plausible = judge.explains_all_but_noise(result, plausible, small)
         status.masked_fill_(plausible, Status.FIXED_POINT)
         return status.masked_fill_(
             judge.identified(result, exact | plausible, True), Status.CONVERGED
