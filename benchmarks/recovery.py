@@ -99,7 +99,6 @@ def overhead() -> Rows:
     """recover's time over HBHTP's, with k, on problems that HBHTP solves."""
     for count, k, decibels in (
         (1000, 80, np.inf),
-        (200, 150, np.inf),
         (1, 80, np.inf),
         (1000, 80, 60),
         (1000, 80, 30),
