@@ -52,7 +52,7 @@ template <class T> class Block {
 
   // The inner products of the `rows` rows that padded columns make up.
   void of_rows(const T* const* columns, Index count, Index rows) {
-    constexpr Index kDepth = 128;
+    constexpr Index kDepth = 200;
     resize(rows);
     std::fill(strip(0), strip(strips_), T(0));
     T* panel = scratch_.reserve(strips_ * kDepth * L);
@@ -65,12 +65,16 @@ template <class T> class Block {
       }
       for (Index J = 0; J < strips_; J++) {
         for (Index i = 0; i < (J + 1) * L; i += R) {
-          Vector<T> sums[R][kParts];
+          Vector<T> sums[R][kParts] = {};
           const T* factors = panel + i / L * kDepth * L + i % L;
-          std::memcpy(sums, strip(J) + i * L, sizeof sums);
           accumulate<R>(sums, panel + J * kDepth * L, depth,
                         [&](int r, Index l) { return factors[l * L + r]; });
-          std::memcpy(strip(J) + i * L, sums, sizeof sums);
+          HB_UNROLL for (int r = 0; r < R; r++) {
+            HB_UNROLL for (int p = 0; p < kParts; p++) {
+              T* entries = strip(J) + (i + r) * L + p * kLanes<T>;
+              store(entries, load(entries) + sums[r][p]);
+            }
+          }
         }
       }
     }

@@ -11,7 +11,7 @@ namespace hb {
 template <int Rows, class T, class Factor>
 HB_INLINE void accumulate(Vector<T> (&sums)[Rows][kParts], const T* strip, Index depth,
                           Factor factor) {
-  for (Index l = 0; l < depth; l++) {
+  _Pragma("GCC unroll 4") for (Index l = 0; l < depth; l++) {
     Vector<T> line[kParts];
     HB_UNROLL for (int p = 0; p < kParts; p++) line[p] = load(strip + l * kLine<T> + p * kLanes<T>);
     HB_UNROLL for (int r = 0; r < Rows; r++) {
