@@ -38,3 +38,11 @@ def on_path(request):
 
 device = pytest.fixture(on_path, params=["kernel", *TENSOR_PATHS], name="device")
 tensor_device = pytest.fixture(on_path, params=TENSOR_PATHS, name="tensor_device")
+
+
+@pytest.fixture(scope="module")
+def no_figures():
+    """Drawing takes far longer than the small studies whose files these tests read."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchsparse_hb.studies.Study.save_figures", lambda *_: [])
+        yield

@@ -22,7 +22,7 @@ def test_the_benchmark_reports_every_contestant_with_its_recovery_rate(tmp_path,
     np.testing.assert_allclose(rows["scikit-learn"]["ratio"], ratio)
 
 
-def test_collected_studies_equal_one_run_of_both_and_must_agree(tmp_path):
+def test_collected_studies_equal_one_run_of_both_and_must_agree(tmp_path, no_figures):
     def run(name, algorithms, n=40):
         shared = {"deltas": [0.5], "trials": 2, "progress": False}
         studies.phase_transition(n=n, algorithms=algorithms, out=tmp_path / name, **shared)

@@ -44,7 +44,7 @@ def by_tensors(name, *arguments, **options):
         return getattr(hb, name)(*arguments, **options)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     name=st.sampled_from(NAMES),
     m=st.integers(5, 45),

@@ -217,12 +217,12 @@ def test_ragged_masked_and_misplaced_input():
 
 
 @pytest.mark.parametrize("name", [*ALL, "stepwise", "recover"])
-@pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
 def test_a_sparse_layout_holds_the_same_answer(name, device):
     A, _, y = on(device, *draw(40, 60, [0, 2, 4], batch=(2, 3)))
     y[1, 1, 0] = np.nan
-    dense = getattr(hb, name)(A, y, [0, 2, 4])
-    found = getattr(hb, name)(A, y, [0, 2, 4], layout=torch.sparse_coo)
+    with pytest.warns(hb.NumericalWarning):
+        dense = getattr(hb, name)(A, y, [0, 2, 4])
+        found = getattr(hb, name)(A, y, [0, 2, 4], layout=torch.sparse_coo)
     assert found.x.is_coalesced() and found.x.to_dense()[1, 1].isnan().any()
     torch.testing.assert_close(found.x.to_dense()[~dense.failed], dense.x[~dense.failed])
     assert torch.equal(found.support.to_dense(), dense.support)

@@ -194,8 +194,7 @@ def test_the_estimator():
 
 
 @pytest.mark.parametrize("structure", [{"nonnegative": True}, {"joint": 4}, {"group_size": 4}])
-def test_structure_moves_the_transition_and_has_its_own_store(structure, tmp_path, monkeypatch):
-    monkeypatch.setattr(hb.studies.Study, "save_figures", lambda *_: None)
+def test_structure_moves_the_transition_and_has_its_own_store(structure, tmp_path, no_figures):
     settings = {"m": 80, "n": 160, "ks": [44], "trials": 20, "noise": [0], "timed_up_to": 0}
     settings |= {"algorithms": ["hbhtp", "recover"], "scalings": ["normalized"], "progress": False}
     plain = hb.studies.success_rate(**settings | {"algorithms": ["hbhtp"]}, out=tmp_path).rates

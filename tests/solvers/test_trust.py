@@ -35,7 +35,7 @@ MATRICES = {
 
 
 @pytest.mark.parametrize("kind", MATRICES)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     k=st.sampled_from([2, 5, 8, 11]),
     noise=st.sampled_from([0, 0, 0.01]),

@@ -11,6 +11,7 @@ from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.studies.running import cluster
 from torchsparse_hb.studies.running.cluster import Seat, device_for, seats_for
 
+pytestmark = pytest.mark.usefixtures("no_figures")
 SETTINGS = {"n": 64, "deltas": [0.3, 0.6], "trials": 4, "progress": False, "device": "cpu"}
 LOOPBACK = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 

@@ -15,6 +15,7 @@ from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.studies import StoreError
 from torchsparse_hb.studies.running.store import Store
 
+pytestmark = pytest.mark.usefixtures("no_figures")
 SETTINGS = {"n": 64, "deltas": [0.3, 0.6], "algorithms": ["hbhtp", "sp"], "trials": 4}
 FLAGS = ["--n", "64", "--deltas", "0.3", "0.6", "--algorithms", "hbhtp", "sp", "--trials", "4"]
 COMMAND = [sys.executable, "-m", "torchsparse_hb", "phase-transition", "--device", "cpu", *FLAGS]

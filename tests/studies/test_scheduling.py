@@ -19,6 +19,7 @@ from torchsparse_hb.studies.grids import PAPER_DELTAS
 from torchsparse_hb.studies.problems import Design
 from torchsparse_hb.studies.running import progress, scheduler
 
+pytestmark = pytest.mark.usefixtures("no_figures")
 QUIET = {"device": "cpu", "progress": False, "dtype": "float64"}
 PLANE = {"n": 32, "deltas": [0.3, 0.45, 0.6], "trials": 3, "noise": [0, 0.001]}
 STUDIES = {
@@ -172,7 +173,6 @@ def test_a_terminal_gets_a_bar(capsys, monkeypatch):
 def test_the_time_left_after_a_resume_counts_only_the_work_left(tmp_path, capsys, monkeypatch):
     settings = {"m": 20, "n": 40, "ks": [2], "trials": 5, "scalings": ["raw"], "timed_up_to": 0}
     rates = partial(studies.success_rate, **settings, algorithms=["sp"], out=tmp_path)
-    monkeypatch.setattr(studies.Study, "save_figures", lambda *_: None)
     rates(noise=[0, 1, 2, 3, 4], progress=False)
     clock, update = [0.0], progress.Meter.update
 

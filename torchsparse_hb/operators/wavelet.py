@@ -91,7 +91,7 @@ class Wavelet(Operator):
         array, axes = vectors.unflatten(-1, self._sides).clone(), len(self._sides)
         for level in sorted(range(max(self._levels)), reverse=synthesis):
             corner = self._corner(level)
-            part = array[corner]
+            part = array[corner].clone() if array.requires_grad else array[corner]
             for last in reversed(self._levels):
                 part = (self._step(part, synthesis) if level < last else part).movedim(-1, -axes)
             array[corner] = part

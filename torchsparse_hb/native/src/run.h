@@ -24,8 +24,9 @@ template <class T, class Method> class Run {
     if (!(system.energy > T(1e-6) && system.energy < T(1e6))) {
       T peak = 0;
       for (Index i = 0; i < m; i++) peak = std::max(peak, std::abs(y[i]));
-      peak = std::max(peak, std::numeric_limits<T>::min());
-      if (peak < kInfinity<T>) scale_ = std::ldexp(T(1), std::ilogb(peak));
+      if (peak > 0 && peak < kInfinity<T>) {
+        scale_ = std::ldexp(T(1), std::ilogb(std::max(peak, std::numeric_limits<T>::min())));
+      }
       for (Index i = 0; i < m; i++) y[i] /= scale_;
       system.energy = dot(y, y, system.A.at.height);
     }
