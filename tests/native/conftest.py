@@ -1,0 +1,9 @@
+import shutil
+
+import pytest
+
+
+def pytest_runtest_setup(item):
+    """With a compiler at hand, a missing kernel is a failure."""
+    if not (shutil.which("c++") or shutil.which("g++")):
+        pytest.skip("no compiler, so no kernel")
