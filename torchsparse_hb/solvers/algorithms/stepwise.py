@@ -131,7 +131,8 @@ class Stepwise(Search[StepwiseState]):
             return torch.minimum(k.each, _worth_exploring(system, state))
         # Far past k, more units help only while they head for an exact fit.
         earlier = state.records.rss.gather(1, (state.size - 2).clamp_min(0)[:, None])[:, 0]
-        return torch.where(state.rss < _STEEP * earlier, k.each, k.each.minimum(state.wanted + 2))
+        usual = state.wanted + (state.wanted - 2).clamp(2, 6)
+        return torch.where(state.rss < _STEEP * earlier, k.each, k.each.minimum(usual))
 
     def finished(self, state: StepwiseState) -> Tensor:
         return state.done
