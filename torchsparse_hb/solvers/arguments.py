@@ -39,9 +39,6 @@ class Problems:
         """How many solves a prepared matrix serves."""
         return math.inf if self.reuses_operator else self.stages
 
-    def noise_per_row(self, level: Tensor) -> Tensor:
-        return level / math.sqrt(2) if self.split else level
-
     def with_channels_first(self, flat: Tensor) -> Tensor:
         """(N, L d) as (L, ..., d), which the operator can be applied to."""
         return flat.reshape(*self.batch_shape, self.model.channels, -1).movedim(-2, 0)

@@ -1,6 +1,7 @@
 """What solvers need that run several solves on one problem and pick among the answers."""
 
 import dataclasses
+import math
 
 import torch
 from torch import Tensor
@@ -23,6 +24,14 @@ def size_of(y: Tensor) -> Tensor:
 
 def relative_to_y(y: Tensor, level: float | Tensor) -> Tensor:
     return (level / size_of(y)).nan_to_num(0, 0)
+
+
+def relative_noise(problems: Problems) -> Tensor:
+    """(N,): the call's `noise_level` in each row, over ||y||; negative if it gave none."""
+    if not problems.parameters:
+        return problems.y.real.new_full((len(problems.y),), -1)
+    level = problems.parameters[0][:, 0]
+    return relative_to_y(problems.y, level / math.sqrt(2) if problems.split else level)
 
 
 def _room_to_write_out(problems: Problems, settings: Settings) -> tuple[int, int]:

@@ -16,7 +16,7 @@ from ..api import Options, checked
 from ..result import Callback, Result, Status
 from ..shrinkage import Shrinker
 from ..solve import solve
-from ..stages import relative_to_y
+from ..stages import relative_noise
 
 _ITERATIONS = 120
 _SEARCHING = 0.65  # the share of the iterations that looks for the threshold
@@ -204,11 +204,7 @@ def reconstruct(
             raise ValueError(
                 "the basis is complex and the data are real; use DCT, or pass a complex y"
             )
-        noise = problems.y.real.new_full((len(problems.y), 1), -1)
-        if level:
-            noise = relative_to_y(problems.y, problems.noise_per_row(problems.parameters[0][:, 0]))[
-                :, None
-            ]
+        noise = relative_noise(problems)[:, None]
         problems = dataclasses.replace(
             problems, k=problems.k + problems.model.n, parameters=(noise,)
         )

@@ -10,7 +10,7 @@ from ...operators import Dense
 from ..api import Options, checked, solver
 from ..result import Result
 from ..solve import finish
-from ..stages import in_layout, relative_to_y
+from ..stages import in_layout, relative_noise
 from .attempts import Attempts
 from .strategy import with_k, without_k
 
@@ -49,10 +49,7 @@ def recover(
     level = {} if noise_level is None else {"noise_level": noise_level}
     problems, settings = checked(A, y, 0 if k is None else k, options, **level)
     with torch.no_grad(), full_precision(problems.y.device):
-        # Relative to ||y||, and negative where it is not known.
-        noise = problems.y.real.new_full((len(problems.y),), -1)
-        if level:
-            noise = relative_to_y(problems.y, problems.noise_per_row(problems.parameters[0][:, 0]))
+        noise = relative_noise(problems)
         if problems.reuse == 1 and isinstance(problems.operator, Dense):  # all stages share it
             operator = Dense(problems.operator.matrix.detach())
             problems = dataclasses.replace(problems, operator=operator, stages=1.5)
