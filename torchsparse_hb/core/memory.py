@@ -2,13 +2,14 @@
 
 import contextlib
 import contextvars
+import functools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
 
-_SHORTAGE_SIGNS = ("out of memory", "can't allocate memory", "alloc_failed")
+_SHORTAGE_SIGNS = ("out of memory", "can't allocate memory", "alloc_failed", "bad_alloc")
 _caller_retries = contextvars.ContextVar("caller_retries", default=False)
 
 
@@ -20,9 +21,27 @@ def total_memory(device: torch.device | None = None) -> int:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf
         physical = 64 * 2**30
-    with contextlib.suppress(OSError, ValueError):  # a container may have a limit
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return physical
+    return min([physical, *_cgroup_limits(Path("/"))])
+
+
+@functools.cache
+def _cgroup_limits(root: Path) -> tuple[int, ...]:
+    """A container or a Slurm job may limit any group from this process's own up to the top."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        lines = []
+    top, limits = root / "sys/fs/cgroup", []
+    for line in [*lines, "0::/", "0:memory:/"]:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                limits.append(int((top / controllers / folder / name).read_text()))
+    return tuple(limits)
 
 
 def free_memory(device: torch.device) -> int | None:
@@ -50,8 +69,8 @@ def completes(work: Callable[[], None], can_shrink: bool = True) -> bool:
     """Do `work`; False if memory ran out. Retrying after this returns lets its tensors be freed."""
     try:
         work()
-    except RuntimeError as error:
-        exhausted = isinstance(error, torch.cuda.OutOfMemoryError) or any(
+    except (RuntimeError, MemoryError) as error:
+        exhausted = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or any(
             sign in str(error).lower() for sign in _SHORTAGE_SIGNS
         )
         if not (exhausted and can_shrink) or _caller_retries.get():

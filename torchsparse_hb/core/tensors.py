@@ -1,19 +1,16 @@
 """Turning what users pass into tensors of one precision on one device."""
 
-import contextlib
 import functools
 import math
 import numbers
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 HOST = torch.device("cpu")
-T = TypeVar("T")
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -36,13 +33,21 @@ def as_tensor(value: Any, name: str) -> Tensor:
         stored = np.dtype(np.float64 if stored.char == "g" else np.complex128)
     elif stored.kind == "u":
         stored = np.dtype(np.int64)
-    if stored != array.dtype or any(step < 0 or step % array.itemsize for step in array.strides):
+    is_odd = any(step < 0 or step % array.itemsize for step in array.strides)
+    if stored != array.dtype or is_odd or not array.flags.aligned:
         array = np.array(array, dtype=stored, order="C")
-    if array.flags.writeable:
-        return torch.from_numpy(array)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # torch warns of writes, and inputs are never written to
-        return torch.from_numpy(array)
+    return torch.from_numpy(array if array.flags.writeable else np.asarray(_Writable(array)))
+
+
+class _Writable:
+    """Torch warns of a read-only array, and threads cannot safely share a filter for warnings.
+
+    Inputs are never written to.
+    """
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array = array
+        self.__array_interface__ = array.__array_interface__ | {"data": (array.ctypes.data, False)}
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
@@ -57,6 +62,13 @@ def working_dtype(dtypes: Iterable[torch.dtype | None], is_complex: bool = False
     floats = [d for d in dtypes if d is not None and (d.is_floating_point or d.is_complex)]
     dtype = functools.reduce(torch.promote_types, floats, torch.float32 if floats else torch.double)
     return torch.promote_types(dtype, torch.complex64) if is_complex else dtype
+
+
+def stored_as(like: Tensor, tensor: Tensor) -> Tensor:
+    """`tensor` in the dtype of `like` and on its device. No double ever touches an Apple GPU."""
+    if tensor.device.type == "mps":
+        return tensor.to(like.device).to(like.dtype)
+    return tensor.to(like.dtype).to(like.device)
 
 
 def squared_magnitude(x: Tensor) -> Tensor:
@@ -85,30 +97,6 @@ def seeded_probes(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor
     """Like `seeded_normal`, but complex if `like` is: real probes miss a lost conjugate."""
     real, imaginary = seeded_normal((2, *shape), like, seed)
     return real + 1j * imaginary if like.is_complex() else real
-
-
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend autocast and reduced-precision matmul, whose 1e-3 errors would defeat recovery."""
-    with contextlib.ExitStack() as restore:
-        if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
-            restore.enter_context(torch.autocast(device.type, enabled=False))
-        backend: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-        # From torch 2.9 on, reading the older switch can raise once the newer one has been set.
-        if hasattr(torch.backends, "fp32_precision"):
-            if (setting := backend.matmul.fp32_precision) not in ("ieee", "none"):
-                backend.matmul.fp32_precision = "ieee"
-                restore.callback(setattr, backend.matmul, "fp32_precision", setting)
-        elif (setting := torch.get_float32_matmul_precision()) != "highest":
-            torch.set_float32_matmul_precision("highest")
-            restore.callback(torch.set_float32_matmul_precision, setting)
-        yield
-
-
-def outside_autograd(make: Callable[[], T]) -> T:
-    """`make()`, fit to be cached: tensors made in inference mode could not be trained with."""
-    with torch.inference_mode(False), torch.no_grad():
-        return make()
 
 
 def large_zeros(like: Tensor, *shape: int) -> Tensor:

@@ -16,6 +16,7 @@ import torch
 from ..core.memory import free_memory
 
 CPU_BUDGET = 2**30
+LEAST_BUDGET = 2**20  # lack of memory halves a budget down to this, and is then an error
 _CACHE = 48 * 2**20  # a CPU works fastest on about this much at a time
 _MOST_PROBLEMS = 65_535  # batched CUDA kernels have limits on both
 _MOST_ELEMENTS = 2**30

@@ -1,6 +1,5 @@
 """Batches of sparse vectors as (index, value) pairs, and the choice of their supports."""
 
-import functools
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -8,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tensors import squared_magnitude
+from ..core.tracing import cached_constant
 
 T = TypeVar("T")
 
@@ -163,7 +163,7 @@ def fingerprint(support: Support, n: int) -> Tensor:
     return support.masked(_hash_keys(n, support.columns.device)[support.columns]).sum(1)
 
 
-@functools.lru_cache(maxsize=4)
+@cached_constant
 def _hash_keys(n: int, device: torch.device) -> Tensor:
     generator = torch.Generator("cpu").manual_seed(0)
     return torch.randint(-(2**62), 2**62, (n,), generator=generator, device="cpu").to(device)

@@ -1,25 +1,32 @@
 """The kernel's one argument, as in src/call.h, and running it without the GIL."""
 
 import ctypes
+from typing import Any
 
 FAMILIES = ("hbhtp", "hbht", "omp", "sp", "cosamp")
 RAW, PACKED, GRAM = range(3)
 DECLINED = -2
 
-_FIELDS = """is_double family m n threads matrices matrix_count first_matrix probes level storage
-is_prepared inverses count problems owners y k alpha beta x0 x1 iteration_limit keeps_last tol atol
-truth truth_tol x columns width iterations residual_norm status"""
+_FIELDS = """is_double family m n threads scratch_bytes matrices matrix_count first_matrix probes
+level storage is_prepared inverses count problems owners y x0 x1 start_size k alpha beta
+iteration_limit keeps_last tol atol truth truth_tol x columns width iterations residual_norm
+status"""
 _UNFINISHED, _OUT_OF_MEMORY = 1, 2
 _MILLISECONDS_BETWEEN_SIGNALS = 50
+
+
+class Vectors(ctypes.Structure):
+    _fields_ = [(name, ctypes.c_int64) for name in ("numbers", "problem_stride", "entry_stride")]
+
+
+_TYPES: dict[str, Any] = dict.fromkeys(("y", "x0", "x1"), Vectors)
+_TYPES |= dict.fromkeys(("tol", "atol", "truth_tol"), ctypes.c_double)
 
 
 class Call(ctypes.Structure):
     """Addresses are whole numbers here. Whoever sets one must keep its array alive."""
 
-    _fields_ = [
-        (name, ctypes.c_double if name.endswith("tol") else ctypes.c_int64)
-        for name in _FIELDS.split()
-    ]
+    _fields_ = [(name, _TYPES.get(name, ctypes.c_int64)) for name in _FIELDS.split()]
 
 
 def execute(library: ctypes.CDLL, call: Call, is_short: bool) -> None:
@@ -34,4 +41,4 @@ def execute(library: ctypes.CDLL, call: Call, is_short: bool) -> None:
         finally:
             library.hb_end(job)
     if outcome == _OUT_OF_MEMORY:
-        raise MemoryError("the compiled kernel ran out of memory; use fewer threads or a smaller k")
+        raise MemoryError("the compiled kernel has no memory even for one problem; use a smaller k")

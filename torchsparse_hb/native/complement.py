@@ -10,11 +10,16 @@ _BAND = 384
 def flops_saved(m: int, n: int, widths: np.ndarray) -> float:
     """By one fit on each of `widths`."""
     direct = np.where(widths <= m, widths**3, m * m * (m + 3.0 * widths))
-    return float(np.maximum(direct - 2 * (n - widths) ** 3 - 100 * n * (n - widths), 0).sum() / 3)
+    return float(np.maximum(direct - 2 * (n - widths) ** 3 - 100 * n * n, 0).sum() / 3)
 
 
 def flops_to_invert(m: int, n: int) -> float:
     return 2.0 * m * n * (2 * m + n)  # double precision counts twice
+
+
+def bytes_to_invert(m: int, n: int, count: int) -> int:
+    """At the peak: `count` inverses, and what the last is made from."""
+    return (8 * count + 4) * n * n + 28 * m * n
 
 
 def ridge_inverse(A: Tensor) -> np.ndarray | None:

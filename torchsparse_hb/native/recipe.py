@@ -27,5 +27,7 @@ def compiler_flags(variant: str) -> list[str]:
         "-fno-math-errno",
         "-fno-wrapv",
     ]
-    linkage = ["-std=c++17", "-pthread", "-fvisibility=hidden", f"-DHB_DIGEST={digest()}"]
+    # No exceptions: see src/threads.h.
+    linkage = ["-std=c++17", "-fno-exceptions", "-pthread"]
+    linkage += ["-fvisibility=hidden", f"-DHB_DIGEST={digest()}"]
     return [*numerics, *linkage, *VARIANTS[variant][1]]

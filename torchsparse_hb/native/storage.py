@@ -30,14 +30,13 @@ class Workload:
         return GRAM if fits and saved > n * n * (m + 60) else PACKED
 
 
-@dataclass
+@dataclass(frozen=True)
 class Prepared:
-    """The kernel's own forms of a group of matrices, which it fills in on first use."""
+    """The kernel's own forms of a group of matrices. Threads may share it once it is filled in."""
 
     memory: np.ndarray
     stride: int
-    filled: bool = False
-    inverses: dict[int, np.ndarray | None] = field(default_factory=dict)
+    inverses: dict[int, np.ndarray | None] = field(default_factory=dict)  # none is ever replaced
 
     @classmethod
     def empty(cls, count: int, stride: int) -> "Prepared":

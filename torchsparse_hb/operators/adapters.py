@@ -71,13 +71,25 @@ class _Linear(torch.autograd.Function):
     """The gradient of a linear map is its adjoint, so the functions may use NumPy."""
 
     @staticmethod
-    def forward(ctx: Any, vectors: Tensor, operator: FunctionPair, name: str) -> Tensor:
-        ctx.operator, ctx.opposite = operator, "adjoint" if name == "forward" else "forward"
+    def forward(vectors: Tensor, operator: FunctionPair, name: str) -> Tensor:
         return operator._evaluate(vectors, name).clone()
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, FunctionPair, str], output: Tensor) -> None:
+        _, ctx.operator, ctx.direction = inputs
+
+    @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(gradient, ctx.operator, ctx.opposite), None, None
+        opposite = "adjoint" if ctx.direction == "forward" else "forward"
+        return _Linear.apply(gradient, ctx.operator, opposite), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Linear.apply(tangent, ctx.operator, ctx.direction)
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, vectors: Tensor, *how: Any) -> tuple[Tensor, int]:
+        return _Linear.apply(vectors.movedim(dims[0], 0), *how), 0
 
 
 class _ArrayOperator(FunctionPair):

@@ -1,16 +1,18 @@
 """What a solver may ask of A."""
 
+import copy
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import as_tensor, outside_autograd, working_dtype
-from .norms import probe_column_norms
+from ..core.tensors import as_tensor, working_dtype
+from ..core.tracing import inside_transform, is_followed, outside_autograd, state_of
+from .norms import EXACT_UP_TO, probe_column_norms
 
 T = TypeVar("T")
 _WRAP_FIRST = (
@@ -95,9 +97,24 @@ class Operator(ABC):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": {}}
 
+    def _tensors(self) -> list[Tensor]:
+        """All that it holds, itself or in its parts, for gradients and caches to follow."""
+        return [tensor for held in vars(self).values() for tensor in _tensors_in(held)]
+
+    def _holding(self, tensors: Iterator[Tensor]) -> "Operator":
+        """A copy with the next of `tensors` in place of each of `_tensors()`."""
+        twin = copy.copy(self)
+        vars(twin).update({name: _replaced(held, tensors) for name, held in vars(twin).items()})
+        return twin
+
     @property
     def _requires_grad(self) -> bool:
-        return False
+        return any(tensor.requires_grad for tensor in self._tensors())
+
+    @property
+    def _has_exact_norms(self) -> bool:
+        probed = type(self)._column_norms is Operator._column_norms
+        return not probed or min(self.shape) <= EXACT_UP_TO
 
     def _column_norms(self, like: Tensor) -> Tensor:
         """The (n,) column norms, in the real precision and on the device of `like`."""
@@ -109,13 +126,19 @@ class Operator(ABC):
         return self._cached("norms", like, lambda: self._column_norms(like.detach()))
 
     def _cached(self, name: Hashable, like: Tensor, make: Callable[[], T]) -> T:
-        """`make()`, kept for later calls in the same precision on the same device."""
-        if self._requires_grad:
+        """`make()`, kept for later calls in the same precision on the same device.
+
+        Threads may race to make it. All then get the one that was kept first, and none replaces it.
+        """
+        tensors = self._tensors()
+        if inside_transform() or any(map(is_followed, tensors)):
             return make()
-        key = (name, like.dtype, like.device)
-        if key not in self._cache:
-            self._cache[key] = outside_autograd(make)
-        return self._cache[key]
+        cache, key = self._cache, (name, like.dtype, like.device)
+        if cache.get("state") != (state := list(map(state_of, tensors))):
+            cache = self._cache = {"state": state}
+        if (kept := cache.get(key)) is None:
+            kept = cache.setdefault(key, outside_autograd(make))
+        return kept
 
     def _forget(self, name: Hashable, like: Tensor) -> None:
         self._cache.pop((name, like.dtype, like.device), None)
@@ -129,3 +152,27 @@ class Operator(ABC):
             )
         device = vector.device if isinstance(value, Tensor) else self.device
         return vector.to(device, working_dtype([self.dtype, vector.dtype], self.is_complex))
+
+
+def _tensors_in(held: Any) -> list[Tensor]:
+    if isinstance(held, Tensor):
+        return [held]
+    if isinstance(held, Operator):
+        return held._tensors()
+    if isinstance(held, torch.nn.Module):
+        return list(held.parameters())
+    if type(held) in (list, tuple) and held and isinstance(held[0], Tensor | Operator):
+        return [tensor for item in held for tensor in _tensors_in(item)]
+    return []
+
+
+def _replaced(held: Any, tensors: Iterator[Tensor]) -> Any:
+    if not _tensors_in(held):
+        return held
+    if isinstance(held, Tensor):
+        return next(tensors)
+    if isinstance(held, Operator):
+        return held._holding(tensors)
+    if isinstance(held, torch.nn.Module):
+        return copy.deepcopy(held, {id(own): next(tensors) for own in held.parameters()})
+    return type(held)(_replaced(item, tensors) for item in held)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..core.tensors import working_dtype
 from .adapters import as_operator
 from .base import Operator
+from .norms import EXACT_UP_TO
 from .stored import Dense
 
 
@@ -24,10 +25,6 @@ class _Composite(Operator):
         )
         self._parts = parts
         self._real_unknowns = any(part._real_unknowns for part in parts)
-
-    @property
-    def _requires_grad(self) -> bool:
-        return any(part._requires_grad for part in self._parts)
 
 
 class Product(_Composite):
@@ -73,6 +70,10 @@ class SideBySide(_Composite):
     def _adjoint(self, y: Tensor) -> Tensor:
         return torch.cat([part._adjoint(y) for part in self._parts], -1)
 
+    @property
+    def _has_exact_norms(self) -> bool:
+        return all(part._has_exact_norms for part in self._parts)
+
     def _column_norms(self, like: Tensor) -> Tensor:
         return torch.cat([part._column_norms(like) for part in self._parts])
 
@@ -102,8 +103,10 @@ class RealParts(Operator):
         self._operator = operator
 
     @property
-    def _requires_grad(self) -> bool:
-        return self._operator._requires_grad
+    def _has_exact_norms(self) -> bool:
+        if self._operator._real_unknowns:
+            return min(self.shape) <= EXACT_UP_TO
+        return self._operator._has_exact_norms
 
     def _forward(self, x: Tensor) -> Tensor:
         return real_parts(self._operator._forward(x.to(x.dtype.to_complex())), -1)

@@ -4,11 +4,14 @@ import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.tensors import as_tensor, working_dtype
+from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
+from ..core.tracing import is_followed, outside_autograd
 from .adapters import as_operator
 from .base import Operator
+from .norms import matrix_column_norms
 from .transforms import Fourier, Subsampled, signal_shape
 
 
@@ -20,6 +23,12 @@ def _as_mask(mask: Any) -> Tensor:
             f"least once, and 0 elsewhere; got {chosen.dtype} of shape {tuple(chosen.shape)}"
         )
     return chosen != 0
+
+
+def _held(tensor: Tensor) -> Tensor:
+    """What is being learned, or may be, stays the caller's own. Anything else is copied."""
+    tied = isinstance(tensor, torch.nn.Parameter) or is_followed(tensor)
+    return tensor if tied else outside_autograd(tensor.clone)
 
 
 class Pixels(Subsampled):
@@ -64,13 +73,13 @@ class Coils(Operator):
     """
 
     def __init__(self, sensitivities: Any, sampling: Any = None) -> None:
-        maps = as_tensor(sensitivities, "sensitivities").detach()
+        maps = _held(as_tensor(sensitivities, "sensitivities"))
         self._sampling = None if sampling is None else as_operator(sampling)
         if maps.ndim < 2 or not maps.isfinite().all():
             raise ValueError(
                 f"sensitivities must be finite (coils, ...) maps, got {tuple(maps.shape)}"
             )
-        self._maps, n = maps.flatten(1), maps[0].numel()
+        self._maps, n = maps, maps[0].numel()
         m, columns = (n, n) if self._sampling is None else self._sampling.shape
         sides = getattr(self._sampling, "_sides", (columns,))
         if columns != n or (maps.ndim > 2 and len(sides) > 1 and maps.shape[1:] != sides):
@@ -83,9 +92,15 @@ class Coils(Operator):
         super().__init__((len(maps) * m, n), is_complex=is_complex)
 
     def _maps_for(self, like: Tensor) -> Tensor:
-        return self._cached(
-            "maps", like, lambda: self._maps.to(like.dtype, copy=True).to(like.device)
-        )
+        return self._cached("maps", like, lambda: stored_as(like, self._maps).flatten(1))
+
+    @property
+    def _has_exact_norms(self) -> bool:
+        return self._sampling is None or self._sampling._has_exact_norms
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        norms = matrix_column_norms(self._maps_for(like)[None])[0]
+        return norms if self._sampling is None else norms * self._sampling._norms(like)
 
     def _forward(self, x: Tensor) -> Tensor:
         images = x[..., None, :] * self._maps_for(x)
@@ -107,7 +122,7 @@ class Convolution(Operator):
     """
 
     def __init__(self, shape: int | tuple[int, ...], kernel: Any, boundary: str = "zero") -> None:
-        self._sides, taps = signal_shape(shape), as_tensor(kernel, "kernel").detach().cpu()
+        self._sides, taps = signal_shape(shape), _held(as_tensor(kernel, "kernel"))
         if boundary not in ("zero", "periodic"):
             raise ValueError(f"boundary must be 'zero' or 'periodic', got {boundary!r}")
         fits = taps.ndim == len(self._sides) and all(
@@ -124,23 +139,34 @@ class Convolution(Operator):
             side + margin + (-(side + margin) % 16 if margin else 0)
             for side, margin in zip(self._sides, margins, strict=True)
         ]
-        spread = taps.new_zeros(self._grid, dtype=working_dtype([torch.float64], taps.is_complex()))
-        spread[tuple(map(slice, taps.shape))] = taps
-        centred = spread.roll([-(size // 2) for size in taps.shape], list(range(taps.ndim)))
-        self._response = torch.fft.fftn(centred)
+        self._taps = taps
         super().__init__((math.prod(self._sides),) * 2, is_complex=taps.is_complex())
 
-    def _filter(self, x: Tensor, adjoint: bool) -> Tensor:
-        response = self._cached(
-            "response", x, lambda: self._response.to(x.dtype.to_complex(), copy=True).to(x.device)
-        )
+    def _response(self, taps: Tensor) -> Tensor:
+        room = [0] * (2 * taps.ndim)
+        room[::-2] = [side - size for side, size in zip(self._grid, taps.shape, strict=True)]
+        shifts = [-(size // 2) for size in taps.shape]
+        return torch.fft.fftn(F.pad(taps, room).roll(shifts, list(range(taps.ndim))))
+
+    def _filter(self, x: Tensor, response: Tensor) -> Tensor:
         spectrum = torch.fft.fftn(x.unflatten(-1, self._sides), self._grid)
-        result = torch.fft.ifftn(spectrum * (response.conj() if adjoint else response), self._grid)
+        result = torch.fft.ifftn(spectrum * response, self._grid)
         result = result[(..., *map(slice, self._sides))].flatten(-len(self._sides))
         return result if x.is_complex() else result.real
 
+    def _response_for(self, like: Tensor) -> Tensor:
+        return self._cached("response", like, lambda: self._response(stored_as(like, self._taps)))
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        taps = stored_as(like, self._taps)
+        scale = binary_scale(taps.flatten())
+        response = self._response(squared_magnitude(taps / scale))
+        squares = self._filter(like.real.new_ones(self.shape[0]), response.conj())
+        seen = squares > 16 * torch.finfo(squares.dtype).eps * squares.max()  # the rest is rounding
+        return torch.where(seen, torch.where(seen, squares, 1).sqrt() * scale, 0)
+
     def _forward(self, x: Tensor) -> Tensor:
-        return self._filter(x, adjoint=False)
+        return self._filter(x, self._response_for(x))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._filter(y, adjoint=True)
+        return self._filter(y, self._response_for(y).conj())

@@ -1,11 +1,13 @@
 """Column norms, which let a solver work as if every column had length one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
 
 from ..core.tensors import binary_scale, seeded_normal, squared_magnitude
+
+Map = Callable[[Tensor], Tensor]
 
 EXACT_UP_TO = 2048
 _PROBES = 64
@@ -31,40 +33,49 @@ def _squares(block: Tensor) -> Tensor:
     return squared_magnitude(block).sum(1)
 
 
-def probe_column_norms(
-    forward: Callable[[Tensor], Tensor],
-    adjoint: Callable[[Tensor], Tensor],
-    shape: tuple[int, int],
-    like: Tensor,
-) -> Tensor:
+def unit_vectors(length: int, image_length: int, like: Tensor) -> Iterator[Tensor]:
+    """The rows of the identity, in blocks whose images under an operator stay small."""
+    rows = max(1, _BLOCK_ELEMENTS // max(length, image_length))
+    for places in torch.arange(length, device=like.device)[:, None].split(min(rows, _PROBES)):
+        yield like.new_zeros(len(places), length).scatter_(1, places, 1)
+
+
+def exact_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like: Tensor) -> Tensor:
+    """From min(m, n) products."""
+    m, n = shape
+    if m <= n:
+        return _norms_of_rows(map(adjoint, unit_vectors(m, n, like)), like.real.new_zeros(n))
+    columns = map(forward, unit_vectors(n, m, like))
+    return torch.cat([matrix_column_norms(block.T[None])[0] for block in columns])
+
+
+def probe_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like: Tensor) -> Tensor:
     """Column norms from products alone: exact for a small operator, else estimated."""
     m, n = shape
-    rows = max(1, min(_PROBES // 2, _BLOCK_ELEMENTS // max(m, n)))
-
-    def norms(blocks: range, probe: Callable[[int, int], Tensor]) -> Tensor:
-        total = like.real.new_zeros(n)
-        for first in blocks:
-            block = adjoint(probe(first, min(rows, blocks.stop - first)))
-            total = torch.hypot(total, matrix_column_norms(block[None])[0])
-        return total
-
-    def units(first: int, count: int, length: int = m) -> Tensor:
-        places = torch.arange(first, first + count, device=like.device)[:, None]
-        return like.new_zeros(count, length).scatter_(1, places, 1)
-
-    if m <= EXACT_UP_TO:
-        return norms(range(0, m, rows), units)
-    if n <= EXACT_UP_TO:
-        columns = (forward(units(j, min(rows, n - j), n)) for j in range(0, n, rows))
-        return torch.cat([matrix_column_norms(block.T[None])[0] for block in columns])
+    if min(m, n) <= EXACT_UP_TO:
+        return exact_column_norms(forward, adjoint, shape, like)
+    half = _PROBES // 2
+    rows = max(1, min(half, _BLOCK_ELEMENTS // max(m, n)))
 
     # E |a_j . z|^2 = |a_j|^2 for random signs z. Two independent halves show the sampling error.
-    half = _PROBES // 2
-    first, second = (
-        norms(range(start, start + half, rows), lambda s, c: _signs((c, m), like, s)) / half**0.5
-        for start in (0, half)
-    )
-    return _shrink_to_common_value(first, second)
+    def estimate(start: int) -> Tensor:
+        seeds = range(start, start + half, rows)
+        signs = (_signs((min(rows, seeds.stop - seed), m), like, seed) for seed in seeds)
+        return _norms_of_rows(map(adjoint, signs), like.real.new_zeros(n)) / half**0.5
+
+    return _shrink_to_common_value(estimate(0), estimate(half))
+
+
+def _norms_of_rows(blocks: Iterable[Tensor], total: Tensor) -> Tensor:
+    """The column norms of the matrix that has these blocks of rows."""
+    for block in blocks:
+        total = _hypot(total, matrix_column_norms(block[None])[0])
+    return total
+
+
+def _hypot(first: Tensor, second: Tensor) -> Tensor:
+    """Unlike torch's, it has a finite gradient at zero."""
+    return matrix_column_norms(torch.stack([first, second])[None])[0]
 
 
 def _signs(shape: tuple[int, int], like: Tensor, seed: int) -> Tensor:
@@ -73,7 +84,7 @@ def _signs(shape: tuple[int, int], like: Tensor, seed: int) -> Tensor:
 
 def _shrink_to_common_value(first: Tensor, second: Tensor) -> Tensor:
     """Pool two estimates, keeping only as much of their spread as sampling does not explain."""
-    pooled = torch.hypot(first, second) / 2**0.5
+    pooled = _hypot(first, second) / 2**0.5
     seen = (first > 0) & (second > 0)
     logs = pooled[seen].log()
     if len(logs) < 2:

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import as_tensor, binary_scale, squared_magnitude
+from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
 from .base import Operator
-from .norms import matrix_column_norms
+from .norms import matrix_column_norms, unit_vectors
 
 
 class Dense(Operator):
     """A matrix, or a batch of them, of shape (..., m, n).
 
     Solvers take the bare matrix too. Wrapped in `Dense`, it keeps its column norms and Gram matrix
-    from one call to the next, so do not change the matrix while the wrapper is in use.
+    from one call to the next. It notices when torch changes the matrix, but not when NumPy does.
     """
 
     def __init__(self, matrix: Any) -> None:
@@ -34,17 +34,23 @@ class Dense(Operator):
         )
         self.matrix = entries
 
-    @property
-    def _requires_grad(self) -> bool:
-        return self.matrix.requires_grad
+    def _tensors(self) -> list[Tensor]:
+        return [self.matrix]
 
-    def _distinct(self, like: Tensor) -> Tensor:
-        """The matrices as `like` is stored, with dimensions that only repeat them cut to one."""
+    def _unrepeated(self) -> Tensor:
+        """The matrices, with dimensions that only repeat them cut to one."""
         matrix = self.matrix
         for dim in range(matrix.ndim - 2):
             if matrix.stride(dim) == 0 and matrix.shape[dim] > 1 and not matrix.requires_grad:
                 matrix = matrix.narrow(dim, 0, 1)
-        return self._cached("matrix", like, lambda: matrix.to(like.device, like.dtype))
+        return matrix
+
+    def _distinct(self, like: Tensor) -> Tensor:
+        """Those matrices, stored as `like` is."""
+        matrix = self._unrepeated()
+        if (matrix.dtype, matrix.device) == (like.dtype, like.device):
+            return matrix
+        return self._cached("matrix", like, lambda: stored_as(like, matrix))
 
     def _column_norms(self, like: Tensor) -> Tensor:
         matrix = self._distinct(like)
@@ -53,10 +59,10 @@ class Dense(Operator):
 
     # matmul would copy a broadcast matrix out; einsum does not.
     def _forward(self, x: Tensor) -> Tensor:
-        return torch.einsum("...mn,...n->...m", self.matrix.to(x.device, x.dtype), x)
+        return torch.einsum("...mn,...n->...m", stored_as(x, self.matrix), x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        matrix = self.matrix.to(y.device, y.dtype)
+        matrix = stored_as(y, self.matrix)
         return torch.einsum("...mn,...m->...n", matrix, y.conj()).conj().resolve_conj()
 
 
@@ -84,12 +90,12 @@ class SparseMatrix(Operator):
 
     def _compressed(self, like: Tensor, adjoint: bool) -> Tensor:
         def make() -> Tensor:
-            places, values = self._places.to(like.device), self._values.to(like.device, like.dtype)
+            places, values = self._places.to(like.device), stored_as(like, self._values)
             if adjoint:
                 places, values = places.flip(0), values.conj().resolve_conj()
             shape = self.shape[::-1] if adjoint else self.shape
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # torch announces that the layout is in beta
+                warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
                 return torch.sparse_coo_tensor(
                     places, values, shape, device=like.device
                 ).to_sparse_csr()
@@ -107,7 +113,7 @@ class SparseMatrix(Operator):
         return self._apply(y, adjoint=True)
 
     def _column_norms(self, like: Tensor) -> Tensor:
-        values, columns = self._values.to(like.device, like.dtype), self._places[1].to(like.device)
+        values, columns = stored_as(like, self._values), self._places[1].to(like.device)
         zeros = like.real.new_zeros(self.shape[1])
         scale = binary_scale(zeros.scatter_reduce(0, columns, values.abs(), "amax")[:, None])[:, 0]
         squares = zeros.scatter_add(0, columns, squared_magnitude(values / scale[columns]))
@@ -119,6 +125,9 @@ def written_out(operator: Operator, like: Tensor) -> Dense:
     if isinstance(operator, Dense):
         return operator
     m, n = operator.shape
-    units = torch.eye(min(m, n), dtype=like.dtype, device=like.device)
-    matrix = operator._adjoint(units).conj() if m <= n else operator._forward(units).T
+    rows = [
+        operator._adjoint(units).conj() if m <= n else operator._forward(units)
+        for units in unit_vectors(min(m, n), max(m, n), like)
+    ]
+    matrix = torch.cat(rows) if m <= n else torch.cat(rows).T
     return Dense(matrix * (operator._norms(like) != 0))  # a zero column must not become rounding

@@ -19,9 +19,10 @@ class DenseRows:
         self.values.view(-1).scatter_add_(0, places.flatten(), x.values.flatten())
 
     def tensor(self, spoilt: Tensor | None) -> Tensor:
-        return (
-            self.values if spoilt is None else self.values.masked_fill(spoilt[:, None], torch.nan)
-        )
+        if spoilt is None:
+            return self.values
+        fill = self.values.masked_fill if self.values.requires_grad else self.values.masked_fill_
+        return fill(spoilt[:, None], torch.nan)
 
 
 class PackedRows:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.devices import check_backend
+from ..core.devices import check_backend, storable
 from ..core.tensors import HOST, as_tensor, whole_number, working_dtype
 from ..linalg.model import SparsityModel
 from ..operators import Dense, Operator, as_operator
@@ -33,6 +33,7 @@ class Problems:
     signal_shape: tuple[int, ...]  # (n,), or (L, n) for joint problems
     split: bool = False  # whether each complex measurement has become two real rows
     stages: float = 1  # about how many solves like this one the call will run
+    given_eps: float = 0.0  # the precision of the caller's data, once y has been given more
 
     @property
     def reuse(self) -> float:
@@ -47,10 +48,12 @@ class Problems:
         return vectors.movedim(0, -2).reshape(len(self.y), -1)
 
     @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (self.y, *self.parameters, *self.starts, *self.operator._tensors())
+
+    @property
     def requires_grad(self) -> bool:
-        inputs = (self.y, *self.parameters, *self.starts)
-        wanted = self.operator._requires_grad or any(t.requires_grad for t in inputs)
-        return wanted and torch.is_grad_enabled()
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,7 @@ def check_problems(
     # Python floats carry no precision of their own, so a list follows the other input.
     given = None if isinstance(y, list | tuple) else measurements.dtype
     dtype = working_dtype([operator.dtype, given], operator.is_complex or measurements.is_complex())
+    dtype = storable(dtype, device)
     model = check_structure(n, measurements, device, nonnegative, joint, groups)
     if split := dtype.is_complex and (model.nonnegative or operator._real_unknowns):
         operator, measurements = on_real_unknowns(operator), real_parts(measurements, -1)

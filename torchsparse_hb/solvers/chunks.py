@@ -5,17 +5,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
-from torch import Tensor
 
-from ..core.tensors import outside_autograd
-from ..linalg.matrices import Matrices, Scaling, probes, unit_weights, without_repeats
+from ..core.tracing import outside_autograd
+from ..linalg.matrices import Matrices, Scaling, unit_weights
 from ..linalg.policy import Policy, Storage
+from ..linalg.repeats import Repeats, repeated_in_operator
 from ..linalg.sensing import MatrixSensing, OperatorSensing, Sensing
 from ..operators import Dense
-from ..operators.norms import EXACT_UP_TO
-from ..operators.stored import SparseMatrix
 from .algorithm import AnyAlgorithm
 from .arguments import Problems
+from .stack import Stack
 
 SensingFor = Callable[[np.ndarray], Sensing]
 
@@ -45,7 +44,9 @@ class Planner:
 
     @property
     def _scaling(self) -> Scaling:
-        return Scaling(self.normalize, self.problems.model.repeats)
+        return Scaling(
+            self.normalize, Repeats(self.problems.model.repeats, self.problems.given_eps)
+        )
 
     def halved(self) -> "Planner":
         """The plan for half the memory, without the matrices that were prepared for this one."""
@@ -57,14 +58,8 @@ class Planner:
         if not isinstance(self.problems.operator, Dense):
             yield self._prepare_operator, np.arange(len(self.problems.y))
             return
-        count, size = self._matrices.shape[:-2].numel(), self._layout.group_size
-        numbers = np.arange(count).reshape(self._matrices.shape[:-2])
-        owner = np.broadcast_to(numbers, self.problems.batch_shape).reshape(-1)
-        members = np.argsort(owner, kind="stable").reshape(count, -1)
-        stack = self._matrices.reshape(count, *self.problems.operator.shape)
-        for first in range(0, count, size):
-            prepare = partial(self._prepare_matrices, stack[first : first + size], first, owner)
-            yield prepare, members[first : first + size].reshape(-1)
+        for numbers, members in self._stack.groups(self._layout.group_size):
+            yield partial(self._prepare_matrices, numbers), members.reshape(-1)
 
     def chunks(self, members: np.ndarray) -> list[np.ndarray]:
         """Split by k, so that few problems are padded far beyond their own size."""
@@ -102,28 +97,31 @@ class Planner:
         return self.policy.problems_per_chunk(m, n, width, state, algorithm.efficient_batch)
 
     @cached_property
-    def _matrices(self) -> Tensor:
-        assert isinstance(self.problems.operator, Dense)
-        return self.problems.operator._distinct(self.problems.y)
+    def _stack(self) -> Stack:
+        return Stack(self.problems)
 
     @cached_property
     def _layout(self) -> _Layout:
-        operator, count = self.problems.operator, self._matrices.shape[:-2].numel()
-        storage = self._storage(count)
-        size = min(count, self.budgeted.matrices_per_group(*operator.shape, storage))
-        total = count * self.budgeted.matrix_bytes(*operator.shape, storage)
-        asked_to_keep = self.problems.reuse == np.inf and not self.budgeted.accelerator
-        fits = size == count or total <= self.budgeted.budget // 2
-        if self.problems.reuse == 1 or not (fits or asked_to_keep):
-            return _Layout(storage, size)
-        # The first call's layout stays. The budget follows free memory, so it is not in the key.
-        key = ("prepared", self._scaling)
-        return operator._cached(key, self.problems.y, lambda: _Layout(storage, size, {}))
+        """Prepared matrices are kept for later solves only if all of them fit the budget."""
+        problems, policy, count = self.problems, self.budgeted, len(self._stack)
 
-    def _storage(self, matrices: int) -> Storage:
+        def layout(reuse: float) -> _Layout:
+            storage = self._storage(reuse / count)
+            size = min(count, policy.matrices_per_group(*problems.operator.shape, storage))
+            return _Layout(storage, size, {} if reuse > 1 else None)
+
+        wanted = layout(problems.reuse)
+        total = count * policy.matrix_bytes(*problems.operator.shape, wanted.storage)
+        if problems.reuse == 1 or (wanted.group_size < count and total > policy.budget // 2):
+            return layout(1)
+        # The first call's layout stays. The budget follows free memory, so it is not in the key.
+        return problems.operator._cached(("prepared", self._scaling), problems.y, lambda: wanted)
+
+    def _storage(self, share: float) -> Storage:
+        """For a matrix that serves `share` times these problems."""
         model, algorithm = self.problems.model, self.algorithm
         k = self.problems.k.astype(float) * model.n / model.units
-        if self.problems.reuse == np.inf:
+        if share == np.inf:
             products = entries = np.inf
         elif algorithm.one_column_per_iteration:
             # A row of the Gram matrix costs as much as gathering about 16 columns.
@@ -132,7 +130,6 @@ class Planner:
             products = algorithm.typical_iterations * len(k)
             entries = algorithm.typical_iterations * ((algorithm.fit_width * k) ** 2).sum()
         shape = self.problems.operator.shape
-        share = self.problems.reuse / matrices
         return self.budgeted.storage(*shape, products * share, entries * share)
 
     def _prepare_operator(self) -> SensingFor:
@@ -141,22 +138,22 @@ class Planner:
         if self.normalize:
             norms = operator._norms(y)
             weights, finite = unit_weights(norms), norms.isfinite().all()
-            if isinstance(operator, SparseMatrix) or min(operator.shape) <= EXACT_UP_TO:
-                vectors = probes(operator.shape[0], y.dtype, y.device)
-                keys = operator._cached("keys", y, lambda: operator._adjoint(vectors.conj()).conj())
-                weights = without_repeats(
-                    weights[None], keys.detach()[None], self._scaling.repeats
-                )[0]
+            repeats = self._scaling.repeats
+            find = partial(repeated_in_operator, operator, y, repeats)
+            weights = weights.masked_fill(operator._cached(repeats, y, find), 0)
         else:
             finite = operator._adjoint(y.new_ones(1, operator.shape[0])).isfinite().all()
         sensing = OperatorSensing(operator, weights, finite)
         return lambda rows: sensing
 
-    def _prepare_matrices(self, stack: Tensor, first: int, owner: np.ndarray) -> SensingFor:
-        kept = self._layout.kept
-        prepare = partial(Matrices.prepare, stack, self._scaling, self._layout.storage)
+    def _prepare_matrices(self, numbers: range) -> SensingFor:
+        def prepare() -> Matrices:
+            raw = self._stack.matrices(numbers)
+            return Matrices.prepare(raw, self._scaling, self._layout.storage)
+
+        kept, first, owners = self._layout.kept, numbers.start, self._stack.owners
         if kept is None or self.problems.operator._requires_grad:
             matrices = prepare()
         else:
-            matrices = kept[first] = kept.get(first) or outside_autograd(prepare)
-        return lambda rows: MatrixSensing.owned(matrices, self.policy, owner[rows] - first)
+            matrices = kept.get(first) or kept.setdefault(first, outside_autograd(prepare))
+        return lambda rows: MatrixSensing.owned(matrices, self.policy, owners[rows] - first)

@@ -3,16 +3,19 @@
 import ctypes
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.matrices import probes
-from ..linalg.policy import CPU_BUDGET, is_accelerator
+from ..core.memory import completes
+from ..core.tracing import has_tangent
+from ..linalg.policy import CPU_BUDGET, LEAST_BUDGET, is_accelerator
+from ..linalg.repeats import probes
 from ..native import complement
-from ..native.call import FAMILIES, GRAM, RAW, Call, execute
+from ..native.call import FAMILIES, GRAM, RAW, Call, Vectors, execute
 from ..native.loader import current
 from ..native.storage import Prepared, Workload
 from ..operators import Dense
@@ -20,6 +23,7 @@ from .algorithm import AnyAlgorithm
 from .answers import Answers, PackedRows
 from .arguments import Problems, Settings, default_tol
 from .result import StopNear
+from .stack import Stack
 
 SHORT_FLOPS = 1e9  # a call that cannot take more need not listen for Ctrl-C
 _FLOPS_PER_THREAD = 5e6  # less than this is done before a thread could start
@@ -38,10 +42,18 @@ def library_for(
         and not model.nonnegative
         and (settings.callback is None or isinstance(settings.callback, StopNear))
         and all(values.shape[1] == 1 for values in problems.parameters)
+        and not any(map(has_tangent, problems.tensors))
+        and _can_be_laid_out(problems, settings)
     )
     if not serves or leaves_threads_idle(algorithm, *problems.operator.shape, problems.k):
         return None
     return current().library
+
+
+def _can_be_laid_out(problems: Problems, settings: Settings) -> bool:
+    """The kernel needs a row-major copy of any other matrix, where the tensor path does not."""
+    size = math.prod(problems.operator.shape) * problems.y.element_size()
+    return size <= (settings.memory_budget or CPU_BUDGET) or Stack(problems).is_contiguous
 
 
 def leaves_threads_idle(algorithm: AnyAlgorithm, m: int, n: int, k: Any) -> bool:
@@ -58,55 +70,64 @@ def iteration_flops(algorithm: AnyAlgorithm, m: int, n: int, k: int) -> int:
     return 4 * m * n + 3 * m * width * min(width, m)
 
 
+def solve_in_kernel(
+    library: ctypes.CDLL,
+    algorithm: AnyAlgorithm,
+    problems: Problems,
+    settings: Settings,
+    answers: Answers,
+    only: Tensor | None,
+) -> None:
+    """Solve the problems in `only`. Those that the kernel declines get the status DECLINED."""
+    budget = settings.memory_budget or CPU_BUDGET
+    solve = _KernelSolve(library, algorithm, problems, settings, budget)
+    while not completes(partial(solve.run, answers, only), solve.budget > LEAST_BUDGET):
+        answers.forget(torch.arange(len(problems.y), device=problems.y.device))
+        solve = _KernelSolve(library, algorithm, problems, settings, solve.budget // 2)
+
+
 @dataclass
-class KernelSolve:
+class _KernelSolve:
     library: ctypes.CDLL
     algorithm: AnyAlgorithm
     problems: Problems
     settings: Settings
-    _matrix_count: int = 1
+    budget: int
+    _reuse: float = 1  # how many solves the prepared matrices will serve
+    _is_short: bool = False
 
     def run(self, answers: Answers, only: Tensor | None) -> None:
-        """Solve the problems in `only`. Those that the kernel declines get the status DECLINED."""
-        problems, operator = self.problems, self.problems.operator
-        assert isinstance(operator, Dense)
-        matrices, k = operator._distinct(problems.y), problems.k
-        wanted = None if only is None else np.flatnonzero(only.numpy())
+        stack, k = Stack(self.problems), self.problems.k
+        wanted = None if only is None else only.numpy()
         k = k if wanted is None else k[wanted]
         if len(k) == 0:
             return
         held: list[Tensor] = []
         call = self._call(answers, held)
-        count = self._matrix_count = math.prod(matrices.shape[:-2])
-        m, n, most = call.m, call.n, int(k.max())
+        m, n, most, count = call.m, call.n, int(k.max()), len(stack)
         flops = len(k) * iteration_flops(self.algorithm, m, n, most)
         iterations = min(call.iteration_limit, most) if self._grows else call.iteration_limit
         call.threads = max(1, min(torch.get_num_threads(), int(6 * flops / _FLOPS_PER_THREAD)))
-        call.level = self._level(k, count)
-        is_short = flops * iterations + (call.level == GRAM) * count * m * n * n < SHORT_FLOPS
+        self._choose_level(call, k, count)
+        self._is_short = flops * iterations + (call.level == GRAM) * count * m * n * n < SHORT_FLOPS
         if count == 1:
-            self._run_group(call, matrices, wanted, k, is_short)
+            rows = None if wanted is None else np.flatnonzero(wanted)
+            self._run_group(call, stack.matrices(range(1)), rows, k)
             return
-
-        numbers = np.arange(count).reshape(matrices.shape[:-2])
-        owners = np.ascontiguousarray(np.broadcast_to(numbers, problems.batch_shape)).reshape(-1)
-        wanted = np.arange(len(owners)) if wanted is None else wanted
-        wanted = wanted[np.argsort(owners[wanted], kind="stable")]
-        call.owners, size = owners.ctypes.data, self._group_size(call, matrices, count)
-        ends = np.searchsorted(owners[wanted], np.arange(size, count + size, size))
-        stack = matrices.reshape(count, m, n)
-        for first, rows in zip(range(0, count, size), np.split(wanted, ends), strict=False):
+        call.owners = stack.owners.ctypes.data
+        for numbers, members in stack.groups(self._group_size(call, stack)):
+            rows = members.ravel() if wanted is None else members[wanted[members]]
             if len(rows):
-                call.first_matrix = first
-                self._run_group(call, stack[first : first + size], rows, problems.k[rows], is_short)
+                call.first_matrix = numbers.start
+                self._run_group(call, stack.matrices(numbers), rows, self.problems.k[rows])
 
     @property
     def _grows(self) -> bool:
         return self.algorithm.one_column_per_iteration
 
     @property
-    def _budget(self) -> int:
-        return self.settings.memory_budget or CPU_BUDGET
+    def _room_for_matrices(self) -> int:
+        return self.budget * 3 // 4
 
     def _call(self, answers: Answers, held: list[Tensor]) -> Call:
         problems, settings, (m, n) = self.problems, self.settings, self.problems.operator.shape
@@ -116,12 +137,16 @@ class KernelSolve:
             held.append(tensor.resolve_neg().contiguous())
             return held[-1].data_ptr()
 
+        def vectors(tensor: Tensor) -> Vectors:
+            held.append(tensor.resolve_neg())
+            return Vectors(held[-1].data_ptr(), *held[-1].stride())
+
         call = Call(
             y.dtype == torch.float64,
             FAMILIES.index(self.algorithm.kernel),
             m,
             n,
-            y=address(y),
+            y=vectors(y),
             k=address(torch.from_numpy(problems.k)),
             iteration_limit=min(
                 settings.max_iter or (n + 1 if self._grows else self.algorithm.max_iter), 2**62
@@ -141,15 +166,30 @@ class KernelSolve:
         if problems.parameters:
             call.alpha, call.beta = map(address, problems.parameters)
         if problems.starts:
-            call.x0, call.x1 = address(problems.starts[0]), address(problems.starts[-1])
+            call.x0, call.x1 = vectors(problems.starts[0]), vectors(problems.starts[-1])
+            call.start_size = max(map(_most_nonzeros, problems.starts))
         if isinstance(settings.callback, StopNear):
             call.truth = address(settings.callback.truth.to(y.dtype).expand(len(y), n))
             call.truth_tol = settings.callback.tolerance
         return call
 
-    def _level(self, k: np.ndarray, matrices: int) -> int:
+    def _choose_level(self, call: Call, k: np.ndarray, matrices: int) -> None:
+        """Prepared matrices are kept for later solves only if all of them fit the budget."""
+        problems = self.problems
+        if problems.reuse > 1:
+            call.level = self._level(k, min(problems.reuse, 1e15) / matrices)
+            if call.level != RAW and matrices * self._stride(call) <= self._room_for_matrices:
+                # The first call that prepares anything decides, as on the tensor path.
+                key = ("kernel level", self.settings.normalize)
+                call.level = problems.operator._cached(key, problems.y, lambda: call.level)
+                if matrices * self._stride(call) <= self._room_for_matrices:
+                    self._reuse = problems.reuse
+                    return
+        call.level = self._level(k, 1 / matrices)
+
+    def _level(self, k: np.ndarray, share: float) -> int:
+        """For a matrix that serves `share` times the problems with these k."""
         problems, algorithm = self.problems, self.algorithm
-        share = min(problems.reuse, 1e15) / matrices
         if len(k) * share < 4:
             return RAW
         first, second = float(k.sum()) * share, float(np.square(k, dtype=float).sum()) * share
@@ -159,76 +199,84 @@ class KernelSolve:
             steps = algorithm.typical_iterations
             blocks = steps * algorithm.fit_width**2 * second + (problems.reuse == math.inf) * second
             work = Workload(len(k) * share, steps * len(k) * share, steps * first, blocks)
-        level = work.level(
-            *problems.operator.shape, problems.y.element_size(), self._budget * 3 // 4
-        )
-        if problems.reuse == 1 or level == RAW:
-            return level
-        # The first call that prepares anything decides, as on the tensor path.
-        key = ("kernel level", self.settings.normalize)
-        return problems.operator._cached(key, problems.y, lambda: level)
+        itemsize = problems.y.element_size()
+        return work.level(*problems.operator.shape, itemsize, self._room_for_matrices)
 
-    def _group_size(self, call: Call, matrices: Tensor, count: int) -> int:
+    def _stride(self, call: Call) -> int:
+        """The bytes of one prepared matrix."""
+        return 0 if call.level == RAW else self.library.hb_storage_bytes(ctypes.byref(call))
+
+    def _group_size(self, call: Call, stack: Stack) -> int:
         """Enough matrices to keep the threads busy, and few enough for the cache and the budget."""
-        each = 0 if matrices.is_contiguous() else call.m * call.n * matrices.element_size()
-        each += self.library.hb_storage_bytes(ctypes.byref(call)) if call.level != RAW else 0
-        if each == 0 or self.problems.reuse == math.inf:
-            return count
-        return max(1, min(max(_GROUP_BYTES // each, call.threads), self._budget * 3 // 4 // each))
+        copies = stack.needs_conversion + (not stack.is_contiguous)
+        each = self._stride(call) + copies * call.m * call.n * self.problems.y.element_size()
+        if each == 0 or self._reuse > 1:
+            return len(stack)
+        return max(1, min(max(_GROUP_BYTES // each, call.threads), self._room_for_matrices // each))
 
     def _run_group(
-        self, call: Call, matrices: Tensor, rows: np.ndarray | None, k: np.ndarray, is_short: bool
+        self, call: Call, matrices: Tensor, rows: np.ndarray | None, k: np.ndarray
     ) -> None:
+        """The kernel reads by address, so each array stays in a local name until it returns."""
         matrices = matrices.resolve_neg().contiguous()
-        call.matrices, call.matrix_count = matrices.data_ptr(), math.prod(matrices.shape[:-2])
-        call.problems, call.count, call.inverses = (
-            0 if rows is None else rows.ctypes.data,
-            len(k),
-            0,
-        )
-        if call.level == RAW:
-            execute(self.library, call, is_short)
-            return
-        prepared = self._prepared(call)
-        call.storage, call.is_prepared = prepared.memory.ctypes.data, prepared.filled
-        if self._inverse_pays(call, k):
-            addresses = self._inverses(call, prepared, matrices.view(-1, call.m, call.n))
-            call.inverses = addresses.ctypes.data
-        execute(self.library, call, is_short)
-        prepared.filled = True
+        call.matrices, call.matrix_count = matrices.data_ptr(), len(matrices)
+        call.problems, call.count = 0 if rows is None else rows.ctypes.data, len(k)
+        call.inverses, taken = 0, len(matrices) * self._stride(call)
+        call.scratch_bytes = self._room_for_scratch(taken)
+        if call.level != RAW:
+            inverts = self._inverse_pays(call, k, taken)
+            prepared = self._prepared(call, at_once=inverts)
+            if inverts:
+                addresses = self._inverses(prepared, matrices)
+                call.inverses = addresses.ctypes.data
+                call.scratch_bytes = self._room_for_scratch(taken + 8 * len(matrices) * call.n**2)
+        execute(self.library, call, self._is_short)
 
-    def _prepared(self, call: Call) -> Prepared:
+    def _room_for_scratch(self, taken: int) -> int:
+        return min(max(self.budget - taken, self.budget // 2), 2**62)
+
+    def _prepared(self, call: Call, at_once: bool) -> Prepared:
+        """Unless it is shared or needed `at_once`, the solve itself fills it in."""
+        call.is_prepared = at_once or self._reuse > 1
+
         def make() -> Prepared:
-            stride = self.library.hb_storage_bytes(ctypes.byref(call))
-            return Prepared.empty(call.matrix_count, stride)
+            prepared = Prepared.empty(call.matrix_count, self._stride(call))
+            if call.is_prepared:
+                filling = Call.from_buffer_copy(call)
+                filling.storage, filling.is_prepared, filling.count = (
+                    prepared.memory.ctypes.data,
+                    0,
+                    0,
+                )
+                execute(self.library, filling, self._is_short)
+            return prepared
 
-        problems = self.problems
-        if problems.reuse == 1 or call.matrix_count < self._matrix_count:
-            return make()
-        return problems.operator._cached(("kernel", self.settings.normalize), problems.y, make)
+        operator, key = self.problems.operator, ("kernel", self.settings.normalize, call.level)
+        prepared = operator._cached(key, self.problems.y, make) if self._reuse > 1 else make()
+        call.storage = prepared.memory.ctypes.data
+        return prepared
 
-    def _inverse_pays(self, call: Call, k: np.ndarray) -> bool:
+    def _inverse_pays(self, call: Call, k: np.ndarray, taken: int) -> bool:
         m, n, algorithm = call.m, call.n, self.algorithm
         if call.is_double or call.level != GRAM or self._grows or not m <= n <= 3 * m:
             return False
         saved = complement.flops_saved(m, n, np.minimum(algorithm.fit_width * k, n).astype(float))
         # Supports this wide are past the reach of any method, so their runs are long.
-        saved *= min(call.iteration_limit, 25) * min(self.problems.reuse, 100) / call.matrix_count
-        held = 1 if self.problems.reuse == math.inf else call.matrix_count
-        fits = (8 * held + 4 + 28 * m / n) * n * n <= self._budget * (1 + (self.problems.reuse > 2))
+        saved *= min(call.iteration_limit, 25) * min(self._reuse, 100) / call.matrix_count
+        fits = taken + complement.bytes_to_invert(m, n, call.matrix_count) <= self.budget
         return fits and saved > complement.flops_to_invert(m, n) + 1e8
 
-    def _inverses(self, call: Call, prepared: Prepared, matrices: Tensor) -> np.ndarray:
-        if not prepared.filled:  # the inverse needs the weights
-            count, call.count = call.count, 0
-            execute(self.library, call, is_short=False)
-            call.count, call.is_prepared, prepared.filled = count, True, True
+    def _inverses(self, prepared: Prepared, matrices: Tensor) -> np.ndarray:
         for number, matrix in enumerate(matrices):
             if number not in prepared.inverses:
-                weights = prepared.weights(number, call.n)
-                weighted = None if weights is None else matrix * torch.from_numpy(weights)
-                prepared.inverses[number] = (
-                    None if weighted is None else complement.ridge_inverse(weighted)
-                )
+                inverse = None
+                if (weights := prepared.weights(number, matrix.shape[1])) is not None:
+                    inverse = complement.ridge_inverse(matrix * torch.from_numpy(weights))
+                prepared.inverses.setdefault(number, inverse)
         inverses = (prepared.inverses[number] for number in range(len(matrices)))
         return np.array([0 if each is None else each.ctypes.data for each in inverses], np.int64)
+
+
+def _most_nonzeros(vectors: Tensor) -> int:
+    blocks = vectors.detach().split(max(1, 2**16 // vectors.shape[1]))  # counting makes a copy
+    return max(int(block.count_nonzero(1).max()) for block in blocks)

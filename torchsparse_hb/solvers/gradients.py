@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.tensors import binary_scale, full_precision
+from ..core.precision import full_precision
+from ..core.tensors import binary_scale
 from ..linalg.cg import conjugate_gradient, most_steps
 from ..linalg.matrices import unit_weights
 from .arguments import Problems

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import HOST
-from ..linalg.matrices import probes
-from ..linalg.policy import is_accelerator
-from ..native.call import FAMILIES, Call, execute
+from ..core.tracing import is_followed
+from ..linalg.policy import CPU_BUDGET, is_accelerator
+from ..linalg.repeats import probes
+from ..native.call import FAMILIES, Call, Vectors, execute
 from ..native.loader import current
 from .algorithm import AnyAlgorithm
 from .arguments import default_tol
@@ -58,7 +59,8 @@ def solve_one(
     numbers[n + 1 : n + 1 + len(steps)] = steps
     x, size, whole = numbers.ctypes.data, numbers.itemsize, counts.ctypes.data
     vectors = probes(m, dtype, HOST)
-    call = Call(size == 8, FAMILIES.index(algorithm.kernel), m, n, 1, matrix, 1, count=1, y=vector)
+    call = Call(size == 8, FAMILIES.index(algorithm.kernel), m, n, 1, CPU_BUDGET, matrix, 1)
+    call.count, call.y = 1, Vectors(vector, 0, 1)
     call.probes, call.k = vectors.data_ptr() * normalize, whole + 16
     if steps:
         call.alpha, call.beta = x + (n + 1) * size, x + (n + 2) * size
@@ -80,7 +82,7 @@ def _address(array: Any, ndim: int) -> tuple[int, torch.dtype | None]:
         if array.ndim == ndim and array.flags.c_contiguous and array.flags.aligned and array.size:
             return array.ctypes.data, _PRECISIONS.get(array.dtype)
     elif type(array) is Tensor and array.ndim == ndim and array.layout is torch.strided:
-        ordinary = array.is_cpu and not (array.requires_grad or array.is_neg())
+        ordinary = array.is_cpu and not (is_followed(array) or array.is_neg())
         if ordinary and array.is_contiguous() and array.numel():
             return array.data_ptr(), _PRECISIONS.get(array.dtype)
     return 0, None

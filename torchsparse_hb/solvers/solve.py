@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from ..core.memory import completes
-from ..core.tensors import binary_scale, full_precision, norm
+from ..core.precision import full_precision
+from ..core.tensors import binary_scale, norm
 from ..linalg.matrices import unit_weights
-from ..linalg.policy import Policy
+from ..linalg.policy import LEAST_BUDGET, Policy
 from ..linalg.sensing import Sensing
 from ..linalg.sparse import Count, Sparse
 from ..linalg.system import System
@@ -23,7 +24,7 @@ from .algorithm import AnyAlgorithm, Chunk, Start
 from .answers import Answers, reshaped
 from .arguments import Problems, Settings
 from .chunks import Planner
-from .compiled import KernelSolve, library_for
+from .compiled import library_for, solve_in_kernel
 from .driver import Driver
 from .gradients import with_gradient
 from .result import NumericalWarning, Result, Status
@@ -58,7 +59,7 @@ def solve_flat(
     width = model.channels * model.width(int(problems.k.max(initial=0))) if packs else n
     answers = Answers.empty(y, n, width if packs else None, vectors=1 + implicit)
     if (library := library_for(algorithm, problems, settings)) is not None:
-        KernelSolve(library, algorithm, problems, settings).run(answers, only)
+        solve_in_kernel(library, algorithm, problems, settings, answers, only)
         status = answers.status.numpy()
         if ((status >= 0) & (status < Status.NON_FINITE.value)).all():
             return _result(answers, spoilt=None)
@@ -129,7 +130,7 @@ def over_chunks(
     # Lack of memory while preparing matrices halves the budget, and with it what is prepared.
     with full_precision(y.device):
         while not completes(
-            partial(_run_groups, work, planner, waiting), planner.budgeted.budget > 2**20
+            partial(_run_groups, work, planner, waiting), planner.budgeted.budget > LEAST_BUDGET
         ):
             planner = planner.halved()
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..core.devices import with_double_precision
 from ..core.memory import amount
-from ..core.tensors import binary_scale, full_precision, norm
+from ..core.precision import full_precision
+from ..core.tensors import binary_scale, norm
 from ..linalg.policy import Policy
 from ..operators import Dense
 from ..operators.stored import written_out

@@ -1,7 +1,9 @@
 // Sharing out a call's problems, in packs whose products with A are taken together.
 #pragma once
 
-#include <deque>
+#include <cstdlib>
+#include <memory>
+#include <mutex>
 
 #include "run.h"
 
@@ -13,34 +15,52 @@ struct Pack {
   Index neighbours;  // all the call's problems with that matrix
 };
 
-inline Index problem_at(const Call& call, Index place) {
-  return call.problems ? call.problems[place] : place;
-}
+// Packs grow smaller toward the end, so that the threads finish together.
+class PackQueue {
+ public:
+  PackQueue(const Call& call, const Sizes& most) : call_(call), most_(most) {}
 
-inline std::vector<Pack> packs_of(const Call& call, Index threads) {
-  const auto owner = [&](Index place) {
-    return call.owners ? call.owners[problem_at(call, place)] - call.first_matrix : 0;
-  };
-  // A pack is small enough for the cache, and for the threads to end together.
-  const Index wanted = call.level == Level::raw ? 1 : call.n * call.m > (1 << 20) ? 48 : 24;
-  std::vector<Pack> packs;
-  for (Index first = 0, end; first < call.count; first = end) {
-    end = call.owners ? first + 1 : call.count;
-    while (end < call.count && owner(end) == owner(first)) end++;
-    for (Index next = first; next < end; next = packs.back().end) {
-      const Index size = std::clamp<Index>((call.count - next) / (2 * threads), 1, wanted);
-      packs.push_back({owner(first), next, std::min(next + size, end), end - first});
+  std::optional<Pack> next() {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    if (next_ == call_.count) return std::nullopt;
+    if (next_ == end_) {
+      first_ = next_;
+      end_ = call_.owners ? first_ + 1 : call_.count;
+      while (end_ < call_.count && owner(end_) == owner(first_)) end_++;
     }
+    const Index first = next_, share = (call_.count - first) / (2 * most_.threads);
+    next_ = std::min(first + std::clamp<Index>(share, 1, most_.pack), end_);
+    return Pack{owner(first), first, next_, end_ - first_};
   }
-  return packs;
-}
 
-template <class T, class Method> class PackSolver {
+ private:
+  Index owner(Index place) const {
+    return call_.owners ? call_.owners[problem_at(call_, place)] - call_.first_matrix : 0;
+  }
+
+  const Call& call_;
+  const Sizes& most_;
+  std::mutex mutex_;
+  Index first_ = 0, next_ = 0, end_ = 0;  // among the problems of the present matrix
+};
+
+// All that one thread works with. Each has its own cache lines, which it writes to all the time.
+template <class T, class Method> class alignas(kLineBytes) PackSolver {
   using Problem = Run<T, Method>;
 
  public:
-  PackSolver(const Call& call, const Team& team)
-      : call_(call), team_(team), A_(call), tools_(team) {}
+  PackSolver(Arena& arena, const Call& call, const Sizes& most, const Team& team)
+      : call_(call),
+        team_(team),
+        A_(arena, call, most),
+        tools_(arena, call, most, team),
+        runs_(arena.make<Problem>(most.pack, call, most, A_)),
+        together_(arena, most.pack),
+        vectors_(arena, most.pack),
+        results_(arena, most.pack),
+        gradients_(arena.take<T>(most.pack * A_.at.width)) {}
+
+  Weigher<T>& weigher() { return A_.weigher; }
 
   void solve(const Pack& pack) {
     if (!A_.select(pack.matrix)) {
@@ -48,15 +68,11 @@ template <class T, class Method> class PackSolver {
       return;
     }
     const Index count = pack.end - pack.first;
-    while (Index(runs_.size()) < count) runs_.emplace_back(call_, A_);
-    vectors_.clear();
-    results_.clear();
     for (Index i = 0; i < count; i++) {
       runs_[i].load(problem_at(call_, pack.first + i));
-      vectors_.push_back(runs_[i].system.y);
-      results_.push_back(runs_[i].correlation.data());
+      ask_for_product(runs_[i].system.y, runs_[i].system.correlation);
     }
-    A_.correlate(vectors_.data(), results_.data(), count);
+    take_products();
     for (Index i = 0; i < count; i++) {
       if (!runs_[i].begin()) continue;
       prefers_gram(runs_[i].k, pack) ? run_alone(runs_[i]) : together_.push_back(&runs_[i]);
@@ -72,56 +88,86 @@ template <class T, class Method> class PackSolver {
   }
 
   void run_alone(Problem& run) {
-    T* gradient = gradients_.reserve(A_.at.width);
     do {
-      team_.check();
-      run.system.gradient(run.x, gradient);
-    } while (run.advance(tools_, gradient));
+      run.system.gradient(run.x, gradients_);
+    } while (!team_.cancelled() && run.advance(tools_, gradients_));
   }
 
   void run_together() {
     const Index width = A_.at.width;
-    T* gradients = gradients_.reserve(together_.size() * width);
-    while (!together_.empty()) {
-      vectors_.clear();
-      results_.clear();
-      for (size_t i = 0; i < together_.size(); i++) {
+    while (together_.size()) {
+      for (Index i = 0; i < together_.size(); i++) {
         Problem& run = *together_[i];
         if (run.x.size() == 0) {
-          std::copy_n(run.system.correlation, width, gradients + i * width);
+          std::copy_n(run.system.correlation, width, gradients_ + i * width);
         } else {
-          vectors_.push_back(run.system.residual_of(run.x));
-          results_.push_back(gradients + i * width);
+          ask_for_product(run.system.residual_of(run.x), gradients_ + i * width);
         }
       }
-      A_.correlate(vectors_.data(), results_.data(), vectors_.size());
-      size_t going_on = 0;
-      for (size_t i = 0; i < together_.size(); i++, team_.check()) {
-        if (together_[i]->advance(tools_, gradients + i * width))
+      take_products();
+      Index going_on = 0;
+      for (Index i = 0; i < together_.size() && !team_.cancelled(); i++) {
+        if (together_[i]->advance(tools_, gradients_ + i * width)) {
           together_[going_on++] = together_[i];
+        }
       }
       together_.resize(going_on);
     }
+  }
+
+  void ask_for_product(const T* vector, T* result) {
+    vectors_.push_back(vector);
+    results_.push_back(result);
+  }
+
+  void take_products() {
+    A_.correlate(vectors_.begin(), results_.begin(), vectors_.size());
+    vectors_.resize(0);
+    results_.resize(0);
   }
 
   const Call& call_;
   const Team& team_;
   Matrix<T> A_;
   Tools<T> tools_;
-  std::deque<Problem> runs_;
-  std::vector<Problem*> together_;
-  std::vector<const T*> vectors_;
-  std::vector<T*> results_;
-  Buffer<T> gradients_;
+  Problem* runs_;
+  List<Problem*> together_;
+  List<const T*> vectors_;
+  List<T*> results_;
+  T* gradients_;
 };
 
-template <class T, class Method> void solve_all(const Call& call, Team& team) {
-  const std::vector<Pack> packs = packs_of(call, team.size());
-  team.share(packs.size(), [&] {
-    return [&, solver = std::make_unique<PackSolver<T, Method>>(call, team)](Index pack) {
-      solver->solve(packs[pack]);
-    };
+// False if there is no memory even for one problem on one thread.
+template <class T, class Method> bool solve_all(const Call& call, const Team& team) {
+  using Solver = PackSolver<T, Method>;
+  Sizes most(call);
+  size_t bytes = 0;
+  std::unique_ptr<void, decltype(&std::free)> memory(nullptr, std::free);
+  for (bool can_shrink = true; !memory;) {
+    Arena counter;
+    counter.make<Solver>(1, call, most, team);
+    bytes = most.threads * counter.used();
+    const bool is_allowed = bytes <= size_t(call.scratch_bytes) || !can_shrink;
+    if (is_allowed) memory.reset(std::malloc(bytes + kLineBytes));
+    if (!memory && !can_shrink) return false;
+    if (!memory) can_shrink = most.shrink();
+  }
+  void* start = memory.get();
+  size_t room = bytes + kLineBytes;
+  Arena arena(std::align(kLineBytes, bytes, start, room));
+  Solver* solvers = arena.make<Solver>(most.threads, call, most, team);
+
+  if (call.level != Level::raw && !call.is_prepared) {
+    const auto weigher_of = [&](Index member) -> Weigher<T>& { return solvers[member].weigher(); };
+    Preparation<T>(call, team).run(most.threads, weigher_of);
+  }
+  PackQueue queue(call, most);
+  team.run(0, std::min<Index>(most.threads, call.count), [&](Index member) {
+    for (std::optional<Pack> pack; !team.cancelled() && (pack = queue.next());) {
+      solvers[member].solve(*pack);
+    }
   });
+  return true;
 }
 
 }  // namespace hb

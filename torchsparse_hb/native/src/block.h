@@ -4,8 +4,7 @@
 // both operands of every product are contiguous, and one loop serves all sizes.
 #pragma once
 
-#include <vector>
-
+#include "arena.h"
 #include "products.h"
 #include "threads.h"
 
@@ -13,14 +12,26 @@ namespace hb {
 
 template <class T> class Block {
   static constexpr int L = kLine<T>, R = 8 / kParts;
+  static constexpr Index kDepth = 64;  // columns to a panel, in `of_rows`
 
  public:
-  explicit Block(const Team& team) : team_(team) {}
+  static Index bytes_for(Index side) {
+    const Index strips = padded<T>(side) / L;
+    return strips * (strips + 1) / 2 * L * kLineBytes;
+  }
+
+  // For up to `side` rows. Blocks that are never in use together may share their `entries`.
+  Block(Arena& arena, const Team& team, void* entries, Index side)
+      : team_(team),
+        entries_(static_cast<T*>(entries)),
+        inverse_pivots_(arena.take<T>(side)),
+        scratch_(arena.take<T>(padded<T>(side) * kDepth)),
+        places_(arena.take<int>(padded<T>(side))) {}
 
   // The entries table[chosen[i]][chosen[j]].
-  void gather(const T* table, Index stride, const std::vector<int>& chosen) {
+  void gather(const T* table, Index stride, const List<int>& chosen) {
     resize(chosen.size());
-    int* places = places_.reserve(strips_ * L);
+    int* places = places_;
     std::fill(std::copy(chosen.begin(), chosen.end(), places), places + strips_ * L, 0);
     for (Index i = 0; i < size_; i++) {
       const T* row = table + places[i] * stride;
@@ -32,16 +43,16 @@ template <class T> class Block {
   }
 
   // The inner products of padded columns.
-  void of_columns(const T* const* columns, Index count, Index length) {
+  template <class Stored> void of_columns(const Stored* const* columns, Index count, Index length) {
     resize(count);
     std::fill_n(strip(strips_ - 1), strips_ * L * L, T(0));
     const auto column = [&](Index j) { return columns[std::min(j, count - 1)]; };
-    for (Index J = 0; J < strips_; J++, team_.check()) {
+    for (Index J = 0; J < strips_ && !team_.cancelled(); J++) {
       const Index end = std::min((J + 1) * L, count);
       for (Index i = 0; i < end; i += 2) {
         for (Index j = J * L; j < end; j += 4) {
-          const T* left[] = {column(i), column(i + 1)};
-          const T* right[] = {column(j), column(j + 1), column(j + 2), column(j + 3)};
+          const Stored* left[] = {column(i), column(i + 1)};
+          const Stored* right[] = {column(j), column(j + 1), column(j + 2), column(j + 3)};
           T products[2][4];
           inner_products(left, right, length, products);
           for (int a = 0; a < 2; a++) std::copy_n(products[a], 4, strip(J) + (i + a) * L + j % L);
@@ -51,12 +62,11 @@ template <class T> class Block {
   }
 
   // The inner products of the `rows` rows that padded columns make up.
-  void of_rows(const T* const* columns, Index count, Index rows) {
-    constexpr Index kDepth = 200;
+  template <class Stored> void of_rows(const Stored* const* columns, Index count, Index rows) {
     resize(rows);
     std::fill(strip(0), strip(strips_), T(0));
-    T* panel = scratch_.reserve(strips_ * kDepth * L);
-    for (Index first = 0; first < count; first += kDepth, team_.check()) {
+    T* panel = scratch_;
+    for (Index first = 0; first < count && !team_.cancelled(); first += kDepth) {
       const Index depth = std::min(kDepth, count - first);
       for (Index l = 0; l < depth; l++) {
         for (Index J = 0; J < strips_; J++) {
@@ -80,38 +90,49 @@ template <class T> class Block {
     }
   }
 
-  // result = block * vector, both padded. Only before `factor`.
-  void times(const T* vector, T* result) {
-    T* across = scratch_.zeroed(strips_ * L * kLanes<T>);  // what each row owes to later strips
+  // results[v] = block * vectors[v], all padded, in one pass. Only before `factor`.
+  template <int V> void times(T* const (&vectors)[V], T* const (&results)[V]) {
+    T* across = zeroed(scratch_, strips_ * L * V * kLanes<T>);  // what rows owe to later strips
     for (Index J = 0; J < strips_; J++) {
-      Vector<T> own[kParts], sums[2][kParts] = {};
-      HB_UNROLL for (int p = 0; p < kParts; p++) own[p] = load(vector + J * L + p * kLanes<T>);
-      const T* line = strip(J);
-      for (Index i = 0; i < J * L; i += 2) {
-        HB_UNROLL for (int r = 0; r < 2; r++, line += L) {
-          Vector<T> row = load(across + (i + r) * kLanes<T>);
-          HB_UNROLL for (int p = 0; p < kParts; p++) {
-            const Vector<T> entries = load(line + p * kLanes<T>);
-            sums[r][p] += vector[i + r] * entries;
-            row += own[p] * entries;
-          }
-          store(across + (i + r) * kLanes<T>, row);
+      Vector<T> own[V][kParts], sums[V][kParts] = {};
+      HB_UNROLL for (int v = 0; v < V; v++) {
+        HB_UNROLL for (int p = 0; p < kParts; p++) {
+          own[v][p] = load(vectors[v] + J * L + p * kLanes<T>);
         }
       }
-      Vector<T> diagonal[1][kParts] = {};
-      accumulate<1>(diagonal, line, width_of(J), [&](int, Index l) { return vector[J * L + l]; });
-      HB_UNROLL for (int p = 0; p < kParts; p++) {
-        store(result + J * L + p * kLanes<T>, sums[0][p] + sums[1][p] + diagonal[0][p]);
+      const T* line = strip(J);
+      for (Index i = 0; i < J * L; i++, line += L) {
+        Vector<T> entries[kParts];
+        HB_UNROLL for (int p = 0; p < kParts; p++) entries[p] = load(line + p * kLanes<T>);
+        HB_UNROLL for (int v = 0; v < V; v++) {
+          Vector<T> row = load(across + (i * V + v) * kLanes<T>);
+          HB_UNROLL for (int p = 0; p < kParts; p++) {
+            sums[v][p] += vectors[v][i] * entries[p];
+            row += own[v][p] * entries[p];
+          }
+          store(across + (i * V + v) * kLanes<T>, row);
+        }
+      }
+      accumulate<V>(sums, line, width_of(J), [&](int v, Index l) { return vectors[v][J * L + l]; });
+      HB_UNROLL for (int v = 0; v < V; v++) {
+        HB_UNROLL for (int p = 0; p < kParts; p++) {
+          store(results[v] + J * L + p * kLanes<T>, sums[v][p]);
+        }
       }
     }
-    for (Index i = 0; i < size_; i++) result[i] += total<T>(load(across + i * kLanes<T>));
-    std::fill(result + size_, result + strips_ * L, T(0));
+    for (int v = 0; v < V; v++) {
+      for (Index i = 0; i < size_; i++) {
+        results[v][i] += total<T>(load(across + (i * V + v) * kLanes<T>));
+      }
+      std::fill(results[v] + size_, results[v] + strips_ * L, T(0));
+    }
   }
 
   // Returns the least pivot relative to its diagonal entry, or 0 if there is no factor.
   T factor() {
-    T least = 1, *inverse = inverse_pivots_.reserve(size_);
-    for (Index J = 0; J < strips_; J++, team_.check()) {
+    T least = 1, *inverse = inverse_pivots_;
+    for (Index J = 0; J < strips_; J++) {
+      if (team_.cancelled()) return 0;
       const Index end = J * L + width_of(J);
       for (Index i = 0; i < end; i += R) {
         const T* factors = strip(i / L) + i % L;
@@ -148,7 +169,7 @@ template <class T> class Block {
 
   // Overwrites the padded b with block^-1 b, and returns <b, block^-1 b>.
   T solve(T* b) const {
-    const T* inverse = inverse_pivots_.data();
+    const T* inverse = inverse_pivots_;
     T energy = 0;
     for (Index J = 0; J < strips_; J++) {
       Vector<T> sums[1][kParts] = {};
@@ -169,7 +190,7 @@ template <class T> class Block {
         const T value = own[i] *= inverse[J * L + i];
         for (Index above = i; above-- > 0;) own[above] -= diagonal[above * L + i] * value;
       }
-      for (Index i = 0; i < J * L; i++) b[i] -= dot(strip(J) + i * L, own, L);
+      for (Index i = 0; i < J * L; i++) b[i] -= short_dot(strip(J) + i * L, own, L);
     }
     return energy;
   }
@@ -179,16 +200,15 @@ template <class T> class Block {
   void resize(Index size) {
     size_ = size;
     strips_ = padded<T>(size) / L;
-    entries_.reserve(strips_ * (strips_ + 1) / 2 * L * L);
   }
 
-  T* strip(Index J) const { return entries_.data() + J * (J + 1) / 2 * L * L; }
+  T* strip(Index J) const { return entries_ + J * (J + 1) / 2 * L * L; }
   Index width_of(Index J) const { return std::min<Index>(L, size_ - J * L); }
 
   const Team& team_;
   Index size_ = 0, strips_ = 0;
-  Buffer<T> entries_, inverse_pivots_, scratch_;
-  Buffer<int> places_;
+  T *entries_, *inverse_pivots_, *scratch_;
+  int* places_;
 };
 
 }  // namespace hb

@@ -23,11 +23,23 @@ enum Status : int64_t {
   non_finite,
 };
 
-// Arrays are contiguous, and `void` stands for float or double. An array that is absent is null.
+// A vector for each problem, which may be a transposed or broadcast view.
+struct Vectors {
+  const void* numbers;
+  int64_t problem_stride, entry_stride;
+
+  template <class T> T at(int64_t problem, int64_t entry) const {
+    return static_cast<const T*>(numbers)[problem * problem_stride + entry * entry_stride];
+  }
+};
+
+// Other arrays are contiguous, and `void` stands for float or double. An array that is absent is
+// null.
 struct Call {
   int64_t is_double;
   Family family;
-  int64_t m, n, threads;
+  int64_t m, n;
+  int64_t threads, scratch_bytes;  // at most, though one problem always gets what it needs
 
   const void* matrices;  // (matrix_count, m, n)
   int64_t matrix_count, first_matrix;
@@ -40,9 +52,10 @@ struct Call {
   int64_t count;
   const int64_t* problems;  // those to solve, with equal owners together; absent for 0, 1, ...
   const int64_t* owners;    // by problem, like all that follows
-  const void* y;
+  Vectors y, x0, x1;
+  int64_t start_size;  // the most nonzeros in any of those starts
   const int64_t* k;
-  const void *alpha, *beta, *x0, *x1;
+  const void *alpha, *beta;
   int64_t iteration_limit, keeps_last;
   double tol, atol;
   const void* truth;  // for stopping only, at a relative error of `truth_tol`
@@ -55,5 +68,9 @@ struct Call {
   void* residual_norm;
   int64_t* status;
 };
+
+inline int64_t problem_at(const Call& call, int64_t place) {
+  return call.problems ? call.problems[place] : place;
+}
 
 }  // namespace hb

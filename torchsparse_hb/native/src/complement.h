@@ -7,8 +7,6 @@
 // `Matrix::inverse` is M, n x n, and then the ridge.
 #pragma once
 
-#include <vector>
-
 #include "block.h"
 #include "system.h"
 
@@ -16,77 +14,91 @@ namespace hb {
 
 class ComplementFit {
  public:
-  explicit ComplementFit(const Team& team) : block_(team) {}
+  ComplementFit(Arena& arena, const Call& call, const Team& team, void* entries, Index side)
+      : n_(call.inverses ? call.n : 0),
+        block_(arena, team, entries, side),
+        outside_(arena, side),
+        multipliers_(arena.take<double>(side)),
+        solution_(arena.take<double>(n_)),
+        term_(arena.take<double>(n_)),
+        factors_(arena.take<double>(n_)),
+        y_(arena.take<double>(call.inverses ? call.m : 0)) {}
 
   // Compares the arithmetic of the two routes, as `native/complement.py` does.
   static bool pays(double m, double n, double width) {
     const double direct = width <= m ? std::pow(width, 3) : m * m * (m + 3 * width);
-    return 2 * std::pow(n - width, 3) + 100 * n * (n - width) < direct;
+    return 2 * std::pow(n - width, 3) + 100 * n * n < direct;
   }
 
-  bool fit(System<float>& system, Iterate<float>& x) {
-    const Index m = system.A.at.m, n = n_ = system.A.at.n;
-    inverse_ = system.A.inverse;
-    if (system.ridge_solution.empty()) solve_on_all_columns(system);
-    std::vector<bool> chosen(n);
-    for (int j : x.columns) chosen[j] = true;
-    outside_.clear();
-    for (int j = 0; j < n; j++) {
-      if (!chosen[j]) outside_.push_back(j);
+  // The most columns that a fit on at most `width` leaves out, if it comes this way.
+  static Index most_outside(const Call& call, Index width) {
+    for (Index fewest = 1; call.inverses && fewest <= width; fewest++) {
+      if (pays(call.m, call.n, fewest)) return call.n - fewest;
     }
-    if (!outside_.empty()) {
-      block_.gather(inverse_, n, outside_);
+    return 0;
+  }
+
+  // The columns of x must be in increasing order.
+  bool fit(System<float>& system, Iterate<float>& x) {
+    inverse_ = system.A.inverse;
+    if (!system.has_ridge_solution) solve_on_all_columns(system);
+    outside_.resize(0);
+    for (int j = 0, slot = 0; j < n_; j++) {
+      slot < x.size() && x.columns[slot] == j ? void(slot++) : outside_.push_back(j);
+    }
+    if (outside_.size()) {
+      block_.gather(inverse_, n_, outside_);
       if (!(block_.factor() > 0)) return false;
     }
-    solution_ = system.ridge_solution;
+    std::copy_n(system.ridge_solution, n_, solution_);
     zero_outside(solution_);
-
-    // The ridge leaves a bias that matters only if the support is close to singular.
-    const double ridge = inverse_[n * n], energy = dot(solution_.data(), solution_.data(), n);
-    if (32 * std::abs(x.size() - m) <= m || ridge * energy > 1e-7 * system.energy) {
-      times_inverse(solution_, ridge, bias_);
-      zero_outside(bias_);
-      if (!(dot(bias_.data(), bias_.data(), n) <= 1e-4 * energy)) return false;
-      for (int j : x.columns) solution_[j] += bias_[j];
-    }
+    if (!remove_bias(x.columns)) return false;
     for (Index i = 0; i < x.size(); i++) x.values[i] = float(solution_[x.columns[i]]);
     return true;
   }
 
  private:
+  // The ridge shrinks the share of a singular value s by ridge / (s^2 + ridge), and a series in
+  // that ratio gives it back. Nothing cheaper shows a small s: it leaves no mark on the residual.
+  bool remove_bias(const List<int>& columns) {
+    constexpr int kMostTerms = 4;
+    constexpr double kNegligible = 1e-5;
+    const double ridge = inverse_[n_ * n_], energy = dot(solution_, solution_, n_);
+    const RowSet<double> row(inverse_, n_, columns.begin());
+    std::copy_n(solution_, n_, term_);
+    for (int terms = 0; terms < kMostTerms; terms++) {
+      for (Index i = 0; i < columns.size(); i++) factors_[i] = term_[columns[i]];
+      add_rows<double>(term_, zeroed(term_, n_), n_, row, factors_, columns.size(), ridge);
+      zero_outside(term_);
+      for (int j : columns) solution_[j] += term_[j];
+      if (dot(term_, term_, n_) <= kNegligible * kNegligible * energy) return true;
+    }
+    return false;
+  }
+
   // A^T y must be taken in double precision, or M would magnify its rounding.
   void solve_on_all_columns(System<float>& system) {
-    const Index height = system.A.at.height;
-    const std::vector<double> y(system.y, system.y + height);
-    std::vector<double> atom(height), correlation(n_);
-    for (Index j = 0; j < n_; j++) {
-      std::copy_n(system.A.atom(j), height, atom.begin());
-      correlation[j] = dot(atom.data(), y.data(), height);
-    }
-    times_inverse(correlation, 1, system.ridge_solution);
+    const Index m = system.A.at.m;
+    std::copy_n(system.y, m, y_);
+    for (Index j = 0; j < n_; j++) factors_[j] = dot(system.A.atom(j), y_, m);
+    double* z = zeroed(system.ridge_solution, n_);
+    add_rows<double>(z, z, n_, RowSet<double>(inverse_, n_), factors_, n_, 1);
+    system.has_ridge_solution = true;
   }
 
-  void times_inverse(const std::vector<double>& b, double factor, std::vector<double>& z) const {
-    z.assign(n_, 0);
-    const RowSet<double> row(inverse_, n_);
-    add_rows<double>(z.data(), z.data(), n_, row, b.data(), n_, factor);
+  void zero_outside(double* z) {
+    if (outside_.size() == 0) return;
+    for (Index i = 0; i < outside_.size(); i++) multipliers_[i] = z[outside_[i]];
+    block_.solve(multipliers_);
+    const RowSet<double> row(inverse_, n_, outside_.begin());
+    add_rows<double>(z, z, n_, row, multipliers_, outside_.size(), -1);
   }
 
-  void zero_outside(std::vector<double>& z) {
-    if (outside_.empty()) return;
-    double* multipliers = multipliers_.reserve(outside_.size());
-    for (size_t i = 0; i < outside_.size(); i++) multipliers[i] = z[outside_[i]];
-    block_.solve(multipliers);
-    const RowSet<double> row(inverse_, n_, outside_.data());
-    add_rows<double>(z.data(), z.data(), n_, row, multipliers, outside_.size(), -1);
-  }
-
+  const Index n_;
   Block<double> block_;
-  Buffer<double> multipliers_;
+  List<int> outside_;
+  double *multipliers_, *solution_, *term_, *factors_, *y_;
   const double* inverse_ = nullptr;
-  Index n_ = 0;
-  std::vector<int> outside_;
-  std::vector<double> solution_, bias_;
 };
 
 }  // namespace hb

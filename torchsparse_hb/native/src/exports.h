@@ -3,7 +3,7 @@
 #pragma once
 
 #include <chrono>
-#include <future>
+#include <condition_variable>
 
 #include "batch.h"
 #include "heavy_ball.h"
@@ -14,10 +14,9 @@
 
 namespace hb {
 
-enum Outcome : int { done, unfinished, out_of_memory, cancelled };
+enum Outcome : int { done, unfinished, out_of_memory };
 
-template <class T> void run_in(const Call& call, Team& team) {
-  if (call.level != Level::raw && !call.is_prepared) Preparation<T>(call).run(team);
+template <class T> bool run_in(const Call& call, const Team& team) {
   switch (call.family) {
     case Family::hbhtp:
       return solve_all<T, HeavyBallPursuit<T>>(call, team);
@@ -27,25 +26,44 @@ template <class T> void run_in(const Call& call, Team& team) {
       return solve_all<T, MatchingPursuit<T>>(call, team);
     case Family::sp:
       return solve_all<T, SubspacePursuit<T>>(call, team);
-    case Family::cosamp:
+    default:
       return solve_all<T, CoSaMP<T>>(call, team);
   }
 }
 
-inline Outcome run(const Call& call, Team& team) {
-  try {
-    call.is_double ? run_in<double>(call, team) : run_in<float>(call, team);
-    return done;
-  } catch (const std::bad_alloc&) {
-    return out_of_memory;
-  } catch (const Cancelled&) {
-    return cancelled;
-  }
+inline Outcome run(const Call& call, const Team& team) {
+  const bool had_memory = call.is_double ? run_in<double>(call, team) : run_in<float>(call, team);
+  return had_memory ? done : out_of_memory;
 }
 
-struct Job {
-  Team team;
-  std::future<Outcome> outcome;
+// A call that runs beside its caller.
+class Job {
+ public:
+  explicit Job(const Call& call) : call_(call) {
+    if (!thread_.start(*this)) (*this)();
+  }
+  ~Job() { team_.cancel(); }
+
+  void operator()() {
+    const Outcome outcome = run(call_, team_);
+    const std::lock_guard<std::mutex> lock(mutex_);
+    outcome_ = outcome;
+    ended_.notify_all();
+  }
+
+  Outcome wait(std::chrono::milliseconds patience) {
+    std::unique_lock<std::mutex> lock(mutex_);
+    ended_.wait_for(lock, patience, [&] { return outcome_ != unfinished; });
+    return outcome_;
+  }
+
+ private:
+  const Call& call_;
+  Team team_;
+  Outcome outcome_ = unfinished;
+  std::mutex mutex_;
+  std::condition_variable ended_;
+  Thread thread_;  // last, so that it is joined before the rest goes
 };
 
 // Of the sources, so that the loader can tell a stale build.
@@ -66,32 +84,23 @@ HB_EXPORT int64_t hb_storage_bytes(const Call* call) {
 }
 
 // For a call that is sure to be short.
-HB_EXPORT int hb_run(const Call* call) {
-  Team team(call->threads);
-  return run(*call, team);
-}
+HB_EXPORT int hb_run(const Call* call) { return run(*call, Team()); }
 
 // A longer call runs beside the caller, who can then answer signals between waits.
 HB_EXPORT int hb_start(const Call* call, Job** job) {
-  try {
-    *job = new Job{Team(call->threads), {}};
-    (*job)->outcome = std::async(std::launch::async, run, std::cref(*call), std::ref((*job)->team));
-    return unfinished;
-  } catch (const std::exception&) {
-    return out_of_memory;
-  }
+  void* memory = std::malloc(sizeof(Job));
+  if (memory) *job = new (memory) Job(*call);
+  return memory ? unfinished : out_of_memory;
 }
 
 HB_EXPORT int hb_wait(Job* job, int milliseconds) {
-  const auto state = job->outcome.wait_for(std::chrono::milliseconds(milliseconds));
-  return state == std::future_status::ready ? job->outcome.get() : unfinished;
+  return job->wait(std::chrono::milliseconds(milliseconds));
 }
 
 // Cancels the job if it still runs. After this returns, no thread touches the call's arrays.
 HB_EXPORT void hb_end(Job* job) {
-  if (!job) return;
-  job->team.cancel();
-  delete job;
+  if (job) job->~Job();
+  std::free(job);
 }
 
 }  // namespace hb

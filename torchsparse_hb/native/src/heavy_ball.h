@@ -9,8 +9,10 @@ namespace hb {
 
 template <class T> class Ball {
  public:
+  Ball(Arena& arena, const Sizes& most) : previous_(arena, most) {}
+
   void start(const Start<T>& start) {
-    previous_ = start.previous;
+    previous_.assign(start.previous);
     alpha = start.alpha;
     beta = start.beta;
     threshold_ = 0;
@@ -28,24 +30,27 @@ template <class T> class Ball {
 
  private:
   Sparse<T> previous_;
-  T threshold_ = 0;
+  BitsOf<T> threshold_ = 0;
 };
 
 template <class T> class HeavyBallPursuit {
  public:
+  HeavyBallPursuit(Arena& arena, const Call&, const Sizes& most) : ball_(arena, most) {}
+
   void start(const Start<T>& start, System<T>&, Iterate<T>&) {
     ball_.start(start);
     last_support_ = 0;
   }
 
-  std::optional<uint64_t> step(Tools<T>& tools, System<T>& system, Index k, T* gradient,
-                               Iterate<T>& x) {
+  bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
     ball_.roll(tools, system.A.at.n, k, gradient, x);
-    tools.least_squares.fit(system, x);
     // With momentum the state is two supports.
     const uint64_t earlier = std::exchange(last_support_, x.fingerprint());
-    return last_support_ + (ball_.beta != 0) * 2 * earlier;
+    signature = last_support_ + (ball_.beta != 0) * 2 * earlier;
+    return tools.least_squares.fit(system, x);
   }
+
+  std::optional<uint64_t> signature;
 
  private:
   Ball<T> ball_;
@@ -54,31 +59,38 @@ template <class T> class HeavyBallPursuit {
 
 template <class T> class HeavyBallThresholding {
  public:
+  HeavyBallThresholding(Arena& arena, const Call& call, const Sizes& most)
+      : ball_(arena, most),
+        height_(padded<T>(call.m)),
+        last_(arena.take<T>(height_)),
+        earlier_(arena.take<T>(height_)) {}
+
   void start(const Start<T>& start, System<T>& system, Iterate<T>& x) {
     ball_.start(start);
-    const T* residual = system.residual_of(x);
-    last_.assign(residual, residual + system.A.at.height);
-    earlier_ = last_;
+    std::copy_n(system.residual_of(x), height_, last_);
+    std::copy_n(last_, height_, earlier_);
     label_ = newest_label_ = 1;
     earlier_label_ = 0;
   }
 
-  std::optional<uint64_t> step(Tools<T>& tools, System<T>& system, Index k, T* gradient,
-                               Iterate<T>& x) {
+  bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
     ball_.roll(tools, system.A.at.n, k, gradient, x);
     x.values.resize(k);
     for (Index j = 0; j < k; j++) x.values[j] = ball_.alpha * gradient[x.columns[j]];
     x.changed();
-    return labelled(system.residual_of(x), 4 * kEps<T> * std::sqrt(system.energy));
+    signature = labelled(system.residual_of(x), 4 * kEps<T> * std::sqrt(system.energy));
+    return true;
   }
+
+  std::optional<uint64_t> signature;
 
  private:
   // As in solvers/motion.py: iterates that are equal to within rounding share a label.
   uint64_t labelled(const T* residual, T rounding) {
-    const auto distance = [&](const std::vector<T>& other) {
+    const auto distance = [&](const T* other) {
       Vector<T> sum = {};
-      for (size_t i = 0; i < other.size(); i += kLanes<T>) {
-        const Vector<T> gap = load(residual + i) - load(other.data() + i);
+      for (Index i = 0; i < height_; i += kLanes<T>) {
+        const Vector<T> gap = load(residual + i) - load(other + i);
         sum += gap * gap;
       }
       return std::sqrt(total<T>(sum));
@@ -87,13 +99,14 @@ template <class T> class HeavyBallThresholding {
     const bool returned = moved > 1000 * rounding && distance(earlier_) <= rounding;
     const uint64_t label = moved <= rounding ? label_ : returned ? earlier_label_ : ++newest_label_;
     earlier_label_ = std::exchange(label_, label);
-    earlier_.swap(last_);
-    std::copy_n(residual, last_.size(), last_.begin());
+    std::swap(earlier_, last_);
+    std::copy_n(residual, height_, last_);
     return label_ + (earlier_label_ << 32);
   }
 
   Ball<T> ball_;
-  std::vector<T> last_, earlier_;
+  const Index height_;
+  T *last_, *earlier_;
   uint64_t label_ = 0, earlier_label_ = 0, newest_label_ = 0;
 };
 

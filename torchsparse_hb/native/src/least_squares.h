@@ -1,46 +1,44 @@
 // Least squares on a support, by the cheapest method that can vouch for its answer.
 #pragma once
 
-#include <type_traits>
-#include <vector>
-
 #include "complement.h"
 #include "conjugate_gradient.h"
 
 namespace hb {
 
-// The support is singular, and only the tensor path has the SVD that it needs.
-struct Singular {};
-
 // As in linalg/least_squares.py.
 template <class T> constexpr T kSoundPivot = 0.5;
 template <class T> constexpr T kLeastPivot = sizeof(T) == 4 ? 7.0e-5 : 4.0e-10;
 
-// Cholesky on columns that are at hand, refined with the true residual.
-template <class T> class NormalEquations {
+// Cholesky in the precision T on columns that are at hand, refined with the true residual.
+template <class T, class Stored> class NormalEquations {
+  using Columns = const Stored* const*;
+
  public:
-  explicit NormalEquations(const Team& team) : block(team) {}
+  NormalEquations(Arena& arena, const Team& team, void* entries, Index m, Index width)
+      : block(arena, team, entries, std::min(m, width)), m_(m), change_(arena.take<T>(width)) {}
 
   // With A^T A, or for a wide support with A A^T, which gives the minimum norm.
-  bool fit(const T* const* columns, Index width, const T* y, Index m, T* values, T* residual) {
-    width > m ? block.of_rows(columns, width, m) : block.of_columns(columns, width, padded<T>(m));
+  bool fit(Columns columns, Index width, const T* y, T* values, T* residual) {
+    const Index height = padded<T>(m_);
+    width > m_ ? block.of_rows(columns, width, m_) : block.of_columns(columns, width, height);
     if (!(block.factor() > kLeastPivot<T>)) return false;
     std::fill_n(values, width, T(0));
-    std::copy_n(y, padded<T>(m), residual);
-    return refine(columns, width, y, m, values, residual);
+    std::copy_n(y, height, residual);
+    return refine(columns, width, y, values, residual);
   }
 
   // Given the factor, and `values` with their `residual`. False if they do not settle.
-  bool refine(const T* const* columns, Index width, const T* y, Index m, T* values, T* residual) {
-    const Index height = padded<T>(m);
-    T* change = change_.reserve(width);
+  bool refine(Columns columns, Index width, const T* y, T* values, T* residual) {
+    const Index height = padded<T>(m_);
     for (int round = 0; round < 4; round++) {
-      if (width > m) block.solve(residual);
-      correlate_columns(columns, width, residual, height, change);
-      if (width <= m) block.solve(change);
-      for (Index j = 0; j < width; j++) values[j] += change[j];
-      add_rows<T>(residual, y, height, columns, values, width, -1);
-      if (dot(change, change, width) <= kEps<T> * dot(values, values, width)) return true;
+      if (width > m_) block.solve(residual);
+      correlate_columns(columns, width, residual, height, change_);
+      if (width <= m_) block.solve(change_);
+      for (Index j = 0; j < width; j++) values[j] += change_[j];
+      add_rows<T, Stored>(residual, y, height, columns, values, width, -1);
+      const T energy = dot(values, values, width);
+      if (dot(change_, change_, width) <= kEps<T> * energy) return energy < kInfinity<T>;
     }
     return false;
   }
@@ -48,28 +46,48 @@ template <class T> class NormalEquations {
   Block<T> block;
 
  private:
-  Buffer<T> change_;
+  const Index m_;
+  T* change_;
 };
 
 template <class T> class LeastSquares {
- public:
-  explicit LeastSquares(const Team& team) : equations_(team), precise_(team), complement_(team) {}
+  static constexpr bool kIsSingle = std::is_same_v<T, float>;
 
-  // Sets the values of x for its columns.
-  void fit(System<T>& system, Iterate<T>& x) {
+ public:
+  LeastSquares(Arena& arena, const Call& call, const Sizes& most, const Team& team)
+      : LeastSquares(arena, call, team, most.fit, ComplementFit::most_outside(call, most.fit)) {}
+
+  // Sets the values of x for its columns. False if they are dependent: only the tensor path has
+  // the SVD that they need.
+  bool fit(System<T>& system, Iterate<T>& x) {
     const Layout<T>& at = system.A.at;
     x.values.resize(x.size());
     x.changed();
-    if constexpr (std::is_same_v<T, float>) {
+    if constexpr (kIsSingle) {
       const bool pays = system.A.inverse && ComplementFit::pays(at.m, at.n, x.size());
-      if (pays && complement_.fit(system, x)) return;
+      if (pays && complement_.fit(system, x)) return true;
     }
-    if (x.size() <= at.m ? fit_narrow(system, x) : fit_wide(system, x)) return;
+    if (x.size() <= at.m ? fit_narrow(system, x) : fit_wide(system, x)) return true;
     x.changed();
-    if (sizeof(T) == sizeof(double) || !fit_in_double(system, x)) throw Singular();
+    return kIsSingle && fit_in_double(system, x);
   }
 
  private:
+  LeastSquares(Arena& arena, const Call& call, const Team& team, Index width, Index outside)
+      : entries_(arena.take<char>(block_bytes(std::max(std::min<Index>(width, call.m), outside)))),
+        equations_(arena, team, entries_, call.m, width),
+        precise_(arena, team, entries_, call.m, kIsSingle * width),
+        iterative_(arena, width),
+        complement_(arena, call, team, entries_, outside),
+        solution_(arena.take<T>(width)),
+        precise_y_(arena.take<double>(kIsSingle * call.m)),
+        precise_residual_(arena.take<double>(kIsSingle * call.m)),
+        precise_values_(arena.take<double>(kIsSingle * width)) {}
+
+  static Index block_bytes(Index side) {
+    return std::max(Block<float>::bytes_for(side), Block<double>::bytes_for(side));
+  }
+
   bool fit_narrow(System<T>& system, Iterate<T>& x) {
     Matrix<T>& A = system.A;
     Block<T>& block = equations_.block;
@@ -78,70 +96,62 @@ template <class T> class LeastSquares {
     } else {
       block.of_columns(A.columns(x.columns), x.size(), A.at.height);
     }
-    if (const Index steps = ConjugateGradient<T>::steps_for(A.at.m, x.size())) {
-      if (iterative_.solve(block, right_hand_side(system, x), x.size(), steps)) {
-        take_solution(x);
-        x.energy = system.energy - dot(x.values.data(), right_hand_side(system, x), x.size());
-        // An eigenvalue too small for CG to notice leaves a small residual that is not rounding.
-        const T left = system.residual_norm(x) / std::sqrt(system.energy);
-        if (left <= 32 * kEps<T> || left >= std::sqrt(kEps<T>)) return true;
-        x.changed();
-      }
+    const Index steps = ConjugateGradient<T>::steps_for(A.at.m, x.size());
+    if (steps && iterative_.solve(block, right_hand_side(system, x), x.size(), steps)) {
+      take_solution(x);
+      x.energy = system.energy - dot(x.values.begin(), right_hand_side(system, x), x.size());
+      if (!system.is_nearly_exact(x)) return true;
+      x.changed();
     }
     const T pivot = block.factor();
     if (!(pivot > kLeastPivot<T>)) return false;
     x.energy = system.energy - block.solve(right_hand_side(system, x));
     take_solution(x);
     // Next to a large residual, a little more rounding is of no consequence.
-    if (pivot > (x.energy > system.cancellation() ? T(0.1) : kSoundPivot<T>)) return true;
+    const bool is_sound = pivot > (x.energy > system.cancellation() ? T(0.1) : kSoundPivot<T>);
+    if (is_sound && !system.is_nearly_exact(x)) return true;
     system.residual_of(x);
+    const T* const* columns = A.columns(x.columns);
     return measured(system, x,
-                    equations_.refine(A.columns(x.columns), x.size(), system.y, A.at.m,
-                                      x.values.data(), x.residual.data()));
+                    equations_.refine(columns, x.size(), system.y, x.values.begin(), x.residual));
   }
 
   bool fit_wide(System<T>& system, Iterate<T>& x) {
-    Matrix<T>& A = system.A;
+    const T* const* columns = system.A.columns(x.columns);
     return measured(system, x,
-                    equations_.fit(A.columns(x.columns), x.size(), system.y, A.at.m,
-                                   x.values.data(), x.residual.reserve(A.at.height)));
+                    equations_.fit(columns, x.size(), system.y, x.values.begin(), x.residual));
   }
 
   bool fit_in_double(System<T>& system, Iterate<T>& x) {
-    const Index m = system.A.at.m, height = padded<double>(m), width = x.size();
-    const T* const* given = system.A.columns(x.columns);
-    Buffer<double> copies;
-    double *y = copies.reserve((width + 2) * height), *residual = y + height;
-    std::vector<const double*> columns(width);
-    std::vector<double> values(width);
-    std::copy_n(system.y, height, y);
-    for (Index j = 0; j < width; j++) {
-      std::copy_n(given[j], height, y + (j + 2) * height);
-      columns[j] = y + (j + 2) * height;
+    std::copy_n(system.y, padded<double>(system.A.at.m), precise_y_);
+    const T* const* columns = system.A.columns(x.columns);
+    if (!precise_.fit(columns, x.size(), precise_y_, precise_values_, precise_residual_)) {
+      return false;
     }
-    if (!precise_.fit(columns.data(), width, y, m, values.data(), residual)) return false;
-    std::copy(values.begin(), values.end(), x.values.begin());
+    std::copy_n(precise_values_, x.size(), x.values.begin());
     return true;
   }
 
   T* right_hand_side(const System<T>& system, const Iterate<T>& x) {
-    T* b = solution_.zeroed(x.size());
+    T* b = zeroed(solution_, x.size());
     for (Index j = 0; j < x.size(); j++) b[j] = system.correlation[x.columns[j]];
     return b;
   }
 
-  void take_solution(Iterate<T>& x) { std::copy_n(solution_.data(), x.size(), x.values.begin()); }
+  void take_solution(Iterate<T>& x) { std::copy_n(solution_, x.size(), x.values.begin()); }
 
   static bool measured(const System<T>& system, Iterate<T>& x, bool trusted) {
-    if (trusted) x.energy = dot(x.residual.data(), x.residual.data(), system.A.at.height);
+    if (trusted) x.energy = dot(x.residual, x.residual, system.A.at.height);
     return x.has_residual = trusted;
   }
 
-  NormalEquations<T> equations_;
-  NormalEquations<double> precise_;
+  void* entries_;  // of whichever block is in use
+  NormalEquations<T, T> equations_;
+  NormalEquations<double, T> precise_;
   ConjugateGradient<T> iterative_;
   ComplementFit complement_;
-  Buffer<T> solution_;
+  T* solution_;
+  double *precise_y_, *precise_residual_, *precise_values_;
 };
 
 }  // namespace hb

@@ -1,15 +1,24 @@
 // One thread's view of a matrix with weighted columns, however much of it was prepared.
 #pragma once
 
-#include <vector>
-
 #include "preparation.h"
+#include "sizes.h"
 
 namespace hb {
 
 template <class T> class Matrix {
  public:
-  explicit Matrix(const Call& call) : at(call), call_(call) {}
+  Matrix(Arena& arena, const Call& call, const Sizes& most)
+      : at(call),
+        weigher(arena, call),
+        call_(call),
+        room_(most.copies),
+        own_weights_(arena.take<T>(at.n)),
+        runs_(arena.take<T>(at.n)),
+        pool_(arena.take<T>(room_ * at.height)),
+        copied_(arena.take<T*>(at.n)),
+        missing_(arena, most.slots),
+        pointers_(arena.take<const T*>(most.slots)) {}
 
   // False if the kernel cannot use this matrix.
   bool select(Index matrix) {
@@ -18,10 +27,9 @@ template <class T> class Matrix {
     raw_ = at.raw(call_, matrix);
     inverse = call_.inverses ? call_.inverses[matrix] : nullptr;
     if (call_.level == Level::raw) {
-      weights = own_weights_.reserve(at.width);
-      copied_.clear();
-      return usable_ = weigh_columns(raw_, static_cast<const T*>(call_.probes), at.m, at.n,
-                                     own_weights_.data());
+      weights = own_weights_;
+      forget_copies();
+      return usable_ = weigher.weigh(raw_, own_weights_);
     }
     storage_ = at.storage(call_, matrix);
     weights = storage_ + at.weights;
@@ -35,42 +43,41 @@ template <class T> class Matrix {
       times_strip<T>(vectors, results, count, storage_ + at.strips + j * at.m, at.m, j);
     }
     for (Index i = 0; !storage_ && i < count; i++) {
-      T* result = results[i];
-      std::fill_n(result, at.width, T(0));
-      add_rows<T>(result, result, at.n, {raw_, at.n}, vectors[i], at.m, 1);
+      T *result = zeroed(results[i], at.n), *run = zeroed(runs_, at.n);
+      for (Index first = 0; first < at.m; first += kRun) {
+        const RowSet<T> row(raw_ + first * at.n, at.n);
+        add_rows<T>(run, run, at.n, row, vectors[i] + first, std::min(kRun, at.m - first), 1);
+        bank_each(result, run, at.n);
+      }
       for (Index j = 0; j < at.n; j++) result[j] *= weights[j];
     }
   }
 
   // The chosen columns, padded, until the next call.
-  const T* const* columns(const std::vector<int>& chosen) {
-    pointers_.resize(chosen.size());
+  const T* const* columns(const List<int>& chosen) {
     if (!storage_) copy_out(chosen);
-    for (size_t i = 0; i < chosen.size(); i++) {
-      pointers_[i] = storage_ ? storage_ + at.atoms + chosen[i] * at.height : copied_[chosen[i]];
+    for (Index i = 0; i < chosen.size(); i++) {
+      pointers_[i] = storage_ ? atom(chosen[i]) : copied_[chosen[i]];
     }
-    return pointers_.data();
+    return pointers_;
   }
 
   const T* atom(Index j) const { return storage_ + at.atoms + j * at.height; }
 
   const Layout<T> at;
+  Weigher<T> weigher;
   const T *weights = nullptr, *gram = nullptr;
   const double* inverse = nullptr;
 
  private:
   // Supports change little from one iteration to the next, so copies are kept while there is room.
-  void copy_out(const std::vector<int>& chosen) {
-    if (copied_.empty() || used_ + Index(chosen.size()) > room_) {
-      room_ = std::max<Index>(room_, std::max<Index>(4 * chosen.size(), 64));
-      pool_.reserve(room_ * at.height);
-      copied_.assign(at.n, nullptr);
-      used_ = 0;
-    }
-    missing_.clear();
+  void copy_out(const List<int>& chosen) {
+    const auto is_missing = [&](int j) { return !copied_[j]; };
+    if (used_ + std::count_if(chosen.begin(), chosen.end(), is_missing) > room_) forget_copies();
+    missing_.resize(0);
     for (int j : chosen) {
       if (copied_[j]) continue;
-      copied_[j] = pool_.data() + used_++ * at.height;
+      copied_[j] = pool_ + used_++ * at.height;
       std::fill(copied_[j] + at.m, copied_[j] + at.height, T(0));
       missing_.push_back(j);
     }
@@ -83,14 +90,18 @@ template <class T> class Matrix {
     }
   }
 
+  void forget_copies() {
+    std::fill_n(copied_, at.n, nullptr);
+    used_ = 0;
+  }
+
   const Call& call_;
-  Index selected_ = -1, used_ = 0, room_ = 0;
+  Index selected_ = -1, used_ = 0, room_;
   bool usable_ = false;
   const T *raw_ = nullptr, *storage_ = nullptr;
-  Buffer<T> own_weights_, pool_;
-  std::vector<T*> copied_;
-  std::vector<int> missing_;
-  std::vector<const T*> pointers_;
+  T *own_weights_, *runs_, *pool_, **copied_;
+  List<int> missing_;
+  const T** pointers_;
 };
 
 }  // namespace hb

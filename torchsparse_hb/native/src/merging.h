@@ -1,34 +1,39 @@
 // Subspace pursuit and CoSaMP, as in solvers/algorithms/merging.py.
 #pragma once
 
-#include <iterator>
-
 #include "method.h"
 
 namespace hb {
 
 template <class T> class Merging {
  public:
+  Merging(Arena& arena, const Call& call, const Sizes& most)
+      : merged_(arena, most, call.m),
+        picked_(arena, most.slots),
+        padded_values_(arena.take<T>(most.slots)) {}
+
   void start(const Start<T>&, System<T>&, Iterate<T>&) { slope_threshold_ = value_threshold_ = 0; }
+
+  std::optional<uint64_t> signature;
 
  protected:
   // Fits on the support of x and the columns most like the residual.
-  void merge(Tools<T>& tools, System<T>& system, Index newcomers, T* gradient,
+  bool merge(Tools<T>& tools, System<T>& system, Index newcomers, T* gradient,
              const Iterate<T>& x) {
     tools.selector.largest(gradient, system.A.at.n, newcomers, picked_, slope_threshold_);
-    merged_.columns.clear();
-    std::set_union(picked_.begin(), picked_.end(), x.columns.begin(), x.columns.end(),
-                   std::back_inserter(merged_.columns));
-    tools.least_squares.fit(system, merged_);
+    int* first = merged_.columns.begin();
+    merged_.resize(
+        std::set_union(picked_.begin(), picked_.end(), x.columns.begin(), x.columns.end(), first) -
+        first);
+    return tools.least_squares.fit(system, merged_);
   }
 
   // Sets x to the k largest entries of that fit.
   void prune(Tools<T>& tools, Index k, Iterate<T>& x) {
-    T* values = padded_values_.zeroed(merged_.size());
+    T* values = zeroed(padded_values_, merged_.size());
     std::copy(merged_.values.begin(), merged_.values.end(), values);
     tools.selector.largest(values, merged_.size(), k, picked_, value_threshold_);
-    x.columns.resize(k);
-    x.values.resize(k);
+    x.resize(k);
     for (Index j = 0; j < k; j++) {
       x.columns[j] = merged_.columns[picked_[j]];
       x.values[j] = values[picked_[j]];
@@ -39,31 +44,35 @@ template <class T> class Merging {
   Iterate<T> merged_;
 
  private:
-  std::vector<int> picked_;
-  Buffer<T> padded_values_;
-  T slope_threshold_ = 0, value_threshold_ = 0;
+  List<int> picked_;
+  T* padded_values_;
+  BitsOf<T> slope_threshold_ = 0, value_threshold_ = 0;
 };
 
 template <class T> struct SubspacePursuit : Merging<T> {
-  std::optional<uint64_t> step(Tools<T>& tools, System<T>& system, Index k, T* gradient,
-                               Iterate<T>& x) {
-    this->merge(tools, system, k, gradient, x);
+  using Merging<T>::Merging;
+
+  bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
+    if (!this->merge(tools, system, k, gradient, x)) return false;
     if (this->merged_.size() == k) {
       std::swap(x, this->merged_);
     } else {
       this->prune(tools, k, x);
-      tools.least_squares.fit(system, x);
+      if (!tools.least_squares.fit(system, x)) return false;
     }
-    return x.fingerprint();
+    this->signature = x.fingerprint();
+    return true;
   }
 };
 
 template <class T> struct CoSaMP : Merging<T> {
-  std::optional<uint64_t> step(Tools<T>& tools, System<T>& system, Index k, T* gradient,
-                               Iterate<T>& x) {
-    this->merge(tools, system, std::min(2 * k, system.A.at.n), gradient, x);
+  using Merging<T>::Merging;
+
+  bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
+    if (!this->merge(tools, system, std::min(2 * k, system.A.at.n), gradient, x)) return false;
     this->prune(tools, k, x);
-    return this->merged_.fingerprint();
+    this->signature = this->merged_.fingerprint();
+    return true;
   }
 };
 

@@ -1,9 +1,11 @@
 // What a family of algorithms gets from the driver. Each has the shape of this outline:
 //
+//   Method(Arena&, const Call&, const Sizes&);
 //   void start(const Start<T>&, System<T>&, Iterate<T>& x);
-//   std::optional<uint64_t> step(Tools<T>&, System<T>&, Index k, T* gradient, Iterate<T>& x);
+//   bool step(Tools<T>&, System<T>&, Index k, T* gradient, Iterate<T>& x);
+//   std::optional<uint64_t> signature;  // after a step; equal for equal states
 //
-// A step may overwrite the gradient. It returns a signature that is equal for equal states.
+// A step may overwrite the gradient. It returns false if it met a singular support.
 #pragma once
 
 #include <optional>
@@ -20,7 +22,8 @@ template <class T> struct Start {
 
 // What the problems of one thread share.
 template <class T> struct Tools {
-  explicit Tools(const Team& team) : least_squares(team) {}
+  Tools(Arena& arena, const Call& call, const Sizes& most, const Team& team)
+      : selector(arena, call.n), least_squares(arena, call, most, team) {}
 
   Selector<T> selector;
   LeastSquares<T> least_squares;

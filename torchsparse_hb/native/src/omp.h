@@ -9,6 +9,16 @@ namespace hb {
 
 template <class T> class MatchingPursuit {
  public:
+  // Past m columns the factor is singular, and fits are made anew.
+  MatchingPursuit(Arena& arena, const Call& call, const Sizes& most)
+      : first_picks_(arena, most.slots),
+        most_rows_(std::min<Index>(most.k, call.m)),
+        rows_(arena.take<T>(most_rows_ * padded<T>(most_rows_))),
+        transposed_(arena.take<T>(most_rows_ * padded<T>(most_rows_))),
+        products_(arena.take<T>(most_rows_)),
+        half_(arena.take<T>(most_rows_)),
+        result_(arena.take<T>(most_rows_)) {}
+
   // The nonzeros of a start are taken first, largest first.
   void start(const Start<T>&, System<T>& system, Iterate<T>& x) {
     first_picks_.resize(x.size());
@@ -16,50 +26,49 @@ template <class T> class MatchingPursuit {
     std::sort(first_picks_.begin(), first_picks_.end(),
               [&](int a, int b) { return std::abs(x.values[a]) > std::abs(x.values[b]); });
     for (int& pick : first_picks_) pick = x.columns[pick];
-    x.columns.clear();
-    x.values.clear();
+    x.resize(0);
     x.changed();
     x.energy = system.energy;
     pivot_ = 1;
   }
 
-  std::optional<uint64_t> step(Tools<T>& tools, System<T>& system, Index k, T* gradient,
-                               Iterate<T>& x) {
-    if (x.size() == 0) {
-      stride_ = padded<T>(k);
-      rows_.zeroed(k * stride_);
-      transposed_.zeroed(k * stride_);
-    }
+  bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
+    stride_ = padded<T>(std::min(k, most_rows_));
     const int column = next_column(tools, system.A.at.n, gradient, x);
     x.columns.push_back(column);
     x.values.push_back(0);
     // Past this pivot, updates lose more than a refinement wins back.
     const T weak = sizeof(T) == 4 ? T(7.7e-4) : T(9.0e-8);
+    if (x.size() > most_rows_) pivot_ = 0;
     if (pivot_ > weak) extend(system, gradient[column], x);
     if (!(pivot_ > weak)) {
-      tools.least_squares.fit(system, x);
-    } else if (pivot_ <= kSoundPivot<T>) {
-      refine(system, x);
+      // Fits take columns in increasing order.
+      std::sort(x.columns.begin(), x.columns.end());
+      return tools.least_squares.fit(system, x);
     }
-    return std::nullopt;
+    if (pivot_ <= kSoundPivot<T> || system.is_nearly_exact(x)) refine(system, x);
+    return true;
   }
+
+  static constexpr std::optional<uint64_t> signature{};
 
  private:
   int next_column(Tools<T>& tools, Index n, T* gradient, const Iterate<T>& x) const {
-    if (x.columns.size() < first_picks_.size()) return first_picks_[x.size()];
+    if (x.size() < first_picks_.size()) return first_picks_[x.size()];
     for (int j : x.columns) gradient[j] = 0;
-    int column = tools.selector.largest(gradient, n);
+    const int column = tools.selector.largest(gradient, n);
     if (column >= 0) return column;
-    while (std::count(x.columns.begin(), x.columns.end(), ++column)) {
-    }
-    return column;
+    // No column is like the residual, so take the first that is free.
+    std::fill_n(gradient, n, T(1));
+    for (int j : x.columns) gradient[j] = 0;
+    return tools.selector.largest(gradient, n);
   }
 
   // Adds a row to W, where W^T W is the inverse of the Gram block, and updates the fit.
   void extend(System<T>& system, T slope, Iterate<T>& x) {
     Matrix<T>& A = system.A;
     const Index last = x.size() - 1;
-    T* products = products_.reserve(stride_);
+    T* products = products_;
     if (A.gram) {
       const T* row = A.gram + x.columns[last] * A.at.gram_stride;
       for (Index j = 0; j <= last; j++) products[j] = row[x.columns[j]];
@@ -73,9 +82,10 @@ template <class T> class MatchingPursuit {
     pivot_ = relative > 0 ? std::min(pivot_, relative) : 0;
     direction[last] = -1;
     const T shrink = -1 / std::sqrt(remainder), step = slope / remainder;
-    for (Index j = 0; j <= last; j++) rows_.data()[last * stride_ + j] = shrink * direction[j];
+    T* row = zeroed(rows_ + last * stride_, stride_);
+    zeroed(transposed_ + last * stride_, stride_);
     for (Index j = 0; j <= last; j++)
-      transposed_.data()[j * stride_ + last] = shrink * direction[j];
+      transposed_[j * stride_ + last] = row[j] = shrink * direction[j];
     for (Index j = 0; j <= last; j++) x.values[j] -= step * direction[j];
     x.energy -= step * slope;
     x.has_residual = false;
@@ -83,7 +93,7 @@ template <class T> class MatchingPursuit {
 
   void refine(System<T>& system, Iterate<T>& x) {
     const T* residual = system.residual_of(x);
-    T* slopes = products_.data();
+    T* slopes = products_;
     correlate_columns(system.A.columns(x.columns), x.size(), residual, system.A.at.height, slopes);
     const T* change = times_inverse(slopes, x.size());
     for (Index j = 0; j < x.size(); j++) x.values[j] += change[j];
@@ -91,15 +101,16 @@ template <class T> class MatchingPursuit {
   }
 
   T* times_inverse(const T* b, Index size) {
-    T *half = vectors_.zeroed(2 * stride_), *result = half + stride_;
-    const RowSet<T> column(transposed_.data(), stride_), row(rows_.data(), stride_);
+    T *half = zeroed(half_, size), *result = zeroed(result_, size);
+    const RowSet<T> column(transposed_, stride_), row(rows_, stride_);
     add_rows<T>(half, half, padded<T>(size), column, b, size, 1);
     add_rows<T>(result, result, padded<T>(size), row, half, size, 1);
     return result;
   }
 
-  std::vector<int> first_picks_;
-  Buffer<T> rows_, transposed_, products_, vectors_;
+  List<int> first_picks_;
+  const Index most_rows_;
+  T *rows_, *transposed_, *products_, *half_, *result_;
   Index stride_ = 0;
   T pivot_ = 1;
 };

@@ -1,12 +1,8 @@
 // What is derived from a matrix: the weights of its columns, packed copies, and the Gram matrix.
 #pragma once
 
-#include <utility>
-#include <vector>
-
-#include "call.h"
-#include "products.h"
 #include "threads.h"
+#include "weights.h"
 
 namespace hb {
 
@@ -34,87 +30,32 @@ template <class T> struct Layout {
   }
 };
 
-// As `without_repeats` in linalg/matrices.py: copies of a column agree under the four probes.
-template <class T> void drop_repeats(const T* keys, Index n, T* weights) {
-  const auto key = [&](int probe, int j) { return std::abs(keys[probe * n + j]) * weights[j]; };
-  std::vector<std::pair<T, int>> order(n);
-  for (int j = 0; j < n; j++) order[j] = {key(0, j), j};
-  std::sort(order.begin(), order.end());
-  const auto same = [&](Index a, Index b) {
-    for (int probe = 0; probe < 4; probe++) {
-      const T gap = key(probe, order[a].second) - key(probe, order[b].second);
-      if (std::abs(gap) > 32 * kEps<T>) return false;
-    }
-    return true;
-  };
-  for (Index first = 0, end; first < n; first = end) {
-    int earliest = order[first].second;
-    for (end = first + 1; end < n && same(end - 1, end); end++) {
-      earliest = std::min(earliest, order[end].second);
-    }
-    for (Index i = first; i < end; i++) {
-      if (order[i].second != earliest) weights[order[i].second] = 0;
-    }
-  }
-}
-
-// Fills in the padded weights. False for NaN, or for entries whose squares are out of range.
-template <class T> bool weigh_columns(const T* raw, const T* probes, Index m, Index n, T* weights) {
-  constexpr Index kRows = 8;  // which are still in the cache for the probes
-  Buffer<T> sums;
-  T *squares = sums.zeroed(5 * n), *keys = squares + n;
-  for (Index first = 0; first < m; first += kRows) {
-    const Index count = std::min(kRows, m - first);
-    const RowSet<T> row(raw + first * n, n);
-    for (Index i = 0; i < count; i++) {
-      const T* __restrict entries = row(i);
-      for (Index j = 0; j < n; j++) squares[j] += entries[j] * entries[j];
-    }
-    for (Index probe = 0; probes && probe < 4; probe++) {
-      T* key = keys + probe * n;
-      add_rows<T>(key, key, n, row, probes + probe * m + first, count, 1);
-    }
-  }
-  std::fill(weights + n, weights + padded<T>(n), T(0));
-  for (Index j = 0; j < n; j++) {
-    const bool tiny = squares[j] <= std::sqrt(std::numeric_limits<T>::min());
-    if (!(squares[j] < kInfinity<T>) || (probes && tiny && keys[j] != 0)) return false;
-    weights[j] = !probes ? 1 : tiny ? 0 : 1 / std::sqrt(squares[j]);
-  }
-  if (probes) drop_repeats(keys, n, weights);
-  return true;
-}
-
 template <class T> class Preparation {
   static constexpr Index L = kLine<T>, kBand = 96;  // columns to an item of work
 
  public:
-  explicit Preparation(const Call& call) : call_(call), at_(call) {}
+  Preparation(const Call& call, const Team& team) : call_(call), team_(team), at_(call) {}
 
-  void run(Team& team) const {
-    team.share(call_.matrix_count, [&] {
-      return [&](Index matrix) {
-        T* storage = at_.storage(call_, matrix);
-        storage[0] = weigh_columns(at_.raw(call_, matrix), static_cast<const T*>(call_.probes),
-                                   at_.m, at_.n, storage + at_.weights);
-      };
+  // `weigher_of(member)` gives its own to each of the first `weighers` members of the team.
+  template <class WeigherOf> void run(Index weighers, WeigherOf weigher_of) const {
+    team_.share(weighers, call_.matrix_count, [&](Index member, Index matrix) {
+      T* storage = at_.storage(call_, matrix);
+      storage[0] = weigher_of(member).weigh(at_.raw(call_, matrix), storage + at_.weights);
     });
-    for_each_band(team, [&](Index matrix, Index first, Index end) { pack(matrix, first, end); });
+    for_each_band([&](Index matrix, Index first, Index end) { pack(matrix, first, end); });
     if (call_.level != Level::gram) return;
-    for_each_band(team, [&](Index matrix, Index first, Index end) {
-      multiply(team, at_.storage(call_, matrix), first, end);
+    for_each_band([&](Index matrix, Index first, Index end) {
+      multiply(at_.storage(call_, matrix), first, end);
     });
   }
 
  private:
-  template <class Work> void for_each_band(Team& team, Work work) const {
+  template <class Work> void for_each_band(Work work) const {
     const Index bands = (at_.width + kBand - 1) / kBand;
-    team.share(call_.matrix_count * bands, [&] {
-      return [&](Index item) {
-        const Index matrix = item / bands, first = item % bands * kBand;
-        if (at_.storage(call_, matrix)[0] != 0)
-          work(matrix, first, std::min(first + kBand, at_.width));
-      };
+    team_.share(call_.threads, call_.matrix_count * bands, [&](Index, Index item) {
+      const Index matrix = item / bands, first = item % bands * kBand;
+      const bool is_usable = at_.storage(call_, matrix)[0] != 0;
+      if (is_usable) work(matrix, first, std::min(first + kBand, at_.width));
     });
   }
 
@@ -138,14 +79,14 @@ template <class T> class Preparation {
   }
 
   // A band of the Gram matrix from its diagonal on, and its mirror image.
-  void multiply(const Team& team, T* storage, Index first, Index end) const {
+  void multiply(T* storage, Index first, Index end) const {
     T *gram = storage + at_.gram, *rows[kBand];
     const T* atoms[kBand];
     for (Index i = first; i < end; i++) {
       atoms[i - first] = storage + at_.atoms + i * at_.height;
       rows[i - first] = gram + i * at_.gram_stride;
     }
-    for (Index j = first; j < at_.width; j += L, team.check()) {
+    for (Index j = first; j < at_.width && !team_.cancelled(); j += L) {
       times_strip<T>(atoms, rows, end - first, storage + at_.strips + j * at_.m, at_.m, j);
       for (Index l = j; j >= end && l < j + L; l++) {
         for (Index i = first; i < end; i++) gram[l * at_.gram_stride + i] = rows[i - first][l];
@@ -154,6 +95,7 @@ template <class T> class Preparation {
   }
 
   const Call& call_;
+  const Team& team_;
   const Layout<T> at_;
 };
 

@@ -7,6 +7,20 @@
 
 namespace hb {
 
+// A running sum loses digits in proportion to its length, so none has more terms than this.
+constexpr Index kRun = 64;
+
+// Moves a finished run into `sum`. What rounding loses stays in `run`, and starts the next one.
+template <class V> HB_INLINE void bank(V& sum, V& run) {
+  const V before = sum;
+  sum += run;
+  run -= sum - before;
+}
+
+template <class T> void bank_each(T* __restrict sums, T* __restrict runs, Index length) {
+  for (Index i = 0; i < length; i++) bank(sums[i], runs[i]);
+}
+
 // Adds sum_l factor(r, l) * strip[l] to each of `Rows` lines, which stay in registers.
 template <int Rows, class T, class Factor>
 HB_INLINE void accumulate(Vector<T> (&sums)[Rows][kParts], const T* strip, Index depth,
@@ -26,12 +40,20 @@ template <class T, int Rows = 12 / kParts>
 void times_strip(const T* const* vectors, T* const* results, Index count, const T* strip,
                  Index depth, Index at) {
   for (; count >= Rows; count -= Rows, vectors += Rows, results += Rows) {
-    Vector<T> sums[Rows][kParts] = {};
-    const T* rows[Rows];
-    HB_UNROLL for (int r = 0; r < Rows; r++) rows[r] = vectors[r];
-    accumulate<Rows>(sums, strip, depth, [&](int r, Index l) { return rows[r][l]; });
-    HB_UNROLL for (int r = 0; r < Rows; r++) {
-      HB_UNROLL for (int p = 0; p < kParts; p++) store(results[r] + at + p * kLanes<T>, sums[r][p]);
+    Vector<T> runs[Rows][kParts] = {};
+    for (Index first = 0; first < depth; first += kRun) {
+      const T* rows[Rows];
+      HB_UNROLL for (int r = 0; r < Rows; r++) rows[r] = vectors[r] + first;
+      accumulate<Rows>(runs, strip + first * kLine<T>, std::min(kRun, depth - first),
+                       [&](int r, Index l) { return rows[r][l]; });
+      HB_UNROLL for (int r = 0; r < Rows; r++) {
+        HB_UNROLL for (int p = 0; p < kParts; p++) {
+          T* place = results[r] + at + p * kLanes<T>;
+          Vector<T> sum = first ? load(place) : Vector<T>{};
+          bank(sum, runs[r][p]);
+          store(place, sum);
+        }
+      }
     }
   }
   if constexpr (Rows > 1) {
@@ -57,12 +79,12 @@ template <class T> struct RowSet {
 };
 
 // result = base + sign * sum_j factors[j] * row(j). A few rows at a time keep prefetching alive.
-template <class T, int Rows = 8>
+template <class T, class Stored = T, int Rows = 8>
 __attribute__((noinline)) void add_rows(T* result, const T* base, Index length,
-                                        const RowSet<T>& row, const T* factors, Index count, T sign,
-                                        Index first = 0) {
+                                        const RowSet<Stored>& row, const T* factors, Index count,
+                                        T sign, Index first = 0) {
   for (; first + Rows <= count; first += Rows, base = result) {
-    const T* rows[Rows];
+    const Stored* rows[Rows];
     T f[Rows];
     HB_UNROLL for (int r = 0; r < Rows; r++) {
       rows[r] = row(first + r);
@@ -74,7 +96,7 @@ __attribute__((noinline)) void add_rows(T* result, const T* base, Index length,
       HB_UNROLL for (int p = 0; p < kParts; p++) sums[p] = load(base + i + p * kLanes<T>);
       HB_UNROLL for (int r = 0; r < Rows; r++) {
         HB_UNROLL for (int p = 0; p < kParts; p++) sums[p] +=
-            f[r] * load(rows[r] + i + p * kLanes<T>);
+            f[r] * load_as<T>(rows[r] + i + p * kLanes<T>);
       }
       HB_UNROLL for (int p = 0; p < kParts; p++) store(result + i + p * kLanes<T>, sums[p]);
     }
@@ -86,20 +108,27 @@ __attribute__((noinline)) void add_rows(T* result, const T* base, Index length,
   }
   if constexpr (Rows > 1) {
     if (first < count) {
-      return add_rows<T, Rows - 1>(result, base, length, row, factors, count, sign, first);
+      return add_rows<T, Stored, Rows - 1>(result, base, length, row, factors, count, sign, first);
     }
   }
   if (base != result) std::copy_n(base, length, result);
 }
 
 // The inner products of `A` vectors with `B` others, all padded.
-template <int A, int B, class T>
-HB_INLINE void inner_products(const T* const* left, const T* const* right, Index length,
+template <int A, int B, class T, class Left, class Right>
+HB_INLINE void inner_products(const Left* const* left, const Right* const* right, Index length,
                               T (&products)[A][B]) {
-  Vector<T> sums[A][B] = {};
-  for (Index i = 0; i < length; i += kLanes<T>) {
+  Vector<T> sums[A][B] = {}, runs[A][B] = {};
+  for (Index first = 0; first < length; first += kRun * kLanes<T>) {
+    for (Index i = first; i < std::min(length, first + kRun * kLanes<T>); i += kLanes<T>) {
+      HB_UNROLL for (int a = 0; a < A; a++) {
+        HB_UNROLL for (int b = 0; b < B; b++) {
+          runs[a][b] += load_as<T>(left[a] + i) * load_as<T>(right[b] + i);
+        }
+      }
+    }
     HB_UNROLL for (int a = 0; a < A; a++) {
-      HB_UNROLL for (int b = 0; b < B; b++) sums[a][b] += load(left[a] + i) * load(right[b] + i);
+      HB_UNROLL for (int b = 0; b < B; b++) bank(sums[a][b], runs[a][b]);
     }
   }
   HB_UNROLL for (int a = 0; a < A; a++) {
@@ -107,23 +136,32 @@ HB_INLINE void inner_products(const T* const* left, const T* const* right, Index
   }
 }
 
-template <class T> T dot(const T* a, const T* b, Index length) {
+// Over one run at most, which must be whole lines.
+template <class T, class Stored> HB_INLINE T short_dot(const Stored* a, const T* b, Index length) {
   Vector<T> sums[kParts] = {};
-  Index i = 0;
-  for (; i + kLine<T> <= length; i += kLine<T>) {
+  for (Index i = 0; i < length; i += kLine<T>) {
     HB_UNROLL for (int p = 0; p < kParts; p++) {
-      sums[p] += load(a + i + p * kLanes<T>) * load(b + i + p * kLanes<T>);
+      sums[p] += load_as<T>(a + i + p * kLanes<T>) * load(b + i + p * kLanes<T>);
     }
   }
   for (int p = 1; p < kParts; p++) sums[0] += sums[p];
-  T sum = total<T>(sums[0]);
-  for (; i < length; i++) sum += a[i] * b[i];
-  return sum;
+  return total<T>(sums[0]);
+}
+
+template <class T, class Stored> T dot(const Stored* a, const T* b, Index length) {
+  const Index lines = length / kLine<T> * kLine<T>;
+  T sum = 0, run = 0;
+  for (Index i = lines; i < length; i++) run += a[i] * b[i];
+  for (Index first = 0; first < lines; first += kRun * kLine<T>) {
+    run += short_dot(a + first, b + first, std::min(kRun * kLine<T>, lines - first));
+    bank(sum, run);
+  }
+  return sum + run;
 }
 
 // products[j] = <columns[j], vector>.
-template <class T>
-void correlate_columns(const T* const* columns, Index count, const T* vector, Index length,
+template <class T, class Stored>
+void correlate_columns(const Stored* const* columns, Index count, const T* vector, Index length,
                        T* products) {
   Index j = 0;
   for (; j + 4 <= count; j += 4) {

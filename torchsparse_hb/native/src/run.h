@@ -11,14 +11,19 @@ template <class T, class Method> class Run {
   static constexpr int kLongestCycle = 12;
 
  public:
-  Run(const Call& call, Matrix<T>& A) : system{A}, call_(call) {}
+  Run(Arena& arena, const Call& call, const Sizes& most, Matrix<T>& A)
+      : system(arena, call, A),
+        x(arena, most, call.m),
+        call_(call),
+        method_(arena, call, most),
+        previous_(arena, most),
+        kept_(arena, most, call.m) {}
 
   // Reads y, and scales it by a power of two so that its squares are safe.
   void load(Index problem) {
     const Index m = system.A.at.m;
-    const T* given = static_cast<const T*>(call_.y) + problem * m;
-    T* y = y_.zeroed(m);
-    std::copy_n(given, m, y);
+    T* y = zeroed(system.y, m);
+    for (Index i = 0; i < m; i++) y[i] = call_.y.at<T>(problem, i);
     scale_ = 1;
     system.energy = dot(y, y, system.A.at.height);
     if (!(system.energy > T(1e-6) && system.energy < T(1e6))) {
@@ -31,9 +36,7 @@ template <class T, class Method> class Run {
       system.energy = dot(y, y, system.A.at.height);
     }
     problem_ = problem;
-    system.y = y;
-    system.correlation = correlation.reserve(system.A.at.width);
-    system.ridge_solution.clear();
+    system.has_ridge_solution = false;
   }
 
   // Judges the starting point. This and `advance` return whether the problem goes on.
@@ -42,15 +45,15 @@ template <class T, class Method> class Run {
     k = call_.k[problem_];
     iterations_ = 0;
     goal_ = std::max(T(call_.tol) * size, T(call_.atol / scale_));
-    const bool finite = read_start(call_.x0, previous_) & read_start(call_.x1, x);
+    if (!read_start(call_.x0, previous_) || !read_start(call_.x1, x)) return finish(declined);
     x.changed();
     x.energy = x.size() ? -1 : system.energy;
     const T first_norm = system.residual_norm(x);
     ceiling_ = T(1e6) * std::max(size, first_norm);
     // A start with more than k nonzeros is no answer, and none beats 0 for y = 0.
     keep(x, first_norm);
-    if (x.size() > k || size == 0) keep(Iterate<T>(), size);
-    if (!(finite && size < kInfinity<T> && first_norm < kInfinity<T>)) return finish(non_finite);
+    if (x.size() > k || size == 0) keep_zero(size);
+    if (!(size < kInfinity<T> && first_norm < kInfinity<T>)) return finish(non_finite);
     if (kept_norm_ <= goal_) return finish(converged);
     if (k == 0) return finish(fixed_point);
     const T alpha = parameter(call_.alpha, 1);
@@ -61,12 +64,8 @@ template <class T, class Method> class Run {
   }
 
   bool advance(Tools<T>& tools, T* gradient) {
-    std::optional<uint64_t> signature;
-    try {
-      signature = method_.step(tools, system, k, gradient, x);
-    } catch (const Singular&) {
-      return finish(declined);
-    }
+    if (!method_.step(tools, system, k, gradient, x)) return finish(declined);
+    const std::optional<uint64_t> signature = method_.signature;
     const T norm = system.residual_norm(x);
     // Later reasons take precedence.
     Status status = iterations_ + 1 >= call_.iteration_limit ? max_iter : running;
@@ -88,7 +87,6 @@ template <class T, class Method> class Run {
   }
 
   System<T> system;
-  Buffer<T> correlation;
   Iterate<T> x;
   Index k = 0;
 
@@ -97,18 +95,18 @@ template <class T, class Method> class Run {
     return values ? static_cast<const T*>(values)[problem_] : otherwise;
   }
 
-  bool read_start(const void* starts, Sparse<T>& start) const {
-    start.columns.clear();
-    start.values.clear();
-    bool finite = true;
-    for (int j = 0; starts && j < call_.n; j++) {
-      const T value = static_cast<const T*>(starts)[problem_ * call_.n + j];
-      finite &= std::isfinite(value);
-      if (value == 0 || system.A.weights[j] == 0) continue;
+  // False if it is not finite, or has grown since the caller counted its nonzeros.
+  bool read_start(const Vectors& starts, Sparse<T>& start) const {
+    start.resize(0);
+    for (int j = 0; starts.numbers && j < call_.n; j++) {
+      const T value = starts.at<T>(problem_, j);
+      if (value == 0) continue;
+      if (!std::isfinite(value) || start.size() == call_.start_size) return false;
+      if (system.A.weights[j] == 0) continue;
       start.columns.push_back(j);
       start.values.push_back(value / scale_ / system.A.weights[j]);
     }
-    return finite;
+    return true;
   }
 
   T in_callers_units(const Sparse<T>& vector, Index slot) const {
@@ -133,12 +131,29 @@ template <class T, class Method> class Run {
   }
 
   void keep(const Iterate<T>& iterate, T norm) {
-    static_cast<Sparse<T>&>(kept_) = iterate;
+    kept_.assign(iterate);
     kept_norm_ = norm;
     kept_norm_is_exact_ = iterate.has_residual || iterate.size() == 0;
   }
 
+  void keep_zero(T norm) {
+    kept_.resize(0);
+    kept_norm_ = norm;
+    kept_norm_is_exact_ = true;
+  }
+
+  // Whether the caller's units leave the answer in range, and with all its digits.
+  bool is_representable() const {
+    for (Index j = 0; j < kept_.size(); j++) {
+      const T value = in_callers_units(kept_, j);
+      const bool matters = std::abs(kept_.values[j]) > kEps<T> * std::sqrt(system.energy);
+      if (!std::isnormal(value) && (matters || !std::isfinite(value))) return false;
+    }
+    return true;
+  }
+
   bool finish(Status status) {
+    if (status != declined && status != non_finite && !is_representable()) status = declined;
     call_.status[problem_] = status;
     if (status == declined || status == non_finite) return false;
     if (!kept_norm_is_exact_) {
@@ -157,7 +172,6 @@ template <class T, class Method> class Run {
 
   const Call& call_;
   Method method_;
-  Buffer<T> y_;
   Sparse<T> previous_;
   Iterate<T> kept_;
   Index problem_ = 0, iterations_ = 0;

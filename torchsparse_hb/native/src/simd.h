@@ -1,4 +1,4 @@
-// Vectors as wide as the instruction set that this build is for, and memory aligned for them.
+// Vectors as wide as the instruction set that this build is for.
 #pragma once
 
 #include <algorithm>
@@ -7,8 +7,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
-#include <memory>
-#include <new>
+#include <type_traits>
 
 #if defined(__AVX2__)
 #include <immintrin.h>
@@ -50,6 +49,12 @@ template <class T> HB_INLINE Vector<T> load(const T* from) {
   return *reinterpret_cast<const typename VectorOf<T, kVectorBytes>::unaligned*>(from);
 }
 
+// The same, widened if the numbers are stored in single precision and T is double.
+template <class T, class Stored> HB_INLINE Vector<T> load_as(const Stored* from) {
+  using Part = typename VectorOf<Stored, kLanes<T> * sizeof(Stored)>::unaligned;
+  return __builtin_convertvector(*reinterpret_cast<const Part*>(from), Vector<T>);
+}
+
 template <class T> HB_INLINE void store(T* to, Vector<T> value) {
   *reinterpret_cast<typename VectorOf<T, kVectorBytes>::unaligned*>(to) = value;
 }
@@ -77,55 +82,22 @@ template <class T> HB_INLINE T total(Vector<T> value) {
   return fold<T>(value, [](auto a, auto b) { return a + b; });
 }
 
-// One bit for each lane that is at least `threshold`.
-template <class T> HB_INLINE uint64_t lanes_reaching(Vector<T> value, T threshold) {
-  const Vector<T> bound = threshold - Vector<T>{};
+// One bit for each lane of integers that is above `threshold`.
+template <class Bits> HB_INLINE uint64_t lanes_above(Vector<Bits> value, Bits threshold) {
 #if defined(__AVX512F__)
-  if constexpr (sizeof(T) == 4) {
-    return _mm512_cmp_ps_mask(value, bound, _CMP_GE_OQ);
-  } else {
-    return _mm512_cmp_pd_mask(value, bound, _CMP_GE_OQ);
-  }
+  const auto left = same_bits<__m512i>(value);
+  const auto right = same_bits<__m512i>(threshold - Vector<Bits>{});
+  return sizeof(Bits) == 4 ? _mm512_cmpgt_epi32_mask(left, right)
+                           : _mm512_cmpgt_epi64_mask(left, right);
 #elif defined(__AVX2__)
-  if constexpr (sizeof(T) == 4) {
-    return _mm256_movemask_ps(_mm256_cmp_ps(value, bound, _CMP_GE_OQ));
-  } else {
-    return _mm256_movemask_pd(_mm256_cmp_pd(value, bound, _CMP_GE_OQ));
-  }
+  const auto above = value > threshold;
+  return sizeof(Bits) == 4 ? _mm256_movemask_ps(same_bits<__m256>(above))
+                           : _mm256_movemask_pd(same_bits<__m256d>(above));
 #else
   uint64_t bits = 0;
-  for (int lane = 0; lane < kLanes<T>; lane++) bits |= uint64_t(value[lane] >= bound[lane]) << lane;
+  for (int lane = 0; lane < kLanes<Bits>; lane++) bits |= uint64_t(value[lane] > threshold) << lane;
   return bits;
 #endif
 }
-
-// Scratch memory that only grows. Growing loses its contents.
-template <class T> class Buffer {
- public:
-  T* reserve(Index size) {
-    if (size > capacity_) {
-      data_.reset();
-      capacity_ = 0;
-      data_.reset(static_cast<T*>(operator new(padded<T>(size) * sizeof(T), kAlignment)));
-      capacity_ = padded<T>(size);
-    }
-    return data();
-  }
-
-  T* zeroed(Index size) {
-    std::fill_n(reserve(size), padded<T>(size), T(0));
-    return data();
-  }
-
-  T* data() const { return data_.get(); }
-
- private:
-  static constexpr std::align_val_t kAlignment{kLineBytes};
-  struct Free {
-    void operator()(T* memory) const { operator delete(memory, kAlignment); }
-  };
-  std::unique_ptr<T, Free> data_;
-  Index capacity_ = 0;
-};
 
 }  // namespace hb

@@ -1,17 +1,33 @@
 // One problem y = A x as a step sees it, and an estimate of its x.
 #pragma once
 
-#include <vector>
-
 #include "matrix.h"
 
 namespace hb {
 
+inline uint64_t scrambled(uint64_t key) {
+  key = (key + 1) * 0x9E3779B97F4A7C15;
+  key = (key ^ key >> 31) * 0xBF58476D1CE4E5B9;
+  return key ^ key >> 29;
+}
+
 template <class T> struct Sparse {
-  std::vector<int> columns;
-  std::vector<T> values;
+  List<int> columns;
+  List<T> values;
+
+  Sparse(Arena& arena, const Sizes& most) : columns(arena, most.slots), values(arena, most.slots) {}
 
   Index size() const { return columns.size(); }
+
+  void resize(Index size) {
+    columns.resize(size);
+    values.resize(size);
+  }
+
+  void assign(const Sparse& other) {
+    columns.assign(other.columns);
+    values.assign(other.values);
+  }
 
   void add_to(T* dense, T factor) const {
     for (Index i = 0; i < size(); i++) dense[columns[i]] += factor * values[i];
@@ -20,19 +36,18 @@ template <class T> struct Sparse {
   // A hash of the support that ignores its order.
   uint64_t fingerprint() const {
     uint64_t sum = 0;
-    for (uint64_t key : columns) {
-      key = (key + 1) * 0x9E3779B97F4A7C15;
-      key = (key ^ key >> 31) * 0xBF58476D1CE4E5B9;
-      sum += key ^ key >> 29;
-    }
+    for (int column : columns) sum += scrambled(column);
     return sum;
   }
 };
 
 template <class T> struct Iterate : Sparse<T> {
-  Buffer<T> residual;
+  T* residual;
   bool has_residual = false;
   T energy = -1;  // ||y - A x||^2, or negative while it is not known
+
+  Iterate(Arena& arena, const Sizes& most, Index m)
+      : Sparse<T>(arena, most), residual(arena.take<T>(m)) {}
 
   void changed() {
     has_residual = false;
@@ -42,22 +57,28 @@ template <class T> struct Iterate : Sparse<T> {
 
 template <class T> struct System {
   Matrix<T>& A;
-  const T *y = nullptr, *correlation = nullptr;  // both padded; the second is A^T y
-  T energy = 0;                                  // of y
-  std::vector<double> ridge_solution{};          // `complement.h` fills it in on first use
+  T *y, *correlation;      // both padded; the second is A^T y
+  double* ridge_solution;  // `complement.h` fills it in on first use
+  bool has_ridge_solution = false;
+  T energy = 0;  // of y
+
+  System(Arena& arena, const Call& call, Matrix<T>& matrix)
+      : A(matrix),
+        y(arena.take<T>(call.m)),
+        correlation(arena.take<T>(call.n)),
+        ridge_solution(arena.take<double>(call.inverses ? call.n : 0)) {}
 
   // An energy found by subtraction from that of y can be trusted only above this.
   T cancellation() const { return (sizeof(T) == 4 ? T(1e-2) : T(1e-5)) * energy; }
 
   const T* residual_of(Iterate<T>& x) const {
     if (!x.has_residual) {
-      const T* const* columns = A.columns(x.columns);
-      T* residual = x.residual.reserve(A.at.height);
-      add_rows<T>(residual, y, A.at.height, columns, x.values.data(), x.size(), -1);
-      x.energy = dot(residual, residual, A.at.height);
+      const RowSet<T> column(A.columns(x.columns));
+      add_rows<T>(x.residual, y, A.at.height, column, x.values.begin(), x.size(), -1);
+      x.energy = dot(x.residual, x.residual, A.at.height);
       x.has_residual = true;
     }
-    return x.residual.data();
+    return x.residual;
   }
 
   T residual_norm(Iterate<T>& x) const {
@@ -65,10 +86,16 @@ template <class T> struct System {
     return std::sqrt(x.energy);
   }
 
+  // Whether the residual is so small, though not yet rounding, that the fit's own error may be it.
+  bool is_nearly_exact(Iterate<T>& x) const {
+    const T left = residual_norm(x) / std::sqrt(energy);
+    return left > 8 * kEps<T> && left < std::sqrt(kEps<T>);
+  }
+
   // A^T (y - A x) from rows of the Gram matrix.
   void gradient(const Sparse<T>& x, T* result) const {
-    const RowSet<T> row(A.gram, A.at.gram_stride, x.columns.data());
-    add_rows<T>(result, correlation, A.at.width, row, x.values.data(), x.size(), -1);
+    const RowSet<T> row(A.gram, A.at.gram_stride, x.columns.begin());
+    add_rows<T>(result, correlation, A.at.width, row, x.values.begin(), x.size(), -1);
   }
 };
 

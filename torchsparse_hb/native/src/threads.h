@@ -1,57 +1,62 @@
 // Plain threads that live for one call: a fork finds none, and torch's OpenMP meets no rival.
+//
+// They come from pthreads, since the standard library's report failure by an exception, and a new
+// thread's first exception needs memory and aborts the process if there is none.
 #pragma once
 
+#include <pthread.h>
+
 #include <atomic>
-#include <exception>
-#include <mutex>
-#include <system_error>
-#include <thread>
-#include <vector>
 
 #include "simd.h"
 
 namespace hb {
 
-struct Cancelled {};
-
-class Team {
+class Thread {
  public:
-  explicit Team(Index threads) : threads_(threads) {}
-
-  Index size() const { return threads_; }
-  void cancel() { cancelled_ = true; }
-
-  // Long loops call this, so that Ctrl-C ends them soon.
-  void check() const {
-    if (cancelled_.load(std::memory_order_relaxed)) throw Cancelled();
+  Thread() = default;
+  Thread(const Thread&) = delete;
+  ~Thread() {
+    if (started_) pthread_join(handle_, nullptr);
   }
 
-  // Each thread makes itself a worker, and gives it the next of `count` items until none is left.
-  template <class MakeWorker> void share(Index count, MakeWorker make_worker) {
-    std::atomic<Index> next{0};
-    std::exception_ptr failure;
-    std::once_flag first_failure;
-    const auto work = [&] {
-      try {
-        auto worker = make_worker();
-        for (Index item; (item = next++) < count; check()) worker(item);
-      } catch (...) {
-        std::call_once(first_failure, [&] { failure = std::current_exception(); });
-        cancel();
-      }
+  // `work` must outlive this object. False if the system has no thread to give.
+  template <class Work> bool start(Work& work) {
+    const auto entry = [](void* address) -> void* {
+      (*static_cast<Work*>(address))();
+      return nullptr;
     };
-    std::vector<std::thread> helpers;
-    try {
-      while (Index(helpers.size()) + 1 < std::min(threads_, count)) helpers.emplace_back(work);
-    } catch (const std::system_error&) {  // those that did start do the work
-    }
-    work();
-    for (auto& helper : helpers) helper.join();
-    if (failure) std::rethrow_exception(failure);
+    return started_ = pthread_create(&handle_, nullptr, entry, &work) == 0;
   }
 
  private:
-  const Index threads_;
+  pthread_t handle_;
+  bool started_ = false;
+};
+
+class Team {
+ public:
+  // Long loops ask, so that Ctrl-C ends them soon. What a cancelled call writes is of no use.
+  bool cancelled() const { return cancelled_.load(std::memory_order_relaxed); }
+  void cancel() { cancelled_ = true; }
+
+  // Calls work(member) for the members from `first` up to `end`, or as many as get a thread.
+  template <class Work> void run(Index first, Index end, const Work& work) const {
+    auto others = [&] { run(first + 1, end, work); };
+    Thread helper;
+    if (first + 1 < end) helper.start(others);
+    work(first);
+  }
+
+  // Calls work(member, item) for each of `count` items, on up to `threads` threads.
+  template <class Work> void share(Index threads, Index count, const Work& work) const {
+    std::atomic<Index> next{0};
+    run(0, std::min(threads, count), [&](Index member) {
+      for (Index item; !cancelled() && (item = next++) < count;) work(member, item);
+    });
+  }
+
+ private:
   std::atomic<bool> cancelled_{false};
 };
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ...core.tensors import full_precision
+from ...core.precision import full_precision
 from ...operators import Dense
 from ..api import Options, checked, solver
 from ..result import Result

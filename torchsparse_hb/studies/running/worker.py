@@ -11,7 +11,7 @@ import torch
 
 from ...core.devices import hardware
 from ...core.memory import amount, completes, free_memory, retried_by_caller, total_memory
-from ...core.tensors import full_precision
+from ...core.precision import full_precision
 from ...linalg.policy import CPU_BUDGET, Storage, fit_elements, is_accelerator
 from ...operators import Dense
 from ...solvers.result import NumericalWarning
@@ -104,7 +104,10 @@ class Worker:
 
     @property
     def _to_solve(self) -> int:
-        return self.budget if self._matrix_room else int((1 - _SIGNALS) * self.budget)
+        if self._matrix_room is None:
+            return int((1 - _SIGNALS) * self.budget)
+        # A solver keeps a block's prepared forms only if they take under half of its budget.
+        return self.budget + 2 * max((size for _, size in self._blocks.values()), default=0)
 
     def _block(self, drawn: Drawn, names: tuple[MatrixName, ...], size: int) -> Dense:
         key = (drawn.unit.m, names, drawn.unit.raw)

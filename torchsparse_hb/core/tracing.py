@@ -1,0 +1,53 @@
+"""Telling plain tensors from those that autograd or `torch.func` is following."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def inside_transform() -> bool:
+    """Whether `torch.vmap` or another of `torch.func` is running. Its tensors hold no data."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def is_followed(tensor: Tensor) -> bool:
+    """Whether what is derived from `tensor` must be derived anew each time, and never kept."""
+    return tensor.requires_grad or inside_transform() or has_tangent(tensor)
+
+
+def state_of(tensor: Tensor) -> Hashable:
+    """Changes when torch writes to `tensor`, or when a cast or a move gives it other memory."""
+    version = 0 if tensor.is_inference() else tensor._version
+    address = tensor.data_ptr() if tensor.layout == torch.strided else 0
+    return version, address, tensor.dtype, tensor.device
+
+
+def outside_autograd(make: Callable[[], T]) -> T:
+    """`make()`, fit to be cached: tensors made in inference mode could not be trained with."""
+    with torch.inference_mode(False), torch.no_grad():
+        return make()
+
+
+def cached_constant(make: F) -> F:
+    """Keep the last few tensors that `make` returns, but none that a transform has wrapped."""
+
+    @functools.lru_cache(maxsize=8)
+    def kept(*arguments: Any) -> Any:
+        return outside_autograd(lambda: make(*arguments))
+
+    @functools.wraps(make)
+    def constant(*arguments: Any) -> Any:
+        return make(*arguments) if inside_transform() else kept(*arguments)
+
+    return cast(F, constant)

@@ -1,0 +1,78 @@
+"""Finding columns that are multiples of earlier ones.
+
+Thresholding picks all copies of a column together and wastes its k slots on them. Copies agree in
+their products with random probes, so sorting by one product brings them close together.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.devices import storable
+from ..core.tensors import binary_scale, norm, seeded_probes
+from ..core.tracing import cached_constant
+from ..operators import Operator
+from ..operators.stored import SparseMatrix
+
+_ROUNDING = 32  # in units of the precision: how far apart the products of two copies can be
+_ROWS_TO_A_SUM = 256  # a longer running sum would round by more than that
+
+
+class Repeats(NamedTuple):
+    """Which multiples of a column are of no use beside it, and the precision that rounded them."""
+
+    kind: str = "all"  # or "positive", or "none"
+    eps: float = 0.0  # of the caller's data, if that is coarser than the solver's
+
+
+@cached_constant
+def probes(m: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return seeded_probes((4, m), torch.empty(0, dtype=dtype, device=device))
+
+
+def repeated_in_matrices(raw: Tensor, weights: Tensor, repeats: Repeats) -> Tensor:
+    """(T, n) booleans for (T, m, n) matrices, whose columns get unit norm from `weights`."""
+    vectors = probes(raw.shape[1], raw.dtype, raw.device).split(_ROWS_TO_A_SUM, 1)
+    blocks = raw.detach().split(_ROWS_TO_A_SUM, 1)
+    sums = torch.stack([part @ block for part, block in zip(vectors, blocks, strict=True)])
+    return _repeated(sums.sum(0) * weights.detach()[:, None], repeats)
+
+
+def repeated_in_operator(operator: Operator, like: Tensor, repeats: Repeats) -> Tensor:
+    """(n,) booleans. Its norms may be estimates, so more probes supply their own scale."""
+    eps = max(repeats.eps, torch.finfo(like.dtype).eps)
+    if isinstance(operator, SparseMatrix):  # whose products are running sums
+        like = like[:0].to(storable(torch.promote_types(like.dtype, torch.float64), like.device))
+    vectors = seeded_probes((8, operator.shape[0]), like)
+    with torch.no_grad():
+        keys = torch.cat([operator._adjoint(vector[None]) for vector in vectors]).T
+    keys = keys / binary_scale(keys)
+    keys = keys * (len(vectors) ** 0.5 / norm(keys, keepdim=True)).nan_to_num(0, 0)
+    return _repeated(keys.T[None], repeats._replace(eps=eps))[0]
+
+
+def _repeated(products: Tensor, repeats: Repeats) -> Tensor:
+    """From the (T, probes, n) products of unit columns. Zero columns are no repeats."""
+    keys = products.abs() if repeats.kind == "all" else products.real
+    count, _, n = keys.shape
+    repeated = keys.new_zeros(count, n, dtype=torch.bool)
+    if repeats.kind == "none":
+        return repeated
+    alike = _ROUNDING * max(repeats.eps, torch.finfo(keys.dtype).eps)
+    absent = ~(keys.abs().amax(1) > 0)
+    distance, order = 1, None
+    while distance < n:  # an unrelated column may fall between two copies
+        if order is None:
+            first, order = keys[:, 0].masked_fill(absent | repeated, torch.inf).sort()
+            rest = keys[:, 1:].gather(2, order[:, None].expand(-1, keys.shape[1] - 1, -1))
+        near = first[:, distance:] - first[:, :-distance] <= alike
+        same = near & ((rest[..., distance:] - rest[..., :-distance]).abs_().amax(1) <= alike)
+        any_near, any_same = torch.stack([near.any(), same.any()]).tolist()
+        if not any_near:
+            break
+        if any_same:
+            later = torch.maximum(order[:, distance:], order[:, :-distance])
+            repeated |= torch.zeros_like(keys[:, 0]).scatter_add_(1, later, same.to(keys.dtype)) > 0
+        distance, order = (1, None) if any_same else (distance + 1, order)
+    return repeated

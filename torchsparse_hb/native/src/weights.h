@@ -1,0 +1,105 @@
+// The weights that give a matrix's columns unit norm, and leave out the repeated ones.
+#pragma once
+
+#include <utility>
+
+#include "arena.h"
+#include "call.h"
+#include "products.h"
+
+namespace hb {
+
+template <class T> class Weigher {
+  static constexpr int kProbes = 4;
+
+ public:
+  Weigher(Arena& arena, const Call& call)
+      : m_(call.m),
+        n_(call.n),
+        probes_(static_cast<const T*>(call.probes)),
+        sums_(arena.take<T>((1 + kProbes) * n_)),
+        runs_(arena.take<T>((1 + kProbes) * n_)),
+        order_(arena.take<std::pair<T, int>>(n_)) {}
+
+  // Fills in the padded weights. False for NaN, or for units that would make products overflow.
+  bool weigh(const T* raw, T* weights) {
+    sum_over_rows(raw);
+    // Columns that keep their norms enter some products four times over.
+    const T least = std::pow(std::numeric_limits<T>::min(), probes_ ? T(0.5) : T(0.25));
+    const T most = probes_ ? kInfinity<T> : 1 / least;
+    bool has_tiny = false;
+    zeroed(weights, n_);
+    for (Index j = 0; j < n_; j++) {
+      if (!(sums_[j] < most)) return false;
+      has_tiny |= sums_[j] <= least;
+      weights[j] = !probes_ ? 1 : sums_[j] <= least ? 0 : 1 / std::sqrt(sums_[j]);
+    }
+    if (has_tiny && !are_zero_up_to(least, raw)) return false;
+    if (probes_) drop_repeats(weights);
+    return true;
+  }
+
+ private:
+  // Each column's squares, and then its product with each probe.
+  void sum_over_rows(const T* raw) {
+    constexpr Index kRows = 8;  // which are still in the cache for the probes
+    const Index length = (1 + (probes_ ? kProbes : 0)) * n_;
+    zeroed(sums_, length);
+    T* __restrict squares = zeroed(runs_, length);
+    for (Index first = 0; first < m_; first += kRows) {
+      const Index count = std::min(kRows, m_ - first);
+      const RowSet<T> row(raw + first * n_, n_);
+      for (Index i = 0; i < count; i++) {
+        const T* __restrict entries = row(i);
+        for (Index j = 0; j < n_; j++) squares[j] += entries[j] * entries[j];
+      }
+      for (Index probe = 0; probes_ && probe < kProbes; probe++) {
+        T* key = squares + (1 + probe) * n_;
+        add_rows<T, T>(key, key, n_, row, probes_ + probe * m_ + first, count, 1);
+      }
+      if ((first + kRows) % kRun == 0 || first + kRows >= m_) bank_each(sums_, squares, length);
+    }
+  }
+
+  // Whether the columns whose squares are at most `least` hold only zeros.
+  bool are_zero_up_to(T least, const T* raw) const {
+    int found = 0;
+    for (Index i = 0; i < m_ && !found; i++) {
+      for (Index j = 0; j < n_; j++) found |= (sums_[j] <= least) & (raw[i * n_ + j] != 0);
+    }
+    return !found;
+  }
+
+  // As `without_repeats` in linalg/repeats.py: copies of a column agree under every probe.
+  void drop_repeats(T* weights) {
+    constexpr T kAlike = 32 * kEps<T>;
+    T* keys = sums_ + n_;
+    Index count = 0;
+    for (int j = 0; j < n_; j++) {
+      for (int p = 0; p < kProbes; p++) keys[p * n_ + j] = std::abs(keys[p * n_ + j]) * weights[j];
+      if (weights[j] != 0) order_[count++] = {keys[j], j};
+    }
+    std::sort(order_, order_ + count);
+    const auto same = [&](int a, int b) {
+      for (int p = 1; p < kProbes; p++) {
+        if (std::abs(keys[p * n_ + a] - keys[p * n_ + b]) > kAlike) return false;
+      }
+      return true;
+    };
+    for (Index first = 0; first < count; first++) {
+      const auto [key, a] = order_[first];
+      for (Index next = first + 1; next < count && weights[a] != 0; next++) {
+        const auto [next_key, b] = order_[next];
+        if (next_key - key > kAlike) break;
+        if (weights[b] != 0 && same(a, b)) weights[std::max(a, b)] = 0;
+      }
+    }
+  }
+
+  const Index m_, n_;
+  const T* probes_;
+  T *sums_, *runs_;
+  std::pair<T, int>* order_;
+};
+
+}  // namespace hb
