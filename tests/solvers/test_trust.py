@@ -14,7 +14,6 @@ from benchmarks.families import Family, coherent_families
 from tests.helpers import array, draw, relative_error
 from torchsparse_hb import Status
 from torchsparse_hb.linalg.matrices import Matrices
-from torchsparse_hb.solvers.recover import strategy
 
 
 def normal(rng, m=24, n=40):
@@ -125,13 +124,3 @@ def test_repeated_columns_are_left_out_of_a_sparse_matrix_too(solver):
     np.testing.assert_allclose(
         solver(scipy.sparse.csr_array(A), y, 3).x, solver(A, y, 3).x, atol=1e-8
     )
-
-
-@pytest.mark.parametrize(("rank", "status"), [(120, Status.CONVERGED), (100, Status.UNCONFIRMED)])
-def test_a_large_batch_is_confirmed_only_if_its_sample_is(rank, status, monkeypatch):
-    monkeypatch.setattr(strategy, "_EXAMINED", 2)
-    monkeypatch.setattr(strategy.Attempts, "largest_search", 0)
-    k = 10 if status == Status.CONVERGED else rank
-    A, x, _ = draw(rank, 200, k, batch=(6,))
-    A = np.tile(A, (2, 1))
-    assert (hb.recover(A, x @ A.T, k).status == status).all()

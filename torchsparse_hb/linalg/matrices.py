@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.tensors import binary_scale
 from ..operators.norms import matrix_column_norms
 from .policy import Storage
 from .repeats import Repeats, repeated_in_matrices
@@ -19,6 +20,7 @@ class Scaling(NamedTuple):
 
     normalize: bool
     repeats: Repeats = Repeats()
+    balances: bool = False  # whether a matrix of extreme size is scaled as a whole instead
 
 
 @dataclass
@@ -31,6 +33,7 @@ class Matrices:
     atoms: Tensor | None = None  # (T, n, m): the weighted columns, each contiguous
     gram: Tensor | None = None  # (T, n, n)
     spectrum: tuple[Tensor, ...] = ()  # filled in by `whitening` on first use
+    ranks: Tensor | None = None  # likewise
 
     @classmethod
     def prepare(cls, raw: Tensor, scaling: Scaling, storage: Storage) -> "Matrices":
@@ -40,6 +43,8 @@ class Matrices:
             weights = unit_weights(norms)
             repeated = repeated_in_matrices(raw, weights, scaling.repeats)
             matrices.weights = weights.masked_fill(repeated, 0)
+        elif scaling.balances:
+            matrices.weights = balancing_weights(norms)
         if storage.atoms:
             matrices.atoms = matrices.weighted().mT.contiguous()
             if storage.gram:
@@ -58,6 +63,18 @@ class Matrices:
         return Matrices(
             raw, part(self.weights), finite, part(self.atoms), part(self.gram), spectrum
         )
+
+
+def balancing_weights(sizes: Tensor) -> Tensor | None:
+    """One power of two for each matrix, from the (T, n) `sizes` of columns; None if all are 1.
+
+    It rounds nothing, and keeps in range the fourth powers that some steps take.
+    """
+    scale, safe = binary_scale(sizes), torch.finfo(sizes.dtype).tiny ** (1 / 8)
+    extreme = (scale < safe) | (scale > 1 / safe)
+    return (
+        torch.where(extreme, 1 / scale, 1).expand_as(sizes).contiguous() if extreme.any() else None
+    )
 
 
 def unit_weights(norms: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ class OperatorSensing:
     operator: Operator
     column_weights: Tensor | None
     is_finite: Tensor
+    dtype: torch.dtype
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,6 +57,11 @@ class OperatorSensing:
 
     def synthesize(self, x: Sparse) -> Tensor:
         return self.apply(x.dense(self.shape[1]))
+
+    def atoms(self, columns: Tensor) -> Tensor:
+        """(B, width, m): the chosen columns."""
+        picks = torch.zeros(*columns.shape, self.shape[1], dtype=self.dtype, device=columns.device)
+        return self.apply(picks.scatter_(2, columns[:, :, None], 1))
 
 
 @dataclass(frozen=True)

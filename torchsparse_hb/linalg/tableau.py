@@ -15,11 +15,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tensors import norm, squared_magnitude
-from .sensing import MatrixSensing
 from .system import System
 
 # The squared distance of a column from the span, below which it counts as inside.
 INSIDE = 1e-13
+_BLOCK_ELEMENTS = 2**18
 
 
 class Prospects(NamedTuple):
@@ -41,10 +41,8 @@ class Tableau(NamedTuple):
 
     @classmethod
     def empty(cls, system: System) -> "Tableau":
-        sensing, y = _stored(system), system.by_channel(system.y)
-        columns = system.model.by_unit(sensing.matrices.weighted())
-        within = torch.einsum("tmau,tmbu->tabu", columns.conj(), columns)
-        outside = sensing.of_each_problem(within).expand(len(y), -1, -1, -1).clone()
+        sensing, y = system.sensing, system.by_channel(system.y)
+        outside = _within_units(system).expand(len(y), -1, -1, -1).clone()
         none = (y.new_zeros(len(y), 0, size) for size in (*sensing.shape, y.shape[1], 0))
         basis, coordinates, projection, solver = none
         used = y.new_zeros(len(y), 0, dtype=torch.bool)
@@ -156,7 +154,7 @@ class Tableau(NamedTuple):
         self.basis.baddbmm_(free.mT, old_vector, alpha=-1)
         self.residual.baddbmm_(old_share.mT, old_vector)
 
-        vector = _stored(system).atoms(column[:, None])
+        vector = system.sensing.atoms(column[:, None])
         inside = vector @ self.basis.mH
         vector = vector - inside @ self.basis
         vector -= (vector @ self.basis.mH) @ self.basis  # twice is enough to be orthogonal
@@ -206,6 +204,19 @@ def _gains(slopes: Tensor, outside: Tensor) -> Tensor:
     return total
 
 
-def _stored(system: System) -> MatrixSensing:
-    assert isinstance(system.sensing, MatrixSensing)
-    return system.sensing
+def _within_units(system: System) -> Tensor:
+    """(B or 1, g, g, G): the inner products of the columns of each unit."""
+    sensing, groups = system.sensing, system.model.groups
+    weights = sensing.every_weight()
+    assert weights is not None
+    if groups is None:
+        return (weights > 0).to(system.y.dtype)[:, None, None]
+    size = max(1, _BLOCK_ELEMENTS // (len(weights) * len(groups.members) * max(sensing.shape)))
+    blocks = []
+    for members, present in zip(
+        groups.members.split(size, 1), groups.present.split(size, 1), strict=True
+    ):
+        atoms = sensing.atoms(members.flatten().expand(len(weights), -1))
+        atoms = atoms.unflatten(1, members.shape) * present[:, :, None]
+        blocks.append(torch.einsum("baum,bcum->bacu", atoms.conj(), atoms))
+    return torch.cat(blocks, 3)

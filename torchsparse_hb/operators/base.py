@@ -118,9 +118,7 @@ class Operator(ABC):
 
     def _column_norms(self, like: Tensor) -> Tensor:
         """The (n,) column norms, in the real precision and on the device of `like`."""
-        norms = probe_column_norms(self._forward, self._adjoint, self.shape, like)
-        # A frequency that is never sampled comes out of a transform as rounding, not as zero.
-        return norms.masked_fill(norms < 8 * torch.finfo(norms.dtype).eps * norms.max(), 0)
+        return probe_column_norms(self._forward, self._adjoint, self.shape, like)
 
     def _norms(self, like: Tensor) -> Tensor:
         return self._cached("norms", like, lambda: self._column_norms(like.detach()))

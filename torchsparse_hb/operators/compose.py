@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.tensors import working_dtype
 from .adapters import as_operator
 from .base import Operator
-from .norms import EXACT_UP_TO
+from .norms import EXACT_UP_TO, exact_column_norms
 from .stored import Dense
 
 
@@ -118,6 +118,22 @@ class RealParts(Operator):
         if self._operator._real_unknowns:
             return super()._column_norms(like)
         return self._operator._norms(like.to(like.dtype.to_complex()))
+
+
+class ExactNorms(_Composite):
+    """The same operator, with column norms that are exact whatever they cost."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__([operator], operator.shape)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._parts[0]._forward(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._parts[0]._adjoint(y)
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        return exact_column_norms(self._forward, self._adjoint, self.shape, like)
 
 
 def real_parts(values: Tensor, dim: int) -> Tensor:

@@ -46,7 +46,9 @@ def exact_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like:
     if m <= n:
         return _norms_of_rows(map(adjoint, unit_vectors(m, n, like)), like.real.new_zeros(n))
     columns = map(forward, unit_vectors(n, m, like))
-    return torch.cat([matrix_column_norms(block.T[None])[0] for block in columns])
+    return _without_rounding(
+        torch.cat([matrix_column_norms(block.T[None])[0] for block in columns])
+    )
 
 
 def probe_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like: Tensor) -> Tensor:
@@ -70,7 +72,12 @@ def _norms_of_rows(blocks: Iterable[Tensor], total: Tensor) -> Tensor:
     """The column norms of the matrix that has these blocks of rows."""
     for block in blocks:
         total = _hypot(total, matrix_column_norms(block[None])[0])
-    return total
+    return _without_rounding(total)
+
+
+def _without_rounding(norms: Tensor) -> Tensor:
+    """A frequency that is never sampled comes out of a transform as rounding, not as zero."""
+    return norms.masked_fill(norms < 8 * torch.finfo(norms.dtype).eps * norms.max(), 0)
 
 
 def _hypot(first: Tensor, second: Tensor) -> Tensor:

@@ -3,8 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
+import torch
 from torch import Tensor
 
+from ..core.tensors import norm
 from ..linalg.model import SparsityModel
 from ..linalg.sparse import Count, Sparse
 from ..linalg.system import Iterate, System
@@ -27,6 +29,13 @@ class Chunk(NamedTuple):
     def in_callers_units(self, system: System, x: Sparse) -> Sparse:
         weights = system.weights(x.support.columns)
         return Sparse(x.support, (x.values if weights is None else x.values * weights) * self.scale)
+
+    def is_out_of_range(self, system: System, x: Sparse, converted: Sparse) -> Tensor:
+        """(B,): whether overflow or underflow spoilt x on its way to the caller's units."""
+        values, back = x.values.detach(), converted.values.detach() / self.scale
+        if (weights := system.weights(x.support.columns)) is not None:
+            back = torch.where(weights > 0, back / weights.detach(), values)
+        return ~(norm(back - values) <= 8 * system.eps * norm(values).clamp_min(1))
 
 
 class State(Protocol):
@@ -51,6 +60,7 @@ class Algorithm(ABC, Generic[S]):
     dense_vectors: ClassVar[int] = 0  # of length n, beyond the few that every method has
     efficient_batch: ClassVar[int] = 32  # problems that make a step worth its calls on a CPU
     one_column_per_iteration: ClassVar[bool] = False
+    rescalable: ClassVar[bool] = False  # whether `rescaled` lets it run on a multiple of A
     kernel: ClassVar[str | None] = None  # its name in the compiled kernel, which a subclass loses
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -63,6 +73,10 @@ class Algorithm(ABC, Generic[S]):
     @abstractmethod
     def step(self, system: System, k: Count, state: S, iteration: int) -> S:
         """Return the next state, `iteration` counting from 0. It may be asked for twice."""
+
+    def rescaled(self, parameters: tuple[Tensor, ...], factor: Tensor) -> tuple[Tensor, ...]:
+        """The parameters that give the same iterates, in its units, on `factor` (B, 1) times A."""
+        return parameters
 
     def last_fit(self, state: S) -> Sparse:
         """The least-squares fit that the current iterate was cut from, for its gradient."""

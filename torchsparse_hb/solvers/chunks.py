@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..core.tracing import outside_autograd
-from ..linalg.matrices import Matrices, Scaling, unit_weights
+from ..linalg.matrices import Matrices, Scaling, balancing_weights, unit_weights
 from ..linalg.policy import Policy, Storage
-from ..linalg.repeats import Repeats, repeated_in_operator
+from ..linalg.repeats import Repeats, probes, repeated_in_operator
 from ..linalg.sensing import MatrixSensing, OperatorSensing, Sensing
 from ..operators import Dense
 from .algorithm import AnyAlgorithm
@@ -44,9 +44,8 @@ class Planner:
 
     @property
     def _scaling(self) -> Scaling:
-        return Scaling(
-            self.normalize, Repeats(self.problems.model.repeats, self.problems.given_eps)
-        )
+        repeats = Repeats(self.problems.model.repeats, self.problems.given_eps)
+        return Scaling(self.normalize, repeats, self.algorithm.rescalable and not self.normalize)
 
     def halved(self) -> "Planner":
         """The plan for half the memory, without the matrices that were prepared for this one."""
@@ -85,12 +84,15 @@ class Planner:
         rows = self.problems.operator.shape[0]
         m, n = model.channels * rows, model.channels * model.n
         width = model.channels * model.width(max(algorithm.fit_width, 1) * k)
-        state = n * (algorithm.dense_vectors // 2 + 3 * len(self.problems.starts))
+        state = max(m, n) * (algorithm.dense_vectors // 2) + 3 * n * len(self.problems.starts)
         state += model.nonnegative * (n + 8 * width) + model.unit_width * model.units * bool(
             model.groups
         )
         if not isinstance(self.problems.operator, Dense):
-            return self.policy.problems_per_chunk(m, n, width, state + 4 * n, 1)
+            state += 4 * n + (
+                0 if algorithm.one_column_per_iteration else algorithm.extra_numbers(rows, model, k)
+            )
+            return self.policy.problems_per_chunk(m, n, width, state, 1)
         if algorithm.one_column_per_iteration and not self._layout.storage.gram:
             state += rows * k
         state += algorithm.extra_numbers(rows, model, k)
@@ -142,8 +144,13 @@ class Planner:
             find = partial(repeated_in_operator, operator, y, repeats)
             weights = weights.masked_fill(operator._cached(repeats, y, find), 0)
         else:
-            finite = operator._adjoint(y.new_ones(1, operator.shape[0])).isfinite().all()
-        sensing = OperatorSensing(operator, weights, finite)
+            sizes = (
+                operator._adjoint(probes(operator.shape[0], y.dtype, y.device)[:1]).detach().abs()
+            )
+            finite = sizes.isfinite().all()
+            if self._scaling.balances and (balancing := balancing_weights(sizes)) is not None:
+                weights = balancing[0]
+        sensing = OperatorSensing(operator, weights, finite, y.dtype)
         return lambda rows: sensing
 
     def _prepare_matrices(self, numbers: range) -> SensingFor:

@@ -165,8 +165,11 @@ class Driver:
             answer, verdict = self.algorithm.conclude(system, chunk, state)
             kept, kept_norm = (answer.x,) * len(kept), norm(answer.residual)
             status = torch.where(status == Status.FIXED_POINT, verdict, status)
-        for rows, x in zip(answers.vectors, kept, strict=True):
-            rows.put(problems, chunk.in_callers_units(system, x))
+        converted = [chunk.in_callers_units(system, x) for x in kept]
+        for rows, x in zip(answers.vectors, converted, strict=True):
+            rows.put(problems, x)
+        lost = chunk.is_out_of_range(system, kept[0], converted[0]) & (status != Status.DIVERGED)
+        status = status.masked_fill(lost, Status.NON_FINITE)
         answers.iterations.index_fill_(0, problems, iteration)
         answers.residual_norm.scatter_(0, problems, kept_norm * chunk.scale[:, 0])
         answers.status.scatter_(0, problems, status)

@@ -1,9 +1,19 @@
 """The best support of each size, from one run of `stepwise`."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
+
+
+class Fits(NamedTuple):
+    """The paths of some problems, for as many sizes as those reached."""
+
+    rows: Tensor  # in the flattened batch
+    residual_norm: Tensor  # (B, sizes)
+    entries: Tensor  # (B, sizes, width): places in the flattened x
+    values: Tensor  # zero in unused slots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,9 +28,8 @@ class Path:
     """
 
     residual_norm: Tensor
-    _entries: Tensor  # (..., sizes, width): places in the flattened x
-    _values: Tensor  # zero in unused slots
-    _signal_shape: tuple[int, ...]
+    _fits: tuple[Fits, ...]  # a later one replaces an earlier one for the same problem
+    _zero: Tensor  # one problem's x
 
     def __len__(self) -> int:
         return self.residual_norm.shape[-1]
@@ -31,9 +40,13 @@ class Path:
     def x(self, size: int) -> Tensor:
         if not -len(self) <= size < len(self):
             raise IndexError(f"this path has sizes 0 to {len(self) - 1}, not {size}")
-        entries, values = self._entries[..., size, :], self._values[..., size, :]
-        flat = values.new_zeros(*values.shape[:-1], torch.Size(self._signal_shape).numel())
-        return flat.scatter_add_(-1, entries, values).unflatten(-1, self._signal_shape)
+        batch, length = self.residual_norm.shape[:-1], self._zero.numel()
+        flat = self._zero.new_zeros(math.prod(batch), length)
+        for rows, _, entries, values in self._fits:
+            reached = min(size % len(self), entries.shape[1] - 1)
+            own = flat.new_zeros(len(rows), length)
+            flat[rows] = own.scatter_add_(1, entries[:, reached], values[:, reached])
+        return flat.view(*batch, *self._zero.shape)
 
     def __repr__(self) -> str:
         return f"Path(sizes 0 to {len(self) - 1}, batch {tuple(self.residual_norm.shape[:-1])})"

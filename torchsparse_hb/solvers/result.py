@@ -21,7 +21,7 @@ class Status(enum.IntEnum):
     MAX_ITER = 3
     STOPPED = 4  # by the callback
     DIVERGED = 5
-    NON_FINITE = 6  # NaN or infinity in this problem's input
+    NON_FINITE = 6  # NaN or infinity in this problem's input, or an x past its dtype's range
     UNCONFIRMED = 7  # an estimate by `recover` or `stepwise` that the data cannot confirm
 
 

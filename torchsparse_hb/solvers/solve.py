@@ -92,12 +92,12 @@ def finish(
     if flat.status.cpu().numpy().max(initial=0) >= Status.DIVERGED.value and flat.failed.any():
         causes = {
             Status.DIVERGED: "diverged (try a smaller alpha, or hb.recover)",
-            Status.NON_FINITE: "had NaN or infinity in their input",
+            Status.NON_FINITE: "had NaN or infinity in their input, or an x out of range",
         }
         counts = {cause: int((flat.status == status).sum()) for status, cause in causes.items()}
         told = " and ".join(f"{count} {cause}" for cause, count in counts.items() if count)
         message = f"of {len(flat.status)} problem(s), {told}; result.status says which"
-        warnings.warn(message, NumericalWarning, stacklevel=stacklevel or _depth_in_package())
+        warnings.warn(message, NumericalWarning, stacklevel=stacklevel or depth_in_package())
     x = reshaped(flat.x, (*batch, *(signal or flat.x.shape[1:])))
     if len(batch) == 1:
         return Result(x, flat.iterations, flat.residual_norm, flat.status)
@@ -105,7 +105,7 @@ def finish(
     return Result(x, iterations.view(batch), norms.view(batch), status.view(batch))
 
 
-def _depth_in_package() -> int:
+def depth_in_package() -> int:
     """The `stacklevel` that makes the caller's warning point at the user's line."""
     package, depth = __name__.partition(".")[0] + ".", 1
     while sys._getframe(depth).f_globals.get("__name__", "").startswith(package):
@@ -171,6 +171,8 @@ def _run_chunk(
     starts = starts or [Sparse.zero(y)]
     previous, current = starts[0], starts[-1]
     parameters = tuple(values.index_select(0, index) for values in problems.parameters)
+    if not planner.normalize and (weights := sensing.every_weight()) is not None:
+        parameters = planner.algorithm.rescaled(parameters, weights[:, :1].detach())
     counts = Count(torch.from_numpy(k).to(y.device), int(k.min()), int(k.max()))
     start = Start(system.at(current), previous, parameters)
     work.run(system, Chunk(index, counts, scale, finite), start)

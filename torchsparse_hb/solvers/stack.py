@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..core.tensors import stored_as
@@ -49,6 +50,15 @@ class Stack:
         members = np.argsort(self.owners, kind="stable").reshape(len(self), -1)
         for first in range(0, len(self), size):
             yield range(len(self))[first : first + size], members[first : first + size]
+
+    def as_operator(self, numbers: range, keeps: bool) -> Dense:
+        """Those matrices as (T, 1, m, n). If it `keeps`, later calls share its cache."""
+
+        def make() -> Dense:
+            matrices = self.matrices(numbers)[:, None]
+            return Dense(matrices if torch.is_grad_enabled() else matrices.detach())
+
+        return self._operator._cached("stacked", self.problems.y, make) if keeps else make()
 
     def matrices(self, numbers: range) -> Tensor:
         """(T, m, n), stored as y is. Only these are converted."""

@@ -9,9 +9,10 @@ from torch import Tensor
 from ..core.devices import with_double_precision
 from ..core.memory import amount
 from ..core.precision import full_precision
-from ..core.tensors import binary_scale, norm
+from ..core.tensors import binary_scale, norm, stored_as
 from ..linalg.policy import Policy
 from ..operators import Dense
+from ..operators.compose import ExactNorms
 from ..operators.stored import written_out
 from .arguments import Problems, Settings
 from .result import Result
@@ -35,46 +36,57 @@ def relative_noise(problems: Problems) -> Tensor:
     return relative_to_y(problems.y, level / math.sqrt(2) if problems.split else level)
 
 
-def _room_to_write_out(problems: Problems, settings: Settings) -> tuple[int, int]:
-    """The bytes that A and its prepared copy take in double precision, and the budget."""
+def stored_within_budget(problems: Problems, settings: Settings) -> Problems:
+    """The same problems with A written out."""
     y, (m, n) = problems.y, problems.operator.shape
+    if isinstance(problems.operator, Dense):
+        return problems
     budget = Policy.for_device(y.device, y.dtype, settings.memory_budget).budget
-    return 3 * m * n * (16 if y.is_complex() else 8), budget
-
-
-def can_store(problems: Problems, settings: Settings) -> bool:
-    needed, budget = _room_to_write_out(problems, settings)
-    return isinstance(problems.operator, Dense) or needed <= budget
-
-
-def in_double(problems: Problems, settings: Settings) -> Problems:
-    """The same problems in double precision, with A stored."""
-    if not can_store(problems, settings):
-        needed, budget = _room_to_write_out(problems, settings)
+    if (needed := 3 * m * n * double_size(y)) > budget:
         raise ValueError(
             f"this solver stores the columns of A, which needs {amount(needed)} and the budget is "
             f"{amount(budget)}; raise memory_budget, or use hb.recover"
         )
-    y = problems.y.to(with_double_precision(problems.y.device))
-    y = y.to(torch.promote_types(y.dtype, torch.float64))
     with full_precision(y.device):
-        stored = written_out(problems.operator, y if y.device == problems.y.device else problems.y)
-    if stored.matrix.device.type == "mps":
-        stored = Dense(stored.matrix.to(y.device))
-    return dataclasses.replace(problems, operator=stored, y=y, model=problems.model.on(y.device))
+        stored = written_out(problems.operator, y.detach())
+    return dataclasses.replace(problems, operator=stored, reuses_operator=False)
+
+
+def double_size(like: Tensor) -> int:
+    """The bytes of one of its numbers in double precision."""
+    return torch.promote_types(like.dtype, torch.float64).itemsize
+
+
+def in_double(problems: Problems) -> Problems:
+    """The same problems in double precision, on the host if their device has none."""
+    given, operator = problems.y, problems.operator
+    y = given.to(with_double_precision(given.device))
+    y = y.to(torch.promote_types(y.dtype, torch.float64))
+    if isinstance(dense := operator, Dense) and y is not given:
+        operator = dense._cached("double", y, lambda: Dense(stored_as(y, dense.matrix)))
+    elif not operator._has_exact_norms:
+        operator = operator._cached("exact", y, lambda: ExactNorms(problems.operator))
+    model, eps = problems.model.on(y.device), torch.finfo(given.dtype).eps
+    return dataclasses.replace(problems, operator=operator, y=y, model=model, given_eps=eps)
 
 
 def with_few_rows(problems: Problems) -> Problems:
     """Problems on a tall, stored A as ones on n + 1 rows, where each x has the same residual."""
     operator, (m, n) = problems.operator, problems.operator.shape
-    assert isinstance(operator, Dense)
-    if m < 2 * n + 2 or operator.matrix.ndim > 2 or problems.requires_grad:
+    if not isinstance(operator, Dense) or m < 2 * n + 2 or problems.requires_grad:
         return problems
-    basis, triangle = torch.linalg.qr(operator._distinct(problems.y))
+    matrices = operator._distinct(problems.y)
+    if matrices.numel() > m * n:
+        return problems
+
+    def factored() -> tuple[Tensor, Dense]:
+        basis, triangle = torch.linalg.qr(matrices.reshape(m, n))
+        return basis, Dense(torch.cat([triangle, triangle.new_zeros(1, n)]))
+
+    basis, short = operator._cached("few rows", problems.y, factored)
     y = problems.y.unflatten(1, (-1, m))
     inside = y @ basis.conj()
     outside = size_of((y - inside @ basis.T).flatten(0, 1)).view(*y.shape[:2], 1)
-    short = Dense(torch.cat([triangle, triangle.new_zeros(1, n)]))
     return dataclasses.replace(
         problems, operator=short, y=torch.cat([inside, outside], 2).flatten(1)
     )
@@ -87,9 +99,3 @@ def merged(condition: Tensor, chosen: Result, other: Result, iterations: Tensor)
         torch.where(condition, chosen.residual_norm, other.residual_norm),
         torch.where(condition, chosen.status, other.status),
     )
-
-
-def in_layout(flat: Result, settings: Settings) -> Result:
-    if settings.layout == torch.strided:
-        return flat
-    return dataclasses.replace(flat, x=flat.x.to_sparse())

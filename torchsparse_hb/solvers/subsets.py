@@ -7,14 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.tensors import norm
+from ..core.tensors import norm, stored_as
 from ..linalg.least_squares import project
 from ..linalg.model import SparsityModel
 from ..linalg.sparse import Sparse, Support
 from ..linalg.system import Iterate, System
 from .algorithm import Chunk
 from .arguments import Problems
-from .path import Path
+from .path import Fits, Path
 
 
 def in_slots(model: SparsityModel, units: Tensor, values: Tensor) -> Sparse:
@@ -29,7 +29,7 @@ class Records(NamedTuple):
     rss: Tensor  # infinite for a size that was not reached
     units: Tensor
     values: Tensor
-    smoothness: Tensor  # of the residual
+    smooth: Tensor  # whether the residual is
     nearest: Tensor  # the squared distance from the span of the nearest other unit
 
     @classmethod
@@ -39,7 +39,9 @@ class Records(NamedTuple):
         rss[:, 0] = norm(y).square()
         units = y.new_zeros(len(y), most + 1, most, dtype=torch.int64)
         values = y.new_zeros(len(y), most + 1, most * model.unit_width * model.channels)
-        return cls(rss, units, values, torch.zeros_like(rss), torch.ones_like(rss))
+        return cls(
+            rss, units, values, torch.zeros_like(rss, dtype=torch.bool), torch.ones_like(rss)
+        )
 
     def keep(self, better: Tensor, size: Tensor, *fields: Tensor) -> None:
         rows = torch.arange(len(size), device=size.device)
@@ -68,7 +70,9 @@ class Records(NamedTuple):
 class PathWriter:
     """Collects the records of problems as they finish. A later entry replaces an earlier one."""
 
-    pieces: list[tuple[Tensor, Tensor, Tensor, Tensor]] = dataclasses.field(default_factory=list)
+    like: Tensor  # the caller's y
+    rows: Tensor | None = None  # in the call, of the problems that are being solved
+    fits: list[Fits] = dataclasses.field(default_factory=list)
 
     def add(self, system: System, chunk: Chunk, records: Records, sizes: Tensor) -> None:
         model, rows = system.model, torch.arange(len(sizes), device=sizes.device)[:, None]
@@ -92,24 +96,22 @@ class PathWriter:
             )
         x = chunk.in_callers_units(system, x)
         entries, values = (t.view(*sizes.shape, width) for t in (x.support.columns, x.values))
-        self.pieces.append((chunk.problems, norms * chunk.scale, entries, values))
+        like, problems = self.like, chunk.problems.to(self.like.device)
+        self.fits.append(
+            Fits(
+                problems if self.rows is None else self.rows[problems],
+                stored_as(like.real, (norms * chunk.scale).detach()),
+                entries.to(like.device),
+                stored_as(like, values.detach()),
+            )
+        )
 
     def path(self, problems: Problems, residual_norm: Tensor, least_sizes: int) -> Path:
         """Problems that never moved keep x = 0, with their `residual_norm`, at every size."""
-        y, batch = problems.y, problems.batch_shape
-        sizes = max([least_sizes, *(piece[3].shape[1] for piece in self.pieces)])
-        width = max([1, *(piece[3].shape[2] for piece in self.pieces)])
-        norms, values = residual_norm[:, None].repeat(1, sizes), y.new_zeros(len(y), sizes, width)
-        entries = torch.zeros_like(values, dtype=torch.int64)
-        for rows, *parts in self.pieces:
-            rows = rows.to(y.device)
-            held = torch.arange(sizes, device=parts[0].device).clamp_max(parts[0].shape[1] - 1)
-            for table, part in zip((norms, entries, values), parts, strict=True):
-                part = (
-                    part[:, held]
-                    if part.ndim == 2
-                    else F.pad(part[:, held], (0, width - part.shape[2]))
-                )
-                table[rows] = part.to(table.dtype).to(y.device)
-        norms, entries, values = (t.view(*batch, *t.shape[1:]) for t in (norms, entries, values))
-        return Path(norms, entries, values, problems.signal_shape)
+        sizes = max([least_sizes, *(fits.entries.shape[1] for fits in self.fits)])
+        norms = residual_norm[:, None].repeat(1, sizes)
+        for rows, reached, _, _ in self.fits:
+            norms[rows] = reached[:, -1:]
+            norms[rows, : reached.shape[1]] = reached
+        zero = self.like.new_zeros(problems.signal_shape)
+        return Path(norms.view(*problems.batch_shape, sizes), tuple(self.fits), zero)

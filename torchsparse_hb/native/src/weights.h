@@ -24,8 +24,7 @@ template <class T> class Weigher {
   // Fills in the padded weights. False for NaN, or for units that would make products overflow.
   bool weigh(const T* raw, T* weights) {
     sum_over_rows(raw);
-    // Columns that keep their norms enter some products four times over.
-    const T least = std::pow(std::numeric_limits<T>::min(), probes_ ? T(0.5) : T(0.25));
+    const T least = std::sqrt(std::numeric_limits<T>::min());
     const T most = probes_ ? kInfinity<T> : 1 / least;
     bool has_tiny = false;
     zeroed(weights, n_);

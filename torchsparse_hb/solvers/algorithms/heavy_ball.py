@@ -9,7 +9,7 @@ from torch import Tensor
 from ...linalg.least_squares import project
 from ...linalg.sparse import Count, Sparse, fingerprint
 from ...linalg.system import Iterate, System
-from ..algorithm import Algorithm, AnyAlgorithm, Start
+from ..algorithm import Algorithm, AnyAlgorithm, S, Start
 from ..api import Options, run, solver
 from ..motion import Motion
 from ..result import Result
@@ -39,6 +39,17 @@ class Ball(NamedTuple):
         return Ball(iterate, self.current.x, self.alpha, self.beta)
 
 
+class _HeavyBall(Algorithm[S]):
+    rescalable = True
+
+    def rescaled(self, parameters: tuple[Tensor, ...], factor: Tensor) -> tuple[Tensor, ...]:
+        alpha, beta = parameters
+        # Past these bounds a step is all rounding, or all else is, and its squares leave the range.
+        least = torch.finfo(alpha.dtype).tiny ** (1 / 3)
+        bounded = (alpha / factor / factor).clamp(least, 1 / least)
+        return torch.where(factor == 1, alpha, bounded), beta
+
+
 class ThresholdingState(NamedTuple):
     ball: Ball
     motion: Motion
@@ -54,7 +65,7 @@ class ThresholdingState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class HBHT(Algorithm[ThresholdingState]):
+class HBHT(_HeavyBall[ThresholdingState]):
     """x <- H_k(u)."""
 
     kernel = "hbht"
@@ -88,7 +99,7 @@ class PursuitState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class HBHTP(Algorithm[PursuitState]):
+class HBHTP(_HeavyBall[PursuitState]):
     """x <- the least-squares fit on L_k(u)."""
 
     kernel = "hbhtp"

@@ -47,6 +47,7 @@ class _LineSearch(Algorithm[SearchState]):
     typical_iterations = 40
     fit_width = 0
     dense_vectors = 4
+    rescalable = True
 
     def init(self, system: System, k: Count, start: Start) -> SearchState:
         # The start's largest nonzeros come first; the gradient's largest entries fill the rest.

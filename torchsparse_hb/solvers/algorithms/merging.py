@@ -24,6 +24,8 @@ class MergingState(NamedTuple):
 
 
 class _Merging(Algorithm[MergingState]):
+    rescalable = True
+
     def init(self, system: System, k: Count, start: Start) -> MergingState:
         return MergingState(start.current, start.current.x, torch.zeros_like(k.each))
 

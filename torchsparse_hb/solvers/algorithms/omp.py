@@ -32,6 +32,7 @@ class OMP(Algorithm[OMPState]):
 
     kernel = "omp"
     one_column_per_iteration = True
+    rescalable = True
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
         return k * k

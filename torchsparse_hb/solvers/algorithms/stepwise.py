@@ -1,7 +1,11 @@
 """Stepwise selection by exact changes in the residual: add, exchange, remove on the way back."""
 
 import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,7 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.tensors import norm, whole_number
+from ...core.precision import full_precision
+from ...core.tensors import norm, stored_as, whole_number
 from ...linalg.model import SparsityModel
 from ...linalg.sparse import Count
 from ...linalg.system import Iterate, System
@@ -17,10 +22,19 @@ from ...linalg.tableau import INSIDE, Tableau
 from ..algorithm import Chunk, Search, Start
 from ..api import Options, checked, solver
 from ..arguments import Problems, Settings, default_tol
-from ..criterion import Criterion, most_columns, most_units, smoothness
+from ..criterion import Criterion, is_smooth, most_columns, most_units
+from ..pieces import in_pieces
 from ..result import Result, Status
-from ..solve import finish, solve_flat
-from ..stages import in_double, in_layout, merged, relative_to_y, with_few_rows
+from ..solve import depth_in_package, finish, solve_flat
+from ..stages import (
+    double_size,
+    in_double,
+    merged,
+    relative_to_y,
+    size_of,
+    stored_within_budget,
+    with_few_rows,
+)
 from ..subsets import PathWriter, Records, in_slots
 
 if TYPE_CHECKING:
@@ -29,6 +43,8 @@ if TYPE_CHECKING:
 _PROGRESS = 1e-9  # the least relative fall that is not rounding
 _FIRST_SIZES = 32  # without k; a search that outgrows them starts again with three times as many
 _LEAST_EXPLORED = 20
+_SLOW_SIZE = 200  # twice what the search suits, and eight times as slow
+_COPIES = 5  # of each y and x, which a search holds in double precision
 _STEEP = 0.6  # the squared residual over that of two sizes before
 
 
@@ -145,7 +161,9 @@ class Stepwise(Search[StepwiseState]):
         size = sizes.gather(1, torch.where(wanted < 0, sizes.shape[1] - 1, wanted)[:, None])
         exact = records.rss.gather(1, size)[:, 0] <= goal
         apart = records.nearest.gather(1, size)[:, 0] > _too_near(goal / records.rss[:, 0])
-        favoured = Criterion.of(system, sizes.shape[1]).best(records.rss, records.smoothness)
+        favoured = Criterion.of(system.model, system.y, sizes.shape[1]).best(
+            system, records.rss, records.smooth
+        )
         size = torch.where((wanted < 0) & ~exact, favoured, size[:, 0])
 
         status = torch.where(wanted < 0, Status.UNCONFIRMED.value, Status.FIXED_POINT.value)
@@ -165,7 +183,8 @@ def _too_near(squared_tol: Tensor) -> Tensor:
 
 
 def _worth_exploring(system: System, state: StepwiseState) -> Tensor:
-    best = Criterion.of(system, state.records.rss.shape[1]).best_if_white(state.records.rss)
+    rss = state.records.rss
+    best = Criterion.of(system.model, system.y, rss.shape[1]).score(rss).argmin(1)
     return (best + best // 2 + 6).clamp_min(_LEAST_EXPLORED)
 
 
@@ -191,7 +210,7 @@ def _recorded(system: System, state: StepwiseState) -> StepwiseState:
         better &= sums.amin(1) >= -1e-8 * sums.amax(1)
     occupied = torch.arange(state.units.shape[1], device=size.device) < size[:, None]
     nearest = tableau.distances(system).masked_fill_(_marked(state.units, occupied, model.units), 1)
-    fields = (rss, state.units, values, smoothness(tableau.residual), nearest.amin(1))
+    fields = (rss, state.units, values, is_smooth(tableau.residual), nearest.amin(1))
     records.keep(better, size, *fields)
     current = Iterate(in_slots(model, state.units, values), residual)
     return state._replace(current=current, rss=rss, fresh=state.fresh | better)
@@ -216,12 +235,31 @@ def stepwise(
     problems, settings = checked(A, y, 0 if k is None else k, options)
     if max_size is not None:
         whole_number(max_size, "max_size", max(1, int(problems.k.max(initial=0))))
-    paths = PathWriter()
-    flat = search(problems, settings, k is not None, max_size, paths=paths)
-    sizes = 1 + min(max_size or int(problems.k.max(initial=0)), problems.model.units)
-    path = paths.path(problems, flat.residual_norm, sizes)
-    result = finish(in_layout(flat, settings), problems.batch_shape, signal=problems.signal_shape)
+    largest = max_size or int(problems.k.max(initial=0))
+    paths, (m, n) = PathWriter(problems.y.detach()), problems.operator.shape
+    warn = functools.cache(partial(_warn_of_size, n))  # once a call
+
+    def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
+        paths.rows = rows
+        return search(piece, settings, k is not None, max_size, paths=paths, when_large=warn)
+
+    if problems.requires_grad and settings.layout != torch.strided:
+        raise ValueError("gradients need a dense x: leave out layout, or use torch.no_grad()")
+    number, stored = double_size(problems.y), stored_within_budget(problems, settings)
+    each = number * problems.model.channels * _COPIES * (m + n)
+    flat = in_pieces(solve_piece, stored, settings, each, 2 * number * m * n)
+    path = paths.path(problems, flat.residual_norm, 1 + min(largest, problems.model.units))
+    result = finish(flat, problems.batch_shape, signal=problems.signal_shape)
     return dataclasses.replace(result, path=path)
+
+
+def _warn_of_size(n: int) -> None:
+    warnings.warn(
+        f"stepwise suits about 100 terms, and this search goes past {_SLOW_SIZE}: with s terms it "
+        f"takes some s^3 x {n} operations for each problem; for many terms use hb.recover",
+        RuntimeWarning,
+        stacklevel=depth_in_package(),
+    )
 
 
 def search(
@@ -232,11 +270,12 @@ def search(
     only: Tensor | None = None,
     paths: PathWriter | None = None,
     ceiling: int | None = None,
+    when_large: Callable[[], None] = lambda: None,
 ) -> Result:
     """The flat result. Without k, MAX_ITER marks a search that wanted to pass its `ceiling`."""
     y, k, model, m = problems.y, problems.k, problems.model, problems.operator.shape[0]
     tol = default_tol(y.dtype) if settings.tol is None else max(settings.tol, 1e-14)
-    work = in_double(problems, settings)
+    work = in_double(problems)
     if knows_k:  # the choice of k needs the rows themselves
         work = with_few_rows(work)
     tols = relative_to_y(work.y, settings.atol).clamp_min(tol)[:, None]
@@ -255,7 +294,12 @@ def search(
         paths, most_columns(m), knows_k, patient=max_size is not None or settings.atol > 0
     )
 
-    result = solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, only)
+    def up_to(limit: np.ndarray, among: Tensor | None) -> Result:
+        if (k if knows_k and max_size is None else limit).max(initial=0) > _SLOW_SIZE:
+            when_large()
+        return solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, among)
+
+    result = up_to(limit, only)
     while not knows_k and settings.max_iter is None:
         outgrown = result.status == Status.MAX_ITER
         if max_size is not None or limit.min(initial=free) == free or not outgrown.any():
@@ -263,10 +307,26 @@ def search(
                 result.status.masked_fill_(outgrown, Status.UNCONFIRMED)
             break
         limit = np.minimum(3 * limit, free)
-        again = solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, outgrown)
+        again = up_to(limit, outgrown)
         result = merged(outgrown, again, result, result.iterations + again.iterations)
-    x, norms = result.x.to(y.dtype), result.residual_norm.to(y.dtype.to_real())
-    x, iterations, norms, status = (
-        t.to(y.device) for t in (x, result.iterations, norms, result.status)
-    )
-    return Result(x, iterations, norms, status)
+    inexact = Status.FIXED_POINT if knows_k else Status.UNCONFIRMED
+    return _rounded(result, work, y, tols[:, 0], inexact)
+
+
+def _rounded(found: Result, work: Problems, like: Tensor, tol: Tensor, inexact: Status) -> Result:
+    """The result as `like` is stored, with the residual and the status that x then has.
+
+    Large coefficients that cancel, as on a coherent dictionary, lose an exact fit by rounding.
+    """
+    x = stored_as(like, found.x)
+    with torch.no_grad(), full_precision(work.y.device):
+        rounded = stored_as(work.y, x)
+        image = work.flattened(work.operator._forward(work.with_channels_first(rounded)))
+        left, size = size_of(work.y - image), size_of(work.y)
+        lost = ~(size_of(rounded - found.x) <= 8 * work.given_eps * size_of(found.x))
+    missed = (found.status == Status.CONVERGED) & (left > (tol * (1 + _PROGRESS) + 1e-15) * size)
+    status = found.status.masked_fill(missed & found.iterations.bool(), inexact)
+    status.masked_fill_(lost, Status.NON_FINITE)
+    x = x.masked_fill(lost[:, None].to(x.device), torch.nan) if lost.any() else x
+    left = stored_as(like.real, left.masked_fill_(lost, torch.nan))
+    return Result(x, found.iterations.to(like.device), left, status.to(like.device))

@@ -4,15 +4,21 @@ import dataclasses
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...core.precision import full_precision
-from ...operators import Dense
 from ..api import Options, checked, solver
+from ..arguments import Problems, Settings
+from ..pieces import in_pieces
 from ..result import Result
 from ..solve import finish
-from ..stages import in_layout, relative_noise
+from ..stages import relative_noise
 from .attempts import Attempts
 from .strategy import with_k, without_k
+
+_STAGES = 1.5  # about how many solves share one preparation of the matrix
+_COPIES = 12  # of each y and x, which the stages and their comparisons hold
+_MATRIX_COPIES = 16  # in its whitened and double-precision forms, and the workspace for those
 
 
 @solver("Recover", finds_k=True)
@@ -48,11 +54,14 @@ def recover(
     )
     level = {} if noise_level is None else {"noise_level": noise_level}
     problems, settings = checked(A, y, 0 if k is None else k, options, **level)
+
+    def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
+        piece = dataclasses.replace(piece, stages=_STAGES * piece.stages)
+        attempts = Attempts(piece, settings, relative_noise(piece))
+        return (without_k if k is None else with_k)(attempts)
+
     with torch.no_grad(), full_precision(problems.y.device):
-        noise = relative_noise(problems)
-        if problems.reuse == 1 and isinstance(problems.operator, Dense):  # all stages share it
-            operator = Dense(problems.operator.matrix.detach())
-            problems = dataclasses.replace(problems, operator=operator, stages=1.5)
-        attempts = Attempts(problems, dataclasses.replace(settings, layout=torch.strided), noise)
-        result = (without_k if k is None else with_k)(attempts)
-    return finish(in_layout(result, settings), problems.batch_shape, signal=problems.signal_shape)
+        (m, n), number = problems.operator.shape, problems.y.element_size()
+        each = number * problems.model.channels * _COPIES * (m + n)
+        flat = in_pieces(solve_piece, problems, settings, each, _MATRIX_COPIES * number * m * n)
+    return finish(flat, problems.batch_shape, signal=problems.signal_shape)

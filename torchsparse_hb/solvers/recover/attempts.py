@@ -12,14 +12,16 @@ from ...operators.stored import written_out
 from ..algorithms.heavy_ball import HBHTP, PAPER_PARAMETERS
 from ..algorithms.omp import OMP
 from ..algorithms.stepwise import search
-from ..arguments import Problems, Settings
+from ..arguments import Problems, Settings, default_tol
 from ..result import Result
 from ..solve import solve_flat
-from ..stages import can_store, size_of
+from ..stages import size_of
 from .vamp import VAMP
 
 _STORED_ENTRIES = 2**22  # smaller operators are written out, so that their rows can be whitened
 _SEARCH_FLOPS = 2**24  # for one move of a stepwise search, which takes s^2 n with s units
+_LONGEST_SEARCHED = 2**17  # for an operator: a search holds some hundred vectors of this length
+_MOST_PRODUCTS_FOR_NORMS = 2**13  # which a search needs exactly
 _LONGEST_MATRIX_FREE_OMP = 256  # each of its steps is a run of CG
 
 
@@ -35,11 +37,21 @@ class Attempts:
 
     def store_small_operator(self) -> None:
         operator, (m, n) = self.problems.operator, self.problems.operator.shape
-        if not isinstance(operator, Dense) and min(m, n) * max(m, n) <= _STORED_ENTRIES:
+        if not isinstance(operator, Dense) and m * n <= _STORED_ENTRIES:
             stored = written_out(operator, self.problems.y)
             self.problems = dataclasses.replace(
-                self.problems, operator=stored, reuses_operator=False, stages=1.5
+                self.problems, operator=stored, reuses_operator=False
             )
+
+    def shares(self, x: Tensor) -> Tensor:
+        """How much of y each entry makes up, relative to ||y||."""
+        problems = self.problems
+        shares = problems.with_channels_first(x).abs() * problems.operator._norms(problems.y)
+        return problems.flattened(shares) / self.size[:, None]
+
+    def significant(self, x: Tensor) -> Tensor:
+        """`x` without the entries whose share of y is only rounding."""
+        return x.masked_fill(~(self.shares(x) > 0.3 * default_tol(x.dtype)), 0)
 
     def pursue(
         self,
@@ -47,11 +59,13 @@ class Attempts:
         only: Tensor | None = None,
         start: Tensor | None = None,
         k: Tensor | None = None,
+        max_iter: int | None = None,
     ) -> Result:
         y = self.problems.y
         steps = tuple(y.real.new_full((len(y), 1), value) for value in PAPER_PARAMETERS[name])
         problems = self._with(k, steps, () if start is None else (start,))
-        return solve_flat(HBHTP(), problems, self.settings, only)
+        settings = dataclasses.replace(self.settings, max_iter=max_iter)
+        return solve_flat(HBHTP(), problems, settings, only)
 
     def pass_messages(self, only: Tensor | None, most: Tensor | None = None) -> Result:
         """With the problems' own k, or else with at `most` so many units."""
@@ -72,9 +86,12 @@ class Attempts:
 
     @cached_property
     def largest_search(self) -> int:
-        """The most units that a stepwise search can afford; 0 if A cannot be stored for it."""
-        model = self.problems.model
-        if not can_store(self.problems, self.settings):
+        """The most units that a stepwise search can afford; 0 if A is too large for any."""
+        model, operator = self.problems.model, self.problems.operator
+        has_norms = operator._has_exact_norms or min(operator.shape) <= _MOST_PRODUCTS_FOR_NORMS
+        if not (
+            isinstance(operator, Dense) or (has_norms and max(operator.shape) <= _LONGEST_SEARCHED)
+        ):
             return 0
         each = model.units * model.unit_width**3 * (1 + 3 * model.nonnegative)
         return min(max(int((_SEARCH_FLOPS / each) ** 0.5), 16 // model.unit_width + 4), 128)

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...core.tensors import norm, squared_magnitude
 from ...linalg.sparse import Count
 from ...linalg.system import Iterate, System
-from ...linalg.whitening import Whitened
+from ...linalg.whitening import LinearEstimator, linear_estimator
 from ..algorithm import Algorithm, Start
 from .prior import Prior
 
@@ -31,7 +31,7 @@ class Belief(NamedTuple):
 
 class MessageState(NamedTuple):
     current: Iterate
-    whitened: Whitened
+    linear: LinearEstimator
     belief: Belief
     prior: Prior
     noise: Tensor  # its variance
@@ -52,17 +52,17 @@ class VAMP(Algorithm[MessageState]):
     dense_vectors = 40
 
     def init(self, system: System, k: Count, start: Start) -> MessageState:
-        whitened, y = Whitened.of(system), system.y
+        linear, y = linear_estimator(system), system.y
         (noise_level,) = start.parameters
         power = squared_magnitude(y).mean(1, keepdim=True)
-        energy = power * y.shape[1] / whitened.strength.sum(1, keepdim=True)
+        energy = power * y.shape[1] / linear.trace
         expected = k.each[:, None].to(power.dtype) * (1.0 if self.knows_k else 0.4)
         density = (expected / system.model.units).clamp_max(0.99)
         prior = Prior.near_gaussian(density, energy, y.dtype, system.model.nonnegative)
         zero = torch.zeros_like(system.correlation)
         return MessageState(
             start.current,
-            whitened,
+            linear,
             Belief(zero, energy),
             prior,
             noise=torch.where(
@@ -100,12 +100,8 @@ class VAMP(Algorithm[MessageState]):
 
 def _from_measurements(system: System, state: MessageState) -> tuple[Belief, Tensor]:
     """What y adds to the belief, and the noise variance after one EM step."""
-    whitened, (mean, variance) = state.whitened, state.belief
-    strength, noise = whitened.strength, state.noise.clamp_min(system.eps**2)
-    surprise = whitened.y - whitened.forward(system, mean)
-    gain = variance * strength / (variance * strength + noise)
-    share = gain.sum(1, keepdim=True) / system.n
-    error = variance * (whitened.unevenness / share - 1).clamp_min(system.eps)
-    left = strength * squared_magnitude(surprise) * (1 - gain) ** 2 + noise * gain
-    noise = left.sum(1, keepdim=True) / (strength > 0).sum(1, keepdim=True)
-    return Belief(mean + whitened.adjoint(system, gain * surprise) / share, error), noise
+    (mean, variance), noise = state.belief, state.noise.clamp_min(system.eps**2)
+    step, freedom, misfit, rows = state.linear.correction(system, mean, noise / variance)
+    share = freedom / system.n
+    error = variance * (1 / share - 1).clamp_min(system.eps)
+    return Belief(mean + step / share, error), (misfit + noise * freedom) / rows

@@ -1,0 +1,54 @@
+"""Whether the columns that matter to a problem resemble any others."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...linalg.matrices import unit_weights
+from ...linalg.sparse import packed
+from ..arguments import Problems
+
+_FEWEST, _MOST = 16, 128  # columns to look at for each problem
+_PRODUCT_FLOPS = 2**26  # between those, as many as cost this much
+_BLOCK_ELEMENTS = 2**18
+
+
+class Coherence:
+    """Looks at the columns most like each y, so neither their order nor the batch has a say.
+
+    The problems must have the batch shape (matrices, problems on each).
+    """
+
+    def __init__(self, problems: Problems) -> None:
+        operator, y, (m, n) = problems.operator, problems.y, problems.operator.shape
+        self._problems, matrices = problems, problems.batch_shape[0]
+        self._weights = unit_weights(operator._norms(y)).view(matrices, 1, n)
+        likeness = operator._adjoint(problems.with_channels_first(y)).abs().amax(0) * self._weights
+        count = min(n, max(_FEWEST, min(_PRODUCT_FLOPS // (m * n), _MOST)))
+        likeness, self._columns = likeness.topk(count)
+        self._matter = likeness > torch.finfo(y.dtype).eps ** 0.5 * likeness[..., :1]
+        self._peaks = likeness.new_full((matrices, n), -1)  # each column's, once it is known
+        self._alike = min(max(5.5 / math.sqrt(m), 0.5), 0.8)  # random columns stay below this
+
+    def is_low(self, among: Tensor) -> Tensor:
+        """(N,): True for those of `among` whose columns are no more alike than random ones."""
+        columns = self._columns.flatten(1)
+        matter = (self._matter & among.view(*self._matter.shape[:2], 1)).flatten(1)
+        needed = torch.zeros_like(self._peaks).scatter_add_(
+            1, columns, matter.to(self._peaks.dtype)
+        )
+        self._measure((needed > 0) & (self._peaks < 0))
+        high = matter & ~(self._peaks.gather(1, columns) <= self._alike)
+        return among & ~high.view(self._matter.shape).any(2).flatten()
+
+    def _measure(self, wanted: Tensor) -> None:
+        operator, y, (matrices, n) = self._problems.operator, self._problems.y, wanted.shape
+        numbers = torch.arange(n, device=y.device).expand_as(wanted)
+        columns = packed(numbers, wanted, int(wanted.sum(1).max())).columns  # padded with column 0
+        size = max(1, _BLOCK_ELEMENTS // (matrices * max(operator.shape)))
+        for block in columns.split(size, 1) if columns.shape[1] else ():
+            picks = y.new_zeros(*block.shape, n).scatter_(2, block[:, :, None], 1)
+            products = operator._adjoint(operator._forward(picks * self._weights)) * self._weights
+            peaks = products.abs().scatter_(2, block[:, :, None], 0).amax(2)
+            self._peaks.scatter_(1, block, peaks)

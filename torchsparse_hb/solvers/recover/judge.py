@@ -1,0 +1,76 @@
+"""What `recover` makes of an answer: whether it is exact, all but noise, or identified."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ..arguments import default_tol
+from ..result import Result, Status
+from .attempts import Attempts
+from .coherence import Coherence
+from .evidence import looks_like_noise, surroundings, within_noise
+
+
+class Judge:
+    def __init__(self, attempts: Attempts) -> None:
+        self.attempts, self.model = attempts, attempts.problems.model
+        self.m = attempts.problems.operator.shape[0]
+
+    @functools.cached_property
+    def _coherence(self) -> Coherence:
+        return Coherence(self.attempts.problems)
+
+    def incoherent(self, among: Tensor) -> Tensor:
+        """Those of `among` whose columns are."""
+        return self._coherence.is_low(among) if among.any() else among
+
+    def largest_search(self, among: Tensor) -> Tensor:
+        """On many incoherent columns, a search seldom finds what message passing missed."""
+        most = self.attempts.largest_search
+        return torch.where(self.incoherent(among), min(most, 32 // self.model.unit_width), most)
+
+    def left(self, result: Result) -> Tensor:
+        return (result.residual_norm / self.attempts.size).nan_to_num(0)
+
+    def is_exact(self, result: Result) -> Tensor:
+        return (self.left(result) <= default_tol(result.x.dtype)) & ~is_spoilt(result)
+
+    def columns(self, result: Result) -> Tensor:
+        x = result.x.view(len(result.x), self.model.channels, self.model.n)
+        return (x[:, 0] if self.model.channels == 1 else x.abs().sum(1)).count_nonzero(1)
+
+    def freedom(self, result: Result) -> Tensor:
+        return self.model.channels * (self.m - self.columns(result))
+
+    def explains_all_but_noise(self, result: Result, among: Tensor, small: Tensor | bool) -> Tensor:
+        """Whether more work could not help. Only on incoherent columns does a miss stand out."""
+        noise, left = self.attempts.noise, self.left(result)
+        freedom = self.freedom(result)
+        plausible = among & (((noise < 0) & small) | within_noise(left, noise, freedom))
+        if plausible.any():
+            plausible &= looks_like_noise(self.attempts.problems, result.x, freedom)
+        return self.incoherent(plausible)
+
+    def identified(self, result: Result, among: Tensor, knows_k: bool) -> Tensor:
+        """Whether the fit is exact or within the known noise, and no other as sparse is near it."""
+        attempts, exact = self.attempts, self.is_exact(result)
+        samples = torch.full_like(result.status, self.model.channels * self.m)
+        fits = among & (exact | within_noise(self.left(result), attempts.noise, samples))
+        if not fits.any():
+            return fits
+        x = attempts.significant(result.x)
+        level = torch.where(exact, 0, 3 * attempts.noise)
+        around = surroundings(attempts, x, fits, level, needs_rank=~exact | (not knows_k))
+        # A search over many supports can meet a loose tolerance by luck if few equations are spare.
+        loose = x.dtype.to_real() == torch.float32 and not knows_k
+        margin = torch.where(exact, _margin(around.rank) if loose else 1, (around.rank + 1) // 2)
+        return fits & around.separated & (around.spare >= margin)
+
+
+def _margin(rank: Tensor) -> Tensor:
+    return (rank // 10).clamp_min(2).minimum(rank - 1).clamp_min(1)
+
+
+def is_spoilt(result: Result) -> Tensor:
+    return result.status == Status.NON_FINITE
