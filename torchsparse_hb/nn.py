@@ -3,26 +3,34 @@
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
-from .core.tensors import HOST, as_tensor, whole_number
+from .core.tensors import HOST, as_tensor, whole_number, working_dtype
+from .core.ties import Sources, View
 from .operators import Dense, Operator, as_operator
 from .solvers.algorithms import heavy_ball
 from .solvers.api import TITLES, solver_named
 from .solvers.arguments import Settings, check_problems
 from .solvers.result import Result
 from .solvers.solve import solve
+from .solvers.structure import group_numbers
+from .solvers.traced import through_operator, traceable
+
+_SOURCE = "_source_of_"  # before a tensor's name: the parameter that it is a view of
 
 
 class _Recovery(torch.nn.Module, ABC):
     A: Tensor | Operator
     k: Tensor | None
+    _groups: Tensor | None
 
-    def __init__(self, A: Any, k: Any) -> None:
+    def __init__(self, A: Any, k: Any, groups: Any) -> None:
         super().__init__()
+        self._views: dict[str, View] = {}
         operator = as_operator(A)
         if isinstance(A, Tensor) or isinstance(operator, Dense):
             self._keep("A", operator.matrix if isinstance(operator, Dense) else A)
@@ -30,12 +38,56 @@ class _Recovery(torch.nn.Module, ABC):
             self.A = operator  # it follows the dtype and device of y, and is not in the state_dict
         self._keep("k", None if k is None else as_tensor(k, "k"))
         self._shape = operator.shape
+        numbers = (
+            None if groups is None else torch.from_numpy(group_numbers(groups, self._shape[1]))
+        )
+        self.register_buffer("_groups", numbers, persistent=False)
 
     def _keep(self, name: str, tensor: Tensor | None) -> None:
         if tensor is None or isinstance(tensor, torch.nn.Parameter):
             self.register_parameter(name, tensor)
+        elif (view := View.of(tensor)) is not None:  # shared, as tied weights are
+            self._parameters[_SOURCE + name] = cast(torch.nn.Parameter, tensor._base)
+            self._views[name] = view
         else:  # a copy, or load_state_dict would write into the caller's tensor
             self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
+
+    def _finish(self) -> None:
+        """Once every argument has been checked."""
+        if self.k is not None and self.k.is_floating_point():  # which a cast would round
+            self.k = self.k.detach().long()
+        held = self.A._tensors() if isinstance(self.A, Operator) else []
+        self._sources = Sources([*held, *self.buffers()]) or None
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "_views" and name in self._views:
+            return self._views[name].taken_from(cast(Tensor, self._parameters[_SOURCE + name]))
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_views", ()):
+            del self._views[name], self._parameters[_SOURCE + name]
+            self._keep(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in self._views:  # stored under its own name and in its own shape
+            del destination[prefix + _SOURCE + name]
+            destination[prefix + name] = (
+                getattr(self, name) if keep_vars else getattr(self, name).detach()
+            )
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        if prefix + "A" in state:  # it is now what the caller asked for, whatever it came from
+            self._sources = None
+        for name, view in self._views.items():
+            source = self._parameters[_SOURCE + name]
+            assert source is not None
+            if prefix + name in state and state[prefix + name].shape == view.shape:
+                state[prefix + _SOURCE + name] = view.written_into(source, state.pop(prefix + name))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _no_problems(self, channels: int = 1) -> Tensor:
         """An empty batch, on which a call checks every argument and does no work."""
@@ -43,11 +95,39 @@ class _Recovery(torch.nn.Module, ABC):
         return torch.zeros(0, *[1] * 8, channels, self._shape[0], device=device)
 
     @abstractmethod
+    def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
+        """The solver's name, the solver, and its arguments beyond A, y and k."""
+
     def solve(self, y: Any) -> Result:
         """The whole result, with each problem's status."""
+        self._check_sources()
+        _, solver, options = self._call()
+        return solver(self.A, y, self.k, **options)
 
     def forward(self, y: Any) -> Tensor:
-        return self.solve(y).x
+        A = self.A
+        if (
+            torch.compiler.is_compiling()
+            and self._sources is None
+            and type(self).solve is _Recovery.solve
+        ):
+            name, _, options = self._call()
+            x = through_operator(name, (A, y, self.k), options).x
+        else:
+            x = self.solve(y).x
+        if not isinstance(y, Tensor) or x.is_complex():
+            return x
+        # Solvers work in single precision at least, but the next layer expects the network's own.
+        given = torch.promote_types(y.dtype, A.dtype or y.dtype)
+        return x.to(given) if given in (torch.float16, torch.bfloat16) else x
+
+    def _check_sources(self) -> None:
+        if self._sources is not None and self._sources.have_moved_on():
+            raise RuntimeError(
+                "this module holds a tensor that was computed from a parameter, which has since "
+                "changed; give it the parameter itself or a view such as W.T, "
+                "build it in your forward(), or detach() the tensor to keep it as it was"
+            )
 
     def extra_repr(self) -> str:
         k = None if self.k is None else self.k.tolist()
@@ -57,20 +137,31 @@ class _Recovery(torch.nn.Module, ABC):
 class _Solver(_Recovery):
     _name: ClassVar[str]
 
-    def __init__(self, A: Any, k: Any, **options: Any) -> None:
+    def __init__(self, A: Any, k: Any = None, **options: Any) -> None:
         """`options` go to the solver. Pass A as a `torch.nn.Parameter` to learn it."""
-        super().__init__(A, k)
+        super().__init__(A, k, options.pop("groups", None))
         self._stored = [n for n in ("alpha", "beta", "x0", "x1") if options.get(n) is not None]
         for name in self._stored:
-            self._keep(name, as_tensor(options.pop(name), name))
-        self._options = options
+            value = options.pop(name)
+            # A module that holds no double can be moved to a GPU that has none.
+            real = working_dtype([self.A.dtype]).to_real()
+            self._keep(
+                name,
+                torch.tensor(value, dtype=real, device=HOST)
+                if type(value) is float
+                else as_tensor(value, name),
+            )
+        self._options, self._sources = options, None
         starts = [getattr(self, name) for name in self._stored if name in ("x0", "x1")]
         joint = options.get("joint") and starts and starts[0].ndim > 1
         self.solve(self._no_problems(starts[0].shape[-2] if joint else 1))
+        self._finish()
 
-    def solve(self, y: Any) -> Result:
-        stored = {name: getattr(self, name) for name in self._stored}
-        return solver_named(self._name)(self.A, y, self.k, **stored, **self._options)
+    def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
+        options = {name: getattr(self, name) for name in self._stored} | self._options
+        if self._groups is not None:
+            options["groups"] = self._groups
+        return self._name, solver_named(self._name), options
 
 
 @functools.cache
@@ -110,23 +201,33 @@ class UnrolledHBHT(_Recovery):
         joint: bool = False,
         groups: Any = None,
     ) -> None:
-        super().__init__(A, k)
+        super().__init__(A, k, groups)
         count = whole_number(iterations, "iterations", 1)
-        self._structure: dict[str, Any] = dict(nonnegative=nonnegative, joint=joint, groups=groups)
-        empty = self._no_problems()
-        y = check_problems(self.A, empty, self.k, alpha=alpha, beta=beta, **self._structure).y
+        self._options = {"normalize": normalize, "nonnegative": nonnegative, "joint": joint}
+        structure: dict[str, Any] = dict(nonnegative=nonnegative, joint=joint, groups=groups)
+        y = check_problems(
+            self.A, self._no_problems(), self.k, alpha=alpha, beta=beta, **structure
+        ).y
         self.alpha = torch.nn.Parameter(y.real.new_full((count,), alpha))
         self.beta = torch.nn.Parameter(y.real.new_full((count,), beta))
-        self._settings = Settings(normalize, max_iter=count, tol=0.0, keep="last")
+        Settings(normalize)  # checks it
+        self._finish()
 
-    def solve(self, y: Any) -> Result:
-        problems = check_problems(self.A, y, self.k, **self._structure)
-        schedule = tuple(
-            steps.to(problems.y.real).expand(len(problems.y), -1)
-            for steps in (self.alpha, self.beta)
-        )
-        problems = dataclasses.replace(problems, parameters=schedule)
-        return solve(heavy_ball.HBHT(), problems, self._settings)
+    def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
+        steps = {"alphas": self.alpha, "betas": self.beta, "groups": self._groups}
+        return "_unrolled", _unrolled, steps | self._options
+
+
+@traceable("rerun")
+def _unrolled(
+    A: Any, y: Any, k: Any, *, alphas: Tensor, betas: Tensor, normalize: bool, **structure: Any
+) -> Result:
+    problems = check_problems(A, y, k, **structure)
+    schedule = (steps.to(problems.y.real).expand(len(problems.y), -1) for steps in (alphas, betas))
+    settings = Settings(normalize, max_iter=len(alphas), tol=0.0, keep="last")
+    return solve(
+        heavy_ball.HBHT(), dataclasses.replace(problems, parameters=tuple(schedule)), settings
+    )
 
 
 __all__ = __dir__()

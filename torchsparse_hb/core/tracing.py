@@ -17,8 +17,12 @@ def inside_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def inside_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
 def has_tangent(tensor: Tensor) -> bool:
-    return forward_ad.unpack_dual(tensor).tangent is not None
+    return inside_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def is_followed(tensor: Tensor) -> bool:
@@ -26,11 +30,15 @@ def is_followed(tensor: Tensor) -> bool:
     return tensor.requires_grad or inside_transform() or has_tangent(tensor)
 
 
-def state_of(tensor: Tensor) -> Hashable:
-    """Changes when torch writes to `tensor`, or when a cast or a move gives it other memory."""
-    version = 0 if tensor.is_inference() else tensor._version
+def version_of(tensor: Tensor) -> int:
+    """Changes when torch writes to `tensor`."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def state_of(tensor: Tensor) -> tuple[Hashable, ...]:
+    """Like its version, but it also changes when a cast or a move gives `tensor` other memory."""
     address = tensor.data_ptr() if tensor.layout == torch.strided else 0
-    return version, address, tensor.dtype, tensor.device
+    return version_of(tensor), address, tensor.dtype, tensor.device
 
 
 def outside_autograd(make: Callable[[], T]) -> T:

@@ -11,6 +11,7 @@ from .result import Callback, Result
 from .shortcut import solve_one
 from .solve import solve
 from .structure import STRUCTURE
+from .traced import Gradient, traceable
 
 Solver = Callable[..., Result]
 F = TypeVar("F", bound=Solver)
@@ -34,18 +35,23 @@ class Options(TypedDict, total=False):
     groups: Any
 
 
-def solver(title: str, finds_k: bool = False) -> Callable[[F], F]:
+def solver(title: str, finds_k: bool = False, *, gradient: Gradient = "rerun") -> Callable[[F], F]:
     """Offer a function of (A, y, k, **options) to the studies, the command and the estimator.
 
     It also becomes the module `hb.nn.<title>`. With `finds_k` it accepts k=None, and the studies
-    judge it on its answer instead of stopping it early.
+    judge it on its answer instead of stopping it early. `gradient` tells `torch.func` and
+    `torch.compile` how to find one: by a "rerun" under autograd, from x alone if that is the
+    least-squares "fit" on its support, or "none".
     """
 
     def register(function: F) -> F:
         name = function.__name__.lower()
-        SOLVERS[name], TITLES[name] = function, title
+        # A graph holds neither a `Path` nor the tensors that a user's function may close over.
+        compiles = function.__module__.startswith(f"{__package__}.") and name != "stepwise"
+        SOLVERS[name] = registered = traceable(gradient, compiles)(function)
+        TITLES[name] = title
         (FINDS_K.add if finds_k else FINDS_K.discard)(name)
-        return function
+        return registered
 
     return register
 

@@ -57,17 +57,17 @@ class Criterion(NamedTuple):
     """Of two sizes, the larger wins if samples * log(rss ratio) exceeds the rise in the penalty."""
 
     samples: Tensor  # (sizes,): real numbers in y that a fit of each size leaves free
-    penalty: Tensor  # (sizes,): infinite for fits on over half of the rows
+    penalty: Tensor  # (sizes,): infinite for fits on more than the share `most` of the rows
     most_samples: int  # to count against a tiny residual, so that a long record adds no trifles
 
     @classmethod
-    def of(cls, model: SparsityModel, y: Tensor, sizes: int) -> "Criterion":
+    def of(cls, model: SparsityModel, y: Tensor, sizes: int, most: float = 0.5) -> "Criterion":
         m = y.shape[1] // model.channels
         size, each = np.arange(sizes), model.channels * (1 + y.is_complex())
         columns = size * model.n / model.units
         choices = np.cumsum(np.log(np.maximum(model.units - size + 1, 1) / np.maximum(size, 1)))
         penalty = each * columns * np.log(m) + 2 * (choices - choices[0])
-        penalty[(2 * columns > m) & (size > 1)] = np.inf
+        penalty[(columns > most * m) & (size > 1)] = np.inf
         table = torch.from_numpy(np.stack([each * np.maximum(m - columns, 1), penalty]))
         samples, penalties = stored_as(y.real, table)
         return cls(samples, penalties, each * max(64, 2 * model.n))

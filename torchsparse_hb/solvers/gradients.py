@@ -4,7 +4,6 @@ The fit x solves g(x) = A_S^H (y - A x) = 0, so dx = (A_S^H A_S)^-1 dg with x he
 supplies dg, and the backward pass solves with the Gram matrix by CG.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,17 +11,22 @@ from torch import Tensor
 
 from ..core.precision import full_precision
 from ..core.tensors import binary_scale
-from ..linalg.cg import conjugate_gradient, most_steps
+from ..linalg.cg import Map, conjugate_gradient, most_steps
 from ..linalg.matrices import unit_weights
 from .arguments import Problems
+
+NO_SECOND_DERIVATIVE = (
+    "no second derivative: the pursuits have none, and the thresholding methods only by autograd's "
+    "create_graph=True"
+)
 
 
 def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor) -> Tensor:
     """`x`, which is `fit` on all or part of its support, attached to y and A."""
     operator, m = problems.operator, problems.operator.shape[0]
-    x, fit = problems.with_channels_first(x), problems.with_channels_first(fit)
+    x, fit = (problems.with_channels_first(t.masked_fill(spoilt[:, None], 0)) for t in (x, fit))
     support = fit != 0
-    if (support.sum(-1) > m).any():
+    if (width := int(support.sum(-1).max())) > m:
         raise ValueError(
             f"no gradient: the final least-squares fit has more than m = {m} columns, so it is not "
             "unique; use a smaller k, or torch.no_grad()"
@@ -39,7 +43,7 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor) ->
                 lambda v: weights * operator._adjoint(operator._forward(weights * v)),
                 b / scale,
                 tol=8 * torch.finfo(y.dtype).eps,
-                max_steps=most_steps(problems.model.width(int(problems.k.max()))),
+                max_steps=most_steps(width),
             )
             return weights * solution * scale
 
@@ -48,13 +52,39 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor) ->
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, optimality: Tensor, x: Tensor, solve_gram: Callable[[Tensor], Tensor]
-    ) -> Tensor:
+    def forward(ctx: Any, optimality: Tensor, x: Tensor, solve_gram: Map) -> Tensor:
         ctx.solve_gram, ctx.kept = solve_gram, x != 0
+        ctx.save_for_backward(optimality)
         return x.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.solve_gram(torch.where(ctx.kept, gradient, 0)), None, None
+        solved = _Hermitian.apply(torch.where(ctx.kept, gradient, 0), ctx.solve_gram)
+        if torch.is_grad_enabled():  # how the Gram matrix depends on A is not in the graph
+            solved = solved + _Undifferentiable.apply(*ctx.saved_tensors)
+        return solved, None, None
+
+
+class _Hermitian(torch.autograd.Function):
+    """A linear map that is its own adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, vectors: Tensor, apply: Map) -> Tensor:
+        ctx.map = apply
+        return apply(vectors)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Hermitian.apply(gradient, ctx.map), None
+
+
+class _Undifferentiable(torch.autograd.Function):
+    """Zeros, which refuse a gradient for whatever `like` depends on."""
+
+    @staticmethod
+    def forward(ctx: Any, like: Tensor) -> Tensor:
+        return torch.zeros_like(like)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        raise RuntimeError(NO_SECOND_DERIVATIVE)

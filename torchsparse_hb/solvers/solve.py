@@ -1,9 +1,11 @@
 """From a checked call to its result: chunks, units, lack of memory and the one warning."""
 
+import contextlib
+import contextvars
 import dataclasses
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -28,6 +30,8 @@ from .compiled import library_for, solve_in_kernel
 from .driver import Driver
 from .gradients import with_gradient
 from .result import NumericalWarning, Result, Status
+
+_warns = contextvars.ContextVar("warns", default=True)
 
 
 class Work(NamedTuple):
@@ -81,6 +85,16 @@ def _result(answers: Answers, spoilt: Tensor | None) -> Result:
     return Result(x, answers.iterations, answers.residual_norm, answers.status)
 
 
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """For a call that is made a second time."""
+    token = _warns.set(False)
+    try:
+        yield
+    finally:
+        _warns.reset(token)
+
+
 def finish(
     flat: Result,
     batch: tuple[int, ...],
@@ -89,7 +103,8 @@ def finish(
     signal: tuple[int, ...] = (),
 ) -> Result:
     """Give a flat result the caller's batch shape, and warn of failures."""
-    if flat.status.cpu().numpy().max(initial=0) >= Status.DIVERGED.value and flat.failed.any():
+    worst = flat.status.cpu().numpy().max(initial=0)
+    if worst >= Status.DIVERGED.value and flat.failed.any() and _warns.get():
         causes = {
             Status.DIVERGED: "diverged (try a smaller alpha, or hb.recover)",
             Status.NON_FINITE: "had NaN or infinity in their input, or an x out of range",

@@ -119,7 +119,7 @@ class HBHTP(_HeavyBall[PursuitState]):
         return PursuitState(ball, support_hash, signature, state.memory)
 
 
-@solver("HBHTP")
+@solver("HBHTP", gradient="fit")
 def hbhtp(
     A: Any,
     y: Any,
@@ -178,7 +178,7 @@ def hbht(
     return _run("hbht", A, y, k, alpha, beta, x0, x1, options)
 
 
-@solver("HTP")
+@solver("HTP", gradient="fit")
 def htp(
     A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: "Unpack[Options]"
 ) -> Result:

@@ -67,7 +67,7 @@ class CoSaMP(_Merging):
         return MergingState(iterate, fit, fingerprint(fit.support, system.n))
 
 
-@solver("SP")
+@solver("SP", gradient="fit")
 def sp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
     """Subspace pursuit: add k columns, fit, keep the k largest entries, refit. See `hbhtp`."""
     return run(SP(), A, y, k, options, x0=x0)

@@ -58,7 +58,7 @@ class OMP(Algorithm[OMPState]):
         return OMPState(iterate, factor, chosen, state.first_picks)
 
 
-@solver("OMP")
+@solver("OMP", gradient="fit")
 def omp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
     """Orthogonal matching pursuit: add the column most like the residual and refit, k times.
 

@@ -17,6 +17,7 @@ from ..result import Callback, Result, Status
 from ..shrinkage import Shrinker
 from ..solve import solve
 from ..stages import relative_noise
+from ..traced import traceable
 
 _ITERATIONS = 120
 _SEARCHING = 0.65  # the share of the iterations that looks for the threshold
@@ -170,6 +171,7 @@ def _validated(
     return state._replace(error=error, best=best)
 
 
+@traceable("none", compiles=False)
 def reconstruct(
     sampling: Any,
     y: Any,

@@ -216,7 +216,7 @@ def _recorded(system: System, state: StepwiseState) -> StepwiseState:
     return state._replace(current=current, rss=rss, fresh=state.fresh | better)
 
 
-@solver("Stepwise", finds_k=True)
+@solver("Stepwise", finds_k=True, gradient="fit")
 def stepwise(
     A: Any, y: Any, k: Any = None, *, max_size: int | None = None, **options: "Unpack[Options]"
 ) -> Result:

@@ -21,7 +21,7 @@ _COPIES = 12  # of each y and x, which the stages and their comparisons hold
 _MATRIX_COPIES = 16  # in its whitened and double-precision forms, and the workspace for those
 
 
-@solver("Recover", finds_k=True)
+@solver("Recover", finds_k=True, gradient="none")
 def recover(
     A: Any,
     y: Any,

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..criterion import Criterion
 from ..result import Result
 from ..stages import merged
 from .attempts import Attempts
@@ -19,21 +18,19 @@ def grown(attempts: Attempts, judge: Judge, best: Result, among: Tensor) -> Resu
     """`best`, but for those of `among` for which the pursuit's answer has the better criterion."""
     model, m = judge.model, judge.m
     limit = min(model.units, max(1, m * model.units // (2 * model.n)))
-    criterion = Criterion.of(model, attempts.problems.y, model.units + 1)
 
     def is_better(new: Result, old: Result) -> Tensor:
-        new_score, old_score = (
-            criterion.score(judge.left(each).square(), model.count(each.x)) for each in (new, old)
+        old_score = judge.score(old)
+        better = torch.where(
+            old_score < torch.inf, judge.score(new) < old_score, judge.is_exact(new)
         )
-        # The criterion does not judge fits on over half of the rows.
-        better = torch.where(old_score < torch.inf, new_score < old_score, judge.is_exact(new))
         return better & ~judge.is_exact(old)
 
     size, fit = min(_FIRST_SIZE, limit), None
     while among.any():
         k = torch.full_like(best.status, size)
         fit = attempts.pursue("hbhtp", among, None if fit is None else fit.x, k, _ITERATIONS)
-        needed = _worth_their_penalty(attempts, judge, criterion, fit)
+        needed = _worth_their_penalty(attempts, judge, fit)
         count = model.count(needed)
         pruned = attempts.pursue("htp", among, needed, count, _ITERATIONS)
         iterations = best.iterations + fit.iterations + pruned.iterations
@@ -46,11 +43,9 @@ def grown(attempts: Attempts, judge: Judge, best: Result, among: Tensor) -> Resu
     return best
 
 
-def _worth_their_penalty(
-    attempts: Attempts, judge: Judge, criterion: Criterion, fit: Result
-) -> Tensor:
+def _worth_their_penalty(attempts: Attempts, judge: Judge, fit: Result) -> Tensor:
     """The fit's x without the units that explain less of y than the criterion charges for them."""
-    model, x = judge.model, attempts.significant(fit.x)
+    model, criterion, x = judge.model, judge.criterion, attempts.significant(fit.x)
     count = model.count(x).clamp_min(1)
     charge = (criterion.penalty[count] - criterion.penalty[count - 1]) / criterion.samples[count]
     energy = model.pooled(attempts.shares(x).square())

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from ..arguments import default_tol
+from ..criterion import Criterion
 from ..result import Result, Status
 from .attempts import Attempts
 from .coherence import Coherence
 from .evidence import looks_like_noise, surroundings, within_noise
+
+_MOST_JUDGED = 0.7  # columns for each row; a fit on more comes too close to any y
 
 
 class Judge:
@@ -42,6 +45,16 @@ class Judge:
 
     def freedom(self, result: Result) -> Tensor:
         return self.model.channels * (self.m - self.columns(result))
+
+    @functools.cached_property
+    def criterion(self) -> Criterion:
+        return Criterion.of(
+            self.model, self.attempts.problems.y, self.model.units + 1, _MOST_JUDGED
+        )
+
+    def score(self, result: Result) -> Tensor:
+        """Lower is better, and infinite for a fit that is too wide to judge."""
+        return self.criterion.score(self.left(result).square(), self.model.count(result.x))
 
     def explains_all_but_noise(self, result: Result, among: Tensor, small: Tensor | bool) -> Tensor:
         """Whether more work could not help. Only on incoherent columns does a miss stand out."""

@@ -14,6 +14,8 @@ from .evidence import looks_like_noise
 from .growth import grown
 from .judge import Judge, is_spoilt
 
+_NEAR_A_FIT = 0.5  # a relative residual above which an estimate is no start for an exact fit
+
 
 def _with_status(result: Result, status: Tensor) -> Result:
     return dataclasses.replace(result, status=torch.where(is_spoilt(result), result.status, status))
@@ -79,39 +81,45 @@ def without_k(attempts: Attempts) -> Result:
     most = torch.full_like(attempts.noise, limit, dtype=torch.int64)
     best = attempts.pass_messages(None, most)
     sound = ~is_spoilt(best)
-    exact = _exact_fit(attempts, judge, best, most, sound & (limit < m))
+    exact = _exact_fit(
+        attempts, judge, best, most, sound & (limit < m) & (judge.left(best) < _NEAR_A_FIT)
+    )
     confirmed = judge.identified(exact, sound & judge.is_exact(exact), False)
     best = merged(confirmed, exact, best, best.iterations + exact.iterations)
 
     if (doubtful := sound & ~confirmed).any():
-        useless = doubtful & ~((judge.left(best) < 1) & best.support.any(1))
-        nothing = Result(torch.zeros_like(best.x), best.iterations, attempts.size, best.status * 0)
-        best = merged(useless, nothing, best, best.iterations)
-        # Message passing suits wide, incoherent matrices. Elsewhere a search does better.
-        suited = judge.incoherent(doubtful & ~useless & (m < 2 * model.n))
-        doubtful &= ~judge.explains_all_but_noise(
-            best, doubtful & suited, 2 * judge.columns(best) <= m
-        )
-        doubtful &= ~suited | (model.count(best.x) <= judge.largest_search(suited))
-        unsearched = sound & ~confirmed
-        if attempts.largest_search and doubtful.any():
-            found = attempts.search(doubtful, knows_k=False)
-            complete = (found.status != Status.MAX_ITER) | (
-                found.residual_norm < best.residual_norm
-            )
-            better = (~suited & complete) | (found.status == Status.CONVERGED)
-            best = merged(doubtful & better, found, best, best.iterations + found.iterations)
-            unsearched &= ~(doubtful & better & (found.status != Status.MAX_ITER))
-        # Message passing can break down, and a search may be too short to take its place.
-        fits = (judge.left(best) < 1) & looks_like_noise(
-            attempts.problems, best.x, judge.freedom(best)
-        )
-        best = grown(attempts, judge, best, unsearched & ~fits & ~judge.is_exact(best))
-        confirmed |= judge.identified(best, sound & ~confirmed, False)
+        best = _with_other_methods(attempts, judge, best, doubtful)
+        confirmed |= judge.identified(best, doubtful, False)
     confirmed |= attempts.size == 0
     return _with_status(
         best, torch.where(confirmed, Status.CONVERGED.value, Status.UNCONFIRMED.value)
     )
+
+
+def _with_other_methods(attempts: Attempts, judge: Judge, best: Result, among: Tensor) -> Result:
+    """Message passing suits wide, incoherent matrices. Elsewhere a search does better."""
+    model, m = judge.model, judge.m
+    useless = among & ~((judge.left(best) < 1) & best.support.any(1))
+    nothing = Result(torch.zeros_like(best.x), best.iterations, attempts.size, best.status * 0)
+    best = merged(useless, nothing, best, best.iterations)
+    suited = judge.incoherent(among & ~useless & (m < 2 * model.n))
+    among = among & ~judge.explains_all_but_noise(best, suited, 2 * judge.columns(best) <= m)
+
+    beyond_search = model.count(best.x) > judge.largest_search(suited)
+    if attempts.largest_search and (searched := among & ~(suited & beyond_search)).any():
+        found = attempts.search(searched, knows_k=False)
+        complete = found.status != Status.MAX_ITER
+        # A search cannot speak against an answer of a size that it never reached.
+        outdone = beyond_search & (judge.score(best) < judge.score(found))
+        better = ~suited & ~outdone & (complete | (found.residual_norm < best.residual_norm))
+        better = searched & (better | (found.status == Status.CONVERGED))
+        best = merged(better, found, best, best.iterations + found.iterations)
+        among = among & ~(better & complete)
+
+    # Message passing can break down, and a search may be too short to take its place.
+    is_noise = looks_like_noise(attempts.problems, best.x, judge.freedom(best))
+    unexplained = ~(is_noise & (judge.left(best) < 1)) & ~judge.is_exact(best)
+    return grown(attempts, judge, best, among & unexplained)
 
 
 def _exact_fit(
