@@ -31,6 +31,17 @@ PATHS = {
 TENSOR_PATHS = ["cpu", "gpu-path-on-cpu", pytest.param("cuda", marks=NEEDS_GPU)]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run slow tests, and more examples")
+    parser.addoption("--examples", type=int, help="how many inputs each law gets for each solver")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "slow" in item.keywords and not config.getoption("--thorough"):
+            item.add_marker(pytest.mark.skip(reason="slow; `make test-all` runs it"))
+
+
 def on_path(request):
     with PATHS[request.param]():
         yield torch.device("cuda" if request.param == "cuda" else "cpu")

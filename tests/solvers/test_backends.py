@@ -1,6 +1,8 @@
-"""Every operation of the GPU path has a kernel on CUDA and on MPS, by torch's own table."""
+"""Every operation of the GPU path has a kernel on CUDA and on MPS, by torch's own tables."""
 
+import ast
 import functools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +15,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsparse_hb as hb
 from tests.helpers import ALL, draw, on
 from torchsparse_hb.cli import solve
-from torchsparse_hb.core.devices import check_backend, storable
+from torchsparse_hb.core.devices import check_backend, storable, with_cholesky
+from torchsparse_hb.linalg import subproblem
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.operators import DCT, Fourier, Wavelet
+from torchsparse_hb.solvers import arguments
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
 
@@ -44,13 +48,18 @@ class Kernels(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.kernels, self.single = set(), set()
+        self.kernels, self.single, self.typed = set(), set(), set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        dtypes = {arg.dtype for arg in args if isinstance(arg, torch.Tensor)}
+        tensors = [t for arg in args for t in (arg if isinstance(arg, list) else [arg])]
+        tensors = [t for t in tensors if isinstance(t, torch.Tensor)]
+        dtypes = {tensor.dtype for tensor in tensors}
         self.kernels.add(name := func.name().removeprefix("aten::"))
         if not dtypes & {torch.float64, torch.complex128}:
             self.single.add(name)
+            base = name.partition(".")[0].rstrip("_")
+            self.typed |= {(base, torch.complex64)} if torch.complex64 in dtypes else set()
+            self.typed |= {(base, tensor.dtype) for tensor in tensors[:1]}
         return func(*args, **(kwargs or {}))
 
 
@@ -64,7 +73,7 @@ def used():
         for matrix in operators:
             hb.htp(matrix, y[0, 0], 2, max_iter=2)
             hb.reconstruct(matrix, y[0], Wavelet((4, 8), "haar"), max_iter=4)
-        for matrix in (A, A[0, 0]):
+        for matrix in (A, A[0, 0], A[0, 0] + 1j * A[1, 0]):
             for name in ALL:
                 getattr(hb, name)(matrix, y, [2, 5, 12], max_iter=3)
                 getattr(hb, name)(matrix, y, 4, max_iter=2, x0=x, normalize=False)
@@ -93,11 +102,69 @@ def test_mps_has_every_operation_in_single_precision(used):
     assert not used.single & {"take", "index_copy_"}  # which older releases lack
 
 
+def complex_operations_of_mps():
+    """The list against which torch tests that back end, under the dispatcher's names."""
+    source = (Path(torch.__file__).parent / "testing/_internal/common_mps.py").read_text()
+    listed = ast.literal_eval(re.search(r"SUPPORTED_COMPLEX_OPS = (\{.*?\})", source, re.S)[1])
+    return {name.replace(".", "_").rstrip("_") for name in listed}
+
+
+# What the dispatcher calls the parts of listed functions, and what only copies or makes a view.
+PARTS = {"_fft_c2c", "_conj", "_unsafe_view", "_to_copy", "_local_scalar_dense", "index", "pow"}
+PARTS |= {"alias", "copy", "detach", "lift_fresh", "empty_like", "new_empty", "_index_put_impl"}
+
+
+def test_mps_has_every_complex_operation_but_those_that_move_to_the_host(used):
+    wanted = {name for name, dtype in used.typed if dtype == torch.complex64}
+    assert wanted - complex_operations_of_mps() - PARTS == {
+        "linalg_cholesky_ex",
+        "linalg_solve_triangular",
+    }
+
+
+def test_complex_factors_are_made_on_the_host(monkeypatch):
+    mps = torch.device("mps")
+    assert with_cholesky(mps, torch.complex64).type == "cpu"
+    assert with_cholesky(mps, torch.float32) == mps
+    monkeypatch.setattr(subproblem, "with_cholesky", lambda *_: torch.device("meta"))
+    with pytest.raises(NotImplementedError, match="meta"):  # on the way back
+        subproblem.factor(torch.eye(2, dtype=torch.complex64)[None])
+
+
+def test_no_integer_operation_that_mps_lacks_or_gets_wrong(used):
+    """Scattered extremes of int64 came in torch 2.13 (pytorch#141948, #184028), and its plain
+    minimum could be 0 (#187976)."""
+    on_integers = {name for name, dtype in used.typed if dtype in (torch.int32, torch.int64)}
+    assert "scatter" in on_integers
+    assert not on_integers & {"scatter_reduce", "index_reduce", "amin", "min", "mm", "bmm"}
+
+
+def test_an_array_in_double_precision_follows_y_to_mps(monkeypatch):
+    mps = torch.device("mps")
+    monkeypatch.setattr(arguments, "storable", lambda dtype, _: storable(dtype, mps))
+    A, x, y = draw(16, 32, 2, batch=(3,))
+    y = torch.tensor(y, dtype=torch.float32)
+
+    class Moves(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if any(getattr(arg, "dtype", None) == torch.float64 for arg in args):
+                assert func.is_view or func.overloadpacket.__name__ == "_to_copy"
+            return func(*args, **(kwargs or {}))
+
+    with accelerator_path(), Moves():
+        found = hb.hbht(A, y, 2, x0=x + 0.01 * (x != 0))
+    assert found.x.dtype == torch.float32 and found.converged.all()
+
+
 def test_a_torch_too_old_for_mps_gets_a_message(monkeypatch):
     check_backend(torch.device("mps"))
     monkeypatch.setattr(torch, "__version__", "2.6.0")
     with pytest.raises(ValueError, match=r"upgrade to torch 2\.7"):
         check_backend(torch.device("mps"))
+    monkeypatch.setattr(torch, "__version__", "2.11.0")
+    check_backend(torch.device("mps"))
+    with pytest.raises(ValueError, match=r"complex norms.*upgrade to torch 2\.12"):
+        check_backend(torch.device("mps"), is_complex=True)
 
 
 def test_solve_sends_single_precision_to_mps(monkeypatch, capsys):

@@ -7,9 +7,14 @@ import torch
 from distributed import Client, LocalCluster
 
 import torchsparse_hb as hb
+from torchsparse_hb.core.memory import total_memory
 from torchsparse_hb.linalg.policy import accelerator_path
+from torchsparse_hb.studies.problems import Design
 from torchsparse_hb.studies.running import cluster
 from torchsparse_hb.studies.running.cluster import Seat, device_for, seats_for
+from torchsparse_hb.studies.running.contenders import contenders_from
+from torchsparse_hb.studies.running.draws import Drawer
+from torchsparse_hb.studies.running.jobs import Job, Unit
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 SETTINGS = {"n": 64, "deltas": [0.3, 0.6], "trials": 4, "progress": False, "device": "cpu"}
@@ -87,3 +92,31 @@ def test_only_workers_with_the_same_surroundings_share_out_devices():
         ("cuda:0", 2),
     ]
     assert device_for("cpu", seats[9], 2) == ("cpu", 3)
+
+
+@pytest.mark.parametrize(("matrices", "kept"), [("fresh", 0), ("shared", 2)])
+def test_a_worker_keeps_only_shared_matrices_and_only_in_its_share_of_the_host(matrices, kept):
+    design, size = Design(64, 5, matrices=matrices), 4 * 32 * 64
+    jobs = tuple(Job("omp", 0.0, 32, 4, trial) for trial in range(5))
+    drawer = Drawer(keeps_matrices=True, host_memory=4 * 2 * size)
+    assert len(drawer.draw(Unit(design, contenders_from(["omp"], None), jobs)).ready) == 5
+    assert drawer.bytes_kept == kept * size
+
+
+def test_workers_on_one_host_share_its_memory_whatever_their_gpus(monkeypatch):
+    shares, worker = [], cluster.Worker
+    monkeypatch.setattr(cluster, "Worker", lambda *a: shares.append(a[3]) or worker(*a))
+    monkeypatch.setattr(
+        cluster,
+        "_surroundings",
+        lambda dask_worker: (dask_worker.name, ("host", (), dask_worker.name)),
+    )
+    threads = torch.get_num_threads()
+    with LocalCluster(
+        n_workers=2, processes=False, protocol="tcp", memory_limit=0, **LOOPBACK
+    ) as local:
+        hb.studies.phase_transition(
+            **SETTINGS, algorithms=["omp"], scheduler=local.scheduler_address
+        )
+    torch.set_num_threads(threads)
+    assert set(shares) == {total_memory() // 2}

@@ -1,7 +1,7 @@
 """Reading the files that `solve` is given."""
 
-import re
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,40 +10,44 @@ from torch import Tensor
 
 from ..core.memory import require_memory
 from ..core.tensors import as_tensor
-from ..io.arrays import read_array
-from ..io.cells import TextHints
-from ..io.text import read_lines
+from ..io.arrays import read_cells, read_labelled
+from ..io.cells import Labelled, TextHints
+from ..io.names import group_labels
 
 Arguments = dict[str, Any]
 
 
-def read(arguments: Arguments, role: str, usual_name: str, length: int | None = None) -> Any:
-    path = arguments[role]
+def tell(arguments: Arguments, role: str, note: str) -> None:
+    print(f"{arguments[role]}: {note}", file=sys.stderr)
+
+
+def read(
+    arguments: Arguments,
+    role: str,
+    usual_name: str,
+    length: int | None = None,
+    wanted: tuple[str, ...] = (),
+) -> Labelled:
     hints = TextHints(
         decimal=arguments["decimal"],
         first_row=arguments["first_row"],
         first_column=arguments["first_column"],
         length=length,
         finite=role != "measurements",  # there, NaN spoils only its own problem
-        tell=lambda note: print(f"{path}: {note}", file=sys.stderr),
+        tell=partial(tell, arguments, role),
+        wanted=wanted,
     )
-    return read_array(path, arguments.get(f"{role}_name"), usual_name, hints)
+    return read_labelled(arguments[role], arguments.get(f"{role}_name"), usual_name, hints)
 
 
-def read_dense(
-    arguments: Arguments, role: str, usual_name: str, length: int | None = None
-) -> Tensor:
-    values = read(arguments, role, usual_name, length)
+def read_dense(arguments: Arguments, role: str, usual_name: str) -> Tensor:
+    return as_dense(read(arguments, role, usual_name).values, arguments, role)
+
+
+def as_dense(values: Any, arguments: Arguments, role: str) -> Tensor:
     if values.ndim == 2:
         require_memory(16 * values.shape[0] * values.shape[1], str(arguments[role]), "split it")
     return as_tensor(values.toarray() if scipy.sparse.issparse(values) else values, role).to_dense()
-
-
-def read_matrix(arguments: Arguments) -> Any:
-    A = read(arguments, "matrix", "A")
-    if A.ndim != 2 or 0 in A.shape:
-        raise ValueError(f"{arguments['matrix']} has shape {tuple(A.shape)}; A must be m x n")
-    return A
 
 
 def as_rows(y: Tensor, m: int, source: str, arguments: Arguments) -> tuple[Tensor, bool]:
@@ -62,18 +66,19 @@ def as_rows(y: Tensor, m: int, source: str, arguments: Arguments) -> tuple[Tenso
     return (y.T if in_columns else y), in_columns
 
 
-def read_labels(arguments: Arguments, n: int) -> np.ndarray:
-    """One group label for each column: numbers in any format, or words in a text file."""
-    path = arguments["groups"]
+def read_labels(arguments: Arguments, A: Labelled) -> np.ndarray:
+    """One group label for each column: numbers in any format, or words in text or a workbook."""
+    path, n = arguments["groups"], A.values.shape[1]
+    rows = read_cells(path, TextHints(tell=partial(tell, arguments, "groups")))
+    if rows is None:
+        labels = read_dense(arguments, "groups", "groups").numpy().ravel()
+        if len(labels) != n:
+            raise ValueError(f"{path} has {len(labels)} labels, but A has {n} columns")
+        return labels
     try:
-        labels = read_dense(arguments, "groups", "groups", n).numpy().ravel()
-    except ValueError:
-        if not path.is_file() or path.suffix.lower() not in (".csv", ".tsv", ".txt", ""):
-            raise
-        lines = [line.strip() for line in read_lines(path, only_numbers=False) if line.strip()]
-        cells = lines if len(lines) > 2 else re.split(r"[,;|\t]", lines[-1] if lines else "")
-        cells = cells[1:] if len(cells) == len(lines) == n + 1 else cells  # a header
-        labels = np.array([cell.strip(" ,;\t\"'") for cell in cells])
-    if len(labels) != n:
-        raise ValueError(f"{path} has {len(labels)} labels, but A has {n} columns")
+        labels, remarks = group_labels(rows, n, A.column_names)
+    except ValueError as error:
+        raise ValueError(f"{path} {error}") from None
+    for remark in remarks:
+        tell(arguments, "groups", remark)
     return labels

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..operators import DCT, Coils, Convolution, KSpace, Operator, Pixels, Wavelet
-from .inputs import Arguments, as_rows, read_dense, read_matrix
+from .inputs import Arguments, as_rows, read_dense
+from .tables import read_equations
 
 ROLES = ("kspace_mask", "pixel_mask", "kernel")
 
@@ -37,12 +38,11 @@ def read_scan(arguments: Arguments) -> Scan:
     if arguments["coils"] and not arguments["kspace_mask"]:
         raise ValueError("--coils needs --kspace-mask")
     if arguments["matrix"]:
-        sampling = read_matrix(arguments)
-        (m, n), shape = sampling.shape, tuple(arguments["shape"] or sampling.shape[1:])
+        equations = read_equations(arguments)
+        sampling, y = equations.A.values, equations.y
+        n, shape = sampling.shape[1], tuple(arguments["shape"] or sampling.shape[1:])
         if math.prod(shape) != n:
             raise ValueError(f"--shape gives {math.prod(shape)} samples, but A has {n} columns")
-        y = read_dense(arguments, "measurements", "y", m)
-        y = as_rows(y, m, f"{arguments['matrix']} has {m} rows", arguments)[0]
     elif arguments["kernel"]:
         y = read_dense(arguments, "measurements", "y").squeeze()
         kernel = read_dense(arguments, "kernel", "kernel")

@@ -19,8 +19,9 @@ from ..solvers.algorithms.reconstruct import reconstruct
 from ..solvers.api import FINDS_K, SOLVERS
 from ..solvers.result import NumericalWarning, Result, Status
 from . import signals
-from .inputs import as_rows, read_dense, read_labels, read_matrix
+from .inputs import read_labels
 from .studies import DEVICE_HELP
+from .tables import read_equations
 
 _LISTED = 20
 
@@ -36,7 +37,13 @@ def add_command(commands: Any) -> None:
     parser.set_defaults(run=_run)
     add = parser.add_argument
     add("--matrix", type=Path, metavar="FILE", help="A, of size m x n")
-    add("--measurements", type=Path, required=True, metavar="FILE", help="y: one vector or several")
+    add("--measurements", type=Path, metavar="FILE", help="y: one vector or several")
+    add(
+        "--target",
+        nargs="+",
+        metavar="NAME",
+        help="y as named columns, by default of the matrix's table",
+    )
     add("-k", type=int, help="number of nonzeros; recover and stepwise can find it")
     add("--out", type=Path, metavar="FILE", help="x, as .npy, .mat or .csv (default: print it)")
     add("--algorithm", choices=tuple(SOLVERS), help="default recover")
@@ -52,8 +59,9 @@ def add_command(commands: Any) -> None:
     add("--measurements-name", metavar="NAME", help="likewise (default y)")
     add("--problems", choices=("rows", "columns"), help="how a square y holds its vectors")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
-    add("--first-row", choices=("header", "data"), help="what a row 0, 1, 2, ... is")
-    add("--first-column", choices=("index", "data"), help="what a column 0, 1, 2, ... is")
+    add("--first-row", choices=("header", "data"), help="what a first row of numbers is")
+    add("--first-column", choices=("index", "data"), help="what a counting first column is")
+    add("--match", choices=("names", "order"), help="how the rows of y meet those of A")
 
 
 def _run(arguments: dict[str, Any]) -> int:
@@ -61,6 +69,10 @@ def _run(arguments: dict[str, Any]) -> int:
     given = [role for role in ("matrix", *signals.ROLES) if arguments[role]]
     if len(given) != 1:
         raise ValueError("give one of --matrix, --kspace-mask, --pixel-mask and --kernel")
+    if arguments["target"] and given != ["matrix"]:
+        raise ValueError("--target names a column of a table, and needs --matrix")
+    if not (arguments["measurements"] or arguments["target"]):
+        raise ValueError("give y with --measurements FILE, or as a column with --target NAME")
     if out is not None:
         roles = (*given, "measurements", "coils", "groups")
         _check_output(out, [arguments[role] for role in roles if arguments[role]])
@@ -68,6 +80,9 @@ def _run(arguments: dict[str, Any]) -> int:
     is_signal = given != ["matrix"] or any(arguments[name] for name in ("basis", "shape", "coils"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # the report says it
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
         result, x = (_reconstruct if is_signal else _recover)(arguments, device, options)
     if out is not None:
         write_array(out, x.cpu().numpy())
@@ -83,20 +98,23 @@ def _recover(
         raise ValueError(f"{name} needs -k; recover and stepwise find it")
     if name != "recover" and options:
         raise ValueError(f"{name} takes no --noise-level; recover does")
-    A = read_matrix(arguments)
-    (m, n), y = A.shape, read_dense(arguments, "measurements", "y", A.shape[0])
-    y, in_columns = as_rows(y, m, f"{arguments['matrix']} has {m} rows", arguments)
+    equations = read_equations(arguments)
+    A, y, (m, n) = equations.A.values, equations.y, equations.A.values.shape
     require_memory(16 * n * (y.numel() // m), "x", "solve fewer problems at once")
     options |= {flag: True for flag in ("nonnegative", "joint") if arguments[flag]}
     if arguments["groups"]:
-        options["groups"] = read_labels(arguments, n)
+        options["groups"] = read_labels(arguments, equations.A)
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
     _report(result, y)
     if arguments["out"] is None:
-        x = torch.atleast_2d(result.x).cpu()
+        x, names = (
+            torch.atleast_2d(result.x).cpu(),
+            arguments["target"] and equations.A.column_names,
+        )
         for i, j in (x.abs() > 0).nonzero().tolist():
-            print(f"x[{f'{i}, ' * (len(x) > 1)}{j}] = {x[i, j].item():.8g}")
-    return result, result.x.T if in_columns else result.x
+            name = f"  ({names[j]})" if names else ""
+            print(f"x[{f'{i}, ' * (len(x) > 1)}{j}] = {x[i, j].item():.8g}{name}")
+    return result, result.x.T if equations.in_columns else result.x
 
 
 def _reconstruct(

@@ -28,12 +28,20 @@ def resolve_device(name: str | torch.device) -> torch.device:
     return device
 
 
-def check_backend(device: torch.device) -> None:
-    if device.type == "mps" and torch.torch_version.TorchVersion(torch.__version__) < "2.7":
+def check_backend(device: torch.device, is_complex: bool = False) -> None:
+    if device.type != "mps":
+        return
+    least, lack = ("2.12", "complex norms") if is_complex else ("2.7", "Cholesky factorisation")
+    if torch.torch_version.TorchVersion(torch.__version__) < least:
         raise ValueError(
-            f"torch {torch.__version__} has no Cholesky factorisation for Apple GPUs: "
-            "upgrade to torch 2.7 or later, or use the CPU"
+            f"torch {torch.__version__} has no {lack} for Apple GPUs: "
+            f"upgrade to torch {least} or later, or use the CPU"
         )
+
+
+def with_cholesky(device: torch.device, dtype: torch.dtype) -> torch.device:
+    """Where factorisations run. Up to torch 2.13, that of MPS takes complex input and is wrong."""
+    return torch.device("cpu") if device.type == "mps" and dtype.is_complex else device
 
 
 def with_double_precision(device: torch.device) -> torch.device:

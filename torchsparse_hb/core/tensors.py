@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 HOST = torch.device("cpu")
+_RUN = 1024
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -77,6 +78,10 @@ def squared_magnitude(x: Tensor) -> Tensor:
 
 def norm(x: Tensor, keepdim: bool = False) -> Tensor:
     """Euclidean norm along the last dimension."""
+    if x.shape[-1] > 4 * _RUN:  # torch keeps running sums, which lose digits with their length
+        whole = x.shape[-1] // _RUN * _RUN
+        runs = torch.linalg.vector_norm(x[..., :whole].unflatten(-1, (-1, _RUN)), dim=-1)
+        return norm(torch.cat([runs, x[..., whole:].abs()], -1), keepdim)
     return torch.linalg.vector_norm(x, dim=-1, keepdim=keepdim)
 
 

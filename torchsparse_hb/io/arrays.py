@@ -1,9 +1,10 @@
 """Arrays in and out of files, by extension. Sizes are checked before anything is loaded."""
 
+import contextlib
 import math
 import pickle
 import zipfile
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -16,13 +17,14 @@ import torch
 from ..core.memory import require_memory
 from ..core.tensors import as_tensor
 from .atomic import atomic_write
-from .cells import TextHints, not_finite
-from .delimited import read_delimited
+from .cells import Labelled, Row, TextHints, not_finite
+from .delimited import read_delimited, read_words
 from .matlab import read_variable
-from .workbook import read_sheet
+from .workbook import Grid, numbers_in_sheet, read_sheet
 
 OUTPUT_SUFFIXES = (".npy", ".mat", ".csv")
 _MATLAB_NON_NUMERIC = {"char", "cell", "struct", "object", "function", "opaque", "unknown"}
+_WORKBOOKS = (".xlsx", ".xlsm")
 _UNREAD = {".xls", ".ods", ".pkl", ".pickle", ".h5", ".hdf5", ".json", ".parquet"}
 
 
@@ -31,7 +33,22 @@ class _Refusal(ValueError):
 
 
 def read_array(path: Path, name: str | None, usual_name: str, hints: TextHints) -> Any:
-    """A dense or sparse array. In a file with several, `name` picks one, or else `usual_name`."""
+    return read_labelled(path, name, usual_name, hints).values
+
+
+def read_cells(path: Path, hints: TextHints) -> list[Row] | None:
+    """The rows of a text file or a workbook, words and all; None for any other kind of file."""
+    suffix = _suffix(path)
+    if suffix in _WORKBOOKS:
+        with _explained(path, suffix):
+            return _read_grid(path, None, "groups", hints, needs_numbers=False).rows
+    if suffix in _SINGLES or suffix in _CONTAINERS:
+        return None
+    _check_size(path, 40 * path.stat().st_size)
+    return read_words(path)
+
+
+def _suffix(path: Path) -> str:
     if not path.is_file():
         raise ValueError(f"{path}: no such file")
     if path.stat().st_size == 0:
@@ -39,32 +56,52 @@ def read_array(path: Path, name: str | None, usual_name: str, hints: TextHints) 
     suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
     if suffix in _UNREAD:
         raise ValueError(f"{path}: {suffix} files are not read; save it as .csv, .npy or .mat")
-    workbook = partial(_read_workbook, hints=hints)
-    containers: dict[str, Callable[..., Any]] = {".xlsx": workbook, ".xlsm": workbook}
-    containers |= {".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}
-    singles = {".npy": _read_npy, ".mtx": _read_matrix_market, ".mm": _read_matrix_market}
-    if name is not None and suffix not in containers:
+    return suffix
+
+
+def read_labelled(path: Path, name: str | None, usual_name: str, hints: TextHints) -> Labelled:
+    """A dense or sparse array. In a file with several, `name` picks one, or else `usual_name`."""
+    suffix = _suffix(path)
+    if suffix in _WORKBOOKS:
+        with _explained(path, suffix):
+            grid = _read_grid(path, name, usual_name, hints)
+            with _about(path):
+                return numbers_in_sheet(grid, hints)
+    if name is not None and suffix not in _CONTAINERS:
         raise ValueError(f"{path} holds one unnamed array, so there is no {name!r} to choose")
-    if suffix not in containers and suffix not in singles:
-        _check_size(path, 40 * path.stat().st_size)  # each cell is a Python string on the way
-        return read_delimited(path, hints)
-    try:
+    if suffix not in _CONTAINERS and suffix not in _SINGLES:
+        return read_delimited(path, hints, partial(_check_size, path))
+    with _explained(path, suffix):
         array = (
-            singles[suffix](path)
-            if suffix in singles
-            else containers[suffix](path, name, usual_name)
+            _SINGLES[suffix](path)
+            if suffix in _SINGLES
+            else _CONTAINERS[suffix](path, name, usual_name)
         )
+    if not isinstance(array, torch.Tensor) and array.dtype.kind not in "biufc":
+        raise ValueError(f"{path} holds {array.dtype}, not numbers")
+    if hints.finite and array.ndim == 2:
+        _check_finite(path, array)
+    return Labelled(array)
+
+
+@contextlib.contextmanager
+def _explained(path: Path, suffix: str) -> Iterator[None]:
+    try:
+        yield
     except _Refusal:
         raise
     except ImportError as error:
         raise ValueError(f"reading {path} needs {error.name}: pip install {error.name}") from None
     except Exception as error:  # the parsers raise a dozen types for a damaged file
         raise ValueError(f"{path} is not a readable {suffix} file: {error}") from None
-    if not isinstance(array, torch.Tensor) and array.dtype.kind not in "biufc":
-        raise ValueError(f"{path} holds {array.dtype}, not numbers")
-    if hints.finite and array.ndim == 2:
-        _check_finite(path, array)
-    return array
+
+
+@contextlib.contextmanager
+def _about(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise error if isinstance(error, _Refusal) else _Refusal(f"{path}, {error}") from None
 
 
 def _check_finite(path: Path, matrix: Any) -> None:
@@ -82,13 +119,14 @@ def _check_finite(path: Path, matrix: Any) -> None:
         raise ValueError(f"{path} has {not_finite(values[tuple(first)].item(), row, column)}")
 
 
-def _read_workbook(path: Path, name: str | None, usual_name: str, hints: TextHints) -> np.ndarray:
+def _read_grid(
+    path: Path, name: str | None, usual_name: str, hints: TextHints, needs_numbers: bool = True
+) -> Grid:
     with zipfile.ZipFile(path) as archive:
         _check_size(path, 10 * sum(entry.file_size for entry in archive.infolist()))
-    try:
-        return read_sheet(path, lambda names: _choose(path, names, name, usual_name), hints)
-    except ValueError as error:
-        raise error if isinstance(error, _Refusal) else _Refusal(f"{path}, {error}") from None
+    pick = partial(_choose, path, name=name, usual_name=usual_name)
+    with _about(path):
+        return read_sheet(path, pick, partial(_check_size, path), hints, needs_numbers)
 
 
 def _check_size(path: Path, size: float) -> None:
@@ -153,10 +191,11 @@ def _checked_sparse(path: Path, matrix: Any) -> Any:
 
 def _read_mat(path: Path, name: str | None, usual_name: str) -> Any:
     with open(path, "rb") as file:
-        start = file.read(10)
+        start = file.read(520)
     if start.startswith((b"\x89HDF", b"# Created")):
         raise _Refusal(f"{path} is in one of Octave's own formats; save it with save -v7")
-    if start == b"MATLAB 7.3":
+    # Early releases wrote "MATLAB 7.0" before the same HDF5.
+    if start.startswith(b"MATLAB 7.3") or start[512:] == b"\x89HDF\r\n\x1a\n":
         pick = partial(_choose, path, name=name, usual_name=usual_name)
         return _checked_sparse(path, read_variable(path, pick, partial(_check_size, path)))
     listed = {n: (shape, kind) for n, shape, kind in scipy.io.whosmat(path)}
@@ -199,6 +238,10 @@ def _read_matrix_market(path: Path) -> Any:
     rows, columns, entries, layout, _, _ = scipy.io.mminfo(path)
     _check_size(path, 8 * rows * columns if layout == "array" else 32 * entries)
     return _checked_sparse(path, scipy.io.mmread(path))
+
+
+_SINGLES = {".npy": _read_npy, ".mtx": _read_matrix_market, ".mm": _read_matrix_market}
+_CONTAINERS = {".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}
 
 
 def write_array(path: Path, x: np.ndarray) -> None:

@@ -1,36 +1,151 @@
 """Delimited text as people save it. What could be read in two ways is refused, not guessed."""
 
 import csv
+import itertools
 import re
+from collections import Counter
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 
-from .cells import Row, TextHints, numbers_in
+from .cells import DATE, Labelled, Row, TextHints
+from .columns import Body, body_of, decimal_mark, holds_no_numbers, labelled
+from .frame import Frame, frame_of
 from .text import read_lines
 
+Lines = list[tuple[int, str]]  # each with its number
+
+_SAMPLE = 2**15  # characters at each end of a long file, which show how it is laid out
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
+_MAY_HIDE_MARKS = re.compile(r'[":]|\d[-/]\d')  # quotes, and dates
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
 
 
-def read_delimited(path: Path, hints: TextHints) -> np.ndarray:
+def read_delimited(path: Path, hints: TextHints, check_size: Callable[[float], None]) -> Labelled:
     """The numbers in a text file, as a 2-D array."""
-    numbered = list(enumerate(read_lines(path, only_numbers=True), 1))
+    size = path.stat().st_size
+    check_size(6 * size)
+    lines = read_lines(path, only_numbers=True)
+    read = _in_bulk(lines, hints) if size > 4 * _SAMPLE else None
+    if read is None:
+        check_size(40 * size)  # each cell is a Python string on the way
     try:
-        lines = [
-            (number, _SPACED_COMPLEX.sub(r"\1", text.translate(_LOOKALIKES)))
-            for number, text in _without_markdown(numbered)
-            if text.strip() and not re.match(r'\s*(#(?![A-Z/0]+[!?A])|%|"?sep=)', text)
-        ]
-        delimiter = _delimiter(lines, hints)
-        rows = [Row(number, _split(text, delimiter)) for number, text in lines]
-        return numbers_in(rows, delimiter, hints)
+        frame, body = read or _cell_by_cell(lines, hints)
+        for remark in frame.remarks:
+            hints.tell(remark)
+        return labelled(body, frame.header, frame.rows, hints, _column_number)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}, {error}") from None
 
 
-def _without_markdown(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+def read_words(path: Path) -> list[Row]:
+    """The cells of a text file that may hold no numbers."""
+    lines = _of_the_table(enumerate(read_lines(path, only_numbers=True), 1))
+    unquoted = [re.sub(r'"[^"]*"', "", text) for _, text in lines]
+    marks = Counter(mark for mark in ";\t|," for text in unquoted if mark in text)
+    delimiter = next((mark for mark, count in marks.most_common(1) if 2 * count >= len(lines)), "")
+    if not delimiter and len(lines) <= 2:
+        delimiter = " "
+    try:
+        return [Row(number, _split(text, delimiter)) for number, text in lines]
+    except csv.Error as error:
+        raise ValueError(f"{path}, {error}") from None
+
+
+def _column_number(place: int) -> int:
+    return place + 1
+
+
+def _of_the_table(lines: Iterable[tuple[int, str]]) -> Lines:
+    """Without comments and blank lines, and with plain signs and spaces."""
+    return [
+        (number, _SPACED_COMPLEX.sub(r"\1", text.translate(_LOOKALIKES)))
+        for number, text in _without_markdown(list(lines))
+        if text.strip() and not re.match(r'\s*(#(?![A-Z/0]+[!?A])|%|"?sep=)', text)
+    ]
+
+
+def _cell_by_cell(texts: list[str], hints: TextHints) -> tuple[Frame, Body]:
+    lines = _of_the_table(enumerate(texts, 1))
+    delimiter = _delimiter(lines, hints)
+    frame = frame_of([Row(number, _split(text, delimiter)) for number, text in lines], hints)
+    return frame, body_of(frame.rows, delimiter, hints, _column_number)
+
+
+def _in_bulk(texts: list[str], hints: TextHints) -> tuple[Frame, Body] | None:
+    """By NumPy's parser, laid out as the file's two ends are. None if any line is otherwise."""
+    head, tail = _lines_in_sample(texts), len(texts) - _lines_in_sample(reversed(texts))
+    head, tail = min(head, len(texts)), max(head, tail)
+    try:
+        lines = _of_the_table([*enumerate(texts[:head], 1), *enumerate(texts[tail:], tail + 1)])
+        delimiter = _delimiter(lines, hints)
+        rows = [Row(number, _split(text, delimiter)) for number, text in lines]
+        between = tail - head - texts[head:tail].count("")
+        frame = frame_of(rows, hints, between + sum(any(row.cells) for row in rows))
+        (first, cells), last = frame.rows[0], frame.rows[-1].line
+        if first > head or last <= tail < len(texts):  # the data do not reach into both ends
+            return None
+        names: dict[int, list[str]] = {
+            p: [] for p, cell in enumerate(cells) if holds_no_numbers([cell])
+        }
+        numeric = [place for place in range(len(cells)) if place not in names]
+        data = texts[first - 1 : last]
+        values = _parsed(
+            data, delimiter, decimal_mark(frame.rows, numeric, delimiter, hints), names
+        )
+    except (ValueError, IndexError, csv.Error):
+        return None
+    if values.shape[1] != len(cells) or not all(
+        holds_no_numbers(list(set(c))) for c in names.values()
+    ):
+        return None
+
+    def line_of(row: int) -> int:
+        numbers = (number for number, text in enumerate(data, first) if text.strip())
+        return next(itertools.islice(numbers, row, None))
+
+    return frame, Body(values, names, line_of)
+
+
+def _lines_in_sample(texts: Iterable[str]) -> int:
+    totals = itertools.accumulate(map(len, texts))
+    return 2 + sum(1 for _ in itertools.takewhile(lambda total: total < _SAMPLE, totals))
+
+
+def _parsed(
+    lines: list[str], delimiter: str, decimal: str, names: dict[int, list[str]]
+) -> np.ndarray:
+    """Fills in the columns of `names`, which get zeros."""
+
+    def collector(cells: list[str]) -> Callable[[str], float]:
+        def collect(cell: str) -> float:
+            cell = (
+                cell.translate(swap).translate(_LOOKALIKES)
+                if decimal == "," or not cell.isascii()
+                else cell
+            )
+            cells.append(_trimmed(cell))
+            return 0.0
+
+        return collect
+
+    swap = str.maketrans(",.", ".,")
+    if decimal == "," and delimiter == ",":
+        raise ValueError("only the cell-by-cell reader can tell these commas apart")
+    return np.loadtxt(
+        (line.translate(swap) for line in lines) if decimal == "," else lines,
+        delimiter=delimiter.strip(" ") or None,
+        converters={place: collector(cells) for place, cells in names.items()},
+        comments=None,
+        quotechar='"',
+        ndmin=2,
+        encoding=None,
+    )
+
+
+def _without_markdown(lines: Lines) -> Lines:
     """What a fence holds, if there is one, and no rule under the header of a Markdown table."""
     fences = [place for place, (_, text) in enumerate(lines) if re.match(r"\s*(```|~~~)", text)]
     if len(fences) > 2:
@@ -40,11 +155,21 @@ def _without_markdown(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
     return [(n, text) for n, text in lines if not re.fullmatch(r"[\s|:]*--[\s|:-]*", text)]
 
 
-def _delimiter(lines: list[tuple[int, str]], hints: TextHints) -> str:
+def _delimiter(lines: Lines, hints: TextHints) -> str:
     """The separator; " " for any white space, and "" for a single column."""
-    unquoted = [(number, re.sub(r'"[^"]*"', "0", text).strip(" ")) for number, text in lines]
+    unquoted = [
+        (n, DATE.sub("0", re.sub(r'"[^"]*"', "0", t)) if _MAY_HIDE_MARKS.search(t) else t)
+        for n, t in lines
+    ]
+    unquoted = [(number, text.strip(" ")) for number, text in unquoted]
     data = [(n, text) for n, text in unquoted if not re.search(r"[a-zA-Z_]{2}|^[a-zA-Z]$", text)]
-    data = data or unquoted[-1:]
+    if not data and unquoted:  # every row has a name, so take the one with the most digits
+        number, text = max(unquoted, key=lambda line: sum(map(str.isdigit, line[1])))
+        cells = re.split(r"([,;|\t])", text)
+        is_name = re.compile(r"[a-zA-Z_]{2}").search
+        data = [
+            (number, text if len(cells) == 1 else "".join("x" if is_name(c) else c for c in cells))
+        ]
     texts = [text for _, text in data]
     if all(not re.search(r"[,;|\s]", text.strip()) for text in texts):
         return ""
@@ -74,4 +199,8 @@ def _split(text: str, delimiter: str) -> list[str]:
         cells = text.split() if delimiter else [text]
     else:
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip().strip("\"'").strip() for cell in cells]
+    return list(map(_trimmed, cells))
+
+
+def _trimmed(cell: str) -> str:
+    return cell.strip().strip("\"'").strip()

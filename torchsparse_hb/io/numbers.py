@@ -15,6 +15,10 @@ _GROUPED = {
 def parse_number(cell: str, decimal: str) -> complex | None:
     """The value of `cell` with this decimal mark, or None if it has none."""
     text = cell.lower()
+    if decimal == "." and _REAL.fullmatch(text):
+        return float(text)
+    if text in ("true", "false"):
+        return float(text == "true")
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^\d+\-{decimal}]", "", text)
     if ("," if decimal == "." else ".") in text:

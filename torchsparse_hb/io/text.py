@@ -26,4 +26,6 @@ def read_lines(path: Path, only_numbers: bool) -> list[str]:
     if "\0" in text:
         raise ValueError(f"{path} is not a text file")
     text = text.replace("\ufeff", "").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.split("\n")

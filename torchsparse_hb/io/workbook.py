@@ -1,53 +1,134 @@
 """Sheets of an .xlsx workbook, by openpyxl."""
 
 import contextlib
+import re
 import warnings
-from collections.abc import Callable
+import zipfile
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
+from .cells import Labelled, Row, TextHints
+from .columns import body_of, labelled
+from .frame import frame_of
 
-from .cells import Row, TextHints, numbers_in
+_MOST_ROWS = 2**20  # in a sheet
+Place = tuple[int, int]  # row and column, from 1
 
 
-def read_sheet(path: Path, choose: Callable[[list[str]], str], hints: TextHints) -> np.ndarray:
-    """The numbers of the sheet that `choose` picks among those that hold any."""
+class Grid(NamedTuple):
+    """A sheet without its empty rows and columns."""
+
+    rows: list[Row]
+    columns: list[int]  # the number that each has in the sheet
+
+
+def numbers_in_sheet(grid: Grid, hints: TextHints) -> Labelled:
+    header, rows, remarks = frame_of(grid.rows, hints)
+    body = body_of(rows, "\t", hints, grid.columns.__getitem__)
+    for remark in remarks:
+        hints.tell(remark)
+    return labelled(body, header, rows, hints, grid.columns.__getitem__)
+
+
+def read_sheet(
+    path: Path,
+    choose: Callable[[list[str]], str],
+    check_size: Callable[[float], None],
+    hints: TextHints,
+    needs_numbers: bool = True,
+) -> Grid:
+    """The sheet that `choose` picks among those that hold any numbers, or else anything."""
+    with _opened(path, data_only=True) as book:
+        sought = re.compile(r"\d" if needs_numbers else r"\S")
+        name = choose(
+            [
+                sheet.title
+                for sheet in book.worksheets
+                if any(sought.search(_text(cell.value)) for cell in _cells(sheet))
+            ]
+        )
+        stored = {(c.row, c.column): (c.value, c.data_type) for c in _cells(book[name])}
+    with _opened(path, data_only=False) as book:
+        formulas = [(c.row, c.column) for c in _cells(book[name]) if c.data_type == "f"]
+    _check_formulas(formulas, stored, _awaits_calculation(path))
+    texts = {place: text for place, (value, _) in stored.items() if (text := _text(value))}
+    return _grid(_without_strays(texts, hints), check_size)
+
+
+@contextlib.contextmanager
+def _opened(path: Path, data_only: bool) -> Iterator[Any]:
     import openpyxl
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and extensions, which hold no numbers
-        with contextlib.closing(
-            openpyxl.load_workbook(path, read_only=True, data_only=True)
-        ) as book:
-            sheets = {sheet.title: _cells(sheet) for sheet in book.worksheets}
-        numeric = [
-            name
-            for name, rows in sheets.items()
-            if any(any(map(str.isdigit, cell)) for row in rows for cell in row)
-        ]
-        name = choose(numeric)
-        with contextlib.closing(openpyxl.load_workbook(path, read_only=True)) as book:
-            written = _cells(book[name])
-    width = max(map(len, sheets[name]))
-    rows = [Row(line, row + [""] * (width - len(row))) for line, row in enumerate(sheets[name], 1)]
-    for row, formulas in zip(rows, written, strict=False):
-        if any(
-            text.startswith("=") and not cell
-            for cell, text in zip(row.cells, formulas, strict=False)
-        ):
-            raise ValueError(
-                f"line {row.line}: a formula has no stored value; open the file and save it"
-            )
-    return numbers_in(rows, "\t", hints)
+        book = openpyxl.load_workbook(path, read_only=True, data_only=data_only)
+        with contextlib.closing(book):
+            yield book
 
 
-def _cells(sheet: Any) -> list[list[str]]:
+def _cells(sheet: Any) -> Iterator[Any]:
+    """Those that the file has, without the padding between them."""
+    from openpyxl.cell.read_only import EMPTY_CELL
+
     sheet.reset_dimensions()  # the size that a sheet claims can be wrong
-    return [
-        [
-            "" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
-            for value in row
-        ]
-        for row in sheet.iter_rows(values_only=True)
-    ]
+    for row in sheet.iter_rows(max_row=_MOST_ROWS):
+        yield from (cell for cell in row if cell is not EMPTY_CELL)
+
+
+def _text(value: Any) -> str:
+    return "" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
+
+
+def _awaits_calculation(path: Path) -> bool:
+    """Read from the file itself, since openpyxl reports this flag as set where it is absent."""
+    with zipfile.ZipFile(path) as archive:
+        parts = [name for name in archive.namelist() if re.search(r"workbook\d*\.xml$", name)]
+        flag = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](1|true)""")
+        return any(flag.search(archive.read(name)) for name in parts)
+
+
+def _check_formulas(
+    formulas: list[Place], stored: dict[Place, tuple[Any, str]], awaits_calculation: bool
+) -> None:
+    """Programs that write formulas without computing them store nothing for each, or 0."""
+    lines: dict[tuple[int, int], list[Place]] = defaultdict(list)
+    for place in formulas:
+        value, kind = stored[place]
+        if value is None and kind != "str":  # which is an empty string
+            raise _not_computed(place)
+        lines[0, place[0]].append(place)
+        lines[1, place[1]].append(place)
+    for (axis, _), places in lines.items() if awaits_calculation else ():
+        is_alone = len(lines[1 - axis, places[0][1 - axis]]) == 1
+        if (len(places) > 1 or is_alone) and all(stored[place][0] == 0 for place in places):
+            raise _not_computed(places[0])
+
+
+def _not_computed(place: Place) -> ValueError:
+    return ValueError(
+        f"line {place[0]}: a formula has no stored value, in column {place[1]}; open the file in a "
+        "spreadsheet, recalculate it and save it"
+    )
+
+
+def _without_strays(texts: dict[Place, str], hints: TextHints) -> dict[Place, str]:
+    """Leave out each cell that lies off by itself, past both the last row and the last column."""
+    rows, columns = (Counter(place[axis] for place in texts) for axis in (0, 1))
+    joined = [(row, column) for row, column in texts if rows[row] > 1 or columns[column] > 1]
+    if not joined:
+        return texts
+    last_row, last_column = map(max, zip(*joined, strict=True))
+    strays = {(row, column) for row, column in texts if row > last_row and column > last_column}
+    if strays:
+        row, column = min(strays)
+        hints.tell(f"{len(strays)} stray cell(s) left out, from line {row}, column {column}")
+    return {place: text for place, text in texts.items() if place not in strays}
+
+
+def _grid(texts: dict[Place, str], check_size: Callable[[float], None]) -> Grid:
+    lines, columns = (sorted({place[axis] for place in texts}) for axis in (0, 1))
+    check_size(100 * len(lines) * len(columns))
+    rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
+    return Grid(rows, columns)

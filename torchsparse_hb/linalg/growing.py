@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .cg import dot
-from .least_squares import SOUND_PIVOT, least_pivot, project
+from .least_squares import least_pivot, needs_refinement, project
 from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
 from .system import Iterate, System
@@ -47,7 +47,7 @@ def extend(
     values[:, : current.x.support.width] += current.x.values
     fit = system.at(Sparse(support, values))
 
-    if system.policy.accelerator or not float(pivot.min()) > SOUND_PIVOT:
+    if needs_refinement(system, pivot, fit.residual):
         rows, slopes = factor.rows[:, : size + 1, : size + 1], support.pick(system.gradient(fit))
         by_channel = slopes.unflatten(1, (size + 1, -1)).mT
         values = values + (by_channel @ rows.mH @ rows).mT.flatten(1)

@@ -22,7 +22,17 @@ from .subproblem import Gathered, InPlace, Subproblem, factor, masked_atoms
 from .system import Iterate, System
 
 # Below this relative pivot, the normal equations lose enough digits to be worth refining.
-SOUND_PIVOT = 0.5
+_SOUND_PIVOT = 0.5
+_LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose error grows with them
+
+
+def needs_refinement(system: System, pivot: Tensor, residual: Tensor) -> bool:
+    """Always, where finding out would stall the device."""
+    if system.policy.accelerator or system.sensing.shape[0] > _LONGEST_SOUND_SUM:
+        return True
+    # The fit's own error may be most of so small a residual, and keep it from the tolerance.
+    nearly_exact = norm(residual.flatten(1)) < system.eps**0.5 * norm(system.y)
+    return bool((nearly_exact | ~(pivot > _SOUND_PIVOT)).any())
 
 
 def least_pivot(eps: float) -> float:
@@ -126,7 +136,7 @@ def _cholesky(part: Subproblem, system: System) -> Fit:
 
     values = solve(part.right_hand_side()) if atoms is None else correction(part.y)
     residual = part.residual(values)
-    if atoms is None and not system.policy.accelerator and float(pivot.min()) > SOUND_PIVOT:
+    if atoms is None and not needs_refinement(system, pivot, residual):
         return Fit(values, residual, trusted)
     # Refining with the true residual wins back the digits that squaring the matrix lost.
     for _ in range(system.policy.refinements(m, values.shape[2])):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.devices import with_cholesky
 from .sensing import MatrixSensing
 from .sparse import Support
 
@@ -68,6 +69,8 @@ Subproblem = Gathered | InPlace
 
 def factor(gram: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
     """The map b -> b gram^-1 by Cholesky, and the least pivot relative to its diagonal entry."""
+    device = gram.device
+    gram = gram.to(with_cholesky(device, gram.dtype))
     diagonal = gram.diagonal(dim1=1, dim2=2)
     diagonal.masked_fill_(diagonal == 0, 1)  # unused slots and zero columns then get the value 0
     upper, failed = torch.linalg.cholesky_ex(gram.mT, upper=True)
@@ -75,10 +78,10 @@ def factor(gram: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
     lower = upper.mH
 
     def solve(b: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(lower, b.mT, upper=False)
-        return torch.linalg.solve_triangular(upper, half, upper=True).mT
+        half = torch.linalg.solve_triangular(lower, b.mT.to(gram.device), upper=False)
+        return torch.linalg.solve_triangular(upper, half, upper=True).mT.to(device)
 
-    return solve, pivot.masked_fill_(failed != 0, 0)
+    return solve, pivot.masked_fill_(failed != 0, 0).to(device)
 
 
 def masked_atoms(sensing: MatrixSensing, support: Support) -> Tensor:

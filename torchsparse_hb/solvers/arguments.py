@@ -111,11 +111,11 @@ def check_problems(
         raise ValueError(
             f"A is on {operator.device} and y is on {device}; move one with .to(device)"
         )
-    check_backend(device)
     # Python floats carry no precision of their own, so a list follows the other input.
     given = None if isinstance(y, list | tuple) else measurements.dtype
     dtype = working_dtype([operator.dtype, given], operator.is_complex or measurements.is_complex())
     dtype = storable(dtype, device)
+    check_backend(device, dtype.is_complex)
     model = check_structure(n, measurements, device, nonnegative, joint, groups)
     if split := dtype.is_complex and (model.nonnegative or operator._real_unknowns):
         operator, measurements = on_real_unknowns(operator), real_parts(measurements, -1)

@@ -86,7 +86,7 @@ class VAMP(Algorithm[MessageState]):
 
         likely = posterior.mean if self.knows_k else posterior.mean * (posterior.inclusion > 0.5)
         # A breakdown, as on a zero matrix, ends the run at x = 0.
-        likely = likely.nan_to_num(0, 0, 0)
+        likely = torch.where(likely.isfinite(), likely, 0)
         moving = norm(posterior.mean - state.estimate) > _SETTLED * norm(posterior.mean)
         return state._replace(
             current=system.at(system.model.threshold(likely, k)),

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ...core.devices import resolve_device
+from ...core.memory import total_memory
 from ...core.tensors import HOST, whole_number
 from ...linalg.policy import accelerator_path, is_accelerator
 from ..problems import Design
@@ -39,6 +40,7 @@ class Placement:
     threads: int | None  # for all workers together; by default the cores that they may use
     accelerator_path: bool  # whether the caller is inside `accelerator_path()`
     seats: dict[Hashable, Seat] = field(default_factory=dict)  # by the workers' names
+    on_same_host: dict[Hashable, int] = field(default_factory=dict)  # likewise: how many workers
 
 
 class OnDask:
@@ -84,7 +86,13 @@ class OnDask:
     def _send(self, function: Any, *arguments: Any, **options: Any) -> Any:
         if time.monotonic() - self._called_roll > _SECONDS_BETWEEN_ROLL_CALLS:  # workers may join
             answers = self._client.run(_surroundings, on_error="ignore")
-            self._placement = replace(self._placement, seats=seats_for(dict(answers.values())))
+            surroundings = dict(answers.values())
+            hosts = seats_for({name: host for name, (host, *_) in surroundings.items()})
+            self._placement = replace(
+                self._placement,
+                seats=seats_for(surroundings),
+                on_same_host={name: seat.among for name, seat in hosts.items()},
+            )
             self._called_roll = time.monotonic()
         return self._client.submit(function, self._placement, *arguments, pure=False, **options)
 
@@ -144,7 +152,9 @@ def _settled_in(placement: Placement) -> Iterator[Worker]:
             for stale in [name for name in _workers if not name.startswith(placement.run)]:
                 del _workers[stale]  # left by a run that lost its connection
             name, sharers = device_for(placement.device, seat, torch.cuda.device_count())
-            _workers[key] = Worker(resolve_device(name), placement.budget, sharers)
+            share = total_memory() // placement.on_same_host.get(host.name, 1)
+            share = min(share, host.memory_manager.memory_limit or share)
+            _workers[key] = Worker(resolve_device(name), placement.budget, sharers, share)
         yield _workers[key]
 
 

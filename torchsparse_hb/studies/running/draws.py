@@ -59,11 +59,19 @@ class Drawn(NamedTuple):
 
 
 class Drawer:
-    """For an accelerator it keeps recent matrices on the host, so a small card redraws none."""
+    """For an accelerator it draws matrices ahead, and keeps those of a shared pool on the host.
 
-    def __init__(self, keeps_matrices: bool) -> None:
+    Then a small card redraws none. `host_memory` is this worker's share of the host's.
+    """
+
+    def __init__(self, keeps_matrices: bool, host_memory: int | None = None) -> None:
         self._keeps_matrices = keeps_matrices
+        self._room = (host_memory or total_memory()) // 4
         self._kept: OrderedDict[Hashable, np.ndarray] = OrderedDict()
+
+    @property
+    def bytes_kept(self) -> int:
+        return sum(matrix.nbytes for matrix in self._kept.values())
 
     def draw(self, unit: Unit) -> Drawn:
         design, m = unit.design, unit.m
@@ -73,15 +81,14 @@ class Drawer:
         blocks = in_blocks(unit.jobs, design, matrices_per_unit(m, design.n, not unit.timed))
         ready = {name: self._matrix(unit, name) for names in blocks for name in names}
         # Three pools serve the deltas that are open together, and both scalings of one.
-        most = total_memory() // 4 // (4 * m * design.n)
-        if design.matrices == "shared":
-            most = min(most, 3 * design.pool)
-        while len(self._kept) > most:
+        while len(self._kept) > 3 * design.pool or self.bytes_kept > self._room:
             self._kept.popitem(last=False)
         return Drawn(unit, signals, ready)
 
     def _matrix(self, unit: Unit, name: MatrixName) -> np.ndarray:
         key = (unit.design, unit.m, name, unit.raw)
+        if unit.design.matrices != "shared":
+            return draw_matrix(*key)
         if key not in self._kept:
             self._kept[key] = draw_matrix(*key)
         self._kept.move_to_end(key)

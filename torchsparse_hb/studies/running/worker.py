@@ -36,16 +36,24 @@ def bytes_for_one_trial(design: Design, m: int) -> int:
 class Worker:
     """Reads its budget once. A shortage halves it for the rest of the run."""
 
-    def __init__(self, device: torch.device, budget: int | None, sharers: int = 1) -> None:
+    def __init__(
+        self,
+        device: torch.device,
+        budget: int | None,
+        sharers: int = 1,
+        host_memory: int | None = None,
+    ) -> None:
+        """`sharers` workers use this device. `host_memory` is this one's share of the host's."""
+        host_memory = host_memory or total_memory()
         self.device, self.accelerator = device, is_accelerator(device)
         free = free_memory(device)
         self._limit = min(budget or total_memory(device), free or total_memory(device))
         if budget is None and free is not None:
             budget = int(_OF_FREE_MEMORY * free / sharers)
         # A CPU gains nothing from large calls, but keeps prepared matrices in what memory it has.
-        self._matrix_room = None if budget or self.accelerator else total_memory() // 3
+        self._matrix_room = None if budget or self.accelerator else host_memory // 3
         self.budget = budget or CPU_BUDGET
-        self.drawer = Drawer(keeps_matrices=self.accelerator)
+        self.drawer = Drawer(self.accelerator, host_memory)
         self._blocks: OrderedDict[Hashable, tuple[Dense, int]] = OrderedDict()
         self._stopwatch = Stopwatch()
 
