@@ -99,7 +99,7 @@ FOR_EACH_PROBLEM = {
 FOR_ALL = {
     "max_iter": lambda rng, x, y: int(rng.integers(1, 12)),
     "max_size": lambda rng, x, y: 10,
-    "tol": lambda rng, x, y: float(rng.choice([1e-4, 0.05, 0.4])),
+    "tol": lambda rng, x, y: float(rng.choice([1e-4, 0.05, 0.37])),
     "atol": lambda rng, x, y: 0.1 * float(np.median(sizes(y))),
     "keep": lambda rng, x, y: "last",
     "normalize": lambda rng, x, y: bool(rng.integers(2)),

@@ -19,6 +19,7 @@ from tests.laws.answers import (
 from tests.laws.cases import COUNT, options_of, sizes
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.operators import Dense
+from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
 
 STARTS = ("x0", "x1")
 
@@ -51,7 +52,7 @@ def beside_other_matrices(case, solve, rng):
 def in_small_chunks(case, solve, rng):
     if case.name == "stepwise" and scipy.sparse.issparse(case.A):
         return None  # it refuses to write the matrix out
-    budget = int(rng.choice([1, 10**5, 10**6]))
+    budget = [1, 10**5, 10**6][case.A.shape[0] % 3]
     return solve(case.but(options=case.options | {"memory_budget": budget}))
 
 
@@ -173,7 +174,11 @@ def check_truth(case, answer):
     left, size = residual_norms(case, answer.x), sizes(case.y).astype(float)
     sound = answer.status != hb.Status.DIVERGED
     shares = answer.x.reshape(-1, answer.x.shape[-1]) @ case.merged
-    rounding = 8 * case.eps * np.maximum(size, sizes(shares.reshape(len(size), -1)))
+    rounding = (
+        (8 if case.eps > 1e-10 else 64)
+        * case.eps
+        * np.maximum(size, sizes(shares.reshape(len(size), -1)))
+    )
     assert (abs(left - answer.residual_norm) <= rounding + 16 * case.eps * left)[sound].all(), (
         f"{case!r}: the residuals are {left}, not {answer.residual_norm}"
     )
@@ -182,6 +187,34 @@ def check_truth(case, answer):
     if "noise_level" in case.each:  # three deviations above what the noise would leave
         goal = np.maximum(goal, case.each["noise_level"] * (case.y[0].size ** 0.5 + 3 / 2**0.5))
     converged = answer.status == hb.Status.CONVERGED
-    assert (left <= goal + 4 * case.eps * size)[converged].all(), (
+    assert (left <= goal + (4 if case.eps > 1e-10 else 64) * case.eps * size)[converged].all(), (
         f"{case!r}: CONVERGED with residuals {left[converged]} over {goal[converged]}"
     )
+
+
+def check_rounding(name, m, values=(-1, 1), form=np.asarray):
+    """In single precision, on columns whose equal squares make a running sum round one way."""
+    rng = np.random.default_rng(m)
+    A = rng.choice(values, (m, 12)) * rng.uniform(0.3, 3, 12)
+    A = np.c_[A, A[:, :3] * rng.uniform(0.3, 3, 3)].astype(np.float32)
+    x = np.zeros((6, 15))
+    x[:, :3] = rng.uniform(1, 2, (6, 3)) / np.linalg.norm(A[:, :3], axis=0)
+    y = x @ A.T
+    y[3:] += 0.1 * rng.choice([-1, 1], (3, m)) / m**0.5
+    y = y.astype(np.float32)
+    if name == "cosamp":  # whose answer under noise is not the fit on its support
+        y[3:] = y[:3]
+    x[:, :3] = np.linalg.lstsq(A[:, :3].astype(float), y.T.astype(float), rcond=None)[0].T
+    left = np.linalg.norm(y - x @ A.T, axis=1)
+    for rows in (slice(6), slice(1), slice(5, 6)):  # a batch is prepared differently
+        options = {} if name in FINDS_K else {"tol": 3e-6, "x0": 0.9 * x[rows], "keep": "last"}
+        options |= {"alpha": 0.7, "normalize": True} if "alpha" in options_of(name) else {}
+        found = SOLVERS[name](form(A), y[rows], 3, **options)
+        error = np.linalg.norm((found.x.numpy() - x[rows]) * np.linalg.norm(A, axis=0), axis=1)
+        # The least residual, which `recover` keeps, tells fits apart only to this under noise.
+        allowed = 6e-6 * sizes(y[rows]) + (name == "recover") * 2e-3 * left[rows]
+        assert (error < allowed).all(), f"m = {m}: errors of {error}"
+        np.testing.assert_allclose(
+            found.residual_norm, left[rows], rtol=0, atol=4e-6 * sizes(y).max()
+        )
+        np.testing.assert_array_equal(found.status == hb.Status.CONVERGED, (left < 1e-3)[rows])

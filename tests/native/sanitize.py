@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[2]
 COPY = ROOT / "build" / "sanitized"
 NATIVE = COPY / "torchsparse_hb" / "native"
 WARNINGS = ["-Wall", "-Wextra", "-Wshadow=local", "-Werror"]
-SANITIZERS = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SANITIZERS = ["-O1", "-UNDEBUG", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
 def main():

@@ -1,6 +1,7 @@
 """The compiled kernel against the tensor code that defines it. `make sanitize` runs these too."""
 
 import os
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from torchsparse_hb.native import complement
 from torchsparse_hb.native.loader import current
 from torchsparse_hb.native.recipe import VARIANTS
 from torchsparse_hb.operators import Dense
+from torchsparse_hb.solvers import api
 from torchsparse_hb.solvers.driver import Driver
 from torchsparse_hb.solvers.result import StopNear
 
@@ -44,7 +46,7 @@ def by_tensors(name, *arguments, **options):
         return getattr(hb, name)(*arguments, **options)
 
 
-@settings(max_examples=80)
+@settings(max_examples=120)
 @given(
     name=st.sampled_from(NAMES),
     m=st.integers(5, 45),
@@ -115,7 +117,7 @@ def test_singular_supports_go_to_the_tensor_path_and_their_neighbours_do_not(nam
 @pytest.mark.parametrize(
     ("m", "n", "k"),
     [
-        (700, 800, 130),
+        (1100, 1200, 160),
         (170, 200, 100),
         (100, 131, 99),
         (100, 131, 100),
@@ -161,9 +163,12 @@ def test_the_true_error_only_stops_it(name):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("kind", [np.asarray, torch.tensor])
-def test_one_problem_takes_a_shortcut_to_the_same_answer(name, kind, kernel_only):
+def test_one_problem_takes_a_shortcut_to_the_same_answer(name, kind, monkeypatch):
     A, _, y = draw(31, 53, 3, noise=0.01)
-    alone, listed = getattr(hb, name)(kind(A), kind(y), 3), getattr(hb, name)(A, y, [3])
+    A = A * np.logspace(-1, 1, 53)  # so that it must scale the columns as the long way does
+    listed = getattr(hb, name)(A, y, [3])
+    monkeypatch.setattr(api, "checked", lambda *_, **__: pytest.fail("it took the long way"))
+    alone = getattr(hb, name)(kind(A), kind(y), 3)
     for field in ("x", "iterations", "residual_norm", "status"):
         torch.testing.assert_close(getattr(alone, field), getattr(listed, field)[0])
 
@@ -176,3 +181,50 @@ def test_the_answer_does_not_depend_on_the_threads(kernel_only):
         answers.append(hb.hbhtp(A.astype(np.float32), y.astype(np.float32), 20).x)
     torch.set_num_threads(threads)
     assert torch.equal(*answers)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_denormals_may_be_flushed(name, dtype):
+    y = np.zeros((2, 40), dtype)
+    y[:, [3, 7]], y[1, 20:25] = (1, 2), np.finfo(dtype).tiny / 8
+    torch.set_flush_denormal(True)
+    try:
+        found = getattr(hb, name)(np.eye(40, dtype=dtype), y, 5)
+    finally:
+        torch.set_flush_denormal(False)
+    np.testing.assert_allclose(found.x, y, atol=1e-4)
+
+
+@pytest.mark.parametrize("closeness", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize(
+    ("m", "n", "k"), [(290, 300, 270), (1100, 400, 160)], ids=["complement", "CG"]
+)
+def test_a_small_singular_value_that_y_hides_is_not_lost(m, n, k, closeness):
+    A, x, _ = draw(m, n, n, seed=1)
+    A[:, 1], x[:2], x[k:] = A[:, 0] + closeness * A[:, 1], (3, -3), 0
+    A = A.astype(np.float32)
+    # Noise outside the span changes no fit, and hides what a missed direction would leave.
+    noise = draw(m, n, 1, noise=0.01)[2]
+    noise -= A @ reference.fit(A.astype(float), noise, np.arange(k))
+    y = (A @ x + noise / np.linalg.norm(noise)).astype(np.float32)
+    found = hb.htp(Dense(A), y, k, x0=1e3 * np.sign(x), alpha=1e-3, max_iter=1, **LITERAL)
+    np.testing.assert_allclose(found.x, x, atol=0.1)
+
+
+@pytest.mark.parametrize("name", ["sp", "omp", "cosamp"])
+@pytest.mark.parametrize("scale", [1e-25, 1e-18, 1e-9, 1e9, 1e18, 1e25])
+def test_units_whose_powers_overflow(name, scale):
+    A, x, y = draw(1100, 200, 170 if name == "sp" else 20)
+    k = np.count_nonzero(x)
+    found = getattr(hb, name)((A * scale).astype("f4"), y.astype("f4"), k, normalize=False)
+    assert found.status == Status.CONVERGED and relative_error(found.x * scale, x) < 1e-5
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_any_budget_for_scratch_memory_gives_the_same_answer(name, kernel_only, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 5)
+    A, x, y = draw(70, 300, 6, batch=(120,), noise=0.01)
+    solve = partial(getattr(hb, name), A, y, 6, x0=x + (np.arange(300) < 9), max_iter=8)
+    for budget in (1, 200_000, 2_000_000):
+        torch.testing.assert_close(solve(memory_budget=budget).x, solve().x)

@@ -5,8 +5,10 @@ import shutil
 import signal
 import subprocess
 import sys
+import textwrap
 import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +46,52 @@ def test_it_works_after_a_fork(monkeypatch):
         signal.alarm(20)
         os._exit(int(np.median(np.abs(hb.omp(A, y, 3).x.numpy() - x).max(1)) > 1e-9))
     assert os.waitpid(child, 0)[1] == 0
+
+
+@pytest.mark.parametrize("choice", ["auto", "off"])
+def test_threads_that_share_a_dense_use_one_preparation_and_get_one_answer(choice):
+    A, _, y = (part.astype(np.float32) for part in draw(250, 300, 300, batch=(4,)))
+    together = threading.Barrier(4)
+
+    def solve(matrix):
+        together.wait()
+        with hb.native.kernel(choice):
+            return hb.htp(matrix, y, 280, max_iter=1).x, matrix._cached(
+                "token", torch.ones(1), object
+            )
+
+    expected = hb.htp(A, y, 280, max_iter=1).x
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(8):
+            answers, tokens = zip(*pool.map(solve, [hb.operators.Dense(A)] * 4), strict=True)
+            torch.testing.assert_close(
+                torch.stack(answers), expected.expand(4, -1, -1), atol=1e-3, rtol=0
+            )
+            assert len(set(tokens)) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
+def test_lack_of_memory_goes_on_with_less_and_never_aborts():
+    script = """
+        import os, resource, numpy as np, torch, torchsparse_hb as hb
+        torch.set_num_threads(1)
+        A = np.random.default_rng(0).standard_normal((600, 900), dtype="f4")
+        y = np.tile((A[:, :200] + A[:, 200:400]).T, (2, 1))
+        hb.omp(A, y[:2], 600, tol=1e-4)
+        torch.get_num_threads = lambda: 4
+        for room in (0, 1, 2, 4, 6, 8, 9, 10, 12, 16, 20, 32, 64):  # MiB
+            if (child := os.fork()) == 0:
+                size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+                resource.setrlimit(resource.RLIMIT_AS, (size + (room << 20),) * 2)
+                try:
+                    os._exit(int(hb.omp(A, y, 600, tol=1e-4).status.numpy().any()))
+                except (MemoryError, RuntimeError):
+                    os._exit(2)
+            print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)"""
+    ends = subprocess.check_output(
+        [sys.executable, "-c", textwrap.dedent(script)], text=True
+    ).split()
+    assert set(ends) <= {"0", "2"} and ends[-5:] == ["0"] * 5
 
 
 def test_info_says_which_path_is_in_use_and_why(capsys, monkeypatch):

@@ -10,6 +10,7 @@ import torch
 import torchsparse_hb as hb
 from benchmarks.dispatch import OperationLog, per_iteration
 from tests.helpers import ALL, draw, on, relative_error
+from torchsparse_hb.core.precision import full_precision
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.solvers import driver
 
@@ -142,3 +143,15 @@ def test_singular_fits_make_a_chunk_repeat_only_one_iteration(name, k):
             np.hstack([A, A]), y, k, normalize=False, callback=lambda p: shown.append(p.iteration)
         )
     assert len(shown) - len(set(shown)) == 1
+
+
+def test_full_precision_lasts_until_the_last_thread_is_done():
+    torch.set_float32_matmul_precision("medium")
+    first, second = (full_precision(torch.device("cpu")) for _ in range(2))
+    try:
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+        second.__exit__(None, None, None)
+        assert torch.backends.mkldnn.matmul.fp32_precision == "bf16"
+    finally:
+        torch.set_float32_matmul_precision("highest")

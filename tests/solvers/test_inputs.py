@@ -233,3 +233,23 @@ def test_a_sparse_layout_never_holds_n_values_for_each_problem():
     with OperationLog() as log:
         hb.omp(torch.tensor(A), y, 1, layout=torch.sparse_coo)
     assert log.largest_bytes < 500 * 2000
+
+
+@pytest.mark.parametrize("name", [*ALL, "stepwise", "recover"])
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_an_x_past_the_range_of_its_dtype_is_a_failure(name, scale, device):
+    A, x, y = draw(80, 100, 3, batch=(2,))
+    A, y = on(device, A * scale, y * [[1 / scale], [1]], dtype=torch.float32)
+    with pytest.warns(hb.NumericalWarning, match="1 had .* an x out of range"):
+        found = getattr(hb, name)(A, y, 3)
+    assert found.status.tolist() == [Status.NON_FINITE, Status.CONVERGED]
+    assert found.x[0].isnan().all() and relative_error(found.x[1] * scale, x[1]) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["omp", "sp", "cosamp", "niht", "cgiht"])
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+@pytest.mark.parametrize("form", [torch.as_tensor, torch.Tensor.to_sparse])
+def test_extreme_units_on_columns_as_they_are(name, scale, form, device):
+    A, x, y = draw(80, 100, 3, is_complex=True)
+    A, y = on(device, A * scale, y, dtype=torch.complex64)
+    assert relative_error(getattr(hb, name)(form(A), y, 3, normalize=False).x * scale, x) < 1e-4

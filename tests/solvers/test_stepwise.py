@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -139,3 +140,43 @@ def test_a_move_synchronises_no_more_as_the_batch_grows():
             hb.stepwise(A, np.tile(y, (copies, 1)), 3)
         counts.append(log.synchronisations)
     assert counts[0] == counts[1]
+
+
+@pytest.mark.parametrize("solver", [hb.stepwise, hb.recover])
+@pytest.mark.parametrize("extra", ["none", "offset", "two clusters"])
+def test_sorting_a_table_by_its_target_changes_nothing(solver, extra):
+    """With a large offset, or a large gap, the sorted residual is both tiny and smooth."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 60))
+    X[:, 0] = rng.integers(2, size=400) if extra == "two clusters" else 1
+    y = X[:, 1:5].sum(1) + 2 * rng.normal(size=400) + 1000 * X[:, 0] * (extra != "none")
+    plain, ordered = (solver(X[rows], y[rows]).x for rows in (slice(None), y.argsort()))
+    assert plain[1:5].all()
+    torch.testing.assert_close(ordered, plain)
+
+
+def test_an_exact_fit_that_rounding_to_single_precision_loses_is_not_converged():
+    A, _, _ = draw(30, 2, 1)
+    A[:, 1] = A[:, 0] + 1e-4 * A[:, 1]
+    A = A.astype(np.float32)
+    y = (A.astype(float) @ [1e4 / 3, -1e4 / 3 + 0.1234567]).astype(np.float32)
+    found = hb.stepwise(A, y, 2)
+    left = np.linalg.norm(y - A.astype(float) @ array(found.x))
+    assert left > 1e-5 * np.linalg.norm(y) and found.status == Status.FIXED_POINT
+    assert float(found.residual_norm) == pytest.approx(left, rel=1e-3)
+
+
+def test_multiples_of_a_column_in_single_precision_do_not_put_a_fit_in_doubt():
+    A, x, y = draw(40, 20, 3, batch=(5,))
+    found = hb.stepwise(np.c_[A, 1.7 * A].astype(np.float32), y.astype(np.float32))
+    assert (found.status == Status.CONVERGED).all()
+    np.testing.assert_allclose(found.x[:, :20], x, atol=1e-4)
+
+
+def test_a_search_for_very_many_terms_warns_before_it_starts():
+    with pytest.warns(RuntimeWarning, match="suits about 100 terms") as caught:
+        hb.stepwise(np.eye(300), np.eye(300)[:3], 250, memory_budget=10**5)
+    assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings(), pytest.raises(RuntimeWarning):
+        warnings.simplefilter("error")
+        hb.stepwise(*draw(2500, 2500, 2500)[::2], 2000)

@@ -42,14 +42,16 @@ def least_squares_cg(
     forward: Map, adjoint: Map, x: Tensor, residual: Tensor, goal: Tensor, check_every: int
 ) -> Tensor:
     """Improve x until ||A^H r|| <= goal (CGLS). From x = 0 this finds the minimum-norm solution."""
-    direction = adjoint(residual)
+    direction = gradient = adjoint(residual)
     size = norm(direction, keepdim=True)
     for count in range(most_steps(x.shape[1])):
         running = size > goal
         if count % check_every == 0 and not running.any():
             break
         image = forward(direction)
-        step = torch.where(running, (size / norm(image, keepdim=True)).square(), 0)
+        # The usual size^2 for this product lets the error grow once only rounding is left.
+        length = norm(image, keepdim=True)
+        step = torch.where(running & (length > 0), dot(direction, gradient) / length / length, 0)
         x, residual = x + step * direction, residual - step * image
         gradient = adjoint(residual)
         previous, size = size, norm(gradient, keepdim=True)

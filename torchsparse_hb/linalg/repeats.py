@@ -9,11 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.devices import storable
 from ..core.tensors import binary_scale, norm, seeded_probes
 from ..core.tracing import cached_constant
 from ..operators import Operator
-from ..operators.stored import SparseMatrix
 
 _ROUNDING = 32  # in units of the precision: how far apart the products of two copies can be
 _ROWS_TO_A_SUM = 256  # a longer running sum would round by more than that
@@ -41,15 +39,12 @@ def repeated_in_matrices(raw: Tensor, weights: Tensor, repeats: Repeats) -> Tens
 
 def repeated_in_operator(operator: Operator, like: Tensor, repeats: Repeats) -> Tensor:
     """(n,) booleans. Its norms may be estimates, so more probes supply their own scale."""
-    eps = max(repeats.eps, torch.finfo(like.dtype).eps)
-    if isinstance(operator, SparseMatrix):  # whose products are running sums
-        like = like[:0].to(storable(torch.promote_types(like.dtype, torch.float64), like.device))
     vectors = seeded_probes((8, operator.shape[0]), like)
     with torch.no_grad():
         keys = torch.cat([operator._adjoint(vector[None]) for vector in vectors]).T
     keys = keys / binary_scale(keys)
     keys = keys * (len(vectors) ** 0.5 / norm(keys, keepdim=True)).nan_to_num(0, 0)
-    return _repeated(keys.T[None], repeats._replace(eps=eps))[0]
+    return _repeated(keys.T[None], repeats)[0]
 
 
 def _repeated(products: Tensor, repeats: Repeats) -> Tensor:

@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.devices import storable
 from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
 from .base import Operator
 from .norms import matrix_column_norms, unit_vectors
+
+_LONGEST_SUM = 256  # torch's products keep running sums, which lose digits with their length
 
 
 class Dense(Operator):
@@ -62,8 +65,14 @@ class Dense(Operator):
         return torch.einsum("...mn,...n->...m", stored_as(x, self.matrix), x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        matrix = stored_as(y, self.matrix)
-        return torch.einsum("...mn,...m->...n", matrix, y.conj()).conj().resolve_conj()
+        return _in_halves(stored_as(y, self.matrix), y.conj()).conj().resolve_conj()
+
+
+def _in_halves(matrix: Tensor, y: Tensor) -> Tensor:
+    if y.shape[-1] <= 2 * _LONGEST_SUM:
+        return torch.einsum("...mn,...m->...n", matrix, y)
+    first, second = map(_in_halves, matrix.chunk(2, -2), y.chunk(2, -1))
+    return first + second
 
 
 class SparseMatrix(Operator):
@@ -87,6 +96,7 @@ class SparseMatrix(Operator):
             values = as_tensor(entries.data, "A")
         super().__init__(matrix.shape, values.dtype, device=device)
         self._places, self._values = places, values
+        self._longest = [int(line.cpu().bincount(minlength=1).max()) for line in places]
 
     def _compressed(self, like: Tensor, adjoint: bool) -> Tensor:
         def make() -> Tensor:
@@ -103,7 +113,10 @@ class SparseMatrix(Operator):
         return self._cached(("compressed", adjoint), like, make)
 
     def _apply(self, vectors: Tensor, adjoint: bool) -> Tensor:
-        product = self._compressed(vectors, adjoint) @ vectors.reshape(-1, vectors.shape[-1]).T
+        rows = vectors.reshape(-1, vectors.shape[-1])
+        if self._longest[adjoint] > _LONGEST_SUM:
+            rows = rows.to(storable(torch.promote_types(rows.dtype, torch.float64), rows.device))
+        product = (self._compressed(rows, adjoint) @ rows.T).to(vectors.dtype)
         return product.T.reshape(*vectors.shape[:-1], len(product)).contiguous()
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -116,8 +129,8 @@ class SparseMatrix(Operator):
         values, columns = stored_as(like, self._values), self._places[1].to(like.device)
         zeros = like.real.new_zeros(self.shape[1])
         scale = binary_scale(zeros.scatter_reduce(0, columns, values.abs(), "amax")[:, None])[:, 0]
-        squares = zeros.scatter_add(0, columns, squared_magnitude(values / scale[columns]))
-        return squares.sqrt() * scale
+        terms = squared_magnitude(values / scale[columns]).to(storable(torch.float64, like.device))
+        return zeros.to(terms.dtype).scatter_add(0, columns, terms).sqrt().to(scale.dtype) * scale
 
 
 def written_out(operator: Operator, like: Tensor) -> Dense:

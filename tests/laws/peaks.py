@@ -1,0 +1,132 @@
+"""Prints the peak memory of calls, over their budget, as the operating system counts it.
+
+    python -m tests.laws.peaks SOLVER,SOLVER,... PATH [SCENARIO ...]
+
+It needs a process of its own, in which nothing else comes and goes.
+"""
+
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchsparse_hb as hb
+from tests.conftest import PATHS
+from tests.laws.cases import options_of, sparse
+from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
+
+BUDGET = 16 * 2**20
+RNG = np.random.default_rng(0)
+
+
+def normal(*shape):
+    return RNG.standard_normal(shape, dtype=np.float32) / np.float32(shape[-2] ** 0.5)
+
+
+def planted(A, count, k=3):
+    """y, with a little noise in every other problem."""
+    columns = RNG.integers(0, A.shape[-1], (count, k))
+    y = np.stack([np.asarray(A[..., own].sum(-1)) for own in columns], -2)
+    y[..., ::2, :] += 0.01 * normal(y.shape[-1], 1)[:, 0]
+    return y
+
+
+def shared(m, n, count, k=3, **options):
+    A = normal(m, n)
+    return A, planted(A, count), k, options
+
+
+def own_matrices(store):
+    A = normal(400, 64, 512)
+    return store(A), planted(A, 4), 3, {}
+
+
+def by_rows(A, y, k, options):
+    return (A[:, None] if isinstance(A, np.ndarray) else A), y, k, options
+
+
+SCENARIOS = {
+    "many problems": lambda: shared(32, 1024, 12_000),
+    "sparse answers": lambda: shared(32, 1024, 12_000, layout=torch.sparse_coo),
+    "many matrices": lambda: by_rows(*own_matrices(np.asarray)),
+    "converted matrices": lambda: by_rows(*own_matrices(lambda A: A.astype(np.float16))),
+    "kept matrices": lambda: by_rows(*own_matrices(lambda A: hb.operators.Dense(A[:, None]))),
+    "tall": lambda: shared(8000, 24, 800),
+    "wide supports": lambda: shared(200, 1000, 150, k=1000, tol=1e-4),
+    "large supports": lambda: shared(700, 900, 24, k=500),
+    "transposed": lambda: (A := normal(12_000, 1000).T, planted(A, 8), 3, {}),
+    "one start for all": lambda: shared(32, 1024, 12_000, x0=np.eye(1, 1024, dtype=np.float32)[0]),
+    "sparse matrix": lambda: (
+        A := sparse(RNG, 700, 10_000).astype(np.float32),
+        planted(A, 400),
+        3,
+        {},
+    ),
+    "nonnegative": lambda: shared(32, 1024, 4000, nonnegative=True),
+    "groups": lambda: shared(48, 1024, 4000, groups=np.arange(1024) // 3),
+    "joint": lambda: (
+        A := normal(32, 1024),
+        planted(A, 8000).reshape(-1, 4, 32),
+        6,
+        {"joint": True},
+    ),
+    "complex": lambda: (A := normal(32, 1024) + 1j * normal(32, 1024), planted(A, 4000), 3, {}),
+    "not finite": lambda: (A := normal(32, 1024), planted(A, 12_000) * np.nan, 3, {}),
+    "without k": lambda: shared(48, 512, 1500, k=None),
+}
+# One problem of these needs more than the budget, or more time than a test has.
+BEYOND_A_SEARCH = {"wide supports", "large supports", "transposed", "sparse matrix"}
+
+
+def applies(name, scenario):
+    if scenario == "one start for all":
+        return "x0" in options_of(name)
+    return scenario not in BEYOND_A_SEARCH if name in FINDS_K else scenario != "without k"
+
+
+def resident(field):
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) << 10
+
+
+def bytes_of(result):
+    x = result.x
+    held = [x.indices(), x.values()] if x.is_sparse else [x]
+    held += [tensor for fits in (result.path._fits if result.path else ()) for tensor in fits]
+    return sum(tensor.numel() * tensor.element_size() for tensor in held)
+
+
+def peak(name, scenario, budget):
+    A, y, k, options = SCENARIOS[scenario]()
+    if name in FINDS_K and (scenario in ("nonnegative", "groups", "joint")):
+        y = y[:300]  # searches with structure are slow, and hold far more for each problem
+    options |= {"memory_budget": budget} | ({} if name in FINDS_K else {"max_iter": 3})
+    few = [
+        each[:2] if np.ndim(getattr(A, "matrix", A)) > 2 else each
+        for each in (getattr(A, "matrix", A), y)
+    ]
+    SOLVERS[name](few[0], few[1][:8], k, **options)  # libraries load, and make their buffers
+    Path("/proc/self/clear_refs").write_text("5")
+    before = resident("VmRSS")
+    result = SOLVERS[name](A, y, k, **options)
+    outputs = min(bytes_of(result), resident("VmRSS") - before)  # zeros take no memory yet
+    return (resident("VmHWM") - before - outputs) / BUDGET
+
+
+def main(names, path, *scenarios):
+    budget = BUDGET * int(os.environ.get("OVERDRAFT", 1))  # to show that the law can fail
+    warnings.simplefilter("ignore", hb.NumericalWarning)
+    if path == "kernel":  # its threads each hold scratch memory, and torch's would only wait
+        torch.get_num_threads = lambda: 16
+    with PATHS[path]():
+        for name in names.split(","):
+            for scenario in scenarios or SCENARIOS:
+                if applies(name, scenario):
+                    print(f"{name}, {scenario}: {peak(name, scenario, budget):.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,142 @@
+"""Each law fails when the library is broken on purpose."""
+
+import itertools
+
+import pytest
+import torch
+
+from tests.conftest import PATHS
+from tests.laws import laws
+from tests.laws.answers import by_function
+from tests.laws.cases import draw_case
+from torchsparse_hb.linalg import matrices, sensing
+from torchsparse_hb.solvers import chunks, compiled, driver
+from torchsparse_hb.solvers.recover import judge
+
+FAULTS = {}
+
+
+def breaks(*broken, name="hbhtp", path="cpu", kind="rescaled"):
+    def register(plant):
+        FAULTS.update({law: (plant, name, path, kind) for law in broken})
+        return plant
+
+    return register
+
+
+def altered(patch, owner, name, change):
+    """`change` gets what the function returned, and its arguments."""
+    original = getattr(owner, name)
+    patch.setattr(owner, name, lambda *given: change(original(*given), *given))
+
+
+@breaks(laws.alone, laws.in_a_larger_batch, name="recover", kind="normal")
+def a_verdict_by_the_batch(patch):
+    altered(patch, judge.Judge, "identified", lambda found, *_: found & (len(found) != 7))
+
+
+@breaks(laws.beside_other_matrices)
+def the_columns_of_the_first_matrix_for_all(patch):
+    patch.setattr(sensing.MatrixSensing, "_stacked", lambda self, columns: columns)
+
+
+@breaks(laws.in_small_chunks)
+def a_forgotten_chunk(patch):
+    altered(patch, chunks.Planner, "chunks", lambda found, *_: found[1:] or found)
+
+
+@breaks(laws.on_other_threads, path="kernel")
+def threads_that_stop_early(patch):
+    execute = compiled.execute
+
+    def hasty(library, call, is_short):
+        call.iteration_limit = 1 if torch.get_num_threads() > 1 else call.iteration_limit
+        execute(library, call, is_short)
+
+    patch.setattr(compiled, "execute", hasty)
+
+
+@breaks(laws.with_rows_reordered)
+def norms_from_the_first_rows(patch):
+    patch.setattr(matrices, "matrix_column_norms", lambda raw: raw[:, :2].norm(dim=1))
+
+
+@breaks(laws.with_columns_reordered)
+def the_last_columns_left_out(patch):
+    altered(
+        patch,
+        matrices,
+        "unit_weights",
+        lambda found, _: found * (torch.arange(found.shape[1]) < 50),
+    )
+
+
+@breaks(laws.in_other_units, laws.on_the_tensor_path, path="kernel")
+def columns_that_keep_their_units(patch):
+    patch.setattr(matrices, "unit_weights", torch.ones_like)
+    altered(
+        patch, compiled._KernelSolve, "_call", lambda call, *_: setattr(call, "tol", 0.5) or call
+    )
+    patch.setattr(compiled, "probes", lambda m, dtype, device: torch.ones(4, m, dtype=dtype))
+
+
+@breaks(laws.with_a_kept_matrix)
+def a_cache_that_is_stale(patch):
+    patch.setattr(chunks, "outside_autograd", lambda make: _doubled(make()))
+
+
+def _doubled(prepared):
+    prepared.weights = None if prepared.weights is None else 2 * prepared.weights
+    return prepared
+
+
+@breaks(laws.stored_the_other_way, kind="sparse")
+def a_sparse_matrix_with_wrong_norms(patch):
+    altered(patch, chunks, "unit_weights", lambda found, _: found**8)
+
+
+@breaks(laws.as_a_module)
+def a_module_with_other_options(patch):
+    patch.setattr("torchsparse_hb.nn._Solver._call", lambda self: ("omp", laws.SOLVERS["iht"], {}))
+
+
+@breaks(laws.as_an_estimator)
+def an_estimator_that_centres(patch):
+    patch.setattr("torchsparse_hb.sklearn.as_tensor", lambda a, _: torch.tensor(a - a.mean(0)))
+
+
+@breaks(laws.on_the_accelerator_path, path="kernel")
+def the_older_iterate_kept(patch):
+    patch.setattr(driver, "choose", lambda better, new, old: old)
+
+
+@pytest.mark.parametrize("law", laws.ON_EACH_PATH + laws.ACROSS_PATHS)
+def test_a_planted_fault_breaks_the_law(law, monkeypatch):
+    plant, name, path, kind = FAULTS[law]
+    cases = (draw_case(name, seed, kind) for seed in itertools.count())
+    plain = itertools.islice((case for case in cases if not case.options), 3)
+    plant(monkeypatch)
+    with PATHS[path](), pytest.raises(AssertionError, match=law.__name__):
+        for case in plain:
+            laws.check(law, case)
+
+
+def test_a_status_that_is_not_true_is_seen(monkeypatch):
+    monkeypatch.setattr(driver, "default_tol", lambda dtype: 0.1)
+    with PATHS["cpu"](), pytest.raises(AssertionError, match="CONVERGED with"):
+        for seed in range(3):
+            case = draw_case("hbht", seed, "normal")
+            laws.check_truth(case, by_function(case))
+
+
+def test_rounding_that_grows_is_seen(monkeypatch):
+    def running_sums(self, rows, columns):
+        terms = self.atoms(rows)[:, :, None] * self.atoms(columns)[:, None]
+        return torch.from_numpy(terms.numpy().cumsum(3)[..., -1])
+
+    monkeypatch.setattr(sensing.MatrixSensing, "gram_entries", running_sums)
+    monkeypatch.setattr("torchsparse_hb.linalg.growing.needs_refinement", lambda *_: False)
+    with PATHS["cpu"]():
+        laws.check_rounding("omp", 30)
+        with pytest.raises(AssertionError, match="errors of"):
+            laws.check_rounding("omp", 20_000)
