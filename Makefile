@@ -3,7 +3,7 @@ BIN := .venv/bin
 KERNEL := $(wildcard torchsparse_hb/native/src/*)
 BUILD := pyproject.toml setup.py constraints.txt $(KERNEL)
 
-.PHONY: run test lint sanitize
+.PHONY: run test test-all lint sanitize
 
 run: .venv/.run
 	$(BIN)/python scripts/phase_transition.py --preset quick
@@ -11,6 +11,10 @@ run: .venv/.run
 # The tests are small, so two processes beat two threads.
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+# With the slow tests, and more inputs for each law.
+test-all: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --thorough
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from torchsparse_hb.io.arrays import read_array, write_array
+from torchsparse_hb.io import delimited
+from torchsparse_hb.io.arrays import read_array, read_labelled, write_array
 from torchsparse_hb.io.delimited import TextHints
 
 MATRIX = np.array([[1.5, -2, 3e-7], [0.25, 5, -6.75], [7, 8.5, 1900]])
@@ -164,3 +165,60 @@ def test_what_is_written_reads_back_exactly(tmp_path, values):
 )
 def test_names_empty_columns_units_and_markdown_read_as_a_clean_file(text, read):
     assert read(text).tolist() == [[1.5, 2], [3, -4]]
+
+
+LONG = pd.DataFrame(np.random.default_rng(0).normal(size=(3000, 4)), columns=list("abcd"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LONG.to_csv(index=False, header=False),
+        LONG.to_csv(index=False, header=False, sep=" ") + "\n\n",
+        "Run 4\n\n" + LONG.to_csv(sep=";", decimal=",") + "Source: ours\n",
+        LONG.rename(index="run, {}".format)
+        .assign(kind="new", margin=None)
+        .to_csv()
+        .replace(",margin", ","),
+        LONG.set_axis(pd.date_range("2020-01-01", periods=3000, freq="h")).to_csv(sep="\t"),
+    ],
+    ids=["plain", "spaces", "framed", "names", "dates"],
+)
+def test_a_long_file_is_read_in_bulk_with_the_same_result(text, tmp_path, monkeypatch):
+    def read():
+        notes = []
+        return read_labelled(tmp_path / "a.csv", None, "A", TextHints(tell=notes.append)), notes
+
+    (tmp_path / "a.csv").write_text(text)
+    with monkeypatch.context() as patch:
+        patch.setattr(delimited, "_in_bulk", lambda *_: None)
+        slow, said = read()
+    monkeypatch.setattr(delimited, "_cell_by_cell", lambda *_: pytest.fail("not in bulk"))
+    fast, notes = read()
+    np.testing.assert_array_equal(fast.values, LONG)
+    assert (fast.row_names, fast.column_names, notes) == (slow.row_names, slow.column_names, said)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("r,1,2,3", "line 1502: 4 value"),
+        ("r,1,2,3,4,5", "line 1502: 6 value"),
+        ("r,1,,3,4", "line 1502, column 3: the cell is empty"),
+        ("r,1,2,nan,4", "line 1502: NaN in row 1500, column 3"),
+        ("7,1,2,3,4", "line 1, column 1"),
+        ("# remark\n,,,,\nr,1,2,3,\u22124", None),
+    ],
+)
+def test_the_middle_of_a_long_file_is_not_taken_on_trust(read, line, message):
+    lines = LONG.rename(index="r{}".format).to_csv(header=False).splitlines()
+    text = "\n".join([*lines[:1499], "", "", line, *lines[1500:]])
+    if message is None:
+        assert read(text)[1499].tolist() == [1, 2, 3, -4]
+    else:
+        with pytest.raises(ValueError, match=message):
+            read(text, finite=True)
+
+
+def test_booleans_are_zero_and_one(read):
+    assert read("dose,treated\n1.5,True\n2.5,FALSE\n").tolist() == [[1.5, 1], [2.5, 0]]

@@ -221,3 +221,15 @@ def test_every_copy_among_very_many_columns_is_left_out(form, m, device):
     A = np.c_[half, half * rng.uniform(0.3, 3, half.shape[1]).astype(np.float32)]
     y = torch.as_tensor(half.T[:: 1 if m == 12 and form is np.asarray else 200], device=device)
     assert not hb.omp(form(A), y, 1).support[:, half.shape[1] :].any()
+
+
+@pytest.mark.parametrize(
+    ("kind", "k", "noise", "told"), [("zero rows", 8, 0, 8), ("all-positive", 2, 0.01, None)]
+)
+def test_a_fit_that_meets_single_precision_by_luck_is_not_confirmed(kind, k, noise, told):
+    rng = np.random.default_rng(0)
+    A = MATRICES[kind](rng)
+    y = Family(A, k, 1).spikes(12, rng) @ A.T
+    y += noise * y.std() * rng.standard_normal(y.shape)
+    found = hb.recover(A.astype(np.float32), y.astype(np.float32), told)
+    assert (found.status != Status.CONVERGED).all()

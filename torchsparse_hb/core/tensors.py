@@ -65,6 +65,10 @@ def working_dtype(dtypes: Iterable[torch.dtype | None], is_complex: bool = False
     return torch.promote_types(dtype, torch.complex64) if is_complex else dtype
 
 
+def is_single(tensor: Tensor) -> bool:
+    return tensor.dtype.to_real() == torch.float32
+
+
 def stored_as(like: Tensor, tensor: Tensor) -> Tensor:
     """`tensor` in the dtype of `like` and on its device. No double ever touches an Apple GPU."""
     if tensor.device.type == "mps":

@@ -14,16 +14,20 @@ from ..linalg.system import System
 
 _TINY = 0.02**2  # of the squared variation of y about its mean
 _FEWEST_SAMPLES = 8
+# A search tries so many supports that it can meet single precision's tolerance by luck, unless it
+# has this many equations to spare.
+SPARE_AGAINST_LUCK = 6
 _BLOCK_ELEMENTS = 2**18
 
 
-def most_columns(m: int) -> int:
+def most_columns(m: int, is_single: bool = False) -> int:
     """A fit on more columns than this comes close to any y."""
-    return max(1, m - max(2, m // 10))
+    spare = max(2, m // 10, min(SPARE_AGAINST_LUCK, m // 2) * is_single)
+    return max(1, m - spare)
 
 
-def most_units(m: int, model: SparsityModel) -> int:
-    return min(model.units, max(1, most_columns(m) * model.units // model.n))
+def most_units(m: int, model: SparsityModel, is_single: bool = False) -> int:
+    return min(model.units, max(1, most_columns(m, is_single) * model.units // model.n))
 
 
 def is_smooth(residual: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.precision import full_precision
-from ...core.tensors import norm, stored_as, whole_number
+from ...core.tensors import is_single, norm, stored_as, whole_number
 from ...linalg.model import SparsityModel
 from ...linalg.sparse import Count
 from ...linalg.system import Iterate, System
@@ -282,7 +282,8 @@ def search(
     wanted = torch.from_numpy(k if knows_k else k - 1).to(tols)[:, None]
     work = dataclasses.replace(work, parameters=(wanted, tols))
     settings = dataclasses.replace(settings, normalize=True, keep="last", layout=torch.strided)
-    free = most_units(m, model)
+    guards_luck = not knows_k and settings.tol is None and not settings.atol and is_single(y)
+    free = most_units(m, model, guards_luck)
     if max_size is not None:
         limit = np.full_like(k, min(max_size, model.units))
     elif knows_k:
@@ -291,7 +292,10 @@ def search(
         free = min(free, ceiling or free)
         limit = np.full_like(k, min(free, _FIRST_SIZES))
     algorithm = Stepwise(
-        paths, most_columns(m), knows_k, patient=max_size is not None or settings.atol > 0
+        paths,
+        most_columns(m, guards_luck),
+        knows_k,
+        patient=max_size is not None or settings.atol > 0,
     )
 
     def up_to(limit: np.ndarray, among: Tensor | None) -> Result:

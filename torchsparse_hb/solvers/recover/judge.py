@@ -5,8 +5,9 @@ import functools
 import torch
 from torch import Tensor
 
+from ...core.tensors import is_single
 from ..arguments import default_tol
-from ..criterion import Criterion
+from ..criterion import SPARE_AGAINST_LUCK, Criterion
 from ..result import Result, Status
 from .attempts import Attempts
 from .coherence import Coherence
@@ -65,7 +66,9 @@ class Judge:
             plausible &= looks_like_noise(self.attempts.problems, result.x, freedom)
         return self.incoherent(plausible)
 
-    def identified(self, result: Result, among: Tensor, knows_k: bool) -> Tensor:
+    def identified(
+        self, result: Result, among: Tensor, knows_k: bool, searched: bool = True
+    ) -> Tensor:
         """Whether the fit is exact or within the known noise, and no other as sparse is near it."""
         attempts, exact = self.attempts, self.is_exact(result)
         samples = torch.full_like(result.status, self.model.channels * self.m)
@@ -74,15 +77,17 @@ class Judge:
             return fits
         x = attempts.significant(result.x)
         level = torch.where(exact, 0, 3 * attempts.noise)
-        around = surroundings(attempts, x, fits, level, needs_rank=~exact | (not knows_k))
-        # A search over many supports can meet a loose tolerance by luck if few equations are spare.
-        loose = x.dtype.to_real() == torch.float32 and not knows_k
-        margin = torch.where(exact, _margin(around.rank) if loose else 1, (around.rank + 1) // 2)
+        # One run of a pursuit tries too few supports to be lucky.
+        may_be_luck = searched and is_single(x)
+        around = surroundings(attempts, x, fits, level, ~exact | (may_be_luck or not knows_k))
+        margin = _margin(around.rank, knows_k) if may_be_luck else 1
+        margin = torch.where(exact, margin, (around.rank + 1) // 2)
         return fits & around.separated & (around.spare >= margin)
 
 
-def _margin(rank: Tensor) -> Tensor:
-    return (rank // 10).clamp_min(2).minimum(rank - 1).clamp_min(1)
+def _margin(rank: Tensor, knows_k: bool) -> Tensor:
+    margin = (rank // 2).clamp(1, SPARE_AGAINST_LUCK)
+    return margin if knows_k else margin.maximum((rank // 10).clamp_min(2).minimum(rank - 1))
 
 
 def is_spoilt(result: Result) -> Tensor:

@@ -6,6 +6,7 @@ import functools
 import torch
 from torch import Tensor
 
+from ...core.tensors import is_single
 from ..criterion import most_units
 from ..result import Result, Status
 from ..stages import merged
@@ -25,7 +26,7 @@ def with_k(attempts: Attempts) -> Result:
     judge, best = Judge(attempts), attempts.pursue("hbhtp")
     k = torch.from_numpy(attempts.problems.k).to(best.status.device)
 
-    def settled(result: Result, among: Tensor) -> Tensor:
+    def settled(result: Result, among: Tensor, searched: bool = True) -> Tensor:
         """The status of problems that need no more work, and UNCONFIRMED for the others."""
         exact, status = among & judge.is_exact(result), torch.full_like(k, Status.UNCONFIRMED)
         if (plausible := among & ~exact).any():
@@ -35,7 +36,7 @@ def with_k(attempts: Attempts) -> Result:
             plausible = judge.explains_all_but_noise(result, plausible, small)
         status.masked_fill_(plausible, Status.FIXED_POINT)
         return status.masked_fill_(
-            judge.identified(result, exact | plausible, True), Status.CONVERGED
+            judge.identified(result, exact | plausible, True, searched), Status.CONVERGED
         )
 
     def improved(other: Result, among: Tensor) -> Result:
@@ -50,7 +51,7 @@ def with_k(attempts: Attempts) -> Result:
         end = attempts.pursue("htp", among, start.x)
         return dataclasses.replace(end, iterations=start.iterations + end.iterations)
 
-    status = settled(best, ~is_spoilt(best) & (k > 0))
+    status = settled(best, ~is_spoilt(best) & (k > 0), searched=False)
     status.masked_fill_(k == 0, Status.FIXED_POINT).masked_fill_(
         attempts.size == 0, Status.CONVERGED
     )
@@ -77,7 +78,7 @@ def with_k(attempts: Attempts) -> Result:
 def without_k(attempts: Attempts) -> Result:
     attempts.store_small_operator()
     judge, model = Judge(attempts), attempts.problems.model
-    m, limit = judge.m, most_units(judge.m, model)
+    m, limit = judge.m, most_units(judge.m, model, is_single(attempts.size))
     most = torch.full_like(attempts.noise, limit, dtype=torch.int64)
     best = attempts.pass_messages(None, most)
     sound = ~is_spoilt(best)

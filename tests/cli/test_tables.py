@@ -1,0 +1,272 @@
+"""Tables as people keep them: with names, identifiers, dates, notes and formulas."""
+
+import re
+import tracemalloc
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from tests.cli.test_solve import save_as_matlab_7_3
+from torchsparse_hb.cli import main
+
+X = np.array([0, 1.5, 0, 0, -4, 0, 0, 0])
+NAMES = ["oak", "ash", "elm", "fir", "yew", "box", "bay", "fig"]
+SITES = [f"site {i}" for i in range(15)]
+TABLE = pd.DataFrame(np.random.default_rng(3).normal(0, 50, (15, 8)).round(3), columns=NAMES)
+Y = (TABLE @ X).rename("y")
+GROUPS = pd.Series(list("abccbdda"), name="kind")
+SHUFFLE = np.random.default_rng(0).permutation(15)
+
+
+@pytest.fixture
+def solve(tmp_path, monkeypatch, capsys):
+    """Gives what was said; a refusal starts with "refused", and a wrong x fails the test."""
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("A.csv", TABLE, delimiter=",")
+    np.savetxt("y.csv", Y)
+
+    def solve(*flags, A="A.csv", y="y.csv"):
+        given = ["--measurements", y] if y else []
+        code, said = (
+            main(["solve", "--matrix", A, *given, "--out", "x.npy", *flags]),
+            capsys.readouterr().err,
+        )
+        if code != 2:
+            np.testing.assert_allclose(np.load("x.npy").ravel(), X, atol=1e-6)
+        return said if code != 2 else f"refused {said}"
+
+    return solve
+
+
+def save(table, name, **options):
+    (table.to_excel if name.endswith("xlsx") else table.to_csv)(name, **options)
+    return name
+
+
+def assert_read(said, *remarks):
+    assert not said.startswith("refused") and all(remark in said for remark in remarks), said
+
+
+def assert_refused(said, cause):
+    assert said.startswith("refused") and cause in said, said
+
+
+both_kinds = pytest.mark.parametrize("kind", ["csv", "xlsx"])
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    ("labels", "options"),
+    [
+        (GROUPS, {}),
+        (GROUPS, {"index": False}),
+        (GROUPS, {"header": False}),
+        (GROUPS.rename(None), {}),
+        (GROUPS.map(ord).rename(None) - 97, {}),
+        (GROUPS.map(ord).rename(None) - 97, {"index": False}),
+        (GROUPS.sort_values(), {}),
+        (GROUPS.set_axis(NAMES).sort_index(), {}),
+        (GROUPS.set_axis(NAMES).sort_index().rename_axis("tree").reset_index(), {}),
+        (pd.DataFrame({"group": GROUPS, "tree": NAMES, "evergreen": [0, 1] * 4}), {"index": False}),
+        (pd.DataFrame([GROUPS.tolist()], columns=NAMES)[NAMES[::-1]], {}),
+        (GROUPS.to_frame().T, {"index": False, "header": False}),
+    ],
+)
+def test_group_labels(solve, kind, labels, options):
+    save(TABLE, "A.csv", index=False)
+    assert_read(solve("-k", "1", "--groups", save(labels, f"g.{kind}", **options)))
+
+
+def test_group_labels_that_cannot_be_placed(solve):
+    save(TABLE, "A.csv", index=False)
+    for labels, cause in [
+        (GROUPS.set_axis([*NAMES[1:], "lime"]), "names its columns otherwise"),
+        (pd.DataFrame({"a": GROUPS, "b": [0, 1] * 4}), "several columns"),
+        (GROUPS[:6], "labels, but A has 8 columns"),
+        (GROUPS.mask(GROUPS == "d"), "label"),
+    ]:
+        assert_refused(solve("--groups", save(labels, "g.csv")), cause)
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(range(101, 116), name="ID"),
+        pd.Index(SHUFFLE * 7 + 1000, name="sample_id"),
+        pd.Index(SHUFFLE // 2, name="patientId"),
+        pd.Index(SHUFFLE + 30, name="Sample No."),
+        pd.date_range("2023-12-25", periods=15, name="day"),
+        pd.date_range("2023-12-25", periods=15, freq="90min"),
+        pd.Index(pd.date_range("2023-12-25", periods=15).strftime("%d.%m.%Y"), name="Tag"),
+        pd.Index(pd.date_range("2023-12-25", periods=15).strftime("%m/%d/%y %H:%M")),
+        pd.MultiIndex.from_arrays([SITES, range(50, 65)], names=["site", "id"]),
+    ],
+)
+def test_identifiers_and_dates_are_left_out_and_match_rows(solve, kind, index):
+    A = save(TABLE.set_axis(index), f"A.{kind}")
+    assert_read(solve(A=A), "column 1", "left out")
+    if index.is_unique:
+        assert_read(solve(A=A, y=save(Y.set_axis(index).iloc[SHUFFLE], "y.csv")), "in the order of")
+
+
+@pytest.mark.parametrize(
+    "index", [pd.Index(range(1990, 2005), name="a"), pd.Index(np.arange(15) / 4, name="time (s)")]
+)
+def test_a_first_column_that_may_be_data_needs_a_flag(solve, index):
+    A = save(TABLE.set_axis(index), "A.csv")
+    assert_refused(solve(A=A), "--first-column")
+    assert_read(solve("--first-column", "index", A=A), "column 1 is taken as an index")
+
+
+def test_rows_that_cannot_be_matched_need_a_flag(solve):
+    A = save(TABLE.set_axis(SITES), "A.csv")
+    y = save(Y.set_axis([*SITES[:-1], "elsewhere"]), "y.csv")
+    assert_refused(solve(A=A, y=y), "row 15 is 'elsewhere' here and 'site 14' there")
+    assert_read(solve("--match", "order", A=A, y=y))
+    assert_read(solve(A=A, y=save(Y, "y.csv")))
+    A = save(TABLE.iloc[SHUFFLE], "A.csv")
+    assert_refused(solve(A=A, y="y.csv"), "--match")
+    assert_read(solve("--match", "names", A=A, y="y.csv"), "in the order of")
+
+
+def test_names_across_the_page_match_too(solve):
+    y = save(Y.set_axis(SITES).iloc[SHUFFLE].to_frame().T, "y.csv")
+    assert_read(solve(A=save(TABLE.set_axis(SITES), "A.csv"), y=y), "in the order of")
+
+
+@pytest.mark.parametrize(
+    "note", ["Source: field book", "Source: field book,2021,,,", "* estimated\nn = 15 sites"]
+)
+@pytest.mark.parametrize("index", [SITES, None])
+def test_notes_under_the_table(solve, note, index):
+    with open("A.csv", "w") as file:
+        file.write((TABLE.set_axis(index).to_csv() if index else TABLE.to_csv(index=False)) + note)
+    assert_read(solve(), "line 17 is taken as a note")
+
+
+@pytest.mark.parametrize("row", [0, 14])
+def test_a_named_row_with_a_gap_is_neither_a_title_nor_a_note(solve, row):
+    table = TABLE.assign(y=Y).set_axis(SITES)
+    table.iloc[row, 2] = None
+    assert_refused(
+        solve("--target", "y", A=save(table, "A.csv"), y=None), f"line {row + 2}, column 4"
+    )
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "index", [None, SITES, pd.Index(SITES, name="Probe"), pd.Index(range(7, 22), name="ID")]
+)
+@pytest.mark.parametrize("bands", [range(400, 480, 10), np.geomspace(4000, 650, 8).round(1)])
+def test_wavelengths_as_the_header(solve, kind, index, bands):
+    table = TABLE.set_axis(bands, axis=1)
+    A = save(
+        table if index is None else table.set_axis(index), f"A.{kind}", index=index is not None
+    )
+    assert_read(solve(A=A), "header")
+    whole = table.assign(octane=Y) if index is None else table.assign(octane=Y).set_axis(index)
+    assert_read(
+        solve("--target", "octane", A=save(whole, f"A.{kind}", index=index is not None), y=None)
+    )
+
+
+def test_numbers_heading_both_files_need_a_flag(solve):
+    save(TABLE.set_axis(range(400, 480, 10), axis=1), "A.csv", index=False)
+    save(Y.rename(None), "y.csv", index=False)
+    assert_refused(solve(), "--first-row")
+    assert_read(solve("--first-row", "header"), "A.csv: its first row", "y.csv: its first row")
+
+
+@both_kinds
+def test_y_as_a_named_column(solve, kind, capsys):
+    table = TABLE.copy()
+    table.insert(3, "Yield", Y)
+    A = save(table.set_axis(SITES), f"table.{kind}")
+    assert_read(solve("--target", "yield", A=A, y=None))
+    assert_read(solve("--target", "Yield", y=A))
+    assert_refused(solve("--target", "mass", A=A, y=None), "it has oak, ash, elm, Yield")
+    assert_refused(solve("--target", "mass", y=None), "no header")
+    assert_refused(solve(y=None), "--measurements FILE, or as a column with --target")
+    assert (
+        main(
+            ["solve", "--matrix", save(table.assign(twice=2 * Y), A), "--target", "Yield", "twice"]
+        )
+        == 0
+    )
+    assert "x[1, 4] = -8  (yew)" in capsys.readouterr().out
+
+
+def rewritten(name, part, old, new):
+    with zipfile.ZipFile(name) as archive:
+        parts = {entry: archive.read(entry) for entry in archive.namelist()}
+    parts[part], count = re.subn(old, new, parts[part])
+    assert count
+    with zipfile.ZipFile(name, "w") as archive:
+        for entry, content in parts.items():
+            archive.writestr(entry, content)
+
+
+def test_formulas(solve):
+    def write(value_of):
+        with pd.ExcelWriter("A.xlsx", engine="xlsxwriter") as writer:
+            TABLE.to_excel(writer, index=False)
+            for row, value in enumerate(TABLE.ash, 1):
+                writer.sheets["Sheet1"].write_formula(row, 1, f"={value}", None, value_of(value))
+            writer.sheets["Sheet1"].write_formula(3, 10, '=""', None, "blank")
+        rewritten("A.xlsx", "xl/worksheets/sheet1.xml", b"<v>blank</v>", b"<v></v>")
+
+    write(lambda value: value)
+    assert_read(solve(A="A.xlsx"))
+    write(lambda value: 0)
+    assert_refused(solve(A="A.xlsx"), "line 2: a formula has no stored value, in column 2")
+
+
+def test_formulas_that_a_spreadsheet_computed_to_be_zero(solve):
+    TABLE.assign(oak="=0").to_excel("A.xlsx", index=False, engine="xlsxwriter")
+    rewritten("A.xlsx", "xl/workbook.xml", b' fullCalcOnLoad="1"', b"")
+    assert_read(solve(A="A.xlsx"))
+
+
+@pytest.mark.parametrize("stray", ["x", 3, " "])
+def test_a_stray_cell_in_the_far_corner(solve, stray):
+    book = openpyxl.load_workbook(save(TABLE, "A.xlsx"))
+    book.active["XFD1048576"] = stray
+    book.save("A.xlsx")
+    tracemalloc.start()
+    said, peak = solve(A="A.xlsx"), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_read(said, "line 1048576, column 16384" * (stray != " "))
+    assert peak < 2**25
+
+
+def test_hdf5_under_an_early_matlab_header(solve):
+    save_as_matlab_7_3("A.mat", A=TABLE.to_numpy())
+    with open("A.mat", "r+b") as file:
+        file.write(b"MATLAB 7.0 MAT-file")
+    assert_read(solve(A="A.mat"))
+
+
+def test_a_warning_is_one_plain_line(tmp_path, capsys):
+    np.save(A := tmp_path / "A.npy", np.eye(300))
+    np.save(y := tmp_path / "y.npy", np.eye(300)[0])
+    assert (
+        main(
+            [
+                "solve",
+                "--matrix",
+                str(A),
+                "--measurements",
+                str(y),
+                "--algorithm",
+                "stepwise",
+                "-k",
+                "250",
+            ]
+        )
+        == 0
+    )
+    assert capsys.readouterr().err.startswith("warning: stepwise suits about 100 terms")
