@@ -222,3 +222,23 @@ def test_the_middle_of_a_long_file_is_not_taken_on_trust(read, line, message):
 
 def test_booleans_are_zero_and_one(read):
     assert read("dose,treated\n1.5,True\n2.5,FALSE\n").tolist() == [[1.5, 1], [2.5, 0]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'site,a,b\n"north\nfield",1.5,2\nsouth,3,-4\n',
+        "site,a,b\nnorth; upper\tfield 12345,1.5,2\nsouth,3,-4\n",
+        '"site","a","b"\n"north","1.5","2"\n"south","3","-4"\n',
+        "a,date,b\n1.5,45361,2\n3,45362,-4\n",
+        "Run,A,,,\nYear,2024,,,\nid,site,kind,a,b\n7,north,old,1.5,2\n3,south,new,3,-4\n",
+    ],
+)
+def test_awkward_names_dates_as_numbers_and_rows_of_facts(text, read):
+    assert read(text).tolist() == [[1.5, 2], [3, -4]]
+
+
+@pytest.mark.parametrize("cell", ["", "n/a"])
+def test_a_gap_in_the_first_named_row_of_y_is_no_title(read, cell):
+    with pytest.raises(ValueError, match="line 2, column 2"):
+        read(f"site,y\nnorth,{cell}\nsouth,3.5\nwest,1.5\n", length=3)

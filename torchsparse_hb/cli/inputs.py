@@ -69,7 +69,7 @@ def as_rows(y: Tensor, m: int, source: str, arguments: Arguments) -> tuple[Tenso
 def read_labels(arguments: Arguments, A: Labelled) -> np.ndarray:
     """One group label for each column: numbers in any format, or words in text or a workbook."""
     path, n = arguments["groups"], A.values.shape[1]
-    rows = read_cells(path, TextHints(tell=partial(tell, arguments, "groups")))
+    rows = read_cells(path, n, TextHints(tell=partial(tell, arguments, "groups")))
     if rows is None:
         labels = read_dense(arguments, "groups", "groups").numpy().ravel()
         if len(labels) != n:

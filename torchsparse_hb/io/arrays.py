@@ -36,12 +36,12 @@ def read_array(path: Path, name: str | None, usual_name: str, hints: TextHints) 
     return read_labelled(path, name, usual_name, hints).values
 
 
-def read_cells(path: Path, hints: TextHints) -> list[Row] | None:
-    """The rows of a text file or a workbook, words and all; None for any other kind of file."""
+def read_cells(path: Path, count: int, hints: TextHints) -> list[Row] | None:
+    """The rows of a text file or a workbook, with `count` words; None for other files."""
     suffix = _suffix(path)
     if suffix in _WORKBOOKS:
         with _explained(path, suffix):
-            return _read_grid(path, None, "groups", hints, needs_numbers=False).rows
+            return _read_grid(path, None, "groups", hints, count).rows
     if suffix in _SINGLES or suffix in _CONTAINERS:
         return None
     _check_size(path, 40 * path.stat().st_size)
@@ -120,13 +120,13 @@ def _check_finite(path: Path, matrix: Any) -> None:
 
 
 def _read_grid(
-    path: Path, name: str | None, usual_name: str, hints: TextHints, needs_numbers: bool = True
+    path: Path, name: str | None, usual_name: str, hints: TextHints, least_words: int | None = None
 ) -> Grid:
     with zipfile.ZipFile(path) as archive:
         _check_size(path, 10 * sum(entry.file_size for entry in archive.infolist()))
     pick = partial(_choose, path, name=name, usual_name=usual_name)
     with _about(path):
-        return read_sheet(path, pick, partial(_check_size, path), hints, needs_numbers)
+        return read_sheet(path, pick, partial(_check_size, path), hints, least_words)
 
 
 def _check_size(path: Path, size: float) -> None:
@@ -146,7 +146,7 @@ def _choose(path: Path, names: Collection[str], name: str | None, usual_name: st
         f"choose one of {', '.join(names)} with {flag}" if flag else f"it has {', '.join(names)}"
     )
     offer = offer if names else "it has none at all"
-    raise _Refusal(f"{path} has no numeric array named {wanted!r}; {offer}")
+    raise _Refusal(f"{path} has no array named {wanted!r}; {offer}")
 
 
 def _load_npy(path: Path, file: IO[bytes]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What a cell of a table holds, and what is known of a file before and after it is read."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from .numbers import is_number, parse_number
 
+LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _MISSING = re.compile(r"n/?a|null|none|#.*[!?a]", re.IGNORECASE)  # or a spreadsheet's error
 _MISTYPED = re.compile(r"[-+.,\d]+\w?[-+.,\d]*")
 _DAY = r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)|\d{4}-[01]\d"
@@ -58,8 +60,10 @@ def is_missing(cell: str) -> bool:
 
 def is_label(cell: str) -> bool:
     """A name or a date, as opposed to a number, a mistyped number or a missing value."""
+    if is_number(cell):
+        return False
     is_word = re.search(r"[^\W\d]", cell) and not _MISTYPED.fullmatch(cell) and not is_missing(cell)
-    return bool(is_word or DATE.fullmatch(cell)) and not is_number(cell)
+    return bool(is_word or DATE.fullmatch(cell))
 
 
 def are_whole(cells: Iterable[str]) -> bool:
@@ -80,7 +84,10 @@ def is_ordered(values: np.ndarray) -> bool:
 def comparable(name: str) -> str:
     """The same for two spellings of one name, as a sheet and a text file may give them."""
     value = parse_number(name, ".")
-    return name.casefold().removesuffix(" 00:00:00") if value is None else f"{value:.15g}"
+    if value is not None and not name.isdigit():  # a long identifier would lose digits
+        return f"{value:.15g}"
+    name = unicodedata.normalize("NFKC", name).casefold().removesuffix(" 00:00:00")
+    return (name.lstrip("0") or "0") if name.isdigit() else name
 
 
 def not_finite(value: complex, row: int, column: int) -> str:

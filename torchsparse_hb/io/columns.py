@@ -12,12 +12,13 @@ from .numbers import is_number, parse_number
 # Headings, from those that always mark an index to those that may.
 _INDEX = re.compile(r"|index|unnamed: 0|row", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|idx)|.*[a-z](Id|ID)")
+_DATE = re.compile(r"(.*[\W_])?(date|datetime|timestamp)", re.IGNORECASE)
 _COUNTER = re.compile(
     r"#|((sample|subject|patient|run|trial|obs(ervation)?|case|record|row)[\W_]*)?"
     r"(no\.?|nr\.?|num(ber)?|name|key|label)?",
     re.IGNORECASE,
 )
-_AXIS = re.compile(r"(wave ?(length|number)|freq(uency)?|time(stamp)?|date)(\b|_).*", re.IGNORECASE)
+_AXIS = re.compile(r"(wave ?(length|number)|freq(uency)?|time)(\b|_).*", re.IGNORECASE)
 
 
 class Body(NamedTuple):
@@ -27,7 +28,7 @@ class Body(NamedTuple):
 
 
 def is_index_name(name: str) -> bool:
-    return any(kind.fullmatch(name) for kind in (_INDEX, _IDENTIFIER, _COUNTER, _AXIS))
+    return any(kind.fullmatch(name) for kind in (_INDEX, _IDENTIFIER, _DATE, _COUNTER, _AXIS))
 
 
 def holds_no_numbers(cells: list[str]) -> bool:
@@ -120,7 +121,7 @@ def labelled(
 
     is_whole = are_whole(row.cells[place] for row in first_rows for place in numeric[1:])
     wanted = set(map(comparable, hints.wanted))
-    for place in list(numeric):
+    for place in numeric[: None if names else 1]:
         name = None if names is None else names[place]
         is_first = place == numeric[0] and not any(other < place for other in row_names)
         if (
@@ -177,16 +178,15 @@ def _is_index(
     def numbers_the_rows() -> bool:
         return is_whole() and len(np.unique(column)) == len(column)
 
-    if not is_first:
-        return bool(name and _IDENTIFIER.fullmatch(name)) and is_whole()
-    if name is not None and _INDEX.fullmatch(name):
+    if is_first and name is not None and _INDEX.fullmatch(name):
         return True
-    if hints.first_column == "data" or (name is None and others_are_whole) or len(column) < 2:
+    if hints.first_column == "data":
         return False
-    if name and (
-        (_IDENTIFIER.fullmatch(name) and is_whole())
-        or (_COUNTER.fullmatch(name) and numbers_the_rows())
-    ):
+    if name and (_DATE.fullmatch(name) or (_IDENTIFIER.fullmatch(name) and is_whole())):
+        return True
+    if not is_first or (name is None and others_are_whole) or len(column) < 2:
+        return False
+    if name and _COUNTER.fullmatch(name) and numbers_the_rows():
         return True
     is_axis = bool(name and _AXIS.fullmatch(name)) and is_ordered(column)
     is_doubtful = len(column) > 2 and (is_axis or _steps_by_one(column))

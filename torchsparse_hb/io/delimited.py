@@ -1,15 +1,16 @@
 """Delimited text as people save it. What could be read in two ways is refused, not guessed."""
 
 import csv
+import heapq
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from .cells import DATE, Labelled, Row, TextHints
+from .cells import DATE, LOOKALIKES, Labelled, Row, TextHints
 from .columns import Body, body_of, decimal_mark, holds_no_numbers, labelled
 from .frame import Frame, frame_of
 from .text import read_lines
@@ -17,9 +18,10 @@ from .text import read_lines
 Lines = list[tuple[int, str]]  # each with its number
 
 _SAMPLE = 2**15  # characters at each end of a long file, which show how it is laid out
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
 _MAY_HIDE_MARKS = re.compile(r'[":]|\d[-/]\d')  # quotes, and dates
+_WORD = re.compile(r"[a-zA-Z_]{2}")
+_MOST_LINES_IN_A_CELL = 20
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
 
 
@@ -61,10 +63,15 @@ def _column_number(place: int) -> int:
 def _of_the_table(lines: Iterable[tuple[int, str]]) -> Lines:
     """Without comments and blank lines, and with plain signs and spaces."""
     return [
-        (number, _SPACED_COMPLEX.sub(r"\1", text.translate(_LOOKALIKES)))
-        for number, text in _without_markdown(list(lines))
+        (number, _plain(text))
+        for number, text in _with_quotes_closed(_without_markdown(list(lines)))
         if text.strip() and not re.match(r'\s*(#(?![A-Z/0]+[!?A])|%|"?sep=)', text)
     ]
+
+
+def _plain(text: str) -> str:
+    text = text if text.isascii() else text.translate(LOOKALIKES)
+    return _SPACED_COMPLEX.sub(r"\1", text) if " " in text else text
 
 
 def _cell_by_cell(texts: list[str], hints: TextHints) -> tuple[Frame, Body]:
@@ -122,7 +129,7 @@ def _parsed(
     def collector(cells: list[str]) -> Callable[[str], float]:
         def collect(cell: str) -> float:
             cell = (
-                cell.translate(swap).translate(_LOOKALIKES)
+                cell.translate(swap).translate(LOOKALIKES)
                 if decimal == "," or not cell.isascii()
                 else cell
             )
@@ -155,21 +162,38 @@ def _without_markdown(lines: Lines) -> Lines:
     return [(n, text) for n, text in lines if not re.fullmatch(r"[\s|:]*--[\s|:-]*", text)]
 
 
+def _with_quotes_closed(lines: Lines) -> Iterator[tuple[int, str]]:
+    """A quoted cell may run over a few lines."""
+    place = 0
+    while place < len(lines):
+        (number, text), end = lines[place], place
+        if text.count('"') % 2 and re.search(r'(^|[,;|\t])"[^"]*$', text):
+            later = range(place + 1, min(place + _MOST_LINES_IN_A_CELL, len(lines)))
+            end = next((each for each in later if lines[each][1].count('"') % 2), place)
+        yield number, " ".join(text for _, text in lines[place : end + 1])
+        place = end + 1
+
+
+def _masked(text: str) -> str:
+    """With a plain stand-in for each quoted cell and date, whose marks are no separators."""
+    if not _MAY_HIDE_MARKS.search(text):
+        return text
+    text = re.sub(r'"[^"]*"', lambda cell: "xx" if _WORD.search(cell[0]) else "0.5", text)
+    return DATE.sub("0.5", text)
+
+
+def _without_names(text: str) -> str:
+    cells = re.split(r"([,;|\t])", text)
+    return text if len(cells) == 1 else "".join("x" if _WORD.search(c) else c for c in cells)
+
+
 def _delimiter(lines: Lines, hints: TextHints) -> str:
     """The separator; " " for any white space, and "" for a single column."""
-    unquoted = [
-        (n, DATE.sub("0", re.sub(r'"[^"]*"', "0", t)) if _MAY_HIDE_MARKS.search(t) else t)
-        for n, t in lines
-    ]
-    unquoted = [(number, text.strip(" ")) for number, text in unquoted]
+    unquoted = [(number, _masked(text[:_SAMPLE]).strip(" ")) for number, text in lines]
     data = [(n, text) for n, text in unquoted if not re.search(r"[a-zA-Z_]{2}|^[a-zA-Z]$", text)]
-    if not data and unquoted:  # every row has a name, so take the one with the most digits
-        number, text = max(unquoted, key=lambda line: sum(map(str.isdigit, line[1])))
-        cells = re.split(r"([,;|\t])", text)
-        is_name = re.compile(r"[a-zA-Z_]{2}").search
-        data = [
-            (number, text if len(cells) == 1 else "".join("x" if is_name(c) else c for c in cells))
-        ]
+    if not data:  # every row has a name, so take those with the most digits
+        richest = heapq.nlargest(9, unquoted[:99], key=lambda line: sum(map(str.isdigit, line[1])))
+        data = [(n, _without_names(text)) for n, text in richest[: len(richest) // 2 + 1]]
     texts = [text for _, text in data]
     if all(not re.search(r"[,;|\s]", text.strip()) for text in texts):
         return ""

@@ -39,7 +39,9 @@ def frame_of(rows: list[Row], hints: TextHints, count: int | None = None) -> Fra
         if _is_data(rows[start:end], count - start, header, hints):
             notes = [f"line {row.line} is taken as a note" for row in rows[end:]]
             return Frame(header, rows[start:end], remarks + notes)
-        if _has_wanted_names(cells, hints) or not _is_under_a_header(cells, header, hints):
+        if _has_wanted_names(cells, hints) or not _is_under_a_header(
+            rows[start:end], header, hints
+        ):
             header = cells
         remarks.append(f"line {line} is taken as a title or header")
     raise ValueError(f"line {rows[end - 1].line if rows else 1}: the file holds no numbers")
@@ -63,9 +65,11 @@ def _has_wanted_names(cells: list[str] | None, hints: TextHints) -> bool:
     )
 
 
-def _is_under_a_header(cells: list[str], header: list[str] | None, hints: TextHints) -> bool:
-    is_full = header is not None and len(header) == len(cells) and sum(map(bool, header)) > 1
-    return is_full or _has_wanted_names(header, hints)
+def _is_under_a_header(rows: list[Row], header: list[str] | None, hints: TextHints) -> bool:
+    """Whether `header` names the columns of `rows`, and is no mere title."""
+    if header is None or len(header) != len(rows[0].cells):
+        return _has_wanted_names(header, hints)
+    return 2 * sum(map(bool, header)) > max(2, *map(_filled, rows[:4]))
 
 
 def _is_data(rows: list[Row], count: int, header: list[str] | None, hints: TextHints) -> bool:
@@ -74,7 +78,14 @@ def _is_data(rows: list[Row], count: int, header: list[str] | None, hints: TextH
     filled = [cell for cell in cells if cell]
     has_numbers = any(map(is_number, filled))
     is_title = is_label(filled[0]) and len(filled) < max(map(_filled, below), default=0)
-    if has_numbers and is_title and header is not None and _is_under_a_header(cells, header, hints):
+    is_under_a_header = _is_under_a_header(rows[:4], header, hints)
+    if is_under_a_header and any(map(is_missing, filled)):
+        return True
+    if (
+        is_under_a_header
+        and is_title
+        and (has_numbers or (cells[0] and _is_one_named_value(below[0])))
+    ):
         return True  # a named row with gaps, which must not vanish
     if is_title or (not has_numbers and any(map(is_label, filled))):
         return False
@@ -82,10 +93,14 @@ def _is_data(rows: list[Row], count: int, header: list[str] | None, hints: TextH
         return True
     if header is not None and _are_units(filled, below):
         return False
-    if _is_under_a_header(cells, header, hints):
+    if is_under_a_header:
         return True
     is_header = _has_wanted_names(cells, hints) or _is_numeric_header(cells, rows[1:], hints)
     return not (is_header or _is_numbered_header(rows, count, hints))
+
+
+def _is_one_named_value(row: Row) -> bool:
+    return _filled(row) == 2 and is_label(row.cells[0]) and is_number(row.cells[1])
 
 
 def _are_units(cells: list[str], below: list[Row]) -> bool:

@@ -68,6 +68,7 @@ def group_labels(
     columns = [list(map(comparable, cells)) for cells in columns]
     named = [place for place, heading in enumerate(headings) if _HEADING.fullmatch(heading)]
     repeating = [place for place, cells in enumerate(columns) if len(set(cells)) < n]
+    repeating = [place for place in repeating if len(set(columns[place])) > 1] or repeating
     candidates = [p for p in named if p in repeating] or repeating or named or [len(columns) - 1]
     if len(candidates) > 1:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Sheets of an .xlsx workbook, by openpyxl."""
 
 import contextlib
+import itertools
 import re
 import warnings
 import zipfile
@@ -9,9 +10,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .cells import Labelled, Row, TextHints
+from .cells import LOOKALIKES, Labelled, Row, TextHints
 from .columns import body_of, labelled
 from .frame import frame_of
+from .numbers import is_number
 
 _MOST_ROWS = 2**20  # in a sheet
 Place = tuple[int, int]  # row and column, from 1
@@ -37,18 +39,11 @@ def read_sheet(
     choose: Callable[[list[str]], str],
     check_size: Callable[[float], None],
     hints: TextHints,
-    needs_numbers: bool = True,
+    least_words: int | None = None,
 ) -> Grid:
-    """The sheet that `choose` picks among those that hold any numbers, or else anything."""
+    """The sheet that `choose` picks among those that hold a number, or `least_words` cells."""
     with _opened(path, data_only=True) as book:
-        sought = re.compile(r"\d" if needs_numbers else r"\S")
-        name = choose(
-            [
-                sheet.title
-                for sheet in book.worksheets
-                if any(sought.search(_text(cell.value)) for cell in _cells(sheet))
-            ]
-        )
+        name = choose([sheet.title for sheet in book.worksheets if _may_serve(sheet, least_words)])
         stored = {(c.row, c.column): (c.value, c.data_type) for c in _cells(book[name])}
     with _opened(path, data_only=False) as book:
         formulas = [(c.row, c.column) for c in _cells(book[name]) if c.data_type == "f"]
@@ -77,8 +72,15 @@ def _cells(sheet: Any) -> Iterator[Any]:
         yield from (cell for cell in row if cell is not EMPTY_CELL)
 
 
+def _may_serve(sheet: Any, least_words: int | None) -> bool:
+    texts = filter(None, (_text(cell.value) for cell in _cells(sheet)))
+    if least_words is None:
+        return any(map(is_number, texts))
+    return sum(1 for _ in itertools.islice(texts, least_words)) == least_words
+
+
 def _text(value: Any) -> str:
-    return "" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
+    return "" if value is None else str(value).translate(LOOKALIKES).strip()
 
 
 def _awaits_calculation(path: Path) -> bool:
