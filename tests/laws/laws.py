@@ -68,7 +68,8 @@ def threads(count):
 
 def on_other_threads(case, solve, rng):
     with threads(2 if torch.get_num_threads() == 1 else 1):
-        return solve(case)
+        copies = 1 if case.A.shape[1] > 1000 else 20  # so that there is work to share out
+        return solve(case.rows(list(range(COUNT)) * copies)).rows(slice(-COUNT, None))
 
 
 def with_rows_reordered(case, solve, rng):

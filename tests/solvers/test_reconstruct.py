@@ -140,3 +140,16 @@ def test_wavelets_in_three_dimensions_and_of_odd_sizes(name):
         matrix = array(basis(np.eye(basis.shape[1])))
         np.testing.assert_allclose(matrix @ matrix.T, np.eye(len(matrix)), atol=1e-10)
         assert hb.operators.check_adjoint(basis) < 1e-12
+
+
+def test_a_signal_does_not_depend_on_the_matrices_beside_its_own():
+    rng = np.random.default_rng(0)
+    other = rng.normal(size=(40, 64))
+    own = np.linalg.qr(other.T)[0].T + 1e-4 * other  # its rows pass for orthogonal
+    A, basis = np.stack([own, other]), hb.operators.DCT(64)
+    y = A @ np.sin(np.arange(64) / 7)
+    together = hb.reconstruct(A, y, basis).x
+    for each in range(2):
+        np.testing.assert_allclose(
+            together[each], hb.reconstruct(A[each], y[each], basis).x, atol=1e-9
+        )

@@ -31,7 +31,8 @@ def needs_refinement(system: System, pivot: Tensor, residual: Tensor) -> bool:
     if system.policy.accelerator or system.sensing.shape[0] > _LONGEST_SOUND_SUM:
         return True
     # The fit's own error may be most of so small a residual, and keep it from the tolerance.
-    nearly_exact = norm(residual.flatten(1)) < system.eps**0.5 * norm(system.y)
+    left = norm(residual.flatten(1)) / norm(system.y)
+    nearly_exact = (left > 32 * system.eps) & (left < system.eps**0.5)
     return bool((nearly_exact | ~(pivot > _SOUND_PIVOT)).any())
 
 

@@ -7,7 +7,7 @@
 
 namespace hb {
 
-// A running sum loses digits in proportion to its length, so none has more terms than this.
+// A running sum loses digits in proportion to its length, so each is cut into runs this long.
 constexpr Index kRun = 64;
 
 // Moves a finished run into `sum`. What rounding loses stays in `run`, and starts the next one.
@@ -41,10 +41,10 @@ void times_strip(const T* const* vectors, T* const* results, Index count, const 
                  Index depth, Index at) {
   for (; count >= Rows; count -= Rows, vectors += Rows, results += Rows) {
     Vector<T> runs[Rows][kParts] = {};
-    for (Index first = 0; first < depth; first += kRun) {
+    for (Index first = 0; first < depth; first += 2 * kRun) {  // fits refine away more
       const T* rows[Rows];
       HB_UNROLL for (int r = 0; r < Rows; r++) rows[r] = vectors[r] + first;
-      accumulate<Rows>(runs, strip + first * kLine<T>, std::min(kRun, depth - first),
+      accumulate<Rows>(runs, strip + first * kLine<T>, std::min(2 * kRun, depth - first),
                        [&](int r, Index l) { return rows[r][l]; });
       HB_UNROLL for (int r = 0; r < Rows; r++) {
         HB_UNROLL for (int p = 0; p < kParts; p++) {

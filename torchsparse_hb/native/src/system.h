@@ -89,7 +89,7 @@ template <class T> struct System {
   // Whether the residual is so small, though not yet rounding, that the fit's own error may be it.
   bool is_nearly_exact(Iterate<T>& x) const {
     const T left = residual_norm(x) / std::sqrt(energy);
-    return left > 8 * kEps<T> && left < std::sqrt(kEps<T>);
+    return left > 32 * kEps<T> && left < std::sqrt(kEps<T>);
   }
 
   // A^T (y - A x) from rows of the Gram matrix.

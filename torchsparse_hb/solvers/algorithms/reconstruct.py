@@ -38,6 +38,20 @@ class Trial(NamedTuple):
     error: Tensor
 
 
+class Steps(NamedTuple):
+    """One step agrees with the data where A A^H is a multiple of the identity."""
+
+    takes_one: Tensor  # (B, 1)
+    most: int
+
+    @classmethod
+    def of(cls, system: System) -> "Steps":
+        probe = seeded_probes((1, system.y.shape[1]), system.y).expand(system.y.shape)
+        image = system.apply(system.correlate(probe))
+        takes_one = norm(image / norm(image, True) - probe / norm(probe, True), True) < 0.01
+        return cls(takes_one, 1 if takes_one.all() else _CG_STEPS)
+
+
 class ReconstructionState(NamedTuple):
     current: Iterate
     previous: Iterate
@@ -48,7 +62,7 @@ class ReconstructionState(NamedTuple):
     mean: Tensor  # of the last iterates
     noise: Tensor  # the norm of all the noise, or negative if it is not known
     done: Tensor
-    steps: int
+    steps: Steps
     signature: None = None
 
 
@@ -69,7 +83,7 @@ class Reconstruct(Search[ReconstructionState]):
     efficient_batch = 1
 
     def init(self, system: System, k: Count, start: Start) -> ReconstructionState:
-        y, steps = system.y, 1 if _has_orthogonal_rows(system) else _CG_STEPS
+        y, steps = system.y, Steps.of(system)
         # The strongest measurements, such as the lowest frequencies, are never held out.
         strong = y.abs().topk(y.shape[1] // 5 + 1).values[:, -1:]
         drawn = torch.from_numpy(np.random.default_rng(0).random(y.shape[1]) > _HELD_OUT)
@@ -133,30 +147,26 @@ def _iterate(system: System, x: Tensor) -> Iterate:
     return Iterate(Sparse(everywhere, x), system.y - system.apply(x))
 
 
-def _has_orthogonal_rows(system: System) -> bool:
-    """Whether A A^H is a multiple of the identity, so that one step agrees with the data."""
-    probe = seeded_probes((1, system.y.shape[1]), system.y).expand(system.y.shape)
-    image = system.apply(system.correlate(probe))
-    return bool((norm(image / norm(image, True) - probe / norm(probe, True)) < 0.01).all())
-
-
-def _agree(system: System, x: Tensor, residual: Tensor, rows: Tensor | None, steps: int) -> Tensor:
+def _agree(
+    system: System, x: Tensor, residual: Tensor, rows: Tensor | None, steps: Steps
+) -> Tensor:
     """Move x toward the data by conjugate gradients. Few steps leave weak directions alone."""
     residual = residual if rows is None else residual * rows
     direction = gradient = system.correlate(residual)
     slope = norm(gradient, True)
-    if steps == 1:
-        return x + gradient * (norm(residual, True) / slope).square().nan_to_num(0, 0)
-    for step in range(steps):
+    at_once = x + gradient * (norm(residual, True) / slope).square().nan_to_num(0, 0)
+    if steps.most == 1:
+        return at_once
+    for step in range(steps.most):
         image = system.apply(direction) if rows is None else system.apply(direction) * rows
         length = (slope / norm(image, True)).square().nan_to_num(0, 0)
         x = x + length * direction
-        if step + 1 < steps:
+        if step + 1 < steps.most:
             residual = residual - length * image
             gradient, earlier = system.correlate(residual), slope
             slope = norm(gradient, True)
             direction = gradient + (slope / earlier).square().nan_to_num(0, 0) * direction
-    return x
+    return torch.where(steps.takes_one, at_once, x)
 
 
 def _validated(

@@ -19,7 +19,7 @@ from ...linalg.system import System
 
 PROBES = 8  # in a round, which also measures so many columns
 _MOST_ROUNDS = 32  # a problem that still has suspects after these is not confirmed
-_FEW_PROBES = 2  # which clear most columns of an exact fit
+_FEW_PROBES = 3  # which clear most columns of an exact fit
 _SURPRISE = 16  # a column that is too near gets cleared with a chance below e^-16
 _CLEAR_PIVOT = 0.05  # above it, a support is independent and its fits need no refinement
 
