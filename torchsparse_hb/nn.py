@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .core.tensors import HOST, as_tensor, whole_number, working_dtype
 from .core.ties import Sources, View
+from .core.tracing import is_making_a_graph
 from .operators import Dense, Operator, as_operator
 from .solvers.algorithms import heavy_ball
 from .solvers.api import TITLES, solver_named
@@ -59,6 +61,15 @@ class _Recovery(torch.nn.Module, ABC):
         held = self.A._tensors() if isinstance(self.A, Operator) else []
         self._sources = Sources([*held, *self.buffers()]) or None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_views" not in state:  # pickled by an earlier release
+            state = state | {"_views": {}, "_sources": None, "_groups": None}
+        if "_structure" in state:
+            state["_options"] = state.pop("_structure") | {
+                "normalize": state.pop("_settings").normalize
+            }
+        super().__setstate__(state)
+
     def __getattr__(self, name: str) -> Any:
         if name != "_views" and name in self._views:
             return self._views[name].taken_from(cast(Tensor, self._parameters[_SOURCE + name]))
@@ -100,17 +111,15 @@ class _Recovery(torch.nn.Module, ABC):
 
     def solve(self, y: Any) -> Result:
         """The whole result, with each problem's status."""
-        self._check_sources()
+        if self._sources is not None:  # a graph would take the check's outcome for a constant
+            check = self._check_sources
+            (torch.compiler.disable(check) if is_making_a_graph() else check)()
         _, solver, options = self._call()
         return solver(self.A, y, self.k, **options)
 
     def forward(self, y: Any) -> Tensor:
         A = self.A
-        if (
-            torch.compiler.is_compiling()
-            and self._sources is None
-            and type(self).solve is _Recovery.solve
-        ):
+        if is_making_a_graph() and self._sources is None and type(self).solve is _Recovery.solve:
             name, _, options = self._call()
             x = through_operator(name, (A, y, self.k), options).x
         else:
@@ -118,7 +127,7 @@ class _Recovery(torch.nn.Module, ABC):
         if not isinstance(y, Tensor) or x.is_complex():
             return x
         # Solvers work in single precision at least, but the next layer expects the network's own.
-        given = torch.promote_types(y.dtype, A.dtype or y.dtype)
+        given = torch.promote_types(y.dtype, A.dtype) if isinstance(A, Tensor) else y.dtype
         return x.to(given) if given in (torch.float16, torch.bfloat16) else x
 
     def _check_sources(self) -> None:
@@ -151,7 +160,10 @@ class _Solver(_Recovery):
                 if type(value) is float
                 else as_tensor(value, name),
             )
-        self._options, self._sources = options, None
+        self._sources = None
+        self._options = {
+            name: v.item() if isinstance(v, np.generic) else v for name, v in options.items()
+        }
         starts = [getattr(self, name) for name in self._stored if name in ("x0", "x1")]
         joint = options.get("joint") and starts and starts[0].ndim > 1
         self.solve(self._no_problems(starts[0].shape[-2] if joint else 1))

@@ -80,6 +80,17 @@ def test_group_labels(solve, kind, labels, options):
     assert_read(solve("-k", "1", "--groups", save(labels, f"g.{kind}", **options)))
 
 
+def test_group_labels_between_spaces(solve):
+    for labels in (
+        GROUPS.set_axis(NAMES).to_string(),
+        "\n".join("group " + GROUPS),
+        " ".join(GROUPS),
+    ):
+        with open("g.txt", "w") as file:
+            file.write(labels)
+        assert_read(solve("-k", "1", "--groups", "g.txt"))
+
+
 def test_group_labels_that_cannot_be_placed(solve):
     save(TABLE, "A.csv", index=False)
     for labels, cause in [

@@ -1,5 +1,6 @@
 import copy
 import io
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -142,3 +143,12 @@ def test_unrolled_hbht_starts_as_hbht_and_training_helps_on_unseen_problems():
         error(slice(400)).backward()
         optimiser.step()
     assert error(slice(400, None)).item() < 0.75 * before
+
+
+def test_what_an_earlier_release_pickled_still_runs():
+    """That release wrote the file, so never regenerate it."""
+    stored = torch.load(Path(__file__).parent / "stored/modules_66076b9.pt", weights_only=False)
+    for name, module in stored["modules"].items():
+        torch.testing.assert_close(module(stored["y"]), stored["x"][name])
+        module.load_state_dict(module.state_dict())
+    torch.testing.assert_close(stored["result"].path.x(2), stored["path"])

@@ -91,6 +91,14 @@ def test_what_cannot_follow_its_parameter_is_refused_once_that_changes(take):
         trained(net).encode(torch.ones(20))
 
 
+def test_a_compiled_module_notices_that_too():
+    net = network((30, 20), lambda W: W.T.contiguous())
+    encode = torch.compile(net.encode, backend="eager")
+    assert encode(torch.ones(20)).any() and trained(net)
+    with pytest.raises(RuntimeError, match="computed from a parameter"):
+        encode(torch.ones(20))
+
+
 def test_a_checkpoint_or_a_view_that_sees_the_change_is_not_refused():
     net, saved = (network((30, 20), lambda W: W.T.contiguous()) for _ in range(2))
     net.load_state_dict(saved.state_dict())

@@ -51,7 +51,7 @@ def test_vmap_over_what_has_no_batch_of_its_own():
     kernels, y = torch.tensor([[0.1, 1, 0], [0, 2, 0.3]]), torch.eye(8)[3]
 
     def solve(kernel):
-        return hb.omp(Dense(torch.eye(8) * kernel[1]) @ Wavelet(8, "haar"), y, 4).x
+        return hb.omp(Convolution(8, kernel) @ Wavelet(8, "haar"), y, 4).x
 
     close(torch.vmap(solve)(kernels), torch.stack(list(map(solve, kernels))))
     images = torch.rand(2, 16)
@@ -162,7 +162,9 @@ def test_a_model_compiles_to_one_graph(title):
 
 def test_options_compile():
     structure = {"nonnegative": True, "joint": True, "groups": list("aabbccddeeffgghh")}
-    net = Autoencoder("HBHT", alpha=0.5, x0=np.zeros((2, 16)), tol=1e-3, max_iter=3, **structure)
+    net = Autoencoder(
+        "HBHT", alpha=0.5, x0=np.zeros((2, 16)), tol=1e-3, max_iter=np.int64(3), **structure
+    )
     assert_compiles(net, "aot_eager")
 
 
@@ -192,6 +194,23 @@ def test_functions_compile_and_what_cannot_breaks_the_graph():
 
     close(broken(y), 2 * hb.omp(A, y, 1).x)
     assert len(seen) == 1
+
+
+def test_a_gradient_inside_a_compiled_function_and_statuses():
+    A, y = problem((3,))
+    torch.compiler.reset()
+    slope = grad(lambda y: hb.omp(A, y, 2).x.sum())
+    close(torch.compile(slope, backend="aot_eager")(y), slope(y))
+    assert torch.compile(lambda y: hb.omp(A, y, 2).converged, fullgraph=True, backend="aot_eager")(
+        y
+    ).all()
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+def test_a_trace_solves_anew():
+    A, y = problem((3,))
+    module = hb.nn.OMP(A, 2)
+    close(torch.jit.trace(module, y)(y.flip(0)), module(y.flip(0)))
 
 
 def test_functional_calls_and_export():

@@ -17,6 +17,10 @@ def inside_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_making_a_graph() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def inside_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 

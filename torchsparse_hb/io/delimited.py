@@ -48,7 +48,9 @@ def read_words(path: Path) -> list[Row]:
     unquoted = [re.sub(r'"[^"]*"', "", text) for _, text in lines]
     marks = Counter(mark for mark in ";\t|," for text in unquoted if mark in text)
     delimiter = next((mark for mark, count in marks.most_common(1) if 2 * count >= len(lines)), "")
-    if not delimiter and len(lines) <= 2:
+    words = [text.split() for _, text in lines[1:]]  # a column's name and then its group, say
+    are_pairs = all(len(pair) == 2 for pair in words) and len({a for a, _ in words}) == len(words)
+    if not delimiter and (len(lines) <= 2 or are_pairs):
         delimiter = " "
     try:
         return [Row(number, _split(text, delimiter)) for number, text in lines]

@@ -70,7 +70,7 @@ class Policy:
     def for_device(cls, device: torch.device, dtype: torch.dtype, budget: int | None) -> "Policy":
         if budget is None and (free := free_memory(device)) is not None:
             budget = free // 2
-        return cls(is_accelerator(device), budget or CPU_BUDGET, dtype)
+        return cls(is_accelerator(device), min(budget or CPU_BUDGET, 2**60), dtype)
 
     @property
     def _stall(self) -> int:

@@ -99,7 +99,7 @@ class Operator(ABC):
 
     def _tensors(self) -> list[Tensor]:
         """All that it holds, itself or in its parts, for gradients and caches to follow."""
-        return [tensor for held in vars(self).values() for tensor in _tensors_in(held)]
+        return [tensor for held in list(vars(self).values()) for tensor in _tensors_in(held)]
 
     def _holding(self, tensors: Iterator[Tensor]) -> "Operator":
         """A copy with the next of `tensors` in place of each of `_tensors()`."""

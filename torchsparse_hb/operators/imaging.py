@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
-from ..core.tracing import is_followed, outside_autograd
+from ..core.tracing import inside_transform, is_followed, outside_autograd
 from .adapters import as_operator
 from .base import Operator
 from .norms import matrix_column_norms
@@ -29,6 +29,11 @@ def _held(tensor: Tensor) -> Tensor:
     """What is being learned, or may be, stays the caller's own. Anything else is copied."""
     tied = isinstance(tensor, torch.nn.Parameter) or is_followed(tensor)
     return tensor if tied else outside_autograd(tensor.clone)
+
+
+def _is_finite(tensor: Tensor) -> bool:
+    """Under `torch.vmap` nothing can be read, and a solve will give the status NON_FINITE."""
+    return inside_transform() or bool(tensor.isfinite().all())
 
 
 class Pixels(Subsampled):
@@ -75,7 +80,7 @@ class Coils(Operator):
     def __init__(self, sensitivities: Any, sampling: Any = None) -> None:
         maps = _held(as_tensor(sensitivities, "sensitivities"))
         self._sampling = None if sampling is None else as_operator(sampling)
-        if maps.ndim < 2 or not maps.isfinite().all():
+        if maps.ndim < 2 or not _is_finite(maps):
             raise ValueError(
                 f"sensitivities must be finite (coils, ...) maps, got {tuple(maps.shape)}"
             )
@@ -128,7 +133,7 @@ class Convolution(Operator):
         fits = taps.ndim == len(self._sides) and all(
             0 < size <= side for size, side in zip(taps.shape, self._sides, strict=True)
         )
-        if not (fits and taps.isfinite().all()):
+        if not (fits and _is_finite(taps)):
             raise ValueError(
                 f"the kernel must be finite, and fit in a signal of shape {self._sides} with as "
                 f"many dimensions; got shape {tuple(taps.shape)}"
@@ -141,6 +146,12 @@ class Convolution(Operator):
         ]
         self._taps = taps
         super().__init__((math.prod(self._sides),) * 2, is_complex=taps.is_complex())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_response" in state:  # pickled by an earlier release
+            taps = torch.fft.fftshift(torch.fft.ifftn(state.pop("_response")))
+            state["_taps"] = taps if state["is_complex"] else taps.real
+        vars(self).update(state)
 
     def _response(self, taps: Tensor) -> Tensor:
         room = [0] * (2 * taps.ndim)

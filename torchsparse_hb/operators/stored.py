@@ -1,5 +1,6 @@
 """Operators whose entries are stored: dense and sparse matrices."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -96,7 +97,11 @@ class SparseMatrix(Operator):
             values = as_tensor(entries.data, "A")
         super().__init__(matrix.shape, values.dtype, device=device)
         self._places, self._values = places, values
-        self._longest = [int(line.cpu().bincount(minlength=1).max()) for line in places]
+
+    @functools.cached_property
+    def _longest(self) -> list[int]:
+        """The most entries in a row, and in a column."""
+        return [int(line.cpu().bincount(minlength=1).max()) for line in self._places]
 
     def _compressed(self, like: Tensor, adjoint: bool) -> Tensor:
         def make() -> Tensor:

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -30,6 +31,18 @@ class Path:
     residual_norm: Tensor
     _fits: tuple[Fits, ...]  # a later one replaces an earlier one for the same problem
     _zero: Tensor  # one problem's x
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_entries" in state:  # pickled by an earlier release
+            norms = state["residual_norm"].reshape(-1, state["residual_norm"].shape[-1])
+            entries, values = (
+                state.pop(name).reshape(*norms.shape, -1) for name in ("_entries", "_values")
+            )
+            state["_fits"] = (
+                Fits(torch.arange(len(norms), device=norms.device), norms, entries, values),
+            )
+            state["_zero"] = values.new_zeros(state.pop("_signal_shape"))
+        vars(self).update(state)
 
     def __len__(self) -> int:
         return self.residual_norm.shape[-1]

@@ -57,12 +57,12 @@ class Result:
     @property
     def converged(self) -> Tensor:
         """(...) True where the tolerance or a fixed point was reached; x may still be wrong."""
-        return self.status <= Status.FIXED_POINT
+        return self.status <= Status.FIXED_POINT.value
 
     @property
     def failed(self) -> Tensor:
         """(...) True where the iteration diverged or the input was not finite."""
-        return (self.status == Status.DIVERGED) | (self.status == Status.NON_FINITE)
+        return (self.status == Status.DIVERGED.value) | (self.status == Status.NON_FINITE.value)
 
     def __repr__(self) -> str:
         text = f"Result(x: {tuple(self.x.shape)} {self.x.dtype} on {self.x.device}"

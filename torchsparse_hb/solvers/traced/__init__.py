@@ -11,11 +11,11 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from ...core.tracing import inside_forward_mode, inside_transform
+from ...core.tracing import is_making_a_graph
 from ..result import Result
-from .call import Call, Gradient, Recipe
+from .call import Gradient, Recipe
 from .compilation import RECIPES, through_operator
-from .transforms import through_function
+from .transforms import run_eagerly
 
 __all__ = ["Gradient", "through_operator", "traceable"]
 
@@ -33,14 +33,11 @@ def traceable(gradient: Gradient, compiles: bool = True) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def solver(*positional: Any, **keywords: Any) -> Result:
-            if torch.compiler.is_compiling():
-                if compiles:
-                    return through_operator(name, positional, keywords)
-                return torch.compiler.disable(function)(*positional, **keywords)
-            if inside_transform() or inside_forward_mode():
-                call, tensors = Call.of(recipe, positional, keywords)
-                return through_function(call, tensors)
-            return function(*positional, **keywords)
+            if not is_making_a_graph():
+                return run_eagerly(recipe, positional, keywords)
+            if compiles:
+                return through_operator(name, positional, keywords)
+            return torch.compiler.disable(run_eagerly)(recipe, positional, keywords)
 
         return cast(F, solver)
 

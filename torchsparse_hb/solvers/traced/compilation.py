@@ -14,7 +14,7 @@ from ...core.devices import storable
 from ...core.tensors import working_dtype
 from ..result import Result
 from .call import Call, Outputs, Recipe, by_key
-from .transforms import vmapped
+from .transforms import run_eagerly, vmapped
 
 RECIPES: dict[str, Recipe] = {}
 
@@ -37,14 +37,30 @@ def through_operator(name: str, positional: Sequence[Any], keywords: dict[str, A
         elif _is_literal(value) and key not in (0, 1, "A", "y"):
             values.append((key, _specialized(value)))
         else:  # an operator or a callback, say
-            return torch.compiler.disable(RECIPES[name].function)(*positional, **keywords)
+            return torch.compiler.disable(_eagerly)(name, positional, keywords)
     is_differentiated = torch.is_grad_enabled() and any([t.requires_grad for t in tensors])
+    if _inside_derivative():  # which an operator's gradient cannot serve
+        return torch.compiler.disable(_eagerly)(name, positional, keywords)
     if RECIPES[name].gradient == "none":
         tensors = [tensor.detach() for tensor in tensors]
     x, iterations, residual_norm, status = _solve(
         f"{(name, values, keys)}", tensors, is_differentiated
     )
     return Result(x, iterations, residual_norm.detach(), status)
+
+
+def _inside_derivative() -> bool:
+    """Whether `torch.func` is taking one."""
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    return any(level.key() != torch._C._functorch.TransformType.Vmap for level in stack)
+
+
+# As `torch.compiler.assume_constant_result` does, which would take seconds to import.
+vars(_inside_derivative)["_dynamo_marked_constant"] = True
+
+
+def _eagerly(name: str, positional: Sequence[Any], keywords: dict[str, Any]) -> Result:
+    return run_eagerly(RECIPES[name], positional, keywords)
 
 
 def _is_literal(value: Any) -> bool:

@@ -8,15 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.tracing import has_tangent, inside_forward_mode
+from ...core.tracing import has_tangent, inside_forward_mode, inside_transform
 from ..gradients import NO_SECOND_DERIVATIVE
 from ..result import Result
-from .call import Call, Outputs
+from .call import Call, Outputs, Recipe
 
 Dims = Sequence[int | None]
 
 
-def through_function(call: Call, tensors: Sequence[Tensor]) -> Result:
+def run_eagerly(recipe: Recipe, positional: Sequence[Any], keywords: dict[str, Any]) -> Result:
+    if not (inside_transform() or inside_forward_mode()):
+        return recipe.function(*positional, **keywords)
+    call, tensors = Call.of(recipe, positional, keywords)
     return Result(*_solve(call, *tensors))
 
 
