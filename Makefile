@@ -10,11 +10,11 @@ run: .venv/.run
 
 # The tests are small, so two processes beat two threads.
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # With the slow tests, and more inputs for each law.
 test-all: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --thorough
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal --thorough
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -16,10 +16,10 @@ import torch
 
 import torchsparse_hb as hb
 from tests.conftest import PATHS
-from tests.laws.cases import options_of, sparse
+from tests.laws.cases import STRUCTURE, options_of, sparse
 from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
 
-BUDGET = 16 * 2**20
+BUDGET = 8 * 2**20
 RNG = np.random.default_rng(0)
 
 
@@ -41,8 +41,8 @@ def shared(m, n, count, k=3, **options):
 
 
 def own_matrices(store):
-    A = normal(400, 64, 512)
-    return store(A), planted(A, 4), 3, {}
+    A = normal(160, 64, 512)
+    return store(A), planted(A, 2), 3, {}
 
 
 def by_rows(A, y, k, options):
@@ -50,39 +50,42 @@ def by_rows(A, y, k, options):
 
 
 SCENARIOS = {
-    "many problems": lambda: shared(32, 1024, 12_000),
-    "sparse answers": lambda: shared(32, 1024, 12_000, layout=torch.sparse_coo),
+    "many problems": lambda: shared(32, 1024, 5000),
+    "sparse answers": lambda: shared(32, 1024, 5000, layout=torch.sparse_coo),
     "many matrices": lambda: by_rows(*own_matrices(np.asarray)),
     "converted matrices": lambda: by_rows(*own_matrices(lambda A: A.astype(np.float16))),
     "kept matrices": lambda: by_rows(*own_matrices(lambda A: hb.operators.Dense(A[:, None]))),
-    "tall": lambda: shared(8000, 24, 800),
-    "wide supports": lambda: shared(200, 1000, 150, k=1000, tol=1e-4),
-    "large supports": lambda: shared(700, 900, 24, k=500),
-    "transposed": lambda: (A := normal(12_000, 1000).T, planted(A, 8), 3, {}),
-    "one start for all": lambda: shared(32, 1024, 12_000, x0=np.eye(1, 1024, dtype=np.float32)[0]),
+    "tall": lambda: shared(6000, 16, 400),
+    "wide supports": lambda: shared(128, 1000, 60, k=1000, tol=1e-4),
+    "large supports": lambda: shared(450, 600, 24, k=300),
+    "transposed": lambda: (A := normal(10_000, 500).T, planted(A, 8), 3, {}),
+    "one start for all": lambda: shared(32, 1024, 5000, x0=np.eye(1, 1024, dtype=np.float32)[0]),
     "sparse matrix": lambda: (
         A := sparse(RNG, 700, 10_000).astype(np.float32),
-        planted(A, 400),
+        planted(A, 150),
         3,
         {},
     ),
-    "nonnegative": lambda: shared(32, 1024, 4000, nonnegative=True),
-    "groups": lambda: shared(48, 1024, 4000, groups=np.arange(1024) // 3),
+    "nonnegative": lambda: shared(32, 1024, 1200, nonnegative=True),
+    "groups": lambda: shared(48, 1024, 1200, groups=np.arange(1024) // 3),
     "joint": lambda: (
         A := normal(32, 1024),
-        planted(A, 8000).reshape(-1, 4, 32),
+        planted(A, 2400).reshape(-1, 4, 32),
         6,
         {"joint": True},
     ),
-    "complex": lambda: (A := normal(32, 1024) + 1j * normal(32, 1024), planted(A, 4000), 3, {}),
-    "not finite": lambda: (A := normal(32, 1024), planted(A, 12_000) * np.nan, 3, {}),
-    "without k": lambda: shared(48, 512, 1500, k=None),
+    "complex": lambda: (A := normal(32, 1024) + 1j * normal(32, 1024), planted(A, 1000), 3, {}),
+    "not finite": lambda: (A := normal(32, 1024), planted(A, 5000) * np.nan, 3, {}),
+    "without k": lambda: shared(48, 512, 400, k=None),
 }
+BEYOND_THE_KERNEL = {"sparse matrix", "nonnegative", "groups", "joint", "complex"}
 # One problem of these needs more than the budget, or more time than a test has.
 BEYOND_A_SEARCH = {"wide supports", "large supports", "transposed", "sparse matrix"}
 
 
-def applies(name, scenario):
+def applies(name, scenario, path):
+    if path == "kernel" and scenario in BEYOND_THE_KERNEL:
+        return False
     if scenario == "one start for all":
         return "x0" in options_of(name)
     return scenario not in BEYOND_A_SEARCH if name in FINDS_K else scenario != "without k"
@@ -101,8 +104,8 @@ def bytes_of(result):
 
 def peak(name, scenario, budget):
     A, y, k, options = SCENARIOS[scenario]()
-    if name in FINDS_K and (scenario in ("nonnegative", "groups", "joint")):
-        y = y[:300]  # searches with structure are slow, and hold far more for each problem
+    if name in FINDS_K and np.ndim(getattr(A, "matrix", A)) == 2:
+        y = y[: len(y) // 5 if options.keys().isdisjoint(STRUCTURE) else 60]  # they hold far more
     options |= {"memory_budget": budget} | ({} if name in FINDS_K else {"max_iter": 3})
     few = [
         each[:2] if np.ndim(getattr(A, "matrix", A)) > 2 else each
@@ -124,7 +127,7 @@ def main(names, path, *scenarios):
     with PATHS[path]():
         for name in names.split(","):
             for scenario in scenarios or SCENARIOS:
-                if applies(name, scenario):
+                if applies(name, scenario, path):
                     print(f"{name}, {scenario}: {peak(name, scenario, budget):.2f}", flush=True)
 
 

@@ -94,10 +94,10 @@ def test_memory_keeps_to_the_budget():
 
 @on_linux
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("names", [NAMES[first::3] for first in range(3)], ids=",".join)
 @pytest.mark.parametrize("path", ["kernel", "gpu-path-on-cpu"])
-def test_memory_keeps_to_the_budget_in_every_scenario(name, path):
-    assert not over_twice_the_budget(peaks([name], path))
+def test_memory_keeps_to_the_budget_in_every_scenario(names, path):
+    assert not over_twice_the_budget(peaks(names, path))
 
 
 @on_linux
