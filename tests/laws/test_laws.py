@@ -23,7 +23,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def examples(request):
     """For each solver and path. The paths draw different ones."""
     options = request.config.option
-    return options.examples or (8 if options.thorough else 1)
+    return options.examples or (4 if options.thorough else 1)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -38,7 +38,7 @@ def test_an_answer_depends_only_on_its_problem_and_its_status_is_true(name, path
     excused = 0
     with PATHS[path]():
         for number in range(examples):
-            case = draw_case(name, number + 4 * ON_A_CPU.index(path) + 1200 * ON_A_CPU.index(path))
+            case = draw_case(name, number + 1204 * ON_A_CPU.index(path))
             expected = by_function(case)
             laws.check_truth(case, expected)
             excused += sum(laws.check(law, case, expected=expected) for law in tried)

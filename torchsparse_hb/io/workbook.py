@@ -68,7 +68,7 @@ def _cells(sheet: Any) -> Iterator[Any]:
     from openpyxl.cell.read_only import EMPTY_CELL
 
     sheet.reset_dimensions()  # the size that a sheet claims can be wrong
-    for row in sheet.iter_rows(max_row=_MOST_ROWS):
+    for row in filter(None, sheet.iter_rows(max_row=_MOST_ROWS)):
         yield from (cell for cell in row if cell is not EMPTY_CELL)
 
 
