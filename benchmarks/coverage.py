@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from torchsparse_hb.studies import Table
-from torchsparse_hb.studies.fits import Transition
-from torchsparse_hb.studies.protocols import Protocol, adaptive_protocol, paper_protocol
+from torchsparse_hb.studies.design.fits import Transition
+from torchsparse_hb.studies.design.protocols import Protocol, adaptive_protocol, paper_protocol
 
 
 def simulate(

@@ -24,14 +24,14 @@ from torchsparse_hb.linalg.policy import Policy, accelerator_path, fit_flops
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers.algorithms import heavy_ball, merging
 from torchsparse_hb.solvers.arguments import Problems
-from torchsparse_hb.solvers.chunks import Planner
-from torchsparse_hb.studies import protocols
-from torchsparse_hb.studies.fits import Transition
-from torchsparse_hb.studies.problems import Design
+from torchsparse_hb.solvers.engine.planner import Planner
+from torchsparse_hb.studies.design import protocols
+from torchsparse_hb.studies.design.fits import Transition
+from torchsparse_hb.studies.design.problems import Design
+from torchsparse_hb.studies.design.trials import Job, Outcome
 from torchsparse_hb.studies.running import executors, worker
 from torchsparse_hb.studies.running.contenders import MAX_ITER, Contender, relative_error
 from torchsparse_hb.studies.running.draws import Drawn, JobTable
-from torchsparse_hb.studies.running.jobs import Job, Outcome
 
 from .cases import Problems as Drawing
 from .dispatch import LaunchCount
@@ -153,7 +153,7 @@ def simulate(card_bytes: int, **settings: Any) -> dict[str, Any]:
         def _solve(self, drawn: Drawn, table: JobTable, A: Dense) -> dict[Job, Outcome]:
             (m, n), cells = A.shape, [job for row in table for job in row]
             outcomes = {job: drawn_outcome(job, n) for job in cells if job}
-            name = str(drawn.unit.contenders[drawn.unit.jobs[0].algorithm].generalized().solver)
+            name = str(drawn.parcel.contenders[drawn.parcel.jobs[0].algorithm].generalized().solver)
             k = np.array([job.k if job else 0 for job in cells])
             steps = np.array([outcomes[job].iterations if job else 0 for job in cells])
             y = torch.empty(len(k), m, device="meta")
@@ -173,7 +173,7 @@ def simulate(card_bytes: int, **settings: Any) -> dict[str, Any]:
         return np.zeros(1, np.float32)
 
     def matrices(drawn: Drawn, names: Any, device: torch.device) -> torch.Tensor:
-        return torch.empty(len(names), 1, drawn.unit.m, drawn.unit.design.n, device="meta")
+        return torch.empty(len(names), 1, drawn.parcel.m, drawn.parcel.design.n, device="meta")
 
     with (
         accelerator_path(),

@@ -1,6 +1,5 @@
 """Adding a solver: as the manual says, and as the first release said."""
 
-import importlib
 from typing import NamedTuple
 
 import numpy as np
@@ -39,12 +38,6 @@ def test_a_solver_written_for_the_first_release_still_runs():
         HalfSteps(), check_problems(torch.eye(3), [0, 2, 0], 1), Settings(normalize=True)
     )
     assert result.converged and result.iterations == 17
-
-
-@pytest.mark.parametrize("name", ["heavy_ball", "line_search", "merging", "omp", "prior", "vamp"])
-def test_modules_that_moved_keep_their_old_paths(name):
-    assert importlib.import_module(f"torchsparse_hb.solvers.{name}").__name__.endswith(name)
-    assert api.hbhtp is hb.hbhtp
 
 
 def test_one_decorator_offers_a_solver_everywhere(tmp_path, monkeypatch, capsys):

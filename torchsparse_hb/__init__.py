@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 
 from . import native, nn, operators, solvers, theory
 from ._version import __version__
+from .core.moved import keep_importable as _keep_importable
 from .solvers.algorithms import *  # noqa: F403
-from .solvers.algorithms.reconstruct import reconstruct
 from .solvers.api import SOLVERS as _SOLVERS
-from .solvers.path import Path
+from .solvers.reconstruct import reconstruct
 from .solvers.recover import recover as recover
 from .solvers.result import NumericalWarning, Progress, Result, Status
+from .solvers.stepwise import stepwise as stepwise
+from .solvers.stepwise.path import Path
 
 if TYPE_CHECKING:
     from . import plots, studies
@@ -33,6 +35,7 @@ __all__ = [
     "theory",
 ]
 __all__ += list(_SOLVERS)
+_keep_importable("solvers", "linalg")
 
 
 def __getattr__(name: str) -> ModuleType:

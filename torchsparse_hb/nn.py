@@ -14,14 +14,16 @@ from .core.tensors import HOST, as_tensor, whole_number, working_dtype
 from .core.ties import Sources, View
 from .core.tracing import is_making_a_graph
 from .operators import Dense, Operator, as_operator
+from .solvers.algorithm import StepSizes
 from .solvers.algorithms import heavy_ball
 from .solvers.api import TITLES, solver_named
 from .solvers.arguments import Settings, check_problems
+from .solvers.engine.traced import through_operator, traceable
 from .solvers.result import Result
 from .solvers.solve import solve
 from .solvers.structure import group_numbers
-from .solvers.traced import through_operator, traceable
 
+_MOST_BATCH_DIMS = 8  # of the empty batch that checks a module's arguments
 _SOURCE = "_source_of_"  # before a tensor's name: the parameter that it is a view of
 
 
@@ -103,7 +105,7 @@ class _Recovery(torch.nn.Module, ABC):
     def _no_problems(self, channels: int = 1) -> Tensor:
         """An empty batch, on which a call checks every argument and does no work."""
         device = self.A.device or (HOST if self.k is None else self.k.device)
-        return torch.zeros(0, *[1] * 8, channels, self._shape[0], device=device)
+        return torch.zeros(0, *[1] * _MOST_BATCH_DIMS, channels, self._shape[0], device=device)
 
     @abstractmethod
     def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
@@ -238,7 +240,7 @@ def _unrolled(
     schedule = (steps.to(problems.y.real).expand(len(problems.y), -1) for steps in (alphas, betas))
     settings = Settings(normalize, max_iter=len(alphas), tol=0.0, keep="last")
     return solve(
-        heavy_ball.HBHT(), dataclasses.replace(problems, parameters=tuple(schedule)), settings
+        heavy_ball.HBHT(), dataclasses.replace(problems, parameters=StepSizes(*schedule)), settings
     )
 
 

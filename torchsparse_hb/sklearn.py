@@ -21,6 +21,9 @@ except ImportError as error:
 
 __all__ = ["SparseRegressor"]
 
+_FEATURES_PER_COEFFICIENT = 10  # by default, as in scikit-learn's OMP
+_ROUNDING = 1e-6  # by which a squared residual may pass `tol` without a warning
+
 
 class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A linear model with few nonzero coefficients, in place of `OrthogonalMatchingPursuit`.
@@ -108,7 +111,7 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return int(np.count_nonzero(self.coef_) + np.count_nonzero(self.intercept_))
 
     def _warn_if_over_tol(self, squares: np.ndarray) -> None:
-        if self.tol is not None and (missed := squares > self.tol * (1 + 1e-6)).any():
+        if self.tol is not None and (missed := squares > self.tol * (1 + _ROUNDING)).any():
             warnings.warn(
                 f"tol={self.tol:g} was not reached for {missed.sum()} of {missed.size} target(s): "
                 f"the squared residual is up to {squares.max():.3g}; raise tol or n_nonzero_coefs",
@@ -125,7 +128,7 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if self.groups is not None:
             features = int(group_numbers(self.groups, features).max()) + 1
         if k is None and name not in FINDS_K:
-            k = max(features // 10, 1)
+            k = max(features // _FEATURES_PER_COEFFICIENT, 1)
         self.n_nonzero_coefs_ = k
         if self.tol is None:
             return k, {}

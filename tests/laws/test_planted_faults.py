@@ -10,7 +10,8 @@ from tests.laws import laws
 from tests.laws.answers import by_function
 from tests.laws.cases import draw_case
 from torchsparse_hb.linalg import matrices, sensing
-from torchsparse_hb.solvers import chunks, compiled, driver
+from torchsparse_hb.solvers import arguments
+from torchsparse_hb.solvers.engine import driver, kernel, planner
 from torchsparse_hb.solvers.recover import judge
 
 FAULTS = {}
@@ -42,18 +43,18 @@ def the_columns_of_the_first_matrix_for_all(patch):
 
 @breaks(laws.in_small_chunks)
 def a_forgotten_chunk(patch):
-    altered(patch, chunks.Planner, "chunks", lambda found, *_: found[1:] or found)
+    altered(patch, planner.Planner, "chunks", lambda found, *_: found[1:] or found)
 
 
 @breaks(laws.on_other_threads, path="kernel")
 def threads_that_stop_early(patch):
-    execute = compiled.execute
+    execute = kernel.execute
 
     def hasty(library, call, is_short):
         call.iteration_limit = 1 if torch.get_num_threads() > 1 else call.iteration_limit
         execute(library, call, is_short)
 
-    patch.setattr(compiled, "execute", hasty)
+    patch.setattr(kernel, "execute", hasty)
 
 
 @breaks(laws.with_rows_reordered)
@@ -66,23 +67,21 @@ def the_last_columns_left_out(patch):
     altered(
         patch,
         matrices,
-        "unit_weights",
+        "normalizing_weights",
         lambda found, _: found * (torch.arange(found.shape[1]) < 50),
     )
 
 
 @breaks(laws.in_other_units, laws.on_the_tensor_path, path="kernel")
 def columns_that_keep_their_units(patch):
-    patch.setattr(matrices, "unit_weights", torch.ones_like)
-    altered(
-        patch, compiled._KernelSolve, "_call", lambda call, *_: setattr(call, "tol", 0.5) or call
-    )
-    patch.setattr(compiled, "probes", lambda m, dtype, device: torch.ones(4, m, dtype=dtype))
+    patch.setattr(matrices, "normalizing_weights", torch.ones_like)
+    altered(patch, kernel, "_call", lambda call, *_: setattr(call, "tol", 0.5) or call)
+    patch.setattr(kernel, "probes", lambda m, dtype, device: torch.ones(4, m, dtype=dtype))
 
 
 @breaks(laws.with_a_kept_matrix)
 def a_cache_that_is_stale(patch):
-    patch.setattr(chunks, "outside_autograd", lambda make: _doubled(make()))
+    patch.setattr(planner, "outside_autograd", lambda make: _doubled(make()))
 
 
 def _doubled(prepared):
@@ -92,7 +91,7 @@ def _doubled(prepared):
 
 @breaks(laws.stored_the_other_way, kind="sparse")
 def a_sparse_matrix_with_wrong_norms(patch):
-    altered(patch, chunks, "unit_weights", lambda found, _: found**8)
+    altered(patch, planner, "normalizing_weights", lambda found, _: found**8)
 
 
 @breaks(laws.as_a_module)
@@ -122,7 +121,7 @@ def test_a_planted_fault_breaks_the_law(law, monkeypatch):
 
 
 def test_a_status_that_is_not_true_is_seen(monkeypatch):
-    monkeypatch.setattr(driver, "default_tol", lambda dtype: 0.1)
+    monkeypatch.setattr(arguments, "default_tol", lambda dtype: 0.1)
     with PATHS["cpu"](), pytest.raises(AssertionError, match="CONVERGED with"):
         for seed in range(3):
             case = draw_case("hbht", seed, "normal")

@@ -20,7 +20,7 @@ def fit_leading_columns(A, y, sizes, dtype, storage, accelerator=False):
     policy = Policy(accelerator, 2**30, dtype)
     matrices = Matrices.prepare(torch.tensor(A, dtype=dtype)[None], Scaling(False), storage)
     system = System.of(MatrixSensing(matrices, policy), torch.tensor(y, dtype=dtype), policy)
-    system.notes.deferring = False
+    system.workspace.deferring = False
     columns = torch.arange(max(sizes)).repeat(len(y), 1)
     support = Support(columns, columns < torch.tensor(sizes)[:, None])
     return project(system, support, Sparse.zero(system.y)).x.values.numpy()

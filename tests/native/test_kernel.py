@@ -18,7 +18,7 @@ from torchsparse_hb.native.loader import current
 from torchsparse_hb.native.recipe import VARIANTS
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers import api
-from torchsparse_hb.solvers.driver import Driver
+from torchsparse_hb.solvers.engine.driver import Driver
 from torchsparse_hb.solvers.result import StopNear
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")

@@ -21,7 +21,7 @@ from torchsparse_hb.cli import main
 from torchsparse_hb.native import loader
 from torchsparse_hb.solvers.algorithms.heavy_ball import HBHTP
 from torchsparse_hb.solvers.arguments import Settings, check_problems
-from torchsparse_hb.solvers.compiled import library_for
+from torchsparse_hb.solvers.engine.kernel import library_for
 
 ROOT = Path(__file__).parents[2]
 

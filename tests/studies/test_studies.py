@@ -9,7 +9,7 @@ import torch
 import torchsparse_hb as hb
 from tests import reference
 from torchsparse_hb import studies
-from torchsparse_hb.studies.problems import Design
+from torchsparse_hb.studies.design.problems import Design
 from torchsparse_hb.studies.selection_map import is_tie
 
 SMALL = {"n": 48, "deltas": [0.5], "trials": 4, "progress": False, "device": "cpu"}

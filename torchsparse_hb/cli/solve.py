@@ -15,8 +15,8 @@ from ..core.tensors import as_tensor, working_dtype
 from ..io.arrays import OUTPUT_SUFFIXES, write_array
 from ..io.tables import Table
 from ..operators import Operator, as_operator
-from ..solvers.algorithms.reconstruct import reconstruct
 from ..solvers.api import FINDS_K, SOLVERS
+from ..solvers.reconstruct import reconstruct
 from ..solvers.result import NumericalWarning, Result, Status
 from . import signals
 from .inputs import read_labels

@@ -16,9 +16,9 @@ from .. import studies
 from ..core.devices import resolve_device
 from ..core.tensors import whole_number
 from ..solvers.api import SOLVERS
-from ..studies.grids import PAPER_N
+from ..studies.design.grids import PAPER_N
+from ..studies.design.problems import CHOICES
 from ..studies.phase_transition import PROTOCOLS
-from ..studies.problems import CHOICES
 from ..studies.selection_map import TIMINGS
 from ..studies.success_rate import SCALINGS
 

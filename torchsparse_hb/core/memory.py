@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+_ASSUMED_MEMORY = 64 * 2**30  # generous, since it only decides what is refused at once
 _SHORTAGE_SIGNS = ("out of memory", "can't allocate memory", "alloc_failed", "bad_alloc")
 _caller_retries = contextvars.ContextVar("caller_retries", default=False)
 
@@ -20,7 +21,7 @@ def total_memory(device: torch.device | None = None) -> int:
     try:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf
-        physical = 64 * 2**30
+        physical = _ASSUMED_MEMORY
     return min([physical, *_cgroup_limits(Path("/"))])
 
 

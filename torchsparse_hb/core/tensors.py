@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 HOST = torch.device("cpu")
-_RUN = 1024
+LAST_PLACES = 8  # times the precision: what a few operations can lose to rounding
+BLOCK_ELEMENTS = 2**19  # a pass over a large array goes in blocks that stay in the cache
+_RUN = 1024  # torch keeps running sums, which lose digits with their length
+_HUGE_PAGE_ELEMENTS = 2**20  # NumPy asks for huge pages from 4 MiB on
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -82,7 +85,7 @@ def squared_magnitude(x: Tensor) -> Tensor:
 
 def norm(x: Tensor, keepdim: bool = False) -> Tensor:
     """Euclidean norm along the last dimension."""
-    if x.shape[-1] > 4 * _RUN:  # torch keeps running sums, which lose digits with their length
+    if x.shape[-1] > 4 * _RUN:  # shorter ones lose too little to be worth three operations
         whole = x.shape[-1] // _RUN * _RUN
         runs = torch.linalg.vector_norm(x[..., :whole].unflatten(-1, (-1, _RUN)), dim=-1)
         return norm(torch.cat([runs, x[..., whole:].abs()], -1), keepdim)
@@ -94,6 +97,12 @@ def binary_scale(x: Tensor, dim: int = -1) -> Tensor:
     largest = x.detach().abs().amax(dim, keepdim=True).nan_to_num(1.0, 1.0)
     exponent = largest.clamp_min(torch.finfo(largest.dtype).tiny).log2().floor()
     return torch.where(largest > 0, exponent.exp2().clamp_max(torch.finfo(largest.dtype).max), 1)
+
+
+def safe_norm(y: Tensor) -> Tensor:
+    """Each row's norm, also where its squares would overflow."""
+    scale = binary_scale(y)
+    return norm(y.detach() / scale) * scale[:, 0]
 
 
 def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
@@ -110,6 +119,21 @@ def seeded_probes(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor
 
 def large_zeros(like: Tensor, *shape: int) -> Tensor:
     """`like.new_zeros`, but from NumPy where large: its huge pages fault in much faster."""
-    if like.device.type != "cpu" or math.prod(shape) < 2**20:
+    if like.device.type != "cpu" or math.prod(shape) < _HUGE_PAGE_ELEMENTS:
         return like.new_zeros(shape)
     return torch.from_numpy(np.zeros(shape, dtype=str(like.dtype).removeprefix("torch.")))
+
+
+def sparse_tensor(places: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return torch.sparse_coo_tensor(
+        places, values, shape, device=values.device, is_coalesced=True, check_invariants=False
+    )
+
+
+def reshaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if not x.is_sparse:
+        return x.view(shape)
+    if x.shape == shape:
+        return x
+    flat = x.indices()[0] * x.shape[1] + x.indices()[1]
+    return sparse_tensor(torch.stack(torch.unravel_index(flat, shape)), x.values(), shape)

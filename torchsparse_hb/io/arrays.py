@@ -17,7 +17,7 @@ import torch
 from ..core.memory import require_memory
 from ..core.tensors import as_tensor
 from .atomic import atomic_write
-from .cells import Labelled, Row, TextHints, not_finite
+from .cells import BYTES_PER_CHARACTER, Labelled, Row, TextHints, not_finite
 from .delimited import read_delimited, read_words
 from .matlab import read_variable
 from .workbook import Grid, numbers_in_sheet, read_sheet
@@ -25,6 +25,11 @@ from .workbook import Grid, numbers_in_sheet, read_sheet
 OUTPUT_SUFFIXES = (".npy", ".mat", ".csv")
 _MATLAB_NON_NUMERIC = {"char", "cell", "struct", "object", "function", "opaque", "unknown"}
 _WORKBOOKS = (".xlsx", ".xlsm")
+_MATLAB_HEADER, _HDF5 = 512, b"\x89HDF\r\n\x1a\n"  # bytes, and the signature that follows them
+_BEST_COMPRESSION = 1100  # deflate reaches 1,032
+# Memory, in bytes: for a number; for an entry, and for a row or column, of a sparse matrix in all
+# its forms; and for a byte of a workbook.
+_DOUBLE, _BYTES_PER_ENTRY, _BYTES_PER_LINE, _BYTES_PER_XML_BYTE = 8, 32, 64, 10
 _UNREAD = {".xls", ".ods", ".pkl", ".pickle", ".h5", ".hdf5", ".json", ".parquet"}
 
 
@@ -44,7 +49,7 @@ def read_cells(path: Path, count: int, hints: TextHints) -> list[Row] | None:
             return _read_grid(path, None, "groups", hints, count).rows
     if suffix in _SINGLES or suffix in _CONTAINERS:
         return None
-    _check_size(path, 40 * path.stat().st_size)
+    _check_size(path, BYTES_PER_CHARACTER * path.stat().st_size)
     return read_words(path)
 
 
@@ -123,7 +128,9 @@ def _read_grid(
     path: Path, name: str | None, usual_name: str, hints: TextHints, least_words: int | None = None
 ) -> Grid:
     with zipfile.ZipFile(path) as archive:
-        _check_size(path, 10 * sum(entry.file_size for entry in archive.infolist()))
+        _check_size(
+            path, _BYTES_PER_XML_BYTE * sum(entry.file_size for entry in archive.infolist())
+        )
     pick = partial(_choose, path, name=name, usual_name=usual_name)
     with _about(path):
         return read_sheet(path, pick, partial(_check_size, path), hints, least_words)
@@ -168,7 +175,9 @@ def _read_npy(path: Path) -> np.ndarray:
 
 def _read_npz(path: Path, name: str | None, usual_name: str) -> Any:
     with zipfile.ZipFile(path) as archive:
-        names = [entry[:-4] for entry in archive.namelist() if entry.endswith(".npy")]
+        names = [
+            entry.removesuffix(".npy") for entry in archive.namelist() if entry.endswith(".npy")
+        ]
 
         def member(name: str) -> np.ndarray:
             with archive.open(f"{name}.npy") as file:
@@ -183,7 +192,7 @@ def _read_npz(path: Path, name: str | None, usual_name: str) -> Any:
 
 def _checked_sparse(path: Path, matrix: Any) -> Any:
     if scipy.sparse.issparse(matrix):
-        _check_size(path, 64 * sum(matrix.shape))
+        _check_size(path, _BYTES_PER_LINE * sum(matrix.shape))
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)
     return matrix
@@ -191,11 +200,11 @@ def _checked_sparse(path: Path, matrix: Any) -> Any:
 
 def _read_mat(path: Path, name: str | None, usual_name: str) -> Any:
     with open(path, "rb") as file:
-        start = file.read(520)
+        start = file.read(_MATLAB_HEADER + len(_HDF5))
     if start.startswith((b"\x89HDF", b"# Created")):
         raise _Refusal(f"{path} is in one of Octave's own formats; save it with save -v7")
     # Early releases wrote "MATLAB 7.0" before the same HDF5.
-    if start.startswith(b"MATLAB 7.3") or start[512:] == b"\x89HDF\r\n\x1a\n":
+    if start.startswith(b"MATLAB 7.3") or start.endswith(_HDF5):
         pick = partial(_choose, path, name=name, usual_name=usual_name)
         return _checked_sparse(path, read_variable(path, pick, partial(_check_size, path)))
     listed = {n: (shape, kind) for n, shape, kind in scipy.io.whosmat(path)}
@@ -204,8 +213,12 @@ def _read_mat(path: Path, name: str | None, usual_name: str) -> Any:
     shape, kind = listed[chosen]
     entries = math.prod(map(int, shape))
     # A logical matrix is sparse if it is smaller than compression could have made it.
-    sparse = kind == "sparse" or (kind == "logical" and entries > 1100 * path.stat().st_size)
-    _check_size(path, 8 * sum(shape) if sparse else entries * (1 if kind == "logical" else 8))
+    sparse = kind == "sparse" or (
+        kind == "logical" and entries > _BEST_COMPRESSION * path.stat().st_size
+    )
+    _check_size(
+        path, _DOUBLE * sum(shape) if sparse else entries * (1 if kind == "logical" else _DOUBLE)
+    )
     return _checked_sparse(path, scipy.io.loadmat(path, variable_names=[chosen])[chosen])
 
 
@@ -230,13 +243,16 @@ def _read_pt(path: Path, name: str | None, usual_name: str) -> torch.Tensor:
     tensors = {str(key): value for key, value in entries.items() if torch.is_tensor(value)}
     tensor = tensors[_choose(path, tensors, name, usual_name)].detach()
     dense = tensor.layout == torch.strided
-    _check_size(path, tensor.numel() * tensor.element_size() if dense else 64 * sum(tensor.shape))
+    _check_size(
+        path,
+        tensor.numel() * tensor.element_size() if dense else _BYTES_PER_LINE * sum(tensor.shape),
+    )
     return tensor
 
 
 def _read_matrix_market(path: Path) -> Any:
     rows, columns, entries, layout, _, _ = scipy.io.mminfo(path)
-    _check_size(path, 8 * rows * columns if layout == "array" else 32 * entries)
+    _check_size(path, _DOUBLE * rows * columns if layout == "array" else _BYTES_PER_ENTRY * entries)
     return _checked_sparse(path, scipy.io.mmread(path))
 
 

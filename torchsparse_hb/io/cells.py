@@ -10,6 +10,8 @@ import numpy as np
 
 from .numbers import is_number, parse_number
 
+_SHOWN = 40  # characters
+BYTES_PER_CHARACTER = 40  # of a file read cell by cell, where each is a Python string
 LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _MISSING = re.compile(r"n/?a|null|none|#.*[!?a]", re.IGNORECASE)  # or a spreadsheet's error
 _MISTYPED = re.compile(r"[-+.,\d]+\w?[-+.,\d]*")
@@ -52,6 +54,11 @@ class Labelled:
             row_names=tuple(names[1:] for names in self.row_names),
             column_names=[f"{value:.15g}" for value in self.values[0]],
         )
+
+
+def shown(cell: str) -> str:
+    """For a message, in which a long cell would bury the rest."""
+    return repr(cell[:_SHOWN])
 
 
 def is_missing(cell: str) -> bool:

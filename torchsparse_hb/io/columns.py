@@ -6,7 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Labelled, Row, TextHints, are_whole, comparable, is_label, is_ordered, not_finite
+from .cells import (
+    Labelled,
+    Row,
+    TextHints,
+    are_whole,
+    comparable,
+    is_label,
+    is_ordered,
+    not_finite,
+    shown,
+)
 from .numbers import is_number, parse_number
 
 # Headings, from those that always mark an index to those that may.
@@ -54,7 +64,7 @@ def body_of(
         if place in texts:
             return 0.0
         if (number := parse_number(cell := row.cells[place], decimal)) is None:
-            cause = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
+            cause = f"{shown(cell)} is not a number" if cell else "the cell is empty"
             if is_number(cell):
                 cause += f" with {decimal!r} as the decimal mark, which other cells use"
             raise ValueError(f"line {row.line}, column {column_of(place)}: {cause}")
@@ -113,7 +123,7 @@ def labelled(
         if names and names[place] and not any(cells):  # leaving it out would renumber the unknowns
             raise ValueError(
                 f"line {line_of(0)}, column {column_of(place)}: the cell is empty, like all under "
-                f"the name {names[place][:40]!r}; fill that column or delete it"
+                f"the name {shown(names[place])}; fill that column or delete it"
             )
         if any(cells) or numeric[0] < place < numeric[-1]:
             content = "names" if any(cells) else "nothing"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .cells import DATE, LOOKALIKES, Labelled, Row, TextHints
+from .cells import BYTES_PER_CHARACTER, DATE, LOOKALIKES, Labelled, Row, TextHints
 from .columns import Body, body_of, decimal_mark, holds_no_numbers, labelled
 from .frame import Frame, frame_of
 from .text import read_lines
@@ -21,18 +21,20 @@ _SAMPLE = 2**15  # characters at each end of a long file, which show how it is l
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
 _MAY_HIDE_MARKS = re.compile(r'[":]|\d[-/]\d')  # quotes, and dates
 _WORD = re.compile(r"[a-zA-Z_]{2}")
-_MOST_LINES_IN_A_CELL = 20
+_MOST_LINES_IN_A_CELL = 20  # past these, an open quote is more likely a slip
+_VOTERS = 9  # lines that choose the separator, so that one odd name cannot
+_BYTES_IN_BULK = 6  # for each character: the text, its lines and the numbers
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
 
 
 def read_delimited(path: Path, hints: TextHints, check_size: Callable[[float], None]) -> Labelled:
     """The numbers in a text file, as a 2-D array."""
     size = path.stat().st_size
-    check_size(6 * size)
+    check_size(_BYTES_IN_BULK * size)
     lines = read_lines(path, only_numbers=True)
     read = _in_bulk(lines, hints) if size > 4 * _SAMPLE else None
     if read is None:
-        check_size(40 * size)  # each cell is a Python string on the way
+        check_size(BYTES_PER_CHARACTER * size)
     try:
         frame, body = read or _cell_by_cell(lines, hints)
         for remark in frame.remarks:
@@ -194,7 +196,9 @@ def _delimiter(lines: Lines, hints: TextHints) -> str:
     unquoted = [(number, _masked(text[:_SAMPLE]).strip(" ")) for number, text in lines]
     data = [(n, text) for n, text in unquoted if not re.search(r"[a-zA-Z_]{2}|^[a-zA-Z]$", text)]
     if not data:  # every row has a name, so take those with the most digits
-        richest = heapq.nlargest(9, unquoted[:99], key=lambda line: sum(map(str.isdigit, line[1])))
+        richest = heapq.nlargest(
+            _VOTERS, unquoted[: _VOTERS**2], key=lambda line: sum(map(str.isdigit, line[1]))
+        )
         data = [(n, _without_names(text)) for n, text in richest[: len(richest) // 2 + 1]]
     texts = [text for _, text in data]
     if all(not re.search(r"[,;|\s]", text.strip()) for text in texts):

@@ -18,6 +18,7 @@ from .cells import (
 from .columns import is_index_name
 from .numbers import is_number, parse_number
 
+_NEARBY = 4  # rows, which show how wide the table is around a title or a note
 _NOTE = re.compile(r"[*†(©]|.*\w:( |$)|(notes?|sources?)\b", re.IGNORECASE)
 
 
@@ -31,7 +32,7 @@ def frame_of(rows: list[Row], hints: TextHints, count: int | None = None) -> Fra
     """`rows` may be only the first and last few of `count`."""
     rows = [row for row in rows if any(row.cells)]
     end = len(rows)
-    while end > 1 and _is_footnote(rows[end - 1].cells, rows[max(0, end - 4) : end - 1]):
+    while end > 1 and _is_footnote(rows[end - 1].cells, rows[max(0, end - _NEARBY) : end - 1]):
         end -= 1
     count = (count or len(rows)) - (len(rows) - end)
     header, remarks = None, list[str]()
@@ -69,16 +70,16 @@ def _is_under_a_header(rows: list[Row], header: list[str] | None, hints: TextHin
     """Whether `header` names the columns of `rows`, and is no mere title."""
     if header is None or len(header) != len(rows[0].cells):
         return _has_wanted_names(header, hints)
-    return 2 * sum(map(bool, header)) > max(2, *map(_filled, rows[:4]))
+    return 2 * sum(map(bool, header)) > max(2, *map(_filled, rows[:_NEARBY]))
 
 
 def _is_data(rows: list[Row], count: int, header: list[str] | None, hints: TextHints) -> bool:
     """Whether the first of `rows` is, of which the table has `count`."""
-    cells, below = rows[0].cells, rows[1:4]
+    cells, below = rows[0].cells, rows[1:_NEARBY]
     filled = [cell for cell in cells if cell]
     has_numbers = any(map(is_number, filled))
     is_title = is_label(filled[0]) and len(filled) < max(map(_filled, below), default=0)
-    is_under_a_header = _is_under_a_header(rows[:4], header, hints)
+    is_under_a_header = _is_under_a_header(rows[:_NEARBY], header, hints)
     if is_under_a_header and any(map(is_missing, filled)):
         return True
     if (

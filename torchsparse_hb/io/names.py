@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .cells import Row, comparable, counts_up
+from .cells import Row, comparable, counts_up, shown
 
 _HEADING = re.compile(r".*(group|label|block|class|cluster|category).*", re.IGNORECASE)
 
@@ -37,7 +37,7 @@ def matching_order(
         elif not is_count and set(first) & set(second):
             row = next(i for i, (a, b) in enumerate(zip(first, second, strict=True)) if a != b)
             doubt = (
-                doubt or f"row {row + 1} is {second[row][:40]!r} here and {first[row][:40]!r} there"
+                doubt or f"row {row + 1} is {shown(second[row])} here and {shown(first[row])} there"
             )
     if doubt is None and match == "names" and not any(first == second for first, second in pairs):
         doubt = "they have no names in common"
@@ -119,6 +119,6 @@ def _order_of_columns(
             if wanted is names and key != names and set(key) & set(names) and not counts_up(key):
                 stranger = next(name for name, own in zip(key, names, strict=True) if name != own)
                 raise ValueError(
-                    f"names its columns otherwise than A does, from {stranger[:40]!r} on"
+                    f"names its columns otherwise than A does, from {shown(stranger)} on"
                 )
     return None

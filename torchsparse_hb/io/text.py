@@ -3,6 +3,7 @@
 import codecs
 from pathlib import Path
 
+_START = 200  # bytes, in which UTF-16 shows its zeros
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -15,8 +16,10 @@ def read_lines(path: Path, only_numbers: bool) -> list[str]:
     """The lines of a text file in any common encoding and with any line ending."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:200]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    if encoding == "utf-8-sig" and b"\0" in data[:_START]:  # UTF-16 without its mark
+        encoding = (
+            "utf-16-be" if data[:_START:2].count(0) > data[1:_START:2].count(0) else "utf-16-le"
+        )
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:

@@ -16,6 +16,7 @@ from .frame import frame_of
 from .numbers import is_number
 
 _MOST_ROWS = 2**20  # in a sheet
+_BYTES_PER_CELL = 100  # as a string, and then as a Python number
 Place = tuple[int, int]  # row and column, from 1
 
 
@@ -131,6 +132,6 @@ def _without_strays(texts: dict[Place, str], hints: TextHints) -> dict[Place, st
 
 def _grid(texts: dict[Place, str], check_size: Callable[[float], None]) -> Grid:
     lines, columns = (sorted({place[axis] for place in texts}) for axis in (0, 1))
-    check_size(100 * len(lines) * len(columns))
+    check_size(_BYTES_PER_CELL * len(lines) * len(columns))
     rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
     return Grid(rows, columns)

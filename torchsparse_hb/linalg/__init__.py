@@ -1,1 +1,4 @@
-"""The linear algebra under the solvers. Internal: nothing here is a stable interface."""
+"""Selection under a sparsity model, and products and least squares for a chunk of problems.
+
+`sparse`, `system` and `policy.accelerator_path` are released; the rest is internal.
+"""

@@ -9,6 +9,9 @@ from ..core.tensors import norm
 
 Map = Callable[[Tensor], Tensor]
 
+# Rounding can make CG need several times the steps that exact arithmetic would.
+_STEPS_PER_UNKNOWN, _SPARE_STEPS, _MOST_STEPS = 10, 20, 2000
+
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real part of <a, b> along the last dimension, which is kept."""
@@ -16,44 +19,46 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def most_steps(unknowns: int) -> int:
-    """Rounding can make CG need several times the steps that exact arithmetic would."""
-    return min(10 * unknowns + 20, 2000)
+    return min(_STEPS_PER_UNKNOWN * unknowns + _SPARE_STEPS, _MOST_STEPS)
 
 
-def conjugate_gradient(apply: Map, b: Tensor, tol: float, max_steps: int) -> Tensor:
-    """Solve apply(x) = b for a positive definite map, to a relative residual of `tol`."""
-    x, residual, direction = torch.zeros_like(b), b.clone(), b
-    size = dot(b, b)
-    goal = size * tol**2
-    for _ in range(max_steps):
-        done = ~(size > goal)
-        if done.all():
-            break
-        image = apply(direction)
-        step = (size / dot(direction, image)).masked_fill_(done, 0)
-        x.addcmul_(step, direction)
-        residual.addcmul_(step, image, value=-1)
-        previous, size = size, dot(residual, residual)
-        direction = torch.addcmul(residual, (size / previous).masked_fill_(done, 0), direction)
-    return x
-
-
-def least_squares_cg(
-    forward: Map, adjoint: Map, x: Tensor, residual: Tensor, goal: Tensor, check_every: int
+def conjugate_gradient(
+    forward: Map,
+    adjoint: Map,
+    b: Tensor,
+    goal: Tensor | float,
+    max_steps: int,
+    *,
+    residual: Tensor | None = None,
+    ridge: Tensor | None = None,
+    check_every: int | None = 1,
 ) -> Tensor:
-    """Improve x until ||A^H r|| <= goal (CGLS). From x = 0 this finds the minimum-norm solution."""
-    direction = gradient = adjoint(residual)
-    size = norm(direction, keepdim=True)
-    for count in range(most_steps(x.shape[1])):
+    """The x of least norm that solves (A^H A + ridge) x = b, to within `goal`.
+
+    Where b is A^H `residual`, give that too: the error then goes with the condition number of A,
+    and not with its square. Every `check_every` steps it asks the device whether all are done.
+    """
+    x, gradient, direction = torch.zeros_like(b), b, b
+    size = norm(gradient, keepdim=True)
+    for count in range(max_steps):
         running = size > goal
-        if count % check_every == 0 and not running.any():
+        if check_every and count % check_every == 0 and not running.any():
             break
         image = forward(direction)
-        # The usual size^2 for this product lets the error grow once only rounding is left.
         length = norm(image, keepdim=True)
+        if ridge is not None:
+            length = torch.hypot(length, ridge.sqrt() * norm(direction, keepdim=True))
+        # The usual size^2 for this product lets the error grow once only rounding is left.
         step = torch.where(running & (length > 0), dot(direction, gradient) / length / length, 0)
-        x, residual = x + step * direction, residual - step * image
-        gradient = adjoint(residual)
+        x = x + step * direction
+        if count + 1 == max_steps:
+            break
+        if residual is None:
+            bend = adjoint(image) if ridge is None else adjoint(image) + ridge * direction
+            gradient = gradient - step * bend
+        else:
+            residual = residual - step * image
+            gradient = adjoint(residual) if ridge is None else adjoint(residual) - ridge * x
         previous, size = size, norm(gradient, keepdim=True)
         direction = gradient + torch.where(running, (size / previous).square(), 0) * direction
     return x

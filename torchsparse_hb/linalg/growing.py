@@ -12,6 +12,11 @@ from .sparse import Sparse, Support, take
 from .system import Iterate, System
 
 
+def least_growing_pivot(eps: float) -> float:
+    """Below it, updates lose more digits than a refinement wins back."""
+    return least_pivot(eps) ** (3 / 4)
+
+
 class GrowingFactor(NamedTuple):
     """The rows of W, where W^H W is the inverse of the Gram block. None if fits are made anew."""
 
@@ -52,8 +57,8 @@ def extend(
         by_channel = slopes.unflatten(1, (size + 1, -1)).mT
         values = values + (by_channel @ rows.mH @ rows).mT.flatten(1)
         fit = system.at(Sparse(support, values))
-        trusted = pivot > least_pivot(system.eps) ** 0.75
-        if system.notes.must_mend(trusted):
+        trusted = pivot > least_growing_pivot(system.eps)
+        if system.workspace.must_mend(trusted):
             weak = (~trusted).nonzero()[:, 0]
             mended = project(system.take(weak), take(support, weak), take(current.x, weak))
             values[weak], fit.residual[weak] = mended.x.values, mended.residual

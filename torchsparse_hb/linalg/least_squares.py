@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..core.devices import with_double_precision
 from ..core.tensors import norm
-from .cg import least_squares_cg
+from .cg import conjugate_gradient, most_steps
 from .nonnegative import fit_nonnegative
 from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
@@ -22,7 +22,11 @@ from .subproblem import Gathered, InPlace, Subproblem, factor, masked_atoms
 from .system import Iterate, System
 
 # Below this relative pivot, the normal equations lose enough digits to be worth refining.
-_SOUND_PIVOT = 0.5
+SOUND_PIVOT = 0.5
+_SINGULAR_POWER = 0.6  # of the precision: a smaller pivot has too few digits left to be refined
+# In last places of the data: the error of a product, the residual of an exact fit, and the
+# distance from the span below which a column counts as dependent, even in a fit in double.
+DATA_ROUNDING, EXACT_FIT, _DEPENDENT = 4, 32, 100
 _LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose error grows with them
 
 
@@ -32,13 +36,13 @@ def needs_refinement(system: System, pivot: Tensor, residual: Tensor) -> bool:
         return True
     # The fit's own error may be most of so small a residual, and keep it from the tolerance.
     left = norm(residual.flatten(1)) / norm(system.y)
-    nearly_exact = (left > 32 * system.eps) & (left < system.eps**0.5)
-    return bool((nearly_exact | ~(pivot > _SOUND_PIVOT)).any())
+    nearly_exact = (left > EXACT_FIT * system.eps) & (left < system.eps**0.5)
+    return bool((nearly_exact | ~(pivot > SOUND_PIVOT)).any())
 
 
 def least_pivot(eps: float) -> float:
     """Below this relative pivot, a Cholesky factor may be rounding noise from a singular block."""
-    return eps**0.6
+    return eps**_SINGULAR_POWER
 
 
 class Fit(NamedTuple):
@@ -64,11 +68,9 @@ def least_squares(system: System, support: Support, near: Sparse) -> Iterate:
     if not isinstance(system.sensing, MatrixSensing):
         return _matrix_free(system, support, near)
     columns, m = system.model.in_one_channel(support), system.sensing.shape[0]
-    if system.notes.deferring and system.policy.looks_at_fit(len(system.y), m, columns.width):
-        system.notes.deferring = False
-    values, residual = _first_trusted(
-        system, columns, [_Rung(_cholesky), _Rung(_cholesky, 3), _Rung(_svd, 6)]
-    )
+    if system.workspace.deferring and system.policy.looks_at_fit(len(system.y), m, columns.width):
+        system.workspace.deferring = False
+    values, residual = _first_trusted(system, columns, _LADDER)
     return Iterate(Sparse(support, values.mT.flatten(1)), residual.flatten(1))
 
 
@@ -76,7 +78,7 @@ def _first_trusted(
     system: System, support: Support, ladder: Sequence[_Rung]
 ) -> tuple[Tensor, Tensor]:
     values, residual, trusted = _in_tiles(ladder[0], system, support)
-    if len(ladder) > 1 and system.notes.must_mend(trusted):
+    if len(ladder) > 1 and system.workspace.must_mend(trusted):
         rows = (~trusted).nonzero()[:, 0]
         values[rows], residual[rows] = _first_trusted(
             system.take(rows), take(support, rows), ladder[1:]
@@ -88,7 +90,7 @@ def _in_tiles(rung: _Rung, system: System, support: Support) -> Fit:
     """Fit supports of like size together, each tile cut to its own width."""
     assert isinstance(system.sensing, MatrixSensing)
     sizes = np.full(len(system.y), support.width)
-    if support.valid is not None and not system.notes.deferring:
+    if support.valid is not None and not system.workspace.deferring:
         sizes = support.valid.sum(1).cpu().numpy().clip(1)
     order = np.argsort(-sizes, kind="stable")
     gathers = rung.copies > 1 or system.sensing.matrices.gram is None
@@ -130,7 +132,7 @@ def _cholesky(part: Subproblem, system: System) -> Fit:
     atoms = part.atoms if isinstance(part, Gathered) and part.atoms.shape[1] > m else None
     solve, pivot = factor(part.gram() if atoms is None else atoms.mH.bmm(atoms))
     eps = torch.finfo(pivot.dtype).eps
-    trusted = pivot > max(least_pivot(eps), (100 * system.eps) ** 2)
+    trusted = pivot > max(least_pivot(eps), (_DEPENDENT * system.eps) ** 2)
 
     def correction(residual: Tensor) -> Tensor:
         return solve(part.correlate(residual)) if atoms is None else part.correlate(solve(residual))
@@ -150,9 +152,14 @@ def _cholesky(part: Subproblem, system: System) -> Fit:
 
 def _svd(part: Subproblem, system: System) -> Fit:
     assert isinstance(part, Gathered)
-    inverse = torch.linalg.pinv(part.atoms, rtol=4 * system.eps * max(part.atoms.shape[1:]) ** 0.5)
+    inverse = torch.linalg.pinv(
+        part.atoms, rtol=DATA_ROUNDING * system.eps * max(part.atoms.shape[1:]) ** 0.5
+    )
     values = torch.where((part.atoms != 0).any(2)[:, None], part.y @ inverse, 0)
     return Fit(values, part.residual(values), values.isfinite().flatten(1).all(1))
+
+
+_LADDER = (_Rung(_cholesky), _Rung(_cholesky, copies=3), _Rung(_svd, copies=6))
 
 
 def _matrix_free(system: System, support: Support, near: Sparse) -> Iterate:
@@ -160,12 +167,18 @@ def _matrix_free(system: System, support: Support, near: Sparse) -> Iterate:
     guess = support.pick(near.dense(system.n))
     if support.width > m:  # only a start at zero leads to the minimum norm
         guess = torch.where(support.mask()[:, m : m + 1], 0, guess)
-    values = least_squares_cg(
+    residual = system.at(Sparse(support, guess)).residual
+
+    def adjoint(residual: Tensor) -> Tensor:
+        return support.pick(system.correlate(residual))
+
+    change = conjugate_gradient(
         lambda values: system.apply(Sparse(support, values).dense(system.n)),
-        lambda residual: support.pick(system.correlate(residual)),
-        guess,
-        system.at(Sparse(support, guess)).residual,
-        4 * system.eps * norm(support.pick(system.correlation), keepdim=True),
-        system.policy.steps_between_checks,
+        adjoint,
+        adjoint(residual),
+        DATA_ROUNDING * system.eps * norm(support.pick(system.correlation), keepdim=True),
+        most_steps(support.width),
+        residual=residual,
+        check_every=system.policy.steps_between_checks,
     )
-    return system.at(Sparse(support, values))
+    return system.at(Sparse(support, guess + change))

@@ -14,6 +14,8 @@ from ..operators.norms import matrix_column_norms
 from .policy import Storage
 from .repeats import Repeats, repeated_in_matrices
 
+_HIGHEST_POWER = 8  # a line search takes fourth powers of a column's size, and y needs as much room
+
 
 class Scaling(NamedTuple):
     """Whether columns get unit norm, and which multiples of an earlier one are then left out."""
@@ -40,7 +42,7 @@ class Matrices:
         norms = matrix_column_norms(raw)
         matrices = cls(raw, None, norms.isfinite().all(1))
         if scaling.normalize:
-            weights = unit_weights(norms)
+            weights = normalizing_weights(norms)
             repeated = repeated_in_matrices(raw, weights, scaling.repeats)
             matrices.weights = weights.masked_fill(repeated, 0)
         elif scaling.balances:
@@ -68,16 +70,16 @@ class Matrices:
 def balancing_weights(sizes: Tensor) -> Tensor | None:
     """One power of two for each matrix, from the (T, n) `sizes` of columns; None if all are 1.
 
-    It rounds nothing, and keeps in range the fourth powers that some steps take.
+    It rounds nothing, and keeps in range the powers that steps take.
     """
-    scale, safe = binary_scale(sizes), torch.finfo(sizes.dtype).tiny ** (1 / 8)
+    scale, safe = binary_scale(sizes), torch.finfo(sizes.dtype).tiny ** (1 / _HIGHEST_POWER)
     extreme = (scale < safe) | (scale > 1 / safe)
     return (
         torch.where(extreme, 1 / scale, 1).expand_as(sizes).contiguous() if extreme.any() else None
     )
 
 
-def unit_weights(norms: Tensor) -> Tensor:
+def normalizing_weights(norms: Tensor) -> Tensor:
     """1 / norm, and 0 for a zero column, which no solver should pick."""
     usable = norms > torch.finfo(norms.dtype).tiny
     return torch.where(usable, 1 / torch.where(usable, norms, 1), 0)

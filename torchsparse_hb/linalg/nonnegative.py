@@ -10,15 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.tensors import norm
+from ..core.tensors import LAST_PLACES, norm
 from .sparse import Sparse, Support, packed, take
 from .system import Iterate, System
 
-_BOLD_PASSES = 5
+_BOLD_PASSES = 5  # they usually end it, but unlike the careful ones they can cycle
+_STEPS_PER_COLUMN, _SPARE_STEPS = 8, 32  # far more than exact arithmetic takes; a bound on rounding
 LeastSquares = Callable[[System, Support, Sparse], Iterate]
 
 
-class _Search(NamedTuple):
+class _ActiveSet(NamedTuple):
     rows: Tensor
     support: Support
     values: Tensor  # the last point that was not negative
@@ -39,24 +40,30 @@ def fit_nonnegative(system: System, support: Support, near: Sparse, fit: LeastSq
     values = plain.y.new_zeros(columns.shape)
     rows = torch.arange(len(plain.y), device=columns.device)
     size = slots.pick(plain.correlation).abs().amax(1, keepdim=True)
-    search = _Search(
-        rows, slots, values.clone(), slots.mask(), ~slots.mask(), rows * 0, 8 * system.eps * size
+    active = _ActiveSet(
+        rows,
+        slots,
+        values.clone(),
+        slots.mask(),
+        ~slots.mask(),
+        rows * 0,
+        LAST_PLACES * system.eps * size,
     )
-    for step in range(1, 8 * columns.shape[1] + 33):
-        search, done = _step(plain, search, fit)
+    for step in range(1, _STEPS_PER_COLUMN * columns.shape[1] + _SPARE_STEPS + 1):
+        active, done = _step(plain, active, fit)
         if step % system.policy.steps_between_checks == 0:
-            values[search.rows] = search.values
+            values[active.rows] = active.values
             running = (~done).nonzero()[:, 0]
             if len(running) == 0:
                 break
             if len(running) < len(done):
-                plain, search = plain.narrowed(running), take(search, running)
+                plain, active = plain.narrowed(running), take(active, running)
     return system.at(Sparse(support, values.view(count, channels, -1).mT.flatten(1)))
 
 
-def _step(system: System, search: _Search, fit: LeastSquares) -> tuple[_Search, Tensor]:
-    """One fit on the free slots. A search that is done stays where it is."""
-    _, support, x, free, barred, passes, floor = search
+def _step(system: System, active: _ActiveSet, fit: LeastSquares) -> tuple[_ActiveSet, Tensor]:
+    """One fit on the free slots. A problem that is done stays where it is."""
+    _, support, x, free, barred, passes, floor = active
     slots = packed(torch.arange(support.width, device=x.device).expand_as(x), free, support.width)
     chosen = Support(support.columns.gather(1, slots.columns), slots.valid)
     found = fit(system, chosen, Sparse(chosen, slots.pick(x)))
@@ -78,10 +85,10 @@ def _step(system: System, search: _Search, fit: LeastSquares) -> tuple[_Search, 
     steepest = torch.zeros_like(free).scatter_(1, slopes.argmax(1, keepdim=True), True)
     passes = passes + feasible[:, 0]
     joining = rising & (steepest | (passes[:, None] < _BOLD_PASSES))
-    search = search._replace(
+    active = active._replace(
         values=torch.where(feasible, z, torch.where(careful, partway, x)),
         free=torch.where(feasible, free | joining, free & ~blocked),
         barred=barred,
         passes=passes,
     )
-    return search, feasible[:, 0] & ~rising.any(1)
+    return active, feasible[:, 0] & ~rising.any(1)

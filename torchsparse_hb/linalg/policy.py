@@ -15,11 +15,20 @@ import torch
 
 from ..core.memory import free_memory
 
-CPU_BUDGET = 2**30
+CPU_BUDGET = 2**30  # holds the Gram matrix at the paper's n = 4096, and fits any laptop
+MOST_BUDGET = 2**60  # so that sums of bytes stay within 64 bits
 LEAST_BUDGET = 2**20  # lack of memory halves a budget down to this, and is then an error
 _CACHE = 48 * 2**20  # a CPU works fastest on about this much at a time
-_MOST_PROBLEMS = 65_535  # batched CUDA kernels have limits on both
-_MOST_ELEMENTS = 2**30
+_MOST_PROBLEMS, _MOST_ELEMENTS = 65_535, 2**30  # batched CUDA kernels have limits on both
+# The arithmetic that takes as long as one read from the device, or as one more tile.
+_STALL_ON_A_GPU, _STALL_ON_A_CPU = 2**31, 2**24
+_MATRICES, _CHUNK, _TILE = 1 / 2, 1 / 3, 3 / 5  # the share of the budget that each may take
+_VECTORS = (6, 8, 24)  # that a step holds at once: as long as x, as y, and as a support
+_MOST_PADDING = 1 / 8  # of a tile's arithmetic
+_WIDEST_PADDING = 1.5  # a growing factor's k over the least in its chunk
+_FLOPS_PER_FACTOR_ENTRY = 128  # over the whole run of a growing factor
+_NEARLY_SQUARE = 3 / 4  # columns for each row, past which a fit's condition climbs steeply
+_STEPS_PER_STALL = 8  # of an inner iteration, on an accelerator
 
 _forced = contextvars.ContextVar("accelerator_path", default=False)
 
@@ -70,28 +79,21 @@ class Policy:
     def for_device(cls, device: torch.device, dtype: torch.dtype, budget: int | None) -> "Policy":
         if budget is None and (free := free_memory(device)) is not None:
             budget = free // 2
-        return cls(is_accelerator(device), min(budget or CPU_BUDGET, 2**60), dtype)
+        return cls(is_accelerator(device), min(budget or CPU_BUDGET, MOST_BUDGET), dtype)
 
     @property
     def _stall(self) -> int:
-        """The arithmetic that takes as long as one read from the device, or one more tile."""
-        return 2**31 if self.accelerator else 2**24
+        return _STALL_ON_A_GPU if self.accelerator else _STALL_ON_A_CPU
 
     def _room(self, share: float) -> int:
         room = int(share * max(self.budget - self.held, self.budget // 2))
         return room if self.accelerator else min(room, _CACHE)
 
-    def storage(self, m: int, n: int, products: float, block_entries: float) -> Storage:
-        """Choose from the expected number of products with one matrix, and of Gram entries read."""
-        room = self.budget // (2 * self.dtype.itemsize)
-        gram = 2 * block_entries >= n * n and (m + n) * n <= room
-        return Storage(gram or (products >= 16 and m * n <= room), gram)
-
     def matrix_bytes(self, m: int, n: int, storage: Storage) -> int:
         return (m * n + storage.elements(m, n)) * self.dtype.itemsize
 
     def matrices_per_group(self, m: int, n: int, storage: Storage) -> int:
-        most = self._room(1 / 2) // self.matrix_bytes(m, n, storage)
+        most = self._room(_MATRICES) // self.matrix_bytes(m, n, storage)
         return max(1, min(most, _MOST_ELEMENTS // (n * max(m, n))))
 
     def problems_per_chunk(self, m: int, n: int, width: int, state: int, enough: int) -> int:
@@ -99,14 +101,15 @@ class Policy:
 
         A CPU's chunk may outgrow the cache to hold `enough` problems, which share each call's cost.
         """
-        size = (6 * n + 8 * m + 24 * width + 2 * state) * self.dtype.itemsize
+        size = (int(np.dot(_VECTORS, (n, m, width))) + 2 * state) * self.dtype.itemsize
         most = min(_MOST_PROBLEMS, _MOST_ELEMENTS // max(n, m, state))
-        enough = min(self.budget // 3 // size, enough)
-        return max(1, min(max(self._room(1 / 3) // size, enough), most))
+        enough = min(int(_CHUNK * self.budget) // size, enough)
+        return max(1, min(max(self._room(_CHUNK) // size, enough), most))
 
     def joins_chunk(self, smallest: int, width: int, count: int) -> bool:
         """Whether padding `count` factors up to `width` costs less than starting a new chunk."""
-        return width <= 1.5 * smallest or 128 * count * width * width <= self._stall
+        is_cheap = _FLOPS_PER_FACTOR_ENTRY * count * width * width <= self._stall
+        return is_cheap or width <= _WIDEST_PADDING * smallest
 
     def looks_at_fit(self, count: int, m: int, width: int) -> bool:
         """Whether to wait for the device in a fit: it may be singular, or it dwarfs the wait."""
@@ -124,9 +127,11 @@ class Policy:
         while first < len(sizes):
             width = int(sizes[first])
             elements = fit_elements(m, width, gathers_columns)
-            most = self._room(3 / 5) // (copies * elements * self.dtype.itemsize)
+            most = self._room(_TILE) // (copies * elements * self.dtype.itemsize)
             run = slice(first, first + max(1, min(most, 2 * _MOST_ELEMENTS // elements)))
-            joins = np.cumsum(work[first] - work[run]) <= self._stall + np.cumsum(work[run]) / 8
+            joins = np.cumsum(work[first] - work[run]) <= self._stall + _MOST_PADDING * np.cumsum(
+                work[run]
+            )
             joins &= (sizes[run] > m) == (width > m)
             tiles.append(slice(first, first + int(joins.cumprod().sum())))
             first = tiles[-1].stop
@@ -138,9 +143,9 @@ class Policy:
 
     def refinements(self, m: int, width: int) -> int:
         """How often to refine a fit; nearly square ones need more."""
-        return 2 if 4 * width > 3 * m else 1
+        return 2 if width > _NEARLY_SQUARE * m else 1
 
     @property
     def steps_between_checks(self) -> int:
         """How often an inner iteration asks whether it is done, which stalls an accelerator."""
-        return 8 if self.accelerator else 1
+        return _STEPS_PER_STALL if self.accelerator else 1

@@ -13,7 +13,8 @@ from ..core.tensors import binary_scale, norm, seeded_probes
 from ..core.tracing import cached_constant
 from ..operators import Operator
 
-_ROUNDING = 32  # in units of the precision: how far apart the products of two copies can be
+ALIKE = 32  # in last places: how far apart the products of two copies can be
+_PROBES = 4  # enough that unrelated columns seldom need comparing; src/weights.h has as many
 _ROWS_TO_A_SUM = 256  # a longer running sum would round by more than that
 
 
@@ -26,7 +27,7 @@ class Repeats(NamedTuple):
 
 @cached_constant
 def probes(m: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return seeded_probes((4, m), torch.empty(0, dtype=dtype, device=device))
+    return seeded_probes((_PROBES, m), torch.empty(0, dtype=dtype, device=device))
 
 
 def repeated_in_matrices(raw: Tensor, weights: Tensor, repeats: Repeats) -> Tensor:
@@ -39,7 +40,7 @@ def repeated_in_matrices(raw: Tensor, weights: Tensor, repeats: Repeats) -> Tens
 
 def repeated_in_operator(operator: Operator, like: Tensor, repeats: Repeats) -> Tensor:
     """(n,) booleans. Its norms may be estimates, so more probes supply their own scale."""
-    vectors = seeded_probes((8, operator.shape[0]), like)
+    vectors = seeded_probes((2 * _PROBES, operator.shape[0]), like)
     with torch.no_grad():
         keys = torch.cat([operator._adjoint(vector[None]) for vector in vectors]).T
     keys = keys / binary_scale(keys)
@@ -48,13 +49,13 @@ def repeated_in_operator(operator: Operator, like: Tensor, repeats: Repeats) -> 
 
 
 def _repeated(products: Tensor, repeats: Repeats) -> Tensor:
-    """From the (T, probes, n) products of unit columns. Zero columns are no repeats."""
+    """From the (T, probes, n) products of normalized columns. Zero columns are no repeats."""
     keys = products.abs() if repeats.kind == "all" else products.real
     count, _, n = keys.shape
     repeated = keys.new_zeros(count, n, dtype=torch.bool)
     if repeats.kind == "none":
         return repeated
-    alike = _ROUNDING * max(repeats.eps, torch.finfo(keys.dtype).eps)
+    alike = ALIKE * max(repeats.eps, torch.finfo(keys.dtype).eps)
     absent = ~(keys.abs().amax(1) > 0)
     distance, order = 1, None
     while distance < n:  # an unrelated column may fall between two copies

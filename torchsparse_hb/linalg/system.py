@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.moved import formerly
 from .model import SparsityModel
 from .policy import Policy
 from .sensing import Sensing
@@ -20,7 +21,7 @@ class Iterate(NamedTuple):
 
 
 @dataclass
-class Notes:
+class Workspace:
     """What lasts while a chunk runs, such as whether least squares may wait for the device.
 
     With `deferring` on, a least-squares fit that may be wrong is recorded in `doubts` instead of
@@ -37,7 +38,7 @@ class Notes:
         size = math.prod(shape)
         if name not in self.buffers or len(self.buffers[name]) < size:
             self.buffers.pop(name, None)
-            self.buffers[name] = like.new_empty(size + size // 2)
+            self.buffers[name] = like.new_empty(size + size // 2)  # it grows with the support
         return self.buffers[name][:size].view(shape)
 
     def must_mend(self, trusted: Tensor) -> bool:
@@ -47,13 +48,14 @@ class Notes:
         return not trusted.all()
 
 
+@formerly("notes", now="workspace")
 @dataclass(frozen=True)
 class System:
     sensing: Sensing
     y: Tensor
     correlation: Tensor  # A^H y
     policy: Policy
-    notes: Notes
+    workspace: Workspace
     model: SparsityModel
 
     @classmethod
@@ -61,7 +63,7 @@ class System:
         cls, sensing: Sensing, y: Tensor, policy: Policy, model: SparsityModel | None = None
     ) -> "System":
         model = model or SparsityModel(sensing.shape[1])
-        system = cls(sensing, y, y, policy, Notes(deferring=policy.accelerator), model)
+        system = cls(sensing, y, y, policy, Workspace(deferring=policy.accelerator), model)
         return replace(system, correlation=system.correlate(y))
 
     @property
@@ -86,7 +88,7 @@ class System:
         """Each channel as a plain problem of its own."""
         y, correlation = (self.by_channel(t).flatten(0, 1) for t in (self.y, self.correlation))
         sensing, model = self.sensing.repeated(self.model.channels), SparsityModel(self.model.n)
-        return System(sensing, y, correlation, self.policy, self.notes, model)
+        return System(sensing, y, correlation, self.policy, self.workspace, model)
 
     def by_channel(self, flat: Tensor) -> Tensor:
         return flat.unflatten(1, (self.model.channels, -1))
@@ -114,3 +116,6 @@ class System:
     def gradient(self, iterate: Iterate) -> Tensor:
         """A^H (y - A x), the direction of steepest descent. Callers must not write to it."""
         return self.correlate(iterate.residual) if iterate.x.support.width else self.correlation
+
+
+Notes = Workspace  # its name in earlier releases

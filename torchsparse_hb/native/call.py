@@ -8,19 +8,27 @@ RAW, PACKED, GRAM = range(3)
 DECLINED = -2
 
 _FIELDS = """is_double family m n threads scratch_bytes matrices matrix_count first_matrix probes
-level storage is_prepared inverses count problems owners y x0 x1 start_size k alpha beta
-iteration_limit keeps_last tol atol truth truth_tol x columns width iterations residual_norm
-status"""
+level storage is_prepared inverses complement_width count problems owners y x0 x1 start_size k
+alpha beta iteration_limit keeps_last tol atol thresholds truth truth_tol x columns width
+iterations residual_norm status"""
+_THRESHOLDS = """sound_pivot least_pivot least_double_pivot least_growing_pivot data_rounding
+exact_fit alike at_rest least_swing divergence"""
 _UNFINISHED, _OUT_OF_MEMORY = 1, 2
-_MILLISECONDS_BETWEEN_SIGNALS = 50
+_MILLISECONDS_BETWEEN_SIGNALS = 50  # Ctrl-C then feels immediate
 
 
 class Vectors(ctypes.Structure):
     _fields_ = [(name, ctypes.c_int64) for name in ("numbers", "problem_stride", "entry_stride")]
 
 
+class Thresholds(ctypes.Structure):
+    _fields_ = [(name, ctypes.c_double) for name in _THRESHOLDS.split()] + [
+        ("longest_cycle", ctypes.c_int64)
+    ]
+
+
 _TYPES: dict[str, Any] = dict.fromkeys(("y", "x0", "x1"), Vectors)
-_TYPES |= dict.fromkeys(("tol", "atol", "truth_tol"), ctypes.c_double)
+_TYPES |= dict.fromkeys(("tol", "atol", "truth_tol"), ctypes.c_double) | {"thresholds": Thresholds}
 
 
 class Call(ctypes.Structure):

@@ -1,33 +1,10 @@
-"""How much of each matrix to prepare for the kernel, and the memory that holds it."""
+"""The memory that holds the kernel's prepared matrices; src/preparation.h lays it out."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from .call import GRAM, PACKED, RAW
-
-_CACHE = 16 * 2**20
-
-
-@dataclass(frozen=True)
-class Workload:
-    """What the problems on one matrix are expected to ask of it, summed over their iterations."""
-
-    problems: float
-    iterations: float
-    rows: float  # the nonzeros of the iterates
-    block_entries: float
-
-    def level(self, m: int, n: int, itemsize: int, room: int) -> int:
-        if self.problems < 4 or 2 * m * n * itemsize > room:
-            return RAW
-        # In flops at the rate of a large product. A row of the Gram matrix is read far slower.
-        per_row = n * (8 if n * n * itemsize <= _CACHE else 16)
-        saved = (
-            max(2 * m * n * self.iterations - per_row * self.rows, 0) + 2 * m * self.block_entries
-        )
-        fits = (2 * m + n + 32) * (n + 16) * itemsize <= room
-        return GRAM if fits and saved > n * n * (m + 60) else PACKED
+_LINE = 64  # bytes in a cache line
 
 
 @dataclass(frozen=True)
@@ -40,10 +17,11 @@ class Prepared:
 
     @classmethod
     def empty(cls, count: int, stride: int) -> "Prepared":
-        memory = np.empty(count * stride + 64, dtype=np.uint8)  # NumPy asks for huge pages
-        return cls(memory[-memory.ctypes.data % 64 :], stride)
+        memory = np.empty(count * stride + _LINE, dtype=np.uint8)  # NumPy asks for huge pages
+        return cls(memory[-memory.ctypes.data % _LINE :], stride)
 
     def weights(self, matrix: int, n: int) -> np.ndarray | None:
         """Of a matrix in single precision; None if the kernel declined it."""
-        numbers = self.memory[matrix * self.stride :][: 64 + 4 * n].view(np.float32)
-        return numbers[16:] if numbers[0] else None
+        numbers = self.memory[matrix * self.stride :][: self.stride].view(np.float32)
+        first = _LINE // numbers.itemsize  # after a line whose first number says so
+        return numbers[first : first + n] if numbers[0] else None

@@ -12,6 +12,9 @@ from ..core.tensors import HOST, as_tensor, norm, seeded_probes, working_dtype
 from .base import Operator
 from .stored import Dense, SparseMatrix
 
+_REAL = 1e-5  # an imaginary part below this share is single precision's rounding
+_PROBES = 8  # of an adjoint, so that no mismatch hides in one small product
+
 
 class FunctionPair(Operator):
     """The operator given by `forward(x) = A x` and `adjoint(y) = A^H y`.
@@ -105,7 +108,7 @@ class _ArrayOperator(FunctionPair):
             back = self._rmatvec(
                 seeded_probes((self.shape[0],), torch.empty(0, dtype=dtype, device=HOST))
             )
-            if np.abs(back.imag).max() > 1e-5 * np.abs(back).max():
+            if np.abs(back.imag).max() > _REAL * np.abs(back).max():
                 raise ValueError(
                     "A has complex unknowns but is not linear over the complex numbers "
                     "(clinear=False); write it for the real and imaginary parts as real unknowns"
@@ -145,7 +148,7 @@ def check_adjoint(A: Any, tol: float | None = None) -> float:
     dtype = working_dtype([operator.dtype], operator.is_complex)
     like = torch.empty(0, dtype=dtype, device=operator.device or HOST)
     m, n = operator.shape
-    x, y = seeded_probes((8, n), like, seed=1), seeded_probes((8, m), like, seed=2)
+    x, y = seeded_probes((_PROBES, n), like, seed=1), seeded_probes((_PROBES, m), like, seed=2)
     left = torch.linalg.vecdot(operator.forward(x), y)
     right = torch.linalg.vecdot(x, operator.adjoint(y))
     if operator._real_unknowns:  # then only the real inner product is kept

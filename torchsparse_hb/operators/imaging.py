@@ -12,7 +12,9 @@ from ..core.tracing import inside_transform, is_followed, outside_autograd
 from .adapters import as_operator
 from .base import Operator
 from .norms import matrix_column_norms
-from .transforms import Fourier, Subsampled, signal_shape
+from .transforms import FFT_ROUNDING, Fourier, Subsampled, signal_shape
+
+_QUICK_LENGTH = 16  # transforms like multiples of it
 
 
 def _as_mask(mask: Any) -> Tensor:
@@ -139,9 +141,9 @@ class Convolution(Operator):
                 f"many dimensions; got shape {tuple(taps.shape)}"
             )
         margins = [size // 2 * (boundary == "zero") for size in taps.shape]
-        # With a margin of zeros, any length will do, and transforms like multiples of 16.
+        # With a margin of zeros, any length will do.
         self._grid = [
-            side + margin + (-(side + margin) % 16 if margin else 0)
+            side + margin + (-(side + margin) % _QUICK_LENGTH if margin else 0)
             for side, margin in zip(self._sides, margins, strict=True)
         ]
         self._taps = taps
@@ -173,7 +175,7 @@ class Convolution(Operator):
         scale = binary_scale(taps.flatten())
         response = self._response(squared_magnitude(taps / scale))
         squares = self._filter(like.real.new_ones(self.shape[0]), response.conj())
-        seen = squares > 16 * torch.finfo(squares.dtype).eps * squares.max()  # the rest is rounding
+        seen = squares > FFT_ROUNDING * torch.finfo(squares.dtype).eps * squares.max()
         return torch.where(seen, torch.where(seen, squares, 1).sqrt() * scale, 0)
 
     def _forward(self, x: Tensor) -> Tensor:

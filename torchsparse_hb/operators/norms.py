@@ -5,19 +5,24 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import Tensor
 
-from ..core.tensors import binary_scale, seeded_normal, squared_magnitude
+from ..core.tensors import (
+    BLOCK_ELEMENTS,
+    LAST_PLACES,
+    binary_scale,
+    seeded_normal,
+    squared_magnitude,
+)
 
 Map = Callable[[Tensor], Tensor]
 
-EXACT_UP_TO = 2048
-_PROBES = 64
-_BLOCK_ELEMENTS = 2**19
+EXACT_UP_TO = 2048  # products, which cost about as much as a solve
+_PROBES = 64  # they give each norm to about a tenth
 
 
 def matrix_column_norms(matrices: Tensor) -> Tensor:
     """Column norms of (T, m, n) matrices, also where squares overflow or underflow."""
     count, _, n = matrices.shape
-    blocks = matrices.split(max(1, _BLOCK_ELEMENTS // (count * n)), dim=1)
+    blocks = matrices.split(max(1, BLOCK_ELEMENTS // (count * n)), dim=1)
     squares = sum(map(_squares, blocks[1:]), _squares(blocks[0]))
     limits = torch.finfo(squares.dtype)
     if ((squares > limits.tiny**0.5) & (squares < limits.max)).all():
@@ -33,9 +38,9 @@ def _squares(block: Tensor) -> Tensor:
     return squared_magnitude(block).sum(1)
 
 
-def unit_vectors(length: int, image_length: int, like: Tensor) -> Iterator[Tensor]:
+def identity_rows(length: int, image_length: int, like: Tensor) -> Iterator[Tensor]:
     """The rows of the identity, in blocks whose images under an operator stay small."""
-    rows = max(1, _BLOCK_ELEMENTS // max(length, image_length))
+    rows = max(1, BLOCK_ELEMENTS // max(length, image_length))
     for places in torch.arange(length, device=like.device)[:, None].split(min(rows, _PROBES)):
         yield like.new_zeros(len(places), length).scatter_(1, places, 1)
 
@@ -44,8 +49,8 @@ def exact_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like:
     """From min(m, n) products."""
     m, n = shape
     if m <= n:
-        return _norms_of_rows(map(adjoint, unit_vectors(m, n, like)), like.real.new_zeros(n))
-    columns = map(forward, unit_vectors(n, m, like))
+        return _norms_of_rows(map(adjoint, identity_rows(m, n, like)), like.real.new_zeros(n))
+    columns = map(forward, identity_rows(n, m, like))
     return _without_rounding(
         torch.cat([matrix_column_norms(block.T[None])[0] for block in columns])
     )
@@ -57,7 +62,7 @@ def probe_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like:
     if min(m, n) <= EXACT_UP_TO:
         return exact_column_norms(forward, adjoint, shape, like)
     half = _PROBES // 2
-    rows = max(1, min(half, _BLOCK_ELEMENTS // max(m, n)))
+    rows = max(1, min(half, BLOCK_ELEMENTS // max(m, n)))
 
     # E |a_j . z|^2 = |a_j|^2 for random signs z. Two independent halves show the sampling error.
     def estimate(start: int) -> Tensor:
@@ -77,7 +82,7 @@ def _norms_of_rows(blocks: Iterable[Tensor], total: Tensor) -> Tensor:
 
 def _without_rounding(norms: Tensor) -> Tensor:
     """A frequency that is never sampled comes out of a transform as rounding, not as zero."""
-    return norms.masked_fill(norms < 8 * torch.finfo(norms.dtype).eps * norms.max(), 0)
+    return norms.masked_fill(norms < LAST_PLACES * torch.finfo(norms.dtype).eps * norms.max(), 0)
 
 
 def _hypot(first: Tensor, second: Tensor) -> Tensor:
@@ -96,7 +101,7 @@ def _shrink_to_common_value(first: Tensor, second: Tensor) -> Tensor:
     logs = pooled[seen].log()
     if len(logs) < 2:
         return pooled
-    sampling = (first[seen] / second[seen]).log().square().mean() / 4
+    sampling = ((first[seen] / second[seen]).log() / 2).square().mean()
     trust = (1 - sampling / logs.var()).nan_to_num(0).clamp(0, 1)
     shrunk = (trust * (logs - logs.mean())).exp()
     # The mean square is unbiased, so shrinking must leave it alone.

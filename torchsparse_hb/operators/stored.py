@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core.devices import storable
 from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
 from .base import Operator
-from .norms import matrix_column_norms, unit_vectors
+from .norms import identity_rows, matrix_column_norms
 
 _LONGEST_SUM = 256  # torch's products keep running sums, which lose digits with their length
 
@@ -144,8 +144,8 @@ def written_out(operator: Operator, like: Tensor) -> Dense:
         return operator
     m, n = operator.shape
     rows = [
-        operator._adjoint(units).conj() if m <= n else operator._forward(units)
-        for units in unit_vectors(min(m, n), max(m, n), like)
+        operator._adjoint(picks).conj() if m <= n else operator._forward(picks)
+        for picks in identity_rows(min(m, n), max(m, n), like)
     ]
     matrix = torch.cat(rows) if m <= n else torch.cat(rows).T
     return Dense(matrix * (operator._norms(like) != 0))  # a zero column must not become rounding

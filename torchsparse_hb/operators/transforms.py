@@ -11,6 +11,8 @@ from torch import Tensor
 from ..core.tensors import HOST, as_tensor, whole_number
 from .base import Operator
 
+FFT_ROUNDING = 16  # in last places of the largest entry: anything smaller stands for zero
+
 
 def signal_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     sides = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
@@ -148,5 +150,5 @@ class DCT(Subsampled):
 
         mask = self._zero_filled(like.real.new_ones(self.shape[0]))
         squares = along_each_axis(sum_squared_entries, mask, len(self._sides)).flatten()
-        rounding = 16 * torch.finfo(squares.dtype).eps * squares.max()
+        rounding = FFT_ROUNDING * torch.finfo(squares.dtype).eps * squares.max()
         return torch.where(squares > rounding, squares, 0).sqrt()

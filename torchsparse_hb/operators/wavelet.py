@@ -12,6 +12,7 @@ from ..core.tensors import whole_number
 from .base import Operator
 from .transforms import signal_shape
 
+_SHORTEST_BAND = 4  # samples; a coarser one holds little but the mean
 _BLOCK = 16  # filtering in blocks turns it into matrix products
 
 
@@ -58,7 +59,7 @@ class Wavelet(Operator):
         """Unless the levels were chosen: as many on each axis as its length allows."""
         twin = copy.copy(self)
         if not self._chosen_levels:
-            shortest = max(len(self._filters) - 1, 4)
+            shortest = max(len(self._filters) - 1, _SHORTEST_BAND)
             twin._levels = tuple(
                 max((side // shortest).bit_length() - 1, 1) for side in self._sides
             )

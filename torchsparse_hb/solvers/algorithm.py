@@ -1,21 +1,40 @@
 """What an algorithm gives the driver: frozen settings, a first state and one step."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..core.tensors import norm
+from ..core.tensors import LAST_PLACES, norm
 from ..linalg.model import SparsityModel
 from ..linalg.sparse import Count, Sparse
 from ..linalg.system import Iterate, System
+
+ENDLESS = 2**62  # iterations
+
+
+class StepSizes(NamedTuple):
+    """The parameters of the heavy ball."""
+
+    alpha: Tensor
+    beta: Tensor
+
+
+P = TypeVar("P", bound=tuple[Tensor, ...])
+
+
+def parameters_as(kind: Callable[..., P], parameters: tuple[Tensor, ...]) -> P:
+    """By name, so that a solver which is handed another's parameters fails at once."""
+    names = getattr(parameters, "_fields", None)
+    return kind(*parameters) if names is None else kind(**dict(zip(names, parameters, strict=True)))
 
 
 class Start(NamedTuple):
     current: Iterate  # the paper's x^1
     previous: Sparse  # the paper's x^0
-    parameters: tuple[Tensor, ...]  # each (B, iterations or 1)
+    parameters: tuple[Tensor, ...]  # a named tuple, such as `StepSizes`; each (B, iterations or 1)
 
 
 class Chunk(NamedTuple):
@@ -26,16 +45,20 @@ class Chunk(NamedTuple):
     scale: Tensor
     finite: Tensor
 
-    def in_callers_units(self, system: System, x: Sparse) -> Sparse:
+    def unscaled(self, system: System, x: Sparse) -> Sparse:
         weights = system.weights(x.support.columns)
         return Sparse(x.support, (x.values if weights is None else x.values * weights) * self.scale)
+
+    def in_callers_units(self, system: System, x: Sparse) -> Sparse:
+        """`unscaled`, by its released name."""
+        return self.unscaled(system, x)
 
     def is_out_of_range(self, system: System, x: Sparse, converted: Sparse) -> Tensor:
         """(B,): whether overflow or underflow spoilt x on its way to the caller's units."""
         values, back = x.values.detach(), converted.values.detach() / self.scale
         if (weights := system.weights(x.support.columns)) is not None:
             back = torch.where(weights > 0, back / weights.detach(), values)
-        return ~(norm(back - values) <= 8 * system.eps * norm(values).clamp_min(1))
+        return ~(norm(back - values) <= LAST_PLACES * system.eps * norm(values).clamp_min(1))
 
 
 class State(Protocol):
@@ -74,6 +97,12 @@ class Algorithm(ABC, Generic[S]):
     def step(self, system: System, k: Count, state: S, iteration: int) -> S:
         """Return the next state, `iteration` counting from 0. It may be asked for twice."""
 
+    def iteration_limit(self, max_iter: int | None) -> int:
+        """For a call that gave `max_iter`. A method that adds a column at a time ends by itself."""
+        return min(
+            max_iter or (ENDLESS if self.one_column_per_iteration else self.max_iter), ENDLESS
+        )
+
     def rescaled(self, parameters: tuple[Tensor, ...], factor: Tensor) -> tuple[Tensor, ...]:
         """The parameters that give the same iterates, in its units, on `factor` (B, 1) times A."""
         return parameters
@@ -87,7 +116,7 @@ class Algorithm(ABC, Generic[S]):
         return 0
 
 
-class Search(Algorithm[S]):
+class SelfStopping(Algorithm[S]):
     """An algorithm that decides for itself when it is done, and what its answer is."""
 
     @abstractmethod
@@ -100,3 +129,4 @@ class Search(Algorithm[S]):
 
 
 AnyAlgorithm = Algorithm[Any]
+Search = SelfStopping  # its name in earlier releases

@@ -7,11 +7,11 @@ import torch
 
 from .algorithm import AnyAlgorithm
 from .arguments import Problems, Settings, check_problems
+from .engine.shortcut import solve_one
+from .engine.traced import Gradient, traceable
 from .result import Callback, Result
-from .shortcut import solve_one
 from .solve import solve
 from .structure import STRUCTURE
-from .traced import Gradient, traceable
 
 Solver = Callable[..., Result]
 F = TypeVar("F", bound=Solver)

@@ -1,5 +1,7 @@
 """Checking a call's arguments and flattening its batch, before any work is done."""
 
+import collections
+import functools
 import math
 import numbers
 from dataclasses import dataclass
@@ -10,14 +12,19 @@ import torch
 from torch import Tensor
 
 from ..core.devices import check_backend, storable
+from ..core.moved import formerly
 from ..core.tensors import HOST, as_tensor, whole_number, working_dtype
 from ..linalg.model import SparsityModel
+from ..linalg.policy import CPU_BUDGET, MOST_BUDGET
 from ..operators import Dense, Operator, as_operator
 from ..operators.compose import on_real_unknowns, real_parts
 from .result import Callback
 from .structure import check_structure
 
+_SINGLE_TOL, _DOUBLE_TOL = 1e-5, 1e-12  # about 80 and 4,500 times their precisions
 
+
+@formerly("stages", now="expected_solves")
 @dataclass(frozen=True)
 class Problems:
     """A checked call, with every per-problem value flattened to N rows."""
@@ -27,18 +34,18 @@ class Problems:
     batch_shape: tuple[int, ...]
     y: Tensor  # (N, L m)
     k: np.ndarray  # (N,), on the host, where chunks are planned
-    parameters: tuple[Tensor, ...]  # each (N, iterations or 1)
+    parameters: tuple[Tensor, ...]  # a named tuple; each (N, iterations or 1)
     starts: tuple[Tensor, ...]  # none, one, or x0 and x1, each (N, L n)
     model: SparsityModel
     signal_shape: tuple[int, ...]  # (n,), or (L, n) for joint problems
     split: bool = False  # whether each complex measurement has become two real rows
-    stages: float = 1  # about how many solves like this one the call will run
+    expected_solves: float = 1  # about how many solves like this one the call will run
     given_eps: float = 0.0  # the precision of the caller's data, once y has been given more
 
     @property
     def reuse(self) -> float:
         """How many solves a prepared matrix serves."""
-        return math.inf if self.reuses_operator else self.stages
+        return math.inf if self.reuses_operator else self.expected_solves
 
     def with_channels_first(self, flat: Tensor) -> Tensor:
         """(N, L d) as (L, ..., d), which the operator can be applied to."""
@@ -84,10 +91,17 @@ class Settings:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, got {self.callback!r}")
 
+    @property
+    def host_budget(self) -> int:
+        return min(self.memory_budget or CPU_BUDGET, MOST_BUDGET)
+
+    def tol_for(self, dtype: torch.dtype) -> float:
+        return default_tol(dtype) if self.tol is None else self.tol
+
 
 def default_tol(dtype: torch.dtype) -> float:
     """A relative residual that an exact fit reaches despite rounding."""
-    return 1e-5 if dtype in (torch.float32, torch.complex64) else 1e-12
+    return _SINGLE_TOL if dtype.to_real() == torch.float32 else _DOUBLE_TOL
 
 
 def check_problems(
@@ -151,7 +165,7 @@ def check_problems(
         batch,
         flat,
         k=np.full(batch, counts).reshape(-1),
-        parameters=tuple(
+        parameters=_named_tuple(tuple(values))._make(
             rows(value[..., None], real)
             if isinstance(value, Tensor)
             else torch.full(
@@ -164,6 +178,11 @@ def check_problems(
         signal_shape=signal_shape,
         split=split,
     )
+
+
+@functools.cache
+def _named_tuple(names: tuple[str, ...]) -> Any:
+    return collections.namedtuple("Parameters", names, rename=True)
 
 
 def _broadcast(shapes: dict[str, Any]) -> tuple[int, ...]:

@@ -3,13 +3,15 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from .answers import sparse_tensor
-from .path import Path
+from ..core.tensors import sparse_tensor
+
+if TYPE_CHECKING:
+    from .stepwise.path import Path
 
 
 class Status(enum.IntEnum):
@@ -45,7 +47,7 @@ class Result:
     iterations: Tensor
     residual_norm: Tensor
     status: Tensor
-    path: Path | None = None
+    path: "Path | None" = None
 
     @property
     def support(self) -> Tensor:

@@ -2,10 +2,9 @@
 
 from ..core.moved import keep_importable
 from ..io.tables import Table
+from .design.results import Study, load
 from .parameter_map import parameter_map
 from .phase_transition import phase_transition
-from .results import Study, load
-from .running import contenders, executors, jobs, runner, store, worker
 from .running.store import StoreError
 from .selection_map import selection_map
 from .success_rate import success_rate
@@ -21,4 +20,4 @@ __all__ = [
     "success_rate",
 ]
 
-keep_importable(__name__, contenders, executors, jobs, runner, store, worker)
+keep_importable("studies")

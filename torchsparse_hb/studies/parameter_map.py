@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from ..core.tensors import whole_number
-from .grids import numbers_in
-from .problems import one_of
-from .results import Study
+from .design.grids import numbers_in
+from .design.problems import one_of
+from .design.results import Study
+from .design.summaries import cells_of, success_columns
+from .design.trials import Job
 from .running.contenders import Parameters, contenders_from
-from .running.jobs import Job
-from .running.plan import Plan, Search, StudyOptions, Task, design_from
+from .running.plan import Plan, Procedure, StudyOptions, Task, design_from
 from .running.runner import run_study
-from .summaries import cells_of, success_columns
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -73,7 +73,7 @@ def parameter_map(
     return run_study(plan, options)
 
 
-def _grid(job: Job, grid: list[tuple[float, float]], trials: int) -> Search:
+def _grid(job: Job, grid: list[tuple[float, float]], trials: int) -> Procedure:
     outcomes = yield [
         job._replace(trial=t, alpha=a, beta=b) for a, b in grid for t in range(trials)
     ]

@@ -3,18 +3,27 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .grids import PAPER_ALGORITHMS, PAPER_DELTAS, PAPER_N, measurements, numbers_in, relative_cost
-from .problems import one_of
-from .protocols import Protocol, adaptive_protocol, expected_trials, paper_protocol
-from .results import Study
+from .design.grids import (
+    PAPER_ALGORITHMS,
+    PAPER_DELTAS,
+    PAPER_N,
+    measurements,
+    numbers_in,
+    relative_cost,
+)
+from .design.problems import one_of
+from .design.protocols import Protocol, adaptive_protocol, expected_trials, paper_protocol
+from .design.results import Study
 from .running.contenders import Algorithms, Parameters, contenders_from
 from .running.foresight import Point
-from .running.plan import Plan, Search, StudyOptions, Task, design_from
+from .running.plan import Plan, Procedure, StudyOptions, Task, design_from
 from .running.runner import run_study
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+_PAPER_NOISE, _PAPER_HIGH_NOISE = (0.0, 0.001), 0.005  # of its Fig. 4
+_FINEST_PRECISION = 0.001  # the trials grow with its inverse square
 PROTOCOLS = ("paper", "adaptive")
 
 
@@ -54,12 +63,12 @@ def phase_transition(
     one_of(protocol, "protocol", PROTOCOLS)
     settings: dict[str, Any] = {"protocol": protocol, "trials": design.pool}
     if protocol == "adaptive":
-        settings["precision"] = numbers_in(precision, "precision", 0.001, 0.5)[0]
+        settings["precision"] = numbers_in(precision, "precision", _FINEST_PRECISION, 0.5)[0]
 
     on_paper_grid = (n, tuple(grid)) == (PAPER_N, PAPER_DELTAS)
     if noise is None and on_paper_grid and tuple(contenders) == PAPER_ALGORITHMS:
-        curves = [(name, eps) for eps in (0.0, 0.001) for name in contenders]
-        curves += [("hbhtp", 0.005), ("hbht", 0.005)]
+        curves = [(name, eps) for eps in _PAPER_NOISE for name in contenders]
+        curves += [("hbhtp", _PAPER_HIGH_NOISE), ("hbht", _PAPER_HIGH_NOISE)]
     else:
         levels = numbers_in(0 if noise is None else noise, "each noise level", 0)
         curves = [(name, eps) for eps in levels for name in contenders]
@@ -78,13 +87,13 @@ def phase_transition(
             )
             cost = relative_cost(m, n, power=2)
             tasks.append(
-                Task(_search(steps, point, delta), expected, cost, {"delta": delta}, outlook)
+                Task(_procedure(steps, point, delta), expected, cost, {"delta": delta}, outlook)
             )
     plan = Plan("phase-transition", design, contenders, settings, tasks, ("curves",), m)
     return run_study(plan, options)
 
 
-def _search(protocol: Protocol, point: Point, delta: float) -> Search:
+def _procedure(protocol: Protocol, point: Point, delta: float) -> Procedure:
     answer: Any = None
     while True:
         try:

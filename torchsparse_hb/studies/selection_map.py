@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..core.tensors import whole_number
-from .grids import (
+from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_DELTAS,
     PAPER_N,
@@ -14,19 +14,21 @@ from .grids import (
     relative_cost,
     sparsity_levels,
 )
-from .problems import one_of
-from .results import Study
+from .design.problems import one_of
+from .design.results import Study
+from .design.summaries import success_columns, time_columns
+from .design.trials import Job, Outcome
 from .running.contenders import Algorithms, Parameters, contenders_from
-from .running.jobs import Job, Outcome
-from .running.plan import Plan, Rows, Search, StudyOptions, Task, design_from
+from .running.plan import Plan, Procedure, Rows, StudyOptions, Task, design_from
 from .running.runner import run_study
-from .summaries import success_columns, time_columns
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 TIMINGS = ("latency", "throughput")
-_TIE = 0.05
+_TIE = 0.05  # of the time: a smaller lead is within the noise of a clock
+_TRIALS_PER_FAILURE = 10  # the paper's 90%, below which an algorithm drops out
+_FEWEST_LEVELS, _LEVELS_PER_DELTA = 10, 15  # that an algorithm lasts, for the progress bar
 
 
 def selection_map(
@@ -58,16 +60,18 @@ def selection_map(
     tasks = []
     for delta in numbers_in(deltas, "each delta", 0, 1, above_low=True):
         m = measurements(delta, design.n)
-        search = _column(list(contenders), delta, m, trials, timing)
+        procedure = _column(list(contenders), delta, m, trials, timing)
         # An algorithm lasts for about 10 levels at the smallest deltas, and 25 at the largest.
-        expected = round(len(contenders) * trials * min(m, 10 + 15 * delta))
-        tasks.append(Task(search, expected, relative_cost(m, n, power=2), {"delta": delta}))
+        expected = round(
+            len(contenders) * trials * min(m, _FEWEST_LEVELS + _LEVELS_PER_DELTA * delta)
+        )
+        tasks.append(Task(procedure, expected, relative_cost(m, n, power=2), {"delta": delta}))
     settings = {"timing": timing, "trials": trials}
     plan = Plan("selection-map", design, contenders, settings, tasks, ("map", "cells"), m)
     return run_study(plan, options)
 
 
-def _column(names: list[str], delta: float, m: int, trials: int, timing: str) -> Search:
+def _column(names: list[str], delta: float, m: int, trials: int, timing: str) -> Procedure:
     rounds = [range(trials)] if timing == "throughput" else [range(t, t + 1) for t in range(trials)]
     rows: Rows = {"map": [], "cells": []}
     for k in sparsity_levels(m):
@@ -77,7 +81,11 @@ def _column(names: list[str], delta: float, m: int, trials: int, timing: str) ->
             for job, outcome in zip(jobs, (yield jobs), strict=True):
                 cells[job.algorithm].append(outcome)
             # An algorithm leaves as soon as 90% is out of its reach.
-            names = [n for n in names if 10 * sum(not o.success for o in cells[n]) <= trials]
+            names = [
+                n
+                for n in names
+                if _TRIALS_PER_FAILURE * sum(not o.success for o in cells[n]) <= trials
+            ]
             if not names:
                 return rows
         place = {"delta": delta, "m": m, "rho": k / m, "k": k}

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from ..core.tensors import whole_number
 from ..solvers.api import FINDS_K
-from .grids import PAPER_ALGORITHMS, numbers_in
-from .problems import one_of
-from .results import Study
+from .design.grids import PAPER_ALGORITHMS, numbers_in
+from .design.problems import one_of
+from .design.results import Study
+from .design.summaries import cells_of, mean_columns, success_columns, time_columns
+from .design.trials import Job
 from .running.contenders import (
     MAX_ITER,
     RAW,
@@ -17,14 +19,14 @@ from .running.contenders import (
     checked,
     contenders_from,
 )
-from .running.jobs import Job
-from .running.plan import Plan, Search, StudyOptions, Task, design_from
+from .running.plan import Plan, Procedure, StudyOptions, Task, design_from
 from .running.runner import run_study
-from .summaries import cells_of, mean_columns, success_columns, time_columns
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+# Section 5.1 has m = 400, k up to 297 in steps of 4, and times up to k = 80.
+_PAPER_M, _LAST_RHO, _LEVELS, _ROWS_PER_TIMED_K = 400, 3 / 4, 100, 5
 SCALINGS = ("raw", "normalized")
 
 # Section 5.1.1, for m = 400 and entries of variance 1.
@@ -69,10 +71,14 @@ def success_rate(
     if whole_number(m, "m", 1) > n:
         raise ValueError(f"m must be at most n = {n}, got {m}")
     m, parameters = int(m), parameters or {}
-    wanted = range(1, max(2, 3 * m // 4), max(1, m // 100)) if ks is None else ks
+    wanted = range(1, max(2, int(_LAST_RHO * m)), max(1, m // _LEVELS)) if ks is None else ks
     numbers_in(wanted, "each k", 1, n)
     levels = sorted({whole_number(k, "each k", 1) for k in wanted})
-    limit = m // 5 if timed_up_to is None else whole_number(timed_up_to, "timed_up_to", 0)
+    limit = (
+        m // _ROWS_PER_TIMED_K
+        if timed_up_to is None
+        else whole_number(timed_up_to, "timed_up_to", 0)
+    )
     for scaling in scalings or [""]:
         one_of(scaling, "scaling", SCALINGS)
     contenders = contenders_from(
@@ -86,11 +92,11 @@ def success_rate(
         for eps in numbers_in(noise, "each noise level", 0):
             for name in names:
                 key = RAW + name if scaling == "raw" and RAW + name in contenders else name
-                search = _rates(
+                procedure = _rates(
                     name, scaling, Job(key, eps, m, 0, 0), levels, contenders[key], trials
                 )
                 labels = {"algorithm": name, "matrix": scaling, "timing": ""}
-                tasks.append(Task(search, len(levels) * trials, labels=labels))
+                tasks.append(Task(procedure, len(levels) * trials, labels=labels))
     labels = {"matrix": "normalized", "timing": "latency"}
     tasks += [
         Task(_times(names, m, k, trials), len(names) * trials, labels=labels)
@@ -116,7 +122,7 @@ def _for_raw_matrices(
         if tuned or not contender.batched or RAW + name in parameters:
             chosen: dict[str, Any] = contender.parameters | tuned
             if tuned:
-                chosen["alpha"] = tuned["alpha"] * (400 / m)
+                chosen["alpha"] = tuned["alpha"] * (_PAPER_M / m)
             chosen |= parameters.get(RAW + name, {})
             raw[RAW + name] = checked(Contender(contender.solver, chosen, raw=True))
     return raw
@@ -124,7 +130,7 @@ def _for_raw_matrices(
 
 def _rates(
     name: str, scaling: str, job: Job, levels: list[int], contender: Contender, trials: int
-) -> Search:
+) -> Procedure:
     outcomes = yield [job._replace(k=k, trial=trial) for k in levels for trial in range(trials)]
     rows = []
     for k, cell in zip(levels, cells_of(outcomes, trials), strict=True):
@@ -137,7 +143,7 @@ def _rates(
     return {"rates": rows}
 
 
-def _times(names: list[str], m: int, k: int, trials: int) -> Search:
+def _times(names: list[str], m: int, k: int, trials: int) -> Procedure:
     outcomes = yield [Job(name, 0.0, m, k, t, "latency") for name in names for t in range(trials)]
     rows = [
         {"algorithm": name, "k": k} | success_columns(cell) | time_columns(cell)

@@ -83,8 +83,11 @@ template <class T, class Method> class alignas(kLineBytes) PackSolver {
  private:
   // Summing k rows of the Gram matrix is bound by memory; a product for a whole pack is not.
   bool prefers_gram(Index k, const Pack& pack) const {
-    const bool cached = A_.at.n * A_.at.n * sizeof(T) <= 16 << 20;
-    return A_.gram && (pack.neighbours < 8 ? 1 : cached ? 2 : 4) * k <= A_.at.m;
+    constexpr Index kFewNeighbours = 8, kCache = 16 << 20;
+    const bool cached = A_.at.n * A_.at.n * Index(sizeof(T)) <= kCache;
+    // What a row of the Gram matrix costs, in rows of a product.
+    const Index cost = pack.neighbours < kFewNeighbours ? 1 : cached ? 2 : 4;
+    return A_.gram && cost * k <= A_.at.m;
   }
 
   void run_alone(Problem& run) {

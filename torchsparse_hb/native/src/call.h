@@ -23,6 +23,14 @@ enum Status : int64_t {
   non_finite,
 };
 
+// The tensor path's own, from `thresholds` in solvers/engine/kernel.py.
+struct Thresholds {
+  double sound_pivot, least_pivot, least_double_pivot, least_growing_pivot;
+  double data_rounding, exact_fit, alike, at_rest;  // each times the precision already
+  double least_swing, divergence;
+  int64_t longest_cycle;
+};
+
 // A vector for each problem, which may be a transposed or broadcast view.
 struct Vectors {
   const void* numbers;
@@ -48,6 +56,7 @@ struct Call {
   void* storage;  // `hb_storage_bytes` for each matrix
   int64_t is_prepared;
   const double* const* inverses;  // by matrix: see `complement.h`
+  int64_t complement_width;       // the fewest columns for which a fit uses them
 
   int64_t count;
   const int64_t* problems;  // those to solve, with equal owners together; absent for 0, 1, ...
@@ -58,6 +67,7 @@ struct Call {
   const void *alpha, *beta;
   int64_t iteration_limit, keeps_last;
   double tol, atol;
+  Thresholds thresholds;
   const void* truth;  // for stopping only, at a relative error of `truth_tol`
   double truth_tol;
 

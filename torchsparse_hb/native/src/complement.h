@@ -16,6 +16,7 @@ class ComplementFit {
  public:
   ComplementFit(Arena& arena, const Call& call, const Team& team, void* entries, Index side)
       : n_(call.inverses ? call.n : 0),
+        least_width_(call.complement_width),
         block_(arena, team, entries, side),
         outside_(arena, side),
         multipliers_(arena.take<double>(side)),
@@ -24,18 +25,11 @@ class ComplementFit {
         factors_(arena.take<double>(n_)),
         y_(arena.take<double>(call.inverses ? call.m : 0)) {}
 
-  // Compares the arithmetic of the two routes, as `native/complement.py` does.
-  static bool pays(double m, double n, double width) {
-    const double direct = width <= m ? std::pow(width, 3) : m * m * (m + 3 * width);
-    return 2 * std::pow(n - width, 3) + 100 * n * n < direct;
-  }
+  bool pays(Index width) const { return width >= least_width_; }
 
   // The most columns that a fit on at most `width` leaves out, if it comes this way.
   static Index most_outside(const Call& call, Index width) {
-    for (Index fewest = 1; call.inverses && fewest <= width; fewest++) {
-      if (pays(call.m, call.n, fewest)) return call.n - fewest;
-    }
-    return 0;
+    return call.inverses && width >= call.complement_width ? call.n - call.complement_width : 0;
   }
 
   // The columns of x must be in increasing order.
@@ -61,8 +55,8 @@ class ComplementFit {
   // The ridge shrinks the share of a singular value s by ridge / (s^2 + ridge), and a series in
   // that ratio gives it back. Nothing cheaper shows a small s: it leaves no mark on the residual.
   bool remove_bias(const List<int>& columns) {
-    constexpr int kMostTerms = 4;
-    constexpr double kNegligible = 1e-5;
+    constexpr int kMostTerms = 4;         // enough for a square support of random columns
+    constexpr double kNegligible = 1e-5;  // of the solution; the next term is far smaller still
     const double ridge = inverse_[n_ * n_], energy = dot(solution_, solution_, n_);
     const RowSet<double> row(inverse_, n_, columns.begin());
     std::copy_n(solution_, n_, term_);
@@ -94,7 +88,7 @@ class ComplementFit {
     add_rows<double>(z, z, n_, row, multipliers_, outside_.size(), -1);
   }
 
-  const Index n_;
+  const Index n_, least_width_;
   Block<double> block_;
   List<int> outside_;
   double *multipliers_, *solution_, *term_, *factors_, *y_;

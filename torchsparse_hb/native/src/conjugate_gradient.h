@@ -11,14 +11,16 @@ namespace hb {
 
 template <class T> class ConjugateGradient {
  public:
-  ConjugateGradient(Arena& arena, Index side) : wanted_(arena, side), witness_(arena, side) {}
+  ConjugateGradient(Arena& arena, Index side, double tolerance)
+      : tolerance_(tolerance), wanted_(arena, side), witness_(arena, side) {}
 
   // The steps to allow, or 0 where Cholesky is quicker. On incoherent columns a step gains a
   // factor sqrt(width / m).
-  static Index steps_for(Index m, Index width) {
-    if (width < 128 || width >= m) return 0;
-    const double expected = 2 * std::log(4.0 * kEps<T>) / std::log(double(width) / double(m));
-    return 10 * expected <= double(width) ? Index(1.25 * expected) + 4 : 0;
+  Index steps_for(Index m, Index width) const {
+    if (width < kFewestColumns || width >= m) return 0;
+    const double expected = 2 * std::log(double(tolerance_)) / std::log(double(width) / double(m));
+    return kColumnsPerStep * expected <= double(width) ? Index(kPatience * expected) + kSpareSteps
+                                                       : 0;
   }
 
   // Overwrites the padded b with the solution. False if it is slow or meets a small eigenvalue.
@@ -27,7 +29,7 @@ template <class T> class ConjugateGradient {
     std::copy_n(b, length, wanted_.residual);
     zeroed(witness_.residual, size);
     for (Index i = 0; i < size; i++) witness_.residual[i] = T(int32_t(scrambled(i))) * T(0x1p-31);
-    if (!wanted_.begin(length, 4 * kEps<T>) || !witness_.begin(length, kWitnessed)) return false;
+    if (!wanted_.begin(length, tolerance_) || !witness_.begin(length, kWitnessed)) return false;
     zeroed(b, size);
     for (; steps > 0 && !(wanted_.is_done() && witness_.is_done()); steps--) {
       block.times({wanted_.direction, witness_.direction}, {wanted_.image, witness_.image});
@@ -37,6 +39,12 @@ template <class T> class ConjugateGradient {
   }
 
  private:
+  // Cholesky costs a step for each so many columns, and on fewer than the fewest it always wins.
+  static constexpr Index kColumnsPerStep = 10, kFewestColumns = 128;
+  // Past so many more steps than expected, the columns are not incoherent.
+  static constexpr double kPatience = 1.25;
+  static constexpr Index kSpareSteps = 4;
+  static constexpr T kLongestStep = 4;  // over the first: a longer one has met a small eigenvalue
   // An eigenvector escapes only if the random vector has less than this share along it.
   static constexpr T kWitnessed = 2e-6;
 
@@ -64,7 +72,7 @@ template <class T> class ConjugateGradient {
       if (is_done()) return true;
       const T step = energy / dot(direction, image, length), previous = energy;
       if (first_step == 0) first_step = step;
-      if (!(step > 0 && step < 4 * first_step)) return false;
+      if (!(step > 0 && step < kLongestStep * first_step)) return false;
       for (Index i = 0; solution && i < length; i++) solution[i] += step * direction[i];
       for (Index i = 0; i < length; i++) residual[i] -= step * image[i];
       energy = dot(residual, residual, length);
@@ -74,6 +82,7 @@ template <class T> class ConjugateGradient {
     }
   };
 
+  const T tolerance_;
   Descent wanted_, witness_;
 };
 

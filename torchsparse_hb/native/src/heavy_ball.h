@@ -78,15 +78,17 @@ template <class T> class HeavyBallThresholding {
     x.values.resize(k);
     for (Index j = 0; j < k; j++) x.values[j] = ball_.alpha * gradient[x.columns[j]];
     x.changed();
-    signature = labelled(system.residual_of(x), 4 * kEps<T> * std::sqrt(system.energy));
+    signature =
+        labelled(system.residual_of(x), T(system.thresholds.at_rest) * std::sqrt(system.energy),
+                 T(system.thresholds.least_swing));
     return true;
   }
 
   std::optional<uint64_t> signature;
 
  private:
-  // As in solvers/motion.py: iterates that are equal to within rounding share a label.
-  uint64_t labelled(const T* residual, T rounding) {
+  // As in solvers/engine/repetition.py: iterates that are equal to within rounding share a label.
+  uint64_t labelled(const T* residual, T rounding, T least_swing) {
     const auto distance = [&](const T* other) {
       Vector<T> sum = {};
       for (Index i = 0; i < height_; i += kLanes<T>) {
@@ -96,7 +98,7 @@ template <class T> class HeavyBallThresholding {
       return std::sqrt(total<T>(sum));
     };
     const T moved = distance(last_);
-    const bool returned = moved > 1000 * rounding && distance(earlier_) <= rounding;
+    const bool returned = moved > least_swing * rounding && distance(earlier_) <= rounding;
     const uint64_t label = moved <= rounding ? label_ : returned ? earlier_label_ : ++newest_label_;
     earlier_label_ = std::exchange(label_, label);
     std::swap(earlier_, last_);

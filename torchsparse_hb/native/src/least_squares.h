@@ -6,23 +6,23 @@
 
 namespace hb {
 
-// As in linalg/least_squares.py.
-template <class T> constexpr T kSoundPivot = 0.5;
-template <class T> constexpr T kLeastPivot = sizeof(T) == 4 ? 7.0e-5 : 4.0e-10;
-
 // Cholesky in the precision T on columns that are at hand, refined with the true residual.
 template <class T, class Stored> class NormalEquations {
   using Columns = const Stored* const*;
 
  public:
-  NormalEquations(Arena& arena, const Team& team, void* entries, Index m, Index width)
-      : block(arena, team, entries, std::min(m, width)), m_(m), change_(arena.take<T>(width)) {}
+  NormalEquations(Arena& arena, const Team& team, void* entries, Index m, Index width,
+                  double least_pivot)
+      : block(arena, team, entries, std::min(m, width)),
+        m_(m),
+        least_pivot_(least_pivot),
+        change_(arena.take<T>(width)) {}
 
   // With A^T A, or for a wide support with A A^T, which gives the minimum norm.
   bool fit(Columns columns, Index width, const T* y, T* values, T* residual) {
     const Index height = padded<T>(m_);
     width > m_ ? block.of_rows(columns, width, m_) : block.of_columns(columns, width, height);
-    if (!(block.factor() > kLeastPivot<T>)) return false;
+    if (!(block.factor() > least_pivot_)) return false;
     std::fill_n(values, width, T(0));
     std::copy_n(y, height, residual);
     return refine(columns, width, y, values, residual);
@@ -31,7 +31,7 @@ template <class T, class Stored> class NormalEquations {
   // Given the factor, and `values` with their `residual`. False if they do not settle.
   bool refine(Columns columns, Index width, const T* y, T* values, T* residual) {
     const Index height = padded<T>(m_);
-    for (int round = 0; round < 4; round++) {
+    for (int round = 0; round < kMostRounds; round++) {
       if (width > m_) block.solve(residual);
       correlate_columns(columns, width, residual, height, change_);
       if (width <= m_) block.solve(change_);
@@ -46,12 +46,16 @@ template <class T, class Stored> class NormalEquations {
   Block<T> block;
 
  private:
+  static constexpr int kMostRounds = 4;  // each gains over two digits, or the fit moves on
   const Index m_;
+  const double least_pivot_;
   T* change_;
 };
 
 template <class T> class LeastSquares {
   static constexpr bool kIsSingle = std::is_same_v<T, float>;
+  // Next to a large residual, a little more rounding is of no consequence.
+  static constexpr double kPivotIfFar = 0.1;
 
  public:
   LeastSquares(Arena& arena, const Call& call, const Sizes& most, const Team& team)
@@ -64,7 +68,7 @@ template <class T> class LeastSquares {
     x.values.resize(x.size());
     x.changed();
     if constexpr (kIsSingle) {
-      const bool pays = system.A.inverse && ComplementFit::pays(at.m, at.n, x.size());
+      const bool pays = system.A.inverse && complement_.pays(x.size());
       if (pays && complement_.fit(system, x)) return true;
     }
     if (x.size() <= at.m ? fit_narrow(system, x) : fit_wide(system, x)) return true;
@@ -75,9 +79,10 @@ template <class T> class LeastSquares {
  private:
   LeastSquares(Arena& arena, const Call& call, const Team& team, Index width, Index outside)
       : entries_(arena.take<char>(block_bytes(std::max(std::min<Index>(width, call.m), outside)))),
-        equations_(arena, team, entries_, call.m, width),
-        precise_(arena, team, entries_, call.m, kIsSingle * width),
-        iterative_(arena, width),
+        equations_(arena, team, entries_, call.m, width, call.thresholds.least_pivot),
+        precise_(arena, team, entries_, call.m, kIsSingle * width,
+                 call.thresholds.least_double_pivot),
+        iterative_(arena, width, call.thresholds.data_rounding),
         complement_(arena, call, team, entries_, outside),
         solution_(arena.take<T>(width)),
         precise_y_(arena.take<double>(kIsSingle * call.m)),
@@ -96,7 +101,7 @@ template <class T> class LeastSquares {
     } else {
       block.of_columns(A.columns(x.columns), x.size(), A.at.height);
     }
-    const Index steps = ConjugateGradient<T>::steps_for(A.at.m, x.size());
+    const Index steps = iterative_.steps_for(A.at.m, x.size());
     if (steps && iterative_.solve(block, right_hand_side(system, x), x.size(), steps)) {
       take_solution(x);
       x.energy = system.energy - dot(x.values.begin(), right_hand_side(system, x), x.size());
@@ -104,11 +109,11 @@ template <class T> class LeastSquares {
       x.changed();
     }
     const T pivot = block.factor();
-    if (!(pivot > kLeastPivot<T>)) return false;
+    if (!(pivot > system.thresholds.least_pivot)) return false;
     x.energy = system.energy - block.solve(right_hand_side(system, x));
     take_solution(x);
-    // Next to a large residual, a little more rounding is of no consequence.
-    const bool is_sound = pivot > (x.energy > system.cancellation() ? T(0.1) : kSoundPivot<T>);
+    const bool is_sound =
+        pivot > (x.energy > system.cancellation() ? kPivotIfFar : system.thresholds.sound_pivot);
     if (is_sound && !system.is_nearly_exact(x)) return true;
     system.residual_of(x);
     const T* const* columns = A.columns(x.columns);

@@ -37,8 +37,7 @@ template <class T> class MatchingPursuit {
     const int column = next_column(tools, system.A.at.n, gradient, x);
     x.columns.push_back(column);
     x.values.push_back(0);
-    // Past this pivot, updates lose more than a refinement wins back.
-    const T weak = sizeof(T) == 4 ? T(7.7e-4) : T(9.0e-8);
+    const double weak = system.thresholds.least_growing_pivot;
     if (x.size() > most_rows_) pivot_ = 0;
     if (pivot_ > weak) extend(system, gradient[column], x);
     if (!(pivot_ > weak)) {
@@ -46,7 +45,7 @@ template <class T> class MatchingPursuit {
       std::sort(x.columns.begin(), x.columns.end());
       return tools.least_squares.fit(system, x);
     }
-    if (pivot_ <= kSoundPivot<T> || system.is_nearly_exact(x)) refine(system, x);
+    if (pivot_ <= system.thresholds.sound_pivot || system.is_nearly_exact(x)) refine(system, x);
     return true;
   }
 

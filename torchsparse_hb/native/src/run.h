@@ -1,14 +1,13 @@
-// One problem from its start to its answer, with the stopping rules of solvers/driver.py.
+// One problem from its start to its answer, with the stopping rules of solvers/engine/driver.py.
 #pragma once
-
-#include <array>
 
 #include "method.h"
 
 namespace hb {
 
 template <class T, class Method> class Run {
-  static constexpr int kLongestCycle = 12;
+  static constexpr T kUsualEnergy = 1e6;   // and its inverse: between them, y needs no scaling
+  static constexpr T kLeastAlpha = 1e-20;  // steps are taken in multiples of alpha
 
  public:
   Run(Arena& arena, const Call& call, const Sizes& most, Matrix<T>& A)
@@ -17,7 +16,8 @@ template <class T, class Method> class Run {
         call_(call),
         method_(arena, call, most),
         previous_(arena, most),
-        kept_(arena, most, call.m) {}
+        kept_(arena, most, call.m),
+        signatures_(arena.take<uint64_t>(call.thresholds.longest_cycle)) {}
 
   // Reads y, and scales it by a power of two so that its squares are safe.
   void load(Index problem) {
@@ -26,7 +26,7 @@ template <class T, class Method> class Run {
     for (Index i = 0; i < m; i++) y[i] = call_.y.at<T>(problem, i);
     scale_ = 1;
     system.energy = dot(y, y, system.A.at.height);
-    if (!(system.energy > T(1e-6) && system.energy < T(1e6))) {
+    if (!(system.energy > 1 / kUsualEnergy && system.energy < kUsualEnergy)) {
       T peak = 0;
       for (Index i = 0; i < m; i++) peak = std::max(peak, std::abs(y[i]));
       if (peak > 0 && peak < kInfinity<T>) {
@@ -49,7 +49,7 @@ template <class T, class Method> class Run {
     x.changed();
     x.energy = x.size() ? -1 : system.energy;
     const T first_norm = system.residual_norm(x);
-    ceiling_ = T(1e6) * std::max(size, first_norm);
+    ceiling_ = T(call_.thresholds.divergence) * std::max(size, first_norm);
     // A start with more than k nonzeros is no answer, and none beats 0 for y = 0.
     keep(x, first_norm);
     if (x.size() > k || size == 0) keep_zero(size);
@@ -57,7 +57,7 @@ template <class T, class Method> class Run {
     if (kept_norm_ <= goal_) return finish(converged);
     if (k == 0) return finish(fixed_point);
     const T alpha = parameter(call_.alpha, 1);
-    if (alpha < T(1e-20)) return finish(declined);  // steps are taken in units of alpha
+    if (alpha < kLeastAlpha) return finish(declined);
     if (call_.truth) truth_energy_ = energy_of_truth();
     method_.start({previous_, alpha, parameter(call_.beta, 0)}, system, x);
     return true;
@@ -70,11 +70,10 @@ template <class T, class Method> class Run {
     // Later reasons take precedence.
     Status status = iterations_ + 1 >= call_.iteration_limit ? max_iter : running;
     if (signature) {
-      const Index known = std::min<Index>(iterations_, kLongestCycle);
-      if (std::count(signatures_.begin(), signatures_.begin() + known, *signature)) status = cycle;
-      if (known && signatures_[(iterations_ - 1) % kLongestCycle] == *signature)
-        status = fixed_point;
-      signatures_[iterations_ % kLongestCycle] = *signature;
+      const Index longest = call_.thresholds.longest_cycle, known = std::min(iterations_, longest);
+      if (std::count(signatures_, signatures_ + known, *signature)) status = cycle;
+      if (known && signatures_[(iterations_ - 1) % longest] == *signature) status = fixed_point;
+      signatures_[iterations_ % longest] = *signature;
     }
     if (++iterations_ == k && !signature) status = fixed_point;
     const bool recovered = call_.truth && is_near_truth();
@@ -109,7 +108,7 @@ template <class T, class Method> class Run {
     return true;
   }
 
-  T in_callers_units(const Sparse<T>& vector, Index slot) const {
+  T unscaled(const Sparse<T>& vector, Index slot) const {
     return vector.values[slot] * system.A.weights[vector.columns[slot]] * scale_;
   }
 
@@ -124,7 +123,7 @@ template <class T, class Method> class Run {
   bool is_near_truth() const {
     double error = truth_energy_;
     for (Index j = 0; j < x.size(); j++) {
-      const double found = in_callers_units(x, j);
+      const double found = unscaled(x, j);
       error += found * (found - 2.0 * truth()[x.columns[j]]);
     }
     return error <= call_.truth_tol * call_.truth_tol * truth_energy_;
@@ -142,10 +141,10 @@ template <class T, class Method> class Run {
     kept_norm_is_exact_ = true;
   }
 
-  // Whether the caller's units leave the answer in range, and with all its digits.
+  // Whether the caller's scale leaves the answer in range, and with all its digits.
   bool is_representable() const {
     for (Index j = 0; j < kept_.size(); j++) {
-      const T value = in_callers_units(kept_, j);
+      const T value = unscaled(kept_, j);
       const bool matters = std::abs(kept_.values[j]) > kEps<T> * std::sqrt(system.energy);
       if (!std::isnormal(value) && (matters || !std::isfinite(value))) return false;
     }
@@ -164,7 +163,7 @@ template <class T, class Method> class Run {
     static_cast<T*>(call_.residual_norm)[problem_] = kept_norm_ * scale_;
     T* values = static_cast<T*>(call_.x) + problem_ * call_.width;
     for (Index j = 0; j < kept_.size(); j++) {
-      values[call_.columns ? j : kept_.columns[j]] = in_callers_units(kept_, j);
+      values[call_.columns ? j : kept_.columns[j]] = unscaled(kept_, j);
       if (call_.columns) call_.columns[problem_ * call_.width + j] = kept_.columns[j];
     }
     return false;
@@ -174,11 +173,11 @@ template <class T, class Method> class Run {
   Method method_;
   Sparse<T> previous_;
   Iterate<T> kept_;
+  uint64_t* signatures_;  // of recent states, in a ring
   Index problem_ = 0, iterations_ = 0;
   T scale_ = 1, goal_ = 0, ceiling_ = 0, kept_norm_ = 0;
   bool kept_norm_is_exact_ = true;
   double truth_energy_ = 0;
-  std::array<uint64_t, kLongestCycle> signatures_{};
 };
 
 }  // namespace hb

@@ -7,6 +7,9 @@
 namespace hb {
 
 struct Sizes {
+  static constexpr Index kPack = 36;  // shares each pass over A, and still fits in the cache
+  static constexpr Index kSupportsCopied = 4;  // they change little, so most columns come again
+
   Index k = 0;
   Index fit = 0;    // the columns of a least-squares fit
   Index slots = 0;  // the nonzeros of any vector, a start included
@@ -27,10 +30,9 @@ struct Sizes {
     fit = call.family == Family::hbht ? 0 : std::min<Index>(merged, call.n);
     slots = std::max(fit, held);
     const bool is_raw = call.level == Level::raw;
-    // A pack is small enough for the cache, and for the threads to end together.
-    pack = is_raw ? 1 : call.n * call.m > (1 << 20) ? 48 : 24;
+    pack = is_raw ? 1 : kPack;
     pack = std::clamp<Index>(call.count / (2 * threads), 1, pack);
-    copies = is_raw ? std::min<Index>(std::max<Index>(4 * slots, 64), call.n) : 0;
+    copies = is_raw ? std::min<Index>(kSupportsCopied * slots, call.n) : 0;
   }
 
   // Gives up what is cheapest to lose. False if only one problem on one thread is left.

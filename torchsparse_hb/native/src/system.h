@@ -57,6 +57,7 @@ template <class T> struct Iterate : Sparse<T> {
 
 template <class T> struct System {
   Matrix<T>& A;
+  const Thresholds& thresholds;
   T *y, *correlation;      // both padded; the second is A^T y
   double* ridge_solution;  // `complement.h` fills it in on first use
   bool has_ridge_solution = false;
@@ -64,12 +65,14 @@ template <class T> struct System {
 
   System(Arena& arena, const Call& call, Matrix<T>& matrix)
       : A(matrix),
+        thresholds(call.thresholds),
         y(arena.take<T>(call.m)),
         correlation(arena.take<T>(call.n)),
         ridge_solution(arena.take<double>(call.inverses ? call.n : 0)) {}
 
-  // An energy found by subtraction from that of y can be trusted only above this.
-  T cancellation() const { return (sizeof(T) == 4 ? T(1e-2) : T(1e-5)) * energy; }
+  // An energy found by subtraction from that of y can be trusted only above this share.
+  static constexpr T kCancellation = sizeof(T) == sizeof(float) ? 1e-2 : 1e-5;
+  T cancellation() const { return kCancellation * energy; }
 
   const T* residual_of(Iterate<T>& x) const {
     if (!x.has_residual) {
@@ -89,7 +92,7 @@ template <class T> struct System {
   // Whether the residual is so small, though not yet rounding, that the fit's own error may be it.
   bool is_nearly_exact(Iterate<T>& x) const {
     const T left = residual_norm(x) / std::sqrt(energy);
-    return left > 32 * kEps<T> && left < std::sqrt(kEps<T>);
+    return left > thresholds.exact_fit && left < std::sqrt(kEps<T>);
   }
 
   // A^T (y - A x) from rows of the Gram matrix.

@@ -10,12 +10,13 @@
 namespace hb {
 
 template <class T> class Weigher {
-  static constexpr int kProbes = 4;
+  static constexpr int kProbes = 4;  // the rows of `Call::probes`
 
  public:
   Weigher(Arena& arena, const Call& call)
       : m_(call.m),
         n_(call.n),
+        alike_(call.thresholds.alike),
         probes_(static_cast<const T*>(call.probes)),
         sums_(arena.take<T>((1 + kProbes) * n_)),
         runs_(arena.take<T>((1 + kProbes) * n_)),
@@ -69,9 +70,8 @@ template <class T> class Weigher {
     return !found;
   }
 
-  // As `without_repeats` in linalg/repeats.py: copies of a column agree under every probe.
+  // As in linalg/repeats.py: copies of a column agree under every probe.
   void drop_repeats(T* weights) {
-    constexpr T kAlike = 32 * kEps<T>;
     T* keys = sums_ + n_;
     Index count = 0;
     for (int j = 0; j < n_; j++) {
@@ -81,7 +81,7 @@ template <class T> class Weigher {
     std::sort(order_, order_ + count);
     const auto same = [&](int a, int b) {
       for (int p = 1; p < kProbes; p++) {
-        if (std::abs(keys[p * n_ + a] - keys[p * n_ + b]) > kAlike) return false;
+        if (std::abs(keys[p * n_ + a] - keys[p * n_ + b]) > alike_) return false;
       }
       return true;
     };
@@ -89,13 +89,14 @@ template <class T> class Weigher {
       const auto [key, a] = order_[first];
       for (Index next = first + 1; next < count && weights[a] != 0; next++) {
         const auto [next_key, b] = order_[next];
-        if (next_key - key > kAlike) break;
+        if (next_key - key > alike_) break;
         if (weights[b] != 0 && same(a, b)) weights[std::max(a, b)] = 0;
       }
     }
   }
 
   const Index m_, n_;
+  const T alike_;
   const T* probes_;
   T *sums_, *runs_;
   std::pair<T, int>* order_;

@@ -12,7 +12,6 @@ from .line_search import niht as niht
 from .merging import cosamp as cosamp
 from .merging import sp as sp
 from .omp import omp as omp
-from .stepwise import stepwise as stepwise
 
 if not TYPE_CHECKING:  # a type checker reads the lines above
     __all__ = [name for name in SOLVERS if name in globals()]

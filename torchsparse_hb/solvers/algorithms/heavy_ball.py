@@ -9,9 +9,9 @@ from torch import Tensor
 from ...linalg.least_squares import project
 from ...linalg.sparse import Count, Sparse, fingerprint
 from ...linalg.system import Iterate, System
-from ..algorithm import Algorithm, AnyAlgorithm, S, Start
+from ..algorithm import Algorithm, AnyAlgorithm, S, Start, StepSizes, parameters_as
 from ..api import Options, run, solver
-from ..motion import Motion
+from ..engine.repetition import RecentIterates
 from ..result import Result
 
 if TYPE_CHECKING:
@@ -26,6 +26,10 @@ class Ball(NamedTuple):
     previous: Sparse
     alpha: Tensor
     beta: Tensor
+
+    @classmethod
+    def at(cls, start: Start) -> "Ball":
+        return cls(start.current, start.previous, *parameters_as(StepSizes, start.parameters))
 
     def rolled(self, system: System, iteration: int) -> Tensor:
         """u = x + alpha A^H (y - A x) + beta (x - x_previous)."""
@@ -43,16 +47,16 @@ class _HeavyBall(Algorithm[S]):
     rescalable = True
 
     def rescaled(self, parameters: tuple[Tensor, ...], factor: Tensor) -> tuple[Tensor, ...]:
-        alpha, beta = parameters
+        alpha, beta = parameters_as(StepSizes, parameters)
         # Past these bounds a step is all rounding, or all else is, and its squares leave the range.
         least = torch.finfo(alpha.dtype).tiny ** (1 / 3)
         bounded = (alpha / factor / factor).clamp(least, 1 / least)
-        return torch.where(factor == 1, alpha, bounded), beta
+        return StepSizes(torch.where(factor == 1, alpha, bounded), beta)
 
 
 class ThresholdingState(NamedTuple):
     ball: Ball
-    motion: Motion
+    recent: RecentIterates
 
     @property
     def current(self) -> Iterate:
@@ -61,7 +65,7 @@ class ThresholdingState(NamedTuple):
     @property
     def signature(self) -> Tensor | None:
         # With parameters that change, standing still says nothing of the next step.
-        return self.motion.signature if self.ball.alpha.shape[1] == 1 else None
+        return self.recent.signature if self.ball.alpha.shape[1] == 1 else None
 
 
 @dataclass(frozen=True)
@@ -74,8 +78,8 @@ class HBHT(_HeavyBall[ThresholdingState]):
     fit_width = 0
 
     def init(self, system: System, k: Count, start: Start) -> ThresholdingState:
-        ball = Ball(start.current, start.previous, *start.parameters)
-        return ThresholdingState(ball, Motion.at_rest(system, start.current))
+        ball = Ball.at(start)
+        return ThresholdingState(ball, RecentIterates.at_rest(system, start.current))
 
     def step(
         self, system: System, k: Count, state: ThresholdingState, iteration: int
@@ -83,7 +87,7 @@ class HBHT(_HeavyBall[ThresholdingState]):
         u = state.ball.rolled(system, iteration)
         iterate = system.at(system.model.threshold(u, k))
         return ThresholdingState(
-            state.ball.moved_to(iterate), state.motion.after(iterate, iteration)
+            state.ball.moved_to(iterate), state.recent.after(iterate, iteration)
         )
 
 
@@ -105,7 +109,7 @@ class HBHTP(_HeavyBall[PursuitState]):
     kernel = "hbhtp"
 
     def init(self, system: System, k: Count, start: Start) -> PursuitState:
-        ball = Ball(start.current, start.previous, *start.parameters)
+        ball = Ball.at(start)
         # With momentum the state is two supports, so one repeated support is not a fixed point.
         memory = 2 * (ball.beta[:, 0] != 0)
         return PursuitState(ball, torch.zeros_like(k.each), torch.zeros_like(k.each), memory)

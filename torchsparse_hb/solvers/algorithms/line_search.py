@@ -8,17 +8,11 @@ from torch import Tensor
 
 from ...core.tensors import binary_scale
 from ...linalg.cg import dot
-from ...linalg.sparse import (
-    Count,
-    Sparse,
-    Support,
-    fingerprint,
-    largest,
-)
+from ...linalg.sparse import Count, Sparse, Support, fingerprint, largest
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
 from ..api import Options, run, solver
-from ..motion import Motion
+from ..engine.repetition import RecentIterates
 from ..result import Result
 
 if TYPE_CHECKING:
@@ -27,35 +21,39 @@ if TYPE_CHECKING:
 _MARGIN, _SHRINK, _MOST_SHRINKS = 0.99, 2.0, 40  # NIHT's 1 - c and kappa
 
 
-class SearchState(NamedTuple):
+class LineSearchState(NamedTuple):
     current: Iterate
     support: Support  # on which the step is fitted
     direction: Tensor | None  # CGIHT's
-    motion: Motion
+    recent: RecentIterates
 
     @property
     def signature(self) -> Tensor:
-        return self.motion.signature
+        return self.recent.signature
 
-    def moved_to(self, iterate: Iterate, iteration: int, direction: Tensor | None) -> "SearchState":
-        motion = self.motion.after(iterate, iteration)
-        return SearchState(iterate, iterate.x.support, direction, motion)
+    def moved_to(
+        self, iterate: Iterate, iteration: int, direction: Tensor | None
+    ) -> "LineSearchState":
+        recent = self.recent.after(iterate, iteration)
+        return LineSearchState(iterate, iterate.x.support, direction, recent)
 
 
-class _LineSearch(Algorithm[SearchState]):
+class _LineSearch(Algorithm[LineSearchState]):
     max_iter = 300
     typical_iterations = 40
     fit_width = 0
     dense_vectors = 4
     rescalable = True
 
-    def init(self, system: System, k: Count, start: Start) -> SearchState:
+    def init(self, system: System, k: Count, start: Start) -> LineSearchState:
         # The start's largest nonzeros come first; the gradient's largest entries fill the rest.
         x, gradient = start.current.x.dense(system.n), system.gradient(start.current)
         given, slope = (system.model.scores(v / binary_scale(v)) for v in (x, gradient))
         units = largest(torch.where(given > 0, given, slope / binary_scale(slope) - 2), k)
         support = system.model.entries_of(units)
-        return SearchState(start.current, support, None, Motion.at_rest(system, start.current))
+        return LineSearchState(
+            start.current, support, None, RecentIterates.at_rest(system, start.current)
+        )
 
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
@@ -71,7 +69,9 @@ def _image(system: System, support: Support, direction: Tensor) -> Tensor:
 class NIHT(_LineSearch):
     """The best step along the gradient on the support, shortened if it proves too long off it."""
 
-    def step(self, system: System, k: Count, state: SearchState, iteration: int) -> SearchState:
+    def step(
+        self, system: System, k: Count, state: LineSearchState, iteration: int
+    ) -> LineSearchState:
         current, support = state.current, state.support
         gradient, x = system.gradient(current), current.x.dense(system.n)
         slope, image = support.pick(gradient), _image(system, support, gradient)
@@ -91,7 +91,9 @@ class NIHT(_LineSearch):
 class CGIHT(_LineSearch):
     """The best step along a direction that is conjugate, on the support, to the last one."""
 
-    def step(self, system: System, k: Count, state: SearchState, iteration: int) -> SearchState:
+    def step(
+        self, system: System, k: Count, state: LineSearchState, iteration: int
+    ) -> LineSearchState:
         current, support = state.current, state.support
         direction = gradient = system.gradient(current)
         image = _image(system, support, gradient)

@@ -9,14 +9,14 @@ from torch import Tensor
 from ...core.precision import full_precision
 from ..api import Options, checked, solver
 from ..arguments import Problems, Settings
-from ..pieces import in_pieces
+from ..engine.noise import relative_noise
+from ..engine.pieces import in_pieces
 from ..result import Result
 from ..solve import finish
-from ..stages import relative_noise
 from .attempts import Attempts
 from .strategy import with_k, without_k
 
-_STAGES = 1.5  # about how many solves share one preparation of the matrix
+_SOLVES = 1.5  # about how many solves share one preparation of the matrix
 _COPIES = 12  # of each y and x, which the stages and their comparisons hold
 _MATRIX_COPIES = 16  # in its whitened and double-precision forms, and the workspace for those
 
@@ -56,8 +56,8 @@ def recover(
     problems, settings = checked(A, y, 0 if k is None else k, options, **level)
 
     def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
-        piece = dataclasses.replace(piece, stages=_STAGES * piece.stages)
-        attempts = Attempts(piece, settings, relative_noise(piece))
+        piece = dataclasses.replace(piece, expected_solves=_SOLVES * piece.expected_solves)
+        attempts = Attempts(piece, settings, relative_noise(piece).relative_level[:, 0])
         return (without_k if k is None else with_k)(attempts)
 
     with torch.no_grad(), full_precision(problems.y.device):

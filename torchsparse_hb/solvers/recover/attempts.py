@@ -7,20 +7,27 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...core.tensors import safe_norm
 from ...operators import Dense
 from ...operators.stored import written_out
+from ..algorithm import StepSizes
 from ..algorithms.heavy_ball import HBHTP, PAPER_PARAMETERS
 from ..algorithms.omp import OMP
-from ..algorithms.stepwise import search
 from ..arguments import Problems, Settings, default_tol
+from ..engine.dispatch import solve_flat
+from ..engine.noise import Noise
 from ..result import Result
-from ..solve import solve_flat
-from ..stages import size_of
+from ..stepwise.sizes import best_subsets
 from .vamp import VAMP
 
 _STORED_ENTRIES = 2**22  # smaller operators are written out, so that their rows can be whitened
 _SEARCH_FLOPS = 2**24  # for one move of a stepwise search, which takes s^2 n with s units
-_LONGEST_SEARCHED = 2**17  # for an operator: a search holds some hundred vectors of this length
+_SHORTEST_SEARCH, _UNITS_TO_TURN_BACK = 16, 4  # columns, and units: worth it at any cost
+_LONGEST_SEARCH = 128  # units, a little past what `stepwise` suits
+_INSIGNIFICANT = 0.3  # of the tolerance: a fit stays exact without an entry this small
+_LARGEST_OPERATOR_SIDE = (
+    2**17
+)  # for an operator: a search holds some hundred vectors of this length
 _MOST_PRODUCTS_FOR_NORMS = 2**13  # which a search needs exactly
 _LONGEST_MATRIX_FREE_OMP = 256  # each of its steps is a run of CG
 
@@ -33,7 +40,7 @@ class Attempts:
 
     @cached_property
     def size(self) -> Tensor:
-        return size_of(self.problems.y)
+        return safe_norm(self.problems.y)
 
     def store_small_operator(self) -> None:
         operator, (m, n) = self.problems.operator, self.problems.operator.shape
@@ -51,7 +58,7 @@ class Attempts:
 
     def significant(self, x: Tensor) -> Tensor:
         """`x` without the entries whose share of y is only rounding."""
-        return x.masked_fill(~(self.shares(x) > 0.3 * default_tol(x.dtype)), 0)
+        return x.masked_fill(~(self.shares(x) > _INSIGNIFICANT * default_tol(x.dtype)), 0)
 
     def pursue(
         self,
@@ -62,7 +69,9 @@ class Attempts:
         max_iter: int | None = None,
     ) -> Result:
         y = self.problems.y
-        steps = tuple(y.real.new_full((len(y), 1), value) for value in PAPER_PARAMETERS[name])
+        steps = StepSizes(
+            *(y.real.new_full((len(y), 1), value) for value in PAPER_PARAMETERS[name])
+        )
         problems = self._with(k, steps, () if start is None else (start,))
         settings = dataclasses.replace(self.settings, max_iter=max_iter)
         return solve_flat(HBHTP(), problems, settings, only)
@@ -71,7 +80,7 @@ class Attempts:
         """With the problems' own k, or else with at `most` so many units."""
         settings = dataclasses.replace(self.settings, keep="last")
         return solve_flat(
-            VAMP(most is None), self._with(most, (self.noise[:, None],)), settings, only
+            VAMP(most is None), self._with(most, Noise(self.noise[:, None])), settings, only
         )
 
     def match(self, only: Tensor) -> Result:
@@ -82,7 +91,7 @@ class Attempts:
 
     def search(self, only: Tensor, knows_k: bool) -> Result:
         only_k = self._with(None if knows_k else torch.zeros_like(only, dtype=torch.int64))
-        return search(only_k, self.settings, knows_k, only=only, ceiling=self.largest_search)
+        return best_subsets(only_k, self.settings, knows_k, only=only, ceiling=self.largest_search)
 
     @cached_property
     def largest_search(self) -> int:
@@ -90,11 +99,13 @@ class Attempts:
         model, operator = self.problems.model, self.problems.operator
         has_norms = operator._has_exact_norms or min(operator.shape) <= _MOST_PRODUCTS_FOR_NORMS
         if not (
-            isinstance(operator, Dense) or (has_norms and max(operator.shape) <= _LONGEST_SEARCHED)
+            isinstance(operator, Dense)
+            or (has_norms and max(operator.shape) <= _LARGEST_OPERATOR_SIDE)
         ):
             return 0
         each = model.units * model.unit_width**3 * (1 + 3 * model.nonnegative)
-        return min(max(int((_SEARCH_FLOPS / each) ** 0.5), 16 // model.unit_width + 4), 128)
+        fewest = _SHORTEST_SEARCH // model.unit_width + _UNITS_TO_TURN_BACK
+        return min(max(int((_SEARCH_FLOPS / each) ** 0.5), fewest), _LONGEST_SEARCH)
 
     def _with(
         self,

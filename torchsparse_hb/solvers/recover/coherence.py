@@ -5,13 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from ...linalg.matrices import unit_weights
+from ...core.tensors import BLOCK_ELEMENTS
+from ...linalg.matrices import normalizing_weights
 from ...linalg.sparse import packed
 from ..arguments import Problems
 
 _FEWEST, _MOST = 16, 128  # columns to look at for each problem
 _PRODUCT_FLOPS = 2**26  # between those, as many as cost this much
-_BLOCK_ELEMENTS = 2**18
+# The largest product of random columns is about this many of their deviations, 1 / sqrt(m).
+_RANDOM_PEAK = 5.5
+_NEVER_ALIKE, _ALWAYS_ALIKE = 0.5, 0.8  # whatever m is
 
 
 class Coherence:
@@ -23,13 +26,13 @@ class Coherence:
     def __init__(self, problems: Problems) -> None:
         operator, y, (m, n) = problems.operator, problems.y, problems.operator.shape
         self._problems, matrices = problems, problems.batch_shape[0]
-        self._weights = unit_weights(operator._norms(y)).view(matrices, 1, n)
+        self._weights = normalizing_weights(operator._norms(y)).view(matrices, 1, n)
         likeness = operator._adjoint(problems.with_channels_first(y)).abs().amax(0) * self._weights
         count = min(n, max(_FEWEST, min(_PRODUCT_FLOPS // (m * n), _MOST)))
         likeness, self._columns = likeness.topk(count)
         self._matter = likeness > torch.finfo(y.dtype).eps ** 0.5 * likeness[..., :1]
         self._peaks = likeness.new_full((matrices, n), -1)  # each column's, once it is known
-        self._alike = min(max(5.5 / math.sqrt(m), 0.5), 0.8)  # random columns stay below this
+        self._alike = min(max(_RANDOM_PEAK / math.sqrt(m), _NEVER_ALIKE), _ALWAYS_ALIKE)
 
     def is_low(self, among: Tensor) -> Tensor:
         """(N,): True for those of `among` whose columns are no more alike than random ones."""
@@ -46,7 +49,7 @@ class Coherence:
         operator, y, (matrices, n) = self._problems.operator, self._problems.y, wanted.shape
         numbers = torch.arange(n, device=y.device).expand_as(wanted)
         columns = packed(numbers, wanted, int(wanted.sum(1).max())).columns  # padded with column 0
-        size = max(1, _BLOCK_ELEMENTS // (matrices * max(operator.shape)))
+        size = max(1, BLOCK_ELEMENTS // (matrices * max(operator.shape)))
         for block in columns.split(size, 1) if columns.shape[1] else ():
             picks = y.new_zeros(*block.shape, n).scatter_(2, block[:, :, None], 1)
             products = operator._adjoint(operator._forward(picks * self._weights)) * self._weights

@@ -8,16 +8,20 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import binary_scale, norm
-from ...linalg.matrices import unit_weights
+from ...linalg.matrices import normalizing_weights
 from ...linalg.sensing import MatrixSensing
 from ...linalg.system import System
-from ...linalg.whitening import ranks
 from ..algorithm import Chunk, Start
 from ..algorithms.heavy_ball import HBHTP
 from ..arguments import Problems, default_tol
-from ..solve import Work, over_chunks
+from ..engine.chunks import ChunkTask, over_chunks
 from .attempts import Attempts
 from .separation import PROBES, is_separated
+from .whitening import ranks
+
+_PEAK_MARGIN = 1.5  # deviations, past the expected peak of as many normal numbers as columns
+# Moving this share of a coefficient to another column must show in the residual.
+_VISIBLE, _VISIBLE_IF_EXACT = 0.25, 0.01
 
 
 def looks_like_noise(problems: Problems, x: Tensor, freedom: Tensor) -> Tensor:
@@ -27,9 +31,9 @@ def looks_like_noise(problems: Problems, x: Tensor, freedom: Tensor) -> Tensor:
     residual = problems.flattened(y - operator._forward(problems.with_channels_first(x)))
     residual = residual / binary_scale(residual)
     likeness = operator._adjoint(problems.with_channels_first(residual))
-    likeness = problems.flattened(likeness * unit_weights(operator._norms(y)))
+    likeness = problems.flattened(likeness * normalizing_weights(operator._norms(y)))
     peak = model.allowed(likeness).abs().amax(1) / norm(residual)
-    return peak * freedom.clamp_min(1).sqrt() <= math.sqrt(2 * math.log(x.shape[1])) + 1.5
+    return peak * freedom.clamp_min(1).sqrt() <= math.sqrt(2 * math.log(x.shape[1])) + _PEAK_MARGIN
 
 
 def within_noise(left: Tensor, noise: Tensor, freedom: Tensor) -> Tensor:
@@ -55,12 +59,13 @@ def surroundings(
     found = Surroundings(torch.zeros_like(only), counts, counts.clone())
 
     def examine(system: System, chunk: Chunk, start: Start) -> None:
-        system.notes.deferring, rows, sensing = False, chunk.problems, system.sensing
+        system.workspace.deferring, rows, sensing = False, chunk.problems, system.sensing
         columns = model.in_one_channel(start.current.x.support)
         size = columns.mask().sum(1)
-        # A column's coefficient is about ||y|| / sqrt(size). Moving a quarter of one must show,
-        # or of an exact fit a hundredth.
-        reach = (level[rows] * 4 * size.sqrt()).clamp_min(100 * default_tol(x.dtype))
+        # A column's coefficient is about ||y|| / sqrt(size).
+        reach = (level[rows] * size.sqrt() / _VISIBLE).clamp_min(
+            default_tol(x.dtype) / _VISIBLE_IF_EXACT
+        )
         found.separated[rows] = is_separated(system, columns, reach)
         found.spare[rows] = m - size
         if finds_rank and isinstance(sensing, MatrixSensing):
@@ -74,7 +79,7 @@ def surroundings(
 
     sizes = model.count(x).cpu().numpy()
     at_x = dataclasses.replace(problems, k=sizes, parameters=(), starts=(x,))
-    over_chunks(Work(examine), _Probing(), at_x, attempts.settings, only)
+    over_chunks(ChunkTask(examine), _Probing(), at_x, attempts.settings, only)
     return found
 
 

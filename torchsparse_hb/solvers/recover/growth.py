@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from ..engine.answers import merged
 from ..result import Result
-from ..stages import merged
 from .attempts import Attempts
 from .evidence import looks_like_noise
 from .judge import Judge
 
-_FIRST_SIZE = 8
+_FIRST_SIZE = 8  # a smaller answer is found by pruning this one
 _ITERATIONS = 12  # for each size, which starts from the last one's answer
 _MOSTLY_EXPLAINED = 0.3  # above this relative residual, many small misses can pass for noise
 

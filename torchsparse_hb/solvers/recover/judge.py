@@ -7,12 +7,13 @@ from torch import Tensor
 
 from ...core.tensors import is_single
 from ..arguments import default_tol
-from ..criterion import SPARE_AGAINST_LUCK, Criterion
 from ..result import Result, Status
+from ..stepwise.criterion import ROWS_FOR_A_SPARE, SPARE_AGAINST_LUCK, Criterion
 from .attempts import Attempts
 from .coherence import Coherence
 from .evidence import looks_like_noise, surroundings, within_noise
 
+_INCOHERENT_SEARCH = 32  # columns, past which it seldom finds what message passing missed
 _MOST_JUDGED = 0.7  # columns for each row; a fit on more comes too close to any y
 
 
@@ -30,9 +31,10 @@ class Judge:
         return self._coherence.is_low(among) if among.any() else among
 
     def largest_search(self, among: Tensor) -> Tensor:
-        """On many incoherent columns, a search seldom finds what message passing missed."""
         most = self.attempts.largest_search
-        return torch.where(self.incoherent(among), min(most, 32 // self.model.unit_width), most)
+        return torch.where(
+            self.incoherent(among), min(most, _INCOHERENT_SEARCH // self.model.unit_width), most
+        )
 
     def left(self, result: Result) -> Tensor:
         return (result.residual_norm / self.attempts.size).nan_to_num(0)
@@ -87,7 +89,11 @@ class Judge:
 
 def _margin(rank: Tensor, knows_k: bool) -> Tensor:
     margin = (rank // 2).clamp(1, SPARE_AGAINST_LUCK)
-    return margin if knows_k else margin.maximum((rank // 10).clamp_min(2).minimum(rank - 1))
+    return (
+        margin
+        if knows_k
+        else margin.maximum((rank // ROWS_FOR_A_SPARE).clamp_min(2).minimum(rank - 1))
+    )
 
 
 def is_spoilt(result: Result) -> Tensor:

@@ -11,6 +11,9 @@ from ...linalg.model import SparsityModel
 # The weights, means and variances of three components.
 _NORMAL = [[0.25, 0.5, 0.25], [-1.0, 0.0, 1.0], [0.4, 0.6, 0.4]]
 _HALF_NORMAL = [[0.3, 0.4, 0.3], [0.22, 0.7, 1.5], [0.02, 0.09, 0.3]]
+_LEAST_LOGIT = -30  # keeps chances out of the subnormal range, where arithmetic is very slow
+# Neither the spike nor a component may vanish, since it could never come back.
+_FEWEST_NONZEROS, MOST_DENSITY, _LEAST_WEIGHT = 0.1, 0.99, 1e-8
 
 
 class Posterior(NamedTuple):
@@ -51,8 +54,7 @@ class Prior(NamedTuple):
         if not model.entrywise:
             spike = _with_evidence_of_unit(spike, slabs, density, model)
         logits = torch.cat([slabs, spike], 1)
-        # The floor keeps chances out of the subnormal range, where arithmetic is very slow.
-        odds = (logits - logits.amax(1, keepdim=True)).clamp_min_(-30).exp_()
+        odds = (logits - logits.amax(1, keepdim=True)).clamp_min_(_LEAST_LOGIT).exp_()
         chance = odds[:, :-1] / odds.sum(1, keepdim=True)
         trust = self.variance / spread
         means, doubt = torch.addcmul(self.mean, trust, offset), trust * noise
@@ -66,9 +68,13 @@ class Prior(NamedTuple):
         centre = weighted.sum(2, keepdim=True) / mass
         width = (chance * squared_magnitude(means - centre)).sum(2, keepdim=True) / mass + doubt
         total = mass.sum(1, keepdim=True)
-        share = density if keep_density else (total / r.shape[2]).clamp(0.1 / r.shape[2], 0.99)
+        share = (
+            density
+            if keep_density
+            else (total / r.shape[2]).clamp(_FEWEST_NONZEROS / r.shape[2], MOST_DENSITY)
+        )
         centre = model.allowed(centre)
-        learned = Prior((share * mass / total).clamp_min(1e-8), centre, width)
+        learned = Prior((share * mass / total).clamp_min(_LEAST_WEIGHT), centre, width)
         return Posterior(mean, variance, inclusion), learned
 
 

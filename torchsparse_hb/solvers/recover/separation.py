@@ -21,6 +21,7 @@ PROBES = 8  # in a round, which also measures so many columns
 _MOST_ROUNDS = 32  # a problem that still has suspects after these is not confirmed
 _FEW_PROBES = 3  # which clear most columns of an exact fit
 _SURPRISE = 16  # a column that is too near gets cleared with a chance below e^-16
+_DIGITS_KEPT = 0.4  # the share of them that the fit on an independent support gives back
 _CLEAR_PIVOT = 0.05  # above it, a support is independent and its fits need no refinement
 
 
@@ -66,7 +67,9 @@ def _is_independent(system: System, support: Support) -> Tensor:
     values = support.masked(values.expand(-1, len(system.y), -1))
     inside = torch.stack([system.sensing.synthesize(Sparse(support, v)) for v in values], 1)
     error = _fit(system, support, inside)[0] - values.permute(1, 2, 0)
-    return norm(error.flatten(1)) <= system.eps**0.4 * norm(values.transpose(0, 1).flatten(1))
+    return norm(error.flatten(1)) <= system.eps**_DIGITS_KEPT * norm(
+        values.transpose(0, 1).flatten(1)
+    )
 
 
 def _are_others_far(system: System, support: Support, reach: Tensor) -> Tensor:
@@ -131,6 +134,6 @@ def _fit(system: System, support: Support, vectors: Tensor) -> tuple[Tensor, Ten
         return vectors.new_zeros(len(vectors), 0, vectors.shape[1]), vectors
     model = SparsityModel(system.model.n, channels=vectors.shape[1])
     joint = System.of(system.sensing, vectors.flatten(1), system.policy, model)
-    joint.notes.deferring = False
+    joint.workspace.deferring = False
     fit = least_squares(joint, model.in_every_channel(support), Sparse.zero(joint.y))
     return fit.x.values.unflatten(1, (support.width, -1)), fit.residual.view(vectors.shape)

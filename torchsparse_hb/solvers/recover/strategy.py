@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import is_single
-from ..criterion import most_units
+from ..engine.answers import merged
 from ..result import Result, Status
-from ..stages import merged
+from ..stepwise.criterion import most_units
 from .attempts import Attempts
 from .evidence import looks_like_noise
 from .growth import grown
 from .judge import Judge, is_spoilt
 
+# A wrong support leaves more than this share of y, unless its columns could fit anything.
+_WRONG_SUPPORT = 0.03
+_FOUND_FOR_A_SPARE = 20  # about one in so many entries is too small for an estimate to have seen
 _NEAR_A_FIT = 0.5  # a relative residual above which an estimate is no start for an exact fit
 
 
@@ -30,8 +33,7 @@ def with_k(attempts: Attempts) -> Result:
         """The status of problems that need no more work, and UNCONFIRMED for the others."""
         exact, status = among & judge.is_exact(result), torch.full_like(k, Status.UNCONFIRMED)
         if (plausible := among & ~exact).any():
-            # A wrong support leaves more than this, unless its columns could fit anything.
-            small = judge.left(result) <= 0.03 * (1 - 2 * judge.columns(result) / judge.m)
+            small = judge.left(result) <= _WRONG_SUPPORT * (1 - 2 * judge.columns(result) / judge.m)
             small &= result.status != Status.MAX_ITER
             plausible = judge.explains_all_but_noise(result, plausible, small)
         status.masked_fill_(plausible, Status.FIXED_POINT)
@@ -128,7 +130,9 @@ def _exact_fit(
 ) -> Result:
     """HBHTP from the estimate, with a few spare units for entries too small for it to have seen."""
     found = judge.model.count(estimate.x)
-    fit = attempts.pursue("hbhtp", among, estimate.x, (found + found // 20 + 2).minimum(most))
+    fit = attempts.pursue(
+        "hbhtp", among, estimate.x, (found + found // _FOUND_FOR_A_SPARE + 2).minimum(most)
+    )
     fit = merged(among, fit, estimate, fit.iterations)
     if not (exact := among & judge.is_exact(fit)).any():
         return fit

@@ -13,13 +13,16 @@ from torch import Tensor
 from ...core.tensors import norm, squared_magnitude
 from ...linalg.sparse import Count
 from ...linalg.system import Iterate, System
-from ...linalg.whitening import LinearEstimator, linear_estimator
-from ..algorithm import Algorithm, Start
-from .prior import Prior
+from ..algorithm import Algorithm, Start, parameters_as
+from ..engine.noise import Noise
+from .prior import MOST_DENSITY, Prior
+from .whitening import LinearEstimator, linear_estimator
 
-_DAMPING = 0.8
-_SETTLED = 1e-4
-_FIRST_NOISE = 1e-2
+_DAMPING = 0.8  # the weight of each new belief; undamped, it swings on finite matrices
+_SETTLED = 1e-4  # a relative change below this cannot alter which entries a pursuit then fits
+_FIRST_NOISE = 1e-2  # of the power of y: where its learning starts
+_FIRST_DENSITY = 0.4  # of the most nonzeros allowed, where k is not known
+_LEAST_KNOWN, _MOST_KNOWN = 1e-4, 0.99  # at 0 a belief would be certain, and at 1 endless
 
 
 class Belief(NamedTuple):
@@ -53,11 +56,11 @@ class VAMP(Algorithm[MessageState]):
 
     def init(self, system: System, k: Count, start: Start) -> MessageState:
         linear, y = linear_estimator(system), system.y
-        (noise_level,) = start.parameters
+        noise_level = parameters_as(Noise, start.parameters).relative_level
         power = squared_magnitude(y).mean(1, keepdim=True)
         energy = power * y.shape[1] / linear.trace
-        expected = k.each[:, None].to(power.dtype) * (1.0 if self.knows_k else 0.4)
-        density = (expected / system.model.units).clamp_max(0.99)
+        expected = k.each[:, None].to(power.dtype) * (1.0 if self.knows_k else _FIRST_DENSITY)
+        density = (expected / system.model.units).clamp_max(MOST_DENSITY)
         prior = Prior.near_gaussian(density, energy, y.dtype, system.model.nonnegative)
         zero = torch.zeros_like(system.correlation)
         return MessageState(
@@ -76,7 +79,7 @@ class VAMP(Algorithm[MessageState]):
     def step(self, system: System, k: Count, state: MessageState, iteration: int) -> MessageState:
         measured, noise = _from_measurements(system, state)
         posterior, prior = state.prior.observe(*measured, system.model, keep_density=self.knows_k)
-        known = (posterior.variance / measured.variance).clamp(1e-4, 0.99)
+        known = (posterior.variance / measured.variance).clamp(_LEAST_KNOWN, _MOST_KNOWN)
         mean = (posterior.mean - known * measured.mean) / (1 - known)
         deviation = (measured.variance * known / (1 - known)).sqrt()
         belief = Belief(

@@ -1,4 +1,4 @@
-"""Running units on Dask workers."""
+"""Running parcels on Dask workers."""
 
 import concurrent.futures
 import contextlib
@@ -17,11 +17,12 @@ from ...core.devices import resolve_device
 from ...core.memory import total_memory
 from ...core.tensors import HOST, whole_number
 from ...linalg.policy import accelerator_path, is_accelerator
-from ..problems import Design
-from .jobs import Report, Unit
+from ..design.problems import Design
+from .jobs import Parcel, Report
 from .worker import Worker
 
-_SECONDS_BETWEEN_ROLL_CALLS = 10
+_SECONDS_BETWEEN_ROLL_CALLS = 10  # each asks every worker
+_SECONDS_BETWEEN_POLLS = 0.002  # short beside the quickest parcel
 _workers: dict[str, Worker] = {}  # in a worker's process, by run
 
 
@@ -49,7 +50,7 @@ class OnDask:
 
         self._client, self._placement = client, placement
         self._finished = as_completed(loop=client.loop)
-        self._units: dict[str, Unit] = {}
+        self._parcels: dict[str, Parcel] = {}
         self._called_roll = -float("inf")
 
     @property
@@ -61,21 +62,21 @@ class OnDask:
             self._client.wait_for_workers(1)
             return bool(self._send(_check_on_worker, design, m).result())
 
-    def submit(self, unit: Unit) -> None:
+    def submit(self, parcel: Parcel) -> None:
         with self._explained():
             # Going by m keeps the matrices that a worker has prepared in use for longer.
-            future = self._send(_run_on_worker, unit, priority=-unit.m)
-        self._units[future.key] = unit
+            future = self._send(_run_on_worker, parcel, priority=-parcel.m)
+        self._parcels[future.key] = parcel
         self._finished.add(future)
 
-    def next_finished(self) -> tuple[Unit, Report]:
+    def next_finished(self) -> tuple[Parcel, Report]:
         with self._explained():
             while not self._finished.has_ready():
                 if self._client.status != "running":
                     raise ConnectionError("the connection is closed")
-                time.sleep(0.002)
+                time.sleep(_SECONDS_BETWEEN_POLLS)
             future = next(self._finished)
-            return self._units.pop(future.key), future.result()
+            return self._parcels.pop(future.key), future.result()
 
     def release(self) -> None:
         """Free what this run holds on the workers, which may outlive it."""
@@ -104,7 +105,7 @@ class OnDask:
             yield
         except KilledWorker:
             raise OSError(
-                "the same unit of work killed several workers, most likely for lack of memory; "
+                "the same parcel of work killed several workers, most likely for lack of memory; "
                 "give them more, and the same command resumes"
             ) from None
         except Exception as error:
@@ -164,9 +165,9 @@ def _check_on_worker(placement: Placement, design: Design, m: int) -> bool:
         return worker.accelerator
 
 
-def _run_on_worker(placement: Placement, unit: Unit) -> Report:
+def _run_on_worker(placement: Placement, parcel: Parcel) -> Report:
     with _settled_in(placement) as worker:
-        return worker.run(worker.drawer.draw(unit))
+        return worker.run(worker.drawer.draw(parcel))
 
 
 def _release(run: str) -> None:

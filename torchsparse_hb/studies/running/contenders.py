@@ -17,9 +17,9 @@ from ...linalg.policy import fit_flops
 from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
 from ...solvers.api import FINDS_K, solver_named
 from ...solvers.result import Result, Status, StopNear
+from ..design.trials import SUCCESS
 
-SUCCESS = 1e-3  # the largest relative error that counts as a recovery
-MAX_ITER = 50
+MAX_ITER = 50  # the paper's
 RAW = "raw:"
 _WITH_MOMENTUM = {"htp": "hbhtp", "iht": "hbht"}
 _FIT_WIDTHS = {"hbht": (), "iht": (), "niht": (), "cgiht": (), "sp": (2, 1), "cosamp": (3,)}  # in k
@@ -57,9 +57,9 @@ class Contender:
 
     def flops(self, m: int, n: int, k: Any) -> Any:
         """The arithmetic of one iteration, roughly: products with A, and least squares."""
-        widths = _FIT_WIDTHS.get(str(self.solver), (1,))
-        fits = sum(6 * m * n + fit_flops(m, np.minimum(times * k, n)) for times in widths)
-        return 4 * m * n + fits
+        widths, product = _FIT_WIDTHS.get(str(self.solver), (1,)), 2 * m * n
+        fits = sum(3 * product + fit_flops(m, np.minimum(times * k, n)) for times in widths)
+        return 2 * product + fits
 
     def identity(self) -> dict[str, Any]:
         """What must stay the same for stored trials to be reused."""

@@ -1,4 +1,4 @@
-"""The host's share of a unit: drawing its problems, which can run while the device works."""
+"""The host's share of a parcel: drawing its problems, which can run while the device works."""
 
 import math
 from collections import OrderedDict
@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from ...core.memory import total_memory
-from ..problems import Design, MatrixName
-from .jobs import Job, Unit, in_blocks, matrices_per_unit
+from ..design.problems import Design, MatrixName
+from ..design.trials import Job
+from .jobs import Parcel, in_blocks, matrices_per_parcel
+
+_SHARE_OF_HOST = 1 / 4  # which leaves room for the parcel being drawn, and for the user
 
 JobTable = Sequence[Sequence[Job | None]]
 
@@ -22,19 +25,19 @@ def draw_matrix(design: Design, m: int, name: MatrixName, raw: bool) -> np.ndarr
 
 
 class Drawn(NamedTuple):
-    unit: Unit
+    parcel: Parcel
     signals: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]  # by k and trial
     ready: dict[MatrixName, np.ndarray]  # matrices; any other is drawn when it is needed
 
     def matrices(self, names: Sequence[MatrixName], device: torch.device) -> Tensor:
         """(T, 1, m, n), sent one by one so that the host needs no second copy."""
-        design, m = self.unit.design, self.unit.m
+        design, m = self.parcel.design, self.parcel.m
         dtype = getattr(torch, design.dtype)
         stack = torch.empty(len(names), 1, m, design.n, dtype=dtype, device=device)
         for place, name in zip(stack, names, strict=True):
             matrix = self.ready.get(name)
             if matrix is None:
-                matrix = draw_matrix(design, m, name, self.unit.raw)
+                matrix = draw_matrix(design, m, name, self.parcel.raw)
             place.copy_(torch.from_numpy(matrix))
         return stack
 
@@ -43,14 +46,14 @@ class Drawn(NamedTuple):
 
         x is flat, and y has a dimension for the channels of joint signals.
         """
-        (m, n), channels = matrices.shape[-2:], self.unit.design.joint
+        (m, n), channels = matrices.shape[-2:], self.parcel.design.joint
         x = np.zeros((len(table), len(table[0]), channels * n), dtype=np.float32)
         noise = np.zeros((*x.shape[:2], channels * m), dtype=np.float32)
         for t, row in enumerate(table):
             for i, job in enumerate(row):
                 if job is not None:
                     x[t, i], normal = self.signals[job.k, job.trial]
-                    noise[t, i] = normal * (job.noise / (1 if self.unit.raw else math.sqrt(m)))
+                    noise[t, i] = normal * (job.noise / (1 if self.parcel.raw else math.sqrt(m)))
         truth, errors = (
             torch.from_numpy(a).to(matrices.device, matrices.dtype) for a in (x, noise)
         )
@@ -66,28 +69,28 @@ class Drawer:
 
     def __init__(self, keeps_matrices: bool, host_memory: int | None = None) -> None:
         self._keeps_matrices = keeps_matrices
-        self._room = (host_memory or total_memory()) // 4
+        self._room = (host_memory or total_memory()) * _SHARE_OF_HOST
         self._kept: OrderedDict[Hashable, np.ndarray] = OrderedDict()
 
     @property
     def bytes_kept(self) -> int:
         return sum(matrix.nbytes for matrix in self._kept.values())
 
-    def draw(self, unit: Unit) -> Drawn:
-        design, m = unit.design, unit.m
-        signals = {pair: design.signal(m, *pair) for pair in {(j.k, j.trial) for j in unit.jobs}}
+    def draw(self, parcel: Parcel) -> Drawn:
+        design, m = parcel.design, parcel.m
+        signals = {pair: design.signal(m, *pair) for pair in {(j.k, j.trial) for j in parcel.jobs}}
         if not self._keeps_matrices:
-            return Drawn(unit, signals, {})
-        blocks = in_blocks(unit.jobs, design, matrices_per_unit(m, design.n, not unit.timed))
-        ready = {name: self._matrix(unit, name) for names in blocks for name in names}
+            return Drawn(parcel, signals, {})
+        blocks = in_blocks(parcel.jobs, design, matrices_per_parcel(m, design.n, not parcel.timed))
+        ready = {name: self._matrix(parcel, name) for names in blocks for name in names}
         # Three pools serve the deltas that are open together, and both scalings of one.
         while len(self._kept) > 3 * design.pool or self.bytes_kept > self._room:
             self._kept.popitem(last=False)
-        return Drawn(unit, signals, ready)
+        return Drawn(parcel, signals, ready)
 
-    def _matrix(self, unit: Unit, name: MatrixName) -> np.ndarray:
-        key = (unit.design, unit.m, name, unit.raw)
-        if unit.design.matrices != "shared":
+    def _matrix(self, parcel: Parcel, name: MatrixName) -> np.ndarray:
+        key = (parcel.design, parcel.m, name, parcel.raw)
+        if parcel.design.matrices != "shared":
             return draw_matrix(*key)
         if key not in self._kept:
             self._kept[key] = draw_matrix(*key)

@@ -1,4 +1,4 @@
-"""Where units run: in this process, or on Dask workers."""
+"""Where parcels run: in this process, or on Dask workers."""
 
 import contextlib
 from collections import deque
@@ -7,49 +7,49 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol
 
 from ...core.devices import resolve_device
-from ..problems import Design
+from ..design.problems import Design
 from .cluster import open_cluster
 from .draws import Drawn
-from .jobs import Report, Unit
+from .jobs import Parcel, Report
 from .worker import Worker
 
 
 class Executor(Protocol):
     @property
     def remote_workers(self) -> int:
-        """How many units can run at once in other processes; 0 if they run in this one."""
+        """How many parcels can run at once in other processes; 0 if they run in this one."""
 
     def check(self, design: Design, m: int) -> bool:
         """Raise if the study cannot run; otherwise say whether it runs on accelerators."""
 
-    def submit(self, unit: Unit) -> None: ...
+    def submit(self, parcel: Parcel) -> None: ...
 
-    def next_finished(self) -> tuple[Unit, Report]: ...
+    def next_finished(self) -> tuple[Parcel, Report]: ...
 
 
 class InProcess:
-    """Solves in the caller's thread. For an accelerator, a second one draws the next unit."""
+    """Solves in the caller's thread. For an accelerator, a second one draws the next parcel."""
 
     remote_workers = 0
 
     def __init__(self, worker: Worker, helper: ThreadPoolExecutor) -> None:
         self._worker, self._helper = worker, helper
-        self._queue: deque[Unit] = deque()
-        self._ahead: Future[Drawn] | None = None  # of the first unit in the queue
+        self._queue: deque[Parcel] = deque()
+        self._ahead: Future[Drawn] | None = None  # of the first parcel in the queue
 
     def check(self, design: Design, m: int) -> bool:
         self._worker.check(design, m)
         return self._worker.accelerator
 
-    def submit(self, unit: Unit) -> None:
-        self._queue.append(unit)
+    def submit(self, parcel: Parcel) -> None:
+        self._queue.append(parcel)
 
-    def next_finished(self) -> tuple[Unit, Report]:
-        unit, draw = self._queue.popleft(), self._worker.drawer.draw
-        drawn, self._ahead = draw(unit) if self._ahead is None else self._ahead.result(), None
-        if self._worker.accelerator and self._queue and not unit.timed:
+    def next_finished(self) -> tuple[Parcel, Report]:
+        parcel, draw = self._queue.popleft(), self._worker.drawer.draw
+        drawn, self._ahead = draw(parcel) if self._ahead is None else self._ahead.result(), None
+        if self._worker.accelerator and self._queue and not parcel.timed:
             self._ahead = self._helper.submit(draw, self._queue[0])
-        return unit, self._worker.run(drawn)
+        return parcel, self._worker.run(drawn)
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""What the search for one point of a curve will ask for next, so that it can be run early."""
+"""What the procedure for one point of a curve will ask for next, so that it can be run early."""
 
 import math
 from collections.abc import Iterator
@@ -7,9 +7,14 @@ from statistics import fmean
 
 from scipy.special import expit
 
-from ..protocols import bisection
-from .jobs import Job
+from ..design.protocols import bisection
+from ..design.trials import Job
 from .plan import Known, Outlook
+
+_STEEPNESS = 4  # of a typical transition, times sqrt(m)
+# The adaptive protocol's level homes in as a bisection does, and then wanders less and less.
+_HOMING, _SPREAD = 0.7, 2.5
+_FEWEST_AHEAD = 24  # trial numbers, so that its first small requests can fill a call
 
 
 @dataclass(frozen=True)
@@ -39,11 +44,11 @@ class Point:
     def adaptive_outlook(self, request: list[Job], known: Known) -> Outlook:
         """The coming trial numbers, at each level that the posterior could move to."""
         k, done = request[0].k, request[-1].trial + 1
-        reach = round(2 + 2.5 * math.sqrt(self.m / done) + self.m * 0.7**done)
+        reach = round(2 + _SPREAD * math.sqrt(self.m / done) + self.m * _HOMING**done)
         levels = range(max(1, k - reach), min(self.m, k + reach) + 1)
 
         def batches() -> Iterator[list[Job]]:
-            for trial in range(done, done + max(24, done)):
+            for trial in range(done, done + max(_FEWEST_AHEAD, done)):
                 yield [self.job(level, trial) for level in levels]
 
         return Outlook([], batches())
@@ -66,8 +71,9 @@ class Point:
                     return [k], []
                 else:
                     unknown.append(k)
-                    # Transitions sharpen as 1 / sqrt(m).
-                    count = self.trials * expit((guess - k / self.m) * 4 * math.sqrt(self.m))
+                    count = self.trials * expit(
+                        (guess - k / self.m) * _STEEPNESS * math.sqrt(self.m)
+                    )
                     successes = [trial + 0.5 < count for trial in range(self.trials)]
                 k = steps.send(successes)[0][0]
         except StopIteration as end:

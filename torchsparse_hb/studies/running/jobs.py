@@ -1,4 +1,4 @@
-"""Trials, and the units in which they are run and stored."""
+"""The parcels in which trials are run and stored."""
 
 import math
 from collections import defaultdict
@@ -9,34 +9,13 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...solvers.result import Result
-from ..problems import Design, MatrixName
-from .contenders import SUCCESS, Contender, relative_error, status_name
+from ..design.problems import Design, MatrixName
+from ..design.trials import Job, Outcome
+from .contenders import Contender, relative_error, status_name
 
-_MOST_SIGNAL_ENTRIES = 2**26  # in a unit, whose signals the host holds
-
-
-class Job(NamedTuple):
-    """One algorithm on one problem."""
-
-    algorithm: str
-    noise: float
-    m: int
-    k: int
-    trial: int
-    timing: str = ""  # "latency" or "throughput" if it is timed
-    alpha: float | None = None  # these two only in a parameter map
-    beta: float | None = None
-
-
-class Outcome(NamedTuple):
-    error: float | None  # relative; None if it is not finite
-    iterations: int | None
-    status: str
-    seconds: float | None = None
-
-    @property
-    def success(self) -> bool:
-        return self.error is not None and self.error <= SUCCESS
+_MOST_MATRIX_ENTRIES = 2**28  # a gibibyte, drawn on the host
+_MATRICES_ON_A_CPU = 10  # the paper's trials at one level
+_MOST_SIGNAL_ENTRIES = 2**26  # in a parcel, whose signals the host holds
 
 
 def outcomes_of(result: Result, truth: Tensor, seconds: float | None = None) -> list[Outcome]:
@@ -49,7 +28,7 @@ def outcomes_of(result: Result, truth: Tensor, seconds: float | None = None) -> 
 
 
 @dataclass(frozen=True)
-class Unit:
+class Parcel:
     """Jobs with one m that run and are stored together. It holds coordinates, never a matrix."""
 
     design: Design
@@ -75,10 +54,10 @@ class Report(NamedTuple):
     seconds: float
 
 
-def matrices_per_unit(m: int, n: int, accelerator: bool) -> int:
+def matrices_per_parcel(m: int, n: int, accelerator: bool) -> int:
     """What the host can hold drawn. A CPU needs only enough to give each thread a problem."""
-    most = max(1, 2**28 // (m * n))
-    return most if accelerator else min(most, 10)
+    most = max(1, _MOST_MATRIX_ENTRIES // (m * n))
+    return most if accelerator else min(most, _MATRICES_ON_A_CPU)
 
 
 def in_blocks(
@@ -98,12 +77,12 @@ def in_blocks(
     return {tuple(names[i * size : (i + 1) * size]): members for i, members in groups.items()}
 
 
-def units_for(
+def parcels_for(
     jobs: list[Job], design: Design, contenders: dict[str, Contender], accelerator: bool
-) -> list[Unit]:
-    """Cut jobs that could share a call into units."""
-    size = matrices_per_unit(jobs[0].m, design.n, accelerator and not jobs[0].timing)
-    units = []
+) -> list[Parcel]:
+    """Cut jobs that could share a call into parcels."""
+    size = matrices_per_parcel(jobs[0].m, design.n, accelerator and not jobs[0].timing)
+    parcels = []
     for members in in_blocks(jobs, design, size).values():
         most = (
             len(members)
@@ -113,5 +92,5 @@ def units_for(
         for first in range(0, len(members), most):
             part = tuple(members[first : first + most])
             needed = {job.algorithm: contenders[job.algorithm] for job in part}
-            units.append(Unit(design, needed, part))
-    return units
+            parcels.append(Parcel(design, needed, part))
+    return parcels

@@ -1,7 +1,7 @@
-"""What a study hands to the machine: searches, each of which asks for trials until it is done.
+"""What a study hands to the machine: procedures, each of which asks for trials until it is done.
 
-A search is a generator that yields lists of jobs and is sent their outcomes. It depends on nothing
-else, so replaying it against the store resumes it, and no schedule can change what it asks for.
+A procedure is a generator that yields lists of jobs and is sent their outcomes. It depends on
+nothing else, so replaying it against the store resumes it, and no schedule can change what it asks.
 """
 
 import dataclasses
@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, TypedDict
 
 import torch
 
-from ..problems import Design
+from ..design.problems import Design
+from ..design.trials import Job, Outcome
 from .contenders import Contender
-from .jobs import Job, Outcome
 
 Rows = dict[str, list[dict[str, Any]]]  # by table
-Search = Generator[list[Job], list[Outcome], Rows]
+Procedure = Generator[list[Job], list[Outcome], Rows]
 Known = Mapping[Job, Outcome]
 
 
@@ -51,7 +51,7 @@ def design_from(options: StudyOptions, n: int, pool: int) -> Design:
 
 
 class Outlook(NamedTuple):
-    """What a search may ask for after its present request, in batches, the likeliest first."""
+    """What a procedure may ask for after its present request, in batches, the likeliest first."""
 
     likely: Iterable[list[Job]]  # worth some arithmetic
     possible: Iterable[list[Job]]  # worth running only while a call is too small to fill the device
@@ -59,9 +59,9 @@ class Outlook(NamedTuple):
 
 @dataclass
 class Task:
-    """A search and how far it has come. Untimed, and with no outlook, its request is its last."""
+    """A procedure and how far it has come. Untimed and with no outlook, its request is the last."""
 
-    search: Search
+    procedure: Procedure
     expected_trials: int
     cost: float = 1  # of one trial, relative, for the estimate of the time left
     labels: dict[str, Any] = field(default_factory=dict)  # extra columns for its trials
@@ -82,7 +82,7 @@ class Task:
     def answer(self, known: Known) -> None:
         outcomes: Any = self.request and [known[job] for job in self.request]
         try:
-            self.request = self.search.send(outcomes)
+            self.request = self.procedure.send(outcomes)
             self.asked |= dict.fromkeys(self.request)
         except StopIteration as end:
             self.rows = end.value

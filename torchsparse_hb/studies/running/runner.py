@@ -6,7 +6,7 @@ from typing import Any
 
 from ...core.tensors import whole_number
 from ...io.tables import FORMAT, INFO_FILE, Table, write_folder
-from ..results import Study
+from ..design.results import Study
 from .executors import open_executor
 from .plan import Plan, StudyOptions
 from .progress import Meter

@@ -1,4 +1,4 @@
-"""Which trials run when. On an accelerator, searches that can share a call advance in step."""
+"""Which trials run when. On an accelerator, procedures that can share a call advance in step."""
 
 import itertools
 from collections import Counter, deque
@@ -7,25 +7,28 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+from ..design.trials import Job
 from .executors import Executor
-from .jobs import Job, units_for
+from .jobs import parcels_for
 from .plan import Outlook, Plan, Task
 from .progress import Meter
 from .store import Store
 
 _MOST_WASTE = 0.2  # arithmetic run ahead and not yet asked for, over that asked for
-_IDLE_FLOPS = 2**28  # per search and iteration: a GPU takes longer to launch the work than to do it
+_IDLE_FLOPS = (
+    2**28
+)  # per procedure and iteration: a GPU takes longer to launch the work than to do it
 _FLOPS_PER_DRAW = 100  # what drawing one entry of a matrix is worth, spread over the iterations
 
 
 @dataclass(eq=False)
 class _Lane:
-    """Searches whose jobs can share a call."""
+    """Procedures whose jobs can share a call."""
 
     m: int
     timed: bool
     tasks: list[Task]
-    units_running: int = 0
+    parcels_running: int = 0
 
 
 class Scheduler:
@@ -34,7 +37,7 @@ class Scheduler:
     ) -> None:
         self._plan, self._store, self._executor = plan, store, executor
         self._accelerator, self._meter = accelerator, meter
-        self._lanes: dict[int, _Lane] = {}  # of the units in flight, by their identity
+        self._lanes: dict[int, _Lane] = {}  # of the parcels in flight, by their identity
         self._ahead: dict[Job, float] = {}  # paid for and not yet asked for, with their arithmetic
         self._asked_flops = 0.0
         self._fitter = ThreadPoolExecutor(1, "fits")
@@ -57,7 +60,7 @@ class Scheduler:
             self._fitter.shutdown(cancel_futures=True)
 
     def _stages(self) -> deque[list[_Lane]]:
-        """The searches that the store leaves open, in lanes, grouped as they are opened."""
+        """The procedures that the store leaves open, in lanes, grouped as they are opened."""
         lanes: dict[Hashable, _Lane] = {}
         for task in self._plan.tasks:
             if missing := task.advance(self._store.outcomes):
@@ -84,16 +87,16 @@ class Scheduler:
         workers = self._executor.remote_workers
         if lane.timed or not self._accelerator:
             return workers > 0 or not self._lanes
-        most = 2 * max(workers, 1)  # one unit on each device, and one being drawn
+        most = 2 * max(workers, 1)  # one parcel on each device, and one being drawn
         open_stages = {each.m for each in self._lanes.values()}
         return len(self._lanes) < most and len(open_stages) < most
 
     def _collect(self) -> None:
-        unit, report = self._executor.next_finished()
-        self._store.add(unit.jobs, report)
-        lane = self._lanes.pop(id(unit))
-        lane.units_running -= 1
-        if not lane.units_running:
+        parcel, report = self._executor.next_finished()
+        self._store.add(parcel.jobs, report)
+        lane = self._lanes.pop(id(parcel))
+        lane.parcels_running -= 1
+        if not lane.parcels_running:
             self._step(lane)
         self._meter.update(lane.tasks, self._store.outcomes)
 
@@ -112,10 +115,10 @@ class Scheduler:
                 jobs |= dict.fromkeys(self._look_ahead(missing, outlook))
         if jobs:
             plan = self._plan
-            for unit in units_for(list(jobs), plan.design, plan.contenders, self._accelerator):
-                self._executor.submit(unit)
-                self._lanes[id(unit)] = lane
-                lane.units_running += 1
+            for parcel in parcels_for(list(jobs), plan.design, plan.contenders, self._accelerator):
+                self._executor.submit(parcel)
+                self._lanes[id(parcel)] = lane
+                lane.parcels_running += 1
 
     def _advance(self, task: Task, lane: _Lane) -> list[Job]:
         known = self._store.outcomes
@@ -159,7 +162,7 @@ class Scheduler:
         return list(chosen)
 
     def _flops(self, jobs: list[Job]) -> float:
-        """The arithmetic of one iteration of one search's `jobs`."""
+        """The arithmetic of one iteration of one procedure's `jobs`."""
         if not jobs:
             return 0.0
         design, contender, m = (

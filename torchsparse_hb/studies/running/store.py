@@ -1,4 +1,4 @@
-"""Finished trials in an SQLite file, one transaction per unit. docs/studies.md has the format."""
+"""Finished trials in an SQLite file, one transaction per parcel. docs/studies.md has the format."""
 
 import contextlib
 import datetime
@@ -14,7 +14,8 @@ import numpy as np
 import torch
 
 from ..._version import __version__
-from .jobs import Job, Outcome, Report
+from ..design.trials import Job, Outcome
+from .jobs import Report
 
 STORE_FILE = "store.sqlite"
 _FORMAT = 1
@@ -44,7 +45,7 @@ class Store:
 
     def __init__(self, folder: Path | None, settings: dict[str, Any], outputs: list[str]) -> None:
         self.outcomes: dict[Job, Outcome] = {}
-        self.costs: dict[Job, tuple[str, float]] = {}  # hardware, and a share of the unit's time
+        self.costs: dict[Job, tuple[str, float]] = {}  # hardware, and a share of the parcel's time
         self._path = ":memory:" if folder is None else folder / STORE_FILE
         if folder is not None:
             _claim(folder, outputs)
@@ -95,10 +96,10 @@ class Store:
             raise StoreError(f"{self._path} has format {version}; upgrade torchsparse-hb to use it")
         if value("PRAGMA integrity_check") != "ok":
             raise sqlite3.DatabaseError("its pages are inconsistent")
-        units = "SELECT id, hardware, seconds, CAST(trials AS BLOB), crc32 FROM units ORDER BY id"
-        for number, hardware, seconds, trials, checksum in self._db.execute(units).fetchall():
+        parcels = "SELECT id, hardware, seconds, CAST(trials AS BLOB), crc32 FROM units ORDER BY id"
+        for number, hardware, seconds, trials, checksum in self._db.execute(parcels).fetchall():
             if zlib.crc32(trials or b"") != checksum:
-                raise sqlite3.DatabaseError(f"unit {number} fails its checksum")
+                raise sqlite3.DatabaseError(f"parcel {number} fails its checksum")
             self._remember(hardware, seconds, trials)
 
     def _merge(self, settings: dict[str, Any]) -> None:

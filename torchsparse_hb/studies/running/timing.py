@@ -7,10 +7,11 @@ from typing import Any
 from torch import Tensor
 
 from ...core.devices import synchronize
-from ..problems import MatrixName
+from ..design.problems import MatrixName
+from ..design.trials import Job, Outcome
 from .contenders import Contender
 from .draws import Drawn
-from .jobs import Job, Outcome, outcomes_of
+from .jobs import outcomes_of
 
 
 class Stopwatch:
@@ -31,7 +32,7 @@ class Stopwatch:
             turn = turns.setdefault(job.trial if job.timing == "latency" else 0, {})
             turn.setdefault(job.algorithm, []).append(job)
         outcomes: dict[Job, Outcome] = {}
-        design = drawn.unit.design
+        design = drawn.parcel.design
         options = {"memory_budget": budget, **design.structure()}
         for number, turn in turns.items():
             batches = list(turn.values())
@@ -40,7 +41,7 @@ class Stopwatch:
                 job = batch[0]
                 row = names.index(design.matrix_of(job.k, job.trial))
                 truth, y = drawn.problems([batch], matrices[row : row + 1])
-                contender = drawn.unit.contenders[job.algorithm]
+                contender = drawn.parcel.contenders[job.algorithm]
                 problem = (
                     contender,
                     matrices[row, 0],

@@ -1,4 +1,4 @@
-"""Running units of trials on one device, within one memory budget."""
+"""Running parcels of trials on one device, within one memory budget."""
 
 import time
 import warnings
@@ -15,21 +15,29 @@ from ...core.precision import full_precision
 from ...linalg.policy import CPU_BUDGET, Storage, fit_elements, is_accelerator
 from ...operators import Dense
 from ...solvers.result import NumericalWarning
-from ..problems import Design, MatrixName
+from ..design.problems import Design, MatrixName
+from ..design.trials import Job, Outcome
 from .draws import Drawer, Drawn, JobTable
-from .jobs import Job, Outcome, Report, in_blocks, matrices_per_unit, outcomes_of
+from .jobs import Report, in_blocks, matrices_per_parcel, outcomes_of
 from .timing import Stopwatch
 
 # Shares of the budget. The solver gets all but the signals', and counts its matrices in it.
 _MATRICES, _SIGNALS = 0.35, 0.15
 _OF_FREE_MEMORY = 0.85  # the rest is for the allocator's fragments and the libraries' workspaces
-_KEPT_BLOCKS = 10
+_KEPT_BLOCKS = 10  # on a CPU: one for each matrix of the paper's pool
+_VECTORS_PER_TRIAL = 100  # of length n, generously
+_SMALLEST_SHARE = 1 / 8  # of one trial's worst case: most trials need no more
+_COPIES_OF_X, _COPIES_OF_Y = 4, 3  # the truth and the answer, and what compares them
 
 
 def bytes_for_one_trial(design: Design, m: int) -> int:
     """A matrix, and the widest fit on it by the SVD in double precision."""
     n = design.n
-    numbers = 2 * m * n + 3 * fit_elements(m, min(n, 3 * m), gathers_columns=True) + 100 * n
+    numbers = (
+        2 * m * n
+        + 3 * fit_elements(m, min(n, 3 * m), gathers_columns=True)
+        + _VECTORS_PER_TRIAL * n
+    )
     return numbers * np.dtype(design.dtype).itemsize
 
 
@@ -65,17 +73,17 @@ class Worker:
             raise self._too_small(design, m, f"only {amount(self._limit)} can be used")
 
     def run(self, drawn: Drawn) -> Report:
-        began, unit = time.perf_counter(), drawn.unit
+        began, parcel = time.perf_counter(), drawn.parcel
         outcomes: dict[Job, Outcome] = {}
         with warnings.catch_warnings(), full_precision(self.device):
             warnings.simplefilter("ignore", NumericalWarning)  # a failure is an outcome
             while not completes(partial(self._fill, drawn, outcomes)):
                 self._blocks.clear()
-                if self.budget < bytes_for_one_trial(unit.design, unit.m) / 8:
-                    raise self._too_small(unit.design, unit.m, "less than that is free")
+                if self.budget < _SMALLEST_SHARE * bytes_for_one_trial(parcel.design, parcel.m):
+                    raise self._too_small(parcel.design, parcel.m, "less than that is free")
                 self.budget, self._matrix_room = self.budget // 2, None
         seconds = time.perf_counter() - began
-        return Report([outcomes[job] for job in unit.jobs], hardware(self.device), seconds)
+        return Report([outcomes[job] for job in parcel.jobs], hardware(self.device), seconds)
 
     def _too_small(self, design: Design, m: int, supply: str) -> ValueError:
         return ValueError(
@@ -86,20 +94,22 @@ class Worker:
 
     def _fill(self, drawn: Drawn, outcomes: dict[Job, Outcome]) -> None:
         """Run the jobs that have no outcome yet, in as few calls as the budget allows."""
-        design, m = drawn.unit.design, drawn.unit.m
+        design, m = drawn.parcel.design, drawn.parcel.m
         itemsize = np.dtype(design.dtype).itemsize
         stored = Storage(True, True).elements(m, design.n)
         if not self.accelerator:  # the kernel's second copy, and its inverse in double precision
             stored += (m + 2 * design.n) * design.n
         matrix_bytes = (m * design.n + stored) * itemsize
-        size = matrices_per_unit(m, design.n, self.accelerator and not drawn.unit.timed)
+        size = matrices_per_parcel(m, design.n, self.accelerator and not drawn.parcel.timed)
         size = max(1, min(size, self._room_for_matrices // matrix_bytes))
-        problems = int(_SIGNALS * self.budget) // ((4 * design.n + 3 * m) * design.joint * itemsize)
-        waiting = [job for job in drawn.unit.jobs if job not in outcomes]
+        problems = int(_SIGNALS * self.budget) // (
+            (_COPIES_OF_X * design.n + _COPIES_OF_Y * m) * design.joint * itemsize
+        )
+        waiting = [job for job in drawn.parcel.jobs if job not in outcomes]
         with retried_by_caller():
             for names, jobs in in_blocks(waiting, design, size).items():
                 A = self._block(drawn, names, len(names) * matrix_bytes)
-                if drawn.unit.timed:
+                if drawn.parcel.timed:
                     outcomes |= self._stopwatch.run(drawn, jobs, names, A.matrix, self._to_solve)
                 else:
                     for table in _tables(jobs, names, design, max(1, problems // len(names))):
@@ -118,7 +128,7 @@ class Worker:
         return self.budget + 2 * max((size for _, size in self._blocks.values()), default=0)
 
     def _block(self, drawn: Drawn, names: tuple[MatrixName, ...], size: int) -> Dense:
-        key = (drawn.unit.m, names, drawn.unit.raw)
+        key = (drawn.parcel.m, names, drawn.parcel.raw)
         if key in self._blocks:
             self._blocks.move_to_end(key)
             return self._blocks[key][0]
@@ -129,19 +139,19 @@ class Worker:
         ):
             self._blocks.popitem(last=False)
         block = Dense(drawn.matrices(names, self.device))
-        if drawn.unit.design.matrices == "shared":
+        if drawn.parcel.design.matrices == "shared":
             self._blocks[key] = block, size
         return block
 
     def _solve(self, drawn: Drawn, table: JobTable, A: Dense) -> dict[Job, Outcome]:
-        unit, cells = drawn.unit, [job for row in table for job in row]
+        parcel, cells = drawn.parcel, [job for row in table for job in row]
         truth, y = drawn.problems(table, A.matrix)
-        contender = unit.contenders[unit.jobs[0].algorithm]
+        contender = parcel.contenders[parcel.jobs[0].algorithm]
         if not contender.batched:
             return {
                 job: outcomes_of(
                     contender.solve_one(
-                        A.matrix[t, 0].clone(), y[t, i].clone(), unit.design.units(job.k)
+                        A.matrix[t, 0].clone(), y[t, i].clone(), parcel.design.units(job.k)
                     ),
                     truth[t, i],
                 )[0]
@@ -149,17 +159,23 @@ class Worker:
                 for i, job in enumerate(row)
                 if job is not None
             }
-        usual = {name: each.steps for name, each in unit.contenders.items()}
+        usual = {name: each.steps for name, each in parcel.contenders.items()}
         steps = {
             name: np.reshape(
                 [_step(job, name, usual[job.algorithm]) if job else 1 for job in cells], y.shape[:2]
             )
-            for name in (("alpha", "beta") if unit.jobs[0].alpha is not None else contender.steps)
+            for name in (("alpha", "beta") if parcel.jobs[0].alpha is not None else contender.steps)
         }
-        k = np.reshape([unit.design.units(job.k) if job else 0 for job in cells], y.shape[:2])
-        matrices = A if unit.design.matrices == "shared" else A.matrix  # which keeps nothing
+        k = np.reshape([parcel.design.units(job.k) if job else 0 for job in cells], y.shape[:2])
+        matrices = A if parcel.design.matrices == "shared" else A.matrix  # which keeps nothing
         result = contender.generalized().solve_batch(
-            matrices, y, k, truth, memory_budget=self._to_solve, **steps, **unit.design.structure()
+            matrices,
+            y,
+            k,
+            truth,
+            memory_budget=self._to_solve,
+            **steps,
+            **parcel.design.structure(),
         )
         pairs = zip(cells, outcomes_of(result, truth), strict=True)
         return {job: outcome for job, outcome in pairs if job is not None}

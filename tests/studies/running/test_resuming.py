@@ -1,0 +1,163 @@
+"""Nothing is lost to an interruption, a full disk, a dead worker or a mistake."""
+
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from torchsparse_hb import studies
+from torchsparse_hb.linalg.policy import accelerator_path
+from torchsparse_hb.studies import StoreError
+from torchsparse_hb.studies.running.store import Store
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+SETTINGS = {"n": 64, "deltas": [0.3, 0.6], "algorithms": ["hbhtp", "sp"], "trials": 4}
+FLAGS = ["--n", "64", "--deltas", "0.3", "0.6", "--algorithms", "hbhtp", "sp", "--trials", "4"]
+COMMAND = [sys.executable, "-m", "torchsparse_hb", "phase-transition", "--device", "cpu", *FLAGS]
+
+
+def run(out, **changes):
+    return studies.phase_transition(**SETTINGS | changes, out=out, progress=False, device="cpu")
+
+
+def tables(folder):
+    return [(folder / name).read_bytes() for name in ("curves.csv", "trials.csv")]
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    run(folder)
+    return folder
+
+
+@pytest.fixture
+def finished(unbroken, tmp_path):
+    return Path(shutil.copytree(unbroken, tmp_path / "copy"))
+
+
+@pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_a_signalled_run_resumes(sent, code, unbroken, tmp_path):
+    process = subprocess.Popen(
+        [*COMMAND, "--out", tmp_path],
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    store = tmp_path / "store.sqlite"
+    while process.poll() is None and not (store.exists() and store.stat().st_size > 25_000):
+        time.sleep(0.002)
+    process.send_signal(sent)
+    assert process.wait() == code
+    run(tmp_path)
+    assert tables(tmp_path) == tables(unbroken)
+
+
+def test_a_full_disk_gets_a_message_and_resumes(unbroken, tmp_path, parcels_run):
+    resource = pytest.importorskip("resource")
+    stopped = subprocess.run(
+        [*COMMAND, "--out", tmp_path],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000)),
+        capture_output=True,
+        text=True,
+    )
+    assert stopped.returncode == 2
+    assert "the same command resumes" in stopped.stderr
+    resumed = run(tmp_path)
+    assert tables(tmp_path) == tables(unbroken)
+    assert 0 < sum(len(parcel.jobs) for parcel in parcels_run) < len(resumed.trials)
+
+
+def test_the_adaptive_protocol_resumes_from_any_point(tmp_path):
+    adaptive = {"protocol": "adaptive", "precision": 0.05}
+    run(tmp_path, **adaptive)
+    expected = tables(tmp_path)
+    for kept in (70, 33, 1):
+        with sqlite3.connect(tmp_path / "store.sqlite") as db:
+            assert db.execute("DELETE FROM units WHERE id > ?", (kept,)).rowcount
+        db.close()
+        run(tmp_path, **adaptive)
+        assert tables(tmp_path) == expected
+
+
+def test_additions_reuse_what_is_stored(finished, parcels_run):
+    run(finished)
+    assert parcels_run == []
+    run(finished, algorithms=["htp", "hbhtp"], deltas=[0.3, 0.5])
+    done = {(job.algorithm, job.m) for parcel in parcels_run for job in parcel.jobs}
+    assert done == {("htp", 20), ("htp", 32), ("hbhtp", 32)}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"seed": 1}, {"n": 60}, {"protocol": "adaptive"}, {"parameters": {"hbhtp": {"alpha": 1.0}}}],
+)
+def test_conflicting_settings_change_nothing(finished, change):
+    before = contents(finished)
+    with pytest.raises(StoreError, match="holds a study with"):
+        run(finished, **change)
+    assert contents(finished) == before
+
+
+def test_a_second_writer_is_turned_away(finished):
+    first = Store(finished, {}, [])
+    with pytest.raises(StoreError, match="in use by another run"):
+        run(finished)
+    first.close()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda data: data[: len(data) // 2], "is damaged"),
+        (lambda data: b"not a database" * 100, "is damaged"),
+        (lambda data: data.replace(b'"sp",0.0,39', b'"sp",0.0,38', 1), "checksum"),
+        (lambda data: data[:63] + b"\x09" + data[64:], "format 9"),
+        (lambda data: b"", "missing or empty"),
+    ],
+)
+def test_a_damaged_store_is_left_alone(finished, damage, message):
+    store = finished / "store.sqlite"
+    store.write_bytes(damage(store.read_bytes()))
+    before = contents(finished)
+    with pytest.raises(StoreError, match=message):
+        run(finished)
+    assert contents(finished) == before
+
+
+def test_a_folder_of_format_1_still_opens(tmp_path, parcels_run, device):
+    folder = shutil.copytree(Path(__file__).parents[1] / "format_1", tmp_path / "old")
+    with sqlite3.connect(folder / "store.sqlite") as db:
+        db.executescript((folder / "store.sql").read_text())
+    db.close()
+    stored = studies.load(folder)
+    assert "phase_transition" in stored.figures()
+    again = run(folder, n=16, deltas=[0.5], algorithms=["htp"], trials=2)
+    assert parcels_run == []
+    assert again.trials.column("success") == stored.trials.column("success")
+
+
+def test_local_workers_give_the_same_curves(unbroken, tmp_path):
+    run(tmp_path, workers=2)
+    assert tables(tmp_path)[0] == tables(unbroken)[0]
+
+
+def test_the_gpu_path_resumes_a_store_of_the_cpu_path(finished, unbroken, parcels_run):
+    with sqlite3.connect(finished / "store.sqlite") as db:
+        assert db.execute("DELETE FROM units WHERE id > 12").rowcount
+    db.close()
+    with accelerator_path():
+        run(finished)
+    assert {parcel.m for parcel in parcels_run} == {20, 39}
+    assert ("hbhtp", 20) not in {
+        (job.algorithm, job.m) for parcel in parcels_run for job in parcel.jobs
+    }
+    assert tables(finished)[0] == tables(unbroken)[0]

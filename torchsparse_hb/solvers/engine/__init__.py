@@ -1,0 +1,1 @@
+"""What runs any algorithm: on the kernel or in chunks, and from the answers to a result."""

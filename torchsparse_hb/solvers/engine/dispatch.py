@@ -1,0 +1,50 @@
+"""Giving each problem to the kernel or to the driver, and attaching its gradient."""
+
+import torch
+from torch import Tensor
+
+from ...core.precision import full_precision
+from ...native.call import DECLINED
+from ..algorithm import AnyAlgorithm
+from ..arguments import Problems, Settings
+from ..result import Result, Status
+from .answers import Answers
+from .chunks import ChunkTask, over_chunks
+from .driver import Driver
+from .gradients import with_gradient
+from .kernel import library_for, solve_in_kernel
+
+
+def solve_flat(
+    algorithm: AnyAlgorithm, problems: Problems, settings: Settings, only: Tensor | None = None
+) -> Result:
+    """The result with one row per problem, and no warning. Rows outside `only` are left at zero."""
+    y, model = problems.y, problems.model
+    n, packs = model.channels * model.n, settings.layout == torch.sparse_coo
+    if packs and problems.requires_grad:
+        raise ValueError("gradients need a dense x: leave out layout, or use torch.no_grad()")
+    # A pursuit's answer is a least-squares fit, so its gradient needs none of the iterations.
+    implicit = problems.requires_grad and algorithm.fit_width > 0
+    width = model.channels * model.width(int(problems.k.max(initial=0))) if packs else n
+    answers = Answers.empty(y, n, width if packs else None, vectors=1 + implicit)
+    if (library := library_for(algorithm, problems, settings)) is not None:
+        solve_in_kernel(library, algorithm, problems, settings, answers, only)
+        status = answers.status.numpy()
+        if ((status >= 0) & (status < Status.NON_FINITE.value)).all():
+            return _result(answers, spoilt=None)
+        only = answers.status == DECLINED
+    driver = Driver(algorithm, settings, answers, problems.signal_shape)
+    with torch.set_grad_enabled(problems.requires_grad and not implicit):
+        over_chunks(ChunkTask(driver.run, answers.forget), algorithm, problems, settings, only)
+    spoilt = answers.status == Status.NON_FINITE
+    if implicit and len(y):
+        with full_precision(y.device):
+            x, fit = answers.vectors
+            x.values = with_gradient(problems, x.values, fit.values, spoilt)
+    answers.residual_norm.masked_fill_(spoilt, torch.nan)
+    return _result(answers, spoilt if spoilt.any() else None)
+
+
+def _result(answers: Answers, spoilt: Tensor | None) -> Result:
+    x = answers.vectors[0].tensor(spoilt)
+    return Result(x, answers.iterations, answers.residual_norm, answers.status)

@@ -1,0 +1,205 @@
+"""Handing a call to the compiled kernel, where it serves."""
+
+import ctypes
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.memory import completes
+from ...core.tensors import BLOCK_ELEMENTS
+from ...core.tracing import has_tangent
+from ...linalg import least_squares
+from ...linalg.growing import least_growing_pivot
+from ...linalg.policy import LEAST_BUDGET, is_accelerator
+from ...linalg.repeats import ALIKE, probes
+from ...native.call import FAMILIES, GRAM, Call, Thresholds, Vectors, execute
+from ...native.loader import current
+from ...operators import Dense
+from ..algorithm import AnyAlgorithm, StepSizes, parameters_as
+from ..arguments import Problems, Settings
+from ..result import StopNear
+from . import driver, repetition
+from .answers import Answers, PackedRows
+from .kernel_matrices import KernelMatrices
+from .stack import Stack
+
+SHORT_FLOPS = 1e9  # a call that cannot take more need not listen for Ctrl-C
+_FLOPS_PER_THREAD = 1e6  # in an iteration: a run of less is done before a thread could start
+# The kernel gives a problem one thread. Torch does a few large ones on all of its threads.
+_LARGE_ITERATION, _THREADS_FOR_EACH = 4e9, 4
+
+
+def kernel_for(
+    algorithm: AnyAlgorithm, device: torch.device, m: int, n: int, k: Any
+) -> ctypes.CDLL | None:
+    """The kernel, if it should take plain, real problems of this size with these k."""
+    if algorithm.kernel is None or is_accelerator(device):
+        return None
+    are_few = 0 < _THREADS_FOR_EACH * (1 if type(k) is int else len(k)) <= torch.get_num_threads()
+    if (
+        are_few
+        and algorithm.fit_width
+        and iteration_flops(algorithm, m, n, int(np.max(k))) > _LARGE_ITERATION
+    ):
+        return None
+    return current().library
+
+
+def library_for(
+    algorithm: AnyAlgorithm, problems: Problems, settings: Settings
+) -> ctypes.CDLL | None:
+    """The kernel, if it should take this call."""
+    if not _is_plain(problems, settings):
+        return None
+    return kernel_for(algorithm, problems.y.device, *problems.operator.shape, problems.k)
+
+
+def _is_plain(problems: Problems, settings: Settings) -> bool:
+    if type(problems.operator) is not Dense or problems.y.is_complex():
+        return False
+    has_structure = problems.model.nonnegative or not problems.model.entrywise
+    is_differentiated = problems.requires_grad or any(map(has_tangent, problems.tensors))
+    calls_back = settings.callback is not None and not isinstance(settings.callback, StopNear)
+    has_schedule = any(values.shape[1] > 1 for values in problems.parameters)
+    # The kernel needs a row-major copy of any other matrix, where the tensor path does not.
+    size = math.prod(problems.operator.shape) * problems.y.element_size()
+    lacks_room = size > settings.host_budget and not Stack(problems).is_contiguous
+    return not (has_structure or is_differentiated or calls_back or has_schedule or lacks_room)
+
+
+def iteration_flops(algorithm: AnyAlgorithm, m: int, n: int, k: int) -> int:
+    """An upper bound: two products with A, and a fit with its refinement."""
+    width = min(max(algorithm.fit_width, 1) * k, n)
+    return 2 * (2 * m * n) + 3 * m * width * min(width, m)
+
+
+def most_iterations(algorithm: AnyAlgorithm, limit: int, k: int) -> int:
+    return min(limit, k) if algorithm.one_column_per_iteration else limit
+
+
+@functools.cache
+def thresholds(dtype: torch.dtype) -> Thresholds:
+    """Those of the tensor path, so that the two decide alike."""
+    eps = torch.finfo(dtype).eps
+    return Thresholds(
+        sound_pivot=least_squares.SOUND_PIVOT,
+        least_pivot=least_squares.least_pivot(eps),
+        least_double_pivot=least_squares.least_pivot(torch.finfo(torch.float64).eps),
+        least_growing_pivot=least_growing_pivot(eps),
+        data_rounding=least_squares.DATA_ROUNDING * eps,
+        exact_fit=least_squares.EXACT_FIT * eps,
+        alike=ALIKE * eps,
+        at_rest=repetition.AT_REST * eps,
+        least_swing=repetition.LEAST_SWING,
+        divergence=driver.DIVERGENCE,
+        longest_cycle=driver.LONGEST_CYCLE,
+    )
+
+
+def solve_in_kernel(
+    library: ctypes.CDLL,
+    algorithm: AnyAlgorithm,
+    problems: Problems,
+    settings: Settings,
+    answers: Answers,
+    only: Tensor | None,
+) -> None:
+    """Solve the problems in `only`. Those that the kernel declines get the status DECLINED."""
+    wanted, budget = None if only is None else only.numpy(), settings.host_budget
+    if (len(problems.k) if wanted is None else wanted.sum()) == 0:
+        return
+    held: list[Tensor] = []
+    call = _call(algorithm, problems, settings, answers, held)
+    while not completes(
+        functools.partial(_run, KernelMatrices(library, call, algorithm, problems, budget), wanted),
+        can_shrink=budget > LEAST_BUDGET,
+    ):
+        answers.forget(torch.arange(len(problems.y), device=problems.y.device))
+        budget //= 2
+
+
+def _run(matrices: KernelMatrices, wanted: np.ndarray | None) -> None:
+    call, algorithm, problems = matrices.call, matrices.algorithm, matrices.problems
+    stack, k = Stack(problems), problems.k if wanted is None else problems.k[wanted]
+    m, n, most, count = call.m, call.n, int(k.max()), len(stack)
+    flops = len(k) * iteration_flops(algorithm, m, n, most)
+    call.threads = max(1, min(torch.get_num_threads(), int(flops / _FLOPS_PER_THREAD)))
+    matrices.choose_level(k, count)
+    flops *= most_iterations(algorithm, call.iteration_limit, most)
+    is_short = flops + (call.level == GRAM) * count * m * n * n < SHORT_FLOPS
+
+    def solve(numbers: range, rows: np.ndarray | None) -> None:
+        own = k if rows is None else problems.k[rows]
+        call.first_matrix, call.count = numbers.start, len(own)
+        call.problems = 0 if rows is None else rows.ctypes.data
+        with matrices.holding(stack.matrices(numbers), own, is_short):
+            execute(matrices.library, call, is_short)
+
+    if count == 1:
+        return solve(range(1), None if wanted is None else np.flatnonzero(wanted))
+    call.owners = stack.owners.ctypes.data
+    for numbers, members in stack.groups(matrices.group_size(stack)):
+        if len(rows := members.ravel() if wanted is None else members[wanted[members]]):
+            solve(numbers, rows)
+
+
+def _call(
+    algorithm: AnyAlgorithm,
+    problems: Problems,
+    settings: Settings,
+    answers: Answers,
+    held: list[Tensor],
+) -> Call:
+    """All but its matrices. It points into the tensors that it adds to `held`."""
+    m, n = problems.operator.shape
+    y, x = problems.y, answers.vectors[0]
+
+    def address(tensor: Tensor) -> int:
+        held.append(tensor.resolve_neg().contiguous())
+        return held[-1].data_ptr()
+
+    def vectors(tensor: Tensor) -> Vectors:
+        held.append(tensor.resolve_neg())
+        return Vectors(held[-1].data_ptr(), *held[-1].stride())
+
+    call = Call(
+        y.dtype == torch.float64,
+        FAMILIES.index(algorithm.kernel),
+        m,
+        n,
+        y=vectors(y),
+        k=address(torch.from_numpy(problems.k)),
+        iteration_limit=algorithm.iteration_limit(settings.max_iter),
+        thresholds=thresholds(y.dtype),
+        keeps_last=settings.keep == "last",
+        tol=settings.tol_for(y.dtype),
+        atol=settings.atol,
+        x=x.values.data_ptr(),
+        columns=x.columns.data_ptr() if isinstance(x, PackedRows) else 0,
+        width=x.values.shape[1],
+        iterations=answers.iterations.data_ptr(),
+        residual_norm=answers.residual_norm.data_ptr(),
+        status=answers.status.data_ptr(),
+    )
+    if settings.normalize:
+        call.probes = address(probes(m, y.dtype, y.device))
+    if problems.parameters:
+        call.alpha, call.beta = map(address, parameters_as(StepSizes, problems.parameters))
+    if problems.starts:
+        call.x0, call.x1 = vectors(problems.starts[0]), vectors(problems.starts[-1])
+        call.start_size = max(map(_most_nonzeros, problems.starts))
+    if isinstance(settings.callback, StopNear):
+        call.truth = address(settings.callback.truth.to(y.dtype).expand(len(y), n))
+        call.truth_tol = settings.callback.tolerance
+    return call
+
+
+def _most_nonzeros(vectors: Tensor) -> int:
+    blocks = vectors.detach().split(
+        max(1, BLOCK_ELEMENTS // vectors.shape[1])
+    )  # counting makes a copy
+    return max(int(block.count_nonzero(1).max()) for block in blocks)

@@ -1,0 +1,135 @@
+"""A call's matrices as the kernel takes them: in groups, prepared, and kept where that fits."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...native import complement
+from ...native.call import GRAM, RAW, Call, execute
+from ...native.storage import Prepared
+from ..algorithm import AnyAlgorithm
+from ..arguments import Problems
+from .stack import Stack
+from .storage import storage_for
+
+_SHARE_OF_BUDGET = 3 / 4  # scratch memory gets the rest, and never less than half
+_GROUP_BYTES = 2**26  # so that a group is still in the cache when its problems are solved
+# Supports that hold most columns are past the reach of any method, so their runs are long.
+_ITERATIONS_ON_WIDE_SUPPORTS = 25
+_MOST_CALLS_FORESEEN = 100  # on a matrix that its caller keeps
+
+
+@dataclass
+class KernelMatrices:
+    """Fills in the fields of `call` that concern matrices and memory."""
+
+    library: ctypes.CDLL
+    call: Call
+    algorithm: AnyAlgorithm
+    problems: Problems
+    budget: int
+    _reuse: float = 1  # how many solves the prepared matrices will serve
+
+    def choose_level(self, k: np.ndarray, count: int) -> None:
+        """Prepared matrices are kept for later solves only if all `count` fit the budget."""
+        problems, call = self.problems, self.call
+        if problems.reuse > 1:
+            call.level = self._level(k, problems.reuse / count)
+            if call.level != RAW and count * self._stride <= self._room:
+                # The first call that prepares anything decides, as on the tensor path.
+                key = ("kernel level", bool(call.probes))
+                call.level = problems.operator._cached(key, problems.y, lambda: call.level)
+                if count * self._stride <= self._room:
+                    self._reuse = problems.reuse
+                    return
+        call.level = self._level(k, 1 / count)
+
+    def group_size(self, stack: Stack) -> int:
+        """Enough matrices to keep the threads busy, and few enough for the cache and the budget."""
+        call, copies = self.call, stack.needs_conversion + (not stack.is_contiguous)
+        each = self._stride + copies * call.m * call.n * self.problems.y.element_size()
+        if each == 0 or self._reuse > 1:
+            return len(stack)
+        return max(1, min(max(_GROUP_BYTES // each, call.threads), self._room // each))
+
+    @contextmanager
+    def holding(self, matrices: Tensor, k: np.ndarray, is_short: bool) -> Iterator[None]:
+        """The kernel reads by address, so each array stays in a local name until it is done."""
+        call, matrices = self.call, matrices.resolve_neg().contiguous()
+        call.matrices, call.matrix_count, call.inverses = matrices.data_ptr(), len(matrices), 0
+        taken = len(matrices) * self._stride
+        self._leave_for_scratch(taken)
+        if call.level != RAW:
+            inverts = self._inverse_pays(k, taken)
+            prepared = self._prepared(inverts, is_short)
+            if inverts:
+                addresses = _inverses(prepared, matrices)
+                call.inverses = addresses.ctypes.data
+                call.complement_width = complement.least_width(call.m, call.n)
+                self._leave_for_scratch(taken + complement.bytes_of_inverses(call.n, len(matrices)))
+        yield
+
+    @property
+    def _room(self) -> int:
+        return int(_SHARE_OF_BUDGET * self.budget)
+
+    @property
+    def _stride(self) -> int:
+        """The bytes of one prepared matrix."""
+        call = self.call
+        return 0 if call.level == RAW else self.library.hb_storage_bytes(ctypes.byref(call))
+
+    def _level(self, k: np.ndarray, share: float) -> int:
+        storage = storage_for(self.algorithm, self.problems, k, share, self._room, in_kernel=True)
+        return RAW + storage.atoms + storage.gram
+
+    def _leave_for_scratch(self, taken: int) -> None:
+        self.call.scratch_bytes = max(self.budget - taken, self.budget // 2)
+
+    def _prepared(self, at_once: bool, is_short: bool) -> Prepared:
+        """Unless it is shared or needed `at_once`, the solve itself fills it in."""
+        call = self.call
+        call.is_prepared = at_once or self._reuse > 1
+
+        def make() -> Prepared:
+            prepared = Prepared.empty(call.matrix_count, self._stride)
+            if call.is_prepared:
+                filling = Call.from_buffer_copy(call)
+                filling.storage = prepared.memory.ctypes.data
+                filling.is_prepared = filling.count = 0
+                execute(self.library, filling, is_short)
+            return prepared
+
+        operator, key = self.problems.operator, ("kernel", bool(call.probes), call.level)
+        prepared = operator._cached(key, self.problems.y, make) if self._reuse > 1 else make()
+        call.storage = prepared.memory.ctypes.data
+        return prepared
+
+    def _inverse_pays(self, k: np.ndarray, taken: int) -> bool:
+        call, m, n = self.call, self.call.m, self.call.n
+        refits = not self.algorithm.one_column_per_iteration
+        if call.is_double or call.level != GRAM or not refits or not complement.suits(m, n):
+            return False
+        fits = min(call.iteration_limit, _ITERATIONS_ON_WIDE_SUPPORTS)
+        fits *= min(self._reuse, _MOST_CALLS_FORESEEN) / call.matrix_count
+        saved = (
+            fits * complement.flops_saved(m, n, np.minimum(self.algorithm.fit_width * k, n)).sum()
+        )
+        has_room = taken + complement.bytes_to_invert(m, n, call.matrix_count) <= self.budget
+        return has_room and float(saved) > complement.flops_to_invert(m, n)
+
+
+def _inverses(prepared: Prepared, matrices: Tensor) -> np.ndarray:
+    for number, matrix in enumerate(matrices):
+        if number not in prepared.inverses:
+            inverse = None
+            if (weights := prepared.weights(number, matrix.shape[1])) is not None:
+                inverse = complement.ridge_inverse(matrix * torch.from_numpy(weights))
+            prepared.inverses.setdefault(number, inverse)
+    inverses = (prepared.inverses[number] for number in range(len(matrices)))
+    return np.array([0 if each is None else each.ctypes.data for each in inverses], np.int64)

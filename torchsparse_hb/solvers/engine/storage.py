@@ -1,0 +1,47 @@
+"""Which forms of a matrix are worth preparing: a copy by columns, and the Gram matrix."""
+
+import math
+
+import numpy as np
+
+from ...linalg.policy import Storage
+from ..algorithm import AnyAlgorithm
+from ..arguments import Problems
+
+_FEWEST_SOLVES = 4  # that repay a copy of the matrix
+_FOREVER = 1e15  # solves, for a matrix that its caller keeps
+# Costs for each number, in flops at the rate of a large product.
+_READING_A_GRAM_ROW = 12  # which is bound by memory
+_WRITING_THE_GRAM_MATRIX = 60  # into pages that are touched for the first time
+_GATHERING_COLUMNS = 8  # anew at each step of OMP, as tensor operations must
+
+
+def storage_for(
+    algorithm: AnyAlgorithm,
+    problems: Problems,
+    k: np.ndarray,
+    share: float,
+    room: int,
+    in_kernel: bool,
+) -> Storage:
+    """For a matrix that serves `share` times the problems with these k, in `room` bytes."""
+    (m, n), model = problems.operator.shape, problems.model
+    columns = k * (model.n / model.units)
+    solves, nonzeros, squares = (
+        min(share, _FOREVER) * float(total) for total in (len(k), columns.sum(), columns @ columns)
+    )
+    if algorithm.one_column_per_iteration:
+        iterations, rows = nonzeros, squares / 2
+        block_entries = squares * (1 if in_kernel else _GATHERING_COLUMNS)
+    else:
+        steps = algorithm.typical_iterations
+        iterations, rows = steps * solves, steps * nonzeros
+        # A matrix that is kept may serve a pursuit next.
+        block_entries = (steps * algorithm.fit_width**2 + (share == math.inf)) * squares
+
+    saved = 2 * m * block_entries
+    if in_kernel:  # which also takes its gradients from rows of the Gram matrix
+        saved += max(2 * m * n * iterations - _READING_A_GRAM_ROW * n * rows, 0)
+    numbers, copies = room // problems.y.element_size(), (1 + in_kernel) * m * n
+    gram = copies + n * n <= numbers and saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
+    return Storage(gram or (copies <= numbers and solves >= _FEWEST_SOLVES), gram)

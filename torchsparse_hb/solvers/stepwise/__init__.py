@@ -1,0 +1,72 @@
+"""`stepwise`: best subsets of a coherent dictionary."""
+
+import dataclasses
+import functools
+import warnings
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ...core.tensors import whole_number
+from ..api import Options, checked, solver
+from ..arguments import Problems, Settings
+from ..engine.pieces import in_pieces
+from ..result import Result
+from ..solve import depth_in_package, finish
+from .precision import double_size, stored_within_budget
+from .records import PathWriter
+from .sizes import SLOW_SIZE, best_subsets
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+_COPIES = 5  # of each y and x, which a search holds in double precision
+
+
+@solver("Stepwise", finds_k=True, gradient="fit")
+def stepwise(
+    A: Any, y: Any, k: Any = None, *, max_size: int | None = None, **options: "Unpack[Options]"
+) -> Result:
+    """Best subsets of a coherent dictionary, by forward selection, exchanges and a backward pass.
+
+    Each move is judged by the exact change in the residual, in double precision. `result.path` has
+    the best support found for every size.
+
+    Args:
+        A, y: as for `hbhtp`. A sparse matrix or an operator is written out, within the budget.
+        k: the number of nonzeros. Left out, it is the least that fits y to within `tol` or `atol`,
+            or else the choice of the extended BIC.
+        max_size: the largest support to try. By default it goes somewhat past k or that choice.
+        options: as for `hbhtp`. `max_iter` counts moves; `normalize` and `keep` change nothing.
+    """
+    problems, settings = checked(A, y, 0 if k is None else k, options)
+    if max_size is not None:
+        whole_number(max_size, "max_size", max(1, int(problems.k.max(initial=0))))
+    largest = max_size or int(problems.k.max(initial=0))
+    paths, (m, n) = PathWriter(problems.y.detach()), problems.operator.shape
+    warn = functools.cache(partial(_warn_of_size, n))  # once a call
+
+    def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
+        paths.rows = rows
+        return best_subsets(piece, settings, k is not None, max_size, paths=paths, when_large=warn)
+
+    if problems.requires_grad and settings.layout != torch.strided:
+        raise ValueError("gradients need a dense x: leave out layout, or use torch.no_grad()")
+    number, stored = double_size(problems.y), stored_within_budget(problems, settings)
+    each = number * problems.model.channels * _COPIES * (m + n)
+    flat = in_pieces(solve_piece, stored, settings, each, 2 * number * m * n)
+    path = paths.path(problems, flat.residual_norm, 1 + min(largest, problems.model.units))
+    result = finish(flat, problems.batch_shape, signal=problems.signal_shape)
+    return dataclasses.replace(result, path=path)
+
+
+def _warn_of_size(n: int) -> None:
+    warnings.warn(
+        f"stepwise suits about 100 terms, and this search goes past {SLOW_SIZE}: with s terms it "
+        f"takes some s^3 x {n} operations for each problem; for many terms use hb.recover",
+        RuntimeWarning,
+        stacklevel=depth_in_package(),
+    )

@@ -1,0 +1,106 @@
+"""How many units the data support: the extended BIC, with one allowance for errors of method."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.tensors import BLOCK_ELEMENTS, norm, stored_as
+from ...linalg.model import SparsityModel
+from ...linalg.sensing import MatrixSensing
+from ...linalg.system import System
+
+_TINY = 0.02**2  # of the squared variation of y about its mean
+_FEWEST_SAMPLES = 8  # that an error of method counts as, against terms that leave it rough
+_SAMPLES_IF_TINY = 64  # or 2 n: against a tiny residual, so that a long record adds no trifles
+_PAST_CHANCE = 4  # deviations of the agreement in sign of neighbours
+ROWS_FOR_A_SPARE = 10  # a fit on more than nine tenths of the rows comes close to any y
+# A search tries so many supports that it can meet single precision's tolerance by luck, unless it
+# has this many equations to spare.
+SPARE_AGAINST_LUCK = 6
+
+
+def most_columns(m: int, is_single: bool = False) -> int:
+    """A fit on more columns than this comes close to any y."""
+    spare = max(2, m // ROWS_FOR_A_SPARE, min(SPARE_AGAINST_LUCK, m // 2) * is_single)
+    return max(1, m - spare)
+
+
+def most_units(m: int, model: SparsityModel, is_single: bool = False) -> int:
+    return min(model.units, max(1, most_columns(m, is_single) * model.units // model.n))
+
+
+def is_smooth(residual: Tensor) -> Tensor:
+    """Whether neighbouring entries of (B, L, m) residuals agree in sign, far past chance."""
+    signs = residual.sgn()  # so that a few large errors, as at the ends of a record, do not decide
+    count = signs[0].numel()
+    agreement = torch.linalg.vecdot(signs[:, :, 1:], signs[:, :, :-1]).real.sum(1) / count
+    return agreement > max(0.5, _PAST_CHANCE / math.sqrt(count))
+
+
+def follows_a_curve(system: System) -> Tensor | bool:
+    """(B, 1): whether most columns change little from row to row, as along a trajectory.
+
+    In a table that is sorted by its target the residual may do that, but the columns do not.
+    """
+    sensing, m = system.sensing, system.sensing.shape[0]
+    if not isinstance(sensing, MatrixSensing):
+        return False
+    raw, weights = sensing.matrices.raw, sensing.matrices.weights
+    smooth = raw.new_zeros(len(raw), dtype=torch.int64)
+    assert weights is not None
+    size = max(1, BLOCK_ELEMENTS // (len(raw) * m))
+    for block, scales in zip(raw.mT.split(size, 1), weights.split(size, 1), strict=True):
+        columns = block * scales[:, :, None]
+        spread = norm(columns - columns.mean(2, keepdim=True))
+        smooth += (norm(columns.diff()) < spread).sum(1)  # sqrt(2) times it for noise
+    return sensing.of_each_problem(2 * smooth >= (weights > 0).sum(1))[:, None]
+
+
+class Criterion(NamedTuple):
+    """Of two sizes, the larger wins if samples * log(rss ratio) exceeds the rise in the penalty."""
+
+    samples: Tensor  # (sizes,): real numbers in y that a fit of each size leaves free
+    penalty: Tensor  # (sizes,): infinite for fits on more than the share `most` of the rows
+    most_samples: int  # to count against a tiny residual
+
+    @classmethod
+    def of(cls, model: SparsityModel, y: Tensor, sizes: int, most: float = 0.5) -> "Criterion":
+        m = y.shape[1] // model.channels
+        size, each = np.arange(sizes), model.channels * (1 + y.is_complex())
+        columns = size * model.n / model.units
+        choices = np.cumsum(np.log(np.maximum(model.units - size + 1, 1) / np.maximum(size, 1)))
+        penalty = each * columns * np.log(m) + 2 * (choices - choices[0])
+        penalty[(columns > most * m) & (size > 1)] = np.inf
+        table = torch.from_numpy(np.stack([each * np.maximum(m - columns, 1), penalty]))
+        samples, penalties = stored_as(y.real, table)
+        return cls(samples, penalties, each * max(_SAMPLES_IF_TINY, 2 * model.n))
+
+    def score(self, rss: Tensor, size: Tensor | slice = slice(None)) -> Tensor:
+        """Lower is better."""
+        return self.samples[0] * rss.log() + self.penalty[size]
+
+    def best(self, system: System, rss: Tensor, smooth: Tensor) -> Tensor:
+        """The size to keep, given each size's squared residual and whether that `is_smooth`.
+
+        Here alone the order of the rows matters. A residual that is tiny and smooth, on smooth
+        columns, is most likely an error of method such as that of finite differences. More terms
+        can fit it but should not: they must cut it severalfold, and far more if it stays smooth.
+        """
+        y = system.by_channel(system.y)
+        tiny = rss < _TINY * norm((y - y.mean(2, keepdim=True)).flatten(1), keepdim=True).square()
+        of_method = tiny & smooth
+        if of_method.any():
+            of_method &= follows_a_curve(system)
+        against_method = torch.where(smooth, 1, _FEWEST_SAMPLES)
+        against_tiny = self.samples.clamp_max(self.most_samples)
+        best = torch.zeros_like(rss[:, :1], dtype=torch.int64)
+        for size in range(1, rss.shape[1]):
+            this = slice(size, size + 1)
+            weight = torch.where(tiny.gather(1, best), against_tiny[this], self.samples[this])
+            weight = torch.where(of_method.gather(1, best), against_method[:, this], weight)
+            evidence = weight * (rss.gather(1, best) / rss[:, this]).log()
+            best = torch.where(evidence > self.penalty[size] - self.penalty[best], size, best)
+        return best[:, 0]

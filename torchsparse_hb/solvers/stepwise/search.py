@@ -1,0 +1,206 @@
+"""Stepwise selection by exact changes in the residual: add, exchange, remove on the way back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...core.tensors import norm
+from ...linalg.model import SparsityModel
+from ...linalg.sparse import Count
+from ...linalg.system import Iterate, System
+from ..algorithm import Chunk, SelfStopping, Start, parameters_as
+from ..result import Status
+from .criterion import Criterion, is_smooth
+from .records import PathWriter, Records, in_slots
+from .tableau import INSIDE, Tableau
+
+_PROGRESS = 1e-9  # the least relative fall that is not rounding
+# A search goes past the size that it wants, since the way back finds what the way up missed.
+_LEAST_EXPLORED, _EXPLORED_PAST_BEST = 20, 6  # without k
+_FEWEST_PAST_K, _MOST_PAST_K = 2, 6
+_SLOTS_AT_A_TIME = 4  # widening the tableau copies it
+_EXCHANGES_PER_UNIT, _SPARE_EXCHANGES = 4, 20  # at one size; a bound, should rounding cycle
+_UNNOTICED = 0.01  # of the signal: so much must not be able to move to another unit unseen
+_ABOVE_ROUNDING = 10  # times the distance that counts as inside the span
+_ZERO = 1e-8  # of the largest value: a negative one this small is rounding
+_STEEP = 0.6  # the squared residual over that of two sizes before
+
+
+class Target(NamedTuple):
+    """The parameters of a search."""
+
+    size: Tensor  # k, or -1
+    tol: Tensor  # the residual of an exact fit, over ||y||
+
+
+class StepwiseState(NamedTuple):
+    current: Iterate
+    tableau: Tableau
+    units: Tensor  # (B, slots): the first `size` are chosen
+    size: Tensor
+    rss: Tensor
+    fresh: Tensor  # whether it has set a record since its size last changed
+    exchanges: Tensor  # likewise
+    done: Tensor
+    records: Records
+    wanted: Tensor  # k, or -1
+    goal: Tensor  # the squared residual that counts as an exact fit
+    signature: None = None
+
+
+@dataclass(frozen=True)
+class Stepwise(SelfStopping[StepwiseState]):
+    """Exchange while that helps. Then add after a record for this size, and otherwise remove.
+
+    So it climbs to its limit `k`, or to an exact fit, and comes back down, turning up again
+    wherever it does better than before.
+    """
+
+    paths: PathWriter | None
+    most_columns: int
+    knows_k: bool
+    patient: bool  # whether to visit every size, even where that cannot change the answer
+
+    max_iter = 10**6
+    typical_iterations = 100
+    fit_width = 1
+    efficient_batch = 1024
+
+    def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
+        g, slots = model.unit_width, k * model.unit_width
+        scores = model.units * (1 + g + model.channels + 2 * model.nonnegative)
+        return slots * (m + model.n + scores + 2 * slots + 2 * k * model.channels)
+
+    def init(self, system: System, k: Count, start: Start) -> StepwiseState:
+        records, zero = Records.empty(system, k.most), torch.zeros_like(k.each)
+        wanted, tol = (values[:, 0] for values in parameters_as(Target, start.parameters))
+        rss = records.rss[:, 0].clone()
+        tableau, units = Tableau.empty(system), records.units[:, 0, :0]
+        flags = (zero == 0, zero, zero != 0)
+        return StepwiseState(
+            start.current, tableau, units, zero, rss, *flags, records, wanted.long(), tol**2 * rss
+        )
+
+    def step(self, system: System, k: Count, state: StepwiseState, iteration: int) -> StepwiseState:
+        model, size, tableau, units = system.model, state.size, state.tableau, state.units
+        g, most = model.unit_width, int(size.max())
+        if most == units.shape[1] < k.most:
+            units = F.pad(units, (0, min(_SLOTS_AT_A_TIME, k.most - most)))
+            tableau = tableau.widened(units.shape[1] * g)
+        occupied = torch.arange(units.shape[1], device=size.device) < size[:, None]
+        chosen = _marked(units, occupied, model.units)
+        gains, costs, removable = tableau.prospects(system, max(most, 1))
+        gains[:, 0].masked_fill_(chosen, 0)
+        gain, newcomer = gains.max(2)
+        occupied = occupied[:, : costs.shape[1]]
+
+        net = gain[:, 1:] - costs * (1 + _PROGRESS) - _PROGRESS * state.rss[:, None]
+        net, leaving = net.masked_fill_(~occupied | chosen.gather(1, newcomer[:, 1:]), -1).max(1)
+        inexact = state.rss > state.goal
+        exchanges = (
+            inexact & (net > 0) & (state.exchanges < _EXCHANGES_PER_UNIT * size + _SPARE_EXCHANGES)
+        )
+        adds = inexact & state.fresh & ~exchanges & (gain[:, 0] > _PROGRESS * state.rss)
+        adds &= size < self._limit(system, k, state)
+        if model.groups is not None:  # whose sizes the limit cannot know
+            columns = tableau.used.sum(1) + model.groups.present.sum(0)[newcomer[:, 0]]
+            adds &= (columns <= self.most_columns) | (size < state.wanted)
+        removes = ~exchanges & ~adds & (size > 2)
+        costs = torch.where(removable, costs, costs + state.records.rss[:, :1])
+        cost, cheapest = costs.masked_fill_(~occupied, torch.inf).min(1)
+        if not self.patient:  # an exact fit that needs all of its units is the answer
+            removes &= inexact | (state.rss + cost <= state.goal)
+
+        last = (size - 1).clamp_min(0)
+        slot = torch.where(exchanges, leaving, torch.where(adds, size, last))
+        unit = newcomer.gather(1, torch.where(exchanges, leaving + 1, 0)[:, None])[:, 0]
+        units = _moved_to_end(tableau, units, torch.where(removes, cheapest, last), last, g)
+        tableau.move(system, slot, unit, exchanges | removes, exchanges | adds)
+        units = units.scatter(1, slot[:, None], unit[:, None])
+        state = state._replace(
+            tableau=tableau,
+            units=units,
+            size=size + adds.long() - removes.long(),
+            fresh=state.fresh & exchanges,
+            exchanges=(state.exchanges + 1) * exchanges,
+            done=~(exchanges | adds | removes),
+        )
+        return _recorded(system, state)
+
+    def _limit(self, system: System, k: Count, state: StepwiseState) -> Tensor:
+        if self.patient:
+            return k.each
+        if not self.knows_k:
+            return torch.minimum(k.each, _worth_exploring(system, state))
+        # Far past k, more units help only while they head for an exact fit.
+        earlier = state.records.rss.gather(1, (state.size - 2).clamp_min(0)[:, None])[:, 0]
+        usual = state.wanted + (state.wanted - 2).clamp(_FEWEST_PAST_K, _MOST_PAST_K)
+        return torch.where(state.rss < _STEEP * earlier, k.each, k.each.minimum(usual))
+
+    def finished(self, state: StepwiseState) -> Tensor:
+        return state.done
+
+    def conclude(
+        self, system: System, chunk: Chunk, state: StepwiseState
+    ) -> tuple[Iterate, Tensor]:
+        records, goal, wanted = state.records, state.goal, state.wanted
+        sizes = records.best_up_to(goal)
+        size = sizes.gather(1, torch.where(wanted < 0, sizes.shape[1] - 1, wanted)[:, None])
+        exact = records.rss.gather(1, size)[:, 0] <= goal
+        apart = records.nearest.gather(1, size)[:, 0] > _too_near(goal / records.rss[:, 0])
+        favoured = Criterion.of(system.model, system.y, sizes.shape[1]).best(
+            system, records.rss, records.smooth
+        )
+        size = torch.where((wanted < 0) & ~exact, favoured, size[:, 0])
+
+        status = torch.where(wanted < 0, Status.UNCONFIRMED.value, Status.FIXED_POINT.value)
+        cut_short = records.rss.gather(1, chunk.k.each[:, None])[:, 0].isfinite() & ~exact
+        if not self.patient:
+            cut_short &= _worth_exploring(system, state) > chunk.k.each
+        status.masked_fill_(cut_short & (wanted < 0), Status.MAX_ITER)
+        status.masked_fill_(exact & (apart | (wanted >= 0)), Status.CONVERGED)
+        if self.paths is not None:
+            self.paths.add(system, chunk, records, sizes)
+        return records.refit(system, size), status
+
+
+def _too_near(squared_tol: Tensor) -> Tensor:
+    """A unit this close to the span could take part of the signal without being noticed."""
+    return (squared_tol / _UNNOTICED**2).clamp(_ABOVE_ROUNDING * INSIDE, _UNNOTICED**2)
+
+
+def _worth_exploring(system: System, state: StepwiseState) -> Tensor:
+    rss = state.records.rss
+    best = Criterion.of(system.model, system.y, rss.shape[1]).score(rss).argmin(1)
+    return (best + best // 2 + _EXPLORED_PAST_BEST).clamp_min(_LEAST_EXPLORED)
+
+
+def _marked(units: Tensor, occupied: Tensor, count: int) -> Tensor:
+    marks = units.new_zeros(len(units), count, dtype=torch.int8)
+    return marks.scatter_add_(1, units, occupied.to(torch.int8)) > 0
+
+
+def _moved_to_end(tableau: Tableau, units: Tensor, slot: Tensor, last: Tensor, g: int) -> Tensor:
+    """Put the unit in `slot` last, so that the chosen ones stay together when it leaves."""
+    for a in range(g):
+        tableau.exchange_slots(slot * g + a, last * g + a)
+    return units.scatter(1, slot[:, None], units.gather(1, last[:, None]))
+
+
+def _recorded(system: System, state: StepwiseState) -> StepwiseState:
+    model, tableau, records, size = system.model, state.tableau, state.records, state.size
+    residual, values = tableau.residual.flatten(1), tableau.values().flatten(1)
+    rss, record = norm(residual).square(), records.rss.gather(1, size[:, None])[:, 0]
+    better = (rss < record * (1 - _PROGRESS)) & (record > state.goal) & ~state.done
+    if model.nonnegative:
+        sums = values.view(*state.units.shape, -1).sum(2)
+        better &= sums.amin(1) >= -_ZERO * sums.amax(1)
+    occupied = torch.arange(state.units.shape[1], device=size.device) < size[:, None]
+    nearest = tableau.distances(system).masked_fill_(_marked(state.units, occupied, model.units), 1)
+    fields = (rss, state.units, values, is_smooth(tableau.residual), nearest.amin(1))
+    records.keep(better, size, *fields)
+    current = Iterate(in_slots(model, state.units, values), residual)
+    return state._replace(current=current, rss=rss, fresh=state.fresh | better)

@@ -1,0 +1,1 @@
+"""What studies and their running both need: problems, trials, grids, protocols, fits, results."""

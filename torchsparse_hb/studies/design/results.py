@@ -1,0 +1,57 @@
+"""What a study returns."""
+
+import base64
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...io.atomic import atomic_write
+from ...io.tables import Table, read_folder
+
+_DOTS_PER_INCH = 150  # sharp on a screen, in files small enough to commit
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """A study's tables, by name (`study.curves` or `study.tables["curves"]`), and its settings."""
+
+    tables: dict[str, Table]
+    info: dict[str, Any]
+
+    def __getattr__(self, name: str) -> Table:
+        tables = self.__dict__.get("tables", {})
+        if name not in tables:
+            raise AttributeError(f"this study has no table {name!r}, only {', '.join(tables)}")
+        return tables[name]
+
+    def figures(self) -> dict[str, Any]:
+        """The study's matplotlib figures, by file name."""
+        from ...plots.studies import figures_of
+
+        return figures_of(self.tables, self.info)
+
+    def save_figures(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write every figure as PNG and PDF, and return the paths."""
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        paths = []
+        for name, figure in self.figures().items():
+            for kind in ("png", "pdf"):
+                paths.append(Path(folder) / f"{name}.{kind}")
+                with atomic_write(paths[-1]) as file:
+                    figure.savefig(file, format=kind, dpi=_DOTS_PER_INCH)
+        return paths
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}: {len(table)} rows" for name, table in self.tables.items())
+        return f"Study({self.info['study']}; {sizes})"
+
+    def _repr_html_(self) -> str:
+        images = (base64.b64encode(f._repr_png_()).decode() for f in self.figures().values())
+        shown = "".join(f'<img src="data:image/png;base64,{image}">' for image in images)
+        return shown + next(iter(self.tables.values()))._repr_html_()
+
+
+def load(folder: str | os.PathLike[str]) -> Study:
+    """Read the tables that a study wrote to its `out` folder."""
+    return Study(*read_folder(Path(folder)))
