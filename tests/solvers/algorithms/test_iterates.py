@@ -124,3 +124,13 @@ def test_easy_problems_are_recovered(name, dtype, device):
     assert found.x.dtype == dtype
     assert (found.status == hb.Status.CONVERGED).all()
     assert relative_error(found.x, x).max() < 1e-4
+
+
+@pytest.mark.parametrize("name", ["niht", "cgiht"])
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_rounding_does_not_choose_a_step_from_the_best_fit(name, k):
+    """So few columns are soon fitted exactly, and a line search on them is then 0 / 0."""
+    A, _, y = draw(9, 11, 3, batch=(100, 1), noise=0.05)
+    shaken = y * (1 + 1e-12 * np.random.default_rng(0).standard_normal((100, 20, 9)))
+    x = getattr(hb, name)(A, shaken, k, max_iter=k + 2, keep="last").x.numpy()
+    assert np.abs(x - x[:, :1]).max() < 1e-6

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.tensors import binary_scale
+from ...core.tensors import LAST_PLACES, binary_scale
 from ...linalg.cg import dot
 from ...linalg.sparse import Count, Sparse, Support, fingerprint, largest
 from ...linalg.system import Iterate, System
@@ -61,6 +61,15 @@ def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
     return torch.where(bottom > 0, top / torch.where(bottom > 0, bottom, 1), 0)
 
 
+def _unless_fitted(system: System, support: Support, gradient: Tensor, size: Tensor) -> Tensor:
+    """No step from the best fit on the support, where `size` is one rounding error over another."""
+    slope, first = support.pick(gradient), support.pick(system.correlation)
+    rounding = torch.minimum(
+        (LAST_PLACES * system.eps) ** 2 * dot(first, first), system.eps * dot(gradient, gradient)
+    )
+    return torch.where(dot(slope, slope) > rounding, size, 0)
+
+
 def _image(system: System, support: Support, direction: Tensor) -> Tensor:
     return system.apply(Sparse(support, support.pick(direction)).dense(system.n))
 
@@ -104,7 +113,8 @@ class CGIHT(_LineSearch):
             overlap = torch.where(dot(rest, rest) > system.eps * dot(image, image), overlap, 0)
             direction, image = gradient - overlap * state.direction, image - overlap * last
         slope = torch.linalg.vecdot(support.pick(direction), support.pick(gradient))[:, None]
-        u = current.x.add_to(_ratio(slope, dot(image, image)) * direction)
+        size = _unless_fitted(system, support, gradient, _ratio(slope, dot(image, image)))
+        u = current.x.add_to(size * direction)
         iterate = system.at(system.model.threshold(u, k))
         return state.moved_to(iterate, iteration, direction)
 
