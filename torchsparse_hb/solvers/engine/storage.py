@@ -27,9 +27,9 @@ def storage_for(
     """For a matrix that serves `share` times the problems with these k, in `room` bytes."""
     (m, n), model = problems.operator.shape, problems.model
     columns = k * (model.n / model.units)
-    solves, nonzeros, squares = (
-        min(share, _FOREVER) * float(total) for total in (len(k), columns.sum(), columns @ columns)
-    )
+    # Not a product: that would wake NumPy's BLAS threads, which then spin beside the solve.
+    totals = len(k), columns.sum(), np.square(columns).sum()
+    solves, nonzeros, squares = (min(share, _FOREVER) * float(total) for total in totals)
     if algorithm.one_column_per_iteration:
         iterations, rows = nonzeros, squares / 2
         block_entries = squares * (1 if in_kernel else _GATHERING_COLUMNS)
