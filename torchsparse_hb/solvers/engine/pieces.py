@@ -1,4 +1,4 @@
-"""Cutting up a call for solvers that hold whole answers of several stages, within the budget."""
+"""Cutting up a call for solvers that hold whole answers of several solves, within the budget."""
 
 import dataclasses
 from collections.abc import Callable, Iterator

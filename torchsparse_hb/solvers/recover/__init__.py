@@ -17,7 +17,7 @@ from .attempts import Attempts
 from .strategy import with_k, without_k
 
 _SOLVES = 1.5  # about how many solves share one preparation of the matrix
-_COPIES = 12  # of each y and x, which the stages and their comparisons hold
+_COPIES = 12  # of each y and x, which the attempts and their comparisons hold
 _MATRIX_COPIES = 16  # in its whitened and double-precision forms, and the workspace for those
 
 
