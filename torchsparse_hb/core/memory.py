@@ -9,6 +9,8 @@ from pathlib import Path
 
 import torch
 
+from .context import set_to
+
 _ASSUMED_MEMORY = 64 * 2**30  # generous, since it only decides what is refused at once
 _SHORTAGE_SIGNS = ("out of memory", "can't allocate memory", "alloc_failed", "bad_alloc")
 _caller_retries = contextvars.ContextVar("caller_retries", default=False)
@@ -83,8 +85,5 @@ def completes(work: Callable[[], None], can_shrink: bool = True) -> bool:
 @contextlib.contextmanager
 def retried_by_caller() -> Iterator[None]:
     """Let a shortage through, to a caller that will remember it for its later calls."""
-    token = _caller_retries.set(True)
-    try:
+    with set_to(_caller_retries, True):
         yield
-    finally:
-        _caller_retries.reset(token)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..core.context import set_to
 from ..core.memory import free_memory
 
 CPU_BUDGET = 2**30  # holds the Gram matrix at the paper's n = 4096, and fits any laptop
@@ -36,11 +37,8 @@ _forced = contextvars.ContextVar("accelerator_path", default=False)
 @contextlib.contextmanager
 def accelerator_path() -> Iterator[None]:
     """Take the GPU's path on any device, so that tests and benchmarks can run it on a CPU."""
-    token = _forced.set(True)
-    try:
+    with set_to(_forced, True):
         yield
-    finally:
-        _forced.reset(token)
 
 
 def is_accelerator(device: torch.device) -> bool:

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
+from ..core.context import set_to
 from ..core.moved import formerly
 from ..core.tensors import reshaped
 from .algorithm import AnyAlgorithm
@@ -32,11 +33,8 @@ def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Re
 @contextlib.contextmanager
 def without_warnings() -> Iterator[None]:
     """For a call that is made a second time."""
-    token = _warns.set(False)
-    try:
+    with set_to(_warns, False):
         yield
-    finally:
-        _warns.reset(token)
 
 
 def finish(
