@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from ..core.context import set_to
 from .recipe import VARIANTS, digest
 
 SWITCH = "TORCHSPARSE_HB_KERNEL"
@@ -26,11 +27,8 @@ class Loaded(NamedTuple):
 def kernel(choice: str) -> Iterator[None]:
     """Use "off" (the tensor path), "auto", or one build: "portable", "avx2" or "avx512"."""
     _load(choice)
-    token = _chosen.set(choice)
-    try:
+    with set_to(_chosen, choice):
         yield
-    finally:
-        _chosen.reset(token)
 
 
 def current() -> Loaded:
