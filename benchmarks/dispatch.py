@@ -26,10 +26,15 @@ _SYNCHRONISING = {
 }
 
 
-def _tensors_in(value: Any) -> list[Tensor]:
+def tensors_in(value: Any) -> list[Tensor]:
     if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in _tensors_in(item)]
+        return [tensor for item in value for tensor in tensors_in(item)]
     return [value] if isinstance(value, Tensor) else []
+
+
+def synchronises(name: str, inputs: list[Tensor]) -> bool:
+    by_mask = name.startswith("index") and any(t.dtype == torch.bool for t in inputs[1:])
+    return name in _SYNCHRONISING or by_mask
 
 
 class LaunchCount(TorchDispatchMode):
@@ -58,15 +63,14 @@ class OperationLog(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         output = func(*args, **(kwargs or {}))
-        inputs = _tensors_in([args, list((kwargs or {}).values())])
+        inputs = tensors_in([args, list((kwargs or {}).values())])
         name = func.overloadpacket.__name__
-        by_mask = name.startswith("index") and any(t.dtype == torch.bool for t in inputs[1:])
-        self.synchronisations += name in _SYNCHRONISING or by_mask
+        self.synchronisations += synchronises(name, inputs)
         self.operations += not func.is_view
         known = {t.untyped_storage().data_ptr() for t in inputs if t.layout == torch.strided}
         if name == "lift_fresh":  # memory that came from NumPy
             known.clear()
-        for tensor in _tensors_in(output):
+        for tensor in tensors_in(output):
             self.devices.add(tensor.device.type)
             if tensor.layout == torch.strided:
                 self._track(tensor.untyped_storage(), known)

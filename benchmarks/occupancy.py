@@ -39,7 +39,7 @@ def small_studies() -> Rows:
 def default_study() -> Rows:
     """The real scheduler and planner at n = 4096, with outcomes drawn from the committed curves."""
     for gibibytes in (6, 24, 80):
-        yield {"card, GiB": gibibytes} | simulate(gibibytes * 2**30)
+        yield {"card, GiB": gibibytes} | simulate(gibibytes * 2**30).counts()
 
 
 if __name__ == "__main__":

@@ -1,13 +1,12 @@
 """A phase-transition study in which everything is real but the matrices and the solves.
 
-Each call is planned into chunks and tiles as on a GPU. A trial succeeds with a chance read from the
-committed curves. A failure runs 50 iterations, and a success as many as those of Fig. 3 did at the
-same share of their 50% point. Operations are priced from real solves of a small problem.
+Each call is planned into chunks as on a GPU. A trial succeeds with a chance read from the committed
+curves. A failure runs 50 iterations, and a success as many as those of Fig. 3 did at the same share
+of their 50% point.
 """
 
 import functools
 import hashlib
-import itertools
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,7 +19,7 @@ from scipy.special import expit
 
 from torchsparse_hb import studies
 from torchsparse_hb.linalg.model import SparsityModel
-from torchsparse_hb.linalg.policy import Policy, accelerator_path, fit_flops
+from torchsparse_hb.linalg.policy import Policy, accelerator_path
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers.algorithms import heavy_ball, merging
 from torchsparse_hb.solvers.arguments import Problems
@@ -30,20 +29,16 @@ from torchsparse_hb.studies.design.fits import Transition
 from torchsparse_hb.studies.design.problems import Design
 from torchsparse_hb.studies.design.trials import Job, Outcome
 from torchsparse_hb.studies.running import executors, worker
-from torchsparse_hb.studies.running.contenders import MAX_ITER, Contender, relative_error
+from torchsparse_hb.studies.running.contenders import MAX_ITER, Contender
 from torchsparse_hb.studies.running.draws import Drawn, JobTable
 
-from .cases import Problems as Drawing
-from .dispatch import LaunchCount
-
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
-_ALGORITHMS: dict[str, Any] = {
+ALGORITHMS: dict[str, Any] = {
     "hbhtp": heavy_ball.HBHTP(),
     "hbht": heavy_ball.HBHT(),
     "sp": merging.SP(),
     "cosamp": merging.CoSaMP(),
 }
-_FITS = {"hbhtp": (1,), "hbht": (), "sp": (2, 1), "cosamp": (3,)}  # their widths, in k
 
 
 @functools.cache
@@ -70,83 +65,46 @@ def drawn_outcome(job: Job, n: int) -> Outcome:
     return Outcome(0.0, max(1, round(steps)), "stopped")
 
 
-class Prices(NamedTuple):
-    """In operations, views included."""
+class Planned(NamedTuple):
+    """One chunk, with the k, the matrix and the number of iterations of each problem."""
 
-    chunk: float
-    iteration: float
-    tile: float
-    drop: float
-
-
-@functools.cache
-def prices(name: str, refinements: int) -> Prices:
-    drawing = Drawing.draw(24, 48, np.full(24, 48))  # none is ever recovered
-    A = Dense(torch.from_numpy(np.stack([drawing.A] * 2))[:, None])
-    y, truth = (torch.from_numpy(v).view(2, 12, -1) for v in (drawing.y, drawing.x))
-
-    def count(iterations: int, tiles: int, drops: bool = False) -> int:
-        def cut(_: Policy, sizes: np.ndarray, *rest: Any) -> list[slice]:
-            ends = np.linspace(0, len(sizes), tiles + 1).astype(int).tolist()
-            return [slice(*pair) for pair in itertools.pairwise(ends)]
-
-        def judge(progress: Any) -> Any:
-            error = relative_error(
-                progress.x, truth.view(24, -1).index_select(0, progress.problems)
-            )
-            return (error < 0) | (progress.problems == (drops and progress.iteration) - 1)
-
-        options = {"max_iter": iterations, "callback": judge, "memory_budget": 2**30}
-        with (
-            mock.patch.object(Policy, "tiles", cut),
-            mock.patch.object(Policy, "looks_at_fit", lambda *_: True),
-            mock.patch.object(Policy, "refinements", lambda *_: refinements),
-            LaunchCount() as log,
-        ):
-            Contender(name, options).solve_batch(A, y, np.arange(12) % 2 + 4, truth)
-        return log.launches
-
-    count(1, 2)  # fills the caches
-    fits = len(_FITS[name])
-    step = count(2, 2) - count(1, 2)
-    tile = (count(2, 3) - count(1, 3) - step) / max(fits, 1)
-    drop = count(2, 2, drops=True) - count(2, 2)
-    return Prices(count(1, 2) - step, step - 2 * fits * tile, tile, drop)
+    name: str
+    policy: Policy
+    shape: tuple[int, int, int]  # of its matrices
+    k: np.ndarray
+    owners: np.ndarray
+    iterations: np.ndarray
 
 
 @dataclass
 class Ledger:
     calls: int = 0
-    operations: float = 0
-    flops: float = 0
-    padding: float = 0
-    chunks: list[int] = field(default_factory=list)
-    tiles: list[int] = field(default_factory=list)  # in the first iteration of each chunk
+    chunks: list[Planned] = field(default_factory=list)
+    sent: Counter[tuple[int, int, int]] = field(default_factory=Counter)  # blocks, by their shape
     draws: Counter[Any] = field(default_factory=Counter)
+    trials: list[dict[str, Any]] = field(default_factory=list)
 
-    def charge(self, name: str, policy: Policy, m: int, n: int, k: Any, steps: Any) -> None:
-        """One chunk, whose problems have these k and run for these `steps`."""
-        price, done = prices(name, 1), 0
-        self.chunks.append(len(k))
-        self.operations += price.chunk
-        self.flops += float(steps @ (Contender(name, {}).flops(m, n, k) + 0 * k))
-        for end in np.unique(steps):
-            operations = price.iteration
-            for times in _FITS[name]:
-                sizes = np.sort(np.minimum(times * k[steps >= end], n))[::-1]
-                tiles = policy.tiles(sizes, m, gathers_columns=False)
-                refinements = [policy.refinements(m, sizes[t.start]) for t in tiles]
-                operations += sum(prices(name, count).tile for count in refinements)
-                if (abs(sizes / m - 1) < 0.05).any():  # some will need double precision
-                    operations += 2 * price.tile
-                work = fit_flops(m, sizes)
-                self.padding += (end - done) * sum((work[t][0] - work[t]).sum() for t in tiles)
-                self.tiles += [tile.stop - tile.start for tile in tiles] if done == 0 else []
-            self.operations += (end - done) * operations + price.drop
-            done = end
+    def counts(self) -> dict[str, Any]:
+        sizes, n = [len(chunk.k) for chunk in self.chunks], self.chunks[0].shape[2]
+        done = sum(
+            (c.iterations * Contender(c.name, {}).flops(*c.shape[1:], c.k)).sum()
+            for c in self.chunks
+        )
+        needed = sum(
+            row["iterations"] * Contender(row["algorithm"], {}).flops(row["m"], n, row["k"])
+            for row in self.trials
+        )
+        return {
+            "trials": len(self.trials),
+            "calls": self.calls,
+            "middle chunk": int(np.median(np.repeat(sizes, sizes))),
+            "largest chunk": max(sizes),
+            "run ahead in vain": float(done / needed - 1),
+            "draws per matrix": max(self.draws.values()),
+        }
 
 
-def simulate(card_bytes: int, **settings: Any) -> dict[str, Any]:
+def simulate(card_bytes: int, **settings: Any) -> Ledger:
     ledger = Ledger()
 
     class StandIn(worker.Worker):
@@ -161,11 +119,15 @@ def simulate(card_bytes: int, **settings: Any) -> dict[str, Any]:
                 A, True, (len(table), len(table[0])), y, k, (), (), SparsityModel(n), (n,)
             )
             budgeted = Policy(True, self._to_solve, torch.float32)
-            planner = Planner(problems, _ALGORITHMS[name], budgeted, normalize=False)
+            planner = Planner(problems, ALGORITHMS[name], budgeted, normalize=False)
             ledger.calls += 1
             for _, members in planner.groups():
-                for rows in planner.chunks(members[k[members] > 0]):
-                    ledger.charge(name, planner.policy, m, n, k[rows], steps[rows])
+                owners = (np.arange(len(k)) - members.min()) // len(table[0])
+                shape = (int(owners[members].max()) + 1, m, n)
+                ledger.chunks += [
+                    Planned(name, planner.policy, shape, k[rows], owners[rows], steps[rows])
+                    for rows in planner.chunks(members[k[members] > 0])
+                ]
             return outcomes
 
     def matrix(design: Design, *coordinates: int) -> np.ndarray:
@@ -173,6 +135,7 @@ def simulate(card_bytes: int, **settings: Any) -> dict[str, Any]:
         return np.zeros(1, np.float32)
 
     def matrices(drawn: Drawn, names: Any, device: torch.device) -> torch.Tensor:
+        ledger.sent[len(names), drawn.parcel.m, drawn.parcel.design.n] += 1
         return torch.empty(len(names), 1, drawn.parcel.m, drawn.parcel.design.n, device="meta")
 
     with (
@@ -185,25 +148,5 @@ def simulate(card_bytes: int, **settings: Any) -> dict[str, Any]:
         mock.patch.object(Design, "signal", lambda *_: None),
         mock.patch.object(Drawn, "matrices", matrices),
     ):
-        study = studies.phase_transition(device="cpu", progress=False, **settings)
-    n = study.info["settings"]["n"]
-    needed = sum(
-        row["iterations"] * Contender(row["algorithm"], {}).flops(row["m"], n, row["k"])
-        for row in study.trials
-    )
-    return {
-        "trials": len(study.trials),
-        "calls": ledger.calls,
-        "middle chunk": _middle(ledger.chunks),
-        "largest chunk": max(ledger.chunks),
-        "middle tile": _middle(ledger.tiles),
-        "operations": round(ledger.operations),
-        "run ahead in vain": float(ledger.flops / needed - 1),
-        "padding": float(ledger.padding / needed),
-        "draws per matrix": max(ledger.draws.values()),
-    }
-
-
-def _middle(sizes: list[int]) -> int:
-    """Half of all problems are in batches of at least this size."""
-    return int(np.median(np.repeat(sizes, sizes)))
+        ledger.trials = studies.phase_transition(device="cpu", progress=False, **settings).trials
+    return ledger

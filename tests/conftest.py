@@ -6,7 +6,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from torchsparse_hb import native
-from torchsparse_hb.linalg.policy import accelerator_path
+from torchsparse_hb.linalg.policy import accelerator_path, insisting_on
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -22,6 +22,18 @@ settings.load_profile("seeded")
 NEEDS_GPU = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
 
 
+@contextlib.contextmanager
+def by_routes(*routes):
+    with accelerator_path(), insisting_on(*routes):
+        yield
+
+
+ROUTES = {
+    "products": lambda: by_routes("products"),
+    "shifted": lambda: by_routes("shifted", "panels"),
+    "complement": lambda: by_routes("complement"),
+    "panels": lambda: by_routes("panels"),
+}
 PATHS = {
     "kernel": contextlib.nullcontext,
     "cpu": lambda: native.kernel("off"),

@@ -151,6 +151,15 @@ ON_EACH_PATH = [
     as_a_module,
     as_an_estimator,
 ]
+ON_EACH_ROUTE = [
+    alone,
+    in_a_larger_batch,
+    beside_other_matrices,
+    in_small_chunks,
+    with_rows_reordered,
+    with_columns_reordered,
+    in_other_units,
+]
 ACROSS_PATHS = [on_the_tensor_path, on_the_accelerator_path]
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import scipy.sparse
 
-from tests.conftest import NEEDS_GPU, PATHS
+from tests.conftest import NEEDS_GPU, PATHS, ROUTES
 from tests.laws import laws
 from tests.laws.answers import by_function
 from tests.laws.cases import COUNT, FOR_ALL, FOR_EACH_PROBLEM, STRUCTURE, draw_case, options_of
@@ -43,6 +43,23 @@ def test_an_answer_depends_only_on_its_problem_and_its_status_is_true(name, path
             laws.check_truth(case, expected)
             excused += sum(laws.check(law, case, expected=expected) for law in tried)
     assert excused <= len(tried) * (2 + COUNT * examples / 20), "too much is put down to rounding"
+
+
+@pytest.mark.parametrize("name", ["hbhtp", "sp", "cosamp"])
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_laws_hold_on_every_route(name, route, examples):
+    excused = 0
+    for number in range(examples):
+        case = draw_case(name, 3 * number + 5001 + list(ROUTES).index(route))
+        usual = by_function(case)
+        with ROUTES[route]():
+            found = by_function(case)
+            laws.check_truth(case, found)
+            excused += sum(laws.check(law, case, expected=found) for law in laws.ON_EACH_ROUTE)
+        excused += laws.check(lambda *_, found=found: found, case, expected=usual)
+    assert excused <= len(laws.ON_EACH_ROUTE) * (2 + COUNT * examples / 20)
+    with ROUTES[route]():
+        laws.check_rounding(name, 5000)
 
 
 @pytest.mark.parametrize("name", NAMES)

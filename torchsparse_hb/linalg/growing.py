@@ -3,13 +3,18 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.tensors import norm
+from .accuracy import least_pivot, needs_refinement
 from .cg import dot
-from .least_squares import least_pivot, needs_refinement, project
+from .least_squares import project
 from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
 from .system import Iterate, System
+
+_SLIGHT = 1 / 4  # of the fit, times the pivot
 
 
 def least_growing_pivot(eps: float) -> float:
@@ -42,17 +47,22 @@ def extend(
 
     products = sensing.gram_entries(units[:, size:], units)
     cross, length = products[:, :, :size], products[:, 0, size:].real
-    overlap = (cross @ factor.rows[:, :size, :size].mH @ factor.rows[:, :size, :size])[:, 0]
-    remainder = length - dot(overlap, cross[:, 0])  # squared length of the part that is new
-    direction = torch.cat([-overlap, torch.ones_like(products[:, 0, size:])], 1)
-    factor.rows[:, size, : size + 1] = direction * remainder.rsqrt()
+    slopes = support.pick(gradient).unflatten(1, (size + 1, -1)).mT
+    # The old slopes are the last step's rounding, which the same pass over the factor mends.
+    known = factor.rows[:, :size, :size]
+    solved = torch.cat([cross, slopes[:, :, :size]], 1) @ known.mH @ known
+    remainder = length - dot(solved[:, 0], cross[:, 0])  # squared length of the part that is new
+    direction = torch.cat([-solved[:, :1], torch.ones_like(products[:, :, size:])], 2)
+    factor.rows[:, size, : size + 1] = direction[:, 0] * remainder.rsqrt()
     pivot = torch.minimum(factor.pivot, (remainder / length)[:, 0])
-    slopes = gradient.gather(1, support.columns[:, -system.model.channels :])
-    values = (direction[:, :, None] * (slopes / remainder)[:, None]).flatten(1)
-    values[:, : current.x.support.width] += current.x.values
+    change = (slopes @ direction.mH) / remainder[:, None] * direction
+    change[:, :, :size] += solved[:, 1:]
+    values = change.mT.flatten(1) + F.pad(current.x.values, (0, system.model.channels))
     fit = system.at(Sparse(support, values))
 
-    if needs_refinement(system, pivot, fit.residual):
+    if needs_refinement(system, pivot, fit.residual) and not _is_slight(
+        system, change, values, pivot
+    ):
         rows, slopes = factor.rows[:, : size + 1, : size + 1], support.pick(system.gradient(fit))
         by_channel = slopes.unflatten(1, (size + 1, -1)).mT
         values = values + (by_channel @ rows.mH @ rows).mT.flatten(1)
@@ -63,3 +73,12 @@ def extend(
             mended = project(system.take(weak), take(support, weak), take(current.x, weak))
             values[weak], fit.residual[weak] = mended.x.values, mended.residual
     return GrowingFactor(factor.rows, pivot), fit
+
+
+def _is_slight(system: System, change: Tensor, values: Tensor, pivot: Tensor) -> bool:
+    """Whether this step's error is within the rounding of the whole fit, if it pays to ask."""
+    m, n = system.sensing.shape
+    if not system.policy.asks_to_save(4 * len(values) * m * n):
+        return False
+    is_small = norm(change.flatten(1)) <= _SLIGHT * pivot * norm(values)
+    return bool((is_small & (pivot > least_growing_pivot(system.eps))).all())

@@ -1,59 +1,37 @@
-"""Least squares on a support.
+"""Least squares on a support, down a ladder of routes.
 
-Each method returns values, their residual and which problems it trusts. The others move on down:
-Cholesky with refinement, the same in double precision, the SVD.
+On each rung the cost model chooses. A problem that its route cannot vouch for moves on down.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.devices import with_double_precision
 from ..core.tensors import norm
+from .accuracy import DATA_ROUNDING
 from .cg import conjugate_gradient, most_steps
 from .nonnegative import fit_nonnegative
+from .routes.complement import Complement
+from .routes.direct import SVD, Cholesky, InDouble
+from .routes.products import Products
+from .routes.route import Fit, Route, Tile
+from .routes.shifted import Shifted
 from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
-from .subproblem import Gathered, InPlace, Subproblem, factor, masked_atoms
 from .system import Iterate, System
+from .tiling import Tiling
 
-# Below this relative pivot, the normal equations lose enough digits to be worth refining.
-SOUND_PIVOT = 0.5
-_SINGULAR_POWER = 0.6  # of the precision: a smaller pivot has too few digits left to be refined
-# In last places of the data: the error of a product, the residual of an exact fit, and the
-# distance from the span below which a column counts as dependent, even in a fit in double.
-DATA_ROUNDING, EXACT_FIT, _DEPENDENT = 4, 32, 100
-_LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose error grows with them
-
-
-def needs_refinement(system: System, pivot: Tensor, residual: Tensor) -> bool:
-    """Always, where finding out would stall the device."""
-    if system.policy.accelerator or system.sensing.shape[0] > _LONGEST_SOUND_SUM:
-        return True
-    # The fit's own error may be most of so small a residual, and keep it from the tolerance.
-    left = norm(residual.flatten(1)) / norm(system.y)
-    nearly_exact = (left > EXACT_FIT * system.eps) & (left < system.eps**0.5)
-    return bool((nearly_exact | ~(pivot > SOUND_PIVOT)).any())
-
-
-def least_pivot(eps: float) -> float:
-    """Below this relative pivot, a Cholesky factor may be rounding noise from a singular block."""
-    return eps**_SINGULAR_POWER
-
-
-class Fit(NamedTuple):
-    values: Tensor  # (B, L, width)
-    residual: Tensor  # (B, L, m)
-    trusted: Tensor
-
-
-class _Rung(NamedTuple):
-    method: Callable[[Subproblem, System], Fit]
-    copies: int = 1  # its memory over that of the first; those after the first work in double
+_WITH_A_BLOCK = (Cholesky(), Shifted())
+# A route gets one try, so the repeated rungs offer whichever of their two is left.
+LADDER = (
+    (*_WITH_A_BLOCK, Products(), Complement()),
+    _WITH_A_BLOCK,
+    _WITH_A_BLOCK,
+    (InDouble(),),
+    (SVD(),),
+)
 
 
 def project(system: System, support: Support, near: Sparse) -> Iterate:
@@ -70,96 +48,37 @@ def least_squares(system: System, support: Support, near: Sparse) -> Iterate:
     columns, m = system.model.in_one_channel(support), system.sensing.shape[0]
     if system.workspace.deferring and system.policy.looks_at_fit(len(system.y), m, columns.width):
         system.workspace.deferring = False
-    values, residual = _first_trusted(system, columns, _LADDER)
+    values, residual = _first_trusted(system, columns, LADDER)
     return Iterate(Sparse(support, values.mT.flatten(1)), residual.flatten(1))
 
 
 def _first_trusted(
-    system: System, support: Support, ladder: Sequence[_Rung]
+    system: System, support: Support, ladder: Sequence[Sequence[Route]]
 ) -> tuple[Tensor, Tensor]:
-    values, residual, trusted = _in_tiles(ladder[0], system, support)
-    if len(ladder) > 1 and system.workspace.must_mend(trusted):
-        rows = (~trusted).nonzero()[:, 0]
-        values[rows], residual[rows] = _first_trusted(
-            system.take(rows), take(support, rows), ladder[1:]
-        )
+    workspace, (routes, *below) = system.workspace, ladder
+    if (tiling := Tiling.of(system, support, routes)) is None:
+        return _first_trusted(system, support, below)
+    fits = [_fit_tile(*part) for part in tiling.parts(system, support)]
+    values, residual, trusted = tiling.joined(fits)
+    for route, tile in tiling.tiles:
+        workspace.tried[route.name] += tile.load.count
+    if below and workspace.must_mend(trusted):
+        for route, failed in tiling.by_route(~trusted.cpu().numpy()).items():
+            workspace.failed[route.name] += len(failed)
+            rows = torch.from_numpy(failed).to(trusted.device)
+            rest = [[other for other in rung if other is not route] for rung in below]
+            values[rows], residual[rows] = _first_trusted(
+                system.take(rows), take(support, rows), rest
+            )
     return values, residual
 
 
-def _in_tiles(rung: _Rung, system: System, support: Support) -> Fit:
-    """Fit supports of like size together, each tile cut to its own width."""
-    assert isinstance(system.sensing, MatrixSensing)
-    sizes = np.full(len(system.y), support.width)
-    if support.valid is not None and not system.workspace.deferring:
-        sizes = support.valid.sum(1).cpu().numpy().clip(1)
-    order = np.argsort(-sizes, kind="stable")
-    gathers = rung.copies > 1 or system.sensing.matrices.gram is None
-    tiles = system.policy.tiles(sizes[order], system.sensing.shape[0], gathers, rung.copies)
-
-    def fit(part: System, columns: Support, width: int) -> Fit:
-        if width == support.width:
-            return _fit_tile(rung, part, columns)
-        values, residual, trusted = _fit_tile(rung, part, columns.cropped(width))
-        return Fit(F.pad(values, (0, support.width - width)), residual, trusted)
-
-    if len(tiles) == 1:
-        return fit(system, support, int(sizes.max()))
-    rows, back = torch.from_numpy(np.stack([order, order.argsort()])).to(system.y.device)
-    system, ordered = system.take(rows), take(support, rows)
-    fits = [fit(system.narrowed(t), take(ordered, t), int(sizes[order[t.start]])) for t in tiles]
-    return take(Fit(*(torch.cat(parts) for parts in zip(*fits, strict=True))), back)
-
-
-def _fit_tile(rung: _Rung, system: System, support: Support) -> Fit:
-    sensing, y = system.sensing, system.by_channel(system.y)
-    assert isinstance(sensing, MatrixSensing)
-    if rung.copies == 1 and sensing.matrices.gram is not None and support.width <= y.shape[2]:
-        correlation = system.by_channel(system.correlation)
-        return rung.method(InPlace(sensing, support, y, correlation), system)
-    part = Gathered(masked_atoms(sensing, support), y)
-    if rung.copies == 1:
-        return rung.method(part, system)
-    device, double = with_double_precision(y.device), torch.promote_types(y.dtype, torch.float64)
-    precise = Gathered(part.atoms.to(device).to(double), y.to(device).to(double))
-    values, _, trusted = rung.method(precise, system)
-    values = values.to(y.dtype).to(y.device)
-    return Fit(values, part.residual(values), trusted.to(y.device))
-
-
-def _cholesky(part: Subproblem, system: System) -> Fit:
-    """Solve with A^H A, or for a wide support with A A^H, which gives the minimum norm."""
-    m = part.y.shape[2]
-    atoms = part.atoms if isinstance(part, Gathered) and part.atoms.shape[1] > m else None
-    solve, pivot = factor(part.gram() if atoms is None else atoms.mH.bmm(atoms))
-    eps = torch.finfo(pivot.dtype).eps
-    trusted = pivot > max(least_pivot(eps), (_DEPENDENT * system.eps) ** 2)
-
-    def correction(residual: Tensor) -> Tensor:
-        return solve(part.correlate(residual)) if atoms is None else part.correlate(solve(residual))
-
-    values = solve(part.right_hand_side()) if atoms is None else correction(part.y)
-    residual = part.residual(values)
-    if atoms is None and not needs_refinement(system, pivot, residual):
-        return Fit(values, residual, trusted)
-    # Refining with the true residual wins back the digits that squaring the matrix lost.
-    for _ in range(system.policy.refinements(m, values.shape[2])):
-        change = correction(residual)
-        values = values + change
-        residual = part.residual(values)
-    settled = change.norm(dim=(1, 2)) <= eps**0.5 * values.norm(dim=(1, 2))
-    return Fit(values, residual, trusted & settled)
-
-
-def _svd(part: Subproblem, system: System) -> Fit:
-    assert isinstance(part, Gathered)
-    inverse = torch.linalg.pinv(
-        part.atoms, rtol=DATA_ROUNDING * system.eps * max(part.atoms.shape[1:]) ** 0.5
-    )
-    values = torch.where((part.atoms != 0).any(2)[:, None], part.y @ inverse, 0)
-    return Fit(values, part.residual(values), values.isfinite().flatten(1).all(1))
-
-
-_LADDER = (_Rung(_cholesky), _Rung(_cholesky, copies=3), _Rung(_svd, copies=6))
+def _fit_tile(route: Route, system: System, support: Support, tile: Tile) -> Fit:
+    """Each tile is cut to its own width."""
+    if (unused := support.width - tile.load.widest) == 0:
+        return route.fit(system, support, tile)
+    values, residual, trusted = route.fit(system, support.cropped(tile.load.widest), tile)
+    return Fit(F.pad(values, (0, unused)), residual, trusted)
 
 
 def _matrix_free(system: System, support: Support, near: Sparse) -> Iterate:

@@ -13,6 +13,7 @@ from ..core.tensors import binary_scale
 from ..operators.norms import matrix_column_norms
 from .policy import Storage
 from .repeats import Repeats, repeated_in_matrices
+from .sparse import take
 
 _HIGHEST_POWER = 8  # a line search takes fourth powers of a column's size, and y needs as much room
 
@@ -32,6 +33,7 @@ class Matrices:
     raw: Tensor  # (T, m, n)
     weights: Tensor | None  # (T, n)
     finite: Tensor  # (T,)
+    norms: Tensor  # (T, n): those of the raw columns
     atoms: Tensor | None = None  # (T, n, m): the weighted columns, each contiguous
     gram: Tensor | None = None  # (T, n, n)
     spectrum: tuple[Tensor, ...] = ()  # filled in by `whitening` on first use
@@ -40,7 +42,7 @@ class Matrices:
     @classmethod
     def prepare(cls, raw: Tensor, scaling: Scaling, storage: Storage) -> "Matrices":
         norms = matrix_column_norms(raw)
-        matrices = cls(raw, None, norms.isfinite().all(1))
+        matrices = cls(raw, None, norms.isfinite().all(1), norms)
         if scaling.normalize:
             weights = normalizing_weights(norms)
             repeated = repeated_in_matrices(raw, weights, scaling.repeats)
@@ -56,15 +58,14 @@ class Matrices:
     def weighted(self) -> Tensor:
         return self.raw if self.weights is None else self.raw * self.weights[:, None, :]
 
-    def subset(self, chosen: Tensor) -> "Matrices":
-        def part(stack: Tensor | None) -> Tensor | None:
-            return None if stack is None else stack.index_select(0, chosen)
+    def squared_norms(self) -> Tensor:
+        """(T, n): those of the weighted columns."""
+        return (self.norms if self.weights is None else self.norms * self.weights).square()
 
-        raw, finite = self.raw.index_select(0, chosen), self.finite.index_select(0, chosen)
-        spectrum = tuple(stack.index_select(0, chosen) for stack in self.spectrum)
-        return Matrices(
-            raw, part(self.weights), finite, part(self.atoms), part(self.gram), spectrum
-        )
+    def subset(self, chosen: Tensor | slice) -> "Matrices":
+        """A slice copies nothing."""
+        stacks = (self.raw, self.weights, self.finite, self.norms, self.atoms, self.gram)
+        return Matrices(*take((*stacks, self.spectrum), chosen))
 
 
 def balancing_weights(sizes: Tensor) -> Tensor | None:

@@ -6,6 +6,7 @@ work dwarfs the wait. No choice here changes an answer by more than rounding.
 
 import contextlib
 import contextvars
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -15,23 +16,27 @@ import torch
 
 from ..core.context import set_to
 from ..core.memory import free_memory
+from .costs import CARD, CPU, Rates
 
 CPU_BUDGET = 2**30  # holds the Gram matrix at the paper's n = 4096, and fits any laptop
 MOST_BUDGET = 2**60  # so that sums of bytes stay within 64 bits
 LEAST_BUDGET = 2**20  # lack of memory halves a budget down to this, and is then an error
 _CACHE = 48 * 2**20  # a CPU works fastest on about this much at a time
 _MOST_PROBLEMS, _MOST_ELEMENTS = 65_535, 2**30  # batched CUDA kernels have limits on both
-# The arithmetic that takes as long as one read from the device, or as one more tile.
+# The arithmetic that takes as long as one read from the device.
 _STALL_ON_A_GPU, _STALL_ON_A_CPU = 2**31, 2**24
 _MATRICES, _CHUNK, _TILE = 1 / 2, 1 / 3, 3 / 5  # the share of the budget that each may take
 _VECTORS = (6, 8, 24)  # that a step holds at once: as long as x, as y, and as a support
-_MOST_PADDING = 1 / 8  # of a tile's arithmetic
 _WIDEST_PADDING = 1.5  # a growing factor's k over the least in its chunk
 _FLOPS_PER_FACTOR_ENTRY = 128  # over the whole run of a growing factor
 _NEARLY_SQUARE = 3 / 4  # columns for each row, past which a fit's condition climbs steeply
 _STEPS_PER_STALL = 8  # of an inner iteration, on an accelerator
 
+SWITCH = "TORCHSPARSE_HB_AVOID"
+AVOIDABLE = ("products", "shifted", "complement", "panels", "cholesky", "double")
+
 _forced = contextvars.ContextVar("accelerator_path", default=False)
+_insisted: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("routes", default=())
 
 
 @contextlib.contextmanager
@@ -39,6 +44,20 @@ def accelerator_path() -> Iterator[None]:
     """Take the GPU's path on any device, so that tests and benchmarks can run it on a CPU."""
     with set_to(_forced, True):
         yield
+
+
+@contextlib.contextmanager
+def insisting_on(*routes: str) -> Iterator[None]:
+    """Try these routes first whatever they cost, so that small problems can test them."""
+    with set_to(_insisted, routes):
+        yield
+
+
+def avoided_routes() -> tuple[str, ...]:
+    names = tuple(os.environ.get(SWITCH, "").lower().replace(",", " ").split())
+    if unknown := [name for name in names if name not in AVOIDABLE]:
+        raise ValueError(f"{SWITCH} names {unknown[0]!r}; choose from {', '.join(AVOIDABLE)}")
+    return names
 
 
 def is_accelerator(device: torch.device) -> bool:
@@ -50,9 +69,14 @@ def fit_flops(m: int, width: Any) -> Any:
     return np.minimum(width, m) ** 3 / 3 + (width > m) * 2.0 * m * m * width
 
 
-def fit_elements(m: int, width: int, gathers_columns: bool) -> int:
+def fit_elements(m: int, width: Any, gathers_columns: bool) -> Any:
     """The numbers that one fit holds at its peak: a block with its index or factor, and columns."""
-    return (2 * m * width if gathers_columns or width > m else 0) + 3 * min(width, m) ** 2 + 1
+    return 2 * m * width * (gathers_columns | (width > m)) + 3 * np.minimum(width, m) ** 2 + 1
+
+
+def refinements(m: int, width: Any) -> Any:
+    """How often to refine a fit; nearly square ones need more."""
+    return 1 + (width > _NEARLY_SQUARE * m)
 
 
 @dataclass(frozen=True)
@@ -72,20 +96,27 @@ class Policy:
     budget: int
     dtype: torch.dtype
     held: int = 0  # the part of the budget that prepared matrices take
+    avoided: tuple[str, ...] = ()
+    insisted: tuple[str, ...] = ()
 
     @classmethod
     def for_device(cls, device: torch.device, dtype: torch.dtype, budget: int | None) -> "Policy":
         if budget is None and (free := free_memory(device)) is not None:
             budget = free // 2
-        return cls(is_accelerator(device), min(budget or CPU_BUDGET, MOST_BUDGET), dtype)
+        budget = min(budget or CPU_BUDGET, MOST_BUDGET)
+        return cls(is_accelerator(device), budget, dtype, 0, avoided_routes(), _insisted.get())
+
+    @property
+    def rates(self) -> Rates:
+        return CARD if self.accelerator else CPU
 
     @property
     def _stall(self) -> int:
         return _STALL_ON_A_GPU if self.accelerator else _STALL_ON_A_CPU
 
-    def _room(self, share: float) -> int:
+    def _room(self, share: float, in_cache: bool = True) -> int:
         room = int(share * max(self.budget - self.held, self.budget // 2))
-        return room if self.accelerator else min(room, _CACHE)
+        return min(room, _CACHE) if in_cache and not self.accelerator else room
 
     def matrix_bytes(self, m: int, n: int, storage: Storage) -> int:
         return (m * n + storage.elements(m, n)) * self.dtype.itemsize
@@ -109,39 +140,26 @@ class Policy:
         is_cheap = _FLOPS_PER_FACTOR_ENTRY * count * width * width <= self._stall
         return is_cheap or width <= _WIDEST_PADDING * smallest
 
+    def asks_to_save(self, flops: float) -> bool:
+        """Whether so much arithmetic dwarfs a read from the device."""
+        return flops > self._stall
+
     def looks_at_fit(self, count: int, m: int, width: int) -> bool:
         """Whether to wait for the device in a fit: it may be singular, or it dwarfs the wait."""
-        return self.refinements(m, width) > 1 or count * fit_flops(m, width) > self._stall
+        is_large = self.asks_to_save(count * fit_flops(m, width))
+        return is_large or refinements(m, width) > 1 or bool(self.insisted)
 
-    def tiles(
-        self, sizes: np.ndarray, m: int, gathers_columns: bool, copies: int = 1
-    ) -> list[slice]:
-        """Cut supports of decreasing `sizes` into runs that are fitted together.
+    def numbers_per_tile(self, in_cache: bool = True) -> int:
+        return self._room(_TILE, in_cache) // self.dtype.itemsize
 
-        A run fits in memory `copies` times over. It is all wider than m or all not, and little of
-        its arithmetic is padding.
-        """
-        work, tiles, first = fit_flops(m, sizes), [], 0
-        while first < len(sizes):
-            width = int(sizes[first])
-            elements = fit_elements(m, width, gathers_columns)
-            most = self._room(_TILE) // (copies * elements * self.dtype.itemsize)
-            run = slice(first, first + max(1, min(most, 2 * _MOST_ELEMENTS // elements)))
-            joins = np.cumsum(work[first] - work[run]) <= self._stall + _MOST_PADDING * np.cumsum(
-                work[run]
-            )
-            joins &= (sizes[run] > m) == (width > m)
-            tiles.append(slice(first, first + int(joins.cumprod().sum())))
-            first = tiles[-1].stop
-        return tiles
+    def problems_per_tile(self, elements: Any, in_cache: bool = True, taken: int = 0) -> Any:
+        """If each needs so many `elements`, beside `taken` numbers that they share."""
+        numbers = min(self.numbers_per_tile(in_cache) - taken, 2 * _MOST_ELEMENTS)
+        return np.maximum(numbers // elements, 1)
 
     def repacks(self, count: int, places: int, m: int, n: int) -> bool:
         """Whether to stop multiplying for `places` problems when only `count` are left."""
-        return 2 * count <= places and 2 * (places - count) * m * n > self._stall
-
-    def refinements(self, m: int, width: int) -> int:
-        """How often to refine a fit; nearly square ones need more."""
-        return 2 if width > _NEARLY_SQUARE * m else 1
+        return 2 * count <= places and self.asks_to_save(2 * (places - count) * m * n)
 
     @property
     def steps_between_checks(self) -> int:

@@ -78,13 +78,9 @@ class MatrixSensing:
     def owned(cls, matrices: Matrices, policy: Policy, owners: np.ndarray) -> "MatrixSensing":
         if len(matrices.raw) == 1:
             return cls(matrices, policy)
-        order = np.argsort(owners, kind="stable")
-        slots = np.empty_like(owners)
-        slots[order] = np.arange(len(owners)) - np.searchsorted(owners[order], owners[order])
-        most = int(slots.max()) + 1
-        placed = torch.from_numpy(np.stack([owners, owners * most + slots]))
-        owner, place = placed.to(matrices.raw.device).unbind()
-        return cls(matrices, policy, owner, place, most)
+        places, slots = places_of(owners)
+        owner, place = torch.from_numpy(places).to(matrices.raw.device).unbind()
+        return cls(matrices, policy, owner, place, slots)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -147,10 +143,14 @@ class MatrixSensing:
         gram = self.matrices.gram
         if gram is None:
             return self.atoms(rows) @ self.atoms(columns).mH
-        index = torch.int32 if gram.numel() < 2**31 else torch.int64  # half the memory
+        return self.entries(gram, rows, columns)
+
+    def entries(self, tables: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+        """(B, i, j): the entries of each problem's own one of the (T, n, n) `tables`."""
+        index = torch.int32 if tables.numel() < 2**31 else torch.int64  # half the memory
         starts = (self._stacked(rows) * self.shape[1]).to(index)
         places = starts[:, :, None] + columns.to(index)[:, None, :]
-        return gram.view(-1).index_select(0, places.view(-1)).view(places.shape)
+        return tables.view(-1).index_select(0, places.view(-1)).view(places.shape)
 
     def atoms(self, columns: Tensor) -> Tensor:
         """(B, width, m): the chosen columns of each problem's matrix."""
@@ -183,3 +183,12 @@ class MatrixSensing:
 
 
 Sensing = OperatorSensing | MatrixSensing
+
+
+def places_of(owners: np.ndarray) -> tuple[np.ndarray, int]:
+    """(2, B): `owners` and the problems' rows in a table; and its slots for each matrix."""
+    order = np.argsort(owners, kind="stable")
+    slots = np.empty_like(owners)
+    slots[order] = np.arange(len(owners)) - np.searchsorted(owners[order], owners[order])
+    most = int(slots.max()) + 1
+    return np.stack([owners, owners * most + slots]), most

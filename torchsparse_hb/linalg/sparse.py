@@ -151,11 +151,14 @@ def packed(columns: Tensor, wanted: Tensor, width: int) -> Support:
     return Support(slots[:, 1:], torch.arange(width, device=place.device) < place[:, -1:])
 
 
-def complement(support: Support, n: int) -> Support:
-    """The columns that each support leaves out, in increasing order; at least one slot wide."""
+def complement(support: Support, n: int, width: int | None = None) -> Support:
+    """The columns that each support leaves out, in increasing order; at least one slot wide.
+
+    A `width` that is known to hold them saves asking the device.
+    """
     absent = Sparse(support, support.mask().to(torch.int8)).dense(n) == 0
     columns = torch.arange(n, device=absent.device).expand_as(absent)
-    return packed(columns, absent, max(1, int(absent.sum(1).max())))
+    return packed(columns, absent, width or max(1, int(absent.sum(1).max())))
 
 
 def fingerprint(support: Support, n: int) -> Tensor:

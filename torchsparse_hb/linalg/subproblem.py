@@ -1,14 +1,13 @@
 """A restricted to a support: the small least-squares problems that a pursuit solves."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from ..core.devices import with_cholesky
+from .factors import Factor, factor, factor_chosen
 from .sensing import MatrixSensing
 from .sparse import Support
+from .system import System
 
 
 @dataclass(frozen=True)
@@ -17,6 +16,10 @@ class Gathered:
 
     atoms: Tensor  # (B, width, m), zero in unused slots
     y: Tensor  # (B, L, m)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.atoms.shape[1] > self.atoms.shape[2]
 
     def residual(self, values: Tensor) -> Tensor:
         return self.y.baddbmm(values, self.atoms, alpha=-1)
@@ -27,8 +30,10 @@ class Gathered:
     def right_hand_side(self) -> Tensor:
         return self.correlate(self.y)
 
-    def gram(self) -> Tensor:
-        return self.atoms.bmm(self.atoms.mH)
+    def factor(self) -> Factor:
+        """Of A^H A, or for a wide support of A A^H."""
+        atoms = self.atoms.mH if self.is_wide else self.atoms
+        return factor(atoms.bmm(atoms.mH))
 
 
 @dataclass(frozen=True)
@@ -39,49 +44,48 @@ class InPlace:
     support: Support
     y: Tensor
     correlation: Tensor  # (B, L, n)
+    panel: int | None = None  # the width of its factor's panels
+
+    @classmethod
+    def of(cls, system: System, support: Support, panel: int | None = None) -> "InPlace":
+        assert isinstance(system.sensing, MatrixSensing)
+        y, correlation = system.by_channel(system.y), system.by_channel(system.correlation)
+        return cls(system.sensing, support, y, correlation, panel)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.support.width > self.y.shape[2]
+
+    def apply(self, values: Tensor) -> Tensor:
+        return self.sensing.apply(self.spread(values))
 
     def residual(self, values: Tensor) -> Tensor:
-        x = torch.zeros_like(self.correlation).scatter_add_(2, self._columns(), values)
-        return self.y - self.sensing.apply(x)
+        return self.y - self.apply(values)
 
     def correlate(self, residual: Tensor) -> Tensor:
-        return self._pick(self.sensing.correlate(residual))
+        return self.pick(self.sensing.correlate(residual))
 
     def right_hand_side(self) -> Tensor:
-        return self._pick(self.correlation)
+        return self.pick(self.correlation)
 
-    def gram(self) -> Tensor:
-        columns, valid = self.support
-        block = self.sensing.gram_entries(columns, columns)
-        # Problems with a non-finite matrix never get here, so a product is a safe mask.
-        return block if valid is None else block.mul_(valid[:, :, None]).mul_(valid[:, None, :])
+    def factor(self, shift: Tensor | None = None) -> Factor:
+        """Of A^H A."""
+        return factor_chosen(self.sensing.gram_entries, self.support, self.panel, shift)
 
-    def _columns(self) -> Tensor:
-        return self.support.columns[:, None].expand(-1, self.y.shape[1], -1)
+    def spread(self, values: Tensor) -> Tensor:
+        """(B, L, n), from values that are zero in unused slots."""
+        dense = values.new_zeros(*values.shape[:2], self.sensing.shape[1])
+        return dense.scatter_add_(2, self._columns(values), values)
 
-    def _pick(self, dense: Tensor) -> Tensor:
-        picked, valid = dense.gather(2, self._columns()), self.support.valid
+    def pick(self, dense: Tensor) -> Tensor:
+        picked, valid = dense.gather(2, self._columns(dense)), self.support.valid
         return picked if valid is None else picked.mul_(valid[:, None])
+
+    def _columns(self, like: Tensor) -> Tensor:
+        return self.support.columns[:, None].expand(-1, like.shape[1], -1)
 
 
 Subproblem = Gathered | InPlace
-
-
-def factor(gram: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-    """The map b -> b gram^-1 by Cholesky, and the least pivot relative to its diagonal entry."""
-    device = gram.device
-    gram = gram.to(with_cholesky(device, gram.dtype))
-    diagonal = gram.diagonal(dim1=1, dim2=2)
-    diagonal.masked_fill_(diagonal == 0, 1)  # unused slots and zero columns then get the value 0
-    upper, failed = torch.linalg.cholesky_ex(gram.mT, upper=True)
-    pivot = (upper.diagonal(dim1=1, dim2=2).real.square() / diagonal.real).amin(1)
-    lower = upper.mH
-
-    def solve(b: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(lower, b.mT.to(gram.device), upper=False)
-        return torch.linalg.solve_triangular(upper, half, upper=True).mT.to(device)
-
-    return solve, pivot.masked_fill_(failed != 0, 0).to(device)
 
 
 def masked_atoms(sensing: MatrixSensing, support: Support) -> Tensor:

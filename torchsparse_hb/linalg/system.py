@@ -1,6 +1,7 @@
 """A chunk of linear systems y = A x, as a solver's step sees it."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -9,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ..core.moved import formerly
+from ..core.tracing import inside_forward_mode
+from .inverses import Inverses
 from .model import SparsityModel
 from .policy import Policy
 from .sensing import Sensing
@@ -32,6 +35,10 @@ class Workspace:
     deferring: bool
     doubts: list[Tensor] = field(default_factory=list)
     buffers: dict[str, Tensor] = field(default_factory=dict)
+    # By route: how many fits it tried, and how many of those it could not vouch for.
+    tried: Counter[str] = field(default_factory=Counter)
+    failed: Counter[str] = field(default_factory=Counter)
+    inverses: Inverses | None = None
 
     def buffer(self, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
         """Memory that each step uses again, since a CPU takes longer to map it than to fill it."""
@@ -74,6 +81,11 @@ class System:
     @property
     def eps(self) -> float:
         return torch.finfo(self.y.dtype).eps
+
+    @property
+    def is_differentiated(self) -> bool:
+        """Whether derivatives may be flowing through the iterations themselves."""
+        return inside_forward_mode() or (torch.is_grad_enabled() and self.correlation.requires_grad)
 
     def take(self, rows: Tensor | slice) -> "System":
         y, correlation = take((self.y, self.correlation), rows)

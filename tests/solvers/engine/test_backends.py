@@ -16,7 +16,7 @@ import torchsparse_hb as hb
 from tests.helpers import ALL, draw, on
 from torchsparse_hb.cli import solve
 from torchsparse_hb.core.devices import check_backend, storable, with_cholesky
-from torchsparse_hb.linalg import subproblem
+from torchsparse_hb.linalg import factors
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.operators import DCT, Fourier, Wavelet
 from torchsparse_hb.solvers import arguments
@@ -126,9 +126,9 @@ def test_complex_factors_are_made_on_the_host(monkeypatch):
     mps = torch.device("mps")
     assert with_cholesky(mps, torch.complex64).type == "cpu"
     assert with_cholesky(mps, torch.float32) == mps
-    monkeypatch.setattr(subproblem, "with_cholesky", lambda *_: torch.device("meta"))
+    monkeypatch.setattr(factors, "with_cholesky", lambda *_: torch.device("meta"))
     with pytest.raises(NotImplementedError, match="meta"):  # on the way back
-        subproblem.factor(torch.eye(2, dtype=torch.complex64)[None])
+        factors.factor(torch.eye(2, dtype=torch.complex64)[None])
 
 
 def test_no_integer_operation_that_mps_lacks_or_gets_wrong(used):

@@ -81,11 +81,11 @@ def test_a_small_study_runs_a_thousand_trials_at_once():
 
 
 def test_the_full_size_schedule_fills_a_card_and_wastes_little():
-    counts = simulate(24 * 2**30, deltas=PAPER_DELTAS[10:15], noise=[0, 0.001])
+    counts = simulate(24 * 2**30, deltas=PAPER_DELTAS[10:15], noise=[0, 0.001]).counts()
     assert counts["calls"] <= 600 * 5 / 25 + 30  # the first delta has no neighbour to learn from
     assert counts["middle chunk"] >= 500
     assert counts["largest chunk"] >= 1900  # four curves share a call here, and five in Fig. 4
-    assert 0 < counts["run ahead in vain"] + counts["padding"] <= 0.25
+    assert 0 < counts["run ahead in vain"] <= 0.1
     assert counts["draws per matrix"] == 1
 
 

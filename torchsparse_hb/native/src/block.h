@@ -13,6 +13,9 @@ namespace hb {
 template <class T> class Block {
   static constexpr int L = kLine<T>, R = 8 / kParts;
   static constexpr Index kDepth = 64;  // columns to a panel, in `of_rows`
+  // In `factor`: the strips that share each pass over the earlier ones, and that fit in registers.
+  static constexpr Index kGroup = 3;
+  static constexpr int kAbreast = kParts == 1 ? 3 : 1;
 
  public:
   static Index bytes_for(Index side) {
@@ -33,11 +36,16 @@ template <class T> class Block {
     resize(chosen.size());
     int* places = places_;
     std::fill(std::copy(chosen.begin(), chosen.end(), places), places + strips_ * L, 0);
-    for (Index i = 0; i < size_; i++) {
-      const T* row = table + places[i] * stride;
+    // Four rows at a time keep more reads in flight, and write to each page less often.
+    for (Index i = 0; i < size_; i += 4) {
+      const T* rows[4];
+      HB_UNROLL for (int r = 0; r < 4; r++) rows[r] = table + places[i + r] * stride;
       for (Index J = i / L; J < strips_; J++) {
-        T* line = strip(J) + i * L;
-        HB_UNROLL for (int j = 0; j < L; j++) line[j] = row[places[J * L + j]];
+        T* lines = strip(J) + i * L;
+        HB_UNROLL for (int j = 0; j < L; j++) {
+          const int place = places[J * L + j];
+          HB_UNROLL for (int r = 0; r < 4; r++) lines[r * L + j] = rows[r][place];
+        }
       }
     }
   }
@@ -130,37 +138,19 @@ template <class T> class Block {
 
   // Returns the least pivot relative to its diagonal entry, or 0 if there is no factor.
   T factor() {
-    T least = 1, *inverse = inverse_pivots_;
-    for (Index J = 0; J < strips_; J++) {
+    T least = 1;
+    for (Index first = 0; first < strips_; first += kGroup) {
       if (team_.cancelled()) return 0;
-      const Index end = J * L + width_of(J);
-      for (Index i = 0; i < end; i += R) {
-        const T* factors = strip(i / L) + i % L;
-        T* lines = strip(J) + i * L;
-        Vector<T> sums[R][kParts] = {};
-        accumulate<R>(sums, strip(J), i, [&](int r, Index l) { return factors[l * L + r]; });
-        HB_UNROLL for (int r = 0; r < R; r++) {
-          if (i + r >= end) continue;
-          T* line = lines + r * L;
-          const T diagonal = line[i % L + r];
-          Vector<T> row[kParts];
-          HB_UNROLL for (int p = 0; p < kParts; p++) row[p] =
-              load(line + p * kLanes<T>) - sums[r][p];
-          if (i >= J * L) {
-            HB_UNROLL for (int p = 0; p < kParts; p++) store(line + p * kLanes<T>, row[p]);
-            // A zero column gets the value 0.
-            const T pivot = diagonal == 0 ? 1 : line[i % L + r];
-            if (!(pivot > 0)) return 0;
-            if (diagonal != 0) least = std::min(least, pivot / diagonal);
-            inverse[i + r] = std::sqrt(pivot) * (1 / pivot);
-          }
-          HB_UNROLL for (int p = 0; p < kParts; p++) {
-            store(line + p * kLanes<T>, row[p] *= inverse[i + r]);
-          }
-          HB_UNROLL for (int later = r + 1; later < R; later++) {
-            const T f = factors[(i + r) * L + later];
-            HB_UNROLL for (int p = 0; p < kParts; p++) sums[later][p] += f * row[p];
-          }
+      const Index last = std::min(first + kGroup, strips_);
+      for (Index i = 0; i < first * L; i += R) {
+        Index J = first;
+        for (; J + kAbreast <= last; J += kAbreast) eliminate<kAbreast>(J, i);
+        for (; J < last; J++) eliminate<1>(J, i);
+      }
+      for (Index J = first; J < last; J++) {
+        for (Index i = first * L; i < J * L; i += R) eliminate<1>(J, i);
+        for (Index i = J * L; i < J * L + width_of(J); i += R) {
+          if (!eliminate<1, true>(J, i, &least)) return 0;
         }
       }
     }
@@ -196,6 +186,42 @@ template <class T> class Block {
   }
 
  private:
+  // Finishes R rows from i on, in W strips from J on. False if a pivot is not positive.
+  template <int W, bool OnDiagonal = false>
+  HB_INLINE bool eliminate(Index J, Index i, T* least = nullptr) {
+    constexpr int kWidth = W * kParts;
+    const T* factors = strip(i / L) + i % L;
+    T* strips[kWidth];
+    HB_UNROLL for (int p = 0; p < kWidth; p++) strips[p] =
+        strip(J + p / kParts) + p % kParts * kLanes<T>;
+    Vector<T> sums[R][kWidth] = {}, row[kWidth];
+    _Pragma("GCC unroll 2") for (Index l = 0; l < i * L; l += L) {
+      HB_UNROLL for (int p = 0; p < kWidth; p++) row[p] = load(strips[p] + l);
+      HB_UNROLL for (int r = 0; r < R; r++) {
+        HB_UNROLL for (int p = 0; p < kWidth; p++) sums[r][p] += factors[l + r] * row[p];
+      }
+    }
+    HB_UNROLL for (int r = 0; r < R; r++) {
+      if (OnDiagonal && i + r >= size_) continue;
+      const Index at = (i + r) * L;
+      HB_UNROLL for (int p = 0; p < kWidth; p++) row[p] = load(strips[p] + at) - sums[r][p];
+      if constexpr (OnDiagonal) {
+        const T diagonal = factors[at + r];
+        HB_UNROLL for (int p = 0; p < kWidth; p++) store(strips[p] + at, row[p]);
+        const T pivot = diagonal == 0 ? 1 : factors[at + r];  // a zero column gets the value 0
+        if (!(pivot > 0)) return false;
+        if (diagonal != 0) *least = std::min(*least, pivot / diagonal);
+        inverse_pivots_[i + r] = std::sqrt(pivot) * (1 / pivot);
+      }
+      HB_UNROLL for (int p = 0; p < kWidth; p++)
+          store(strips[p] + at, row[p] *= inverse_pivots_[i + r]);
+      HB_UNROLL for (int later = r + 1; later < R; later++) {
+        HB_UNROLL for (int p = 0; p < kWidth; p++) sums[later][p] += factors[at + later] * row[p];
+      }
+    }
+    return true;
+  }
+
   // Rows past the size are never read. Lanes past it hold some other column, and reach no result.
   void resize(Index size) {
     size_ = size;

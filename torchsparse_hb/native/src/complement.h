@@ -44,30 +44,55 @@ class ComplementFit {
       block_.gather(inverse_, n_, outside_);
       if (!(block_.factor() > 0)) return false;
     }
-    std::copy_n(system.ridge_solution, n_, solution_);
-    zero_outside(solution_);
+    solve_and_multiply(system.ridge_solution, x.columns);
     if (!remove_bias(x.columns)) return false;
     for (Index i = 0; i < x.size(); i++) x.values[i] = float(solution_[x.columns[i]]);
     return true;
   }
 
  private:
+  // Sets `solution_` for z = b M, and `term_` to the ridge times that solution times M. As M is
+  // symmetric, one reading of each chosen row serves both.
+  void solve_and_multiply(const double* z, const List<int>& columns) {
+    constexpr Index kRows = 4;  // which stay in the cache between their two uses
+    find_multipliers(z);
+    double* spread = zeroed(factors_, n_);
+    for (Index i = 0; i < outside_.size(); i++) spread[outside_[i]] = multipliers_[i];
+    zeroed(solution_, n_), zeroed(term_, n_);
+    for (Index first = 0; first < columns.size(); first += kRows) {
+      const Index count = std::min(kRows, columns.size() - first),
+                  whole = n_ / kLine<double> * kLine<double>;
+      const double* rows[kRows];
+      double values[kRows];
+      for (Index r = 0; r < count; r++) rows[r] = inverse_ + columns[first + r] * n_;
+      correlate_columns(rows, count, spread, whole, values);
+      for (Index r = 0; r < count; r++) {
+        const int j = columns[first + r];
+        values[r] += dot(rows[r] + whole, spread + whole, n_ - whole);
+        solution_[j] = values[r] = z[j] - values[r];
+      }
+      add_rows<double>(term_, term_, n_, RowSet<double>(rows), values, count, ridge());
+    }
+  }
+
   // The ridge shrinks the share of a singular value s by ridge / (s^2 + ridge), and a series in
   // that ratio gives it back. Nothing cheaper shows a small s: it leaves no mark on the residual.
   bool remove_bias(const List<int>& columns) {
-    constexpr int kMostTerms = 4;         // enough for a square support of random columns
+    constexpr int kMostTerms =
+        16;  // enough for most square supports, and far quicker than what follows
     constexpr double kNegligible = 1e-5;  // of the solution; the next term is far smaller still
-    const double ridge = inverse_[n_ * n_], energy = dot(solution_, solution_, n_);
-    const RowSet<double> row(inverse_, n_, columns.begin());
-    std::copy_n(solution_, n_, term_);
-    for (int terms = 0; terms < kMostTerms; terms++) {
-      for (Index i = 0; i < columns.size(); i++) factors_[i] = term_[columns[i]];
-      add_rows<double>(term_, zeroed(term_, n_), n_, row, factors_, columns.size(), ridge);
-      zero_outside(term_);
+    const double energy = dot(solution_, solution_, n_);
+    const RowSet<double> inside(inverse_, n_, columns.begin()),
+        outside(inverse_, n_, outside_.begin());
+    for (int terms = 1;; terms++) {
+      find_multipliers(term_);
+      add_rows<double>(term_, term_, n_, outside, multipliers_, outside_.size(), -1);
       for (int j : columns) solution_[j] += term_[j];
       if (dot(term_, term_, n_) <= kNegligible * kNegligible * energy) return true;
+      if (terms == kMostTerms) return false;
+      for (Index i = 0; i < columns.size(); i++) factors_[i] = term_[columns[i]];
+      add_rows<double>(term_, zeroed(term_, n_), n_, inside, factors_, columns.size(), ridge());
     }
-    return false;
   }
 
   // A^T y must be taken in double precision, or M would magnify its rounding.
@@ -80,13 +105,13 @@ class ComplementFit {
     system.has_ridge_solution = true;
   }
 
-  void zero_outside(double* z) {
-    if (outside_.size() == 0) return;
+  // z_C (M_CC)^-1.
+  void find_multipliers(const double* z) {
     for (Index i = 0; i < outside_.size(); i++) multipliers_[i] = z[outside_[i]];
-    block_.solve(multipliers_);
-    const RowSet<double> row(inverse_, n_, outside_.begin());
-    add_rows<double>(z, z, n_, row, multipliers_, outside_.size(), -1);
+    if (outside_.size()) block_.solve(multipliers_);
   }
+
+  double ridge() const { return inverse_[n_ * n_]; }
 
   const Index n_, least_width_;
   Block<double> block_;

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...core.memory import completes
 from ...core.tensors import BLOCK_ELEMENTS
 from ...core.tracing import has_tangent
-from ...linalg import least_squares
+from ...linalg import accuracy
 from ...linalg.growing import least_growing_pivot
 from ...linalg.policy import LEAST_BUDGET, is_accelerator
 from ...linalg.repeats import ALIKE, probes
@@ -86,12 +86,12 @@ def thresholds(dtype: torch.dtype) -> Thresholds:
     """Those of the tensor path, so that the two decide alike."""
     eps = torch.finfo(dtype).eps
     return Thresholds(
-        sound_pivot=least_squares.SOUND_PIVOT,
-        least_pivot=least_squares.least_pivot(eps),
-        least_double_pivot=least_squares.least_pivot(torch.finfo(torch.float64).eps),
+        sound_pivot=accuracy.SOUND_PIVOT,
+        least_pivot=accuracy.least_pivot(eps),
+        least_double_pivot=accuracy.least_pivot(torch.finfo(torch.float64).eps),
         least_growing_pivot=least_growing_pivot(eps),
-        data_rounding=least_squares.DATA_ROUNDING * eps,
-        exact_fit=least_squares.EXACT_FIT * eps,
+        data_rounding=accuracy.DATA_ROUNDING * eps,
+        exact_fit=accuracy.EXACT_FIT * eps,
         alike=ALIKE * eps,
         at_rest=repetition.AT_REST * eps,
         least_swing=repetition.LEAST_SWING,

@@ -1,5 +1,6 @@
 """Planning the tensor path: groups of matrices and chunks of problems that fit the budget."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -116,9 +117,9 @@ class Planner:
         problems, policy, count = self.problems, self.budgeted, len(self._stack)
 
         def layout(reuse: float) -> _Layout:
-            room = policy.budget // 2
+            room, share = policy.budget // 2, math.inf if policy.insisted else reuse / count
             storage = storage_for(
-                self.algorithm, problems, problems.k, reuse / count, room, in_kernel=False
+                self.algorithm, problems, problems.k, share, room, in_kernel=False
             )
             size = min(count, policy.matrices_per_group(*problems.operator.shape, storage))
             return _Layout(storage, size, {} if reuse > 1 else None)

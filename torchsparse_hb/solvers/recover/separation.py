@@ -12,9 +12,10 @@ from torch import Tensor
 from ...core.tensors import norm, seeded_probes, squared_magnitude
 from ...linalg.least_squares import least_squares
 from ...linalg.model import SparsityModel
+from ...linalg.policy import fit_elements
 from ...linalg.sensing import MatrixSensing
 from ...linalg.sparse import Sparse, Support, take
-from ...linalg.subproblem import InPlace, factor
+from ...linalg.subproblem import InPlace
 from ...linalg.system import System
 
 PROBES = 8  # in a round, which also measures so many columns
@@ -49,12 +50,13 @@ def _is_plainly_separated(system: System, support: Support, reach: Tensor) -> Te
     vectors = seeded_probes((1, probes, m), system.y, seed=3)
     vectors = vectors if sensing.owner is None else vectors.expand(count, -1, -1)
     correlation = sensing.correlate(vectors).expand(count, -1, -1)
-    sizes, separated = torch.full((count,), support.width, device="cpu").numpy(), []
-    for tile in system.policy.tiles(sizes, m, sensing.matrices.gram is None):
+    elements = fit_elements(m, support.width, sensing.matrices.gram is None)
+    size, separated = int(system.policy.problems_per_tile(elements)), []
+    for tile in (slice(first, first + size) for first in range(0, count, size)):
         part, own = system.narrowed(tile), take(support, tile)
         assert isinstance(part.sensing, MatrixSensing)
         fit = InPlace(part.sensing, own, vectors.expand(count, -1, -1)[tile], correlation[tile])
-        solve, pivot = factor(fit.gram())
+        solve, pivot = fit.factor()
         products = part.sensing.correlate(fit.residual(solve(fit.right_hand_side())))
         nearest = _by_unit(part, _outside(part, own, _mean_square(products)))[0].amin(1)
         separated.append((pivot > _CLEAR_PIVOT) & (nearest > _gate(probes) * reach[tile] ** 2))

@@ -1,0 +1,34 @@
+"""When a fit can be trusted, and when it needs refining. The kernel is handed the same numbers."""
+
+from torch import Tensor
+
+from ..core.tensors import norm
+from .system import System
+
+# Below this relative pivot, the normal equations lose enough digits to be worth refining.
+SOUND_PIVOT = 0.5
+_SINGULAR_POWER = 0.6  # of the precision: a smaller pivot has too few digits left to be refined
+# In last places of the data: the error of a product, the residual of an exact fit, and the
+# distance from the span below which a column counts as dependent, even in a fit in double.
+DATA_ROUNDING, EXACT_FIT, DEPENDENT = 4, 32, 100
+_LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose error grows with them
+
+
+def needs_refinement(system: System, pivot: Tensor, residual: Tensor) -> bool:
+    """Always, where finding out would stall the device."""
+    if system.policy.accelerator or system.sensing.shape[0] > _LONGEST_SOUND_SUM:
+        return True
+    # The fit's own error may be most of so small a residual, and keep it from the tolerance.
+    left = norm(residual.flatten(1)) / norm(system.y)
+    nearly_exact = (left > EXACT_FIT * system.eps) & (left < system.eps**0.5)
+    return bool((nearly_exact | ~(pivot > SOUND_PIVOT)).any())
+
+
+def least_pivot(eps: float) -> float:
+    """Below this relative pivot, a Cholesky factor may be rounding noise from a singular block."""
+    return eps**_SINGULAR_POWER
+
+
+def has_settled(change: Tensor, values: Tensor, eps: float) -> Tensor:
+    """(B,): whether the last refinement was so small that the next would be lost in rounding."""
+    return norm(change.flatten(1)) <= eps**0.5 * norm(values.flatten(1))

@@ -1,0 +1,99 @@
+"""Cholesky factors of a batch of Hermitian blocks, in one piece or in panels."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.devices import with_cholesky
+from .sparse import Support
+
+Entries = Callable[[Tensor, Tensor], Tensor]  # of a table, by each problem's rows and columns
+
+
+class Factor(NamedTuple):
+    solve: Callable[[Tensor], Tensor]  # b -> b block^-1, for (B, L, side)
+    pivot: Tensor  # the least, relative to its diagonal entry; 0 if there is no factor
+
+
+def factor(block: Tensor) -> Factor:
+    """Rows of zeros, such as unused slots, get the value 0. It writes to `block`."""
+    device = block.device
+    block = block.to(with_cholesky(device, block.dtype))
+    diagonal = block.diagonal(dim1=1, dim2=2)
+    diagonal.masked_fill_(diagonal == 0, 1)
+    lower, pivot = _cholesky(block.mT, diagonal)
+
+    def solve(b: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(lower, b.mT.to(block.device), upper=False)
+        return torch.linalg.solve_triangular(lower.mH, half, upper=True).mT.to(device)
+
+    return Factor(solve, pivot.to(device))
+
+
+def factor_chosen(
+    entries: Entries, chosen: Support, panel: int | None, shift: Tensor | None = None
+) -> Factor:
+    """Of the block that `chosen` cuts from a table, with `shift` (B, 1) added to its diagonal."""
+    if panel is not None:
+        return _in_panels(entries, chosen, panel, shift)
+    return factor(_masked(entries(chosen.columns, chosen.columns), chosen.valid, shift))
+
+
+def _in_panels(entries: Entries, chosen: Support, width: int, shift: Tensor | None) -> Factor:
+    """Block = U^H U, a panel of rows at a time, so that nearly all of the work is products.
+
+    Only half of the block is ever gathered. Corners on the diagonal are kept as inverses, whose
+    zeros keep unused slots apart from the rest.
+    """
+    spans = [slice(first, first + width) for first in range(0, chosen.width, width)]
+    upper, inverses, pivots = None, [], []
+    for own in spans:
+        panel = entries(chosen.columns[:, own], chosen.columns[:, own.start :])
+        side, diagonal = panel.shape[1], panel.diagonal(dim1=1, dim2=2).clone()
+        used = diagonal != 0 if chosen.valid is None else (diagonal != 0) & chosen.valid[:, own]
+        if upper is None:
+            upper = panel.new_empty(len(panel), spans[-1].start, chosen.width)
+        else:
+            above = upper[:, : own.start]
+            panel.baddbmm_(above[:, :, own].mH, above[:, :, own.start :], alpha=-1)
+        corner = _masked(panel[:, :, :side], used, shift)
+        corner.diagonal(dim1=1, dim2=2).masked_fill_(~used, 1)
+        lower, pivot = _cholesky(corner, torch.where(used, diagonal, 1))
+        kept = torch.diag_embed(used.to(corner.dtype))
+        inverse = torch.linalg.solve_triangular(lower, kept, upper=False)
+        if own is not spans[-1]:
+            upper[:, own, own.stop :].baddbmm_(inverse, panel[:, :, side:], beta=0)
+        inverses.append(inverse)
+        pivots.append(pivot)
+    assert upper is not None
+    beside = [upper[:, own, own.stop :] for own in spans[:-1]]
+
+    def solve(b: Tensor) -> Tensor:
+        x, halves = b.clone(), []
+        for number, own in enumerate(spans):
+            halves.append(x[:, :, own].bmm(inverses[number].mH))
+            if number < len(beside):
+                x[:, :, own.stop :].baddbmm_(halves[number], beside[number], alpha=-1)
+        for number, own in reversed(list(enumerate(spans))):
+            if number < len(beside):
+                halves[number].baddbmm_(x[:, :, own.stop :], beside[number].mH, alpha=-1)
+            x[:, :, own].baddbmm_(halves[number], inverses[number], beta=0)
+        return x
+
+    return Factor(solve, torch.stack(pivots).amin(0))
+
+
+def _cholesky(block: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+    # Lower, since one of CUDA's two batched routines has no other, and copies twice for it.
+    lower, failed = torch.linalg.cholesky_ex(block)
+    pivot = (lower.diagonal(dim1=1, dim2=2).real.square() / diagonal.real).amin(1)
+    return lower, pivot.masked_fill_(failed != 0, 0)
+
+
+def _masked(block: Tensor, valid: Tensor | None, shift: Tensor | None) -> Tensor:
+    if shift is not None:
+        block.diagonal(dim1=1, dim2=2).add_(shift)
+    # Problems with a non-finite matrix never get here, so a product is a safe mask.
+    return block if valid is None else block.mul_(valid[:, :, None]).mul_(valid[:, None, :])

@@ -1,0 +1,1 @@
+"""The ways to fit y on a support, each beside what it costs."""

@@ -1,0 +1,127 @@
+"""Fits by a factorisation for each problem: Cholesky, the same in double precision, the SVD."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.devices import with_double_precision
+from ..accuracy import DATA_ROUNDING, DEPENDENT, has_settled, least_pivot, needs_refinement
+from ..costs import Costs, Load
+from ..policy import fit_elements, refinements
+from ..sensing import MatrixSensing
+from ..sparse import Support
+from ..subproblem import Gathered, InPlace, Subproblem, masked_atoms
+from ..system import System
+from .route import Fit, Route, Tile
+
+_REFINABLE = 8  # last places: with a smaller eigenvalue, refinement is likely not to settle
+_LAUNCHES = 25  # around the products and the factor
+_SVD_OVER_CHOLESKY = 20
+
+
+class Cholesky(Route):
+    """Solves with A^H A, or for a wide support with A A^H, which gives the minimum norm."""
+
+    name = "cholesky"
+
+    def fit(self, system: System, support: Support, tile: Tile) -> Fit:
+        costs, width = tile.costs, support.width
+        if _gathers(costs, tile.load):
+            return _refined(_gathered(system, support), system)
+        panel = costs.panel(tile.load.count, width, 1 + refinements(costs.m, width))
+        return _refined(InPlace.of(system, support, panel), system)
+
+    def seconds(self, costs: Costs, load: Load) -> Any:
+        solves = 1 + refinements(costs.m, load.widest)
+        products = (2 * solves - 1) * costs.product(load, costs.m, costs.n, costs.channels)
+        in_place = (
+            costs.block(load.count, load.widest, solves) + products + costs.launches(_LAUNCHES)
+        )
+        seconds = np.where(_gathers(costs, load), _gathered_seconds(costs, load), in_place)
+        is_at_risk = costs.least_eigenvalue(load) < _REFINABLE * costs.eps
+        return (
+            seconds + is_at_risk * InDouble().seconds(costs, load) if is_at_risk.any() else seconds
+        )
+
+    def elements(self, costs: Costs, load: Load) -> Any:
+        gathered = fit_elements(costs.m, load.widest, gathers_columns=True)
+        return np.where(_gathers(costs, load), gathered, costs.block_elements(load.widest))
+
+
+class InDouble(Route):
+    name = "double"
+    _copies = 3  # its memory over that of the same fit in single precision
+
+    def fit(self, system: System, support: Support, tile: Tile) -> Fit:
+        part = _gathered(system, support)
+        y = part.y
+        device, double = (
+            with_double_precision(y.device),
+            torch.promote_types(y.dtype, torch.float64),
+        )
+        precise = Gathered(part.atoms.to(device).to(double), y.to(device).to(double))
+        values, _, trusted = self._solve(precise, system)
+        values = values.to(y.dtype).to(y.device)
+        return Fit(values, part.residual(values), trusted.to(y.device))
+
+    def seconds(self, costs: Costs, load: Load) -> Any:
+        double = torch.promote_types(costs.dtype, torch.float64)
+        return _gathered_seconds(replace(costs, dtype=double), load)
+
+    def elements(self, costs: Costs, load: Load) -> Any:
+        return self._copies * fit_elements(costs.m, load.widest, gathers_columns=True)
+
+    def _solve(self, part: Gathered, system: System) -> Fit:
+        return _refined(part, system)
+
+
+class SVD(InDouble):
+    name = "svd"
+    _copies = 6
+
+    def seconds(self, costs: Costs, load: Load) -> Any:
+        return _SVD_OVER_CHOLESKY * super().seconds(costs, load)
+
+    def _solve(self, part: Gathered, system: System) -> Fit:
+        rounding = DATA_ROUNDING * system.eps * max(part.atoms.shape[1:]) ** 0.5
+        inverse = torch.linalg.pinv(part.atoms, rtol=rounding)
+        values = torch.where((part.atoms != 0).any(2)[:, None], part.y @ inverse, 0)
+        return Fit(values, part.residual(values), values.isfinite().flatten(1).all(1))
+
+
+def _gathers(costs: Costs, load: Load) -> Any:
+    return (load.widest > costs.m) | (not costs.has_gram)
+
+
+def _gathered(system: System, support: Support) -> Gathered:
+    assert isinstance(system.sensing, MatrixSensing)
+    return Gathered(masked_atoms(system.sensing, support), system.by_channel(system.y))
+
+
+def _gathered_seconds(costs: Costs, load: Load) -> Any:
+    side, solves = np.minimum(load.widest, costs.m), 1 + refinements(costs.m, load.widest)
+    block = costs.whole_block(load.count, side, solves)
+    return costs.columns(load) + block + costs.launches(_LAUNCHES)
+
+
+def _refined(part: Subproblem, system: System) -> Fit:
+    solve, pivot = part.factor()
+    eps = torch.finfo(pivot.dtype).eps
+    trusted = pivot > max(least_pivot(eps), (DEPENDENT * system.eps) ** 2)
+
+    def correction(residual: Tensor) -> Tensor:
+        return part.correlate(solve(residual)) if part.is_wide else solve(part.correlate(residual))
+
+    values = correction(part.y) if part.is_wide else solve(part.right_hand_side())
+    residual = part.residual(values)
+    if not (part.is_wide or needs_refinement(system, pivot, residual)):
+        return Fit(values, residual, trusted)
+    # Refining with the true residual wins back the digits that squaring the matrix lost.
+    for _ in range(refinements(part.y.shape[2], values.shape[2])):
+        change = correction(residual)
+        values = values + change
+        residual = part.residual(values)
+    return Fit(values, residual, trusted & has_settled(change, values, eps))

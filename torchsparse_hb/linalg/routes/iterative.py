@@ -1,0 +1,170 @@
+"""Fits by conjugate gradients for a whole tile, refined with the true residual.
+
+A narrow support solves with A^H A, and a wide one with A A^H, which gives the minimum norm. The
+routes differ only in their preconditioner. A small eigenvalue leaves almost no trace in y, so a
+random right-hand side, the witness, is solved beside it: that one holds every eigenvector.
+"""
+
+import math
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.tensors import binary_scale, norm, seeded_probes
+from ..accuracy import DEPENDENT, has_settled
+from ..cg import Map, dot
+from ..costs import Costs, Load
+from ..sensing import MatrixSensing
+from ..sparse import Support
+from ..subproblem import InPlace
+from ..system import System
+from .route import Fit, Route, Tile
+
+WITNESSED = 2e-6  # an eigenvector escapes only if the witness has less than this share along it
+_MOST_ROUNDS = 4
+_PATIENCE, _SPARE_STEPS = 2, 10  # past so many more steps than expected, the route does not suit
+_ROUNDING = 1.1  # the condition that a preconditioner's own errors leave
+_STEPS_PER_OUTLIER, _LATER_SHARE = 2.5, 0.65  # measured on Gaussian matrices
+_FEWEST_COLUMNS = 128  # on fewer, a factorisation always wins
+_VECTORS = 10  # as long as x, that each right-hand side holds at once
+_LAUNCHES_PER_STEP, _LAUNCHES, _PASSES_PER_STEP = 28, 100, 25
+
+
+class Descent(NamedTuple):
+    solution: Tensor
+    arrived: Tensor  # (B,)
+    flattest: Tensor  # (B, 1, 1): the least curvature along any direction that it took
+
+
+class Iterative(Route):
+    is_iterative = True
+
+    @abstractmethod
+    def preconditioner(self, part: InPlace, scale: Tensor, system: System, tile: Tile) -> Map:
+        """Near a multiple of the inverse. `scale` (B, 1) is a column's largest squared norm."""
+
+    @abstractmethod
+    def steps(self, costs: Costs, load: Load) -> Any:
+        """That the witness takes on incoherent columns."""
+
+    def normal_map(self, part: InPlace) -> Map:
+        """Through A twice, whose rounding hides far smaller eigenvalues than that of A^H A."""
+        if part.is_wide:
+            return lambda rows: part.apply(part.correlate(rows))
+        return lambda values: part.correlate(part.apply(values))
+
+    def least_curvature(self, eps: float) -> float:
+        """Below this share of a column's squared norm, the columns may be dependent."""
+        return (DEPENDENT * eps) ** 2
+
+    def serves(self, system: System, width: int) -> bool:
+        is_wanted = width >= _FEWEST_COLUMNS or self.name in system.policy.insisted
+        # Its steps stop when the values have arrived, which their derivatives may not have.
+        return is_wanted and not system.workspace.deferring and not system.is_differentiated
+
+    def fit(self, system: System, support: Support, tile: Tile) -> Fit:
+        sensing = system.sensing
+        assert isinstance(sensing, MatrixSensing)
+        sizes = support.pick(
+            sensing.of_each_problem(sensing.matrices.squared_norms()).expand(len(system.y), -1)
+        )
+        part, scale = InPlace.of(system, support), sizes.amax(1, True)
+        bend, precondition = self.normal_map(part), self.preconditioner(part, scale, system, tile)
+        steps = math.ceil(_PATIENCE * self.steps(tile.costs, tile.load)) + _SPARE_STEPS
+        floor = self.least_curvature(system.eps) * scale[:, None]
+
+        def descend(b: Tensor, goal: Tensor) -> Descent:
+            return _descend(bend, precondition, b, goal, floor, steps)
+
+        def as_values(solution: Tensor) -> Tensor:
+            return part.correlate(solution) if part.is_wide else solution
+
+        b = part.y if part.is_wide else part.right_hand_side()
+        witness = seeded_probes((1, 1, max(sensing.shape)), b, seed=4)[:, :, : b.shape[2]]
+        witness = witness.expand(len(b), -1, -1) if part.is_wide else witness * (sizes > 0)[:, None]
+        both = torch.cat([b, witness], 1)
+        solution, trusted, flattest = descend(both, WITNESSED * norm(both, True))
+        values = as_values(solution[:, :-1])
+        residual = part.residual(values)
+
+        enough = system.eps * flattest / scale[:, None] * norm(b, True)  # to move x by rounding
+        for _ in range(_MOST_ROUNDS - 1):
+            left = residual if part.is_wide else part.correlate(residual)
+            goal = torch.maximum(enough, system.eps**0.5 * norm(left, True))
+            solution, arrived, _ = descend(
+                left, goal.masked_fill_(~trusted[:, None, None], math.inf)
+            )
+            change = as_values(solution)
+            values, trusted = values + change, trusted & arrived
+            residual, settled = part.residual(values), has_settled(change, values, system.eps)
+            if not (trusted & ~settled).any():
+                break
+        return Fit(values, residual, trusted & settled)
+
+    def descent_seconds(self, costs: Costs, load: Load, products: Any) -> Any:
+        """All but a preconditioner's factor. `products(vectors)` prices those of one step."""
+
+        def step(vectors: int) -> Any:
+            length = np.minimum(load.widest, costs.m)
+            around = costs.passes(_PASSES_PER_STEP * load.count * vectors * length)
+            return products(vectors) + around + costs.launches(_LAUNCHES_PER_STEP, waits=1)
+
+        steps, channels = self.steps(costs, load), costs.channels
+        ends = 3 * costs.product(load, costs.m, costs.n, channels) + costs.launches(_LAUNCHES, 3)
+        return steps * step(channels + 1) + self.later_steps(costs, steps) * step(channels) + ends
+
+    def solves(self, costs: Costs, load: Load) -> Any:
+        """How often it applies its preconditioner."""
+        steps = self.steps(costs, load)
+        return steps + self.later_steps(costs, steps)
+
+    def later_steps(self, costs: Costs, steps: Any) -> Any:
+        """Those of the refinements, which gain the digits that the first round left."""
+        return steps * max(_LATER_SHARE, math.log(costs.eps) / math.log(WITNESSED) - 1)
+
+    def elements(self, costs: Costs, load: Load) -> Any:
+        return _VECTORS * (costs.channels + 1) * max(costs.m, costs.n) + 0 * load.widest
+
+
+def steps_for(condition: Any) -> Any:
+    root = np.sqrt(condition)
+    return math.log(2 / WITNESSED) / np.log1p(2 / np.maximum(root - 1, 1e-9))
+
+
+def shifted_steps(costs: Costs, load: Load, shift: Any) -> Any:
+    """With the inverse of a shifted block as the preconditioner."""
+    condition = _ROUNDING + shift / costs.least_eigenvalue(load)
+    below_the_shift = costs.m * np.sqrt(shift)  # about so many eigenvalues of a square support
+    return np.minimum(steps_for(condition), _SPARE_STEPS + _STEPS_PER_OUTLIER * below_the_shift)
+
+
+def _descend(
+    bend: Map, precondition: Map, b: Tensor, goal: Tensor, floor: Tensor, steps: int
+) -> Descent:
+    """Flexible CG on each row of `b`, until it is within `goal` or bends less than `floor`."""
+    unit = binary_scale(b)
+    residual, goal = b / unit, goal / unit
+    solution, direction, image = (torch.zeros_like(b) for _ in range(3))
+    flattest, inverse = torch.full_like(goal, math.inf), torch.zeros_like(goal)
+    for step in range(steps + 1):
+        left = norm(residual, True)
+        running = (left > goal) & (flattest > floor)
+        if step == steps or not running.any():
+            break
+        # Conjugate by construction, since a preconditioner's rounding makes it not quite linear.
+        towards = precondition(residual)
+        direction = torch.addcmul(towards, dot(towards, image) * inverse, direction, value=-1)
+        image = bend(direction)
+        curvature = dot(direction, image)
+        flattest = torch.where(
+            running, flattest.minimum(curvature / norm(direction, True) ** 2), flattest
+        )
+        inverse = torch.where(running & (curvature > 0), curvature.reciprocal(), 0)
+        length = dot(direction, residual) * inverse
+        solution.addcmul_(length, direction)
+        residual.addcmul_(length, image, value=-1)
+    arrived = ((left <= goal) & (flattest > floor)).flatten(1).all(1)
+    return Descent(solution * unit, arrived, flattest.amin(1, True))

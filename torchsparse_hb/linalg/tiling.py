@@ -1,0 +1,211 @@
+"""Cutting a chunk's fits into tiles, and giving each tile its cheapest route.
+
+The device is asked once for all the sizes, and told once where every problem goes.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..core.devices import with_cholesky
+from .costs import PANELS, Costs, Load
+from .policy import fit_flops
+from .routes.route import Fit, Route, Tile
+from .sensing import MatrixSensing, places_of
+from .sparse import Support, take
+from .system import System
+
+# Sizes are priced in classes: so many for each factor of e in a size, or in its distance from m.
+_CLASSES_BY_SIZE, _CLASSES_NEAR_SQUARE, _SMALL = 20, 1.5, 32
+_LAUNCHES_PER_TILE = 40
+_SMALLEST_PANEL = 8  # for those who insist on panels
+
+
+@dataclass(frozen=True)
+class Tiling:
+    tiles: list[tuple[Route, Tile]]
+    rows: list[np.ndarray]  # of each tile's problems
+    owners: np.ndarray | None  # None if all share one matrix, or asking would stall the device
+
+    @classmethod
+    def of(cls, system: System, support: Support, routes: Sequence[Route]) -> "Tiling | None":
+        """None if none of the routes may be used."""
+        return cls.for_sizes(system, *_read(system, support), routes)
+
+    @classmethod
+    def for_sizes(
+        cls, system: System, sizes: np.ndarray, owners: np.ndarray | None, routes: Sequence[Route]
+    ) -> "Tiling | None":
+        order, policy = np.argsort(-sizes, kind="stable"), system.policy
+        widest = int(sizes[order[0]])
+        routes = [r for r in routes if r.name not in policy.avoided and r.serves(system, widest)]
+        routes = [route for route in routes if route.name in policy.insisted] or routes
+        if not routes:
+            return None
+        pricing, tiles, rows = _Pricing.of(system, widest, routes), [], []
+        for route, run in pricing.cheapest(sizes[order], routes):
+            load = Load(run.stop - run.start, 1, *sizes[order[[run.start, run.stop - 1]]].tolist())
+            members = order[run]
+            if owners is not None:  # so that a tile reads few matrices
+                members = members[np.argsort(owners[members], kind="stable")]
+            for own in np.array_split(members, pricing.pieces(route, load)):
+                tiles.append(
+                    (route, pricing.tile(sizes[own], None if owners is None else owners[own]))
+                )
+                rows.append(own)
+        return cls(tiles, rows, owners)
+
+    def parts(
+        self, system: System, support: Support
+    ) -> Iterator[tuple[Route, System, Support, Tile]]:
+        sensing = system.sensing
+        assert isinstance(sensing, MatrixSensing)
+        if self._is_whole:
+            yield self.tiles[0][0], system, support, self.tiles[0][1]
+            return
+        table, slots = np.concatenate(self.rows)[None], [1] * len(self.tiles)
+        if self.owners is not None:
+            pairs = zip(self.tiles, self.rows, strict=True)
+            placed = [places_of(self.owners[own] - tile.span.start) for (_, tile), own in pairs]
+            table = np.concatenate([table, np.concatenate([places for places, _ in placed], 1)])
+            slots = [most for _, most in placed]
+        sent = torch.from_numpy(table).to(system.y.device).split(list(map(len, self.rows)), 1)
+        for (route, tile), (own, *places), most in zip(self.tiles, sent, slots, strict=True):
+            part = system.take(own)
+            if places:
+                owner, place = places if tile.load.matrices > 1 else (None, None)
+                viewed = MatrixSensing(
+                    tile.matrices.subset(tile.span), part.policy, owner, place, most
+                )
+                part = replace(part, sensing=viewed)
+            yield route, part, take(support, own), tile
+
+    def joined(self, fits: list[Fit]) -> Fit:
+        if self._is_whole:
+            return fits[0]
+        back = torch.from_numpy(np.concatenate(self.rows).argsort()).to(fits[0].values.device)
+        return take(Fit(*(torch.cat(parts) for parts in zip(*fits, strict=True))), back)
+
+    def by_route(self, chosen: np.ndarray) -> dict[Route, np.ndarray]:
+        """The rows for which `chosen` holds, under the route that each took."""
+        found = defaultdict(list)
+        for (route, _), own in zip(self.tiles, self.rows, strict=True):
+            if chosen[own].any():
+                found[route].append(own[chosen[own]])
+        return {route: np.concatenate(parts) for route, parts in found.items()}
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether the chunk can run as it lies. Many products repay a table without gaps."""
+        return len(self.tiles) == 1 and (self.owners is None or not self.tiles[0][0].is_iterative)
+
+
+def _read(system: System, support: Support) -> tuple[np.ndarray, np.ndarray | None]:
+    assert isinstance(system.sensing, MatrixSensing)
+    owner, sizes = system.sensing.owner, np.full(len(system.y), support.width)
+    counted = None if support.valid is None else support.valid.sum(1)
+    wanted = [tensor for tensor in (counted, owner) if tensor is not None]
+    if system.workspace.deferring or not wanted:
+        return sizes, None
+    found = torch.stack(wanted).cpu().numpy()
+    return sizes if counted is None else found[0].clip(1), None if owner is None else found[-1]
+
+
+@dataclass(frozen=True)
+class _Pricing:
+    system: System
+    sensing: MatrixSensing
+    costs: Costs
+    reserved: int
+
+    @classmethod
+    def of(cls, system: System, widest: int, routes: Sequence[Route]) -> "_Pricing":
+        sensing, policy, y = system.sensing, system.policy, system.y
+        assert isinstance(sensing, MatrixSensing)
+        has_gram = sensing.matrices.gram is not None
+        costs = Costs(policy.rates, *sensing.shape, y.dtype, system.model.channels, has_gram)
+        if (
+            "panels" in policy.avoided
+            or system.is_differentiated
+            or with_cholesky(y.device, y.dtype) != y.device
+        ):
+            costs = replace(costs, panels=())
+        elif "panels" in policy.insisted:
+            costs = replace(
+                costs, panels=(min(max(widest // 4, _SMALLEST_PANEL), *PANELS),), whole=False
+            )
+        reserved = sum(route.shared_elements(system) for route in routes)
+        made = system.workspace.inverses
+        return cls(system, sensing, costs, max(reserved, 0 if made is None else made.elements))
+
+    def tile(self, sizes: np.ndarray, owners: np.ndarray | None) -> Tile:
+        matrices = self.sensing.matrices
+        first, stop = (0, len(matrices.raw)) if owners is None else (owners[0], owners[-1] + 1)
+        load = Load(len(sizes), int(stop - first), int(sizes.max()), int(sizes.min()))
+        return Tile(load, self.costs, matrices, slice(int(first), int(stop)))
+
+    def pieces(self, route: Route, load: Load) -> Any:
+        """Into how many tiles memory cuts these problems."""
+        elements = route.elements(self.costs, load)
+        return -(
+            -load.count
+            // self.system.policy.problems_per_tile(elements, not route.is_iterative, self.reserved)
+        )
+
+    def cheapest(self, sizes: np.ndarray, routes: Sequence[Route]) -> list[tuple[Route, slice]]:
+        """The runs into which to cut the decreasing `sizes`, each with its route."""
+        costs, is_wide = self.costs, sizes > self.costs.m
+        padded = costs.factors(len(sizes) * fit_flops(costs.m, sizes[0]))
+        if len(routes) == 1 and (
+            sizes[0] == sizes[-1] or padded < costs.launches(_LAUNCHES_PER_TILE)
+        ):
+            cuts = sorted({0, int(is_wide.sum()), len(sizes)})
+            return [(routes[0], slice(*pair)) for pair in itertools.pairwise(cuts)]
+
+        by_size = np.floor(_CLASSES_BY_SIZE * np.log(sizes + _SMALL))
+        by_gap = np.floor(_CLASSES_NEAR_SQUARE * np.log(abs(sizes - costs.m) + 1))
+        changes = (np.diff(by_size) != 0) | (np.diff(by_gap) != 0) | np.diff(is_wide)
+        edges = np.r_[0, changes.nonzero()[0] + 1, len(sizes)]
+        first, last = np.triu_indices(len(edges), 1)
+        start, stop = edges[first], edges[last]
+        load = Load(stop - start, 1, sizes[start], sizes[stop - 1])
+        prices = np.stack([self._seconds(route, load) for route in routes])
+        table, chosen = np.full((len(edges),) * 2, np.inf), np.zeros((len(edges),) * 2, int)
+        table[first, last] = np.where(is_wide[start] == is_wide[stop - 1], prices.min(0), np.inf)
+        chosen[first, last] = prices.argmin(0)
+        return [
+            (routes[chosen[i, j]], slice(int(edges[i]), int(edges[j])))
+            for i, j in itertools.pairwise(_shortest_path(table))
+        ]
+
+    def _seconds(self, route: Route, load: Load) -> np.ndarray:
+        """A route that has been failing in this chunk costs more for each fit that holds."""
+        pieces, workspace = self.pieces(route, load), self.system.workspace
+        everyone = len(self.sensing.matrices.raw)
+        matrices = np.minimum(everyone, (everyone - 1) / pieces + 1)
+        each = route.seconds(
+            self.costs, load._replace(count=load.count / pieces, matrices=matrices)
+        )
+        seconds = pieces * (each + self.costs.launches(_LAUNCHES_PER_TILE))
+        failures = (
+            route.is_iterative * workspace.failed[route.name] / (workspace.tried[route.name] + 1)
+        )
+        return (seconds + route.set_up(self.system, self.costs)) / (1 - failures)
+
+
+def _shortest_path(table: np.ndarray) -> list[int]:
+    """From the first node to the last, where table[i, j] is the cost of going from i to j > i."""
+    best, before = np.zeros(len(table)), [0]
+    for node in range(1, len(table)):
+        totals = best[:node] + table[:node, node]
+        before.append(int(totals.argmin()))
+        best[node] = totals[before[-1]]
+    path = [len(table) - 1]
+    while path[-1]:
+        path.append(before[path[-1]])
+    return path[::-1]
