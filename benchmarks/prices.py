@@ -34,7 +34,7 @@ class Bill(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.seconds: Counter[str] = Counter()
-        self._reads = _Reads(lambda: self._charge("waits", CARD.wait))
+        self._reads = _Reads(lambda: self.charge("waits", CARD.wait))
 
     def __enter__(self) -> "Bill":
         self._reads.__enter__()
@@ -58,17 +58,17 @@ class Bill(TorchDispatchMode):
         name, given = func.overloadpacket.__name__.rstrip("_"), tensors_in(args)
         is_upload = name == "lift_fresh"  # of an array, for which CUDA waits too
         if is_upload or synchronises(name, given):
-            self._charge("waits", CARD.wait)
+            self.charge("waits", CARD.wait)
         made = tensors_in(output)
         if given and made and not func.is_view and "empty" not in name:
-            self._charge(*_price(name, given, made))
-            self._charge("launches", CARD.launch)
+            self.charge(*_price(name, given, made))
+            self.charge("launches", CARD.launch)
         return output
 
     def run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         return func(*args, **kwargs)
 
-    def _charge(self, kind: str, seconds: float) -> None:
+    def charge(self, kind: str, seconds: float) -> None:
         self.seconds[kind] += seconds  # type: ignore[assignment]
 
 

@@ -156,7 +156,7 @@ class Pricer:
         def read(system: System, support: Support) -> Any:
             if system.workspace.deferring:
                 return np.full(len(system.y), support.width), None
-            bill.seconds.update(waits=CARD.wait, launches=2 * CARD.launch)
+            bill.charge("waits", CARD.wait)
             return current[-1][0], current[-1][1] if count > 1 else None
 
         def tile(route: Any, system: System, support: Support, tile: Any) -> Any:
@@ -166,8 +166,8 @@ class Pricer:
             return fit_tile(route, system, support, tile)
 
         def descent(*arguments: Any) -> Any:
-            found = descend(*arguments[:-1], rounds.popleft())
-            bill.seconds.update(waits=CARD.wait)  # the read that ends it
+            found = descend(*arguments[:-1], steps=rounds.popleft())  # type: ignore[misc]
+            bill.charge("waits", CARD.wait)  # the read that ends it
             bill.answers.extend([] if rounds else [False])
             return found
 

@@ -1,3 +1,4 @@
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -8,7 +9,8 @@ import torch
 from torchsparse_hb import studies
 from torchsparse_hb.cli import main
 from torchsparse_hb.studies import phase_transition
-from torchsparse_hb.studies.running import runner
+from torchsparse_hb.studies.phase_transition import default_plan
+from torchsparse_hb.studies.running import scheduler
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 TINY = ["--preset", "quick", "--n", "40", "--trials", "2"]
@@ -84,17 +86,25 @@ def test_cuda_without_a_gpu_stops_with_one_line(capsys):
     assert "--device cpu" in line
 
 
-def test_the_default_run_is_all_of_figure_4_and_says_that_it_is_long(monkeypatch, capsys):
+def test_the_default_run_is_all_of_figure_4_and_says_that_it_is_long(monkeypatch, capsys, tmp_path):
     plans = []
 
-    def stop(plan, options):
-        plans.append(plan)
+    def stop(self):
+        plans.append(self._plan)
+        self._meter.start({})
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(sys.modules[phase_transition.__module__], runner.run_study.__name__, stop)
-    assert main(["phase-transition", "--device", "cpu"]) == 130
-    assert "--preset quick" in capsys.readouterr().err
+    monkeypatch.setattr(scheduler.Scheduler, "run", stop)
+    assert main(["phase-transition", "--device", "cpu", "--out", str(tmp_path)]) == 130
+    said = capsys.readouterr().err
+    assert re.search(r"roughly \d+ (hours|days) on this CPU", said)
+    assert "--preset quick, --protocol adaptive, --noise 0, fewer --deltas" in said
     assert (plans[0].design.n, len(plans[0].tasks)) == (4096, 25 * (6 + 6 + 2))
+    assert [task.expected for task in plans[0].tasks] == [
+        task.expected for task in default_plan().tasks
+    ]
+    assert main(["phase-transition", "--preset", "quick", "--out", str(tmp_path / "quick")]) == 130
+    assert "Quicker" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

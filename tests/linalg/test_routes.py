@@ -15,7 +15,7 @@ from benchmarks.prices import Bill
 from tests.conftest import ROUTES
 from tests.helpers import draw, on, relative_error
 from torchsparse_hb.linalg import tiling
-from torchsparse_hb.linalg.factors import factor_chosen
+from torchsparse_hb.linalg.factors import factor_of
 from torchsparse_hb.linalg.least_squares import LADDER, least_squares
 from torchsparse_hb.linalg.matrices import Matrices, Scaling
 from torchsparse_hb.linalg.model import SparsityModel
@@ -123,8 +123,9 @@ def test_panels_of_any_width_solve_as_one_piece_does(side, width, seed, is_compl
     gram, columns = torch.tensor(A.T @ A.conj()), torch.tensor(shuffled(3, 50, seed)[:, :side])
     chosen = Support(columns, torch.arange(side) < torch.tensor([[side], [side // 2], [1]]))
     b = gram[7:9, columns].transpose(0, 1) * chosen.valid[:, None]
+    blocks = gram[columns[:, :, None], columns[:, None]]
     whole, panels = (
-        factor_chosen(lambda i, j: gram[i[:, :, None], j[:, None]], chosen, each)
+        factor_of(lambda i, j: blocks[:, i, j].clone(), side, chosen.valid, each)
         for each in (None, width)
     )
     torch.testing.assert_close(panels.solve(b), whole.solve(b))

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from .._version import __version__
-from . import info, solve, studies
+from . import check, info, solve, studies
 
 __all__ = ["main"]
 
@@ -21,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     solve.add_command(commands)
     studies.add_commands(commands)
     info.add_command(commands)
+    check.add_command(commands)
     arguments = vars(parser.parse_args(argv))
     try:
         return int(arguments.pop("run")(arguments))

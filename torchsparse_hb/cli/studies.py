@@ -13,10 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import studies
-from ..core.devices import resolve_device
 from ..core.tensors import whole_number
 from ..solvers.api import SOLVERS
-from ..studies.design.grids import PAPER_N
 from ..studies.design.problems import CHOICES
 from ..studies.phase_transition import PROTOCOLS
 from ..studies.selection_map import TIMINGS
@@ -167,15 +165,6 @@ def _run(name: str, function: Callable[..., studies.Study], arguments: dict[str,
         if name == "success-rate":
             arguments = _quick_levels(arguments["m"]) | arguments
     arguments.setdefault("out", str(Path("results") / (name + "-quick" * quick)))
-    if "scheduler" not in arguments:
-        on_cpu = resolve_device(arguments.get("device", "auto")).type == "cpu"
-        sized = arguments.get("n", PAPER_N) < PAPER_N or quick
-        if on_cpu and not sized and name != "parameter-map":
-            print(
-                "At the paper's size this is a long run on a CPU, up to many hours; --preset quick "
-                "takes under 2 minutes. It resumes after Ctrl-C.",
-                file=sys.stderr,
-            )
     if "algorithms" in arguments:
         arguments["algorithms"] = [_algorithm(text) for text in arguments["algorithms"]]
     study = function(parameters=_parameters(arguments.pop("set", [])), **arguments)

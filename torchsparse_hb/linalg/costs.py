@@ -78,11 +78,6 @@ class Costs:
         """Gathering and factoring `count` blocks in the best way, and solving with them."""
         return np.minimum.reduce(list(self._ways_to_factor(count, side, solves).values()))
 
-    def whole_block(self, count: Any, side: Any, solves: Any) -> Any:
-        entries = 1.0 * count * side * side
-        work = self.factors(entries * side / 3) + self.passes(entries * (_PER_BLOCK + 2 * solves))
-        return work + self.launches(_LAUNCHES_PER_FACTOR + 2 * solves)
-
     def block_elements(self, side: Any) -> Any:
         """At the peak: three copies of a whole block, or one and a few panels."""
         widest = max(self.panels, default=np.inf)
@@ -98,7 +93,8 @@ class Costs:
         """Copying out each problem's columns, and multiplying them by their transpose."""
         numbers = load.count * self.m * load.widest
         side = np.minimum(load.widest, self.m)
-        return self.passes(_PER_PANEL * numbers) + self.products(2.0 * numbers * side)
+        made = np.minimum(side, (side + max(self.panels, default=self.m)) / 2)  # panels skip half
+        return self.passes(_PER_PANEL * numbers) + self.products(2.0 * numbers * made)
 
     def least_eigenvalue(self, load: Load) -> Any:
         """That of the squarest support, if its columns are random and of unit norm."""
@@ -113,7 +109,10 @@ class Costs:
         entries = 1.0 * count * side * side
         ways: dict[int | None, Any] = {}
         if self.whole:
-            whole = self.whole_block(count, side, solves)
+            whole = self.factors(entries * side / 3) + self.passes(
+                entries * (_PER_BLOCK + 2 * solves)
+            )
+            whole += self.launches(_LAUNCHES_PER_FACTOR + 2 * solves)
             is_small = side <= _LARGEST_WHOLE * max(self.panels, default=np.inf)
             ways[None] = np.where(is_small, whole, np.inf)
         for width in self.panels:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..core.devices import with_cholesky
-from .sparse import Support
 
-Entries = Callable[[Tensor, Tensor], Tensor]  # of a table, by each problem's rows and columns
+Entries = Callable[[slice, slice], Tensor]  # of each problem's block, by rows and columns
+_ALL = slice(None)
 
 
 class Factor(NamedTuple):
@@ -32,39 +32,45 @@ def factor(block: Tensor) -> Factor:
     return Factor(solve, pivot.to(device))
 
 
-def factor_chosen(
-    entries: Entries, chosen: Support, panel: int | None, shift: Tensor | None = None
+def factor_of(
+    entries: Entries,
+    side: int,
+    valid: Tensor | None,
+    panel: int | None,
+    shift: Tensor | None = None,
 ) -> Factor:
-    """Of the block that `chosen` cuts from a table, with `shift` (B, 1) added to its diagonal."""
-    if panel is not None:
-        return _in_panels(entries, chosen, panel, shift)
-    return factor(_masked(entries(chosen.columns, chosen.columns), chosen.valid, shift))
+    """Of a block's `valid` rows and columns, with `shift` (B, 1) added to its diagonal."""
+    if panel is None:
+        return factor(_masked(entries(_ALL, _ALL), valid, shift))
+    return _in_panels(entries, side, valid, panel, shift)
 
 
-def _in_panels(entries: Entries, chosen: Support, width: int, shift: Tensor | None) -> Factor:
+def _in_panels(
+    entries: Entries, side: int, valid: Tensor | None, width: int, shift: Tensor | None
+) -> Factor:
     """Block = U^H U, a panel of rows at a time, so that nearly all of the work is products.
 
-    Only half of the block is ever gathered. Corners on the diagonal are kept as inverses, whose
-    zeros keep unused slots apart from the rest.
+    Only half of the block is ever made. Corners on the diagonal are kept as inverses, whose zeros
+    keep unused slots apart from the rest.
     """
-    spans = [slice(first, first + width) for first in range(0, chosen.width, width)]
+    spans = [slice(first, first + width) for first in range(0, side, width)]
     upper, inverses, pivots = None, [], []
     for own in spans:
-        panel = entries(chosen.columns[:, own], chosen.columns[:, own.start :])
-        side, diagonal = panel.shape[1], panel.diagonal(dim1=1, dim2=2).clone()
-        used = diagonal != 0 if chosen.valid is None else (diagonal != 0) & chosen.valid[:, own]
+        panel = entries(own, slice(own.start, None))
+        height, diagonal = panel.shape[1], panel.diagonal(dim1=1, dim2=2).clone()
+        used = diagonal != 0 if valid is None else (diagonal != 0) & valid[:, own]
         if upper is None:
-            upper = panel.new_empty(len(panel), spans[-1].start, chosen.width)
+            upper = panel.new_empty(len(panel), spans[-1].start, side)
         else:
             above = upper[:, : own.start]
             panel.baddbmm_(above[:, :, own].mH, above[:, :, own.start :], alpha=-1)
-        corner = _masked(panel[:, :, :side], used, shift)
+        corner = _masked(panel[:, :, :height], used, shift)
         corner.diagonal(dim1=1, dim2=2).masked_fill_(~used, 1)
         lower, pivot = _cholesky(corner, torch.where(used, diagonal, 1))
         kept = torch.diag_embed(used.to(corner.dtype))
         inverse = torch.linalg.solve_triangular(lower, kept, upper=False)
         if own is not spans[-1]:
-            upper[:, own, own.stop :].baddbmm_(inverse, panel[:, :, side:], beta=0)
+            upper[:, own, own.stop :].baddbmm_(inverse, panel[:, :, height:], beta=0)
         inverses.append(inverse)
         pivots.append(pivot)
     assert upper is not None

@@ -1,10 +1,11 @@
 """A restricted to a support: the small least-squares problems that a pursuit solves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from .factors import Factor, factor, factor_chosen
+from .factors import Factor, factor_of
 from .sensing import MatrixSensing
 from .sparse import Support
 from .system import System
@@ -16,10 +17,22 @@ class Gathered:
 
     atoms: Tensor  # (B, width, m), zero in unused slots
     y: Tensor  # (B, L, m)
+    panel: int | None = None  # the width of its factor's panels
+
+    @classmethod
+    def of(cls, system: System, support: Support, panel: int | None = None) -> "Gathered":
+        assert isinstance(system.sensing, MatrixSensing)
+        atoms = system.sensing.atoms(support.columns)
+        if support.valid is not None:
+            atoms.masked_fill_(~support.valid[:, :, None], 0)
+        return cls(atoms, system.by_channel(system.y), panel)
 
     @property
     def is_wide(self) -> bool:
         return self.atoms.shape[1] > self.atoms.shape[2]
+
+    def apply(self, values: Tensor) -> Tensor:
+        return values.bmm(self.atoms)
 
     def residual(self, values: Tensor) -> Tensor:
         return self.y.baddbmm(values, self.atoms, alpha=-1)
@@ -30,21 +43,25 @@ class Gathered:
     def right_hand_side(self) -> Tensor:
         return self.correlate(self.y)
 
-    def factor(self) -> Factor:
+    def factor(self, shift: Tensor | None = None) -> Factor:
         """Of A^H A, or for a wide support of A A^H."""
         atoms = self.atoms.mH if self.is_wide else self.atoms
-        return factor(atoms.bmm(atoms.mH))
+
+        def entries(rows: slice, columns: slice) -> Tensor:
+            return atoms[:, rows].bmm(atoms[:, columns].mH)
+
+        return factor_of(entries, atoms.shape[1], None, self.panel, shift)
 
 
 @dataclass(frozen=True)
 class InPlace:
-    """The same, with the columns left where they are and their Gram matrix at hand."""
+    """The same, with the columns left where they are, in products with the whole matrix."""
 
     sensing: MatrixSensing
     support: Support
     y: Tensor
     correlation: Tensor  # (B, L, n)
-    panel: int | None = None  # the width of its factor's panels
+    panel: int | None = None
 
     @classmethod
     def of(cls, system: System, support: Support, panel: int | None = None) -> "InPlace":
@@ -70,7 +87,18 @@ class InPlace:
 
     def factor(self, shift: Tensor | None = None) -> Factor:
         """Of A^H A."""
-        return factor_chosen(self.sensing.gram_entries, self.support, self.panel, shift)
+        return self.factor_from(self.sensing.gram_entries, shift)
+
+    def factor_from(
+        self, table: Callable[[Tensor, Tensor], Tensor], shift: Tensor | None = None
+    ) -> Factor:
+        """Of the block that the support cuts from another `table` of entries."""
+        chosen, valid = self.support
+
+        def entries(rows: slice, columns: slice) -> Tensor:
+            return table(chosen[:, rows], chosen[:, columns])
+
+        return factor_of(entries, self.support.width, valid, self.panel, shift)
 
     def spread(self, values: Tensor) -> Tensor:
         """(B, L, n), from values that are zero in unused slots."""
@@ -86,8 +114,3 @@ class InPlace:
 
 
 Subproblem = Gathered | InPlace
-
-
-def masked_atoms(sensing: MatrixSensing, support: Support) -> Tensor:
-    atoms = sensing.atoms(support.columns)
-    return atoms if support.valid is None else atoms.masked_fill_(~support.valid[:, :, None], 0)

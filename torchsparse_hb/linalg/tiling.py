@@ -47,8 +47,10 @@ class Tiling:
         routes = [route for route in routes if route.name in policy.insisted] or routes
         if not routes:
             return None
-        pricing, tiles, rows = _Pricing.of(system, widest, routes), [], []
-        for route, run in pricing.cheapest(sizes[order], routes):
+        pricing, tiles, rows = _Pricing.of(system, widest), [], []
+        runs = pricing.cheapest(sizes[order], routes)
+        pricing = pricing.reserving(*(route for route, _ in runs))
+        for route, run in runs:
             load = Load(run.stop - run.start, 1, *sizes[order[[run.start, run.stop - 1]]].tolist())
             members = order[run]
             if owners is not None:  # so that a tile reads few matrices
@@ -124,7 +126,7 @@ class _Pricing:
     reserved: int
 
     @classmethod
-    def of(cls, system: System, widest: int, routes: Sequence[Route]) -> "_Pricing":
+    def of(cls, system: System, widest: int) -> "_Pricing":
         sensing, policy, y = system.sensing, system.policy, system.y
         assert isinstance(sensing, MatrixSensing)
         has_gram = sensing.matrices.gram is not None
@@ -139,9 +141,13 @@ class _Pricing:
             costs = replace(
                 costs, panels=(min(max(widest // 4, _SMALLEST_PANEL), *PANELS),), whole=False
             )
-        reserved = sum(route.shared_elements(system) for route in routes)
         made = system.workspace.inverses
-        return cls(system, sensing, costs, max(reserved, 0 if made is None else made.elements))
+        return cls(system, sensing, costs, 0 if made is None else made.elements)
+
+    def reserving(self, *routes: Route) -> "_Pricing":
+        """With no room for tiles where these routes keep what they share."""
+        reserved = max(self.reserved, *(route.shared_elements(self.system) for route in routes))
+        return self if reserved == self.reserved else replace(self, reserved=reserved)
 
     def tile(self, sizes: np.ndarray, owners: np.ndarray | None) -> Tile:
         matrices = self.sensing.matrices
@@ -185,7 +191,7 @@ class _Pricing:
 
     def _seconds(self, route: Route, load: Load) -> np.ndarray:
         """A route that has been failing in this chunk costs more for each fit that holds."""
-        pieces, workspace = self.pieces(route, load), self.system.workspace
+        pieces, workspace = self.reserving(route).pieces(route, load), self.system.workspace
         everyone = len(self.sensing.matrices.raw)
         matrices = np.minimum(everyone, (everyone - 1) / pieces + 1)
         each = route.seconds(

@@ -56,9 +56,8 @@ def parameter_map(
         if contender.parameters.keys() & {"alpha", "beta"}:
             raise ValueError("a parameter map takes alpha and beta from alphas and betas")
         level = int(k or max(1, round(_DEFAULT_RHO[str(contender.solver)] * m)))
-        tasks.append(
-            Task(_grid(Job(name, eps, int(m), level, 0), grid, trials), len(grid) * trials)
-        )
+        job = Job(name, eps, int(m), level, 0)
+        tasks.append(Task(_grid(job, grid, trials), {job: len(grid) * trials}))
     settings = {"m": int(m), "k": k and int(k), "noise": eps, "trials": design.pool}
     plan = Plan(
         "parameter-map",

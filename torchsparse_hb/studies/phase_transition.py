@@ -3,26 +3,28 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from .design.expectations import usual_limit
 from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_DELTAS,
     PAPER_N,
     measurements,
     numbers_in,
-    relative_cost,
 )
-from .design.problems import one_of
+from .design.problems import Design, one_of
 from .design.protocols import Protocol, adaptive_protocol, expected_trials, paper_protocol
 from .design.results import Study
-from .running.contenders import Algorithms, Parameters, contenders_from
+from .running.contenders import Algorithms, Contender, Parameters, contenders_from
 from .running.foresight import Point
-from .running.plan import Plan, Procedure, StudyOptions, Task, design_from
+from .running.plan import PLANE_CHOICES, Plan, Procedure, StudyOptions, Task, design_from
 from .running.runner import run_study
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_PAPER_NOISE, _PAPER_HIGH_NOISE = (0.0, 0.001), 0.005  # of its Fig. 4
+_PAPER_TRIALS = 10
+_FIGURE_4 = [(name, eps) for eps in (0.0, 0.001) for name in PAPER_ALGORITHMS]
+_FIGURE_4 += [("hbhtp", 0.005), ("hbht", 0.005)]
 _FINEST_PRECISION = 0.001  # the trials grow with its inverse square
 PROTOCOLS = ("paper", "adaptive")
 
@@ -33,7 +35,7 @@ def phase_transition(
     deltas: Sequence[float] = PAPER_DELTAS,
     algorithms: Algorithms = PAPER_ALGORITHMS,
     noise: Sequence[float] | None = None,
-    trials: int = 10,
+    trials: int = _PAPER_TRIALS,
     protocol: str = "paper",
     precision: float = 0.01,
     parameters: Parameters | None = None,
@@ -67,30 +69,46 @@ def phase_transition(
 
     on_paper_grid = (n, tuple(grid)) == (PAPER_N, PAPER_DELTAS)
     if noise is None and on_paper_grid and tuple(contenders) == PAPER_ALGORITHMS:
-        curves = [(name, eps) for eps in _PAPER_NOISE for name in contenders]
-        curves += [("hbhtp", _PAPER_HIGH_NOISE), ("hbht", _PAPER_HIGH_NOISE)]
+        curves = _FIGURE_4
     else:
         levels = numbers_in(0 if noise is None else noise, "each noise level", 0)
         curves = [(name, eps) for eps in levels for name in contenders]
+    return run_study(_plan(design, contenders, settings, grid, curves), options)
 
-    tasks = []
+
+def default_plan() -> Plan:
+    """What `phase_transition()` runs, for an estimate of its time."""
+    design, contenders = Design(PAPER_N, _PAPER_TRIALS), contenders_from(PAPER_ALGORITHMS, None)
+    return _plan(design, contenders, {"protocol": "paper"}, PAPER_DELTAS, _FIGURE_4)
+
+
+def _plan(
+    design: Design,
+    contenders: dict[str, Contender],
+    settings: dict[str, Any],
+    grid: Sequence[float],
+    curves: Sequence[tuple[str, float]],
+) -> Plan:
+    tasks, precision = [], settings.get("precision")
     points: dict[tuple[str, float], Point] = {}
     for delta in grid:  # outermost, so that each delta's matrices are prepared once
         m = measurements(delta, design.n)
-        expected = expected_trials(m, design.pool, settings.get("precision"))
         for curve in curves:
             point = points[curve] = Point(*curve, m, design.pool, before=points.get(curve))
             steps, outlook = (
                 (paper_protocol(m, design.pool), point.paper_outlook)
-                if protocol == "paper"
+                if precision is None
                 else (adaptive_protocol(m, precision), point.adaptive_outlook)
             )
-            cost = relative_cost(m, n, power=2)
-            tasks.append(
-                Task(_procedure(steps, point, delta), expected, cost, {"delta": delta}, outlook)
-            )
-    plan = Plan("phase-transition", design, contenders, settings, tasks, ("curves",), m)
-    return run_study(plan, options)
+            limit = usual_limit(contenders[point.algorithm].solver, m, design.n)
+            levels = expected_trials(m, design.pool, precision, limit)
+            expected = {point.job(k, 0): count for k, count in levels.items()}
+            tasks.append(Task(_procedure(steps, point, delta), expected, {"delta": delta}, outlook))
+    quicker = ("--protocol adaptive",) * (precision is None)
+    quicker += ("--noise 0",) * (len(curves) > len(contenders)) + PLANE_CHOICES
+    return Plan(
+        "phase-transition", design, contenders, settings, tasks, ("curves",), m, quicker=quicker
+    )
 
 
 def _procedure(protocol: Protocol, point: Point, delta: float) -> Procedure:

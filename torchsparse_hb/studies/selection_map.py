@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..core.tensors import whole_number
+from .design.expectations import usual_limit
 from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_DELTAS,
     PAPER_N,
     measurements,
     numbers_in,
-    relative_cost,
     sparsity_levels,
 )
 from .design.problems import one_of
@@ -19,7 +19,7 @@ from .design.results import Study
 from .design.summaries import success_columns, time_columns
 from .design.trials import Job, Outcome
 from .running.contenders import Algorithms, Parameters, contenders_from
-from .running.plan import Plan, Procedure, Rows, StudyOptions, Task, design_from
+from .running.plan import PLANE_CHOICES, Plan, Procedure, Rows, StudyOptions, Task, design_from
 from .running.runner import run_study
 
 if TYPE_CHECKING:
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 TIMINGS = ("latency", "throughput")
 _TIE = 0.05  # of the time: a smaller lead is within the noise of a clock
 _TRIALS_PER_FAILURE = 10  # the paper's 90%, below which an algorithm drops out
-_FEWEST_LEVELS, _LEVELS_PER_DELTA = 10, 15  # that an algorithm lasts, for the progress bar
 
 
 def selection_map(
@@ -61,13 +60,24 @@ def selection_map(
     for delta in numbers_in(deltas, "each delta", 0, 1, above_low=True):
         m = measurements(delta, design.n)
         procedure = _column(list(contenders), delta, m, trials, timing)
-        # An algorithm lasts for about 10 levels at the smallest deltas, and 25 at the largest.
-        expected = round(
-            len(contenders) * trials * min(m, _FEWEST_LEVELS + _LEVELS_PER_DELTA * delta)
-        )
-        tasks.append(Task(procedure, expected, relative_cost(m, n, power=2), {"delta": delta}))
+        expected = {
+            Job(name, 0.0, m, k, 0, timing): trials
+            for name, contender in contenders.items()
+            for k in sparsity_levels(m)
+            if k <= usual_limit(contender.solver, m, design.n)
+        }
+        tasks.append(Task(procedure, expected, {"delta": delta}))
     settings = {"timing": timing, "trials": trials}
-    plan = Plan("selection-map", design, contenders, settings, tasks, ("map", "cells"), m)
+    plan = Plan(
+        "selection-map",
+        design,
+        contenders,
+        settings,
+        tasks,
+        ("map", "cells"),
+        m,
+        quicker=PLANE_CHOICES,
+    )
     return run_study(plan, options)
 
 

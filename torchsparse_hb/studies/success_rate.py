@@ -96,10 +96,15 @@ def success_rate(
                     name, scaling, Job(key, eps, m, 0, 0), levels, contenders[key], trials
                 )
                 labels = {"algorithm": name, "matrix": scaling, "timing": ""}
-                tasks.append(Task(procedure, len(levels) * trials, labels=labels))
+                expected = {Job(key, eps, m, k, 0): trials for k in levels}
+                tasks.append(Task(procedure, expected, labels))
     labels = {"matrix": "normalized", "timing": "latency"}
     tasks += [
-        Task(_times(names, m, k, trials), len(names) * trials, labels=labels)
+        Task(
+            _times(names, m, k, trials),
+            {Job(name, 0.0, m, k, 0, "latency"): trials for name in names},
+            labels,
+        )
         for k in levels
         if k <= limit
     ]

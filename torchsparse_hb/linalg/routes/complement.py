@@ -5,21 +5,18 @@ complement M_SS - M_SC M_CC^-1 M_CS. With K = (A A^H + shift)^-1, Woodbury's ide
 (A_S A_S^H + shift)^-1 = K + K A_C (shift M_CC)^-1 A_C^H K. Either way only M_CC is factored.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..cg import Map
 from ..costs import Costs, Load
-from ..factors import factor_chosen
 from ..inverses import Inverses, relative_shift
-from ..sparse import complement
+from ..sparse import Support, complement
 from ..subproblem import InPlace
 from ..system import System
-from .iterative import Iterative, shifted_steps
+from .iterative import Equations, Iterative, shifted_steps, through_columns
 from .route import Tile, stored
 
 _LEAST_SHARE = 0.4  # of the columns: a smaller support has the smaller block
@@ -48,33 +45,30 @@ class Complement(Iterative):
             return 0.0
         return len(matrices.raw) * costs.factors(7 / 3 * costs.n**3) / _FITS_FORESEEN
 
-    def preconditioner(self, part: InPlace, scale: Tensor, system: System, tile: Tile) -> Map:
-        workspace, sensing, costs, load = system.workspace, part.sensing, tile.costs, tile.load
+    def equations(self, system: System, support: Support, tile: Tile, scale: Tensor) -> Equations:
+        workspace, costs, load = system.workspace, tile.costs, tile.load
         if workspace.inverses is None or workspace.inverses.matrices is not tile.matrices:
             workspace.inverses = Inverses(tile.matrices)
-        inverses = workspace.inverses
-        M = inverses.of_columns[tile.span]
-        side = int(_side(costs, load))
-        outside = replace(part, support=complement(part.support, costs.n, side))
+        inverses, side = workspace.inverses, int(_side(costs, load))
         panel = costs.panel(load.count, side, self.solves(costs, load))
-        solve = factor_chosen(partial(sensing.entries, M), outside.support, panel).solve
-        if not part.is_wide:
+        inside = InPlace.of(system, support)
+        outside = InPlace.of(system, complement(support, costs.n, side), panel)
+        sensing, M = inside.sensing, inverses.of_columns[tile.span]
+        solve = outside.factor_from(partial(sensing.entries, M)).solve
 
-            def on_columns(values: Tensor) -> Tensor:
-                whole = sensing.times(part.spread(values), M)
-                return part.pick(
-                    whole - sensing.times(outside.spread(solve(outside.pick(whole))), M)
-                )
-
-            return on_columns
-        K = inverses.of_rows[tile.span]
-        shift = sensing.of_each_problem(inverses.shift[tile.span])[:, None, None]
+        def on_columns(values: Tensor) -> Tensor:
+            whole = sensing.times(inside.spread(values), M)
+            return inside.pick(whole - sensing.times(outside.spread(solve(outside.pick(whole))), M))
 
         def on_rows(rows: Tensor) -> Tensor:
-            lost = solve(outside.correlate(sensing.times(rows, K))) / shift
+            K, shift = (
+                inverses.of_rows[tile.span],
+                sensing.of_each_problem(inverses.shift[tile.span]),
+            )
+            lost = solve(outside.correlate(sensing.times(rows, K))) / shift[:, None, None]
             return sensing.times(rows + outside.apply(lost), K)
 
-        return on_rows
+        return Equations(inside, through_columns(inside), on_rows if inside.is_wide else on_columns)
 
     def steps(self, costs: Costs, load: Load) -> Any:
         return shifted_steps(costs, load, relative_shift(costs.m, costs.n, costs.eps))

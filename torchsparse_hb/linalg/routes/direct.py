@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,13 +10,13 @@ from ...core.devices import with_double_precision
 from ..accuracy import DATA_ROUNDING, DEPENDENT, has_settled, least_pivot, needs_refinement
 from ..costs import Costs, Load
 from ..policy import fit_elements, refinements
-from ..sensing import MatrixSensing
 from ..sparse import Support
-from ..subproblem import Gathered, InPlace, Subproblem, masked_atoms
+from ..subproblem import Gathered, Subproblem
 from ..system import System
+from .blocks import block_elements, block_seconds, product_seconds, with_block
 from .route import Fit, Route, Tile
 
-_REFINABLE = 8  # last places: with a smaller eigenvalue, refinement is likely not to settle
+_REFINABLE = 6  # last places: with a smaller eigenvalue, refinement is likely not to settle
 _LAUNCHES = 25  # around the products and the factor
 _SVD_OVER_CHOLESKY = 20
 
@@ -28,27 +27,17 @@ class Cholesky(Route):
     name = "cholesky"
 
     def fit(self, system: System, support: Support, tile: Tile) -> Fit:
-        costs, width = tile.costs, support.width
-        if _gathers(costs, tile.load):
-            return _refined(_gathered(system, support), system)
-        panel = costs.panel(tile.load.count, width, 1 + refinements(costs.m, width))
-        return _refined(InPlace.of(system, support, panel), system)
+        solves = 1 + refinements(tile.costs.m, support.width)
+        return _refined(with_block(system, support, tile, solves), system)
 
     def seconds(self, costs: Costs, load: Load) -> Any:
-        solves = 1 + refinements(costs.m, load.widest)
-        products = (2 * solves - 1) * costs.product(load, costs.m, costs.n, costs.channels)
-        in_place = (
-            costs.block(load.count, load.widest, solves) + products + costs.launches(_LAUNCHES)
-        )
-        seconds = np.where(_gathers(costs, load), _gathered_seconds(costs, load), in_place)
         is_at_risk = costs.least_eigenvalue(load) < _REFINABLE * costs.eps
-        return (
-            seconds + is_at_risk * InDouble().seconds(costs, load) if is_at_risk.any() else seconds
-        )
+        if not is_at_risk.any():
+            return _seconds(costs, load)
+        return _seconds(costs, load) + is_at_risk * InDouble().seconds(costs, load)
 
     def elements(self, costs: Costs, load: Load) -> Any:
-        gathered = fit_elements(costs.m, load.widest, gathers_columns=True)
-        return np.where(_gathers(costs, load), gathered, costs.block_elements(load.widest))
+        return block_elements(costs, load)
 
 
 class InDouble(Route):
@@ -56,7 +45,7 @@ class InDouble(Route):
     _copies = 3  # its memory over that of the same fit in single precision
 
     def fit(self, system: System, support: Support, tile: Tile) -> Fit:
-        part = _gathered(system, support)
+        part = Gathered.of(system, support)
         y = part.y
         device, double = (
             with_double_precision(y.device),
@@ -69,7 +58,7 @@ class InDouble(Route):
 
     def seconds(self, costs: Costs, load: Load) -> Any:
         double = torch.promote_types(costs.dtype, torch.float64)
-        return _gathered_seconds(replace(costs, dtype=double), load)
+        return _seconds(replace(costs, dtype=double, has_gram=False), load)
 
     def elements(self, costs: Costs, load: Load) -> Any:
         return self._copies * fit_elements(costs.m, load.widest, gathers_columns=True)
@@ -92,19 +81,10 @@ class SVD(InDouble):
         return Fit(values, part.residual(values), values.isfinite().flatten(1).all(1))
 
 
-def _gathers(costs: Costs, load: Load) -> Any:
-    return (load.widest > costs.m) | (not costs.has_gram)
-
-
-def _gathered(system: System, support: Support) -> Gathered:
-    assert isinstance(system.sensing, MatrixSensing)
-    return Gathered(masked_atoms(system.sensing, support), system.by_channel(system.y))
-
-
-def _gathered_seconds(costs: Costs, load: Load) -> Any:
-    side, solves = np.minimum(load.widest, costs.m), 1 + refinements(costs.m, load.widest)
-    block = costs.whole_block(load.count, side, solves)
-    return costs.columns(load) + block + costs.launches(_LAUNCHES)
+def _seconds(costs: Costs, load: Load) -> Any:
+    solves = 1 + refinements(costs.m, load.widest)
+    products = (2 * solves - 1) * product_seconds(costs, load, costs.channels)
+    return block_seconds(costs, load, solves) + products + costs.launches(_LAUNCHES)
 
 
 def _refined(part: Subproblem, system: System) -> Fit:

@@ -19,18 +19,25 @@ from ..cg import Map, dot
 from ..costs import Costs, Load
 from ..sensing import MatrixSensing
 from ..sparse import Support
-from ..subproblem import InPlace
+from ..subproblem import Subproblem
 from ..system import System
 from .route import Fit, Route, Tile
 
 WITNESSED = 2e-6  # an eigenvector escapes only if the witness has less than this share along it
 _MOST_ROUNDS = 4
+_CLEAR_OF_ROUNDING = 16  # the errors of a residual spread over its m rows, and are about 4 eps
 _PATIENCE, _SPARE_STEPS = 2, 10  # past so many more steps than expected, the route does not suit
 _ROUNDING = 1.1  # the condition that a preconditioner's own errors leave
 _STEPS_PER_OUTLIER, _LATER_SHARE = 2.5, 0.65  # measured on Gaussian matrices
 _FEWEST_COLUMNS = 128  # on fewer, a factorisation always wins
 _VECTORS = 10  # as long as x, that each right-hand side holds at once
 _LAUNCHES_PER_STEP, _LAUNCHES, _PASSES_PER_STEP = 28, 100, 25
+
+
+class Equations(NamedTuple):
+    part: Subproblem
+    bend: Map  # by A^H A, or by A A^H
+    precondition: Map  # near a multiple of its inverse
 
 
 class Descent(NamedTuple):
@@ -43,22 +50,16 @@ class Iterative(Route):
     is_iterative = True
 
     @abstractmethod
-    def preconditioner(self, part: InPlace, scale: Tensor, system: System, tile: Tile) -> Map:
-        """Near a multiple of the inverse. `scale` (B, 1) is a column's largest squared norm."""
+    def equations(self, system: System, support: Support, tile: Tile, scale: Tensor) -> Equations:
+        """`scale` (B, 1) is the largest squared norm of a chosen column."""
 
     @abstractmethod
     def steps(self, costs: Costs, load: Load) -> Any:
         """That the witness takes on incoherent columns."""
 
-    def normal_map(self, part: InPlace) -> Map:
-        """Through A twice, whose rounding hides far smaller eigenvalues than that of A^H A."""
-        if part.is_wide:
-            return lambda rows: part.apply(part.correlate(rows))
-        return lambda values: part.correlate(part.apply(values))
-
-    def least_curvature(self, eps: float) -> float:
-        """Below this share of a column's squared norm, the columns may be dependent."""
-        return (DEPENDENT * eps) ** 2
+    def least_curvature(self, costs: Costs) -> float:
+        """Below this share of a column's squared norm, rounding could pass for a settled fit."""
+        return max(_CLEAR_OF_ROUNDING * costs.eps / costs.m, (DEPENDENT * costs.eps) ** 2)
 
     def serves(self, system: System, width: int) -> bool:
         is_wanted = width >= _FEWEST_COLUMNS or self.name in system.policy.insisted
@@ -71,10 +72,10 @@ class Iterative(Route):
         sizes = support.pick(
             sensing.of_each_problem(sensing.matrices.squared_norms()).expand(len(system.y), -1)
         )
-        part, scale = InPlace.of(system, support), sizes.amax(1, True)
-        bend, precondition = self.normal_map(part), self.preconditioner(part, scale, system, tile)
+        scale = sizes.amax(1, True)
+        part, bend, precondition = self.equations(system, support, tile, scale)
         steps = math.ceil(_PATIENCE * self.steps(tile.costs, tile.load)) + _SPARE_STEPS
-        floor = self.least_curvature(system.eps) * scale[:, None]
+        floor = self.least_curvature(tile.costs) * scale[:, None]
 
         def descend(b: Tensor, goal: Tensor) -> Descent:
             return _descend(bend, precondition, b, goal, floor, steps)
@@ -127,6 +128,13 @@ class Iterative(Route):
 
     def elements(self, costs: Costs, load: Load) -> Any:
         return _VECTORS * (costs.channels + 1) * max(costs.m, costs.n) + 0 * load.widest
+
+
+def through_columns(part: Subproblem) -> Map:
+    """Rounding in two products with A hides only far smaller eigenvalues than in one with A^H A."""
+    if part.is_wide:
+        return lambda rows: part.apply(part.correlate(rows))
+    return lambda values: part.correlate(part.apply(values))
 
 
 def steps_for(condition: Any) -> Any:

@@ -10,28 +10,30 @@ import numpy as np
 from torch import Tensor
 
 from ..accuracy import least_pivot
-from ..cg import Map
 from ..costs import Costs, Load
+from ..sparse import Support
 from ..subproblem import InPlace
 from ..system import System
-from .iterative import WITNESSED, Iterative, steps_for
+from .iterative import WITNESSED, Equations, Iterative, steps_for, through_columns
 from .route import Tile
 
 
 class Products(Iterative):
     name = "products"
 
-    def preconditioner(self, part: InPlace, scale: Tensor, system: System, tile: Tile) -> Map:
-        return lambda residual: residual
-
-    def normal_map(self, part: InPlace) -> Map:
+    def equations(self, system: System, support: Support, tile: Tile, scale: Tensor) -> Equations:
+        part = InPlace.of(system, support)
         gram = part.sensing.matrices.gram
-        if gram is None or part.is_wide or not _gram_is_quicker(*part.sensing.shape):
-            return super().normal_map(part)
-        return lambda values: part.pick(part.sensing.times(part.spread(values), gram))
 
-    def least_curvature(self, eps: float) -> float:
-        return least_pivot(eps)
+        def by_gram(values: Tensor) -> Tensor:
+            assert gram is not None
+            return part.pick(part.sensing.times(part.spread(values), gram))
+
+        bend = by_gram if _uses_gram(tile.costs, tile.load) else through_columns(part)
+        return Equations(part, bend, lambda residual: residual)
+
+    def least_curvature(self, costs: Costs) -> float:
+        return least_pivot(costs.eps)
 
     def steps(self, costs: Costs, load: Load) -> Any:
         width = np.where(load.widest > costs.m, load.narrowest, load.widest)
@@ -42,14 +44,13 @@ class Products(Iterative):
 
     def seconds(self, costs: Costs, load: Load) -> Any:
         m, n = costs.m, costs.n
-        by_gram = (load.widest <= m) & (costs.has_gram and _gram_is_quicker(m, n))
 
         def products(vectors: int) -> Any:
             twice = 2 * costs.product(load, m, n, vectors)
-            return np.where(by_gram, costs.product(load, n, n, vectors), twice)
+            return np.where(_uses_gram(costs, load), costs.product(load, n, n, vectors), twice)
 
         return self.descent_seconds(costs, load, products)
 
 
-def _gram_is_quicker(m: int, n: int) -> bool:
-    return n < 2 * m
+def _uses_gram(costs: Costs, load: Load) -> Any:
+    return (load.widest <= costs.m) & (costs.has_gram and costs.n < 2 * costs.m)

@@ -1,53 +1,40 @@
-"""A fit on a nearly square or wide support, preconditioned by the factor of A^H A + shift.
+"""A fit on a nearly square support, preconditioned by the factor of its block plus a shift.
 
-Without the shift, that factor would need double precision, or not exist.
+Without the shift, that factor would need double precision.
 """
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
-from ..cg import Map
 from ..costs import Costs, Load
-from ..subproblem import InPlace
+from ..sparse import Support
 from ..system import System
-from .iterative import Iterative, shifted_steps
-from .route import Tile, stored
+from .blocks import block_elements, block_seconds, product_seconds, with_block
+from .iterative import Equations, Iterative, shifted_steps, through_columns
+from .route import Tile
 
-# In last places of a column's squared norm. A wide support's preconditioner is a difference, and
-# is as small as the shift.
-_SHIFT, _SHIFT_IF_WIDE = 8, 120
+_SHIFT = 8  # last places of the diagonal: just over what rounding takes from an eigenvalue
 
 
 class Shifted(Iterative):
     name = "shifted"
 
-    def serves(self, system: System, width: int) -> bool:
-        return stored(system).gram is not None and super().serves(system, width)
-
-    def preconditioner(self, part: InPlace, scale: Tensor, system: System, tile: Tile) -> Map:
-        costs, load = tile.costs, tile.load
-        part = replace(part, panel=costs.panel(load.count, load.widest, self.solves(costs, load)))
-        solve = part.factor(float(_shift(costs, load)) * scale).solve
-        if part.is_wide:  # Woodbury's form of shift (A A^H + shift)^-1
-            return lambda rows: rows - part.apply(solve(part.correlate(rows)))
-        return solve
+    def equations(self, system: System, support: Support, tile: Tile, scale: Tensor) -> Equations:
+        part = with_block(system, support, tile, self.solves(tile.costs, tile.load))
+        diagonal = scale * max(support.width / tile.costs.m, 1)
+        return Equations(
+            part, through_columns(part), part.factor(_SHIFT * system.eps * diagonal).solve
+        )
 
     def steps(self, costs: Costs, load: Load) -> Any:
-        return shifted_steps(costs, load, _shift(costs, load))
+        return shifted_steps(costs, load, _SHIFT * costs.eps)
 
     def seconds(self, costs: Costs, load: Load) -> Any:
-        each = np.where(load.widest > costs.m, 4, 2)
         descent = self.descent_seconds(
-            costs, load, lambda vectors: each * costs.product(load, costs.m, costs.n, vectors)
+            costs, load, lambda vectors: 2 * product_seconds(costs, load, vectors)
         )
-        return descent + costs.block(load.count, load.widest, self.solves(costs, load))
+        return descent + block_seconds(costs, load, self.solves(costs, load))
 
     def elements(self, costs: Costs, load: Load) -> Any:
-        return super().elements(costs, load) + costs.block_elements(load.widest)
-
-
-def _shift(costs: Costs, load: Load) -> Any:
-    return costs.eps * np.where(load.widest > costs.m, _SHIFT_IF_WIDE, _SHIFT)
+        return super().elements(costs, load) + block_elements(costs, load)

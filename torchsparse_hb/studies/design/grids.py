@@ -10,7 +10,6 @@ PAPER_N = 4096
 PAPER_ALGORITHMS = ("hbhtp", "hbht", "htp", "iht", "sp", "cosamp")
 PAPER_DELTAS = (0.02, 0.04, 0.06, 0.08, *((1000 + 445 * j) / 10_000 for j in range(21)))
 _FINEST_DELTA = 100_000  # a delta given as a float is read to five decimals
-_FIXED_COST, _COST_PER_DELTA = 10, 100  # fitted to the times at n = 4096
 RHOS = tuple(Fraction(j, 50) for j in range(1, 51))
 
 
@@ -20,11 +19,6 @@ def measurements(delta: float, n: int) -> int:
 
 def sparsity_levels(m: int) -> list[int]:
     return sorted({math.ceil(rho * m) for rho in RHOS})
-
-
-def relative_cost(m: int, n: int, power: int) -> int:
-    """How the time for one delta grows, for the estimate of the time left."""
-    return int((_FIXED_COST + _COST_PER_DELTA * m / n * min(1, n / PAPER_N)) ** power)
 
 
 def numbers_in(

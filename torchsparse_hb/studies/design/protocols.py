@@ -3,7 +3,9 @@
 Each is a generator that yields lists of (k, trial) and is sent whether each succeeded.
 """
 
+import contextlib
 import math
+from collections import Counter
 from collections.abc import Callable, Generator
 from fractions import Fraction
 
@@ -30,15 +32,22 @@ _FREAK = 0.002  # tails are heavier than logistic, and one odd trial must not de
 _QUANTILES = (1e-4, 0.025, 0.5, 0.975, 0.9999)  # the 95% interval, and all that is worth summing
 _CANDIDATES = 13  # levels across the interval, among which the next is chosen
 _DONE_PER_TRIAL_ASKED = 12  # requests grow, since each trial moves the posterior less
-# For the progress bar: the levels of a bisection, and the rest as they go with m.
-_BISECTED, _SWEPT, _ADAPTIVE_TRIALS = 7, 1.2, 1.5
+_SWEPT, _ADAPTIVE_TRIALS = 1.2, 1.5  # for the progress bar: how the trials go with m
 
 
-def expected_trials(m: int, trials: int, precision: float | None) -> int:
-    """About how many trials a protocol takes: the adaptive one if it has a `precision`."""
-    if precision is None:
-        return trials * round(min(m, _BISECTED + min(_MOST_STEPS, _SWEPT * math.sqrt(m))))
-    return _FEWEST_TRIALS + round(_ADAPTIVE_TRIALS / (m * max(precision, _FINEST / m) ** 2))
+def expected_trials(m: int, trials: int, precision: float | None, limit: int) -> Counter[int]:
+    """By k, if the 50% point is at `limit`. The adaptive protocol has a `precision`."""
+    if precision is not None:
+        count = _ADAPTIVE_TRIALS / (m * max(precision, _FINEST / m) ** 2)
+        return Counter({limit: _FEWEST_TRIALS + round(count)})
+    levels, steps = Counter[int](), bisection(m, trials)
+    with contextlib.suppress(StopIteration):
+        k = next(steps)[0][0]
+        while True:
+            levels[k] = trials
+            k = steps.send([k <= limit] * trials)[0][0]
+    levels[limit] += trials * round(min(m - len(levels), _MOST_STEPS, _SWEPT * math.sqrt(m)))
+    return levels
 
 
 def bisection(m: int, trials: int) -> Generator[list[tuple[int, int]], list[bool], list[int]]:

@@ -22,7 +22,10 @@ from ..design.trials import SUCCESS
 MAX_ITER = 50  # the paper's
 RAW = "raw:"
 _WITH_MOMENTUM = {"htp": "hbhtp", "iht": "hbht"}
-_FIT_WIDTHS = {"hbht": (), "iht": (), "niht": (), "cgiht": (), "sp": (2, 1), "cosamp": (3,)}  # in k
+# In k. Many of CoSaMP's 2k newcomers are in its support already, and OMP updates its one fit.
+_FIT_WIDTHS = {"sp": (2, 1), "cosamp": (2.6,)} | dict.fromkeys(
+    ("hbht", "iht", "niht", "cgiht", "omp"), ()
+)
 
 Solver = Callable[..., Any]
 Algorithms = Sequence[str | Solver] | Mapping[str, str | Solver]
@@ -55,11 +58,15 @@ class Contender:
         others = {name: v for name, v in self.parameters.items() if name not in self.steps}
         return Contender(_WITH_MOMENTUM.get(str(self.solver), self.solver), others, self.raw)
 
+    def widths(self, n: int, k: Any) -> list[Any]:
+        """Those of the fits in one iteration, roughly."""
+        shares = _FIT_WIDTHS.get(str(self.solver), (1,))
+        return [np.minimum(np.round(share * k), n) for share in shares]
+
     def flops(self, m: int, n: int, k: Any) -> Any:
         """The arithmetic of one iteration, roughly: products with A, and least squares."""
-        widths, product = _FIT_WIDTHS.get(str(self.solver), (1,)), 2 * m * n
-        fits = sum(3 * product + fit_flops(m, np.minimum(times * k, n)) for times in widths)
-        return 2 * product + fits
+        product = 2 * m * n
+        return 2 * product + sum(3 * product + fit_flops(m, width) for width in self.widths(n, k))
 
     def identity(self) -> dict[str, Any]:
         """What must stay the same for stored trials to be reused."""

@@ -19,6 +19,7 @@ from .contenders import Contender
 Rows = dict[str, list[dict[str, Any]]]  # by table
 Procedure = Generator[list[Job], list[Outcome], Rows]
 Known = Mapping[Job, Outcome]
+PLANE_CHOICES = ("fewer --deltas", "a smaller --n")  # that shorten a study of the phase plane
 
 
 class StudyOptions(TypedDict, total=False):
@@ -62,8 +63,7 @@ class Task:
     """A procedure and how far it has come. Untimed and with no outlook, its request is the last."""
 
     procedure: Procedure
-    expected_trials: int
-    cost: float = 1  # of one trial, relative, for the estimate of the time left
+    expected: Mapping[Job, int]  # how many trials like each it will probably ask for
     labels: dict[str, Any] = field(default_factory=dict)  # extra columns for its trials
     outlook: Callable[[list[Job], Known], Outlook | None] = lambda request, known: None
     asked: dict[Job, None] = field(default_factory=dict)
@@ -98,3 +98,4 @@ class Plan:
     tables: tuple[str, ...]
     largest_m: int
     trial_columns: Callable[[Job], dict[str, Any]] = lambda job: {}
+    quicker: tuple[str, ...] = ()  # flags that would shorten it

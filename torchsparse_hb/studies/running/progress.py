@@ -3,33 +3,61 @@
 import sys
 import time
 from collections.abc import Iterable
+from typing import NamedTuple
 
+import torch
 from tqdm import tqdm
 
-from .plan import Known, Task
+from ...linalg.costs import CARD, CPU
+from ...linalg.rates import product_rate
+from .forecast import Forecast, roughly
+from .plan import Known, Plan, Task
 
 _FIRST_LINE, _LONGEST_SILENCE = 10.0, 600.0  # seconds
+_WORTH_MEASURING, _LONG = 60.0, 300.0  # seconds of a study
+_TRUSTED_SHARE = 0.03  # of the work: until so much has run, the forecast counts beside the clock
+
+
+class _Count(NamedTuple):
+    done: int
+    left: int
+    seconds_done: float  # as forecast
+    seconds_left: float
 
 
 class Meter:
     """Counts trials. The time left weighs them by cost, and learns only from this run's work."""
 
-    def __init__(self, name: str, tasks: list[Task], shown: bool) -> None:
-        self._name, self._tasks, self._shown = name, tasks, shown
-        self._counts: dict[int, tuple[int, int]] = {}  # done and left, by task
+    def __init__(
+        self, plan: Plan, shown: bool, accelerator: bool, device: torch.device | None
+    ) -> None:
+        """`device` is None if this process cannot measure it."""
+        self._plan, self._shown, self._device = plan, shown, device
+        self._rates = CARD if accelerator else CPU
+        self._forecast = Forecast(plan, self._rates, accelerator)
+        self._counts: dict[int, _Count] = {}  # by task
         self._bar: tqdm | None = None
         self._began, self._stored_work, self._next_line = time.monotonic(), 0.0, _FIRST_LINE
+        self._slowness = 1.0  # of this device, beside the model's
 
     def start(self, known: Known) -> None:
         if not self._shown:
             return
-        self._count(self._tasks, known)
-        self._began, self._stored_work = time.monotonic(), self._sums(weighted=True)[0]
+        self._count(self._plan.tasks, known)
+        done, left, self._stored_work, seconds = self._sums()
+        if self._device is not None and seconds > _WORTH_MEASURING:
+            self._slowness = self._rates.product / product_rate(self._device)
+            if self._device.type == "cpu" and seconds * self._slowness > _LONG:
+                self._warn(seconds * self._slowness)
+        self._began = time.monotonic()
         if sys.stderr.isatty() or "ipykernel" in sys.modules:
             layout = "{desc}: {percentage:3.0f}%|{bar}| {n:,} of {total:,} trials{postfix}"
-            done, left = self._sums(weighted=False)
             self._bar = tqdm(
-                desc=self._name, total=done + left, initial=done, bar_format=layout, miniters=0
+                desc=self._plan.study,
+                total=done + left,
+                initial=done,
+                bar_format=layout,
+                miniters=0,
             )
         else:
             self._print_line()
@@ -39,7 +67,7 @@ class Meter:
             return
         self._count(tasks, known)
         if self._bar is not None:
-            done, left = self._sums(weighted=False)
+            done, left, *_ = self._sums()
             self._bar.total = done + left
             self._bar.set_postfix_str(self._times(), refresh=False)
             self._bar.update(done - self._bar.n)
@@ -53,24 +81,38 @@ class Meter:
         elif self._counts:
             self._print_line()
 
-    def _count(self, tasks: Iterable[Task], known: Known) -> None:
-        for task in tasks:
-            lacking = sum(job not in known for job in task.request or [])
-            done = len(task.asked) - lacking
-            ended = task.rows is not None or task.fitting
-            self._counts[id(task)] = done, 0 if ended else max(task.expected_trials - done, lacking)
+    def _warn(self, seconds: float) -> None:
+        quicker = ", ".join(("--preset quick", *self._plan.quicker, "fewer --trials"))
+        print(
+            f"This will take {roughly(seconds)} on this CPU. What is stored in its folder survives "
+            f"Ctrl-C.\nQuicker choices: {quicker}, or --device cuda.",
+            file=sys.stderr,
+        )
 
-    def _sums(self, weighted: bool) -> tuple[float, float]:
-        pairs = [(task.cost if weighted else 1, self._counts[id(task)]) for task in self._tasks]
-        return sum(w * done for w, (done, _) in pairs), sum(w * left for w, (_, left) in pairs)
+    def _count(self, tasks: Iterable[Task], known: Known) -> None:
+        seconds = self._forecast.seconds
+        for task in tasks:
+            lacking = [job for job in task.request or [] if job not in known]
+            owed = sum(map(seconds, lacking))
+            done, spent = len(task.asked) - len(lacking), sum(map(seconds, task.asked)) - owed
+            left = max(sum(task.expected.values()) - done, len(lacking))
+            expected = sum(count * seconds(job) for job, count in task.expected.items())
+            goes_on = task.rows is None and not task.fitting
+            self._counts[id(task)] = _Count(
+                done, goes_on * left, spent, goes_on * max(expected - spent, owed)
+            )
+
+    def _sums(self) -> _Count:
+        return _Count(*map(sum, zip(*self._counts.values(), strict=True)))
 
     def _times(self) -> str:
-        elapsed, (done, left) = time.monotonic() - self._began, self._sums(weighted=True)
+        elapsed, (*_, done, left) = time.monotonic() - self._began, self._sums()
         new = done - self._stored_work
-        rest = tqdm.format_interval(elapsed * left / (new or 1)) if new or not left else "?"
-        return f"{tqdm.format_interval(elapsed)} elapsed, {rest} left"
+        assumed = max(_TRUSTED_SHARE * (new + left) - new, 0)
+        rest = left * (elapsed + assumed * self._slowness) / (new + assumed or 1)
+        return f"{tqdm.format_interval(elapsed)} elapsed, {tqdm.format_interval(round(rest))} left"
 
     def _print_line(self) -> None:
-        done, left = self._sums(weighted=False)
-        line = f"{self._name}: {done:,} of {done + left:,} trials, {self._times()}"
+        done, left, *_ = self._sums()
+        line = f"{self._plan.study}: {done:,} of {done + left:,} trials, {self._times()}"
         print(line, file=sys.stderr, flush=True)

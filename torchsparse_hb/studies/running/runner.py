@@ -4,6 +4,7 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
+from ...core.devices import resolve_device
 from ...core.tensors import whole_number
 from ...io.tables import FORMAT, INFO_FILE, Table, write_folder
 from ..design.results import Study
@@ -22,11 +23,15 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
     settings = {"study": plan.study, **plan.settings, **plan.design.settings()}
     settings |= {f"algorithm {name}": each.identity() for name, each in plan.contenders.items()}
     outputs = [INFO_FILE, *(f"{name}.csv" for name in (*plan.tables, "trials"))]
-    place = (str(options.get("device", "auto")), options.get("workers"), options.get("scheduler"))
-    with open_executor(*place, budget) as executor:
+    device = str(options.get("device", "auto"))
+    workers, scheduler = options.get("workers"), options.get("scheduler")
+    with open_executor(device, workers, scheduler, budget) as executor:
         accelerator = executor.check(plan.design, plan.largest_m)
         with contextlib.closing(Store(folder, settings, outputs)) as store:
-            meter = Meter(plan.study, plan.tasks, options.get("progress", True))
+            # This process must not take memory on a GPU that belongs to a worker.
+            is_elsewhere = scheduler is not None or (workers is not None and accelerator)
+            here = None if is_elsewhere else resolve_device(device)
+            meter = Meter(plan, options.get("progress", True), accelerator, here)
             with contextlib.closing(meter):
                 Scheduler(plan, store, executor, accelerator, meter).run()
             study = _assemble(plan, store, settings)
