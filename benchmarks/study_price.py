@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 from tqdm import tqdm
 
+from torchsparse_hb.core.tensors import HOST
 from torchsparse_hb.linalg import least_squares, tiling
 from torchsparse_hb.linalg.costs import CARD
 from torchsparse_hb.linalg.inverses import Inverses
@@ -37,6 +38,7 @@ from .recovery import Rows, run_parts
 from .simulated_study import ALGORITHMS, Planned, simulate
 
 _ROUTES = ("cholesky", "products", "shifted", "complement", "double")
+_SHAPES: dict[Any, Any] = {}  # results of operations on blanks, by what they were given
 _SAMPLES = 2  # iterations of each chunk, one from each half of its run
 
 
@@ -52,15 +54,26 @@ class BlankBill(Bill):
         self.answers: deque[bool] = deque()
 
     def run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        if func is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
+        first = args[0] if args else None
+        if func.is_view or not (isinstance(first, Tensor) and first.is_meta):
+            return func(*args, **kwargs)
+        if func is torch.ops.aten._local_scalar_dense.default:
             return self.answers.popleft() if self.answers else True
-        if (
-            func is torch.ops.aten._to_copy.default
-            and args[0].is_meta
-            and kwargs.get("device") == torch.device("cpu")
-        ):
-            return torch.zeros(args[0].shape, dtype=args[0].dtype)
-        return func(*args, **kwargs)
+        if kwargs.get("device") == HOST:
+            return torch.zeros(first.shape, dtype=first.dtype)
+        if func.overloadpacket.__name__.endswith("_"):
+            return first
+        # Torch works out shapes in Python, which would take most of the time.
+        key = func, *map(_signature, args), *kwargs.items()
+        if key not in _SHAPES:
+            _SHAPES[key] = func(*args, **kwargs)
+        return _SHAPES[key]
+
+
+def _signature(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.shape, value.stride(), value.dtype
+    return tuple(map(_signature, value)) if isinstance(value, list | tuple) else value
 
 
 @dataclass
@@ -89,6 +102,7 @@ class Pricer:
         )
         matrices = Matrices(blank(count, m, n), None, *stacks)
         workspace = Workspace(deferring=True)
+        _SHAPES.clear()
         for part in range(_SAMPLES):
             iteration = int((part + self.rng.random()) * longest / _SAMPLES)
             self._iteration(chunk, matrices, workspace, iteration, longest / _SAMPLES)

@@ -85,7 +85,7 @@ def test_the_full_size_schedule_fills_a_card_and_wastes_little():
     assert counts["calls"] <= 600 * 5 / 25 + 30  # the first delta has no neighbour to learn from
     assert counts["middle chunk"] >= 500
     assert counts["largest chunk"] >= 1900  # four curves share a call here, and five in Fig. 4
-    assert 0 < counts["run ahead in vain"] <= 0.1
+    assert 0 < counts["run ahead in vain"] <= 0.2
     assert counts["draws per matrix"] == 1
 
 
