@@ -32,6 +32,14 @@ def factor(block: Tensor) -> Factor:
     return Factor(solve, pivot.to(device))
 
 
+def inverse_factor(matrix: Tensor) -> Tensor:
+    """L^-1 for one matrix L L^H, which it overwrites."""
+    place = with_cholesky(matrix.device, matrix.dtype)
+    lower = torch.linalg.cholesky_ex(matrix.to(place)).L
+    matrix.zero_().diagonal().fill_(1)
+    return torch.linalg.solve_triangular(lower, matrix.to(place), upper=False).to(matrix.device)
+
+
 def factor_of(
     entries: Entries,
     side: int,

@@ -6,13 +6,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .factors import factor
+from .factors import inverse_factor
 from .matrices import Matrices
 
 # In last places of the largest eigenvalue. Less lets rounding spoil the inverses, and more takes
 # them further from those that a nearly square support needs.
-SHIFT = 100
-_BANDS = 4  # in which an inverse is found, to save memory
+SHIFT = 16
 
 
 def relative_shift(m: int, n: int, eps: float) -> float:
@@ -55,8 +54,8 @@ class Inverses:
         for number, inverse in enumerate(inverses):  # one at a time, to save memory
             inverse.copy_(atoms[number].mH @ atoms[number] if of_rows else gram[number])
             inverse.diagonal().add_(self.shift[number])
-            solve = factor(inverse[None]).solve
-            inverse.zero_().diagonal().fill_(1)
-            for band in inverse[None].chunk(_BANDS, dim=1):
-                band.copy_(solve(band))
+            # As a square, its errors are those of one nearby matrix, and not of one for each row.
+            root = inverse_factor(inverse)
+            torch.mm(root.mH, root, out=inverse)
+            del root
         return inverses
