@@ -13,7 +13,7 @@ namespace hb {
 template <class T> class Block {
   static constexpr int L = kLine<T>, R = 8 / kParts;
   static constexpr Index kDepth = 64;  // columns to a panel, in `of_rows`
-  // In `factor`: the strips that share each pass over the earlier ones, and that fit in registers.
+  // The strips that share each pass over the earlier ones, and those whose sums fit in registers.
   static constexpr Index kGroup = 3;
   static constexpr int kAbreast = kParts == 1 ? 3 : 1;
 
@@ -102,30 +102,15 @@ template <class T> class Block {
   template <int V> void times(T* const (&vectors)[V], T* const (&results)[V]) {
     T* across = zeroed(scratch_, strips_ * L * V * kLanes<T>);  // what rows owe to later strips
     for (Index J = 0; J < strips_; J++) {
-      Vector<T> own[V][kParts], sums[V][kParts] = {};
-      HB_UNROLL for (int v = 0; v < V; v++) {
-        HB_UNROLL for (int p = 0; p < kParts; p++) {
-          own[v][p] = load(vectors[v] + J * L + p * kLanes<T>);
-        }
-      }
-      const T* line = strip(J);
-      for (Index i = 0; i < J * L; i++, line += L) {
-        Vector<T> entries[kParts];
-        HB_UNROLL for (int p = 0; p < kParts; p++) entries[p] = load(line + p * kLanes<T>);
-        HB_UNROLL for (int v = 0; v < V; v++) {
-          Vector<T> row = load(across + (i * V + v) * kLanes<T>);
-          HB_UNROLL for (int p = 0; p < kParts; p++) {
-            sums[v][p] += vectors[v][i] * entries[p];
-            row += own[v][p] * entries[p];
-          }
-          store(across + (i * V + v) * kLanes<T>, row);
-        }
-      }
-      accumulate<V>(sums, line, width_of(J), [&](int v, Index l) { return vectors[v][J * L + l]; });
-      HB_UNROLL for (int v = 0; v < V; v++) {
-        HB_UNROLL for (int p = 0; p < kParts; p++) {
-          store(results[v] + J * L + p * kLanes<T>, sums[v][p]);
-        }
+      Vector<T> sums[V][kParts] = {};
+      accumulate<V>(sums, strip(J) + J * L * L, width_of(J), [&](int v, Index l) { return vectors[v][J * L + l]; });
+      for (int v = 0; v < V; v++) std::memcpy(results[v] + J * L, sums[v], kLineBytes);
+    }
+    for (Index first = 0; first < strips_; first += kAbreast) {
+      const bool is_full = first + kAbreast <= strips_;
+      if (is_full) multiply<kAbreast>(first, 0, first * L, vectors, results, across);
+      for (Index J = first; J < std::min<Index>(first + kAbreast, strips_); J++) {
+        multiply<1>(J, is_full * first * L, J * L, vectors, results, across);
       }
     }
     for (int v = 0; v < V; v++) {
@@ -186,14 +171,42 @@ template <class T> class Block {
   }
 
  private:
+  // Adds what the rows from `top` to `bottom`, of W strips from J on, give to both triangles.
+  template <int W, int V>
+  HB_INLINE void multiply(Index J, Index top, Index bottom, T* const (&vectors)[V], T* const (&results)[V], T* across) {
+    constexpr int kWidth = W * kParts;
+    const T* strips[kWidth];
+    Vector<T> own[V][kWidth], sums[V][kWidth], entries[kWidth];
+    HB_UNROLL for (int p = 0; p < kWidth; p++) {
+      strips[p] = part_of_strip(J, p);
+      HB_UNROLL for (int v = 0; v < V; v++) {
+        own[v][p] = load(vectors[v] + J * L + p * kLanes<T>);
+        sums[v][p] = load(results[v] + J * L + p * kLanes<T>);
+      }
+    }
+    for (Index i = top; i < bottom; i++) {
+      HB_UNROLL for (int p = 0; p < kWidth; p++) entries[p] = load(strips[p] + i * L);
+      HB_UNROLL for (int v = 0; v < V; v++) {
+        Vector<T> row = load(across + (i * V + v) * kLanes<T>);
+        HB_UNROLL for (int p = 0; p < kWidth; p++) {
+          sums[v][p] += vectors[v][i] * entries[p];
+          row += own[v][p] * entries[p];
+        }
+        store(across + (i * V + v) * kLanes<T>, row);
+      }
+    }
+    HB_UNROLL for (int p = 0; p < kWidth; p++) {
+      HB_UNROLL for (int v = 0; v < V; v++) store(results[v] + J * L + p * kLanes<T>, sums[v][p]);
+    }
+  }
+
   // Finishes R rows from i on, in W strips from J on. False if a pivot is not positive.
   template <int W, bool OnDiagonal = false>
   HB_INLINE bool eliminate(Index J, Index i, T* least = nullptr) {
     constexpr int kWidth = W * kParts;
     const T* factors = strip(i / L) + i % L;
     T* strips[kWidth];
-    HB_UNROLL for (int p = 0; p < kWidth; p++) strips[p] =
-        strip(J + p / kParts) + p % kParts * kLanes<T>;
+    HB_UNROLL for (int p = 0; p < kWidth; p++) strips[p] = part_of_strip(J, p);
     Vector<T> sums[R][kWidth] = {}, row[kWidth];
     _Pragma("GCC unroll 2") for (Index l = 0; l < i * L; l += L) {
       HB_UNROLL for (int p = 0; p < kWidth; p++) row[p] = load(strips[p] + l);
@@ -229,6 +242,8 @@ template <class T> class Block {
   }
 
   T* strip(Index J) const { return entries_ + J * (J + 1) / 2 * L * L; }
+  // Where the vector number p of a row starts, counting on through the strips from J.
+  T* part_of_strip(Index J, int p) const { return strip(J + p / kParts) + p % kParts * kLanes<T>; }
   Index width_of(Index J) const { return std::min<Index>(L, size_ - J * L); }
 
   const Team& team_;
