@@ -56,7 +56,7 @@ def main() -> None:
     parser.add_argument("--deltas", type=float, nargs="+", default=PAPER_DELTAS)
     parser.add_argument("--algorithms", nargs="+", default=PAPER_ALGORITHMS)
     parser.add_argument("--trials", type=int, default=10)
-    settings = vars(parser.parse_args()) | {"noise": [0], "device": "cpu"}
+    settings: dict[str, Any] = vars(parser.parse_args()) | {"noise": [0], "device": "cpu"}
     out = settings.pop("out")
     found, fits = on_the_gpu_path(out=out / "gpu-path", **settings)
     print(f"Fits by route: {dict(fits)}", flush=True)

@@ -13,7 +13,7 @@ import torchsparse_hb as hb
 from tests import reference
 from tests.helpers import LITERAL, array, draw, relative_error
 from torchsparse_hb import Status
-from torchsparse_hb.native import complement
+from torchsparse_hb.native import basis
 from torchsparse_hb.native.loader import current
 from torchsparse_hb.native.recipe import VARIANTS
 from torchsparse_hb.operators import Dense
@@ -138,16 +138,56 @@ def test_every_route_to_least_squares(m, n, k, count, dtype, kernel_only):
 
 @pytest.mark.parametrize("k", [200, 249, 250, 251, 290, 300])
 @pytest.mark.parametrize("closeness", [1, 1e-2])
-def test_the_complement_route(k, closeness, kernel_only, monkeypatch):
-    made, invert = [], complement.ridge_inverse
-    monkeypatch.setattr(complement, "ridge_inverse", lambda A: made.append(invert(A)) or made[0])
+def test_the_basis_route(k, closeness, kernel_only, monkeypatch):
+    made, invert = [], basis.tableau
+    monkeypatch.setattr(basis, "tableau", lambda A: made.append(invert(A)) or made[0])
     A, _, y = draw(250, 300, 300, batch=(2,))
     A[:, 1] = A[:, 0] + closeness * A[:, 1]
     A, y = A.astype(np.float32), y.astype(np.float32)
     found = hb.htp(Dense(A), y, [k, 280], max_iter=1, **LITERAL)
     assert made[0] is not None
     expected = reference.htp(A.astype(float), y[0].astype(float), k, 1)
-    assert relative_error(found.x[0], expected) < (2e-3 if abs(k - 250) < 2 else 1e-4)
+    assert relative_error(found.x[0], expected) < (1e-4 if k == 200 else 2e-7)
+
+
+def of_kind(kind, A):
+    m, n = A.shape
+    if kind == "signs":
+        return np.sign(A)
+    if kind == "spikes and noise":
+        return np.c_[np.eye(m), A[:, m:]]
+    if kind == "rescaled":
+        return A * np.logspace(-1, 1, n)
+    if kind == "repeated":
+        A[:, -2], A[:, -1] = A[:, 0], 0
+    if kind == "dependent rows":
+        A[0] = A[1]
+    return A
+
+
+@settings(max_examples=40)
+@given(
+    st.sampled_from(
+        ["normal", "signs", "spikes and noise", "rescaled", "repeated", "dependent rows"]
+    ),
+    st.integers(40, 110),
+    st.floats(1, 2.2),
+    st.sampled_from([0.6, 0.9, 0.98, 1, 1.02, 1.2, 3]),
+)
+def test_the_basis_route_on_any_shape_gives_the_fit_of_least_norm(kind, m, aspect, share):
+    n = round(aspect * m)
+    k, A = min(round(share * m), n), of_kind(kind, draw(m, n, 1)[0]).astype(np.float32)
+    rng = np.random.default_rng(m)
+    y, x0 = rng.standard_normal((6, m), np.float32), 1e3 * (rng.random((6, n)).argsort(1) < k)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(basis, "paying_widths", lambda m, n: np.ones(n + 1, np.uint8))
+        patch.setattr(basis, "flops_to_make", lambda m, n: -1)
+        found = hb.htp(Dense(A), y, k, x0=x0.astype("f4"), alpha=1e-6, max_iter=1, **LITERAL)
+    for x, chosen, measured in zip(found.x, x0 != 0, y, strict=True):
+        expected = np.linalg.lstsq(A[:, chosen].astype(float), measured, rcond=1e-7)[0]
+        assert relative_error(x[chosen], expected) < (
+            2e-6 if kind == "normal" and share < 2 else 3e-4
+        )
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -197,9 +237,7 @@ def test_denormals_may_be_flushed(name, dtype):
 
 
 @pytest.mark.parametrize("closeness", [1e-2, 1e-3, 1e-4])
-@pytest.mark.parametrize(
-    ("m", "n", "k"), [(290, 300, 270), (1100, 400, 160)], ids=["complement", "CG"]
-)
+@pytest.mark.parametrize(("m", "n", "k"), [(290, 300, 270), (1100, 400, 160)], ids=["basis", "CG"])
 def test_a_small_singular_value_that_y_hides_is_not_lost(m, n, k, closeness):
     A, x, _ = draw(m, n, n, seed=1)
     A[:, 1], x[:2], x[k:] = A[:, 0] + closeness * A[:, 1], (3, -3), 0

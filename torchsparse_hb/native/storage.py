@@ -13,7 +13,7 @@ class Prepared:
 
     memory: np.ndarray
     stride: int
-    inverses: dict[int, np.ndarray | None] = field(default_factory=dict)  # none is ever replaced
+    tableaux: dict[int, np.ndarray | None] = field(default_factory=dict)  # none is ever replaced
 
     @classmethod
     def empty(cls, count: int, stride: int) -> "Prepared":

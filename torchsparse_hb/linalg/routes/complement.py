@@ -43,7 +43,11 @@ class Complement(Iterative):
         matrices, inverses = stored(system), system.workspace.inverses
         if inverses is not None and inverses.matrices is matrices:
             return 0.0
-        return len(matrices.raw) * (costs.factors(4 / 3 * costs.n**3) + costs.products(2 * costs.n**3)) / _FITS_FORESEEN
+        return (
+            len(matrices.raw)
+            * (costs.factors(4 / 3 * costs.n**3) + costs.products(2 * costs.n**3))
+            / _FITS_FORESEEN
+        )
 
     def equations(self, system: System, support: Support, tile: Tile, scale: Tensor) -> Equations:
         workspace, costs, load = system.workspace, tile.costs, tile.load

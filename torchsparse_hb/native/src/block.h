@@ -11,11 +11,8 @@
 namespace hb {
 
 template <class T> class Block {
-  static constexpr int L = kLine<T>, R = 8 / kParts;
+  static constexpr int L = kLine<T>, R = kTileRows;
   static constexpr Index kDepth = 64;  // columns to a panel, in `of_rows`
-  // The strips that share each pass over the earlier ones, and those whose sums fit in registers.
-  static constexpr Index kGroup = 3;
-  static constexpr int kAbreast = kParts == 1 ? 3 : 1;
 
  public:
   static Index bytes_for(Index side) {
@@ -36,16 +33,17 @@ template <class T> class Block {
     resize(chosen.size());
     int* places = places_;
     std::fill(std::copy(chosen.begin(), chosen.end(), places), places + strips_ * L, 0);
-    // Four rows at a time keep more reads in flight, and write to each page less often.
-    for (Index i = 0; i < size_; i += 4) {
-      const T* rows[4];
-      HB_UNROLL for (int r = 0; r < 4; r++) rows[r] = table + places[i + r] * stride;
-      for (Index J = i / L; J < strips_; J++) {
-        T* lines = strip(J) + i * L;
-        HB_UNROLL for (int j = 0; j < L; j++) {
-          const int place = places[J * L + j];
-          HB_UNROLL for (int r = 0; r < 4; r++) lines[r * L + j] = rows[r][place];
-        }
+    for (Index i = 0; i < size_; i += kRowsAtOnce) {
+      gather_lines(table, stride, places + i, places, i / L, strips_,
+                   [&](Index J) { return strip(J) + i * L; });
+    }
+  }
+
+  template <class Entry> void fill(Index size, Entry entry) {
+    resize(size);
+    for (Index J = 0; J < strips_; J++) {
+      for (Index i = 0; i < J * L + width_of(J); i++) {
+        for (int j = 0; j < L; j++) strip(J)[i * L + j] = j < width_of(J) ? entry(i, J * L + j) : 0;
       }
     }
   }
@@ -103,7 +101,8 @@ template <class T> class Block {
     T* across = zeroed(scratch_, strips_ * L * V * kLanes<T>);  // what rows owe to later strips
     for (Index J = 0; J < strips_; J++) {
       Vector<T> sums[V][kParts] = {};
-      accumulate<V>(sums, strip(J) + J * L * L, width_of(J), [&](int v, Index l) { return vectors[v][J * L + l]; });
+      accumulate<V>(sums, strip(J) + J * L * L, width_of(J),
+                    [&](int v, Index l) { return vectors[v][J * L + l]; });
       for (int v = 0; v < V; v++) std::memcpy(results[v] + J * L, sums[v], kLineBytes);
     }
     for (Index first = 0; first < strips_; first += kAbreast) {
@@ -173,7 +172,8 @@ template <class T> class Block {
  private:
   // Adds what the rows from `top` to `bottom`, of W strips from J on, give to both triangles.
   template <int W, int V>
-  HB_INLINE void multiply(Index J, Index top, Index bottom, T* const (&vectors)[V], T* const (&results)[V], T* across) {
+  HB_INLINE void multiply(Index J, Index top, Index bottom, T* const (&vectors)[V],
+                          T* const (&results)[V], T* across) {
     constexpr int kWidth = W * kParts;
     const T* strips[kWidth];
     Vector<T> own[V][kWidth], sums[V][kWidth], entries[kWidth];

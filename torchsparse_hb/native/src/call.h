@@ -55,8 +55,8 @@ struct Call {
   Level level;
   void* storage;  // `hb_storage_bytes` for each matrix
   int64_t is_prepared;
-  const double* const* inverses;  // by matrix: see `complement.h`
-  int64_t complement_width;       // the fewest columns for which a fit uses them
+  const double* const* tableaux;  // by matrix: see `basis.h`
+  const uint8_t* tableau_pays;    // by the width of a support
 
   int64_t count;
   const int64_t* problems;  // those to solve, with equal owners together; absent for 0, 1, ...

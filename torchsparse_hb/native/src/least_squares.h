@@ -1,7 +1,7 @@
 // Least squares on a support, by the cheapest method that can vouch for its answer.
 #pragma once
 
-#include "complement.h"
+#include "basis.h"
 #include "conjugate_gradient.h"
 
 namespace hb {
@@ -59,7 +59,7 @@ template <class T> class LeastSquares {
 
  public:
   LeastSquares(Arena& arena, const Call& call, const Sizes& most, const Team& team)
-      : LeastSquares(arena, call, team, most.fit, ComplementFit::most_outside(call, most.fit)) {}
+      : LeastSquares(arena, call, team, most.fit, BasisFit::room_for(call, most.fit)) {}
 
   // Sets the values of x for its columns. False if they are dependent: only the tensor path has
   // the SVD that they need.
@@ -68,8 +68,7 @@ template <class T> class LeastSquares {
     x.values.resize(x.size());
     x.changed();
     if constexpr (kIsSingle) {
-      const bool pays = system.A.inverse && complement_.pays(x.size());
-      if (pays && complement_.fit(system, x)) return true;
+      if (system.A.tableau && tableau_pays_[x.size()] && by_basis_.fit(system, x)) return true;
     }
     if (x.size() <= at.m ? fit_narrow(system, x) : fit_wide(system, x)) return true;
     x.changed();
@@ -77,13 +76,15 @@ template <class T> class LeastSquares {
   }
 
  private:
-  LeastSquares(Arena& arena, const Call& call, const Team& team, Index width, Index outside)
-      : entries_(arena.take<char>(block_bytes(std::max(std::min<Index>(width, call.m), outside)))),
+  LeastSquares(Arena& arena, const Call& call, const Team& team, Index width, Index room)
+      : tableau_pays_(call.tableau_pays),
+        entries_(arena.take<char>(
+            std::max<Index>(block_bytes(std::min<Index>(width, call.m)), room * sizeof(double)))),
         equations_(arena, team, entries_, call.m, width, call.thresholds.least_pivot),
         precise_(arena, team, entries_, call.m, kIsSingle * width,
                  call.thresholds.least_double_pivot),
         iterative_(arena, width, call.thresholds.data_rounding),
-        complement_(arena, call, team, entries_, outside),
+        by_basis_(arena, call, team, entries_, room),
         solution_(arena.take<T>(width)),
         precise_y_(arena.take<double>(kIsSingle * call.m)),
         precise_residual_(arena.take<double>(kIsSingle * call.m)),
@@ -150,11 +151,12 @@ template <class T> class LeastSquares {
     return x.has_residual = trusted;
   }
 
+  const uint8_t* tableau_pays_;
   void* entries_;  // of whichever block is in use
   NormalEquations<T, T> equations_;
   NormalEquations<double, T> precise_;
   ConjugateGradient<T> iterative_;
-  ComplementFit complement_;
+  BasisFit by_basis_;
   T* solution_;
   double *precise_y_, *precise_residual_, *precise_values_;
 };

@@ -25,7 +25,7 @@ template <class T> class Matrix {
     if (matrix == selected_) return usable_;
     selected_ = matrix;
     raw_ = at.raw(call_, matrix);
-    inverse = call_.inverses ? call_.inverses[matrix] : nullptr;
+    tableau = call_.tableaux ? call_.tableaux[matrix] : nullptr;
     if (call_.level == Level::raw) {
       weights = own_weights_;
       forget_copies();
@@ -67,7 +67,7 @@ template <class T> class Matrix {
   const Layout<T> at;
   Weigher<T> weigher;
   const T *weights = nullptr, *gram = nullptr;
-  const double* inverse = nullptr;
+  const double* tableau = nullptr;
 
  private:
   // Supports change little from one iteration to the next, so copies are kept while there is room.

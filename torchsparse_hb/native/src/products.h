@@ -21,6 +21,30 @@ template <class T> void bank_each(T* __restrict sums, T* __restrict runs, Index 
   for (Index i = 0; i < length; i++) bank(sums[i], runs[i]);
 }
 
+// A product of matrices works on tiles whose sums fit in registers: so many rows, of so many strips
+// abreast. A group of strips shares each pass over the other matrix.
+constexpr int kTileRows = 8 / kParts, kAbreast = kParts == 1 ? 3 : 1;
+constexpr Index kGroup = 3;
+
+// A few rows at a time keep more reads in flight, and write to each page less often.
+constexpr int kRowsAtOnce = 4;
+
+// Copies table[rows[r]][columns[j]] to the lines from `lines_of(J)` on, for strips `first` to
+// `last`.
+template <class T, class Lines>
+HB_INLINE void gather_lines(const T* table, Index stride, const int* rows, const int* columns,
+                            Index first, Index last, Lines lines_of) {
+  const T* from[kRowsAtOnce];
+  HB_UNROLL for (int r = 0; r < kRowsAtOnce; r++) from[r] = table + rows[r] * stride;
+  for (Index J = first; J < last; J++) {
+    T* lines = lines_of(J);
+    HB_UNROLL for (int j = 0; j < kLine<T>; j++) {
+      const int column = columns[J * kLine<T> + j];
+      HB_UNROLL for (int r = 0; r < kRowsAtOnce; r++) lines[r * kLine<T> + j] = from[r][column];
+    }
+  }
+}
+
 // Adds sum_l factor(r, l) * strip[l] to each of `Rows` lines, which stay in registers.
 template <int Rows, class T, class Factor>
 HB_INLINE void accumulate(Vector<T> (&sums)[Rows][kParts], const T* strip, Index depth,

@@ -36,7 +36,7 @@ template <class T, class Method> class Run {
       system.energy = dot(y, y, system.A.at.height);
     }
     problem_ = problem;
-    system.has_ridge_solution = false;
+    system.has_coordinates = false;
   }
 
   // Judges the starting point. This and `advance` return whether the problem goes on.

@@ -58,9 +58,9 @@ template <class T> struct Iterate : Sparse<T> {
 template <class T> struct System {
   Matrix<T>& A;
   const Thresholds& thresholds;
-  T *y, *correlation;      // both padded; the second is A^T y
-  double* ridge_solution;  // `complement.h` fills it in on first use
-  bool has_ridge_solution = false;
+  T *y, *correlation;   // both padded; the second is A^T y
+  double* coordinates;  // `basis.h` fills them in on first use
+  bool has_coordinates = false;
   T energy = 0;  // of y
 
   System(Arena& arena, const Call& call, Matrix<T>& matrix)
@@ -68,7 +68,7 @@ template <class T> struct System {
         thresholds(call.thresholds),
         y(arena.take<T>(call.m)),
         correlation(arena.take<T>(call.n)),
-        ridge_solution(arena.take<double>(call.inverses ? call.n : 0)) {}
+        coordinates(arena.take<double>(call.tableaux ? call.n : 0)) {}
 
   // An energy found by subtraction from that of y can be trusted only above this share.
   static constexpr T kCancellation = sizeof(T) == sizeof(float) ? 1e-2 : 1e-5;

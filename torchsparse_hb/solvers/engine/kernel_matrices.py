@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...native import complement
+from ...native import basis
 from ...native.call import GRAM, RAW, Call, execute
 from ...native.storage import Prepared
 from ..algorithm import AnyAlgorithm
@@ -61,17 +61,18 @@ class KernelMatrices:
     def holding(self, matrices: Tensor, k: np.ndarray, is_short: bool) -> Iterator[None]:
         """The kernel reads by address, so each array stays in a local name until it is done."""
         call, matrices = self.call, matrices.resolve_neg().contiguous()
-        call.matrices, call.matrix_count, call.inverses = matrices.data_ptr(), len(matrices), 0
+        call.matrices, call.matrix_count, call.tableaux = matrices.data_ptr(), len(matrices), 0
         taken = len(matrices) * self._stride
         self._leave_for_scratch(taken)
         if call.level != RAW:
-            inverts = self._inverse_pays(k, taken)
-            prepared = self._prepared(inverts, is_short)
-            if inverts:
-                addresses = _inverses(prepared, matrices)
-                call.inverses = addresses.ctypes.data
-                call.complement_width = complement.least_width(call.m, call.n)
-                self._leave_for_scratch(taken + complement.bytes_of_inverses(call.n, len(matrices)))
+            has_tableau = self._tableau_pays(k, taken)
+            prepared = self._prepared(has_tableau, is_short)
+            if has_tableau:
+                addresses = _tableaux(prepared, matrices)
+                pays = basis.paying_widths(call.m, call.n)
+                call.tableaux = addresses.ctypes.data
+                call.tableau_pays = pays.ctypes.data
+                self._leave_for_scratch(taken + basis.bytes_of_tableaux(call.n, len(matrices)))
         yield
 
     @property
@@ -110,26 +111,24 @@ class KernelMatrices:
         call.storage = prepared.memory.ctypes.data
         return prepared
 
-    def _inverse_pays(self, k: np.ndarray, taken: int) -> bool:
+    def _tableau_pays(self, k: np.ndarray, taken: int) -> bool:
         call, m, n = self.call, self.call.m, self.call.n
         refits = not self.algorithm.one_column_per_iteration
-        if call.is_double or call.level != GRAM or not refits or not complement.suits(m, n):
+        if call.is_double or call.level != GRAM or not refits or not basis.suits(m, n):
             return False
         fits = min(call.iteration_limit, _ITERATIONS_ON_WIDE_SUPPORTS)
         fits *= min(self._reuse, _MOST_CALLS_FORESEEN) / call.matrix_count
-        saved = (
-            fits * complement.flops_saved(m, n, np.minimum(self.algorithm.fit_width * k, n)).sum()
-        )
-        has_room = taken + complement.bytes_to_invert(m, n, call.matrix_count) <= self.budget
-        return has_room and float(saved) > complement.flops_to_invert(m, n)
+        saved = fits * basis.flops_saved(m, n, np.minimum(self.algorithm.fit_width * k, n)).sum()
+        has_room = taken + basis.bytes_to_make(m, n, call.matrix_count) <= self.budget
+        return has_room and float(saved) > basis.flops_to_make(m, n)
 
 
-def _inverses(prepared: Prepared, matrices: Tensor) -> np.ndarray:
+def _tableaux(prepared: Prepared, matrices: Tensor) -> np.ndarray:
     for number, matrix in enumerate(matrices):
-        if number not in prepared.inverses:
-            inverse = None
+        if number not in prepared.tableaux:
+            tableau = None
             if (weights := prepared.weights(number, matrix.shape[1])) is not None:
-                inverse = complement.ridge_inverse(matrix * torch.from_numpy(weights))
-            prepared.inverses.setdefault(number, inverse)
-    inverses = (prepared.inverses[number] for number in range(len(matrices)))
-    return np.array([0 if each is None else each.ctypes.data for each in inverses], np.int64)
+                tableau = basis.tableau(matrix * torch.from_numpy(weights))
+            prepared.tableaux.setdefault(number, tableau)
+    tableaux = (prepared.tableaux[number] for number in range(len(matrices)))
+    return np.array([0 if each is None else each.ctypes.data for each in tableaux], np.int64)

@@ -9,7 +9,7 @@ import torch
 from ...linalg.costs import Costs, Load, Rates
 from ...linalg.least_squares import LADDER
 from ...linalg.policy import fit_flops
-from ...native import complement
+from ...native import basis
 from ...native.loader import current
 from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
 from ..design.expectations import usual_iterations
@@ -86,7 +86,7 @@ def _in_kernel(costs: Costs, contender: Contender, k: np.ndarray, is_alone: bool
     flops = _PER_LONE_ENTRY * m * n if is_alone else np.minimum(by_rows, 4.0 * m * n)
     for width in contender.widths(n, k):
         direct = fit_flops(m, width) - (width > m) * m * m * width  # it makes half of A A^T
-        saved = complement.flops_saved(m, n, width) * (complement.suits(m, n) and not is_alone)
+        saved = basis.flops_saved(m, n, width) * (basis.suits(m, n) and not is_alone)
         flops = flops + direct - saved + _PER_BLOCK_ENTRY * np.minimum(width, m) ** 2
     return costs.products(flops) / _KERNEL_SPEED
 

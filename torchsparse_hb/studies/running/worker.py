@@ -97,7 +97,7 @@ class Worker:
         design, m = drawn.parcel.design, drawn.parcel.m
         itemsize = np.dtype(design.dtype).itemsize
         stored = Storage(True, True).elements(m, design.n)
-        if not self.accelerator:  # the kernel's second copy, and its inverse in double precision
+        if not self.accelerator:  # the kernel's second copy, and its tableau in double precision
             stored += (m + 2 * design.n) * design.n
         matrix_bytes = (m * design.n + stored) * itemsize
         size = matrices_per_parcel(m, design.n, self.accelerator and not drawn.parcel.timed)
