@@ -24,6 +24,7 @@ from .timing import Stopwatch
 # Shares of the budget. The solver gets all but the signals', and counts its matrices in it.
 _MATRICES, _SIGNALS = 0.35, 0.15
 _OF_FREE_MEMORY = 0.85  # the rest is for the allocator's fragments and the libraries' workspaces
+_INVERTED_FROM = 2 / 3  # delta, past which that route is worth smaller blocks on a small card
 _KEPT_BLOCKS = 10  # on a CPU: one for each matrix of the paper's pool
 _VECTORS_PER_TRIAL = 100  # of length n, generously
 _SMALLEST_SHARE = 1 / 8  # of one trial's worst case: most trials need no more
@@ -99,6 +100,8 @@ class Worker:
         stored = Storage(True, True).elements(m, design.n)
         if not self.accelerator:  # the kernel's second copy, and its tableau in double precision
             stored += (m + 2 * design.n) * design.n
+        elif m > _INVERTED_FROM * design.n:  # the inverses of the complement route
+            stored += m * m + design.n**2
         matrix_bytes = (m * design.n + stored) * itemsize
         size = matrices_per_parcel(m, design.n, self.accelerator and not drawn.parcel.timed)
         size = max(1, min(size, self._room_for_matrices // matrix_bytes))
