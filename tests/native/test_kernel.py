@@ -266,3 +266,30 @@ def test_any_budget_for_scratch_memory_gives_the_same_answer(name, kernel_only, 
     solve = partial(getattr(hb, name), A, y, 6, x0=x + (np.arange(300) < 9), max_iter=8)
     for budget in (1, 200_000, 2_000_000):
         torch.testing.assert_close(solve(memory_budget=budget).x, solve().x)
+
+
+@pytest.mark.parametrize("name", ["hbhtp", "omp", "sp", "cosamp"])
+@pytest.mark.parametrize("learns_the_matrix", [False, True])
+def test_a_pursuit_with_a_gradient_runs_in_the_kernel(name, learns_the_matrix, request):
+    A, x, y = draw(40, 70, 4, batch=(9,), noise=0.05)
+    A = A * np.logspace(-1, 1, 70)
+
+    def gradients(solve):
+        given = (
+            torch.tensor(A, requires_grad=learns_the_matrix),
+            torch.tensor(y, requires_grad=True),
+        )
+        (solve(*given, 4, x0=x * (np.arange(9) < 3)[:, None]).x * torch.arange(70)).sum().backward()
+        return [tensor.grad for tensor in given]
+
+    expected = gradients(partial(by_tensors, name))
+    request.getfixturevalue("kernel_only")
+    torch.testing.assert_close(gradients(getattr(hb, name)), expected)
+
+
+def test_a_matrix_that_changes_before_the_backward_pass_is_noticed():
+    A, _, y = map(torch.tensor, draw(40, 70, 4, batch=(9,)))
+    x = hb.hbhtp(A, y.requires_grad_(), 4).x
+    A.mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        x.sum().backward()

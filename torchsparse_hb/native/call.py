@@ -9,7 +9,7 @@ DECLINED = -2
 
 _FIELDS = """is_double family m n threads scratch_bytes matrices matrix_count first_matrix probes
 level storage is_prepared tableaux tableau_pays count problems owners y x0 x1 start_size k
-alpha beta iteration_limit keeps_last tol atol thresholds truth truth_tol x columns width
+alpha beta iteration_limit keeps_last tol atol thresholds truth truth_tol x columns width fit
 iterations residual_norm status"""
 _THRESHOLDS = """sound_pivot least_pivot least_double_pivot least_growing_pivot data_rounding
 exact_fit alike at_rest least_swing divergence"""

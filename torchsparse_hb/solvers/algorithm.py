@@ -111,6 +111,10 @@ class Algorithm(ABC, Generic[S]):
         """The least-squares fit that the current iterate was cut from, for its gradient."""
         return state.current.x
 
+    @property
+    def cuts_its_fit(self) -> bool:
+        return type(self).last_fit is not Algorithm.last_fit
+
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
         """The size of one problem's state, beyond its vectors."""
         return 0

@@ -74,6 +74,7 @@ struct Call {
   void* x;           // zeroed, with `width` values for each problem
   int64_t* columns;  // where those belong; absent if x is dense
   int64_t width;
+  void* fit;  // zeroed and dense: what each x was cut from, where a gradient needs that
   int64_t* iterations;
   void* residual_norm;
   int64_t* status;

@@ -9,7 +9,7 @@ namespace hb {
 
 template <class T> class Ball {
  public:
-  Ball(Arena& arena, const Sizes& most) : previous_(arena, most) {}
+  Ball(Arena& arena, const Sizes& most) : previous_(arena, most.slots) {}
 
   void start(const Start<T>& start) {
     previous_.assign(start.previous);

@@ -74,6 +74,10 @@ template <class T> struct CoSaMP : Merging<T> {
     this->signature = this->merged_.fingerprint();
     return true;
   }
+
+  friend const Sparse<T>& last_fit(const CoSaMP& method, const Sparse<T>&) {
+    return method.merged_;
+  }
 };
 
 }  // namespace hb

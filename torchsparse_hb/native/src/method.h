@@ -20,6 +20,11 @@ template <class T> struct Start {
   T alpha, beta;
 };
 
+// The least-squares fit that x was cut from. A method that cuts has its own overload.
+template <class T, class Method> const Sparse<T>& last_fit(const Method&, const Sparse<T>& x) {
+  return x;
+}
+
 // What the problems of one thread share.
 template <class T> struct Tools {
   Tools(Arena& arena, const Call& call, const Sizes& most, const Team& team)

@@ -15,8 +15,9 @@ template <class T, class Method> class Run {
         x(arena, most, call.m),
         call_(call),
         method_(arena, call, most),
-        previous_(arena, most),
+        previous_(arena, most.slots),
         kept_(arena, most, call.m),
+        kept_fit_(arena, call.fit ? most.slots : 0),
         signatures_(arena.take<uint64_t>(call.thresholds.longest_cycle)) {}
 
   // Reads y, and scales it by a power of two so that its squares are safe.
@@ -130,13 +131,16 @@ template <class T, class Method> class Run {
   }
 
   void keep(const Iterate<T>& iterate, T norm) {
-    kept_.assign(iterate);
+    const Sparse<T>& own = iterate;
+    kept_.assign(own);
+    if (call_.fit) kept_fit_.assign(iterations_ ? last_fit(method_, own) : own);
     kept_norm_ = norm;
     kept_norm_is_exact_ = iterate.has_residual || iterate.size() == 0;
   }
 
   void keep_zero(T norm) {
     kept_.resize(0);
+    kept_fit_.resize(0);
     kept_norm_ = norm;
     kept_norm_is_exact_ = true;
   }
@@ -166,6 +170,10 @@ template <class T, class Method> class Run {
       values[call_.columns ? j : kept_.columns[j]] = unscaled(kept_, j);
       if (call_.columns) call_.columns[problem_ * call_.width + j] = kept_.columns[j];
     }
+    for (Index j = 0; j < kept_fit_.size(); j++) {
+      static_cast<T*>(call_.fit)[problem_ * call_.n + kept_fit_.columns[j]] =
+          unscaled(kept_fit_, j);
+    }
     return false;
   }
 
@@ -173,6 +181,7 @@ template <class T, class Method> class Run {
   Method method_;
   Sparse<T> previous_;
   Iterate<T> kept_;
+  Sparse<T> kept_fit_;
   uint64_t* signatures_;  // of recent states, in a ring
   Index problem_ = 0, iterations_ = 0;
   T scale_ = 1, goal_ = 0, ceiling_ = 0, kept_norm_ = 0;

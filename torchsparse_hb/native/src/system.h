@@ -15,7 +15,7 @@ template <class T> struct Sparse {
   List<int> columns;
   List<T> values;
 
-  Sparse(Arena& arena, const Sizes& most) : columns(arena, most.slots), values(arena, most.slots) {}
+  Sparse(Arena& arena, Index slots) : columns(arena, slots), values(arena, slots) {}
 
   Index size() const { return columns.size(); }
 
@@ -47,7 +47,7 @@ template <class T> struct Iterate : Sparse<T> {
   T energy = -1;  // ||y - A x||^2, or negative while it is not known
 
   Iterate(Arena& arena, const Sizes& most, Index m)
-      : Sparse<T>(arena, most), residual(arena.take<T>(m)) {}
+      : Sparse<T>(arena, most.slots), residual(arena.take<T>(m)) {}
 
   void changed() {
     has_residual = false;

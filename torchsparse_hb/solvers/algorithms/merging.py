@@ -29,9 +29,6 @@ class _Merging(Algorithm[MergingState]):
     def init(self, system: System, k: Count, start: Start) -> MergingState:
         return MergingState(start.current, start.current.x, torch.zeros_like(k.each))
 
-    def last_fit(self, state: MergingState) -> Sparse:
-        return state.fit
-
 
 def _merged_fit(system: System, current: Iterate, newcomers: Count) -> Iterate:
     """Least squares on the current support and the columns most like the residual."""
@@ -65,6 +62,9 @@ class CoSaMP(_Merging):
         fit = _merged_fit(system, state.current, k.times(2, limit=system.model.units)).x
         iterate = system.at(system.model.prune(fit, k))
         return MergingState(iterate, fit, fingerprint(fit.support, system.n))
+
+    def last_fit(self, state: MergingState) -> Sparse:
+        return state.fit
 
 
 @solver("SP", gradient="fit")

@@ -26,25 +26,36 @@ def solve_flat(
     # A pursuit's answer is a least-squares fit, so its gradient needs none of the iterations.
     implicit = problems.requires_grad and algorithm.fit_width > 0
     width = model.channels * model.width(int(problems.k.max(initial=0))) if packs else n
-    answers = Answers.empty(y, n, width if packs else None, vectors=1 + implicit)
+    answers = Answers.empty(
+        y, n, width if packs else None, 1 + (implicit and algorithm.cuts_its_fit)
+    )
+    with torch.set_grad_enabled(problems.requires_grad and not implicit):
+        spoilt = _fill(answers, algorithm, problems, settings, only)
+    if implicit and len(y):
+        with full_precision(y.device):
+            x, fit = answers.vectors[0], answers.vectors[-1]
+            x.values = with_gradient(problems, x.values, fit.values, spoilt)
+    return Result(
+        answers.vectors[0].tensor(spoilt), answers.iterations, answers.residual_norm, answers.status
+    )
+
+
+def _fill(
+    answers: Answers,
+    algorithm: AnyAlgorithm,
+    problems: Problems,
+    settings: Settings,
+    only: Tensor | None,
+) -> Tensor | None:
+    """Returns the problems that are not finite, or None if all are."""
     if (library := library_for(algorithm, problems, settings)) is not None:
         solve_in_kernel(library, algorithm, problems, settings, answers, only)
         status = answers.status.numpy()
         if ((status >= 0) & (status < Status.NON_FINITE.value)).all():
-            return _result(answers, spoilt=None)
+            return None
         only = answers.status == DECLINED
     driver = Driver(algorithm, settings, answers, problems.signal_shape)
-    with torch.set_grad_enabled(problems.requires_grad and not implicit):
-        over_chunks(ChunkTask(driver.run, answers.forget), algorithm, problems, settings, only)
+    over_chunks(ChunkTask(driver.run, answers.forget), algorithm, problems, settings, only)
     spoilt = answers.status == Status.NON_FINITE
-    if implicit and len(y):
-        with full_precision(y.device):
-            x, fit = answers.vectors
-            x.values = with_gradient(problems, x.values, fit.values, spoilt)
     answers.residual_norm.masked_fill_(spoilt, torch.nan)
-    return _result(answers, spoilt if spoilt.any() else None)
-
-
-def _result(answers: Answers, spoilt: Tensor | None) -> Result:
-    x = answers.vectors[0].tensor(spoilt)
-    return Result(x, answers.iterations, answers.residual_norm, answers.status)
+    return spoilt if spoilt.any() else None

@@ -13,6 +13,7 @@ from ...core.precision import full_precision
 from ...core.tensors import LAST_PLACES, binary_scale, norm
 from ...linalg.cg import Map, conjugate_gradient, most_steps
 from ...linalg.matrices import normalizing_weights
+from ...operators import Dense
 from ..arguments import Problems
 
 NO_SECOND_DERIVATIVE = (
@@ -21,18 +22,19 @@ NO_SECOND_DERIVATIVE = (
 )
 
 
-def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor) -> Tensor:
+def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor | None) -> Tensor:
     """`x`, which is `fit` on all or part of its support, attached to y and A."""
     operator, m = problems.operator, problems.operator.shape[0]
-    x, fit = (problems.with_channels_first(t.masked_fill(spoilt[:, None], 0)) for t in (x, fit))
+    y, is_whole = problems.y, fit is x
+    if spoilt is not None:
+        x, fit, y = (torch.where(spoilt[:, None], 0, t) for t in (x, fit, y))
+    x, fit, y = map(problems.with_channels_first, (x, fit, y))
     support = fit != 0
-    if (width := int(support.sum(-1).max())) > m:
+    if (width := int(support.count_nonzero(-1).max())) > m:
         raise ValueError(
             f"no gradient: the final least-squares fit has more than m = {m} columns, so it is not "
             "unique; use a smaller k, or torch.no_grad()"
         )
-    y = problems.with_channels_first(torch.where(spoilt[:, None], 0, problems.y))
-    optimality = operator._adjoint(y - operator._forward(fit))
 
     def solve_gram(gradient: Tensor) -> Tensor:
         with full_precision(y.device):
@@ -48,22 +50,46 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor) ->
             )
             return weights * solution * scale
 
-    return problems.flattened(_Implicit.apply(optimality, x, solve_gram))
+    def pull_back(solved: Tensor) -> Tensor:
+        with full_precision(y.device):
+            return operator._forward(solved)
+
+    kept = support if is_whole else x != 0
+    if type(operator) is Dense and not operator._requires_grad:
+        # Then dg is just A^H dy, and the forward pass needs no product at all.
+        source = y.clone()  # it is saved, and the caller may write to y
+        attached = _Implicit.apply(source, x, kept, solve_gram, pull_back, operator.matrix)
+    else:
+        optimality = operator._adjoint(y - operator._forward(fit))
+        attached = _Implicit.apply(optimality, x, kept, solve_gram, lambda solved: solved, None)
+    return problems.flattened(attached)
 
 
 class _Implicit(torch.autograd.Function):
+    """x, whose gradient reaches `source` through `solve_gram` and then `pull_back`."""
+
     @staticmethod
-    def forward(ctx: Any, optimality: Tensor, x: Tensor, solve_gram: Map) -> Tensor:
-        ctx.solve_gram, ctx.kept = solve_gram, x != 0
-        ctx.save_for_backward(optimality)
+    def forward(
+        ctx: Any,
+        source: Tensor,
+        x: Tensor,
+        kept: Tensor,
+        solve_gram: Map,
+        pull_back: Map,
+        matrix: Tensor | None,
+    ) -> Tensor:
+        ctx.solve_gram, ctx.pull_back, ctx.kept = solve_gram, pull_back, kept
+        # Saving the matrix lets autograd object if it is changed in the meantime.
+        ctx.save_for_backward(source, matrix)
         return x.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        solved = _Hermitian.apply(torch.where(ctx.kept, gradient, 0), ctx.solve_gram)
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        source, _ = ctx.saved_tensors
+        pulled = ctx.pull_back(_Hermitian.apply(torch.where(ctx.kept, gradient, 0), ctx.solve_gram))
         if torch.is_grad_enabled():  # how the Gram matrix depends on A is not in the graph
-            solved = solved + _Undifferentiable.apply(*ctx.saved_tensors)
-        return solved, None, None
+            pulled = pulled + _Undifferentiable.apply(source)
+        return pulled, None, None, None, None, None
 
 
 class _Hermitian(torch.autograd.Function):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...core.memory import completes
 from ...core.tensors import BLOCK_ELEMENTS
-from ...core.tracing import has_tangent
+from ...core.tracing import has_tangent, inside_transform
 from ...linalg import accuracy
 from ...linalg.growing import least_growing_pivot
 from ...linalg.policy import LEAST_BUDGET, is_accelerator
@@ -62,7 +62,11 @@ def _is_plain(problems: Problems, settings: Settings) -> bool:
     if type(problems.operator) is not Dense or problems.y.is_complex():
         return False
     has_structure = problems.model.nonnegative or not problems.model.entrywise
-    is_differentiated = problems.requires_grad or any(map(has_tangent, problems.tensors))
+    # A pursuit's gradient is attached afterwards, so autograd is off here, but torch.func is not.
+    is_wrapped = inside_transform() and any(tensor.requires_grad for tensor in problems.tensors)
+    is_differentiated = (
+        problems.requires_grad or is_wrapped or any(map(has_tangent, problems.tensors))
+    )
     calls_back = settings.callback is not None and not isinstance(settings.callback, StopNear)
     has_schedule = any(values.shape[1] > 1 for values in problems.parameters)
     # The kernel needs a row-major copy of any other matrix, where the tensor path does not.
@@ -185,6 +189,8 @@ def _call(
         residual_norm=answers.residual_norm.data_ptr(),
         status=answers.status.data_ptr(),
     )
+    if len(answers.vectors) > 1:
+        call.fit = answers.vectors[1].values.data_ptr()
     if settings.normalize:
         call.probes = address(probes(m, y.dtype, y.device))
     if problems.parameters:
