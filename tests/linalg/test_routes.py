@@ -14,6 +14,7 @@ from benchmarks.dispatch import OperationLog
 from benchmarks.prices import Bill
 from tests.conftest import ROUTES
 from tests.helpers import draw, on, relative_error
+from torchsparse_hb.linalg import least_squares as ladder
 from torchsparse_hb.linalg import tiling
 from torchsparse_hb.linalg.factors import factor_of
 from torchsparse_hb.linalg.least_squares import LADDER, least_squares
@@ -214,6 +215,19 @@ def test_tiles_neither_copy_matrices_nor_wait_for_the_device():
         least_squares(system, support, Sparse.zero(system.y))
     assert waits[0] == waits[1]
     assert log.largest_bytes < 2 * 100 * 100 * 4
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("k", [70, 130])
+def test_every_route_keeps_to_the_budget(route, k, monkeypatch):
+    A, _, y = draw(200, 300, 300, batch=(2, 60), matrices=(2, 1))
+    taken, fit_tile = set(), ladder._fit_tile
+    monkeypatch.setattr(ladder, "_fit_tile", lambda *a: taken.add(a[0].name) or fit_tile(*a))
+    A, y = on("cpu", A, y, dtype=torch.float32)
+    with ROUTES[route](), OperationLog() as log:
+        hb.sp(A, y, k, max_iter=2, memory_budget=2**23)
+    assert route.replace("panels", "cholesky") in taken
+    assert log.peak_bytes <= 2**23
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -109,19 +109,20 @@ class Costs:
         entries = 1.0 * count * side * side
         ways: dict[int | None, Any] = {}
         if self.whole:
-            whole = self.factors(entries * side / 3) + self.passes(
-                entries * (_PER_BLOCK + 2 * solves)
+            whole = (
+                self.factors(entries * side / 3)
+                + self.passes(entries * (_PER_BLOCK + 2 * solves))
+                + self.launches(_LAUNCHES_PER_FACTOR + 2 * solves)
             )
-            whole += self.launches(_LAUNCHES_PER_FACTOR + 2 * solves)
             is_small = side <= _LARGEST_WHOLE * max(self.panels, default=np.inf)
             ways[None] = np.where(is_small, whole, np.inf)
         for width in self.panels:
             diagonal = 1.0 * count * side * width
+            launches = np.ceil(side / width) * (_LAUNCHES_PER_FACTOR + _LAUNCHES_PER_SOLVE * solves)
             ways[width] = (
                 self.products(entries * (side / 3 + width))
                 + self.factors(diagonal * width * 4 / 3)
                 + self.passes((entries + 2 * diagonal) * (_PER_PANEL / 2 + solves))
-                + self.launches(np.ceil(side / width))
-                * (_LAUNCHES_PER_FACTOR + _LAUNCHES_PER_SOLVE * solves)
+                + self.launches(launches)
             )
         return ways

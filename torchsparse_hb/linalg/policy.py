@@ -114,8 +114,8 @@ class Policy:
     def _stall(self) -> int:
         return _STALL_ON_A_GPU if self.accelerator else _STALL_ON_A_CPU
 
-    def _room(self, share: float, in_cache: bool = True) -> int:
-        room = int(share * max(self.budget - self.held, self.budget // 2))
+    def _room(self, share: float, in_cache: bool = True, taken: int = 0) -> int:
+        room = int(share * max(self.budget - self.held, self.budget // 2)) - taken
         return min(room, _CACHE) if in_cache and not self.accelerator else room
 
     def matrix_bytes(self, m: int, n: int, storage: Storage) -> int:
@@ -149,12 +149,12 @@ class Policy:
         is_large = self.asks_to_save(count * fit_flops(m, width))
         return is_large or refinements(m, width) > 1 or bool(self.insisted)
 
-    def numbers_per_tile(self, in_cache: bool = True) -> int:
-        return self._room(_TILE, in_cache) // self.dtype.itemsize
+    def numbers_per_tile(self, in_cache: bool = True, shared: int = 0) -> int:
+        """Beside the numbers that are `shared` by all tiles."""
+        return self._room(_TILE, in_cache, shared * self.dtype.itemsize) // self.dtype.itemsize
 
-    def problems_per_tile(self, elements: Any, in_cache: bool = True, taken: int = 0) -> Any:
-        """If each needs so many `elements`, beside `taken` numbers that they share."""
-        numbers = min(self.numbers_per_tile(in_cache) - taken, 2 * _MOST_ELEMENTS)
+    def problems_per_tile(self, elements: Any, in_cache: bool = True, shared: int = 0) -> Any:
+        numbers = min(self.numbers_per_tile(in_cache, shared), 2 * _MOST_ELEMENTS)
         return np.maximum(numbers // elements, 1)
 
     def repacks(self, count: int, places: int, m: int, n: int) -> bool:

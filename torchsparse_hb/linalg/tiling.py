@@ -23,7 +23,7 @@ from .system import System
 # Sizes are priced in classes: so many for each factor of e in a size, or in its distance from m.
 _CLASSES_BY_SIZE, _CLASSES_NEAR_SQUARE, _SMALL = 20, 1.5, 32
 _LAUNCHES_PER_TILE = 40
-_SMALLEST_PANEL = 8  # for those who insist on panels
+_PANELS_IF_INSISTED = 4  # so that small blocks have several too
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,8 @@ class Tiling:
             if owners is not None:  # so that a tile reads few matrices
                 members = members[np.argsort(owners[members], kind="stable")]
             for own in np.array_split(members, pricing.pieces(route, load)):
-                tiles.append(
-                    (route, pricing.tile(sizes[own], None if owners is None else owners[own]))
-                )
+                tile = pricing.tile(sizes[own], None if owners is None else owners[own])
+                tiles.append((route, tile))
                 rows.append(own)
         return cls(tiles, rows, owners)
 
@@ -81,10 +80,8 @@ class Tiling:
             part = system.take(own)
             if places:
                 owner, place = places if tile.load.matrices > 1 else (None, None)
-                viewed = MatrixSensing(
-                    tile.matrices.subset(tile.span), part.policy, owner, place, most
-                )
-                part = replace(part, sensing=viewed)
+                viewed = tile.matrices.subset(tile.span)
+                part = replace(part, sensing=MatrixSensing(viewed, part.policy, owner, place, most))
             yield route, part, take(support, own), tile
 
     def joined(self, fits: list[Fit]) -> Fit:
@@ -131,16 +128,13 @@ class _Pricing:
         assert isinstance(sensing, MatrixSensing)
         has_gram = sensing.matrices.gram is not None
         costs = Costs(policy.rates, *sensing.shape, y.dtype, system.model.channels, has_gram)
-        if (
-            "panels" in policy.avoided
-            or system.is_differentiated
-            or with_cholesky(y.device, y.dtype) != y.device
-        ):
+        # Panels are written in place, and would cross to the host for each corner's factor.
+        factors_here = with_cholesky(y.device, y.dtype) == y.device
+        if "panels" in policy.avoided or system.is_differentiated or not factors_here:
             costs = replace(costs, panels=())
         elif "panels" in policy.insisted:
-            costs = replace(
-                costs, panels=(min(max(widest // 4, _SMALLEST_PANEL), *PANELS),), whole=False
-            )
+            width = min(max(widest // _PANELS_IF_INSISTED, 1), *PANELS)
+            costs = replace(costs, panels=(width,), whole=False)
         made = system.workspace.inverses
         return cls(system, sensing, costs, 0 if made is None else made.elements)
 
@@ -158,18 +152,15 @@ class _Pricing:
     def pieces(self, route: Route, load: Load) -> Any:
         """Into how many tiles memory cuts these problems."""
         elements = route.elements(self.costs, load)
-        return -(
-            -load.count
-            // self.system.policy.problems_per_tile(elements, not route.is_iterative, self.reserved)
-        )
+        most = self.system.policy.problems_per_tile(elements, not route.is_iterative, self.reserved)
+        return -(-load.count // most)
 
     def cheapest(self, sizes: np.ndarray, routes: Sequence[Route]) -> list[tuple[Route, slice]]:
         """The runs into which to cut the decreasing `sizes`, each with its route."""
         costs, is_wide = self.costs, sizes > self.costs.m
         padded = costs.factors(len(sizes) * fit_flops(costs.m, sizes[0]))
-        if len(routes) == 1 and (
-            sizes[0] == sizes[-1] or padded < costs.launches(_LAUNCHES_PER_TILE)
-        ):
+        is_one_tile = sizes[0] == sizes[-1] or padded < costs.launches(_LAUNCHES_PER_TILE)
+        if len(routes) == 1 and is_one_tile:
             cuts = sorted({0, int(is_wide.sum()), len(sizes)})
             return [(routes[0], slice(*pair)) for pair in itertools.pairwise(cuts)]
 
@@ -194,14 +185,13 @@ class _Pricing:
         pieces, workspace = self.reserving(route).pieces(route, load), self.system.workspace
         everyone = len(self.sensing.matrices.raw)
         matrices = np.minimum(everyone, (everyone - 1) / pieces + 1)
-        each = route.seconds(
-            self.costs, load._replace(count=load.count / pieces, matrices=matrices)
+        each = load._replace(count=load.count / pieces, matrices=matrices)
+        seconds = pieces * (
+            route.seconds(self.costs, each) + self.costs.launches(_LAUNCHES_PER_TILE)
         )
-        seconds = pieces * (each + self.costs.launches(_LAUNCHES_PER_TILE))
-        failures = (
-            route.is_iterative * workspace.failed[route.name] / (workspace.tried[route.name] + 1)
-        )
-        return (seconds + route.set_up(self.system, self.costs)) / (1 - failures)
+        failed = workspace.failed[route.name] if route.is_iterative else 0
+        holding = 1 - failed / (workspace.tried[route.name] + 1)
+        return (seconds + route.set_up(self.system, self.costs)) / holding
 
 
 def _shortest_path(table: np.ndarray) -> list[int]:

@@ -69,9 +69,8 @@ class Iterative(Route):
     def fit(self, system: System, support: Support, tile: Tile) -> Fit:
         sensing = system.sensing
         assert isinstance(sensing, MatrixSensing)
-        sizes = support.pick(
-            sensing.of_each_problem(sensing.matrices.squared_norms()).expand(len(system.y), -1)
-        )
+        every_size = sensing.of_each_problem(sensing.matrices.squared_norms())
+        sizes = support.pick(every_size.expand(len(system.y), -1))
         scale = sizes.amax(1, True)
         part, bend, precondition = self.equations(system, support, tile, scale)
         steps = math.ceil(_PATIENCE * self.steps(tile.costs, tile.load)) + _SPARE_STEPS
@@ -95,9 +94,8 @@ class Iterative(Route):
         for _ in range(_MOST_ROUNDS - 1):
             left = residual if part.is_wide else part.correlate(residual)
             goal = torch.maximum(enough, system.eps**0.5 * norm(left, True))
-            solution, arrived, _ = descend(
-                left, goal.masked_fill_(~trusted[:, None, None], math.inf)
-            )
+            goal.masked_fill_(~trusted[:, None, None], math.inf)
+            solution, arrived, _ = descend(left, goal)
             change = as_values(solution)
             values, trusted = values + change, trusted & arrived
             residual, settled = part.residual(values), has_settled(change, values, system.eps)
@@ -127,7 +125,7 @@ class Iterative(Route):
         return steps * max(_LATER_SHARE, math.log(costs.eps) / math.log(WITNESSED) - 1)
 
     def elements(self, costs: Costs, load: Load) -> Any:
-        return _VECTORS * (costs.channels + 1) * max(costs.m, costs.n) + 0 * load.widest
+        return _VECTORS * (costs.channels + 1) * max(costs.m, costs.n)
 
 
 def through_columns(part: Subproblem) -> Map:
@@ -167,9 +165,8 @@ def _descend(
         direction = torch.addcmul(towards, dot(towards, image) * inverse, direction, value=-1)
         image = bend(direction)
         curvature = dot(direction, image)
-        flattest = torch.where(
-            running, flattest.minimum(curvature / norm(direction, True) ** 2), flattest
-        )
+        flatness = curvature / norm(direction, True) ** 2
+        flattest = torch.where(running, flattest.minimum(flatness), flattest)
         inverse = torch.where(running & (curvature > 0), curvature.reciprocal(), 0)
         length = dot(direction, residual) * inverse
         solution.addcmul_(length, direction)
