@@ -23,6 +23,7 @@ from torchsparse_hb.io.atomic import atomic_write
 from torchsparse_hb.studies import Table
 from torchsparse_hb.studies.running.store import versions
 
+from .calls import beside_the_plain_call
 from .cases import CASES, Case, Problems
 from .peers import Peer, installed_peers
 from .scaling import gpu_path_costs, growth
@@ -33,7 +34,7 @@ _CR_SPARSE_SAMPLE = 12
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = [*CASES, "scaling", "gpu-path"]
+    parts = [*CASES, "calls", "scaling", "gpu-path"]
     parser.add_argument("--cases", nargs="+", choices=parts, default=parts, help="default: all")
     parser.add_argument("--device", default="auto", help="auto (default), cpu, cuda, cuda:N or mps")
     parser.add_argument("--repeats", type=int, default=3, help="timings per median (default 3)")
@@ -64,6 +65,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 rows = [
                     {"measure": k, "ratio": v} for k, v in growth(device, arguments.repeats).items()
                 ]
+            elif name == "calls":
+                rows = beside_the_plain_call(device, arguments.repeats)
             elif name == "gpu-path":
                 rows = gpu_path_costs(device)
             else:

@@ -2,10 +2,14 @@ import json
 
 import numpy as np
 import pytest
+import torch
 
-from benchmarks import collect, speed
+from benchmarks import collect, speed, study_price
 from benchmarks.cases import CASES, Case
+from benchmarks.prices import Bill
 from torchsparse_hb import studies
+from torchsparse_hb.linalg.costs import CARD
+from torchsparse_hb.linalg.policy import accelerator_path
 
 
 def test_the_benchmark_reports_every_contestant_with_its_recovery_rate(tmp_path, monkeypatch):
@@ -37,3 +41,24 @@ def test_collected_studies_equal_one_run_of_both_and_must_agree(tmp_path, no_fig
         collect.main(out, first, run("larger", ["sp"], n=50))
     with pytest.raises(ValueError, match="folder of a run"):
         collect.main(first, second)
+
+
+def test_the_bill_charges_arithmetic_or_traffic_and_every_wait():
+    square, row = torch.empty(4000, 4000, device="meta"), torch.empty(1, 4000, device="meta")
+    with Bill() as bill:
+        square @ square, row @ square.T, torch.linalg.cholesky_ex(square.double())
+        float(torch.ones(2).sum()), torch.ones(2).cpu()
+    products = 2 * 4000**3 / CARD.product + 4 * 4002 * 4000 / CARD.memory
+    assert bill.seconds["products"] == pytest.approx(products)
+    assert bill.seconds["double"] == pytest.approx(
+        4000**3 / 3 / CARD.double + 12 * 4000**2 / CARD.memory
+    )
+    assert bill.seconds["waits"] == 2 * CARD.wait
+
+
+@pytest.mark.slow
+def test_the_price_of_a_simulated_study_is_near_the_bill_of_a_real_one():
+    settings = {"n": 320, "deltas": [0.7], "algorithms": ["hbhtp", "cosamp"], "trials": 2}
+    with accelerator_path(), Bill() as bill:
+        studies.phase_transition(device="cpu", progress=False, memory_budget=2**30, **settings)
+    assert 0.5 < study_price.price(2**30, **settings).by_kind.total() / bill.total < 2

@@ -78,7 +78,7 @@ SCENARIOS = {
     "not finite": lambda: (A := normal(32, 1024), planted(A, 5000) * np.nan, 3, {}),
     "without k": lambda: shared(48, 512, 400, k=None),
 }
-BEYOND_THE_KERNEL = {"sparse matrix", "nonnegative", "groups", "joint", "complex"}
+BEYOND_THE_KERNEL = {"sparse matrix", "joint"}
 # One problem of these needs more than the budget, or more time than a test has.
 BEYOND_A_SEARCH = {"wide supports", "large supports", "transposed", "sparse matrix"}
 

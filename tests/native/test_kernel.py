@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -293,3 +294,37 @@ def test_a_matrix_that_changes_before_the_backward_pass_is_noticed():
     A.mul_(2)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         x.sum().backward()
+
+
+STRUCTURES = {
+    "non-negative": lambda n: {"nonnegative": True},
+    "groups": lambda n: {"groups": np.random.default_rng(n).permutation(n) ** 1.2 // 6},
+    "pairs": lambda n: {"groups": np.arange(n) // 2},
+    "both": lambda n: {"nonnegative": True, "groups": np.arange(n) % (n // 3)},
+    "complex": lambda n: {},
+    "complex groups": lambda n: {"groups": np.arange(n) // 3},
+}
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("kind", STRUCTURES)
+@settings(max_examples=6)
+@given(st.integers(0, 99), st.sampled_from([1, 30]), st.booleans(), st.booleans())
+def test_structure_and_complex_data_give_the_iterates_of_the_tensor_path(
+    name, kind, seed, count, starts, packs
+):
+    m, n = 40 + seed % 7, 50 + seed
+    A, x, y = draw(m, n, 8, batch=(count,), noise=0.1, seed=seed, is_complex="complex" in kind)
+    k = np.arange(count) % 4 + 1
+    options = STRUCTURES[kind](n) | {"max_iter": 3, "x0": x if starts else None}
+    options |= {"layout": torch.sparse_coo if packs else torch.strided}
+    if "groups" not in options:
+        A[:, -1] = A[:, 0] * (2j if kind == "complex" else 2)
+    if name in ("omp", "hbht"):  # the others could fit it beside its opposite, and so decline
+        A[:, -2] = -A[:, 1]
+    expected = by_tensors(name, A, y, k, **options)
+    with mock.patch.object(Driver, "run", side_effect=AssertionError("it fell back")):
+        found = getattr(hb, name)(A, y, k, **options)
+    torch.testing.assert_close(found.x.to_dense(), expected.x.to_dense())
+    torch.testing.assert_close(found.residual_norm, expected.residual_norm)
+    assert torch.equal(found.status, expected.status)

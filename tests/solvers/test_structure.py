@@ -55,10 +55,10 @@ def reference_hbhtp(A, Y, k, steps, nonnegative=False, joint=False, groups=None)
 
 @pytest.mark.parametrize("kind", STRUCTURES)
 @pytest.mark.parametrize("wrap", [lambda A: A, hb.operators.Dense], ids=["columns", "gram"])
-def test_iterates_equal_the_definition(kind, wrap, tensor_device):
+def test_iterates_equal_the_definition(kind, wrap, device):
     options, k = STRUCTURES[kind], [2, 7, 4]
     A, _, y = structured(24, k, (2, 3), options, matrices=(2, 1), noise=0.2)
-    matrix, measurements = on(tensor_device, A, y)
+    matrix, measurements = on(device, A, y)
     found = hb.hbhtp(wrap(matrix), measurements, k, max_iter=3, **LITERAL, **options)
     for i, j in np.ndindex(2, 3):
         expected = reference_hbhtp(A[i, 0], y[i, j], k[j], 3, **options)
@@ -83,10 +83,10 @@ def test_the_non_negative_fit_equals_scipys(m, n, mix, seed):
 
 @pytest.mark.parametrize("name", [*ALL, "stepwise", "recover"])
 @pytest.mark.parametrize("kind", STRUCTURES)
-def test_every_solver_recovers_every_structure(name, kind, tensor_device):
+def test_every_solver_recovers_every_structure(name, kind, device):
     options = STRUCTURES[kind]
     A, x, y = structured(120, [1, 3], (2, 2), options, matrices=(2, 1))
-    A, y = on(tensor_device, A, y, dtype=torch.float32)
+    A, y = on(device, A, y, dtype=torch.float32)
     with torch.device("meta"):
         found = getattr(hb, name)(A, y, [1, 3], **options)
     assert found.status.shape == (2, 2) and found.converged.all()

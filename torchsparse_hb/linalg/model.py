@@ -143,8 +143,21 @@ class SparsityModel:
         return Sparse(support, self.allowed(support.pick(u)))
 
     def prune(self, x: Sparse, k: Count) -> Sparse:
-        """H_k of a fit on at least k units."""
-        return prune(x, k) if self.entrywise else self.threshold(x.dense(self.channels * self.n), k)
+        """H_k of a fit on at least k units.
+
+        Units that a non-negative fit leaves at zero are dropped, or ties would choose among them.
+        """
+        if not self.nonnegative:
+            return (
+                prune(x, k)
+                if self.entrywise
+                else self.threshold(x.dense(self.channels * self.n), k)
+            )
+        dense = x.dense(self.channels * self.n)
+        scores = self.scores(dense)
+        units = largest(scores, k)
+        support = self.entries_of(packed(units.columns, units.pick(scores) > 0, units.width))
+        return Sparse(support, support.pick(dense))
 
     def nonzero_units(self, x: Tensor) -> Support:
         """The units of the dense `x` that are not zero, largest first."""

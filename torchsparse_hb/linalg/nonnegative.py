@@ -14,8 +14,8 @@ from ..core.tensors import LAST_PLACES, norm
 from .sparse import Sparse, Support, packed, take
 from .system import Iterate, System
 
-_BOLD_PASSES = 5  # they usually end it, but unlike the careful ones they can cycle
-_STEPS_PER_COLUMN, _SPARE_STEPS = 8, 32  # far more than exact arithmetic takes; a bound on rounding
+BOLD_PASSES = 5  # they usually end it, but unlike the careful ones they can cycle
+STEPS_PER_COLUMN, SPARE_STEPS = 8, 32  # far more than exact arithmetic takes; a bound on rounding
 LeastSquares = Callable[[System, Support, Sparse], Iterate]
 
 
@@ -49,7 +49,7 @@ def fit_nonnegative(system: System, support: Support, near: Sparse, fit: LeastSq
         rows * 0,
         LAST_PLACES * system.eps * size,
     )
-    for step in range(1, _STEPS_PER_COLUMN * columns.shape[1] + _SPARE_STEPS + 1):
+    for step in range(1, STEPS_PER_COLUMN * columns.shape[1] + SPARE_STEPS + 1):
         active, done = _step(plain, active, fit)
         if step % system.policy.steps_between_checks == 0:
             values[active.rows] = active.values
@@ -69,7 +69,7 @@ def _step(system: System, active: _ActiveSet, fit: LeastSquares) -> tuple[_Activ
     found = fit(system, chosen, Sparse(chosen, slots.pick(x)))
     z = Sparse(slots, found.x.values).dense(support.width)
     negative = free & (z <= 0)
-    feasible, careful = ~negative.any(1, keepdim=True), passes[:, None] >= _BOLD_PASSES
+    feasible, careful = ~negative.any(1, keepdim=True), passes[:, None] >= BOLD_PASSES
 
     # A careful step goes toward z until the first value reaches zero; a bold one drops them all.
     reach = torch.where(negative, x / (x - z).clamp_min(torch.finfo(x.dtype).tiny), 2)
@@ -84,7 +84,7 @@ def _step(system: System, active: _ActiveSet, fit: LeastSquares) -> tuple[_Activ
     rising = slopes > floor
     steepest = torch.zeros_like(free).scatter_(1, slopes.argmax(1, keepdim=True), True)
     passes = passes + feasible[:, 0]
-    joining = rising & (steepest | (passes[:, None] < _BOLD_PASSES))
+    joining = rising & (steepest | (passes[:, None] < BOLD_PASSES))
     active = active._replace(
         values=torch.where(feasible, z, torch.where(careful, partway, x)),
         free=torch.where(feasible, free | joining, free & ~blocked),

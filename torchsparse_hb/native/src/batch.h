@@ -74,8 +74,9 @@ template <class T, class Method> class alignas(kLineBytes) PackSolver {
     }
     take_products();
     for (Index i = 0; i < count; i++) {
-      if (!runs_[i].begin()) continue;
-      prefers_gram(runs_[i].k, pack) ? run_alone(runs_[i]) : together_.push_back(&runs_[i]);
+      if (!runs_[i].begin(tools_)) continue;
+      prefers_gram(call_.groups.width(runs_[i].k), pack) ? run_alone(runs_[i])
+                                                         : together_.push_back(&runs_[i]);
     }
     run_together();
   }

@@ -27,8 +27,8 @@ enum Status : int64_t {
 struct Thresholds {
   double sound_pivot, least_pivot, least_double_pivot, least_growing_pivot;
   double data_rounding, exact_fit, alike, at_rest;  // each times the precision already
-  double least_swing, divergence;
-  int64_t longest_cycle;
+  double least_slope, least_swing, divergence;
+  int64_t longest_cycle, bold_passes, steps_per_column, spare_steps;
 };
 
 // A vector for each problem, which may be a transposed or broadcast view.
@@ -39,6 +39,16 @@ struct Vectors {
   template <class T> T at(int64_t problem, int64_t entry) const {
     return static_cast<const T*>(numbers)[problem * problem_stride + entry * entry_stride];
   }
+};
+
+// Columns that are chosen together. With a count of 0, each column is on its own.
+struct Groups {
+  int64_t count, are_pairs;         // the latter if they are columns 0 and 1, 2 and 3, and so on
+  const int64_t* numbers;           // by column
+  const int64_t *members, *starts;  // the columns by group, and where each group starts in them
+  const int64_t* widths;            // [k]: the columns in the k largest groups
+
+  int64_t width(int64_t k) const { return count ? widths[k < count ? k : count] : k; }
 };
 
 // Other arrays are contiguous, and `void` stands for float or double. An array that is absent is
@@ -57,6 +67,9 @@ struct Call {
   int64_t is_prepared;
   const double* const* tableaux;  // by matrix: see `basis.h`
   const uint8_t* tableau_pays;    // by the width of a support
+
+  int64_t nonnegative;
+  Groups groups;
 
   int64_t count;
   const int64_t* problems;  // those to solve, with equal owners together; absent for 0, 1, ...

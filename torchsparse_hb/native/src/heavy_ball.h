@@ -19,11 +19,11 @@ template <class T> class Ball {
   }
 
   // Turns the gradient into u / alpha, and moves x to the k largest entries of u.
-  void roll(Tools<T>& tools, Index n, Index k, T* gradient, Iterate<T>& x) {
+  void roll(Tools<T>& tools, Index k, T* gradient, Iterate<T>& x) {
     x.add_to(gradient, (1 + beta) / alpha);
     previous_.add_to(gradient, -beta / alpha);
     std::swap<Sparse<T>>(previous_, x);
-    tools.selector.largest(gradient, n, k, x.columns, threshold_);
+    tools.model.largest(gradient, k, x.columns, threshold_);
   }
 
   T alpha = 1, beta = 0;
@@ -37,17 +37,17 @@ template <class T> class HeavyBallPursuit {
  public:
   HeavyBallPursuit(Arena& arena, const Call&, const Sizes& most) : ball_(arena, most) {}
 
-  void start(const Start<T>& start, System<T>&, Iterate<T>&) {
+  void start(Tools<T>&, const Start<T>& start, System<T>&, Iterate<T>&) {
     ball_.start(start);
     last_support_ = 0;
   }
 
   bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
-    ball_.roll(tools, system.A.at.n, k, gradient, x);
+    ball_.roll(tools, k, gradient, x);
     // With momentum the state is two supports.
     const uint64_t earlier = std::exchange(last_support_, x.fingerprint());
     signature = last_support_ + (ball_.beta != 0) * 2 * earlier;
-    return tools.least_squares.fit(system, x);
+    return tools.project(system, x);
   }
 
   std::optional<uint64_t> signature;
@@ -65,7 +65,7 @@ template <class T> class HeavyBallThresholding {
         last_(arena.take<T>(height_)),
         earlier_(arena.take<T>(height_)) {}
 
-  void start(const Start<T>& start, System<T>& system, Iterate<T>& x) {
+  void start(Tools<T>&, const Start<T>& start, System<T>& system, Iterate<T>& x) {
     ball_.start(start);
     std::copy_n(system.residual_of(x), height_, last_);
     std::copy_n(last_, height_, earlier_);
@@ -74,9 +74,11 @@ template <class T> class HeavyBallThresholding {
   }
 
   bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
-    ball_.roll(tools, system.A.at.n, k, gradient, x);
-    x.values.resize(k);
-    for (Index j = 0; j < k; j++) x.values[j] = ball_.alpha * gradient[x.columns[j]];
+    ball_.roll(tools, k, gradient, x);
+    x.values.resize(x.size());
+    for (Index j = 0; j < x.size(); j++) {
+      x.values[j] = tools.model.allowed(ball_.alpha * gradient[x.columns[j]]);
+    }
     x.changed();
     signature =
         labelled(system.residual_of(x), T(system.thresholds.at_rest) * std::sqrt(system.energy),

@@ -8,11 +8,11 @@ namespace hb {
 template <class T> class Merging {
  public:
   Merging(Arena& arena, const Call& call, const Sizes& most)
-      : merged_(arena, most, call.m),
-        picked_(arena, most.slots),
-        padded_values_(arena.take<T>(most.slots)) {}
+      : merged_(arena, most, call.m), picked_(arena, most.slots) {}
 
-  void start(const Start<T>&, System<T>&, Iterate<T>&) { slope_threshold_ = value_threshold_ = 0; }
+  void start(Tools<T>&, const Start<T>&, System<T>&, Iterate<T>&) {
+    slope_threshold_ = value_threshold_ = 0;
+  }
 
   std::optional<uint64_t> signature;
 
@@ -20,24 +20,17 @@ template <class T> class Merging {
   // Fits on the support of x and the columns most like the residual.
   bool merge(Tools<T>& tools, System<T>& system, Index newcomers, T* gradient,
              const Iterate<T>& x) {
-    tools.selector.largest(gradient, system.A.at.n, newcomers, picked_, slope_threshold_);
+    tools.model.largest(gradient, newcomers, picked_, slope_threshold_);
     int* first = merged_.columns.begin();
     merged_.resize(
         std::set_union(picked_.begin(), picked_.end(), x.columns.begin(), x.columns.end(), first) -
         first);
-    return tools.least_squares.fit(system, merged_);
+    return tools.project(system, merged_);
   }
 
   // Sets x to the k largest entries of that fit.
   void prune(Tools<T>& tools, Index k, Iterate<T>& x) {
-    T* values = zeroed(padded_values_, merged_.size());
-    std::copy(merged_.values.begin(), merged_.values.end(), values);
-    tools.selector.largest(values, merged_.size(), k, picked_, value_threshold_);
-    x.resize(k);
-    for (Index j = 0; j < k; j++) {
-      x.columns[j] = merged_.columns[picked_[j]];
-      x.values[j] = values[picked_[j]];
-    }
+    tools.model.prune(merged_, k, x, value_threshold_);
     x.changed();
   }
 
@@ -45,7 +38,6 @@ template <class T> class Merging {
 
  private:
   List<int> picked_;
-  T* padded_values_;
   BitsOf<T> slope_threshold_ = 0, value_threshold_ = 0;
 };
 
@@ -54,11 +46,11 @@ template <class T> struct SubspacePursuit : Merging<T> {
 
   bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
     if (!this->merge(tools, system, k, gradient, x)) return false;
-    if (this->merged_.size() == k) {
+    if (x.size() == 0 && !tools.model.is_nonnegative()) {
       std::swap(x, this->merged_);
     } else {
       this->prune(tools, k, x);
-      if (!tools.least_squares.fit(system, x)) return false;
+      if (!tools.project(system, x)) return false;
     }
     this->signature = x.fingerprint();
     return true;
@@ -69,7 +61,8 @@ template <class T> struct CoSaMP : Merging<T> {
   using Merging<T>::Merging;
 
   bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
-    if (!this->merge(tools, system, std::min(2 * k, system.A.at.n), gradient, x)) return false;
+    if (!this->merge(tools, system, std::min(2 * k, tools.model.units()), gradient, x))
+      return false;
     this->prune(tools, k, x);
     this->signature = this->merged_.fingerprint();
     return true;

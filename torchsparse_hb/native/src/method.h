@@ -1,7 +1,7 @@
 // What a family of algorithms gets from the driver. Each has the shape of this outline:
 //
 //   Method(Arena&, const Call&, const Sizes&);
-//   void start(const Start<T>&, System<T>&, Iterate<T>& x);
+//   void start(Tools<T>&, const Start<T>&, System<T>&, Iterate<T>& x);
 //   bool step(Tools<T>&, System<T>&, Index k, T* gradient, Iterate<T>& x);
 //   std::optional<uint64_t> signature;  // after a step; equal for equal states
 //
@@ -10,8 +10,8 @@
 
 #include <optional>
 
-#include "least_squares.h"
-#include "selection.h"
+#include "model.h"
+#include "nonnegative.h"
 
 namespace hb {
 
@@ -26,12 +26,25 @@ template <class T, class Method> const Sparse<T>& last_fit(const Method&, const 
 }
 
 // What the problems of one thread share.
-template <class T> struct Tools {
+template <class T> class Tools {
+ public:
   Tools(Arena& arena, const Call& call, const Sizes& most, const Team& team)
-      : selector(arena, call.n), least_squares(arena, call, most, team) {}
+      : model(arena, call),
 
-  Selector<T> selector;
-  LeastSquares<T> least_squares;
+        least_squares_(arena, call, most, team),
+        nonnegative_(arena, call, most) {}
+
+  // The best fit on the columns of x that the model allows. False if they are dependent.
+  bool project(System<T>& system, Iterate<T>& x) {
+    return model.is_nonnegative() ? nonnegative_.fit(least_squares_, system, x)
+                                  : least_squares_.fit(system, x);
+  }
+
+  Model<T> model;
+
+ private:
+  LeastSquares<T> least_squares_;
+  NonNegativeFit<T> nonnegative_;
 };
 
 }  // namespace hb

@@ -1,18 +1,16 @@
 // Orthogonal matching pursuit, as in solvers/algorithms/omp.py and linalg/growing.py.
 #pragma once
 
-#include <numeric>
-
 #include "method.h"
 
 namespace hb {
 
 template <class T> class MatchingPursuit {
  public:
-  // Past m columns the factor is singular, and fits are made anew.
+  // Past m columns the factor is singular, and fits are made anew. So are those with structure.
   MatchingPursuit(Arena& arena, const Call& call, const Sizes& most)
       : first_picks_(arena, most.slots),
-        most_rows_(std::min<Index>(most.k, call.m)),
+        most_rows_(call.nonnegative || call.groups.count ? 0 : std::min<Index>(most.k, call.m)),
         rows_(arena.take<T>(most_rows_ * padded<T>(most_rows_))),
         transposed_(arena.take<T>(most_rows_ * padded<T>(most_rows_))),
         products_(arena.take<T>(most_rows_)),
@@ -20,12 +18,9 @@ template <class T> class MatchingPursuit {
         result_(arena.take<T>(most_rows_)) {}
 
   // The nonzeros of a start are taken first, largest first.
-  void start(const Start<T>&, System<T>& system, Iterate<T>& x) {
-    first_picks_.resize(x.size());
-    std::iota(first_picks_.begin(), first_picks_.end(), 0);
-    std::sort(first_picks_.begin(), first_picks_.end(),
-              [&](int a, int b) { return std::abs(x.values[a]) > std::abs(x.values[b]); });
-    for (int& pick : first_picks_) pick = x.columns[pick];
+  void start(Tools<T>& tools, const Start<T>&, System<T>& system, Iterate<T>& x) {
+    tools.model.rank(x, first_picks_);
+    taken_ = 0;
     x.resize(0);
     x.changed();
     x.energy = system.energy;
@@ -34,16 +29,18 @@ template <class T> class MatchingPursuit {
 
   bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
     stride_ = padded<T>(std::min(k, most_rows_));
-    const int column = next_column(tools, system.A.at.n, gradient, x);
-    x.columns.push_back(column);
+    const int unit =
+        taken_ < first_picks_.size() ? first_picks_[taken_] : tools.model.best_unit(gradient, x);
+    taken_++;
+    tools.model.append(unit, x.columns);
     x.values.push_back(0);
     const double weak = system.thresholds.least_growing_pivot;
     if (x.size() > most_rows_) pivot_ = 0;
-    if (pivot_ > weak) extend(system, gradient[column], x);
+    if (pivot_ > weak) extend(system, gradient[unit], x);
     if (!(pivot_ > weak)) {
       // Fits take columns in increasing order.
       std::sort(x.columns.begin(), x.columns.end());
-      return tools.least_squares.fit(system, x);
+      return tools.project(system, x);
     }
     if (pivot_ <= system.thresholds.sound_pivot || system.is_nearly_exact(x)) refine(system, x);
     return true;
@@ -52,17 +49,6 @@ template <class T> class MatchingPursuit {
   static constexpr std::optional<uint64_t> signature{};
 
  private:
-  int next_column(Tools<T>& tools, Index n, T* gradient, const Iterate<T>& x) const {
-    if (x.size() < first_picks_.size()) return first_picks_[x.size()];
-    for (int j : x.columns) gradient[j] = 0;
-    const int column = tools.selector.largest(gradient, n);
-    if (column >= 0) return column;
-    // No column is like the residual, so take the first that is free.
-    std::fill_n(gradient, n, T(1));
-    for (int j : x.columns) gradient[j] = 0;
-    return tools.selector.largest(gradient, n);
-  }
-
   // Adds a row to W, where W^T W is the inverse of the Gram block, and updates the fit.
   void extend(System<T>& system, T slope, Iterate<T>& x) {
     Matrix<T>& A = system.A;
@@ -110,7 +96,7 @@ template <class T> class MatchingPursuit {
   List<int> first_picks_;
   const Index most_rows_;
   T *rows_, *transposed_, *products_, *half_, *result_;
-  Index stride_ = 0;
+  Index stride_ = 0, taken_ = 0;
   T pivot_ = 1;
 };
 

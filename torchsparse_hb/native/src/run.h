@@ -41,26 +41,27 @@ template <class T, class Method> class Run {
   }
 
   // Judges the starting point. This and `advance` return whether the problem goes on.
-  bool begin() {
+  bool begin(Tools<T>& tools) {
     const T size = std::sqrt(system.energy);
     k = call_.k[problem_];
     iterations_ = 0;
     goal_ = std::max(T(call_.tol) * size, T(call_.atol / scale_));
     if (!read_start(call_.x0, previous_) || !read_start(call_.x1, x)) return finish(declined);
+    const Index units = tools.model.complete(x);
     x.changed();
     x.energy = x.size() ? -1 : system.energy;
     const T first_norm = system.residual_norm(x);
     ceiling_ = T(call_.thresholds.divergence) * std::max(size, first_norm);
     // A start with more than k nonzeros is no answer, and none beats 0 for y = 0.
     keep(x, first_norm);
-    if (x.size() > k || size == 0) keep_zero(size);
+    if (units > k || size == 0) keep_zero(size);
     if (!(size < kInfinity<T> && first_norm < kInfinity<T>)) return finish(non_finite);
     if (kept_norm_ <= goal_) return finish(converged);
     if (k == 0) return finish(fixed_point);
     const T alpha = parameter(call_.alpha, 1);
     if (alpha < kLeastAlpha) return finish(declined);
     if (call_.truth) truth_energy_ = energy_of_truth();
-    method_.start({previous_, alpha, parameter(call_.beta, 0)}, system, x);
+    method_.start(tools, {previous_, alpha, parameter(call_.beta, 0)}, system, x);
     return true;
   }
 
@@ -102,7 +103,7 @@ template <class T, class Method> class Run {
       const T value = starts.at<T>(problem_, j);
       if (value == 0) continue;
       if (!std::isfinite(value) || start.size() == call_.start_size) return false;
-      if (system.A.weights[j] == 0) continue;
+      if (system.A.weights[j] == 0 || (call_.nonnegative && value < 0)) continue;
       start.columns.push_back(j);
       start.values.push_back(value / scale_ / system.A.weights[j]);
     }

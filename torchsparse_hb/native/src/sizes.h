@@ -23,10 +23,10 @@ struct Sizes {
     for (Index place = 0; place < call.count; place++) {
       k = std::max<Index>(k, call.k[problem_at(call, place)]);
     }
-    const Index held = std::max<Index>(k, call.start_size);
-    const Index merged = call.family == Family::sp       ? held + k
-                         : call.family == Family::cosamp ? held + 2 * k
-                                                         : k;
+    const Index held = call.groups.width(std::max<Index>(k, call.start_size));
+    const Index merged = call.family == Family::sp       ? held + call.groups.width(k)
+                         : call.family == Family::cosamp ? held + call.groups.width(2 * k)
+                                                         : call.groups.width(k);
     fit = call.family == Family::hbht ? 0 : std::min<Index>(merged, call.n);
     slots = std::max(fit, held);
     const bool is_raw = call.level == Level::raw;

@@ -17,6 +17,8 @@ template <class T> class Weigher {
       : m_(call.m),
         n_(call.n),
         alike_(call.thresholds.alike),
+        keeps_repeats_(call.groups.count),
+        keeps_opposites_(call.nonnegative),
         probes_(static_cast<const T*>(call.probes)),
         sums_(arena.take<T>((1 + kProbes) * n_)),
         runs_(arena.take<T>((1 + kProbes) * n_)),
@@ -35,7 +37,7 @@ template <class T> class Weigher {
       weights[j] = !probes_ ? 1 : sums_[j] <= least ? 0 : 1 / std::sqrt(sums_[j]);
     }
     if (has_tiny && !are_zero_up_to(least, raw)) return false;
-    if (probes_) drop_repeats(weights);
+    if (probes_ && !keeps_repeats_) drop_repeats(weights);
     return true;
   }
 
@@ -75,7 +77,10 @@ template <class T> class Weigher {
     T* keys = sums_ + n_;
     Index count = 0;
     for (int j = 0; j < n_; j++) {
-      for (int p = 0; p < kProbes; p++) keys[p * n_ + j] = std::abs(keys[p * n_ + j]) * weights[j];
+      for (int p = 0; p < kProbes; p++) {
+        T& key = keys[p * n_ + j];
+        key = (keeps_opposites_ ? key : std::abs(key)) * weights[j];
+      }
       if (weights[j] != 0) order_[count++] = {keys[j], j};
     }
     std::sort(order_, order_ + count);
@@ -97,6 +102,7 @@ template <class T> class Weigher {
 
   const Index m_, n_;
   const T alike_;
+  const bool keeps_repeats_, keeps_opposites_;
   const T* probes_;
   T *sums_, *runs_;
   std::pair<T, int>* order_;

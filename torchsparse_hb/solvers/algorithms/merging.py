@@ -45,7 +45,8 @@ class SP(_Merging):
 
     def step(self, system: System, k: Count, state: MergingState, iteration: int) -> MergingState:
         iterate = _merged_fit(system, state.current, k)
-        if state.current.x.support.width:  # from zero, the merged support has just k columns
+        # From zero, the merged support has just k units, and only signs can leave some idle.
+        if state.current.x.support.width or system.model.nonnegative:
             pruned = system.model.prune(iterate.x, k)
             iterate = project(system, pruned.support, pruned)
         return MergingState(iterate, iterate.x, fingerprint(iterate.x.support, system.n))

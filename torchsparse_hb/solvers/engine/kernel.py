@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ...core.memory import completes
-from ...core.tensors import BLOCK_ELEMENTS
+from ...core.tensors import BLOCK_ELEMENTS, LAST_PLACES
 from ...core.tracing import has_tangent, inside_transform
-from ...linalg import accuracy
+from ...linalg import accuracy, nonnegative
 from ...linalg.growing import least_growing_pivot
 from ...linalg.policy import LEAST_BUDGET, is_accelerator
 from ...linalg.repeats import ALIKE, probes
-from ...native.call import FAMILIES, GRAM, Call, Thresholds, Vectors, execute
+from ...native.call import FAMILIES, GRAM, Call, Groups, Thresholds, Vectors, execute
 from ...native.loader import current
 from ...operators import Dense
 from ..algorithm import AnyAlgorithm, StepSizes, parameters_as
@@ -25,6 +25,7 @@ from ..result import StopNear
 from . import driver, repetition
 from .answers import Answers, PackedRows
 from .kernel_matrices import KernelMatrices
+from .pairs import as_pairs, fit_as_pairs
 from .stack import Stack
 
 SHORT_FLOPS = 1e9  # a call that cannot take more need not listen for Ctrl-C
@@ -36,7 +37,7 @@ _LARGE_ITERATION, _THREADS_FOR_EACH = 4e9, 4
 def kernel_for(
     algorithm: AnyAlgorithm, device: torch.device, m: int, n: int, k: Any
 ) -> ctypes.CDLL | None:
-    """The kernel, if it should take plain, real problems of this size with these k."""
+    """The kernel, if it should take problems of this size with these k."""
     if algorithm.kernel is None or is_accelerator(device):
         return None
     are_few = 0 < _THREADS_FOR_EACH * (1 if type(k) is int else len(k)) <= torch.get_num_threads()
@@ -53,15 +54,16 @@ def library_for(
     algorithm: AnyAlgorithm, problems: Problems, settings: Settings
 ) -> ctypes.CDLL | None:
     """The kernel, if it should take this call."""
-    if not _is_plain(problems, settings):
+    if not _is_covered(problems, settings):
         return None
     return kernel_for(algorithm, problems.y.device, *problems.operator.shape, problems.k)
 
 
-def _is_plain(problems: Problems, settings: Settings) -> bool:
-    if type(problems.operator) is not Dense or problems.y.is_complex():
+def _is_covered(problems: Problems, settings: Settings) -> bool:
+    if type(problems.operator) is not Dense or problems.model.channels > 1:
         return False
-    has_structure = problems.model.nonnegative or not problems.model.entrywise
+    if problems.y.is_complex() and not fit_as_pairs(problems, settings):
+        return False
     # A pursuit's gradient is attached afterwards, so autograd is off here, but torch.func is not.
     is_wrapped = inside_transform() and any(tensor.requires_grad for tensor in problems.tensors)
     is_differentiated = (
@@ -72,7 +74,7 @@ def _is_plain(problems: Problems, settings: Settings) -> bool:
     # The kernel needs a row-major copy of any other matrix, where the tensor path does not.
     size = math.prod(problems.operator.shape) * problems.y.element_size()
     lacks_room = size > settings.host_budget and not Stack(problems).is_contiguous
-    return not (has_structure or is_differentiated or calls_back or has_schedule or lacks_room)
+    return not (is_differentiated or calls_back or has_schedule or lacks_room)
 
 
 def iteration_flops(algorithm: AnyAlgorithm, m: int, n: int, k: int) -> int:
@@ -98,9 +100,13 @@ def thresholds(dtype: torch.dtype) -> Thresholds:
         exact_fit=accuracy.EXACT_FIT * eps,
         alike=ALIKE * eps,
         at_rest=repetition.AT_REST * eps,
+        least_slope=LAST_PLACES * eps,
         least_swing=repetition.LEAST_SWING,
         divergence=driver.DIVERGENCE,
         longest_cycle=driver.LONGEST_CYCLE,
+        bold_passes=nonnegative.BOLD_PASSES,
+        steps_per_column=nonnegative.STEPS_PER_COLUMN,
+        spare_steps=nonnegative.SPARE_STEPS,
     )
 
 
@@ -113,24 +119,34 @@ def solve_in_kernel(
     only: Tensor | None,
 ) -> None:
     """Solve the problems in `only`. Those that the kernel declines get the status DECLINED."""
-    wanted, budget = None if only is None else only.numpy(), settings.host_budget
+    wanted = None if only is None else only.numpy()
     if (len(problems.k) if wanted is None else wanted.sum()) == 0:
         return
+    if is_complex := problems.y.is_complex():
+        problems, settings = as_pairs(problems, settings)
     held: list[Tensor] = []
-    call = _call(algorithm, problems, settings, answers, held)
+    call, budget = _call(algorithm, problems, settings, answers, held), settings.host_budget
+    x, pair_columns = answers.vectors[0], None
+    if is_complex:  # the same memory holds twice as many real numbers
+        call.width *= 2
+        if isinstance(x, PackedRows):
+            pair_columns = x.columns.repeat(1, 2)
+            call.columns = pair_columns.data_ptr()
     while not completes(
         functools.partial(_run, KernelMatrices(library, call, algorithm, problems, budget), wanted),
         can_shrink=budget > LEAST_BUDGET,
     ):
         answers.forget(torch.arange(len(problems.y), device=problems.y.device))
         budget //= 2
+    if isinstance(x, PackedRows) and pair_columns is not None:
+        x.columns = pair_columns[:, ::2] // 2
 
 
 def _run(matrices: KernelMatrices, wanted: np.ndarray | None) -> None:
     call, algorithm, problems = matrices.call, matrices.algorithm, matrices.problems
     stack, k = Stack(problems), problems.k if wanted is None else problems.k[wanted]
     m, n, most, count = call.m, call.n, int(k.max()), len(stack)
-    flops = len(k) * iteration_flops(algorithm, m, n, most)
+    flops = len(k) * iteration_flops(algorithm, m, n, problems.model.width(most))
     call.threads = max(1, min(torch.get_num_threads(), int(flops / _FLOPS_PER_THREAD)))
     matrices.choose_level(k, count)
     flops *= most_iterations(algorithm, call.iteration_limit, most)
@@ -189,6 +205,15 @@ def _call(
         residual_norm=answers.residual_norm.data_ptr(),
         status=answers.status.data_ptr(),
     )
+    call.nonnegative = problems.model.nonnegative
+    if (groups := problems.model.groups) is not None:
+        numbers = groups.numbers.numpy()
+        starts = np.r_[0, np.bincount(numbers).cumsum()]
+        lists = (numbers, numbers.argsort(kind="stable"), starts, groups.widths)
+        are_pairs = n % 2 == 0 and np.array_equal(numbers, np.arange(n) // 2)
+        call.groups = Groups(
+            len(starts) - 1, are_pairs, *(address(torch.from_numpy(a).long()) for a in lists)
+        )
     if len(answers.vectors) > 1:
         call.fit = answers.vectors[1].values.data_ptr()
     if settings.normalize:

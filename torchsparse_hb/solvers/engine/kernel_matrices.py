@@ -42,7 +42,7 @@ class KernelMatrices:
             call.level = self._level(k, problems.reuse / count)
             if call.level != RAW and count * self._stride <= self._room:
                 # The first call that prepares anything decides, as on the tensor path.
-                key = ("kernel level", bool(call.probes))
+                key = ("kernel level", self._weighing)
                 call.level = problems.operator._cached(key, problems.y, lambda: call.level)
                 if count * self._stride <= self._room:
                     self._reuse = problems.reuse
@@ -76,6 +76,11 @@ class KernelMatrices:
         yield
 
     @property
+    def _weighing(self) -> str:
+        """What the weights of a prepared matrix depend on."""
+        return self.problems.model.repeats if self.call.probes else "as given"
+
+    @property
     def _room(self) -> int:
         return int(_SHARE_OF_BUDGET * self.budget)
 
@@ -106,7 +111,7 @@ class KernelMatrices:
                 execute(self.library, filling, is_short)
             return prepared
 
-        operator, key = self.problems.operator, ("kernel", bool(call.probes), call.level)
+        operator, key = self.problems.operator, ("kernel", self._weighing, call.level)
         prepared = operator._cached(key, self.problems.y, make) if self._reuse > 1 else make()
         call.storage = prepared.memory.ctypes.data
         return prepared
@@ -118,7 +123,12 @@ class KernelMatrices:
             return False
         fits = min(call.iteration_limit, _ITERATIONS_ON_WIDE_SUPPORTS)
         fits *= min(self._reuse, _MOST_CALLS_FORESEEN) / call.matrix_count
-        saved = fits * basis.flops_saved(m, n, np.minimum(self.algorithm.fit_width * k, n)).sum()
+        saved = (
+            fits
+            * basis.flops_saved(
+                m, n, np.minimum(self.algorithm.fit_width * k * (n / self.problems.model.units), n)
+            ).sum()
+        )
         has_room = taken + basis.bytes_to_make(m, n, call.matrix_count) <= self.budget
         return has_room and float(saved) > basis.flops_to_make(m, n)
 

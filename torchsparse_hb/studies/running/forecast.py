@@ -58,7 +58,7 @@ class Forecast:
         design, contender, m = self._plan.design, self._plan.contenders[job.algorithm], job.m
         costs = Costs(self._rates, m, design.n, getattr(torch, design.dtype), design.joint)
         is_alone = job.timing == "latency" or design.matrices == "fresh"
-        is_plain = contender.solver in _IN_KERNEL and not design.structure()
+        is_plain = contender.solver in _IN_KERNEL and design.joint == 1
         if is_plain and not self._accelerator and current().library is not None:
             iteration = _in_kernel(costs, contender, k, is_alone) * (
                 _ALONE if job.timing == "latency" else 1

@@ -1,0 +1,70 @@
+"""Complex problems as real ones for the kernel, in which each unknown is a group of two."""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg.matrices import Matrices, Scaling
+from ...linalg.model import Groups, SparsityModel
+from ...linalg.policy import Storage
+from ...linalg.repeats import Repeats
+from ...operators import Dense
+from ..arguments import Problems, Settings
+from ..result import StopNear
+from .stack import Stack
+
+_SHARE_OF_BUDGET = 1 / 4  # that the real matrices may take
+
+
+def fit_as_pairs(problems: Problems, settings: Settings) -> bool:
+    (m, n), count = problems.operator.shape, len(Stack(problems))
+    return 2 * count * m * n * problems.y.element_size() <= _SHARE_OF_BUDGET * settings.host_budget
+
+
+def in_pairs(vectors: Tensor) -> Tensor:
+    """(N, d) complex numbers as (N, 2 d) real ones; a view, if they are contiguous."""
+    return torch.view_as_real(vectors.resolve_conj()).flatten(1)
+
+
+def as_pairs(problems: Problems, settings: Settings) -> tuple[Problems, Settings]:
+    model, y = problems.model, problems.y
+    scaling = Scaling(settings.normalize, Repeats(model.repeats, problems.given_eps))
+    make = partial(_real_matrices, problems, scaling)
+    operator = (
+        problems.operator._cached(("pairs", scaling), y, make) if problems.reuse > 1 else make()
+    )
+    numbers = np.arange(model.n) if model.groups is None else model.groups.numbers.numpy()
+    if isinstance(settings.callback, StopNear):
+        truth = in_pairs(settings.callback.truth.to(y.dtype))
+        settings = dataclasses.replace(
+            settings, callback=StopNear(truth, settings.callback.tolerance)
+        )
+    return dataclasses.replace(
+        problems,
+        operator=operator,
+        y=in_pairs(y),
+        starts=tuple(map(in_pairs, problems.starts)),
+        model=SparsityModel(2 * model.n, groups=Groups.of(numbers.repeat(2), y.device)),
+    ), dataclasses.replace(
+        settings, memory_budget=int((1 - _SHARE_OF_BUDGET) * settings.host_budget) or 1
+    )
+
+
+def _real_matrices(problems: Problems, scaling: Scaling) -> Dense:
+    """Repeated columns are zeroed here, since the kernel would not know a complex multiple."""
+    assert isinstance(problems.operator, Dense)
+    A, (m, n) = problems.operator._distinct(problems.y), problems.operator.shape
+    stack = A.reshape(-1, m, n).resolve_conj()
+    real = torch.view_as_real(stack).new_empty(len(stack), m, 2, n, 2)
+    real[:, :, 0, :, 0] = real[:, :, 1, :, 1] = stack.real
+    real[:, :, 1, :, 0] = stack.imag
+    torch.neg(stack.imag, out=real[:, :, 0, :, 1])
+    if scaling.normalize:
+        prepared = Matrices.prepare(stack, scaling, Storage(False, False))
+        repeated = (prepared.weights == 0) & (prepared.norms > 0)
+        if repeated.any():
+            real.masked_fill_(repeated[:, None, None, :, None], 0)
+    return Dense(real.view(*A.shape[:-2], 2 * m, 2 * n))
