@@ -20,6 +20,11 @@ class Rates(NamedTuple):
     launch: float  # seconds to start an operation
     wait: float  # seconds to read a number back
 
+    def with_products_at(self, rate: float) -> "Rates":
+        """Those of a device that is as much faster or slower in all of its work."""
+        work = (each * rate / self.product for each in self[:4])
+        return Rates._make((*work, self.launch, self.wait))
+
 
 CARD = Rates(product=40e12, factor=6e12, double=1e12, memory=0.8e12, launch=5e-6, wait=20e-6)
 CPU = Rates(product=100e9, factor=50e9, double=50e9, memory=15e9, launch=5e-6, wait=1e-6)

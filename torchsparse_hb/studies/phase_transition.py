@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _PAPER_TRIALS = 10
+_FITTING_SECONDS = 0.2  # of one point of a curve, for the estimate of the time left
 _FIGURE_4 = [(name, eps) for eps in (0.0, 0.001) for name in PAPER_ALGORITHMS]
 _FIGURE_4 += [("hbhtp", 0.005), ("hbht", 0.005)]
 _FINEST_PRECISION = 0.001  # the trials grow with its inverse square
@@ -103,7 +104,8 @@ def _plan(
             limit = usual_limit(contenders[point.algorithm].solver, m, design.n)
             levels = expected_trials(m, design.pool, precision, limit)
             expected = {point.job(k, 0): count for k, count in levels.items()}
-            tasks.append(Task(_procedure(steps, point, delta), expected, {"delta": delta}, outlook))
+            procedure = _procedure(steps, point, delta)
+            tasks.append(Task(procedure, expected, {"delta": delta}, outlook, _FITTING_SECONDS))
     quicker = ("--protocol adaptive",) * (precision is None)
     quicker += ("--noise 0",) * (len(curves) > len(contenders)) + PLANE_CHOICES
     return Plan(

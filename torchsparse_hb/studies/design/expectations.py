@@ -16,6 +16,8 @@ _RHOS = {
 }
 # Iterations by k over the 50% point: they climb to the limit, which a failure mostly reaches.
 _SHARES, _ITERATIONS = (0, 0.5, 0.8, 0.95, 1, 1.05), (2, 6, 11, 22, 38, 48)
+# Those that mostly fail by standing still, or by diverging, stop sooner.
+_PERSISTENCE = {"hbhtp": 0.8, "htp": 0.6, "sp": 0.8, "iht": 0.7, "hbht": 1.2}
 
 
 def usual_limit(solver: Any, m: int, n: int) -> int:
@@ -26,4 +28,7 @@ def usual_limit(solver: Any, m: int, n: int) -> int:
 
 
 def usual_iterations(solver: Any, m: int, n: int, k: Any) -> Any:
-    return k if solver == "omp" else np.interp(k / usual_limit(solver, m, n), _SHARES, _ITERATIONS)
+    if solver == "omp":
+        return k
+    share = k / usual_limit(solver, m, n)
+    return _PERSISTENCE.get(str(solver), 1) * np.interp(share, _SHARES, _ITERATIONS)

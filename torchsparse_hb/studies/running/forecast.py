@@ -1,6 +1,7 @@
 """How long trials should take, by the cost model. Those of one study differ a thousandfold."""
 
-from collections import Counter
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,32 +16,25 @@ from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
 from ..design.expectations import usual_iterations
 from ..design.trials import Job
 from .contenders import Contender
-from .plan import Plan
+from .plan import Plan, Task
 
 _IN_KERNEL = (*PAPER_PARAMETERS, "sp", "cosamp", "omp")
 _UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 _LEVELS = 48  # of k, between which times are interpolated
-_TOGETHER_ON_A_GPU, _TOGETHER_ON_A_CPU = 100, 16  # problems that usually share a product
+_TOGETHER_ON_A_GPU, _TOGETHER_ON_A_CPU = 100, 16  # problems that usually share a call
 _PROBLEMS_PER_MATRIX, _LAUNCHES_PER_ITERATION = 30, 100
-# Fitted to real runs on a CPU. The kernel's rate over that of torch's products, and in its flops:
-# what an entry of a block, of the Gram matrix and of a matrix read alone takes.
-_KERNEL_SPEED, _PER_BLOCK_ENTRY, _PER_GRAM_ENTRY, _PER_LONE_ENTRY = 1.3, 150, 16, 20
-_ALONE = 1.6  # a timed problem has one thread
-_SECONDS_PER_DRAW, _SECONDS_PER_TRIAL, _SECONDS_PER_TIMED_TRIAL = (
-    1.5e-8,
-    4e-4,
-    1.5e-3,
-)  # on the host
+# The rest is fitted to real runs on a CPU. The kernel's rate over that of torch's products; and in
+# its flops, an entry of a block, of the Gram matrix, and of a matrix that is read for one problem.
+_KERNEL_SPEED, _PER_BLOCK_ENTRY, _PER_GRAM_ENTRY, _PER_LONE_ENTRY = 1.5, 150, 24, 20
+_ON_ONE_THREAD = 1.6
+# The host's seconds: for each entry of a matrix and of a signal, for a trial, and for a timed one.
+_PER_DRAW, _PER_SIGNAL_ENTRY, _PER_TRIAL, _PER_TIMED_TRIAL = 2e-8, 3e-7, 1e-4, 5e-4
 
 
 class Forecast:
     def __init__(self, plan: Plan, rates: Rates, accelerator: bool) -> None:
         self._plan, self._rates, self._accelerator = plan, rates, accelerator
         self._tables: dict[tuple[str, int, str], np.ndarray] = {}
-        self._trials: Counter[int] = Counter()  # by m
-        for task in plan.tasks:
-            for job, count in task.expected.items():
-                self._trials[job.m] += count
 
     def seconds(self, job: Job) -> float:
         key = job.algorithm, job.m, job.timing
@@ -50,44 +44,69 @@ class Forecast:
             self._tables[key] = np.interp(np.arange(n + 1), levels, self._trial(job, levels))
         return float(self._tables[key][job.k])
 
+    def of_trials(self, task: Task) -> float:
+        return sum(count * self.seconds(job) for job, count in task.expected.items())
+
+    def of_ending(self, task: Task) -> float:
+        """An accelerator works on meanwhile."""
+        return 0.0 if self._accelerator else task.ending_seconds
+
+    def of_matrices(self, tasks: Iterable[Task]) -> dict[int, float]:
+        """By m. Shared matrices are drawn and prepared for the first trial that needs them."""
+        design, seconds = self._plan.design, dict[int, float]()
+        for job in (job for task in tasks for job in itertools.islice(task.expected, 1)):
+            costs, m, n = self._costs(job.m), job.m, design.n
+            each = _PER_DRAW * m * n
+            if job.timing != "latency":
+                each += costs.products(2.0 * m * n**2)
+                if self._uses_kernel(self._plan.contenders[job.algorithm]) and basis.suits(m, n):
+                    each += costs.products(basis.flops_to_make(m, n))
+            seconds[m] = max(seconds.get(m, 0), design.pool * each * (design.matrices != "fresh"))
+        return seconds
+
     def total(self) -> float:
-        expected = (pair for task in self._plan.tasks for pair in task.expected.items())
-        return sum(count * self.seconds(job) for job, count in expected)
+        tasks = self._plan.tasks
+        own = sum(self.of_trials(task) + self.of_ending(task) for task in tasks)
+        return own + sum(self.of_matrices(tasks).values())
+
+    def _costs(self, m: int) -> Costs:
+        design = self._plan.design
+        return Costs(self._rates, m, design.n, getattr(torch, design.dtype), design.joint)
 
     def _trial(self, job: Job, k: np.ndarray) -> np.ndarray:
         design, contender, m = self._plan.design, self._plan.contenders[job.algorithm], job.m
-        costs = Costs(self._rates, m, design.n, getattr(torch, design.dtype), design.joint)
-        is_alone = job.timing == "latency" or design.matrices == "fresh"
-        is_plain = contender.solver in _IN_KERNEL and design.joint == 1
-        if is_plain and not self._accelerator and current().library is not None:
-            iteration = _in_kernel(costs, contender, k, is_alone) * (
-                _ALONE if job.timing == "latency" else 1
-            )
+        costs, is_timed_alone = self._costs(m), job.timing == "latency"
+        has_own_matrix = is_timed_alone or design.matrices == "fresh"
+        if self._uses_kernel(contender):
+            iteration = _in_kernel(costs, contender, k, has_own_matrix)
+            iteration *= _ON_ONE_THREAD if is_timed_alone else 1
         else:
             together = _TOGETHER_ON_A_GPU if self._accelerator else _TOGETHER_ON_A_CPU
-            iteration = _by_tensors(costs, contender, k, 1 if job.timing == "latency" else together)
-        solving = usual_iterations(contender.solver, m, design.n, k) * iteration
+            iteration = _by_tensors(costs, contender, k, 1 if is_timed_alone else together)
+        iterations = usual_iterations(contender.solver, m, design.n, k)
 
-        gram = costs.products(2.0 * m * design.n**2)
-        drawing = _SECONDS_PER_DRAW * m * design.n
-        sharers = 1 if design.matrices == "fresh" else self._trials[m] / design.pool
-        if is_alone:  # it copies its matrix, and makes the Gram matrix if its blocks cost more
-            blocks = costs.products(m * sum(contender.widths(design.n, k)) ** 2)
-            solving += costs.passes(8 * m * design.n) + np.minimum(
-                solving / iteration * blocks, gram
-            )
-        host = _SECONDS_PER_TIMED_TRIAL if job.timing else _SECONDS_PER_TRIAL
-        return solving + (drawing + gram * (not is_alone)) / sharers + host
+        own = _PER_SIGNAL_ENTRY * design.n + (_PER_TIMED_TRIAL if job.timing else _PER_TRIAL)
+        if has_own_matrix:  # it makes the Gram matrix only if its blocks would cost more
+            blocks = costs.products(m * sum(contender.widths(design.n, k)) ** 2) / _KERNEL_SPEED
+            gram = costs.products(2.0 * m * design.n**2)
+            own = own + costs.passes(m * design.n) + np.minimum(iterations * blocks, gram)
+        drawing = _PER_DRAW * m * design.n * (design.matrices == "fresh")
+        return iterations * iteration + own + drawing
+
+    def _uses_kernel(self, contender: Contender) -> bool:
+        is_covered = contender.solver in _IN_KERNEL and self._plan.design.joint == 1
+        return is_covered and not self._accelerator and current().library is not None
 
 
-def _in_kernel(costs: Costs, contender: Contender, k: np.ndarray, is_alone: bool) -> Any:
+def _in_kernel(costs: Costs, contender: Contender, k: np.ndarray, has_own_matrix: bool) -> Any:
     m, n = costs.m, costs.n
-    by_rows = _PER_GRAM_ENTRY * n * k
-    flops = _PER_LONE_ENTRY * m * n if is_alone else np.minimum(by_rows, 4.0 * m * n)
+    gradient = np.minimum(_PER_GRAM_ENTRY * n * k, 4.0 * m * n)
+    flops = np.full(len(k), _PER_LONE_ENTRY * m * n) if has_own_matrix else gradient
     for width in contender.widths(n, k):
         direct = fit_flops(m, width) - (width > m) * m * m * width  # it makes half of A A^T
-        saved = basis.flops_saved(m, n, width) * (basis.suits(m, n) and not is_alone)
-        flops = flops + direct - saved + _PER_BLOCK_ENTRY * np.minimum(width, m) ** 2
+        saved = basis.flops_saved(m, n, width) * (basis.suits(m, n) and not has_own_matrix)
+        block = _PER_BLOCK_ENTRY * np.minimum(width, m) ** 2
+        flops = flops + np.where(saved > 0, direct - saved, direct + block)
     return costs.products(flops) / _KERNEL_SPEED
 
 
@@ -95,10 +114,10 @@ def _by_tensors(costs: Costs, contender: Contender, k: np.ndarray, together: int
     """For each of the problems that run `together`."""
     load = Load(together, max(1, together / _PROBLEMS_PER_MATRIX), k, k)
     seconds = 2 * costs.product(load, costs.m, costs.n, costs.channels)
-    seconds += costs.launches(_LAUNCHES_PER_ITERATION, waits=1)
+    seconds = np.full(len(k), seconds + costs.launches(_LAUNCHES_PER_ITERATION, waits=1))
     for width in contender.widths(costs.n, k):
         fit = load._replace(widest=width, narrowest=width)
-        seconds = seconds + np.minimum.reduce([route.seconds(costs, fit) for route in LADDER[0]])
+        seconds += np.minimum.reduce([route.seconds(costs, fit) for route in LADDER[0]])
     return seconds / together
 
 

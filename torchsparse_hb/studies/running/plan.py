@@ -66,6 +66,7 @@ class Task:
     expected: Mapping[Job, int]  # how many trials like each it will probably ask for
     labels: dict[str, Any] = field(default_factory=dict)  # extra columns for its trials
     outlook: Callable[[list[Job], Known], Outlook | None] = lambda request, known: None
+    ending_seconds: float = 0  # about how long the host takes over its rows
     asked: dict[Job, None] = field(default_factory=dict)
     request: list[Job] | None = None
     fitting: bool = False  # whether another thread is finishing it

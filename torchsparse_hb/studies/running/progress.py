@@ -33,22 +33,25 @@ class Meter:
     ) -> None:
         """`device` is None if this process cannot measure it."""
         self._plan, self._shown, self._device = plan, shown, device
-        self._rates = CARD if accelerator else CPU
+        self._accelerator, self._rates = accelerator, CARD if accelerator else CPU
         self._forecast = Forecast(plan, self._rates, accelerator)
         self._counts: dict[int, _Count] = {}  # by task
+        self._unprepared: dict[int, float] = {}  # seconds for the matrices, by m
+        self._prepared = 0.0
         self._bar: tqdm | None = None
         self._began, self._stored_work, self._next_line = time.monotonic(), 0.0, _FIRST_LINE
-        self._slowness = 1.0  # of this device, beside the model's
 
     def start(self, known: Known) -> None:
         if not self._shown:
             return
+        if self._device is not None and self._forecast.total() > _WORTH_MEASURING:
+            rates = self._rates.with_products_at(product_rate(self._device))
+            self._forecast = Forecast(self._plan, rates, self._accelerator)
         self._count(self._plan.tasks, known)
+        self._unprepared = self._forecast.of_matrices(t for t in self._plan.tasks if t.rows is None)
         done, left, self._stored_work, seconds = self._sums()
-        if self._device is not None and seconds > _WORTH_MEASURING:
-            self._slowness = self._rates.product / product_rate(self._device)
-            if self._device.type == "cpu" and seconds * self._slowness > _LONG:
-                self._warn(seconds * self._slowness)
+        if self._device is not None and self._device.type == "cpu" and seconds > _LONG:
+            self._warn(seconds)
         self._began = time.monotonic()
         if sys.stderr.isatty() or "ipykernel" in sys.modules:
             layout = "{desc}: {percentage:3.0f}%|{bar}| {n:,} of {total:,} trials{postfix}"
@@ -62,10 +65,11 @@ class Meter:
         else:
             self._print_line()
 
-    def update(self, tasks: Iterable[Task], known: Known) -> None:
+    def update(self, tasks: list[Task], known: Known) -> None:
         if not self._shown:
             return
         self._count(tasks, known)
+        self._prepared += sum(self._unprepared.pop(m, 0) for m in self._forecast.of_matrices(tasks))
         if self._bar is not None:
             done, left, *_ = self._sums()
             self._bar.total = done + left
@@ -96,20 +100,22 @@ class Meter:
             owed = sum(map(seconds, lacking))
             done, spent = len(task.asked) - len(lacking), sum(map(seconds, task.asked)) - owed
             left = max(sum(task.expected.values()) - done, len(lacking))
-            expected = sum(count * seconds(job) for job, count in task.expected.items())
-            goes_on = task.rows is None and not task.fitting
-            self._counts[id(task)] = _Count(
-                done, goes_on * left, spent, goes_on * max(expected - spent, owed)
-            )
+            ending = self._forecast.of_ending(task)
+            if task.rows is not None or task.fitting:
+                self._counts[id(task)] = _Count(done, 0, spent + ending, 0)
+            else:
+                rest = max(self._forecast.of_trials(task) - spent, owed)
+                self._counts[id(task)] = _Count(done, left, spent, rest + ending)
 
     def _sums(self) -> _Count:
-        return _Count(*map(sum, zip(*self._counts.values(), strict=True)))
+        matrices = _Count(0, 0, self._prepared, sum(self._unprepared.values()))
+        return _Count(*map(sum, zip(matrices, *self._counts.values(), strict=True)))
 
     def _times(self) -> str:
         elapsed, (*_, done, left) = time.monotonic() - self._began, self._sums()
         new = done - self._stored_work
         assumed = max(_TRUSTED_SHARE * (new + left) - new, 0)
-        rest = left * (elapsed + assumed * self._slowness) / (new + assumed or 1)
+        rest = left * (elapsed + assumed) / (new + assumed or 1)
         return f"{tqdm.format_interval(elapsed)} elapsed, {tqdm.format_interval(round(rest))} left"
 
     def _print_line(self) -> None:
