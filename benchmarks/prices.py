@@ -26,6 +26,7 @@ from .recovery import Rows, run_parts
 _PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv"}
 _GATHERS = {"index", "gather", "index_select", "take", "embedding"}
 _OVERHEADS = ("launches", "waits")
+_KINDS = ("products", "factors", "other factors", "solves", "double", "memory", *_OVERHEADS)
 
 
 class Bill(TorchDispatchMode):
@@ -132,7 +133,7 @@ def late_iterations(m: int = 3000, n: int = 4096, count: int = 100) -> Rows:
         problems = Problems.draw(m, n, np.full(count, k))
         A, y = torch.from_numpy(problems.A).float(), torch.from_numpy(problems.y).float()
         bill = late_iteration(name, A, y, k, k // 2 if name == "omp" else 5)
-        seconds = {"work": bill.work, **dict(sorted(bill.seconds.items()))}
+        seconds = {"work": bill.work} | {kind: bill.seconds[kind] for kind in _KINDS}
         yield {"solver": name, "k": k} | {
             kind: round(1e6 * s / count, 1) for kind, s in seconds.items()
         }
