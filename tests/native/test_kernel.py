@@ -320,7 +320,8 @@ def test_structure_and_complex_data_give_the_iterates_of_the_tensor_path(
     options |= {"layout": torch.sparse_coo if packs else torch.strided}
     if "groups" not in options:
         A[:, -1] = A[:, 0] * (2j if kind == "complex" else 2)
-    if name in ("omp", "hbht"):  # the others could fit it beside its opposite, and so decline
+    # The others could fit a column beside its opposite, and so decline.
+    if name == "hbht" or (name == "omp" and "groups" not in options):
         A[:, -2] = -A[:, 1]
     expected = by_tensors(name, A, y, k, **options)
     with mock.patch.object(Driver, "run", side_effect=AssertionError("it fell back")):
