@@ -131,6 +131,10 @@ class SelfStopping(Algorithm[S]):
     def conclude(self, system: System, chunk: Chunk, state: S) -> tuple[Iterate, Tensor]:
         """The answers of problems that have stopped, and their statuses."""
 
+    def all_steps(self, system: System, k: Count, state: S, limit: int) -> tuple[S, Tensor] | None:
+        """The last state and each problem's count of steps, if there is a quicker way to them."""
+        return None
+
 
 AnyAlgorithm = Algorithm[Any]
 Search = SelfStopping  # its name in earlier releases

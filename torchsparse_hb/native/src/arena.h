@@ -5,6 +5,8 @@
 #pragma once
 
 #include <cassert>
+#include <cstdlib>
+#include <memory>
 #include <new>
 
 #include "simd.h"
@@ -49,6 +51,36 @@ class Arena {
  private:
   char* memory_;
   Index used_ = 0;
+};
+
+// An object for each thread, in one block of memory. While that is over the budget or cannot be
+// had, `shrink()` lowers the `count` or what the objects are made from, or says that it cannot.
+template <class T> class Scratch {
+ public:
+  template <class Shrink, class... Arguments>
+  Scratch(const Index& count, Index budget, Shrink shrink, Arguments&... arguments) {
+    size_t bytes = 0;
+    for (bool can_shrink = true; !memory_;) {
+      Arena counter;
+      counter.make<T>(1, arguments...);
+      bytes = count * counter.used();
+      if (bytes <= size_t(budget) || !can_shrink) memory_ = std::malloc(bytes + kLineBytes);
+      if (!memory_ && !can_shrink) return;
+      if (!memory_) can_shrink = shrink();
+    }
+    void* start = memory_;
+    size_t room = bytes + kLineBytes;
+    objects_ = Arena(std::align(kLineBytes, bytes, start, room)).make<T>(count, arguments...);
+  }
+  Scratch(const Scratch&) = delete;
+  ~Scratch() { std::free(memory_); }
+
+  explicit operator bool() const { return memory_; }
+  T& operator[](Index i) const { return objects_[i]; }
+
+ private:
+  void* memory_ = nullptr;
+  T* objects_ = nullptr;
 };
 
 // Fills whole cache lines.

@@ -1,8 +1,6 @@
 // Sharing out a call's problems, in packs whose products with A are taken together.
 #pragma once
 
-#include <cstdlib>
-#include <memory>
 #include <mutex>
 
 #include "run.h"
@@ -143,24 +141,10 @@ template <class T, class Method> class alignas(kLineBytes) PackSolver {
 
 // False if there is no memory even for one problem on one thread.
 template <class T, class Method> bool solve_all(const Call& call, const Team& team) {
-  using Solver = PackSolver<T, Method>;
   Sizes most(call);
-  size_t bytes = 0;
-  std::unique_ptr<void, decltype(&std::free)> memory(nullptr, std::free);
-  for (bool can_shrink = true; !memory;) {
-    Arena counter;
-    counter.make<Solver>(1, call, most, team);
-    bytes = most.threads * counter.used();
-    const bool is_allowed = bytes <= size_t(call.scratch_bytes) || !can_shrink;
-    if (is_allowed) memory.reset(std::malloc(bytes + kLineBytes));
-    if (!memory && !can_shrink) return false;
-    if (!memory) can_shrink = most.shrink();
-  }
-  void* start = memory.get();
-  size_t room = bytes + kLineBytes;
-  Arena arena(std::align(kLineBytes, bytes, start, room));
-  Solver* solvers = arena.make<Solver>(most.threads, call, most, team);
-
+  const Scratch<PackSolver<T, Method>> solvers(
+      most.threads, call.scratch_bytes, [&] { return most.shrink(); }, call, most, team);
+  if (!solvers) return false;
   if (call.level != Level::raw && !call.is_prepared) {
     const auto weigher_of = [&](Index member) -> Weigher<T>& { return solvers[member].weigher(); };
     Preparation<T>(call, team).run(most.threads, weigher_of);

@@ -1,4 +1,4 @@
-// The kernel's whole interface. `native/call.py` mirrors it, field for field.
+// The argument of a solve. `native/call.py` mirrors it, field for field.
 #pragma once
 
 #include <cstdint>

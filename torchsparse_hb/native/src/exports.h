@@ -9,6 +9,7 @@
 #include "heavy_ball.h"
 #include "merging.h"
 #include "omp.h"
+#include "search.h"
 
 #define HB_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -31,21 +32,31 @@ template <class T> bool run_in(const Call& call, const Team& team) {
   }
 }
 
-inline Outcome run(const Call& call, const Team& team) {
-  const bool had_memory = call.is_double ? run_in<double>(call, team) : run_in<float>(call, team);
+// Which struct a call is.
+enum class Task : int { solve, search };
+
+inline Outcome run(Task task, const void* argument, const Team& team) {
+  bool had_memory;
+  if (task == Task::search) {
+    const auto& call = *static_cast<const SearchCall*>(argument);
+    had_memory = (call.is_complex ? search_all<Complex<double>> : search_all<double>)(call, team);
+  } else {
+    const auto& call = *static_cast<const Call*>(argument);
+    had_memory = (call.is_double ? run_in<double> : run_in<float>)(call, team);
+  }
   return had_memory ? done : out_of_memory;
 }
 
 // A call that runs beside its caller.
 class Job {
  public:
-  explicit Job(const Call& call) : call_(call) {
+  Job(Task task, const void* call) : task_(task), call_(call) {
     if (!thread_.start(*this)) (*this)();
   }
   ~Job() { team_.cancel(); }
 
   void operator()() {
-    const Outcome outcome = run(call_, team_);
+    const Outcome outcome = run(task_, call_, team_);
     const std::lock_guard<std::mutex> lock(mutex_);
     outcome_ = outcome;
     ended_.notify_all();
@@ -58,7 +69,8 @@ class Job {
   }
 
  private:
-  const Call& call_;
+  const Task task_;
+  const void* call_;
   Team team_;
   Outcome outcome_ = unfinished;
   std::mutex mutex_;
@@ -84,12 +96,12 @@ HB_EXPORT int64_t hb_storage_bytes(const Call* call) {
 }
 
 // For a call that is sure to be short.
-HB_EXPORT int hb_run(const Call* call) { return run(*call, Team()); }
+HB_EXPORT int hb_run(Task task, const void* call) { return run(task, call, Team()); }
 
 // A longer call runs beside the caller, who can then answer signals between waits.
-HB_EXPORT int hb_start(const Call* call, Job** job) {
+HB_EXPORT int hb_start(Task task, const void* call, Job** job) {
   void* memory = std::malloc(sizeof(Job));
-  if (memory) *job = new (memory) Job(*call);
+  if (memory) *job = new (memory) Job(task, call);
   return memory ? unfinished : out_of_memory;
 }
 

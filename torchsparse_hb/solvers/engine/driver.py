@@ -52,6 +52,8 @@ class Driver:
                 self._record(part, *take((chunk, watch, status), done), iteration, final)
                 chunk, watch, state = take((chunk, watch, state), running)
                 system = system.narrowed(running)
+            if iteration == 0 and self._ends_at_once(system, chunk, watch, state):
+                return
             state, watch, status, count = self._advance(system, chunk, watch, state, iteration)
             finished, iteration = status >= 0, iteration + 1
 
@@ -75,6 +77,19 @@ class Driver:
         ceiling = DIVERGENCE * torch.maximum(size, first_norm)
         kept = (x,) * len(self.answers.vectors)
         return _Watch(goal, ceiling, kept, kept_norm, status.new_zeros(len(status), 0)), status
+
+    def _ends_at_once(self, system: System, chunk: Chunk, watch: _Watch, state: State) -> bool:
+        algorithm, settings = self.algorithm, self.settings
+        if not isinstance(algorithm, SelfStopping) or settings.callback is not None:
+            return False
+        limit = algorithm.iteration_limit(settings.max_iter)
+        if (ending := algorithm.all_steps(system, chunk.k, state, limit)) is None:
+            return False
+        state, steps = ending
+        status = torch.where(algorithm.finished(state), Status.FIXED_POINT.value, Status.MAX_ITER)
+        self._record(system, chunk, watch, status, 1, state)
+        self.answers.iterations.scatter_(0, chunk.problems, steps)
+        return True
 
     def _advance(
         self, system: System, chunk: Chunk, watch: _Watch, state: State, iteration: int

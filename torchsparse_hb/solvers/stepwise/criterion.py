@@ -1,6 +1,5 @@
 """How many units the data support: the extended BIC, with one allowance for errors of method."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,11 @@ from ...core.tensors import BLOCK_ELEMENTS, norm, stored_as
 from ...linalg.model import SparsityModel
 from ...linalg.sensing import MatrixSensing
 from ...linalg.system import System
+from .rules import least_agreement
 
 _TINY = 0.02**2  # of the squared variation of y about its mean
 _FEWEST_SAMPLES = 8  # that an error of method counts as, against terms that leave it rough
 _SAMPLES_IF_TINY = 64  # or 2 n: against a tiny residual, so that a long record adds no trifles
-_PAST_CHANCE = 4  # deviations of the agreement in sign of neighbours
 ROWS_FOR_A_SPARE = 10  # a fit on more than nine tenths of the rows comes close to any y
 # A search tries so many supports that it can meet single precision's tolerance by luck, unless it
 # has this many equations to spare.
@@ -37,7 +36,7 @@ def is_smooth(residual: Tensor) -> Tensor:
     signs = residual.sgn()  # so that a few large errors, as at the ends of a record, do not decide
     count = signs[0].numel()
     agreement = torch.linalg.vecdot(signs[:, :, 1:], signs[:, :, :-1]).real.sum(1) / count
-    return agreement > max(0.5, _PAST_CHANCE / math.sqrt(count))
+    return agreement > least_agreement(count)
 
 
 def follows_a_curve(system: System) -> Tensor | bool:

@@ -13,20 +13,14 @@ from ...linalg.sparse import Count
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..result import Status
+from . import compiled, rules
 from .criterion import Criterion, is_smooth
 from .records import PathWriter, Records, in_slots
-from .tableau import INSIDE, Tableau
+from .tableau import Tableau
 
-_PROGRESS = 1e-9  # the least relative fall that is not rounding
-# A search goes past the size that it wants, since the way back finds what the way up missed.
-_LEAST_EXPLORED, _EXPLORED_PAST_BEST = 20, 6  # without k
-_FEWEST_PAST_K, _MOST_PAST_K = 2, 6
 _SLOTS_AT_A_TIME = 4  # widening the tableau copies it
-_EXCHANGES_PER_UNIT, _SPARE_EXCHANGES = 4, 20  # at one size; a bound, should rounding cycle
 _UNNOTICED = 0.01  # of the signal: so much must not be able to move to another unit unseen
 _ABOVE_ROUNDING = 10  # times the distance that counts as inside the span
-_ZERO = 1e-8  # of the largest value: a negative one this small is rounding
-_STEEP = 0.6  # the squared residual over that of two sizes before
 
 
 class Target(NamedTuple):
@@ -97,13 +91,15 @@ class Stepwise(SelfStopping[StepwiseState]):
         gain, newcomer = gains.max(2)
         occupied = occupied[:, : costs.shape[1]]
 
-        net = gain[:, 1:] - costs * (1 + _PROGRESS) - _PROGRESS * state.rss[:, None]
+        net = gain[:, 1:] - costs * (1 + rules.PROGRESS) - rules.PROGRESS * state.rss[:, None]
         net, leaving = net.masked_fill_(~occupied | chosen.gather(1, newcomer[:, 1:]), -1).max(1)
         inexact = state.rss > state.goal
         exchanges = (
-            inexact & (net > 0) & (state.exchanges < _EXCHANGES_PER_UNIT * size + _SPARE_EXCHANGES)
+            inexact
+            & (net > 0)
+            & (state.exchanges < rules.EXCHANGES_PER_UNIT * size + rules.SPARE_EXCHANGES)
         )
-        adds = inexact & state.fresh & ~exchanges & (gain[:, 0] > _PROGRESS * state.rss)
+        adds = inexact & state.fresh & ~exchanges & (gain[:, 0] > rules.PROGRESS * state.rss)
         adds &= size < self._limit(system, k, state)
         if model.groups is not None:  # whose sizes the limit cannot know
             columns = tableau.used.sum(1) + model.groups.present.sum(0)[newcomer[:, 0]]
@@ -130,6 +126,14 @@ class Stepwise(SelfStopping[StepwiseState]):
         )
         return _recorded(system, state)
 
+    def all_steps(
+        self, system: System, k: Count, state: StepwiseState, limit: int
+    ) -> tuple[StepwiseState, Tensor] | None:
+        if (library := compiled.library_for(system)) is None:
+            return None
+        moves, done = compiled.search(library, self, system, k, state, limit)
+        return state._replace(done=done), moves
+
     def _limit(self, system: System, k: Count, state: StepwiseState) -> Tensor:
         if self.patient:
             return k.each
@@ -137,8 +141,8 @@ class Stepwise(SelfStopping[StepwiseState]):
             return torch.minimum(k.each, _worth_exploring(system, state))
         # Far past k, more units help only while they head for an exact fit.
         earlier = state.records.rss.gather(1, (state.size - 2).clamp_min(0)[:, None])[:, 0]
-        usual = state.wanted + (state.wanted - 2).clamp(_FEWEST_PAST_K, _MOST_PAST_K)
-        return torch.where(state.rss < _STEEP * earlier, k.each, k.each.minimum(usual))
+        usual = state.wanted + (state.wanted - 2).clamp(rules.FEWEST_PAST_K, rules.MOST_PAST_K)
+        return torch.where(state.rss < rules.STEEP * earlier, k.each, k.each.minimum(usual))
 
     def finished(self, state: StepwiseState) -> Tensor:
         return state.done
@@ -169,13 +173,13 @@ class Stepwise(SelfStopping[StepwiseState]):
 
 def _too_near(squared_tol: Tensor) -> Tensor:
     """A unit this close to the span could take part of the signal without being noticed."""
-    return (squared_tol / _UNNOTICED**2).clamp(_ABOVE_ROUNDING * INSIDE, _UNNOTICED**2)
+    return (squared_tol / _UNNOTICED**2).clamp(_ABOVE_ROUNDING * rules.INSIDE, _UNNOTICED**2)
 
 
 def _worth_exploring(system: System, state: StepwiseState) -> Tensor:
     rss = state.records.rss
     best = Criterion.of(system.model, system.y, rss.shape[1]).score(rss).argmin(1)
-    return (best + best // 2 + _EXPLORED_PAST_BEST).clamp_min(_LEAST_EXPLORED)
+    return (best + best // 2 + rules.EXPLORED_PAST_BEST).clamp_min(rules.LEAST_EXPLORED)
 
 
 def _marked(units: Tensor, occupied: Tensor, count: int) -> Tensor:
@@ -194,10 +198,10 @@ def _recorded(system: System, state: StepwiseState) -> StepwiseState:
     model, tableau, records, size = system.model, state.tableau, state.records, state.size
     residual, values = tableau.residual.flatten(1), tableau.values().flatten(1)
     rss, record = norm(residual).square(), records.rss.gather(1, size[:, None])[:, 0]
-    better = (rss < record * (1 - _PROGRESS)) & (record > state.goal) & ~state.done
+    better = (rss < record * (1 - rules.PROGRESS)) & (record > state.goal) & ~state.done
     if model.nonnegative:
         sums = values.view(*state.units.shape, -1).sum(2)
-        better &= sums.amin(1) >= -_ZERO * sums.amax(1)
+        better &= sums.amin(1) >= -rules.ZERO * sums.amax(1)
     occupied = torch.arange(state.units.shape[1], device=size.device) < size[:, None]
     nearest = tableau.distances(system).masked_fill_(_marked(state.units, occupied, model.units), 1)
     fields = (rss, state.units, values, is_smooth(tableau.residual), nearest.amin(1))

@@ -16,11 +16,9 @@ from torch import Tensor
 
 from ...core.tensors import BLOCK_ELEMENTS, norm, squared_magnitude
 from ...linalg.system import System
+from .rules import INSIDE, SIGN_SLACK
 
-# The squared distance of a column from the span, below which it counts as inside.
-INSIDE = 1e-13
 _NEVER_ZERO = 1e-150  # its square is still a double
-_SIGN_SLACK = 1e-9  # of the largest value: a negative one this small is rounding
 
 
 class Prospects(NamedTuple):
@@ -113,7 +111,7 @@ class Tableau(NamedTuple):
         solver = (self.solver * self.used[:, :, None])[:, : own.shape[1] - 1]
         x, leaning = (solver @ self.projection).sum(2), own @ solver.mT
         after_removal = x[:, None] - leaning * shares.sum((2, 3))[:, :, None]
-        slack = -_SIGN_SLACK * F.pad(x.abs(), (0, 1)).amax(1)[:, None, None]
+        slack = -SIGN_SLACK * F.pad(x.abs(), (0, 1)).amax(1)[:, None, None]
         allowed = torch.ones_like(entering).bool()
         for slot, regression in enumerate((solver @ self.coordinates).unbind(1)):
             change = regression[:, None] - leaning[:, :, slot, None] * overlaps[:, :, 0, 0]
