@@ -83,8 +83,14 @@ def squared_magnitude(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square() if x.is_complex() else x.square()
 
 
+def as_reals(x: Tensor) -> Tensor:
+    """(..., d) complex numbers as (..., 2 d) real ones; a view, if they are contiguous."""
+    return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+
+
 def norm(x: Tensor, keepdim: bool = False) -> Tensor:
     """Euclidean norm along the last dimension."""
+    x = as_reals(x)  # torch would take the slow, careful modulus of each
     if x.shape[-1] > 4 * _RUN:  # shorter ones lose too little to be worth three operations
         whole = x.shape[-1] // _RUN * _RUN
         runs = torch.linalg.vector_norm(x[..., :whole].unflatten(-1, (-1, _RUN)), dim=-1)
@@ -94,7 +100,8 @@ def norm(x: Tensor, keepdim: bool = False) -> Tensor:
 
 def binary_scale(x: Tensor, dim: int = -1) -> Tensor:
     """A power of two near the largest magnitude along `dim`; dividing by it rounds nothing."""
-    largest = x.detach().abs().amax(dim, keepdim=True).nan_to_num(1.0, 1.0)
+    parts = as_reals(x.detach()) if dim == -1 else x.detach()
+    largest = parts.abs().amax(dim, keepdim=True).nan_to_num(1.0, 1.0)
     exponent = largest.clamp_min(torch.finfo(largest.dtype).tiny).log2().floor()
     return torch.where(largest > 0, exponent.exp2().clamp_max(torch.finfo(largest.dtype).max), 1)
 
@@ -102,7 +109,7 @@ def binary_scale(x: Tensor, dim: int = -1) -> Tensor:
 def safe_norm(y: Tensor) -> Tensor:
     """Each row's norm, also where its squares would overflow."""
     scale = binary_scale(y)
-    return norm(y.detach() / scale) * scale[:, 0]
+    return norm(as_reals(y.detach()) / scale) * scale[:, 0]
 
 
 def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:

@@ -80,7 +80,7 @@ class Driver:
 
     def _ends_at_once(self, system: System, chunk: Chunk, watch: _Watch, state: State) -> bool:
         algorithm, settings = self.algorithm, self.settings
-        if not isinstance(algorithm, SelfStopping) or settings.callback is not None:
+        if not isinstance(algorithm, SelfStopping):
             return False
         limit = algorithm.iteration_limit(settings.max_iter)
         if (ending := algorithm.all_steps(system, chunk.k, state, limit)) is None:

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from ...core.tensors import as_reals
 from ...linalg.matrices import Matrices, Scaling
 from ...linalg.model import Groups, SparsityModel
 from ...linalg.policy import Storage
@@ -24,11 +24,6 @@ def fit_as_pairs(problems: Problems, settings: Settings) -> bool:
     return 2 * count * m * n * problems.y.element_size() <= _SHARE_OF_BUDGET * settings.host_budget
 
 
-def in_pairs(vectors: Tensor) -> Tensor:
-    """(N, d) complex numbers as (N, 2 d) real ones; a view, if they are contiguous."""
-    return torch.view_as_real(vectors.resolve_conj()).flatten(1)
-
-
 def as_pairs(problems: Problems, settings: Settings) -> tuple[Problems, Settings]:
     model, y = problems.model, problems.y
     scaling = Scaling(settings.normalize, Repeats(model.repeats, problems.given_eps))
@@ -38,15 +33,15 @@ def as_pairs(problems: Problems, settings: Settings) -> tuple[Problems, Settings
     )
     numbers = np.arange(model.n) if model.groups is None else model.groups.numbers.numpy()
     if isinstance(settings.callback, StopNear):
-        truth = in_pairs(settings.callback.truth.to(y.dtype))
+        truth = as_reals(settings.callback.truth.to(y.dtype))
         settings = dataclasses.replace(
             settings, callback=StopNear(truth, settings.callback.tolerance)
         )
     return dataclasses.replace(
         problems,
         operator=operator,
-        y=in_pairs(y),
-        starts=tuple(map(in_pairs, problems.starts)),
+        y=as_reals(y),
+        starts=tuple(map(as_reals, problems.starts)),
         model=SparsityModel(2 * model.n, groups=Groups.of(numbers.repeat(2), y.device)),
     ), dataclasses.replace(
         settings, memory_budget=int((1 - _SHARE_OF_BUDGET) * settings.host_budget) or 1

@@ -79,6 +79,10 @@ def _taken(problems: Problems, table: np.ndarray) -> tuple[Problems, Tensor]:
     return piece, rows
 
 
+def _is_everyone(rows: Tensor, count: int) -> bool:
+    return len(rows) == count and bool((rows.diff() == 1).all())
+
+
 def _joined(
     solved: Iterator[tuple[Tensor, Result]], problems: Problems, layout: torch.layout
 ) -> Result:
@@ -88,6 +92,8 @@ def _joined(
     whole = Result(x, counts, y.real.new_zeros(len(y)), counts.clone())
     places, values = [counts.new_zeros(2, 0)], [y.new_zeros(0)]
     for rows, part in solved:
+        if layout == torch.strided and _is_everyone(rows, len(y)):
+            return part
         for name in ("iterations", "residual_norm", "status"):
             getattr(whole, name)[rows] = getattr(part, name)
         if layout == torch.strided:

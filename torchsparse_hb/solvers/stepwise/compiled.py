@@ -7,11 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...linalg.policy import is_accelerator
 from ...linalg.sensing import MatrixSensing
 from ...linalg.sparse import Count
 from ...linalg.system import System
 from ...native.call import SearchCall, SearchRules, execute
 from ...native.loader import current
+from ...operators import Dense
+from ..arguments import Problems, Settings
 from . import rules
 from .criterion import Criterion
 
@@ -22,9 +25,9 @@ _LINE = 8  # numbers in a cache line
 _SHORT_WORK, _WORK_PER_THREAD = 3e7, 1e4  # in entries of A, once for each unit of each problem
 
 
-def library_for(system: System) -> ctypes.CDLL | None:
-    is_covered = isinstance(system.sensing, MatrixSensing) and not system.policy.accelerator
-    return current().library if is_covered else None
+def library_for(problems: Problems, settings: Settings) -> ctypes.CDLL | None:
+    is_covered = isinstance(problems.operator, Dense) and settings.callback is None
+    return current().library if is_covered and not is_accelerator(problems.y.device) else None
 
 
 def search(

@@ -93,13 +93,16 @@ class Criterion(NamedTuple):
         of_method = tiny & smooth
         if of_method.any():
             of_method &= follows_a_curve(system)
+        # Along the second dimension lies a size, and along the third each that could replace it.
+        weight = torch.where(
+            tiny[:, :, None], self.samples.clamp_max(self.most_samples), self.samples
+        )
         against_method = torch.where(smooth, 1, _FEWEST_SAMPLES)
-        against_tiny = self.samples.clamp_max(self.most_samples)
-        best = torch.zeros_like(rss[:, :1], dtype=torch.int64)
-        for size in range(1, rss.shape[1]):
-            this = slice(size, size + 1)
-            weight = torch.where(tiny.gather(1, best), against_tiny[this], self.samples[this])
-            weight = torch.where(of_method.gather(1, best), against_method[:, this], weight)
-            evidence = weight * (rss.gather(1, best) / rss[:, this]).log()
-            best = torch.where(evidence > self.penalty[size] - self.penalty[best], size, best)
-        return best[:, 0]
+        weight = torch.where(of_method[:, :, None], against_method[:, None], weight)
+        evidence = weight.mul_((rss[:, :, None] / rss[:, None]).log_())
+        wins = (evidence > self.penalty - self.penalty[:, None]).triu_(1)
+        sizes = torch.arange(rss.shape[1], device=rss.device)
+        successor = wins.to(torch.int8).argmax(2).maximum(sizes)  # the first to win, or itself
+        for _ in range(len(sizes).bit_length()):
+            successor = successor.gather(1, successor)
+        return successor[:, 0]

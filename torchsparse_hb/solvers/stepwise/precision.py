@@ -88,7 +88,10 @@ def rounded_result(
         rounded = stored_as(work.y, x)
         image = work.flattened(work.operator._forward(work.with_channels_first(rounded)))
         left, size = safe_norm(work.y - image), safe_norm(work.y)
-        lost = ~(safe_norm(rounded - found.x) <= LAST_PLACES * work.given_eps * safe_norm(found.x))
+        lost = found.status == Status.NON_FINITE
+        if x is not found.x:
+            error = safe_norm(rounded - found.x)
+            lost |= ~(error <= LAST_PLACES * work.given_eps * safe_norm(found.x))
     missed = (found.status == Status.CONVERGED) & (
         left > (tol * (1 + _ROUNDING_OF_TOL) + _ROUNDING_OF_Y) * size
     )

@@ -1,5 +1,6 @@
 """Stepwise selection by exact changes in the residual: add, exchange, remove on the way back."""
 
+import ctypes
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,6 +58,7 @@ class Stepwise(SelfStopping[StepwiseState]):
     most_columns: int
     knows_k: bool
     patient: bool  # whether to visit every size, even where that cannot change the answer
+    library: ctypes.CDLL | None = None  # the kernel, if that makes the moves
 
     max_iter = 10**6
     typical_iterations = 100
@@ -65,6 +67,8 @@ class Stepwise(SelfStopping[StepwiseState]):
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
         g, slots = model.unit_width, k * model.unit_width
+        if self.library is not None:  # the records and the path, and the choice among sizes
+            return (k + 1) * (3 * slots * model.channels + 4 * k)
         scores = model.units * (1 + g + model.channels + 2 * model.nonnegative)
         return slots * (m + model.n + scores + 2 * slots + 2 * k * model.channels)
 
@@ -129,9 +133,9 @@ class Stepwise(SelfStopping[StepwiseState]):
     def all_steps(
         self, system: System, k: Count, state: StepwiseState, limit: int
     ) -> tuple[StepwiseState, Tensor] | None:
-        if (library := compiled.library_for(system)) is None:
+        if self.library is None:
             return None
-        moves, done = compiled.search(library, self, system, k, state, limit)
+        moves, done = compiled.search(self.library, self, system, k, state, limit)
         return state._replace(done=done), moves
 
     def _limit(self, system: System, k: Count, state: StepwiseState) -> Tensor:
@@ -154,21 +158,33 @@ class Stepwise(SelfStopping[StepwiseState]):
         sizes = records.best_up_to(goal)
         size = sizes.gather(1, torch.where(wanted < 0, sizes.shape[1] - 1, wanted)[:, None])
         exact = records.rss.gather(1, size)[:, 0] <= goal
-        apart = records.nearest.gather(1, size)[:, 0] > _too_near(goal / records.rss[:, 0])
-        favoured = Criterion.of(system.model, system.y, sizes.shape[1]).best(
-            system, records.rss, records.smooth
-        )
-        size = torch.where((wanted < 0) & ~exact, favoured, size[:, 0])
-
-        status = torch.where(wanted < 0, Status.UNCONFIRMED.value, Status.FIXED_POINT.value)
-        cut_short = records.rss.gather(1, chunk.k.each[:, None])[:, 0].isfinite() & ~exact
-        if not self.patient:
-            cut_short &= _worth_exploring(system, state) > chunk.k.each
-        status.masked_fill_(cut_short & (wanted < 0), Status.MAX_ITER)
-        status.masked_fill_(exact & (apart | (wanted >= 0)), Status.CONVERGED)
+        if self.knows_k:
+            size, status = (
+                size[:, 0],
+                torch.where(exact, Status.CONVERGED.value, Status.FIXED_POINT),
+            )
+        else:
+            size, status = self._choice(system, chunk.k, state, size, exact)
         if self.paths is not None:
             self.paths.add(system, chunk, records, sizes)
         return records.refit(system, size), status
+
+    def _choice(
+        self, system: System, k: Count, state: StepwiseState, size: Tensor, exact: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Without k: the size to keep and its status, given the (B, 1) `size` that fits best."""
+        records = state.records
+        criterion = Criterion.of(system.model, system.y, records.rss.shape[1])
+        apart = records.nearest.gather(1, size)[:, 0] > _too_near(state.goal / records.rss[:, 0])
+        cut_short = records.rss.gather(1, k.each[:, None])[:, 0].isfinite() & ~exact
+        if not self.patient:
+            cut_short &= _worth_exploring(system, state) > k.each
+        status = torch.where(cut_short, Status.MAX_ITER.value, Status.UNCONFIRMED)
+        favoured = criterion.best(system, records.rss, records.smooth)
+        return (
+            torch.where(exact, size[:, 0], favoured),
+            status.masked_fill_(exact & apart, Status.CONVERGED),
+        )
 
 
 def _too_near(squared_tol: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from ..engine.answers import merged
 from ..engine.dispatch import solve_flat
 from ..engine.noise import relative_to_y
 from ..result import Result, Status
+from .compiled import library_for
 from .criterion import most_columns, most_units
 from .precision import in_double, rounded_result, with_few_rows
 from .records import PathWriter
@@ -60,6 +61,7 @@ def best_subsets(
         most_columns(m, guards_luck),
         knows_k,
         patient=max_size is not None or settings.atol > 0,
+        library=library_for(work, settings),
     )
 
     def up_to(limit: np.ndarray, among: Tensor | None) -> Result:
