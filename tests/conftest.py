@@ -32,6 +32,7 @@ ROUTES = {
     "products": lambda: by_routes("products"),
     "shifted": lambda: by_routes("shifted", "panels"),
     "complement": lambda: by_routes("complement"),
+    "momentum": lambda: by_routes("momentum"),
     "panels": lambda: by_routes("panels"),
 }
 PATHS = {

@@ -134,7 +134,7 @@ def test_rounding_that_grows_is_seen(monkeypatch):
         return torch.from_numpy(terms.numpy().cumsum(3)[..., -1])
 
     monkeypatch.setattr(sensing.MatrixSensing, "gram_entries", running_sums)
-    monkeypatch.setattr("torchsparse_hb.linalg.growing.needs_refinement", lambda *_: False)
+    monkeypatch.setattr("torchsparse_hb.linalg.growing.to_refine", lambda *_: None)
     with PATHS["cpu"]():
         laws.check_rounding("omp", 30)
         with pytest.raises(AssertionError, match="errors of"):

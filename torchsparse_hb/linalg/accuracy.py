@@ -12,16 +12,21 @@ _SINGULAR_POWER = 0.6  # of the precision: a smaller pivot has too few digits le
 # distance from the span below which a column counts as dependent, even in a fit in double.
 DATA_ROUNDING, EXACT_FIT, DEPENDENT = 4, 32, 100
 _LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose error grows with them
+_FEW = 16  # one in so many: those are quicker to fit again than the rest are to refine
+EVERY_ROW = slice(None)
 
 
-def needs_refinement(system: System, pivot: Tensor, residual: Tensor) -> bool:
-    """Always, where finding out would stall the device."""
+def to_refine(system: System, pivot: Tensor, residual: Tensor) -> Tensor | slice | None:
+    """The rows of the fits to refine, `EVERY_ROW` if they are many, or None if there is none."""
     if system.policy.accelerator or system.sensing.shape[0] > _LONGEST_SOUND_SUM:
-        return True
+        return EVERY_ROW  # finding out would stall the device, or they all need it
     # The fit's own error may be most of so small a residual, and keep it from the tolerance.
     left = norm(residual.flatten(1)) / norm(system.y)
     nearly_exact = (left > EXACT_FIT * system.eps) & (left < system.eps**0.5)
-    return bool((nearly_exact | ~(pivot > SOUND_PIVOT)).any())
+    rows = (nearly_exact | ~(pivot > SOUND_PIVOT)).nonzero()[:, 0]
+    if len(rows) == 0:
+        return None
+    return rows if _FEW * len(rows) < len(left) and not system.is_differentiated else EVERY_ROW
 
 
 def least_pivot(eps: float) -> float:

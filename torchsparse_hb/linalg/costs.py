@@ -27,9 +27,10 @@ class Rates(NamedTuple):
 
 
 CARD = Rates(product=40e12, factor=6e12, double=1e12, memory=0.8e12, launch=5e-6, wait=20e-6)
-CPU = Rates(product=100e9, factor=50e9, double=50e9, memory=15e9, launch=5e-6, wait=1e-6)
+CPU = Rates(product=100e9, factor=15e9, double=50e9, memory=15e9, launch=5e-6, wait=1e-6)
 
 PANELS = (128, 256)  # the widths in which a large block may be factored
+CPU_PANELS = (32, 128)  # narrow ones, since a CPU factors its corners one at a time
 _LARGEST_WHOLE, _PANELS_HELD = 3, 5  # in the widest of those
 # Passes over memory: over a vector in a product, and over a block as it is gathered and factored.
 _PER_VECTOR, _PER_BLOCK, _PER_PANEL = 12, 10, 8

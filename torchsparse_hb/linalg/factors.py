@@ -1,7 +1,7 @@
 """Cholesky factors of a batch of Hermitian blocks, in one piece or in panels."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from ..core.devices import with_cholesky
 
 Entries = Callable[[slice, slice], Tensor]  # of each problem's block, by rows and columns
 _ALL = slice(None)
+_LEAST_IN_PLACE = 128  # the width of a panel
 
 
 class Factor(NamedTuple):
@@ -49,7 +50,7 @@ def factor_of(
 ) -> Factor:
     """Of a block's `valid` rows and columns, with `shift` (B, 1) added to its diagonal."""
     if panel is None:
-        return factor(_masked(entries(_ALL, _ALL), valid, shift))
+        return factor(masked(entries(_ALL, _ALL), valid, shift))
     return _in_panels(entries, side, valid, panel, shift)
 
 
@@ -63,6 +64,7 @@ def _in_panels(
     """
     spans = [slice(first, first + width) for first in range(0, side, width)]
     upper, inverses, pivots = None, [], []
+    write: Any = Tensor.baddbmm_ if width >= _LEAST_IN_PLACE else _through_a_copy
     for own in spans:
         panel = entries(own, slice(own.start, None))
         height, diagonal = panel.shape[1], panel.diagonal(dim1=1, dim2=2).clone()
@@ -72,13 +74,13 @@ def _in_panels(
         else:
             above = upper[:, : own.start]
             panel.baddbmm_(above[:, :, own].mH, above[:, :, own.start :], alpha=-1)
-        corner = _masked(panel[:, :, :height], used, shift)
+        corner = masked(panel[:, :, :height], used, shift)
         corner.diagonal(dim1=1, dim2=2).masked_fill_(~used, 1)
         lower, pivot = _cholesky(corner, torch.where(used, diagonal, 1))
         kept = torch.diag_embed(used.to(corner.dtype))
         inverse = torch.linalg.solve_triangular(lower, kept, upper=False)
         if own is not spans[-1]:
-            upper[:, own, own.stop :].baddbmm_(inverse, panel[:, :, height:], beta=0)
+            write(upper[:, own, own.stop :], inverse, panel[:, :, height:], beta=0)
         inverses.append(inverse)
         pivots.append(pivot)
     assert upper is not None
@@ -89,14 +91,19 @@ def _in_panels(
         for number, own in enumerate(spans):
             halves.append(x[:, :, own].bmm(inverses[number].mH))
             if number < len(beside):
-                x[:, :, own.stop :].baddbmm_(halves[number], beside[number], alpha=-1)
+                write(x[:, :, own.stop :], halves[number], beside[number], alpha=-1)
         for number, own in reversed(list(enumerate(spans))):
             if number < len(beside):
                 halves[number].baddbmm_(x[:, :, own.stop :], beside[number].mH, alpha=-1)
-            x[:, :, own].baddbmm_(halves[number], inverses[number], beta=0)
+            write(x[:, :, own], halves[number], inverses[number], beta=0)
         return x
 
     return Factor(solve, torch.stack(pivots).amin(0))
+
+
+def _through_a_copy(part: Tensor, a: Tensor, b: Tensor, beta: int = 1, alpha: int = 1) -> Tensor:
+    """As `baddbmm_`, which on part of a tensor makes a CPU take one small product at a time."""
+    return part.add_(a.bmm(b), alpha=alpha) if beta else part.copy_(a.bmm(b))
 
 
 def _cholesky(block: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,7 +113,7 @@ def _cholesky(block: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
     return lower, pivot.masked_fill_(failed != 0, 0)
 
 
-def _masked(block: Tensor, valid: Tensor | None, shift: Tensor | None) -> Tensor:
+def masked(block: Tensor, valid: Tensor | None, shift: Tensor | None = None) -> Tensor:
     if shift is not None:
         block.diagonal(dim1=1, dim2=2).add_(shift)
     # Problems with a non-finite matrix never get here, so a product is a safe mask.

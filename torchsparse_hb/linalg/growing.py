@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tensors import norm
-from .accuracy import least_pivot, needs_refinement
+from .accuracy import least_pivot, to_refine
 from .cg import dot
 from .least_squares import project
 from .sensing import MatrixSensing
@@ -50,7 +50,7 @@ def extend(
     slopes = support.pick(gradient).unflatten(1, (size + 1, -1)).mT
     # The old slopes are the last step's rounding, which the same pass over the factor mends.
     known = factor.rows[:, :size, :size]
-    solved = torch.cat([cross, slopes[:, :, :size]], 1) @ known.mH @ known
+    solved = torch.cat([cross, slopes[:, :, :size]], 1).bmm(known.mH).bmm(known)
     remainder = length - dot(solved[:, 0], cross[:, 0])  # squared length of the part that is new
     direction = torch.cat([-solved[:, :1], torch.ones_like(products[:, :, size:])], 2)
     factor.rows[:, size, : size + 1] = direction[:, 0] * remainder.rsqrt()
@@ -60,19 +60,27 @@ def extend(
     values = change.mT.flatten(1) + F.pad(current.x.values, (0, system.model.channels))
     fit = system.at(Sparse(support, values))
 
-    if needs_refinement(system, pivot, fit.residual) and not _is_slight(
-        system, change, values, pivot
-    ):
-        rows, slopes = factor.rows[:, : size + 1, : size + 1], support.pick(system.gradient(fit))
-        by_channel = slopes.unflatten(1, (size + 1, -1)).mT
-        values = values + (by_channel @ rows.mH @ rows).mT.flatten(1)
-        fit = system.at(Sparse(support, values))
-        trusted = pivot > least_growing_pivot(system.eps)
-        if system.workspace.must_mend(trusted):
-            weak = (~trusted).nonzero()[:, 0]
-            mended = project(system.take(weak), take(support, weak), take(current.x, weak))
-            values[weak], fit.residual[weak] = mended.x.values, mended.residual
+    which = to_refine(system, pivot, fit.residual)
+    if isinstance(which, Tensor):
+        own = _refined(system.narrowed(which), *take((factor.rows, pivot, fit), which))
+        values[which], fit.residual[which] = own.x.values, own.residual
+    elif which is not None and not _is_slight(system, change, values, pivot):
+        fit = _refined(system, factor.rows, pivot, fit)
     return GrowingFactor(factor.rows, pivot), fit
+
+
+def _refined(system: System, factor: Tensor, pivot: Tensor, fit: Iterate) -> Iterate:
+    support = fit.x.support
+    size = support.width // system.model.channels
+    rows, slopes = factor[:, :size, :size], support.pick(system.correlate(fit.residual))
+    change = slopes.unflatten(1, (size, -1)).mT @ rows.mH @ rows
+    refined = system.at(Sparse(support, fit.x.values + change.mT.flatten(1)))
+    trusted = pivot > least_growing_pivot(system.eps)
+    if system.workspace.must_mend(trusted):
+        weak = (~trusted).nonzero()[:, 0]
+        mended = project(system.take(weak), take(support, weak), Sparse.zero(system.y[weak]))
+        refined.x.values[weak], refined.residual[weak] = mended.x.values, mended.residual
+    return refined
 
 
 def _is_slight(system: System, change: Tensor, values: Tensor, pivot: Tensor) -> bool:

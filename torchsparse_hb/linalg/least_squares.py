@@ -15,6 +15,7 @@ from .cg import conjugate_gradient, most_steps
 from .nonnegative import fit_nonnegative
 from .routes.complement import Complement
 from .routes.direct import SVD, Cholesky, InDouble
+from .routes.momentum import Momentum
 from .routes.products import Products
 from .routes.route import Fit, Route, Tile
 from .routes.shifted import Shifted
@@ -26,7 +27,7 @@ from .tiling import Tiling
 _WITH_A_BLOCK = (Cholesky(), Shifted())
 # A route gets one try, so the repeated rungs offer whichever of their two is left.
 LADDER = (
-    (*_WITH_A_BLOCK, Products(), Complement()),
+    (*_WITH_A_BLOCK, Products(), Complement(), Momentum()),
     _WITH_A_BLOCK,
     _WITH_A_BLOCK,
     (InDouble(),),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.products import times_adjoint
 from ..core.tensors import binary_scale
 from ..operators.norms import matrix_column_norms
 from .policy import Storage
@@ -52,7 +53,7 @@ class Matrices:
         if storage.atoms:
             matrices.atoms = matrices.weighted().mT.contiguous()
             if storage.gram:
-                matrices.gram = matrices.atoms @ matrices.atoms.mH
+                matrices.gram = times_adjoint(matrices.atoms)
         return matrices
 
     def weighted(self) -> Tensor:

@@ -80,7 +80,7 @@ def _step(system: System, active: _ActiveSet, fit: LeastSquares) -> tuple[_Activ
     moved = feasible & careful & (norm(z - x, True) > system.eps**0.5 * norm(z, True))
     barred = torch.where(moved, ~support.mask(), barred)
 
-    slopes = support.pick(system.gradient(found)).masked_fill_(free | barred, 0)
+    slopes = support.pick(system.correlate(found.residual)).masked_fill_(free | barred, 0)
     rising = slopes > floor
     steepest = torch.zeros_like(free).scatter_(1, slopes.argmax(1, keepdim=True), True)
     passes = passes + feasible[:, 0]

@@ -33,7 +33,7 @@ _NEARLY_SQUARE = 3 / 4  # columns for each row, past which a fit's condition cli
 _STEPS_PER_STALL = 8  # of an inner iteration, on an accelerator
 
 SWITCH = "TORCHSPARSE_HB_AVOID"
-AVOIDABLE = ("products", "shifted", "complement", "panels", "cholesky", "double")
+AVOIDABLE = ("products", "shifted", "complement", "momentum", "panels", "cholesky", "double")
 
 _forced = contextvars.ContextVar("accelerator_path", default=False)
 _insisted: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("routes", default=())

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.tracing import is_followed
 from ..operators import Operator
+from .lookups import gathered, sum_pays, sum_rows
 from .matrices import Matrices
 from .policy import Policy
-from .sparse import Sparse, take
+from .sparse import Sparse, spread, take
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,24 @@ class MatrixSensing:
         return self.times(self._weighted(x), self.matrices.raw.mT)
 
     def synthesize(self, x: Sparse) -> Tensor:
-        return self.apply(x.dense(self.shape[1]))
+        return self.combine(x.support.columns, x.values)
+
+    def combine(self, columns: Tensor, values: Tensor) -> Tensor:
+        """A x, for x that are (B, width) or (B, L, width) `values` on (B, width) `columns`."""
+        if (image := self._summed(self.matrices.atoms, columns, values, self.shape[1])) is not None:
+            return image
+        return self.apply(spread(columns, values, self.shape[1]))
+
+    def by_gram(self, x: Sparse) -> Tensor | None:
+        """A^H A x, if that is quicker than a product with A."""
+        return self._summed(self.matrices.gram, x.support.columns, x.values, self.shape[0])
+
+    def _summed(
+        self, tables: Tensor | None, rows: Tensor, values: Tensor, instead_of: int
+    ) -> Tensor | None:
+        if tables is None or self.policy.accelerator or not sum_pays(tables, values, instead_of):
+            return None
+        return sum_rows(tables.flatten(0, 1), self._stacked(rows), values)
 
     def gram_entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         """(B, i, j): the inner products of the columns `rows[b, i]` and `columns[b, j]` of A."""
@@ -147,9 +166,11 @@ class MatrixSensing:
 
     def entries(self, tables: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
         """(B, i, j): the entries of each problem's own one of the (T, n, n) `tables`."""
+        starts = self._stacked(rows) * self.shape[1]
+        if not (self.policy.accelerator or is_followed(tables)):  # its gradient would be vast
+            return gathered(tables.view(-1), starts, columns)
         index = torch.int32 if tables.numel() < 2**31 else torch.int64  # half the memory
-        starts = (self._stacked(rows) * self.shape[1]).to(index)
-        places = starts[:, :, None] + columns.to(index)[:, None, :]
+        places = starts.to(index)[:, :, None] + columns.to(index)[:, None, :]
         return tables.view(-1).index_select(0, places.view(-1)).view(places.shape)
 
     def atoms(self, columns: Tensor) -> Tensor:

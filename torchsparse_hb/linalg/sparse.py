@@ -1,5 +1,6 @@
 """Batches of sparse vectors as (index, value) pairs, and the choice of their supports."""
 
+import math
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -10,6 +11,8 @@ from ..core.tensors import squared_magnitude
 from ..core.tracing import cached_constant
 
 T = TypeVar("T")
+_WORTH_SCREENING, _SMALLEST_SCREEN = 2**16, 3  # scores in all, and in a group
+_RUN = 32  # `amax` is vectorised in runs of so many
 
 
 class Count(NamedTuple):
@@ -72,6 +75,12 @@ class Sparse(NamedTuple):
         return dense.scatter_add_(1, self.support.columns, values)
 
 
+def spread(columns: Tensor, values: Tensor, n: int) -> Tensor:
+    """Dense vectors, from (B, width) or (B, L, width) `values` on (B, width) `columns`."""
+    columns = columns if values.ndim == 2 else columns[:, None].expand_as(values)
+    return values.new_zeros(*values.shape[:-1], n).scatter_add_(-1, columns, values)
+
+
 def take(batch: T, rows: Tensor | slice) -> T:
     """Select problems from a tensor, or from every tensor in nested tuples."""
     item: Any = batch
@@ -113,6 +122,28 @@ def largest(scores: Tensor, k: Count, policy: object = None, ordered: bool = Fal
 
 
 def top(scores: Tensor, k: int, policy: object = None, ordered: bool = False) -> Tensor:
+    count, n = scores.shape
+    size = _screening_size(n, k) if scores.is_cpu and count * n >= _WORTH_SCREENING else 1
+    if size < _SMALLEST_SCREEN:
+        return _top(scores, k, ordered)
+    # The k highest lie in the k groups with the highest maxima, or in the columns left over. On a
+    # CPU maxima are vectorised and topk is not, so two short selections beat a long one.
+    groups = n // size // _RUN * _RUN
+    whole = n // groups * groups
+    chosen = _top(scores[:, :whole].unflatten(1, (-1, groups)).amax(1), k, False)
+    starts, rest = (
+        torch.arange(*span, device=scores.device) for span in ((0, whole, groups), (whole, n))
+    )
+    members = (chosen[:, None] + starts[:, None]).flatten(1)
+    members = torch.cat([members, rest.expand(count, -1)], 1) if whole < n else members
+    return members.gather(1, _top(scores.gather(1, members), k, ordered))
+
+
+def _screening_size(n: int, k: int) -> int:
+    return min(math.isqrt(n // max(k, 1)), n // _RUN, n // (k + _RUN) if k > _RUN else n)
+
+
+def _top(scores: Tensor, k: int, ordered: bool) -> Tensor:
     return scores.argmax(1, keepdim=True) if k == 1 else scores.topk(k, sorted=ordered).indices
 
 

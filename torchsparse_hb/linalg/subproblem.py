@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .factors import Factor, factor_of
 from .sensing import MatrixSensing
-from .sparse import Support
+from .sparse import Support, spread, take
 from .system import System
 
 
@@ -26,6 +26,9 @@ class Gathered:
         if support.valid is not None:
             atoms.masked_fill_(~support.valid[:, :, None], 0)
         return cls(atoms, system.by_channel(system.y), panel)
+
+    def take(self, rows: Tensor) -> "Gathered":
+        return Gathered(self.atoms[rows], self.y[rows])
 
     @property
     def is_wide(self) -> bool:
@@ -69,12 +72,16 @@ class InPlace:
         y, correlation = system.by_channel(system.y), system.by_channel(system.correlation)
         return cls(system.sensing, support, y, correlation, panel)
 
+    def take(self, rows: Tensor) -> "InPlace":
+        own = take((self.support, self.y, self.correlation), rows)
+        return InPlace(self.sensing.take(rows).packed(), *own)
+
     @property
     def is_wide(self) -> bool:
         return self.support.width > self.y.shape[2]
 
     def apply(self, values: Tensor) -> Tensor:
-        return self.sensing.apply(self.spread(values))
+        return self.sensing.combine(self.support.columns, values)
 
     def residual(self, values: Tensor) -> Tensor:
         return self.y - self.apply(values)
@@ -102,15 +109,12 @@ class InPlace:
 
     def spread(self, values: Tensor) -> Tensor:
         """(B, L, n), from values that are zero in unused slots."""
-        dense = values.new_zeros(*values.shape[:2], self.sensing.shape[1])
-        return dense.scatter_add_(2, self._columns(values), values)
+        return spread(self.support.columns, values, self.sensing.shape[1])
 
     def pick(self, dense: Tensor) -> Tensor:
-        picked, valid = dense.gather(2, self._columns(dense)), self.support.valid
+        columns = self.support.columns[:, None].expand(-1, dense.shape[1], -1)
+        picked, valid = dense.gather(2, columns), self.support.valid
         return picked if valid is None else picked.mul_(valid[:, None])
-
-    def _columns(self, like: Tensor) -> Tensor:
-        return self.support.columns[:, None].expand(-1, like.shape[1], -1)
 
 
 Subproblem = Gathered | InPlace

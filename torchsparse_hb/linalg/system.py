@@ -14,7 +14,7 @@ from ..core.tracing import inside_forward_mode
 from .inverses import Inverses
 from .model import SparsityModel
 from .policy import Policy
-from .sensing import Sensing
+from .sensing import MatrixSensing, Sensing
 from .sparse import Sparse, take
 
 
@@ -123,11 +123,22 @@ class System:
         return self.each_channel(self.sensing.apply, x)
 
     def at(self, x: Sparse) -> Iterate:
-        return Iterate(x, self.y - self.apply(x.dense(self.n)) if x.support.width else self.y)
+        if x.support.width == 0:
+            return Iterate(x, self.y)
+        if self.model.channels == 1:
+            return Iterate(x, self.y - self.sensing.synthesize(x))
+        return Iterate(x, self.y - self.apply(x.dense(self.n)))
 
     def gradient(self, iterate: Iterate) -> Tensor:
         """A^H (y - A x), the direction of steepest descent. Callers must not write to it."""
-        return self.correlate(iterate.residual) if iterate.x.support.width else self.correlation
+        if iterate.x.support.width == 0:
+            return self.correlation
+        is_plain = self.model.channels == 1 and not self.is_differentiated
+        if is_plain and isinstance(self.sensing, MatrixSensing):
+            image = self.sensing.by_gram(iterate.x)
+            if image is not None:
+                return torch.sub(self.correlation, image, out=image)
+        return self.correlate(iterate.residual)
 
 
 Notes = Workspace  # its name in earlier releases

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ..core.devices import with_cholesky
-from .costs import PANELS, Costs, Load
+from .costs import CPU_PANELS, PANELS, Costs, Load
 from .policy import fit_flops
 from .routes.route import Fit, Route, Tile
 from .sensing import MatrixSensing, places_of
@@ -23,6 +23,7 @@ from .system import System
 # Sizes are priced in classes: so many for each factor of e in a size, or in its distance from m.
 _CLASSES_BY_SIZE, _CLASSES_NEAR_SQUARE, _SMALL = 20, 1.5, 32
 _LAUNCHES_PER_TILE = 40
+_LEAST_FOR_CPU_PANELS = 128  # columns
 _PANELS_IF_INSISTED = 4  # so that small blocks have several too
 
 
@@ -135,6 +136,8 @@ class _Pricing:
         elif "panels" in policy.insisted:
             width = min(max(widest // _PANELS_IF_INSISTED, 1), *PANELS)
             costs = replace(costs, panels=(width,), whole=False)
+        elif not policy.accelerator and widest >= _LEAST_FOR_CPU_PANELS:
+            costs = replace(costs, panels=CPU_PANELS)
         made = system.workspace.inverses
         return cls(system, sensing, costs, 0 if made is None else made.elements)
 
@@ -189,7 +192,7 @@ class _Pricing:
         seconds = pieces * (
             route.seconds(self.costs, each) + self.costs.launches(_LAUNCHES_PER_TILE)
         )
-        failed = workspace.failed[route.name] if route.is_iterative else 0
+        failed = workspace.failed[route.name] if route.may_fail else 0
         holding = 1 - failed / (workspace.tried[route.name] + 1)
         return (seconds + route.set_up(self.system, self.costs)) / holding
 

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BAND = 384  # rows to a product: large enough for its full rate
+from ..core.products import times_adjoint
+
 _WIDEST = 3  # columns for each row; past this, the tableau costs more than any fit saves
 _FLOPS_PER_ENTRY = 100  # of the tableau, in the rows that a fit reads from memory
 _SET_UP_FLOPS = 1e8  # the calls to torch that make a tableau take as long
@@ -65,22 +66,12 @@ def tableau(A: Tensor) -> np.ndarray | None:
     )
     del packed
     table[:m, m:] = table[m:, :m].T
-    _times_transpose(table[m:, :m], table[m:, m:]).diagonal().add_(1)
+    times_adjoint(table[m:, :m], table[m:, m:]).diagonal().add_(1)
 
-    gram = _times_transpose(A.T[torch.from_numpy(order[:m])].double(), table[:m, :m])
+    gram = times_adjoint(A.T[torch.from_numpy(order[:m])].double(), table[:m, :m])
     size = float(gram.diagonal().max())
     lower, failed = torch.linalg.cholesky_ex(gram)
     if failed:
         return None
     table[:m, :m] = torch.cholesky_inverse(lower)
     return flat if size * float(table[:m, :m].trace()) < _WORST_CONDITION else None
-
-
-def _times_transpose(rows: Tensor, product: Tensor) -> Tensor:
-    """In bands, each of which serves both triangles."""
-    for first in range(0, len(rows), _BAND):
-        last = first + _BAND
-        band = rows[first:last] @ rows[first:].T
-        product[first:last, first:] = band
-        product[last:, first:last] = band[:, _BAND:].T
-    return product

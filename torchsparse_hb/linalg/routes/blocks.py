@@ -12,8 +12,9 @@ from .route import Tile
 
 
 def gathers(costs: Costs, load: Load) -> Any:
-    """Whether it takes the columns themselves, since the Gram matrix does not hold it."""
-    return (load.widest > costs.m) | (not costs.has_gram)
+    """Whether it takes the columns: the Gram matrix does not hold it, or they are few to copy."""
+    are_few = costs.m * load.widest < costs.n * (costs.channels - 1)
+    return (load.widest > costs.m) | are_few | (not costs.has_gram)
 
 
 def with_block(system: System, support: Support, tile: Tile, solves: float) -> Subproblem:

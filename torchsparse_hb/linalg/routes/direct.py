@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.devices import with_double_precision
-from ..accuracy import DATA_ROUNDING, DEPENDENT, has_settled, least_pivot, needs_refinement
+from ..accuracy import DATA_ROUNDING, DEPENDENT, EVERY_ROW, has_settled, least_pivot, to_refine
 from ..costs import Costs, Load
 from ..policy import fit_elements, refinements
 from ..sparse import Support
@@ -87,7 +87,7 @@ def _seconds(costs: Costs, load: Load) -> Any:
     return block_seconds(costs, load, solves) + products + costs.launches(_LAUNCHES)
 
 
-def _refined(part: Subproblem, system: System) -> Fit:
+def _refined(part: Subproblem, system: System, at_once: bool = False) -> Fit:
     solve, pivot = part.factor()
     eps = torch.finfo(pivot.dtype).eps
     trusted = pivot > max(least_pivot(eps), (DEPENDENT * system.eps) ** 2)
@@ -97,7 +97,10 @@ def _refined(part: Subproblem, system: System) -> Fit:
 
     values = correction(part.y) if part.is_wide else solve(part.right_hand_side())
     residual = part.residual(values)
-    if not (part.is_wide or needs_refinement(system, pivot, residual)):
+    rows = EVERY_ROW if part.is_wide or at_once else to_refine(system, pivot, residual)
+    if rows is not EVERY_ROW:
+        if isinstance(rows, Tensor):
+            values[rows], residual[rows], trusted[rows] = _refined(part.take(rows), system, True)
         return Fit(values, residual, trusted)
     # Refining with the true residual wins back the digits that squaring the matrix lost.
     for _ in range(refinements(part.y.shape[2], values.shape[2])):

@@ -47,7 +47,7 @@ class Descent(NamedTuple):
 
 
 class Iterative(Route):
-    is_iterative = True
+    is_iterative = may_fail = True
 
     @abstractmethod
     def equations(self, system: System, support: Support, tile: Tile, scale: Tensor) -> Equations:

@@ -27,8 +27,8 @@ class Tile(NamedTuple):
 
 class Route(ABC):
     name: ClassVar[str]
-    # Its steps read whole matrices, which a large tile shares, and it fails where others need not.
-    is_iterative: ClassVar[bool] = False
+    is_iterative: ClassVar[bool] = False  # its steps read whole matrices, which a large tile shares
+    may_fail: ClassVar[bool] = False  # on fits that a factorisation can vouch for
 
     @abstractmethod
     def fit(self, system: System, support: Support, tile: Tile) -> Fit:

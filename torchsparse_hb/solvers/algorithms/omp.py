@@ -48,7 +48,9 @@ class OMP(Algorithm[OMPState]):
 
     def step(self, system: System, k: Count, state: OMPState, iteration: int) -> OMPState:
         gradient = system.gradient(state.current)
-        column = top(system.model.scores(gradient).scatter(1, state.chosen, -torch.inf), 1)
+        scores = system.model.scores(gradient)
+        scores = scores.clone() if system.model.nonnegative else scores  # then it is the gradient
+        column = top(scores.scatter_(1, state.chosen, -torch.inf), 1)
         if iteration < state.first_picks.width:
             slot = slice(iteration, iteration + 1)
             picks = state.first_picks

@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
+import torch
 
-from ...linalg.policy import Storage
+from ...linalg.policy import Storage, is_accelerator
 from ..algorithm import AnyAlgorithm
 from ..arguments import Problems
 
@@ -40,7 +41,8 @@ def storage_for(
         block_entries = (steps * algorithm.fit_width**2 + (share == math.inf)) * squares
 
     saved = 2 * m * block_entries
-    if in_kernel:  # which also takes its gradients from rows of the Gram matrix
+    sums_rows = problems.y.dtype == torch.float32 and not is_accelerator(problems.y.device)
+    if in_kernel or (sums_rows and model.channels == 1):  # for gradients, from the Gram matrix
         saved += max(2 * m * n * iterations - _READING_A_GRAM_ROW * n * rows, 0)
     numbers, copies = room // problems.y.element_size(), (1 + in_kernel) * m * n
     gram = copies + n * n <= numbers and saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)

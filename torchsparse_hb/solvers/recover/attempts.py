@@ -83,8 +83,9 @@ class Attempts:
             VAMP(most is None), self._with(most, Noise(self.noise[:, None])), settings, only
         )
 
-    def match(self, only: Tensor) -> Result:
-        return solve_flat(OMP(), self._with(), self.settings, only)
+    def match(self, only: Tensor, most: Tensor | None = None) -> Result:
+        """With the problems' own k, or else until the fit is exact or has `most` units."""
+        return solve_flat(OMP(), self._with(most), self.settings, only)
 
     def can_match(self, k: Tensor) -> Tensor:
         return (k <= _LONGEST_MATRIX_FREE_OMP) | isinstance(self.problems.operator, Dense)

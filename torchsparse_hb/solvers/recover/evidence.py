@@ -88,3 +88,4 @@ class _Probing(HBHTP):
 
     typical_iterations = 1
     dense_vectors = 12 * PROBES
+    efficient_batch = 512

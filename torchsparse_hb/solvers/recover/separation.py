@@ -57,7 +57,11 @@ def _is_plainly_separated(system: System, support: Support, reach: Tensor) -> Te
         assert isinstance(part.sensing, MatrixSensing)
         fit = InPlace(part.sensing, own, vectors.expand(count, -1, -1)[tile], correlation[tile])
         solve, pivot = fit.factor()
-        products = part.sensing.correlate(fit.residual(solve(fit.right_hand_side())))
+        values = solve(fit.right_hand_side())
+        if (products := part.sensing.by_gram(Sparse(own, values))) is None:
+            products = part.sensing.correlate(fit.residual(values))
+        else:
+            products -= fit.correlation
         nearest = _by_unit(part, _outside(part, own, _mean_square(products)))[0].amin(1)
         separated.append((pivot > _CLEAR_PIVOT) & (nearest > _gate(probes) * reach[tile] ** 2))
     return torch.cat(separated)
@@ -104,7 +108,7 @@ def _are_others_far(system: System, support: Support, reach: Tensor) -> Tensor:
 
 
 def _mean_square(products: Tensor) -> Tensor:
-    return squared_magnitude(products).mean(1) / (1 + products.is_complex())
+    return squared_magnitude(products).sum(1).div_(products.shape[1] * (1 + products.is_complex()))
 
 
 def _outside(system: System, support: Support, distances: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import is_single
+from ...operators import Dense
+from ..arguments import default_tol
 from ..engine.answers import merged
 from ..result import Result, Status
 from ..stepwise.criterion import most_units
@@ -18,6 +20,7 @@ from .judge import Judge, is_spoilt
 # A wrong support leaves more than this share of y, unless its columns could fit anything.
 _WRONG_SUPPORT = 0.03
 _FOUND_FOR_A_SPARE = 20  # about one in so many entries is too small for an estimate to have seen
+_EASY_SHARE, _MOST_IF_EASY = 1 / 4, 256  # columns for each row, and in all: OMP seldom finds more
 _NEAR_A_FIT = 0.5  # a relative residual above which an estimate is no start for an exact fit
 
 
@@ -82,21 +85,34 @@ def without_k(attempts: Attempts) -> Result:
     judge, model = Judge(attempts), attempts.problems.model
     m, limit = judge.m, most_units(judge.m, model, is_single(attempts.size))
     most = torch.full_like(attempts.noise, limit, dtype=torch.int64)
-    best = attempts.pass_messages(None, most)
-    sound = ~is_spoilt(best)
-    exact = _exact_fit(
-        attempts, judge, best, most, sound & (limit < m) & (judge.left(best) < _NEAR_A_FIT)
-    )
-    confirmed = judge.identified(exact, sound & judge.is_exact(exact), False)
-    best = merged(confirmed, exact, best, best.iterations + exact.iterations)
-
-    if (doubtful := sound & ~confirmed).any():
-        best = _with_other_methods(attempts, judge, best, doubtful)
-        confirmed |= judge.identified(best, doubtful, False)
+    best, confirmed = _easy_fit(attempts, judge, limit)
+    if (hard := ~confirmed).any():
+        estimate = attempts.pass_messages(hard, most)
+        sound = hard & ~is_spoilt(estimate)
+        is_near = sound & (limit < m) & (judge.left(estimate) < _NEAR_A_FIT)
+        exact = _exact_fit(attempts, judge, estimate, most, is_near)
+        found = judge.identified(exact, sound & judge.is_exact(exact), False)
+        iterations = best.iterations + estimate.iterations + exact.iterations
+        best = merged(confirmed, best, merged(found, exact, estimate, iterations), iterations)
+        confirmed |= found
+        if (doubtful := sound & ~found).any():
+            best = _with_other_methods(attempts, judge, best, doubtful)
+            confirmed |= judge.identified(best, doubtful, False)
     confirmed |= attempts.size == 0
     return _with_status(
         best, torch.where(confirmed, Status.CONVERGED.value, Status.UNCONFIRMED.value)
     )
+
+
+def _easy_fit(attempts: Attempts, judge: Judge, limit: int) -> tuple[Result, Tensor]:
+    """A short run of OMP, which stops at an exact fit, and the problems that it has settled."""
+    model, y = judge.model, attempts.problems.y
+    size = min(limit, int(min(_EASY_SHARE * judge.m, _MOST_IF_EASY)) * model.units // model.n)
+    is_worth_it = size > 0 and isinstance(attempts.problems.operator, Dense)
+    among = is_worth_it & (attempts.noise * y.shape[1] ** 0.5 <= default_tol(y.dtype))
+    fit = attempts.match(among, size * among)
+    fit = _pruned(attempts, judge, fit, among & judge.is_exact(fit))
+    return fit, judge.identified(fit, among & judge.is_exact(fit), False)
 
 
 def _with_other_methods(attempts: Attempts, judge: Judge, best: Result, among: Tensor) -> Result:
@@ -134,8 +150,15 @@ def _exact_fit(
         "hbhtp", among, estimate.x, (found + found // _FOUND_FOR_A_SPARE + 2).minimum(most)
     )
     fit = merged(among, fit, estimate, fit.iterations)
-    if not (exact := among & judge.is_exact(fit)).any():
+    return _pruned(attempts, judge, fit, among & judge.is_exact(fit))
+
+
+def _pruned(attempts: Attempts, judge: Judge, fit: Result, exact: Tensor) -> Result:
+    """Those that are `exact` lose the units that they are exact without."""
+    if not exact.any():
         return fit
     needed = attempts.significant(fit.x)
-    pruned = attempts.pursue("htp", exact, needed, judge.model.count(needed))
-    return merged(exact & judge.is_exact(pruned), pruned, fit, fit.iterations)
+    if not (has_spares := exact & (needed != fit.x).any(1)).any():
+        return fit
+    pruned = attempts.pursue("htp", has_spares, needed, judge.model.count(needed))
+    return merged(has_spares & judge.is_exact(pruned), pruned, fit, fit.iterations)

@@ -117,7 +117,8 @@ def _by_tensors(costs: Costs, contender: Contender, k: np.ndarray, together: int
     seconds = np.full(len(k), seconds + costs.launches(_LAUNCHES_PER_ITERATION, waits=1))
     for width in contender.widths(costs.n, k):
         fit = load._replace(widest=width, narrowest=width)
-        seconds += np.minimum.reduce([route.seconds(costs, fit) for route in LADDER[0]])
+        routes = [r for r in LADDER[0] if together == _TOGETHER_ON_A_CPU or r.name != "momentum"]
+        seconds += np.minimum.reduce([route.seconds(costs, fit) for route in routes])
     return seconds / together
 
 
