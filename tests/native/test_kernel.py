@@ -21,6 +21,7 @@ from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers import api
 from torchsparse_hb.solvers.engine.driver import Driver
 from torchsparse_hb.solvers.result import StopNear
+from torchsparse_hb.solvers.stepwise.search import Stepwise
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
 NAMES = ["hbhtp", "htp", "hbht", "iht", "omp", "sp", "cosamp"]
@@ -303,6 +304,9 @@ STRUCTURES = {
     "both": lambda n: {"nonnegative": True, "groups": np.arange(n) % (n // 3)},
     "complex": lambda n: {},
     "complex groups": lambda n: {"groups": np.arange(n) // 3},
+    "joint": lambda n: {"joint": True},
+    "complex joint": lambda n: {"joint": True},
+    "all three": lambda n: {"joint": True, "nonnegative": True, "groups": np.arange(n) // 2},
 }
 
 
@@ -316,10 +320,14 @@ def test_structure_and_complex_data_give_the_iterates_of_the_tensor_path(
     m, n = 40 + seed % 7, 50 + seed
     A, x, y = draw(m, n, 8, batch=(count,), noise=0.1, seed=seed, is_complex="complex" in kind)
     k = np.arange(count) % 4 + 1
+    if STRUCTURES[kind](n).get("joint"):
+        x = np.stack([x, 0 * x, np.roll(x, 1, 0) + x], 1)
+        y = np.stack([y, 0 * y, np.roll(y, 1, 1) + y], 1)[:, : 2 + seed % 2]
+        x = x[:, : y.shape[1]]
     options = STRUCTURES[kind](n) | {"max_iter": 3, "x0": x if starts else None}
     options |= {"layout": torch.sparse_coo if packs else torch.strided}
     if "groups" not in options:
-        A[:, -1] = A[:, 0] * (2j if kind == "complex" else 2)
+        A[:, -1] = A[:, 0] * (2j if "complex" in kind else 2)
     # The others could fit a column beside its opposite, and so decline.
     if name == "hbht" or (name == "omp" and "groups" not in options):
         A[:, -2] = -A[:, 1]
@@ -329,3 +337,58 @@ def test_structure_and_complex_data_give_the_iterates_of_the_tensor_path(
     torch.testing.assert_close(found.x.to_dense(), expected.x.to_dense())
     torch.testing.assert_close(found.residual_norm, expected.residual_norm)
     assert torch.equal(found.status, expected.status)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("k", [20, 99, 100, 130])
+@pytest.mark.parametrize("count", [1, 9])
+def test_the_channels_of_a_joint_problem_share_each_factor(k, count, dtype, kernel_only):
+    A, x, y = draw(100, 141, 141, batch=(count, 3))
+    start = 1e3 * (np.arange(141) < k) * np.sign(x)
+    found = hb.htp(
+        *(t.astype(dtype) for t in (A, y)),
+        k,
+        x0=start,
+        max_iter=1,
+        joint=True,
+        alpha=1e-6,
+        **LITERAL,
+    )
+    expected = y @ np.linalg.pinv(A[:, :k]).T
+    assert relative_error(found.x[..., :k], expected).max() < (
+        1e-3 if dtype == np.float32 else 1e-9
+    )
+
+
+@pytest.mark.parametrize(("name", "k"), [("hbhtp", 150), ("omp", 9), ("hbht", 40)])
+@pytest.mark.parametrize("keeps", [np.asarray, Dense])
+def test_threads_that_share_one_problem_change_no_digit(name, k, keeps, kernel_only, monkeypatch):
+    A, x, y = draw(1003, 1599, k)
+    answers = []
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        answers.append(getattr(hb, name)(keeps(A.astype("f4")), y.astype("f4"), k).x)
+    assert torch.equal(*answers) and relative_error(answers[0], x) < 1e-4
+
+
+@settings(max_examples=60)
+@given(
+    kind=st.sampled_from(["plain", *STRUCTURES]),
+    size=st.sampled_from([{}, {"k": [1, 4, 3, 2]}, {"max_size": 5}, {"k": 4, "max_iter": 5}]),
+    matrices=st.sampled_from([(), (4,)]),
+    seed=st.integers(0, 999),
+)
+def test_a_search_makes_the_moves_of_the_tensor_path(kind, size, matrices, seed):
+    m, n = 24 + seed % 19, 18 + seed % 41
+    options = size | (STRUCTURES[kind](n) if kind in STRUCTURES else {})
+    batch, joint = (4, 3), options.get("joint")
+    A, _, y = draw(m, n, 3, batch, (*matrices, 1), 0.1, seed=seed, is_complex="complex" in kind)
+    A, y = A[..., 0, :, :] + 0.7 * np.roll(A[..., 0, :, :], 1, -1), y if joint else y[:, 0]
+    A[..., 3] = 0
+    expected = by_tensors("stepwise", A, y, **options)
+    with mock.patch.object(Stepwise, "step", side_effect=AssertionError("it fell back")):
+        found = hb.stepwise(A, y, **options)
+    for field in ("x", "iterations", "residual_norm", "status"):
+        torch.testing.assert_close(getattr(found, field), getattr(expected, field))
+    torch.testing.assert_close(found.path.residual_norm, expected.path.residual_norm)
+    torch.testing.assert_close(found.path.x(-1), expected.path.x(-1))

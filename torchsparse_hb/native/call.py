@@ -7,9 +7,9 @@ FAMILIES = ("hbhtp", "hbht", "omp", "sp", "cosamp")
 RAW, PACKED, GRAM = range(3)
 DECLINED = -2
 
-_FIELDS = """is_double family m n threads scratch_bytes matrices matrix_count first_matrix probes
-level storage is_prepared tableaux tableau_pays nonnegative groups count problems owners y x0 x1
-start_size k alpha beta iteration_limit keeps_last tol atol thresholds truth truth_tol x columns
+_FIELDS = """is_double family m n channels threads scratch_bytes matrices matrix_count first_matrix
+probes level storage is_prepared tableaux tableau_pays nonnegative groups count problems owners y x0
+x1 start_size k alpha beta iteration_limit keeps_last tol atol thresholds truth truth_tol x columns
 width fit iterations residual_norm status"""
 _THRESHOLDS = """sound_pivot least_pivot least_double_pivot least_growing_pivot data_rounding
 exact_fit alike at_rest least_slope least_swing divergence"""

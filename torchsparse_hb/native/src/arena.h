@@ -96,6 +96,9 @@ template <class T> class List {
   List(List&&) = default;
   List& operator=(List&&) = default;
 
+  // A view.
+  List part(Index first, Index size) const { return List(items_ + first, size); }
+
   Index size() const { return size_; }
   Index capacity() const { return capacity_; }
   T* begin() const { return items_; }
@@ -116,6 +119,8 @@ template <class T> class List {
   }
 
  private:
+  List(T* items, Index size) : items_(items), size_(size), capacity_(size) {}
+
   T* items_;
   Index size_ = 0, capacity_;
 };

@@ -50,13 +50,13 @@ template <class T, class Method> class alignas(kLineBytes) PackSolver {
   PackSolver(Arena& arena, const Call& call, const Sizes& most, const Team& team)
       : call_(call),
         team_(team),
-        A_(arena, call, most),
+        A_(arena, call, most, team),
         tools_(arena, call, most, team),
         runs_(arena.make<Problem>(most.pack, call, most, A_)),
         together_(arena, most.pack),
-        vectors_(arena, most.pack),
-        results_(arena, most.pack),
-        gradients_(arena.take<T>(most.pack * A_.at.width)) {}
+        vectors_(arena, most.pack * call.channels),
+        results_(arena, most.pack * call.channels),
+        gradients_(arena.take<T>(most.pack * call.channels * A_.at.width)) {}
 
   Weigher<T>& weigher() { return A_.weigher; }
 
@@ -96,7 +96,7 @@ template <class T, class Method> class alignas(kLineBytes) PackSolver {
   }
 
   void run_together() {
-    const Index width = A_.at.width;
+    const Index width = call_.channels * A_.at.width;
     while (together_.size()) {
       for (Index i = 0; i < together_.size(); i++) {
         Problem& run = *together_[i];
@@ -118,8 +118,10 @@ template <class T, class Method> class alignas(kLineBytes) PackSolver {
   }
 
   void ask_for_product(const T* vector, T* result) {
-    vectors_.push_back(vector);
-    results_.push_back(result);
+    for (Index l = 0; l < call_.channels; l++) {
+      vectors_.push_back(vector + l * A_.at.height);
+      results_.push_back(result + l * A_.at.width);
+    }
   }
 
   void take_products() {

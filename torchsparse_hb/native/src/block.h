@@ -52,19 +52,22 @@ template <class T> class Block {
   template <class Stored> void of_columns(const Stored* const* columns, Index count, Index length) {
     resize(count);
     std::fill_n(strip(strips_ - 1), strips_ * L * L, T(0));
+    constexpr int kRows = kParts == 1 ? 4 : 2;  // so that the sums fit in registers
     const auto column = [&](Index j) { return columns[std::min(j, count - 1)]; };
-    for (Index J = 0; J < strips_ && !team_.cancelled(); J++) {
-      const Index end = std::min((J + 1) * L, count);
-      for (Index i = 0; i < end; i += 2) {
+    team_.help(count * count * length / L, strips_, [&](Index item) {
+      const Index J = strips_ - 1 - item, end = std::min((J + 1) * L, count);
+      for (Index i = 0; i < end; i += kRows) {
         for (Index j = J * L; j < end; j += 4) {
-          const Stored* left[] = {column(i), column(i + 1)};
-          const Stored* right[] = {column(j), column(j + 1), column(j + 2), column(j + 3)};
-          T products[2][4];
+          const Stored *left[kRows], *right[4];
+          for (int a = 0; a < kRows; a++) left[a] = column(i + a);
+          for (int b = 0; b < 4; b++) right[b] = column(j + b);
+          T products[kRows][4];
           inner_products(left, right, length, products);
-          for (int a = 0; a < 2; a++) std::copy_n(products[a], 4, strip(J) + (i + a) * L + j % L);
+          for (int a = 0; a < kRows; a++)
+            std::copy_n(products[a], 4, strip(J) + (i + a) * L + j % L);
         }
       }
-    }
+    });
   }
 
   // The inner products of the `rows` rows that padded columns make up.

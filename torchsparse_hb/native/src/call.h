@@ -56,7 +56,7 @@ struct Groups {
 struct Call {
   int64_t is_double;
   Family family;
-  int64_t m, n;
+  int64_t m, n, channels;          // a joint problem has several, one after another in each vector
   int64_t threads, scratch_bytes;  // at most, though one problem always gets what it needs
 
   const void* matrices;  // (matrix_count, m, n)

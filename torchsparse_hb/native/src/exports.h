@@ -35,13 +35,14 @@ template <class T> bool run_in(const Call& call, const Team& team) {
 // Which struct a call is.
 enum class Task : int { solve, search };
 
-inline Outcome run(Task task, const void* argument, const Team& team) {
+inline Outcome run(Task task, const void* argument, Team& team) {
   bool had_memory;
   if (task == Task::search) {
     const auto& call = *static_cast<const SearchCall*>(argument);
     had_memory = (call.is_complex ? search_all<Complex<double>> : search_all<double>)(call, team);
   } else {
     const auto& call = *static_cast<const Call*>(argument);
+    team.crew = std::max<Index>(call.threads / std::max(call.count, call.matrix_count), 1);
     had_memory = (call.is_double ? run_in<double> : run_in<float>)(call, team);
   }
   return had_memory ? done : out_of_memory;
@@ -96,7 +97,10 @@ HB_EXPORT int64_t hb_storage_bytes(const Call* call) {
 }
 
 // For a call that is sure to be short.
-HB_EXPORT int hb_run(Task task, const void* call) { return run(task, call, Team()); }
+HB_EXPORT int hb_run(Task task, const void* call) {
+  Team team;
+  return run(task, call, team);
+}
 
 // A longer call runs beside the caller, who can then answer signals between waits.
 HB_EXPORT int hb_start(Task task, const void* call, Job** job) {

@@ -61,7 +61,7 @@ template <class T> class HeavyBallThresholding {
  public:
   HeavyBallThresholding(Arena& arena, const Call& call, const Sizes& most)
       : ball_(arena, most),
-        height_(padded<T>(call.m)),
+        height_(call.channels * padded<T>(call.m)),
         last_(arena.take<T>(height_)),
         earlier_(arena.take<T>(height_)) {}
 

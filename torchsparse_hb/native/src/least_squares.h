@@ -18,13 +18,18 @@ template <class T, class Stored> class NormalEquations {
         least_pivot_(least_pivot),
         change_(arena.take<T>(width)) {}
 
-  // With A^T A, or for a wide support with A A^T, which gives the minimum norm.
-  bool fit(Columns columns, Index width, const T* y, T* values, T* residual) {
-    const Index height = padded<T>(m_);
-    width > m_ ? block.of_rows(columns, width, m_) : block.of_columns(columns, width, height);
-    if (!(block.factor() > least_pivot_)) return false;
+  // Of A^T A, or for a wide support of A A^T, which gives the minimum norm.
+  T factor(Columns columns, Index width) {
+    width > m_ ? block.of_rows(columns, width, m_)
+               : block.of_columns(columns, width, padded<T>(m_));
+    return block.factor();
+  }
+
+  // Given the factor and its least `pivot`.
+  bool fit(T pivot, Columns columns, Index width, const T* y, T* values, T* residual) {
+    if (!(pivot > least_pivot_)) return false;
     std::fill_n(values, width, T(0));
-    std::copy_n(y, height, residual);
+    std::copy_n(y, padded<T>(m_), residual);
     return refine(columns, width, y, values, residual);
   }
 
@@ -56,21 +61,23 @@ template <class T> class LeastSquares {
   static constexpr bool kIsSingle = std::is_same_v<T, float>;
   // Next to a large residual, a little more rounding is of no consequence.
   static constexpr double kPivotIfFar = 0.1;
+  static constexpr T kUnfactored = -1;
 
  public:
   LeastSquares(Arena& arena, const Call& call, const Sizes& most, const Team& team)
       : LeastSquares(arena, call, team, most.fit, BasisFit::room_for(call, most.fit)) {}
 
   // Sets the values of x for its columns. False if they are dependent: only the tensor path has
-  // the SVD that they need.
-  bool fit(System<T>& system, Iterate<T>& x) {
+  // the SVD that they need. A support may have several `uses` in a row, which share its factor.
+  bool fit(System<T>& system, Iterate<T>& x, bool is_repeat = false, Index uses = 1) {
+    if (!is_repeat) pivot_ = kUnfactored;
     const Layout<T>& at = system.A.at;
     x.values.resize(x.size());
     x.changed();
     if constexpr (kIsSingle) {
       if (system.A.tableau && tableau_pays_[x.size()] && by_basis_.fit(system, x)) return true;
     }
-    if (x.size() <= at.m ? fit_narrow(system, x) : fit_wide(system, x)) return true;
+    if (x.size() <= at.m ? fit_narrow(system, x, uses) : fit_wide(system, x)) return true;
     x.changed();
     return kIsSingle && fit_in_double(system, x);
   }
@@ -94,27 +101,27 @@ template <class T> class LeastSquares {
     return std::max(Block<float>::bytes_for(side), Block<double>::bytes_for(side));
   }
 
-  bool fit_narrow(System<T>& system, Iterate<T>& x) {
+  bool fit_narrow(System<T>& system, Iterate<T>& x, Index uses) {
     Matrix<T>& A = system.A;
     Block<T>& block = equations_.block;
-    if (A.gram) {
+    if (pivot_ == kUnfactored && A.gram) {
       block.gather(A.gram, A.at.gram_stride, x.columns);
-    } else {
+    } else if (pivot_ == kUnfactored) {
       block.of_columns(A.columns(x.columns), x.size(), A.at.height);
     }
-    const Index steps = iterative_.steps_for(A.at.m, x.size());
+    const Index steps = uses == 1 ? iterative_.steps_for(A.at.m, x.size()) : 0;
     if (steps && iterative_.solve(block, right_hand_side(system, x), x.size(), steps)) {
       take_solution(x);
       x.energy = system.energy - dot(x.values.begin(), right_hand_side(system, x), x.size());
       if (!system.is_nearly_exact(x)) return true;
       x.changed();
     }
-    const T pivot = block.factor();
-    if (!(pivot > system.thresholds.least_pivot)) return false;
+    if (pivot_ == kUnfactored) pivot_ = block.factor();
+    if (!(pivot_ > system.thresholds.least_pivot)) return false;
     x.energy = system.energy - block.solve(right_hand_side(system, x));
     take_solution(x);
     const bool is_sound =
-        pivot > (x.energy > system.cancellation() ? kPivotIfFar : system.thresholds.sound_pivot);
+        pivot_ > (x.energy > system.cancellation() ? kPivotIfFar : system.thresholds.sound_pivot);
     if (is_sound && !system.is_nearly_exact(x)) return true;
     system.residual_of(x);
     const T* const* columns = A.columns(x.columns);
@@ -124,14 +131,18 @@ template <class T> class LeastSquares {
 
   bool fit_wide(System<T>& system, Iterate<T>& x) {
     const T* const* columns = system.A.columns(x.columns);
-    return measured(system, x,
-                    equations_.fit(columns, x.size(), system.y, x.values.begin(), x.residual));
+    if (pivot_ == kUnfactored) pivot_ = equations_.factor(columns, x.size());
+    return measured(
+        system, x,
+        equations_.fit(pivot_, columns, x.size(), system.y, x.values.begin(), x.residual));
   }
 
   bool fit_in_double(System<T>& system, Iterate<T>& x) {
     std::copy_n(system.y, padded<double>(system.A.at.m), precise_y_);
     const T* const* columns = system.A.columns(x.columns);
-    if (!precise_.fit(columns, x.size(), precise_y_, precise_values_, precise_residual_)) {
+    pivot_ = kUnfactored;  // its block is overwritten
+    const double pivot = precise_.factor(columns, x.size());
+    if (!precise_.fit(pivot, columns, x.size(), precise_y_, precise_values_, precise_residual_)) {
       return false;
     }
     std::copy_n(precise_values_, x.size(), x.values.begin());
@@ -157,6 +168,7 @@ template <class T> class LeastSquares {
   NormalEquations<double, T> precise_;
   ConjugateGradient<T> iterative_;
   BasisFit by_basis_;
+  T pivot_ = kUnfactored;  // the least of the factor in `equations_`
   T* solution_;
   double *precise_y_, *precise_residual_, *precise_values_;
 };

@@ -8,17 +8,18 @@ namespace hb {
 
 template <class T> class Matrix {
  public:
-  Matrix(Arena& arena, const Call& call, const Sizes& most)
+  Matrix(Arena& arena, const Call& call, const Sizes& most, const Team& team)
       : at(call),
-        weigher(arena, call),
+        weigher(arena, call, team),
         call_(call),
+        team_(team),
         room_(most.copies),
         own_weights_(arena.take<T>(at.n)),
         runs_(arena.take<T>(at.n)),
         pool_(arena.take<T>(room_ * at.height)),
         copied_(arena.take<T*>(at.n)),
-        missing_(arena, most.slots),
-        pointers_(arena.take<const T*>(most.slots)) {}
+        missing_(arena, most.columns),
+        pointers_(arena.take<const T*>(most.columns)) {}
 
   // False if the kernel cannot use this matrix.
   bool select(Index matrix) {
@@ -39,18 +40,13 @@ template <class T> class Matrix {
 
   // results[i] = A^T vectors[i], padded.
   void correlate(const T* const* vectors, T* const* results, Index count) const {
-    for (Index j = 0; storage_ && j < at.width; j += kLine<T>) {
-      times_strip<T>(vectors, results, count, storage_ + at.strips + j * at.m, at.m, j);
-    }
-    for (Index i = 0; !storage_ && i < count; i++) {
-      T *result = zeroed(results[i], at.n), *run = zeroed(runs_, at.n);
-      for (Index first = 0; first < at.m; first += kRun) {
-        const RowSet<T> row(raw_ + first * at.n, at.n);
-        add_rows<T>(run, run, at.n, row, vectors[i] + first, std::min(kRun, at.m - first), 1);
-        bank_each(result, run, at.n);
+    team_.split(count * at.m * at.n, at.n, [&](Index left, Index right) {
+      for (Index j = left; storage_ && j < right; j += kLine<T>) {
+        times_strip<T>(vectors, results, count, storage_ + at.strips + j * at.m, at.m, j);
       }
-      for (Index j = 0; j < at.n; j++) result[j] *= weights[j];
-    }
+      for (Index i = 0; !storage_ && i < count; i++)
+        correlate_raw(vectors[i], results[i], left, right);
+    });
   }
 
   // The chosen columns, padded, until the next call.
@@ -70,6 +66,17 @@ template <class T> class Matrix {
   const double* tableau = nullptr;
 
  private:
+  void correlate_raw(const T* vector, T* result, Index left, Index right) const {
+    const Index length = right - left;
+    T *sum = zeroed(result + left, length), *run = zeroed(runs_ + left, length);
+    for (Index first = 0; first < at.m; first += kRun) {
+      const RowSet<T> row(raw_ + first * at.n + left, at.n);
+      add_rows<T>(run, run, length, row, vector + first, std::min(kRun, at.m - first), 1);
+      bank_each(sum, run, length);
+    }
+    for (Index j = left; j < right; j++) result[j] *= weights[j];
+  }
+
   // Supports change little from one iteration to the next, so copies are kept while there is room.
   void copy_out(const List<int>& chosen) {
     const auto is_missing = [&](int j) { return !copied_[j]; };
@@ -81,13 +88,17 @@ template <class T> class Matrix {
       std::fill(copied_[j] + at.m, copied_[j] + at.height, T(0));
       missing_.push_back(j);
     }
-    for (Index first = 0; first < at.m; first += kLine<T>) {
-      const Index end = std::min(first + kLine<T>, at.m);
-      for (int j : missing_) {
-        T *copy = copied_[j], weight = weights[j];
-        for (Index i = first; i < end; i++) copy[i] = raw_[i * at.n + j] * weight;
-      }
-    }
+    // Each entry is a line of its own, unless a neighbour is wanted too.
+    team_.split(at.m * std::min(missing_.size() * kLine<T>, at.n), at.m,
+                [&](Index top, Index bottom) {
+                  for (Index first = top; first < bottom; first += kLine<T>) {
+                    const Index end = std::min(first + kLine<T>, bottom);
+                    for (int j : missing_) {
+                      T *copy = copied_[j], weight = weights[j];
+                      for (Index i = first; i < end; i++) copy[i] = raw_[i * at.n + j] * weight;
+                    }
+                  }
+                });
   }
 
   void forget_copies() {
@@ -96,6 +107,7 @@ template <class T> class Matrix {
   }
 
   const Call& call_;
+  const Team& team_;
   Index selected_ = -1, used_ = 0, room_;
   bool usable_ = false;
   const T *raw_ = nullptr, *storage_ = nullptr;

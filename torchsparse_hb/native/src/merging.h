@@ -8,7 +8,7 @@ namespace hb {
 template <class T> class Merging {
  public:
   Merging(Arena& arena, const Call& call, const Sizes& most)
-      : merged_(arena, most, call.m), picked_(arena, most.slots) {}
+      : merged_(arena, most, call), picked_(arena, most.slots) {}
 
   void start(Tools<T>&, const Start<T>&, System<T>&, Iterate<T>&) {
     slope_threshold_ = value_threshold_ = 0;

@@ -30,19 +30,34 @@ template <class T> class Tools {
  public:
   Tools(Arena& arena, const Call& call, const Sizes& most, const Team& team)
       : model(arena, call),
-
         least_squares_(arena, call, most, team),
         nonnegative_(arena, call, most) {}
 
   // The best fit on the columns of x that the model allows. False if they are dependent.
   bool project(System<T>& system, Iterate<T>& x) {
-    return model.is_nonnegative() ? nonnegative_.fit(least_squares_, system, x)
-                                  : least_squares_.fit(system, x);
+    if (system.channels == 1) return fit(system, x, 0, 1);
+    x.values.resize(x.size());
+    x.energy = 0;
+    x.has_residual = true;
+    for (Index l = 0; l < system.channels; l++) {
+      System<T> own = system.channel(l);
+      Iterate<T> part(x, l, system.channels, system.A.at.height);
+      if (!fit(own, part, l, system.channels)) return false;
+      own.residual_norm(part);
+      x.energy += part.energy;
+      x.has_residual &= part.has_residual;
+    }
+    return true;
   }
 
   Model<T> model;
 
  private:
+  bool fit(System<T>& system, Iterate<T>& x, Index channel, Index channels) {
+    if (model.is_nonnegative()) return nonnegative_.fit(least_squares_, system, x);
+    return least_squares_.fit(system, x, channel > 0, channels);
+  }
+
   LeastSquares<T> least_squares_;
   NonNegativeFit<T> nonnegative_;
 };

@@ -1,4 +1,5 @@
-// What "k-sparse" means, as in linalg/model.py: k counts units, which are columns or groups.
+// What "k-sparse" means, as in linalg/model.py: k counts units, which are columns or groups,
+// in every channel.
 #pragma once
 
 #include "selection.h"
@@ -11,12 +12,14 @@ template <class T> class Model {
   Model(Arena& arena, const Call& call)
       : call_(call),
         groups_(call.groups),
+        width_(padded<T>(call.n)),
+        pools_(groups_.count || call.channels > 1),
         selector_(arena, call.n),
         scores_(arena.take<T>(call.n)),
-        dense_(arena.take<T>(groups_.count ? call.n : 0)),
+        dense_(arena.take<T>(pools_ * call.channels * width_)),
         picked_(arena, call.n) {}
 
-  bool is_plain() const { return !call_.nonnegative && !groups_.count; }
+  bool is_plain() const { return !call_.nonnegative && !pools_; }
   bool is_nonnegative() const { return call_.nonnegative; }
   Index units() const { return groups_.count ? groups_.count : call_.n; }
   T allowed(T value) const { return call_.nonnegative && value < 0 ? 0 : value; }
@@ -25,8 +28,8 @@ template <class T> class Model {
   void largest(const T* u, Index k, List<int>& columns, BitsOf<T>& hint) {
     if (is_plain()) return selector_.largest(u, call_.n, k, columns, hint);
     score(u);
-    selector_.largest(scores_, units(), k, groups_.count ? picked_ : columns, hint);
-    if (groups_.count) return columns_of(picked_, columns);
+    selector_.largest(scores_, units(), k, pools_ ? picked_ : columns, hint);
+    if (pools_) return columns_of(picked_, columns);
     if (hint > 0) return;
     // Too few entries are positive, so the least negative follow them.
     const T least = std::min(*std::min_element(u, u + call_.n), T(0));
@@ -36,18 +39,18 @@ template <class T> class Model {
 
   // H_k of a fit on at least k units. Units that a non-negative fit leaves at zero are dropped.
   void prune(const Sparse<T>& fit, Index k, Sparse<T>& x, BitsOf<T>& hint) {
-    if (groups_.count) {
-      fit.add_to(zeroed(dense_, call_.n), 1);
+    if (pools_) {
+      spread(fit);
       score(dense_);
     } else {
       std::copy(fit.values.begin(), fit.values.end(), zeroed(scores_, fit.size()));
     }
-    selector_.largest(scores_, groups_.count ? groups_.count : fit.size(), k, picked_, hint);
+    selector_.largest(scores_, pools_ ? units() : fit.size(), k, picked_, hint);
     if (call_.nonnegative) {
       const auto is_idle = [&](int pick) { return scores_[pick] == 0; };
       picked_.resize(std::remove_if(picked_.begin(), picked_.end(), is_idle) - picked_.begin());
     }
-    if (groups_.count) return take_units(x);
+    if (pools_) return take_units(x);
     x.resize(picked_.size());
     for (Index j = 0; j < x.size(); j++) {
       x.columns[j] = fit.columns[picked_[j]];
@@ -58,8 +61,8 @@ template <class T> class Model {
   // The unit most like `gradient`, which it overwrites, among those that `x` does not have.
   int best_unit(T* gradient, const Sparse<T>& x) {
     if (is_plain()) return best_column(gradient, x);
-    if (groups_.count) score(gradient);
-    T* scores = groups_.count ? scores_ : gradient;
+    if (pools_) score(gradient);
+    T* scores = pools_ ? scores_ : gradient;
     for (int j : x.columns) scores[unit_of(j)] = -kInfinity<T>;
     return int(std::max_element(scores, scores + units()) - scores);
   }
@@ -68,8 +71,7 @@ template <class T> class Model {
   void rank(const Sparse<T>& x, List<int>& ranked) {
     zeroed(scores_, units());
     for (Index j = 0; j < x.size(); j++) {
-      scores_[unit_of(x.columns[j])] +=
-          groups_.count ? x.values[j] * x.values[j] : std::abs(x.values[j]);
+      scores_[unit_of(x.columns[j])] += pools_ ? x.values[j] * x.values[j] : std::abs(x.values[j]);
     }
     ranked.resize(0);
     for (int unit = 0; x.size() && unit < units(); unit++) {
@@ -80,40 +82,62 @@ template <class T> class Model {
 
   // Gives a start all the columns of its units, and returns how many those are.
   Index complete(Sparse<T>& start) {
-    if (!groups_.count || start.size() == 0) return start.size();
+    if (!pools_ || start.size() == 0) return start.size();
     rank(start, picked_);
-    start.add_to(zeroed(dense_, call_.n), 1);
+    spread(start);
     take_units(start);
     return picked_.size();
   }
 
   void append(int unit, List<int>& columns) const {
-    if (!groups_.count) return columns.push_back(unit);
-    for (Index i = groups_.starts[unit]; i < groups_.starts[unit + 1]; i++) {
-      columns.push_back(int(groups_.members[i]));
-    }
+    for (Index l = 0; l < call_.channels; l++) append(unit, l, columns);
   }
 
  private:
-  Index unit_of(int column) const { return groups_.count ? groups_.numbers[column] : column; }
+  void append(int unit, Index channel, List<int>& columns) const {
+    const Index first = channel * width_;
+    if (!groups_.count) return columns.push_back(int(first + unit));
+    for (Index i = groups_.starts[unit]; i < groups_.starts[unit + 1]; i++) {
+      columns.push_back(int(first + groups_.members[i]));
+    }
+  }
+
+  Index unit_of(int entry) const {
+    const Index column = entry < width_ ? entry : entry % width_;
+    return groups_.count ? groups_.numbers[column] : column;
+  }
+
+  void spread(const Sparse<T>& x) { x.add_to(zeroed(dense_, call_.channels * width_), 1); }
 
   void score(const T* __restrict u) {
     T* __restrict scores = scores_;
     const Index n = call_.n, count = groups_.count;
-    if (!count) {
+    if (!pools_) {
       for (Index j = 0; j < n; j++) scores[j] = u[j] < 0 ? 0 : u[j];
-    } else if (groups_.are_pairs && !call_.nonnegative) {
-      for (Index g = 0; g < count; g++)
-        scores[g] = u[2 * g] * u[2 * g] + u[2 * g + 1] * u[2 * g + 1];
-    } else {
-      zeroed(scores, count);
-      for (Index j = 0; j < n; j++) scores[groups_.numbers[j]] += allowed(u[j]) * allowed(u[j]);
+      return;
+    }
+    const T least = call_.nonnegative ? 0 : -kInfinity<T>;
+    const auto energy = [least](T value) {
+      const T kept = value < least ? least : value;
+      return kept * kept;
+    };
+    zeroed(scores, units());
+    for (Index l = 0; l < call_.channels; l++, u += width_) {
+      if (!count) {
+        for (Index j = 0; j < n; j++) scores[j] += energy(u[j]);
+      } else if (groups_.are_pairs) {
+        for (Index g = 0; g < count; g++) scores[g] += energy(u[2 * g]) + energy(u[2 * g + 1]);
+      } else {
+        for (Index j = 0; j < n; j++) scores[groups_.numbers[j]] += energy(u[j]);
+      }
     }
   }
 
   void columns_of(const List<int>& chosen, List<int>& columns) const {
     columns.resize(0);
-    for (int unit : chosen) append(unit, columns);
+    for (Index l = 0; l < call_.channels; l++) {
+      for (int unit : chosen) append(unit, l, columns);
+    }
     if (!std::is_sorted(columns.begin(), columns.end())) std::sort(columns.begin(), columns.end());
   }
 
@@ -135,6 +159,8 @@ template <class T> class Model {
 
   const Call& call_;
   const Groups& groups_;
+  const Index width_;
+  const bool pools_;  // whether a unit may have several entries
   Selector<T> selector_;
   T *scores_, *dense_;
   List<int> picked_;

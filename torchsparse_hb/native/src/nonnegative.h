@@ -10,9 +10,9 @@ template <class T> class NonNegativeFit {
 
  public:
   NonNegativeFit(Arena& arena, const Call& call, const Sizes& most)
-      : trial_(arena, most, call.m),
-        slots_(arena.take<Slot>(most.slots)),
-        target_(arena.take<T>(most.slots)) {}
+      : trial_(arena, most, call),
+        slots_(arena.take<Slot>(most.columns)),
+        target_(arena.take<T>(most.columns)) {}
 
   // Sets the values of x for its columns. False if a fit met dependent columns, or it did not end.
   bool fit(LeastSquares<T>& least_squares, System<T>& system, Iterate<T>& x) {
@@ -30,7 +30,7 @@ template <class T> class NonNegativeFit {
       const bool careful = passes >= limits.bold_passes;
       if (!move_toward_target(x, careful)) continue;
       if (free_rising_columns(system, x, floor, ++passes < limits.bold_passes)) continue;
-      std::swap(x.residual, trial_.residual);
+      if (trial_.has_residual) std::copy_n(trial_.residual, system.A.at.height, x.residual);
       x.has_residual = trial_.has_residual;
       x.energy = trial_.energy;
       return true;

@@ -10,7 +10,9 @@ template <class T> class MatchingPursuit {
   // Past m columns the factor is singular, and fits are made anew. So are those with structure.
   MatchingPursuit(Arena& arena, const Call& call, const Sizes& most)
       : first_picks_(arena, most.slots),
-        most_rows_(call.nonnegative || call.groups.count ? 0 : std::min<Index>(most.k, call.m)),
+        most_rows_(call.nonnegative || call.groups.count || call.channels > 1
+                       ? 0
+                       : std::min<Index>(most.k, call.m)),
         rows_(arena.take<T>(most_rows_ * padded<T>(most_rows_))),
         transposed_(arena.take<T>(most_rows_ * padded<T>(most_rows_))),
         products_(arena.take<T>(most_rows_)),

@@ -12,29 +12,31 @@ template <class T, class Method> class Run {
  public:
   Run(Arena& arena, const Call& call, const Sizes& most, Matrix<T>& A)
       : system(arena, call, A),
-        x(arena, most, call.m),
+        x(arena, most, call),
         call_(call),
         method_(arena, call, most),
         previous_(arena, most.slots),
-        kept_(arena, most, call.m),
+        kept_(arena, most, call),
         kept_fit_(arena, call.fit ? most.slots : 0),
         signatures_(arena.take<uint64_t>(call.thresholds.longest_cycle)) {}
 
   // Reads y, and scales it by a power of two so that its squares are safe.
   void load(Index problem) {
-    const Index m = system.A.at.m;
-    T* y = zeroed(system.y, m);
-    for (Index i = 0; i < m; i++) y[i] = call_.y.at<T>(problem, i);
+    const Index m = call_.m, height = system.A.at.height, size = call_.channels * height;
+    T* y = zeroed(system.y, size);
+    for (Index l = 0; l < call_.channels; l++) {
+      for (Index i = 0; i < m; i++) y[l * height + i] = call_.y.at<T>(problem, l * m + i);
+    }
     scale_ = 1;
-    system.energy = dot(y, y, system.A.at.height);
+    system.energy = dot(y, y, size);
     if (!(system.energy > 1 / kUsualEnergy && system.energy < kUsualEnergy)) {
       T peak = 0;
-      for (Index i = 0; i < m; i++) peak = std::max(peak, std::abs(y[i]));
+      for (Index i = 0; i < size; i++) peak = std::max(peak, std::abs(y[i]));
       if (peak > 0 && peak < kInfinity<T>) {
         scale_ = std::ldexp(T(1), std::ilogb(std::max(peak, std::numeric_limits<T>::min())));
       }
-      for (Index i = 0; i < m; i++) y[i] /= scale_;
-      system.energy = dot(y, y, system.A.at.height);
+      for (Index i = 0; i < size; i++) y[i] /= scale_;
+      system.energy = dot(y, y, size);
     }
     problem_ = problem;
     system.has_coordinates = false;
@@ -99,26 +101,36 @@ template <class T, class Method> class Run {
   // False if it is not finite, or has grown since the caller counted its nonzeros.
   bool read_start(const Vectors& starts, Sparse<T>& start) const {
     start.resize(0);
-    for (int j = 0; starts.numbers && j < call_.n; j++) {
-      const T value = starts.at<T>(problem_, j);
-      if (value == 0) continue;
-      if (!std::isfinite(value) || start.size() == call_.start_size) return false;
-      if (system.A.weights[j] == 0 || (call_.nonnegative && value < 0)) continue;
-      start.columns.push_back(j);
-      start.values.push_back(value / scale_ / system.A.weights[j]);
+    for (Index l = 0; starts.numbers && l < call_.channels; l++) {
+      for (Index j = 0; j < call_.n; j++) {
+        const T value = starts.at<T>(problem_, l * call_.n + j);
+        if (value == 0) continue;
+        if (!std::isfinite(value) || start.size() == call_.start_size) return false;
+        if (system.A.weights[j] == 0 || (call_.nonnegative && value < 0)) continue;
+        start.columns.push_back(int(l * system.A.at.width + j));
+        start.values.push_back(value / scale_ / system.A.weights[j]);
+      }
     }
     return true;
   }
 
   T unscaled(const Sparse<T>& vector, Index slot) const {
-    return vector.values[slot] * system.A.weights[vector.columns[slot]] * scale_;
+    const Index entry = vector.columns[slot], width = system.A.at.width;
+    return vector.values[slot] * system.A.weights[entry < width ? entry : entry % width] * scale_;
   }
 
-  const T* truth() const { return static_cast<const T*>(call_.truth) + problem_ * call_.n; }
+  // In the caller's x, whose channels are not padded.
+  Index place(const Sparse<T>& vector, Index slot) const {
+    const Index entry = vector.columns[slot], width = system.A.at.width;
+    return entry < width ? entry : entry / width * call_.n + entry % width;
+  }
+
+  Index length() const { return call_.channels * call_.n; }
+  const T* truth() const { return static_cast<const T*>(call_.truth) + problem_ * length(); }
 
   double energy_of_truth() const {
     double energy = 0;
-    for (Index j = 0; j < call_.n; j++) energy += double(truth()[j]) * truth()[j];
+    for (Index j = 0; j < length(); j++) energy += double(truth()[j]) * truth()[j];
     return energy;
   }
 
@@ -126,7 +138,7 @@ template <class T, class Method> class Run {
     double error = truth_energy_;
     for (Index j = 0; j < x.size(); j++) {
       const double found = unscaled(x, j);
-      error += found * (found - 2.0 * truth()[x.columns[j]]);
+      error += found * (found - 2.0 * truth()[place(x, j)]);
     }
     return error <= call_.truth_tol * call_.truth_tol * truth_energy_;
   }
@@ -168,11 +180,11 @@ template <class T, class Method> class Run {
     static_cast<T*>(call_.residual_norm)[problem_] = kept_norm_ * scale_;
     T* values = static_cast<T*>(call_.x) + problem_ * call_.width;
     for (Index j = 0; j < kept_.size(); j++) {
-      values[call_.columns ? j : kept_.columns[j]] = unscaled(kept_, j);
-      if (call_.columns) call_.columns[problem_ * call_.width + j] = kept_.columns[j];
+      values[call_.columns ? j : place(kept_, j)] = unscaled(kept_, j);
+      if (call_.columns) call_.columns[problem_ * call_.width + j] = place(kept_, j);
     }
     for (Index j = 0; j < kept_fit_.size(); j++) {
-      static_cast<T*>(call_.fit)[problem_ * call_.n + kept_fit_.columns[j]] =
+      static_cast<T*>(call_.fit)[problem_ * length() + place(kept_fit_, j)] =
           unscaled(kept_fit_, j);
     }
     return false;

@@ -7,19 +7,22 @@
 namespace hb {
 
 struct Sizes {
-  static constexpr Index kPack = 36;  // shares each pass over A, and still fits in the cache
+  static constexpr Index kPack =
+      36;  // vectors: shares each pass over A, and still fits in the cache
   static constexpr Index kSupportsCopied = 4;  // they change little, so most columns come again
 
   Index k = 0;
-  Index fit = 0;    // the columns of a least-squares fit
-  Index slots = 0;  // the nonzeros of any vector, a start included
+  Index fit = 0;      // the columns of a least-squares fit
+  Index columns = 0;  // those of any vector, a start included
+  Index slots = 0;    // its entries, in all channels
 
   // These three give way to the budget.
-  Index threads;
-  Index pack;    // problems that one thread works on together
-  Index copies;  // columns that one thread keeps of a matrix that was not packed
+  Index threads;  // that have problems of their own
+  Index pack;     // problems that one thread works on together
+  Index copies;   // columns that one thread keeps of a matrix that was not packed
 
-  explicit Sizes(const Call& call) : threads(std::max<Index>(call.threads, 1)) {
+  explicit Sizes(const Call& call)
+      : threads(std::clamp<Index>(std::max(call.count, call.matrix_count), 1, call.threads)) {
     for (Index place = 0; place < call.count; place++) {
       k = std::max<Index>(k, call.k[problem_at(call, place)]);
     }
@@ -28,17 +31,18 @@ struct Sizes {
                          : call.family == Family::cosamp ? held + call.groups.width(2 * k)
                                                          : call.groups.width(k);
     fit = call.family == Family::hbht ? 0 : std::min<Index>(merged, call.n);
-    slots = std::max(fit, held);
+    columns = std::min<Index>(std::max(fit, held), call.n);
+    slots = call.channels * columns;
     const bool is_raw = call.level == Level::raw;
-    pack = is_raw ? 1 : kPack;
+    pack = is_raw ? 1 : std::max<Index>(kPack / call.channels, 1);
     pack = std::clamp<Index>(call.count / (2 * threads), 1, pack);
-    copies = is_raw ? std::min<Index>(kSupportsCopied * slots, call.n) : 0;
+    copies = is_raw ? std::min<Index>(kSupportsCopied * columns, call.n) : 0;
   }
 
   // Gives up what is cheapest to lose. False if only one problem on one thread is left.
   bool shrink() {
-    if (copies > slots) {
-      copies = std::max(copies / 2, slots);
+    if (copies > columns) {
+      copies = std::max(copies / 2, columns);
     } else if (pack > 1) {
       pack /= 2;
     } else if (threads > 1) {

@@ -11,11 +11,17 @@ inline uint64_t scrambled(uint64_t key) {
   return key ^ key >> 29;
 }
 
+// In a joint problem, `columns` counts on through the channels, each padded. Every iterate has the
+// same columns in all of them, one channel after another.
 template <class T> struct Sparse {
   List<int> columns;
   List<T> values;
 
   Sparse(Arena& arena, Index slots) : columns(arena, slots), values(arena, slots) {}
+  // A view of one of the channels.
+  Sparse(const Sparse& whole, Index channel, Index channels)
+      : columns(whole.columns.part(0, whole.size() / channels)),
+        values(whole.values.part(channel * size(), size())) {}
 
   Index size() const { return columns.size(); }
 
@@ -46,8 +52,10 @@ template <class T> struct Iterate : Sparse<T> {
   bool has_residual = false;
   T energy = -1;  // ||y - A x||^2, or negative while it is not known
 
-  Iterate(Arena& arena, const Sizes& most, Index m)
-      : Sparse<T>(arena, most.slots), residual(arena.take<T>(m)) {}
+  Iterate(Arena& arena, const Sizes& most, const Call& call)
+      : Sparse<T>(arena, most.slots), residual(arena.take<T>(call.channels * padded<T>(call.m))) {}
+  Iterate(const Iterate& whole, Index channel, Index channels, Index height)
+      : Sparse<T>(whole, channel, channels), residual(whole.residual + channel * height) {}
 
   void changed() {
     has_residual = false;
@@ -58,6 +66,7 @@ template <class T> struct Iterate : Sparse<T> {
 template <class T> struct System {
   Matrix<T>& A;
   const Thresholds& thresholds;
+  Index channels;
   T *y, *correlation;   // both padded; the second is A^T y
   double* coordinates;  // `basis.h` fills them in on first use
   bool has_coordinates = false;
@@ -66,9 +75,20 @@ template <class T> struct System {
   System(Arena& arena, const Call& call, Matrix<T>& matrix)
       : A(matrix),
         thresholds(call.thresholds),
-        y(arena.take<T>(call.m)),
-        correlation(arena.take<T>(call.n)),
+        channels(call.channels),
+        y(arena.take<T>(channels * A.at.height)),
+        correlation(arena.take<T>(channels * A.at.width)),
         coordinates(arena.take<double>(call.tableaux ? call.n : 0)) {}
+
+  // One channel as a plain problem.
+  System channel(Index l) const {
+    System own = *this;
+    own.channels = 1;
+    own.y += l * A.at.height;
+    own.correlation += l * A.at.width;
+    own.energy = dot(own.y, own.y, A.at.height);
+    return own;
+  }
 
   // An energy found by subtraction from that of y can be trusted only above this share.
   static constexpr T kCancellation = sizeof(T) == sizeof(float) ? 1e-2 : 1e-5;
@@ -76,9 +96,13 @@ template <class T> struct System {
 
   const T* residual_of(Iterate<T>& x) const {
     if (!x.has_residual) {
-      const RowSet<T> column(A.columns(x.columns));
-      add_rows<T>(x.residual, y, A.at.height, column, x.values.begin(), x.size(), -1);
-      x.energy = dot(x.residual, x.residual, A.at.height);
+      const Index height = A.at.height, size = x.size() / channels;
+      const RowSet<T> column(A.columns(x.columns.part(0, size)));
+      for (Index l = 0; l < channels; l++) {
+        const T* values = x.values.begin() + l * size;
+        add_rows<T>(x.residual + l * height, y + l * height, height, column, values, size, -1);
+      }
+      x.energy = dot(x.residual, x.residual, channels * height);
       x.has_residual = true;
     }
     return x.residual;
@@ -98,7 +122,11 @@ template <class T> struct System {
   // A^T (y - A x) from rows of the Gram matrix.
   void gradient(const Sparse<T>& x, T* result) const {
     const RowSet<T> row(A.gram, A.at.gram_stride, x.columns.begin());
-    add_rows<T>(result, correlation, A.at.width, row, x.values.begin(), x.size(), -1);
+    const Index width = A.at.width, size = x.size() / channels;
+    for (Index l = 0; l < channels; l++) {
+      const T* values = x.values.begin() + l * size;
+      add_rows<T>(result + l * width, correlation + l * width, width, row, values, size, -1);
+    }
   }
 };
 

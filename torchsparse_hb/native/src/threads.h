@@ -35,7 +35,12 @@ class Thread {
 };
 
 class Team {
+  // Entries that a part must read to repay starting its thread.
+  static constexpr Index kLeastPart = 1 << 19;
+
  public:
+  Index crew = 1;  // threads for each problem, where the problems are too few for all
+
   // Long loops ask, so that Ctrl-C ends them soon. What a cancelled call writes is of no use.
   bool cancelled() const { return cancelled_.load(std::memory_order_relaxed); }
   void cancel() { cancelled_ = true; }
@@ -56,7 +61,29 @@ class Team {
     });
   }
 
+  // As `share`, within one problem, for work that reads about so many `entries`.
+  template <class Work> void help(Index entries, Index count, const Work& work) const {
+    if (parts_for(entries) > 1) {
+      return share(parts_for(entries), count, [&](Index, Index item) { work(item); });
+    }
+    for (Index item = 0; item < count && !cancelled(); item++) work(item);
+  }
+
+  // Calls work(first, end) for runs of whole lines that make up `length`.
+  template <class Work> void split(Index entries, Index length, const Work& work) const {
+    const Index parts = parts_for(entries);
+    if (parts == 1) return work(0, length);
+    const Index each = padded<float>((length + parts - 1) / parts);
+    std::atomic<Index> next{0};
+    run(0, parts, [&](Index) {
+      for (Index first; (first = each * next++) < length;)
+        work(first, std::min(first + each, length));
+    });
+  }
+
  private:
+  Index parts_for(Index entries) const { return std::clamp<Index>(entries / kLeastPart, 1, crew); }
+
   std::atomic<bool> cancelled_{false};
 };
 

@@ -6,6 +6,7 @@
 #include "arena.h"
 #include "call.h"
 #include "products.h"
+#include "threads.h"
 
 namespace hb {
 
@@ -13,8 +14,9 @@ template <class T> class Weigher {
   static constexpr int kProbes = 4;  // the rows of `Call::probes`
 
  public:
-  Weigher(Arena& arena, const Call& call)
-      : m_(call.m),
+  Weigher(Arena& arena, const Call& call, const Team& team)
+      : team_(team),
+        m_(call.m),
         n_(call.n),
         alike_(call.thresholds.alike),
         keeps_repeats_(call.groups.count),
@@ -26,7 +28,9 @@ template <class T> class Weigher {
 
   // Fills in the padded weights. False for NaN, or for units that would make products overflow.
   bool weigh(const T* raw, T* weights) {
-    sum_over_rows(raw);
+    zeroed(sums_, (1 + kProbes) * n_);
+    zeroed(runs_, (1 + kProbes) * n_);
+    team_.split(m_ * n_, n_, [&](Index left, Index right) { sum_over_rows(raw, left, right); });
     const T least = std::sqrt(std::numeric_limits<T>::min());
     const T most = probes_ ? kInfinity<T> : 1 / least;
     bool has_tiny = false;
@@ -43,23 +47,24 @@ template <class T> class Weigher {
 
  private:
   // Each column's squares, and then its product with each probe.
-  void sum_over_rows(const T* raw) {
+  void sum_over_rows(const T* raw, Index left, Index right) {
     constexpr Index kRows = 8;  // which are still in the cache for the probes
-    const Index length = (1 + (probes_ ? kProbes : 0)) * n_;
-    zeroed(sums_, length);
-    T* __restrict squares = zeroed(runs_, length);
+    const Index length = right - left, probes = probes_ ? kProbes : 0;
     for (Index first = 0; first < m_; first += kRows) {
       const Index count = std::min(kRows, m_ - first);
-      const RowSet<T> row(raw + first * n_, n_);
+      const RowSet<T> row(raw + first * n_ + left, n_);
       for (Index i = 0; i < count; i++) {
+        T* __restrict squares = runs_ + left;
         const T* __restrict entries = row(i);
-        for (Index j = 0; j < n_; j++) squares[j] += entries[j] * entries[j];
+        for (Index j = 0; j < length; j++) squares[j] += entries[j] * entries[j];
       }
-      for (Index probe = 0; probes_ && probe < kProbes; probe++) {
-        T* key = squares + (1 + probe) * n_;
-        add_rows<T, T>(key, key, n_, row, probes_ + probe * m_ + first, count, 1);
+      for (Index probe = 0; probe < probes; probe++) {
+        T* key = runs_ + (1 + probe) * n_ + left;
+        add_rows<T, T>(key, key, length, row, probes_ + probe * m_ + first, count, 1);
       }
-      if ((first + kRows) % kRun == 0 || first + kRows >= m_) bank_each(sums_, squares, length);
+      if ((first + kRows) % kRun != 0 && first + kRows < m_) continue;
+      for (Index at = left; at < (1 + probes) * n_; at += n_)
+        bank_each(sums_ + at, runs_ + at, length);
     }
   }
 
@@ -100,6 +105,7 @@ template <class T> class Weigher {
     }
   }
 
+  const Team& team_;
   const Index m_, n_;
   const T alike_;
   const bool keeps_repeats_, keeps_opposites_;

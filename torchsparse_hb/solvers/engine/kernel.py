@@ -29,6 +29,7 @@ from .pairs import as_pairs, fit_as_pairs
 from .stack import Stack
 
 SHORT_FLOPS = 1e9  # a call that cannot take more need not listen for Ctrl-C
+_MOST_CHANNELS = 64  # past them, products with all at once are quicker
 _FLOPS_PER_THREAD = 1e6  # in an iteration: a run of less is done before a thread could start
 # The kernel gives a problem one thread. Torch does a few large ones on all of its threads.
 _LARGE_ITERATION, _THREADS_FOR_EACH = 4e9, 4
@@ -60,7 +61,7 @@ def library_for(
 
 
 def _is_covered(problems: Problems, settings: Settings) -> bool:
-    if type(problems.operator) is not Dense or problems.model.channels > 1:
+    if type(problems.operator) is not Dense or problems.model.channels > _MOST_CHANNELS:
         return False
     if problems.y.is_complex() and not fit_as_pairs(problems, settings):
         return False
@@ -146,7 +147,7 @@ def _run(matrices: KernelMatrices, wanted: np.ndarray | None) -> None:
     call, algorithm, problems = matrices.call, matrices.algorithm, matrices.problems
     stack, k = Stack(problems), problems.k if wanted is None else problems.k[wanted]
     m, n, most, count = call.m, call.n, int(k.max()), len(stack)
-    flops = len(k) * iteration_flops(algorithm, m, n, problems.model.width(most))
+    flops = len(k) * call.channels * iteration_flops(algorithm, m, n, problems.model.width(most))
     call.threads = max(1, min(torch.get_num_threads(), int(flops / _FLOPS_PER_THREAD)))
     matrices.choose_level(k, count)
     flops *= most_iterations(algorithm, call.iteration_limit, most)
@@ -191,6 +192,7 @@ def _call(
         FAMILIES.index(algorithm.kernel),
         m,
         n,
+        problems.model.channels,
         y=vectors(y),
         k=address(torch.from_numpy(problems.k)),
         iteration_limit=algorithm.iteration_limit(settings.max_iter),
@@ -224,7 +226,7 @@ def _call(
         call.x0, call.x1 = vectors(problems.starts[0]), vectors(problems.starts[-1])
         call.start_size = max(map(_most_nonzeros, problems.starts))
     if isinstance(settings.callback, StopNear):
-        call.truth = address(settings.callback.truth.to(y.dtype).expand(len(y), n))
+        call.truth = address(settings.callback.truth.to(y.dtype).expand(len(y), call.channels * n))
         call.truth_tol = settings.callback.tolerance
     return call
 

@@ -119,7 +119,9 @@ class KernelMatrices:
     def _tableau_pays(self, k: np.ndarray, taken: int) -> bool:
         call, m, n = self.call, self.call.m, self.call.n
         refits = not self.algorithm.one_column_per_iteration
-        if call.is_double or call.level != GRAM or not refits or not basis.suits(m, n):
+        if call.is_double or call.level != GRAM or call.channels > 1:
+            return False
+        if not refits or not basis.suits(m, n):
             return False
         fits = min(call.iteration_limit, _ITERATIONS_ON_WIDE_SUPPORTS)
         fits *= min(self._reuse, _MOST_CALLS_FORESEEN) / call.matrix_count

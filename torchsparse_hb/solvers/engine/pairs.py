@@ -42,7 +42,7 @@ def as_pairs(problems: Problems, settings: Settings) -> tuple[Problems, Settings
         operator=operator,
         y=as_reals(y),
         starts=tuple(map(as_reals, problems.starts)),
-        model=SparsityModel(2 * model.n, groups=Groups.of(numbers.repeat(2), y.device)),
+        model=SparsityModel(2 * model.n, model.channels, Groups.of(numbers.repeat(2), y.device)),
     ), dataclasses.replace(
         settings, memory_budget=int((1 - _SHARE_OF_BUDGET) * settings.host_budget) or 1
     )

@@ -52,7 +52,9 @@ def solve_one(
     numbers[n + 1 : n + 1 + len(steps)] = steps
     x, size, whole = numbers.ctypes.data, numbers.itemsize, counts.ctypes.data
     vectors, family = probes(m, dtype, HOST), FAMILIES.index(algorithm.kernel)
-    call = Call(dtype is torch.float64, family, m, n, 1, CPU_BUDGET, matrix, 1)
+    call = Call(
+        dtype is torch.float64, family, m, n, 1, torch.get_num_threads(), CPU_BUDGET, matrix, 1
+    )
     call.count, call.y, call.probes = 1, Vectors(vector, 0, 1), vectors.data_ptr() * normalize
     if steps:
         call.alpha, call.beta = x + (n + 1) * size, x + (n + 2) * size

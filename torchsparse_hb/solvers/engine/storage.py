@@ -43,7 +43,7 @@ def storage_for(
     saved = 2 * m * block_entries
     sums_rows = problems.y.dtype == torch.float32 and not is_accelerator(problems.y.device)
     if in_kernel or (sums_rows and model.channels == 1):  # for gradients, from the Gram matrix
-        saved += max(2 * m * n * iterations - _READING_A_GRAM_ROW * n * rows, 0)
+        saved += model.channels * max(2 * m * n * iterations - _READING_A_GRAM_ROW * n * rows, 0)
     numbers, copies = room // problems.y.element_size(), (1 + in_kernel) * m * n
     gram = copies + n * n <= numbers and saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
-    return Storage(gram or (copies <= numbers and solves >= _FEWEST_SOLVES), gram)
+    return Storage(gram or (copies <= numbers and model.channels * solves >= _FEWEST_SOLVES), gram)
