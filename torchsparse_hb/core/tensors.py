@@ -14,7 +14,7 @@ HOST = torch.device("cpu")
 LAST_PLACES = 8  # times the precision: what a few operations can lose to rounding
 BLOCK_ELEMENTS = 2**19  # a pass over a large array goes in blocks that stay in the cache
 _RUN = 1024  # torch keeps running sums, which lose digits with their length
-_HUGE_PAGE_ELEMENTS = 2**20  # NumPy asks for huge pages from 4 MiB on
+_FILLED_IN_PARALLEL = 2**15  # elements, by torch
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -125,8 +125,12 @@ def seeded_probes(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor
 
 
 def large_zeros(like: Tensor, *shape: int) -> Tensor:
-    """`like.new_zeros`, but from NumPy where large: its huge pages fault in much faster."""
-    if like.device.type != "cpu" or math.prod(shape) < _HUGE_PAGE_ELEMENTS:
+    """`like.new_zeros`, but from NumPy where large.
+
+    Its huge pages fault in much faster. And torch would wake its threads, which then spin for
+    milliseconds on the cores that the kernel needs.
+    """
+    if like.device.type != "cpu" or math.prod(shape) < _FILLED_IN_PARALLEL:
         return like.new_zeros(shape)
     return torch.from_numpy(np.zeros(shape, dtype=str(like.dtype).removeprefix("torch.")))
 
