@@ -52,7 +52,7 @@ inline Outcome run(Task task, const void* argument, Team& team) {
 class Job {
  public:
   Job(Task task, const void* call) : task_(task), call_(call) {
-    if (!thread_.start(*this)) (*this)();
+    if (!thread_.start(*this, false)) (*this)();
   }
   ~Job() { team_.cancel(); }
 

@@ -5,12 +5,41 @@
 #pragma once
 
 #include <pthread.h>
+#include <sched.h>
 
 #include <atomic>
 
 #include "simd.h"
 
 namespace hb {
+
+#if defined(__GLIBC__)
+// Linux may queue a new thread behind its busy parent for milliseconds, while another core idles.
+// So it starts on any other core, and is then free to move.
+class Placement {
+ public:
+  void keep_apart(pthread_attr_t& attributes) {
+    const int core = sched_getcpu();
+    if (core < 0 || sched_getaffinity(0, sizeof allowed_, &allowed_) != 0) return;
+    cpu_set_t others = allowed_;
+    CPU_CLR(core, &others);
+    is_bound_ = CPU_COUNT(&others) > 0 &&
+                pthread_attr_setaffinity_np(&attributes, sizeof others, &others) == 0;
+  }
+  void release() const {
+    if (is_bound_) sched_setaffinity(0, sizeof allowed_, &allowed_);
+  }
+
+ private:
+  cpu_set_t allowed_;
+  bool is_bound_ = false;
+};
+#else
+struct Placement {
+  void keep_apart(pthread_attr_t&) {}
+  void release() const {}
+};
+#endif
 
 class Thread {
  public:
@@ -21,16 +50,27 @@ class Thread {
   }
 
   // `work` must outlive this object. False if the system has no thread to give.
-  template <class Work> bool start(Work& work) {
+  template <class Work> bool start(Work& work, bool beside_its_parent) {
     const auto entry = [](void* address) -> void* {
-      (*static_cast<Work*>(address))();
+      const Thread& self = *static_cast<Thread*>(address);
+      self.placement_.release();
+      (*static_cast<Work*>(self.work_))();
       return nullptr;
     };
-    return started_ = pthread_create(&handle_, nullptr, entry, &work) == 0;
+    work_ = &work;
+    pthread_attr_t attributes;
+    if (pthread_attr_init(&attributes) != 0) return false;
+    if (beside_its_parent) placement_.keep_apart(attributes);
+    started_ = pthread_create(&handle_, &attributes, entry, this) == 0 ||
+               pthread_create(&handle_, nullptr, entry, this) == 0;
+    pthread_attr_destroy(&attributes);
+    return started_;
   }
 
  private:
   pthread_t handle_;
+  Placement placement_;
+  void* work_ = nullptr;
   bool started_ = false;
 };
 
@@ -49,7 +89,7 @@ class Team {
   template <class Work> void run(Index first, Index end, const Work& work) const {
     auto others = [&] { run(first + 1, end, work); };
     Thread helper;
-    if (first + 1 < end) helper.start(others);
+    if (first + 1 < end) helper.start(others, true);
     work(first);
   }
 
