@@ -79,9 +79,13 @@ class PathWriter:
         sizes = sizes[:, : int(sizes.max()) + 1]
         most = max(sizes.shape[1] - 1, 1)
         width = most * model.unit_width * model.channels
-        units, values = records.units[rows, sizes, :most], records.values[rows, sizes, :width]
+        places = (rows * records.rss.shape[1] + sizes).flatten()
+        units, values = (
+            table.flatten(0, 1)[:, :length].index_select(0, places).view(len(sizes), -1)
+            for table, length in ((records.units, most), (records.values, width))
+        )
         x, norms = (
-            in_slots(model, units.flatten(1), values.flatten(1)),
+            in_slots(model, units, values),
             records.rss[rows, sizes].sqrt(),
         )
         if model.nonnegative and not model.entrywise:  # the search watched only the signs of sums

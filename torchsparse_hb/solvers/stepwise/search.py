@@ -1,6 +1,5 @@
 """Stepwise selection by exact changes in the residual: add, exchange, remove on the way back."""
 
-import ctypes
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from ...linalg.sparse import Count
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..result import Status
-from . import compiled, rules
+from . import rules
 from .criterion import Criterion, is_smooth
 from .records import PathWriter, Records, in_slots
 from .tableau import Tableau
@@ -58,7 +57,6 @@ class Stepwise(SelfStopping[StepwiseState]):
     most_columns: int
     knows_k: bool
     patient: bool  # whether to visit every size, even where that cannot change the answer
-    library: ctypes.CDLL | None = None  # the kernel, if that makes the moves
 
     max_iter = 10**6
     typical_iterations = 100
@@ -67,8 +65,6 @@ class Stepwise(SelfStopping[StepwiseState]):
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
         g, slots = model.unit_width, k * model.unit_width
-        if self.library is not None:  # the records and the path, and the choice among sizes
-            return (k + 1) * (3 * slots * model.channels + 4 * k)
         scores = model.units * (1 + g + model.channels + 2 * model.nonnegative)
         return slots * (m + model.n + scores + 2 * slots + 2 * k * model.channels)
 
@@ -129,14 +125,6 @@ class Stepwise(SelfStopping[StepwiseState]):
             done=~(exchanges | adds | removes),
         )
         return _recorded(system, state)
-
-    def all_steps(
-        self, system: System, k: Count, state: StepwiseState, limit: int
-    ) -> tuple[StepwiseState, Tensor] | None:
-        if self.library is None:
-            return None
-        moves, done = compiled.search(self.library, self, system, k, state, limit)
-        return state._replace(done=done), moves
 
     def _limit(self, system: System, k: Count, state: StepwiseState) -> Tensor:
         if self.patient:

@@ -13,11 +13,11 @@ from ..engine.answers import merged
 from ..engine.dispatch import solve_flat
 from ..engine.noise import relative_to_y
 from ..result import Result, Status
-from .compiled import library_for
+from .compiled import search_for
 from .criterion import most_columns, most_units
 from .precision import in_double, rounded_result, with_few_rows
 from .records import PathWriter
-from .search import Stepwise, Target
+from .search import Target
 
 _FIRST_SIZES = 32  # without k; a search that outgrows them starts again with three times as many
 _FEWEST_IF_STEEP, _MOST_IF_STEEP = 4, 16  # units past k, while the residual falls steeply
@@ -56,12 +56,11 @@ def best_subsets(
     else:
         free = min(free, ceiling or free)
         limit = np.full_like(k, min(free, _FIRST_SIZES))
-    algorithm = Stepwise(
+    algorithm = search_for(work, settings)(
         paths,
         most_columns(m, guards_luck),
         knows_k,
         patient=max_size is not None or settings.atol > 0,
-        library=library_for(work, settings),
     )
 
     def up_to(limit: np.ndarray, among: Tensor | None) -> Result:
