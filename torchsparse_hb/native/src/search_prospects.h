@@ -67,7 +67,7 @@ template <class S> class Prospects {
   Offer best(Index place, double bar, const bool* is_chosen) {
     Offer offer{kNobody, bar};
     bool is_weighed = false;
-    const auto consider = [&](Index first, const Gains& gains) {
+    const auto consider = [&](Index first, Gains gains) {
       for (Index lane = 0; lane < std::min<Index>(kDoubles, call_.units - first); lane++) {
         const double gain = gains.energy[lane] / gains.pivot[lane];
         if (!(gain > offer.gain) || is_chosen[first + lane]) continue;
@@ -78,17 +78,26 @@ template <class S> class Prospects {
         offer = {first + lane, gain};
       }
     };
-    const auto scan = [&](auto gains_at) {
-      const bool nonnegative = call_.nonnegative;
+    const auto scan = [&](auto gains_at, auto nonnegative) {
+      double best = bar;
       for (Index first = 0, end = call_.units; first < end; first += kDoubles) {
         Gains gains = gains_at(first);
         if (nonnegative) gains.energy = gains.slope > 0 ? gains.energy : 0;
-        const Doubles excess = gains.energy - offer.gain * gains.pivot;
-        if (lanes_above<int64_t>(same_bits<Vector<int64_t>>(excess), 0)) consider(first, gains);
+        const Doubles excess = gains.energy - best * gains.pivot;
+        if (!lanes_above<int64_t>(same_bits<Vector<int64_t>>(excess), 0)) continue;
+        consider(first, gains);
+        best = offer.gain;
       }
     };
-    fit_.g > 1 ? scan([&](Index first) { return of_groups(place, first); })
-               : scan(of_columns(place));
+    const bool leaves = place != kNobody, nonnegative = call_.nonnegative;
+    if (fit_.g > 1) {
+      scan([&](Index first) { return of_groups(place, first); }, nonnegative);
+    } else if (leaves && fit_.channels == 1 && !nonnegative) {  // most scans, so without branches
+      scan(of_columns(place, std::true_type(), std::integral_constant<Index, 1>()),
+           std::false_type());
+    } else {
+      scan(of_columns(place, leaves, fit_.channels), nonnegative);
+    }
     return offer;
   }
 
@@ -107,10 +116,10 @@ template <class S> class Prospects {
     return values > least ? values : least;
   }
 
-  auto of_columns(Index place) const {
-    const bool leaves = place != kNobody;
+  template <class Flag, class Count>
+  auto of_columns(Index place, Flag leaves, Count channels) const {
     const Row<S> overlaps = overlaps_[leaves ? place : 0], shares = overlaps.from(fit_.width);
-    return [=, outside = fit_.outside(0, 0), slopes = fit_.slopes(), channels = fit_.channels,
+    return [=, outside = fit_.outside(0, 0), slopes = fit_.slopes(),
             inside = call_.rules.inside](Index first) __attribute__((always_inline)) {
       const Lanes<S> overlap = leaves ? overlaps.lanes(first) : Lanes<S>{};
       Gains gains{{}, at_least(real(outside.lanes(first)), 0) + inside + squared(overlap), {}};
