@@ -3,7 +3,7 @@ BIN := .venv/bin
 KERNEL := $(wildcard torchsparse_hb/native/src/*)
 BUILD := pyproject.toml setup.py constraints.txt $(KERNEL)
 
-.PHONY: run test test-all lint sanitize
+.PHONY: run test test-all lint sanitize wheels
 
 run: .venv/.run
 	$(BIN)/python scripts/phase_transition.py --preset quick
@@ -24,6 +24,11 @@ lint: .venv/.dev
 
 sanitize: .venv/.dev
 	$(BIN)/python tests/native/sanitize.py
+
+# For Linux, macOS and Windows, into dist/.
+wheels: | $(BIN)/python
+	$(BIN)/python -m pip install -q "setuptools>=77" wheel lief ziglang==0.17.1
+	$(BIN)/python tools/wheels.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

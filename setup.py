@@ -32,9 +32,8 @@ def kernel(variant):
     )
 
 
-on_x86 = platform.machine().lower() in ("x86_64", "amd64")
 setup(
-    ext_modules=[kernel(name) for name in (RECIPE["VARIANTS"] if on_x86 else ["portable"])],
+    ext_modules=[kernel(name) for name in RECIPE["variants_for"](platform.machine())],
     cmdclass={"bdist_wheel": AnyPython},
     options={"build_ext": {"parallel": os.cpu_count() or 1}},
 )

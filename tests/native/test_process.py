@@ -1,5 +1,6 @@
 """How the kernel lives in a process: signals, forks, threads, its switch, and its absence."""
 
+import itertools
 import os
 import shutil
 import signal
@@ -7,9 +8,11 @@ import subprocess
 import sys
 import textwrap
 import threading
+import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,9 +21,10 @@ import torch
 import torchsparse_hb as hb
 from tests.helpers import draw
 from torchsparse_hb.cli import main
-from torchsparse_hb.native import loader
+from torchsparse_hb.native import loader, trial
 from torchsparse_hb.solvers.algorithms.heavy_ball import HBHTP
 from torchsparse_hb.solvers.arguments import Settings, check_problems
+from torchsparse_hb.solvers.engine import missing
 from torchsparse_hb.solvers.engine.kernel import library_for
 
 ROOT = Path(__file__).parents[2]
@@ -109,6 +113,54 @@ def test_a_build_of_other_sources_is_not_used(monkeypatch):
     monkeypatch.setattr(loader, "digest", lambda: 0)
     library, story = loader._open.__wrapped__("portable")
     assert library is None and "built from other sources" in story
+
+
+@pytest.mark.parametrize("field", ["y", "k", "matrices"])
+def test_a_build_that_gets_a_known_problem_wrong_is_not_used(field, monkeypatch):
+    zeros, execute = np.zeros(1000), trial.execute
+
+    def misread(library, call, is_short):
+        setattr(call, field, type(getattr(call, field))(zeros.ctypes.data))
+        execute(library, call, is_short)
+
+    assert loader._open.__wrapped__("portable").library
+    monkeypatch.setattr(trial, "execute", misread)
+    library, story = loader._open.__wrapped__("portable")
+    assert library is None and "wrong answer" in story
+
+
+@pytest.mark.parametrize("suffix", ["dll", "dylib"])
+def test_the_libraries_of_other_platforms_are_found(suffix, tmp_path, monkeypatch):
+    built = Path(loader._open("portable").story.partition("from ")[2])
+    shutil.copy(built, tmp_path / f"kernel_portable.{suffix}")
+    monkeypatch.setattr(loader, "__file__", str(tmp_path / "loader.py"))
+    assert loader._open.__wrapped__("portable").story.endswith(suffix)
+
+
+@pytest.mark.parametrize("solver", [hb.hbhtp, hb.stepwise, hb.recover])
+def test_a_missing_kernel_is_mentioned_once_and_only_where_it_costs_time(solver, monkeypatch):
+    A, _, y = draw(20, 40, 2, batch=(3,))
+    clock, step = itertools.count(), [0]
+    monkeypatch.setattr(loader, "_open", lambda _: loader.Loaded(None, "the remedy"))
+    monkeypatch.setattr(loader, "_load", loader._load.__wrapped__)
+    monkeypatch.setattr(missing, "_seconds", 0.0)
+    monkeypatch.setattr(
+        missing, "time", SimpleNamespace(perf_counter=lambda: step[0] * next(clock))
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solver(A, y, 2)
+        step[0] = 0.7
+        for _ in range(5):
+            hb.niht(A, y, 2)
+            hb.hbhtp(A, y, 2, callback=lambda _: None)
+            with hb.native.kernel("off"):
+                solver(A, y, 2)
+        assert not caught
+        for _ in range(8):
+            solver(A, y, 2)
+    assert [each.filename for each in caught] == [__file__]
+    assert "the remedy" in str(caught[0].message)
 
 
 def test_without_a_compiler_it_installs_and_solves(tmp_path):

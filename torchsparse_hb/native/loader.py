@@ -12,15 +12,19 @@ from typing import NamedTuple
 
 from ..core.context import set_to
 from .recipe import VARIANTS, digest
+from .trial import solves_a_known_problem
 
 SWITCH = "TORCHSPARSE_HB_KERNEL"
 _CHOICES = ("auto", "off", *VARIANTS)
+_SUFFIXES = (".so", ".dylib", ".dll", ".pyd")
+_REMEDY = "install a wheel for your platform, or pip install this package with GCC or Clang at hand"
 _chosen = contextvars.ContextVar("kernel", default="")
 
 
 class Loaded(NamedTuple):
     library: ctypes.CDLL | None
     story: str  # which build it is, or why there is none
+    is_wanted: bool = True
 
 
 @contextlib.contextmanager
@@ -44,7 +48,7 @@ def describe() -> str:
 @functools.cache
 def _load(choice: str) -> Loaded:
     if choice.lower() in ("off", "0", "false", "no"):
-        return Loaded(None, f"the kernel is switched off, by {SWITCH} or hb.native.kernel")
+        return Loaded(None, f"the kernel is switched off, by {SWITCH} or hb.native.kernel", False)
     if choice not in _CHOICES:
         raise ValueError(f"unknown kernel {choice!r} ({SWITCH}); choose from {', '.join(_CHOICES)}")
     portable = _open("portable")
@@ -69,13 +73,15 @@ def _open(variant: str) -> Loaded:
         Path(__file__).parent,
         *(Path(entry, *__name__.split(".")[:-1]) for entry in sys.path),
     ]
-    reason = "no kernel was built; with GCC or Clang at hand, pip install this package again"
+    reason = f"no kernel was built; {_REMEDY}"
     for folder in folders:
-        for path in folder.glob(f"kernel_{variant}.*so"):
+        for path in sorted(folder.glob(f"kernel_{variant}.*")):
+            if path.suffix not in _SUFFIXES:
+                continue
             try:
                 return Loaded(bind(path.resolve()), f"the {variant} build, from {path}")
-            except (OSError, AttributeError) as error:
-                reason = f"{error}; pip install this package again"
+            except (OSError, AttributeError, MemoryError) as error:
+                reason = f"{error}; {_REMEDY}"
     return Loaded(None, reason)
 
 
@@ -86,4 +92,6 @@ def bind(path: Path) -> ctypes.CDLL:
         raise OSError(f"{path} was built from other sources")
     library.hb_storage_bytes.restype = ctypes.c_int64
     library.hb_end.restype = None
+    if not solves_a_known_problem(library):
+        raise OSError(f"{path} gave a wrong answer to a known problem, so it is not used")
     return library

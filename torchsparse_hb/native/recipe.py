@@ -1,4 +1,4 @@
-"""How the kernel is built. setup.py runs this file alone, so it imports nothing of the package."""
+"""How the kernel is built. Builds run this file alone, so it imports nothing of the package."""
 
 import zlib
 from pathlib import Path
@@ -10,6 +10,10 @@ VARIANTS = {
     "avx2": (32, ["-mavx2", "-mfma"]),
     "avx512": (64, ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"]),
 }
+
+
+def variants_for(machine: str) -> list[str]:
+    return list(VARIANTS) if machine.lower() in ("x86_64", "amd64") else ["portable"]
 
 
 def digest() -> int:

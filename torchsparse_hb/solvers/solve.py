@@ -2,10 +2,10 @@
 
 import contextlib
 import contextvars
-import sys
 import warnings
 from collections.abc import Iterator
 
+from ..core.callers import depth_in_package
 from ..core.context import set_to
 from ..core.moved import formerly
 from ..core.tensors import reshaped
@@ -60,13 +60,3 @@ def finish(
         return Result(x, flat.iterations, flat.residual_norm, flat.status)
     iterations, norms, status = flat.iterations, flat.residual_norm, flat.status
     return Result(x, iterations.view(batch), norms.view(batch), status.view(batch))
-
-
-def depth_in_package() -> int:
-    """The `stacklevel` that makes the caller's warning point at the user's line."""
-    package, depth = __name__.partition(".")[0] + ".", 1
-    while sys._getframe(depth).f_globals.get("__name__", "").startswith(package):
-        if sys._getframe(depth).f_back is None:
-            break
-        depth += 1
-    return depth

@@ -11,7 +11,15 @@
 #include "omp.h"
 #include "search.h"
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
+#if defined(_WIN32)
+#define HB_EXPORT extern "C" __declspec(dllexport)
+#else
 #define HB_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 namespace hb {
 
@@ -85,8 +93,15 @@ HB_EXPORT uint64_t hb_digest() { return HB_DIGEST; }
 // The widest vectors, in bytes, that this processor and its operating system support.
 HB_EXPORT int hb_vector_bytes() {
 #if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 16;
-  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 64 : 32;
+  // Asked directly, since the compilers' own helper needs a runtime that not every platform has.
+  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  constexpr unsigned kSavesAvx = 0x06, kSavesAvx512 = 0xE6;
+  unsigned a, b, c, d, saved;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return 16;
+  __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has(b, bit_AVX2) || !has(saved, kSavesAvx))
+    return 16;
+  return has(b, bit_AVX512F | bit_AVX512DQ) && has(saved, kSavesAvx512) ? 64 : 32;
 #else
   return 16;
 #endif

@@ -12,7 +12,8 @@ from .answers import Answers
 from .chunks import ChunkTask, over_chunks
 from .driver import Driver
 from .gradients import with_gradient
-from .kernel import library_for, solve_in_kernel
+from .kernel import library_for, solve_in_kernel, would_serve
+from .missing import timed_without_kernel
 
 
 def solve_flat(
@@ -55,7 +56,8 @@ def _fill(
             return None
         only = answers.status == DECLINED
     driver = Driver(algorithm, settings, answers, problems.signal_shape)
-    over_chunks(ChunkTask(driver.run, answers.forget), algorithm, problems, settings, only)
+    with timed_without_kernel(would_serve(algorithm, problems, settings)):
+        over_chunks(ChunkTask(driver.run, answers.forget), algorithm, problems, settings, only)
     spoilt = answers.status == Status.NON_FINITE
     answers.residual_norm.masked_fill_(spoilt, torch.nan)
     return spoilt if spoilt.any() else None

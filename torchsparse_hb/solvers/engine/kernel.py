@@ -25,6 +25,7 @@ from ..result import StopNear
 from . import driver, repetition
 from .answers import Answers, PackedRows
 from .kernel_matrices import KernelMatrices
+from .missing import is_missing
 from .pairs import as_pairs, fit_as_pairs
 from .stack import Stack
 
@@ -58,6 +59,12 @@ def library_for(
     if not _is_covered(problems, settings):
         return None
     return kernel_for(algorithm, problems.y.device, *problems.operator.shape, problems.k)
+
+
+def would_serve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool:
+    """Whether a kernel is missing that would take this call."""
+    is_known = algorithm.kernel is not None and not is_accelerator(problems.y.device)
+    return is_known and is_missing() and _is_covered(problems, settings)
 
 
 def _is_covered(problems: Problems, settings: Settings) -> bool:

@@ -23,10 +23,9 @@ _LINE = 8  # numbers in a cache line
 _SHORT_WORK, _WORK_PER_THREAD = 3e7, 1e4  # in entries of A, once for each unit of each problem
 
 
-def search_for(problems: Problems, settings: Settings) -> type[Stepwise]:
+def suits_kernel(problems: Problems, settings: Settings) -> bool:
     is_covered = isinstance(problems.operator, Dense) and settings.callback is None
-    has_kernel = not is_accelerator(problems.y.device) and current().library is not None
-    return InKernel if is_covered and has_kernel else Stepwise
+    return is_covered and not is_accelerator(problems.y.device)
 
 
 @dataclass(frozen=True)

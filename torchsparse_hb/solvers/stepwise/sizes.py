@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import is_single
+from ...native.loader import current
 from ..arguments import Problems, Settings
 from ..engine.answers import merged
 from ..engine.dispatch import solve_flat
+from ..engine.missing import timed_without_kernel
 from ..engine.noise import relative_to_y
 from ..result import Result, Status
-from .compiled import search_for
+from .compiled import InKernel, suits_kernel
 from .criterion import most_columns, most_units
 from .precision import in_double, rounded_result, with_few_rows
 from .records import PathWriter
-from .search import Target
+from .search import Stepwise, Target
 
 _FIRST_SIZES = 32  # without k; a search that outgrows them starts again with three times as many
 _FEWEST_IF_STEEP, _MOST_IF_STEEP = 4, 16  # units past k, while the residual falls steeply
@@ -56,7 +58,8 @@ def best_subsets(
     else:
         free = min(free, ceiling or free)
         limit = np.full_like(k, min(free, _FIRST_SIZES))
-    algorithm = search_for(work, settings)(
+    is_covered = suits_kernel(work, settings)
+    algorithm = (InKernel if is_covered and current().library else Stepwise)(
         paths,
         most_columns(m, guards_luck),
         knows_k,
@@ -66,7 +69,8 @@ def best_subsets(
     def up_to(limit: np.ndarray, among: Tensor | None) -> Result:
         if (k if knows_k and max_size is None else limit).max(initial=0) > SLOW_SIZE:
             when_large()
-        return solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, among)
+        with timed_without_kernel(is_covered):
+            return solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, among)
 
     result = up_to(limit, only)
     while not knows_k and settings.max_iter is None:

@@ -1,0 +1,13 @@
+"""Finding the line of a user that led here."""
+
+import sys
+
+
+def depth_in_package() -> int:
+    """The `stacklevel` that makes the caller's warning point at the user's line."""
+    package, depth = __name__.partition(".")[0] + ".", 1
+    while sys._getframe(depth).f_globals.get("__name__", "").startswith(package):
+        if sys._getframe(depth).f_back is None:
+            break
+        depth += 1
+    return depth

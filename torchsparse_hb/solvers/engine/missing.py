@@ -1,0 +1,35 @@
+"""Telling a user who has no kernel, once, when that has cost real time."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Iterator
+
+from ...core.callers import depth_in_package
+from ...native.loader import SWITCH, current
+
+_WORTH_SAYING = 2.0  # seconds in all, in calls that the kernel would have taken
+_seconds = 0.0
+
+
+def is_missing() -> bool:
+    """Not if it was switched off, or if that has been said."""
+    loaded = current()
+    return loaded.library is None and loaded.is_wanted and _seconds < _WORTH_SAYING
+
+
+@contextlib.contextmanager
+def timed_without_kernel(would_serve: bool) -> Iterator[None]:
+    global _seconds
+    began = time.perf_counter()
+    yield
+    if would_serve and is_missing():
+        _seconds += time.perf_counter() - began
+        if _seconds >= _WORTH_SAYING:
+            warnings.warn(
+                "torchsparse_hb is running without its compiled kernel, which makes these solves "
+                f"several times faster: {current().story}. To go on without it and without this "
+                f"warning, set {SWITCH}=off",
+                RuntimeWarning,
+                stacklevel=depth_in_package(),
+            )
