@@ -24,7 +24,9 @@ _chosen = contextvars.ContextVar("kernel", default="")
 class Loaded(NamedTuple):
     library: ctypes.CDLL | None
     story: str  # which build it is, or why there is none
-    is_wanted: bool = True
+
+
+SWITCHED_OFF = Loaded(None, f"the kernel is switched off, by {SWITCH} or hb.native.kernel")
 
 
 @contextlib.contextmanager
@@ -48,7 +50,7 @@ def describe() -> str:
 @functools.cache
 def _load(choice: str) -> Loaded:
     if choice.lower() in ("off", "0", "false", "no"):
-        return Loaded(None, f"the kernel is switched off, by {SWITCH} or hb.native.kernel", False)
+        return SWITCHED_OFF
     if choice not in _CHOICES:
         raise ValueError(f"unknown kernel {choice!r} ({SWITCH}); choose from {', '.join(_CHOICES)}")
     portable = _open("portable")

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 
 from ...core.callers import depth_in_package
-from ...native.loader import SWITCH, current
+from ...native.loader import SWITCH, SWITCHED_OFF, current
 
 _WORTH_SAYING = 2.0  # seconds in all, in calls that the kernel would have taken
 _seconds = 0.0
@@ -15,7 +15,7 @@ _seconds = 0.0
 def is_missing() -> bool:
     """Not if it was switched off, or if that has been said."""
     loaded = current()
-    return loaded.library is None and loaded.is_wanted and _seconds < _WORTH_SAYING
+    return loaded.library is None and loaded is not SWITCHED_OFF and _seconds < _WORTH_SAYING
 
 
 @contextlib.contextmanager
