@@ -13,17 +13,20 @@ from torch import Tensor
 from .core.tensors import HOST, as_tensor, whole_number, working_dtype
 from .core.ties import Sources, View
 from .core.tracing import is_making_a_graph
+from .linalg.model import SparsityModel
 from .operators import Dense, Operator, as_operator
 from .solvers.algorithm import StepSizes
 from .solvers.algorithms import heavy_ball
 from .solvers.api import TITLES, solver_named
 from .solvers.arguments import Settings, check_problems
 from .solvers.engine.traced import through_operator, traceable
+from .solvers.objective import FitOptions, included_units
 from .solvers.result import Result
 from .solvers.solve import solve
 from .solvers.structure import group_numbers
 
 _MOST_BATCH_DIMS = 8  # of the empty batch that checks a module's arguments
+_STORED = ("alpha", "beta", "x0", "x1", "weights", "ridge")  # options that move with a module
 _SOURCE = "_source_of_"  # before a tensor's name: the parameter that it is a view of
 
 
@@ -111,26 +114,28 @@ class _Recovery(torch.nn.Module, ABC):
     def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
         """The solver's name, the solver, and its arguments beyond A, y and k."""
 
-    def solve(self, y: Any) -> Result:
+    def solve(self, y: Any, weights: Any = None) -> Result:
         """The whole result, with each problem's status."""
         if self._sources is not None:  # a graph would take the check's outcome for a constant
             check = self._check_sources
             (torch.compiler.disable(check) if is_making_a_graph() else check)()
         _, solver, options = self._call()
+        options |= {} if weights is None else {"weights": weights}
         return solver(self.A, y, self.k, **options)
 
-    def forward(self, y: Any) -> Tensor:
-        A = self.A
+    def forward(self, y: Any, weights: Any = None) -> Tensor:
+        """`weights` take the place of those that the module was built with."""
+        A, given = self.A, {} if weights is None else {"weights": weights}
         if is_making_a_graph() and self._sources is None and type(self).solve is _Recovery.solve:
             name, _, options = self._call()
-            x = through_operator(name, (A, y, self.k), options).x
+            x = through_operator(name, (A, y, self.k), options | given).x
         else:
-            x = self.solve(y).x
+            x = self.solve(y, **given).x
         if not isinstance(y, Tensor) or x.is_complex():
             return x
         # Solvers work in single precision at least, but the next layer expects the network's own.
-        given = torch.promote_types(y.dtype, A.dtype) if isinstance(A, Tensor) else y.dtype
-        return x.to(given) if given in (torch.float16, torch.bfloat16) else x
+        own = torch.promote_types(y.dtype, A.dtype) if isinstance(A, Tensor) else y.dtype
+        return x.to(own) if own in (torch.float16, torch.bfloat16) else x
 
     def _check_sources(self) -> None:
         if self._sources is not None and self._sources.have_moved_on():
@@ -151,7 +156,7 @@ class _Solver(_Recovery):
     def __init__(self, A: Any, k: Any = None, **options: Any) -> None:
         """`options` go to the solver. Pass A as a `torch.nn.Parameter` to learn it."""
         super().__init__(A, k, options.pop("groups", None))
-        self._stored = [n for n in ("alpha", "beta", "x0", "x1") if options.get(n) is not None]
+        self._stored = [n for n in _STORED if options.get(n) is not None]
         for name in self._stored:
             value = options.pop(name)
             # A module that holds no double can be moved to a GPU that has none.
@@ -166,9 +171,12 @@ class _Solver(_Recovery):
         self._options = {
             name: v.item() if isinstance(v, np.generic) else v for name, v in options.items()
         }
-        starts = [getattr(self, name) for name in self._stored if name in ("x0", "x1")]
-        joint = options.get("joint") and starts and starts[0].ndim > 1
-        self.solve(self._no_problems(starts[0].shape[-2] if joint else 1))
+        if (include := options.get("include")) is not None:  # names would not outlive a DataFrame
+            model = SparsityModel(self._shape[1])
+            self._options["include"] = list(included_units(include, A, model))
+        signals = [getattr(self, name) for name in self._stored if name in ("x0", "x1", "weights")]
+        channels = [each.shape[-2] for each in signals if options.get("joint") and each.ndim > 1]
+        self.solve(self._no_problems(max(channels, default=1)))
         self._finish()
 
     def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
@@ -234,9 +242,17 @@ class UnrolledHBHT(_Recovery):
 
 @traceable("rerun")
 def _unrolled(
-    A: Any, y: Any, k: Any, *, alphas: Tensor, betas: Tensor, normalize: bool, **structure: Any
+    A: Any,
+    y: Any,
+    k: Any,
+    *,
+    alphas: Tensor,
+    betas: Tensor,
+    normalize: bool,
+    weights: Any = None,
+    **structure: Any,
 ) -> Result:
-    problems = check_problems(A, y, k, **structure)
+    problems = check_problems(A, y, k, fit_options=FitOptions(weights), **structure)
     schedule = (steps.to(problems.y.real).expand(len(problems.y), -1) for steps in (alphas, betas))
     settings = Settings(normalize, max_iter=len(alphas), tol=0.0, keep="last")
     return solve(

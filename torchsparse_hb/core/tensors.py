@@ -22,11 +22,13 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         return value
     if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them or remove those measurements")
+        raise ValueError(f"{name} has masked entries, which only y may have; fill them in")
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype == object and hasattr(value, "iloc"):
+        array = _numbers_of_table(value, name)
     if array.dtype.kind not in "biufc":
         raise TypeError(
             f"{name} must be a tensor, an array or a list of numbers, "
@@ -41,6 +43,28 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if stored != array.dtype or is_odd or not array.flags.aligned:
         array = np.array(array, dtype=stored, order="C")
     return torch.from_numpy(array if array.flags.writeable else np.asarray(_Writable(array)))
+
+
+def _numbers_of_table(table: Any, name: str) -> np.ndarray:
+    """Of a pandas object that mixes booleans with numbers, or has types that allow for gaps."""
+    table, shape = table.to_frame() if table.ndim == 1 else table, table.shape
+    kinds = [
+        getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in table.dtypes
+    ]
+    for label, dtype in zip(table.columns, kinds, strict=True):
+        if dtype.kind not in "biufc":
+            raise TypeError(
+                f"column {label!r} of {name} holds {dtype}, not numbers; "
+                "drop it, or encode it with pandas.get_dummies or astype(float)"
+            )
+    floats = [dtype for dtype in kinds if dtype.kind in "fc"] or [np.float64]
+    return table.to_numpy(np.result_type(*set(floats), np.float32), na_value=np.nan).reshape(shape)
+
+
+def column_names(value: Any) -> tuple[Any, ...] | None:
+    """Those of a DataFrame."""
+    is_table = hasattr(type(value), "columns") and hasattr(value, "dtypes")
+    return tuple(value.columns) if is_table else None
 
 
 class _Writable:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..core.tensors import norm
 from .accuracy import least_pivot, to_refine
+from .adjusted import stores_columns
 from .cg import dot
 from .least_squares import project
-from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
 from .system import Iterate, System
 
@@ -31,8 +31,7 @@ class GrowingFactor(NamedTuple):
     @classmethod
     def empty(cls, system: System, k: int) -> "GrowingFactor":
         y, model = system.y, system.model
-        stored = isinstance(system.sensing, MatrixSensing)
-        updates = stored and model.groups is None and not model.nonnegative
+        updates = stores_columns(system.sensing) and model.groups is None and not model.nonnegative
         return cls(y.new_zeros(len(y), k, k) if updates else None, y.real.new_ones(len(y)))
 
 
@@ -42,7 +41,7 @@ def extend(
     """The fit on `units`, given the fit `current` on all but the last and its `gradient`."""
     sensing, size = system.sensing, units.shape[1] - 1
     support = system.model.entries_of(Support(units))
-    if factor.rows is None or not isinstance(sensing, MatrixSensing):
+    if factor.rows is None:
         return factor, project(system, support, current.x)
 
     products = sensing.gram_entries(units[:, size:], units)

@@ -4,6 +4,7 @@ On each rung the cost model chooses. A problem that its route cannot vouch for m
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -11,15 +12,16 @@ from torch import Tensor
 
 from ..core.tensors import norm
 from .accuracy import DATA_ROUNDING
+from .adjusted import AdjustedSensing, stores_columns
 from .cg import conjugate_gradient, most_steps
 from .nonnegative import fit_nonnegative
+from .own_columns import fit_own_columns
 from .routes.complement import Complement
 from .routes.direct import SVD, Cholesky, InDouble
 from .routes.momentum import Momentum
 from .routes.products import Products
 from .routes.route import Fit, Route, Tile
 from .routes.shifted import Shifted
-from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
 from .system import Iterate, System
 from .tiling import Tiling
@@ -44,11 +46,14 @@ def project(system: System, support: Support, near: Sparse) -> Iterate:
 
 def least_squares(system: System, support: Support, near: Sparse) -> Iterate:
     """The minimum-norm minimiser of ||y - A x|| on `support`."""
-    if not isinstance(system.sensing, MatrixSensing):
+    if not stores_columns(system.sensing):
         return _matrix_free(system, support, near)
     columns, m = system.model.in_one_channel(support), system.sensing.shape[0]
     if system.workspace.deferring and system.policy.looks_at_fit(len(system.y), m, columns.width):
         system.workspace.deferring = False
+    if isinstance(system.sensing, AdjustedSensing):  # the first rung's other routes share a matrix
+        values = fit_own_columns(system, columns, partial(_first_trusted, ladder=LADDER[1:]))
+        return system.at(Sparse(support, values.mT.flatten(1)))
     values, residual = _first_trusted(system, columns, LADDER)
     return Iterate(Sparse(support, values.mT.flatten(1)), residual.flatten(1))
 
@@ -85,7 +90,10 @@ def _fit_tile(route: Route, system: System, support: Support, tile: Tile) -> Fit
 def _matrix_free(system: System, support: Support, near: Sparse) -> Iterate:
     m = system.y.shape[1]
     guess = support.pick(near.dense(system.n))
-    if support.width > m:  # only a start at zero leads to the minimum norm
+    if isinstance(system.sensing, AdjustedSensing):
+        is_wide = system.sensing.is_wide(system.model.in_one_channel(support))
+        guess = torch.where(is_wide[:, None], 0, guess)
+    elif support.width > m:  # only a start at zero leads to the minimum norm
         guess = torch.where(support.mask()[:, m : m + 1], 0, guess)
     residual = system.at(Sparse(support, guess)).residual
 

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import squared_magnitude
+from ..core.tensors import HOST, squared_magnitude
+from ..core.tracing import cached_constant
 from .sparse import Count, Sparse, Support, largest, magnitude, packed, prune
 
 
@@ -50,6 +51,7 @@ class SparsityModel:
     channels: int = 1
     groups: Groups | None = None
     nonnegative: bool = False
+    included: tuple[int, ...] = ()  # units that are always chosen
 
     @property
     def entrywise(self) -> bool:
@@ -76,6 +78,18 @@ class SparsityModel:
 
     def on(self, device: torch.device) -> "SparsityModel":
         return self if self.groups is None else replace(self, groups=self.groups.on(device))
+
+    def as_one_channel(self) -> "SparsityModel":
+        """The same units, as groups in one long signal."""
+        numbers = np.arange(self.n) if self.groups is None else self.groups.numbers.cpu().numpy()
+        groups = Groups.of(np.tile(numbers, self.channels), HOST)
+        return replace(self, n=self.channels * self.n, channels=1, groups=groups)
+
+    def with_included(self, units: Tensor, value: float = torch.inf) -> Tensor:
+        """(B, units) numbers, with `value` for the units that are always chosen."""
+        if not self.included:
+            return units
+        return units.index_fill(1, _as_index(self.included, units.device), value)
 
     def allowed(self, values: Tensor) -> Tensor:
         return values.clamp_min(0) if self.nonnegative else values
@@ -104,8 +118,9 @@ class SparsityModel:
         return self.pooled(squared_magnitude(self.allowed(u.detach())))
 
     def count(self, x: Tensor) -> Tensor:
-        """(B,): how many units of the dense `x` are not zero."""
-        return (x if self.entrywise else self.pooled((x != 0).to(torch.int32))).count_nonzero(1)
+        """(B,): how many units of the dense `x` are not zero, or are always chosen."""
+        sums = x if self.entrywise else self.pooled((x != 0).to(torch.int32))
+        return self.with_included(sums, 1).count_nonzero(1)
 
     def columns_of(self, units: Support) -> Support:
         if self.groups is None:
@@ -135,7 +150,7 @@ class SparsityModel:
 
     def largest(self, u: Tensor, k: Count) -> Support:
         """The paper's L_k: the entries of the k units that keep most of `u`."""
-        return self.entries_of(largest(self.scores(u), k))
+        return self.entries_of(largest(self.with_included(self.scores(u)), k))
 
     def threshold(self, u: Tensor, k: Count) -> Sparse:
         """The paper's H_k: the k-sparse vector nearest to `u`."""
@@ -150,11 +165,11 @@ class SparsityModel:
         if not self.nonnegative:
             return (
                 prune(x, k)
-                if self.entrywise
+                if self.entrywise and not self.included
                 else self.threshold(x.dense(self.channels * self.n), k)
             )
         dense = x.dense(self.channels * self.n)
-        scores = self.scores(dense)
+        scores = self.with_included(self.scores(dense))
         units = largest(scores, k)
         support = self.entries_of(packed(units.columns, units.pick(scores) > 0, units.width))
         return Sparse(support, support.pick(dense))
@@ -163,8 +178,13 @@ class SparsityModel:
         """The units of the dense `x` that are not zero, largest first."""
         x = self.allowed(x.detach())
         counts = self.count(x)
-        return largest(self.scores(x), Count(counts, -1, int(counts.max())))
+        return largest(self.with_included(self.scores(x)), Count(counts, -1, int(counts.max())))
 
     def sparse(self, x: Tensor) -> Sparse:
         support = self.entries_of(self.nonzero_units(x))
         return Sparse(support, self.allowed(support.pick(x)))
+
+
+@cached_constant
+def _as_index(units: tuple[int, ...], device: torch.device) -> Tensor:
+    return torch.tensor(units, device=HOST).to(device)

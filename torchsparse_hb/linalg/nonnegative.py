@@ -29,7 +29,10 @@ class _ActiveSet(NamedTuple):
     floor: Tensor  # slopes below this are rounding
 
 
-def fit_nonnegative(system: System, support: Support, near: Sparse, fit: LeastSquares) -> Iterate:
+def fit_nonnegative(
+    system: System, support: Support, near: Sparse, fit: LeastSquares, warm: bool = False
+) -> Iterate:
+    """A `warm` start goes from `near` by careful steps, as suits a support of which few stay."""
     count, channels = len(system.y), system.model.channels
     shared = system.model.in_one_channel(support)
     columns, valid = (
@@ -49,6 +52,9 @@ def fit_nonnegative(system: System, support: Support, near: Sparse, fit: LeastSq
         rows * 0,
         LAST_PLACES * system.eps * size,
     )
+    if warm:
+        start = slots.pick(near.dense(system.n).view(len(rows), -1)).clamp_min(0)
+        active = active._replace(values=start, free=start > 0, passes=active.passes + BOLD_PASSES)
     for step in range(1, STEPS_PER_COLUMN * columns.shape[1] + SPARE_STEPS + 1):
         active, done = _step(plain, active, fit)
         if step % system.policy.steps_between_checks == 0:

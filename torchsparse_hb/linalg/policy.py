@@ -116,7 +116,10 @@ class Policy:
 
     def _room(self, share: float, in_cache: bool = True, taken: int = 0) -> int:
         room = int(share * max(self.budget - self.held, self.budget // 2)) - taken
-        return min(room, _CACHE) if in_cache and not self.accelerator else room
+        return self.within_cache(room) if in_cache else room
+
+    def within_cache(self, size: int) -> int:
+        return size if self.accelerator else min(size, _CACHE)
 
     def matrix_bytes(self, m: int, n: int, storage: Storage) -> int:
         return (m * n + storage.elements(m, n)) * self.dtype.itemsize

@@ -6,6 +6,7 @@ their products with random probes, so sorting by one product brings them close t
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ class Repeats(NamedTuple):
 
     kind: str = "all"  # or "positive", or "none"
     eps: float = 0.0  # of the caller's data, if that is coarser than the solver's
+    first: tuple[int, ...] = ()  # columns that count as earlier than all others
 
 
 @cached_constant
@@ -39,17 +41,21 @@ def repeated_in_matrices(raw: Tensor, weights: Tensor, repeats: Repeats) -> Tens
 
 
 def repeated_in_operator(operator: Operator, like: Tensor, repeats: Repeats) -> Tensor:
-    """(n,) booleans. Its norms may be estimates, so more probes supply their own scale."""
+    """(1 or N, n) booleans. Its norms may be estimates, so more probes supply their own scale."""
     vectors = seeded_probes((2 * _PROBES, operator.shape[0]), like)
     with torch.no_grad():
-        keys = torch.cat([operator._adjoint(vector[None]) for vector in vectors]).T
-    keys = keys / binary_scale(keys)
-    keys = keys * (len(vectors) ** 0.5 / norm(keys, keepdim=True)).nan_to_num(0, 0)
-    return _repeated(keys.T[None], repeats)[0]
+        keys = torch.stack([operator._adjoint(vector[None, None]) for vector in vectors], -1)
+    keys /= binary_scale(keys)
+    keys *= (len(vectors) ** 0.5 / norm(keys, keepdim=True)).nan_to_num(0, 0)
+    return _repeated(keys.flatten(0, -3).mT, repeats)
 
 
 def _repeated(products: Tensor, repeats: Repeats) -> Tensor:
     """From the (T, probes, n) products of normalized columns. Zero columns are no repeats."""
+    if repeats.first:
+        order = np.r_[repeats.first, np.delete(np.arange(products.shape[2]), repeats.first)]
+        found = _repeated(products[:, :, order], repeats._replace(first=()))
+        return found[:, order.argsort()]
     keys = products.abs() if repeats.kind == "all" else products.real
     count, _, n = keys.shape
     repeated = keys.new_zeros(count, n, dtype=torch.bool)

@@ -60,6 +60,9 @@ class OperatorSensing:
     def synthesize(self, x: Sparse) -> Tensor:
         return self.apply(x.dense(self.shape[1]))
 
+    def gram_entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.atoms(rows) @ self.atoms(columns).mH
+
     def atoms(self, columns: Tensor) -> Tensor:
         """(B, width, m): the chosen columns."""
         picks = torch.zeros(*columns.shape, self.shape[1], dtype=self.dtype, device=columns.device)
@@ -201,9 +204,6 @@ class MatrixSensing:
 
     def _stacked(self, columns: Tensor) -> Tensor:
         return columns if self.owner is None else columns + self.owner[:, None] * self.shape[1]
-
-
-Sensing = OperatorSensing | MatrixSensing
 
 
 def places_of(owners: np.ndarray) -> tuple[np.ndarray, int]:

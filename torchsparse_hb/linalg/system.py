@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..core.moved import formerly
 from ..core.tracing import inside_forward_mode
+from .adjusted import Sensing, measured_rows
 from .inverses import Inverses
 from .model import SparsityModel
 from .policy import Policy
-from .sensing import MatrixSensing, Sensing
+from .sensing import MatrixSensing
 from .sparse import Sparse, take
 
 
@@ -104,6 +105,12 @@ class System:
 
     def by_channel(self, flat: Tensor) -> Tensor:
         return flat.unflatten(1, (self.model.channels, -1))
+
+    def measured(self, flat: Tensor) -> Tensor:
+        """Vectors like y, without the rows that a ridge adds."""
+        if (rows := measured_rows(self.sensing)) == self.sensing.shape[0]:
+            return flat
+        return self.by_channel(flat)[:, :, :rows].flatten(1)
 
     def each_channel(self, function: Callable[[Tensor], Tensor], flat: Tensor) -> Tensor:
         if self.model.channels == 1:

@@ -10,13 +10,14 @@ DECLINED = -2
 _FIELDS = """is_double family m n channels threads scratch_bytes matrices matrix_count first_matrix
 probes level storage is_prepared tableaux tableau_pays nonnegative groups count problems owners y x0
 x1 start_size k alpha beta iteration_limit keeps_last tol atol thresholds truth truth_tol x columns
-width fit iterations residual_norm status"""
+width fit iterations residual_norm status rows"""
 _THRESHOLDS = """sound_pivot least_pivot least_double_pivot least_growing_pivot data_rounding
 exact_fit alike at_rest least_slope least_swing divergence"""
 _LIMITS = "longest_cycle bold_passes steps_per_column spare_steps"
 _SEARCH_FIELDS = """is_complex m channels nonnegative units unit_width unit_sizes threads
 scratch_bytes matrices count owners y limit wanted goal most most_columns knows_k is_patient
-iteration_limit samples penalty rules rss chosen values smooth nearest moves done"""
+iteration_limit samples penalty rules rss chosen values smooth nearest moves done
+rows factors diagonal included included_count"""
 _SEARCH_THRESHOLDS = "inside progress sign_slack zero steep least_agreement"
 _SEARCH_LIMITS = """least_explored explored_past_best fewest_past_k most_past_k exchanges_per_unit
 spare_exchanges"""
@@ -42,6 +43,10 @@ class Groups(ctypes.Structure):
     _fields_ = _fields("count are_pairs numbers members starts widths")
 
 
+class OwnRowsOfCall(ctypes.Structure):
+    _fields_ = _fields("stored places scales")
+
+
 class Call(ctypes.Structure):
     """Addresses are whole numbers here. Whoever sets one must keep its array alive."""
 
@@ -51,6 +56,7 @@ class Call(ctypes.Structure):
         reals="tol atol truth_tol",
         thresholds=Thresholds,
         groups=Groups,
+        rows=OwnRowsOfCall,
         **dict.fromkeys(("y", "x0", "x1"), Vectors),
     )
 
@@ -61,7 +67,7 @@ class SearchRules(ctypes.Structure):
 
 class SearchCall(ctypes.Structure):
     task = 1
-    _fields_ = _fields(_SEARCH_FIELDS, reals="samples", rules=SearchRules)
+    _fields_ = _fields(_SEARCH_FIELDS, reals="samples", rules=SearchRules, rows=OwnRowsOfCall)
 
 
 def execute(library: ctypes.CDLL, call: Call | SearchCall, is_short: bool) -> None:

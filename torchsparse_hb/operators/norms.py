@@ -51,9 +51,7 @@ def exact_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like:
     if m <= n:
         return _norms_of_rows(map(adjoint, identity_rows(m, n, like)), like.real.new_zeros(n))
     columns = map(forward, identity_rows(n, m, like))
-    return _without_rounding(
-        torch.cat([matrix_column_norms(block.T[None])[0] for block in columns])
-    )
+    return without_rounding(torch.cat([matrix_column_norms(block.T[None])[0] for block in columns]))
 
 
 def probe_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like: Tensor) -> Tensor:
@@ -77,12 +75,13 @@ def _norms_of_rows(blocks: Iterable[Tensor], total: Tensor) -> Tensor:
     """The column norms of the matrix that has these blocks of rows."""
     for block in blocks:
         total = _hypot(total, matrix_column_norms(block[None])[0])
-    return _without_rounding(total)
+    return without_rounding(total)
 
 
-def _without_rounding(norms: Tensor) -> Tensor:
+def without_rounding(norms: Tensor) -> Tensor:
     """A frequency that is never sampled comes out of a transform as rounding, not as zero."""
-    return norms.masked_fill(norms < LAST_PLACES * torch.finfo(norms.dtype).eps * norms.max(), 0)
+    largest = norms.amax(-1, keepdim=True)
+    return norms.masked_fill(norms < LAST_PLACES * torch.finfo(norms.dtype).eps * largest, 0)
 
 
 def _hypot(first: Tensor, second: Tensor) -> Tensor:

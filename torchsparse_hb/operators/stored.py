@@ -1,5 +1,6 @@
 """Operators whose entries are stored: dense and sparse matrices."""
 
+import copy
 import functools
 import warnings
 from typing import Any
@@ -13,7 +14,7 @@ from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
 from .base import Operator
 from .norms import identity_rows, matrix_column_norms
 
-_LONGEST_SUM = 256  # torch's products keep running sums, which lose digits with their length
+LONGEST_SUM = 256  # torch's products keep running sums, which lose digits with their length
 
 
 class Dense(Operator):
@@ -70,7 +71,7 @@ class Dense(Operator):
 
 
 def _in_halves(matrix: Tensor, y: Tensor) -> Tensor:
-    if y.shape[-1] <= 2 * _LONGEST_SUM:
+    if y.shape[-1] <= 2 * LONGEST_SUM:
         return torch.einsum("...mn,...m->...n", matrix, y)
     first, second = map(_in_halves, matrix.chunk(2, -2), y.chunk(2, -1))
     return first + second
@@ -119,7 +120,7 @@ class SparseMatrix(Operator):
 
     def _apply(self, vectors: Tensor, adjoint: bool) -> Tensor:
         rows = vectors.reshape(-1, vectors.shape[-1])
-        if self._longest[adjoint] > _LONGEST_SUM:
+        if self._longest[adjoint] > LONGEST_SUM:
             rows = rows.to(storable(torch.promote_types(rows.dtype, torch.float64), rows.device))
         product = (self._compressed(rows, adjoint) @ rows.T).to(vectors.dtype)
         return product.T.reshape(*vectors.shape[:-1], len(product)).contiguous()
@@ -129,6 +130,12 @@ class SparseMatrix(Operator):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._apply(y, adjoint=True)
+
+    def _squared(self, sizes: Tensor) -> "SparseMatrix":
+        """The squared magnitudes of its entries, once each column is divided by its size."""
+        twin, values = copy.copy(self), self._values.to(sizes.device)
+        twin._values = squared_magnitude(values / sizes[self._places[1].to(sizes.device)])
+        return twin
 
     def _column_norms(self, like: Tensor) -> Tensor:
         values, columns = stored_as(like, self._values), self._places[1].to(like.device)

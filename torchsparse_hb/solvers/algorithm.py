@@ -119,6 +119,10 @@ class Algorithm(ABC, Generic[S]):
         """The size of one problem's state, beyond its vectors."""
         return 0
 
+    def numbers_for_own_rows(self, m: int, n: int) -> int:
+        """What it derives from a stored matrix, and so from each problem's own rows of one."""
+        return 0
+
 
 class SelfStopping(Algorithm[S]):
     """An algorithm that decides for itself when it is done, and what its answer is."""

@@ -9,6 +9,7 @@ from .algorithm import AnyAlgorithm
 from .arguments import Problems, Settings, check_problems
 from .engine.shortcut import solve_one
 from .engine.traced import Gradient, traceable
+from .objective import FitOptions
 from .result import Callback, Result
 from .solve import solve
 from .structure import STRUCTURE
@@ -33,6 +34,9 @@ class Options(TypedDict, total=False):
     nonnegative: bool
     joint: bool
     groups: Any
+    weights: Any
+    ridge: Any
+    include: Any
 
 
 def solver(title: str, finds_k: bool = False, *, gradient: Gradient = "rerun") -> Callable[[F], F]:
@@ -72,6 +76,7 @@ def checked(
         raise TypeError(f"this solver has no argument {min(unknown)!r}; all solvers take {valid}")
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     structure = {name: given.pop(name) for name in STRUCTURE if name in given}
+    structure["fit_options"] = FitOptions(*(given.pop(name, None) for name in FitOptions._fields))
     settings = Settings(given.pop("normalize", True), **given)
     return check_problems(A, y, k, **structure, **arguments), settings
 

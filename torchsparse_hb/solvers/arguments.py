@@ -1,6 +1,7 @@
 """Checking a call's arguments and flattening its batch, before any work is done."""
 
 import collections
+import dataclasses
 import functools
 import math
 import numbers
@@ -18,10 +19,13 @@ from ..linalg.model import SparsityModel
 from ..linalg.policy import CPU_BUDGET, MOST_BUDGET
 from ..operators import Dense, Operator, as_operator
 from ..operators.compose import on_real_unknowns, real_parts
+from ..operators.own_rows import OwnRows
+from .objective import FitOptions, included_units, row_scales, unmasked
 from .result import Callback
 from .structure import check_structure
 
 _SINGLE_TOL, _DOUBLE_TOL = 1e-5, 1e-12  # about 80 and 4,500 times their precisions
+UNKNOWN = object()  # in place of k, for a solver that finds it
 
 
 @formerly("stages", now="expected_solves")
@@ -41,6 +45,23 @@ class Problems:
     split: bool = False  # whether each complex measurement has become two real rows
     expected_solves: float = 1  # about how many solves like this one the call will run
     given_eps: float = 0.0  # the precision of the caller's data, once y has been given more
+    scales: Tensor | None = None  # (N or 1, m or L m): roots of weights that are yet to be applied
+    ridge: Tensor | None = None  # (N, 1)
+
+    @property
+    def base(self) -> Operator:
+        """The operator that problems with their own rows take them from."""
+        return self.operator.base if isinstance(self.operator, OwnRows) else self.operator
+
+    @property
+    def is_stored(self) -> bool:
+        return isinstance(self.base, Dense)
+
+    def on_base(self, base: Operator) -> "Problems":
+        """With another form of the base."""
+        own = self.operator
+        operator = own.on(base, self.y) if isinstance(own, OwnRows) else base
+        return dataclasses.replace(self, operator=operator)
 
     @property
     def reuse(self) -> float:
@@ -56,7 +77,8 @@ class Problems:
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
-        return (self.y, *self.parameters, *self.starts, *self.operator._tensors())
+        optional = [tensor for tensor in (self.scales, self.ridge) if tensor is not None]
+        return (self.y, *self.parameters, *self.starts, *optional, *self.operator._tensors())
 
     @property
     def requires_grad(self) -> bool:
@@ -114,9 +136,11 @@ def check_problems(
     nonnegative: bool = False,
     joint: bool = False,
     groups: Any = None,
+    fit_options: FitOptions = FitOptions(),  # noqa: B008 (a tuple)
     **parameters: Any,
 ) -> Problems:
     """`parameters` are step sizes and the like: "alpha" must be positive, the rest at least 0."""
+    y, measured = unmasked(y)
     operator, measurements = as_operator(A), as_tensor(y, "y")
     m, n = operator.shape
     _check_measurements(measurements, m)
@@ -131,9 +155,12 @@ def check_problems(
     dtype = storable(dtype, device)
     check_backend(device, dtype.is_complex)
     model = check_structure(n, measurements, device, nonnegative, joint, groups)
+    if fit_options.include is not None:
+        model = dataclasses.replace(model, included=included_units(fit_options.include, A, model))
+    scales = row_scales(fit_options.weights, measured, measurements, joint)
     if split := dtype.is_complex and (model.nonnegative or operator._real_unknowns):
         operator, measurements = on_real_unknowns(operator), real_parts(measurements, -1)
-        dtype = dtype.to_real()
+        dtype, scales = dtype.to_real(), None if scales is None else torch.cat([scales, scales], -1)
 
     signal_shape = (model.channels, n) if joint else (n,)
     counts = _check_k(k, model)
@@ -148,6 +175,11 @@ def check_problems(
     shapes["A"] = operator.matrix.shape[:-2] if isinstance(operator, Dense) else ()
     shapes |= {name: value.shape for name, value in values.items()}
     shapes |= {name: start.shape[:-1] for name, start in starts.items()}
+    if scales is not None:
+        scales = scales.flatten(-2) if joint else scales
+        shapes["the weights"] = scales.shape[:-1]
+    if (ridge := _check_ridge(fit_options.ridge)) is not None:
+        shapes["the ridge"] = ridge.shape
     batch = _broadcast(shapes)
 
     def rows(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -159,24 +191,29 @@ def check_problems(
 
     flat, flat_starts = rows(measurements, dtype), [rows(start, dtype) for start in starts.values()]
     real = dtype.to_real()
+
+    def for_each(value: Tensor | np.float64) -> Tensor:
+        if isinstance(value, Tensor):
+            return rows(value[..., None], real)
+        number = min(value.item(), torch.finfo(real).max)
+        return torch.full((len(flat), 1), number, dtype=real, device=device)
+
+    if scales is not None:
+        is_shared = math.prod(scales.shape[:-1]) == 1
+        scales = scales.to(real).to(device).reshape(1, -1) if is_shared else rows(scales, real)
     return Problems(
         operator,
         operator is A,
         batch,
         flat,
         k=np.full(batch, counts).reshape(-1),
-        parameters=_named_tuple(tuple(values))._make(
-            rows(value[..., None], real)
-            if isinstance(value, Tensor)
-            else torch.full(
-                (len(flat), 1), min(value.item(), torch.finfo(real).max), dtype=real, device=device
-            )
-            for value in values.values()
-        ),
+        parameters=_named_tuple(tuple(values))._make(map(for_each, values.values())),
         starts=tuple(flat_starts),
         model=model,
         signal_shape=signal_shape,
         split=split,
+        scales=scales,
+        ridge=None if ridge is None else for_each(ridge).clamp_max(torch.finfo(real).max),
     )
 
 
@@ -211,10 +248,16 @@ def _check_measurements(y: Tensor, m: int) -> None:
 
 
 def _check_k(k: Any, model: SparsityModel) -> np.ndarray:
-    if type(k) is int and 0 <= k <= model.units:
+    least = len(model.included)
+    if k is UNKNOWN:
+        return np.array(0)
+    if type(k) is int and least <= k <= model.units:
         return np.array(k)
     if k is None:
-        raise TypeError("k, the number of nonzeros, is needed; hb.recover and hb.stepwise find it")
+        raise TypeError(
+            "k, the number of nonzeros, is needed; hb.recover and hb.stepwise find it, "
+            "and so does hb.omp with tol or atol"
+        )
     tensor = as_tensor(k, "k").detach()
     if tensor.dtype == torch.bool or tensor.is_complex():
         raise TypeError(f"k must be a whole number of nonzeros, got {tensor.dtype}")
@@ -226,7 +269,17 @@ def _check_k(k: Any, model: SparsityModel) -> np.ndarray:
         raise ValueError(
             f"k must be a whole number from 0 to {limit}; got {counts[wrong].flat[0]:g}"
         )
+    if (counts < least).any():
+        kind = "columns" if model.groups is None else "groups"
+        raise ValueError(
+            f"include has {least} {kind}, which count toward k, and k is {counts.min():g}; raise k"
+        )
     return counts.astype(np.int64)
+
+
+def _check_ridge(value: Any) -> Tensor | np.float64 | None:
+    ridge = None if value is None else _check_parameter(value, "ridge")
+    return ridge if ridge is None or getattr(ridge, "requires_grad", False) or ridge.any() else None
 
 
 def _check_parameter(value: Any, name: str) -> Tensor | np.float64:

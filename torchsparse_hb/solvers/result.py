@@ -25,10 +25,11 @@ class Status(enum.IntEnum):
     DIVERGED = 5
     NON_FINITE = 6  # NaN or infinity in this problem's input, or an x past its dtype's range
     UNCONFIRMED = 7  # an estimate by `recover` or `stepwise` that the data cannot confirm
+    NO_DATA = 8  # every weight is 0, and so is x
 
 
 class NumericalWarning(RuntimeWarning):
-    """Some problems of a call diverged or had non-finite input."""
+    """Some problems of a call diverged, or had non-finite input or no data."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +42,7 @@ class Result:
         residual_norm: (...) ||y - A x|| for the returned x.
         status: (...) integer codes that compare equal to members of `Status`.
         path: from `stepwise`, the best support of each size.
+        names: those of the columns, if A was a DataFrame.
     """
 
     x: Tensor
@@ -48,6 +50,7 @@ class Result:
     residual_norm: Tensor
     status: Tensor
     path: "Path | None" = None
+    names: tuple[Any, ...] | None = None
 
     @property
     def support(self) -> Tensor:
@@ -57,14 +60,26 @@ class Result:
         return self.x.detach().abs() > 0
 
     @property
+    def selected(self) -> list[Any]:
+        """The chosen columns, by name if A was a DataFrame; for a batch, a list for each signal."""
+        names = self.names or range(self.x.shape[-1])
+
+        def listed(support: Tensor) -> list[Any]:
+            if support.ndim > 1:
+                return [listed(row) for row in support]
+            return [names[column] for column in support.nonzero()[:, 0].tolist()]
+
+        return listed(self.support.to_dense().cpu())
+
+    @property
     def converged(self) -> Tensor:
         """(...) True where the tolerance or a fixed point was reached; x may still be wrong."""
         return self.status <= Status.FIXED_POINT.value
 
     @property
     def failed(self) -> Tensor:
-        """(...) True where the iteration diverged or the input was not finite."""
-        return (self.status == Status.DIVERGED.value) | (self.status == Status.NON_FINITE.value)
+        """(...) True where the iteration diverged or the input was not finite or all missing."""
+        return (self.status >= Status.DIVERGED.value) & (self.status != Status.UNCONFIRMED.value)
 
     def __repr__(self) -> str:
         text = f"Result(x: {tuple(self.x.shape)} {self.x.dtype} on {self.x.device}"

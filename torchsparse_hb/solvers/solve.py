@@ -13,6 +13,8 @@ from .algorithm import AnyAlgorithm
 from .arguments import Problems, Settings
 from .engine import chunks
 from .engine.dispatch import solve_flat
+from .engine.pieces import in_pieces
+from .engine.weighting import on_shared_rows
 from .result import NumericalWarning, Result, Status
 
 # Released from this module.
@@ -23,11 +25,14 @@ _warns = contextvars.ContextVar("warns", default=True)
 
 def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Result:
     """Run `algorithm` on every problem, and warn once if any failed."""
-    return finish(
-        solve_flat(algorithm, problems, settings),
-        problems.batch_shape,
-        signal=problems.signal_shape,
-    )
+    problems = on_shared_rows(problems, settings)
+    if problems.scales is None:
+        flat = solve_flat(algorithm, problems, settings)
+    else:
+        flat = in_pieces(
+            lambda piece, inner, _: solve_flat(algorithm, piece, inner), problems, settings
+        )
+    return finish(flat, problems.batch_shape, signal=problems.signal_shape)
 
 
 @contextlib.contextmanager
@@ -49,7 +54,9 @@ def finish(
     if worst >= Status.DIVERGED.value and flat.failed.any() and _warns.get():
         causes = {
             Status.DIVERGED: "diverged (try a smaller alpha, or hb.recover)",
-            Status.NON_FINITE: "had NaN or infinity in their input, or an x out of range",
+            Status.NON_FINITE: "had NaN or infinity in their input, or an x out of range "
+            "(if entries of y are missing, give them weights of 0, or mask them)",
+            Status.NO_DATA: "had no measurement with a weight above 0",
         }
         counts = {cause: int((flat.status == status).sum()) for status, cause in causes.items()}
         told = " and ".join(f"{count} {cause}" for cause, count in counts.items() if count)

@@ -61,7 +61,7 @@ template <class T, class Method> class alignas(kLineBytes) PackSolver {
   Weigher<T>& weigher() { return A_.weigher; }
 
   void solve(const Pack& pack) {
-    if (!A_.select(pack.matrix)) {
+    if (!A_.select(pack.matrix, problem_at(call_, pack.first))) {
       for (Index i = pack.first; i < pack.end; i++) call_.status[problem_at(call_, i)] = declined;
       return;
     }

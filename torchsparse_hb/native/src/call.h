@@ -51,6 +51,13 @@ struct Groups {
   int64_t width(int64_t k) const { return count ? widths[k < count ? k : count] : k; }
 };
 
+// Each problem's m rows of the stored matrices. Those with a scale of 0 are padding, and come last.
+struct OwnRows {
+  int64_t stored;
+  const int64_t* places;  // absent if every problem has all the rows, as they are
+  const void* scales;
+};
+
 // Other arrays are contiguous, and `void` stands for float or double. An array that is absent is
 // null.
 struct Call {
@@ -91,6 +98,8 @@ struct Call {
   int64_t* iterations;
   void* residual_norm;
   int64_t* status;
+
+  OwnRows rows;  // which need the raw level
 };
 
 inline int64_t problem_at(const Call& call, int64_t place) {

@@ -14,34 +14,32 @@ template <class T, class Stored> class NormalEquations {
   NormalEquations(Arena& arena, const Team& team, void* entries, Index m, Index width,
                   double least_pivot)
       : block(arena, team, entries, std::min(m, width)),
-        m_(m),
+        height_(padded<T>(m)),
         least_pivot_(least_pivot),
         change_(arena.take<T>(width)) {}
 
   // Of A^T A, or for a wide support of A A^T, which gives the minimum norm.
-  T factor(Columns columns, Index width) {
-    width > m_ ? block.of_rows(columns, width, m_)
-               : block.of_columns(columns, width, padded<T>(m_));
+  T factor(Columns columns, Index width, Index rows) {
+    width > rows ? block.of_rows(columns, width, rows) : block.of_columns(columns, width, height_);
     return block.factor();
   }
 
   // Given the factor and its least `pivot`.
-  bool fit(T pivot, Columns columns, Index width, const T* y, T* values, T* residual) {
+  bool fit(T pivot, Columns columns, Index width, Index rows, const T* y, T* values, T* residual) {
     if (!(pivot > least_pivot_)) return false;
     std::fill_n(values, width, T(0));
-    std::copy_n(y, padded<T>(m_), residual);
-    return refine(columns, width, y, values, residual);
+    std::copy_n(y, height_, residual);
+    return refine(columns, width, rows, y, values, residual);
   }
 
   // Given the factor, and `values` with their `residual`. False if they do not settle.
-  bool refine(Columns columns, Index width, const T* y, T* values, T* residual) {
-    const Index height = padded<T>(m_);
+  bool refine(Columns columns, Index width, Index rows, const T* y, T* values, T* residual) {
     for (int round = 0; round < kMostRounds; round++) {
-      if (width > m_) block.solve(residual);
-      correlate_columns(columns, width, residual, height, change_);
-      if (width <= m_) block.solve(change_);
+      if (width > rows) block.solve(residual);
+      correlate_columns(columns, width, residual, height_, change_);
+      if (width <= rows) block.solve(change_);
       for (Index j = 0; j < width; j++) values[j] += change_[j];
-      add_rows<T, Stored>(residual, y, height, columns, values, width, -1);
+      add_rows<T, Stored>(residual, y, height_, columns, values, width, -1);
       const T energy = dot(values, values, width);
       if (dot(change_, change_, width) <= kEps<T> * energy) return energy < kInfinity<T>;
     }
@@ -52,7 +50,7 @@ template <class T, class Stored> class NormalEquations {
 
  private:
   static constexpr int kMostRounds = 4;  // each gains over two digits, or the fit moves on
-  const Index m_;
+  const Index height_;
   const double least_pivot_;
   T* change_;
 };
@@ -71,13 +69,13 @@ template <class T> class LeastSquares {
   // the SVD that they need. A support may have several `uses` in a row, which share its factor.
   bool fit(System<T>& system, Iterate<T>& x, bool is_repeat = false, Index uses = 1) {
     if (!is_repeat) pivot_ = kUnfactored;
-    const Layout<T>& at = system.A.at;
     x.values.resize(x.size());
     x.changed();
     if constexpr (kIsSingle) {
       if (system.A.tableau && tableau_pays_[x.size()] && by_basis_.fit(system, x)) return true;
     }
-    if (x.size() <= at.m ? fit_narrow(system, x, uses) : fit_wide(system, x)) return true;
+    if (x.size() <= system.A.rows() ? fit_narrow(system, x, uses) : fit_wide(system, x))
+      return true;
     x.changed();
     return kIsSingle && fit_in_double(system, x);
   }
@@ -109,7 +107,7 @@ template <class T> class LeastSquares {
     } else if (pivot_ == kUnfactored) {
       block.of_columns(A.columns(x.columns), x.size(), A.at.height);
     }
-    const Index steps = uses == 1 ? iterative_.steps_for(A.at.m, x.size()) : 0;
+    const Index steps = uses == 1 ? iterative_.steps_for(A.rows(), x.size()) : 0;
     if (steps && iterative_.solve(block, right_hand_side(system, x), x.size(), steps)) {
       take_solution(x);
       x.energy = system.energy - dot(x.values.begin(), right_hand_side(system, x), x.size());
@@ -125,24 +123,28 @@ template <class T> class LeastSquares {
     if (is_sound && !system.is_nearly_exact(x)) return true;
     system.residual_of(x);
     const T* const* columns = A.columns(x.columns);
-    return measured(system, x,
-                    equations_.refine(columns, x.size(), system.y, x.values.begin(), x.residual));
+    return measured(
+        system, x,
+        equations_.refine(columns, x.size(), A.rows(), system.y, x.values.begin(), x.residual));
   }
 
   bool fit_wide(System<T>& system, Iterate<T>& x) {
+    const Index rows = system.A.rows();
     const T* const* columns = system.A.columns(x.columns);
-    if (pivot_ == kUnfactored) pivot_ = equations_.factor(columns, x.size());
+    if (pivot_ == kUnfactored) pivot_ = equations_.factor(columns, x.size(), rows);
     return measured(
         system, x,
-        equations_.fit(pivot_, columns, x.size(), system.y, x.values.begin(), x.residual));
+        equations_.fit(pivot_, columns, x.size(), rows, system.y, x.values.begin(), x.residual));
   }
 
   bool fit_in_double(System<T>& system, Iterate<T>& x) {
     std::copy_n(system.y, padded<double>(system.A.at.m), precise_y_);
     const T* const* columns = system.A.columns(x.columns);
     pivot_ = kUnfactored;  // its block is overwritten
-    const double pivot = precise_.factor(columns, x.size());
-    if (!precise_.fit(pivot, columns, x.size(), precise_y_, precise_values_, precise_residual_)) {
+    const Index rows = system.A.rows();
+    const double pivot = precise_.factor(columns, x.size(), rows);
+    if (!precise_.fit(pivot, columns, x.size(), rows, precise_y_, precise_values_,
+                      precise_residual_)) {
       return false;
     }
     std::copy_n(precise_values_, x.size(), x.values.begin());

@@ -22,15 +22,15 @@ template <class T> class Matrix {
         pointers_(arena.take<const T*>(most.columns)) {}
 
   // False if the kernel cannot use this matrix.
-  bool select(Index matrix) {
-    if (matrix == selected_) return usable_;
+  bool select(Index matrix, Index problem) {
+    if (matrix == selected_ && !call_.rows.places) return usable_;
     selected_ = matrix;
-    raw_ = at.raw(call_, matrix);
     tableau = call_.tableaux ? call_.tableaux[matrix] : nullptr;
     if (call_.level == Level::raw) {
       weights = own_weights_;
       forget_copies();
-      return usable_ = weigher.weigh(raw_, own_weights_);
+      weigher.rows.select(matrix, problem);
+      return usable_ = weigher.weigh(own_weights_);
     }
     storage_ = at.storage(call_, matrix);
     weights = storage_ + at.weights;
@@ -58,6 +58,9 @@ template <class T> class Matrix {
     return pointers_;
   }
 
+  // Those that count; the rest are padding.
+  Index rows() const { return storage_ ? at.m : weigher.rows.count; }
+
   const T* atom(Index j) const { return storage_ + at.atoms + j * at.height; }
 
   const Layout<T> at;
@@ -69,9 +72,8 @@ template <class T> class Matrix {
   void correlate_raw(const T* vector, T* result, Index left, Index right) const {
     const Index length = right - left;
     T *sum = zeroed(result + left, length), *run = zeroed(runs_ + left, length);
-    for (Index first = 0; first < at.m; first += kRun) {
-      const RowSet<T> row(raw_ + first * at.n + left, at.n);
-      add_rows<T>(run, run, length, row, vector + first, std::min(kRun, at.m - first), 1);
+    for (Index first = 0; first < rows(); first += kRun) {
+      weigher.rows.add(run, left, length, first, std::min(kRun, rows() - first), vector);
       bank_each(sum, run, length);
     }
     for (Index j = left; j < right; j++) result[j] *= weights[j];
@@ -85,17 +87,19 @@ template <class T> class Matrix {
     for (int j : chosen) {
       if (copied_[j]) continue;
       copied_[j] = pool_ + used_++ * at.height;
-      std::fill(copied_[j] + at.m, copied_[j] + at.height, T(0));
+      std::fill(copied_[j] + rows(), copied_[j] + at.height, T(0));
       missing_.push_back(j);
     }
     // Each entry is a line of its own, unless a neighbour is wanted too.
-    team_.split(at.m * std::min(missing_.size() * kLine<T>, at.n), at.m,
+    const Rows<T>& own = weigher.rows;
+    team_.split(rows() * std::min(missing_.size() * kLine<T>, at.n), rows(),
                 [&](Index top, Index bottom) {
                   for (Index first = top; first < bottom; first += kLine<T>) {
                     const Index end = std::min(first + kLine<T>, bottom);
                     for (int j : missing_) {
                       T *copy = copied_[j], weight = weights[j];
-                      for (Index i = first; i < end; i++) copy[i] = raw_[i * at.n + j] * weight;
+                      for (Index i = first; i < end; i++)
+                        copy[i] = own.first[i][j] * own.scales[i] * weight;
                     }
                   }
                 });
@@ -110,7 +114,7 @@ template <class T> class Matrix {
   const Team& team_;
   Index selected_ = -1, used_ = 0, room_;
   bool usable_ = false;
-  const T *raw_ = nullptr, *storage_ = nullptr;
+  const T* storage_ = nullptr;
   T *own_weights_, *runs_, *pool_, **copied_;
   List<int> missing_;
   const T** pointers_;

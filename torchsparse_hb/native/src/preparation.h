@@ -40,7 +40,8 @@ template <class T> class Preparation {
   template <class WeigherOf> void run(Index weighers, WeigherOf weigher_of) const {
     team_.share(weighers, call_.matrix_count, [&](Index member, Index matrix) {
       T* storage = at_.storage(call_, matrix);
-      storage[0] = weigher_of(member).weigh(at_.raw(call_, matrix), storage + at_.weights);
+      weigher_of(member).rows.select(matrix);
+      storage[0] = weigher_of(member).weigh(storage + at_.weights);
     });
     for_each_band([&](Index matrix, Index first, Index end) { pack(matrix, first, end); });
     if (call_.level != Level::gram) return;

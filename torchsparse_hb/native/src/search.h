@@ -45,6 +45,12 @@ template <class S> class alignas(kLineBytes) Search {
  private:
   bool step() {
     const Index size = units_.size();
+    if (size < call_.included_count) {
+      add(call_.included[size]);
+      fit_.settle();
+      record();
+      return true;
+    }
     const bool is_inexact = fit_.rss > goal_;
     // The way back mostly passes supports whose exchanges have all been tried.
     const bool may_exchange =
@@ -54,7 +60,7 @@ template <class S> class alignas(kLineBytes) Search {
     prospects_.measure(size, may_exchange || (may_add && call_.nonnegative));
     if (may_exchange && exchange()) {
       exchanges_++;
-    } else if ((may_add && grow()) || (size > 2 && shrink(is_inexact))) {
+    } else if ((may_add && grow()) || (size > call_.included_count + 2 && shrink(is_inexact))) {
       is_fresh_ = false;
       exchanges_ = 0;
     } else {
@@ -68,7 +74,7 @@ template <class S> class alignas(kLineBytes) Search {
   bool exchange() {
     Index leaving = kNobody, entering = kNobody;
     double net = 0;
-    for (Index place = 0; place < units_.size(); place++) {
+    for (Index place = call_.included_count; place < units_.size(); place++) {
       if (place == newest_) continue;  // it has just beaten all others to its place
       const double price = prospects_.cost(place) * (1 + rules_.progress) + least_gain();
       const Offer offer = prospects_.best(place, price + net, is_chosen_);
@@ -93,9 +99,9 @@ template <class S> class alignas(kLineBytes) Search {
   }
 
   bool shrink(bool is_inexact) {
-    Index cheapest = 0;
+    Index cheapest = call_.included_count;
     double least = kInfinity<double>;
-    for (Index place = 0; place < units_.size(); place++) {
+    for (Index place = call_.included_count; place < units_.size(); place++) {
       double cost = prospects_.cost(place);
       if (cost < least && !prospects_.is_removable(place)) cost += records_[0];
       if (cost < least) least = cost, cheapest = place;
@@ -153,7 +159,8 @@ template <class S> class alignas(kLineBytes) Search {
       for (Index i = place * each; i < (place + 1) * each; i++) {
         sum += real(values_[i] = fit_.value(i / fit_.channels, i % fit_.channels));
       }
-      least = std::min(least, sum), most = std::max(most, sum);
+      if (place >= call_.included_count) least = std::min(least, sum);
+      most = std::max(most, sum);
     }
     if (call_.nonnegative && least < -rules_.zero * most) return false;
     records_[size] = fit_.rss;

@@ -1,7 +1,7 @@
 // The argument of a stepwise search. `native/call.py` mirrors it, field for field.
 #pragma once
 
-#include <cstdint>
+#include "call.h"
 
 namespace hb {
 
@@ -18,7 +18,8 @@ struct SearchCall {
   int64_t units, unit_width;
   const int64_t* unit_sizes;  // absent if there are no groups
   int64_t threads, scratch_bytes;
-  // (count, m, real or imaginary, unit_width, units padded to a line); columns have unit norm.
+  // (count, m, real or imaginary, unit_width, units padded to a line); with their factors, columns
+  // have unit norm.
   const double* matrices;
 
   int64_t count;
@@ -39,6 +40,13 @@ struct SearchCall {
   double* nearest;
   int64_t* moves;
   uint8_t* done;
+
+  // As in linalg/adjusted.py, and absent where there are none. The second and third are laid out
+  // like a row of a matrix, for each problem. Either of the others comes with factors.
+  OwnRows rows;
+  const double *factors, *diagonal;
+  const int64_t* included;  // units that take the first places, and stay
+  int64_t included_count;
 };
 
 }  // namespace hb

@@ -4,8 +4,7 @@
 // but for the last part. A step that mixes vectors then keeps all three parts in one pass.
 #pragma once
 
-#include "planar.h"
-#include "search_call.h"
+#include "search_matrix.h"
 
 namespace hb {
 
@@ -20,10 +19,11 @@ template <class S> class SearchFit {
         stride(padded<double>(call.units)),
         width(g * stride),
         call_(call),
-        height_(padded<float>(call.m)),
+        A_(arena, call),
+        height_(A_.height),
         length_(height_ + width + channels),
         slots_(call.most * g),
-        most_rank_(std::min<Index>(slots_, call.m)),
+        most_rank_(most_rank(call)),
         frame_(Table<S>::in(arena, most_rank_ + 1, length_)),
         residuals_(Table<S>::in(arena, channels, length_)),
         leaving_(Table<S>::in(arena, 1, length_)),
@@ -33,8 +33,7 @@ template <class S> class SearchFit {
         whole_(Table<S>::in(arena, g * g, stride)) {}
 
   void start(Index problem) {
-    const Index owner = call_.owners ? call_.owners[problem] : 0;
-    if (owner != owner_) select(owner);
+    if (A_.select(problem)) measure_units();
     for (Index i = 0; i < g * g; i++) outside_[i].assign(whole_[i], stride);
     const S* y = reinterpret_cast<const S*>(call_.y) + problem * channels * call_.m;
     for (Index l = 0; l < channels; l++) {
@@ -99,11 +98,13 @@ template <class S> class SearchFit {
   double rss = 0;
 
  private:
-  void select(Index owner) {
-    owner_ = owner;
-    A_ = {const_cast<double*>(call_.matrices) + owner * call_.m * kPlanes<S> * width, width};
+  void measure_units() {
     for (Index i = 0; i < g * g; i++) whole_[i].clear(stride);
-    for (Index i = 0; i < call_.m; i++) add_products(whole_, A_[i], 1);
+    for (Index i = 0; i < call_.m; i++) add_products(whole_, A_.row(i), 1);
+    for (Index j = 0; call_.diagonal && j < width; j++) {
+      const Row<S> own = whole_[j / stride * (g + 1)];
+      own.set(j % stride, scaled(kOne<S>, real(own[j % stride]) + squared(A_.diagonal(j))));
+    }
   }
 
   void add_products(Table<S> sums, Row<S> row, double sign) const {
@@ -122,7 +123,7 @@ template <class S> class SearchFit {
 
   void correlate(Row<S> vector) const {
     vector.from(height_).clear(frame_.plane - height_);
-    add_rows_of(vector.from(height_), vector, A_, call_.m, width);
+    A_.correlate(vector, vector.from(height_));
   }
 
   // Hands the direction of a basis vector to the residual, or with a `sign` of -1 takes it away.
@@ -161,8 +162,7 @@ template <class S> class SearchFit {
   void add_column(Index slot, Index column) {
     solver_[slot].clear(most_rank_ + 1);
     const Row<S> vector = frame_[rank], inside = short_[1], rest = short_[2];
-    vector.clear(height_);
-    for (Index i = 0; i < call_.m; i++) vector.set(i, conj(A_[i][column]));
+    A_.conjugate_of_column(column, vector);
     inside.clear(rank);
     rest.clear(rank);
     for (Index c = 0; c < rank; c++) inside.set(c, scaled(conj(frame_[c][height_ + column]), -1));
@@ -187,10 +187,10 @@ template <class S> class SearchFit {
   }
 
   const SearchCall& call_;
+  SearchMatrix<S> A_;
   const Index height_, length_, slots_, most_rank_;
-  Table<S> A_{}, frame_, residuals_, leaving_, solver_, short_;
+  Table<S> frame_, residuals_, leaving_, solver_, short_;
   Table<S> outside_, whole_;  // inner products within each unit: outside the span, and in all
-  Index owner_ = -1;
   double peak_ = 0;
 };
 

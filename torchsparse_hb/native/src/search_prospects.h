@@ -22,7 +22,7 @@ template <class S> class Prospects {
   Prospects(Arena& arena, const SearchCall& call, const SearchFit<S>& fit)
       : call_(call),
         fit_(fit),
-        own_(Table<S>::in(arena, call.most * fit.g, std::min(call.most * fit.g, call.m))),
+        own_(Table<S>::in(arena, call.most * fit.g, most_rank(call))),
         overlaps_(Table<S>::in(arena, call.most * fit.g, fit.width + fit.channels)),
         lengths_(arena.take<double>(call.most * fit.g)),
         leaning_(arena.take<double>(call.most)),
@@ -60,7 +60,8 @@ template <class S> class Prospects {
   bool is_removable(Index place) {
     if (!watches_signs()) return true;
     weigh_removal(place);
-    return *std::min_element(after_removal_, after_removal_ + size_) >= slack_;
+    return *std::min_element(after_removal_ + call_.included_count, after_removal_ + size_) >=
+           slack_;
   }
 
   // The unit that gains most, and more than `bar`, after the one at `place` has left, if any does.
@@ -191,7 +192,7 @@ template <class S> class Prospects {
 
   bool keeps_signs(Index place, Index column, double entering) const {
     const double overlap = place == kNobody ? 0 : real(overlaps_[place][column]);
-    for (Index slot = 0; slot < size_; slot++) {
+    for (Index slot = call_.included_count; slot < size_; slot++) {
       const double change =
           lengths_[slot] * real(overlaps_[slot][column]) - leaning_[slot] * overlap;
       if (!(after_removal_[slot] - change * entering >= slack_)) return false;

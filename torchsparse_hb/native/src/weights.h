@@ -3,9 +3,7 @@
 
 #include <utility>
 
-#include "arena.h"
-#include "call.h"
-#include "products.h"
+#include "rows.h"
 #include "threads.h"
 
 namespace hb {
@@ -15,7 +13,8 @@ template <class T> class Weigher {
 
  public:
   Weigher(Arena& arena, const Call& call, const Team& team)
-      : team_(team),
+      : rows(arena, call),
+        team_(team),
         m_(call.m),
         n_(call.n),
         alike_(call.thresholds.alike),
@@ -26,11 +25,14 @@ template <class T> class Weigher {
         runs_(arena.take<T>((1 + kProbes) * n_)),
         order_(arena.take<std::pair<T, int>>(n_)) {}
 
-  // Fills in the padded weights. False for NaN, or for units that would make products overflow.
-  bool weigh(const T* raw, T* weights) {
+  Rows<T> rows;
+
+  // Fills in the padded weights of the selected `rows`. False for NaN, or for units that would make
+  // products overflow.
+  bool weigh(T* weights) {
     zeroed(sums_, (1 + kProbes) * n_);
     zeroed(runs_, (1 + kProbes) * n_);
-    team_.split(m_ * n_, n_, [&](Index left, Index right) { sum_over_rows(raw, left, right); });
+    team_.split(rows.count * n_, n_, [&](Index left, Index right) { sum_over_rows(left, right); });
     const T least = std::sqrt(std::numeric_limits<T>::min());
     const T most = probes_ ? kInfinity<T> : 1 / least;
     bool has_tiny = false;
@@ -40,39 +42,39 @@ template <class T> class Weigher {
       has_tiny |= sums_[j] <= least;
       weights[j] = !probes_ ? 1 : sums_[j] <= least ? 0 : 1 / std::sqrt(sums_[j]);
     }
-    if (has_tiny && !are_zero_up_to(least, raw)) return false;
+    if (has_tiny && !are_zero_up_to(least)) return false;
     if (probes_ && !keeps_repeats_) drop_repeats(weights);
     return true;
   }
 
  private:
   // Each column's squares, and then its product with each probe.
-  void sum_over_rows(const T* raw, Index left, Index right) {
+  void sum_over_rows(Index left, Index right) {
     constexpr Index kRows = 8;  // which are still in the cache for the probes
     const Index length = right - left, probes = probes_ ? kProbes : 0;
-    for (Index first = 0; first < m_; first += kRows) {
-      const Index count = std::min(kRows, m_ - first);
-      const RowSet<T> row(raw + first * n_ + left, n_);
-      for (Index i = 0; i < count; i++) {
+    for (Index first = 0; first < rows.count; first += kRows) {
+      const Index count = std::min(kRows, rows.count - first);
+      for (Index i = first; i < first + count; i++) {
         T* __restrict squares = runs_ + left;
-        const T* __restrict entries = row(i);
-        for (Index j = 0; j < length; j++) squares[j] += entries[j] * entries[j];
+        const T* __restrict entries = rows.first[i] + left;
+        const T scale = rows.scales[i];
+        for (Index j = 0; j < length; j++) squares[j] += scale * entries[j] * (scale * entries[j]);
       }
       for (Index probe = 0; probe < probes; probe++) {
-        T* key = runs_ + (1 + probe) * n_ + left;
-        add_rows<T, T>(key, key, length, row, probes_ + probe * m_ + first, count, 1);
+        rows.add(runs_ + (1 + probe) * n_ + left, left, length, first, count, probes_ + probe * m_);
       }
-      if ((first + kRows) % kRun != 0 && first + kRows < m_) continue;
+      if ((first + kRows) % kRun != 0 && first + kRows < rows.count) continue;
       for (Index at = left; at < (1 + probes) * n_; at += n_)
         bank_each(sums_ + at, runs_ + at, length);
     }
   }
 
   // Whether the columns whose squares are at most `least` hold only zeros.
-  bool are_zero_up_to(T least, const T* raw) const {
+  bool are_zero_up_to(T least) const {
     int found = 0;
-    for (Index i = 0; i < m_ && !found; i++) {
-      for (Index j = 0; j < n_; j++) found |= (sums_[j] <= least) & (raw[i * n_ + j] != 0);
+    for (Index i = 0; i < rows.count && !found; i++) {
+      const T* row = rows.first[i];
+      for (Index j = 0; j < n_; j++) found |= (sums_[j] <= least) & (row[j] != 0);
     }
     return !found;
   }

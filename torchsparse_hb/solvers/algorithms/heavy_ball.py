@@ -159,6 +159,10 @@ def hbhtp(
         nonnegative: whether x is real and at least 0.
         joint: whether y is (..., L, m), from L signals that share one support.
         groups: a label for each column. Groups are chosen whole, and k counts them.
+        weights: shaped like y, or broadcasting to it. The fit minimises the sum of weights times
+            squared residuals. A weight of 0, or a masked entry of y, marks a missing measurement.
+        ridge: adds ridge ||x||^2 to that sum, for x on columns of unit norm; may be per problem.
+        include: columns that are always chosen, and count toward k: numbers, names or a mask.
     """
     return _run("hbhtp", A, y, k, alpha, beta, x0, x1, options)
 

@@ -49,7 +49,8 @@ class _LineSearch(Algorithm[LineSearchState]):
         # The start's largest nonzeros come first; the gradient's largest entries fill the rest.
         x, gradient = start.current.x.dense(system.n), system.gradient(start.current)
         given, slope = (system.model.scores(v / binary_scale(v)) for v in (x, gradient))
-        units = largest(torch.where(given > 0, given, slope / binary_scale(slope) - 2), k)
+        scores = torch.where(given > 0, given, slope / binary_scale(slope) - 2)
+        units = largest(system.model.with_included(scores), k)
         support = system.model.entries_of(units)
         return LineSearchState(
             start.current, support, None, RecentIterates.at_rest(system, start.current)

@@ -1,8 +1,10 @@
 """Orthogonal matching pursuit."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,11 +13,19 @@ from ...linalg.model import SparsityModel
 from ...linalg.sparse import Count, Sparse, Support, top
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
-from ..api import Options, run, solver
-from ..result import Result
+from ..api import Options, checked, run, solver
+from ..arguments import UNKNOWN, Problems, Settings
+from ..engine.answers import merged
+from ..engine.dispatch import solve_flat
+from ..engine.pieces import in_pieces
+from ..result import Result, Status
+from ..solve import finish
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+_FIRST_SIZE, _GROWTH = 32, 4  # without k
+_COPIES = 3  # of each x, while two runs are merged
 
 
 class OMPState(NamedTuple):
@@ -48,7 +58,7 @@ class OMP(Algorithm[OMPState]):
 
     def step(self, system: System, k: Count, state: OMPState, iteration: int) -> OMPState:
         gradient = system.gradient(state.current)
-        scores = system.model.scores(gradient)
+        scores = system.model.with_included(system.model.scores(gradient))
         scores = scores.clone() if system.model.nonnegative else scores  # then it is the gradient
         column = top(scores.scatter_(1, state.chosen, -torch.inf), 1)
         if iteration < state.first_picks.width:
@@ -61,9 +71,34 @@ class OMP(Algorithm[OMPState]):
 
 
 @solver("OMP", gradient="fit")
-def omp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
     """Orthogonal matching pursuit: add the column most like the residual and refit, k times.
 
-    The nonzeros of `x0` are taken first, largest first. See `hbhtp` for the arguments.
+    With `tol` or `atol`, k may be left out: it then adds columns until the tolerance is met. The
+    nonzeros of `x0` are taken first, largest first. See `hbhtp` for the arguments.
     """
-    return run(OMP(), A, y, k, options, x0=x0)
+    if k is not None or (options.get("tol") is None and options.get("atol") is None):
+        return run(OMP(), A, y, k, options, x0=x0)
+    problems, settings = checked(A, y, UNKNOWN, options, x0=x0)
+    each = problems.y.element_size() * problems.model.channels * _COPIES * problems.model.n
+    flat = in_pieces(_to_a_tolerance, problems, settings, each)
+    return finish(flat, problems.batch_shape, signal=problems.signal_shape)
+
+
+def _to_a_tolerance(problems: Problems, settings: Settings, rows: Tensor) -> Result:
+    """Memory and set-up grow with k, so only the problems that need a large one get it."""
+    model, m = problems.model, problems.operator.shape[0]
+    most = min(model.units, m + len(model.included)) if problems.ridge is None else model.units
+    size = most if settings.callback else min(most, _FIRST_SIZE + len(model.included))
+
+    def up_to(size: int, only: Tensor | None) -> Result:
+        sized = dataclasses.replace(problems, k=np.full_like(problems.k, size))
+        return solve_flat(OMP(), sized, settings, only)
+
+    result = up_to(size, None)
+    while size < most and (short := result.status == Status.FIXED_POINT).any():
+        again = up_to(size := min(_GROWTH * size, most), short)
+        result = merged(
+            short, again, result, torch.where(short, again.iterations, result.iterations)
+        )
+    return result

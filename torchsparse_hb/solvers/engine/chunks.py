@@ -7,19 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.memory import completes
 from ...core.precision import full_precision
 from ...core.tensors import binary_scale, norm
+from ...linalg.adjusted import measured_rows
 from ...linalg.matrices import normalizing_weights
 from ...linalg.policy import LEAST_BUDGET, Policy
-from ...linalg.sensing import Sensing
 from ...linalg.sparse import Count, Sparse, take
 from ...linalg.system import System
 from ..algorithm import AnyAlgorithm, Chunk, Start
 from ..arguments import Problems, Settings
-from .planner import Planner
+from .adjusting import adjusted
+from .planner import Planner, SensingFor
 
 
 class ChunkTask(NamedTuple):
@@ -62,7 +64,7 @@ def _run_groups(task: ChunkTask, planner: Planner, waiting: np.ndarray) -> None:
         while chunks:
             rows = chunks.pop()
             index = torch.from_numpy(rows).to(planner.problems.y.device)
-            attempt = partial(_run_chunk, task, planner, sensing_for(rows), rows, index)
+            attempt = partial(_run_chunk, task, planner, sensing_for, rows, index)
             try:
                 waiting[rows] = not completes(attempt, can_shrink=len(rows) > 1)
             finally:
@@ -75,15 +77,18 @@ def _run_groups(task: ChunkTask, planner: Planner, waiting: np.ndarray) -> None:
 
 
 def _run_chunk(
-    task: ChunkTask, planner: Planner, sensing: Sensing, rows: np.ndarray, index: Tensor
+    task: ChunkTask, planner: Planner, sensing_for: SensingFor, rows: np.ndarray, index: Tensor
 ) -> None:
     problems = planner.problems
+    sensing = adjusted(sensing_for(rows), problems, planner.scaling, index)
     y, k = problems.y.index_select(0, index), problems.k[rows]
     scale = binary_scale(y)
     y = y / scale
     finite = norm(y.detach()).isfinite()
     if torch.is_grad_enabled():  # one problem's NaN must not reach a shared matrix's gradient
         y = torch.where(finite[:, None], y, 0)
+    if below := sensing.shape[0] - measured_rows(sensing):  # a ridge's rows ask for zeros
+        y = F.pad(y.unflatten(1, (problems.model.channels, -1)), (0, below)).flatten(1)
     system = System.of(sensing, y, planner.policy, problems.model)
     starts = [_as_start(x.index_select(0, index) / scale, system) for x in problems.starts]
     starts = starts or [Sparse.zero(y)]

@@ -11,7 +11,7 @@ from ..result import Result, Status
 from .answers import Answers
 from .chunks import ChunkTask, over_chunks
 from .driver import Driver
-from .gradients import with_gradient
+from .gradients import NEEDS_DENSE, with_gradient
 from .kernel import library_for, solve_in_kernel, would_serve
 from .missing import timed_without_kernel
 
@@ -23,7 +23,7 @@ def solve_flat(
     y, model = problems.y, problems.model
     n, packs = model.channels * model.n, settings.layout == torch.sparse_coo
     if packs and problems.requires_grad:
-        raise ValueError("gradients need a dense x: leave out layout, or use torch.no_grad()")
+        raise ValueError(NEEDS_DENSE)
     # A pursuit's answer is a least-squares fit, so its gradient needs none of the iterations.
     implicit = problems.requires_grad and algorithm.fit_width > 0
     width = model.channels * model.width(int(problems.k.max(initial=0))) if packs else n

@@ -72,7 +72,9 @@ class Driver:
             x = Sparse(x.support, torch.where(usable[:, None], x.values, 0))
             kept_norm = torch.where(usable, first_norm, size)
         status = torch.where(chunk.k.each == 0, Status.FIXED_POINT.value, -1)
-        status = torch.where(kept_norm <= goal, Status.CONVERGED.value, status)
+        # A start need not have fitted the columns that must be in the model.
+        is_done = kept_norm <= (0 if system.model.included else goal)
+        status = torch.where(is_done, Status.CONVERGED.value, status)
         status = torch.where(finite, status, Status.NON_FINITE.value)
         ceiling = DIVERGENCE * torch.maximum(size, first_norm)
         kept = (x,) * len(self.answers.vectors)
@@ -112,7 +114,9 @@ class Driver:
     ) -> tuple[_Watch, Tensor]:
         """Update the kept iterate and give each problem a status; later reasons take precedence."""
         settings, algorithm = self.settings, self.algorithm
-        residual_norm = norm(state.current.residual.detach())
+        residual_norm = misfit = norm(state.current.residual.detach())
+        if (measured := system.measured(state.current.residual)) is not state.current.residual:
+            misfit = norm(measured.detach())  # without a ridge's penalty
         grows = algorithm.one_column_per_iteration
         limit = algorithm.iteration_limit(settings.max_iter)
         status = torch.full_like(chunk.problems, Status.MAX_ITER if iterations >= limit else -1)
@@ -131,11 +135,14 @@ class Driver:
         kept, kept_norm = (state.current.x, algorithm.last_fit(state)), residual_norm
         better = None if settings.keep == "last" or grows else residual_norm <= watch.kept_norm
         if settings.callback is not None:
-            stop = self._ask_callback(system, chunk, state, residual_norm, iterations)
+            stop = self._ask_callback(system, chunk, state, misfit, iterations)
             status.masked_fill_(stop, Status.STOPPED)
             better = None if better is None else better | stop
-        if not isinstance(algorithm, SelfStopping):
-            status.masked_fill_(residual_norm <= watch.goal, Status.CONVERGED)
+        if better is not None and misfit is not residual_norm:
+            better |= misfit <= watch.goal  # it ends here, and must be what met the tolerance
+        lacks_included = grows and iterations < len(system.model.included)
+        if not isinstance(algorithm, SelfStopping) and not lacks_included:
+            status.masked_fill_(misfit <= watch.goal, Status.CONVERGED)
         status = torch.where(residual_norm < watch.ceiling, status, Status.DIVERGED.value)
 
         chosen = kept[: len(watch.kept)]
@@ -179,6 +186,8 @@ class Driver:
             answer, verdict = self.algorithm.conclude(system, chunk, state)
             kept, kept_norm = (answer.x,) * len(kept), norm(answer.residual)
             status = torch.where(status == Status.FIXED_POINT, verdict, status)
+        if system.measured(system.y) is not system.y:
+            kept_norm = norm(system.measured(system.at(kept[0]).residual.detach()))
         converted = [chunk.unscaled(system, x) for x in kept]
         for rows, x in zip(answers.vectors, converted, strict=True):
             rows.put(problems, x)

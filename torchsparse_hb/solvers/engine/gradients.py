@@ -1,7 +1,8 @@
 """The gradient of a pursuit's answer, through the least-squares fit on its final support.
 
 The fit x solves g(x) = A_S^H (y - A x) = 0, so dx = (A_S^H A_S)^-1 dg with x held still. Autograd
-supplies dg, and the backward pass solves with the Gram matrix by CG.
+supplies dg, and the backward pass solves with the Gram matrix by CG. A ridge adds its own
+term to g, and to the diagonal.
 """
 
 from typing import Any
@@ -14,8 +15,10 @@ from ...core.tensors import LAST_PLACES, binary_scale, norm
 from ...linalg.cg import Map, conjugate_gradient, most_steps
 from ...linalg.matrices import normalizing_weights
 from ...operators import Dense
+from ...operators.own_rows import OwnRows
 from ..arguments import Problems
 
+NEEDS_DENSE = "gradients need a dense x: leave out layout, or use torch.no_grad()"
 NO_SECOND_DERIVATIVE = (
     "no second derivative: the pursuits have none, and the thresholding methods only by autograd's "
     "create_graph=True"
@@ -30,10 +33,16 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor | N
         x, fit, y = (torch.where(spoilt[:, None], 0, t) for t in (x, fit, y))
     x, fit, y = map(problems.with_channels_first, (x, fit, y))
     support = fit != 0
-    if (width := int(support.count_nonzero(-1).max())) > m:
+    sizes, ridge = support.count_nonzero(-1), problems.ridge
+    rows = (operator.scales > 0).sum(-1) if isinstance(operator, OwnRows) else m
+    is_wide = sizes > rows
+    if ridge is not None:
+        ridge = ridge.view(*problems.batch_shape, 1)
+        is_wide &= ridge[..., 0] == 0
+    if is_wide.any():
         raise ValueError(
-            f"no gradient: the final least-squares fit has more than m = {m} columns, so it is not "
-            "unique; use a smaller k, or torch.no_grad()"
+            "no gradient: the final least-squares fit has more than m columns, for m measurements, "
+            "so it is not unique; use a smaller k, or torch.no_grad()"
         )
 
     def solve_gram(gradient: Tensor) -> Tensor:
@@ -46,7 +55,8 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor | N
                 lambda image: weights * operator._adjoint(image),
                 b / scale,
                 LAST_PLACES * torch.finfo(y.dtype).eps * norm(b / scale, keepdim=True),
-                most_steps(width),
+                most_steps(int(sizes.max())),
+                ridge=None if ridge is None else ridge.detach(),
             )
             return weights * solution * scale
 
@@ -55,12 +65,16 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor | N
             return operator._forward(solved)
 
     kept = support if is_whole else x != 0
-    if type(operator) is Dense and not operator._requires_grad:
+    is_fixed = not (operator._requires_grad or (ridge is not None and ridge.requires_grad))
+    if type(operator) is Dense and is_fixed:
         # Then dg is just A^H dy, and the forward pass needs no product at all.
         source = y.clone()  # it is saved, and the caller may write to y
         attached = _Implicit.apply(source, x, kept, solve_gram, pull_back, operator.matrix)
     else:
         optimality = operator._adjoint(y - operator._forward(fit))
+        if ridge is not None:
+            norms = operator._norms(y)
+            optimality = optimality - ridge * (norms * (norms * fit))
         attached = _Implicit.apply(optimality, x, kept, solve_gram, lambda solved: solved, None)
     return problems.flattened(attached)
 

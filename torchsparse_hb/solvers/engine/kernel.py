@@ -16,9 +16,10 @@ from ...linalg import accuracy, nonnegative
 from ...linalg.growing import least_growing_pivot
 from ...linalg.policy import LEAST_BUDGET, is_accelerator
 from ...linalg.repeats import ALIKE, probes
-from ...native.call import FAMILIES, GRAM, Call, Groups, Thresholds, Vectors, execute
+from ...native.call import FAMILIES, GRAM, Call, Groups, OwnRowsOfCall, Thresholds, Vectors, execute
 from ...native.loader import current
 from ...operators import Dense
+from ...operators.own_rows import OwnRows
 from ..algorithm import AnyAlgorithm, StepSizes, parameters_as
 from ..arguments import Problems, Settings
 from ..result import StopNear
@@ -68,7 +69,12 @@ def would_serve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings)
 
 
 def _is_covered(problems: Problems, settings: Settings) -> bool:
-    if type(problems.operator) is not Dense or problems.model.channels > _MOST_CHANNELS:
+    operator, model = problems.operator, problems.model
+    if type(problems.base) is not Dense or model.channels > _MOST_CHANNELS:
+        return False
+    if problems.ridge is not None or model.included:
+        return False
+    if isinstance(operator, OwnRows) and (operator.channels > 1 or problems.y.is_complex()):
         return False
     if problems.y.is_complex() and not fit_as_pairs(problems, settings):
         return False
@@ -80,7 +86,7 @@ def _is_covered(problems: Problems, settings: Settings) -> bool:
     calls_back = settings.callback is not None and not isinstance(settings.callback, StopNear)
     has_schedule = any(values.shape[1] > 1 for values in problems.parameters)
     # The kernel needs a row-major copy of any other matrix, where the tensor path does not.
-    size = math.prod(problems.operator.shape) * problems.y.element_size()
+    size = math.prod(problems.base.shape) * problems.y.element_size()
     lacks_room = size > settings.host_budget and not Stack(problems).is_contiguous
     return not (is_differentiated or calls_back or has_schedule or lacks_room)
 
@@ -215,6 +221,8 @@ def _call(
         status=answers.status.data_ptr(),
     )
     call.nonnegative = problems.model.nonnegative
+    if isinstance(own := problems.operator, OwnRows):
+        call.rows = OwnRowsOfCall(own.base.shape[0], address(own.places), address(own.scales))
     if (groups := problems.model.groups) is not None:
         numbers = groups.numbers.numpy()
         starts = np.r_[0, np.bincount(numbers).cumsum()]

@@ -52,7 +52,10 @@ class KernelMatrices:
     def group_size(self, stack: Stack) -> int:
         """Enough matrices to keep the threads busy, and few enough for the cache and the budget."""
         call, copies = self.call, stack.needs_conversion + (not stack.is_contiguous)
-        each = self._stride + copies * call.m * call.n * self.problems.y.element_size()
+        each = (
+            self._stride
+            + copies * self.problems.base.shape[0] * call.n * self.problems.y.element_size()
+        )
         if each == 0 or self._reuse > 1:
             return len(stack)
         return max(1, min(max(_GROUP_BYTES // each, call.threads), self._room // each))

@@ -20,8 +20,8 @@ class Stack:
 
     @cached_property
     def _operator(self) -> Dense:
-        assert isinstance(self.problems.operator, Dense)
-        return self.problems.operator
+        assert isinstance(self.problems.base, Dense)
+        return self.problems.base
 
     @cached_property
     def _given(self) -> Tensor:

@@ -26,7 +26,10 @@ def storage_for(
     in_kernel: bool,
 ) -> Storage:
     """For a matrix that serves `share` times the problems with these k, in `room` bytes."""
-    (m, n), model = problems.operator.shape, problems.model
+    (m, n), model = problems.base.shape, problems.model
+    has_own_rows = problems.base is not problems.operator
+    if has_own_rows and in_kernel:
+        return Storage(False, False)
     columns = k * (model.n / model.units)
     # Not a product: that would wake NumPy's BLAS threads, which then spin beside the solve.
     totals = len(k), columns.sum(), np.square(columns).sum()
@@ -46,4 +49,5 @@ def storage_for(
         saved += model.channels * max(2 * m * n * iterations - _READING_A_GRAM_ROW * n * rows, 0)
     numbers, copies = room // problems.y.element_size(), (1 + in_kernel) * m * n
     gram = copies + n * n <= numbers and saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
+    gram &= not has_own_rows and problems.ridge is None  # such fits gather their columns
     return Storage(gram or (copies <= numbers and model.channels * solves >= _FEWEST_SOLVES), gram)

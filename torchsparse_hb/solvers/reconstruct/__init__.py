@@ -46,6 +46,8 @@ def reconstruct(
     level = {} if noise_level is None else {"noise_level": noise_level}
     with torch.no_grad():
         problems, settings = checked(sampling, y, 0, options, **level)
+        if problems.scales is not None:
+            raise ValueError("y has masked entries; leave those measurements out of the sampling")
         shrink = Shrinker.of(basis, problems.operator, problems.y)
         if shrink.synthesis.is_complex and not problems.y.is_complex():
             raise ValueError(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...core.precision import full_precision
 from ..api import Options, checked, solver
-from ..arguments import Problems, Settings
+from ..arguments import UNKNOWN, Problems, Settings
 from ..engine.noise import relative_noise
 from ..engine.pieces import in_pieces
 from ..result import Result
@@ -31,6 +31,8 @@ def recover(
     nonnegative: bool = False,
     joint: bool = False,
     groups: Any = None,
+    weights: Any = None,
+    include: Any = None,
     memory_budget: int | None = None,
     layout: torch.layout = torch.strided,
 ) -> Result:
@@ -43,17 +45,19 @@ def recover(
     Args:
         A, y: as for `hbhtp`, like the keyword arguments.
         k: the number of nonzeros, if known.
-        noise_level: the standard deviation of the noise in each measurement, if known.
+        noise_level: the standard deviation of the noise in a measurement of weight 1, if known.
     """
     options = Options(
         nonnegative=nonnegative,
         joint=joint,
         groups=groups,
+        weights=weights,
+        include=include,
         memory_budget=memory_budget,
         layout=layout,
     )
     level = {} if noise_level is None else {"noise_level": noise_level}
-    problems, settings = checked(A, y, 0 if k is None else k, options, **level)
+    problems, settings = checked(A, y, UNKNOWN if k is None else k, options, **level)
 
     def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
         piece = dataclasses.replace(piece, expected_solves=_SOLVES * piece.expected_solves)
@@ -63,5 +67,6 @@ def recover(
     with torch.no_grad(), full_precision(problems.y.device):
         (m, n), number = problems.operator.shape, problems.y.element_size()
         each = number * problems.model.channels * _COPIES * (m + n)
-        flat = in_pieces(solve_piece, problems, settings, each, _MATRIX_COPIES * number * m * n)
+        per_matrix = _MATRIX_COPIES * number * m * n
+        flat = in_pieces(solve_piece, problems, settings, each, per_matrix, counts_rows=True)
     return finish(flat, problems.batch_shape, signal=problems.signal_shape)

@@ -1,6 +1,7 @@
 """The methods that `recover` can try on some of its problems, on a matrix that is prepared once."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import safe_norm
-from ...operators import Dense
 from ...operators.stored import written_out
 from ..algorithm import StepSizes
 from ..algorithms.heavy_ball import HBHTP, PAPER_PARAMETERS
@@ -43,12 +43,10 @@ class Attempts:
         return safe_norm(self.problems.y)
 
     def store_small_operator(self) -> None:
-        operator, (m, n) = self.problems.operator, self.problems.operator.shape
-        if not isinstance(operator, Dense) and m * n <= _STORED_ENTRIES:
-            stored = written_out(operator, self.problems.y)
-            self.problems = dataclasses.replace(
-                self.problems, operator=stored, reuses_operator=False
-            )
+        problems = self.problems
+        if not problems.is_stored and math.prod(problems.base.shape) <= _STORED_ENTRIES:
+            stored = problems.on_base(written_out(problems.base, problems.y))
+            self.problems = dataclasses.replace(stored, reuses_operator=False)
 
     def shares(self, x: Tensor) -> Tensor:
         """How much of y each entry makes up, relative to ||y||."""
@@ -88,7 +86,7 @@ class Attempts:
         return solve_flat(OMP(), self._with(most), self.settings, only)
 
     def can_match(self, k: Tensor) -> Tensor:
-        return (k <= _LONGEST_MATRIX_FREE_OMP) | isinstance(self.problems.operator, Dense)
+        return (k <= _LONGEST_MATRIX_FREE_OMP) | self.problems.is_stored
 
     def search(self, only: Tensor, knows_k: bool) -> Result:
         only_k = self._with(None if knows_k else torch.zeros_like(only, dtype=torch.int64))
@@ -98,10 +96,11 @@ class Attempts:
     def largest_search(self) -> int:
         """The most units that a stepwise search can afford; 0 if A is too large for any."""
         model, operator = self.problems.model, self.problems.operator
-        has_norms = operator._has_exact_norms or min(operator.shape) <= _MOST_PRODUCTS_FOR_NORMS
+        has_norms = (
+            operator._has_exact_norms or min(self.problems.base.shape) <= _MOST_PRODUCTS_FOR_NORMS
+        )
         if not (
-            isinstance(operator, Dense)
-            or (has_norms and max(operator.shape) <= _LARGEST_OPERATOR_SIDE)
+            self.problems.is_stored or (has_norms and max(operator.shape) <= _LARGEST_OPERATOR_SIDE)
         ):
             return 0
         each = model.units * model.unit_width**3 * (1 + 3 * model.nonnegative)
@@ -115,4 +114,5 @@ class Attempts:
         starts: tuple[Tensor, ...] = (),
     ) -> Problems:
         counts = self.problems.k if k is None else k.cpu().numpy()
+        counts = counts.clip(len(self.problems.model.included))
         return dataclasses.replace(self.problems, k=counts, parameters=parameters, starts=starts)

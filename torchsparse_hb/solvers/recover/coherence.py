@@ -25,9 +25,11 @@ class Coherence:
 
     def __init__(self, problems: Problems) -> None:
         operator, y, (m, n) = problems.operator, problems.y, problems.operator.shape
-        self._problems, matrices = problems, problems.batch_shape[0]
-        self._weights = normalizing_weights(operator._norms(y)).view(matrices, 1, n)
+        self._problems, weights = problems, normalizing_weights(operator._norms(y))
+        self._weights = weights.view(*weights.shape[:-1] or (1, 1), n)  # of each distinct matrix
+        matrices = self._weights.numel() // n
         likeness = operator._adjoint(problems.with_channels_first(y)).abs().amax(0) * self._weights
+        likeness = likeness.reshape(matrices, -1, n)
         count = min(n, max(_FEWEST, min(_PRODUCT_FLOPS // (m * n), _MOST)))
         likeness, self._columns = likeness.topk(count)
         self._matter = likeness > torch.finfo(y.dtype).eps ** 0.5 * likeness[..., :1]
@@ -51,7 +53,8 @@ class Coherence:
         columns = packed(numbers, wanted, int(wanted.sum(1).max())).columns  # padded with column 0
         size = max(1, BLOCK_ELEMENTS // (matrices * max(operator.shape)))
         for block in columns.split(size, 1) if columns.shape[1] else ():
-            picks = y.new_zeros(*block.shape, n).scatter_(2, block[:, :, None], 1)
+            places = block.T.reshape(-1, *self._weights.shape[:2], 1)
+            picks = y.new_zeros(*places.shape[:3], n).scatter_(3, places, 1)
             products = operator._adjoint(operator._forward(picks * self._weights)) * self._weights
-            peaks = products.abs().scatter_(2, block[:, :, None], 0).amax(2)
-            self._peaks.scatter_(1, block, peaks)
+            peaks = products.abs().scatter_(3, places, 0).amax(3)
+            self._peaks.scatter_(1, block, peaks.flatten(1).T)

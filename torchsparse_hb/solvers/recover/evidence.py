@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import binary_scale, norm
+from ...linalg.adjusted import stores_columns
 from ...linalg.matrices import normalizing_weights
-from ...linalg.sensing import MatrixSensing
 from ...linalg.system import System
 from ..algorithm import Chunk, Start
 from ..algorithms.heavy_ball import HBHTP
@@ -68,10 +68,8 @@ def surroundings(
         )
         found.separated[rows] = is_separated(system, columns, reach)
         found.spare[rows] = m - size
-        if finds_rank and isinstance(sensing, MatrixSensing):
-            rank = torch.where(
-                needs_rank[rows], sensing.of_each_problem(ranks(sensing.matrices)), m
-            )
+        if finds_rank and stores_columns(sensing):
+            rank = torch.where(needs_rank[rows], ranks(system), m)
             weights = sensing.every_weight()
             assert weights is not None
             found.rank[rows] = rank

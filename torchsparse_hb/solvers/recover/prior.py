@@ -53,6 +53,9 @@ class Prior(NamedTuple):
         spike = (1 - density).log() - half * noise.log() - squared_magnitude(r) * (half / noise)
         if not model.entrywise:
             spike = _with_evidence_of_unit(spike, slabs, density, model)
+        if model.included:
+            always = model.spread(model.with_included(spike.new_zeros(1, model.units), 1)) > 0
+            spike = spike.masked_fill(always, -torch.inf)
         logits = torch.cat([slabs, spike], 1)
         odds = (logits - logits.amax(1, keepdim=True)).clamp_min_(_LEAST_LOGIT).exp_()
         chance = odds[:, :-1] / odds.sum(1, keepdim=True)

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import norm, seeded_probes, squared_magnitude
+from ...linalg.adjusted import stores_columns
 from ...linalg.least_squares import least_squares
 from ...linalg.model import SparsityModel
 from ...linalg.policy import fit_elements
 from ...linalg.sensing import MatrixSensing
 from ...linalg.sparse import Sparse, Support, take
-from ...linalg.subproblem import InPlace
+from ...linalg.subproblem import Gathered, InPlace, Subproblem
 from ...linalg.system import System
 
 PROBES = 8  # in a round, which also measures so many columns
@@ -44,27 +45,43 @@ def _gate(probes: int) -> float:
 def _is_plainly_separated(system: System, support: Support, reach: Tensor) -> Tensor:
     """The usual case, for the price of one factorisation."""
     sensing, (m, n), count = system.sensing, system.sensing.shape, len(system.y)
-    if not isinstance(sensing, MatrixSensing) or not 0 < support.width <= m:
+    if not stores_columns(sensing) or not 0 < support.width <= m:
         return torch.zeros_like(reach, dtype=torch.bool)
     probes = _FEW_PROBES if float(reach.max()) ** 2 * _gate(_FEW_PROBES) * n < 1 else 2 * PROBES
+    stored = sensing if isinstance(sensing, MatrixSensing) else None
+    is_shared = stored is not None and stored.owner is None
     vectors = seeded_probes((1, probes, m), system.y, seed=3)
-    vectors = vectors if sensing.owner is None else vectors.expand(count, -1, -1)
+    vectors = vectors if is_shared else vectors.expand(count, -1, -1)
     correlation = sensing.correlate(vectors).expand(count, -1, -1)
-    elements = fit_elements(m, support.width, sensing.matrices.gram is None)
+    elements = fit_elements(m, support.width, stored is None or stored.matrices.gram is None)
     size, separated = int(system.policy.problems_per_tile(elements)), []
     for tile in (slice(first, first + size) for first in range(0, count, size)):
         part, own = system.narrowed(tile), take(support, tile)
-        assert isinstance(part.sensing, MatrixSensing)
-        fit = InPlace(part.sensing, own, vectors.expand(count, -1, -1)[tile], correlation[tile])
-        solve, pivot = fit.factor()
-        values = solve(fit.right_hand_side())
-        if (products := part.sensing.by_gram(Sparse(own, values))) is None:
-            products = part.sensing.correlate(fit.residual(values))
-        else:
-            products -= fit.correlation
+        given = vectors.expand(count, -1, -1)[tile]
+        products, pivot = _what_is_left(part, own, given, correlation[tile])
         nearest = _by_unit(part, _outside(part, own, _mean_square(products)))[0].amin(1)
         separated.append((pivot > _CLEAR_PIVOT) & (nearest > _gate(probes) * reach[tile] ** 2))
     return torch.cat(separated)
+
+
+def _what_is_left(
+    system: System, support: Support, vectors: Tensor, correlation: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Up to sign, A^H times what a fit leaves of the `vectors`; and the fit's least pivot."""
+    sensing = system.sensing
+    fit: Subproblem
+    if isinstance(sensing, MatrixSensing):
+        fit = InPlace(sensing, support, vectors, correlation)
+    else:
+        fit = Gathered(sensing.atoms(support.columns) * support.mask()[:, :, None], vectors)
+    solve, pivot = fit.factor()
+    values = solve(fit.right_hand_side())
+    products = (
+        sensing.by_gram(Sparse(support, values)) if isinstance(sensing, MatrixSensing) else None
+    )
+    if products is None:
+        return sensing.correlate(fit.residual(values)), pivot
+    return products.sub_(correlation), pivot
 
 
 def _is_independent(system: System, support: Support) -> Tensor:

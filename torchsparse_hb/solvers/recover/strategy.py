@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import is_single
-from ...operators import Dense
 from ..arguments import default_tol
 from ..engine.answers import merged
 from ..result import Result, Status
@@ -108,7 +107,7 @@ def _easy_fit(attempts: Attempts, judge: Judge, limit: int) -> tuple[Result, Ten
     """A short run of OMP, which stops at an exact fit, and the problems that it has settled."""
     model, y = judge.model, attempts.problems.y
     size = min(limit, int(min(_EASY_SHARE * judge.m, _MOST_IF_EASY)) * model.units // model.n)
-    is_worth_it = size > 0 and isinstance(attempts.problems.operator, Dense)
+    is_worth_it = size > 0 and attempts.problems.is_stored
     among = is_worth_it & (attempts.noise * y.shape[1] ** 0.5 <= default_tol(y.dtype))
     fit = attempts.match(among, size * among)
     fit = _pruned(attempts, judge, fit, among & judge.is_exact(fit))

@@ -16,7 +16,7 @@ from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start, parameters_as
 from ..engine.noise import Noise
 from .prior import MOST_DENSITY, Prior
-from .whitening import LinearEstimator, linear_estimator
+from .whitening import OWN_WHITENING, LinearEstimator, linear_estimator
 
 _DAMPING = 0.8  # the weight of each new belief; undamped, it swings on finite matrices
 _SETTLED = 1e-4  # a relative change below this cannot alter which entries a pursuit then fits
@@ -53,6 +53,9 @@ class VAMP(Algorithm[MessageState]):
     typical_iterations = 60
     fit_width = 0
     dense_vectors = 40
+
+    def numbers_for_own_rows(self, m: int, n: int) -> int:
+        return OWN_WHITENING * min(m, n) ** 2
 
     def init(self, system: System, k: Count, start: Start) -> MessageState:
         linear, y = linear_estimator(system), system.y

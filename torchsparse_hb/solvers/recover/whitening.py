@@ -4,16 +4,19 @@ A stored A is rewritten with orthonormal rows, in which that estimate is diagona
 it takes CG, and a quadrature rule stands in for the spectrum.
 """
 
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...core.devices import with_double_precision
-from ...core.tensors import norm, seeded_probes, squared_magnitude, stored_as
+from ...core.tensors import BLOCK_ELEMENTS, norm, seeded_probes, squared_magnitude, stored_as
+from ...linalg.adjusted import AdjustedSensing, Sensing, stores_columns
 from ...linalg.cg import conjugate_gradient, dot
-from ...linalg.matrices import Matrices
-from ...linalg.sensing import MatrixSensing, OperatorSensing
+from ...linalg.matrices import Matrices, normalizing_weights
+from ...linalg.sensing import MatrixSensing
 from ...linalg.system import System
 
 _CG_TOLERANCE = 1e-3  # far below the error that the next step of message passing sees anyway
@@ -21,6 +24,7 @@ _MOST_CG_STEPS = 40  # enough for random rows up to m = 0.85 n
 _LANCZOS_PROBES, _LANCZOS_STEPS = 4, 24  # only smooth sums over the spectrum are needed
 _DATA_ROUNDING, _GRAM_ROUNDING = 30, 1e-13  # in last places, and in double precision
 _UNRESOLVED = 1e-4  # of the mean: so few steps of CG cannot tell such an eigenvalue from zero
+OWN_WHITENING = 6  # copies, in the working precision, of what is whitened
 
 
 class Correction(NamedTuple):
@@ -35,6 +39,7 @@ class Whitened(NamedTuple):
 
     y: Tensor  # (B, r)
     strength: Tensor  # (B, r): squared singular values, 0 past the rank
+    own: Tensor | None = None  # (B, r, r), for problems with their own rows: see `_with_own_rows`
 
     @property
     def trace(self) -> Tensor:
@@ -42,14 +47,24 @@ class Whitened(NamedTuple):
 
     def correction(self, system: System, guess: Tensor, ridge: Tensor) -> Correction:
         """`ridge` is the variance of the noise over that of the guess."""
-        sensing = system.sensing
-        assert isinstance(sensing, MatrixSensing)
-        rows = _spectrum(sensing.matrices)[0]
-        surprise = self.y - system.each_channel(lambda v: sensing.times(v, rows.mT), guess)
+        surprise = self.y - system.each_channel(partial(self._forward, system.sensing), guess)
         gain = self.strength / (self.strength + ridge)
-        step = system.each_channel(lambda v: sensing.times(v, rows.conj()), gain * surprise)
+        step = system.each_channel(partial(self._adjoint, system.sensing), gain * surprise)
         misfit = (self.strength * squared_magnitude(surprise) * (1 - gain) ** 2).sum(1, True)
         return Correction(step, gain.sum(1, True), misfit, (self.strength > 0).sum(1, True))
+
+    def _forward(self, sensing: Sensing, x: Tensor) -> Tensor:
+        if isinstance(sensing, MatrixSensing):
+            return sensing.times(x, _spectrum(sensing.matrices)[0].mT)
+        assert self.own is not None
+        return _times(x if _is_tall(sensing) else sensing.apply(x), self.own)
+
+    def _adjoint(self, sensing: Sensing, white: Tensor) -> Tensor:
+        if isinstance(sensing, MatrixSensing):
+            return sensing.times(white, _spectrum(sensing.matrices)[0].conj())
+        assert self.own is not None
+        back = _times(white, self.own.mH)
+        return back if _is_tall(sensing) else sensing.correlate(back)
 
 
 class Unwhitened(NamedTuple):
@@ -82,41 +97,98 @@ LinearEstimator = Whitened | Unwhitened
 
 def linear_estimator(system: System) -> LinearEstimator:
     sensing, y, channels = system.sensing, system.y, system.model.channels
-    if isinstance(sensing, OperatorSensing):
+    if not stores_columns(sensing):
         strength, multiplicity = _quadrature(sensing, y)
         return Unwhitened(strength.expand(len(y), -1), (channels * multiplicity).expand(len(y), -1))
+    if not isinstance(sensing, MatrixSensing):
+        return _with_own_rows(system)
     _, to_white, strength = _spectrum(sensing.matrices)
     strength = sensing.of_each_problem(strength).expand(len(y), -1).repeat(1, channels)
     return Whitened(system.each_channel(lambda v: sensing.times(v, to_white), y), strength)
 
 
-def ranks(matrices: Matrices) -> Tensor:
-    """(T,). A factorisation shows a full rank in a fraction of the spectrum's time."""
-    if matrices.ranks is None and not matrices.spectrum:
-        gram = _smaller_gram(_in_double(matrices))
-        diagonal = gram.diagonal(dim1=1, dim2=2)
-        diagonal -= _least_strength(matrices) * diagonal.real.sum(1, keepdim=True)
-        if not torch.linalg.cholesky_ex(gram).info.any():
-            matrices.ranks = torch.full_like(matrices.finite, gram.shape[1], dtype=torch.int64)
-    return (_spectrum(matrices)[2] > 0).sum(1) if matrices.ranks is None else matrices.ranks
+def _with_own_rows(system: System) -> Whitened:
+    """V is as large as A, so it is kept as a square factor times A, or alone if A is tall."""
+    y, is_tall, parts = system.y, _is_tall(system.sensing), []
+    for A in _own_matrices(system):
+        strength, vectors, shrink = _eigenvectors(A, system.eps)
+        own = (vectors * ((shrink > 0) if is_tall else shrink)).conj()
+        parts.append((stored_as(y, own).resolve_conj(), stored_as(y.real, strength)))
+    own, strength = map(torch.cat, zip(*parts, strict=True))
+    strength = strength.repeat(1, system.model.channels)
+    white = system.each_channel(lambda v: _times(v, own), system.correlation if is_tall else y)
+    return Whitened(white * normalizing_weights(strength) if is_tall else white, strength, own)
+
+
+def _is_tall(sensing: Sensing) -> bool:
+    return sensing.shape[0] > sensing.shape[1]
+
+
+def _times(vectors: Tensor, own: Tensor) -> Tensor:
+    return (vectors.reshape(len(own), -1, own.shape[1]) @ own).view_as(vectors)
+
+
+def _own_matrices(system: System) -> Iterator[Tensor]:
+    """Those of a few problems at a time, as many as stay in the cache, in double precision."""
+    sensing, (_, n) = system.sensing, system.sensing.shape
+    assert isinstance(sensing, AdjustedSensing)
+    numbers = min(BLOCK_ELEMENTS, system.policy.numbers_per_tile() // OWN_WHITENING)
+    size = max(1, numbers // (sensing.inner.shape[0] * n))
+    for first in range(0, len(system.y), size):
+        part = sensing.take(slice(first, first + size))
+        columns = torch.arange(n, device=system.y.device).expand(len(part.finite()), -1)
+        yield _finite_in_double(part.atoms(columns).mT, part.finite())
+
+
+def ranks(system: System) -> Tensor:
+    """(B or 1,), for stored matrices."""
+    sensing = system.sensing
+    if not isinstance(sensing, MatrixSensing):
+        found = [_ranks(A, system.eps) for A in _own_matrices(system)]
+        return torch.cat(found).to(system.y.device)
+    matrices = sensing.matrices
+    if matrices.spectrum:
+        return sensing.of_each_problem((matrices.spectrum[2] > 0).sum(1))
+    if matrices.ranks is None:
+        matrices.ranks = _ranks(_in_double(matrices), system.eps).to(system.y.device)
+    return sensing.of_each_problem(matrices.ranks)
+
+
+def _ranks(A: Tensor, eps: float) -> Tensor:
+    """A factorisation shows a full rank in a fraction of the spectrum's time."""
+    gram = _smaller_gram(A)
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    diagonal -= _least_strength(eps) * diagonal.real.sum(1, keepdim=True)
+    if not (failed := torch.linalg.cholesky_ex(gram).info).any():
+        return torch.full_like(failed, gram.shape[1], dtype=torch.int64)
+    return (_eigenvectors(A, eps)[0] > 0).sum(1)
+
+
+def _finite_in_double(raw: Tensor, finite: Tensor) -> Tensor:
+    A = raw.to(with_double_precision(raw.device))
+    A = A.to(torch.promote_types(raw.dtype, torch.float64), copy=True)
+    return A.masked_fill_(~finite[:, None, None].to(A.device), 0)
 
 
 def _in_double(matrices: Matrices) -> Tensor:
-    raw = matrices.raw
-    A = raw.to(with_double_precision(raw.device))
-    A = A.to(torch.promote_types(raw.dtype, torch.float64), copy=True)
-    if matrices.weights is not None:
-        A *= matrices.weights[:, None].to(A.device)
-    return A.masked_fill_(~matrices.finite[:, None, None].to(A.device), 0)
+    A, weights = _finite_in_double(matrices.raw, matrices.finite), matrices.weights
+    return A if weights is None else A.mul_(weights.nan_to_num(0)[:, None].to(A.device))
 
 
 def _smaller_gram(A: Tensor) -> Tensor:
     return A.mH @ A if A.shape[1] > A.shape[2] else A @ A.mH
 
 
-def _least_strength(matrices: Matrices) -> float:
+def _least_strength(eps: float) -> float:
     """Relative to the largest; below it lies the rounding of the data, or of the Gram matrix."""
-    return max((_DATA_ROUNDING * torch.finfo(matrices.raw.dtype).eps) ** 2, _GRAM_ROUNDING)
+    return max((_DATA_ROUNDING * eps) ** 2, _GRAM_ROUNDING)
+
+
+def _eigenvectors(A: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Of the smaller Gram matrix: its values, its vectors, and (T, 1, r) inverse roots or zeros."""
+    strength, vectors = torch.linalg.eigh(_smaller_gram(A))
+    strength = torch.where(strength > _least_strength(eps) * strength[:, -1:], strength, 0)
+    return strength, vectors, torch.where(strength > 0, strength.rsqrt(), 0)[:, None, :]
 
 
 def _spectrum(matrices: Matrices) -> tuple[Tensor, ...]:
@@ -124,9 +196,7 @@ def _spectrum(matrices: Matrices) -> tuple[Tensor, ...]:
     if not matrices.spectrum:
         raw, A = matrices.raw, _in_double(matrices)
         tall = A.shape[1] > A.shape[2]
-        strength, vectors = torch.linalg.eigh(_smaller_gram(A))
-        strength = torch.where(strength > _least_strength(matrices) * strength[:, -1:], strength, 0)
-        shrink = torch.where(strength > 0, strength.rsqrt(), 0)[:, None, :]
+        strength, vectors, shrink = _eigenvectors(A, torch.finfo(raw.dtype).eps)
         to_white = (A @ (vectors * shrink**2) if tall else vectors * shrink).conj()
         rows = vectors.mH * (shrink.mT > 0) if tall else to_white.mT @ A
         parts = stored_as(raw, rows), stored_as(raw, to_white), stored_as(raw.real, strength)
@@ -134,27 +204,30 @@ def _spectrum(matrices: Matrices) -> tuple[Tensor, ...]:
     return matrices.spectrum
 
 
-def _quadrature(sensing: OperatorSensing, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Gauss's rule for sums over the spectrum of the smaller Gram matrix, by Lanczos's method."""
-    m, n = sensing.shape
+def _quadrature(sensing: Sensing, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Gauss's rule for sums over the spectrum of the smaller Gram matrix, by Lanczos's method.
+
+    Its nodes and multiplicities have one row, or one for each problem that has its own rows.
+    """
+    (m, n), count = sensing.shape, len(like) if isinstance(sensing, AdjustedSensing) else 1
     first, second = (sensing.correlate, sensing.apply)[:: 1 if m <= n else -1]
-    vector = seeded_probes((_LANCZOS_PROBES, min(m, n)), like)
-    vector, earlier, coupling = (
-        vector / norm(vector, keepdim=True),
-        0 * vector,
-        0 * vector.real[:, :1],
-    )
+    vector = seeded_probes((_LANCZOS_PROBES, min(m, n)), like).expand(count, -1, -1)
+    vector = vector / norm(vector, keepdim=True)
+    earlier, coupling = 0 * vector, 0 * vector.real[:, :, :1]
+    goes_on = torch.ones_like(coupling[:, :1], dtype=torch.bool)
     diagonal, beside = [], []
     for _ in range(_LANCZOS_STEPS):
         image = second(first(vector)) - coupling * earlier
         diagonal.append(dot(vector, image))
         image = image - diagonal[-1] * vector
-        beside.append(coupling := norm(image, keepdim=True))
-        if not (coupling > _CG_TOLERANCE * diagonal[0]).all():  # as for orthogonal rows, at once
+        coupling = norm(image, keepdim=True)
+        goes_on &= (coupling > _CG_TOLERANCE * diagonal[0]).all(1, keepdim=True)
+        beside.append(coupling := coupling * goes_on)
+        if not goes_on.any():  # as for orthogonal rows, at once
             break
-        vector, earlier = image / coupling, vector
-    middle, below = (torch.cat(t, 1).cpu().double().nan_to_num(0, 0) for t in (diagonal, beside))
-    nodes, vectors = torch.linalg.eigh(middle.diag_embed() + below[:, :-1].diag_embed(-1))
-    nodes = torch.where(nodes > _UNRESOLVED * middle[:, :1], nodes, 0)
-    multiplicity = vectors[:, 0].square() * (min(m, n) / _LANCZOS_PROBES)
-    return stored_as(like.real, nodes.flatten()), stored_as(like.real, multiplicity.flatten())
+        vector, earlier = torch.where(goes_on, image / coupling, 0), vector
+    middle, below = (torch.cat(t, 2).cpu().double().nan_to_num(0, 0) for t in (diagonal, beside))
+    nodes, vectors = torch.linalg.eigh(middle.diag_embed() + below[..., :-1].diag_embed(-1))
+    nodes = torch.where(nodes > _UNRESOLVED * middle[..., :1], nodes, 0)
+    multiplicity = vectors[:, :, 0].square() * (min(m, n) / _LANCZOS_PROBES)
+    return stored_as(like.real, nodes.flatten(1)), stored_as(like.real, multiplicity.flatten(1))

@@ -6,12 +6,11 @@ import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from ...core.tensors import whole_number
 from ..api import Options, checked, solver
-from ..arguments import Problems, Settings
+from ..arguments import UNKNOWN, Problems, Settings
 from ..engine.pieces import in_pieces
 from ..result import Result
 from ..solve import depth_in_package, finish
@@ -42,9 +41,13 @@ def stepwise(
         max_size: the largest support to try. By default it goes somewhat past k or that choice.
         options: as for `hbhtp`. `max_iter` counts moves; `normalize` and `keep` change nothing.
     """
-    problems, settings = checked(A, y, 0 if k is None else k, options)
+    problems, settings = checked(A, y, UNKNOWN if k is None else k, options)
     if max_size is not None:
-        whole_number(max_size, "max_size", max(1, int(problems.k.max(initial=0))))
+        whole_number(
+            max_size,
+            "max_size",
+            max(1, len(problems.model.included), int(problems.k.max(initial=0))),
+        )
     largest = max_size or int(problems.k.max(initial=0))
     paths, (m, n) = PathWriter(problems.y.detach()), problems.operator.shape
     warn = functools.cache(partial(_warn_of_size, n))  # once a call
@@ -53,11 +56,9 @@ def stepwise(
         paths.rows = rows
         return best_subsets(piece, settings, k is not None, max_size, paths=paths, when_large=warn)
 
-    if problems.requires_grad and settings.layout != torch.strided:
-        raise ValueError("gradients need a dense x: leave out layout, or use torch.no_grad()")
     number, stored = double_size(problems.y), stored_within_budget(problems, settings)
     each = number * problems.model.channels * _COPIES * (m + n)
-    flat = in_pieces(solve_piece, stored, settings, each, 2 * number * m * n)
+    flat = in_pieces(solve_piece, stored, settings, each, 2 * number * m * n, counts_rows=True)
     path = paths.path(problems, flat.residual_norm, 1 + min(largest, problems.model.units))
     result = finish(flat, problems.batch_shape, signal=problems.signal_shape)
     return dataclasses.replace(result, path=path)

@@ -4,16 +4,17 @@ import math
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ...linalg.adjusted import AdjustedSensing
 from ...linalg.model import SparsityModel
 from ...linalg.policy import is_accelerator
 from ...linalg.sensing import MatrixSensing
 from ...linalg.sparse import Count
 from ...linalg.system import System
-from ...native.call import SearchCall, SearchRules, execute
+from ...native.call import OwnRowsOfCall, SearchCall, SearchRules, execute
 from ...native.loader import current
-from ...operators import Dense
 from ..arguments import Problems, Settings
 from . import rules
 from .criterion import Criterion
@@ -24,7 +25,8 @@ _SHORT_WORK, _WORK_PER_THREAD = 3e7, 1e4  # in entries of A, once for each unit 
 
 
 def suits_kernel(problems: Problems, settings: Settings) -> bool:
-    is_covered = isinstance(problems.operator, Dense) and settings.callback is None
+    has_one_channel = problems.operator.shape[1] == problems.base.shape[1]  # of own rows
+    is_covered = problems.is_stored and has_one_channel and settings.callback is None
     return is_covered and not is_accelerator(problems.y.device)
 
 
@@ -39,26 +41,28 @@ class InKernel(Stepwise):
     def all_steps(
         self, system: System, k: Count, state: StepwiseState, limit: int
     ) -> tuple[StepwiseState, Tensor]:
-        sensing, model, records, library = (
-            system.sensing,
-            system.model,
-            state.records,
-            current().library,
-        )
+        model, records, library = system.model, state.records, current().library
+        sensing, changes = system.sensing, None
+        if isinstance(sensing, AdjustedSensing):
+            changes, sensing = sensing.changes, sensing.inner
         assert isinstance(sensing, MatrixSensing) and library is not None
-        m, most = sensing.shape[0], records.units.shape[2]
-        criterion = Criterion.of(model, system.y, most + 1)
+        y, most = system.measured(system.y), records.units.shape[2]
+        m, criterion = y.shape[1] // model.channels, Criterion.of(model, y, most + 1)
         moves, done = torch.zeros_like(k.each), torch.zeros_like(state.done)
         given = {
             "matrices": _planes(system, sensing),
             "unit_sizes": None if model.groups is None else model.groups.present.sum(0),
             "owners": sensing.owner,
-            "y": system.y,
+            "y": y,
             "limit": k.each,
             "wanted": state.wanted,
             "goal": state.goal,
             "penalty": criterion.penalty,
+            "included": k.each.new_tensor(model.included),
         }
+        for name in ("factors", "diagonal"):
+            if (each := getattr(changes, name, None)) is not None:
+                given[name] = _like_a_row(model, each)
         held = {name: t.resolve_conj().contiguous() for name, t in given.items() if t is not None}
         held |= dict(zip(("rss", "chosen", "values", "smooth", "nearest"), records, strict=True))
         held |= {"moves": moves, "done": done}
@@ -74,6 +78,7 @@ class InKernel(Stepwise):
             scratch_bytes=system.policy.numbers_per_tile(in_cache=False) * system.y.element_size(),
             count=len(moves),
             most=most,
+            included_count=len(model.included),
             most_columns=self.most_columns,
             knows_k=self.knows_k,
             is_patient=bool(self.patient),
@@ -82,6 +87,9 @@ class InKernel(Stepwise):
             rules=_rules(model.channels * m),
             **{name: tensor.data_ptr() for name, tensor in held.items()},
         )
+        if changes is not None and changes.rows is not None:
+            places, scales = (tensor.contiguous() for tensor in changes.rows[:2])
+            call.rows = OwnRowsOfCall(sensing.shape[0], places.data_ptr(), scales.data_ptr())
         execute(library, call, is_short=work * most * model.unit_width**2 < _SHORT_WORK)
         return state._replace(done=done), moves
 
@@ -89,13 +97,17 @@ class InKernel(Stepwise):
 def _planes(system: System, sensing: MatrixSensing) -> Tensor:
     """The matrices as src/search_call.h lays them out."""
     model, raw, weights = system.model, sensing.matrices.raw, sensing.matrices.weights
-    assert weights is not None
+    weights = torch.ones_like(sensing.matrices.norms) if weights is None else weights
     parts = torch.view_as_real(raw.resolve_conj()).mT if raw.is_complex() else raw[:, :, None]
     stride = math.ceil(model.units / _LINE) * _LINE
     planes = weights.new_zeros(*parts.shape[:3], model.unit_width, stride)
     scales = model.by_unit(weights)[:, None, None]
     torch.mul(model.by_unit(parts), scales, out=planes[..., : model.units])
     return planes
+
+
+def _like_a_row(model: SparsityModel, columns: Tensor) -> Tensor:
+    return F.pad(model.by_unit(columns), (0, -model.units % _LINE))
 
 
 def _rules(entries: int) -> SearchRules:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import BLOCK_ELEMENTS, norm, stored_as
+from ...linalg.adjusted import AdjustedSensing, measured_rows, stores_columns
 from ...linalg.model import SparsityModel
-from ...linalg.sensing import MatrixSensing
 from ...linalg.system import System
 from .rules import least_agreement
 
@@ -28,7 +28,8 @@ def most_columns(m: int, is_single: bool = False) -> int:
 
 
 def most_units(m: int, model: SparsityModel, is_single: bool = False) -> int:
-    return min(model.units, max(1, most_columns(m, is_single) * model.units // model.n))
+    most = most_columns(m, is_single) * model.units // model.n
+    return min(model.units, max(1, most, len(model.included)))
 
 
 def is_smooth(residual: Tensor) -> Tensor:
@@ -44,18 +45,22 @@ def follows_a_curve(system: System) -> Tensor | bool:
 
     In a table that is sorted by its target the residual may do that, but the columns do not.
     """
-    sensing, m = system.sensing, system.sensing.shape[0]
-    if not isinstance(sensing, MatrixSensing):
+    sensing, m, weights = (
+        system.sensing,
+        measured_rows(system.sensing),
+        system.sensing.every_weight(),
+    )
+    if not stores_columns(sensing):
         return False
-    raw, weights = sensing.matrices.raw, sensing.matrices.weights
-    smooth = raw.new_zeros(len(raw), dtype=torch.int64)
     assert weights is not None
-    size = max(1, BLOCK_ELEMENTS // (len(raw) * m))
-    for block, scales in zip(raw.mT.split(size, 1), weights.split(size, 1), strict=True):
-        columns = block * scales[:, :, None]
+    smooth = system.y.new_zeros(len(weights), dtype=torch.int64)
+    numbers = torch.arange(weights.shape[1], device=weights.device).expand_as(weights)
+    read = sensing.measured_atoms if isinstance(sensing, AdjustedSensing) else sensing.atoms
+    for block in numbers.split(max(1, BLOCK_ELEMENTS // (len(weights) * m)), 1):
+        columns = read(block)
         spread = norm(columns - columns.mean(2, keepdim=True))
         smooth += (norm(columns.diff()) < spread).sum(1)  # sqrt(2) times it for noise
-    return sensing.of_each_problem(2 * smooth >= (weights > 0).sum(1))[:, None]
+    return (2 * smooth >= (weights > 0).sum(1))[:, None]
 
 
 class Criterion(NamedTuple):
@@ -70,9 +75,10 @@ class Criterion(NamedTuple):
         m = y.shape[1] // model.channels
         size, each = np.arange(sizes), model.channels * (1 + y.is_complex())
         columns = size * model.n / model.units
-        choices = np.cumsum(np.log(np.maximum(model.units - size + 1, 1) / np.maximum(size, 1)))
-        penalty = each * columns * np.log(m) + 2 * (choices - choices[0])
-        penalty[(columns > most * m) & (size > 1)] = np.inf
+        least = len(model.included)
+        ways = np.maximum(model.units - size + 1, 1) / np.maximum(size - least, 1)
+        penalty = each * columns * np.log(m) + 2 * np.cumsum(np.log(ways) * (size > least))
+        penalty[(size < least) | ((columns > most * m) & (size > least + 1))] = np.inf
         table = torch.from_numpy(np.stack([each * np.maximum(m - columns, 1), penalty]))
         samples, penalties = stored_as(y.real, table)
         return cls(samples, penalties, each * max(_SAMPLES_IF_TINY, 2 * model.n))
@@ -88,7 +94,7 @@ class Criterion(NamedTuple):
         columns, is most likely an error of method such as that of finite differences. More terms
         can fit it but should not: they must cut it severalfold, and far more if it stays smooth.
         """
-        y = system.by_channel(system.y)
+        y = system.by_channel(system.measured(system.y))
         tiny = rss < _TINY * norm((y - y.mean(2, keepdim=True)).flatten(1), keepdim=True).square()
         of_method = tiny & smooth
         if of_method.any():
@@ -105,4 +111,4 @@ class Criterion(NamedTuple):
         successor = wins.to(torch.int8).argmax(2).maximum(sizes)  # the first to win, or itself
         for _ in range(len(sizes).bit_length()):
             successor = successor.gather(1, successor)
-        return successor[:, 0]
+        return successor[:, len(system.model.included)]

@@ -43,15 +43,17 @@ def double_size(like: Tensor) -> int:
 
 def in_double(problems: Problems) -> Problems:
     """The same problems in double precision, on the host if their device has none."""
-    given, operator = problems.y, problems.operator
+    given, operator = problems.y, problems.base
     y = given.to(with_double_precision(given.device))
     y = y.to(torch.promote_types(y.dtype, torch.float64))
     if isinstance(dense := operator, Dense) and y is not given:
         operator = dense._cached("double", y, lambda: Dense(stored_as(y, dense.matrix)))
-    elif not operator._has_exact_norms:
-        operator = operator._cached("exact", y, lambda: ExactNorms(problems.operator))
+    elif not problems.operator._has_exact_norms:
+        operator = operator._cached("exact", y, lambda: ExactNorms(problems.base))
     model, eps = problems.model.on(y.device), torch.finfo(given.dtype).eps
-    return dataclasses.replace(problems, operator=operator, y=y, model=model, given_eps=eps)
+    ridge = None if problems.ridge is None else stored_as(y.real, problems.ridge)
+    work = dataclasses.replace(problems, y=y, model=model, given_eps=eps, ridge=ridge)
+    return work.on_base(operator)
 
 
 def with_few_rows(problems: Problems) -> Problems:

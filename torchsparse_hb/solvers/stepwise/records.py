@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.tensors import norm, stored_as
+from ...linalg.adjusted import AdjustedSensing
 from ...linalg.least_squares import project
 from ...linalg.model import SparsityModel
 from ...linalg.sparse import Sparse, Support
@@ -52,12 +53,25 @@ class Records(NamedTuple):
                 new = F.pad(new, (0, table.shape[2] - new.shape[1]))
                 table[rows, size] = torch.where(better[:, None], new, table[rows, size])
 
-    def best_up_to(self, goal: Tensor) -> Tensor:
+    def misfit(self, system: System) -> Tensor:
+        """`rss` without a ridge's penalty, which is the same for each column of unit norm."""
+        sensing = system.sensing
+        if not isinstance(sensing, AdjustedSensing) or sensing.changes.diagonal is None:
+            return self.rss
+        penalty = (sensing.changes.diagonal.amax(1, keepdim=True) * norm(self.values)).square()
+        return (self.rss - penalty).clamp_min(0)
+
+    def best_up_to(self, goal: Tensor, included: int) -> Tensor:
         """(B, sizes): the best size up to each. None is better than the first to meet `goal`."""
         rss = torch.maximum(self.rss, goal[:, None])
         sizes = torch.arange(rss.shape[1], device=rss.device)
         gains = rss < F.pad(rss.cummin(1).values[:, :-1], (1, 0), value=torch.inf)
+        gains |= (sizes <= included) & rss.isfinite()
         return (sizes * gains).cummax(1).values
+
+    def fit(self, system: System, size: Tensor) -> Sparse:
+        rows = torch.arange(len(size), device=size.device)
+        return in_slots(system.model, self.units[rows, size], self.values[rows, size])
 
     def refit(self, system: System, size: Tensor) -> Iterate:
         rows, most = torch.arange(len(size), device=size.device), max(int(size.max()), 1)
@@ -88,7 +102,8 @@ class PathWriter:
             in_slots(model, units, values),
             records.rss[rows, sizes].sqrt(),
         )
-        if model.nonnegative and not model.entrywise:  # the search watched only the signs of sums
+        # The search watched only the signs of sums, and none of the included units.
+        if model.nonnegative and (model.included or not model.entrywise):
             fits = [records.refit(system, size) for size in sizes.unbind(1)]
             columns, values = (
                 torch.cat([F.pad(t, (0, width - t.shape[1])) for t in parts], 1)
@@ -96,7 +111,7 @@ class PathWriter:
             )
             x, norms = (
                 Sparse(Support(columns), values),
-                torch.stack([norm(f.residual) for f in fits], 1),
+                torch.stack([norm(system.measured(f.residual)) for f in fits], 1),
             )
         x = chunk.unscaled(system, x)
         entries, values = (t.view(*sizes.shape, width) for t in (x.support.columns, x.values))

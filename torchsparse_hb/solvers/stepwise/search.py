@@ -15,6 +15,7 @@ from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..result import Status
 from . import rules
 from .criterion import Criterion, is_smooth
+from .full_fit import offer_full_fit
 from .records import PathWriter, Records, in_slots
 from .tableau import Tableau
 
@@ -89,7 +90,9 @@ class Stepwise(SelfStopping[StepwiseState]):
         gains, costs, removable = tableau.prospects(system, max(most, 1))
         gains[:, 0].masked_fill_(chosen, 0)
         gain, newcomer = gains.max(2)
+        fixed = len(model.included)  # these take the first slots, and stay
         occupied = occupied[:, : costs.shape[1]]
+        occupied[:, :fixed] = False
 
         net = gain[:, 1:] - costs * (1 + rules.PROGRESS) - rules.PROGRESS * state.rss[:, None]
         net, leaving = net.masked_fill_(~occupied | chosen.gather(1, newcomer[:, 1:]), -1).max(1)
@@ -104,7 +107,11 @@ class Stepwise(SelfStopping[StepwiseState]):
         if model.groups is not None:  # whose sizes the limit cannot know
             columns = tableau.used.sum(1) + model.groups.present.sum(0)[newcomer[:, 0]]
             adds &= (columns <= self.most_columns) | (size < state.wanted)
-        removes = ~exchanges & ~adds & (size > 2)
+        if fixed:
+            is_due = size < fixed
+            adds, due = adds | is_due, size.new_tensor(model.included)[size.clamp_max(fixed - 1)]
+            newcomer[:, 0] = torch.where(is_due, due, newcomer[:, 0])
+        removes = ~exchanges & ~adds & (size > fixed + 2)
         costs = torch.where(removable, costs, costs + state.records.rss[:, :1])
         cost, cheapest = costs.masked_fill_(~occupied, torch.inf).min(1)
         if not self.patient:  # an exact fit that needs all of its units is the answer
@@ -143,7 +150,11 @@ class Stepwise(SelfStopping[StepwiseState]):
         self, system: System, chunk: Chunk, state: StepwiseState
     ) -> tuple[Iterate, Tensor]:
         records, goal, wanted = state.records, state.goal, state.wanted
-        sizes = records.best_up_to(goal)
+        if system.model.nonnegative and system.measured(system.y) is system.y:
+            offer_full_fit(system, records, torch.where(wanted < 0, chunk.k.each, wanted), goal)
+        misfit = records.misfit(system)
+        records = records._replace(rss=torch.where(misfit <= goal[:, None], misfit, records.rss))
+        sizes = records.best_up_to(goal, len(system.model.included))
         size = sizes.gather(1, torch.where(wanted < 0, sizes.shape[1] - 1, wanted)[:, None])
         exact = records.rss.gather(1, size)[:, 0] <= goal
         if self.knows_k:
@@ -152,9 +163,11 @@ class Stepwise(SelfStopping[StepwiseState]):
                 torch.where(exact, Status.CONVERGED.value, Status.FIXED_POINT),
             )
         else:
-            size, status = self._choice(system, chunk.k, state, size, exact)
+            size, status = self._choice(
+                system, chunk.k, state._replace(records=records), size, exact
+            )
         if self.paths is not None:
-            self.paths.add(system, chunk, records, sizes)
+            self.paths.add(system, chunk, records._replace(rss=misfit), sizes)
         return records.refit(system, size), status
 
     def _choice(
@@ -162,7 +175,7 @@ class Stepwise(SelfStopping[StepwiseState]):
     ) -> tuple[Tensor, Tensor]:
         """Without k: the size to keep and its status, given the (B, 1) `size` that fits best."""
         records = state.records
-        criterion = Criterion.of(system.model, system.y, records.rss.shape[1])
+        criterion = Criterion.of(system.model, system.measured(system.y), records.rss.shape[1])
         apart = records.nearest.gather(1, size)[:, 0] > _too_near(state.goal / records.rss[:, 0])
         cut_short = records.rss.gather(1, k.each[:, None])[:, 0].isfinite() & ~exact
         if not self.patient:
@@ -182,7 +195,7 @@ def _too_near(squared_tol: Tensor) -> Tensor:
 
 def _worth_exploring(system: System, state: StepwiseState) -> Tensor:
     rss = state.records.rss
-    best = Criterion.of(system.model, system.y, rss.shape[1]).score(rss).argmin(1)
+    best = Criterion.of(system.model, system.measured(system.y), rss.shape[1]).score(rss).argmin(1)
     return (best + best // 2 + rules.EXPLORED_PAST_BEST).clamp_min(rules.LEAST_EXPLORED)
 
 
@@ -205,10 +218,17 @@ def _recorded(system: System, state: StepwiseState) -> StepwiseState:
     better = (rss < record * (1 - rules.PROGRESS)) & (record > state.goal) & ~state.done
     if model.nonnegative:
         sums = values.view(*state.units.shape, -1).sum(2)
-        better &= sums.amin(1) >= -rules.ZERO * sums.amax(1)
+        least = F.pad(sums[:, len(model.included) :], (0, 1)).amin(1)
+        better &= least >= -rules.ZERO * sums.amax(1).clamp_min(0)
     occupied = torch.arange(state.units.shape[1], device=size.device) < size[:, None]
     nearest = tableau.distances(system).masked_fill_(_marked(state.units, occupied, model.units), 1)
-    fields = (rss, state.units, values, is_smooth(tableau.residual), nearest.amin(1))
+    fields = (
+        rss,
+        state.units,
+        values,
+        is_smooth(system.by_channel(system.measured(residual))),
+        nearest.amin(1),
+    )
     records.keep(better, size, *fields)
     current = Iterate(in_slots(model, state.units, values), residual)
     return state._replace(current=current, rss=rss, fresh=state.fresh | better)

@@ -44,7 +44,7 @@ def best_subsets(
     if knows_k:  # the choice of k needs the rows themselves
         work = with_few_rows(work)
     tols = relative_to_y(work.y, settings.atol).clamp_min(tol)[:, None]
-    wanted = torch.from_numpy(k if knows_k else k - 1).to(tols)[:, None]
+    wanted = torch.from_numpy(k if knows_k else np.full_like(k, -1)).to(tols)[:, None]
     work = dataclasses.replace(work, parameters=Target(wanted, tols))
     settings = dataclasses.replace(settings, normalize=True, keep="last", layout=torch.strided)
     guards_luck = not knows_k and settings.tol is None and not settings.atol and is_single(y)
@@ -56,8 +56,8 @@ def best_subsets(
             k, np.minimum(k + np.minimum(k + _FEWEST_IF_STEEP, _MOST_IF_STEEP), free)
         ) * (k > 0)
     else:
-        free = min(free, ceiling or free)
-        limit = np.full_like(k, min(free, _FIRST_SIZES))
+        free = max(min(free, ceiling or free), len(model.included))
+        limit = np.full_like(k, min(free, len(model.included) + _FIRST_SIZES))
     is_covered = suits_kernel(work, settings)
     algorithm = (InKernel if is_covered and current().library else Stepwise)(
         paths,

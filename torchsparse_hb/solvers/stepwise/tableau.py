@@ -88,7 +88,9 @@ class Tableau(NamedTuple):
         allowed, removable = slopes.sum((2, 3)) > 0, torch.ones_like(costs).bool()
         if g == 1:
             entering = slopes.sum(2)[:, :, 0] / outside[:, :, 0, 0]
-            keeps_signs, removable = self._signs(own[:, :, 0], shares, overlaps, entering)
+            keeps_signs, removable = self._signs(
+                own[:, :, 0], shares, overlaps, entering, len(model.included)
+            )
             allowed &= keeps_signs
         return Prospects(_gains(slopes, outside).mul_(allowed), costs, removable)
 
@@ -105,18 +107,21 @@ class Tableau(NamedTuple):
         return rows
 
     def _signs(
-        self, own: Tensor, shares: Tensor, overlaps: Tensor, entering: Tensor
+        self, own: Tensor, shares: Tensor, overlaps: Tensor, entering: Tensor, first: int
     ) -> tuple[Tensor, Tensor]:
-        """Which moves, and which removals, leave each value, summed over channels, at least 0."""
+        """Which moves, and which removals, leave each value from the `first` on at least 0.
+
+        Values are summed over the channels.
+        """
         solver = (self.solver * self.used[:, :, None])[:, : own.shape[1] - 1]
         x, leaning = (solver @ self.projection).sum(2), own @ solver.mT
         after_removal = x[:, None] - leaning * shares.sum((2, 3))[:, :, None]
         slack = -SIGN_SLACK * F.pad(x.abs(), (0, 1)).amax(1)[:, None, None]
         allowed = torch.ones_like(entering).bool()
-        for slot, regression in enumerate((solver @ self.coordinates).unbind(1)):
+        for slot, regression in enumerate((solver[:, first:] @ self.coordinates).unbind(1), first):
             change = regression[:, None] - leaning[:, :, slot, None] * overlaps[:, :, 0, 0]
             allowed &= after_removal[:, :, slot, None] - change * entering >= slack
-        return allowed, (after_removal[:, 1:] >= slack).all(2)
+        return allowed, (after_removal[:, 1:, first:] >= slack).all(2)
 
     def distances(self, system: System) -> Tensor:
         """(B, G): how far each unit reaches out of the span, squared; 1 for those left out."""

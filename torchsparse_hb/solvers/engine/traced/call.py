@@ -12,11 +12,13 @@ from torch import Tensor
 from ....core.precision import full_precision
 from ....native import kernel
 from ....operators import Dense, Operator
-from ...arguments import check_problems
+from ...arguments import Problems, Settings, check_problems
+from ...objective import FitOptions
 from ...result import Result
 from ...solve import without_warnings
 from ...structure import STRUCTURE
 from ..gradients import with_gradient
+from ..pieces import in_pieces
 
 # "fit": x is the least-squares fit on its own support. "rerun": autograd follows the call itself.
 Gradient = Literal["fit", "rerun", "none"]
@@ -68,9 +70,9 @@ class Call:
         role, value = self.role(key), self.values[key]
         if isinstance(value, Operator) and not (role == "A" and type(value) is Dense):
             return None
-        if role in ("y", "x0", "x1"):
+        if role in ("y", "weights", "x0", "x1"):
             return self.signal_dims
-        return {"A": 2, "k": 0, "alpha": 0, "beta": 0, "noise_level": 0}.get(role)
+        return {"A": 2, "k": 0, "alpha": 0, "beta": 0, "ridge": 0, "noise_level": 0}.get(role)
 
     def batch_shapes(self, shapes: Sequence[Sequence[int]]) -> list[Sequence[int]]:
         """Those of all arguments that have one, given the shapes of the tensors."""
@@ -139,11 +141,22 @@ class Call:
                 return self._run(arguments).x, leaves
         named = {self.role(key): value for key, value in arguments.items()}
         structure = {name: named[name] for name in STRUCTURE if named.get(name) is not None}
+        fit_options = FitOptions(named.get("weights"), named.get("ridge"))
         batch = np.zeros(x.shape[: x.ndim - self.signal_dims], dtype=np.int64)
-        problems = check_problems(named["A"], named["y"], batch, **structure)
+        problems = check_problems(
+            named["A"], named["y"], batch, fit_options=fit_options, **structure
+        )
         flat = x.detach().reshape(len(problems.y), -1 if len(problems.y) else 0)
-        if flat.numel():
-            flat = with_gradient(problems, flat, flat, flat.isnan().any(1))
+
+        def attach(piece: Problems, _: object = None, rows: Tensor | slice = slice(None)) -> Result:
+            own, unused = flat[rows], torch.zeros_like(piece.y[:, 0], dtype=torch.int64)
+            own = with_gradient(piece, own, own, own.isnan().any(1))
+            return Result(own, unused, unused.to(own.real.dtype), unused)
+
+        if problems.scales is not None:
+            flat = in_pieces(attach, problems, Settings(normalize=True)).x
+        elif flat.numel():
+            flat = attach(problems).x
         return flat.view(x.shape), leaves
 
 

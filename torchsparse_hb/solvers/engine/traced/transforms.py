@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ....core.tensors import column_names
 from ....core.tracing import has_tangent, inside_forward_mode, inside_transform
 from ...result import Result
 from ..gradients import NO_SECOND_DERIVATIVE
@@ -18,7 +19,10 @@ Dims = Sequence[int | None]
 
 def run_eagerly(recipe: Recipe, positional: Sequence[Any], keywords: dict[str, Any]) -> Result:
     if not (inside_transform() or inside_forward_mode()):
-        return recipe.function(*positional, **keywords)
+        result = recipe.function(*positional, **keywords)
+        names = column_names(positional[0] if positional else keywords.get("A"))
+        has_names = names is not None and isinstance(result, Result)
+        return dataclasses.replace(result, names=names) if has_names else result
     call, tensors = Call.of(recipe, positional, keywords)
     return Result(*_solve(call, *tensors))
 

@@ -1,0 +1,107 @@
+"""A ridge is the same call on A above a diagonal of its column norms, and y above zeros."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+import torchsparse_hb as hb
+from tests.helpers import ALL, array, draw, on
+from tests.solvers.test_weights import STRUCTURES, assert_same, on_own_rows, some_weights
+from torchsparse_hb.solvers.api import SOLVERS
+
+RIDGES = np.array([0, 1e-3, 0.1, 2.0])
+
+
+def augmented(A, y, ridge):
+    below = np.diag(ridge**0.5 * np.linalg.norm(A, axis=0))
+    return np.r_[A, below], np.concatenate([y, np.zeros((*y.shape[:-1], len(below)))], -1)
+
+
+def assert_as_augmented(solver, A, y, k, device="cpu", form=None, **options):
+    given = form(A) if form else on(device, A)[0]
+    found = solver(given, *on(device, y), k, ridge=RIDGES, **options)
+    for x, own, ridge in zip(array(found.x), y, RIDGES, strict=True):
+        expected = solver(*augmented(A, own, ridge), k, **options).x
+        np.testing.assert_allclose(x, expected, rtol=1e-6, atol=1e-8)
+    left = np.linalg.norm((y - array(found.x) @ A.T).reshape(len(y), -1), axis=1)
+    np.testing.assert_allclose(array(found.residual_norm), left, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [*ALL, "stepwise"])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_it_is_the_augmented_problem_in_any_units(name, is_complex, device):
+    A, _, y = draw(40, 60, 3, (4,), noise=0.02, is_complex=is_complex)
+    assert_as_augmented(SOLVERS[name], A * np.geomspace(0.01, 100, 60), y, 3, device)
+
+
+@pytest.mark.parametrize("name", ["hbhtp", "omp", "sp", "stepwise"])
+@pytest.mark.parametrize("structure", STRUCTURES, ids=lambda each: next(iter(each)))
+def test_with_structure(name, structure, device):
+    A, x, _ = draw(40, 60, 3, (4,))
+    y = (np.stack([abs(x), x**2], 1) if "joint" in structure else abs(x)) @ A.T
+    y += 0.01 * np.random.default_rng(0).normal(size=y.shape)
+    assert_as_augmented(SOLVERS[name], A, y, 3, device, **structure)
+
+
+@pytest.mark.parametrize("name", ["hbhtp", "omp", "niht"])
+def test_on_an_operator_and_on_columns_as_they_are(name):
+    A, _, y = draw(40, 60, 3, (4,), noise=0.02)
+    assert_as_augmented(SOLVERS[name], A, y, 3, form=scipy.sparse.csr_array)
+    assert_as_augmented(SOLVERS[name], A, y, 3, normalize=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "k"), [("hbhtp", 3), ("omp", 3), ("stepwise", 3), ("stepwise", None)]
+)
+def test_with_weights_the_norms_are_those_of_the_problems_own_rows(name, k, device):
+    A, _, y = draw(40, 60, 3, (5,), noise=0.02)
+    weights = some_weights(y.shape)
+    found = SOLVERS[name](*on(device, A, y), k, weights=weights, ridge=0.05)
+    assert_same(found, on_own_rows(SOLVERS[name], A, y, weights, k, ridge=0.05), False)
+
+
+@pytest.mark.parametrize("m", [6, 14, 200])
+def test_stepwise_finds_the_best_subsets_and_gives_their_own_residuals(m, device):
+    rng = np.random.default_rng(m)
+    A = rng.normal(size=(m, 9)) + 2 * rng.normal(size=(m, 1))
+    y = A[:, :4].sum(1) + rng.normal(size=m)
+    found, (above, padded) = hb.stepwise(*on(device, A, y), 8, ridge=0.2), augmented(A, y, 0.2)
+    for size in range(1, 9):
+        subsets = itertools.combinations(range(9), size)
+        least = min(np.linalg.lstsq(above[:, subset], padded)[1][0] for subset in subsets)
+        x = array(found.path.x(size))
+        assert np.square(padded - above @ x).sum() == pytest.approx(least)
+        assert float(found.path.residual_norm[size]) == pytest.approx(np.linalg.norm(y - A @ x))
+
+
+@pytest.mark.parametrize("solver", [hb.omp, hb.stepwise])
+def test_a_tolerance_is_on_the_residual_alone(solver):
+    A, x, y = draw(60, 30, 3)
+    found = solver(A, y, ridge=0.01, tol=0.03)
+    assert found.status == hb.Status.CONVERGED and found.support.tolist() == (x != 0).tolist()
+
+
+@pytest.mark.parametrize("name", ["hbhtp", "stepwise", "hbht"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_gradients_reach_y_a_and_the_ridge(name, weighted):
+    A, _, y = draw(14, 8, 2, (2,), noise=0.01)
+    options = {"weights": some_weights(y.shape, missing=(0, 0.2))} if weighted else {}
+    options |= {"max_iter": 4} if name == "hbht" else {}
+
+    def solve(A, y, ridge):
+        return SOLVERS[name](A, y, 2, ridge=ridge, **options).x
+
+    A, y, ridge = (tensor.requires_grad_() for tensor in on("cpu", A, y, np.array([0.1, 0.02])))
+    assert torch.autograd.gradcheck(solve, (A, y, ridge), fast_mode=True)
+    assert torch.autograd.gradcheck(solve, (A.detach(), y, ridge.detach()), fast_mode=True)
+    by_func = torch.func.grad(lambda ridge: solve(A.detach(), y.detach(), ridge).sum())(ridge)
+    torch.testing.assert_close(by_func, torch.autograd.grad(solve(A, y, ridge).sum(), ridge)[0])
+
+
+@pytest.mark.parametrize("ridge", [-1, np.nan, np.inf, "big", [0.1, 0.2, 0.3]])
+def test_a_bad_ridge_is_refused(ridge):
+    with pytest.raises((ValueError, TypeError), match="ridge"):
+        hb.stepwise(np.eye(3), np.ones((2, 3)), 1, ridge=ridge)

@@ -1,0 +1,109 @@
+"""Some rows of an operator, each with a scale, which may differ from problem to problem."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..core.tensors import BLOCK_ELEMENTS, binary_scale, squared_magnitude, stored_as
+from .base import Operator
+from .compose import ExactNorms
+from .norms import EXACT_UP_TO, identity_rows, probe_column_norms, without_rounding
+from .stored import LONGEST_SUM, Dense, SparseMatrix
+
+
+class ScaledRows(Operator):
+    """Row i is `scales[i]` times row `places[i]` of the base. Padding has the scale 0.
+
+    With several `channels`, x holds a signal for each, and `places` counts on through their images.
+    """
+
+    def __init__(self, base: Operator, places: Tensor, scales: Tensor, channels: int = 1) -> None:
+        shape = (places.shape[-1], channels * base.shape[1])
+        super().__init__(shape, base.dtype, is_complex=base.is_complex, device=scales.device)
+        self.base, self.places, self.scales, self.channels = base, places, scales, channels
+
+    def on(self, base: Operator, like: Tensor) -> "ScaledRows":
+        """The same rows of another form of the base, stored as `like` is."""
+        places, scales = self.places.to(like.device), stored_as(like.real, self.scales)
+        return type(self)(base, places, scales, self.channels)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        image = _joined(self.base._forward(self._by_channel(x)))
+        batch = torch.broadcast_shapes(image.shape[:-1], self.places.shape[:-1])
+        return image.expand(*batch, -1).gather(-1, self.places.expand(*batch, -1)) * self.scales
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return _joined(self.base._adjoint(self._in_place(y * self.scales)))
+
+    def _by_channel(self, vectors: Tensor) -> Tensor:
+        return vectors.unflatten(-1, (self.channels, -1)).movedim(-2, 0)
+
+    def _in_place(self, values: Tensor) -> Tensor:
+        """(channels, ..., rows of the base), with zeros where nothing was measured."""
+        zeros = values.new_zeros(*values.shape[:-1], self.channels * self.base.shape[0])
+        return self._by_channel(zeros.scatter_add(-1, self.places.expand_as(values), values))
+
+    @property
+    def _has_exact_norms(self) -> bool:
+        is_stored = isinstance(self.base, Dense | SparseMatrix | ExactNorms)
+        return is_stored or min(self.base.shape) <= EXACT_UP_TO
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        if not self._has_exact_norms:
+            return self._probed_norms(like)
+        # In double precision, a column keeps its norm however little of it was measured.
+        precision = torch.float64 if like.is_cpu else like.real.dtype
+        level = binary_scale(self.scales)
+        weights = self._in_place((self.scales / level).to(precision).square())
+        sizes = binary_scale(self.base._norms(like).detach()[..., None])[..., 0]
+        squares = self._squares(weights, sizes.to(precision), like)
+        # The inner `where` keeps the gradient of a zero column finite.
+        roots = torch.where(squares == 0, 0, torch.where(squares == 0, 1, squares).sqrt())
+        norms = _joined(roots * sizes * level).to(like.real.dtype)
+        return norms if isinstance(self.base, Dense | SparseMatrix) else without_rounding(norms)
+
+    def _squares(self, weights: Tensor, sizes: Tensor, like: Tensor) -> Tensor:
+        """The weighted sums of squares of the base's columns, each divided by its size."""
+        base, (m, n) = self.base, self.base.shape
+        if isinstance(base, SparseMatrix):
+            return base._squared(sizes)._adjoint(weights)
+
+        def summed(own: Tensor, block: Tensor, scale: Tensor) -> Tensor:
+            squares = squared_magnitude(block / scale[..., None, :])
+            return torch.einsum("...mn,...m->...n", squares, own)
+
+        if not isinstance(base, Dense) and m > n:
+            blocks = [base._forward(picks).T for picks in identity_rows(n, m, like)]
+            scales = sizes.split(blocks[0].shape[1])
+            return torch.cat(list(map(summed, [weights] * len(blocks), blocks, scales)), -1)
+        total, first = weights.new_zeros(()), 0
+        for block in _blocks_of_rows(base, like):
+            total = total + summed(weights[..., first : first + block.shape[-2]], block, sizes)
+            first += block.shape[-2]
+        return total
+
+    def _probed_norms(self, like: Tensor) -> Tensor:
+        norms = []
+        for places, scales in zip(
+            *(t.reshape(-1, self.shape[0]) for t in (self.places, self.scales)), strict=True
+        ):
+            own = ScaledRows(self.base, places[scales > 0], scales[scales > 0], self.channels)
+            norms.append(probe_column_norms(own._forward, own._adjoint, own.shape, like))
+        return torch.stack(norms).view(*self.places.shape[:-1], -1)
+
+
+class OwnRows(ScaledRows):
+    """`places` and `scales` have the shape of the batch, so each problem has its own operator."""
+
+
+def _joined(channels_first: Tensor) -> Tensor:
+    return channels_first.movedim(0, -2).flatten(-2)
+
+
+def _blocks_of_rows(base: Operator, like: Tensor) -> Iterator[Tensor]:
+    if isinstance(base, Dense):
+        matrices = base._distinct(like)
+        size = BLOCK_ELEMENTS * base.shape[0] // matrices.numel()
+        return iter(matrices.split(min(max(size, 1), LONGEST_SUM), -2))
+    return map(base._adjoint, identity_rows(*base.shape, like))

@@ -1,0 +1,115 @@
+"""Checking what a caller says of the fit: the weights of measurements, and columns to keep."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.tensors import as_tensor, column_names
+from ..linalg.model import SparsityModel
+
+
+class FitOptions(NamedTuple):
+    """Apart from other arguments, since a user's algorithm may have parameters of these names."""
+
+    weights: Any = None
+    ridge: Any = None
+    include: Any = None
+
+
+def unmasked(y: Any) -> tuple[Any, Tensor | None]:
+    """The numbers of a masked array, and True where they were measured."""
+    masked = sys.modules.get("torch.masked")
+    if masked is not None and isinstance(y, masked.MaskedTensor):
+        return y.get_data(), y.get_mask()
+    if isinstance(y, list | tuple) and any(np.ma.isMaskedArray(row) for row in y):
+        y = np.ma.stack(y)
+    if not np.ma.is_masked(y):
+        return y, None
+    return np.ma.getdata(y), torch.from_numpy(~np.ma.getmaskarray(y))
+
+
+def row_scales(weights: Any, measured: Tensor | None, y: Tensor, joint: bool) -> Tensor | None:
+    """The roots of the weights: (..., m), or for joint signals (..., L or 1, m)."""
+    scales = measured
+    if weights is not None:
+        scales = _roots(as_tensor(weights, "weights"))
+        _check_shape(scales.shape, y.shape, 1 + joint)
+        if measured is not None:
+            scales = torch.where(measured.to(scales.device), scales, 0)
+    if scales is None:
+        return None
+    scales = scales.reshape(*[1] * (1 + joint - scales.ndim), *scales.shape)
+    return scales.expand(*scales.shape[:-1], y.shape[-1])
+
+
+def _roots(weights: Tensor) -> Tensor:
+    if weights.is_complex() or weights.layout != torch.strided:
+        raise TypeError(f"weights must be a dense array of real numbers, got {weights.dtype}")
+    if weights.dtype == torch.bool:
+        return weights
+    if not weights.is_floating_point() or weights.element_size() < 4:
+        weights = weights.float() if weights.device.type == "mps" else weights.double()
+    if (wrong := ~((weights >= 0) & (weights < torch.inf))).any():
+        place = wrong.nonzero()[0].tolist()
+        raise ValueError(
+            f"weights must be finite and at least 0, got {float(weights.detach()[tuple(place)]):g} "
+            f"at {place}; a weight of 0 marks a missing measurement"
+        )
+    if not weights.requires_grad:
+        return weights.sqrt()
+    return torch.where(weights > 0, torch.where(weights > 0, weights, 1).sqrt(), 0)
+
+
+def _check_shape(given: torch.Size, of_y: torch.Size, own_dims: int) -> None:
+    """Weights may add to the batch, as for folds, but only if they name every measurement."""
+    pairs = list(zip(reversed(given), reversed(of_y), strict=False))
+    fits = [side in (1, wanted) for side, wanted in pairs]
+    if given and given[-1] == of_y[-1]:
+        is_sound = all(fits[:own_dims]) and all(1 in pair or len(set(pair)) == 1 for pair in pairs)
+    else:
+        is_sound = all(fits) and len(given) <= len(of_y)
+    if not is_sound:
+        raise ValueError(
+            f"weights has shape {tuple(given)}, which does not broadcast to y's {tuple(of_y)}; "
+            "give one weight for each measurement, along the last dimension"
+        )
+
+
+def included_units(include: Any, A: Any, model: SparsityModel) -> tuple[int, ...]:
+    """From column numbers, the names of a DataFrame's columns, or a mask. Groups come whole."""
+    n = model.n
+    listed = np.atleast_1d(include.cpu() if isinstance(include, Tensor) else _as_list(include))
+    if listed.ndim > 1:
+        raise ValueError(
+            f"include must be one list of columns for all problems, got {listed.shape}"
+        )
+    if listed.dtype == bool:
+        if len(listed) != n:
+            raise ValueError(f"include as a mask needs {n} entries, got {len(listed)}")
+        listed = np.flatnonzero(listed)
+    columns = [_column(each, n, column_names(A)) for each in listed.tolist()]
+    units = columns if model.groups is None else model.groups.numbers[columns].tolist()
+    return tuple(sorted(set(units)))
+
+
+def _as_list(include: Any) -> Any:
+    """Without letting NumPy turn the numbers among names into text."""
+    if not isinstance(include, list | tuple | set | frozenset):
+        return include
+    has_names = any(isinstance(each, str) for each in include)
+    return np.array(list(include), dtype=object if has_names else None)
+
+
+def _column(given: Any, n: int, names: tuple[Any, ...] | None) -> int:
+    if isinstance(given, str):
+        if names is None:
+            raise ValueError(f"include names {given!r}, but A is no DataFrame; give its number")
+        if names.count(given) != 1:
+            raise ValueError(f"include names {given!r}; A has {names.count(given)} such columns")
+        return names.index(given)
+    if not isinstance(given, int | np.integer) or not -n <= given < n:
+        raise ValueError(f"include must hold column numbers from 0 to {n - 1}, got {given!r}")
+    return int(given) % n
