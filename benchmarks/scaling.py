@@ -25,12 +25,15 @@ def growth(device: torch.device, repeats: int) -> dict[str, float]:
     sizes = {"small": _call(large.sample(2000), device), "large": _call(large, device)}
     threads = torch.get_num_threads()
 
-    def on_one_thread() -> None:
+    alone = _call(Problems.draw(2048, 4096, np.array([600])), device)
+
+    def on_one_thread(call: Any) -> None:
         torch.set_num_threads(1)
-        sizes["large"]()
+        call()
         torch.set_num_threads(threads)
 
-    times = medians(sizes | {"one": on_one_thread}, device, repeats)
+    times = medians(sizes | {"one": partial(on_one_thread, sizes["large"])}, device, repeats)
+    lone = medians({"all": alone, "one": partial(on_one_thread, alone)}, device, 3 * repeats)
 
     levels = (4, 8, 16, 32, 64)
     k = np.random.default_rng(0).choice(levels, 10_000, p=(0.4, 0.3, 0.15, 0.1, 0.05))
@@ -47,6 +50,7 @@ def growth(device: torch.device, repeats: int) -> dict[str, float]:
     return {
         "time for 10 times the batch": times["large"] / times["small"],
         f"speed on {threads} threads / on one": times["one"] / times["large"],
+        "the same for one problem, 2048 x 4096": lone["one"] / lone["all"],
         "mixed k / sum of its parts": parts["mixed"] / sum(parts[name] for name in calls),
         "mixed k / all at the largest k": parts["mixed"] / (parts["64"] / np.mean(k == 64)),
         "working tensors / 32 MiB budget": (log.peak_bytes - large.x.nbytes) / budget,

@@ -176,7 +176,8 @@ def test_joint_signals_share_one_factorisation(monkeypatch):
         torch.linalg, "cholesky_ex", lambda g, **o: factored.append(g.shape) or cholesky(g, **o)
     )
     A, _, y = structured(30, 5, (7,), {"joint": True})
-    hb.htp(A, y, 5, joint=True, max_iter=1)
+    with hb.native.kernel("off"):
+        hb.htp(A, y, 5, joint=True, max_iter=1)
     assert factored == [(7, 5, 5)]
 
 

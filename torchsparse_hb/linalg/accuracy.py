@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..core.tensors import norm
-from .system import System
+from .system import LONGEST_SOUND_SUM, System
 
 # Below this relative pivot, the normal equations lose enough digits to be worth refining.
 SOUND_PIVOT = 0.5
@@ -11,14 +11,13 @@ _SINGULAR_POWER = 0.6  # of the precision: a smaller pivot has too few digits le
 # In last places of the data: the error of a product, the residual of an exact fit, and the
 # distance from the span below which a column counts as dependent, even in a fit in double.
 DATA_ROUNDING, EXACT_FIT, DEPENDENT = 4, 32, 100
-_LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose error grows with them
 _FEW = 16  # one in so many: those are quicker to fit again than the rest are to refine
 EVERY_ROW = slice(None)
 
 
 def to_refine(system: System, pivot: Tensor, residual: Tensor) -> Tensor | slice | None:
     """The rows of the fits to refine, `EVERY_ROW` if they are many, or None if there is none."""
-    if system.policy.accelerator or system.sensing.shape[0] > _LONGEST_SOUND_SUM:
+    if system.policy.accelerator or system.sensing.shape[0] > LONGEST_SOUND_SUM:
         return EVERY_ROW  # finding out would stall the device, or they all need it
     # The fit's own error may be most of so small a residual, and keep it from the tolerance.
     left = norm(residual.flatten(1)) / norm(system.y)

@@ -17,6 +17,8 @@ from .policy import Policy
 from .sensing import MatrixSensing, Sensing
 from .sparse import Sparse, take
 
+LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose error grows with them
+
 
 class Iterate(NamedTuple):
     x: Sparse
@@ -39,6 +41,7 @@ class Workspace:
     tried: Counter[str] = field(default_factory=Counter)
     failed: Counter[str] = field(default_factory=Counter)
     inverses: Inverses | None = None
+    needs_exact_gradient: bool = False  # since x is made of gradients, and not of fits
 
     def buffer(self, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
         """Memory that each step uses again, since a CPU takes longer to map it than to fill it."""
@@ -134,6 +137,8 @@ class System:
         if iterate.x.support.width == 0:
             return self.correlation
         is_plain = self.model.channels == 1 and not self.is_differentiated
+        # The rounding of a Gram matrix grows with m, and no residual would correct it.
+        is_plain &= not self.workspace.needs_exact_gradient or self.y.shape[1] <= LONGEST_SOUND_SUM
         if is_plain and isinstance(self.sensing, MatrixSensing):
             image = self.sensing.by_gram(iterate.x)
             if image is not None:

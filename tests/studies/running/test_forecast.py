@@ -25,7 +25,12 @@ def test_the_usual_limits_follow_the_committed_curves():
 
 @pytest.mark.parametrize(("rates", "accelerator"), [(CPU, False), (CARD, True)])
 def test_trials_are_weighed_by_solver_and_size(rates, accelerator):
-    seconds = Forecast(default_plan(), rates, accelerator).seconds
+    forecast = Forecast(default_plan(), rates, accelerator)
+
+    def seconds(job):
+        """Beyond what the host spends on any trial."""
+        return forecast.seconds(job) - forecast.seconds(job._replace(algorithm="iht", m=82, k=1))
+
     large = seconds(Job("sp", 0, 2597, 1260, 0))
     assert large > 10 * seconds(Job("iht", 0, 2597, 180, 0))
     assert large > (10 if accelerator else 500) * seconds(Job("sp", 0, 82, 14, 0))

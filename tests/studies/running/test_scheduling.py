@@ -176,6 +176,7 @@ def test_a_terminal_gets_a_bar(capsys, monkeypatch):
 
 def test_the_time_left_after_a_resume_counts_only_the_work_left(tmp_path, capsys, monkeypatch):
     settings = {"m": 20, "n": 40, "ks": [2], "trials": 5, "scalings": ["raw"], "timed_up_to": 0}
+    settings["matrices"] = "fresh"  # so that the first trials prepare nothing for the others
     rates = partial(studies.success_rate, **settings, algorithms=["sp"], out=tmp_path)
     rates(noise=[0, 1, 2, 3, 4], progress=False)
     clock, update = [0.0], progress.Meter.update

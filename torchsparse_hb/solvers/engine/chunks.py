@@ -85,6 +85,7 @@ def _run_chunk(
     if torch.is_grad_enabled():  # one problem's NaN must not reach a shared matrix's gradient
         y = torch.where(finite[:, None], y, 0)
     system = System.of(sensing, y, planner.policy, problems.model)
+    system.workspace.needs_exact_gradient = planner.algorithm.fit_width == 0
     starts = [_as_start(x.index_select(0, index) / scale, system) for x in problems.starts]
     starts = starts or [Sparse.zero(y)]
     previous, current = starts[0], starts[-1]

@@ -94,7 +94,7 @@ class Forecast:
         return iterations * iteration + own + drawing
 
     def _uses_kernel(self, contender: Contender) -> bool:
-        is_covered = contender.solver in _IN_KERNEL and self._plan.design.joint == 1
+        is_covered = contender.solver in _IN_KERNEL
         return is_covered and not self._accelerator and current().library is not None
 
 
@@ -102,6 +102,7 @@ def _in_kernel(costs: Costs, contender: Contender, k: np.ndarray, has_own_matrix
     m, n = costs.m, costs.n
     gradient = np.minimum(_PER_GRAM_ENTRY * n * k, 4.0 * m * n)
     flops = np.full(len(k), _PER_LONE_ENTRY * m * n) if has_own_matrix else gradient
+    flops = flops * costs.channels
     for width in contender.widths(n, k):
         direct = fit_flops(m, width) - (width > m) * m * m * width  # it makes half of A A^T
         saved = basis.flops_saved(m, n, width) * (basis.suits(m, n) and not has_own_matrix)

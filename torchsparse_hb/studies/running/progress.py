@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from .plan import Known, Plan, Task
 _FIRST_LINE, _LONGEST_SILENCE = 10.0, 600.0  # seconds
 _WORTH_MEASURING, _LONG = 60.0, 300.0  # seconds of a study
 _TRUSTED_SHARE = 0.03  # of the work: until so much has run, the forecast counts beside the clock
+_LEAST_MEMORY = 0.1  # likewise: the pace is that of the latest so much, or more
 
 
 class _Count(NamedTuple):
@@ -38,6 +40,7 @@ class Meter:
         self._counts: dict[int, _Count] = {}  # by task
         self._unprepared: dict[int, float] = {}  # seconds for the matrices, by m
         self._prepared = 0.0
+        self._history = deque([(0.0, 0.0)])  # of this run: forecast seconds, and real ones
         self._bar: tqdm | None = None
         self._began, self._stored_work, self._next_line = time.monotonic(), 0.0, _FIRST_LINE
 
@@ -115,7 +118,13 @@ class Meter:
         elapsed, (*_, done, left) = time.monotonic() - self._began, self._sums()
         new = done - self._stored_work
         assumed = max(_TRUSTED_SHARE * (new + left) - new, 0)
-        rest = left * (elapsed + assumed) / (new + assumed or 1)
+        # Near the end, the latest work says more of what is left than the whole run does.
+        self._history.append((new, elapsed))
+        memory = max(left, _LEAST_MEMORY * (new + left))
+        while self._history[1][0] < new - memory:
+            self._history.popleft()
+        then, earlier = self._history[0]
+        rest = left * (elapsed - earlier + assumed) / (new - then + assumed or 1)
         return f"{tqdm.format_interval(elapsed)} elapsed, {tqdm.format_interval(round(rest))} left"
 
     def _print_line(self) -> None:
