@@ -90,6 +90,7 @@ def _run_chunk(
     if below := sensing.shape[0] - measured_rows(sensing):  # a ridge's rows ask for zeros
         y = F.pad(y.unflatten(1, (problems.model.channels, -1)), (0, below)).flatten(1)
     system = System.of(sensing, y, planner.policy, problems.model)
+    system.workspace.needs_exact_gradient = planner.algorithm.fit_width == 0
     starts = [_as_start(x.index_select(0, index) / scale, system) for x in problems.starts]
     starts = starts or [Sparse.zero(y)]
     previous, current = starts[0], starts[-1]
