@@ -1,21 +1,27 @@
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn import datasets
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import OrthogonalMatchingPursuit
-from sklearn.model_selection import GridSearchCV
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuit, Ridge
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from tests.helpers import draw
-from torchsparse_hb.sklearn import SparseRegressor
+from torchsparse_hb.sklearn import SparseRegressor, SparseRegressorCV
 
 
-@pytest.mark.parametrize("algorithm", ["hbhtp", "omp"])
+@pytest.mark.parametrize(
+    "model", [SparseRegressor(), SparseRegressor(algorithm="omp"), SparseRegressorCV()], ids=repr
+)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_check_estimator(algorithm):
-    results = check_estimator(SparseRegressor(algorithm=algorithm))
+def test_check_estimator(model):
+    results = check_estimator(model)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
@@ -96,3 +102,107 @@ def test_it_is_an_optimizer_for_pysindy():
     np.testing.assert_allclose(model.coefficients(), [[3, -1.5, 0, 0]], atol=1e-3)
     assert model.complexity == 2 and len(model.equations()) == 1
     assert model.simulate([-3.0], times)[-1] == pytest.approx(2 - 5 * np.exp(-4.5), abs=1e-2)
+
+
+def correlated(m, n, seed=0, noise=0.5):
+    rng = np.random.default_rng(seed)
+    X = (rng.normal(size=(m, n)) + rng.normal(size=(m, 1))) * np.geomspace(0.1, 100, n) + 7
+    return X, X[:, [1, 4, 5]] @ ([1, -1, 0.6] / X.std(0)[[1, 4, 5]]) + noise * rng.normal(size=m)
+
+
+def forward_selection(X, y, weights, ridge, most):
+    """Each size's predictor, by trying every column with scikit-learn's ridge regression."""
+    centred = X - np.average(X, 0, weights)
+    norms, chosen = np.sqrt(weights @ centred**2), []
+
+    def fitted(columns):
+        model = Ridge(ridge).fit(X[:, columns] / norms[columns], y, weights)
+
+        def predict(X):
+            return model.predict(X[:, columns] / norms[columns])
+
+        return weights @ (y - predict(X)) ** 2 + ridge * model.coef_ @ model.coef_, predict, columns
+
+    yield lambda X: np.average(y, weights=weights)
+    for _ in range(most):
+        trials = (fitted([*chosen, j]) for j in range(X.shape[1]) if j not in chosen)
+        _, predict, chosen = min(trials, key=lambda trial: trial[0])
+        yield predict
+
+
+@pytest.mark.parametrize(
+    ("m", "cv"),
+    [(20, KFold(3)), (300, KFold(3)), (300, TimeSeriesSplit(2)), (200, ShuffleSplit(2, random_state=0))],
+)
+def test_the_errors_along_the_path_are_those_of_a_plain_loop(m, cv):
+    (X, y), ridges = correlated(m, 7), [0, 0.3]
+    weights = np.random.default_rng(0).choice([0, 0.5, 1, 3], m)
+    model = SparseRegressorCV(cv=cv, ridges=ridges, max_size=4).fit(X, y, weights)
+    assert model.mse_path_.shape == (2, 5, cv.get_n_splits())
+    for fold, (train, test) in enumerate(cv.split(X)):
+        for ridge, found in zip(ridges, model.mse_path_[:, :, fold], strict=True):
+            path = forward_selection(X[train], y[train], weights[train], ridge, 4)
+            errors = [np.average((y[test] - p(X[test])) ** 2, weights=weights[test]) for p in path]
+            np.testing.assert_allclose(found, errors, rtol=1e-7)
+    *_, predict = forward_selection(X, y, weights, model.ridge_, model.n_nonzero_coefs_)
+    np.testing.assert_allclose(model.predict(X), predict(X), rtol=1e-7)
+
+
+def test_it_beats_the_lasso_where_the_truth_is_sparse():
+    ours = theirs = 0
+    for seed in range(4):
+        X, y = correlated(1080, 150, seed)
+        lasso = make_pipeline(StandardScaler(), LassoCV(max_iter=10_000)).fit(X[:80], y[:80])
+        model = SparseRegressorCV().fit(X[:80], y[:80])
+        assert {1, 4, 5} <= set(model.selected_features_) and model.n_nonzero_coefs_ < 8
+        ours += np.mean((model.predict(X[80:]) - y[80:]) ** 2)
+        theirs += np.mean((lasso.predict(X[80:]) - y[80:]) ** 2)
+    assert ours < 0.9 * theirs
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float])
+@pytest.mark.parametrize("shape", [(40, 100), (2000, 10)])
+def test_exact_data_get_their_own_features_in_any_units(dtype, shape):
+    X, y = correlated(*shape, noise=0)
+    X = np.c_[X, X[:, 1] * 3, np.full(len(X), 0.1)] * 1e15
+    model = SparseRegressorCV().fit(X.astype(dtype), np.c_[y, 2 * X[:, 0], 0 * y].astype(dtype))
+    assert model.n_nonzero_coefs_.tolist() == [3, 1, 0] and model.coef_.dtype == dtype
+    np.testing.assert_allclose(model.predict(X)[:, 0], y, rtol=1e-4, atol=1e-4)
+
+
+def test_cv_is_taken_as_scikit_learn_takes_it():
+    X, y = correlated(50, 8)
+    default, groups = SparseRegressorCV().fit(X, y), np.arange(50) // 10
+    for cv in (5, KFold(5), list(KFold(5).split(X)), KFold(5).split(X)):
+        np.testing.assert_array_equal(SparseRegressorCV(cv=cv).fit(X, y).mse_path_, default.mse_path_)
+    grouped = SparseRegressorCV(cv=GroupKFold(5)).fit(X, y, groups=groups)
+    np.testing.assert_allclose(np.sort(grouped.mse_path_), np.sort(default.mse_path_))
+    for options, message in (({"ridges": [-1]}, "ridges"), ({"cv": []}, "no folds"), ({"max_size": 0}, "max_size")):
+        with pytest.raises(ValueError, match=message):
+            SparseRegressorCV(**options).fit(X, y)
+
+
+@pytest.mark.parametrize("model", [SparseRegressorCV(), SparseRegressor(algorithm="stepwise", ridge=1e-3)], ids=repr)
+def test_names_come_back_and_select_from_model_keeps_every_chosen_feature(model):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(200, 3)), columns=["age", "dose", "mass"])
+    X = pd.get_dummies(X.assign(site=list("abcd") * 50))
+    y = 10 * X["dose"] + X["site_c"] + 0.05 * rng.normal(size=200)
+    selector = SelectFromModel(model.set_params(include=["age"])).fit(X, y)
+    assert selector.get_feature_names_out().tolist() == ["age", "dose", "site_c"]
+    fitted = pickle.loads(pickle.dumps(selector.estimator_))
+    assert fitted.selected_features_.tolist() == ["age", "dose", "site_c"]
+    assert fitted.feature_names_in_.tolist() == X.columns.tolist()
+
+
+@pytest.mark.parametrize("model", [SparseRegressorCV(), SparseRegressor(algorithm="stepwise")], ids=repr)
+@pytest.mark.parametrize("kind", ["bagging", "library_ensemble"])
+def test_pysindy_can_make_an_ensemble_of_them(model, kind):
+    import pysindy
+
+    np.random.seed(0)
+    z = np.random.normal(size=(200, 2))
+    rates = np.c_[1 + z[:, 1], -z[:, 0] * z[:, 1]] + 0.01 * np.random.normal(size=(200, 2))
+    ensemble = pysindy.EnsembleOptimizer(model, n_models=7, **{kind: True})
+    found = pysindy.SINDy(ensemble).fit(z, t=1.0, x_dot=rates).coefficients()
+    np.testing.assert_allclose(found, [[1, 0, 1, 0, 0, 0], [0, 0, 0, 0, -1, 0]], atol=0.01)

@@ -281,3 +281,34 @@ def test_a_warning_is_one_plain_line(tmp_path, capsys):
         == 0
     )
     assert capsys.readouterr().err.startswith("warning: stepwise suits about 100 terms")
+
+
+@pytest.mark.parametrize("gaps", [[4], [0, 7], [3, 4, 14], [0, 14]])
+@pytest.mark.parametrize(
+    "options", [{"index": False}, {}, {"index": False, "header": False}, {"na_rep": "NA"}]
+)
+@pytest.mark.parametrize("names", [None, SITES])
+def test_gaps_in_y_are_missing_with_a_flag(solve, gaps, options, names):
+    y = Y.mask(Y.index.isin(gaps)).set_axis(names or Y.index)
+    assert_read(solve("--missing", y=save(y, "y.csv", **options)), f"{len(gaps)} of 15")
+    assert solve().startswith("refused")
+
+
+@pytest.mark.parametrize("gaps", [[4], [0, 7], [3, 4, 14]])
+def test_gaps_in_other_layouts(solve, gaps):
+    y, said = Y.mask(Y.index.isin(gaps)), f"{len(gaps)} of 15"
+    with open("typed.txt", "w") as file:
+        file.writelines("\n" if np.isnan(value) else f"{value}\n" for value in y)
+    row = save(y.to_frame().T, "row.csv", index=False, header=False)
+    for name in ("typed.txt", row, save(y, "y.xlsx")):
+        assert_read(solve("--missing", y=name), said)
+    for name in ("table.csv", "table.xlsx"):
+        table = save(TABLE.assign(y=y), name, index=False)
+        assert_read(solve("--missing", "--target", "y", A=table, y=None), said)
+        assert "pass --missing" in solve("--target", "y", A=table, y=None)
+
+
+def test_the_flag_excuses_no_gap_in_the_matrix_and_no_short_y(solve):
+    table = save(TABLE.assign(y=Y, ash=TABLE.ash.mask(Y.index == 2)), "t.csv", index=False)
+    assert "line 4: NaN in row 3, column 2" in solve("--missing", "--target", "y", A=table, y=None)
+    assert "has 15 rows" in solve("--missing", y=save(Y[:-1], "y.csv", index=False))

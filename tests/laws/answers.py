@@ -79,7 +79,7 @@ def by_estimator(case, device="cpu"):
 def residual_norms(case, x):
     """In double precision, with nothing of the library's."""
     A = case.A.astype(np.result_type(case.A.dtype, float))
-    return sizes(case.y - (A @ x.reshape(-1, x.shape[-1]).T).T.reshape(case.y.shape))
+    return sizes(case.roots * (case.y - (A @ x.reshape(-1, x.shape[-1]).T).T.reshape(case.y.shape)))
 
 
 def differ(case, first, second, strictness=1):

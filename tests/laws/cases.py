@@ -69,6 +69,10 @@ class Case:
         return self.but(y=self.y[rows], each={name: v[rows] for name, v in self.each.items()})
 
     @property
+    def roots(self):
+        return np.sqrt(self.each.get("weights", 1.0))
+
+    @property
     def eps(self):
         return np.finfo(self.y.dtype).eps
 
@@ -88,6 +92,13 @@ def sizes(y):
     return np.linalg.norm(y.reshape(len(y), -1), axis=1)
 
 
+def weights(rng, x, y):
+    """Some problems have the same ones in all their channels."""
+    drawn = rng.uniform(0.3, 3, y.shape) * (rng.random(y.shape) > 0.15)
+    drawn[::2] = drawn[::2, :1] if y.ndim == 3 else drawn[::2]
+    return drawn
+
+
 # How to draw each option from the true x and y. `test_laws.py` fails if a solver has another.
 FOR_EACH_PROBLEM = {
     "alpha": lambda rng, x, y: rng.uniform(0.4, 1.2, len(y)),
@@ -95,6 +106,8 @@ FOR_EACH_PROBLEM = {
     "x0": starts,
     "x1": starts,
     "noise_level": lambda rng, x, y: 0.012 * sizes(y) / y[0].size ** 0.5,
+    "weights": weights,
+    "ridge": lambda rng, x, y: rng.choice([0, 1e-3, 0.05, 1], len(y)),
 }
 FOR_ALL = {
     "max_iter": lambda rng, x, y: int(rng.integers(1, 12)),
@@ -105,6 +118,7 @@ FOR_ALL = {
     "normalize": lambda rng, x, y: bool(rng.integers(2)),
     "layout": lambda rng, x, y: torch.sparse_coo,
     "callback": lambda rng, x, y: lambda progress: progress.iteration >= 3,
+    "include": lambda rng, x, y: [int(rng.integers(x.shape[-1]))],
     "memory_budget": lambda rng, x, y: 2**26,
 }
 STRUCTURE = ("nonnegative", "joint", "groups")

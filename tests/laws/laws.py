@@ -75,13 +75,16 @@ def on_other_threads(case, solve, rng):
 def with_rows_reordered(case, solve, rng):
     """Sorted by one of the signals, as tables often are."""
     order = case.y[0].real.reshape(-1, case.A.shape[0])[0].argsort()
-    return solve(case.but(A=case.A[order], y=case.y[..., order]))
+    each = {name: v[..., order] if name == "weights" else v for name, v in case.each.items()}
+    return solve(case.but(A=case.A[order], y=case.y[..., order], each=each))
 
 
 def with_columns_reordered(case, solve, rng):
     order = rng.permutation(case.A.shape[1])
     each = {name: v[..., order] if name in STARTS else v for name, v in case.each.items()}
     options = {name: v[order] if name == "groups" else v for name, v in case.options.items()}
+    if "include" in options:
+        options["include"] = order.argsort()[options["include"]]
     if case.kind == "repeated" and set(STARTS) & set(each):
         return None  # a start counts only on the first of a column's copies
     found = solve(case.but(A=case.A[:, order], each=each, options=options))
@@ -181,7 +184,7 @@ def check(law, case, solve=by_function, expected=None):
 
 def check_truth(case, answer):
     """The residual is that of x, and where the status is CONVERGED it meets the tolerance."""
-    left, size = residual_norms(case, answer.x), sizes(case.y).astype(float)
+    left, size = residual_norms(case, answer.x), sizes(case.roots * case.y).astype(float)
     sound = answer.status != hb.Status.DIVERGED
     shares = answer.x.reshape(-1, answer.x.shape[-1]) @ case.merged
     rounding = (

@@ -34,6 +34,7 @@ def read(
         first_column=arguments["first_column"],
         length=length,
         finite=role != "measurements",  # there, NaN spoils only its own problem
+        has_gaps=bool(arguments.get("missing")) and (role == "measurements" or bool(wanted)),
         tell=partial(tell, arguments, role),
         wanted=wanted,
     )

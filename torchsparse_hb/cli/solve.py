@@ -19,7 +19,7 @@ from ..solvers.api import FINDS_K, SOLVERS
 from ..solvers.reconstruct import reconstruct
 from ..solvers.result import NumericalWarning, Result, Status
 from . import signals
-from .inputs import read_labels
+from .inputs import read_labels, tell
 from .studies import DEVICE_HELP
 from .tables import read_equations
 
@@ -48,6 +48,7 @@ def add_command(commands: Any) -> None:
     add("--out", type=Path, metavar="FILE", help="x, as .npy, .mat or .csv (default: print it)")
     add("--algorithm", choices=tuple(SOLVERS), help="default recover")
     add("--noise-level", type=float, metavar="SIGMA", help="per measurement, if known (recover)")
+    add("--missing", action="store_true", help="take empty cells, NA and NaN in y as not measured")
     add("--device", default="auto", help=DEVICE_HELP)
     add = parser.add_argument_group("what is known of x").add_argument
     add("--nonnegative", action="store_true", help="it is real and at least 0")
@@ -104,6 +105,10 @@ def _recover(
     options |= {flag: True for flag in ("nonnegative", "joint") if arguments[flag]}
     if arguments["groups"]:
         options["groups"] = read_labels(arguments, equations.A)
+    if arguments["missing"]:
+        gaps, role = y.isnan(), "measurements" if arguments["measurements"] else "matrix"
+        options["weights"], y = ~gaps, y.masked_fill(gaps, 0)
+        tell(arguments, role, f"{int(gaps.sum())} of {gaps.numel()} measurements are missing")
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
     _report(result, y)
     if arguments["out"] is None:
@@ -120,7 +125,7 @@ def _recover(
 def _reconstruct(
     arguments: dict[str, Any], device: torch.device, options: dict[str, Any]
 ) -> tuple[Result, Tensor]:
-    for name in ("k", "algorithm", "nonnegative", "joint", "groups"):
+    for name in ("k", "algorithm", "nonnegative", "joint", "groups", "missing"):
         if arguments[name] is not None and arguments[name] is not False:
             raise ValueError(f"an image or signal takes no {'-' if name == 'k' else '--'}{name}")
     if arguments["out"] is None:

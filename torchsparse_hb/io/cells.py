@@ -29,6 +29,7 @@ class TextHints:
     first_column: str | None = None  # "index" or "data"
     length: int | None = None  # for y: the number of rows of A
     finite: bool = False  # whether NaN and infinity are refused
+    has_gaps: bool = False  # whether an empty cell, or one such as NA, is read as NaN
     tell: Callable[[str], None] = lambda note: None
     wanted: tuple[str, ...] = ()  # names of columns, which the header must then hold
 

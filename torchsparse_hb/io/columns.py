@@ -13,6 +13,7 @@ from .cells import (
     are_whole,
     comparable,
     is_label,
+    is_missing,
     is_ordered,
     not_finite,
     shown,
@@ -57,6 +58,9 @@ def body_of(
         texts = {
             p: c for p, c in texts.items() if p < numeric[0] or (p > numeric[-1] and not any(c))
         }
+    labels = {place: cells for place, cells in texts.items() if any(cells)}
+    if hints.has_gaps and hints.length and 0 <= len(columns) - len(labels) - hints.length <= 1:
+        texts = labels  # the table is as wide as y is long, an index aside, so none is a margin
     numeric = [place for place in range(len(columns)) if place not in texts]
     decimal = decimal_mark(rows, numeric, delimiter, hints)
 
@@ -64,7 +68,12 @@ def body_of(
         if place in texts:
             return 0.0
         if (number := parse_number(cell := row.cells[place], decimal)) is None:
+            is_gap = not cell or is_missing(cell)
+            if is_gap and hints.has_gaps:
+                return np.nan
             cause = f"{shown(cell)} is not a number" if cell else "the cell is empty"
+            if is_gap and (hints.wanted or not hints.finite):
+                cause += "; if it is a measurement that is missing, pass --missing"
             if is_number(cell):
                 cause += f" with {decimal!r} as the decimal mark, which other cells use"
             raise ValueError(f"line {row.line}, column {column_of(place)}: {cause}")
@@ -144,8 +153,9 @@ def labelled(
             hints.tell(f"column {column_of(place)} is taken as an index, and is left out")
 
     values = values if len(numeric) == values.shape[1] else values[:, numeric]
-    if hints.finite and not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
+    may_lack = [hints.has_gaps and comparable(names[p] if names else "") in wanted for p in numeric]
+    if hints.finite and not (is_sound := np.isfinite(values) | np.array(may_lack)).all():
+        row, column = np.argwhere(~is_sound)[0]
         raise ValueError(f"line {line_of(row)}: {not_finite(values[row, column], row, column)}")
     column_names = None if names is None else [names[place] for place in numeric]
     return Labelled(values, tuple(row_names[p] for p in sorted(row_names)), column_names, True)

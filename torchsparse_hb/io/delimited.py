@@ -32,7 +32,7 @@ def read_delimited(path: Path, hints: TextHints, check_size: Callable[[float], N
     size = path.stat().st_size
     check_size(_BYTES_IN_BULK * size)
     lines = read_lines(path, only_numbers=True)
-    read = _in_bulk(lines, hints) if size > 4 * _SAMPLE else None
+    read = _in_bulk(lines, hints) if size > 4 * _SAMPLE and not hints.has_gaps else None
     if read is None:
         check_size(BYTES_PER_CHARACTER * size)
     try:
@@ -81,7 +81,9 @@ def _plain(text: str) -> str:
 def _cell_by_cell(texts: list[str], hints: TextHints) -> tuple[Frame, Body]:
     lines = _of_the_table(enumerate(texts, 1))
     delimiter = _delimiter(lines, hints)
-    frame = frame_of([Row(number, _split(text, delimiter)) for number, text in lines], hints)
+    rows = [Row(number, _split(text, delimiter)) for number, text in lines]
+    blank = (number for number, text in enumerate(texts[:-1], 1) if not text.strip())
+    frame = frame_of(rows, hints, blank=blank)
     return frame, body_of(frame.rows, delimiter, hints, _column_number)
 
 

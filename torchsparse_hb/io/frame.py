@@ -1,6 +1,9 @@
 """The rows around a table's data: titles, a header and units above it, and notes below."""
 
+import itertools
+import math
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,18 +31,25 @@ class Frame(NamedTuple):
     remarks: list[str]  # on what was left out
 
 
-def frame_of(rows: list[Row], hints: TextHints, count: int | None = None) -> Frame:
-    """`rows` may be only the first and last few of `count`."""
+def frame_of(
+    rows: list[Row], hints: TextHints, count: int | None = None, blank: Iterable[int] = ()
+) -> Frame:
+    """`rows` may be only the first and last few of `count`. `blank` lines may be gaps in y."""
+    blank = itertools.chain(blank, [row.line for row in rows if not any(row.cells)])
     rows = [row for row in rows if any(row.cells)]
     end = len(rows)
-    while end > 1 and _is_footnote(rows[end - 1].cells, rows[max(0, end - _NEARBY) : end - 1]):
+    while end > 1 and _is_footnote(rows[end - 1].cells, rows[max(0, end - _NEARBY) : end - 1], hints):
         end -= 1
     count = (count or len(rows)) - (len(rows) - end)
     header, remarks = None, list[str]()
     for start, (line, cells) in enumerate(rows[:end]):
         if _is_data(rows[start:end], count - start, header, hints):
             notes = [f"line {row.line} is taken as a note" for row in rows[end:]]
-            return Frame(header, rows[start:end], remarks + notes)
+            data, edges = rows[start:end], [rows[start - 1].line if start else 0, math.inf]
+            if hints.has_gaps and hints.length and len(data) < hints.length != len(cells):
+                edges[1] = rows[end].line if notes else math.inf
+                data = _with_blank_lines(data, hints.length, sorted(blank), *edges)
+            return Frame(header, data, remarks + notes)
         if _has_wanted_names(cells, hints) or not _is_under_a_header(
             rows[start:end], header, hints
         ):
@@ -48,14 +58,28 @@ def frame_of(rows: list[Row], hints: TextHints, count: int | None = None) -> Fra
     raise ValueError(f"line {rows[end - 1].line if rows else 1}: the file holds no numbers")
 
 
+def _with_blank_lines(
+    rows: list[Row], length: int, blank: list[int], above: float, below: float
+) -> list[Row]:
+    """Blank lines among the rows, or else also those around them, if that makes up the `length`."""
+    for first, last in ((rows[0].line, rows[-1].line), (above, below)):
+        gaps = [Row(line, [""] * len(rows[0].cells)) for line in blank if first < line < last]
+        if len(rows) + len(gaps) == length:
+            return sorted(rows + gaps)
+    return rows
+
+
 def _filled(row: Row) -> int:
     return sum(map(bool, row.cells))
 
 
-def _is_footnote(cells: list[str], above: list[Row]) -> bool:
+def _is_footnote(cells: list[str], above: list[Row], hints: TextHints) -> bool:
     filled = [cell for cell in cells if cell]
     if not is_label(filled[0]) or any(map(is_missing, filled)):
         return False
+    is_named = any(is_label(row.cells[0]) and is_number(row.cells[-1]) for row in above)
+    if hints.has_gaps and is_named and not _NOTE.match(filled[0]) and cells[1:]:
+        return False  # a named row in which nothing was measured
     is_short = len(filled) < max(map(_filled, above))
     return not any(map(is_number, filled)) or (is_short and bool(_NOTE.match(filled[0])))
 

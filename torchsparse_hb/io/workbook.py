@@ -28,7 +28,9 @@ class Grid(NamedTuple):
 
 
 def numbers_in_sheet(grid: Grid, hints: TextHints) -> Labelled:
-    header, rows, remarks = frame_of(grid.rows, hints)
+    filled = {row.line for row in grid.rows}
+    blank = (line for line in range(1, max(filled, default=0)) if line not in filled)
+    header, rows, remarks = frame_of(grid.rows, hints, blank=blank)
     body = body_of(rows, "\t", hints, grid.columns.__getitem__)
     for remark in remarks:
         hints.tell(remark)

@@ -1,0 +1,164 @@
+"""`SparseRegressorCV`: forward selection, with its size and ridge chosen by cross-validation."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from sklearn.model_selection import check_cv
+from torch import Tensor
+
+from ..core.devices import resolve_device, with_double_precision
+from ..core.precision import full_precision
+from ..core.tensors import LAST_PLACES, as_tensor, binary_scale, whole_number
+from ..solvers.algorithms.heavy_ball import htp
+from ..solvers.stepwise.validation import Folds, forward_paths
+from .base import Centred, SparseLinearModel
+
+# These were chosen on the tuning tables of docs/tables.md.
+_RIDGES = (0, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
+_PRICE = 0.015  # in the logarithm of the error, for each factor of e in the size
+_PATIENCE = 15  # sizes past the best, or half as many again as it has
+_MOST_FEATURES = 200
+_LEAST_ERROR = 1e-12  # of the size of y: the rounding of a path
+
+
+class Choice(NamedTuple):
+    errors: np.ndarray  # (ridges, sizes, folds)
+    ridge: float
+    columns: list[int]
+
+
+class SparseRegressorCV(SparseLinearModel):
+    """A linear model with few features and a ridge, both chosen by cross-validation.
+
+    Every fold and ridge runs forward selection, as one batch. Of models that predict the held-out
+    samples about equally well, the smaller wins. The ridge applies to features of unit norm, so
+    their units do not matter.
+
+    Args:
+        cv: as in scikit-learn: None for 5 folds, a number, a splitter, or (train, test) pairs.
+        ridges: those to try; by default 0, and 13 from 1e-6 to 30.
+        max_size: the most features. Given, every size up to it is tried. By default the paths end
+            once they have stopped improving, or at 200.
+        include: features that are always in the model: numbers, names or a mask.
+        fit_intercept: whether to fit an intercept, which has no ridge.
+        device: where to solve.
+
+    Attributes:
+        coef_, intercept_: as for `SparseRegressor`. Each target makes its own choice.
+        n_nonzero_coefs_, ridge_: the choice.
+        selected_features_: the names of the chosen features if X had names, or else their numbers.
+        ridges_, sizes_: those that were tried.
+        mse_path_: (ridges, sizes, folds) mean squared errors on the held-out samples. With several
+            targets, those come first, and sizes that one did not reach have NaN.
+        n_iter_: the number of sizes that were tried.
+    """
+
+    def __init__(
+        self,
+        *,
+        cv: Any = None,
+        ridges: Any = None,
+        max_size: int | None = None,
+        include: Any = None,
+        fit_intercept: bool = True,
+        device: str = "cpu",
+    ) -> None:
+        self.cv = cv
+        self.ridges = ridges
+        self.max_size = max_size
+        self.include = include
+        self.fit_intercept = fit_intercept
+        self.device = device
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+    ) -> "SparseRegressorCV":
+        """`groups` label the samples, for a splitter such as `GroupKFold`."""
+        table, device = self._centred(X, y, sample_weight), resolve_device(self.device)
+        if self.max_size is not None:
+            whole_number(self.max_size, "max_size", max(1, len(table.included)))
+        self.ridges_ = _checked_ridges(_RIDGES if self.ridges is None else self.ridges)
+        shares = self._shares(table, np.asarray(y), groups)
+        place = with_double_precision(device)
+        features, targets, training, held_out = (
+            as_tensor(array, "X").to(place, torch.float64) for array in (*table[:2], *shares)
+        )
+        features = features / binary_scale(features, 0)  # so that their squares are safe
+        constant = features.new_full((len(features),), table.has_intercept)
+        with torch.no_grad(), full_precision(place):
+            choices = [
+                self._choose(Folds(features, target, constant, training, held_out), table)
+                for target in targets
+            ]
+        self.sizes_ = np.arange(max(choice.errors.shape[1] for choice in choices))
+        errors = np.full((len(choices), len(self.ridges_), len(self.sizes_), len(training) - 1), np.nan)
+        coefficients, (A, b) = np.zeros((len(choices), table.X.shape[1]), table.X.dtype), table.scaled()
+        for row, (own, ridge, columns) in enumerate(choices):
+            errors[row, :, : own.shape[1]] = own
+            if columns:
+                chosen, target = A[:, columns].astype(float), b[row].astype(float)
+                coefficients[row, columns] = htp(chosen, target, len(columns), ridge=ridge).x.numpy()
+        self._keep(
+            table,
+            coefficients,
+            mse_path_=errors,
+            ridge_=np.array([choice.ridge for choice in choices]),
+            n_nonzero_coefs_=np.count_nonzero(coefficients, axis=1),
+            n_iter_=np.array([choice.errors.shape[1] for choice in choices]),
+        )
+        return self
+
+    def _shares(self, table: Centred, y: np.ndarray, groups: Any) -> np.ndarray:
+        """(2, folds + 1, samples): the weights to train and to test with. The last has them all."""
+        count = len(table.X)
+        splits = list(check_cv(self.cv).split(table.X, y, groups))
+        if not splits:
+            raise ValueError("cv gave no folds; a generator can be used only once, so pass a list")
+        shares = np.zeros((2, len(splits) + 1, count))
+        for fold, sides in enumerate(splits):
+            for side, rows in enumerate(sides):
+                shares[side, fold] = np.bincount(np.arange(count)[rows], minlength=count)
+        shares[0, -1] = 1
+        shares *= table.weights / table.weights.max()
+        if not (shares[0].any(1) & shares[1].any(1)).any():
+            raise ValueError("no fold has samples with a weight above 0 both to train and to test")
+        shares[1, ~shares[0].any(1)] = 0
+        return shares
+
+    def _choose(self, folds: Folds, table: Centred) -> Choice:
+        scale, totals = binary_scale(folds.y), folds.held_out[:-1].sum(1)
+        folds = folds._replace(y=folds.y / scale)
+        rounding = max(LAST_PLACES * float(np.finfo(table.X.dtype).eps), _LEAST_ERROR)
+        floor = rounding**2 * float((folds.held_out @ folds.y.square()).sum())
+        least, squares, columns = len(table.included), [], []
+        most = max(least, self.max_size or _MOST_FEATURES)
+        best: tuple[float, int, int] = (math.inf, least, 0)
+        ridges = folds.y.new_tensor(self.ridges_)
+        for size, step in enumerate(forward_paths(folds.with_few_rows(), ridges, table.included)):
+            squares.append(step.squares[:-1])
+            columns.append(step.column[-1])
+            if size >= least:
+                best = min(best, _scored(step.squares.sum(0).clamp_min(floor), size))
+            is_past_best = size >= best[1] + max(_PATIENCE, best[1] // 2)
+            if size == most or (is_past_best and self.max_size is None):
+                break
+        _, size, ridge = best
+        chosen = torch.stack(columns)[: size + 1, ridge]
+        errors = torch.stack(squares).permute(2, 0, 1) / totals * scale.square()
+        return Choice(errors.cpu().numpy(), self.ridges_[ridge], chosen[chosen >= 0].tolist())
+
+
+def _scored(squares: Tensor, size: int) -> tuple[float, int, int]:
+    """The least score over the ridges, this size, and that ridge's place."""
+    least, ridge = squares.min(0)
+    return float(least.log()) + _PRICE * math.log1p(size), size, int(ridge)
+
+
+def _checked_ridges(given: Any) -> np.ndarray:
+    ridges = np.atleast_1d(as_tensor(given, "ridges").cpu().numpy())
+    is_list = ridges.ndim == 1 and len(ridges) > 0 and not np.iscomplexobj(ridges)
+    if not (is_list and (np.isfinite(ridges) & (ridges >= 0)).all()):
+        raise ValueError(f"ridges must be a list of finite numbers of at least 0, got {given!r}")
+    return ridges.astype(float)
