@@ -42,7 +42,9 @@ SOURCES = {
         lambda data: (data["solTrainXtrans"], data["solTrainY"]),
         False,
     ),
-    "fat": Source("faraway/data/fat.rda", _named("fat", "brozek", "siri", "density", "free"), False),
+    "fat": Source(
+        "faraway/data/fat.rda", _named("fat", "brozek", "siri", "density", "free"), False
+    ),
     "riboflavin": Source("hdi/data/riboflavin.RData", _parts("riboflavin", "x", "y"), True),
     "meatspec": Source("faraway/data/meatspec.rda", _named("meatspec", "fat"), True),
     "yarn": Source("pls/data/yarn.RData", _parts("yarn", "NIR", "density"), True),

@@ -6,6 +6,7 @@ The public tables are read from the folder that the variable CRAN names; see `pu
 import os
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,7 @@ def _compared(splits: Iterable[Split]) -> dict[str, Any]:
             model.fit(X, y)
             seconds = time.perf_counter() - began
             error = float(np.mean((model.predict(new_X) - new_y) ** 2))
-            found[name].append((error, np.count_nonzero(model.coef_), seconds))
+            found[name].append((error, int(np.count_nonzero(model.coef_)), seconds))
             time.sleep(0.1)  # its threads spin for a while, and would slow the next
     means = {name: np.mean(rows, 0) for name, rows in found.items()}
     row: dict[str, Any] = {"LassoCV's error": means["LassoCV"][0]}
@@ -96,14 +97,14 @@ def gaps() -> Rows:
         D, Y = np.kron(waves, waves).astype(dtype), patches.astype(dtype)
         known = np.random.default_rng(SEED).random(Y.shape) > missing
         theirs = (Y * known).T, np.asfortranarray(D), known.T
-        calls = {
-            "omp": lambda D=D, Y=Y, known=known: hb.omp(D, Y, 8, weights=known).x,
-            "SPAMS": lambda theirs=theirs: spams.ompMask(*theirs, L=8, eps=0.0).T,
+        calls: dict[str, Callable[[], Any]] = {
+            "omp": partial(hb.omp, D, Y, 8, weights=known),
+            "SPAMS": partial(spams.ompMask, *theirs, L=8, eps=0.0),
         }
         times, row = medians(calls, torch.device("cpu"), 9), dict[str, Any]()
         for name, call in calls.items():
             x = call()
-            errors = (x.numpy() if name == "omp" else x.toarray()) @ D.T - Y
+            errors = (x.x.numpy() if name == "omp" else x.T.toarray()) @ D.T - Y
             row[f"{name}, us"] = 1e6 * times[name] / len(Y)
             row[f"{name}, error in the gaps"] = np.sqrt(np.mean(errors[~known] ** 2))
         yield {"missing": missing, "precision": np.dtype(dtype).name} | row

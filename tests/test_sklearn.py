@@ -132,7 +132,12 @@ def forward_selection(X, y, weights, ridge, most):
 
 @pytest.mark.parametrize(
     ("m", "cv"),
-    [(20, KFold(3)), (300, KFold(3)), (300, TimeSeriesSplit(2)), (200, ShuffleSplit(2, random_state=0))],
+    [
+        (20, KFold(3)),
+        (300, KFold(3)),
+        (300, TimeSeriesSplit(2)),
+        (200, ShuffleSplit(2, random_state=0)),
+    ],
 )
 def test_the_errors_along_the_path_are_those_of_a_plain_loop(m, cv):
     (X, y), ridges = correlated(m, 7), [0, 0.3]
@@ -144,6 +149,8 @@ def test_the_errors_along_the_path_are_those_of_a_plain_loop(m, cv):
             path = forward_selection(X[train], y[train], weights[train], ridge, 4)
             errors = [np.average((y[test] - p(X[test])) ** 2, weights=weights[test]) for p in path]
             np.testing.assert_allclose(found, errors, rtol=1e-7)
+    ridge, size = np.unravel_index(model.mse_path_.mean(2).argmin(), (2, 5))
+    assert (model.ridge_, model.n_nonzero_coefs_) == (ridges[ridge], size)
     *_, predict = forward_selection(X, y, weights, model.ridge_, model.n_nonzero_coefs_)
     np.testing.assert_allclose(model.predict(X), predict(X), rtol=1e-7)
 
@@ -174,15 +181,23 @@ def test_cv_is_taken_as_scikit_learn_takes_it():
     X, y = correlated(50, 8)
     default, groups = SparseRegressorCV().fit(X, y), np.arange(50) // 10
     for cv in (5, KFold(5), list(KFold(5).split(X)), KFold(5).split(X)):
-        np.testing.assert_array_equal(SparseRegressorCV(cv=cv).fit(X, y).mse_path_, default.mse_path_)
+        np.testing.assert_array_equal(
+            SparseRegressorCV(cv=cv).fit(X, y).mse_path_, default.mse_path_
+        )
     grouped = SparseRegressorCV(cv=GroupKFold(5)).fit(X, y, groups=groups)
     np.testing.assert_allclose(np.sort(grouped.mse_path_), np.sort(default.mse_path_))
-    for options, message in (({"ridges": [-1]}, "ridges"), ({"cv": []}, "no folds"), ({"max_size": 0}, "max_size")):
+    for options, message in (
+        ({"ridges": [-1]}, "ridges"),
+        ({"cv": []}, "no folds"),
+        ({"max_size": 0}, "max_size"),
+    ):
         with pytest.raises(ValueError, match=message):
             SparseRegressorCV(**options).fit(X, y)
 
 
-@pytest.mark.parametrize("model", [SparseRegressorCV(), SparseRegressor(algorithm="stepwise", ridge=1e-3)], ids=repr)
+@pytest.mark.parametrize(
+    "model", [SparseRegressorCV(), SparseRegressor(algorithm="stepwise", ridge=1e-3)], ids=repr
+)
 def test_names_come_back_and_select_from_model_keeps_every_chosen_feature(model):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(200, 3)), columns=["age", "dose", "mass"])
@@ -195,7 +210,9 @@ def test_names_come_back_and_select_from_model_keeps_every_chosen_feature(model)
     assert fitted.feature_names_in_.tolist() == X.columns.tolist()
 
 
-@pytest.mark.parametrize("model", [SparseRegressorCV(), SparseRegressor(algorithm="stepwise")], ids=repr)
+@pytest.mark.parametrize(
+    "model", [SparseRegressorCV(), SparseRegressor(algorithm="stepwise")], ids=repr
+)
 @pytest.mark.parametrize("kind", ["bagging", "library_ensemble"])
 def test_pysindy_can_make_an_ensemble_of_them(model, kind):
     import pysindy

@@ -38,7 +38,9 @@ def frame_of(
     blank = itertools.chain(blank, [row.line for row in rows if not any(row.cells)])
     rows = [row for row in rows if any(row.cells)]
     end = len(rows)
-    while end > 1 and _is_footnote(rows[end - 1].cells, rows[max(0, end - _NEARBY) : end - 1], hints):
+    while end > 1 and _is_footnote(
+        rows[end - 1].cells, rows[max(0, end - _NEARBY) : end - 1], hints
+    ):
         end -= 1
     count = (count or len(rows)) - (len(rows) - end)
     header, remarks = None, list[str]()
@@ -104,6 +106,9 @@ def _is_data(rows: list[Row], count: int, header: list[str] | None, hints: TextH
     has_numbers = any(map(is_number, filled))
     is_title = is_label(filled[0]) and len(filled) < max(map(_filled, below), default=0)
     is_under_a_header = _is_under_a_header(rows[:_NEARBY], header, hints)
+    has_only_gaps = len(cells) > 1 and all(not cell or is_missing(cell) for cell in cells[1:])
+    if hints.has_gaps and has_only_gaps and count == hints.length:
+        return True
     if is_under_a_header and any(map(is_missing, filled)):
         return True
     if (

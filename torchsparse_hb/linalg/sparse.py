@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.tensors import squared_magnitude
 from ..core.tracing import cached_constant
+from .policy import is_accelerator
 
 T = TypeVar("T")
 _WORTH_SCREENING, _SMALLEST_SCREEN = 2**16, 3  # scores in all, and in a group
@@ -123,7 +124,8 @@ def largest(scores: Tensor, k: Count, policy: object = None, ordered: bool = Fal
 
 def top(scores: Tensor, k: int, policy: object = None, ordered: bool = False) -> Tensor:
     count, n = scores.shape
-    size = _screening_size(n, k) if scores.is_cpu and count * n >= _WORTH_SCREENING else 1
+    screens = count * n >= _WORTH_SCREENING and not is_accelerator(scores.device)
+    size = _screening_size(n, k) if screens else 1
     if size < _SMALLEST_SCREEN:
         return _top(scores, k, ordered)
     # The k highest lie in the k groups with the highest maxima, or in the columns left over. On a

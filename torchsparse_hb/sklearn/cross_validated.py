@@ -6,21 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from sklearn.model_selection import check_cv
-from torch import Tensor
 
 from ..core.devices import resolve_device, with_double_precision
 from ..core.precision import full_precision
-from ..core.tensors import LAST_PLACES, as_tensor, binary_scale, whole_number
+from ..core.tensors import as_tensor, binary_scale, whole_number
 from ..solvers.algorithms.heavy_ball import htp
+from ..solvers.arguments import default_tol
 from ..solvers.stepwise.validation import Folds, forward_paths
 from .base import Centred, SparseLinearModel
 
 # These were chosen on the tuning tables of docs/tables.md.
 _RIDGES = (0, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
-_PRICE = 0.015  # in the logarithm of the error, for each factor of e in the size
 _PATIENCE = 15  # sizes past the best, or half as many again as it has
 _MOST_FEATURES = 200
-_LEAST_ERROR = 1e-12  # of the size of y: the rounding of a path
 
 
 class Choice(NamedTuple):
@@ -32,9 +30,8 @@ class Choice(NamedTuple):
 class SparseRegressorCV(SparseLinearModel):
     """A linear model with few features and a ridge, both chosen by cross-validation.
 
-    Every fold and ridge runs forward selection, as one batch. Of models that predict the held-out
-    samples about equally well, the smaller wins. The ridge applies to features of unit norm, so
-    their units do not matter.
+    Every fold and ridge runs forward selection, as one batch. The least mean error on the
+    held-out samples wins. The ridge applies to features of unit norm, so their units do not matter.
 
     Args:
         cv: as in scikit-learn: None for 5 folds, a number, a splitter, or (train, test) pairs.
@@ -93,13 +90,14 @@ class SparseRegressorCV(SparseLinearModel):
                 for target in targets
             ]
         self.sizes_ = np.arange(max(choice.errors.shape[1] for choice in choices))
-        errors = np.full((len(choices), len(self.ridges_), len(self.sizes_), len(training) - 1), np.nan)
-        coefficients, (A, b) = np.zeros((len(choices), table.X.shape[1]), table.X.dtype), table.scaled()
-        for row, (own, ridge, columns) in enumerate(choices):
-            errors[row, :, : own.shape[1]] = own
-            if columns:
-                chosen, target = A[:, columns].astype(float), b[row].astype(float)
-                coefficients[row, columns] = htp(chosen, target, len(columns), ridge=ridge).x.numpy()
+        errors = np.full(
+            (len(choices), len(self.ridges_), len(self.sizes_), len(training) - 1), np.nan
+        )
+        for row, choice in zip(errors, choices, strict=True):
+            row[:, : choice.errors.shape[1]] = choice.errors
+        A, b = table.scaled()
+        fits = [_fitted(A, *each, table.included) for each in zip(b, choices, strict=True)]
+        coefficients = np.stack(fits).astype(A.dtype)
         self._keep(
             table,
             coefficients,
@@ -130,30 +128,40 @@ class SparseRegressorCV(SparseLinearModel):
     def _choose(self, folds: Folds, table: Centred) -> Choice:
         scale, totals = binary_scale(folds.y), folds.held_out[:-1].sum(1)
         folds = folds._replace(y=folds.y / scale)
-        rounding = max(LAST_PLACES * float(np.finfo(table.X.dtype).eps), _LEAST_ERROR)
-        floor = rounding**2 * float((folds.held_out @ folds.y.square()).sum())
-        least, squares, columns = len(table.included), [], []
+        rounding = default_tol(torch.float32 if table.X.dtype == np.float32 else torch.float64)
+        floor = rounding**2 * float((folds.held_out[:-1] @ folds.y.square() / totals).nanmean())
+        least, errors, columns = len(table.included), [], []
         most = max(least, self.max_size or _MOST_FEATURES)
         best: tuple[float, int, int] = (math.inf, least, 0)
         ridges = folds.y.new_tensor(self.ridges_)
         for size, step in enumerate(forward_paths(folds.with_few_rows(), ridges, table.included)):
-            squares.append(step.squares[:-1])
+            errors.append(step.squares[:-1] / totals[:, None])
             columns.append(step.column[-1])
             if size >= least:
-                best = min(best, _scored(step.squares.sum(0).clamp_min(floor), size))
+                error, ridge = errors[-1].nanmean(0).clamp_min(floor).min(0)
+                best = min(best, (float(error), size, int(ridge)))
             is_past_best = size >= best[1] + max(_PATIENCE, best[1] // 2)
             if size == most or (is_past_best and self.max_size is None):
                 break
-        _, size, ridge = best
-        chosen = torch.stack(columns)[: size + 1, ridge]
-        errors = torch.stack(squares).permute(2, 0, 1) / totals * scale.square()
-        return Choice(errors.cpu().numpy(), self.ridges_[ridge], chosen[chosen >= 0].tolist())
+        _, size, place = best
+        chosen = torch.stack(columns)[: size + 1, place]
+        path = torch.stack(errors).permute(2, 0, 1) * scale.square()
+        return Choice(path.cpu().numpy(), self.ridges_[place], chosen[chosen >= 0].tolist())
 
 
-def _scored(squares: Tensor, size: int) -> tuple[float, int, int]:
-    """The least score over the ridges, this size, and that ridge's place."""
-    least, ridge = squares.min(0)
-    return float(least.log()) + _PRICE * math.log1p(size), size, int(ridge)
+def _fitted(A: np.ndarray, y: np.ndarray, choice: Choice, included: tuple[int, ...]) -> np.ndarray:
+    """A path to an exact fit can pass columns that the fit does not need. They are left out."""
+    x, columns = np.zeros(A.shape[1]), np.array(choice.columns, int)
+    least = default_tol(as_tensor(y, "y").dtype) * np.linalg.norm(y.astype(float))
+    while len(columns):
+        chosen = A[:, columns].astype(float)
+        values = htp(chosen, y.astype(float), len(columns), ridge=choice.ridge).x.numpy()
+        needed = (np.linalg.norm(chosen * values, axis=0) > least) | np.isin(columns, included)
+        if needed.all():
+            x[columns] = values
+            break
+        columns = columns[needed]
+    return x
 
 
 def _checked_ridges(given: Any) -> np.ndarray:

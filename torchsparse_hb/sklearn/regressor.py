@@ -77,7 +77,7 @@ class SparseRegressor(SparseLinearModel):
         solver, device = solver_named(self.algorithm), resolve_device(self.device)
         table = self._centred(X, y, sample_weight)
         A, b = (as_tensor(array, "X") for array in table.scaled())
-        k, options = self._stopping(solver.__name__, *A.shape, len(table.included))
+        k, options = self._stopping(solver.__name__, len(A), A.shape[1], len(table.included))
         A, b = (t.to(storable(t.dtype, device)).to(device) for t in (A, b))
         structure = {"nonnegative": self.positive, "joint": self.joint, "groups": self.groups}
         options |= {name: v for name, v in structure.items() if v is not None and v is not False}

@@ -67,7 +67,8 @@ def forward_paths(folds: Folds, ridges: Tensor, included: tuple[int, ...]) -> It
     means, uncentred = averaging @ X, training @ X.square()
     squares = uncentred - means * ((training * constant) @ X)
     scales = torch.where(squares > _CONSTANT * uncentred, squares.rsqrt(), 0)[:, None]
-    residual = (y - (averaging @ y)[:, None] * constant)[:, None].repeat(1, len(ridges), 1)
+    centred = y - (averaging @ y)[:, None] * constant
+    residual, target = centred[:, None].repeat(1, len(ridges), 1), (centred * training)[:, :, None]
 
     def correlate(vectors: Tensor) -> Tensor:
         return ((vectors[..., :m] * training[:, None]) @ X).mul_(scales)
@@ -92,7 +93,7 @@ def forward_paths(folds: Folds, ridges: Tensor, included: tuple[int, ...]) -> It
         length = norm(vector * metric.sqrt(), keepdim=True)[:, :, 0]
         is_new = (length.square() > INSIDE) & (outside.gather(2, column[:, :, None]) < torch.inf)
         basis[:, :, size] = vector = torch.where(is_new, vector[:, :, 0] / length, 0)
-        share = (vector[..., :m] * residual) @ training[:, :, None]
+        share = vector[..., :m] @ target
         residual.addcmul_(share, vector[..., :m], value=-1)
         overlaps = correlate(vector)
         slopes.addcmul_(share, overlaps, value=-1)

@@ -13,7 +13,7 @@ from ...linalg.policy import fit_flops
 from ...native import basis
 from ...native.loader import current
 from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
-from ..design.expectations import usual_iterations
+from ..design.expectations import usual_iterations, usual_limit
 from ..design.trials import Job
 from .contenders import Contender
 from .plan import Plan, Task
@@ -51,17 +51,21 @@ class Forecast:
         """An accelerator works on meanwhile."""
         return 0.0 if self._accelerator else task.ending_seconds
 
-    def of_matrices(self, tasks: Iterable[Task]) -> dict[int, float]:
-        """By m. Shared matrices are drawn and prepared for the first trial that needs them."""
-        design, seconds = self._plan.design, dict[int, float]()
+    def of_matrices(self, tasks: Iterable[Task]) -> dict[tuple[int, str], float]:
+        """By m and form. Each form of a shared matrix is made for the first trial that needs it."""
+        design, seconds = self._plan.design, dict[tuple[int, str], float]()
+        if design.matrices == "fresh":
+            return seconds
         for job in (job for task in tasks for job in itertools.islice(task.expected, 1)):
             costs, m, n = self._costs(job.m), job.m, design.n
-            each = _PER_DRAW * m * n
+            contender, each = self._plan.contenders[job.algorithm], {"drawn": _PER_DRAW * m * n}
             if job.timing != "latency":
-                each += costs.products(2.0 * m * n**2)
-                if self._uses_kernel(self._plan.contenders[job.algorithm]) and basis.suits(m, n):
-                    each += costs.products(basis.flops_to_make(m, n))
-            seconds[m] = max(seconds.get(m, 0), design.pool * each * (design.matrices != "fresh"))
+                each["gram"] = costs.products(m * float(n) ** 2)  # half of it is mirrored
+                widths = contender.widths(n, np.array([usual_limit(contender.solver, m, n)]))
+                pays = any(basis.flops_saved(m, n, width) > 0 for width in widths)
+                if self._uses_kernel(contender) and basis.suits(m, n) and pays:
+                    each["tableau"] = costs.products(basis.flops_to_make(m, n))
+            seconds |= {(m, form): design.pool * time for form, time in each.items()}
         return seconds
 
     def total(self) -> float:

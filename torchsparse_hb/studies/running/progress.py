@@ -38,7 +38,7 @@ class Meter:
         self._accelerator, self._rates = accelerator, CARD if accelerator else CPU
         self._forecast = Forecast(plan, self._rates, accelerator)
         self._counts: dict[int, _Count] = {}  # by task
-        self._unprepared: dict[int, float] = {}  # seconds for the matrices, by m
+        self._unprepared: dict[tuple[int, str], float] = {}  # seconds for the matrices
         self._prepared = 0.0
         self._history = deque([(0.0, 0.0)])  # of this run: forecast seconds, and real ones
         self._bar: tqdm | None = None
@@ -72,7 +72,8 @@ class Meter:
         if not self._shown:
             return
         self._count(tasks, known)
-        self._prepared += sum(self._unprepared.pop(m, 0) for m in self._forecast.of_matrices(tasks))
+        forms = self._forecast.of_matrices(tasks)
+        self._prepared += sum(self._unprepared.pop(form, 0) for form in forms)
         if self._bar is not None:
             done, left, *_ = self._sums()
             self._bar.total = done + left
