@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pywt.data
 import scipy.signal
-import torch
 from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV
 from sklearn.model_selection import RepeatedKFold
 
 import torchsparse_hb as hb
+from torchsparse_hb.core.tensors import HOST
 from torchsparse_hb.sklearn import SparseRegressorCV
 
 from .public_tables import SOURCES, load
@@ -85,7 +85,10 @@ def simulated() -> Rows:
 
 
 def gaps() -> Rows:
-    """OMP with 8 of 256 cosines on 3,721 patches of 8 x 8, beside SPAMS's `ompMask`."""
+    """OMP with 8 of 256 cosines on 3,721 patches of 8 x 8, beside SPAMS's `ompMask`.
+
+    Each patch loses the mean of its known pixels first, without which SPAMS does far worse.
+    """
     import spams
 
     windows = np.lib.stride_tricks.sliding_window_view(pywt.data.camera()[:488, :488] / 255, (8, 8))
@@ -94,20 +97,22 @@ def gaps() -> Rows:
     waves[:, 1:] -= waves[:, 1:].mean(0)
     waves /= np.linalg.norm(waves, axis=0)
     for dtype, missing in ((float, 0.3), (float, 0.5), (float, 0.7), (np.float32, 0.5)):
-        D, Y = np.kron(waves, waves).astype(dtype), patches.astype(dtype)
-        known = np.random.default_rng(SEED).random(Y.shape) > missing
-        theirs = (Y * known).T, np.asfortranarray(D), known.T
-        calls: dict[str, Callable[[], Any]] = {
-            "omp": partial(hb.omp, D, Y, 8, weights=known),
-            "SPAMS": partial(spams.ompMask, *theirs, L=8, eps=0.0),
-        }
-        times, row = medians(calls, torch.device("cpu"), 9), dict[str, Any]()
-        for name, call in calls.items():
-            x = call()
-            errors = (x.x.numpy() if name == "omp" else x.T.toarray()) @ D.T - Y
-            row[f"{name}, us"] = 1e6 * times[name] / len(Y)
-            row[f"{name}, error in the gaps"] = np.sqrt(np.mean(errors[~known] ** 2))
-        yield {"missing": missing, "precision": np.dtype(dtype).name} | row
+        known = np.random.default_rng(SEED).random(patches.shape) > missing
+        means = (patches * known).sum(1, keepdims=True) / known.sum(1, keepdims=True)
+        D, Y = np.kron(waves, waves).astype(dtype), (patches - means).astype(dtype)
+        theirs = partial(spams.ompMask, (Y * known).T, np.asfortranarray(D), known.T, eps=0.0)
+        ours = partial(hb.omp, D, Y, weights=known)
+        solvers = {"omp": ours, "normalize=False": partial(ours, normalize=False)}
+        calls = {name: partial(solver, 8) for name, solver in solvers.items()}
+        times = medians(calls | {"SPAMS": partial(theirs, L=8)}, HOST, 9)
+        for name in times:
+            row = {"missing": missing, "precision": np.dtype(dtype).name, "solver": name}
+            row["us"], errors = 1e6 * times[name] / len(Y), {}
+            for k in range(1, 17):
+                x = solvers[name](k).x.numpy() if name in solvers else theirs(L=k).T.toarray()
+                errors[k] = [np.sqrt(np.mean((x @ D.T - Y)[part] ** 2)) for part in (known, ~known)]
+            row |= {"residual": errors[8][0], "error in the gaps": errors[8][1]}
+            yield row | {"at its best k": min(gap for _, gap in errors.values())}
 
 
 if __name__ == "__main__":

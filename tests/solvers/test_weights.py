@@ -242,3 +242,17 @@ def test_an_unrolled_module_learns_through_weights():
     torch.testing.assert_close(found, expected)
     (found - torch.tensor(x)).square().sum().backward()
     assert module.alpha.grad.isfinite().all() and module.alpha.grad.all()
+
+
+@pytest.mark.parametrize("name", ["omp", "hbhtp", "stepwise", "recover"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_column_that_is_only_rounding_where_measured_is_left_out(name, dtype, count, device):
+    A, _, _ = draw(20, 10, 1)
+    y = A[:, 2] + np.cos(np.arange(20))
+    A[5:, 7], A[:, 4] = y[5:] * torch.finfo(dtype).eps / 9, A[:, 4] * 1e-18
+    A[0, 2], weights = 1e12, np.tile(np.arange(20) >= 5, (count, 1))  # nor does a gap hide a column
+    found = SOLVERS[name](
+        *on(device, A, np.stack([y, A[:, 4]])[:count], dtype=dtype), 1, weights=weights
+    )
+    assert found.selected == [[2], [4]][:count]

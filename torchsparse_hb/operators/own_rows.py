@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..core.tensors import BLOCK_ELEMENTS, binary_scale, squared_magnitude, stored_as
+from ..core.tensors import BLOCK_ELEMENTS, LAST_PLACES, binary_scale, squared_magnitude, stored_as
 from .base import Operator
 from .compose import ExactNorms
 from .norms import EXACT_UP_TO, identity_rows, probe_column_norms, without_rounding
@@ -22,11 +22,14 @@ class ScaledRows(Operator):
         shape = (places.shape[-1], channels * base.shape[1])
         super().__init__(shape, base.dtype, is_complex=base.is_complex, device=scales.device)
         self.base, self.places, self.scales, self.channels = base, places, scales, channels
+        self._eps = torch.finfo(scales.dtype).eps  # of the caller's data
 
     def on(self, base: Operator, like: Tensor) -> "ScaledRows":
         """The same rows of another form of the base, stored as `like` is."""
         places, scales = self.places.to(like.device), stored_as(like.real, self.scales)
-        return type(self)(base, places, scales, self.channels)
+        twin = type(self)(base, places, scales, self.channels)
+        twin._eps = self._eps
+        return twin
 
     def _forward(self, x: Tensor) -> Tensor:
         image = _joined(self.base._forward(self._by_channel(x)))
@@ -61,7 +64,10 @@ class ScaledRows(Operator):
         # The inner `where` keeps the gradient of a zero column finite.
         roots = torch.where(squares == 0, 0, torch.where(squares == 0, 1, squares).sqrt())
         norms = _joined(roots * sizes * level).to(like.real.dtype)
-        return norms if isinstance(self.base, Dense | SparseMatrix) else without_rounding(norms)
+        if not isinstance(self.base, Dense | SparseMatrix):
+            return without_rounding(norms)
+        whole = self.base._norms(like).tile(self.channels) * self.scales.amax(-1, keepdim=True)
+        return norms.masked_fill(is_unseen(norms, whole, self._eps), 0)
 
     def _squares(self, weights: Tensor, sizes: Tensor, like: Tensor) -> Tensor:
         """The weighted sums of squares of the base's columns, each divided by its size."""
@@ -95,6 +101,14 @@ class ScaledRows(Operator):
 
 class OwnRows(ScaledRows):
     """`places` and `scales` have the shape of the batch, so each problem has its own operator."""
+
+
+def is_unseen(norms: Tensor, whole: Tensor, eps: float) -> Tensor:
+    """Whether all that was measured of a column is rounding, as where a cosine crosses zero.
+
+    It must be so beside the `whole` column and beside the others, or it may only have small units.
+    """
+    return norms <= LAST_PLACES * eps * whole.minimum(norms.amax(-1, keepdim=True))
 
 
 def _joined(channels_first: Tensor) -> Tensor:

@@ -134,7 +134,8 @@ class SparseRegressorCV(SparseLinearModel):
         most = max(least, self.max_size or _MOST_FEATURES)
         best: tuple[float, int, int] = (math.inf, least, 0)
         ridges = folds.y.new_tensor(self.ridges_)
-        for size, step in enumerate(forward_paths(folds.with_few_rows(), ridges, table.included)):
+        steps = forward_paths(folds.with_few_rows(), ridges, table.included, rounding)
+        for size, step in enumerate(steps):
             errors.append(step.squares[:-1] / totals[:, None])
             columns.append(step.column[-1])
             if size >= least:

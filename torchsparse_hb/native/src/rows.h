@@ -12,16 +12,15 @@ template <class T> class Rows {
   Rows(Arena& arena, const Call& call)
       : first(arena.take<const T*>(call.m)), scales(arena.take<T>(call.m)), call_(call) {}
 
-  void select(Index matrix, Index problem = 0) {
+  void select(Index number, Index problem = 0) {
     const OwnRows& own = call_.rows;
     const Index m = call_.m, n = call_.n;
-    const T* raw =
-        static_cast<const T*>(call_.matrices) + matrix * (own.places ? own.stored : m) * n;
+    matrix = static_cast<const T*>(call_.matrices) + number * stored() * n;
     for (count = 0; count < m; count++) {
       const Index at = problem * m + count;
       scales[count] = own.places ? static_cast<const T*>(own.scales)[at] : 1;
       if (scales[count] == 0) break;
-      first[count] = raw + (own.places ? own.places[at] : count) * n;
+      first[count] = matrix + (own.places ? own.places[at] : count) * n;
     }
   }
 
@@ -36,6 +35,10 @@ template <class T> class Rows {
     add_rows<T, T>(sums, sums, length, RowSet<T>(rows), scaled, height, 1);
   }
 
+  bool is_whole() const { return !call_.rows.places; }
+  Index stored() const { return is_whole() ? call_.m : call_.rows.stored; }
+
+  const T* matrix = nullptr;
   const T** first;  // entry of each
   T* scales;
   Index count = 0;

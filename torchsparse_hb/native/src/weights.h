@@ -9,7 +9,9 @@
 namespace hb {
 
 template <class T> class Weigher {
-  static constexpr int kProbes = 4;  // the rows of `Call::probes`
+  static constexpr int kProbes = 4;                       // the rows of `Call::probes`
+  static constexpr Index kCells = 32;                     // in the table, for each column
+  static constexpr double kCellWidth = 8, kFar = 0x1p50;  // in tolerances, and in cells
 
  public:
   Weigher(Arena& arena, const Call& call, const Team& team)
@@ -18,12 +20,14 @@ template <class T> class Weigher {
         m_(call.m),
         n_(call.n),
         alike_(call.thresholds.alike),
+        rounding_(call.thresholds.least_slope),
         keeps_repeats_(call.groups.count),
         keeps_opposites_(call.nonnegative),
         probes_(static_cast<const T*>(call.probes)),
         sums_(arena.take<T>((1 + kProbes) * n_)),
         runs_(arena.take<T>((1 + kProbes) * n_)),
-        order_(arena.take<std::pair<T, int>>(n_)) {}
+        order_(arena.take<std::pair<T, int>>(n_)),
+        crowds_(arena.take<uint8_t>(kCells * n_)) {}
 
   Rows<T> rows;
 
@@ -35,10 +39,16 @@ template <class T> class Weigher {
     team_.split(rows.count * n_, n_, [&](Index left, Index right) { sum_over_rows(left, right); });
     const T least = std::sqrt(std::numeric_limits<T>::min());
     const T most = probes_ ? kInfinity<T> : 1 / least;
+    const T unseen = rows.is_whole() || !probes_
+                         ? -1
+                         : rounding_ * rounding_ * *std::max_element(sums_, sums_ + n_);
     bool has_tiny = false;
     zeroed(weights, n_);
     for (Index j = 0; j < n_; j++) {
       if (!(sums_[j] < most)) return false;
+      if (sums_[j] <= unseen && is_rounding(j)) {
+        sums_[j] = kInfinity<T>;  // which gives it the weight 0
+      }
       has_tiny |= sums_[j] <= least;
       weights[j] = !probes_ ? 1 : sums_[j] <= least ? 0 : 1 / std::sqrt(sums_[j]);
     }
@@ -69,6 +79,21 @@ template <class T> class Weigher {
     }
   }
 
+  // As `is_unseen` of operators/own_rows.py, for a column that is rounding beside the others.
+  bool is_rounding(Index column) const {
+    double own = 0, whole = 0, largest = 0;
+    for (Index i = 0; i < rows.count; i++) {
+      const double entry = double(rows.first[i][column]) * rows.scales[i];
+      own += entry * entry;
+      largest = std::max<double>(largest, rows.scales[i]);
+    }
+    for (Index i = 0; own > 0 && i < rows.stored(); i++) {
+      const double entry = rows.matrix[i * n_ + column] * largest * rounding_;
+      whole += std::isfinite(entry) ? entry * entry : 0;
+    }
+    return own > 0 && own <= whole;
+  }
+
   // Whether the columns whose squares are at most `least` hold only zeros.
   bool are_zero_up_to(T least) const {
     int found = 0;
@@ -79,17 +104,37 @@ template <class T> class Weigher {
     return !found;
   }
 
+  // Most keys have no other near them, and need no sorting. Two that are alike share a cell of one
+  // of two staggered grids, whose cells are counted in a small table by their hashes.
+  Index list_crowded(const T* keys, const T* weights) {
+    const auto cell = [&, per_key = 1 / (kCellWidth * double(alike_))](Index j, int grid) {
+      const auto place = int64_t(std::clamp(keys[j] * per_key + 0.5 * grid, -kFar, kFar) + kFar);
+      return (uint64_t(2 * place + grid) * 0x9E3779B97F4A7C15 >> 32) * uint64_t(kCells * n_) >> 32;
+    };
+    std::fill_n(crowds_, kCells * n_, 0);
+    for (Index j = 0; j < n_; j++) {
+      for (int grid : {0, 1}) {
+        uint8_t& crowd = crowds_[cell(j, grid)];
+        crowd += crowd < 2;
+      }
+    }
+    Index count = 0;
+    for (int j = 0; j < n_; j++) {
+      order_[count] = {keys[j], j};
+      count += (weights[j] != 0) & ((crowds_[cell(j, 0)] | crowds_[cell(j, 1)]) > 1);
+    }
+    return count;
+  }
+
   // As in linalg/repeats.py: copies of a column agree under every probe.
   void drop_repeats(T* weights) {
     T* keys = sums_ + n_;
-    Index count = 0;
-    for (int j = 0; j < n_; j++) {
-      for (int p = 0; p < kProbes; p++) {
-        T& key = keys[p * n_ + j];
-        key = (keeps_opposites_ ? key : std::abs(key)) * weights[j];
-      }
-      if (weights[j] != 0) order_[count++] = {keys[j], j};
+    for (int p = 0; p < kProbes; p++) {
+      T* __restrict own = keys + p * n_;
+      for (Index j = 0; j < n_; j++) own[j] *= weights[j];
+      for (Index j = 0; !keeps_opposites_ && j < n_; j++) own[j] = std::abs(own[j]);
     }
+    const Index count = list_crowded(keys, weights);
     std::sort(order_, order_ + count);
     const auto same = [&](int a, int b) {
       for (int p = 1; p < kProbes; p++) {
@@ -109,11 +154,12 @@ template <class T> class Weigher {
 
   const Team& team_;
   const Index m_, n_;
-  const T alike_;
+  const T alike_, rounding_;
   const bool keeps_repeats_, keeps_opposites_;
   const T* probes_;
   T *sums_, *runs_;
   std::pair<T, int>* order_;
+  uint8_t* crowds_;
 };
 
 }  // namespace hb

@@ -7,14 +7,21 @@ from torch import Tensor
 
 from ...linalg.adjusted import AdjustedSensing, Changes, Rows, Sensing
 from ...linalg.matrices import Scaling, balancing_weights, normalizing_weights
-from ...linalg.repeats import repeated_in_operator
+from ...linalg.policy import Policy
+from ...linalg.repeats import Repeats, repeated_in_operator
 from ...linalg.sensing import MatrixSensing, OperatorSensing
 from ...operators.own_rows import OwnRows
 from ..arguments import Problems
 
+_KEYS = 40  # numbers for each column, while repeats are sought
+
 
 def adjusted(
-    shared: MatrixSensing | OperatorSensing, problems: Problems, scaling: Scaling, index: Tensor
+    shared: MatrixSensing | OperatorSensing,
+    problems: Problems,
+    scaling: Scaling,
+    policy: Policy,
+    index: Tensor,
 ) -> Sensing:
     """For the problems in `index`."""
     operator, y = problems.operator, problems.y
@@ -28,7 +35,7 @@ def adjusted(
         norms, scales = of_these(operator._norms(y)), of_these(operator.scales)
         factors = balancing_weights(norms) if scaling.balances else None
         if scaling.normalize:
-            find = partial(repeated_in_operator, operator, y, scaling.repeats)
+            find = partial(_repeated, operator, y, scaling.repeats, policy)
             repeated = of_these(operator._cached(scaling.repeats, y, find))
             factors = normalizing_weights(norms).masked_fill(repeated, 0)
         fewest = int((scales > 0).sum(1).min())
@@ -44,6 +51,16 @@ def adjusted(
     if problems.ridge is None:
         return sensing
     return _with_ridge(sensing, norms, of_these(problems.ridge), scaling.normalize)
+
+
+def _repeated(operator: OwnRows, like: Tensor, repeats: Repeats, policy: Policy) -> Tensor:
+    """(matrices, problems on each, n), for a few problems at a time."""
+    count, each = len(operator.places), _KEYS * (operator.shape[1] + operator.base.shape[0])
+    size = int(policy.problems_per_tile(count * each))
+    tiles = zip(operator.places.split(size, 1), operator.scales.split(size, 1), strict=True)
+    parts = (OwnRows(operator.base, *tile, operator.channels) for tile in tiles)
+    found = (repeated_in_operator(part, like, repeats) for part in parts)
+    return torch.cat([part.view(count, -1, operator.shape[1]) for part in found], 1)
 
 
 def _with_ridge(

@@ -80,7 +80,7 @@ def _run_chunk(
     task: ChunkTask, planner: Planner, sensing_for: SensingFor, rows: np.ndarray, index: Tensor
 ) -> None:
     problems = planner.problems
-    sensing = adjusted(sensing_for(rows), problems, planner.scaling, index)
+    sensing = adjusted(sensing_for(rows), problems, planner.scaling, planner.policy, index)
     y, k = problems.y.index_select(0, index), problems.k[rows]
     scale = binary_scale(y)
     y = y / scale

@@ -21,7 +21,8 @@ from .gradients import NEEDS_DENSE
 from .stack import Stack
 from .weighting import kinds_of, on_own_rows, on_shared_rows, tables_of_a_kind
 
-_OWN_VECTORS = 40  # as long as y and x together: own rows, norms, and the search for repeats
+# Of 8 bytes, for a problem with weights: as long as y, for its own rows; and as x, for its norms.
+_OWN_ROWS, _OWN_COLUMNS = 6, 6
 
 # Gets some problems, the settings for them, and their rows in the call; gives a flat, dense result.
 SolvePiece = Callable[[Problems, Settings, Tensor], Result]
@@ -47,7 +48,7 @@ def in_pieces(
     policy = Policy.for_device(y.device, y.dtype, settings.memory_budget)
     if problems.scales is not None and len(y):
         kinds = kinds_of(problems, counts_rows)
-        per_problem += _OWN_VECTORS * y.element_size() * problems.model.channels * (m + n)
+        per_problem += 8 * problems.model.channels * (_OWN_ROWS * m + _OWN_COLUMNS * n)
         per_matrix = max(per_matrix, y.element_size() * m * n)
     budget, results = policy.budget, []
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import BLOCK_ELEMENTS, stored_as
+from ...core.tensors import BLOCK_ELEMENTS
 from ...linalg.sparse import packed
 from ...operators import Dense
-from ...operators.own_rows import OwnRows, ScaledRows
+from ...operators.own_rows import OwnRows, ScaledRows, is_unseen
 from ..arguments import Problems, Settings
 
 _SHARE_OF_BUDGET = 1 / 4  # that one scaled copy of A may take
@@ -32,8 +32,10 @@ def on_shared_rows(problems: Problems, settings: Settings) -> Problems:
     ):
         return problems
     else:
-        matrices = operator._unrepeated()
-        operator = Dense(stored_as(y, matrices[..., places.to(matrices.device), :]) * own[:, None])
+        kept = operator._distinct(y)[..., places, :] * own[:, None]
+        norms, whole = Dense(kept.detach())._norms(y), operator._norms(y) * own.max()
+        unseen = is_unseen(norms, whole, torch.finfo(y.dtype).eps)
+        operator = Dense(kept.masked_fill(unseen[..., None, :], 0) if unseen.any() else kept)
     y = _times(y.unflatten(1, (problems.model.channels, -1))[:, :, places], own).flatten(1)
     return dataclasses.replace(problems, operator=operator, reuses_operator=False, y=y, scales=None)
 

@@ -55,11 +55,14 @@ class Step(NamedTuple):
     column: Tensor  # the one that was added, or -1
 
 
-def forward_paths(folds: Folds, ridges: Tensor, included: tuple[int, ...]) -> Iterator[Step]:
+def forward_paths(
+    folds: Folds, ridges: Tensor, included: tuple[int, ...], rounding: float
+) -> Iterator[Step]:
     """Sizes 0, 1, 2 and so on, each on the fold's own centred columns of unit norm.
 
     A path's vectors have an entry for every row, of which only the training rows count in inner
-    products, and then one for the ridge of each chosen column.
+    products, and then one for the ridge of each chosen column. A column that lies
+    within `rounding` of the span counts as inside it.
     """
     X, y, constant, training, held_out = folds
     (m, n), shape = X.shape, (len(training), len(ridges))
@@ -75,13 +78,13 @@ def forward_paths(folds: Folds, ridges: Tensor, included: tuple[int, ...]) -> It
 
     slopes, outside = correlate(residual), (scales > 0) + ridges[:, None]
     basis, metric = X.new_zeros(*shape, 0, m), training[:, None, None]
-    column = torch.full(shape, -1, device=X.device)
+    column, inside = torch.full(shape, -1, device=X.device), max(INSIDE, (3 * rounding) ** 2)
     for size in range(n + 1):
         yield Step((residual.square() @ held_out[:, :, None])[:, :, 0], column)
         if size == basis.shape[2]:
             basis = torch.nn.functional.pad(basis, (0, _SLOTS_AT_A_TIME) * 2)
             metric = torch.nn.functional.pad(metric, (0, _SLOTS_AT_A_TIME), value=1)
-        column = slopes.square().div_(outside.clamp_min(INSIDE)).argmax(2)
+        column = slopes.square().div_(outside).masked_fill_(outside <= inside, -1).argmax(2)
         if size < len(included):
             column.fill_(included[size])
         scale = scales[:, 0].gather(1, column)[:, :, None]
@@ -91,7 +94,7 @@ def forward_paths(folds: Folds, ridges: Tensor, included: tuple[int, ...]) -> It
         for _ in range(2):  # twice is enough to be orthogonal
             vector -= ((vector * metric) @ basis[:, :, :size].mT) @ basis[:, :, :size]
         length = norm(vector * metric.sqrt(), keepdim=True)[:, :, 0]
-        is_new = (length.square() > INSIDE) & (outside.gather(2, column[:, :, None]) < torch.inf)
+        is_new = (length.square() > inside) & (outside.gather(2, column[:, :, None]) < torch.inf)
         basis[:, :, size] = vector = torch.where(is_new, vector[:, :, 0] / length, 0)
         share = vector[..., :m] @ target
         residual.addcmul_(share, vector[..., :m], value=-1)
