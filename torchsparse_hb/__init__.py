@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import native, nn, operators, solvers, theory
+from . import native, nn, operators, priors, solvers, theory
 from ._version import __version__
 from .core.moved import keep_importable as _keep_importable
 from .solvers.algorithms import *  # noqa: F403
@@ -29,6 +29,7 @@ __all__ = [
     "nn",
     "operators",
     "plots",
+    "priors",
     "reconstruct",
     "solvers",
     "studies",

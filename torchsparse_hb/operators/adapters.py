@@ -28,6 +28,8 @@ class FunctionPair(Operator):
         batched: False if the functions take one vector at a time.
     """
 
+    _is_foreign = True
+
     def __init__(
         self,
         forward: Callable[[Tensor], Any],
@@ -125,10 +127,59 @@ class _ArrayOperator(FunctionPair):
             raise ValueError("the solvers need A^H: give the LinearOperator an rmatvec") from None
 
 
-def as_operator(A: Any) -> Operator:
-    """Wrap a matrix, a sparse matrix, or a SciPy or PyLops operator as an `Operator`."""
+class Physics(FunctionPair):
+    """A linear physics object of deepinv, which works on (batch, channels, ...) tensors."""
+
+    def __init__(self, physics: Any, signal: Tensor) -> None:
+        """`signal` is like those that it takes, a batch of one."""
+        measured = physics.A(signal)
+        if not isinstance(measured, Tensor):
+            raise TypeError(f"the physics must give one tensor, got {type(measured).__name__}")
+        self._physics, self._grid = physics, tuple(measured.shape[1:])
+        self._signal_shape = tuple(signal.shape[1:])
+        self._sides = tuple(side for side in self._signal_shape if side > 1) or (1,)
+        shape = measured.numel(), signal.numel()
+        super().__init__(self._measure, self._return, shape, measured.dtype)
+
+    @classmethod
+    def measuring(cls, physics: Any, y: Tensor) -> "Physics":
+        """From a batch of its measurements."""
+        return cls(physics, physics.A_adjoint(y[:1].to(physics_dtype(physics, y))))
+
+    def _measure(self, x: Tensor) -> Tensor:
+        return self._physics.A(x.view(-1, *self._signal_shape)).flatten(1)
+
+    def _return(self, y: Tensor) -> Tensor:
+        return self._physics.A_adjoint(y.view(-1, *self._grid)).flatten(1)
+
+    def _flat(self, y: Tensor) -> Tensor:
+        return y.flatten(1) if y.shape[1:] == self._grid else y
+
+
+def physics_dtype(physics: Any, y: Tensor | None = None) -> torch.dtype:
+    buffers = physics.buffers() if isinstance(physics, torch.nn.Module) else ()
+    own = next((t.dtype.to_real() for t in buffers if t.is_floating_point() and t.ndim), None)
+    dtype = own or (torch.float32 if y is None else working_dtype([y.dtype]).to_real())
+    return dtype.to_complex() if y is not None and y.is_complex() else dtype
+
+
+def is_physics(A: Any) -> bool:
+    return callable(getattr(A, "A_adjoint", None)) and callable(getattr(A, "A", None))
+
+
+def as_operator(A: Any, signal_shape: tuple[int, ...] | None = None) -> Operator:
+    """Wrap a matrix, a sparse matrix, or an operator of SciPy, PyLops or deepinv as an `Operator`.
+
+    deepinv's need the `signal_shape`, such as (channels, H, W), except in `reconstruct`.
+    """
     if isinstance(A, Operator):
         return A
+    if is_physics(A):
+        if signal_shape is None:
+            raise TypeError("wrap a deepinv physics as as_operator(physics, (channels, H, W))")
+        buffer = next(A.buffers(), None) if isinstance(A, torch.nn.Module) else None
+        device = HOST if buffer is None else buffer.device
+        return Physics(A, torch.zeros(1, *signal_shape, dtype=physics_dtype(A), device=device))
     if isinstance(A, Tensor):
         return Dense(A) if A.layout == torch.strided else SparseMatrix(A)
     scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds such a matrix has imported it

@@ -4,7 +4,7 @@ import copy
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -116,6 +116,33 @@ class Operator(ABC):
         probed = type(self)._column_norms is Operator._column_norms
         return not probed or min(self.shape) <= EXACT_UP_TO
 
+    @property
+    def _is_foreign(self) -> bool:
+        """Whether a user wrote any part of it, whose adjoint may then be wrong."""
+        held = [
+            part
+            for value in vars(self).values()
+            for part in (value if type(value) is list else [value])
+        ]
+        is_ours = type(self).__module__.startswith(__package__ or "")
+        return not is_ours or any(part._is_foreign for part in held if isinstance(part, Operator))
+
+    def _flat(self, y: Tensor) -> Tensor:
+        """(..., m), from measurements that may lie on the grid that they were taken on."""
+        return y
+
+    def _frame_by_frame(self) -> "Frames | None":
+        """If it measures several frames in one way, but each under its own mask."""
+        return None
+
+    def _on_full_grid(self, y: Tensor) -> Tensor:
+        """(..., frames, rows): the measurements for `_frame_by_frame`."""
+        raise NotImplementedError
+
+    def _gains(self, like: Tensor) -> Tensor | None:
+        """(n,): factors by which it first scales each sample, if it does."""
+        return None
+
     def _column_norms(self, like: Tensor) -> Tensor:
         """The (n,) column norms, in the real precision and on the device of `like`."""
         return probe_column_norms(self._forward, self._adjoint, self.shape, like)
@@ -150,6 +177,11 @@ class Operator(ABC):
             )
         device = vector.device if isinstance(value, Tensor) else self.device
         return vector.to(device, working_dtype([self.dtype, vector.dtype], self.is_complex))
+
+
+class Frames(NamedTuple):
+    sampling: Operator  # of one frame, with nothing left out
+    mask: Tensor  # (frames..., rows)
 
 
 def _tensors_in(held: Any) -> list[Tensor]:

@@ -49,6 +49,12 @@ class Product(_Composite):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._parts[1]._adjoint(self._parts[0]._adjoint(y))
 
+    def _flat(self, y: Tensor) -> Tensor:
+        return self._parts[0]._flat(y)
+
+    def _gains(self, like: Tensor) -> Tensor | None:
+        return self._parts[1]._gains(like)
+
 
 Operator._product = Product
 

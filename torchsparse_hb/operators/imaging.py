@@ -7,24 +7,31 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
+from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as, whole_number
 from ..core.tracing import inside_transform, is_followed, outside_autograd
 from .adapters import as_operator
-from .base import Operator
+from .base import Frames, Operator
 from .norms import matrix_column_norms
 from .transforms import FFT_ROUNDING, Fourier, Subsampled, signal_shape
 
 _QUICK_LENGTH = 16  # transforms like multiples of it
+_MOSTLY_POSITIVE = 0.8  # a measured blur has some negative noise
 
 
 def _as_mask(mask: Any) -> Tensor:
     chosen = as_tensor(mask, "mask").cpu()
-    if not ((chosen == 0) | (chosen == 1)).all() or not 1 <= chosen.ndim <= 3 or not chosen.any():
+    marks = chosen[chosen != 0]
+    is_binary = len(marks) > 0 and bool((marks == marks[0]).all() and marks[0].real > 0)
+    if not is_binary or not 1 <= chosen.ndim <= 3:
         raise ValueError(
-            "the mask must have the signal's shape and hold True or 1 where it is measured, at "
-            f"least once, and 0 elsewhere; got {chosen.dtype} of shape {tuple(chosen.shape)}"
+            "the mask must have the signal's shape and hold True, 1 or 255 where it is measured, "
+            f"at least once, and 0 elsewhere; got {chosen.dtype} of shape {tuple(chosen.shape)}"
         )
     return chosen != 0
+
+
+def _is_on_grid(y: Tensor, grid: tuple[int, ...], m: int) -> bool:
+    return y.shape[-len(grid) :] == grid and y.shape[-1] != m
 
 
 def _held(tensor: Tensor) -> Tensor:
@@ -54,28 +61,85 @@ class Pixels(Subsampled):
     def _column_norms(self, like: Tensor) -> Tensor:
         return self._zero_filled(like.real.new_ones(self.shape[0])).flatten()
 
+    def _flat(self, y: Tensor) -> Tensor:
+        if not _is_on_grid(y, self._sides, self.shape[0]):
+            return y
+        return y.flatten(-len(self._sides))[..., self._rows.to(y.device)]
+
 
 class KSpace(Fourier):
-    """Scanners' centred k-space: `fftshift(fftn(ifftshift(image), norm="ortho"))[mask]`."""
+    """Scanners' centred k-space: `fftshift(fftn(ifftshift(image), norm="ortho"))[mask]`.
 
-    def __init__(self, mask: Any) -> None:
+    Args:
+        mask: shaped like the signal, and not 0 where it is measured.
+        axes: how many of the last axes are transformed; by default all. The others hold frames.
+    """
+
+    def __init__(self, mask: Any, axes: int | None = None) -> None:
         chosen = _as_mask(mask)
-        self._axes = tuple(range(-chosen.ndim, 0))
+        if axes is not None and whole_number(axes, "axes", 1) > chosen.ndim:
+            raise ValueError(f"axes is {axes}, but the mask has only {chosen.ndim}")
+        self._axes = tuple(range(-(axes or chosen.ndim), 0))
         places = torch.arange(chosen.numel(), device=chosen.device).view(chosen.shape)
-        super().__init__(tuple(chosen.shape), torch.fft.fftshift(places)[chosen])
+        super().__init__(tuple(chosen.shape), torch.fft.fftshift(places, self._axes)[chosen])
 
     def _transform(self, signal: Tensor) -> Tensor:
-        return super()._transform(torch.fft.ifftshift(signal, self._axes))
+        return torch.fft.fftn(signal, dim=self._axes, norm="ortho")
 
     def _inverse(self, spectrum: Tensor) -> Tensor:
-        return torch.fft.fftshift(super()._inverse(spectrum), self._axes)
+        return torch.fft.ifftn(spectrum, dim=self._axes, norm="ortho")
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return super()._forward(x) * self._ramp(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return super()._adjoint(y * self._ramp(y).conj())
+
+    def _ramp(self, like: Tensor) -> Tensor:
+        """What centring the image does to each sample, which is quicker than moving the image."""
+
+        def make() -> Tensor:
+            places = torch.unravel_index(self._rows, self._sides)
+            pairs = [(places[axis], self._sides[axis]) for axis in self._axes]
+            turns = sum((at * (side // 2) % side).double() / side for at, side in pairs)
+            return stored_as(like, torch.exp(2j * torch.pi * torch.as_tensor(turns)))
+
+        return self._cached("ramp", like, make)
+
+    @property
+    def _mask(self) -> Tensor:
+        chosen = torch.zeros(self.shape[1], dtype=torch.bool, device=self._rows.device)
+        return torch.fft.fftshift(
+            chosen.index_fill_(0, self._rows, True).view(self._sides), self._axes
+        )
+
+    def _column_norms(self, like: Tensor) -> Tensor:
+        shares = self._mask.double().mean(self._axes, keepdim=True)
+        return stored_as(like.real, shares.sqrt()).expand(self._sides).flatten()
+
+    def _flat(self, y: Tensor) -> Tensor:
+        return y[..., self._mask.to(y.device)] if _is_on_grid(y, self._sides, self.shape[0]) else y
+
+    def _frame_by_frame(self) -> Frames | None:
+        if len(self._axes) == len(self._sides):
+            return None
+        mask, first = self._mask, self._axes[0]
+        return Frames(KSpace(mask.new_ones(self._sides[first:])), mask.flatten(first))
+
+    def _on_full_grid(self, y: Tensor) -> Tensor:
+        y, mask = self._flat(y), self._mask.to(y.device)
+        if y.shape[-1:] != self.shape[:1]:
+            raise ValueError(f"y has shape {tuple(y.shape)}, but the masks have {self._sides}")
+        grid = y.new_zeros(*y.shape[:-1], *self._sides)
+        grid[..., mask] = y
+        return grid.flatten(self._axes[0])
 
 
 class Coils(Operator):
     """The signal times each coil's sensitivity, then sampled; y holds one coil after another.
 
     Args:
-        sensitivities: (coils, ...) maps, each with the signal's shape.
+        sensitivities: (coils, ...) maps, each with the shape of the signal or of one frame.
         sampling: what each coil measures, such as `KSpace(mask)`; by default its whole image.
     """
 
@@ -89,24 +153,61 @@ class Coils(Operator):
         self._maps, n = maps, maps[0].numel()
         m, columns = (n, n) if self._sampling is None else self._sampling.shape
         sides = getattr(self._sampling, "_sides", (columns,))
-        if columns != n or (maps.ndim > 2 and len(sides) > 1 and maps.shape[1:] != sides):
+        is_shared = (
+            len(sides) >= maps.ndim and sides[1 - maps.ndim :] == maps.shape[1:]
+        )  # by frames
+        if not is_shared and (
+            columns != n or (maps.ndim > 2 and len(sides) > 1 and maps.shape[1:] != sides)
+        ):
             raise ValueError(
                 f"the sensitivities have shape {tuple(maps.shape)}, but the sampling takes signals "
                 f"of shape {sides}; put the coils first"
             )
         self._sides = sides if len(sides) > 1 else tuple(maps.shape[1:])
         is_complex = maps.is_complex() or (self._sampling is not None and self._sampling.is_complex)
-        super().__init__((len(maps) * m, n), is_complex=is_complex)
+        super().__init__((len(maps) * m, columns), is_complex=is_complex)
 
     def _maps_for(self, like: Tensor) -> Tensor:
-        return self._cached("maps", like, lambda: stored_as(like, self._maps).flatten(1))
+        frames = self.shape[1] // self._maps[0].numel()
+        return self._cached(
+            "maps", like, lambda: stored_as(like, self._maps).flatten(1).repeat(1, frames)
+        )
+
+    def _gains(self, like: Tensor) -> Tensor:
+        return matrix_column_norms(self._maps_for(like)[None])[0]
+
+    def _flat(self, y: Tensor) -> Tensor:
+        coils, sides, m = len(self._maps), self._sides, self.shape[0]
+        frames = sides[: len(sides) + 1 - self._maps.ndim]
+        if frames and y.shape[-1 - len(sides) :] == (*frames, *self._maps.shape):
+            y = y.movedim(-self._maps.ndim, -1 - len(sides))  # each frame had all of its coils
+        if y.shape[-1:] == (m,):
+            return y
+        each = self._sampling._flat(y) if self._sampling is not None else y
+        for first in range(each.ndim - 2, -1, -1):  # each coil's may have any shape
+            if each.shape[first] == coils and each.shape[first:].numel() == m:
+                return each.flatten(first)
+        return y
+
+    def _frame_by_frame(self) -> Frames | None:
+        frames = self._sampling and self._sampling._frame_by_frame()
+        if not frames or frames.sampling.shape[1] != self._maps[0].numel():
+            return None
+        return Frames(Coils(self._maps, frames.sampling), frames.mask.tile(len(self._maps)))
+
+    def _on_full_grid(self, y: Tensor) -> Tensor:
+        assert self._sampling is not None
+        if (flat := self._flat(y)).shape[-1:] != self.shape[:1]:
+            raise ValueError(f"y has shape {tuple(y.shape)}; give it as (frames, coils, H, W)")
+        grids = self._sampling._on_full_grid(flat.unflatten(-1, (len(self._maps), -1)))
+        return grids.movedim(flat.ndim - 1, -2).flatten(-2)
 
     @property
     def _has_exact_norms(self) -> bool:
         return self._sampling is None or self._sampling._has_exact_norms
 
     def _column_norms(self, like: Tensor) -> Tensor:
-        norms = matrix_column_norms(self._maps_for(like)[None])[0]
+        norms = self._gains(like)
         return norms if self._sampling is None else norms * self._sampling._norms(like)
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -116,7 +217,7 @@ class Coils(Operator):
     def _adjoint(self, y: Tensor) -> Tensor:
         parts = y.unflatten(-1, (len(self._maps), -1))
         images = parts if self._sampling is None else self._sampling._adjoint(parts)
-        return (images * self._maps_for(y).conj()).sum(-2)
+        return torch.linalg.vecdot(self._maps_for(y), images, dim=-2)
 
 
 class Convolution(Operator):
@@ -154,6 +255,16 @@ class Convolution(Operator):
             taps = torch.fft.fftshift(torch.fft.ifftn(state.pop("_response")))
             state["_taps"] = taps if state["is_complex"] else taps.real
         vars(self).update(state)
+
+    @property
+    def _is_a_blur_in_a_frame(self) -> bool:
+        taps = self._taps
+        if taps.is_complex() or list(self._sides) == self._grid or list(taps.shape) == self._grid:
+            return False
+        return bool(taps.sum() > _MOSTLY_POSITIVE * taps.abs().sum())
+
+    def _flat(self, y: Tensor) -> Tensor:
+        return y.flatten(-len(self._sides)) if _is_on_grid(y, self._sides, self.shape[0]) else y
 
     def _response(self, taps: Tensor) -> Tensor:
         room = [0] * (2 * taps.ndim)

@@ -43,6 +43,7 @@ class Result:
         status: (...) integer codes that compare equal to members of `Status`.
         path: from `stepwise`, the best support of each size.
         names: those of the columns, if A was a DataFrame.
+        signal_shape: from `reconstruct`, the shape of one signal.
     """
 
     x: Tensor
@@ -51,6 +52,12 @@ class Result:
     status: Tensor
     path: "Path | None" = None
     names: tuple[Any, ...] | None = None
+    signal_shape: tuple[int, ...] | None = None
+
+    @property
+    def signal(self) -> Tensor:
+        """x in the shape of the image or signal."""
+        return self.x if self.signal_shape is None else self.x.unflatten(-1, self.signal_shape)
 
     @property
     def support(self) -> Tensor:

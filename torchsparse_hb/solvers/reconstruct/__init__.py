@@ -1,19 +1,29 @@
 """`reconstruct`: compressible images and signals, with nothing to tune."""
 
 import dataclasses
+import sys
 from typing import Any
 
 import torch
+from torch import Tensor
+from tqdm import tqdm
 
+from ...core.precision import full_precision
+from ...core.tensors import safe_norm
+from ...operators import Convolution
 from ..api import Options, checked
+from ..arguments import Problems, Settings
+from ..engine.answers import merged
+from ..engine.dispatch import solve_flat
 from ..engine.noise import relative_noise
 from ..engine.traced import traceable
-from ..result import Callback, Result
-from ..solve import solve
-from .loop import Reconstruct
-from .shrinkage import Shrinker
+from ..result import Callback, Progress, Result, Status
+from ..solve import finish
+from .inputs import check_direction, scan_of
+from .loop import Knowledge, Reconstruct
+from .scene import Scene, goes_past_frame
 
-_ITERATIONS = 120  # the default length of the schedule
+_SILENT_SECONDS = 3
 
 
 @traceable("none", compiles=False)
@@ -23,37 +33,110 @@ def reconstruct(
     basis: Any,
     noise_level: Any = None,
     *,
+    nonnegative: bool = False,
     max_iter: int | None = None,
     callback: Callback | None = None,
     memory_budget: int | None = None,
+    progress: bool | None = None,
 ) -> Result:
-    """An image or signal that is compressible in `basis`, from the measurements y = sampling(x).
+    """An image or signal from the measurements y = sampling(x), under a basis or a prior.
 
-    `result.x` is the signal itself, flat. The same call gives the same answer. No gradient flows.
+    `result.signal` has the signal's shape, and `result.x` is the same, flat. The same call gives
+    the same answer. No gradient flows.
 
     Args:
-        sampling: (..., m, n), any matrix or operator.
-        y: (..., m).
-        basis: an orthonormal transform with the signal's shape, such as `Wavelet` or `DCT`.
+        sampling: (..., m, n): any matrix or operator, or a deepinv physics object.
+        y: (..., m), or in the shape of the sampling's grid, such as (coils, H, W). Masked entries
+            count as not measured.
+        basis: an orthonormal transform with the signal's shape, such as `Wavelet`, which is quick;
+            or one of `hb.priors`, which do better.
         noise_level: the standard deviation of the noise in each measurement, if known.
-        max_iter: the length of the schedule, 120 by default.
+        nonnegative: whether the signal is real and at least 0.
+        max_iter: the length of the schedule; by default 100 for a basis, and about 60 for a prior.
         callback, memory_budget: as for `hbhtp`.
+        progress: whether to show a bar. By default a long run does, in a terminal or a notebook.
     """
-    options = Options(
-        normalize=False, keep="last", tol=0.0, callback=callback, memory_budget=memory_budget
-    )
-    options["max_iter"] = _ITERATIONS if max_iter is None else max_iter
-    level = {} if noise_level is None else {"noise_level": noise_level}
+    if not isinstance(nonnegative, bool):
+        raise TypeError(f"nonnegative must be True or False, got {nonnegative!r}")
     with torch.no_grad():
-        problems, settings = checked(sampling, y, 0, options, **level)
-        if problems.scales is not None:
-            raise ValueError("y has masked entries; leave those measurements out of the sampling")
-        shrink = Shrinker.of(basis, problems.operator, problems.y)
-        if shrink.synthesis.is_complex and not problems.y.is_complex():
+        scan = scan_of(sampling, y, basis)
+        iterations = scan.prior.schedule.iterations if max_iter is None else max_iter
+        options = Options(normalize=False, keep="last", tol=0.0, max_iter=iterations)
+        options |= Options(callback=callback, memory_budget=memory_budget, weights=scan.measured)
+        level = {} if noise_level is None else {"noise_level": noise_level}
+        problems, settings = checked(scan.sampling, scan.y, 0, options, **level)
+        if scan.prior.takes_complex and not problems.y.is_complex():
             raise ValueError(
                 "the basis is complex and the data are real; use DCT, or pass a complex y"
             )
-        problems = dataclasses.replace(
-            problems, k=problems.k + problems.model.n, parameters=relative_noise(problems)
+        with full_precision(problems.y.device), _bar(progress, len(problems.y) * iterations) as bar:
+            check_direction(problems.operator, problems.y)
+            gains = problems.operator._gains(problems.y)
+            algorithm = Reconstruct(scan.prior, iterations, nonnegative, gains, bar.update)
+            flat = _solve(algorithm, _with_knowledge(problems), settings)
+            bar.update(bar.total - bar.n)
+    result = finish(flat, problems.batch_shape)
+    x = result.x.real.contiguous() if nonnegative else result.x
+    return dataclasses.replace(result, x=x, signal_shape=scan.shape)
+
+
+def _bar(progress: bool | None, total: int) -> Any:
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        desc="reconstruct",
+        total=total,
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} elapsed, at most {remaining} left",
+        delay=0 if progress else _SILENT_SECONDS,
+        disable=not (is_watched if progress is None else progress),
+    )
+
+
+def _with_knowledge(problems: Problems) -> Problems:
+    y, scales = problems.y, problems.scales
+    measured = torch.ones_like(y[:, :1], dtype=torch.bool) if scales is None else scales > 0
+    y = y if scales is None else torch.where(measured, y, 0)
+    problems = dataclasses.replace(problems, y=y, scales=None, k=problems.k + 1)
+    known = Knowledge(*relative_noise(problems), safe_norm(y)[:, None], measured.expand(len(y), -1))
+    return dataclasses.replace(problems, parameters=known)
+
+
+def _solve(algorithm: Reconstruct, problems: Problems, settings: Settings) -> Result:
+    blur = problems.operator
+    is_open = goes_past_frame(blur, problems.y) if len(problems.y) else None
+    flat = solve_flat(algorithm, problems, settings, None if is_open is None else ~is_open)
+    if is_open is not None:
+        assert isinstance(blur, Convolution)
+        flat = _with_open_scenes(
+            Scene(algorithm.prior, blur), algorithm, problems, settings, is_open, flat
         )
-        return solve(Reconstruct(shrink, settings.max_iter or _ITERATIONS), problems, settings)
+    flat.status.masked_fill_(~Knowledge(*problems.parameters).measured.any(1), Status.NO_DATA)
+    return flat
+
+
+def _with_open_scenes(
+    scene: Scene,
+    algorithm: Reconstruct,
+    problems: Problems,
+    settings: Settings,
+    among: Tensor,
+    others: Result,
+) -> Result:
+    def callback(progress: Progress) -> Any:
+        assert settings.callback is not None
+        return settings.callback(dataclasses.replace(progress, x=scene.image(progress.x)))
+
+    sampling = scene.sampling
+    wider = dataclasses.replace(
+        problems,
+        operator=sampling,
+        model=dataclasses.replace(problems.model, n=sampling.shape[1]),
+        signal_shape=sampling.shape[1:],
+    )
+    found = solve_flat(
+        dataclasses.replace(algorithm, prior=scene),
+        wider,
+        dataclasses.replace(settings, callback=settings.callback and callback),
+        among,
+    )
+    found = dataclasses.replace(found, x=scene.image(found.x))
+    return merged(among, found, others, found.iterations + others.iterations)

@@ -1,5 +1,6 @@
 """Removing what a basis cannot describe in few coefficients, judged by their local energy."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,35 +9,56 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.tensors import norm, seeded_probes, squared_magnitude
+from ...core.tensors import HOST, norm, seeded_probes, squared_magnitude, working_dtype
 from ...operators import DCT, Adjoint, Fourier, Operator, Wavelet, as_operator
+from .prior import Memory, Prior, Round, Schedule
 
 _ORTHONORMAL = 1e-3  # the error of a round trip, which allows a basis stored to a few digits
 _COARSE_SHIFTS = 32  # pairs of samples, which spans the blocks of six levels
 
 
-@dataclass(frozen=True)
-class Shrinker:
+@dataclass
+class Shrinker(Prior):
     synthesis: Operator
     sides: tuple[int, ...]
 
+    schedule = Schedule(iterations=100, highest=1.0, lowest=2e-3, caution=1.5)
+
+    def __post_init__(self) -> None:
+        self.takes_complex = self.synthesis.is_complex
+
     @classmethod
-    def of(cls, basis: Any, sampling: Operator, like: Tensor) -> "Shrinker":
+    def for_shape(cls, sides: tuple[int, ...], like: Wavelet | None = None) -> "Shrinker":
+        """In the wavelets of `like`, or the default ones. Axes of one sample are left alone."""
+        long = tuple(side for side in sides if side > 1)[-3:]
+        if math.prod(long) != math.prod(sides) or not long:
+            return cls(Adjoint(DCT(math.prod(sides))), (math.prod(sides),))
+        wavelet = Wavelet(long, levels=1)
+        wavelet._chosen_levels, wavelet._filters = False, (like or wavelet)._filters
+        return cls(wavelet._deepened(), long)
+
+    @classmethod
+    def of(cls, basis: Any) -> "Shrinker":
         """`DCT` and `Fourier` take a signal to its coefficients. Any other basis, the reverse."""
-        operator, n = as_operator(basis), sampling.shape[1]
-        inner = operator._parts[0] if isinstance(operator, Adjoint) else operator
+        if callable(basis) and not (isinstance(basis, Operator) or hasattr(basis, "matvec")):
+            raise TypeError("to use a denoiser, pass hb.priors.Denoiser(fn, shape)")
+        operator = as_operator(basis)
+        inner, n = (
+            operator._parts[0] if isinstance(operator, Adjoint) else operator,
+            max(operator.shape),
+        )
         sides = getattr(inner, "_sides", (n,))
-        expected = getattr(sampling, "_sides", sides)
-        if operator.shape != (n, n) or (len(sides) == len(expected) and sides != expected):
+        if operator.shape != (n, n):
             raise ValueError(
-                f"the sampling takes signals of {n} samples, shaped {expected}, but the basis is "
-                f"{operator!r} for shape {sides}; give it the signal's shape and all its rows"
+                f"the basis is {operator!r}; give it the signal's shape and all its rows, or for a "
+                "dictionary D, use hb.recover(A @ D, y)"
             )
         if isinstance(inner, Wavelet):
             return cls(inner._deepened(), sides)
         if type(inner) in (DCT, Fourier):
             return cls(Adjoint(inner), sides)
-        probe = seeded_probes((2, n), like)
+        dtype = working_dtype([operator.dtype or torch.float32], operator.is_complex)
+        probe = seeded_probes((2, n), torch.empty(0, dtype=dtype, device=operator.device or HOST))
         if not (
             norm(operator.adjoint(operator(probe)) - probe) <= _ORTHONORMAL * norm(probe)
         ).all():
@@ -45,15 +67,9 @@ class Shrinker:
             )
         return cls(operator, sides)
 
-    def __call__(self, x: Tensor, threshold: Tensor, iteration: int) -> Tensor:
-        """Shrink (B, n) signals by (B, 1) thresholds."""
-        if self.synthesis.is_complex or not x.is_complex():
-            return self._shrink(x[:, None], threshold, iteration)[:, 0]
-        # Turned so that most of the signal is real, the other part is often all error, and goes.
-        turn = x.square().sum(1, keepdim=True).sgn().sqrt()
-        turn = torch.where(turn == 0, 1, turn)
-        parts = self._shrink(torch.view_as_real(x * turn.conj()).mT, threshold, iteration)
-        return torch.complex(parts[:, 0], parts[:, 1]) * turn
+    def shrink(self, parts: Tensor, round: Round, memory: Memory) -> tuple[Tensor, Memory]:
+        mean = parts.mean(2, keepdim=True)  # so that a pedestal changes nothing
+        return self._shrink(parts - mean, round.threshold, round.iteration) + mean, memory
 
     def _shrink(self, parts: Tensor, threshold: Tensor, iteration: int) -> Tensor:
         axes, shifts = list(range(2, 2 + len(self.sides))), self._shifts(iteration)

@@ -1,0 +1,6 @@
+"""What `reconstruct` may assume of an image, in place of a basis."""
+
+from .solvers.reconstruct.denoiser import Denoiser
+from .solvers.reconstruct.patches import Patches
+
+__all__ = ["Denoiser", "Patches"]
