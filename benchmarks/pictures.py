@@ -26,7 +26,7 @@ def mri_slice() -> np.ndarray:
         return np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(np.float32)
 
 
-def _photograph(name: str) -> Callable[[], np.ndarray]:
+def photograph(name: str) -> Callable[[], np.ndarray]:
     def load() -> np.ndarray:
         import skimage.data
 
@@ -46,14 +46,14 @@ FOR_TUNING: dict[str, Callable[[], np.ndarray]] = {
     "MRI, head": mri_slice,
     "camera": pywt.data.camera,
     "ascent": pywt.data.ascent,
-    "moon": _photograph("moon"),
+    "moon": photograph("moon"),
     "ECG, PyWavelets": pywt.data.ecg,
 }
 HELD_OUT: dict[str, Callable[[], np.ndarray]] = {
     "MRI, abdomen": lambda: _dicom("examples_overlay.dcm").pixel_array,
-    "astronaut": _photograph("astronaut"),
+    "astronaut": photograph("astronaut"),
     "aerial": pywt.data.aero,
-    "tissue": _photograph("immunohistochemistry"),
+    "tissue": photograph("immunohistochemistry"),
     "ECG, pydicom": lambda: _dicom("waveform_ecg.dcm").waveform_array(0)[:4096:2, 1],
     "sea temperature": lambda: pywt.data.nino()[1][:256],
 }
