@@ -12,7 +12,7 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import lief
 
@@ -61,7 +61,7 @@ def compiled(platform: Platform, variant: str, folder: Path) -> Path:
 
 def check(library: Path, platform: Platform) -> None:
     """It must export the whole interface, and need nothing that its platform may lack."""
-    binary = lief.parse(str(library))
+    binary: Any = lief.parse(str(library))
     if binary is None:
         raise SystemExit(f"{library} is not a library")
     exports = {function.name.removeprefix("_") for function in binary.exported_functions}

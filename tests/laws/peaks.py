@@ -75,10 +75,12 @@ SCENARIOS = {
         {"joint": True},
     ),
     "complex": lambda: (A := normal(32, 1024) + 1j * normal(32, 1024), planted(A, 1000), 3, {}),
+    "weights": lambda: shared(32, 1024, 500, weights=RNG.random((500, 32)).argsort() < 24),
+    "ridge": lambda: shared(32, 1024, 300, ridge=0.1),
     "not finite": lambda: (A := normal(32, 1024), planted(A, 5000) * np.nan, 3, {}),
     "without k": lambda: shared(48, 512, 400, k=None),
 }
-BEYOND_THE_KERNEL = {"sparse matrix", "joint"}
+BEYOND_THE_KERNEL = {"sparse matrix"}
 # One problem of these needs more than the budget, or more time than a test has.
 BEYOND_A_SEARCH = {"wide supports", "large supports", "transposed", "sparse matrix"}
 
@@ -88,6 +90,8 @@ def applies(name, scenario, path):
         return False
     if scenario == "one start for all":
         return "x0" in options_of(name)
+    if scenario == "ridge" and "ridge" not in options_of(name):
+        return False
     return scenario not in BEYOND_A_SEARCH if name in FINDS_K else scenario != "without k"
 
 
@@ -111,10 +115,14 @@ def peak(name, scenario, budget):
         each[:2] if np.ndim(getattr(A, "matrix", A)) > 2 else each
         for each in (getattr(A, "matrix", A), y)
     ]
-    SOLVERS[name](few[0], few[1][:8], k, **options)  # libraries load, and make their buffers
+
+    def own(y):
+        return options | ({"weights": options["weights"][: len(y)]} if "weights" in options else {})
+
+    SOLVERS[name](few[0], few[1][:8], k, **own(few[1][:8]))  # libraries load, and make buffers
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
-    result = SOLVERS[name](A, y, k, **options)
+    result = SOLVERS[name](A, y, k, **own(y))
     outputs = min(bytes_of(result), resident("VmRSS") - before)  # zeros take no memory yet
     return (resident("VmHWM") - before - outputs) / BUDGET
 

@@ -101,7 +101,9 @@ def a_module_with_other_options(patch):
 
 @breaks(laws.as_an_estimator)
 def an_estimator_that_centres(patch):
-    patch.setattr("torchsparse_hb.sklearn.as_tensor", lambda a, _: torch.tensor(a - a.mean(0)))
+    patch.setattr(
+        "torchsparse_hb.sklearn.regressor.as_tensor", lambda a, _: torch.tensor(a - a.mean(0))
+    )
 
 
 @breaks(laws.on_the_accelerator_path, path="kernel")

@@ -210,8 +210,8 @@ def test_a_bad_option_is_named(option):
 def test_ragged_masked_and_misplaced_input():
     with pytest.raises(ValueError, match="A is not a rectangular"):
         hb.htp([[1, 2], [3]], [1, 2], 1)
-    with pytest.raises(ValueError, match="y has masked"):
-        hb.htp(np.eye(2), np.ma.array([1, 2], mask=[0, 1]), 1)
+    with pytest.raises(ValueError, match="A has masked"):
+        hb.htp(np.ma.array(np.eye(2), mask=np.eye(2)), [1, 2], 1)
     with pytest.raises(ValueError, match="A is on meta and y is on cpu"):
         hb.htp(torch.eye(2, device="meta"), torch.ones(2), 1)
 

@@ -95,4 +95,5 @@ class Complement(Iterative):
 
 
 def _side(costs: Costs, load: Load) -> Any:
-    return np.maximum(costs.n - load.narrowest, 1)
+    """The most columns left out. An empty support is counted as having one."""
+    return np.maximum(costs.n - load.narrowest * (load.narrowest > 1), 1)
