@@ -104,7 +104,11 @@ def ct() -> Rows:
             scene = tomography(load(), views, decibels)
             found = total_variation(scene, np.geomspace(1e-5, 1e-2, 7, dtype=np.float32))
             row = {"image": name, "held out": is_held_out, "views": views, "noise, dB": decibels}
-            yield row | _ours(scene, nonnegative=True) | {"TV": max(snr(x, scene.truth) for x in found)}
+            yield (
+                row
+                | _ours(scene, nonnegative=True)
+                | {"TV": max(snr(x, scene.truth) for x in found)}
+            )
 
 
 def scans() -> Rows:

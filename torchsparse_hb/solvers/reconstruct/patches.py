@@ -10,7 +10,7 @@ from .matching import Tiling, match
 from .prior import Memory, Prior, Round, Schedule
 
 _BETWEEN_MATCHES = 8  # iterations
-_SHARPENINGS = 2
+_SHARPENINGS = 1
 _COPIES = 10  # of a group's patches that are held at once, their places among them
 _CACHED = 2**22  # numbers, on a CPU
 _ROUNDING = 4  # last places of a group's energy: a lower threshold could not be told from zero
@@ -26,7 +26,7 @@ class Patches(Prior):
             colour, lies whole in each patch.
     """
 
-    schedule = Schedule(iterations=64, highest=0.25, lowest=4e-3, caution=1.0)
+    schedule = Schedule(iterations=100, highest=0.3, lowest=6e-3, caution=1.0)
     needs_a_start = True
 
     def __init__(self, shape: int | tuple[int, ...]) -> None:
