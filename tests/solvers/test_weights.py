@@ -256,3 +256,14 @@ def test_a_column_that_is_only_rounding_where_measured_is_left_out(name, dtype, 
         *on(device, A, np.stack([y, A[:, 4]])[:count], dtype=dtype), 1, weights=weights
     )
     assert found.selected == [[2], [4]][:count]
+
+
+@pytest.mark.parametrize("name", ["cosamp", "omp", "cgiht", "stepwise", "recover"])
+def test_no_tensor_is_made_on_the_default_device(name, tensor_device):
+    A, _, y = draw(20, 30, 3, (2, 2), noise=0.01)
+    A, y, weights = on(tensor_device, A, y, some_weights(y.shape))
+    ridge = {} if name == "recover" else {"ridge": 0.1}
+    for options in ({"include": [1], **ridge}, {"joint": True}, {"nonnegative": True}):
+        expected = SOLVERS[name](A, y, 5, weights=weights, **options)
+        with torch.device("meta"):
+            assert torch.equal(SOLVERS[name](A, y, 5, weights=weights, **options).x, expected.x)

@@ -79,6 +79,11 @@ def used():
                 getattr(hb, name)(matrix, y, 4, max_iter=2, x0=x, normalize=False)
             hb.recover(matrix, y[:, :1], 5)
             hb.recover(matrix, y[:, :1])
+            weights = y.abs() * (y > -0.3)
+            for options in ({"weights": weights}, {"weights": weights[0, 0]}, {"ridge": 0.1}):
+                hb.cosamp(matrix, y, 5, max_iter=2, include=[3], **options)
+                hb.omp(matrix, y, 2, **options)
+            hb.recover(matrix, y[:, :1], weights=weights[:, :1])
             hb.hbhtp(
                 matrix, y, 2, nonnegative=True, joint=True, groups=np.arange(32) // 3, max_iter=2
             )

@@ -38,7 +38,7 @@ def adjusted(
             find = partial(_repeated, operator, y, scaling.repeats, policy)
             repeated = of_these(operator._cached(scaling.repeats, y, find))
             factors = normalizing_weights(norms).masked_fill(repeated, 0)
-        fewest = int((scales > 0).sum(1).min())
+        fewest = int((scales > 0).sum(1).cpu().numpy().min())
         rows = Rows(of_these(operator.places), scales, fewest, operator.channels)
         changes = Changes(norms.isfinite().all(1), factors, rows)
     else:

@@ -40,7 +40,7 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor | N
         ridge = ridge.view(*problems.batch_shape, 1)
         is_wide &= ridge[..., 0] == 0
     if is_wide.any():
-        least = int(torch.as_tensor(rows, device=y.device).expand_as(is_wide)[is_wide].min())
+        least = int(torch.as_tensor(rows).cpu().expand(is_wide.shape)[is_wide.cpu()].min())
         raise ValueError(
             f"no gradient: the final least-squares fit has more than m = {least} columns, so it is "
             "not unique; use a smaller k, or torch.no_grad()"
