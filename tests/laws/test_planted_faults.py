@@ -10,7 +10,7 @@ from tests.laws import laws
 from tests.laws.answers import by_function
 from tests.laws.cases import draw_case
 from torchsparse_hb.linalg import matrices, sensing
-from torchsparse_hb.solvers import arguments
+from torchsparse_hb.solvers import settings
 from torchsparse_hb.solvers.engine import driver, kernel, planner
 from torchsparse_hb.solvers.recover import judge
 
@@ -123,7 +123,7 @@ def test_a_planted_fault_breaks_the_law(law, monkeypatch):
 
 
 def test_a_status_that_is_not_true_is_seen(monkeypatch):
-    monkeypatch.setattr(arguments, "default_tol", lambda dtype: 0.1)
+    monkeypatch.setattr(settings, "default_tol", lambda dtype: 0.1)
     with PATHS["cpu"](), pytest.raises(AssertionError, match="CONVERGED with"):
         for seed in range(3):
             case = draw_case("hbht", seed, "normal")

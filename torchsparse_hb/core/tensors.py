@@ -107,6 +107,11 @@ def squared_magnitude(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square() if x.is_complex() else x.square()
 
 
+def safe_sqrt(x: Tensor) -> Tensor:
+    """Unlike torch's, it has a finite gradient at zero."""
+    return torch.where(x == 0, 0, torch.where(x == 0, 1, x).sqrt())
+
+
 def as_reals(x: Tensor) -> Tensor:
     """(..., d) complex numbers as (..., 2 d) real ones; a view, if they are contiguous."""
     return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x

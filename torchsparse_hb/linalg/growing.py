@@ -11,6 +11,7 @@ from .accuracy import least_pivot, to_refine
 from .adjusted import stores_columns
 from .cg import dot
 from .least_squares import project
+from .sensing import OperatorSensing
 from .sparse import Sparse, Support, take
 from .system import Iterate, System
 
@@ -41,7 +42,7 @@ def extend(
     """The fit on `units`, given the fit `current` on all but the last and its `gradient`."""
     sensing, size = system.sensing, units.shape[1] - 1
     support = system.model.entries_of(Support(units))
-    if factor.rows is None:
+    if factor.rows is None or isinstance(sensing, OperatorSensing):
         return factor, project(system, support, current.x)
 
     products = sensing.gram_entries(units[:, size:], units)

@@ -60,9 +60,6 @@ class OperatorSensing:
     def synthesize(self, x: Sparse) -> Tensor:
         return self.apply(x.dense(self.shape[1]))
 
-    def gram_entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        return self.atoms(rows) @ self.atoms(columns).mH
-
     def atoms(self, columns: Tensor) -> Tensor:
         """(B, width, m): the chosen columns."""
         picks = torch.zeros(*columns.shape, self.shape[1], dtype=self.dtype, device=columns.device)

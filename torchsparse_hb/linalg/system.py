@@ -109,11 +109,15 @@ class System:
     def by_channel(self, flat: Tensor) -> Tensor:
         return flat.unflatten(1, (self.model.channels, -1))
 
+    @property
+    def has_ridge(self) -> bool:
+        return measured_rows(self.sensing) < self.sensing.shape[0]
+
     def measured(self, flat: Tensor) -> Tensor:
         """Vectors like y, without the rows that a ridge adds."""
-        if (rows := measured_rows(self.sensing)) == self.sensing.shape[0]:
+        if not self.has_ridge:
             return flat
-        return self.by_channel(flat)[:, :, :rows].flatten(1)
+        return self.by_channel(flat)[:, :, : measured_rows(self.sensing)].flatten(1)
 
     def each_channel(self, function: Callable[[Tensor], Tensor], flat: Tensor) -> Tensor:
         if self.model.channels == 1:

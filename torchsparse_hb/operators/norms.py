@@ -9,6 +9,7 @@ from ..core.tensors import (
     BLOCK_ELEMENTS,
     LAST_PLACES,
     binary_scale,
+    safe_sqrt,
     seeded_normal,
     squared_magnitude,
 )
@@ -30,8 +31,7 @@ def matrix_column_norms(matrices: Tensor) -> Tensor:
     scale = torch.stack([block.detach().abs().amax(1) for block in blocks], 1)
     scale = binary_scale(scale, dim=1)
     squares = torch.stack([_squares(block / scale) for block in blocks]).sum(0)
-    # The inner `where` keeps the gradient of a zero column finite.
-    return torch.where(squares == 0, 0, torch.where(squares == 0, 1, squares).sqrt()) * scale[:, 0]
+    return safe_sqrt(squares) * scale[:, 0]
 
 
 def _squares(block: Tensor) -> Tensor:

@@ -5,7 +5,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..core.tensors import BLOCK_ELEMENTS, LAST_PLACES, binary_scale, squared_magnitude, stored_as
+from ..core.tensors import (
+    BLOCK_ELEMENTS,
+    LAST_PLACES,
+    binary_scale,
+    safe_sqrt,
+    squared_magnitude,
+    stored_as,
+)
 from .base import Operator
 from .compose import ExactNorms
 from .norms import EXACT_UP_TO, identity_rows, probe_column_norms, without_rounding
@@ -61,9 +68,7 @@ class ScaledRows(Operator):
         weights = self._in_place((self.scales / level).to(precision).square())
         sizes = binary_scale(self.base._norms(like).detach()[..., None])[..., 0]
         squares = self._squares(weights, sizes.to(precision), like)
-        # The inner `where` keeps the gradient of a zero column finite.
-        roots = torch.where(squares == 0, 0, torch.where(squares == 0, 1, squares).sqrt())
-        norms = _joined(roots * sizes * level).to(like.real.dtype)
+        norms = _joined(safe_sqrt(squares) * sizes * level).to(like.real.dtype)
         if not isinstance(self.base, Dense | SparseMatrix):
             return without_rounding(norms)
         whole = self.base._norms(like).tile(self.channels) * self.scales.amax(-1, keepdim=True)

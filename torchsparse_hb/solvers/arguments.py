@@ -4,126 +4,24 @@ import collections
 import dataclasses
 import functools
 import math
-import numbers
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.devices import check_backend, storable
-from ..core.moved import formerly
-from ..core.tensors import HOST, as_tensor, whole_number, working_dtype
+from ..core.tensors import HOST, as_tensor, working_dtype
 from ..linalg.model import SparsityModel
-from ..linalg.policy import CPU_BUDGET, MOST_BUDGET
-from ..operators import Dense, Operator, as_operator
+from ..operators import Dense, as_operator
 from ..operators.compose import on_real_unknowns, real_parts
-from ..operators.own_rows import OwnRows
 from .objective import FitOptions, included_units, row_scales, unmasked
-from .result import Callback
+from .problems import Problems
+from .settings import Settings as Settings
+from .settings import default_tol as default_tol
 from .structure import check_structure
 
-_SINGLE_TOL, _DOUBLE_TOL = 1e-5, 1e-12  # about 80 and 4,500 times their precisions
 UNKNOWN = object()  # in place of k, for a solver that finds it
-
-
-@formerly("stages", now="expected_solves")
-@dataclass(frozen=True)
-class Problems:
-    """A checked call, with every per-problem value flattened to N rows."""
-
-    operator: Operator
-    reuses_operator: bool  # the caller holds it, so what is cached in it serves later calls
-    batch_shape: tuple[int, ...]
-    y: Tensor  # (N, L m)
-    k: np.ndarray  # (N,), on the host, where chunks are planned
-    parameters: tuple[Tensor, ...]  # a named tuple; each (N, iterations or 1)
-    starts: tuple[Tensor, ...]  # none, one, or x0 and x1, each (N, L n)
-    model: SparsityModel
-    signal_shape: tuple[int, ...]  # (n,), or (L, n) for joint problems
-    split: bool = False  # whether each complex measurement has become two real rows
-    expected_solves: float = 1  # about how many solves like this one the call will run
-    given_eps: float = 0.0  # the precision of the caller's data, once y has been given more
-    scales: Tensor | None = None  # (N or 1, m or L m): roots of weights that are yet to be applied
-    ridge: Tensor | None = None  # (N, 1)
-
-    @property
-    def base(self) -> Operator:
-        """The operator that problems with their own rows take them from."""
-        return self.operator.base if isinstance(self.operator, OwnRows) else self.operator
-
-    @property
-    def is_stored(self) -> bool:
-        return isinstance(self.base, Dense)
-
-    def on_base(self, base: Operator) -> "Problems":
-        """With another form of the base."""
-        own = self.operator
-        operator = own.on(base, self.y) if isinstance(own, OwnRows) else base
-        return dataclasses.replace(self, operator=operator)
-
-    @property
-    def reuse(self) -> float:
-        """How many solves a prepared matrix serves."""
-        return math.inf if self.reuses_operator else self.expected_solves
-
-    def with_channels_first(self, flat: Tensor) -> Tensor:
-        """(N, L d) as (L, ..., d), which the operator can be applied to."""
-        return flat.reshape(*self.batch_shape, self.model.channels, -1).movedim(-2, 0)
-
-    def flattened(self, vectors: Tensor) -> Tensor:
-        return vectors.movedim(0, -2).reshape(len(self.y), -1)
-
-    @property
-    def tensors(self) -> tuple[Tensor, ...]:
-        optional = [tensor for tensor in (self.scales, self.ridge) if tensor is not None]
-        return (self.y, *self.parameters, *self.starts, *optional, *self.operator._tensors())
-
-    @property
-    def requires_grad(self) -> bool:
-        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
-
-
-@dataclass(frozen=True)
-class Settings:
-    normalize: bool
-    max_iter: int | None = None
-    tol: float | None = None
-    atol: float = 0.0
-    keep: Literal["best", "last"] = "best"
-    callback: Callback | None = None
-    memory_budget: int | None = None
-    layout: torch.layout = torch.strided
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.normalize, bool | np.bool_):
-            raise TypeError(f"normalize must be True, False or None, got {self.normalize!r}")
-        if self.max_iter is not None:
-            whole_number(self.max_iter, "max_iter", 1)
-        if self.memory_budget is not None:
-            whole_number(self.memory_budget, "memory_budget (in bytes)", 1)
-        for name, value in (("tol", 0 if self.tol is None else self.tol), ("atol", self.atol)):
-            if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
-                raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
-        if self.keep not in ("best", "last"):
-            raise ValueError(f"keep must be 'best' or 'last', got {self.keep!r}")
-        if self.layout not in (torch.strided, torch.sparse_coo):
-            raise ValueError(f"layout must be torch.strided or torch.sparse_coo, got {self.layout}")
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be a function of one argument, got {self.callback!r}")
-
-    @property
-    def host_budget(self) -> int:
-        return min(self.memory_budget or CPU_BUDGET, MOST_BUDGET)
-
-    def tol_for(self, dtype: torch.dtype) -> float:
-        return default_tol(dtype) if self.tol is None else self.tol
-
-
-def default_tol(dtype: torch.dtype) -> float:
-    """A relative residual that an exact fit reaches despite rounding."""
-    return _SINGLE_TOL if dtype.to_real() == torch.float32 else _DOUBLE_TOL
 
 
 def check_problems(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import as_tensor, column_names
+from ..core.tensors import as_tensor, column_names, safe_sqrt
 from ..linalg.model import SparsityModel
 
 
@@ -58,9 +58,7 @@ def _roots(weights: Tensor) -> Tensor:
             f"weights must be finite and at least 0, got {float(weights.detach()[tuple(place)]):g} "
             f"at {place}; a weight of 0 marks a missing measurement"
         )
-    if not weights.requires_grad:
-        return weights.sqrt()
-    return torch.where(weights > 0, torch.where(weights > 0, weights, 1).sqrt(), 0)
+    return safe_sqrt(weights) if weights.requires_grad else weights.sqrt()
 
 
 def _check_shape(given: torch.Size, of_y: torch.Size, own_dims: int) -> None:

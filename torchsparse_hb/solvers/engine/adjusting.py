@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ...core.tensors import safe_sqrt
 from ...linalg.adjusted import AdjustedSensing, Changes, Rows, Sensing
 from ...linalg.matrices import Scaling, balancing_weights, normalizing_weights
 from ...linalg.policy import Policy
@@ -67,9 +68,7 @@ def _with_ridge(
     sensing: AdjustedSensing, norms: Tensor, ridge: Tensor, normalize: bool
 ) -> AdjustedSensing:
     weights, changes = sensing.every_weight(), sensing.changes
-    # The inner `where` keeps the gradient at a ridge of 0 finite.
-    root = torch.where(ridge > 0, torch.where(ridge > 0, ridge, 1).sqrt(), 0)
-    diagonal = root * (norms if weights is None else norms * weights)
+    diagonal = safe_sqrt(ridge) * (norms if weights is None else norms * weights)
     if not normalize:
         return AdjustedSensing(sensing.inner, changes._replace(diagonal=diagonal))
     shrink = (1 + ridge).rsqrt()

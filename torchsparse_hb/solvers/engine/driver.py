@@ -115,8 +115,8 @@ class Driver:
         """Update the kept iterate and give each problem a status; later reasons take precedence."""
         settings, algorithm = self.settings, self.algorithm
         residual_norm = misfit = norm(state.current.residual.detach())
-        if (measured := system.measured(state.current.residual)) is not state.current.residual:
-            misfit = norm(measured.detach())  # without a ridge's penalty
+        if system.has_ridge:
+            misfit = norm(system.measured(state.current.residual.detach()))  # without its penalty
         grows = algorithm.one_column_per_iteration
         limit = algorithm.iteration_limit(settings.max_iter)
         status = torch.full_like(chunk.problems, Status.MAX_ITER if iterations >= limit else -1)
@@ -138,7 +138,7 @@ class Driver:
             stop = self._ask_callback(system, chunk, state, misfit, iterations)
             status.masked_fill_(stop, Status.STOPPED)
             better = None if better is None else better | stop
-        if better is not None and misfit is not residual_norm:
+        if better is not None and system.has_ridge:
             better |= misfit <= watch.goal  # it ends here, and must be what met the tolerance
         lacks_included = grows and iterations < len(system.model.included)
         if not isinstance(algorithm, SelfStopping) and not lacks_included:
@@ -186,7 +186,7 @@ class Driver:
             answer, verdict = self.algorithm.conclude(system, chunk, state)
             kept, kept_norm = (answer.x,) * len(kept), norm(answer.residual)
             status = torch.where(status == Status.FIXED_POINT, verdict, status)
-        if system.measured(system.y) is not system.y:
+        if system.has_ridge:
             kept_norm = norm(system.measured(system.at(kept[0]).residual.detach()))
         converted = [chunk.unscaled(system, x) for x in kept]
         for rows, x in zip(answers.vectors, converted, strict=True):

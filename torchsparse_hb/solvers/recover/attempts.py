@@ -17,6 +17,7 @@ from ..arguments import Problems, Settings, default_tol
 from ..engine.dispatch import solve_flat
 from ..engine.noise import Noise
 from ..result import Result
+from ..stepwise.rules import INSIGNIFICANT
 from ..stepwise.sizes import best_subsets
 from .vamp import VAMP
 
@@ -24,7 +25,6 @@ _STORED_ENTRIES = 2**22  # smaller operators are written out, so that their rows
 _SEARCH_FLOPS = 2**24  # for one move of a stepwise search, which takes s^2 n with s units
 _SHORTEST_SEARCH, _UNITS_TO_TURN_BACK = 16, 4  # columns, and units: worth it at any cost
 _LONGEST_SEARCH = 128  # units, a little past what `stepwise` suits
-_INSIGNIFICANT = 0.3  # of the tolerance: a fit stays exact without an entry this small
 _LARGEST_OPERATOR_SIDE = (
     2**17
 )  # for an operator: a search holds some hundred vectors of this length
@@ -56,7 +56,7 @@ class Attempts:
 
     def significant(self, x: Tensor) -> Tensor:
         """`x` without the entries whose share of y is only rounding."""
-        return x.masked_fill(~(self.shares(x) > _INSIGNIFICANT * default_tol(x.dtype)), 0)
+        return x.masked_fill(~(self.shares(x) > INSIGNIFICANT * default_tol(x.dtype)), 0)
 
     def pursue(
         self,

@@ -14,9 +14,7 @@ from ...linalg.sparse import Count, Sparse, Support, largest, take
 from ...linalg.system import System
 from .criterion import is_smooth
 from .records import Records, in_slots
-from .rules import PROGRESS
-
-_NEEDED = 0.3  # of the tolerance: a fit stays exact without an entry this small
+from .rules import INSIGNIFICANT, PROGRESS
 
 
 def offer_full_fit(system: System, records: Records, most: Tensor, goal: Tensor) -> None:
@@ -31,7 +29,7 @@ def offer_full_fit(system: System, records: Records, most: Tensor, goal: Tensor)
     everything = model.in_every_channel(Support(columns))
     start = own.fit(system, size)
     x = fit_nonnegative(system, everything, start, least_squares, warm=True).x.dense(system.n)
-    x = x * (x > _NEEDED * goal.sqrt()[:, None])
+    x = x * (x > INSIGNIFICANT * goal.sqrt()[:, None])
     size = model.count(x).minimum(most)
     units = largest(model.with_included(model.scores(x)), Count(size, -1, max(int(size.max()), 1)))
     fit = project(system, model.entries_of(units), Sparse.zero(system.y))

@@ -6,6 +6,7 @@ INSIDE = 1e-13  # the squared distance of a column from the span, below which it
 PROGRESS = 1e-9  # the least relative fall that is not rounding
 # Of the largest value: a negative one this small is rounding, in a move and in its outcome.
 SIGN_SLACK, ZERO = 1e-9, 1e-8
+INSIGNIFICANT = 0.3  # of the tolerance: a fit stays exact without an entry this small
 # A search goes past the size that it wants, since the way back finds what the way up missed.
 LEAST_EXPLORED, EXPLORED_PAST_BEST = 20, 6  # without k
 FEWEST_PAST_K, MOST_PAST_K = 2, 6

@@ -150,7 +150,7 @@ class Stepwise(SelfStopping[StepwiseState]):
         self, system: System, chunk: Chunk, state: StepwiseState
     ) -> tuple[Iterate, Tensor]:
         records, goal, wanted = state.records, state.goal, state.wanted
-        if system.model.nonnegative and system.measured(system.y) is system.y:
+        if system.model.nonnegative and not system.has_ridge:
             offer_full_fit(system, records, torch.where(wanted < 0, chunk.k.each, wanted), goal)
         misfit = records.misfit(system)
         records = records._replace(rss=torch.where(misfit <= goal[:, None], misfit, records.rss))

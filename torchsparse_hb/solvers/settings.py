@@ -1,0 +1,56 @@
+"""The settings that all problems of a call share, and their checks."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+
+from ..core.tensors import whole_number
+from ..linalg.policy import CPU_BUDGET, MOST_BUDGET
+from .result import Callback
+
+_SINGLE_TOL, _DOUBLE_TOL = 1e-5, 1e-12  # about 80 and 4,500 times their precisions
+
+
+@dataclass(frozen=True)
+class Settings:
+    normalize: bool
+    max_iter: int | None = None
+    tol: float | None = None
+    atol: float = 0.0
+    keep: Literal["best", "last"] = "best"
+    callback: Callback | None = None
+    memory_budget: int | None = None
+    layout: torch.layout = torch.strided
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.normalize, bool | np.bool_):
+            raise TypeError(f"normalize must be True, False or None, got {self.normalize!r}")
+        if self.max_iter is not None:
+            whole_number(self.max_iter, "max_iter", 1)
+        if self.memory_budget is not None:
+            whole_number(self.memory_budget, "memory_budget (in bytes)", 1)
+        for name, value in (("tol", 0 if self.tol is None else self.tol), ("atol", self.atol)):
+            if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+                raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
+        if self.keep not in ("best", "last"):
+            raise ValueError(f"keep must be 'best' or 'last', got {self.keep!r}")
+        if self.layout not in (torch.strided, torch.sparse_coo):
+            raise ValueError(f"layout must be torch.strided or torch.sparse_coo, got {self.layout}")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of one argument, got {self.callback!r}")
+
+    @property
+    def host_budget(self) -> int:
+        return min(self.memory_budget or CPU_BUDGET, MOST_BUDGET)
+
+    def tol_for(self, dtype: torch.dtype) -> float:
+        return default_tol(dtype) if self.tol is None else self.tol
+
+
+def default_tol(dtype: torch.dtype) -> float:
+    """A relative residual that an exact fit reaches despite rounding."""
+    return _SINGLE_TOL if dtype.to_real() == torch.float32 else _DOUBLE_TOL
