@@ -26,7 +26,7 @@ class Patches(Prior):
             colour, lies whole in each patch.
     """
 
-    schedule = Schedule(iterations=100, highest=0.3, lowest=6e-3, caution=1.0)
+    schedule = Schedule(iterations=100, searching=0.4, highest=0.45, lowest=4e-3)
     needs_a_start = True
 
     def __init__(self, shape: int | tuple[int, ...]) -> None:

@@ -12,9 +12,9 @@ Memory = tuple[Tensor, ...]  # what a prior keeps between iterations; a row for 
 
 class Schedule(NamedTuple):
     iterations: int  # at most, by default
+    searching: float  # the share of them that may look for the threshold
     highest: float  # thresholds, over the signal's standard deviation
     lowest: float
-    caution: float  # the threshold that best fills in what is missing leaves noise in what is not
 
 
 class Round(NamedTuple):

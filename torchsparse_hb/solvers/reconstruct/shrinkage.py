@@ -22,7 +22,7 @@ class Shrinker(Prior):
     synthesis: Operator
     sides: tuple[int, ...]
 
-    schedule = Schedule(iterations=100, highest=1.0, lowest=2e-3, caution=1.5)
+    schedule = Schedule(iterations=100, searching=0.5, highest=1.0, lowest=2e-3)
 
     def __post_init__(self) -> None:
         self.takes_complex = self.synthesis.is_complex
