@@ -52,7 +52,7 @@ def reconstruct(
             or one of `hb.priors`, which do better.
         noise_level: the standard deviation of the noise in each measurement, if known.
         nonnegative: whether the signal is real and at least 0.
-        max_iter: the length of the schedule; by default 100 for a basis, and about 60 for a prior.
+        max_iter: the length of the schedule; by default 100, and 60 for a denoiser.
         callback, memory_budget: as for `hbhtp`.
         progress: whether to show a bar. By default a long run does, in a terminal or a notebook.
     """

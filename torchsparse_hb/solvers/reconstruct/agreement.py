@@ -25,18 +25,19 @@ class Geometry(NamedTuple):
     balance: Tensor | None  # (B, n): speeds up the samples that A sees only faintly
 
     @classmethod
-    def of(cls, system: System, gains: Tensor | None) -> "Geometry":
-        probe = seeded_probes((1, system.y.shape[1]), system.y).expand(system.y.shape)
+    def of(cls, system: System, rows: Tensor, gains: Tensor | None) -> "Geometry":
+        # The same for a frame on its full grid as for that frame alone.
+        probe = seeded_probes((rows.shape[1],), system.y.real)[rows.cumsum(1) - 1]
+        probe = (probe * rows).to(system.y.dtype)
         balance = None
         if gains is not None:
             balance = ((gains / gains.max()).clamp_min(_FAINTEST) ** -2).expand(len(probe), -1)
-        image = system.apply(_descent(system, probe, balance))
+        image = system.apply(_descent(system, probe, balance)) * rows
         step = first = along(image, probe)
         is_orthogonal = norm(probe - step * image, True) < _NEARLY_ORTHOGONAL * norm(probe, True)
         for _ in range(0 if is_orthogonal.all() else _POWER_STEPS):
-            probe = image * step
-            probe = probe / norm(probe, True).clamp_min(system.eps)
-            image = system.apply(_descent(system, probe, balance))
+            probe = image / norm(image, True).clamp_min(torch.finfo(image.dtype).tiny)
+            image = system.apply(_descent(system, probe, balance)) * rows
             step = torch.where(is_orthogonal, first, along(image, probe))
         return cls(step, (first / step).abs().nan_to_num(1), is_orthogonal, balance)
 

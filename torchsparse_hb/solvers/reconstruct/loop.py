@@ -24,6 +24,7 @@ _ALPHA, _BETA = 2.0, 0.8
 _CLEAN = 0.012  # a threshold below this means little noise, so the data deserve more effort
 _MOST_EFFORT = 3.0
 _CLEARLY_BETTER, _CLEARLY_WORSE = 0.8, 2.0  # a prior's error over wavelets'; between, they mix
+_TOWARD_REAL = 0.02  # of the threshold
 _BETWEEN_TURNS = 4  # iterations
 
 
@@ -84,7 +85,8 @@ class Reconstruct(SelfStopping[ReconstructionState]):
 
     def init(self, system: System, k: Count, start: Start) -> ReconstructionState:
         y, given = system.y, parameters_as(Knowledge, start.parameters)
-        measured, geometry = given.measured.expand_as(y), Geometry.of(system, self.gains)
+        measured = given.measured.expand_as(y)
+        geometry = Geometry.of(system, measured, self.gains)
         level, rest = _without_pedestal(system, measured)
         trained = measured & ~held_out(rest, measured)
         noise = given.relative_level * norm(y, True) * measured.sum(1, keepdim=True).sqrt()
@@ -141,7 +143,11 @@ class Reconstruct(SelfStopping[ReconstructionState]):
         if turn is None or round.iteration % _BETWEEN_TURNS == 0:
             turn = turn_of(x, prior.sides)
         parts, memory = prior.shrink(torch.view_as_real(x * turn.conj()).mT, round, state.memory)
-        return torch.complex(*parts.unbind(1)) * turn, state._replace(turn=turn, memory=memory)
+        real, imaginary = parts.unbind(1)
+        # Shrunk as a whole too, so that a real signal's spectrum fills in its own mirror image.
+        excess = _TOWARD_REAL * round.threshold * x.shape[1] ** 0.5 / norm(imaginary, True)
+        x = torch.complex(real, imaginary * (1 - excess.nan_to_num(1)).clamp_min(0)) * turn
+        return x, state._replace(turn=turn, memory=memory)
 
     def _allowed(self, x: Tensor) -> Tensor:
         return x.real.clamp_min(0).to(x.dtype) if self.nonnegative else x
