@@ -24,7 +24,7 @@ class Denoiser(Prior):
             do. By default that is so for a `torch.nn.Module`.
     """
 
-    schedule = Schedule(iterations=60, searching=0.7, highest=0.5, lowest=4e-3)
+    schedule = Schedule(iterations=60, searching=0.45, highest=1.0, lowest=6e-3)
     needs_a_start = True
 
     def __init__(

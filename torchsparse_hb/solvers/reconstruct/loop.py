@@ -21,6 +21,8 @@ from .shrinkage import Shrinker
 
 # These were chosen on the tuning signals of docs/images.md.
 _ALPHA, _BETA = 2.0, 0.8
+_HELD_OUT = 0.05  # of the measurements: enough to judge a threshold, and few enough not to miss
+_WITNESSES = 0.025  # those of them that stay out until near the end, to judge a prior by wavelets
 _CLEAN = 0.012  # a threshold below this means little noise, so the data deserve more effort
 _MOST_EFFORT = 3.0
 _CLEARLY_BETTER, _CLEARLY_WORSE = 0.8, 2.0  # a prior's error over wavelets'; between, they mix
@@ -41,6 +43,7 @@ class Facts(NamedTuple):
 
     measured: Tensor
     trained: Tensor  # (B, m): False where a measurement is held out
+    witnesses: Tensor
     noise: Tensor  # the norm of all the noise, or negative if it is not known
     unit: Tensor  # turns x into the caller's units
     geometry: Geometry
@@ -48,7 +51,7 @@ class Facts(NamedTuple):
 
 class Outcome(NamedTuple):
     x: Tensor
-    error: Tensor  # of the search's best iterate, on the measurements that were held out
+    error: Tensor  # on the witnesses
 
 
 class ReconstructionState(NamedTuple):
@@ -58,6 +61,7 @@ class ReconstructionState(NamedTuple):
     size: Tensor  # the signal's standard deviation
     search: Search
     mean: Tensor  # of the last iterates
+    error: Tensor  # on the witnesses, while they are out
     rival: Outcome | None = None  # what wavelets made of the problem
     turn: Tensor | None = None
     memory: Memory = ()
@@ -88,9 +92,10 @@ class Reconstruct(SelfStopping[ReconstructionState]):
         measured = given.measured.expand_as(y)
         geometry = Geometry.of(system, measured, self.gains)
         level, rest = _without_pedestal(system, measured)
-        trained = measured & ~held_out(rest, measured)
+        trained = measured & ~held_out(rest, measured, _HELD_OUT)
+        witnesses = held_out(rest, measured, _WITNESSES) & measured & self.prior.needs_a_start
         noise = given.relative_level * norm(y, True) * measured.sum(1, keepdim=True).sqrt()
-        facts = Facts(measured, trained, noise, given.size / norm(y, True), geometry)
+        facts = Facts(measured, trained, witnesses, noise, given.size / norm(y, True), geometry)
         x = agree(system, level.expand(-1, system.n), rest, trained, geometry)
         if not self.prior.needs_a_start:
             return self._starting_at(system, x, facts)
@@ -107,14 +112,16 @@ class Reconstruct(SelfStopping[ReconstructionState]):
     def _starting_at(self, system: System, x: Tensor, facts: Facts) -> ReconstructionState:
         size = norm(x - x.mean(1, keepdim=True), True) / system.n**0.5
         first = _iterate(system, x, facts)
-        return ReconstructionState(first, x, facts, size, self._falls.start(x), x)
+        return ReconstructionState(first, x, facts, size, self._falls.start(x), x, 0 * size)
 
     def step(
         self, system: System, k: Count, state: ReconstructionState, iteration: int
     ) -> ReconstructionState:
         x, facts, search, falls = state.current.x.values, state.facts, state.search, self._falls
         threshold = falls.threshold(search, iteration)
+        are_out = ~falls.nears_end(search)
         rows = torch.where(search.goes_on, facts.trained, facts.measured)
+        rows = rows & ~(facts.witnesses & are_out)
         effort = (_CLEAN / threshold).clamp(1, _MOST_EFFORT)
         toward = pull(system, state.current.residual, rows, facts.geometry, effort)
         moved = torch.lerp(state.previous, x, 1 + _BETA).add_(toward, alpha=_ALPHA)
@@ -126,11 +133,13 @@ class Reconstruct(SelfStopping[ReconstructionState]):
 
         current = _iterate(system, new, facts)
         mean = state.mean + (new - state.mean) * (falls.share_in_mean(search) * (search.left != 0))
+        error = norm(current.residual * facts.witnesses, True)
+        error = torch.lerp(state.error, error, are_out.to(error.dtype) / 2)
         judged = falls.judged(search, iteration, new, current.residual, facts.trained, facts.noise)
         if (turns := search.goes_on & ~judged.goes_on).any():  # back to the best iterate, at rest
             current = _iterate(system, torch.where(turns, judged.x, new), facts)
             x = torch.where(turns, judged.x, x)
-        return state._replace(current=current, previous=x, search=judged, mean=mean)
+        return state._replace(current=current, previous=x, search=judged, mean=mean, error=error)
 
     def _shrunk(
         self, x: Tensor, round: Round, state: ReconstructionState
@@ -180,8 +189,7 @@ class Reconstruct(SelfStopping[ReconstructionState]):
         )
         x = torch.lerp(agreeing, mean, noise.nan_to_num(0).clamp(0, 1).to(mean.dtype))
         x = x if self.gains is None else x * (self.gains > 0)  # outside cropped coil maps
-        misses = _iterate(system, state.search.x, facts).residual * ~facts.trained
-        return Outcome(self._allowed(x), norm(misses, True))
+        return Outcome(self._allowed(x), state.error)
 
 
 def _without_pedestal(system: System, measured: Tensor) -> tuple[Tensor, Tensor]:
