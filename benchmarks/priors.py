@@ -1,7 +1,8 @@
 """`reconstruct` beside the strongest methods that need no training: `python -m benchmarks.priors`.
 
-The raw scans are `full` and `smallfov` of github.com/mikgroup/espirit-matlab-examples, read from
-the folder that the variable SCANS names.
+The raw scans are read from the folder that the variable SCANS names: `full.cfl` and `full.hdr` of
+github.com/mikgroup/espirit-matlab-examples, and `brain_alias_8ch.mat` of Michael Lustig's ESPIRiT
+toolbox, which github.com/peng-cao/mripy also has.
 """
 
 import os
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pywt.data
+import scipy.io
 import scipy.sparse.linalg
 import torch
 
@@ -39,6 +41,7 @@ SLICES = {
     "MRI, abdomen": (HELD_OUT["MRI, abdomen"], True),
     "coins": (photograph("coins"), True),
 }
+SCANS = {"full.cfl": False, "brain_alias_8ch.mat": True}
 _AMP_ITERATIONS, _TV_ITERATIONS = 30, 1500
 
 
@@ -111,14 +114,23 @@ def ct() -> Rows:
             )
 
 
+def raw_scan(name: str) -> np.ndarray:
+    """(coils, H, W), without the lines of zeros that pad it."""
+    path = Path(os.environ["SCANS"], name)
+    if path.suffix == ".cfl":
+        return bart.read(path)
+    kspace = np.moveaxis(scipy.io.loadmat(path)["DATA"], 2, 0).astype(np.complex64)
+    return np.ascontiguousarray(kspace[..., kspace.any((0, 1))])
+
+
 def scans() -> Rows:
-    """SNR in dB against the whole scan, beside 100 iterations of BART at its best of eight."""
-    for name, is_held_out in (("full", False), ("smallfov", True)):
-        kspace = bart.read(Path(os.environ["SCANS"], name))
+    """SNR in dB against the whole scan, beside 100 iterations of BART at its best of nine."""
+    for name, is_held_out in SCANS.items():
+        kspace = raw_scan(name)
         maps, _ = bart.run("ecalib -m1 -r24", kspace)
         for kind, mask in masks(kspace.shape[1:]).items():
             scene = undersampled(kspace, maps, mask)
-            priors = [f"-l1 -r{w}" for w in (0.001, 0.002, 0.005, 0.01, 0.02)]
+            priors = [f"-l1 -r{w}" for w in (0.001, 0.002, 0.005, 0.01, 0.02, 0.05)]
             priors += [f"-RT:7:0:{w}" for w in (0.002, 0.005, 0.01)]
             runs = [bart.run(f"pics -S -i100 {prior}", scene.y, maps) for prior in priors]
             # Its centred transform differs from ours by a sign for some sizes.

@@ -62,6 +62,8 @@ def masks(shape: tuple[int, ...]) -> dict[str, np.ndarray]:
 
 def undersampled(kspace: np.ndarray, maps: np.ndarray, mask: np.ndarray) -> Scene:
     """The truth is the maps' combination of the whole scan, noise and all."""
+    if not (kspace.any((0, 1)).all() and kspace.any((0, 2)).all()):
+        raise ValueError("the scan has lines missing, so it cannot serve as the truth")
     whole = Coils(maps, KSpace(np.ones_like(mask)))
     truth = whole.adjoint(torch.from_numpy(kspace).flatten()).numpy().reshape(mask.shape)
     return Scene(truth, Coils(maps, KSpace(mask)), kspace * mask)

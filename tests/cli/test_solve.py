@@ -11,6 +11,7 @@ import scipy.ndimage
 import scipy.sparse
 import torch
 
+import torchsparse_hb as hb
 from benchmarks.pictures import centred_mask, coil_maps, mri_slice, shrunk, snr
 from tests.helpers import draw
 from torchsparse_hb.cli import main
@@ -284,3 +285,15 @@ def test_images_from_files(solve, kind, capsys):
     assert np.load("x.npy").shape == image.shape and snr(np.load("x.npy"), image) > 17
     assert main(["solve", *flags, "--out", "x.npy", "-k", "3"]) == 2
     assert "takes no -k" in capsys.readouterr().err
+
+
+def test_an_image_may_be_nonnegative_and_use_patches(solve):
+    image = shrunk(mri_slice(), 16)
+    mask = centred_mask(image.shape, 0.6, np.random.default_rng(0))
+    np.save("mask.npy", mask * np.uint8(255))
+    np.save("y.npy", y := hb.operators.KSpace(mask)(image.ravel()).numpy())
+    flags = "--kspace-mask mask.npy --measurements y.npy --basis patches --nonnegative --out x.npy"
+    assert main(["solve", *flags.split()]) == 0
+    prior = hb.priors.Patches(image.shape)
+    expected = hb.reconstruct(hb.operators.KSpace(mask), y, prior, nonnegative=True).signal
+    np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-2)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..operators import DCT, Coils, Convolution, KSpace, Operator, Pixels, Wavelet
+from ..priors import Patches
 from .inputs import Arguments, as_rows, read_dense
 from .tables import read_equations
 
@@ -16,7 +17,7 @@ ROLES = ("kspace_mask", "pixel_mask", "kernel")
 class Scan(NamedTuple):
     sampling: Any
     y: Tensor
-    basis: Operator
+    basis: Any
     shape: tuple[int, ...]
 
 
@@ -26,10 +27,10 @@ def add_arguments(parser: Any) -> None:
         "With --basis, x is the signal, and one of these can replace --matrix.",
     ).add_argument
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
-    add("--basis", metavar="NAME", help="dct, or a wavelet (default db4 with a mask or kernel)")
-    add("--kspace-mask", **file, help="1 where centred k-space was measured")
-    add("--pixel-mask", **file, help="1 where a sample is known")
-    add("--kernel", **file, help="the blur, with zeros outside the signal")
+    add("--basis", metavar="NAME", help="patches, dct, or a wavelet (default db4)")
+    add("--kspace-mask", **file, help="not 0 where centred k-space was measured")
+    add("--pixel-mask", **file, help="not 0 where a sample is known")
+    add("--kernel", **file, help="the blur's point spread function")
     add("--coils", **file, help="sensitivities, one map after another, for --kspace-mask")
     add("--shape", type=int, nargs="+", metavar="SIDE", help="the signal's, for --matrix")
 
@@ -49,18 +50,19 @@ def read_scan(arguments: Arguments) -> Scan:
         kernel = kernel if kernel.ndim == y.ndim else kernel.squeeze()
         shape = tuple(arguments["shape"] or y.shape[-kernel.ndim :])
         sampling = Convolution(shape, kernel)
-        y = y.flatten(-len(shape)) if y.shape[-len(shape) :] == shape else y
+        y = sampling._flat_measurements(y)
     else:
         sampling, y, shape = _read_masked(arguments)
     name = (arguments["basis"] or "db4").lower()
-    return Scan(sampling, y, DCT(shape) if name == "dct" else Wavelet(shape, name), shape)
+    named: dict[str, Any] = {"dct": DCT, "patches": Patches}
+    return Scan(sampling, y, named[name](shape) if name in named else Wavelet(shape, name), shape)
 
 
 def _read_masked(arguments: Arguments) -> tuple[Operator, Tensor, tuple[int, ...]]:
     role = "kspace_mask" if arguments["kspace_mask"] else "pixel_mask"
     mask = read_dense(arguments, role, "mask").squeeze()
     sampling: Operator = KSpace(mask) if role == "kspace_mask" else Pixels(mask)
-    y, shape, coils = read_dense(arguments, "measurements", "y"), tuple(mask.shape), 1
+    y, shape = read_dense(arguments, "measurements", "y"), tuple(mask.shape)
 
     def signal_last(stack: Tensor) -> Tensor:
         """MATLAB's users put coils and frames last."""
@@ -69,13 +71,9 @@ def _read_masked(arguments: Arguments) -> tuple[Operator, Tensor, tuple[int, ...
         return stack.movedim(-1, 0) if leads and stack.ndim == mask.ndim + 1 else stack
 
     if arguments["coils"]:
-        maps = signal_last(read_dense(arguments, "coils", "coils"))
-        sampling, coils = Coils(maps, sampling), len(maps)
+        sampling = Coils(signal_last(read_dense(arguments, "coils", "coils")), sampling)
     m, whole = sampling.shape[0], signal_last(y)
-    if whole.shape[-mask.ndim :] == shape:  # with anything in the places that were not measured
-        y = whole[..., mask != 0]
-    if coils > 1 and y.shape[-2:] == (coils, m // coils):
-        return sampling, y.flatten(-2), shape
+    y = sampling._flat_measurements(whole if whole.shape[-mask.ndim :] == shape else y)
     if y.shape[-1:] == (m,):
         return sampling, y, shape
     return (

@@ -125,7 +125,7 @@ def _recover(
 def _reconstruct(
     arguments: dict[str, Any], device: torch.device, options: dict[str, Any]
 ) -> tuple[Result, Tensor]:
-    for name in ("k", "algorithm", "nonnegative", "joint", "groups", "missing"):
+    for name in ("k", "algorithm", "joint", "groups", "missing"):
         if arguments[name] is not None and arguments[name] is not False:
             raise ValueError(f"an image or signal takes no {'-' if name == 'k' else '--'}{name}")
     if arguments["out"] is None:
@@ -135,6 +135,7 @@ def _reconstruct(
         raise ValueError(
             "a .csv holds one image at most; choose an --out that ends in .npy or .mat"
         )
+    options["nonnegative"] = arguments["nonnegative"]
     result = reconstruct(*_on_device(sampling, y, device), basis, **options)
     _report(result, y)
     return result, result.x.unflatten(-1, shape)

@@ -152,7 +152,7 @@ class Physics(FunctionPair):
     def _return(self, y: Tensor) -> Tensor:
         return self._physics.A_adjoint(y.view(-1, *self._grid)).flatten(1)
 
-    def _flat(self, y: Tensor) -> Tensor:
+    def _flat_measurements(self, y: Tensor) -> Tensor:
         return y.flatten(1) if y.shape[1:] == self._grid else y
 
 
@@ -164,6 +164,9 @@ def physics_dtype(physics: Any, y: Tensor | None = None) -> torch.dtype:
 
 
 def is_physics(A: Any) -> bool:
+    kinds = {kind.__name__ for kind in type(A).__mro__ if kind.__module__.startswith("deepinv")}
+    if "Physics" in kinds and "LinearPhysics" not in kinds:
+        raise TypeError(f"{type(A).__name__} is not a LinearPhysics, and y = Ax must be linear")
     return callable(getattr(A, "A_adjoint", None)) and callable(getattr(A, "A", None))
 
 

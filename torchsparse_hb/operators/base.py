@@ -127,7 +127,7 @@ class Operator(ABC):
         is_ours = type(self).__module__.startswith(__package__ or "")
         return not is_ours or any(part._is_foreign for part in held if isinstance(part, Operator))
 
-    def _flat(self, y: Tensor) -> Tensor:
+    def _flat_measurements(self, y: Tensor) -> Tensor:
         """(..., m), from measurements that may lie on the grid that they were taken on."""
         return y
 
@@ -139,7 +139,11 @@ class Operator(ABC):
         """(..., frames, rows): the measurements for `_frame_by_frame`."""
         raise NotImplementedError
 
-    def _gains(self, like: Tensor) -> Tensor | None:
+    def _shared_places(self) -> Tensor | None:
+        """(m,): where each measurement was taken, if several share a place, as coils do."""
+        return None
+
+    def _coil_gains(self, like: Tensor) -> Tensor | None:
         """(n,): factors by which it first scales each sample, if it does."""
         return None
 

@@ -49,11 +49,14 @@ class Product(_Composite):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._parts[1]._adjoint(self._parts[0]._adjoint(y))
 
-    def _flat(self, y: Tensor) -> Tensor:
-        return self._parts[0]._flat(y)
+    def _flat_measurements(self, y: Tensor) -> Tensor:
+        return self._parts[0]._flat_measurements(y)
 
-    def _gains(self, like: Tensor) -> Tensor | None:
-        return self._parts[1]._gains(like)
+    def _shared_places(self) -> Tensor | None:
+        return self._parts[0]._shared_places()
+
+    def _coil_gains(self, like: Tensor) -> Tensor | None:
+        return self._parts[1]._coil_gains(like)
 
 
 Operator._product = Product

@@ -7,13 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as, whole_number
+from ..core.tensors import HOST, as_tensor, binary_scale, squared_magnitude, stored_as, whole_number
 from ..core.tracing import inside_transform, is_followed, outside_autograd
 from .adapters import as_operator
 from .base import Frames, Operator
 from .norms import matrix_column_norms
 from .transforms import FFT_ROUNDING, Fourier, Subsampled, signal_shape
 
+MOST_CHANNELS = 4  # an axis of up to so many holds colours, not places
 _QUICK_LENGTH = 16  # transforms like multiples of it
 _MOSTLY_POSITIVE = 0.8  # a measured blur has some negative noise
 
@@ -61,7 +62,14 @@ class Pixels(Subsampled):
     def _column_norms(self, like: Tensor) -> Tensor:
         return self._zero_filled(like.real.new_ones(self.shape[0])).flatten()
 
-    def _flat(self, y: Tensor) -> Tensor:
+    def _shared_places(self) -> Tensor | None:
+        sides = [1 if side <= MOST_CHANNELS else side for side in self._sides]
+        if math.prod(sides) in (1, self.shape[1]):
+            return None
+        pixels = torch.arange(math.prod(sides), device=self._rows.device)
+        return pixels.view(sides).expand(self._sides).flatten()[self._rows]
+
+    def _flat_measurements(self, y: Tensor) -> Tensor:
         if not _is_on_grid(y, self._sides, self.shape[0]):
             return y
         return y.flatten(-len(self._sides))[..., self._rows.to(y.device)]
@@ -117,7 +125,7 @@ class KSpace(Fourier):
         shares = self._mask.double().mean(self._axes, keepdim=True)
         return stored_as(like.real, shares.sqrt()).expand(self._sides).flatten()
 
-    def _flat(self, y: Tensor) -> Tensor:
+    def _flat_measurements(self, y: Tensor) -> Tensor:
         return y[..., self._mask.to(y.device)] if _is_on_grid(y, self._sides, self.shape[0]) else y
 
     def _frame_by_frame(self) -> Frames | None:
@@ -127,7 +135,7 @@ class KSpace(Fourier):
         return Frames(KSpace(mask.new_ones(self._sides[first:])), mask.flatten(first))
 
     def _on_full_grid(self, y: Tensor) -> Tensor:
-        y, mask = self._flat(y), self._mask.to(y.device)
+        y, mask = self._flat_measurements(y), self._mask.to(y.device)
         if y.shape[-1:] != self.shape[:1]:
             raise ValueError(f"y has shape {tuple(y.shape)}, but the masks have {self._sides}")
         grid = y.new_zeros(*y.shape[:-1], *self._sides)
@@ -173,17 +181,20 @@ class Coils(Operator):
             "maps", like, lambda: stored_as(like, self._maps).flatten(1).repeat(1, frames)
         )
 
-    def _gains(self, like: Tensor) -> Tensor:
+    def _shared_places(self) -> Tensor:
+        return torch.arange(self.shape[0] // len(self._maps), device=HOST).tile(len(self._maps))
+
+    def _coil_gains(self, like: Tensor) -> Tensor:
         return matrix_column_norms(self._maps_for(like)[None])[0]
 
-    def _flat(self, y: Tensor) -> Tensor:
+    def _flat_measurements(self, y: Tensor) -> Tensor:
         coils, sides, m = len(self._maps), self._sides, self.shape[0]
         frames = sides[: len(sides) + 1 - self._maps.ndim]
         if frames and y.shape[-1 - len(sides) :] == (*frames, *self._maps.shape):
             y = y.movedim(-self._maps.ndim, -1 - len(sides))  # each frame had all of its coils
         if y.shape[-1:] == (m,):
             return y
-        each = self._sampling._flat(y) if self._sampling is not None else y
+        each = self._sampling._flat_measurements(y) if self._sampling is not None else y
         for first in range(each.ndim - 2, -1, -1):  # each coil's may have any shape
             if each.shape[first] == coils and each.shape[first:].numel() == m:
                 return each.flatten(first)
@@ -197,7 +208,7 @@ class Coils(Operator):
 
     def _on_full_grid(self, y: Tensor) -> Tensor:
         assert self._sampling is not None
-        if (flat := self._flat(y)).shape[-1:] != self.shape[:1]:
+        if (flat := self._flat_measurements(y)).shape[-1:] != self.shape[:1]:
             raise ValueError(f"y has shape {tuple(y.shape)}; give it as (frames, coils, H, W)")
         grids = self._sampling._on_full_grid(flat.unflatten(-1, (len(self._maps), -1)))
         return grids.movedim(flat.ndim - 1, -2).flatten(-2)
@@ -207,7 +218,7 @@ class Coils(Operator):
         return self._sampling is None or self._sampling._has_exact_norms
 
     def _column_norms(self, like: Tensor) -> Tensor:
-        norms = self._gains(like)
+        norms = self._coil_gains(like)
         return norms if self._sampling is None else norms * self._sampling._norms(like)
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -263,7 +274,7 @@ class Convolution(Operator):
             return False
         return bool(taps.sum() > _MOSTLY_POSITIVE * taps.abs().sum())
 
-    def _flat(self, y: Tensor) -> Tensor:
+    def _flat_measurements(self, y: Tensor) -> Tensor:
         return y.flatten(-len(self._sides)) if _is_on_grid(y, self._sides, self.shape[0]) else y
 
     def _response(self, taps: Tensor) -> Tensor:

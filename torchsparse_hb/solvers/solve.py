@@ -48,12 +48,13 @@ def finish(
     stacklevel: int | None = None,
     *,
     signal: tuple[int, ...] = (),
+    remedy: str = "try a smaller alpha, or hb.recover",
 ) -> Result:
     """Give a flat result the caller's batch shape, and warn of failures."""
     worst = flat.status.cpu().numpy().max(initial=0)
     if worst >= Status.DIVERGED.value and flat.failed.any() and _warns.get():
         causes = {
-            Status.DIVERGED: "diverged (try a smaller alpha, or hb.recover)",
+            Status.DIVERGED: f"diverged ({remedy})",
             Status.NON_FINITE: "had NaN or infinity in their input, or an x out of range "
             "(if entries of y are missing, give them weights of 0, or mask them)",
             Status.NO_DATA: "had no measurement with a weight above 0",

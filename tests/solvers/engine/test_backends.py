@@ -18,7 +18,7 @@ from torchsparse_hb.cli import solve
 from torchsparse_hb.core.devices import check_backend, storable, with_cholesky
 from torchsparse_hb.linalg import factors
 from torchsparse_hb.linalg.policy import accelerator_path
-from torchsparse_hb.operators import DCT, Fourier, Wavelet
+from torchsparse_hb.operators import DCT, Coils, Fourier, KSpace, Wavelet
 from torchsparse_hb.solvers import arguments
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
@@ -73,6 +73,9 @@ def used():
         for matrix in operators:
             hb.htp(matrix, y[0, 0], 2, max_iter=2)
             hb.reconstruct(matrix, y[0], Wavelet((4, 8), "haar"), max_iter=4)
+        coils = Coils(x.view(-1, 4, 8)[:2] + 1j, KSpace(torch.arange(32).view(4, 8) % 3 > 0))
+        for prior in (hb.priors.Patches((4, 8)), hb.priors.Denoiser(torch.div, (4, 8))):
+            hb.reconstruct(coils, coils(x.view(-1, 32)[0]), prior, max_iter=4)
         for matrix in (A, A[0, 0], A[0, 0] + 1j * A[1, 0]):
             for name in ALL:
                 getattr(hb, name)(matrix, y, [2, 5, 12], max_iter=3)

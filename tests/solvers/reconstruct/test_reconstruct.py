@@ -99,10 +99,11 @@ def test_short_schedules_and_tiny_signals(iterations):
         (Wavelet((8, 4)), "signal's shape"),
         (DCT(32, [0, 1]), "all its rows"),
         (2 * np.eye(32), "not orthonormal"),
+        (hb.priors.Patches, r"Patches\(shape\)"),
     ],
 )
 def test_a_wrong_basis_is_named(basis, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         hb.reconstruct(Pixels(np.ones((4, 8))), np.ones(32), basis)
 
 

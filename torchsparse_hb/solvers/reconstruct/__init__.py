@@ -21,9 +21,11 @@ from ..result import Callback, Progress, Result, Status
 from ..solve import finish
 from .inputs import check_direction, scan_of
 from .loop import Knowledge, Reconstruct
+from .misfit import warn_of
 from .scene import Scene, goes_past_frame
 
 _SILENT_SECONDS = 3
+_REMEDY = "check that the sampling is linear, and that a denoiser does not amplify"
 
 
 @traceable("none", compiles=False)
@@ -71,11 +73,16 @@ def reconstruct(
             )
         with full_precision(problems.y.device), _bar(progress, len(problems.y) * iterations) as bar:
             check_direction(problems.operator, problems.y)
-            gains = problems.operator._gains(problems.y)
-            algorithm = Reconstruct(scan.prior, iterations, nonnegative, gains, bar.update)
+            gains, places = (
+                problems.operator._coil_gains(problems.y),
+                problems.operator._shared_places(),
+            )
+            places = None if places is None else places.to(problems.y.device)
+            algorithm = Reconstruct(scan.prior, iterations, nonnegative, gains, places, bar.update)
             flat = _solve(algorithm, _with_knowledge(problems), settings)
             bar.update(bar.total - bar.n)
-    result = finish(flat, problems.batch_shape)
+    warn_of(algorithm.misfits)
+    result = finish(flat, problems.batch_shape, remedy=_REMEDY)
     x = result.x.real.contiguous() if nonnegative else result.x
     return dataclasses.replace(result, x=x, signal_shape=scan.shape)
 

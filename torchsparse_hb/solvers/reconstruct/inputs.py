@@ -27,27 +27,33 @@ class Scan(NamedTuple):
 
 
 def scan_of(sampling: Any, y: Any, basis: Any) -> Scan:
-    (y, measured), prior = unmasked(y), basis if isinstance(basis, Prior) else Shrinker.of(basis)
-    values = as_tensor(y, "y")
-    operator = (
-        Physics.measuring(sampling, values) if is_physics(sampling) else as_operator(sampling)
-    )
-    frames = operator._frame_by_frame()
+    (y, measured), prior = unmasked(y), _prior_of(basis)
+    values: Any = as_tensor(y, "y")
+    is_theirs = is_physics(sampling)
+    operator = Physics.measuring(sampling, values) if is_theirs else as_operator(sampling)
+    frames, laid_out = operator._frame_by_frame(), operator._flat_measurements
     if frames is not None and frames.sampling.shape[1] == math.prod(prior.sides):
-        values, measured = (
-            t if t is None else operator._on_full_grid(t) for t in (values, measured)
-        )
+        laid_out, operator = operator._on_full_grid, frames.sampling
+    values, measured = laid_out(values), None if measured is None else laid_out(measured)
+    if frames is not None and operator is frames.sampling:
         mask = frames.mask.to(values.device)
-        operator, measured = frames.sampling, mask if measured is None else measured & mask
-    else:
-        values, measured = (t if t is None else operator._flat(t) for t in (values, measured))
+        measured = mask if measured is None else measured & mask
     if isinstance(y, list | tuple):  # which follow the precision of A
-        values = values.tolist()  # type: ignore[assignment]
+        values = values.tolist()
     elif not isinstance(y, Tensor):
-        values = values.resolve_conj().numpy()  # type: ignore[assignment]
+        values = values.resolve_conj().numpy()
     prior = _fitted_to(prior, operator)
     shape = getattr(operator, "_signal_shape", prior.sides)
     return Scan(operator, values, measured, prior, shape)
+
+
+def _prior_of(basis: Any) -> Prior:
+    if basis is None or isinstance(basis, str | type):
+        raise TypeError(
+            f"give a basis or prior with the signal's shape, such as Wavelet(shape) or "
+            f"hb.priors.Patches(shape); got {basis!r}"
+        )
+    return basis if isinstance(basis, Prior) else Shrinker.of(basis)
 
 
 def _fitted_to(prior: Prior, sampling: Operator) -> Prior:

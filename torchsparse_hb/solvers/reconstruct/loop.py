@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..result import Status
 from .agreement import Geometry, agree, along, pull
+from .misfit import misfit, plain_image
 from .phase import turn_of
 from .prior import Memory, Prior, Round
 from .search import Falls, Search, held_out
@@ -25,7 +26,9 @@ _HELD_OUT = 0.05  # of the measurements: enough to judge a threshold, and few en
 _WITNESSES = 0.025  # those of them that stay out until near the end, to judge a prior by wavelets
 _CLEAN = 0.012  # a threshold below this means little noise, so the data deserve more effort
 _MOST_EFFORT = 3.0
-_CLEARLY_BETTER, _CLEARLY_WORSE = 0.8, 2.0  # a prior's error over wavelets'; between, they mix
+_CLEARLY_BETTER, _CLEARLY_WORSE = 0.5, 2.2  # a prior's error over wavelets'; between, they mix
+_ABOVE_MISFIT = 0.5  # the least threshold, over the relative error of the coil maps
+_MOST_DOUBT = 0.25  # with more, the heavy ball would overshoot
 _TOWARD_REAL = 0.02  # of the threshold
 _BETWEEN_TURNS = 4  # iterations
 
@@ -47,6 +50,10 @@ class Facts(NamedTuple):
     noise: Tensor  # the norm of all the noise, or negative if it is not known
     unit: Tensor  # turns x into the caller's units
     geometry: Geometry
+    plain: Tensor | None  # the image to fall back toward, if there are coil maps to doubt
+
+    def misfit(self, system: System, at: Iterate) -> Tensor:
+        return misfit(system.y, at.residual, self.measured, self.measured & ~self.trained)
 
 
 class Outcome(NamedTuple):
@@ -76,11 +83,13 @@ class Reconstruct(SelfStopping[ReconstructionState]):
     iterations: int
     nonnegative: bool = False
     gains: Tensor | None = None  # (n,): how strongly the sampling sees each sample
+    places: Tensor | None = None  # (m,): equal for measurements of one place
     tick: Callable[[int], object] = lambda signals: None
+    misfits: list[Tensor] = field(default_factory=list)  # filled as problems end
 
     fit_width = 0
     typical_iterations = 400
-    dense_vectors = 28
+    dense_vectors = 30
     efficient_batch = 1
 
     @property
@@ -92,10 +101,12 @@ class Reconstruct(SelfStopping[ReconstructionState]):
         measured = given.measured.expand_as(y)
         geometry = Geometry.of(system, measured, self.gains)
         level, rest = _without_pedestal(system, measured)
-        trained = measured & ~held_out(rest, measured, _HELD_OUT)
-        witnesses = held_out(rest, measured, _WITNESSES) & measured & self.prior.needs_a_start
+        trained = measured & ~held_out(rest, measured, _HELD_OUT, self.places)
+        witnesses = held_out(rest, measured, _WITNESSES, self.places) & self.prior.needs_a_start
         noise = given.relative_level * norm(y, True) * measured.sum(1, keepdim=True).sqrt()
-        facts = Facts(measured, trained, witnesses, noise, given.size / norm(y, True), geometry)
+        plain = None if self.gains is None else plain_image(system, measured, geometry)
+        unit = given.size / norm(y, True)
+        facts = Facts(measured, trained, witnesses, noise, unit, geometry, plain)
         x = agree(system, level.expand(-1, system.n), rest, trained, geometry)
         if not self.prior.needs_a_start:
             return self._starting_at(system, x, facts)
@@ -125,6 +136,10 @@ class Reconstruct(SelfStopping[ReconstructionState]):
         effort = (_CLEAN / threshold).clamp(1, _MOST_EFFORT)
         toward = pull(system, state.current.residual, rows, facts.geometry, effort)
         moved = torch.lerp(state.previous, x, 1 + _BETA).add_(toward, alpha=_ALPHA)
+        if facts.plain is not None:
+            doubt = facts.misfit(system, state.current)
+            moved.addcmul_(facts.plain - x, doubt.clamp_max(_MOST_DOUBT), value=_ALPHA)
+            threshold = threshold.maximum(_ABOVE_MISFIT * doubt.sqrt())
         round = Round(
             iteration, threshold * state.size, facts.unit, system.policy.numbers_per_tile()
         )
@@ -172,7 +187,10 @@ class Reconstruct(SelfStopping[ReconstructionState]):
             low, high = _CLEARLY_BETTER, _CLEARLY_WORSE
             doubt = (error / state.rival.error / low).log() / math.log(high / low)
             x = torch.lerp(x, state.rival.x, doubt.nan_to_num(0).clamp(0, 1).to(x.dtype))
-        return _iterate(system, x, state.facts), torch.full_like(chunk.problems, Status.FIXED_POINT)
+        final = _iterate(system, x, state.facts)
+        if state.facts.plain is not None:
+            self.misfits.append(state.facts.misfit(system, final))
+        return final, torch.full_like(chunk.problems, Status.FIXED_POINT)
 
     def _outcome(self, system: System, state: ReconstructionState) -> Outcome:
         """The mean, with its residual put back in as far as that does not look like noise."""

@@ -8,9 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...operators.imaging import MOST_CHANNELS
+
 # By the number of long axes: a patch's side, the stride of the groups' leaders, and their reach.
 _SIZES = {0: (1, 1, 0), 1: (24, 8, 200), 2: (6, 4, 12), 3: (4, 3, 4)}
-_MOST_CHANNELS = 4  # an axis of up to so many lies whole in each patch
 _MOST_MEMBERS = 40
 
 
@@ -24,8 +25,8 @@ class Tiling(NamedTuple):
 
     @classmethod
     def of(cls, sides: tuple[int, ...]) -> "Tiling":
-        size, stride, reach = _SIZES[sum(side > _MOST_CHANNELS for side in sides)]
-        patch = tuple(side if side <= _MOST_CHANNELS else min(size, side // 2) for side in sides)
+        size, stride, reach = _SIZES[sum(side > MOST_CHANNELS for side in sides)]
+        patch = tuple(side if side <= MOST_CHANNELS else min(size, side // 2) for side in sides)
         reaches = tuple(min(reach, side - own) for side, own in zip(sides, patch, strict=True))
         return cls(sides, patch, tuple(min(stride, own) for own in patch), reaches)
 
@@ -69,7 +70,7 @@ def match(parts: Tensor, tiling: Tiling, shift: int, room: int) -> Tensor:
     moves = tiling.offsets(spans, device) - tiling.offsets(spans, device)[math.prod(spans) // 2]
     corners = tiling.leaders(shift, device)
     size = max(1, room // (4 * len(parts) * len(around)))
-    groups = []
+    last, groups = parts.shape[1] - 1 - int(tiling.offsets(patch, device)[-1]), []
     for first, start in zip(
         _flat(corners, sides).split(size), _flat(corners, padded.shape[1:]).split(size), strict=True
     ):
@@ -86,9 +87,5 @@ def match(parts: Tensor, tiling: Tiling, shift: int, room: int) -> Tensor:
         distances = distances.flatten(0, -2).T.nan_to_num(torch.inf, torch.inf)
         distances[:, len(moves) // 2] = -1  # the leader is in its group, however many tie with it
         nearest = distances.topk(tiling.members, largest=False, sorted=False).indices
-        groups.append(
-            (first[:, None] + moves[nearest])
-            .clamp(0, parts.shape[1] - 1 - int(tiling.offsets(patch, "cpu")[-1]))
-            .int()
-        )
+        groups.append((first[:, None] + moves[nearest]).clamp(0, last).int())
     return torch.cat(groups)

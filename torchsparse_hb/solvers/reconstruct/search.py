@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import norm
+from ...core.tensors import norm, squared_magnitude
 from .prior import Schedule
 
 # These were chosen on the tuning signals of docs/images.md.
@@ -24,11 +24,17 @@ _CAUTION = 1.5  # the threshold that best fills in what is missing leaves noise 
 _AVERAGED = 0.2  # of the second fall: its last iterates, each with its own shift of the grid
 
 
-def held_out(y: Tensor, measured: Tensor, share: float) -> Tensor:
-    places, sizes = measured.cumsum(1), y.abs()
-    strong = sizes.sort(descending=True).values.gather(1, places[:, -1:] // _STRONG_PART)
-    drawn = torch.from_numpy(np.random.default_rng(0).random(y.shape[1]) <= share)
-    return drawn.to(y.device)[places - 1] & (sizes < strong)
+def held_out(y: Tensor, measured: Tensor, share: float, places: Tensor | None) -> Tensor:
+    """A place goes out with all its coils or colours, or the others would give its value away."""
+    sizes, seen = squared_magnitude(y), measured
+    if places is not None:
+        none, places = sizes.new_zeros(len(y), int(places.max()) + 1), places.expand(y.shape)
+        sizes, seen = (none.scatter_add(1, places, t.to(none.dtype)) for t in (sizes, measured))
+    ranks = (seen > 0).cumsum(1)
+    strong = sizes.sort(descending=True).values.gather(1, ranks[:, -1:] // _STRONG_PART)
+    drawn = torch.from_numpy(np.random.default_rng(0).random(sizes.shape[1]) <= share)
+    out = drawn.to(y.device)[ranks - 1] & (sizes < strong)
+    return (out if places is None else out.gather(1, places)) & measured
 
 
 class Search(NamedTuple):
