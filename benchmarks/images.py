@@ -1,12 +1,10 @@
 """The figures of docs/images.md: `python -m benchmarks.images [PART ...]`."""
 
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
 import torchsparse_hb as hb
 from torchsparse_hb.operators import KSpace, Operator, Wavelet
@@ -127,23 +125,5 @@ def speed() -> Rows:
         yield {"case": f"ours, {side} x {side}", "seconds": seconds, "MB": log.peak_bytes / 1e6}
 
 
-def picture() -> Rows:
-    """Draws docs/results/reconstruction.png."""
-    x, A, y, _ = sampled("k-space, 1/4", mri_slice(), np.inf)
-    found = {
-        "zero filling": A.adjoint(y).numpy(),
-        "FISTA at its best weight": max(fista(A, y, x.shape, False), key=lambda v: snr(v, x)),
-        "hb.reconstruct": hb.reconstruct(A, y, Wavelet(x.shape)).x.numpy(),
-    }
-    figure = Figure(figsize=(11, 3.1), layout="constrained")
-    titled = {"original (detail)": x} | {f"{n}, {snr(v, x):.1f} dB": v for n, v in found.items()}
-    for axes, (title, image) in zip(figure.subplots(1, 4), titled.items(), strict=True):
-        axes.imshow(image.real.reshape(x.shape)[40:168, 40:168], cmap="gray", vmin=0, vmax=x.max())
-        axes.set_title(title, size=10)
-        axes.axis("off")
-    figure.savefig(Path(__file__).parents[1] / "docs/results/reconstruction.png", dpi=100)
-    return iter([{name: snr(image, x) for name, image in found.items()}])
-
-
 if __name__ == "__main__":
-    run_parts([held_out, tuning, sigpy, speed, picture])
+    run_parts([held_out, tuning, sigpy, speed])

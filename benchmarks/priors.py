@@ -17,6 +17,7 @@ import pywt.data
 import scipy.io
 import scipy.sparse.linalg
 import torch
+from matplotlib.figure import Figure
 
 import torchsparse_hb as hb
 from torchsparse_hb.operators import KSpace, Wavelet
@@ -41,7 +42,7 @@ SLICES = {
     "MRI, abdomen": (HELD_OUT["MRI, abdomen"], True),
     "coins": (photograph("coins"), True),
 }
-SCANS = {"full.cfl": False, "brain_alias_8ch.mat": True}
+SCANS = ("full.cfl", "brain_alias_8ch.mat")  # both were used in tuning
 _AMP_ITERATIONS, _TV_ITERATIONS = 30, 1500
 
 
@@ -50,13 +51,25 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.perf_counter() - began
 
 
-def _ours(scene: Scene, **options: Any) -> dict[str, float]:
-    row = {}
+def _ours(scene: Scene, images: dict[str, Any] | None = None, **options: Any) -> dict[str, float]:
+    """Also puts the answers into `images`."""
+    row, images = {}, {} if images is None else images
     for name, prior in (("wavelets", Wavelet), ("patches", hb.priors.Patches)):
         call = partial(hb.reconstruct, scene.A, scene.y, prior(scene.truth.shape), **options)
         result, row[f"{name}, s"] = _timed(call)
-        row[name] = snr(result.x, scene.truth)
+        row[name], images[f"ours, {name}"] = snr(result.x, scene.truth), result.signal.numpy()
     return row
+
+
+def _draw(truth: np.ndarray, images: dict[str, Any]) -> None:
+    figure = Figure(figsize=(11, 3.1), layout="constrained")
+    titled = {f"{name}, {snr(image, truth):.1f} dB": image for name, image in images.items()}
+    panels = ({"original": truth} | titled).items()
+    for axes, (title, image) in zip(figure.subplots(1, len(panels)), panels, strict=True):
+        axes.imshow(image, cmap="gray", vmin=0, vmax=truth.max())
+        axes.set_title(title, size=11)
+        axes.axis("off")
+    figure.savefig(Path(__file__).parents[1] / "docs/results/reconstruction.png", dpi=100)
 
 
 def bm3d_amp(A: Any, y: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -74,13 +87,16 @@ def bm3d_amp(A: Any, y: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def sensing() -> Rows:
-    """SNR in dB at 128 x 128, from a Gaussian matrix."""
+    """SNR in dB at 128 x 128, from a Gaussian matrix. Draws docs/results/reconstruction.png."""
     for name, (load, is_held_out) in NATURAL.items():
         for share in (0.1, 0.2, 0.3):
             scene = gaussian(load(), share)
             found, seconds = _timed(partial(bm3d_amp, scene.A, scene.y, scene.truth.shape))
             theirs = {"BM3D-AMP": snr(found, scene.truth), "BM3D-AMP, s": seconds}
-            yield {"image": name, "held out": is_held_out, "share": share} | _ours(scene) | theirs
+            ours = _ours(scene, images := {"BM3D-AMP": found})
+            if (name, share) == ("astronaut", 0.2):
+                _draw(scene.truth, images)
+            yield {"image": name, "held out": is_held_out, "share": share} | ours | theirs
 
 
 def total_variation(scene: Scene, weights: np.ndarray) -> np.ndarray:
@@ -125,18 +141,18 @@ def raw_scan(name: str) -> np.ndarray:
 
 def scans() -> Rows:
     """SNR in dB against the whole scan, beside 100 iterations of BART at its best of nine."""
-    for name, is_held_out in SCANS.items():
+    for name in SCANS:
         kspace = raw_scan(name)
         maps, _ = bart.run("ecalib -m1 -r24", kspace)
         for kind, mask in masks(kspace.shape[1:]).items():
             scene = undersampled(kspace, maps, mask)
-            priors = [f"-l1 -r{w}" for w in (0.001, 0.002, 0.005, 0.01, 0.02, 0.05)]
+            priors = [f"-l1 -r{w}" for w in (0.001, 0.002, 0.005, 0.01, 0.02, 0.1)]
             priors += [f"-RT:7:0:{w}" for w in (0.002, 0.005, 0.01)]
             runs = [bart.run(f"pics -S -i100 {prior}", scene.y, maps) for prior in priors]
             # Its centred transform differs from ours by a sign for some sizes.
             best = max(snr(sign * x[0], scene.truth) for x, _ in runs for sign in (1, -1))
             theirs = {"BART": best, "BART, s": float(np.median([s for _, s in runs[:5]]))}
-            yield {"scan": name, "held out": is_held_out, "mask": kind} | _ours(scene) | theirs
+            yield {"scan": name, "mask": kind} | _ours(scene) | theirs
 
 
 def growth() -> Rows:
