@@ -3,7 +3,7 @@ BIN := .venv/bin
 KERNEL := $(wildcard torchsparse_hb/native/src/*)
 BUILD := pyproject.toml setup.py constraints.txt $(KERNEL)
 
-.PHONY: run test test-all lint sanitize wheels
+.PHONY: run test test-all lint sanitize docs wheels
 
 run: .venv/.run
 	$(BIN)/python scripts/phase_transition.py --preset quick
@@ -24,6 +24,10 @@ lint: .venv/.dev
 
 sanitize: .venv/.dev
 	$(BIN)/python tests/native/sanitize.py
+
+# The manual, into build/site. A warning is an error.
+docs: .venv/.dev
+	$(BIN)/mkdocs build
 
 # For Linux, macOS and Windows, into dist/.
 wheels: | $(BIN)/python

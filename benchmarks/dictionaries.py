@@ -14,7 +14,7 @@ from sklearn.linear_model import LassoCV, orthogonal_mp
 
 import torchsparse_hb as hb
 
-from .families import SYSTEMS, coherent_families, dynamics, patches
+from .families import SYSTEMS, coherent_families, dynamics, held_out_families, patches
 from .recovery import SEED, Rows, run_parts
 from .timing import medians
 
@@ -86,7 +86,7 @@ def _residual(A: np.ndarray, y: np.ndarray, support: Any) -> float:
 
 def families() -> Rows:
     """Exact recoveries of 100 noiseless signals."""
-    for name, family in coherent_families().items():
+    for name, family in (coherent_families() | held_out_families()).items():
         x = family.spikes(100, np.random.default_rng(SEED))
         row: dict[str, Any] = {"family": name}
         for solver, k in itertools.product((hb.stepwise, hb.recover), (family.k, None)):

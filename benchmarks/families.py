@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pywt.data
+import scipy.special
 from scipy.integrate import solve_ivp
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -28,6 +29,7 @@ def steering(sensors: int, degrees: np.ndarray) -> np.ndarray:
 
 
 def coherent_families() -> dict[str, Family]:
+    """Those on which `stepwise` and `recover` were tuned."""
     lag = np.subtract.outer(np.arange(150), np.arange(150)).astype(float)
     time = np.arange(48)[:, None]
     return {
@@ -44,6 +46,22 @@ def coherent_families() -> dict[str, Family]:
         "decays": Family(np.exp(-lag.clip(0) / 15) * (lag >= 0), 8, 6),
         "steps": Family(1.0 * (lag >= 0), 8, 6),
         "ramps": Family(lag.clip(0)[:, :140], 4, 15),
+    }
+
+
+def held_out_families() -> dict[str, Family]:
+    """No constant was chosen on these."""
+    lag, line = np.subtract.outer(np.arange(150), np.arange(150)), np.linspace(-1, 1, 80)
+    ring = np.cos(np.subtract.outer(np.arange(20) / 20, np.arange(120) / 120) * 2 * np.pi)
+    return {
+        "triangles": Family((1 - abs(lag) / 9).clip(0), 5, 12),
+        "boxcars": Family(1.0 * (abs(lag) < 8), 6, 8),
+        "ringing decays": Family((np.exp(-lag / 25) * np.sin(lag.clip(0) / 2))[:, :140], 5, 12),
+        "sigmoids": Family(np.tanh(lag / 4), 5, 15),
+        "Airy rings": Family((scipy.special.j1(lag / 3 + 1e-9) / (lag / 3 + 1e-9)) ** 2, 5, 14),
+        "circular array": Family(np.exp(9j * ring), 3, 15),
+        "Chebyshev polynomials": Family(np.polynomial.chebyshev.chebvander(line, 99), 5, 4),
+        "relaxation times": Family(np.exp(-np.outer(line + 1, np.geomspace(0.3, 60, 60))), 3, 12),
     }
 
 

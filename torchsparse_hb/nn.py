@@ -28,6 +28,18 @@ from .solvers.structure import group_numbers
 _MOST_BATCH_DIMS = 8  # of the empty batch that checks a module's arguments
 _STORED = ("alpha", "beta", "x0", "x1", "weights", "ridge")  # options that move with a module
 _SOURCE = "_source_of_"  # before a tensor's name: the parameter that it is a view of
+_DESCRIPTION = """`hb.{name}` as a module. `forward(y)` gives x, and `solve(y)` the whole `Result`.
+
+Args:
+    A: the matrix or operator. Pass a `torch.nn.Parameter` to learn it.
+    k: the number of nonzeros, unless the solver finds it.
+    **options: those of `hb.{name}`.
+
+Examples:
+    >>> import torch, torchsparse_hb as hb
+    >>> hb.nn.{title}(torch.eye(3), k=1).solve(torch.tensor([0.0, 2, 0])).selected
+    [1]
+"""
 
 
 class _Recovery(torch.nn.Module, ABC):
@@ -154,7 +166,6 @@ class _Solver(_Recovery):
     _name: ClassVar[str]
 
     def __init__(self, A: Any, k: Any = None, **options: Any) -> None:
-        """`options` go to the solver. Pass A as a `torch.nn.Parameter` to learn it."""
         super().__init__(A, k, options.pop("groups", None))
         self._stored = [n for n in _STORED if options.get(n) is not None]
         for name in self._stored:
@@ -188,7 +199,8 @@ class _Solver(_Recovery):
 
 @functools.cache
 def _module(name: str) -> type[_Solver]:
-    members = {"_name": name, "__doc__": f"`hb.{name}` as a module.", "__module__": __name__}
+    described = _DESCRIPTION.format(name=name, title=TITLES[name])
+    members = {"_name": name, "__doc__": described, "__module__": __name__}
     return type(TITLES[name], (_Solver,), members)
 
 
@@ -207,7 +219,24 @@ def __dir__() -> list[str]:
 class UnrolledHBHT(_Recovery):
     """A fixed number of HBHT iterations, each with its own learnable `alpha` and `beta`.
 
-    They start at the given values, and apply to unit-norm columns unless `normalize` is False.
+    Args:
+        A: the matrix or operator. Pass a `torch.nn.Parameter` to learn it too.
+        k: the number of nonzeros.
+        iterations: how many steps each call takes.
+        alpha: the step size that training starts from.
+        beta: the momentum that training starts from.
+        normalize: whether they apply to columns scaled to unit norm.
+        nonnegative: whether x is real and at least 0.
+        joint: whether y is (..., L, m), from L signals that share one support.
+        groups: a label for each column. Groups are chosen whole, and k counts them.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> model = hb.nn.UnrolledHBHT(A, k=2, iterations=5)
+        >>> model(A[:, 7] - A[:, 30]).square().sum().backward()
+        >>> model.alpha.grad.shape
+        torch.Size([5])
     """
 
     def __init__(

@@ -21,7 +21,14 @@ _SHOWN_ROWS = 12
 
 
 class Table(list[dict[str, Any]]):
-    """A list of rows, each a dict. `pandas.DataFrame(table)` converts it."""
+    """A list of rows, each a dict. `pandas.DataFrame(table)` converts it.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> table = hb.studies.Table([{"k": 1, "rate": 1.0}, {"k": 9, "rate": 0.2}])
+        >>> table.where(k=9).column("rate")
+        [0.2]
+    """
 
     def where(self, **values: Any) -> "Table":
         return Table(row for row in self if all(row[name] == v for name, v in values.items()))

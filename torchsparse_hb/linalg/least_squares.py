@@ -38,7 +38,27 @@ LADDER = (
 
 
 def project(system: System, support: Support, near: Sparse) -> Iterate:
-    """The best fit on `support` that the system's model allows. `near` may serve as a guess."""
+    """The least-squares fit of y on a support, non-negative if the call asked for that.
+
+    Args:
+        system: the problems.
+        support: the chosen columns of each, as `system.model.largest` gives them.
+        near: an earlier x, which may serve as a guess.
+
+    Returns:
+        The `Iterate` of the fit.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> from torchsparse_hb.solvers.algorithms.heavy_ball import HBHT
+        >>> class Peek(HBHT):
+        ...     def init(self, system, k, start):
+        ...         support = system.model.largest(system.correlation, k)
+        ...         print(hb.solvers.project(system, support, start.previous).residual.norm())
+        ...         return super().init(system, k, start)
+        >>> _ = hb.solvers.run(Peek(), torch.eye(2), [0, 1], 1, {}, alpha=1.0, beta=0.0)
+        tensor(0.)
+    """
     if system.model.nonnegative:
         return fit_nonnegative(system, support, near, least_squares)
     return least_squares(system, support, near)

@@ -22,6 +22,23 @@ LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose err
 
 
 class Iterate(NamedTuple):
+    """A point of the iteration, with a row for each problem.
+
+    Attributes:
+        x: the estimate, as places and values.
+        residual: y - A x.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> from torchsparse_hb.solvers.algorithms.heavy_ball import HBHT
+        >>> class Peek(HBHT):
+        ...     def init(self, system, k, start):
+        ...         print(start.current.residual.shape)
+        ...         return super().init(system, k, start)
+        >>> _ = hb.solvers.run(Peek(), torch.eye(2), [0, 1], 1, {}, alpha=1.0, beta=0.0)
+        torch.Size([1, 2])
+    """
+
     x: Sparse
     residual: Tensor  # y - A x
 
@@ -62,6 +79,27 @@ class Workspace:
 @formerly("notes", now="workspace")
 @dataclass(frozen=True)
 class System:
+    """A chunk of problems y = A x, as a solver's step sees it.
+
+    Attributes:
+        sensing: the matrices, which `apply`, `correlate` and `gradient` use.
+        y: (B, m) the measurements, each scaled by a power of two.
+        correlation: (B, n) A^H y.
+        policy: how memory is shared out.
+        workspace: the buffers that last while the chunk runs.
+        model: what sparse means. Its `largest` and `threshold` honour the call's structure.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> from torchsparse_hb.solvers.algorithms.heavy_ball import HBHT
+        >>> class Peek(HBHT):
+        ...     def init(self, system, k, start):
+        ...         print(system.n, system.y.shape)
+        ...         return super().init(system, k, start)
+        >>> _ = hb.solvers.run(Peek(), torch.eye(2), [0, 1], 1, {}, alpha=1.0, beta=0.0)
+        2 torch.Size([1, 2])
+    """
+
     sensing: Sensing
     y: Tensor
     correlation: Tensor  # A^H y

@@ -31,7 +31,21 @@ SWITCHED_OFF = Loaded(None, f"the kernel is switched off, by {SWITCH} or hb.nati
 
 @contextlib.contextmanager
 def kernel(choice: str) -> Iterator[None]:
-    """Use "off" (the tensor path), "auto", or one build: "portable", "avx2" or "avx512"."""
+    """Choose how a CPU solves, inside a `with` block.
+
+    Args:
+        choice: "off" for tensor operations, "auto", or one build of the compiled kernel:
+            "portable", "avx2" or "avx512".
+
+    Yields:
+        Nothing. The earlier choice returns at the end of the block.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> with hb.native.kernel("off"):
+        ...     hb.htp(torch.eye(3), [0, 2, 0], k=1).selected
+        [1]
+    """
     _load(choice)
     with set_to(_chosen, choice):
         yield
@@ -42,7 +56,16 @@ def current() -> Loaded:
 
 
 def describe() -> str:
-    """Which path solves on a CPU, and why."""
+    """Say whether the compiled kernel or tensor operations solve on a CPU, and why.
+
+    Returns:
+        One line of text, as `torchsparse-hb info` prints it.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> "kernel" in hb.native.describe()
+        True
+    """
     library, story = current()
     return f"{'compiled kernel' if library else 'tensor operations'}: {story}"
 

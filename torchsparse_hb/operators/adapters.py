@@ -26,6 +26,13 @@ class FunctionPair(Operator):
         dtype: the dtype that the functions work in. Leave it out if they follow their input; give
             a complex one if they turn real input into complex output.
         batched: False if the functions take one vector at a time.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import FunctionPair
+        >>> forward, adjoint = lambda x: x.cumsum(1), lambda y: y.flip(1).cumsum(1).flip(1)
+        >>> FunctionPair(forward, adjoint, (3, 3))(torch.ones(3))
+        tensor([1., 2., 3.])
     """
 
     _is_foreign = True
@@ -173,7 +180,18 @@ def is_physics(A: Any) -> bool:
 def as_operator(A: Any, signal_shape: tuple[int, ...] | None = None) -> Operator:
     """Wrap a matrix, a sparse matrix, or an operator of SciPy, PyLops or deepinv as an `Operator`.
 
-    deepinv's need the `signal_shape`, such as (channels, H, W), except in `reconstruct`.
+    Args:
+        A: any of those.
+        signal_shape: for deepinv's physics only, the shape of one signal, as in (channels, H, W).
+
+    Returns:
+        An `Operator`, which can be applied and combined with others.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import as_operator
+        >>> as_operator(torch.ones(2, 3)).adjoint(torch.ones(2))
+        tensor([2., 2., 2.])
     """
     if isinstance(A, Operator):
         return A
@@ -194,9 +212,22 @@ def as_operator(A: Any, signal_shape: tuple[int, ...] | None = None) -> Operator
 
 
 def check_adjoint(A: Any, tol: float | None = None) -> float:
-    """Check <A x, y> = <x, A^H y> on random vectors, and return the relative mismatch.
+    """Check that <A x, y> equals <x, A^H y>, on random vectors.
 
-    Raises ValueError if it exceeds `tol`, by default the square root of the precision.
+    Args:
+        A: any matrix or operator.
+        tol: the largest mismatch to accept; by default the square root of the precision.
+
+    Returns:
+        The relative mismatch.
+
+    Raises:
+        ValueError: if it exceeds `tol`.
+
+    Examples:
+        >>> from torchsparse_hb.operators import DCT, check_adjoint
+        >>> check_adjoint(DCT(16)) < 1e-6
+        True
     """
     operator = as_operator(A)
     dtype = working_dtype([operator.dtype], operator.is_complex)

@@ -32,6 +32,16 @@ class Operator(ABC):
         dtype: the precision of stored entries, or None where the operator follows its input.
         is_complex: whether real input can give complex output.
         device: where stored entries are, or None where the operator follows its input.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import Operator
+        >>> class Reverse(Operator):
+        ...     def _forward(self, x):
+        ...         return x.flip(-1)
+        ...     _adjoint = _forward
+        >>> Reverse((3, 3))(torch.tensor([1.0, 2, 3]))
+        tensor([3., 2., 1.])
     """
 
     _product: ClassVar[Callable[[Any, Any], "Operator"]]  # `compose` supplies it

@@ -63,7 +63,17 @@ Operator._product = Product
 
 
 class SideBySide(_Composite):
-    """The dictionary [A1 A2 ...]: x holds the coefficients of each part in turn."""
+    """The dictionary [A1 A2 ...]: x holds the coefficients of each part in turn.
+
+    Args:
+        *parts: matrices or operators with the same number of rows.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import DCT, Adjoint, SideBySide
+        >>> SideBySide(torch.eye(8), Adjoint(DCT(8))).shape  # spikes and cosines
+        (8, 16)
+    """
 
     def __init__(self, *parts: Any) -> None:
         operators = [as_operator(part) for part in parts]
@@ -88,7 +98,17 @@ class SideBySide(_Composite):
 
 
 class Adjoint(_Composite):
-    """A^H as an operator. `Adjoint(DCT(n))` is the DCT basis: coefficients in, signal out."""
+    """A^H as an operator. `Adjoint(DCT(n))` is the DCT basis: coefficients in, signal out.
+
+    Args:
+        A: any matrix or operator.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import DCT, Adjoint
+        >>> Adjoint(DCT(4))(torch.tensor([2.0, 0, 0, 0]))
+        tensor([1., 1., 1., 1.])
+    """
 
     def __init__(self, A: Any) -> None:
         operator = as_operator(A)

@@ -47,7 +47,17 @@ def _is_finite(tensor: Tensor) -> bool:
 
 
 class Pixels(Subsampled):
-    """The samples that a mask keeps: `image[mask]`."""
+    """The samples that a mask keeps: `image[mask]`.
+
+    Args:
+        mask: shaped like the signal, and not 0 where a sample is known.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import Pixels
+        >>> Pixels([[1, 0], [0, 1]])(torch.tensor([1.0, 2, 3, 4]))
+        tensor([1., 4.])
+    """
 
     def __init__(self, mask: Any) -> None:
         chosen = _as_mask(mask)
@@ -81,6 +91,12 @@ class KSpace(Fourier):
     Args:
         mask: shaped like the signal, and not 0 where it is measured.
         axes: how many of the last axes are transformed; by default all. The others hold frames.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import KSpace
+        >>> KSpace([0, 0, 1, 1])(torch.ones(4)).abs()  # frequency 0 is in the middle
+        tensor([2., 0.])
     """
 
     def __init__(self, mask: Any, axes: int | None = None) -> None:
@@ -149,6 +165,12 @@ class Coils(Operator):
     Args:
         sensitivities: (coils, ...) maps, each with the shape of the signal or of one frame.
         sampling: what each coil measures, such as `KSpace(mask)`; by default its whole image.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import Coils, KSpace
+        >>> Coils(torch.ones(4, 8, 8), KSpace(torch.eye(8))).shape  # 4 coils of 8 samples
+        (32, 64)
     """
 
     def __init__(self, sensitivities: Any, sampling: Any = None) -> None:
@@ -238,6 +260,12 @@ class Convolution(Operator):
         shape: the signal's.
         kernel: with as many dimensions, centred at `size // 2` in each.
         boundary: "zero" outside the signal, or "periodic".
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import Convolution
+        >>> Convolution(4, [1, 2, 1])(torch.tensor([1.0, 1, 0, 1])).round()
+        tensor([3., 3., 2., 2.])
     """
 
     def __init__(self, shape: int | tuple[int, ...], kernel: Any, boundary: str = "zero") -> None:

@@ -22,6 +22,15 @@ class Dense(Operator):
 
     Solvers take the bare matrix too. Wrapped in `Dense`, it keeps its column norms and Gram matrix
     from one call to the next. It notices when torch changes the matrix, but not when NumPy does.
+
+    Args:
+        matrix: a tensor or an array.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = hb.operators.Dense(torch.eye(3))
+        >>> [hb.htp(A, y, k=1).selected for y in ([0, 2, 0], [5, 0, 0])]
+        [[1], [0]]
     """
 
     def __init__(self, matrix: Any) -> None:

@@ -81,6 +81,12 @@ class Fourier(Subsampled):
     Args:
         shape: the signal's length, or the sides of an image or volume, which comes flattened.
         rows: a boolean mask of that shape, or flat positions; all by default. Frequency 0 is first.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import Fourier
+        >>> Fourier(4, rows=[0, 1])(torch.ones(4)).abs()
+        tensor([2., 0.])
     """
 
     def __init__(self, shape: int | tuple[int, ...], rows: Any = None) -> None:
@@ -103,6 +109,12 @@ class DCT(Subsampled):
     Args:
         shape: the signal's length, or the sides of an image or volume, which comes flattened.
         rows: a boolean mask of that shape, or flat positions; all by default.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import DCT
+        >>> DCT(4, rows=[0])(torch.ones(4))
+        tensor([2.])
     """
 
     def __init__(self, shape: int | tuple[int, ...], rows: Any = None) -> None:

@@ -26,6 +26,12 @@ class Wavelet(Operator):
         shape: the signal's length, or the sides of an image or volume.
         wavelet: an orthogonal PyWavelets name, such as "haar", "db4", "sym8" or "coif2".
         levels: how often to halve; by default as often as the filter allows and even sides halve.
+
+    Examples:
+        >>> import torch
+        >>> from torchsparse_hb.operators import Wavelet
+        >>> Wavelet(4, "haar")(torch.tensor([2.0, 0, 0, 0]))
+        tensor([1.0000, 1.0000, 1.0000, 1.0000])
     """
 
     def __init__(

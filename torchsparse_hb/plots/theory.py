@@ -15,7 +15,22 @@ _LINES = ("-", "--", ":", "-.")
 
 
 def admissible_region(study: Any, delta_3k: Sequence[float] = (0.0, 0.2, 0.4)) -> Figure:
-    """Outline the parameters that the theory covers, on a `parameter_map` study's success rates."""
+    """Outline the parameters that the theory covers, on a `parameter_map` study's success rates.
+
+    Args:
+        study: from `hb.studies.parameter_map`.
+        delta_3k: the isometry constants for which to draw an outline.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> study = hb.studies.parameter_map(
+        ...     m=20, n=40, alphas=[1, 1.5], betas=[0, 0.5], trials=2, progress=False
+        ... )
+        >>> hb.plots.admissible_region(study).savefig("region.png")
+    """
     if "grid" not in study.tables:
         raise ValueError(f"this needs a parameter-map study, got {study.info['study']}")
     figure, axes = success_panels(study.grid)
@@ -32,7 +47,21 @@ def admissible_region(study: Any, delta_3k: Sequence[float] = (0.0, 0.2, 0.4)) -
 
 
 def error_bound(guarantee: theory.Guarantee, errors: Sequence[float], noise: float = 0.0) -> Figure:
-    """Draw the bound over a run's errors ||x_S - iterate||, of which the first is the start's."""
+    """Draw the bound over a run's errors ||x_S - iterate||, of which the first is the start's.
+
+    Args:
+        guarantee: from `hb.theory.guarantee`; it must hold.
+        errors: one for each iterate.
+        noise: the norm of the noise.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> promise = hb.theory.guarantee("htp", 1.0, 0.0, delta_3k=0.1)
+        >>> hb.plots.error_bound(promise, [1, 0.1, 0.001]).savefig("bound.png")
+    """
     measured, steps = np.array([float(error) for error in errors]), np.arange(len(errors))
     if len(measured) == 0:
         raise ValueError("errors is empty; it starts with the error of the starting point")

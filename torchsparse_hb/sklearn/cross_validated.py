@@ -43,13 +43,24 @@ class SparseRegressorCV(SparseLinearModel):
         device: where to solve.
 
     Attributes:
-        coef_, intercept_: as for `SparseRegressor`. Each target makes its own choice.
-        n_nonzero_coefs_, ridge_: the choice.
+        coef_: (n_features,) or (n_targets, n_features). Each target makes its own choice.
+        intercept_: for the target, or for each.
+        n_nonzero_coefs_: the chosen size.
+        ridge_: the chosen ridge.
         selected_features_: the names of the chosen features if X had names, or else their numbers.
-        ridges_, sizes_: those that were tried.
+        ridges_: the ridges that were tried.
+        sizes_: the sizes that were tried.
         mse_path_: (ridges, sizes, folds) mean squared errors on the held-out samples. With several
             targets, those come first, and sizes that one did not reach have NaN.
         n_iter_: the number of sizes that were tried.
+
+    Examples:
+        >>> import numpy as np
+        >>> from torchsparse_hb.sklearn import SparseRegressorCV
+        >>> X = np.random.default_rng(0).normal(size=(60, 20))
+        >>> model = SparseRegressorCV().fit(X, 3 * X[:, 7] - X[:, 12] + 5)
+        >>> model.coef_[[7, 12]].round(3)
+        array([ 3., -1.])
     """
 
     def __init__(

@@ -39,9 +39,19 @@ class SparseRegressor(SparseLinearModel):
 
     Attributes:
         coef_: (n_features,) or (n_targets, n_features).
-        intercept_, n_iter_, status_: for the target, or for each.
+        intercept_: for the target, or for each.
+        n_iter_: the iterations, likewise.
+        status_: the `Status`, likewise.
         n_nonzero_coefs_: the number asked for, or None if it was left to `tol` or to the solver.
         selected_features_: the names of the chosen features if X had names, or else their numbers.
+
+    Examples:
+        >>> import numpy as np
+        >>> from torchsparse_hb.sklearn import SparseRegressor
+        >>> X = np.random.default_rng(0).normal(size=(60, 20))
+        >>> model = SparseRegressor(2).fit(X, 3 * X[:, 7] - X[:, 12] + 5)
+        >>> model.coef_[[7, 12]].round(6), round(float(model.intercept_), 6)
+        (array([ 3., -1.]), 5.0)
     """
 
     ridge: float = 0.0  # for an estimator that was pickled before there was one

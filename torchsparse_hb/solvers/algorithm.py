@@ -32,6 +32,24 @@ def parameters_as(kind: Callable[..., P], parameters: tuple[Tensor, ...]) -> P:
 
 
 class Start(NamedTuple):
+    """Where the problems of a chunk begin. `Algorithm.init` is given one.
+
+    Attributes:
+        current: the first `Iterate`, which is the paper's x^1.
+        previous: the point before it, which is the paper's x^0.
+        parameters: those that `run` was given, as a named tuple with a row for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> from torchsparse_hb.solvers.algorithms.heavy_ball import HBHT
+        >>> class Peek(HBHT):
+        ...     def init(self, system, k, start):
+        ...         print(start.parameters.alpha)
+        ...         return super().init(system, k, start)
+        >>> _ = hb.solvers.run(Peek(), torch.eye(2), [0, 1], 1, {}, alpha=1.0, beta=0.0)
+        tensor([[1.]])
+    """
+
     current: Iterate  # the paper's x^1
     previous: Sparse  # the paper's x^0
     parameters: tuple[Tensor, ...]  # a named tuple, such as `StepSizes`; each (B, iterations or 1)
@@ -76,6 +94,25 @@ S = TypeVar("S", bound=State)
 
 
 class Algorithm(ABC, Generic[S]):
+    """A solver's iteration: a subclass defines `init`, which gives a first state, and `step`.
+
+    A state is a `NamedTuple` with the fields `current` and `signature`, whose tensors have one row
+    for each problem. `run` supplies batching, stopping, scaling, operators and statuses.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> from collections import namedtuple
+        >>> State = namedtuple("State", "current signature", defaults=[None])
+        >>> class Thresholding(hb.solvers.Algorithm):
+        ...     def init(self, system, k, start):
+        ...         return State(start.current)
+        ...     def step(self, system, k, state, iteration):
+        ...         u = state.current.x.add_to(system.gradient(state.current))
+        ...         return State(system.at(system.model.threshold(u, k)))
+        >>> hb.solvers.run(Thresholding(), torch.eye(3), [0, 2, 3], 1, {}).selected
+        [2]
+    """
+
     max_iter: ClassVar[int] = 50
     # These guide how matrices are prepared and how large chunks are.
     typical_iterations: ClassVar[int] = 6

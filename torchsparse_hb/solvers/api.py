@@ -42,10 +42,23 @@ class Options(TypedDict, total=False):
 def solver(title: str, finds_k: bool = False, *, gradient: Gradient = "rerun") -> Callable[[F], F]:
     """Offer a function of (A, y, k, **options) to the studies, the command and the estimator.
 
-    It also becomes the module `hb.nn.<title>`. With `finds_k` it accepts k=None, and the studies
-    judge it on its answer instead of stopping it early. `gradient` tells `torch.func` and
-    `torch.compile` how to find one: by a "rerun" under autograd, from x alone if that is the
-    least-squares "fit" on its support, or "none".
+    Args:
+        title: the name of its module in `hb.nn`.
+        finds_k: whether it accepts k=None. The studies then judge it on its answer, instead of
+            stopping it early.
+        gradient: how `torch.func` and `torch.compile` find one: by a "rerun" under autograd, from
+            x alone if that is the least-squares "fit" on its support, or "none".
+
+    Returns:
+        A decorator for the function.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> @hb.solvers.solver("LongSteps")
+        ... def long_steps(A, y, k, **options):
+        ...     return hb.htp(A, y, k, alpha=1.5, normalize=True, **options)
+        >>> hb.nn.LongSteps(torch.eye(3), k=1)(torch.tensor([0.0, 2, 0]))
+        tensor([0., 2., 0.])
     """
 
     def register(function: F) -> F:
@@ -63,7 +76,25 @@ def solver(title: str, finds_k: bool = False, *, gradient: Gradient = "rerun") -
 def run(
     algorithm: AnyAlgorithm, A: Any, y: Any, k: Any, options: Options, **arguments: Any
 ) -> Result:
-    """Check a call and solve it. `arguments` are x0, x1 and per-problem parameters."""
+    """Check a call's arguments, and solve its problems with an `Algorithm`.
+
+    Args:
+        algorithm: the iteration.
+        A: the matrix or operator.
+        y: the measurements.
+        k: the number of nonzeros.
+        options: a dict of those that all solvers take.
+        **arguments: x0, x1, and parameters that may differ between problems.
+
+    Returns:
+        The `Result`.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> from torchsparse_hb.solvers.algorithms.omp import OMP
+        >>> hb.solvers.run(OMP(), torch.eye(3), [0, 2, -3], 1, {"nonnegative": True}).selected
+        [1]
+    """
     quick = solve_one(algorithm, A, y, k, options, arguments)
     return quick or solve(algorithm, *checked(A, y, k, options, **arguments))
 

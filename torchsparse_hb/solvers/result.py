@@ -15,21 +15,47 @@ if TYPE_CHECKING:
 
 
 class Status(enum.IntEnum):
-    """Why a problem stopped."""
+    """Why a problem stopped.
 
-    CONVERGED = 0  # the residual met `tol` or `atol`
-    FIXED_POINT = 1  # further iterations would change nothing
-    CYCLE = 2  # the iterates repeat
+    Attributes:
+        CONVERGED: the residual met `tol` or `atol`.
+        FIXED_POINT: further iterations would change nothing. This is the usual end under noise.
+        CYCLE: the iterates repeat.
+        MAX_ITER: the iterations ran out.
+        STOPPED: the callback stopped it.
+        DIVERGED: the residual grew a million-fold.
+        NON_FINITE: its input had NaN or infinity, or its x is past the range of its dtype.
+        UNCONFIRMED: an estimate by `recover` or `stepwise` that the data cannot confirm.
+        NO_DATA: every weight is 0, and so is x.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> hb.Status(int(hb.htp(torch.eye(3), [0, 2, 0], k=1).status)).name
+        'CONVERGED'
+    """
+
+    CONVERGED = 0
+    FIXED_POINT = 1
+    CYCLE = 2
     MAX_ITER = 3
-    STOPPED = 4  # by the callback
+    STOPPED = 4
     DIVERGED = 5
-    NON_FINITE = 6  # NaN or infinity in this problem's input, or an x past its dtype's range
-    UNCONFIRMED = 7  # an estimate by `recover` or `stepwise` that the data cannot confirm
-    NO_DATA = 8  # every weight is 0, and so is x
+    NON_FINITE = 6
+    UNCONFIRMED = 7
+    NO_DATA = 8
 
 
 class NumericalWarning(RuntimeWarning):
-    """Some problems of a call diverged, or had non-finite input or no data."""
+    """Some problems of a call diverged, or had non-finite input or no data.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", hb.NumericalWarning)
+        ...     hb.htp(torch.eye(2), [[1, 0], [torch.nan, 0]], k=1).failed
+        tensor([False,  True])
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +70,15 @@ class Result:
         path: from `stepwise`, the best support of each size.
         names: those of the columns, if A was a DataFrame.
         signal_shape: from `reconstruct`, the shape of one signal.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> result = hb.htp(torch.eye(3), [[0, 2, 0], [5, 0, 0]], k=1)
+        >>> result.x
+        tensor([[0., 2., 0.],
+                [5., 0., 0.]])
+        >>> result.selected, result.converged
+        ([[1], [0]], tensor([True, True]))
     """
 
     x: Tensor
@@ -112,6 +147,14 @@ class Progress:
         problems: (B,) their positions in the flattened batch.
         x: (B, n) their newest iterates, in the caller's units.
         residual_norm: (B,) ||y - A x||.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> def show(progress):
+        ...     print(progress.iteration, progress.residual_norm)
+        >>> result = hb.omp(torch.eye(3), [0, 2, 3], k=2, callback=show)
+        1 tensor([2.])
+        2 tensor([0.])
     """
 
     iteration: int

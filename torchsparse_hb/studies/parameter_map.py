@@ -38,12 +38,27 @@ def parameter_map(
     """Run every (alpha, beta) on the same problems, the whole grid in one batch.
 
     Args:
+        m: the number of measurements.
+        n: the length of the signals.
         k: the sparsity; by default 0.45 m for HBHTP and 0.22 m for HBHT.
         algorithms: "hbhtp", "hbht" or both.
-        others: as for `success_rate`.
+        alphas: the step sizes.
+        betas: the momenta.
+        noise: the level eps, for y = A x + eps h / sqrt(m).
+        trials: for each pair.
+        parameters: keyword arguments by algorithm.
+        **options: as for `phase_transition`.
 
     Returns:
-        The tables `grid` and `trials`.
+        A `Study` with the tables `grid` and `trials`.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> study = hb.studies.parameter_map(
+        ...     m=20, n=40, alphas=[1, 1.5], betas=[0, 0.5], trials=2, progress=False
+        ... )
+        >>> len(study.grid.where(algorithm="hbhtp"))
+        4
     """
     design, contenders = design_from(options, n, trials), contenders_from(algorithms, parameters)
     if whole_number(m, "m", 1) > n or (k is not None and whole_number(k, "k", 1) > n):

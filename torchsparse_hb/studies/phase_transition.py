@@ -55,11 +55,20 @@ def phase_transition(
         protocol: "paper", or "adaptive" to spend trials only where they narrow the 50% point.
         precision: the half-width of the 95% interval at which the adaptive protocol stops.
         parameters: keyword arguments by algorithm, such as {"hbhtp": {"alpha": 1.5}}.
-        options: seed, dtype, support, matrices, ensemble, nonzeros, nonnegative, joint, group_size,
-            device, memory_budget, out, workers, scheduler and progress, as in docs/studies.md.
+        **options: seed, dtype, support, matrices, ensemble, nonzeros, nonnegative, joint,
+            group_size, device, memory_budget, out, workers, scheduler and progress, which the
+            guide to studies describes.
 
     Returns:
-        The tables `curves` and `trials`.
+        A `Study` with the tables `curves` and `trials`.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> study = hb.studies.phase_transition(
+        ...     n=40, deltas=[0.5], algorithms=["htp"], trials=2, progress=False
+        ... )
+        >>> 0.1 < study.curves[0]["rho50"] < 0.7
+        True
     """
     design, contenders = design_from(options, n, trials), contenders_from(algorithms, parameters)
     grid = numbers_in(deltas, "each delta", 0, 1, above_low=True)

@@ -43,12 +43,26 @@ def selection_map(
     """Time each algorithm at rho = 0.02, 0.04, ... until under 90% of its trials succeed.
 
     Args:
+        n: the length of the signals.
+        deltas: the values of m / n.
+        algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them.
+        trials: for each cell of the map.
         timing: "latency" solves one problem at a time, with all costs counted, as the paper does.
             "throughput" solves a cell's trials as one batch on one matrix.
-        others: as for `phase_transition`.
+        parameters: keyword arguments by algorithm.
+        **options: as for `phase_transition`.
 
     Returns:
-        The tables `map` (the fastest in each cell), `cells` (every algorithm's time) and `trials`.
+        A `Study` with the tables `map` (the fastest in each cell), `cells` (every algorithm's
+        time) and `trials`.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> study = hb.studies.selection_map(
+        ...     n=40, deltas=[0.5], algorithms=["htp"], trials=2, progress=False
+        ... )
+        >>> study.map[0]["fastest"]
+        'htp'
     """
     one_of(timing, "timing", TIMINGS)
     trials = whole_number(trials, "trials", 1)

@@ -54,7 +54,8 @@ def success_rate(
     """Count recoveries at each sparsity level, and time the easy ones one problem at a time.
 
     Args:
-        m, n: the size of the matrices.
+        m: the number of measurements.
+        n: the length of the signals.
         ks: the sparsity levels; by default from 1 to 3m/4 in steps of m/100 (1, 5, ..., 297).
         algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them.
         noise: levels eps, added to raw measurements and divided by sqrt(m) for normalized ones.
@@ -62,10 +63,18 @@ def success_rate(
         trials: per level of k.
         timed_up_to: the largest k to time, m/5 by default; 0 to time nothing.
         parameters: keyword arguments by algorithm. Those for raw matrices go under "raw:NAME".
-        options: as for `phase_transition`.
+        **options: as for `phase_transition`.
 
     Returns:
-        The tables `rates`, `times` and `trials`.
+        A `Study` with the tables `rates`, `times` and `trials`.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> study = hb.studies.success_rate(
+        ...     m=20, n=40, ks=[1, 15], algorithms=["omp"], noise=[0], trials=5, progress=False
+        ... )
+        >>> study.rates.where(matrix="raw").column("success_rate")
+        [1.0, 0.0]
     """
     design = design_from(options, n, trials)
     if whole_number(m, "m", 1) > n:

@@ -16,11 +16,18 @@ class Guarantee:
     """What the paper proves for given parameters and constants, on A as given.
 
     Attributes:
+        algorithm: the one that was asked about.
         holds: whether a theorem or corollary applies.
         reason: why none does; None if one does.
         order: "3k" for the theorem or "2k" for the corollary, whichever is better.
         rate: tau, the factor by which the bound falls in each iteration.
         noise_gain: C2 for HBHT, or C4 for HBHTP.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> promise = hb.theory.guarantee("hbhtp", alpha=1.0, beta=0.05, delta_3k=0.1)
+        >>> promise.holds, promise.order, bool(promise.error_bound(20, initial_error=1.0) < 1e-3)
+        (True, '3k', True)
     """
 
     algorithm: str
@@ -115,6 +122,22 @@ def guarantee(
 
     The constants are exact values or upper bounds; a `LowerBound` counts as unknown. A missing
     constant is replaced by the next higher one.
+
+    Args:
+        algorithm: "hbht", "hbhtp", "iht" or "htp".
+        alpha: the step size.
+        beta: the momentum.
+        delta_k: the restricted isometry constant of order k.
+        delta_2k: that of order 2k.
+        delta_3k: that of order 3k.
+
+    Returns:
+        A `Guarantee`, with the rate of convergence or the reason why none is proved.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> hb.theory.guarantee("hbhtp", alpha=1.7, beta=0.7, delta_3k=0.1).holds
+        False
     """
     kind = family(algorithm)
     alpha, beta = non_negative(alpha, "alpha"), non_negative(beta, "beta")

@@ -24,7 +24,18 @@ _RULES_OF_THUMB = {"hbht": (0.4, 1.6, 0.6), "hbhtp": (0.3, 1.7, 0.7)}
 
 @dataclass(frozen=True)
 class Region:
-    """The triangle of admissible parameters, without its two slanted sides."""
+    """The triangle of admissible parameters, without its two slanted sides.
+
+    Attributes:
+        gain: the factor by which thresholding can magnify an error.
+        delta: the isometry constant that the theorem uses.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> region = hb.theory.admissible_region("hbhtp", delta_3k=0.1)
+        >>> region.contains(1.0, 0.05), region.contains(1.7, 0.7)
+        (True, False)
+    """
 
     gain: float
     delta: float
@@ -139,17 +150,55 @@ def best_region(kind: str, constants: Constants) -> tuple[str | None, Region]:
 def admissible_region(
     algorithm: str, *, delta_2k: Constant = None, delta_3k: Constant = None
 ) -> Region:
-    """The (alpha, beta) for which a theorem or corollary of section 3 holds."""
+    """The (alpha, beta) for which a theorem or corollary of section 3 holds.
+
+    Args:
+        algorithm: "hbht", "hbhtp", "iht" or "htp".
+        delta_2k: the restricted isometry constant of order 2k, or an upper bound.
+        delta_3k: that of order 3k.
+
+    Returns:
+        A `Region`, which is empty if the constants are too large.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> hb.theory.admissible_region("hbht", delta_3k=0.7).is_empty
+        True
+    """
     return best_region(family(algorithm), Constants.filled(None, delta_2k, delta_3k))[1]
 
 
 def ric_thresholds() -> dict[str, dict[str, float]]:
-    """The paper's Table 1 for its own algorithms, as {"hbht": {"3k": 0.618..., "2k": ...}, ...}."""
+    """The isometry constants past which the theory covers no parameters (the paper's Table 1).
+
+    Returns:
+        The constants, by algorithm and then by order.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> round(hb.theory.ric_thresholds()["hbht"]["3k"], 3)
+        0.618
+    """
     return {kind: {o: threshold(kind, o) for o in ("3k", "2k")} for kind in ("hbht", "hbhtp")}
 
 
 def largest_ric(algorithm: str, alpha: float, beta: float, order: str = "3k") -> float | None:
-    """The parameters are covered whenever the constant of `order` is below this; None if never."""
+    """How nearly perfect a matrix must be for the theory to cover these parameters.
+
+    Args:
+        algorithm: "hbht", "hbhtp", "iht" or "htp".
+        alpha: the step size.
+        beta: the momentum.
+        order: "3k" or "2k".
+
+    Returns:
+        The isometry constant of that order below which they are covered, or None if they never are.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> round(hb.theory.largest_ric("hbhtp", 1.7, 0.7), 3)
+        0.004
+    """
     if order not in ("3k", "2k"):
         raise ValueError(f"order must be '3k' or '2k', got {order!r}")
     kind, point = family(algorithm), (non_negative(alpha, "alpha"), non_negative(beta, "beta"))
@@ -157,7 +206,20 @@ def largest_ric(algorithm: str, alpha: float, beta: float, order: str = "3k") ->
 
 
 def rule_of_thumb(algorithm: str, beta: float) -> tuple[float, float]:
-    """The paper's suggested range of alpha for this beta: the region for delta = 0, rounded."""
+    """The paper's suggested range of alpha for this beta: the region for delta = 0, rounded.
+
+    Args:
+        algorithm: "hbht", "hbhtp", "iht" or "htp".
+        beta: the momentum.
+
+    Returns:
+        The lowest and the highest alpha.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> hb.theory.rule_of_thumb("hbht", 0.1)
+        (0.6, 1.6)
+    """
     lowest, highest, most_beta = _RULES_OF_THUMB[family(algorithm)]
     if non_negative(beta, "beta") > most_beta:
         raise ValueError(

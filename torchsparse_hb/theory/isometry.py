@@ -18,7 +18,18 @@ _MOST_MATRICES = 2**14  # CUDA's batched eigvalsh fails on about 32,000
 
 @dataclass(frozen=True)
 class LowerBound:
-    """The constant is at least `value`, as `support` shows. It can rule out, never certify."""
+    """The constant is at least `value`, as `support` shows. It can rule out, never certify.
+
+    Attributes:
+        value: the bound.
+        support: the columns that attain it.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> A = [[1, 0.6], [0, 0.8]]  # two unit columns whose product is 0.6
+        >>> sorted(hb.theory.ric_lower_bound(A, 2).support)
+        [0, 1]
+    """
 
     value: float
     support: tuple[int, ...]
@@ -26,15 +37,42 @@ class LowerBound:
 
 @dataclass(frozen=True)
 class UpperBound:
-    """The constant is at most `value`, so `guarantee` may use it."""
+    """The constant is at most `value`, so `guarantee` may use it.
+
+    Attributes:
+        value: the bound.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> hb.theory.guarantee("htp", 1.0, 0.0, delta_3k=hb.theory.UpperBound(0.1)).holds
+        True
+    """
 
     value: float
 
 
 def ric(A: Any, order: int, *, max_supports: int = 2_000_000) -> float:
-    """The exact constant delta_order of A as given, by trying every support.
+    """The exact restricted isometry constant of A, by trying every support.
 
-    Raises ValueError at once if there are more than `max_supports`.
+    It is the least delta for which ||A x||^2 / ||x||^2 lies within delta of 1, for every x with
+    at most `order` nonzeros.
+
+    Args:
+        A: one matrix, as given: its columns are not normalised.
+        order: the number of columns in a support.
+        max_supports: the most supports to try.
+
+    Returns:
+        The constant.
+
+    Raises:
+        ValueError: at once, if there are more than `max_supports`.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> A = [[1, 0.6], [0, 0.8]]  # two unit columns whose product is 0.6
+        >>> round(hb.theory.ric(A, 2), 6)
+        0.6
     """
     matrix = _checked(A, order)
     n = matrix.shape[1]
@@ -62,7 +100,24 @@ def ric(A: Any, order: int, *, max_supports: int = 2_000_000) -> float:
 def ric_lower_bound(
     A: Any, order: int, *, starts: int = 128, steps: int = 30, seed: int = 0
 ) -> LowerBound:
-    """The worst support that a truncated power iteration finds from `starts` random columns."""
+    """The worst support that a truncated power iteration finds from `starts` random columns.
+
+    Args:
+        A: one matrix, as given: its columns are not normalised.
+        order: the number of columns in a support.
+        starts: how many searches run side by side.
+        steps: the iterations of each.
+        seed: for the random columns.
+
+    Returns:
+        A `LowerBound` on the restricted isometry constant.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> A = [[1, 0.6], [0, 0.8]]  # two unit columns whose product is 0.6
+        >>> round(hb.theory.ric_lower_bound(A, 2).value, 6)
+        0.6
+    """
     matrix = _checked(A, order)
     m, n = matrix.shape
     count = min(whole_number(starts, "starts", 1), n)
@@ -86,7 +141,21 @@ def ric_lower_bound(
 
 
 def ric_upper_bound(A: Any, order: int) -> UpperBound:
-    """Gershgorin's bound from the cumulative coherence; at most (order - 1) mu on unit columns."""
+    """Gershgorin's bound from the cumulative coherence; at most (order - 1) mu on unit columns.
+
+    Args:
+        A: one matrix, as given: its columns are not normalised.
+        order: the number of columns in a support.
+
+    Returns:
+        An `UpperBound` on the restricted isometry constant.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> A = [[1, 0.6], [0, 0.8]]  # two unit columns whose product is 0.6
+        >>> round(hb.theory.ric_upper_bound(A, 2).value, 6)
+        0.6
+    """
     matrix = _checked(A, order)
     bound = (matrix.abs().square().sum(0) - 1).abs()
     if order > 1:

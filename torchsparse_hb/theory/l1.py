@@ -6,7 +6,19 @@ import numpy as np
 
 
 def l1_transition(delta: Any) -> np.ndarray:
-    """Donoho and Tanner's weak transition rho(delta) for signed signals, 0 < delta <= 1."""
+    """Donoho and Tanner's weak transition rho(delta) for signed signals, 0 < delta <= 1.
+
+    Args:
+        delta: m / n, as a number or an array.
+
+    Returns:
+        The k / m below which minimising the l1 norm recovers most signals, for large n.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> round(float(hb.theory.l1_transition(0.5)), 3)
+        0.386
+    """
     from scipy.stats import norm
 
     deltas = np.asarray(delta, dtype=float)

@@ -147,7 +147,9 @@ def hbhtp(
         alpha: the step size. Left out, it is 1.7 on columns scaled to unit norm. Given, it
             applies to A as it is.
         beta: the momentum, 0.7 by default.
-        x0, x1: (..., n) the two starting points, x1 the later. One alone serves as both.
+        x0: (..., n) the starting point; zero by default.
+        x1: a second, later starting point, from which momentum begins. One alone serves as both.
+        **options: any of the following, which all solvers take.
         max_iter: 50 by default for the pursuits, k for OMP and 300 for the others.
         tol: stop once ||y - A x|| <= tol ||y||. Default: 1e-5 in single, 1e-12 in double precision.
         atol: stop once ||y - A x|| <= atol.
@@ -163,6 +165,18 @@ def hbhtp(
             squared residuals. A weight of 0, or a masked entry of y, marks a missing measurement.
         ridge: adds ridge ||x||^2 to that sum, for x on columns of unit norm; may be per problem.
         include: columns that are always chosen, and count toward k: numbers, names or a mask.
+
+    Returns:
+        A `Result`, with an x of at most k nonzeros and a status for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> result = hb.hbhtp(A, 2 * A[:, 7] - A[:, 30], k=2)
+        >>> result.selected, bool(result.converged)
+        ([7, 30], True)
+        >>> result.x[result.support].round(decimals=3)
+        tensor([ 2., -1.])
     """
     return _run("hbhtp", A, y, k, alpha, beta, x0, x1, options)
 
@@ -179,9 +193,28 @@ def hbht(
     x1: Any = None,
     **options: "Unpack[Options]",
 ) -> Result:
-    """Heavy-ball hard thresholding: x <- H_k(x + alpha A^H (y - A x) + beta (x - x_previous)).
+    """Heavy-ball hard thresholding, which needs no least squares.
 
-    The defaults are alpha = 0.6 and beta = 0.1. See `hbhtp` for the arguments.
+    Each iteration keeps the k largest entries of x + alpha A^H (y - A x) + beta (x - x_previous).
+
+    Args:
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
+        k: the number of nonzeros.
+        alpha: the step size. Left out, it is 0.6 on columns scaled to unit norm.
+        beta: the momentum, 0.1 by default.
+        x0: the starting point; zero by default.
+        x1: a second, later starting point.
+        **options: those that all solvers take, which `hbhtp` lists.
+
+    Returns:
+        A `Result`, with an x of at most k nonzeros and a status for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> hb.hbht(A, 2 * A[:, 7] - A[:, 30], k=2).selected
+        [7, 30]
     """
     return _run("hbht", A, y, k, alpha, beta, x0, x1, options)
 
@@ -190,7 +223,25 @@ def hbht(
 def htp(
     A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: "Unpack[Options]"
 ) -> Result:
-    """Hard thresholding pursuit: `hbhtp` with beta = 0, and alpha = 1 by default."""
+    """Hard thresholding pursuit, which is `hbhtp` without momentum.
+
+    Args:
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
+        k: the number of nonzeros.
+        alpha: the step size. Left out, it is 1 on columns scaled to unit norm.
+        x0: the starting point; zero by default.
+        **options: those that all solvers take, which `hbhtp` lists.
+
+    Returns:
+        A `Result`, with an x of at most k nonzeros and a status for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> hb.htp(A, 2 * A[:, 7] - A[:, 30], k=2).selected
+        [7, 30]
+    """
     return _run("htp", A, y, k, alpha, None, x0, None, options)
 
 
@@ -198,7 +249,26 @@ def htp(
 def iht(
     A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: "Unpack[Options]"
 ) -> Result:
-    """Iterative hard thresholding: `hbht` with beta = 0, and alpha = 1 by default."""
+    """Iterative hard thresholding, which is `hbht` without momentum.
+
+    Args:
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
+        k: the number of nonzeros.
+        alpha: the step size. Left out, it is 1 on columns scaled to unit norm, which diverges
+            once k passes about 0.07 m.
+        x0: the starting point; zero by default.
+        **options: those that all solvers take, which `hbhtp` lists.
+
+    Returns:
+        A `Result`, with an x of at most k nonzeros and a status for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> hb.iht(A, 2 * A[:, 7] - A[:, 30], k=2).selected
+        [7, 30]
+    """
     return _run("iht", A, y, k, alpha, None, x0, None, options)
 
 

@@ -122,11 +122,45 @@ class CGIHT(_LineSearch):
 
 @solver("NIHT")
 def niht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
-    """Normalised IHT (Blumensath and Davies), which finds its step size. See `hbhtp`."""
+    """Normalised IHT (Blumensath and Davies), which finds its own step size.
+
+    Args:
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
+        k: the number of nonzeros.
+        x0: the starting point; zero by default.
+        **options: those that all solvers take, which `hbhtp` lists.
+
+    Returns:
+        A `Result`, with an x of at most k nonzeros and a status for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> hb.niht(A, 2 * A[:, 7] - A[:, 30], k=2).selected
+        [7, 30]
+    """
     return run(NIHT(), A, y, k, options, x0=x0)
 
 
 @solver("CGIHT")
 def cgiht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
-    """Conjugate-gradient IHT (Blanchard, Tanner and Wei), without restarts. See `hbhtp`."""
+    """Conjugate-gradient IHT (Blanchard, Tanner and Wei), without restarts.
+
+    Args:
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
+        k: the number of nonzeros.
+        x0: the starting point; zero by default.
+        **options: those that all solvers take, which `hbhtp` lists.
+
+    Returns:
+        A `Result`, with an x of at most k nonzeros and a status for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> hb.cgiht(A, 2 * A[:, 7] - A[:, 30], k=2).selected
+        [7, 30]
+    """
     return run(CGIHT(), A, y, k, options, x0=x0)

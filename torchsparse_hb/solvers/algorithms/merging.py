@@ -70,11 +70,45 @@ class CoSaMP(_Merging):
 
 @solver("SP", gradient="fit")
 def sp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
-    """Subspace pursuit: add k columns, fit, keep the k largest entries, refit. See `hbhtp`."""
+    """Subspace pursuit: add k columns, fit, keep the k largest entries, and fit again.
+
+    Args:
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
+        k: the number of nonzeros.
+        x0: the starting point; zero by default.
+        **options: those that all solvers take, which `hbhtp` lists.
+
+    Returns:
+        A `Result`, with an x of at most k nonzeros and a status for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> hb.sp(A, 2 * A[:, 7] - A[:, 30], k=2).selected
+        [7, 30]
+    """
     return run(SP(), A, y, k, options, x0=x0)
 
 
 @solver("CoSaMP")
 def cosamp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
-    """CoSaMP: add 2k columns, fit, keep the k largest entries. See `hbhtp` for the arguments."""
+    """Compressive sampling matching pursuit: add 2k columns, fit, keep the k largest entries.
+
+    Args:
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
+        k: the number of nonzeros.
+        x0: the starting point; zero by default.
+        **options: those that all solvers take, which `hbhtp` lists.
+
+    Returns:
+        A `Result`, with an x of at most k nonzeros and a status for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> hb.cosamp(A, 2 * A[:, 7] - A[:, 30], k=2).selected
+        [7, 30]
+    """
     return run(CoSaMP(), A, y, k, options, x0=x0)

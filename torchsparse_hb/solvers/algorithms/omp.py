@@ -74,8 +74,22 @@ class OMP(Algorithm[OMPState]):
 def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
     """Orthogonal matching pursuit: add the column most like the residual and refit, k times.
 
-    With `tol` or `atol`, k may be left out: it then adds columns until the tolerance is met. The
-    nonzeros of `x0` are taken first, largest first. See `hbhtp` for the arguments.
+    Args:
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
+        k: the number of nonzeros. With `tol` or `atol` it may be left out, and columns are then
+            added until the tolerance is met.
+        x0: a guess, whose nonzeros are taken first, from the largest down.
+        **options: those that all solvers take, which `hbhtp` lists.
+
+    Returns:
+        A `Result`, with an x of at most k nonzeros and a status for each problem.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> hb.omp(A, 2 * A[:, 7] - A[:, 30], tol=1e-4).selected
+        [7, 30]
     """
     if k is not None or (options.get("tol") is None and options.get("atol") is None):
         return run(OMP(), A, y, k, options, x0=x0)

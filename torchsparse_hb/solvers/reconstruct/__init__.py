@@ -43,8 +43,7 @@ def reconstruct(
 ) -> Result:
     """An image or signal from the measurements y = sampling(x), under a basis or a prior.
 
-    `result.signal` has the signal's shape, and `result.x` is the same, flat. The same call gives
-    the same answer. No gradient flows.
+    The same call gives the same answer. No gradient flows.
 
     Args:
         sampling: (..., m, n): any matrix or operator, or a deepinv physics object.
@@ -55,8 +54,21 @@ def reconstruct(
         noise_level: the standard deviation of the noise in each measurement, if known.
         nonnegative: whether the signal is real and at least 0.
         max_iter: the length of the schedule; by default 100, and 60 for a denoiser.
-        callback, memory_budget: as for `hbhtp`.
+        callback: gets a `Progress` after each iteration; it may return booleans to stop problems.
+        memory_budget: bytes of working memory.
         progress: whether to show a bar. By default a long run does, in a terminal or a notebook.
+
+    Returns:
+        A `Result`, whose `signal` has the signal's shape, and whose `x` is the same, flat.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> from torchsparse_hb.operators import Pixels, Wavelet
+        >>> image = torch.linspace(0, 1, 16).expand(16, 16)
+        >>> known = torch.rand(16, 16, generator=torch.manual_seed(0)) < 0.7
+        >>> found = hb.reconstruct(Pixels(known), image * known, Wavelet((16, 16))).signal
+        >>> bool((found - image).abs().mean() < 0.02)
+        True
     """
     if not isinstance(nonnegative, bool):
         raise TypeError(f"nonnegative must be True or False, got {nonnegative!r}")

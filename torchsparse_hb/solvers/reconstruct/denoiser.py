@@ -22,6 +22,15 @@ class Denoiser(Prior):
         shape: the signal's. Axes of length 1 may lead, as in (1, 1, H, W).
         batched: whether it takes (B, channels, H, W) with a sigma for each, as deepinv's networks
             do. By default that is so for a `torch.nn.Module`.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> from scipy.ndimage import gaussian_filter
+        >>> image = torch.linspace(0, 1, 16).expand(16, 16)
+        >>> known = torch.rand(16, 16, generator=torch.manual_seed(0)) < 0.7
+        >>> prior = hb.priors.Denoiser(lambda x, sigma: gaussian_filter(x, 0.7), (16, 16))
+        >>> hb.reconstruct(hb.operators.Pixels(known), image, prior).signal.shape
+        torch.Size([16, 16])
     """
 
     schedule = Schedule(iterations=60, searching=0.45, highest=1.0, lowest=6e-3)

@@ -24,6 +24,14 @@ class Patches(Prior):
     Args:
         shape: the signal's, in one to three dimensions. An axis of up to 4, such as that of
             colour, lies whole in each patch.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> image = torch.linspace(0, 1, 16).expand(16, 16)
+        >>> known = torch.rand(16, 16, generator=torch.manual_seed(0)) < 0.7
+        >>> sampling, prior = hb.operators.Pixels(known), hb.priors.Patches((16, 16))
+        >>> bool((hb.reconstruct(sampling, image, prior).signal - image).abs().mean() < 0.02)
+        True
     """
 
     schedule = Schedule(iterations=100, searching=0.4, highest=0.45, lowest=4e-3)

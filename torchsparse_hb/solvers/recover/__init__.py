@@ -43,9 +43,27 @@ def recover(
     identify the answer, and UNCONFIRMED that they leave doubt. No gradient flows.
 
     Args:
-        A, y: as for `hbhtp`, like the keyword arguments.
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
         k: the number of nonzeros, if known.
         noise_level: the standard deviation of the noise in a measurement of weight 1, if known.
+        nonnegative: whether x is real and at least 0.
+        joint: whether y is (..., L, m), from L signals that share one support.
+        groups: a label for each column. Groups are chosen whole, and k counts them.
+        weights: one for each measurement, where 0 marks a missing one.
+        include: columns that are always chosen, and count toward k.
+        memory_budget: bytes of working memory.
+        layout: `torch.sparse_coo` for an x that stores only its nonzeros.
+
+    Returns:
+        A `Result`, whose `iterations` are summed over all the methods that were tried.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> result = hb.recover(A, 2 * A[:, 7] - A[:, 30])
+        >>> result.selected, bool(result.converged)
+        ([7, 30], True)
     """
     options = Options(
         nonnegative=nonnegative,

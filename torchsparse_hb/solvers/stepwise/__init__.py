@@ -35,11 +35,22 @@ def stepwise(
     the best support found for every size.
 
     Args:
-        A, y: as for `hbhtp`. A sparse matrix or an operator is written out, within the budget.
+        A: the matrix, of shape (..., m, n). A sparse matrix or an operator is written out.
+        y: the measurements, of shape (..., m).
         k: the number of nonzeros. Left out, it is the least that fits y to within `tol` or `atol`,
             or else the choice of the extended BIC.
         max_size: the largest support to try. By default it goes somewhat past k or that choice.
-        options: as for `hbhtp`. `max_iter` counts moves; `normalize` and `keep` change nothing.
+        **options: as for `hbhtp`. `max_iter` counts moves; `normalize` and `keep` change nothing.
+
+    Returns:
+        A `Result`, whose `path` also holds the best support of every other size.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> t = torch.arange(60.0)
+        >>> A = (-(t[:, None] - t) ** 2 / 30).exp()  # overlapping peaks
+        >>> hb.stepwise(A, A[:, 20] - 2 * A[:, 31]).selected
+        [20, 31]
     """
     problems, settings = checked(A, y, UNKNOWN if k is None else k, options)
     if max_size is not None:

@@ -26,6 +26,12 @@ class Path:
 
     Attributes:
         residual_norm: (..., len(path)) ||y - A x|| for each size.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> path = hb.stepwise(torch.eye(3), [3, 0, 4], k=2).path
+        >>> path.x(1), path.residual_norm[:3]
+        (tensor([0., 0., 4.]), tensor([5., 3., 0.]))
     """
 
     residual_norm: Tensor

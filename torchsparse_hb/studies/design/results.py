@@ -14,7 +14,20 @@ _DOTS_PER_INCH = 150  # sharp on a screen, in files small enough to commit
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """A study's tables, by name (`study.curves` or `study.tables["curves"]`), and its settings."""
+    """A study's tables, by name (`study.curves` or `study.tables["curves"]`), and its settings.
+
+    Attributes:
+        tables: each `Table`, by name.
+        info: the settings, the versions and the hardware.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> study = hb.studies.parameter_map(
+        ...     m=20, n=40, alphas=[1, 1.5], betas=[0, 0.5], trials=2, progress=False
+        ... )
+        >>> sorted(study.tables)
+        ['grid', 'trials']
+    """
 
     tables: dict[str, Table]
     info: dict[str, Any]
@@ -53,5 +66,18 @@ class Study:
 
 
 def load(folder: str | os.PathLike[str]) -> Study:
-    """Read the tables that a study wrote to its `out` folder."""
+    """Read the tables that a study wrote to its `out` folder.
+
+    Args:
+        folder: that folder.
+
+    Returns:
+        The `Study`.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> _ = hb.studies.parameter_map(m=10, n=20, trials=1, out="run", progress=False)
+        >>> hb.studies.load("run").info["study"]
+        'parameter-map'
+    """
     return Study(*read_folder(Path(folder)))

@@ -6,6 +6,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -155,5 +156,5 @@ def _fingerprint(function: Solver) -> str:
     name = getattr(function, "__qualname__", type(function).__qualname__)
     try:
         return f"{name}#{hashlib.sha256(inspect.getsource(function).encode()).hexdigest()[:12]}"
-    except (OSError, TypeError):
+    except (OSError, TypeError, SyntaxError, TokenError):  # no file, or one that is not Python
         return name

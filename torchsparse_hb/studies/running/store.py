@@ -32,7 +32,18 @@ _ELSEWHERE = "nothing was changed; choose another --out"
 
 
 class StoreError(OSError):
-    """A study's folder is in use, damaged, full, or holds a study with other settings."""
+    """A study's folder is in use, damaged, full, or holds a study with other settings.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> small = dict(m=10, n=20, trials=1, out="taken", progress=False)
+        >>> _ = hb.studies.parameter_map(seed=0, **small)
+        >>> try:
+        ...     hb.studies.parameter_map(seed=1, **small)
+        ... except hb.studies.StoreError:
+        ...     print("it holds another study")
+        it holds another study
+    """
 
 
 def versions() -> dict[str, str]:

@@ -1,0 +1,85 @@
+site_name: torchsparse_hb
+site_description: Batched sparse recovery in PyTorch
+site_dir: build/site
+use_directory_urls: false # so that the site also opens from its files
+strict: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+hooks: [tools/site_pages.py]
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [style.css]
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true # the modules of hb.nn are made on import
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false # the options that all solvers share
+            docstring_section_style: list
+            filters: ["!^_"]
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - concepts.md
+  - Guides:
+      - Recover a sparse signal: recover.md
+      - Run a named algorithm: solvers.md
+      - Fit a dictionary: dictionaries.md
+      - Fit a table, or data with gaps: tables.md
+      - Use known structure: structure.md
+      - Reconstruct an image: images.md
+      - Work without a stored matrix: operators.md
+      - Use torch or scikit-learn: modules.md
+      - Solve from files: files.md
+      - Run a study: studies.md
+      - Check a guarantee: theory.md
+  - Notebooks:
+      - notebooks/1_first_recovery.md
+      - notebooks/2_phase_transitions.md
+      - notebooks/3_scan_to_image.md
+      - notebooks/4_learning.md
+      - notebooks/5_dictionary_to_terms.md
+      - notebooks/6_a_real_table.md
+  - Evidence:
+      - performance.md
+      - reproduction.md
+  - Reference:
+      - reference/index.md
+      - reference/operators.md
+      - reference/priors.md
+      - reference/nn.md
+      - reference/sklearn.md
+      - reference/studies.md
+      - reference/theory.md
+      - reference/plots.md
+      - reference/native.md
+      - reference/solvers.md
+  - For contributors:
+      - architecture.md

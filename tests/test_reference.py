@@ -1,0 +1,33 @@
+"""Every public function and class is described, with an example that runs."""
+
+import doctest
+import inspect
+import re
+
+import pytest
+
+from tools.reference import PAGES, public
+from torchsparse_hb.solvers import api
+
+PUBLIC = {name: member for page in PAGES for name, member in public(page).items()}
+
+
+def arguments(member):
+    if inspect.isclass(member) and issubclass(member, Exception | list | int):
+        return []
+    return [name for name in inspect.signature(member).parameters if not name.startswith("_")]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_it_names_its_arguments_and_result_and_its_example_runs(name, tmp_path, monkeypatch):
+    member, text = PUBLIC[name], inspect.cleandoc(PUBLIC[name].__doc__)
+    assert set(arguments(member)) <= set(re.findall(r"^    \**(\w+): ", text, re.MULTILINE))
+    assert inspect.isclass(member) or re.search(r"^(Returns|Yields):$", text, re.MULTILINE)
+
+    monkeypatch.chdir(tmp_path)
+    known = set(api.SOLVERS)
+    example = doctest.DocTestParser().get_doctest(text, {"__name__": name}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    for registered in set(api.SOLVERS) - known:
+        del api.SOLVERS[registered], api.TITLES[registered]
+    assert outcome.attempted and not outcome.failed
