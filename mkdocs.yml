@@ -34,7 +34,7 @@ plugins:
               warn_missing_types: false
               warn_unknown_params: false # the options that all solvers share
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!^[A-Z_]+$"] # a Status lists its own members
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
