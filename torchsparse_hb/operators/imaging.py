@@ -123,10 +123,10 @@ class KSpace(Fourier):
         """What centring the image does to each sample, which is quicker than moving the image."""
 
         def make() -> Tensor:
-            places = torch.unravel_index(self._rows, self._sides)
-            pairs = [(places[axis], self._sides[axis]) for axis in self._axes]
-            turns = sum((at * (side // 2) % side).double() / side for at, side in pairs)
-            return stored_as(like, torch.exp(2j * torch.pi * torch.as_tensor(turns)))
+            turns, rest = torch.zeros_like(self._rows, dtype=torch.float64), self._rows
+            for side in self._sides[::-1][: len(self._axes)]:  # `unravel_index` would load SymPy
+                turns, rest = turns + (rest * (side // 2) % side).double() / side, rest // side
+            return stored_as(like, torch.exp(2j * torch.pi * turns))
 
         return self._cached("ramp", like, make)
 

@@ -139,3 +139,12 @@ def test_progress_is_shown_when_asked_for(capsys):
     for progress in (None, True):
         hb.reconstruct(Pixels(MASK), IMAGE, BASIS, progress=progress, **QUICK)
         assert ("reconstruct: 100%" in capsys.readouterr().err) == bool(progress)
+
+
+def test_gaps_in_a_record_with_sharp_peaks_fill_in_as_well_as_by_straight_lines():
+    x, leads = pywt.data.ecg().astype(float), []
+    for seed in range(4):
+        known = np.random.default_rng(seed).random(len(x)) < 0.5
+        lines = np.interp(np.arange(len(x)), known.nonzero()[0], x[known])
+        leads.append(snr(hb.reconstruct(Pixels(known), x, Wavelet(len(x))).x, x) - snr(lines, x))
+    assert np.mean(leads) > 0

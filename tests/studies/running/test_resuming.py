@@ -1,5 +1,6 @@
 """Nothing is lost to an interruption, a full disk, a dead worker or a mistake."""
 
+import os
 import shutil
 import signal
 import sqlite3
@@ -66,6 +67,7 @@ def test_a_full_disk_gets_a_message_and_resumes(unbroken, tmp_path, parcels_run)
     stopped = subprocess.run(
         [*COMMAND, "--out", tmp_path],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000)),
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},  # the limit would cut cached modules
         capture_output=True,
         text=True,
     )

@@ -26,6 +26,8 @@ class Shrinker(Prior):
 
     def __post_init__(self) -> None:
         self.takes_complex = self.synthesis.is_complex
+        if len(self.sides) == 1:  # a record's gaps are longer, and only a high threshold fills them
+            self.schedule = self.schedule._replace(highest=3.0)
 
     @classmethod
     def for_shape(cls, sides: tuple[int, ...], like: Wavelet | None = None) -> "Shrinker":
