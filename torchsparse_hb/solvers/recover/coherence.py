@@ -12,6 +12,7 @@ from ..arguments import Problems
 
 _FEWEST, _MOST = 16, 128  # columns to look at for each problem
 _PRODUCT_FLOPS = 2**26  # between those, as many as cost this much
+_COPIES = 5  # of a block of products, which are held at once
 # The largest product of random columns is about this many of their deviations, 1 / sqrt(m).
 _RANDOM_PEAK = 5.5
 _NEVER_ALIKE, _ALWAYS_ALIKE = 0.5, 0.8  # whatever m is
@@ -23,10 +24,11 @@ class Coherence:
     The problems must have the batch shape (matrices, problems on each).
     """
 
-    def __init__(self, problems: Problems) -> None:
+    def __init__(self, problems: Problems, budget: int) -> None:
         operator, y, (m, n) = problems.operator, problems.y, problems.operator.shape
         self._problems, weights = problems, normalizing_weights(operator._norms(y))
         self._weights = weights.view(*weights.shape[:-1] or (1, 1), n)  # of each distinct matrix
+        self._block = min(BLOCK_ELEMENTS, budget // (_COPIES * y.element_size()))
         matrices = self._weights.numel() // n
         likeness = operator._adjoint(problems.with_channels_first(y)).abs().amax(0) * self._weights
         likeness = likeness.reshape(matrices, -1, n)
@@ -51,7 +53,7 @@ class Coherence:
         operator, y, (matrices, n) = self._problems.operator, self._problems.y, wanted.shape
         numbers = torch.arange(n, device=y.device).expand_as(wanted)
         columns = packed(numbers, wanted, int(wanted.sum(1).max())).columns  # padded with column 0
-        size = max(1, BLOCK_ELEMENTS // (matrices * max(operator.shape)))
+        size = max(1, self._block // (matrices * max(operator.shape)))
         for block in columns.split(size, 1) if columns.shape[1] else ():
             places = block.T.reshape(-1, *self._weights.shape[:2], 1)
             picks = y.new_zeros(*places.shape[:3], n).scatter_(3, places, 1)

@@ -24,7 +24,7 @@ class Judge:
 
     @functools.cached_property
     def _coherence(self) -> Coherence:
-        return Coherence(self.attempts.problems)
+        return Coherence(self.attempts.problems, self.attempts.settings.host_budget)
 
     def incoherent(self, among: Tensor) -> Tensor:
         """Those of `among` whose columns are."""
