@@ -297,3 +297,10 @@ def test_an_image_may_be_nonnegative_and_use_patches(solve):
     prior = hb.priors.Patches(image.shape)
     expected = hb.reconstruct(hb.operators.KSpace(mask), y, prior, nonnegative=True).signal
     np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-2)
+
+
+def test_a_grid_is_one_image_even_if_its_rows_are_as_long_as_y(solve):
+    np.save("mask.npy", np.eye(8))
+    np.save("y.npy", np.ones((8, 8)))
+    assert main(["solve", "--pixel-mask=mask.npy", "--measurements=y.npy", "--out=x.npy"]) == 0
+    assert np.load("x.npy").shape == (8, 8)

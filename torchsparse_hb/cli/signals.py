@@ -73,7 +73,9 @@ def _read_masked(arguments: Arguments) -> tuple[Operator, Tensor, tuple[int, ...
     if arguments["coils"]:
         sampling = Coils(signal_last(read_dense(arguments, "coils", "coils")), sampling)
     m, whole = sampling.shape[0], signal_last(y)
-    y = sampling._flat_measurements(whole if whole.shape[-mask.ndim :] == shape else y)
+    if whole.shape[-mask.ndim :] == shape:  # a grid, even if its rows happen to be m long
+        y = whole[..., mask != 0]
+    y = sampling._flat_measurements(y)
     if y.shape[-1:] == (m,):
         return sampling, y, shape
     return (
