@@ -31,13 +31,14 @@ def scan_of(sampling: Any, y: Any, basis: Any) -> Scan:
     values: Any = as_tensor(y, "y")
     is_theirs = is_physics(sampling)
     operator = Physics.measuring(sampling, values) if is_theirs else as_operator(sampling)
-    frames, laid_out = operator._frame_by_frame(), operator._flat_measurements
+    frames = operator._frame_by_frame()
     if frames is not None and frames.sampling.shape[1] == math.prod(prior.sides):
-        laid_out, operator = operator._on_full_grid, frames.sampling
-    values, measured = laid_out(values), None if measured is None else laid_out(measured)
-    if frames is not None and operator is frames.sampling:
-        mask = frames.mask.to(values.device)
-        measured = mask if measured is None else measured & mask
+        values, mask = operator._on_full_grid(values), frames.mask.to(values.device)
+        measured = mask if measured is None else operator._on_full_grid(measured) & mask
+        operator = frames.sampling
+    else:
+        values = operator._flat_measurements(values)
+        measured = None if measured is None else operator._flat_measurements(measured)
     if isinstance(y, list | tuple):  # which follow the precision of A
         values = values.tolist()
     elif not isinstance(y, Tensor):
