@@ -148,3 +148,13 @@ def test_gaps_in_a_record_with_sharp_peaks_fill_in_as_well_as_by_straight_lines(
         lines = np.interp(np.arange(len(x)), known.nonzero()[0], x[known])
         leads.append(snr(hb.reconstruct(Pixels(known), x, Wavelet(len(x))).x, x) - snr(lines, x))
     assert np.mean(leads) > 0
+
+
+def test_a_physics_object_that_is_not_linear_is_refused():
+    general = type("Physics", (), {"__module__": "deepinv.physics.forward"})
+
+    class Haze(general):
+        A = A_adjoint = staticmethod(torch.exp)
+
+    with pytest.raises(TypeError, match="Haze is not a LinearPhysics"):
+        hb.reconstruct(Haze(), torch.ones(1, 1, 46, 40), BASIS)
