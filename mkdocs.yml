@@ -59,6 +59,7 @@ nav:
       - Use torch or scikit-learn: modules.md
       - Solve from files: files.md
       - Run a study: studies.md
+      - Use a GPU: gpu.md
       - Check a guarantee: theory.md
   - Notebooks:
       - notebooks/1_first_recovery.md
@@ -70,6 +71,7 @@ nav:
   - Evidence:
       - performance.md
       - reproduction.md
+      - study-method.md
   - Reference:
       - reference/index.md
       - reference/operators.md
@@ -77,6 +79,7 @@ nav:
       - reference/nn.md
       - reference/sklearn.md
       - reference/studies.md
+      - study-formats.md
       - reference/theory.md
       - reference/plots.md
       - reference/native.md

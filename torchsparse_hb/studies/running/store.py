@@ -1,4 +1,4 @@
-"""Finished trials in an SQLite file, one transaction per parcel. docs/studies.md has the format."""
+"""Finished trials in SQLite, one transaction per parcel. docs/study-formats.md has the format."""
 
 import contextlib
 import datetime
