@@ -19,14 +19,24 @@ def suits(m: int, n: int) -> bool:
     return m <= n <= _WIDEST * m
 
 
+def entries_read(m: int, n: int, widths: np.ndarray) -> np.ndarray:
+    """Of the tableau, by one fit on each of `widths`."""
+    dropped, added = _exchanged(m, n, widths)
+    return m * (dropped + added)
+
+
+def _exchanged(m: int, n: int, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many columns a random support drops from the basis, and how many it adds."""
+    return m * (1 - widths / n), widths * (1 - m / n)
+
+
 def flops_saved(m: int, n: int, widths: np.ndarray) -> np.ndarray:
     """By one fit on each of `widths`, if its columns are drawn at random."""
     widths = widths.astype(float)
     direct = np.where(widths <= m, widths**3, m * m * (m + 3 * widths)) / 3
-    dropped, added = m * (1 - widths / n), widths * (1 - m / n)
-    side, spare = np.minimum(dropped, added), abs(widths - m)
+    side, spare = np.minimum(*_exchanged(m, n, widths)), abs(widths - m)
     flops = 2 / 3 * side**3 + 3 * side**2 * spare + 2 * side * spare**2 + spare**3 / 3
-    return np.maximum(direct - 2 * flops - _FLOPS_PER_ENTRY * (dropped + added) * m, 0)
+    return np.maximum(direct - 2 * flops - _FLOPS_PER_ENTRY * entries_read(m, n, widths), 0)
 
 
 @functools.lru_cache(maxsize=8)
