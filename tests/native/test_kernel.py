@@ -152,6 +152,18 @@ def test_the_basis_route(k, closeness, kernel_only, monkeypatch):
     assert relative_error(found.x[0], expected) < (1e-4 if k == 200 else 2e-7)
 
 
+@pytest.mark.parametrize(
+    ("m", "n", "widest_left", "narrowest_taken"),
+    [(3691, 4096, 2550, 2900), (3144, 4096, 2400, 2600), (900, 1000, 550, 700)],
+)
+def test_the_basis_route_leaves_to_its_rivals_what_they_fit_sooner(
+    m, n, widest_left, narrowest_taken
+):
+    pays = basis.paying_widths(m, n)  # at both widths, one route was measured to be well ahead
+    assert not pays[: widest_left + 1].any()
+    assert pays[narrowest_taken:].all()
+
+
 def of_kind(kind, A):
     m, n = A.shape
     if kind == "signs":

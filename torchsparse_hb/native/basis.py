@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from ..core.products import times_adjoint
+from ..linalg.accuracy import DATA_ROUNDING
 
 _WIDEST = 3  # columns for each row; past this, the tableau costs more than any fit saves
 _FLOPS_PER_ENTRY = 100  # of the tableau, in the rows that a fit reads from memory
 _SET_UP_FLOPS = 1e8  # the calls to torch that make a tableau take as long
 _WORST_CONDITION = 1e9  # of the basis's Gram matrix: past it, double precision has too few digits
+_ITERATED_TO = DATA_ROUNDING * torch.finfo(torch.float32).eps
 _DOUBLE, _SINGLE = 8, 4  # bytes
 
 
@@ -19,24 +21,26 @@ def suits(m: int, n: int) -> bool:
     return m <= n <= _WIDEST * m
 
 
-def entries_read(m: int, n: int, widths: np.ndarray) -> np.ndarray:
-    """Of the tableau, by one fit on each of `widths`."""
-    dropped, added = _exchanged(m, n, widths)
-    return m * (dropped + added)
+def flops_to_fit(m: int, n: int, widths: np.ndarray) -> np.ndarray:
+    """On each of `widths`, if its columns are drawn at random."""
+    dropped, added = m * (1 - widths / n), widths * (1 - m / n)  # columns of the basis
+    side, spare = np.minimum(dropped, added), abs(widths - float(m))
+    flops = 2 / 3 * side**3 + 3 * side**2 * spare + 2 * side * spare**2 + spare**3 / 3
+    return 2 * flops + _FLOPS_PER_ENTRY * m * (dropped + added)
 
 
-def _exchanged(m: int, n: int, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many columns a random support drops from the basis, and how many it adds."""
-    return m * (1 - widths / n), widths * (1 - m / n)
+def flops_to_iterate(m: int, widths: np.ndarray) -> np.ndarray:
+    """Of the rival in src/conjugate_gradient.h, on incoherent columns. It has two vectors."""
+    steps = 2 * np.log(_ITERATED_TO) / np.log(np.clip(widths, 0.5, m - 0.5) / m)
+    return np.where(widths < m, 4 * steps * widths * widths, np.inf)
 
 
 def flops_saved(m: int, n: int, widths: np.ndarray) -> np.ndarray:
-    """By one fit on each of `widths`, if its columns are drawn at random."""
+    """By one fit on each of `widths`, against the quicker of Cholesky and conjugate gradients."""
     widths = widths.astype(float)
     direct = np.where(widths <= m, widths**3, m * m * (m + 3 * widths)) / 3
-    side, spare = np.minimum(*_exchanged(m, n, widths)), abs(widths - m)
-    flops = 2 / 3 * side**3 + 3 * side**2 * spare + 2 * side * spare**2 + spare**3 / 3
-    return np.maximum(direct - 2 * flops - _FLOPS_PER_ENTRY * entries_read(m, n, widths), 0)
+    rival = np.minimum(direct, flops_to_iterate(m, widths))
+    return np.maximum(rival - flops_to_fit(m, n, widths), 0)
 
 
 @functools.lru_cache(maxsize=8)

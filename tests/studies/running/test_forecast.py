@@ -37,9 +37,20 @@ def test_trials_are_weighed_by_solver_and_size(rates, accelerator):
     assert large > 5 * seconds(Job("sp", 0, 2597, 650, 0))
 
 
+# What each 50% point, of about 500 trials, took in a real run of the default study.
+MEASURED_AT = (82, 592, 957, 2051, 2415, 2780, 3144, 3509)
+SECONDS = {
+    "hbht": (0.4, 0.4, 1.2, 7.7, 9.7, 14, 16, 21),
+    "hbhtp": (1.5, 2.5, 7.9, 38, 57, 109, 182, 287),
+    "iht": (0.4, 0.2, 0.5, 2.9, 1.8, 2.4, 2.2, 2.8),
+    "htp": (0.4, 0.5, 2.8, 24, 34, 70, 99, 225),
+    "sp": (0.4, 4.5, 25, 464, 558, 383, 211, 126),
+    "cosamp": (0.4, 8.2, 46, 367, 549, 337, 184, 98),
+}
+
+
 @pytest.mark.parametrize("slowness", [0.2, 1, 5])
 def test_after_a_twentieth_the_time_left_is_within_a_factor_of_two(slowness, monkeypatch):
-    """The clock follows a count of arithmetic, of which the forecast knows nothing."""
     plan, known, clock, said = default_plan(), {}, [0.0], []
     monkeypatch.setattr(protocols, "fit_transition", lambda *_: Transition(0, 0, 0))
     monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
@@ -50,19 +61,7 @@ def test_after_a_twentieth_the_time_left_is_within_a_factor_of_two(slowness, mon
         while missing := task.advance(known):
             for job in missing:
                 known[job] = drawn_outcome(job, 4096)
-                widths = (
-                    np.array(
-                        {"sp": [2, 1], "cosamp": [2.6], "hbhtp": [1], "htp": [1]}.get(
-                            job.algorithm, []
-                        )
-                    )
-                    * job.k
-                )
-                flops = (
-                    2 * job.m * 4096
-                    + (np.minimum(widths, 4096 - widths) ** 3 / 3 + 200 * widths**2).sum()
-                )
-                clock[0] += slowness * known[job].iterations * flops / 1e11
+                clock[0] += slowness * np.interp(job.m, MEASURED_AT, SECONDS[job.algorithm]) / 500
         meter.update([task], known)
         left = re.search(r"([\d:]+) left", meter._times())[1].split(":")
         said.append((clock[0], np.polyval(list(map(int, left)), 60)))

@@ -26,10 +26,8 @@ _PROBLEMS_PER_MATRIX, _LAUNCHES_PER_ITERATION = 30, 100
 # The rest is fitted to real runs on a CPU. The kernel's rate over that of torch's products; and in
 # its flops, an entry of a block, of the Gram matrix, and of a matrix that is read for one problem.
 _KERNEL_SPEED, _PER_BLOCK_ENTRY, _PER_GRAM_ENTRY, _PER_LONE_ENTRY = 1.5, 150, 24, 20
-# A factorisation is slower than a product, and the kernel waits for the rows of a tableau.
-_FACTOR_SLOWNESS, _PER_TABLEAU_ENTRY = 1.6, 450
-# Up to this share of m, conjugate gradients can take a fit, at so much for each entry of its block.
-_FAR_FROM_SQUARE, _PER_ITERATED_ENTRY = 0.7, 500
+# Each way to fit runs so many times slower than a product.
+_FACTOR_SLOWNESS, _ITERATION_SLOWNESS, _TABLEAU_SLOWNESS = 1.6, 2.6, 2.1
 _ON_ONE_THREAD = 1.6
 # The host's seconds: for each entry of a matrix and of a signal, for a trial, and for a timed one.
 _PER_DRAW, _PER_SIGNAL_ENTRY, _PER_TRIAL, _PER_TIMED_TRIAL = 2e-8, 3e-7, 1e-4, 5e-4
@@ -114,10 +112,10 @@ def _in_kernel(costs: Costs, contender: Contender, k: np.ndarray, has_own_matrix
     for width in contender.widths(n, k):
         direct = fit_flops(m, width) - (width > m) * m * m * width  # it makes half of A A^T
         saved = basis.flops_saved(m, n, width) * (basis.suits(m, n) and not has_own_matrix)
-        by_tableau = direct - saved + _PER_TABLEAU_ENTRY * basis.entries_read(m, n, width)
+        by_tableau = _TABLEAU_SLOWNESS * basis.flops_to_fit(m, n, width)
         factored = _FACTOR_SLOWNESS * (direct + _PER_BLOCK_ENTRY * np.minimum(width, m) ** 2)
-        iterated = np.where(width < _FAR_FROM_SQUARE * m, _PER_ITERATED_ENTRY * width**2, np.inf)
-        flops = flops + np.minimum(np.where(saved > 0, by_tableau, factored), iterated)
+        iterated = _ITERATION_SLOWNESS * basis.flops_to_iterate(m, width)
+        flops = flops + np.where(saved > 0, by_tableau, np.minimum(factored, iterated))
     return costs.products(flops) / _KERNEL_SPEED
 
 
