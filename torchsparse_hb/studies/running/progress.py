@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections import deque
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -12,15 +12,15 @@ from tqdm import tqdm
 from ...linalg.costs import CARD, CPU
 from ...linalg.rates import product_rate
 from .forecast import Forecast, roughly
+from .pace import Paces
 from .plan import Known, Plan, Task
 
 _FIRST_LINE, _LONGEST_SILENCE = 10.0, 600.0  # seconds
 _WORTH_MEASURING, _LONG = 60.0, 300.0  # seconds of a study
-_TRUSTED_SHARE = 0.03  # of the work: until so much has run, the forecast counts beside the clock
-_LEAST_MEMORY = 0.1  # likewise: the pace is that of the latest so much, or more
 
 
 class _Count(NamedTuple):
+    algorithm: str
     done: int
     left: int
     seconds_done: float  # as forecast
@@ -40,9 +40,9 @@ class Meter:
         self._counts: dict[int, _Count] = {}  # by task
         self._unprepared: dict[tuple[int, str], float] = {}  # seconds for the matrices
         self._prepared = 0.0
-        self._history = deque([(0.0, 0.0)])  # of this run: forecast seconds, and real ones
+        self._paces, self._stored_work = Paces(), dict[str, float]()
         self._bar: tqdm | None = None
-        self._began, self._stored_work, self._next_line = time.monotonic(), 0.0, _FIRST_LINE
+        self._began, self._next_line = time.monotonic(), _FIRST_LINE
 
     def start(self, known: Known) -> None:
         if not self._shown:
@@ -52,7 +52,8 @@ class Meter:
             self._forecast = Forecast(self._plan, rates, self._accelerator)
         self._count(self._plan.tasks, known)
         self._unprepared = self._forecast.of_matrices(t for t in self._plan.tasks if t.rows is None)
-        done, left, self._stored_work, seconds = self._sums()
+        self._stored_work, work_left = self._work()
+        (done, total), seconds = self._trials(), sum(work_left.values())
         if self._device is not None and self._device.type == "cpu" and seconds > _LONG:
             self._warn(seconds)
         self._began = time.monotonic()
@@ -60,7 +61,7 @@ class Meter:
             layout = "{desc}: {percentage:3.0f}%|{bar}| {n:,} of {total:,} trials{postfix}"
             self._bar = tqdm(
                 desc=self._plan.study,
-                total=done + left,
+                total=total,
                 initial=done,
                 bar_format=layout,
                 miniters=0,
@@ -74,12 +75,14 @@ class Meter:
         self._count(tasks, known)
         forms = self._forecast.of_matrices(tasks)
         self._prepared += sum(self._unprepared.pop(form, 0) for form in forms)
+        new = {kind: work - self._stored_work[kind] for kind, work in self._work()[0].items()}
+        elapsed = time.monotonic() - self._began
+        self._paces.record(new, elapsed)
         if self._bar is not None:
-            done, left, *_ = self._sums()
-            self._bar.total = done + left
+            done, self._bar.total = self._trials()
             self._bar.set_postfix_str(self._times(), refresh=False)
             self._bar.update(done - self._bar.n)
-        elif (elapsed := time.monotonic() - self._began) >= self._next_line:
+        elif elapsed >= self._next_line:
             self._next_line = elapsed + min(elapsed, _LONGEST_SILENCE)
             self._print_line()
 
@@ -105,30 +108,32 @@ class Meter:
             done, spent = len(task.asked) - len(lacking), sum(map(seconds, task.asked)) - owed
             left = max(sum(task.expected.values()) - done, len(lacking))
             ending = self._forecast.of_ending(task)
+            name = next((job.algorithm for job in task.expected), "")
             if task.rows is not None or task.fitting:
-                self._counts[id(task)] = _Count(done, 0, spent + ending, 0)
+                self._counts[id(task)] = _Count(name, done, 0, spent + ending, 0)
             else:
                 rest = max(self._forecast.of_trials(task) - spent, owed)
-                self._counts[id(task)] = _Count(done, left, spent, rest + ending)
+                self._counts[id(task)] = _Count(name, done, left, spent, rest + ending)
 
-    def _sums(self) -> _Count:
-        matrices = _Count(0, 0, self._prepared, sum(self._unprepared.values()))
-        return _Count(*map(sum, zip(matrices, *self._counts.values(), strict=True)))
+    def _trials(self) -> tuple[int, int]:
+        """Those that are done, and all."""
+        done = sum(count.done for count in self._counts.values())
+        return done, done + sum(count.left for count in self._counts.values())
+
+    def _work(self) -> tuple[dict[str, float], dict[str, float]]:
+        """The forecast seconds that are done and left, by algorithm. The matrices have no name."""
+        done = defaultdict(float, {"": self._prepared})
+        left = defaultdict(float, {"": sum(self._unprepared.values(), 0.0)})
+        for count in self._counts.values():
+            done[count.algorithm] += count.seconds_done
+            left[count.algorithm] += count.seconds_left
+        return done, left
 
     def _times(self) -> str:
-        elapsed, (*_, done, left) = time.monotonic() - self._began, self._sums()
-        new = done - self._stored_work
-        assumed = max(_TRUSTED_SHARE * (new + left) - new, 0)
-        # Near the end, the latest work says more of what is left than the whole run does.
-        self._history.append((new, elapsed))
-        memory = max(left, _LEAST_MEMORY * (new + left))
-        while self._history[1][0] < new - memory:
-            self._history.popleft()
-        then, earlier = self._history[0]
-        rest = left * (elapsed - earlier + assumed) / (new - then + assumed or 1)
+        elapsed, rest = time.monotonic() - self._began, self._paces.seconds_for(self._work()[1])
         return f"{tqdm.format_interval(elapsed)} elapsed, {tqdm.format_interval(round(rest))} left"
 
     def _print_line(self) -> None:
-        done, left, *_ = self._sums()
-        line = f"{self._plan.study}: {done:,} of {done + left:,} trials, {self._times()}"
+        done, total = self._trials()
+        line = f"{self._plan.study}: {done:,} of {total:,} trials, {self._times()}"
         print(line, file=sys.stderr, flush=True)
