@@ -138,6 +138,19 @@ def test_every_route_to_least_squares(m, n, k, count, dtype, kernel_only):
     )
 
 
+@pytest.mark.parametrize("name", ["hbhtp", "sp", "cosamp"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("matrices", [(), (3,)])
+def test_products_kept_from_one_fit_serve_the_next(name, dtype, matrices, kernel_only):
+    """The columns are longer than a run of a sum, and the supports wider than a tile."""
+    A, _, y = draw(531, 1500, 1500, batch=(3,), matrices=matrices)
+    k, options = [53, 101, 7], LITERAL | {"max_iter": 4}
+    found = getattr(hb, name)(A.astype(dtype), y.astype(dtype), k, **options)
+    for i, matrix in enumerate(np.broadcast_to(A, (3, 531, 1500))):
+        expected = getattr(reference, name)(matrix, y[i], k[i], 4)
+        assert relative_error(found.x[i], expected) < 200 * np.finfo(dtype).eps
+
+
 @pytest.mark.parametrize("k", [200, 249, 250, 251, 290, 300])
 @pytest.mark.parametrize("closeness", [1, 1e-2])
 def test_the_basis_route(k, closeness, kernel_only, monkeypatch):

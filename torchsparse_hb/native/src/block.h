@@ -4,9 +4,7 @@
 // both operands of every product are contiguous, and one loop serves all sizes.
 #pragma once
 
-#include "arena.h"
-#include "products.h"
-#include "threads.h"
+#include "known_products.h"
 
 namespace hb {
 
@@ -32,7 +30,7 @@ template <class T> class Block {
   void gather(const T* table, Index stride, const List<int>& chosen) {
     resize(chosen.size());
     int* places = places_;
-    std::fill(std::copy(chosen.begin(), chosen.end(), places), places + strips_ * L, 0);
+    std::fill(std::copy(chosen.begin(), chosen.end(), places), places + strips_ * L, chosen[0]);
     for (Index i = 0; i < size_; i += kRowsAtOnce) {
       gather_lines(table, stride, places + i, places, i / L, strips_,
                    [&](Index J) { return strip(J) + i * L; });
@@ -52,21 +50,9 @@ template <class T> class Block {
   template <class Stored> void of_columns(const Stored* const* columns, Index count, Index length) {
     resize(count);
     std::fill_n(strip(strips_ - 1), strips_ * L * L, T(0));
-    constexpr int kRows = kParts == 1 ? 4 : 2;  // so that the sums fit in registers
-    const auto column = [&](Index j) { return columns[std::min(j, count - 1)]; };
-    team_.help(count * count * length / L, strips_, [&](Index item) {
-      const Index J = strips_ - 1 - item, end = std::min((J + 1) * L, count);
-      for (Index i = 0; i < end; i += kRows) {
-        for (Index j = J * L; j < end; j += 4) {
-          const Stored *left[kRows], *right[4];
-          for (int a = 0; a < kRows; a++) left[a] = column(i + a);
-          for (int b = 0; b < 4; b++) right[b] = column(j + b);
-          T products[kRows][4];
-          inner_products(left, right, length, products);
-          for (int a = 0; a < kRows; a++)
-            std::copy_n(products[a], 4, strip(J) + (i + a) * L + j % L);
-        }
-      }
+    for_new_products<T>(team_, columns, 0, count, length, [&](Index i, Index j, T product) {
+      strip(j / L)[i * L + j % L] = product;
+      if (i / L == j / L) strip(j / L)[j * L + i % L] = product;
     });
   }
 

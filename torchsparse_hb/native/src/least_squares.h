@@ -102,11 +102,7 @@ template <class T> class LeastSquares {
   bool fit_narrow(System<T>& system, Iterate<T>& x, Index uses) {
     Matrix<T>& A = system.A;
     Block<T>& block = equations_.block;
-    if (pivot_ == kUnfactored && A.gram) {
-      block.gather(A.gram, A.at.gram_stride, x.columns);
-    } else if (pivot_ == kUnfactored) {
-      block.of_columns(A.columns(x.columns), x.size(), A.at.height);
-    }
+    if (pivot_ == kUnfactored) fill_block(A, x.columns);
     const Index steps = uses == 1 ? iterative_.steps_for(A.rows(), x.size()) : 0;
     if (steps && iterative_.solve(block, right_hand_side(system, x), x.size(), steps)) {
       take_solution(x);
@@ -126,6 +122,16 @@ template <class T> class LeastSquares {
     return measured(
         system, x,
         equations_.refine(columns, x.size(), A.rows(), system.y, x.values.begin(), x.residual));
+  }
+
+  void fill_block(Matrix<T>& A, const List<int>& chosen) {
+    Block<T>& block = equations_.block;
+    if (A.gram) return block.gather(A.gram, A.at.gram_stride, chosen);
+    const T* const* columns = A.columns(chosen);
+    if (A.known.learn(chosen, columns, A.at.height)) {
+      return block.gather(A.known.table, A.known.stride, A.known.slots);
+    }
+    block.of_columns(columns, chosen.size(), A.at.height);
   }
 
   bool fit_wide(System<T>& system, Iterate<T>& x) {

@@ -1,6 +1,7 @@
 // One thread's view of a matrix with weighted columns, however much of it was prepared.
 #pragma once
 
+#include "known_products.h"
 #include "preparation.h"
 #include "sizes.h"
 
@@ -11,6 +12,7 @@ template <class T> class Matrix {
   Matrix(Arena& arena, const Call& call, const Sizes& most, const Team& team)
       : at(call),
         weigher(arena, call, team),
+        known(arena, team, most.known, call.n),
         call_(call),
         team_(team),
         room_(most.copies),
@@ -25,6 +27,7 @@ template <class T> class Matrix {
   bool select(Index matrix, Index problem) {
     if (matrix == selected_ && !call_.rows.places) return usable_;
     selected_ = matrix;
+    known.forget();
     tableau = call_.tableaux ? call_.tableaux[matrix] : nullptr;
     if (call_.level == Level::raw) {
       weights = own_weights_;
@@ -65,6 +68,7 @@ template <class T> class Matrix {
 
   const Layout<T> at;
   Weigher<T> weigher;
+  KnownProducts<T> known;
   const T *weights = nullptr, *gram = nullptr;
   const double* tableau = nullptr;
 

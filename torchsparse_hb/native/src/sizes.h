@@ -16,10 +16,11 @@ struct Sizes {
   Index columns = 0;  // those of any vector, a start included
   Index slots = 0;    // its entries, in all channels
 
-  // These three give way to the budget.
+  // These four give way to the budget.
   Index threads;  // that have problems of their own
   Index pack;     // problems that one thread works on together
   Index copies;   // columns that one thread keeps of a matrix that was not packed
+  Index known;    // and those whose inner products it keeps
 
   explicit Sizes(const Call& call)
       : threads(std::clamp<Index>(std::max(call.count, call.matrix_count), 1, call.threads)) {
@@ -37,6 +38,10 @@ struct Sizes {
     pack = is_raw ? 1 : std::max<Index>(kPack / call.channels, 1);
     pack = std::clamp<Index>(call.count / (2 * threads), 1, pack);
     copies = is_raw ? std::min<Index>(kSupportsCopied * columns, call.n) : 0;
+    // In a pack, the problems take turns, and each would find another's support.
+    const bool meets_them_again =
+        call.level != Level::gram && pack == 1 && call.family != Family::omp;
+    known = meets_them_again ? std::min<Index>(fit, call.m) : 0;
   }
 
   // Gives up what is cheapest to lose. False if only one problem on one thread is left.
@@ -45,6 +50,8 @@ struct Sizes {
       copies = std::max(copies / 2, columns);
     } else if (pack > 1) {
       pack /= 2;
+    } else if (known > 0) {
+      known = 0;
     } else if (threads > 1) {
       threads -= std::max<Index>(threads / 4, 1);
     } else {

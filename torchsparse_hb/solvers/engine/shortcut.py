@@ -1,4 +1,4 @@
-"""The commonest call, one plain problem, sent straight to the kernel.
+"""The commonest call, one small and plain problem, sent straight to the kernel.
 
 The general checks take longer than such a solve. Whatever is unusual here, in the arguments or in
 the outcome, is left to them.
@@ -43,7 +43,8 @@ def solve_one(
     (m, n), steps = A.shape, _plain_steps(arguments)
     if steps is None or not 0 < k <= n or y.shape[0] != m:
         return None
-    if (library := kernel_for(algorithm, HOST, m, n, k)) is None:
+    each = iteration_flops(algorithm, m, n, k)  # a large problem may repay a Gram matrix
+    if each > SHORT_FLOPS or (library := kernel_for(algorithm, HOST, m, n, k)) is None:
         return None
 
     # Two arrays hold everything: x, its residual's norm and the steps; iterations, status and k.
@@ -66,8 +67,7 @@ def solve_one(
         whole + counts.itemsize,
         whole + 2 * counts.itemsize,
     )
-    flops = most_iterations(algorithm, limit, k) * iteration_flops(algorithm, m, n, k)
-    execute(library, call, is_short=flops < SHORT_FLOPS)
+    execute(library, call, is_short=most_iterations(algorithm, limit, k) * each < SHORT_FLOPS)
     if not 0 <= counts[1] < _FAILURES:
         return None
     share = torch.from_numpy

@@ -15,6 +15,7 @@ _FOREVER = 1e15  # solves, for a matrix that its caller keeps
 _READING_A_GRAM_ROW = 12  # which is bound by memory
 _WRITING_THE_GRAM_MATRIX = 60  # into pages that are touched for the first time
 _GATHERING_COLUMNS = 8  # anew at each step of OMP, as tensor operations must
+_NEW_PRODUCTS = 0.4  # of the blocks' cost: for a few problems, the kernel keeps the last block
 
 
 def storage_for(
@@ -42,6 +43,8 @@ def storage_for(
         iterations, rows = steps * solves, steps * nonzeros
         # A matrix that is kept may serve a pursuit next.
         block_entries = (steps * algorithm.fit_width**2 + (share == math.inf)) * squares
+        if in_kernel and solves < _FEWEST_SOLVES:
+            block_entries *= _NEW_PRODUCTS
 
     saved = 2 * m * block_entries
     sums_rows = problems.y.dtype == torch.float32 and not is_accelerator(problems.y.device)
