@@ -151,6 +151,13 @@ def test_products_kept_from_one_fit_serve_the_next(name, dtype, matrices, kernel
         assert relative_error(found.x[i], expected) < 200 * np.finfo(dtype).eps
 
 
+def test_threads_share_the_rows_of_one_wide_fit(kernel_only, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    A, _, y = draw(450, 700, 700)
+    found = hb.htp(A, y, 600, max_iter=1, **LITERAL)
+    assert relative_error(found.x, reference.htp(A, y, 600, 1)) < 1e-11
+
+
 @pytest.mark.parametrize("k", [200, 249, 250, 251, 290, 300])
 @pytest.mark.parametrize("closeness", [1, 1e-2])
 def test_the_basis_route(k, closeness, kernel_only, monkeypatch):

@@ -68,7 +68,8 @@ template <class T> class Block {
           std::copy_n(columns[first + l] + J * L, L, panel + (J * kDepth + l) * L);
         }
       }
-      for (Index J = 0; J < strips_; J++) {
+      team_.help(rows * rows * depth / L, strips_, [&](Index item) {
+        const Index J = strips_ - 1 - item;
         for (Index i = 0; i < (J + 1) * L; i += R) {
           Vector<T> sums[R][kParts] = {};
           const T* factors = panel + i / L * kDepth * L + i % L;
@@ -81,7 +82,7 @@ template <class T> class Block {
             }
           }
         }
-      }
+      });
     }
   }
 

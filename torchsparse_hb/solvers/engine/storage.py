@@ -15,7 +15,8 @@ _FOREVER = 1e15  # solves, for a matrix that its caller keeps
 _READING_A_GRAM_ROW = 12  # which is bound by memory
 _WRITING_THE_GRAM_MATRIX = 60  # into pages that are touched for the first time
 _GATHERING_COLUMNS = 8  # anew at each step of OMP, as tensor operations must
-_NEW_PRODUCTS = 0.4  # of the blocks' cost: for a few problems, the kernel keeps the last block
+# For a few problems the kernel keeps the last block, and only this share of the cost is left.
+_NEW_IN_A_PURSUIT, _NEW_IN_A_MERGE = 0.35, 0.65
 
 
 def storage_for(
@@ -44,7 +45,7 @@ def storage_for(
         # A matrix that is kept may serve a pursuit next.
         block_entries = (steps * algorithm.fit_width**2 + (share == math.inf)) * squares
         if in_kernel and solves < _FEWEST_SOLVES:
-            block_entries *= _NEW_PRODUCTS
+            block_entries *= _NEW_IN_A_MERGE if algorithm.fit_width > 1 else _NEW_IN_A_PURSUIT
 
     saved = 2 * m * block_entries
     sums_rows = problems.y.dtype == torch.float32 and not is_accelerator(problems.y.device)
