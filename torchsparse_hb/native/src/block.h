@@ -4,7 +4,8 @@
 // both operands of every product are contiguous, and one loop serves all sizes.
 #pragma once
 
-#include "known_products.h"
+#include "arena.h"
+#include "new_products.h"
 
 namespace hb {
 
@@ -29,6 +30,7 @@ template <class T> class Block {
   // The entries table[chosen[i]][chosen[j]].
   void gather(const T* table, Index stride, const List<int>& chosen) {
     resize(chosen.size());
+    if (size_ == 0) return;
     int* places = places_;
     std::fill(std::copy(chosen.begin(), chosen.end(), places), places + strips_ * L, chosen[0]);
     for (Index i = 0; i < size_; i += kRowsAtOnce) {

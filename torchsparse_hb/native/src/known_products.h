@@ -1,55 +1,11 @@
-// The inner products of chosen columns with each other, where there is no Gram matrix to read.
+// Without a Gram matrix, the products of one support are kept: the next shares most of its columns.
 #pragma once
 
 #include "arena.h"
-#include "products.h"
-#include "threads.h"
+#include "new_products.h"
 
 namespace hb {
 
-// Calls keep(i, j, product) for all i <= j, from j = `known` on.
-// A product does not depend on where its columns stand. They are padded to `length`.
-template <class T, class Stored, class Keep>
-void for_new_products(const Team& team, const Stored* const* columns, Index known, Index count,
-                      Index length, Keep keep) {
-  // One run of a tile's columns stays in the cache, and the sums of a few stay in registers.
-  constexpr Index kTile = 48, kDepth = kRun * kLanes<T>;
-  constexpr int kLeft = kParts == 1 ? 4 : kParts == 2 ? 3 : 2, kRight = 4;
-  const Index down = (count + kTile - 1) / kTile, across = (count - known + kTile - 1) / kTile;
-  const Index entries = (count * count - known * known) * length / kLine<T>;
-  team.help(entries, down * across, [&](Index item) {
-    const Index top = item % down * kTile, first = known + item / down * kTile;
-    const Index width = std::min(kTile, count - first);
-    T sums[kTile][kTile], runs[kTile][kTile];
-    for (Index start = 0; start < length; start += kDepth) {
-      const Index depth = std::min(kDepth, length - start);
-      const auto run_of = [&](Index j) { return columns[std::min(j, count - 1)] + start; };
-      for (Index j = 0; j < width; j += kRight) {
-        const Index height = std::min({kTile, count - top, first + j + kRight - top});
-        for (Index i = 0; i < height; i += kLeft) {
-          const Stored *left[kLeft], *right[kRight];
-          for (int a = 0; a < kLeft; a++) left[a] = run_of(top + i + a);
-          for (int b = 0; b < kRight; b++) right[b] = run_of(first + j + b);
-          T products[kLeft][kRight];
-          inner_products(left, right, depth, products);
-          for (int a = 0; a < kLeft; a++) {
-            for (int b = 0; b < kRight; b++) {
-              T &sum = sums[i + a][j + b], &run = runs[i + a][j + b];
-              if (start == 0) sum = run = 0;
-              bank(sum, run += products[a][b]);
-            }
-          }
-        }
-      }
-    }
-    for (Index j = 0; j < width; j++) {
-      for (Index i = 0; i < kTile && top + i <= first + j; i++)
-        keep(top + i, first + j, sums[i][j]);
-    }
-  });
-}
-
-// Keeps the products of the last support, since the next shares most of its columns.
 template <class T> class KnownProducts {
  public:
   KnownProducts(Arena& arena, const Team& team, Index room, Index n)
@@ -60,13 +16,12 @@ template <class T> class KnownProducts {
         n_(room ? n : 0),
         slot_of_(arena.take<int>(n_)),
         order_(arena.take<int>(room)),
-        held_(arena, room),
+        held_(arena.take<int>(room)),
         columns_(arena.take<const T*>(room)) {}
 
   void forget() {
     std::fill_n(slot_of_, n_, kNone);
-    held_.resize(held_.capacity());
-    std::fill(held_.begin(), held_.end(), kNone);
+    std::fill_n(held_, slots.capacity(), kNone);
   }
 
   // Afterwards table[slots[i]][slots[j]] is the product of chosen[i] and chosen[j], which lie at
@@ -103,9 +58,9 @@ template <class T> class KnownProducts {
 
   // The others would lack their products with the newcomers.
   void hold_only(const List<int>& chosen) {
-    for (int& j : held_) {
-      if (j != kNone) slot_of_[j] = kNone;
-      j = kNone;
+    for (Index slot = 0; slot < slots.capacity(); slot++) {
+      if (held_[slot] != kNone) slot_of_[held_[slot]] = kNone;
+      held_[slot] = kNone;
     }
     for (Index i = 0; i < chosen.size(); i++) {
       if (slots[i] != kNone) slot_of_[held_[slots[i]] = chosen[i]] = slots[i];
@@ -115,7 +70,7 @@ template <class T> class KnownProducts {
   const Team& team_;
   const Index n_;
   int *slot_of_, *order_;  // by column; and the slots of a support, those of known columns first
-  List<int> held_;         // the column in each slot
+  int* held_;              // the column in each slot
   const T** columns_;
 };
 

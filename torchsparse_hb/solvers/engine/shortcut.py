@@ -26,6 +26,7 @@ _PRECISIONS: dict[Any, torch.dtype] = {
     torch.float32: torch.float32,
     torch.float64: torch.float64,
 }
+_MOST_FLOPS = 1e9  # of an iteration: a larger problem may repay a Gram matrix
 _LARGEST_STEP = 1e30  # which single precision still holds
 _FAILURES = Status.DIVERGED.value
 
@@ -43,8 +44,8 @@ def solve_one(
     (m, n), steps = A.shape, _plain_steps(arguments)
     if steps is None or not 0 < k <= n or y.shape[0] != m:
         return None
-    each = iteration_flops(algorithm, m, n, k)  # a large problem may repay a Gram matrix
-    if each > SHORT_FLOPS or (library := kernel_for(algorithm, HOST, m, n, k)) is None:
+    each = iteration_flops(algorithm, m, n, k)
+    if each > _MOST_FLOPS or (library := kernel_for(algorithm, HOST, m, n, k)) is None:
         return None
 
     # Two arrays hold everything: x, its residual's norm and the steps; iterations, status and k.
