@@ -179,9 +179,19 @@ def test_the_basis_route(k, closeness, kernel_only, monkeypatch):
 def test_the_basis_route_leaves_to_its_rivals_what_they_fit_sooner(
     m, n, widest_left, narrowest_taken
 ):
-    pays = basis.paying_widths(m, n)  # at both widths, one route was measured to be well ahead
+    pays = basis.paying_widths(m, n)  # at both widths, one route was measured to be the quicker
     assert not pays[: widest_left + 1].any()
     assert pays[narrowest_taken:].all()
+
+
+@pytest.mark.parametrize(("count", "tableaux"), [(1, 0), (12, 1)])
+def test_a_tableau_is_made_only_for_enough_problems(count, tableaux, kernel_only, monkeypatch):
+    made, invert = [], basis.tableau
+    monkeypatch.setattr(basis, "tableau", lambda A: made.append(1) or invert(A))
+    A, x, y = draw(900, 1000, 320, batch=(count,))
+    found = hb.cosamp(A.astype(np.float32), y.astype(np.float32), 320)
+    assert len(made) == tableaux
+    assert relative_error(found.x, x).max() < 1e-4
 
 
 def of_kind(kind, A):

@@ -19,8 +19,6 @@ from .storage import storage_for
 
 _SHARE_OF_BUDGET = 3 / 4  # scratch memory gets the rest, and never less than half
 _GROUP_BYTES = 2**26  # so that a group is still in the cache when its problems are solved
-# Supports that hold most columns are past the reach of any method, so their runs are long.
-_ITERATIONS_ON_WIDE_SUPPORTS = 25
 _MOST_CALLS_FORESEEN = 100  # on a matrix that its caller keeps
 
 
@@ -126,14 +124,10 @@ class KernelMatrices:
             return False
         if not refits or not basis.suits(m, n):
             return False
-        fits = min(call.iteration_limit, _ITERATIONS_ON_WIDE_SUPPORTS)
+        fits = min(call.iteration_limit, self.algorithm.typical_iterations)
         fits *= min(self._reuse, _MOST_CALLS_FORESEEN) / call.matrix_count
-        saved = (
-            fits
-            * basis.flops_saved(
-                m, n, np.minimum(self.algorithm.fit_width * k * (n / self.problems.model.units), n)
-            ).sum()
-        )
+        widths = np.minimum(self.algorithm.fit_width * k * (n / self.problems.model.units), n)
+        saved = fits * basis.flops_saved(m, n, widths).sum()
         has_room = taken + basis.bytes_to_make(m, n, call.matrix_count) <= self.budget
         return has_room and float(saved) > basis.flops_to_make(m, n)
 
