@@ -14,10 +14,16 @@ _RHOS = {
     "sp": (0.17, 0.25, 0.37, 0.47, 0.48, 0.49, 0.50),
     "cosamp": (0.16, 0.24, 0.32, 0.35, 0.37, 0.41, 0.49),
 }
-# Iterations by k over the 50% point: they climb to the limit, which a failure mostly reaches.
-_SHARES, _ITERATIONS = (0, 0.5, 0.8, 0.95, 1, 1.05), (2, 6, 11, 22, 38, 48)
-# Those that mostly fail by standing still, or by diverging, stop sooner.
-_PERSISTENCE = {"hbhtp": 0.8, "htp": 0.6, "sp": 0.8, "iht": 0.7, "hbht": 1.2}
+# Mean iterations at n = 4096, by k over the 50% point. A failure mostly reaches the limit of 50.
+_SHARES = (0, 0.5, 0.8, 0.95, 1, 1.05)
+_ITERATIONS = {
+    "hbhtp": (3, 7, 11, 20, 29, 39),
+    "htp": (3, 6, 10, 23, 26, 20),
+    "hbht": (7, 21, 35, 45, 49, 50),
+    "iht": (4, 8, 14, 28, 41, 45),
+    "sp": (3, 5, 6, 13, 30, 48),
+    "cosamp": (3, 4, 6, 13, 40, 50),
+}
 
 
 def usual_limit(solver: Any, m: int, n: int) -> int:
@@ -31,4 +37,4 @@ def usual_iterations(solver: Any, m: int, n: int, k: Any) -> Any:
     if solver == "omp":
         return k
     share = k / usual_limit(solver, m, n)
-    return _PERSISTENCE.get(str(solver), 1) * np.interp(share, _SHARES, _ITERATIONS)
+    return np.interp(share, _SHARES, _ITERATIONS.get(str(solver), _ITERATIONS["hbhtp"]))

@@ -25,10 +25,9 @@ _TOGETHER_ON_A_GPU, _TOGETHER_ON_A_CPU = 100, 16  # problems that usually share 
 _PROBLEMS_PER_MATRIX, _LAUNCHES_PER_ITERATION = 30, 100
 # The rest is fitted to real runs on a CPU. The kernel's rate over that of torch's products; and in
 # its flops, an entry of a block, of the Gram matrix, and of a matrix that is read for one problem.
-_KERNEL_SPEED, _PER_BLOCK_ENTRY, _PER_GRAM_ENTRY, _PER_LONE_ENTRY = 1.5, 150, 24, 20
+_KERNEL_SPEED, _PER_BLOCK_ENTRY, _PER_GRAM_ENTRY, _PER_LONE_ENTRY = 1.5, 150, 24, 45
 # Each way to fit runs so many times slower than a product.
 _FACTOR_SLOWNESS, _ITERATION_SLOWNESS, _TABLEAU_SLOWNESS = 1.6, 2.6, 2.1
-_ON_ONE_THREAD = 1.6
 # The host's seconds: for each entry of a matrix and of a signal, for a trial, and for a timed one.
 _PER_DRAW, _PER_SIGNAL_ENTRY, _PER_TRIAL, _PER_TIMED_TRIAL = 2e-8, 3e-7, 1e-4, 5e-4
 
@@ -85,7 +84,6 @@ class Forecast:
         has_own_matrix = is_timed_alone or design.matrices == "fresh"
         if self._uses_kernel(contender):
             iteration = _in_kernel(costs, contender, k, has_own_matrix)
-            iteration *= _ON_ONE_THREAD if is_timed_alone else 1
         else:
             together = _TOGETHER_ON_A_GPU if self._accelerator else _TOGETHER_ON_A_CPU
             iteration = _by_tensors(costs, contender, k, 1 if is_timed_alone else together)
@@ -93,8 +91,8 @@ class Forecast:
 
         own = _PER_SIGNAL_ENTRY * design.n + (_PER_TIMED_TRIAL if job.timing else _PER_TRIAL)
         if has_own_matrix:  # it makes the Gram matrix only if its blocks would cost more
-            blocks = costs.products(m * sum(contender.widths(design.n, k)) ** 2) / _KERNEL_SPEED
-            gram = costs.products(2.0 * m * design.n**2)
+            blocks = costs.products(m * sum(contender.widths(design.n, k)) ** 2)
+            gram = costs.products(1.5 * m * design.n**2)
             own = own + costs.passes(m * design.n) + np.minimum(iterations * blocks, gram)
         drawing = _PER_DRAW * m * design.n * (design.matrices == "fresh")
         return iterations * iteration + own + drawing
