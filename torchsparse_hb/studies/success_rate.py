@@ -96,7 +96,7 @@ def success_rate(
     names = list(contenders)
     contenders |= _for_raw_matrices(contenders, parameters, m)
 
-    tasks = []
+    tasks: list[Task] = []
     for scaling in dict.fromkeys(scalings):
         for eps in numbers_in(noise, "each noise level", 0):
             for name in names:
@@ -106,7 +106,8 @@ def success_rate(
                 )
                 labels = {"algorithm": name, "matrix": scaling, "timing": ""}
                 expected = {Job(key, eps, m, k, 0): trials for k in levels}
-                tasks.append(Task(procedure, expected, labels))
+                is_repeat = any(task.expected == expected for task in tasks)
+                tasks.append(Task(procedure, expected, labels, is_repeat=is_repeat))
     labels = {"matrix": "normalized", "timing": "latency"}
     tasks += [
         Task(

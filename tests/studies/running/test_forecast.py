@@ -78,3 +78,11 @@ def test_after_a_twentieth_the_time_left_is_within_a_factor_of_two(slowness, mon
 )
 def test_a_long_time_is_put_roughly(seconds, words):
     assert roughly(seconds) == f"roughly {words}"
+
+
+def test_trials_that_serve_both_scales_of_matrix_are_counted_once(capsys):
+    studies.success_rate(
+        m=20, n=40, ks=[1, 5], algorithms=["sp", "htp"], noise=[0], trials=3, timed_up_to=0
+    )
+    first, *_, last = capsys.readouterr().err.splitlines()
+    assert "0 of 18 trials" in first and "18 of 18 trials" in last  # 6 of SP, and 12 of HTP

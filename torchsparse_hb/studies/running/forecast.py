@@ -70,7 +70,7 @@ class Forecast:
         return seconds
 
     def total(self) -> float:
-        tasks = self._plan.tasks
+        tasks = [task for task in self._plan.tasks if not task.is_repeat]
         own = sum(self.of_trials(task) + self.of_ending(task) for task in tasks)
         return own + sum(self.of_matrices(tasks).values())
 

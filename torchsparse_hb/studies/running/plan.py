@@ -67,6 +67,7 @@ class Task:
     labels: dict[str, Any] = field(default_factory=dict)  # extra columns for its trials
     outlook: Callable[[list[Job], Known], Outlook | None] = lambda request, known: None
     ending_seconds: float = 0  # about how long the host takes over its rows
+    is_repeat: bool = False  # an earlier task asks for the same trials, which run only once
     asked: dict[Job, None] = field(default_factory=dict)
     request: list[Job] | None = None
     fitting: bool = False  # whether another thread is finishing it
