@@ -161,7 +161,7 @@ def _at_its_best(
 
 
 def _least_seconds(problems: Problems, iterations: np.ndarray, limits: dict[str, float]) -> float:
-    """The time per problem if HBHTP's least work ran at the limit that binds it."""
+    """The time per problem if HBHTP, with Cholesky, ran at the limit that binds it."""
     (m, n), k, size = problems.A.shape[-2:], problems.k.astype(float), problems.A.itemsize
     rate = limits["gemm_flops"] * 4 / size
     direct = (iterations * (2 * m * n + m * k**2 + k**3 / 3)).mean()
