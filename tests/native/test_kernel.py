@@ -184,14 +184,27 @@ def test_the_basis_route_leaves_to_its_rivals_what_they_fit_sooner(
     assert pays[narrowest_taken:].all()
 
 
-@pytest.mark.parametrize(("count", "tableaux"), [(1, 0), (12, 1)])
-def test_a_tableau_is_made_only_for_enough_problems(count, tableaux, kernel_only, monkeypatch):
+@pytest.fixture
+def tableaux_made(monkeypatch):
     made, invert = [], basis.tableau
     monkeypatch.setattr(basis, "tableau", lambda A: made.append(1) or invert(A))
+    return made
+
+
+@pytest.mark.parametrize(("count", "tableaux"), [(1, 0), (12, 1)])
+def test_a_tableau_is_made_only_for_enough_problems(count, tableaux, kernel_only, tableaux_made):
     A, x, y = draw(900, 1000, 320, batch=(count,))
     found = hb.cosamp(A.astype(np.float32), y.astype(np.float32), 320)
-    assert len(made) == tableaux
+    assert len(tableaux_made) == tableaux
     assert relative_error(found.x, x).max() < 1e-4
+
+
+@pytest.mark.parametrize("solver", [hb.sp, hb.cosamp])
+def test_one_problem_that_is_bound_to_run_long_gets_a_tableau(solver, kernel_only, tableaux_made):
+    A, _, y = draw(900, 1000, 470)
+    found = solver(A.astype(np.float32), y.astype(np.float32), 470)
+    assert len(tableaux_made) == 1
+    assert found.iterations > 20
 
 
 def of_kind(kind, A):

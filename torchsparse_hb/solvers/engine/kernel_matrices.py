@@ -19,6 +19,8 @@ from .storage import storage_for
 
 _SHARE_OF_BUDGET = 3 / 4  # scratch memory gets the rest, and never less than half
 _GROUP_BYTES = 2**26  # so that a group is still in the cache when its problems are solved
+# With more than m / 2 nonzeros SP and CoSaMP fail, and the others are near their limit.
+_ITERATIONS_PAST_HALF = 25
 _MOST_CALLS_FORESEEN = 100  # on a matrix that its caller keeps
 
 
@@ -124,10 +126,11 @@ class KernelMatrices:
             return False
         if not refits or not basis.suits(m, n):
             return False
-        fits = min(call.iteration_limit, self.algorithm.typical_iterations)
-        fits *= min(self._reuse, _MOST_CALLS_FORESEEN) / call.matrix_count
-        widths = np.minimum(self.algorithm.fit_width * k * (n / self.problems.model.units), n)
-        saved = fits * basis.flops_saved(m, n, widths).sum()
+        columns = k * (n / self.problems.model.units)
+        fits = np.where(2 * columns > m, _ITERATIONS_PAST_HALF, self.algorithm.typical_iterations)
+        widths = np.minimum(self.algorithm.fit_width * columns, n)
+        saved = (np.minimum(fits, call.iteration_limit) * basis.flops_saved(m, n, widths)).sum()
+        saved *= min(self._reuse, _MOST_CALLS_FORESEEN) / call.matrix_count
         has_room = taken + basis.bytes_to_make(m, n, call.matrix_count) <= self.budget
         return has_room and float(saved) > basis.flops_to_make(m, n)
 
