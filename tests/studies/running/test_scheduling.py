@@ -8,6 +8,7 @@ from collections import Counter
 from functools import partial
 
 import pytest
+import torch
 
 from benchmarks.dispatch import LaunchCount, SimulatedCard
 from benchmarks.simulated_study import simulate
@@ -17,7 +18,7 @@ from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.studies.design import protocols
 from torchsparse_hb.studies.design.grids import PAPER_DELTAS
 from torchsparse_hb.studies.design.problems import Design
-from torchsparse_hb.studies.running import progress, scheduler
+from torchsparse_hb.studies.running import progress, scheduler, worker
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 QUIET = {"device": "cpu", "progress": False, "dtype": "float64"}
@@ -195,3 +196,12 @@ def test_the_time_left_after_a_resume_counts_only_the_work_left(tmp_path, capsys
 def test_modules_that_moved_keep_their_old_paths(name):
     moved = importlib.import_module(f"torchsparse_hb.studies.running.{name}")
     assert importlib.import_module(f"torchsparse_hb.studies.{name}") is moved
+
+
+def test_a_cpu_whitens_each_shared_matrix_once(monkeypatch):
+    whitened, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda gram: whitened.append(len(gram)) or eigh(gram))
+    monkeypatch.setattr(worker, "CPU_BUDGET", 2**22)  # as tight as the real one is at n = 4096
+    search = {"protocol": "adaptive", "precision": 0.05, "trials": 4}
+    studies.phase_transition(n=200, deltas=[0.7], algorithms=["htp", "recover"], **search, **QUIET)
+    assert sum(whitened) == 4

@@ -18,7 +18,7 @@ from .strategy import with_k, without_k
 
 _SOLVES = 1.5  # about how many solves share one preparation of the matrix
 _COPIES = 12  # of each y and x, which the attempts and their comparisons hold
-_MATRIX_COPIES = 16  # in its whitened and double-precision forms, and the workspace for those
+MATRIX_COPIES = 16  # in its whitened and double-precision forms, and the workspace for those
 
 
 @solver("Recover", finds_k=True, gradient="none")
@@ -85,6 +85,6 @@ def recover(
     with torch.no_grad(), full_precision(problems.y.device):
         (m, n), number = problems.operator.shape, problems.y.element_size()
         each = number * problems.model.channels * _COPIES * (m + n)
-        per_matrix = _MATRIX_COPIES * number * m * n
+        per_matrix = MATRIX_COPIES * number * m * n
         flat = in_pieces(solve_piece, problems, settings, each, per_matrix, counts_rows=True)
     return finish(flat, problems.batch_shape, signal=problems.signal_shape)

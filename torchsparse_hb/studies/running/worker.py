@@ -14,11 +14,12 @@ from ...core.memory import amount, completes, free_memory, retried_by_caller, to
 from ...core.precision import full_precision
 from ...linalg.policy import CPU_BUDGET, Storage, fit_elements, is_accelerator
 from ...operators import Dense
+from ...solvers.recover import MATRIX_COPIES
 from ...solvers.result import NumericalWarning
 from ..design.problems import Design, MatrixName
 from ..design.trials import Job, Outcome
 from .draws import Drawer, Drawn, JobTable
-from .jobs import Report, in_blocks, matrices_per_parcel, outcomes_of
+from .jobs import Parcel, Report, in_blocks, matrices_per_parcel, outcomes_of
 from .timing import Stopwatch
 
 # Shares of the budget. The solver gets all but the signals', and counts its matrices in it.
@@ -97,12 +98,7 @@ class Worker:
         """Run the jobs that have no outcome yet, in as few calls as the budget allows."""
         design, m = drawn.parcel.design, drawn.parcel.m
         itemsize = np.dtype(design.dtype).itemsize
-        stored = Storage(True, True).elements(m, design.n)
-        if not self.accelerator:  # the kernel's second copy, and its tableau in double precision
-            stored += (m + 2 * design.n) * design.n
-        elif m > _INVERTED_FROM * design.n:  # the inverses of the complement route
-            stored += m * m + design.n**2
-        matrix_bytes = (m * design.n + stored) * itemsize
+        matrix_bytes = self._numbers_per_matrix(drawn.parcel) * itemsize
         size = matrices_per_parcel(m, design.n, self.accelerator and not drawn.parcel.timed)
         size = max(1, min(size, self._room_for_matrices // matrix_bytes))
         problems = int(_SIGNALS * self.budget) // (
@@ -119,6 +115,16 @@ class Worker:
                         outcomes |= self._solve(drawn, table, A)
                 del A  # so that it is freed before the next block is sent
 
+    def _numbers_per_matrix(self, parcel: Parcel) -> int:
+        """With all that the solvers derive from it. They keep that only if they have room."""
+        m, n = parcel.m, parcel.design.n
+        numbers = m * n + Storage(True, True).elements(m, n)
+        if self.accelerator:  # the inverses of the complement route
+            return numbers + (m > _INVERTED_FROM * n) * (m * m + n * n)
+        numbers += (m + 2 * n) * n  # the kernel's second copy, and its tableau in double precision
+        whitens = any(each.solver == "recover" for each in parcel.contenders.values())
+        return max(numbers, whitens * MATRIX_COPIES * m * n)
+
     @property
     def _room_for_matrices(self) -> int:
         return self._matrix_room or int(_MATRICES * self.budget)
@@ -131,7 +137,7 @@ class Worker:
         return self.budget + 2 * max((size for _, size in self._blocks.values()), default=0)
 
     def _block(self, drawn: Drawn, names: tuple[MatrixName, ...], size: int) -> Dense:
-        key = (drawn.parcel.m, names, drawn.parcel.raw)
+        key = (drawn.parcel.m, names, drawn.parcel.raw, size)
         if key in self._blocks:
             self._blocks.move_to_end(key)
             return self._blocks[key][0]
