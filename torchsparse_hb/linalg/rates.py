@@ -18,7 +18,7 @@ def product_rate(device: torch.device, dtype: torch.dtype = torch.float32) -> fl
     side = 1024 if device.type == "cpu" or dtype == torch.float64 else 4096
     matrix = torch.ones(side, side, dtype=dtype, device=device)
     with full_precision(device):
-        return 2 * side**3 / _best_time(lambda: matrix @ matrix, device)
+        return 2 * side**3 / best_time(lambda: matrix @ matrix, device)
 
 
 def measured_rates(device: torch.device) -> Rates:
@@ -28,21 +28,21 @@ def measured_rates(device: torch.device) -> Rates:
     has_double = storable(torch.float64, device) == torch.float64
 
     def each(operation: Callable[[], object]) -> float:
-        many = _best_time(lambda: [operation() for _ in range(_SMALL_OPERATIONS)], device)
+        many = best_time(lambda: [operation() for _ in range(_SMALL_OPERATIONS)], device)
         return many / _SMALL_OPERATIONS
 
     launch = each(lambda: one + one)
     return Rates(
         product=product_rate(device),
-        factor=count * side**3 / 3 / _best_time(lambda: torch.linalg.cholesky_ex(blocks), device),
+        factor=count * side**3 / 3 / best_time(lambda: torch.linalg.cholesky_ex(blocks), device),
         double=product_rate(device if has_double else torch.device("cpu"), torch.float64),
-        memory=2 * numbers.nbytes / _best_time(numbers.neg_, device),
+        memory=2 * numbers.nbytes / best_time(numbers.neg_, device),
         launch=launch,
         wait=max(each(lambda: float(one + one)) - launch, 0),
     )
 
 
-def _best_time(work: Callable[[], object], device: torch.device, repeats: int = 4) -> float:
+def best_time(work: Callable[[], object], device: torch.device, repeats: int = 4) -> float:
     best = math.inf
     for _ in range(repeats):  # the first warms up
         synchronize(device)

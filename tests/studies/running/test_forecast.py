@@ -2,16 +2,17 @@ import re
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.simulated_study import RESULTS, drawn_outcome
-from torchsparse_hb import studies
+from torchsparse_hb import native, studies
 from torchsparse_hb.linalg.costs import CARD, CPU
 from torchsparse_hb.studies.design import protocols
 from torchsparse_hb.studies.design.expectations import usual_limit
 from torchsparse_hb.studies.design.fits import Transition
 from torchsparse_hb.studies.design.trials import Job
 from torchsparse_hb.studies.phase_transition import default_plan
-from torchsparse_hb.studies.running import progress
+from torchsparse_hb.studies.running import forecast, progress
 from torchsparse_hb.studies.running.forecast import Forecast, roughly
 
 
@@ -25,16 +26,32 @@ def test_the_usual_limits_follow_the_committed_curves():
 
 @pytest.mark.parametrize(("rates", "accelerator"), [(CPU, False), (CARD, True)])
 def test_trials_are_weighed_by_solver_and_size(rates, accelerator):
-    forecast = Forecast(default_plan(), rates, accelerator)
+    predict = Forecast(default_plan(), rates, accelerator).seconds
 
     def seconds(job):
         """Beyond what the host spends on any trial."""
-        return forecast.seconds(job) - forecast.seconds(job._replace(algorithm="iht", m=82, k=1))
+        return predict(job) - predict(job._replace(algorithm="iht", m=82, k=1))
 
     large = seconds(Job("sp", 0, 2597, 1260, 0))
     assert large > 10 * seconds(Job("iht", 0, 2597, 180, 0))
     assert large > (10 if accelerator else 500) * seconds(Job("sp", 0, 82, 14, 0))
     assert large > 5 * seconds(Job("sp", 0, 2597, 650, 0))
+
+
+@pytest.mark.parametrize(("build", "measured"), [("auto", "kernel"), ("off", "products")])
+def test_the_first_estimate_follows_the_path_that_will_run(build, measured, monkeypatch):
+    if measured == "kernel" and forecast.current().library is None:
+        pytest.skip("no kernel was built")
+
+    def total(kernel, products):
+        monkeypatch.setattr(forecast, "best_time", lambda *_: 0.01 * kernel)
+        monkeypatch.setattr(forecast, "product_rate", lambda _: 1e11 / products)
+        return Forecast(default_plan(), CPU, False).measured_on(torch.device("cpu")).total()
+
+    with native.kernel(build):
+        usual, slower = total(1, 1), {"kernel": total(3, 1), "products": total(1, 3)}
+    assert 2.5 < slower.pop(measured) / usual <= 3
+    assert list(slower.values()) == [usual]
 
 
 # What each 50% point, of about 500 trials, took in a real run of the default study.

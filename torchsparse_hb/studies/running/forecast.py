@@ -2,17 +2,22 @@
 
 import itertools
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from ...core.tensors import HOST
 from ...linalg.costs import Costs, Load, Rates
 from ...linalg.least_squares import LADDER
 from ...linalg.policy import fit_flops
+from ...linalg.rates import best_time, product_rate
 from ...native import basis
 from ...native.loader import current
+from ...operators import Dense
 from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
+from ...solvers.algorithms.merging import sp
 from ..design.expectations import usual_iterations, usual_limit
 from ..design.trials import Job
 from .contenders import Contender
@@ -22,6 +27,7 @@ _IN_KERNEL = (*PAPER_PARAMETERS, "sp", "cosamp", "omp")
 _UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 _LEVELS = 48  # of k, between which times are interpolated
 _TOGETHER_ON_A_GPU, _TOGETHER_ON_A_CPU = 100, 16  # problems that usually share a call
+_SAMPLE, _SAMPLE_ITERATIONS = (640, 2048, 280), 10  # m, n and k, too wide to get a tableau
 _PROBLEMS_PER_MATRIX, _LAUNCHES_PER_ITERATION = 30, 100
 # The rest is fitted to real runs on a CPU. The kernel's rate over that of torch's products; and in
 # its flops, an entry of a block, of the Gram matrix, and of a matrix that is read for one problem.
@@ -36,6 +42,14 @@ class Forecast:
     def __init__(self, plan: Plan, rates: Rates, accelerator: bool) -> None:
         self._plan, self._rates, self._accelerator = plan, rates, accelerator
         self._tables: dict[tuple[str, int, str], np.ndarray] = {}
+
+    def measured_on(self, device: torch.device) -> "Forecast":
+        """The kernel is measured itself: its lead over torch differs twofold between processors."""
+        if all(map(self._uses_kernel, self._plan.contenders.values())):
+            rate = self._rates.product / _slowness_of_kernel(self._rates)
+        else:
+            rate = product_rate(device)
+        return Forecast(self._plan, self._rates.with_products_at(rate), self._accelerator)
 
     def seconds(self, job: Job) -> float:
         key = job.algorithm, job.m, job.timing
@@ -100,6 +114,16 @@ class Forecast:
     def _uses_kernel(self, contender: Contender) -> bool:
         is_covered = contender.solver in _IN_KERNEL
         return is_covered and not self._accelerator and current().library is not None
+
+
+def _slowness_of_kernel(rates: Rates) -> float:
+    """Its real time over the forecast, for SP on noise. That takes a fraction of a second."""
+    (m, n, k), random = _SAMPLE, torch.Generator().manual_seed(0)
+    draw = partial(torch.randn, generator=random, dtype=torch.float32, device=HOST)
+    A, y = Dense(draw(m, n)), draw(torch.get_num_threads(), m)
+    solve = partial(sp, A, y, k, max_iter=_SAMPLE_ITERATIONS, normalize=False)
+    each = _in_kernel(Costs(rates, m, n, y.dtype), Contender("sp", {}), np.array([k]), False)
+    return best_time(solve, HOST) / float(int(solve().iterations.sum()) * each[0])
 
 
 def _in_kernel(costs: Costs, contender: Contender, k: np.ndarray, has_own_matrix: bool) -> Any:

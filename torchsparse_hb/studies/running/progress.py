@@ -10,7 +10,6 @@ import torch
 from tqdm import tqdm
 
 from ...linalg.costs import CARD, CPU
-from ...linalg.rates import product_rate
 from .forecast import Forecast, roughly
 from .pace import Paces
 from .plan import Known, Plan, Task
@@ -35,8 +34,7 @@ class Meter:
     ) -> None:
         """`device` is None if this process cannot measure it."""
         self._plan, self._shown, self._device = plan, shown, device
-        self._accelerator, self._rates = accelerator, CARD if accelerator else CPU
-        self._forecast = Forecast(plan, self._rates, accelerator)
+        self._forecast = Forecast(plan, CARD if accelerator else CPU, accelerator)
         self._counts: dict[int, _Count] = {}  # by task
         self._unprepared: dict[tuple[int, str], float] = {}  # seconds for the matrices
         self._prepared = 0.0
@@ -48,8 +46,7 @@ class Meter:
         if not self._shown:
             return
         if self._device is not None and self._forecast.total() > _WORTH_MEASURING:
-            rates = self._rates.with_products_at(product_rate(self._device))
-            self._forecast = Forecast(self._plan, rates, self._accelerator)
+            self._forecast = self._forecast.measured_on(self._device)
         self._count(self._plan.tasks, known)
         self._unprepared = self._forecast.of_matrices(t for t in self._plan.tasks if t.rows is None)
         self._stored_work, work_left = self._work()
