@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 
 from .._version import __version__
@@ -24,10 +25,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     check.add_command(commands)
     arguments = vars(parser.parse_args(argv))
     try:
-        return int(arguments.pop("run")(arguments))
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(arguments.pop("run")(arguments))
     except (ValueError, TypeError, OSError, MemoryError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("interrupted; a study resumes with the same command", file=sys.stderr)
         return 130
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Leave out the line of source, which means nothing to the user of a command."""
+    print(f"warning: {message}", file=sys.stderr)

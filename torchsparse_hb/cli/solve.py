@@ -81,9 +81,6 @@ def _run(arguments: dict[str, Any]) -> int:
     is_signal = given != ["matrix"] or any(arguments[name] for name in ("basis", "shape", "coils"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # the report says it
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"warning: {message}", file=sys.stderr
-        )
         result, x = (_reconstruct if is_signal else _recover)(arguments, device, options)
     if out is not None:
         write_array(out, x.cpu().numpy())

@@ -7,6 +7,7 @@ import sqlite3
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ import pytest
 from torchsparse_hb import studies
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.studies import StoreError
+from torchsparse_hb.studies.running import worker
 from torchsparse_hb.studies.running.store import Store
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -163,3 +165,19 @@ def test_the_gpu_path_resumes_a_store_of_the_cpu_path(finished, unbroken, parcel
         (job.algorithm, job.m) for parcel in parcels_run for job in parcel.jobs
     }
     assert tables(finished)[0] == tables(unbroken)[0]
+
+
+def test_times_from_two_devices_get_a_warning(tmp_path, monkeypatch):
+    def timed_on(name, algorithms):
+        monkeypatch.setattr(worker, "hardware", lambda device: name)
+        settings = {"n": 64, "deltas": [0.3], "trials": 2, "device": "cpu", "progress": False}
+        return studies.selection_map(algorithms=algorithms, out=tmp_path, **settings)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        timed_on("a laptop", ["htp"])
+        timed_on("a server", ["htp"])  # nothing new is timed
+    with pytest.warns(RuntimeWarning, match="times from a laptop and from a server") as caught:
+        timed_on("a server", ["htp", "sp"])
+    assert caught[0].filename == __file__
+    assert studies.load(tmp_path).info["timed_on"] == ["a laptop", "a server"]

@@ -1,9 +1,11 @@
 """Running a study from its plan to its tables."""
 
 import contextlib
+import warnings
 from pathlib import Path
 from typing import Any
 
+from ...core.callers import depth_in_package
 from ...core.devices import resolve_device
 from ...core.tensors import whole_number
 from ...io.tables import FORMAT, INFO_FILE, Table, write_folder
@@ -38,6 +40,13 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
             if folder is not None:  # still under the store's lock
                 write_folder(folder, study.tables, study.info)
                 study.save_figures(folder)
+    if len(timed_on := study.info["timed_on"]) > 1:
+        warnings.warn(
+            f"this study mixes times from {' and from '.join(timed_on)}. "
+            "To compare its algorithms, run all of it on one device, into a new folder",
+            RuntimeWarning,
+            stacklevel=depth_in_package(),
+        )
     return study
 
 
