@@ -6,6 +6,7 @@ import sys
 import threading
 from collections import Counter
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -18,7 +19,9 @@ from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.studies.design import protocols
 from torchsparse_hb.studies.design.grids import PAPER_DELTAS
 from torchsparse_hb.studies.design.problems import Design
-from torchsparse_hb.studies.running import progress, scheduler, worker
+from torchsparse_hb.studies.design.trials import Job
+from torchsparse_hb.studies.running import jobs, progress, scheduler, worker
+from torchsparse_hb.studies.running.contenders import Contender
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 QUIET = {"device": "cpu", "progress": False, "dtype": "float64"}
@@ -72,6 +75,32 @@ def test_looking_ahead_by_the_neighbours_alone_changes_no_table(monkeypatch, par
         < 1.3 * len(ahead.trials)
     )
     assert verdicts(ahead) == verdicts(studies.phase_transition(**settings))
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_cutting_long_parcels_changes_no_table(name, monkeypatch, parcels_run):
+    whole = STUDIES[name](**QUIET)
+    calls = len(parcels_run)
+    monkeypatch.setattr(jobs, "_MOST_SECONDS_PER_THREAD", 0)
+    assert verdicts(STUDIES[name](**QUIET)) == verdicts(whole)
+    assert max(len(parcel.jobs) for parcel in parcels_run[calls:]) <= torch.get_num_threads()
+
+
+def test_a_cpu_stores_a_long_sweep_in_parts_and_resumes_with_the_same_ones():
+    design, contenders = Design(4096, 10), {"sp": Contender("sp", {})}
+    sweep = [Job("sp", 0, 2051, k, trial) for k in range(900, 950) for trial in range(10)]
+
+    def cut(wanted, accelerator=False):
+        parcels = jobs.parcels_for(wanted, design, contenders, accelerator, lambda job: job.k / 450)
+        return [parcel.jobs for parcel in parcels]
+
+    with mock.patch.object(torch, "get_num_threads", lambda: 2):
+        parts = cut(sweep)
+        assert cut([job for job in sweep if job not in parts[0] + parts[1]]) == parts[2:]
+        assert cut(sweep, accelerator=True) == [tuple(sweep)]
+    assert max(map(len, parts)) == 30
+    in_order = [job for part in parts for job in part]
+    assert in_order == sorted(sweep, key=lambda job: job.trial)  # one matrix after another
 
 
 def test_a_small_study_runs_a_thousand_trials_at_once():

@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...solvers.result import Result
@@ -16,6 +17,7 @@ from .contenders import Contender, relative_error, status_name
 _MOST_MATRIX_ENTRIES = 2**28  # a gibibyte, drawn on the host
 _MATRICES_ON_A_CPU = 10  # the paper's trials at one level
 _MOST_SIGNAL_ENTRIES = 2**26  # in a parcel, whose signals the host holds
+_MOST_SECONDS_PER_THREAD = 30  # as forecast for two cores, so about a minute on any CPU
 
 
 def outcomes_of(result: Result, truth: Tensor, seconds: float | None = None) -> list[Outcome]:
@@ -78,19 +80,44 @@ def in_blocks(
 
 
 def parcels_for(
-    jobs: list[Job], design: Design, contenders: dict[str, Contender], accelerator: bool
+    jobs: list[Job],
+    design: Design,
+    contenders: dict[str, Contender],
+    accelerator: bool,
+    seconds: Callable[[Job], float],
 ) -> list[Parcel]:
-    """Cut jobs that could share a call into parcels."""
-    size = matrices_per_parcel(jobs[0].m, design.n, accelerator and not jobs[0].timing)
-    parcels = []
+    """Cut jobs that could share a call into parcels. `seconds` forecasts a job on a CPU."""
+    is_timed = bool(jobs[0].timing)
+    size = matrices_per_parcel(jobs[0].m, design.n, accelerator and not is_timed)
+    most_jobs = max(1, _MOST_SIGNAL_ENTRIES // (design.joint * design.n))
+    parts: list[list[Job]] = []
     for members in in_blocks(jobs, design, size).values():
-        most = (
-            len(members)
-            if jobs[0].timing
-            else max(1, _MOST_SIGNAL_ENTRIES // (design.joint * design.n))
-        )
-        for first in range(0, len(members), most):
-            part = tuple(members[first : first + most])
-            needed = {job.algorithm: contenders[job.algorithm] for job in part}
-            parcels.append(Parcel(design, needed, part))
-    return parcels
+        if is_timed:  # the algorithms take turns
+            parts.append(members)
+            continue
+        for first in range(0, len(members), most_jobs):
+            part = members[first : first + most_jobs]
+            parts += [part] if accelerator else _short_stretches(part, design, seconds)
+    return [
+        Parcel(design, {job.algorithm: contenders[job.algorithm] for job in part}, tuple(part))
+        for part in parts
+    ]
+
+
+def _short_stretches(
+    jobs: list[Job], design: Design, seconds: Callable[[Job], float]
+) -> Iterator[list[Job]]:
+    """So that progress shows, and an interruption loses little.
+
+    They go matrix by matrix, so that a worker with room for only some prepares none twice.
+    """
+    threads = torch.get_num_threads()
+    stretch: list[Job] = []
+    total = 0.0
+    for job in sorted(jobs, key=lambda job: design.matrix_of(job.k, job.trial)):
+        if total >= _MOST_SECONDS_PER_THREAD * threads and len(stretch) >= threads:
+            yield stretch
+            stretch, total = [], 0.0
+        stretch.append(job)
+        total += seconds(job)
+    yield stretch

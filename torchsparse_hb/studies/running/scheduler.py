@@ -7,8 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+from ...linalg.costs import CPU
 from ..design.trials import Job
 from .executors import Executor
+from .forecast import Forecast
 from .jobs import parcels_for
 from .plan import Outlook, Plan, Task
 from .progress import Meter
@@ -37,6 +39,8 @@ class Scheduler:
     ) -> None:
         self._plan, self._store, self._executor = plan, store, executor
         self._accelerator, self._meter = accelerator, meter
+        # Not measured, so that a resumed run makes the same parcels.
+        self._cpu_seconds = Forecast(plan, CPU, accelerator=False).seconds
         self._lanes: dict[int, _Lane] = {}  # of the parcels in flight, by their identity
         self._ahead: dict[Job, float] = {}  # paid for and not yet asked for, with their arithmetic
         self._asked_flops = 0.0
@@ -114,8 +118,10 @@ class Scheduler:
             if outlook is not None and self._looks_ahead(missing[0]):
                 jobs |= dict.fromkeys(self._look_ahead(missing, outlook))
         if jobs:
-            plan = self._plan
-            for parcel in parcels_for(list(jobs), plan.design, plan.contenders, self._accelerator):
+            design, contenders = self._plan.design, self._plan.contenders
+            for parcel in parcels_for(
+                list(jobs), design, contenders, self._accelerator, self._cpu_seconds
+            ):
                 self._executor.submit(parcel)
                 self._lanes[id(parcel)] = lane
                 lane.parcels_running += 1
