@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNEL := $(wildcard torchsparse_hb/native/src/*)
+KERNEL := $(wildcard torchsparse_hb/native/src/*.* torchsparse_hb/native/src/*/*)
 BUILD := pyproject.toml setup.py constraints.txt $(KERNEL)
 
 .PHONY: run test test-all lint sanitize docs wheels

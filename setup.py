@@ -23,7 +23,7 @@ def kernel(variant):
     return Extension(
         f"torchsparse_hb.native.kernel_{variant}",
         [(NATIVE / "src" / f"{variant}.cpp").as_posix()],
-        depends=[path.as_posix() for path in sorted(NATIVE.glob("src/*.h"))],
+        depends=[path.as_posix() for path in sorted(NATIVE.rglob("*.h"))],
         extra_compile_args=RECIPE["compiler_flags"](variant),
         extra_link_args=["-pthread"],
         language="c++",

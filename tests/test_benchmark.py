@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import collect, speed, study_price
 from benchmarks.cases import CASES, Case
-from benchmarks.prices import Bill
+from benchmarks.counts import study_price
+from benchmarks.counts.prices import Bill
+from benchmarks.manual import collect
+from benchmarks.speed import compare as speed
 from torchsparse_hb import studies
 from torchsparse_hb.linalg.costs import CARD
 from torchsparse_hb.linalg.policy import accelerator_path

@@ -12,7 +12,7 @@ import scipy.sparse
 import torch
 
 import torchsparse_hb as hb
-from benchmarks.pictures import centred_mask, coil_maps, mri_slice, shrunk, snr
+from benchmarks.quality.pictures import centred_mask, coil_maps, mri_slice, shrunk, snr
 from tests.helpers import draw
 from torchsparse_hb.cli import main
 

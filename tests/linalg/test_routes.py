@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsparse_hb as hb
+from benchmarks.counts.prices import Bill
 from benchmarks.dispatch import OperationLog
-from benchmarks.prices import Bill
 from tests.conftest import ROUTES
 from tests.helpers import draw, on, relative_error
 from torchsparse_hb.linalg import least_squares as ladder

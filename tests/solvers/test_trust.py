@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsparse_hb as hb
-from benchmarks.families import Family, coherent_families
+from benchmarks.quality.families import Family, coherent_families
 from tests.helpers import array, draw, relative_error
 from tests.laws.cases import sparse
 from torchsparse_hb import Status

@@ -15,7 +15,7 @@ from ..core.tracing import cached_constant
 from ..operators import Operator
 
 ALIKE = 32  # in last places: how far apart the products of two copies can be
-_PROBES = 4  # enough that unrelated columns seldom need comparing; src/weights.h has as many
+_PROBES = 4  # enough that unrelated columns seldom need comparing; src/matrix/weights.h has as many
 _ROWS_TO_A_SUM = 256  # a longer running sum would round by more than that
 
 

@@ -1,4 +1,4 @@
-"""The tableau with which the kernel fits supports that hold most columns; see src/basis.h."""
+"""The tableau with which the kernel fits supports that hold most columns; see src/fits/basis.h."""
 
 import functools
 
@@ -30,7 +30,7 @@ def flops_to_fit(m: int, n: int, widths: np.ndarray) -> np.ndarray:
 
 
 def flops_to_iterate(m: int, widths: np.ndarray) -> np.ndarray:
-    """Of the rival in src/conjugate_gradient.h, on incoherent columns. It has two vectors."""
+    """Of the rival in src/fits/conjugate_gradient.h, on incoherent columns. It has two vectors."""
     steps = 2 * np.log(_ITERATED_TO) / np.log(np.clip(widths, 0.5, m - 0.5) / m)
     return np.where(widths < m, 4 * steps * widths * widths, np.inf)
 

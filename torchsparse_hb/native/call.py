@@ -1,4 +1,4 @@
-"""The kernel's arguments, as in src/call.h and src/search_call.h, and running it with no GIL."""
+"""The kernel's arguments, as in src/driver/call.h and src/search/call.h, and running it."""
 
 import ctypes
 from typing import Any

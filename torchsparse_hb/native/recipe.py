@@ -17,7 +17,8 @@ def variants_for(machine: str) -> list[str]:
 
 
 def digest() -> int:
-    texts = (path.read_bytes().replace(b"\r", b"") for path in sorted(SOURCES.glob("*.h")))
+    paths = sorted(SOURCES.rglob("*.h"), key=Path.as_posix)  # in one order on every platform
+    texts = (path.read_bytes().replace(b"\r", b"") for path in paths)
     return zlib.crc32(b"".join(texts))
 
 
@@ -31,7 +32,7 @@ def compiler_flags(variant: str) -> list[str]:
         "-fno-math-errno",
         "-fno-wrapv",
     ]
-    # No exceptions: see src/threads.h.
+    # No exceptions: see src/machine/threads.h.
     linkage = ["-std=c++17", "-fno-exceptions", "-pthread"]
     linkage += ["-fvisibility=hidden", f"-DHB_DIGEST={digest()}"]
     return [*numerics, *linkage, *VARIANTS[variant][1]]

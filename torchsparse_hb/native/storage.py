@@ -1,4 +1,4 @@
-"""The memory that holds the kernel's prepared matrices; src/preparation.h lays it out."""
+"""The memory that holds the kernel's prepared matrices; src/matrix/preparation.h lays it out."""
 
 from dataclasses import dataclass, field
 

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 import torch
 
 import torchsparse_hb as hb
-from benchmarks.pictures import centred_mask, coil_maps, shrunk, snr
+from benchmarks.quality.pictures import centred_mask, coil_maps, shrunk, snr
 from torchsparse_hb.operators import DCT, Coils, Convolution, FunctionPair, KSpace, Pixels, Wavelet
 
 IMAGE = shrunk(pywt.data.aero()[:184, :184], 46)[:, :40].astype(float) / 255

@@ -6,8 +6,8 @@ import torch
 
 import torchsparse_hb as hb
 from benchmarks.dispatch import OperationLog
-from benchmarks.pictures import centred_mask, shrunk, snr
-from benchmarks.scenes import tomography
+from benchmarks.quality.pictures import centred_mask, shrunk, snr
+from benchmarks.quality.scenes import tomography
 from tests.helpers import array, on
 from torchsparse_hb.operators import KSpace, Pixels, Wavelet
 from torchsparse_hb.priors import Denoiser, Patches

@@ -7,8 +7,8 @@ import torch
 
 import torchsparse_hb as hb
 from benchmarks.dispatch import OperationLog
-from benchmarks.images import fista
-from benchmarks.pictures import centred_mask, coil_maps, mri_slice, sampled, shrunk, snr
+from benchmarks.quality.images import fista
+from benchmarks.quality.pictures import centred_mask, coil_maps, mri_slice, sampled, shrunk, snr
 from tests.helpers import array, on
 from torchsparse_hb import Status
 from torchsparse_hb.operators import DCT, Adjoint, Coils, Convolution, KSpace, Pixels, Wavelet

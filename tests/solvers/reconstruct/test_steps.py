@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchsparse_hb as hb
-from benchmarks.pictures import centred_mask, coil_maps, mri_slice, shrunk, snr
+from benchmarks.quality.pictures import centred_mask, coil_maps, mri_slice, shrunk, snr
 from torchsparse_hb.operators import Coils, FunctionPair, KSpace, Pixels, Wavelet
 from torchsparse_hb.priors import Denoiser
 from torchsparse_hb.solvers.reconstruct.agreement import Geometry, agree, pull

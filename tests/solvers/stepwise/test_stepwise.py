@@ -12,7 +12,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import torchsparse_hb as hb
 from benchmarks.dispatch import OperationLog
-from benchmarks.families import SYSTEMS, coherent_families, dynamics, patches
+from benchmarks.quality.families import SYSTEMS, coherent_families, dynamics, patches
 from tests import reference
 from tests.helpers import array, draw, on, relative_error
 from torchsparse_hb import Status

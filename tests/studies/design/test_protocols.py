@@ -3,7 +3,7 @@ import pytest
 import scipy.optimize
 from scipy.special import expit
 
-from benchmarks.coverage import coverage, simulate
+from benchmarks.quality.coverage import coverage, simulate
 from torchsparse_hb.studies.design.fits import fit_transition
 from torchsparse_hb.studies.design.grids import PAPER_DELTAS, measurements, sparsity_levels
 from torchsparse_hb.studies.design.protocols import adaptive_protocol, paper_protocol

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.simulated_study import RESULTS, drawn_outcome
+from benchmarks.counts.simulated_study import RESULTS, drawn_outcome
 from torchsparse_hb import native, studies
 from torchsparse_hb.linalg.costs import CARD, CPU
 from torchsparse_hb.studies.design import protocols

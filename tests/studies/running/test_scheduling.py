@@ -11,8 +11,8 @@ from unittest import mock
 import pytest
 import torch
 
+from benchmarks.counts.simulated_study import simulate
 from benchmarks.dispatch import LaunchCount, SimulatedCard
-from benchmarks.simulated_study import simulate
 from torchsparse_hb import studies
 from torchsparse_hb.cli import main
 from torchsparse_hb.linalg.policy import accelerator_path

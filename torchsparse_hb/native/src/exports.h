@@ -5,11 +5,11 @@
 #include <chrono>
 #include <condition_variable>
 
-#include "batch.h"
-#include "heavy_ball.h"
-#include "merging.h"
-#include "omp.h"
-#include "search.h"
+#include "algorithms/heavy_ball.h"
+#include "algorithms/merging.h"
+#include "algorithms/omp.h"
+#include "driver/batch.h"
+#include "search/search.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>

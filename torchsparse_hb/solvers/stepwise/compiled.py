@@ -95,7 +95,7 @@ class InKernel(Stepwise):
 
 
 def _planes(system: System, sensing: MatrixSensing) -> Tensor:
-    """The matrices as src/search_call.h lays them out."""
+    """The matrices as src/search/call.h lays them out."""
     model, raw, weights = system.model, sensing.matrices.raw, sensing.matrices.weights
     weights = torch.ones_like(sensing.matrices.norms) if weights is None else weights
     parts = torch.view_as_real(raw.resolve_conj()).mT if raw.is_complex() else raw[:, :, None]

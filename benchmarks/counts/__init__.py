@@ -1,0 +1,1 @@
+"""What the GPU path asks of a card, counted and priced without one."""

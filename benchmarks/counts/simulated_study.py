@@ -1,0 +1,154 @@
+"""A phase-transition study in which everything is real but the matrices and the solves.
+
+Each call is planned into chunks as on a GPU. A trial succeeds with a chance read from the committed
+curves. A failure runs 50 iterations, and a success as many as those of Fig. 3 did at the same share
+of their 50% point.
+"""
+
+import functools
+import hashlib
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import torch
+from scipy.special import expit
+
+from torchsparse_hb import studies
+from torchsparse_hb.linalg.model import SparsityModel
+from torchsparse_hb.linalg.policy import Policy, accelerator_path
+from torchsparse_hb.operators import Dense
+from torchsparse_hb.solvers.algorithms import heavy_ball, merging
+from torchsparse_hb.solvers.arguments import Problems
+from torchsparse_hb.solvers.engine.planner import Planner
+from torchsparse_hb.studies.design import protocols
+from torchsparse_hb.studies.design.fits import Transition
+from torchsparse_hb.studies.design.problems import Design
+from torchsparse_hb.studies.design.trials import Job, Outcome
+from torchsparse_hb.studies.running import executors, worker
+from torchsparse_hb.studies.running.contenders import MAX_ITER, Contender
+from torchsparse_hb.studies.running.draws import Drawn, JobTable
+
+RESULTS = Path(__file__).parents[2] / "docs" / "results"
+ALGORITHMS: dict[str, Any] = {
+    "hbhtp": heavy_ball.HBHTP(),
+    "hbht": heavy_ball.HBHT(),
+    "sp": merging.SP(),
+    "cosamp": merging.CoSaMP(),
+}
+
+
+@functools.cache
+def _curve(algorithm: str, noise: float) -> tuple[list[float], list[float]]:
+    rows = studies.load(RESULTS / "exact").curves.where(algorithm=algorithm, noise=noise)
+    return rows.column("delta"), rows.column("rho50")
+
+
+@functools.cache
+def _iterations(algorithm: str) -> tuple[np.ndarray, np.ndarray]:
+    table = studies.load(RESULTS / "success-rate").rates
+    rows = table.where(algorithm=algorithm, matrix="normalized", noise=0)
+    k, rate, mean = (np.array(rows.column(c)) for c in ("k", "success_rate", "iterations"))
+    usual = rate >= 0.5
+    return k[usual] / k[usual].max(), (mean - MAX_ITER * (1 - rate))[usual] / rate[usual]
+
+
+def drawn_outcome(job: Job, n: int) -> Outcome:
+    rho, centre = job.k / job.m, np.interp(job.m / n, *_curve(job.algorithm, job.noise))
+    luck = int.from_bytes(hashlib.sha256(repr(job).encode()).digest()[:4], "big") / 2**32
+    if luck > expit(
+        (centre - rho) * np.sqrt(job.m) / 0.3
+    ):  # as in quality.coverage
+        return Outcome(1.0, MAX_ITER, "max_iter")
+    steps = np.interp(rho / centre, *_iterations(job.algorithm))
+    return Outcome(0.0, max(1, round(steps)), "stopped")
+
+
+class Planned(NamedTuple):
+    """One chunk, with the k, the matrix and the number of iterations of each problem."""
+
+    name: str
+    policy: Policy
+    shape: tuple[int, int, int]  # of its matrices
+    k: np.ndarray
+    owners: np.ndarray
+    iterations: np.ndarray
+
+
+@dataclass
+class Ledger:
+    calls: int = 0
+    chunks: list[Planned] = field(default_factory=list)
+    sent: Counter[tuple[int, int, int]] = field(default_factory=Counter)  # blocks, by their shape
+    draws: Counter[Any] = field(default_factory=Counter)
+    trials: list[dict[str, Any]] = field(default_factory=list)
+
+    def counts(self) -> dict[str, Any]:
+        sizes, n = [len(chunk.k) for chunk in self.chunks], self.chunks[0].shape[2]
+        done = sum(
+            (c.iterations * Contender(c.name, {}).flops(*c.shape[1:], c.k)).sum()
+            for c in self.chunks
+        )
+        needed = sum(
+            row["iterations"] * Contender(row["algorithm"], {}).flops(row["m"], n, row["k"])
+            for row in self.trials
+        )
+        return {
+            "trials": len(self.trials),
+            "calls": self.calls,
+            "middle chunk": int(np.median(np.repeat(sizes, sizes))),
+            "largest chunk": max(sizes),
+            "run ahead in vain": float(done / needed - 1),
+            "draws per matrix": max(self.draws.values()),
+        }
+
+
+def simulate(card_bytes: int, **settings: Any) -> Ledger:
+    ledger = Ledger()
+
+    class StandIn(worker.Worker):
+        def _solve(self, drawn: Drawn, table: JobTable, A: Dense) -> dict[Job, Outcome]:
+            (m, n), cells = A.shape, [job for row in table for job in row]
+            outcomes = {job: drawn_outcome(job, n) for job in cells if job}
+            name = str(drawn.parcel.contenders[drawn.parcel.jobs[0].algorithm].generalized().solver)
+            k = np.array([job.k if job else 0 for job in cells])
+            steps = np.array([outcomes[job].iterations if job else 0 for job in cells])
+            y = torch.empty(len(k), m, device="meta")
+            problems = Problems(
+                A, True, (len(table), len(table[0])), y, k, (), (), SparsityModel(n), (n,)
+            )
+            budgeted = Policy(True, self._to_solve, torch.float32)
+            planner = Planner(problems, ALGORITHMS[name], budgeted, normalize=False)
+            ledger.calls += 1
+            for _, members in planner.groups():
+                owners = (np.arange(len(k)) - members.min()) // len(table[0])
+                shape = (int(owners[members].max()) + 1, m, n)
+                ledger.chunks += [
+                    Planned(name, planner.policy, shape, k[rows], owners[rows], steps[rows])
+                    for rows in planner.chunks(members[k[members] > 0])
+                ]
+            return outcomes
+
+    def matrix(design: Design, *coordinates: int) -> np.ndarray:
+        ledger.draws[coordinates] += 1
+        return np.zeros(1, np.float32)
+
+    def matrices(drawn: Drawn, names: Any, device: torch.device) -> torch.Tensor:
+        ledger.sent[len(names), drawn.parcel.m, drawn.parcel.design.n] += 1
+        return torch.empty(len(names), 1, drawn.parcel.m, drawn.parcel.design.n, device="meta")
+
+    with (
+        accelerator_path(),
+        mock.patch.object(executors, "Worker", StandIn),
+        mock.patch.object(worker, "free_memory", lambda _: card_bytes),
+        mock.patch.object(worker, "total_memory", lambda *_: card_bytes),
+        mock.patch.object(Design, "matrix", matrix),
+        mock.patch.object(protocols, "fit_transition", lambda *_: Transition(0, 0, 0)),
+        mock.patch.object(Design, "signal", lambda *_: None),
+        mock.patch.object(Drawn, "matrices", matrices),
+    ):
+        ledger.trials = studies.phase_transition(device="cpu", progress=False, **settings).trials
+    return ledger

@@ -1,0 +1,1 @@
+"""The figures and stored studies of docs/results."""
