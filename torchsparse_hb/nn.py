@@ -132,7 +132,8 @@ class _Recovery(torch.nn.Module, ABC):
             check = self._check_sources
             (torch.compiler.disable(check) if is_making_a_graph() else check)()
         _, solver, options = self._call()
-        options |= {} if weights is None else {"weights": weights}
+        if weights is not None:
+            options["weights"] = weights
         return solver(self.A, y, self.k, **options)
 
     def forward(self, y: Any, weights: Any = None) -> Tensor:
@@ -140,7 +141,7 @@ class _Recovery(torch.nn.Module, ABC):
         A, given = self.A, {} if weights is None else {"weights": weights}
         if is_making_a_graph() and self._sources is None and type(self).solve is _Recovery.solve:
             name, _, options = self._call()
-            x = through_operator(name, (A, y, self.k), options | given).x
+            x = through_operator(name, (A, y, self.k), {**options, **given}).x
         else:
             x = self.solve(y, **given).x
         if not isinstance(y, Tensor) or x.is_complex():
@@ -191,7 +192,8 @@ class _Solver(_Recovery):
         self._finish()
 
     def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
-        options = {name: getattr(self, name) for name in self._stored} | self._options
+        # Not `|`, which torch 2.6 and 2.7 cannot compile.
+        options = {**{name: getattr(self, name) for name in self._stored}, **self._options}
         if self._groups is not None:
             options["groups"] = self._groups
         return self._name, solver_named(self._name), options
@@ -266,7 +268,7 @@ class UnrolledHBHT(_Recovery):
 
     def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
         steps = {"alphas": self.alpha, "betas": self.beta, "groups": self._groups}
-        return "_unrolled", _unrolled, steps | self._options
+        return "_unrolled", _unrolled, {**steps, **self._options}
 
 
 @traceable("rerun")

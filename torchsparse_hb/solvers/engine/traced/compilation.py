@@ -3,6 +3,8 @@
 import ast
 import contextlib
 import dataclasses
+import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -73,11 +75,9 @@ def _specialized(value: Any) -> Any:
     """A number that has changed between calls is symbolic, until its value is asked for."""
     if isinstance(value, (list, tuple)):
         return [_specialized(item) for item in value]
-    if type(value) not in (int, float):
-        return value
-    from torch.fx.experimental.symbolic_shapes import guard_scalar
-
-    return guard_scalar(value)
+    if type(value) is float:  # torch 2.6 and 2.7 cannot trace their own `guard_scalar`
+        return math.ldexp(*math.frexp(value))
+    return operator.index(value) if type(value) is int else value
 
 
 def _read(text: str) -> Call:
@@ -85,10 +85,14 @@ def _read(text: str) -> Call:
     return Call(RECIPES[name], dict(values), tuple(keys))
 
 
-@torch.library.custom_op("torchsparse_hb::solve", mutates_args=())
-def _solve(
-    text: str, tensors: list[Tensor], is_differentiated: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+# The schemas are written out, since torch 2.6 cannot infer one from `list[Tensor]`.
+@torch.library.custom_op(
+    "torchsparse_hb::solve",
+    mutates_args=(),
+    schema="(str text, Tensor[] tensors, bool is_differentiated)"
+    " -> (Tensor, Tensor, Tensor, Tensor)",
+)
+def _solve(text: str, tensors: list[Tensor], is_differentiated: bool) -> Outputs:
     call = dataclasses.replace(_read(text), is_differentiated=is_differentiated)
     x, *others = call.outputs([tensor.detach() for tensor in tensors])
     return x.contiguous(), others[0], others[1], others[2]
@@ -119,7 +123,11 @@ def _solve_batch(
     return tuple(vmapped(solve, _read(text), info.batch_size, tensors, dims[1])), (0,) * 4
 
 
-@torch.library.custom_op("torchsparse_hb::pull_back", mutates_args=())
+@torch.library.custom_op(
+    "torchsparse_hb::pull_back",
+    mutates_args=(),
+    schema="(str text, Tensor x, Tensor[] tensors, int[] wanted, Tensor gradient) -> Tensor[]",
+)
 def _pull_back(
     text: str, x: Tensor, tensors: list[Tensor], wanted: list[int], gradient: Tensor
 ) -> list[Tensor]:
