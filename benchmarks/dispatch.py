@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # Operations whose result or shape the host must wait for on CUDA.
@@ -37,8 +38,34 @@ def synchronises(name: str, inputs: list[Tensor]) -> bool:
     return name in _SYNCHRONISING or by_mask
 
 
+class _Reads(TorchFunctionMode):
+    def __init__(self, note: Callable[[], None]) -> None:
+        super().__init__()
+        self._note = note
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (Tensor.cpu, Tensor.tolist):
+            self._note()
+        return func(*args, **(kwargs or {}))
+
+
+class Watcher(TorchDispatchMode):
+    """It also sees a copy to the host, which on a CPU never reaches the dispatcher."""
+
+    def __enter__(self) -> Any:
+        self._reads = _Reads(self.note_read).__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self._reads.__exit__(*error)
+
+    def note_read(self) -> None:
+        raise NotImplementedError
+
+
 class LaunchCount(TorchDispatchMode):
-    """Counts every operation, views included, and the problems in each top-k."""
+    """Counts operations (views aside), and the problems in each top-k."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,13 +73,13 @@ class LaunchCount(TorchDispatchMode):
         self.batches: list[int] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.launches += 1
+        self.launches += not func.is_view
         if func is torch.ops.aten.topk.default:
             self.batches.append(len(args[0]))
         return func(*args, **(kwargs or {}))
 
 
-class OperationLog(TorchDispatchMode):
+class OperationLog(Watcher):
     """Counts operations (views aside), synchronisations and the bytes of the tensors they make."""
 
     def __init__(self) -> None:
@@ -60,6 +87,9 @@ class OperationLog(TorchDispatchMode):
         self.operations = self.synchronisations = 0
         self.live_bytes = self.peak_bytes = self.largest_bytes = 0
         self.devices: set[str] = set()
+
+    def note_read(self) -> None:
+        self.synchronisations += 1
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         output = func(*args, **(kwargs or {}))

@@ -1,12 +1,15 @@
 import contextlib
+import os
 
 import matplotlib
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests import pretend_card
 from torchsparse_hb import native
 from torchsparse_hb.linalg.policy import accelerator_path, insisting_on
+from torchsparse_hb.solvers.backends import tallying
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -19,6 +22,11 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+PRETENDS = os.environ.get("PRETEND_CARD") == "1"
+if PRETENDS:
+    pretend_card.plug_in()
+# The last one, so that a tensor made on the current device is seen to be astray.
+CARD = torch.device("cuda", max(torch.cuda.device_count() - 1, 0))
 NEEDS_GPU = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
 
 
@@ -32,7 +40,6 @@ ROUTES = {
     "products": lambda: by_routes("products"),
     "shifted": lambda: by_routes("shifted", "panels"),
     "complement": lambda: by_routes("complement"),
-    "momentum": lambda: by_routes("momentum"),
     "panels": lambda: by_routes("panels"),
 }
 PATHS = {
@@ -49,15 +56,42 @@ def pytest_addoption(parser):
     parser.addoption("--examples", type=int, help="how many inputs each law gets for each solver")
 
 
+def only_repeats_the_tensor_path(item):
+    """A case on the path `kernel` for a call that the kernel does not take."""
+    given = getattr(getattr(item, "callspec", None), "params", {})
+    if "kernel" not in (given.get("device"), given.get("path")):
+        return False
+    rules = [marker.args[0] for marker in item.iter_markers("beyond_kernel")]
+    return given.get("name", given.get("solver")) in ("niht", "cgiht") or any(
+        rule(given) for rule in rules
+    )
+
+
 def pytest_collection_modifyitems(config, items):
+    items[:] = [item for item in items if not only_repeats_the_tensor_path(item)]
     for item in items:
         if "slow" in item.keywords and not config.getoption("--thorough"):
             item.add_marker(pytest.mark.skip(reason="slow; `make test-all` runs it"))
 
 
+def device_of(path):
+    return CARD if path == "cuda" else torch.device("cpu")
+
+
+@contextlib.contextmanager
+def on(path):
+    """A block that names a path fails if the solves in it took another."""
+    with PATHS[path](), tallying() as given:
+        yield device_of(path)
+    if path == "kernel":
+        assert given["kernel"], "the kernel did not run: use `tensor_device` or `beyond_kernel`"
+    elif path != "cuda":  # beside which a test may ask a CPU for the expected answer
+        assert not given["kernel"], f"the kernel ran on the path {path}"
+
+
 def on_path(request):
-    with PATHS[request.param]():
-        yield torch.device("cuda" if request.param == "cuda" else "cpu")
+    with on(request.param) as device:
+        yield device
 
 
 device = pytest.fixture(on_path, params=["kernel", *TENSOR_PATHS], name="device")

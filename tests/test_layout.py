@@ -26,6 +26,7 @@ LAYERS = [
     "linalg",
     "native",
     "solvers.engine",
+    "solvers.backends",
     "solvers.algorithms",
     "solvers.stepwise",
     "solvers.reconstruct",

@@ -54,7 +54,7 @@ class _Recovery(torch.nn.Module, ABC):
         if isinstance(A, Tensor) or isinstance(operator, Dense):
             self._keep("A", operator.matrix if isinstance(operator, Dense) else A)
         else:
-            self.A = operator  # it follows the dtype and device of y, and is not in the state_dict
+            self.A = operator  # it follows the dtype of y, and is not in the state_dict
         self._keep("k", None if k is None else as_tensor(k, "k"))
         self._shape = operator.shape
         numbers = (
@@ -77,6 +77,20 @@ class _Recovery(torch.nn.Module, ABC):
             self.k = self.k.detach().long()
         held = self.A._tensors() if isinstance(self.A, Operator) else []
         self._sources = Sources([*held, *self.buffers()]) or None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """An operator moves with its module. A cast leaves it as it is."""
+
+        def move(tensor: Tensor) -> Tensor:
+            return tensor.to(fn(torch.empty(0, device=tensor.device)).device)
+
+        super()._apply(fn, recurse)
+        if isinstance(self.A, Operator):
+            is_current = self._sources is not None and not self._sources.have_moved_on()
+            self.A = self.A._moved(move)
+            if is_current:  # its views are new ones
+                self._finish()
+        return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_views" not in state:  # pickled by an earlier release

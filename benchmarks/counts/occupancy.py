@@ -24,7 +24,7 @@ SMALL: dict[str, Callable[..., Any]] = {
 
 
 def small_studies() -> Rows:
-    """Real runs on the GPU path. Operations include views."""
+    """Real runs on the GPU path."""
     for name, study in SMALL.items():
         with accelerator_path(), LaunchCount() as log:
             study(device="cpu", progress=False)

@@ -5,22 +5,19 @@ Run `python -m benchmarks.counts.prices` for one late iteration of each solver.
 """
 
 from collections import Counter
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsparse_hb as hb
 from torchsparse_hb.linalg.costs import CARD
 from torchsparse_hb.linalg.policy import accelerator_path
 
 from ..cases import Problems
-from ..dispatch import synchronises, tensors_in
+from ..dispatch import Watcher, synchronises, tensors_in
 from ..parts import Rows, run_parts
 
 _PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv"}
@@ -29,21 +26,15 @@ _OVERHEADS = ("launches", "waits")
 _KINDS = ("products", "factors", "other factors", "solves", "double", "memory", *_OVERHEADS)
 
 
-class Bill(TorchDispatchMode):
+class Bill(Watcher):
     """Each operation costs a launch, and its arithmetic or its traffic, whichever takes longer."""
 
     def __init__(self) -> None:
         super().__init__()
         self.seconds: Counter[str] = Counter()
-        self._reads = _Reads(lambda: self.charge("waits", CARD.wait))
 
-    def __enter__(self) -> "Bill":
-        self._reads.__enter__()
-        return super().__enter__()
-
-    def __exit__(self, *error: Any) -> None:
-        super().__exit__(*error)
-        self._reads.__exit__(*error)
+    def note_read(self) -> None:
+        self.charge("waits", CARD.wait)
 
     @property
     def total(self) -> float:
@@ -73,19 +64,6 @@ class Bill(TorchDispatchMode):
         self.seconds[kind] += seconds  # type: ignore[assignment]
 
 
-class _Reads(TorchFunctionMode):
-    """On a CPU, a copy to the host never reaches the dispatcher."""
-
-    def __init__(self, note: Callable[[], None]) -> None:
-        super().__init__()
-        self._note = note
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in (Tensor.cpu, Tensor.tolist):
-            self._note()
-        return func(*args, **(kwargs or {}))
-
-
 def _price(name: str, given: list[Tensor], made: list[Tensor]) -> tuple[str, float]:
     first, result = given[0], made[0]
     kind, flops, rate = "memory", 0.0, CARD.factor
@@ -104,6 +82,8 @@ def _price(name: str, given: list[Tensor], made: list[Tensor]) -> tuple[str, flo
     traffic = sum(
         min(t.numel() * t.element_size(), t.untyped_storage().nbytes()) for t in given + made
     )
+    if "solve" in name:  # which reads one triangle
+        traffic -= min(first.nbytes, first.untyped_storage().nbytes()) // 2
     return kind, max(flops / rate, traffic / CARD.memory)
 
 

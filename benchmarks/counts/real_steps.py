@@ -61,7 +61,7 @@ def _system(m: int, n: int) -> System:
 
 @functools.cache
 def _fits(name: str, m: int, n: int, width: int) -> Trace:
-    system, rounds, descend = _system(m, n), [], iterative._descend
+    system, rounds, descend = _system(m, n), [], iterative.descend
 
     def counting(bend: Any, *others: Any) -> Any:
         counted = mock.Mock(side_effect=bend)
@@ -74,7 +74,7 @@ def _fits(name: str, m: int, n: int, width: int) -> Trace:
     tiling = Tiling.of(system, support, [route for route in LADDER[0] if route.name == name])
     assert tiling is not None
     ((route, tile),) = tiling.tiles
-    with mock.patch.object(iterative, "_descend", counting):
+    with mock.patch.object(iterative, "descend", counting):
         trusted = route.fit(system, support, tile).trusted
     return Trace(tuple(rounds), 1 - float(trusted.float().mean()))
 

@@ -22,8 +22,9 @@ from torchsparse_hb.linalg.model import SparsityModel
 from torchsparse_hb.linalg.policy import Policy, accelerator_path
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers.algorithms import heavy_ball, merging
-from torchsparse_hb.solvers.arguments import Problems
-from torchsparse_hb.solvers.engine.planner import Planner
+from torchsparse_hb.solvers.arguments import Problems, Settings
+from torchsparse_hb.solvers.backends.tensor import TensorPath
+from torchsparse_hb.solvers.engine.splitter import in_parts
 from torchsparse_hb.studies.design import protocols
 from torchsparse_hb.studies.design.fits import Transition
 from torchsparse_hb.studies.design.problems import Design
@@ -59,9 +60,7 @@ def _iterations(algorithm: str) -> tuple[np.ndarray, np.ndarray]:
 def drawn_outcome(job: Job, n: int) -> Outcome:
     rho, centre = job.k / job.m, np.interp(job.m / n, *_curve(job.algorithm, job.noise))
     luck = int.from_bytes(hashlib.sha256(repr(job).encode()).digest()[:4], "big") / 2**32
-    if luck > expit(
-        (centre - rho) * np.sqrt(job.m) / 0.3
-    ):  # as in quality.coverage
+    if luck > expit((centre - rho) * np.sqrt(job.m) / 0.3):  # as in quality.coverage
         return Outcome(1.0, MAX_ITER, "max_iter")
     steps = np.interp(rho / centre, *_iterations(job.algorithm))
     return Outcome(0.0, max(1, round(steps)), "stopped")
@@ -120,16 +119,17 @@ def simulate(card_bytes: int, **settings: Any) -> Ledger:
             problems = Problems(
                 A, True, (len(table), len(table[0])), y, k, (), (), SparsityModel(n), (n,)
             )
-            budgeted = Policy(True, self._to_solve, torch.float32)
-            planner = Planner(problems, ALGORITHMS[name], budgeted, normalize=False)
+
+            class Noting(TensorPath):
+                def solve(self, matrices: range, rows: np.ndarray) -> None:
+                    owners, shape = rows // len(table[0]) - matrices.start, (len(matrices), m, n)
+                    ledger.chunks.append(
+                        Planned(name, self.policy, shape, k[rows], owners, steps[rows])
+                    )
+
             ledger.calls += 1
-            for _, members in planner.groups():
-                owners = (np.arange(len(k)) - members.min()) // len(table[0])
-                shape = (int(owners[members].max()) + 1, m, n)
-                ledger.chunks += [
-                    Planned(name, planner.policy, shape, k[rows], owners[rows], steps[rows])
-                    for rows in planner.chunks(members[k[members] > 0])
-                ]
+            task = functools.partial(Noting, ALGORITHMS[name], problems, Settings(False), None)
+            in_parts(task, problems, self._to_solve, k > 0)
             return outcomes
 
     def matrix(design: Design, *coordinates: int) -> np.ndarray:

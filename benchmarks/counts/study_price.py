@@ -22,14 +22,15 @@ from torchsparse_hb.linalg.costs import CARD
 from torchsparse_hb.linalg.inverses import Inverses
 from torchsparse_hb.linalg.matrices import Matrices, Scaling
 from torchsparse_hb.linalg.policy import Storage
-from torchsparse_hb.linalg.routes import iterative
+from torchsparse_hb.linalg.routes import descent, iterative
 from torchsparse_hb.linalg.sensing import MatrixSensing
 from torchsparse_hb.linalg.sparse import Count, Sparse, Support, take
 from torchsparse_hb.linalg.system import Iterate, System, Workspace
 from torchsparse_hb.solvers.algorithm import Chunk, Start, StepSizes
 from torchsparse_hb.solvers.arguments import Settings
+from torchsparse_hb.solvers.backends.tensor.driver import Driver
+from torchsparse_hb.solvers.backends.tensor.judge import Judge
 from torchsparse_hb.solvers.engine.answers import Answers
-from torchsparse_hb.solvers.engine.driver import Driver
 from torchsparse_hb.solvers.result import StopNear
 
 from ..parts import Rows, run_parts
@@ -47,22 +48,22 @@ def blank(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
 
 
 class BlankBill(Bill):
-    """A read from the device gets the next of `answers`, or else True."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.answers: deque[bool] = deque()
+    """What is read from the device is all ones."""
 
     def run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         first = args[0] if args else None
         if func.is_view or not (isinstance(first, Tensor) and first.is_meta):
             return func(*args, **kwargs)
         if func is torch.ops.aten._local_scalar_dense.default:
-            return self.answers.popleft() if self.answers else True
+            return True
         if kwargs.get("device") == HOST:
-            return torch.zeros(first.shape, dtype=first.dtype)
+            return torch.ones(first.shape, dtype=first.dtype)
         if func.overloadpacket.__name__.endswith("_"):
             return first
+        if written := [
+            value for value in kwargs.values() if isinstance(value, Tensor)
+        ]:  # by `out=`
+            return written[0] if len(written) == 1 else tuple(written)
         # Torch works out shapes in Python, which would take most of the time.
         key = func, *map(_signature, args), *kwargs.items()
         if key not in _SHAPES:
@@ -101,16 +102,22 @@ class Pricer:
             blank(count, n, n),
         )
         matrices = Matrices(blank(count, m, n), None, *stacks)
-        workspace = Workspace(deferring=True)
+        workspace, drops = Workspace(deferring=True), _drops(chunk)
         _SHAPES.clear()
         for part in range(_SAMPLES):
             iteration = int((part + self.rng.random()) * longest / _SAMPLES)
-            self._iteration(chunk, matrices, workspace, iteration, longest / _SAMPLES)
+            self._iteration(chunk, matrices, workspace, iteration, drops, longest / _SAMPLES)
 
     def _iteration(
-        self, planned: Planned, matrices: Matrices, workspace: Workspace, number: int, times: float
+        self,
+        planned: Planned,
+        matrices: Matrices,
+        workspace: Workspace,
+        number: int,
+        drops: list[int],
+        times: float,
     ) -> None:
-        running = planned.iterations > number
+        running = planned.iterations > max(drop for drop in drops if drop <= number)  # or idling
         k, owners, (_, m, n) = planned.k[running], planned.owners[running], planned.shape
         count, most, algorithm = len(k), int(k.max()), ALGORITHMS[planned.name]
         sensing = MatrixSensing.owned(matrices, planned.policy, owners)
@@ -122,21 +129,27 @@ class Pricer:
         x = x if number else Sparse.zero(system.y)
         start = Start(Iterate(x, system.y), x, StepSizes(column, column))
         settings = Settings(False, keep="last", callback=StopNear(blank(count, n), 0.0))
-        driver = Driver(algorithm, settings, Answers.empty(system.y, n, None, 1), (n,))
-        state, (watch, _) = (
-            algorithm.init(system, chunk.k, start),
-            driver._begin(system, chunk, start),
-        )
+        driver = Driver(algorithm, settings, Answers(system.y, n), (n,))
+        with BlankBill():
+            state, (watch, report) = (
+                algorithm.init(system, chunk.k, start),
+                driver._begin(system, chunk, start),
+            )
+        ledger = Judge(algorithm, settings, 0).begin(np.arange(count), k, 0.0, report)
+        ends = planned.iterations[running]
 
         widths = {"hbht": [], "hbhtp": [k], "sp": [np.minimum(2 * k, n), k] if number else [k]}
         if planned.name == "cosamp":
             widths["cosamp"] = [merged_sizes(k, m, n, self.rng) if number else np.minimum(2 * k, n)]
         bill = BlankBill()
         with self._standing_in(planned, bill, widths[planned.name], owners, times), bill:
-            state, watch, status, _ = driver._advance(system, chunk, watch, state, number)
-            if (leaving := int((planned.iterations == number + 1).sum())) > 0:
-                done, rest = rows[:leaving], rows[leaving:]
-                driver._record(system.take(done), *take((chunk, watch, status), done), number, None)
+            state, _ = driver._advance(system, chunk, watch, state, number)
+            watch = driver._keeping(watch, state, (ends == number + 1) | (ends > number).all())
+            if number + 1 in drops:
+                ended = ends <= number + 1
+                done, rest = rows[: ended.sum()], rows[ended.sum() :]
+                part = system.take(done), *take((chunk, watch.kept), done), ledger.take(ended)
+                driver._record(*part, None)
                 take((chunk, watch, state), rest), system.take(rest)
         self.charge(planned.name, bill, times)
 
@@ -154,7 +167,7 @@ class Pricer:
         asked = deque((sizes, owners) for sizes in widths)
         current: list[tuple[np.ndarray, np.ndarray, Support]] = []
         first_trusted, fit_tile = least_squares._first_trusted, least_squares._fit_tile
-        descend, inverted, by_route = iterative._descend, Inverses._inverted, tiling.Tiling.by_route
+        descend, inverted, by_route = iterative.descend, Inverses._inverted, tiling.Tiling.by_route
 
         def real(route: str, width: int) -> Trace:
             with _unbilled(), _swapped(originals):
@@ -179,11 +192,8 @@ class Pricer:
             rounds.extend(real(route.name, squarest).rounds)
             return fit_tile(route, system, support, tile)
 
-        def descent(*arguments: Any) -> Any:
-            found = descend(*arguments[:-1], steps=rounds.popleft())  # type: ignore[misc]
-            bill.charge("waits", CARD.wait)  # the read that ends it
-            bill.answers.extend([] if rounds else [False])
-            return found
+        def descending(*arguments: Any) -> Any:
+            return descend(*arguments[:-1], steps=rounds.popleft())  # type: ignore[misc]
 
         def failures(self_: tiling.Tiling, chosen: np.ndarray) -> Any:
             sizes, own, _ = current[-1]
@@ -206,13 +216,27 @@ class Pricer:
             (least_squares, "_fit_tile"): tile,
             (tiling, "_read"): read,
             (tiling.Tiling, "by_route"): failures,
-            (iterative, "_descend"): descent,
+            (iterative, "descend"): descending,
+            (iterative, "_is_unsettled"): lambda *_: bool(rounds),
+            (descent, "_all_ended"): lambda _: False,
             (Inverses, "_inverted"): once,
             (Workspace, "must_mend"): lambda own, _: not own.deferring,
         }
         originals = {place: getattr(*place) for place in stand_ins}
         with _swapped(stand_ins):
             yield
+
+
+def _drops(planned: Planned) -> list[int]:
+    """The iterations after which the driver drops finished problems, by its own rule."""
+    drops, wasted, policy, ends = [0], 0.0, planned.policy, planned.iterations
+    for number in range(1, int(ends.max())):
+        if (idle := (drops[-1] < ends) & (ends <= number)).any():
+            widths = planned.k[idle] * ALGORITHMS[planned.name].fit_width
+            wasted += policy.seconds_to_step(*planned.shape[1:], widths)
+        if wasted > policy.seconds_to_drop:
+            drops, wasted = [*drops, number], 0.0
+    return [*drops, int(ends.max())]
 
 
 @contextlib.contextmanager
@@ -247,6 +271,7 @@ def default_study() -> Rows:
     for gibibytes in (6, 24):
         pricer = price(gibibytes * 2**30)
         row = {"card, GiB": gibibytes, "total": round(pricer.by_kind.total())}
+        row["operations"] = round(pricer.by_kind["launches"] / CARD.launch)
         row |= {name: round(pricer.by_solver[name]) for name in ALGORITHMS}
         row |= {kind: round(pricer.by_kind[kind]) for kind in ("double", "launches", "waits")}
         fits = pricer.by_route.total()

@@ -33,16 +33,18 @@ def answer_of(result):
     return Answer(array(result.x.to_dense()), array(result.status), array(result.residual_norm))
 
 
-def by_function(case, device="cpu"):
-    each = dict(case.each)
-    y = torch.as_tensor(case.y, device=device) if device != "cpu" else case.y
+def by_function(case):
+    each, A, y = dict(case.each), case.A, case.y
+    if case.device.type != "cpu":
+        A = torch.as_tensor(A).to(case.device) if isinstance(A, np.ndarray) else A
+        y = torch.as_tensor(y).to(case.device)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hb.NumericalWarning)
-        return answer_of(SOLVERS[case.name](case.A, y, each.pop("k", None), **each, **case.options))
+        return answer_of(SOLVERS[case.name](A, y, each.pop("k", None), **each, **case.options))
 
 
-def by_module(case, device="cpu"):
-    module = getattr(hb.nn, TITLES[case.name])
+def by_module(case):
+    module, device = getattr(hb.nn, TITLES[case.name]), case.device
     answers = []
     for row in range(len(case.y)):
         each = {name: values[row] for name, values in case.each.items()}
@@ -53,10 +55,10 @@ def by_module(case, device="cpu"):
     return joined(answers)
 
 
-def by_estimator(case, device="cpu"):
+def by_estimator(case):
     """It takes real, dense tables, one k, and no residual comes back."""
     if scipy.sparse.issparse(case.A) or np.iscomplexobj(case.A):
-        return by_function(case, device)
+        return by_function(case)
     answers = []
     for row, y in enumerate(case.y):
         each = {name: values[row] for name, values in case.each.items()}
@@ -66,7 +68,7 @@ def by_estimator(case, device="cpu"):
             algorithm=case.name,
             fit_intercept=False,
             solver_options=each | case.options,
-            device=device,
+            device=str(case.device),
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", hb.NumericalWarning)

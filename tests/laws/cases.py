@@ -57,6 +57,7 @@ class Case:
     each: dict  # the arguments that have a value for each problem, k among them
     options: dict
     merged: object  # (n, columns): adds up multiples of a column, as shares of y
+    device: torch.device = torch.device("cpu")  # noqa: RUF009 (it is immutable)
 
     def __repr__(self):
         given = ", ".join([*self.each, *(f"{k}={v!r:.20}" for k, v in self.options.items())])

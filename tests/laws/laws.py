@@ -8,6 +8,7 @@ import torch
 
 import torchsparse_hb as hb
 from tests.laws.answers import (
+    answer_of,
     by_estimator,
     by_function,
     by_module,
@@ -118,6 +119,10 @@ def on_the_accelerator_path(case, solve, rng):
         return by_function(case)
 
 
+def on_a_cpu(case, solve, rng):
+    return by_function(case.but(device=torch.device("cpu")))
+
+
 def with_a_kept_matrix(case, solve, rng):
     """The second call, which finds everything prepared."""
     kept = case.but(A=hb.operators.as_operator(case.A))
@@ -139,7 +144,6 @@ def as_an_estimator(case, solve, rng):
     return by_estimator(case)
 
 
-# The first are tried on each path, and the rest against the default one.
 ON_EACH_PATH = [
     alone,
     in_a_larger_batch,
@@ -163,7 +167,11 @@ ON_EACH_ROUTE = [
     with_columns_reordered,
     in_other_units,
 ]
-ACROSS_PATHS = [on_the_tensor_path, on_the_accelerator_path]
+ACROSS_PATHS = {
+    "kernel": [on_the_tensor_path, on_the_accelerator_path],
+    "cpu": [on_the_accelerator_path],
+    "cuda": [on_a_cpu],
+}
 
 
 def check(law, case, solve=by_function, expected=None):
@@ -205,7 +213,7 @@ def check_truth(case, answer):
     )
 
 
-def check_rounding(name, m, values=(-1, 1), form=np.asarray):
+def check_rounding(name, m, values=(-1, 1), form=np.asarray, device="cpu"):
     """In single precision, on columns whose equal squares make a running sum round one way."""
     rng = np.random.default_rng(m)
     A = rng.choice(values, (m, 12)) * rng.uniform(0.3, 3, 12)
@@ -222,8 +230,8 @@ def check_rounding(name, m, values=(-1, 1), form=np.asarray):
     for rows in (slice(6), slice(1), slice(5, 6)):  # a batch is prepared differently
         options = {} if name in FINDS_K else {"tol": 3e-6, "x0": 0.9 * x[rows], "keep": "last"}
         options |= {"alpha": 0.7, "normalize": True} if "alpha" in options_of(name) else {}
-        found = SOLVERS[name](form(A), y[rows], 3, **options)
-        error = np.linalg.norm((found.x.numpy() - x[rows]) * np.linalg.norm(A, axis=0), axis=1)
+        found = answer_of(SOLVERS[name](form(A), torch.tensor(y[rows]).to(device), 3, **options))
+        error = np.linalg.norm((found.x - x[rows]) * np.linalg.norm(A, axis=0), axis=1)
         # The least residual, which `recover` keeps, tells fits apart only to this under noise.
         allowed = 6e-6 * sizes(y[rows]) + (name == "recover") * 2e-3 * left[rows]
         assert (error < allowed).all(), f"m = {m}: errors of {error}"

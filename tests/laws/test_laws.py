@@ -1,5 +1,6 @@
 """The laws, for every registered solver. A new one joins them by being registered."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -8,14 +9,15 @@ from pathlib import Path
 import pytest
 import scipy.sparse
 
-from tests.conftest import NEEDS_GPU, PATHS, ROUTES
+from tests.conftest import PATHS, ROUTES, TENSOR_PATHS, device_of, on
 from tests.laws import laws
 from tests.laws.answers import by_function
 from tests.laws.cases import COUNT, FOR_ALL, FOR_EACH_PROBLEM, STRUCTURE, draw_case, options_of
 from torchsparse_hb.solvers.api import SOLVERS
+from torchsparse_hb.solvers.backends import tallying
 
 NAMES = list(SOLVERS)
-ON_A_CPU = ["kernel", "cpu", "gpu-path-on-cpu"]
+EVERY_PATH = ["kernel", *TENSOR_PATHS]
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 
 
@@ -31,53 +33,59 @@ def test_every_option_is_drawn(name):
     assert set(options_of(name)) <= {*FOR_EACH_PROBLEM, *FOR_ALL, *STRUCTURE}
 
 
+def cases_on(path, name, device):
+    """With their answers. On the path `kernel`, only those that it takes."""
+    for seed in itertools.count(1204 * list(PATHS).index(path)):
+        case = draw_case(name, seed).but(device=device)
+        with tallying() as given:
+            answer = by_function(case)
+        if path != "kernel" or given["kernel"]:
+            yield case, answer
+
+
+def assert_few(excused, comparisons):
+    if f := os.environ.get("EXC"):
+        open(f, "a").write(f"{excused} {comparisons} {os.environ['PYTEST_CURRENT_TEST'][40:]}\n")
+        return
+    assert excused <= comparisons / 100, "too much is put down to rounding"
+
+
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("path", ON_A_CPU)
+@pytest.mark.parametrize("path", EVERY_PATH)
 def test_an_answer_depends_only_on_its_problem_and_its_status_is_true(name, path, examples):
-    tried = laws.ON_EACH_PATH + laws.ACROSS_PATHS * (path == "kernel")
-    excused = 0
-    with PATHS[path]():
-        for number in range(examples):
-            case = draw_case(name, number + 1204 * ON_A_CPU.index(path))
-            expected = by_function(case)
+    tried, excused = laws.ON_EACH_PATH + laws.ACROSS_PATHS.get(path, []), 0
+    with on(path) as device:
+        for case, expected in itertools.islice(cases_on(path, name, device), examples):
             laws.check_truth(case, expected)
             excused += sum(laws.check(law, case, expected=expected) for law in tried)
-    assert excused <= len(tried) * (2 + COUNT * examples / 20), "too much is put down to rounding"
+    assert_few(excused, len(tried) * COUNT * examples)
 
 
 @pytest.mark.parametrize("name", ["hbhtp", "sp", "cosamp"])
 @pytest.mark.parametrize("route", ROUTES)
-def test_the_laws_hold_on_every_route(name, route, examples):
-    excused = 0
+@pytest.mark.parametrize("path", TENSOR_PATHS[1:])
+def test_the_laws_hold_on_every_route(name, route, path, examples):
+    excused, device = 0, device_of(path)
     for number in range(examples):
         case = draw_case(name, 3 * number + 5001 + list(ROUTES).index(route))
-        usual = by_function(case)
+        usual, case = by_function(case), case.but(device=device)
         with ROUTES[route]():
             found = by_function(case)
             laws.check_truth(case, found)
             excused += sum(laws.check(law, case, expected=found) for law in laws.ON_EACH_ROUTE)
         excused += laws.check(lambda *_, found=found: found, case, expected=usual)
-    assert excused <= len(laws.ON_EACH_ROUTE) * (2 + COUNT * examples / 20)
+    assert_few(excused, (1 + len(laws.ON_EACH_ROUTE)) * COUNT * examples)
     with ROUTES[route]():
-        laws.check_rounding(name, 5000)
+        laws.check_rounding(name, 5000, device=device)
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("device", [pytest.param("cuda", marks=NEEDS_GPU)])
-def test_a_gpu_gives_the_same_answers(name, device, examples):
-    for seed in range(4 * examples):
-        case = draw_case(name, seed)
-        laws.check_truth(case, by_function(case, device))
-        laws.check(lambda case, solve, rng: by_function(case, device), case)
-
-
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("path", ON_A_CPU)
+@pytest.mark.parametrize("path", EVERY_PATH)
 @pytest.mark.parametrize("m", [300, 5000, pytest.param(200_000, marks=pytest.mark.slow)])
 def test_rounding_does_not_grow_with_m(name, path, m):
-    with PATHS[path]():
-        laws.check_rounding(name, m)
-        laws.check_rounding(name, m, values=(0, 0, 0, 1))
+    with on(path) as device:
+        laws.check_rounding(name, m, device=device)
+        laws.check_rounding(name, m, values=(0, 0, 0, 1), device=device)
         if path == "cpu":
             laws.check_rounding(name, m, form=scipy.sparse.csr_array)
 

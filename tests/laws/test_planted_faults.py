@@ -11,7 +11,9 @@ from tests.laws.answers import by_function
 from tests.laws.cases import draw_case
 from torchsparse_hb.linalg import matrices, sensing
 from torchsparse_hb.solvers import settings
-from torchsparse_hb.solvers.engine import driver, kernel, planner
+from torchsparse_hb.solvers.backends import cpu, tensor
+from torchsparse_hb.solvers.backends.cpu import call, replay
+from torchsparse_hb.solvers.backends.tensor import chunks, driver
 from torchsparse_hb.solvers.recover import judge
 
 FAULTS = {}
@@ -42,19 +44,23 @@ def the_columns_of_the_first_matrix_for_all(patch):
 
 
 @breaks(laws.in_small_chunks)
-def a_forgotten_chunk(patch):
-    altered(patch, planner.Planner, "chunks", lambda found, *_: found[1:] or found)
+def the_same_problems_in_every_chunk(patch):
+    patch.setattr(
+        chunks,
+        "take",
+        lambda batch, rows: driver.take(batch, rows.argsort().argsort() if len(rows) < 7 else rows),
+    )
 
 
 @breaks(laws.on_other_threads, path="kernel")
 def threads_that_stop_early(patch):
-    execute = kernel.execute
+    execute = cpu.execute
 
     def hasty(library, call, is_short):
         call.iteration_limit = 1 if torch.get_num_threads() > 1 else call.iteration_limit
         execute(library, call, is_short)
 
-    patch.setattr(kernel, "execute", hasty)
+    patch.setattr(cpu, "execute", hasty)
 
 
 @breaks(laws.with_rows_reordered)
@@ -75,13 +81,13 @@ def the_last_columns_left_out(patch):
 @breaks(laws.in_other_units, laws.on_the_tensor_path, path="kernel")
 def columns_that_keep_their_units(patch):
     patch.setattr(matrices, "normalizing_weights", torch.ones_like)
-    altered(patch, kernel, "_call", lambda call, *_: setattr(call, "tol", 0.5) or call)
-    patch.setattr(kernel, "probes", lambda m, dtype, device: torch.ones(4, m, dtype=dtype))
+    altered(patch, cpu, "arguments", lambda made, *_: setattr(made, "tol", 0.5) or made)
+    patch.setattr(call, "probes", lambda m, dtype, device: torch.ones(4, m, dtype=dtype))
 
 
 @breaks(laws.with_a_kept_matrix)
 def a_cache_that_is_stale(patch):
-    patch.setattr(planner, "outside_autograd", lambda make: _doubled(make()))
+    patch.setattr(tensor, "outside_autograd", lambda make: _doubled(make()))
 
 
 def _doubled(prepared):
@@ -91,7 +97,7 @@ def _doubled(prepared):
 
 @breaks(laws.stored_the_other_way, kind="sparse")
 def a_sparse_matrix_with_wrong_norms(patch):
-    altered(patch, planner, "normalizing_weights", lambda found, _: found**8)
+    altered(patch, tensor, "normalizing_weights", lambda found, _: found**8)
 
 
 @breaks(laws.as_a_module)
@@ -111,11 +117,12 @@ def the_older_iterate_kept(patch):
     patch.setattr(driver, "choose", lambda better, new, old: old)
 
 
-@pytest.mark.parametrize("law", laws.ON_EACH_PATH + laws.ACROSS_PATHS)
+@pytest.mark.parametrize("law", laws.ON_EACH_PATH + laws.ACROSS_PATHS["kernel"])
 def test_a_planted_fault_breaks_the_law(law, monkeypatch):
     plant, name, path, kind = FAULTS[law]
     cases = (draw_case(name, seed, kind) for seed in itertools.count())
     plain = itertools.islice((case for case in cases if not case.options), 3)
+    monkeypatch.setattr(replay, "_replays", {})  # which must not outlive the fault
     plant(monkeypatch)
     with PATHS[path](), pytest.raises(AssertionError, match=law.__name__):
         for case in plain:

@@ -16,12 +16,12 @@ from tests.conftest import ROUTES
 from tests.helpers import draw, on, relative_error
 from torchsparse_hb.linalg import least_squares as ladder
 from torchsparse_hb.linalg import tiling
-from torchsparse_hb.linalg.factors import factor_of
+from torchsparse_hb.linalg.factors import Block, factor_of
 from torchsparse_hb.linalg.least_squares import LADDER, least_squares
 from torchsparse_hb.linalg.matrices import Matrices, Scaling
 from torchsparse_hb.linalg.model import SparsityModel
 from torchsparse_hb.linalg.policy import SWITCH, Policy, Storage
-from torchsparse_hb.linalg.routes import iterative, momentum
+from torchsparse_hb.linalg.routes import iterative
 from torchsparse_hb.linalg.sensing import MatrixSensing
 from torchsparse_hb.linalg.sparse import Sparse, Support
 from torchsparse_hb.linalg.system import System
@@ -100,7 +100,7 @@ def spoilt(A, defect, closeness):
     return A
 
 
-@pytest.mark.parametrize("route", [*ITERATIVE, "momentum"])
+@pytest.mark.parametrize("route", ITERATIVE)
 @pytest.mark.parametrize("defect", ["pair", "sum", "rows"])
 @pytest.mark.parametrize("closeness", [1e-1, 1e-2, 1e-3, 1e-4, 0])
 def test_a_dependence_that_y_hides_is_found(route, defect, closeness):
@@ -111,24 +111,10 @@ def test_a_dependence_that_y_hides_is_found(route, defect, closeness):
     assert errors(system, np.tile(np.arange(size), (6, 1)), [size] * 6).max() < 5e-4
 
 
-@pytest.mark.parametrize(("route", "module"), [("products", iterative), ("momentum", momentum)])
-def test_without_the_witness_it_would_not_be(route, module, monkeypatch):
-    monkeypatch.setattr(module, "seeded_probes", lambda shape, like, seed: like.new_zeros(shape))
+def test_without_the_witness_it_would_not_be(monkeypatch):
+    monkeypatch.setattr(iterative, "_witness", lambda length, *_: torch.zeros(1, 1, length))
     with pytest.raises(AssertionError):
-        test_a_dependence_that_y_hides_is_found(route, "sum", 1e-4)
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("channels", [1, 3])
-@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
-def test_the_heavy_ball_vouches_for_incoherent_supports(dtype, channels, scale):
-    sizes, owners = [1, 9, 30, 31, 44, 45, 17], [2, 0, 1, 1, 0, 2, 2]
-    A, _, _ = draw(160, 200, 1, matrices=(3,), is_complex=dtype.is_complex)
-    y = draw(160, 200, 200, batch=(7, channels), is_complex=dtype.is_complex, seed=1)[2]
-    A[1, :, ::9] = 0
-    system = system_for(scale * A, y, owners, dtype, ("momentum",))
-    assert errors(system, shuffled(7, 200)[:, :45], sizes).max() < DTYPES[dtype]
-    assert system.workspace.tried == {"momentum": 7}
+        test_a_dependence_that_y_hides_is_found("products", "sum", 1e-4)
 
 
 @given(st.integers(1, 40), st.integers(1, 12), st.integers(0, 99), st.booleans())
@@ -139,10 +125,9 @@ def test_panels_of_any_width_solve_as_one_piece_does(side, width, seed, is_compl
     chosen = Support(columns, torch.arange(side) < torch.tensor([[side], [side // 2], [1]]))
     b = gram[7:9, columns].transpose(0, 1) * chosen.valid[:, None]
     blocks = gram[columns[:, :, None], columns[:, None]]
-    whole, panels = (
-        factor_of(lambda i, j: blocks[:, i, j].clone(), side, chosen.valid, each)
-        for each in (None, width)
-    )
+    diagonal = blocks.diagonal(dim1=1, dim2=2).real
+    block = Block(lambda i, j: blocks[:, i, j].clone(), diagonal.clone, chosen.valid)
+    whole, panels = (factor_of(block, each) for each in (None, width))
     torch.testing.assert_close(panels.solve(b), whole.solve(b))
     torch.testing.assert_close(panels.pivot, whole.pivot)
 
@@ -235,7 +220,6 @@ def test_tiles_neither_copy_matrices_nor_wait_for_the_device():
 @pytest.mark.parametrize("k", [70, 130])
 def test_every_route_keeps_to_the_budget(route, k, monkeypatch):
     A, _, y = draw(200, 300, 300, batch=(2, 60), matrices=(2, 1))
-    k = min(k, 95) if route == "momentum" else k  # it serves no support near square
     taken, fit_tile = set(), ladder._fit_tile
     monkeypatch.setattr(ladder, "_fit_tile", lambda *a: taken.add(a[0].name) or fit_tile(*a))
     A, y = on("cpu", A, y, dtype=torch.float32)
@@ -257,7 +241,7 @@ def test_derivatives_pass_whatever_the_route(route):
 def test_the_switch_avoids_routes_and_names_its_choices(monkeypatch):
     A, x, y = draw(40, 60, 6, batch=(30,))
     with hb.native.kernel("off"):
-        monkeypatch.setenv(SWITCH, "Cholesky, double")
+        monkeypatch.setenv(SWITCH, "Cholesky, double, momentum")  # the last is of earlier releases
         monkeypatch.setattr(torch.linalg, "cholesky_ex", None)
         assert relative_error(hb.sp(A, y, 6).x, x).max() < 1e-10
         monkeypatch.setenv(SWITCH, "product")

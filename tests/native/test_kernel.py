@@ -19,7 +19,8 @@ from torchsparse_hb.native.loader import current
 from torchsparse_hb.native.recipe import VARIANTS
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers import api
-from torchsparse_hb.solvers.engine.driver import Driver
+from torchsparse_hb.solvers.backends.cpu import replay
+from torchsparse_hb.solvers.backends.tensor.driver import Driver
 from torchsparse_hb.solvers.result import StopNear
 from torchsparse_hb.solvers.stepwise.search import Stepwise
 
@@ -260,14 +261,39 @@ def test_the_true_error_only_stops_it(name):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("kind", [np.asarray, torch.tensor])
-def test_one_problem_takes_a_shortcut_to_the_same_answer(name, kind, monkeypatch):
-    A, _, y = draw(31, 53, 3, noise=0.01)
-    A = A * np.logspace(-1, 1, 53)  # so that it must scale the columns as the long way does
-    listed = getattr(hb, name)(A, y, [3])
-    monkeypatch.setattr(api, "checked", lambda *_, **__: pytest.fail("it took the long way"))
-    alone = getattr(hb, name)(kind(A), kind(y), 3)
-    for field in ("x", "iterations", "residual_norm", "status"):
-        torch.testing.assert_close(getattr(alone, field), getattr(listed, field)[0])
+@pytest.mark.parametrize("options", [{}, {"max_iter": 2, "keep": "last"}, {"tol": 0.3}])
+@pytest.mark.parametrize("batch", [(), (1, 2)])
+def test_a_small_call_is_replayed_on_other_numbers(name, kind, options, batch, monkeypatch):
+    (A, _, y), (earlier, _, its) = (draw(91, 153, 3, batch, noise=0.01, seed=s) for s in (0, 1))
+    A = A * np.logspace(-1, 1, 153)  # so that it must scale the columns anew
+    expected = by_tensors(name, A, y, 3, **options)
+    getattr(hb, name)(kind(earlier), kind(its), 3, **options)
+    monkeypatch.setattr(api, "checked", lambda *_, **__: pytest.fail("it was planned again"))
+    found = getattr(hb, name)(kind(A), kind(y), 3, **options)
+    for field in ("x", "residual_norm", "status"):
+        torch.testing.assert_close(getattr(found, field), getattr(expected, field))
+
+
+def test_a_replay_hides_no_error_warning_or_gradient():
+    A, _, y = map(torch.tensor, draw(31, 53, 3))
+    first = hb.htp(A, y, 1, max_iter=1)
+    for wrong in ({"max_iter": True}, {"max_iter": 1.0}):
+        with pytest.raises(ValueError, match="max_iter"):
+            hb.htp(A, y, 1, **wrong)
+    with pytest.warns(hb.NumericalWarning):
+        assert hb.htp(A, y * torch.nan, 1, max_iter=1).x.isnan().all()
+    assert hb.htp(A, y.clone().requires_grad_(), 1, max_iter=1).x.requires_grad
+    torch.testing.assert_close(hb.htp(A, y._neg_view(), 1, max_iter=1).x, -first.x)
+    for _ in range(2):
+        assert hb.htp(A, y[None], 1, joint=True).x.shape == (1, 53)
+
+
+def test_replays_are_few(monkeypatch):
+    monkeypatch.setattr(replay, "_MOST_SIGNATURES", 4)
+    monkeypatch.setattr(replay, "_replays", {})
+    for limit in range(1, 11):
+        hb.htp(np.eye(30), np.ones(30), 1, max_iter=limit)
+    assert 0 < len(replay._replays) <= 4
 
 
 def test_the_answer_does_not_depend_on_the_threads(kernel_only):

@@ -24,9 +24,7 @@ from torchsparse_hb.cli import main
 from torchsparse_hb.native import loader, trial
 from torchsparse_hb.solvers.algorithms.heavy_ball import HBHTP
 from torchsparse_hb.solvers.arguments import Settings, check_problems
-from torchsparse_hb.solvers.engine import missing
-from torchsparse_hb.solvers.engine.kernel import library_for
-from torchsparse_hb.solvers.engine.shortcut import solve_one
+from torchsparse_hb.solvers.backends.cpu import Kernel, missing
 
 ROOT = Path(__file__).parents[2]
 
@@ -194,11 +192,4 @@ def test_without_a_compiler_it_installs_and_solves(tmp_path):
 def test_a_few_large_problems_are_left_to_torchs_threads(threads, count, compiled, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     problems = check_problems(torch.zeros(1, 1).expand(2000, 4000), torch.zeros(count, 2000), 900)
-    assert (library_for(HBHTP(), problems, Settings(normalize=True)) is not None) == compiled
-
-
-def test_only_a_small_problem_skips_the_choice_of_what_to_prepare():
-    A, _, y = draw(700, 800, 5)
-    steps = {"alpha": 1.0, "beta": 0.0}
-    assert solve_one(HBHTP(), A, y, 5, {}, steps).converged
-    assert solve_one(HBHTP(), A, y, 699, {}, steps) is None
+    assert Kernel.accepts(HBHTP(), problems, Settings(normalize=True)) == compiled

@@ -43,6 +43,7 @@ def test_bad_arguments_are_refused_at_construction():
 
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.beyond_kernel(lambda case: case["name"] in ("hbht", "iht"))
 def test_gradcheck_for_y_and_a(name, is_complex, device):
     A, _, y = draw(9, 11, 2, batch=(2, 2), matrices=(2, 1), noise=0.05, is_complex=is_complex)
     inputs = [tensor.requires_grad_() for tensor in on(device, A, y)]

@@ -21,6 +21,7 @@ def table(seed=0, m=100, n=12):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.beyond_kernel(lambda case: case["name"] not in FINDS_K)
 def test_included_columns_count_toward_k(name, device):
     X, y = table()
     found = SOLVERS[name](*on(device, X, y), 3, include=[0])
@@ -34,6 +35,7 @@ def test_included_columns_count_toward_k(name, device):
 
 @pytest.mark.parametrize("name", sorted(FINDS_K))
 @pytest.mark.parametrize("shape", [(100, 12), (60, 200)])
+@pytest.mark.beyond_kernel(lambda case: (case["name"], case["shape"]) == ("recover", (60, 200)))
 def test_without_k_they_stay_whatever_the_criterion_says(name, shape, device):
     X, y = table(0, *shape)
     assert SOLVERS[name](*on(device, X, y), include=[0, -1]).selected == [0, 3, 7, 9, shape[1] - 1]
@@ -52,6 +54,7 @@ def test_stepwise_finds_the_best_subsets_that_hold_them(seed, device):
 
 
 @pytest.mark.parametrize("name", ["hbhtp", "omp", "stepwise", "recover"])
+@pytest.mark.beyond_kernel(lambda case: case["name"] not in FINDS_K)
 def test_with_structure_and_among_repeats(name, device):
     X, y = table()
     solver = SOLVERS[name]

@@ -1,11 +1,14 @@
 """Awkward input gets the right answer or a clear error, from every solver."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import torch
 
 import torchsparse_hb as hb
 from benchmarks.dispatch import OperationLog
+from tests.conftest import PATHS, TENSOR_PATHS, device_of
 from tests.helpers import ALL, PURSUITS, array, draw, on, relative_error
 from torchsparse_hb import Status
 
@@ -95,7 +98,11 @@ def test_square_and_tall_matrices(solver, m, device):
 
 
 @pytest.mark.parametrize(("matrices", "batch"), [((), (0,)), ((0,), (0,)), ((3, 1), (3, 0))])
-def test_empty_batch(solver, matrices, batch, device):
+@pytest.mark.parametrize("path", ["kernel", *TENSOR_PATHS])
+def test_empty_batch(solver, matrices, batch, path, request):
+    request.addfinalizer((stack := contextlib.ExitStack()).close)
+    stack.enter_context(PATHS[path]())  # with nothing to solve, no back end runs
+    device = device_of(path)
     found = solver(*on(device, np.ones((*matrices, 4, 6)), np.ones((*batch, 4))), 2)
     assert found.x.shape == found.support.shape == (*batch, 6)
     assert found.status.shape == batch
@@ -249,6 +256,7 @@ def test_an_x_past_the_range_of_its_dtype_is_a_failure(name, scale, device):
 @pytest.mark.parametrize("name", ["omp", "sp", "cosamp", "niht", "cgiht"])
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 @pytest.mark.parametrize("form", [torch.as_tensor, torch.Tensor.to_sparse])
+@pytest.mark.beyond_kernel(lambda case: case["form"] is not torch.as_tensor)
 def test_extreme_units_on_columns_as_they_are(name, scale, form, device):
     A, x, y = draw(80, 100, 3, is_complex=True)
     A, y = on(device, A * scale, y, dtype=torch.complex64)

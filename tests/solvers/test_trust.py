@@ -215,6 +215,7 @@ def test_a_pursuit_stands_in_where_message_passing_and_the_search_fail(monkeypat
     "form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.linalg.aslinearoperator]
 )
 @pytest.mark.parametrize("m", [12, 2100])
+@pytest.mark.beyond_kernel(lambda case: case["form"] is not np.asarray)
 def test_every_copy_among_very_many_columns_is_left_out(form, m, device):
     rng = np.random.default_rng(0)
     half = rng.standard_normal((m, 10_000 if m == 12 else 1100), dtype=np.float32)

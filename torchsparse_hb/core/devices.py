@@ -28,6 +28,12 @@ def resolve_device(name: str | torch.device) -> torch.device:
     return device
 
 
+def every_device() -> list[torch.device]:
+    """Those of this machine, the CPU first."""
+    cards = [f"cuda:{number}" for number in range(torch.cuda.device_count())]
+    return list(map(torch.device, ["cpu", *cards, *["mps"] * torch.backends.mps.is_available()]))
+
+
 def check_backend(device: torch.device, is_complex: bool = False) -> None:
     if device.type != "mps":
         return
@@ -41,7 +47,7 @@ def check_backend(device: torch.device, is_complex: bool = False) -> None:
 
 def with_cholesky(device: torch.device, dtype: torch.dtype) -> torch.device:
     """Where factorisations run. Up to torch 2.13, that of MPS takes complex input and is wrong."""
-    return torch.device("cpu") if device.type == "mps" and dtype.is_complex else device
+    return torch.device("cpu") if dtype.is_complex and device.type == "mps" else device
 
 
 def with_double_precision(device: torch.device) -> torch.device:

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
@@ -12,7 +12,14 @@ import torch
 from .context import set_to
 
 _ASSUMED_MEMORY = 64 * 2**30  # generous, since it only decides what is refused at once
-_SHORTAGE_SIGNS = ("out of memory", "can't allocate memory", "alloc_failed", "bad_alloc")
+CPU_BUDGET = 2**30  # holds the Gram matrix at the paper's n = 4096, and fits any laptop
+MOST_BUDGET = 2**60  # so that sums of bytes stay within 64 bits
+LEAST_BUDGET = 2**20  # lack of memory halves a budget down to this, and is then an error
+_SHORTAGE_SIGNS = (
+    *("out of memory", "can't allocate memory", "alloc_failed", "bad_alloc"),
+    # CUDA's libraries make their handles and plans outside torch's allocator, and name no cause.
+    *("create(handle)", "create(&handle)", "cufft_internal_error"),
+)
 _caller_retries = contextvars.ContextVar("caller_retries", default=False)
 
 
@@ -68,18 +75,12 @@ def require_memory(size: float, what: str, remedy: str, device: torch.device | N
         )
 
 
-def completes(work: Callable[[], None], can_shrink: bool = True) -> bool:
-    """Do `work`; False if memory ran out. Retrying after this returns lets its tensors be freed."""
-    try:
-        work()
-    except (RuntimeError, MemoryError) as error:
-        exhausted = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or any(
-            sign in str(error).lower() for sign in _SHORTAGE_SIGNS
-        )
-        if not (exhausted and can_shrink) or _caller_retries.get():
-            raise
-        return False
-    return True
+def can_retry(error: BaseException) -> bool:
+    """Whether it is a shortage of memory, and no caller further up wants to know of it."""
+    is_shortage = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or any(
+        sign in str(error).lower() for sign in _SHORTAGE_SIGNS
+    )
+    return is_shortage and not _caller_retries.get()
 
 
 @contextlib.contextmanager

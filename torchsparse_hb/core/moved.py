@@ -17,11 +17,13 @@ def _into(package: str, folder: str, names: str) -> dict[str, str]:
 
 MOVED = {
     **_into("solvers", "algorithms", "heavy_ball line_search merging omp"),
-    **_into("solvers", "engine", "answers driver gradients shortcut"),
+    **_into("solvers", "engine", "answers gradients"),
     **_into("solvers", "recover", "prior vamp"),
     **_into("solvers", "stepwise", "criterion path"),
-    "solvers.chunks": "solvers.engine.planner",
-    "solvers.compiled": "solvers.engine.kernel",
+    "solvers.chunks": "solvers.backends.tensor",
+    "solvers.compiled": "solvers.backends.cpu",
+    "solvers.driver": "solvers.backends.tensor.driver",
+    "solvers.shortcut": "solvers.backends.cpu",
     "solvers.motion": "solvers.engine.repetition",
     "solvers.stages": "solvers.stepwise.precision",
     "solvers.subsets": "solvers.stepwise.records",

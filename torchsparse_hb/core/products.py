@@ -9,9 +9,9 @@ _BAND, _LEAST_FOR_BANDS = 384, 1024  # rows: a band is large enough for the full
 
 
 def times_adjoint(rows: Tensor, out: Tensor | None = None) -> Tensor:
-    """rows @ rows^H. A large one is made in bands, each of which serves both triangles."""
+    """rows @ rows^H on a CPU. A large one is made in bands, each of which serves both triangles."""
     size = rows.shape[-2]
-    if out is None and (size < _LEAST_FOR_BANDS or is_followed(rows) or not rows.is_cpu):
+    if out is None and (size < _LEAST_FOR_BANDS or is_followed(rows)):
         return rows @ rows.mH
     product = large_zeros(rows, *rows.shape[:-1], size) if out is None else out
     for first in range(0, size, _BAND):

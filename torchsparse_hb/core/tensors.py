@@ -15,13 +15,18 @@ LAST_PLACES = 8  # times the precision: what a few operations can lose to roundi
 BLOCK_ELEMENTS = 2**19  # a pass over a large array goes in blocks that stay in the cache
 _RUN = 1024  # torch keeps running sums, which lose digits with their length
 _FILLED_IN_PARALLEL = 2**15  # elements, by torch
+_EXPONENTS = {torch.float32: (torch.int32, 0xFF << 23), torch.float64: (torch.int64, 0x7FF << 52)}
+_SHARED_AS_THEY_ARE = frozenset(map(np.dtype, ("f4", "f8", "c8", "c16", "i8")))
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """Return `value` as a tensor, sharing its memory where that is possible."""
     if isinstance(value, Tensor):
         return value
-    if np.ma.is_masked(value):
+    if type(value) is np.ndarray and value.dtype in _SHARED_AS_THEY_ARE and value.flags.carray:
+        if min(value.strides, default=0) >= 0:  # those of a side of 1 are not among the flags
+            return torch.from_numpy(value)
+    elif np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries, which only y may have; fill them in")
     try:
         array = np.asarray(value)
@@ -130,9 +135,10 @@ def norm(x: Tensor, keepdim: bool = False) -> Tensor:
 def binary_scale(x: Tensor, dim: int = -1) -> Tensor:
     """A power of two near the largest magnitude along `dim`; dividing by it rounds nothing."""
     parts = as_reals(x.detach()) if dim == -1 else x.detach()
-    largest = parts.abs().amax(dim, keepdim=True).nan_to_num(1.0, 1.0)
-    exponent = largest.clamp_min(torch.finfo(largest.dtype).tiny).log2().floor()
-    return torch.where(largest > 0, exponent.exp2().clamp_max(torch.finfo(largest.dtype).max), 1)
+    largest = parts.abs().amax(dim, keepdim=True).nan_to_num_(0, 0)
+    largest.masked_fill_(largest == 0, 1).clamp_min_(torch.finfo(largest.dtype).tiny)
+    bits, exponent = _EXPONENTS[largest.dtype]
+    return (largest.view(bits) & exponent).view(largest.dtype)
 
 
 def safe_norm(y: Tensor) -> Tensor:
@@ -162,6 +168,13 @@ def large_zeros(like: Tensor, *shape: int) -> Tensor:
     if like.device.type != "cpu" or math.prod(shape) < _FILLED_IN_PARALLEL:
         return like.new_zeros(shape)
     return torch.from_numpy(np.zeros(shape, dtype=str(like.dtype).removeprefix("torch.")))
+
+
+def add_in_order(totals: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    """Add to a vector, in the same order on every run: a GPU's `scatter_add_` has none."""
+    if totals.is_cpu:  # where it is `index_put_` that has none
+        return totals.index_add_(0, places, values)
+    return totals.index_put_((places,), values, accumulate=True)
 
 
 def sparse_tensor(places: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:

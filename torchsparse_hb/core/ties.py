@@ -1,13 +1,15 @@
 """Keeping a tensor that was taken from a parameter in step with that parameter."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 from torch.nn import Parameter
 
 from .tracing import version_of
+
+Move = Callable[[Tensor], Tensor]  # to another device
 
 
 class View(NamedTuple):
@@ -42,6 +44,17 @@ class View(NamedTuple):
         copy = ordered.permute([self.order.index(dim) for dim in range(base.ndim)])
         self.taken_from(copy).copy_(values.detach())
         return copy
+
+
+def moved(held: Tensor | torch.nn.Module, move: Move) -> Any:
+    """A parameter or a module moves in place, as in torch, so that whoever shares it still does."""
+    if isinstance(held, torch.nn.Module):
+        return held._apply(move)
+    if isinstance(held, Parameter):
+        return torch.nn.ParameterList([held])._apply(move)[0]
+    if move(held.new_empty(0)).device == held.device or (view := View.of(held)) is None:
+        return move(held)
+    return view.taken_from(moved(cast(Parameter, held._base), move))
 
 
 class Sources:

@@ -1,7 +1,7 @@
 """Telling plain tensors from those that autograd or `torch.func` is following."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
@@ -25,6 +25,10 @@ def inside_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
+def is_traced() -> bool:
+    return is_making_a_graph() or inside_transform() or inside_forward_mode()
+
+
 def has_tangent(tensor: Tensor) -> bool:
     return inside_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None
 
@@ -32,6 +36,14 @@ def has_tangent(tensor: Tensor) -> bool:
 def is_followed(tensor: Tensor) -> bool:
     """Whether what is derived from `tensor` must be derived anew each time, and never kept."""
     return tensor.requires_grad or inside_transform() or has_tangent(tensor)
+
+
+def is_any_followed(tensors: Sequence[Tensor]) -> bool:
+    """Whether derivatives must pass through what is now computed from them."""
+    if inside_forward_mode() and any(map(has_tangent, tensors)):
+        return True
+    records = torch.is_grad_enabled() or inside_transform()
+    return records and any(tensor.requires_grad for tensor in tensors)
 
 
 def version_of(tensor: Tensor) -> int:
@@ -54,7 +66,7 @@ def outside_autograd(make: Callable[[], T]) -> T:
 def cached_constant(make: F) -> F:
     """Keep the last few tensors that `make` returns, but none that a transform has wrapped."""
 
-    @functools.lru_cache(maxsize=8)
+    @functools.lru_cache(maxsize=16)
     def kept(*arguments: Any) -> Any:
         return outside_autograd(lambda: make(*arguments))
 

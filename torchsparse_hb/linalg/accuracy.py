@@ -1,5 +1,6 @@
 """When a fit can be trusted, and when it needs refining. The kernel is handed the same numbers."""
 
+import torch
 from torch import Tensor
 
 from ..core.tensors import norm
@@ -35,4 +36,5 @@ def least_pivot(eps: float) -> float:
 
 def has_settled(change: Tensor, values: Tensor, eps: float) -> Tensor:
     """(B,): whether the last refinement was so small that the next would be lost in rounding."""
-    return norm(change.flatten(1)) <= eps**0.5 * norm(values.flatten(1))
+    moved, size = (torch.linalg.vector_norm(each, dim=(1, 2)) for each in (change, values))
+    return moved <= size * eps**0.5

@@ -5,38 +5,24 @@ columns then have their own factors.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .sensing import MatrixSensing, OperatorSensing
-from .sparse import Sparse, Support, take
-
-
-class Rows(NamedTuple):
-    """As in `operators.own_rows`."""
-
-    places: Tensor  # (B, m)
-    scales: Tensor
-    fewest: int  # the least number that a problem has, padding aside
-    channels: int
-
-
-class Changes(NamedTuple):
-    """Each tensor has a row for each problem."""
-
-    is_finite: Tensor
-    factors: Tensor | None = None  # (B, n)
-    rows: Rows | None = None
-    diagonal: Tensor | None = None  # (B, n)
+from ..operators.own_rows import measured, returned
+from .sensing import Changes, MatrixSensing, OperatorSensing, Rows
+from .sparse import Support, spread, take
 
 
 @dataclass(frozen=True)
 class AdjustedSensing:
     inner: MatrixSensing | OperatorSensing
     changes: Changes
+
+    @property
+    def is_stored(self) -> bool:
+        return self.inner.is_stored
 
     @property
     def measured(self) -> int:
@@ -57,11 +43,12 @@ class AdjustedSensing:
         return replace(self, inner=self.inner.packed())
 
     def repeated(self, times: int) -> "AdjustedSensing":
-        finite = self.changes.is_finite
+        finite = self.finite()
         rows = torch.arange(len(finite) * times, device=finite.device) // times
         return AdjustedSensing(self.inner.repeated(times), take(self.changes, rows))
 
     def finite(self) -> Tensor:
+        assert self.changes.is_finite is not None
         return self.changes.is_finite
 
     def weights(self, columns: Tensor) -> Tensor | None:
@@ -78,9 +65,8 @@ class AdjustedSensing:
         if rows is None:
             products = self.inner.correlate(top)
         else:
-            top = top * _for(top, rows.scales)
-            whole = top.new_zeros(*top.shape[:-1], rows.channels * self.inner.shape[0])
-            whole.scatter_add_(-1, _for(top, rows.places).expand_as(top), top)
+            length = rows.channels * self.inner.shape[0]
+            whole = returned(top, _for(top, rows.places), _for(top, rows.scales), length)
             products = self.inner.correlate(whole.view(len(top), -1, self.inner.shape[0]))
             products = products.reshape(*top.shape[:-1], -1)
         products = products if factors is None else products * _for(products, factors)
@@ -96,8 +82,8 @@ class AdjustedSensing:
             image = self._own(image.reshape(*x.shape[:-1], -1), rows)
         return image if diagonal is None else torch.cat([image, x * _for(x, diagonal)], -1)
 
-    def synthesize(self, x: Sparse) -> Tensor:
-        return self.apply(x.dense(self.shape[1]))
+    def residual(self, y: Tensor, support: Support, values: Tensor) -> Tensor:
+        return y - self.apply(spread(support.columns, values, self.shape[1]))
 
     def atoms(self, columns: Tensor) -> Tensor:
         """(B, width, rows): the chosen columns."""
@@ -135,8 +121,7 @@ class AdjustedSensing:
 
     @staticmethod
     def _own(images: Tensor, rows: Rows) -> Tensor:
-        places = _for(images, rows.places).expand(*images.shape[:-1], -1)
-        return images.gather(-1, places) * _for(images, rows.scales)
+        return measured(images, _for(images, rows.places), _for(images, rows.scales))
 
 
 def _for(vectors: Tensor, each: Tensor) -> Tensor:
@@ -145,12 +130,3 @@ def _for(vectors: Tensor, each: Tensor) -> Tensor:
 
 
 Sensing = OperatorSensing | MatrixSensing | AdjustedSensing
-
-
-def stores_columns(sensing: Sensing) -> bool:
-    inner = sensing.inner if isinstance(sensing, AdjustedSensing) else sensing
-    return isinstance(inner, MatrixSensing)
-
-
-def measured_rows(sensing: Sensing) -> int:
-    return sensing.measured if isinstance(sensing, AdjustedSensing) else sensing.shape[0]

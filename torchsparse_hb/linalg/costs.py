@@ -26,15 +26,17 @@ class Rates(NamedTuple):
         return Rates._make((*work, self.launch, self.wait))
 
 
-CARD = Rates(product=40e12, factor=6e12, double=1e12, memory=0.8e12, launch=5e-6, wait=20e-6)
-CPU = Rates(product=100e9, factor=15e9, double=50e9, memory=15e9, launch=5e-6, wait=1e-6)
+CARD = Rates(product=40e12, factor=6e12, double=1e12, memory=0.8e12, launch=13e-6, wait=20e-6)
+CPU = Rates(product=100e9, factor=15e9, double=50e9, memory=15e9, launch=13e-6, wait=1e-6)
 
-PANELS = (128, 256)  # the widths in which a large block may be factored
-CPU_PANELS = (32, 128)  # narrow ones, since a CPU factors its corners one at a time
-_LARGEST_WHOLE, _PANELS_HELD = 3, 5  # in the widest of those
+PLANNING = 2e-3  # the host's seconds to price the routes of one fit
+PANELS = (128, 256, 384)  # the widths in which a large block may be factored
+CPU_PANELS = (32, 192)  # narrow ones, since a CPU factors its corners one at a time
+_LARGEST_WHOLE, _PANELS_HELD = 2, 4  # in the widest of those
 # Passes over memory: over a vector in a product, and over a block as it is gathered and factored.
-_PER_VECTOR, _PER_BLOCK, _PER_PANEL = 12, 10, 8
-_LAUNCHES_PER_PRODUCT, _LAUNCHES_PER_FACTOR, _LAUNCHES_PER_SOLVE = 8, 20, 5
+_PER_VECTOR, _PER_BLOCK, _PER_PANEL = 6, 8, 8
+_LAUNCHES_PER_PRODUCT, _LAUNCHES_PER_FACTOR, _LAUNCHES_PER_SOLVE = 3, 12, 3
+_LAUNCHES_AROUND_PANELS, _LAUNCHES_PER_PANEL = 12, 7
 
 
 class Load(NamedTuple):
@@ -92,8 +94,10 @@ class Costs:
 
     def panel(self, count: int, side: int, solves: float) -> int | None:
         """The width of that way's panels; None for one piece."""
+        if not self.panels or (self.whole and side <= min(self.panels)):
+            return None
         ways = self._ways_to_factor(count, side, solves)
-        return min(ways, key=ways.__getitem__) if self.panels else None
+        return min(ways, key=ways.__getitem__)
 
     def columns(self, load: Load) -> Any:
         """Copying out each problem's columns, and multiplying them by their transpose."""
@@ -113,22 +117,23 @@ class Costs:
 
     def _ways_to_factor(self, count: Any, side: Any, solves: Any) -> dict[int | None, Any]:
         entries = 1.0 * count * side * side
+        shared = self.passes(entries * solves) + self.launches(
+            _LAUNCHES_PER_FACTOR + _LAUNCHES_PER_SOLVE * solves
+        )
         ways: dict[int | None, Any] = {}
         if self.whole:
-            whole = (
-                self.factors(entries * side / 3)
-                + self.passes(entries * (_PER_BLOCK + 2 * solves))
-                + self.launches(_LAUNCHES_PER_FACTOR + 2 * solves)
-            )
+            whole = shared + self.factors(entries * side / 3) + self.passes(entries * _PER_BLOCK)
             is_small = side <= _LARGEST_WHOLE * max(self.panels, default=np.inf)
             ways[None] = np.where(is_small, whole, np.inf)
         for width in self.panels:
             diagonal = 1.0 * count * side * width
-            launches = np.ceil(side / width) * (_LAUNCHES_PER_FACTOR + _LAUNCHES_PER_SOLVE * solves)
             ways[width] = (
-                self.products(entries * (side / 3 + width))
+                shared
+                + self.products(entries * (side / 3 + width))
                 + self.factors(diagonal * width * 4 / 3)
-                + self.passes((entries + 2 * diagonal) * (_PER_PANEL / 2 + solves))
-                + self.launches(launches)
+                + self.passes((entries + 2 * diagonal) * _PER_PANEL / 2)
+                + self.launches(
+                    _LAUNCHES_AROUND_PANELS + np.ceil(side / width) * _LAUNCHES_PER_PANEL
+                )
             )
         return ways

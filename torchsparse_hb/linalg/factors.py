@@ -1,36 +1,42 @@
 """Cholesky factors of a batch of Hermitian blocks, in one piece or in panels."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.devices import with_cholesky
 
-Entries = Callable[[slice, slice], Tensor]  # of each problem's block, by rows and columns
 _ALL = slice(None)
-_LEAST_IN_PLACE = 128  # the width of a panel
+_LEAST_IN_PLACE = 128  # the width of a panel: on less, a CPU takes one small product at a time
+
+
+class Block(NamedTuple):
+    """One for each problem, of which only the parts that are asked for are made."""
+
+    entries: Callable[[slice, slice], Tensor]  # by rows and columns
+    diagonal: Callable[[], Tensor]  # real
+    valid: Tensor | None = None  # its rows and columns that count
 
 
 class Factor(NamedTuple):
     solve: Callable[[Tensor], Tensor]  # b -> b block^-1, for (B, L, side)
-    pivot: Tensor  # the least, relative to its diagonal entry; 0 if there is no factor
+    pivot: Tensor  # the least, relative to its diagonal entry; at most rounding if there is none
 
 
 def factor(block: Tensor) -> Factor:
     """Rows of zeros, such as unused slots, get the value 0. It writes to `block`."""
-    device = block.device
-    block = block.to(with_cholesky(device, block.dtype))
+    device, place = block.device, with_cholesky(block.device, block.dtype)
+    block = block if place == device else block.to(place)
     diagonal = block.diagonal(dim1=1, dim2=2)
-    diagonal.masked_fill_(diagonal == 0, 1)
-    lower, pivot = _cholesky(block.mT, diagonal)
-
-    def solve(b: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(lower, b.mT.to(block.device), upper=False)
-        return torch.linalg.solve_triangular(lower.mH, half, upper=True).mT.to(device)
-
-    return Factor(solve, pivot.to(device))
+    diagonal.masked_fill_(diagonal.logical_not(), 1)
+    # Lower, since one of CUDA's two batched routines has no other, and copies twice for it.
+    lower, failed = torch.linalg.cholesky_ex(block.mT)
+    pivot = _least_pivot(lower, diagonal, failed)
+    if place == device:
+        return Factor(lambda b: _solved(lower, b), pivot)
+    return Factor(lambda b: _solved(lower, b.to(place)).to(device), pivot.to(device))
 
 
 def inverse_factor(matrix: Tensor) -> Tensor:
@@ -41,76 +47,58 @@ def inverse_factor(matrix: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, matrix.to(place), upper=False).to(matrix.device)
 
 
-def factor_of(
-    entries: Entries,
-    side: int,
-    valid: Tensor | None,
-    panel: int | None,
-    shift: Tensor | None = None,
-) -> Factor:
-    """Of a block's `valid` rows and columns, with `shift` (B, 1) added to its diagonal."""
+def factor_of(block: Block, panel: int | None, shift: Tensor | None = None) -> Factor:
+    """With `shift` (B, 1) added to the diagonal."""
     if panel is None:
-        return factor(masked(entries(_ALL, _ALL), valid, shift))
-    return _in_panels(entries, side, valid, panel, shift)
+        return factor(masked(block.entries(_ALL, _ALL), block.valid, shift))
+    return _in_panels(block, panel, shift)
 
 
-def _in_panels(
-    entries: Entries, side: int, valid: Tensor | None, width: int, shift: Tensor | None
-) -> Factor:
+def _in_panels(block: Block, width: int, shift: Tensor | None) -> Factor:
     """Block = U^H U, a panel of rows at a time, so that nearly all of the work is products.
 
-    Only half of the block is ever made. Corners on the diagonal are kept as inverses, whose zeros
-    keep unused slots apart from the rest.
+    Only half of the block is ever made, and none of it is masked. An unused slot gets a vast
+    diagonal entry instead, which leaves it no part in the others that rounding could show.
     """
-    spans = [slice(first, first + width) for first in range(0, side, width)]
-    upper, inverses, pivots = None, [], []
-    write: Any = Tensor.baddbmm_ if width >= _LEAST_IN_PLACE else _through_a_copy
-    for own in spans:
-        panel = entries(own, slice(own.start, None))
-        height, diagonal = panel.shape[1], panel.diagonal(dim1=1, dim2=2).clone()
-        used = diagonal != 0 if valid is None else (diagonal != 0) & valid[:, own]
+    diagonal = block.diagonal()
+    used = diagonal > 0 if block.valid is None else (diagonal > 0) & block.valid
+    vast = diagonal.amax(1, keepdim=True).add_(1) / torch.finfo(diagonal.dtype).eps ** 2
+    added = vast * ~used if shift is None else torch.where(used, shift, vast)
+    (count, side), upper = diagonal.shape, None
+    failures = used.new_empty(-(-side // width), count, dtype=torch.int32)
+    for first, failed in zip(range(0, side, width), failures, strict=True):
+        own = slice(first, first + width)
+        panel = block.entries(own, slice(first, None))
         if upper is None:
-            upper = panel.new_empty(len(panel), spans[-1].start, side)
+            upper = panel.new_empty(count, side, side)  # what lies below its diagonal is never read
+            identity = torch.eye(width, dtype=panel.dtype, device=panel.device)
         else:
-            above = upper[:, : own.start]
-            panel.baddbmm_(above[:, :, own].mH, above[:, :, own.start :], alpha=-1)
-        corner = masked(panel[:, :, :height], used, shift)
-        corner.diagonal(dim1=1, dim2=2).masked_fill_(~used, 1)
-        lower, pivot = _cholesky(corner, torch.where(used, diagonal, 1))
-        kept = torch.diag_embed(used.to(corner.dtype))
-        inverse = torch.linalg.solve_triangular(lower, kept, upper=False)
-        if own is not spans[-1]:
-            write(upper[:, own, own.stop :], inverse, panel[:, :, height:], beta=0)
-        inverses.append(inverse)
-        pivots.append(pivot)
+            panel.baddbmm_(upper[:, :first, own].mH, upper[:, :first, first:], alpha=-1)
+        corner, lower = panel[:, :, :width], upper[:, own, own].mT
+        corner.diagonal(dim1=1, dim2=2).add_(added[:, own])
+        torch.linalg.cholesky_ex(corner.mT, out=(lower, failed))
+        if own.stop < side:
+            inverse = torch.linalg.solve_triangular(lower, identity, upper=False).conj()
+            if width >= _LEAST_IN_PLACE:
+                upper[:, own, own.stop :].baddbmm_(inverse, panel[:, :, width:], beta=0)
+            else:
+                upper[:, own, own.stop :] = inverse.bmm(panel[:, :, width:])
     assert upper is not None
-    beside = [upper[:, own, own.stop :] for own in spans[:-1]]
-
-    def solve(b: Tensor) -> Tensor:
-        x, halves = b.clone(), []
-        for number, own in enumerate(spans):
-            halves.append(x[:, :, own].bmm(inverses[number].mH))
-            if number < len(beside):
-                write(x[:, :, own.stop :], halves[number], beside[number], alpha=-1)
-        for number, own in reversed(list(enumerate(spans))):
-            if number < len(beside):
-                halves[number].baddbmm_(x[:, :, own.stop :], beside[number].mH, alpha=-1)
-            write(x[:, :, own], halves[number], inverses[number], beta=0)
-        return x
-
-    return Factor(solve, torch.stack(pivots).amin(0))
+    whole, pivot = upper.mT, _least_pivot(upper, diagonal + added, failures.sum(0))
+    return Factor(lambda b: _solved(whole, b).mul_(used[:, None]), pivot)
 
 
-def _through_a_copy(part: Tensor, a: Tensor, b: Tensor, beta: int = 1, alpha: int = 1) -> Tensor:
-    """As `baddbmm_`, which on part of a tensor makes a CPU take one small product at a time."""
-    return part.add_(a.bmm(b), alpha=alpha) if beta else part.copy_(a.bmm(b))
+def _solved(lower: Tensor, b: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(lower, b.mT, upper=False)
+    return torch.linalg.solve_triangular(lower.mH, half, upper=True).mT
 
 
-def _cholesky(block: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
-    # Lower, since one of CUDA's two batched routines has no other, and copies twice for it.
-    lower, failed = torch.linalg.cholesky_ex(block)
-    pivot = (lower.diagonal(dim1=1, dim2=2).real.square() / diagonal.real).amin(1)
-    return lower, pivot.masked_fill_(failed != 0, 0)
+def _least_pivot(triangle: Tensor, diagonal: Tensor, failed: Tensor) -> Tensor:
+    """A failed factor holds junk, but its first pivot is 1, and `failed` is then at least that."""
+    roots = triangle.diagonal(dim1=1, dim2=2)
+    if roots.is_complex():
+        roots, diagonal = roots.real, diagonal.real
+    return (roots * roots / diagonal).amin(1).sub(failed)
 
 
 def masked(block: Tensor, valid: Tensor | None, shift: Tensor | None = None) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..core.tensors import norm
 from .accuracy import least_pivot, to_refine
-from .adjusted import stores_columns
 from .cg import dot
 from .least_squares import project
 from .sensing import OperatorSensing
@@ -32,7 +31,7 @@ class GrowingFactor(NamedTuple):
     @classmethod
     def empty(cls, system: System, k: int) -> "GrowingFactor":
         y, model = system.y, system.model
-        updates = stores_columns(system.sensing) and model.groups is None and not model.nonnegative
+        updates = system.sensing.is_stored and model.groups is None and not model.nonnegative
         return cls(y.new_zeros(len(y), k, k) if updates else None, y.real.new_ones(len(y)))
 
 

@@ -6,22 +6,21 @@ On each rung the cost model chooses. A problem that its route cannot vouch for m
 from collections.abc import Sequence
 from functools import partial
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tensors import norm
+from ..core.transfers import as_index
 from .accuracy import DATA_ROUNDING
-from .adjusted import AdjustedSensing, stores_columns
 from .cg import conjugate_gradient, most_steps
 from .nonnegative import fit_nonnegative
 from .own_columns import fit_own_columns
 from .routes.complement import Complement
 from .routes.direct import SVD, Cholesky, InDouble
-from .routes.momentum import Momentum
 from .routes.products import Products
 from .routes.route import Fit, Route, Tile
 from .routes.shifted import Shifted
+from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
 from .system import Iterate, System
 from .tiling import Tiling
@@ -29,7 +28,7 @@ from .tiling import Tiling
 _WITH_A_BLOCK = (Cholesky(), Shifted())
 # A route gets one try, so the repeated rungs offer whichever of their two is left.
 LADDER = (
-    (*_WITH_A_BLOCK, Products(), Complement(), Momentum()),
+    (*_WITH_A_BLOCK, Products(), Complement()),
     _WITH_A_BLOCK,
     _WITH_A_BLOCK,
     (InDouble(),),
@@ -66,16 +65,19 @@ def project(system: System, support: Support, near: Sparse) -> Iterate:
 
 def least_squares(system: System, support: Support, near: Sparse) -> Iterate:
     """The minimum-norm minimiser of ||y - A x|| on `support`."""
-    if not stores_columns(system.sensing):
+    if not system.sensing.is_stored:
         return _matrix_free(system, support, near)
     columns, m = system.model.in_one_channel(support), system.sensing.shape[0]
-    if system.workspace.deferring and system.policy.looks_at_fit(len(system.y), m, columns.width):
+    if system.workspace.deferring and system.policy.looks_at_fit(
+        system.y.shape[0], m, columns.width
+    ):
         system.workspace.deferring = False
-    if isinstance(system.sensing, AdjustedSensing):  # the first rung's other routes share a matrix
+    if not isinstance(system.sensing, MatrixSensing):  # the first rung's other routes need that
         values = fit_own_columns(system, columns, partial(_first_trusted, ladder=LADDER[1:]))
         return system.at(Sparse(support, values.mT.flatten(1)))
     values, residual = _first_trusted(system, columns, LADDER)
-    return Iterate(Sparse(support, values.mT.flatten(1)), residual.flatten(1))
+    values = values.mT if system.model.channels > 1 else values
+    return Iterate(Sparse(support, values.flatten(1)), residual.flatten(1))
 
 
 def _first_trusted(
@@ -91,7 +93,7 @@ def _first_trusted(
     if below and workspace.must_mend(trusted):
         for route, failed in tiling.by_route(~trusted.cpu().numpy()).items():
             workspace.failed[route.name] += len(failed)
-            rows = torch.from_numpy(failed).to(trusted.device)
+            rows = as_index(failed, trusted.device)
             rest = [[other for other in rung if other is not route] for rung in below]
             values[rows], residual[rows] = _first_trusted(
                 system.take(rows), take(support, rows), rest
@@ -108,13 +110,9 @@ def _fit_tile(route: Route, system: System, support: Support, tile: Tile) -> Fit
 
 
 def _matrix_free(system: System, support: Support, near: Sparse) -> Iterate:
-    m = system.y.shape[1]
-    guess = support.pick(near.dense(system.n))
-    if isinstance(system.sensing, AdjustedSensing):
-        is_wide = system.sensing.is_wide(system.model.in_one_channel(support))
-        guess = torch.where(is_wide[:, None], 0, guess)
-    elif support.width > m:  # only a start at zero leads to the minimum norm
-        guess = torch.where(support.mask()[:, m : m + 1], 0, guess)
+    is_wide = system.sensing.is_wide(system.model.in_one_channel(support))
+    # Only a start at zero leads to the minimum norm.
+    guess = support.pick(near.dense(system.n)).masked_fill(is_wide[:, None], 0)
     residual = system.at(Sparse(support, guess)).residual
 
     def adjoint(residual: Tensor) -> Tensor:

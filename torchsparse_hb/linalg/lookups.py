@@ -1,7 +1,5 @@
 """Reading a few rows or entries of a table for each problem, in the ways that suit a CPU."""
 
-from collections.abc import Callable
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -37,20 +35,7 @@ def sum_rows(table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
     return (sums if parts == 1 else sums.sum(0)).view(*values.shape[:-1], -1)
 
 
-def times_blocks(blocks: Tensor, vectors: int) -> Callable[[Tensor], Tensor]:
-    """v -> v @ blocks, for many uses with so many vectors on each. A sum of rows is the quicker."""
-    if blocks.dtype != torch.float32 or not blocks.is_cpu:
-        return lambda v: v.bmm(blocks)
-    count, side, _ = blocks.shape
-    numbers = torch.arange(count * side * vectors, dtype=torch.int32, device=blocks.device)
-    rows = numbers[: count * side].view(count, 1, side).expand(-1, vectors, -1).flatten()
-    table, starts = blocks.flatten(0, 1), numbers[::side].contiguous()
-    return lambda v: F.embedding_bag(
-        rows, table, starts, per_sample_weights=v.flatten(), mode="sum"
-    ).view(v.shape)
-
-
-def gathered(flat: Tensor, starts: Tensor, columns: Tensor) -> Tensor:
-    """(B, i, j): flat[starts[b, i] + columns[b, j]]. Unlike `index_select`, it uses every core."""
-    places = (starts[:, :, None] + columns[:, None]).flatten(0, 1)
-    return flat.expand(len(places), -1).gather(1, places).view(*starts.shape, columns.shape[1])
+def gathered(flat: Tensor, places: Tensor) -> Tensor:
+    """flat[places], for (B, i, j) places. Unlike `index_select`, it uses every core."""
+    rows = places.flatten(0, 1)
+    return flat.expand(len(rows), -1).gather(1, rows).view(places.shape)

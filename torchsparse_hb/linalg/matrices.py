@@ -12,7 +12,7 @@ from torch import Tensor
 from ..core.products import times_adjoint
 from ..core.tensors import binary_scale
 from ..operators.norms import matrix_column_norms
-from .policy import Storage
+from .policy import Storage, is_accelerator
 from .repeats import Repeats, repeated_in_matrices
 from .sparse import take
 
@@ -43,7 +43,7 @@ class Matrices:
     @classmethod
     def prepare(cls, raw: Tensor, scaling: Scaling, storage: Storage) -> "Matrices":
         norms = matrix_column_norms(raw)
-        matrices = cls(raw, None, norms.isfinite().all(1), norms)
+        matrices = cls(raw, None, (norms < torch.inf).all(1), norms)
         if scaling.normalize:
             weights = normalizing_weights(norms)
             repeated = repeated_in_matrices(raw, weights, scaling.repeats)
@@ -53,7 +53,10 @@ class Matrices:
         if storage.atoms:
             matrices.atoms = matrices.weighted().mT.contiguous()
             if storage.gram:
-                matrices.gram = times_adjoint(matrices.atoms)
+                atoms = matrices.atoms
+                matrices.gram = (
+                    atoms.bmm(atoms.mH) if is_accelerator(raw.device) else times_adjoint(atoms)
+                )
         return matrices
 
     def weighted(self) -> Tensor:
@@ -84,4 +87,4 @@ def balancing_weights(sizes: Tensor) -> Tensor | None:
 def normalizing_weights(norms: Tensor) -> Tensor:
     """1 / norm, and 0 for a zero column, which no solver should pick."""
     usable = norms > torch.finfo(norms.dtype).tiny
-    return torch.where(usable, 1 / torch.where(usable, norms, 1), 0)
+    return norms.masked_fill(~usable, torch.inf).reciprocal()

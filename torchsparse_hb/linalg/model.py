@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..core.tensors import HOST, squared_magnitude
 from ..core.tracing import cached_constant
+from ..core.transfers import as_index
 from .sparse import Count, Sparse, Support, largest, magnitude, packed, prune
 
 
@@ -31,8 +32,8 @@ class Groups:
         members = np.zeros(present.shape, dtype=np.int64)
         members.T[present.T] = order
         widths = np.concatenate([[0], np.sort(sizes)[::-1].cumsum()])
-        tensors = map(torch.from_numpy, (members, present, numbers))
-        return cls(next(tensors), next(tensors), next(tensors), widths).on(device)
+        mask = torch.from_numpy(present).to(device)
+        return cls(as_index(members, device), mask, as_index(numbers, device), widths)
 
     def on(self, device: torch.device) -> "Groups":
         members, present, numbers = (
@@ -89,7 +90,7 @@ class SparsityModel:
         """(B, units) numbers, with `value` for the units that are always chosen."""
         if not self.included:
             return units
-        return units.index_fill(1, _as_index(self.included, units.device), value)
+        return units.index_fill(1, _index_of(self.included, units.device), value)
 
     def allowed(self, values: Tensor) -> Tensor:
         return values.clamp_min(0) if self.nonnegative else values
@@ -186,5 +187,5 @@ class SparsityModel:
 
 
 @cached_constant
-def _as_index(units: tuple[int, ...], device: torch.device) -> Tensor:
+def _index_of(units: tuple[int, ...], device: torch.device) -> Tensor:
     return torch.tensor(units, device=HOST).to(device)

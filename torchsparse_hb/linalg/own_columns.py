@@ -8,7 +8,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tensors import norm
-from .adjusted import AdjustedSensing
 from .matrices import Matrices
 from .model import SparsityModel
 from .policy import fit_elements
@@ -24,7 +23,6 @@ Fit = Callable[[System, Support], tuple[Tensor, Tensor]]
 def fit_own_columns(system: System, support: Support, fit: Fit) -> Tensor:
     """The (B, L, width) values, by a `fit` for stored matrices."""
     sensing, policy, width = system.sensing, system.policy, support.width
-    assert isinstance(sensing, AdjustedSensing)
     rows = max(sensing.measured, sensing.inner.shape[0]) + width
     size = int(policy.problems_per_tile(fit_elements(rows, width, True) + _COPIES * rows * width))
     tiles = (slice(first, first + size) for first in range(0, len(system.y), size))
@@ -33,7 +31,6 @@ def fit_own_columns(system: System, support: Support, fit: Fit) -> Tensor:
 
 def _fit(system: System, support: Support, fit: Fit) -> Tensor:
     sensing, width = system.sensing, support.width
-    assert isinstance(sensing, AdjustedSensing)
     _, _, rows, diagonal = sensing.changes
     atoms, wanted = sensing.measured_atoms(support.columns), support.mask()
     y = system.by_channel(system.y)[:, :, : sensing.measured]

@@ -15,25 +15,24 @@ import numpy as np
 import torch
 
 from ..core.context import set_to
-from ..core.memory import free_memory
+from ..core.memory import CPU_BUDGET, MOST_BUDGET, free_memory
 from .costs import CARD, CPU, Rates
 
-CPU_BUDGET = 2**30  # holds the Gram matrix at the paper's n = 4096, and fits any laptop
-MOST_BUDGET = 2**60  # so that sums of bytes stay within 64 bits
-LEAST_BUDGET = 2**20  # lack of memory halves a budget down to this, and is then an error
 _CACHE = 48 * 2**20  # a CPU works fastest on about this much at a time
 _MOST_PROBLEMS, _MOST_ELEMENTS = 65_535, 2**30  # batched CUDA kernels have limits on both
 # The arithmetic that takes as long as one read from the device.
 _STALL_ON_A_GPU, _STALL_ON_A_CPU = 2**31, 2**24
-_MATRICES, _CHUNK, _TILE = 1 / 2, 1 / 3, 3 / 5  # the share of the budget that each may take
-_VECTORS = (6, 8, 24)  # that a step holds at once: as long as x, as y, and as a support
+_TILE = 3 / 5  # its share of the budget
+_PER_X, _PER_Y, _PER_SUPPORT = 6, 8, 24  # the vectors of each length that a step holds at once
+_LAUNCHES_TO_DROP, _STEP_PRODUCTS, _STEP_PASSES = 50, 4, 20
 _WIDEST_PADDING = 1.5  # a growing factor's k over the least in its chunk
 _FLOPS_PER_FACTOR_ENTRY = 128  # over the whole run of a growing factor
 _NEARLY_SQUARE = 3 / 4  # columns for each row, past which a fit's condition climbs steeply
 _STEPS_PER_STALL = 8  # of an inner iteration, on an accelerator
 
 SWITCH = "TORCHSPARSE_HB_AVOID"
-AVOIDABLE = ("products", "shifted", "complement", "momentum", "panels", "cholesky", "double")
+AVOIDABLE = ("products", "shifted", "complement", "panels", "cholesky", "double")
+_RETIRED = ("momentum",)  # a route of earlier releases, which may still be named
 
 _forced = contextvars.ContextVar("accelerator_path", default=False)
 _insisted: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("routes", default=())
@@ -55,7 +54,7 @@ def insisting_on(*routes: str) -> Iterator[None]:
 
 def avoided_routes() -> tuple[str, ...]:
     names = tuple(os.environ.get(SWITCH, "").lower().replace(",", " ").split())
-    if unknown := [name for name in names if name not in AVOIDABLE]:
+    if unknown := [name for name in names if name not in AVOIDABLE + _RETIRED]:
         raise ValueError(f"{SWITCH} names {unknown[0]!r}; choose from {', '.join(AVOIDABLE)}")
     return names
 
@@ -66,7 +65,8 @@ def is_accelerator(device: torch.device) -> bool:
 
 def fit_flops(m: int, width: Any) -> Any:
     """The arithmetic of one least-squares fit, on a number or an array of columns."""
-    return np.minimum(width, m) ** 3 / 3 + (width > m) * 2.0 * m * m * width
+    side = width - (width > m) * (width - m)
+    return side**3 / 3 + (width > m) * 2.0 * m * m * width
 
 
 def fit_elements(m: int, width: Any, gathers_columns: bool) -> Any:
@@ -114,29 +114,38 @@ class Policy:
     def _stall(self) -> int:
         return _STALL_ON_A_GPU if self.accelerator else _STALL_ON_A_CPU
 
-    def _room(self, share: float, in_cache: bool = True, taken: int = 0) -> int:
-        room = int(share * max(self.budget - self.held, self.budget // 2)) - taken
-        return self.within_cache(room) if in_cache else room
-
     def within_cache(self, size: int) -> int:
         return size if self.accelerator else min(size, _CACHE)
 
     def matrix_bytes(self, m: int, n: int, storage: Storage) -> int:
         return (m * n + storage.elements(m, n)) * self.dtype.itemsize
 
-    def matrices_per_group(self, m: int, n: int, storage: Storage) -> int:
-        most = self._room(_MATRICES) // self.matrix_bytes(m, n, storage)
-        return max(1, min(most, _MOST_ELEMENTS // (n * max(m, n))))
+    def most_matrices(self, m: int, n: int, storage: Storage) -> int:
+        """In a group, whatever the budget."""
+        cached = self.within_cache(MOST_BUDGET) // self.matrix_bytes(m, n, storage)
+        return min(cached, _MOST_ELEMENTS // (n * max(m, n)))
 
-    def problems_per_chunk(self, m: int, n: int, width: int, state: int, enough: int) -> int:
-        """For supports of `width` columns, and `state` more numbers per problem.
+    def chunk_limits(self, m: int, n: int, width: int, state: int, enough: int) -> tuple[int, int]:
+        """The bytes of a problem with `state` more numbers, and the most problems in a chunk.
 
         A CPU's chunk may outgrow the cache to hold `enough` problems, which share each call's cost.
         """
-        size = (int(np.dot(_VECTORS, (n, m, width))) + 2 * state) * self.dtype.itemsize
-        most = min(_MOST_PROBLEMS, _MOST_ELEMENTS // max(n, m, state))
-        enough = min(int(_CHUNK * self.budget) // size, enough)
-        return max(1, min(max(self._room(_CHUNK) // size, enough), most))
+        size = (_PER_X * n + _PER_Y * m + _PER_SUPPORT * width + 2 * state) * self.dtype.itemsize
+        cached = max(self.within_cache(MOST_BUDGET) // size, enough)
+        return size, min(cached, _MOST_PROBLEMS, _MOST_ELEMENTS // max(n, m, state))
+
+    @property
+    def seconds_to_drop(self) -> float:
+        """Those that it takes to record finished problems, and to copy the rest without them."""
+        return _LAUNCHES_TO_DROP * self.rates.launch
+
+    def seconds_to_step(self, m: int, n: int, widths: np.ndarray) -> float:
+        """Roughly, for problems with fits of these widths, as a part of a larger chunk."""
+        rates, count = self.rates, len(widths)
+        squares = float(np.square(np.minimum(widths, m)).sum())
+        flops = _STEP_PRODUCTS * 2 * m * n * count + squares * float(widths.max())
+        passes = _STEP_PASSES * (n * count + squares / 2) * self.dtype.itemsize
+        return flops / rates.product + passes / rates.memory
 
     def joins_chunk(self, smallest: int, width: int, count: int) -> bool:
         """Whether padding `count` factors up to `width` costs less than starting a new chunk."""
@@ -154,7 +163,9 @@ class Policy:
 
     def numbers_per_tile(self, in_cache: bool = True, shared: int = 0) -> int:
         """Beside the numbers that are `shared` by all tiles."""
-        return self._room(_TILE, in_cache, shared * self.dtype.itemsize) // self.dtype.itemsize
+        size = self.dtype.itemsize
+        room = int(_TILE * max(self.budget - self.held, self.budget // 2)) - shared * size
+        return (self.within_cache(room) if in_cache else room) // size
 
     def problems_per_tile(self, elements: Any, in_cache: bool = True, shared: int = 0) -> Any:
         numbers = min(self.numbers_per_tile(in_cache, shared), 2 * _MOST_ELEMENTS)

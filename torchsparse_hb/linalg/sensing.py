@@ -3,23 +3,69 @@
 Vectors are (B, length), or (B, L, length) where each problem has several.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.tracing import is_followed
+from ..core.transfers import as_index
 from ..operators import Operator
+from .factors import Block
 from .lookups import gathered, sum_pays, sum_rows
 from .matrices import Matrices
 from .policy import Policy
-from .sparse import Sparse, spread, take
+from .sparse import Sparse, Support, spread, take, zero_like
+
+
+class Rows(NamedTuple):
+    """Those of an `OwnRows`, for the problems of a chunk."""
+
+    places: Tensor  # (B, m)
+    scales: Tensor
+    fewest: int  # the least number that a problem has, padding aside
+    channels: int
+
+
+class Changes(NamedTuple):
+    """What weights and a ridge change in a shared matrix, with a row for each problem."""
+
+    is_finite: Tensor | None = None
+    factors: Tensor | None = None  # (B, n)
+    rows: Rows | None = None
+    diagonal: Tensor | None = None  # (B, n)
+
+
+class _Unadjusted:
+    """The answers of an `AdjustedSensing` that changes nothing, so that nobody need ask which."""
+
+    changes = Changes()
+    shape: Any
+    atoms: Any
+
+    @property
+    def inner(self) -> Any:
+        return self
+
+    @property
+    def measured(self) -> int:
+        return self.shape[0]
+
+    def measured_atoms(self, columns: Tensor) -> Tensor:
+        return self.atoms(columns)
+
+    def is_wide(self, support: Support) -> Tensor:
+        return support.mask().sum(1) > self.measured
 
 
 @dataclass(frozen=True)
-class OperatorSensing:
+class OperatorSensing(_Unadjusted):
     """One operator, known only by its products, for every problem."""
+
+    is_stored = False
 
     operator: Operator
     column_weights: Tensor | None
@@ -57,8 +103,8 @@ class OperatorSensing:
     def apply(self, x: Tensor) -> Tensor:
         return self.operator._forward(x if self.column_weights is None else x * self.column_weights)
 
-    def synthesize(self, x: Sparse) -> Tensor:
-        return self.apply(x.dense(self.shape[1]))
+    def residual(self, y: Tensor, support: Support, values: Tensor) -> Tensor:
+        return y - self.apply(spread(support.columns, values, self.shape[1]))
 
     def atoms(self, columns: Tensor) -> Tensor:
         """(B, width, m): the chosen columns."""
@@ -67,24 +113,27 @@ class OperatorSensing:
 
 
 @dataclass(frozen=True)
-class MatrixSensing:
+class MatrixSensing(_Unadjusted):
     """Problem b uses matrix `owner[b]`, and row `place[b]` of a table with `slots` each."""
+
+    is_stored = True
 
     matrices: Matrices
     policy: Policy
     owner: Tensor | None = None  # None where all share one matrix
     place: Tensor | None = None
     slots: int = 1
+    tilings: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # the last few
 
     @classmethod
     def owned(cls, matrices: Matrices, policy: Policy, owners: np.ndarray) -> "MatrixSensing":
         if len(matrices.raw) == 1:
             return cls(matrices, policy)
         places, slots = places_of(owners)
-        owner, place = torch.from_numpy(places).to(matrices.raw.device).unbind()
+        owner, place = as_index(places, matrices.raw.device).unbind()
         return cls(matrices, policy, owner, place, slots)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         return self.matrices.raw.shape[1], self.matrices.raw.shape[2]
 
@@ -137,8 +186,14 @@ class MatrixSensing:
             return self.times(x, self.matrices.atoms)
         return self.times(self._weighted(x), self.matrices.raw.mT)
 
-    def synthesize(self, x: Sparse) -> Tensor:
-        return self.combine(x.support.columns, x.values)
+    def residual(self, y: Tensor, support: Support, values: Tensor) -> Tensor:
+        """y - A x, for an x as in `combine`."""
+        (m, n), atoms = self.shape, self.matrices.atoms
+        is_one_product = self.place is None and self.policy.accelerator
+        if atoms is None or not is_one_product or y.is_complex():  # MPS has no complex `addmm`
+            return y - self.combine(support.columns, values)
+        x = spread(support.columns, values, n).view(-1, n)
+        return y.reshape(-1, m).addmm(x, atoms[0], alpha=-1).view(y.shape)
 
     def combine(self, columns: Tensor, values: Tensor) -> Tensor:
         """A x, for x that are (B, width) or (B, L, width) `values` on (B, width) `columns`."""
@@ -162,16 +217,27 @@ class MatrixSensing:
         gram = self.matrices.gram
         if gram is None:
             return self.atoms(rows) @ self.atoms(columns).mH
-        return self.entries(gram, rows, columns)
+        return self._entries(gram, self._stacked(rows), columns)
 
-    def entries(self, tables: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-        """(B, i, j): the entries of each problem's own one of the (T, n, n) `tables`."""
-        starts = self._stacked(rows) * self.shape[1]
-        if not (self.policy.accelerator or is_followed(tables)):  # its gradient would be vast
-            return gathered(tables.view(-1), starts, columns)
-        index = torch.int32 if tables.numel() < 2**31 else torch.int64  # half the memory
-        places = starts.to(index)[:, :, None] + columns.to(index)[:, None, :]
-        return tables.view(-1).index_select(0, places.view(-1)).view(places.shape)
+    def block(self, tables: Tensor, support: Support, is_large: bool) -> Block:
+        """That which each support cuts from its problem's own one of the (T, n, n) `tables`."""
+        rows, columns = self._stacked(support.columns), support.columns
+        if is_large and self.policy.accelerator and tables.numel() < 2**31:
+            rows, columns = rows.int(), columns.int()  # half the memory for its places
+
+        def entries(own_rows: slice, own_columns: slice) -> Tensor:
+            return self._entries(tables, rows[:, own_rows], columns[:, own_columns])
+
+        def diagonal() -> Tensor:
+            return tables.view(-1)[columns.add(rows, alpha=self.shape[1])].real
+
+        return Block(entries, diagonal, support.valid)
+
+    def _entries(self, tables: Tensor, stacked_rows: Tensor, columns: Tensor) -> Tensor:
+        places = columns[:, None].add(stacked_rows[:, :, None], alpha=self.shape[1])
+        if self.policy.accelerator or is_followed(tables):  # the other's gradient would be vast
+            return tables.view(-1).index_select(0, places.view(-1)).view(places.shape)
+        return gathered(tables.view(-1), places)
 
     def atoms(self, columns: Tensor) -> Tensor:
         """(B, width, m): the chosen columns of each problem's matrix."""
@@ -189,10 +255,12 @@ class MatrixSensing:
     def times(self, vectors: Tensor, stack: Tensor) -> Tensor:
         """Each vector times its own matrix, as one product per matrix."""
         if self.place is None:
-            return vectors @ stack[0]
-        table = vectors.new_zeros(len(stack) * self.slots, *vectors.shape[1:])
-        products = table.index_put_((self.place,), vectors).view(len(stack), -1, stack.shape[1])
-        return products.bmm(stack).view(*table.shape[:-1], -1).index_select(0, self.place)
+            if vectors.ndim == 2:
+                return vectors.mm(stack[0])
+            return vectors.flatten(0, -2).mm(stack[0]).view(*vectors.shape[:-1], -1)
+        zeros = zero_like(vectors).expand(len(stack) * self.slots, *vectors.shape[1:])
+        table = zeros.index_put((self.place,), vectors).view(len(stack), -1, stack.shape[1])
+        return table.bmm(stack).view(*zeros.shape[:-1], -1).index_select(0, self.place)
 
     def _weighted(self, vectors: Tensor) -> Tensor:
         if (weights := self.every_weight()) is None:
@@ -200,7 +268,9 @@ class MatrixSensing:
         return vectors * (weights if vectors.ndim == 2 else weights[:, None])
 
     def _stacked(self, columns: Tensor) -> Tensor:
-        return columns if self.owner is None else columns + self.owner[:, None] * self.shape[1]
+        return (
+            columns if self.owner is None else columns.add(self.owner[:, None], alpha=self.shape[1])
+        )
 
 
 def places_of(owners: np.ndarray) -> tuple[np.ndarray, int]:

@@ -39,7 +39,7 @@ class Support(NamedTuple):
         return self.columns.shape[1]
 
     def masked(self, values: Tensor) -> Tensor:
-        return values if self.valid is None else torch.where(self.valid, values, 0)
+        return values if self.valid is None else values.where(self.valid, zero_like(values))
 
     def pick(self, dense: Tensor) -> Tensor:
         return self.masked(dense.gather(1, self.columns))
@@ -66,7 +66,7 @@ class Sparse(NamedTuple):
         return cls(Support(columns), like.new_zeros(len(like), 0))
 
     def dense(self, n: int) -> Tensor:
-        return self.add_to(self.values.new_zeros(len(self.values), n))
+        return spread(self.support.columns, self.values, n)
 
     def add_to(self, dense: Tensor, factor: Tensor | None = None) -> Tensor:
         """Add `factor` times these vectors to `dense`, in place."""
@@ -79,7 +79,22 @@ class Sparse(NamedTuple):
 def spread(columns: Tensor, values: Tensor, n: int) -> Tensor:
     """Dense vectors, from (B, width) or (B, L, width) `values` on (B, width) `columns`."""
     columns = columns if values.ndim == 2 else columns[:, None].expand_as(values)
-    return values.new_zeros(*values.shape[:-1], n).scatter_add_(-1, columns, values)
+    return zero_like(values).expand(*values.shape[:-1], n).scatter_add(-1, columns, values)
+
+
+def zero_like(tensor: Tensor) -> Tensor:
+    """A number that is already on the device, where a new one would take an operation."""
+    return _zero(tensor.dtype, tensor.device)
+
+
+@cached_constant
+def _zero(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.zeros((), dtype=dtype, device=device)
+
+
+@cached_constant
+def _slots(width: int, device: torch.device) -> Tensor:
+    return torch.arange(width, device=device)
 
 
 def take(batch: T, rows: Tensor | slice) -> T:
@@ -118,7 +133,7 @@ def largest(scores: Tensor, k: Count, policy: object = None, ordered: bool = Fal
     """The positions of the k highest scores in each row: the paper's L_k."""
     if k.least == k.most:
         return Support(top(scores, k.most, ordered=ordered))
-    valid = torch.arange(k.most, device=scores.device) < k.each[:, None]
+    valid = _slots(k.most, scores.device) < k.each[:, None]
     return Support(top(scores, k.most, ordered=True), valid)
 
 
@@ -159,7 +174,7 @@ def prune(x: Sparse, k: Count, policy: object = None) -> Sparse:
     """H_k of vectors that are already sparse, with at least k valid slots each."""
     scores = magnitude(x.values)
     if x.support.valid is not None:
-        scores = torch.where(x.support.valid, scores, -1)
+        scores = scores.add(x.support.valid.logical_not(), alpha=-1)  # their values are 0
     slots = largest(scores, k)
     return Sparse(
         Support(x.support.columns.gather(1, slots.columns), slots.valid), slots.pick(x.values)
@@ -169,9 +184,9 @@ def prune(x: Sparse, k: Count, policy: object = None) -> Sparse:
 def union(first: Support, second: Support, n: int) -> Support:
     if second.width == 0:
         return first
-    in_first = first.columns.new_zeros(len(first.columns), n, dtype=torch.int8)
-    in_first.scatter_add_(1, first.columns, first.mask().to(torch.int8))
-    wanted = torch.cat([first.mask(), second.mask() & (second.pick(in_first) == 0)], 1)
+    is_first = first.mask()
+    is_new = spread(first.columns, is_first.view(torch.int8), n).gather(1, second.columns) == 0
+    wanted = torch.cat([is_first, is_new if second.valid is None else is_new & second.valid], 1)
     columns = torch.cat([first.columns, second.columns], 1)
     return packed(columns, wanted, min(first.width + second.width, n))
 
@@ -180,8 +195,8 @@ def packed(columns: Tensor, wanted: Tensor, width: int) -> Support:
     """The `wanted` columns, at most `width` in a row, moved in order to the leading slots."""
     place = wanted.cumsum(1)
     # Unwanted slots all land in column 0, which is then cut off.
-    slots = place.new_zeros(len(place), width + 1).scatter_(1, place * wanted, columns)
-    return Support(slots[:, 1:], torch.arange(width, device=place.device) < place[:, -1:])
+    slots = zero_like(place).expand(len(place), width + 1).scatter(1, place * wanted, columns)
+    return Support(slots[:, 1:], _slots(width, place.device) < place[:, -1:])
 
 
 def complement(support: Support, n: int, width: int | None = None) -> Support:
@@ -189,7 +204,7 @@ def complement(support: Support, n: int, width: int | None = None) -> Support:
 
     A `width` that is known to hold them saves asking the device.
     """
-    absent = Sparse(support, support.mask().to(torch.int8)).dense(n) == 0
+    absent = spread(support.columns, support.mask().view(torch.int8), n) == 0
     columns = torch.arange(n, device=absent.device).expand_as(absent)
     return packed(columns, absent, width or max(1, int(absent.sum(1).max())))
 

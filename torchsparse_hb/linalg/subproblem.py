@@ -1,13 +1,13 @@
 """A restricted to a support: the small least-squares problems that a pursuit solves."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from .factors import Factor, factor_of
+from ..core.tensors import norm
+from .factors import Block, Factor, factor, factor_of, masked
 from .sensing import MatrixSensing
-from .sparse import Support, spread, take
+from .sparse import Support, take
 from .system import System
 
 
@@ -24,7 +24,7 @@ class Gathered:
         assert isinstance(system.sensing, MatrixSensing)
         atoms = system.sensing.atoms(support.columns)
         if support.valid is not None:
-            atoms.masked_fill_(~support.valid[:, :, None], 0)
+            atoms.mul_(support.valid[:, :, None])
         return cls(atoms, system.by_channel(system.y), panel)
 
     def take(self, rows: Tensor) -> "Gathered":
@@ -53,7 +53,7 @@ class Gathered:
         def entries(rows: slice, columns: slice) -> Tensor:
             return atoms[:, rows].bmm(atoms[:, columns].mH)
 
-        return factor_of(entries, atoms.shape[1], None, self.panel, shift)
+        return factor_of(Block(entries, lambda: norm(atoms).square()), self.panel, shift)
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class InPlace:
         return self.sensing.combine(self.support.columns, values)
 
     def residual(self, values: Tensor) -> Tensor:
-        return self.y - self.apply(values)
+        return self.sensing.residual(self.y, self.support, values)
 
     def correlate(self, residual: Tensor) -> Tensor:
         return self.pick(self.sensing.correlate(residual))
@@ -94,22 +94,15 @@ class InPlace:
 
     def factor(self, shift: Tensor | None = None) -> Factor:
         """Of A^H A."""
-        return self.factor_from(self.sensing.gram_entries, shift)
+        if (gram := self.sensing.matrices.gram) is not None:
+            return self.factor_from(gram, shift)
+        columns, valid = self.support
+        return factor(masked(self.sensing.gram_entries(columns, columns), valid, shift))
 
-    def factor_from(
-        self, table: Callable[[Tensor, Tensor], Tensor], shift: Tensor | None = None
-    ) -> Factor:
-        """Of the block that the support cuts from another `table` of entries."""
-        chosen, valid = self.support
-
-        def entries(rows: slice, columns: slice) -> Tensor:
-            return table(chosen[:, rows], chosen[:, columns])
-
-        return factor_of(entries, self.support.width, valid, self.panel, shift)
-
-    def spread(self, values: Tensor) -> Tensor:
-        """(B, L, n), from values that are zero in unused slots."""
-        return spread(self.support.columns, values, self.sensing.shape[1])
+    def factor_from(self, tables: Tensor, shift: Tensor | None = None) -> Factor:
+        """Of the block that the support cuts from other `tables` of entries."""
+        block = self.sensing.block(tables, self.support, is_large=self.panel is not None)
+        return factor_of(block, self.panel, shift)
 
     def pick(self, dense: Tensor) -> Tensor:
         columns = self.support.columns[:, None].expand(-1, dense.shape[1], -1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.moved import formerly
 from ..core.tracing import inside_forward_mode
-from .adjusted import Sensing, measured_rows
+from .adjusted import Sensing
 from .inverses import Inverses
 from .model import SparsityModel
 from .policy import Policy
@@ -47,9 +47,9 @@ class Iterate(NamedTuple):
 class Workspace:
     """What lasts while a chunk runs, such as whether least squares may wait for the device.
 
-    With `deferring` on, a least-squares fit that may be wrong is recorded in `doubts` instead of
-    being mended, since finding out would stall the device. The driver reads them later. Once off,
-    it stays off, so a chunk repeats at most one iteration.
+    With `deferring` on, which fits can be trusted is noted in `doubts` instead of being acted on,
+    since finding out would stall the device. The driver reads them later. Once off, it stays off,
+    so a chunk repeats at most one iteration.
     """
 
     deferring: bool
@@ -71,7 +71,7 @@ class Workspace:
 
     def must_mend(self, trusted: Tensor) -> bool:
         if self.deferring:
-            self.doubts.append(~trusted.all())
+            self.doubts.append(trusted)
             return False
         return not trusted.all()
 
@@ -113,7 +113,7 @@ class System:
     ) -> "System":
         model = model or SparsityModel(sensing.shape[1])
         system = cls(sensing, y, y, policy, Workspace(deferring=policy.accelerator), model)
-        return replace(system, correlation=system.correlate(y))
+        return cls(sensing, y, system.correlate(y), policy, system.workspace, model)
 
     @property
     def n(self) -> int:
@@ -145,17 +145,17 @@ class System:
         return System(sensing, y, correlation, self.policy, self.workspace, model)
 
     def by_channel(self, flat: Tensor) -> Tensor:
-        return flat.unflatten(1, (self.model.channels, -1))
+        return torch.unflatten(flat, 1, (self.model.channels, -1))
 
     @property
     def has_ridge(self) -> bool:
-        return measured_rows(self.sensing) < self.sensing.shape[0]
+        return self.sensing.measured < self.sensing.shape[0]
 
     def measured(self, flat: Tensor) -> Tensor:
         """Vectors like y, without the rows that a ridge adds."""
         if not self.has_ridge:
             return flat
-        return self.by_channel(flat)[:, :, : measured_rows(self.sensing)].flatten(1)
+        return self.by_channel(flat)[:, :, : self.sensing.measured].flatten(1)
 
     def each_channel(self, function: Callable[[Tensor], Tensor], flat: Tensor) -> Tensor:
         if self.model.channels == 1:
@@ -178,7 +178,7 @@ class System:
         if x.support.width == 0:
             return Iterate(x, self.y)
         if self.model.channels == 1:
-            return Iterate(x, self.y - self.sensing.synthesize(x))
+            return Iterate(x, self.sensing.residual(self.y, *x))
         return Iterate(x, self.y - self.apply(x.dense(self.n)))
 
     def gradient(self, iterate: Iterate) -> Tensor:

@@ -13,7 +13,9 @@ import numpy as np
 import torch
 
 from ..core.devices import with_cholesky
-from .costs import CPU_PANELS, PANELS, Costs, Load
+from ..core.transfers import as_index
+from .adjusted import Sensing
+from .costs import CPU_PANELS, PANELS, PLANNING, Costs, Load
 from .policy import fit_flops
 from .routes.route import Fit, Route, Tile
 from .sensing import MatrixSensing, places_of
@@ -22,7 +24,9 @@ from .system import System
 
 # Sizes are priced in classes: so many for each factor of e in a size, or in its distance from m.
 _CLASSES_BY_SIZE, _CLASSES_NEAR_SQUARE, _SMALL = 20, 1.5, 32
-_LAUNCHES_PER_TILE = 40
+_LAUNCHES_PER_TILE, _REMEMBERED = 15, 4
+_LAUNCHES_AROUND_PRODUCTS = 20  # in a fit on several matrices, which gathered columns spare it
+_FIT_OVER_FACTOR = 4  # the time of a small fit, over that of its arithmetic
 _LEAST_FOR_CPU_PANELS = 128  # columns
 _PANELS_IF_INSISTED = 4  # so that small blocks have several too
 
@@ -36,7 +40,26 @@ class Tiling:
     @classmethod
     def of(cls, system: System, support: Support, routes: Sequence[Route]) -> "Tiling | None":
         """None if none of the routes may be used."""
-        return cls.for_sizes(system, *_read(system, support), routes)
+        assert isinstance(system.sensing, MatrixSensing)
+        (sizes, owners), workspace, known = (
+            _read(system, support),
+            system.workspace,
+            system.sensing.tilings,
+        )
+        # Most iterations have the sizes of the one before.
+        key: tuple[Any, ...] = (
+            sizes.tobytes(),
+            *routes,
+            system.model.channels,
+            workspace.deferring,
+        )
+        key += (workspace.failed.total(), workspace.inverses is None)
+        if (tiling := known.pop(key, None)) is None:
+            tiling = cls.for_sizes(system, sizes, owners, routes)
+        known[key] = tiling
+        if len(known) > _REMEMBERED:
+            del known[next(iter(known))]
+        return tiling
 
     @classmethod
     def for_sizes(
@@ -56,7 +79,8 @@ class Tiling:
             members = order[run]
             if owners is not None:  # so that a tile reads few matrices
                 members = members[np.argsort(owners[members], kind="stable")]
-            for own in np.array_split(members, pricing.pieces(route, load)):
+            pieces = pricing.pieces(route, load)
+            for own in [members] if pieces == 1 else np.array_split(members, pieces):
                 tile = pricing.tile(sizes[own], None if owners is None else owners[own])
                 tiles.append((route, tile))
                 rows.append(own)
@@ -65,8 +89,7 @@ class Tiling:
     def parts(
         self, system: System, support: Support
     ) -> Iterator[tuple[Route, System, Support, Tile]]:
-        sensing = system.sensing
-        assert isinstance(sensing, MatrixSensing)
+        sensing: Sensing
         if self._is_whole:
             yield self.tiles[0][0], system, support, self.tiles[0][1]
             return
@@ -76,20 +99,27 @@ class Tiling:
             placed = [places_of(self.owners[own] - tile.span.start) for (_, tile), own in pairs]
             table = np.concatenate([table, np.concatenate([places for places, _ in placed], 1)])
             slots = [most for _, most in placed]
-        sent = torch.from_numpy(table).to(system.y.device).split(list(map(len, self.rows)), 1)
-        for (route, tile), (own, *places), most in zip(self.tiles, sent, slots, strict=True):
-            part = system.take(own)
-            if places:
-                owner, place = places if tile.load.matrices > 1 else (None, None)
-                viewed = tile.matrices.subset(tile.span)
-                part = replace(part, sensing=MatrixSensing(viewed, part.policy, owner, place, most))
+        sent, first = as_index(table, system.y.device), 0
+        y, correlation, support = take((system.y, system.correlation, support), sent[0])
+        for (route, tile), most in zip(self.tiles, slots, strict=True):
+            own = slice(first, first := first + tile.load.count)
+            if self.owners is not None:
+                owner, place = sent[1:, own] if tile.load.matrices > 1 else (None, None)
+                sensing = MatrixSensing(
+                    tile.matrices.subset(tile.span), system.policy, owner, place, most
+                )
+            else:
+                sensing = system.sensing.take(sent[0, own])
+            part = replace(system, sensing=sensing, y=y[own], correlation=correlation[own])
             yield route, part, take(support, own), tile
 
     def joined(self, fits: list[Fit]) -> Fit:
         if self._is_whole:
             return fits[0]
-        back = torch.from_numpy(np.concatenate(self.rows).argsort()).to(fits[0].values.device)
-        return take(Fit(*(torch.cat(parts) for parts in zip(*fits, strict=True))), back)
+        back = as_index(np.concatenate(self.rows).argsort(), fits[0].values.device)
+        return take(
+            fits[0] if len(fits) == 1 else Fit(*map(torch.cat, zip(*fits, strict=True))), back
+        )
 
     def by_route(self, chosen: np.ndarray) -> dict[Route, np.ndarray]:
         """The rows for which `chosen` holds, under the route that each took."""
@@ -107,10 +137,12 @@ class Tiling:
 
 def _read(system: System, support: Support) -> tuple[np.ndarray, np.ndarray | None]:
     assert isinstance(system.sensing, MatrixSensing)
-    owner, sizes = system.sensing.owner, np.full(len(system.y), support.width)
+    owner, sizes = system.sensing.owner, np.full(*support.columns.shape)
+    if system.workspace.deferring:
+        return sizes, None
     counted = None if support.valid is None else support.valid.sum(1)
     wanted = [tensor for tensor in (counted, owner) if tensor is not None]
-    if system.workspace.deferring or not wanted:
+    if not wanted:
         return sizes, None
     found = torch.stack(wanted).cpu().numpy()
     return sizes if counted is None else found[0].clip(1), None if owner is None else found[-1]
@@ -127,8 +159,17 @@ class _Pricing:
     def of(cls, system: System, widest: int) -> "_Pricing":
         sensing, policy, y = system.sensing, system.policy, system.y
         assert isinstance(sensing, MatrixSensing)
-        has_gram = sensing.matrices.gram is not None
-        costs = Costs(policy.rates, *sensing.shape, y.dtype, system.model.channels, has_gram)
+        costs = Costs(policy.rates, *sensing.shape, y.dtype, system.model.channels)
+        are_few = (
+            sensing.owner is not None
+            and not policy.insisted
+            and (
+                costs.columns(Load(len(y), 1, widest, widest))
+                < costs.launches(_LAUNCHES_AROUND_PRODUCTS)
+            )
+        )
+        if are_few or sensing.matrices.gram is None:
+            costs = replace(costs, has_gram=False)
         # Panels are written in place, and would cross to the host for each corner's factor.
         factors_here = with_cholesky(y.device, y.dtype) == y.device
         if "panels" in policy.avoided or system.is_differentiated or not factors_here:
@@ -161,10 +202,12 @@ class _Pricing:
     def cheapest(self, sizes: np.ndarray, routes: Sequence[Route]) -> list[tuple[Route, slice]]:
         """The runs into which to cut the decreasing `sizes`, each with its route."""
         costs, is_wide = self.costs, sizes > self.costs.m
-        padded = costs.factors(len(sizes) * fit_flops(costs.m, sizes[0]))
-        is_one_tile = sizes[0] == sizes[-1] or padded < costs.launches(_LAUNCHES_PER_TILE)
-        if len(routes) == 1 and is_one_tile:
-            cuts = sorted({0, int(is_wide.sum()), len(sizes)})
+        count, widest = len(sizes), int(sizes[0])
+        padded = costs.factors(count * fit_flops(costs.m, widest))
+        # No plan can save more than the plainest one takes.
+        is_quick = not routes[0].is_iterative and padded < PLANNING / _FIT_OVER_FACTOR
+        if is_quick or (len(routes) == 1 and widest == sizes[-1]):
+            cuts = sorted({0, int(np.count_nonzero(is_wide)), count})
             return [(routes[0], slice(*pair)) for pair in itertools.pairwise(cuts)]
 
         by_size = np.floor(_CLASSES_BY_SIZE * np.log(sizes + _SMALL))

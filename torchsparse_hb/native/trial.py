@@ -6,9 +6,9 @@ Wheels hold builds for platforms on which they have never run.
 import ctypes
 
 import numpy as np
+import torch
 
-from .call import GRAM, Call, Thresholds, Vectors, execute
-from .storage import Prepared
+from .call import GRAM, Call, Prepared, Thresholds, execute
 
 _M, _N, _COPIES = 20, 24, 4  # more than a vector's lanes, and enough problems for two threads
 _NONZEROS = {2: 3.0, 11: -2.0, 21: 1.5}
@@ -23,9 +23,8 @@ def solves_a_known_problem(library: ctypes.CDLL) -> bool:
     y = (A * truth).sum(1)
     x, norms = np.zeros((_COPIES, _N), np.float32), np.ones(_COPIES, np.float32)
     k, iterations, status = (np.full(_COPIES, len(_NONZEROS), np.int64) for _ in range(3))
-    arrays = {"matrices": A, "k": k, "x": x, "residual_norm": norms}
-    arrays |= {"iterations": iterations, "status": status}
     call = Call(
+        torch.float32,
         m=_M,
         n=_N,
         channels=1,
@@ -34,14 +33,13 @@ def solves_a_known_problem(library: ctypes.CDLL) -> bool:
         matrix_count=1,
         level=GRAM,
         count=_COPIES,
-        y=Vectors(y.ctypes.data, 0, 1),
         iteration_limit=_M,
         tol=1e-5,
         thresholds=Thresholds(divergence=np.inf, longest_cycle=1),
         width=_N,
-        **{name: array.ctypes.data for name, array in arrays.items()},
     )
     prepared = Prepared.empty(1, library.hb_storage_bytes(ctypes.byref(call)))
-    call.storage = prepared.memory.ctypes.data
+    call.point(matrices=A, y=np.tile(y, (_COPIES, 1)), k=k, storage=prepared.memory)
+    call.point(x=x, residual_norm=norms, iterations=iterations, status=status)
     execute(library, call, is_short=False)
     return bool(np.allclose(x, truth, atol=1e-4) and not status.any() and norms.max() < 1e-4)

@@ -1,5 +1,6 @@
 """Operators made from what users already have, and the check that an adjoint is right."""
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.devices import every_device, storable
 from ..core.tensors import HOST, as_tensor, norm, seeded_probes, working_dtype
+from ..core.transfers import called_anywhere
 from .base import Operator
 from .stored import Dense, SparseMatrix
 
@@ -61,7 +64,8 @@ class FunctionPair(Operator):
     def _evaluate(self, vectors: Tensor, name: str) -> Tensor:
         if vectors.is_complex() and self.dtype is not None and not self.is_complex:
             return torch.complex(*(self._evaluate(p, name) for p in (vectors.real, vectors.imag)))
-        function, length = self._functions[name], self.shape[name == "adjoint"]
+        function = functools.partial(called_anywhere, self._functions[name])
+        length = self.shape[name == "adjoint"]
         # Copies, since a user's function may write to its argument or reuse its output buffer.
         rows = vectors.detach().reshape(-1, vectors.shape[-1]).resolve_conj()
         rows = rows.to(working_dtype([self.dtype or rows.dtype]), copy=True)
@@ -195,14 +199,14 @@ def as_operator(A: Any, signal_shape: tuple[int, ...] | None = None) -> Operator
     """
     if isinstance(A, Operator):
         return A
+    if isinstance(A, Tensor):
+        return Dense(A) if A.layout == torch.strided else SparseMatrix(A)
     if is_physics(A):
         if signal_shape is None:
             raise TypeError("wrap a deepinv physics as as_operator(physics, (channels, H, W))")
         buffer = next(A.buffers(), None) if isinstance(A, torch.nn.Module) else None
         device = HOST if buffer is None else buffer.device
         return Physics(A, torch.zeros(1, *signal_shape, dtype=physics_dtype(A), device=device))
-    if isinstance(A, Tensor):
-        return Dense(A) if A.layout == torch.strided else SparseMatrix(A)
     scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds such a matrix has imported it
     if scipy_sparse is not None and scipy_sparse.issparse(A):
         return SparseMatrix(A)
@@ -230,8 +234,20 @@ def check_adjoint(A: Any, tol: float | None = None) -> float:
         True
     """
     operator = as_operator(A)
-    dtype = working_dtype([operator.dtype], operator.is_complex)
-    like = torch.empty(0, dtype=dtype, device=operator.device or HOST)
+    # Functions do not say where the tensors are that they close over.
+    *earlier, last = every_device() if operator.device is None else [operator.device]
+    for device in earlier:
+        try:
+            return check_adjoint_on(device, operator, tol)
+        except RuntimeError as error:
+            if "device" not in str(error):
+                raise
+    return check_adjoint_on(last, operator, tol)
+
+
+def check_adjoint_on(device: torch.device, operator: Operator, tol: float | None) -> float:
+    dtype = storable(working_dtype([operator.dtype], operator.is_complex), device)
+    like = torch.empty(0, dtype=dtype, device=device)
     m, n = operator.shape
     x, y = seeded_probes((_PROBES, n), like, seed=1), seeded_probes((_PROBES, m), like, seed=2)
     left = torch.linalg.vecdot(operator.forward(x), y)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import as_tensor, working_dtype
+from ..core.ties import Move, moved
 from ..core.tracing import inside_transform, is_followed, outside_autograd, state_of
 from .norms import EXACT_UP_TO, probe_column_norms
 
@@ -64,6 +65,18 @@ class Operator(ABC):
         self.device = device
         self._cache: dict[Hashable, Any] = {}
 
+    @property
+    def device(self) -> torch.device | None:
+        return None if vars(self).get("device") is None else self._device_now()
+
+    @device.setter
+    def device(self, device: torch.device | None) -> None:
+        vars(self)["device"] = device
+
+    def _device_now(self) -> torch.device | None:
+        """A parameter that it holds may have moved since it was built."""
+        return vars(self)["device"]
+
     @abstractmethod
     def _forward(self, x: Tensor) -> Tensor: ...
 
@@ -115,6 +128,14 @@ class Operator(ABC):
         """A copy with the next of `tensors` in place of each of `_tensors()`."""
         twin = copy.copy(self)
         vars(twin).update({name: _replaced(held, tensors) for name, held in vars(twin).items()})
+        return twin
+
+    def _moved(self, move: Move) -> "Operator":
+        """A copy that holds its tensors where `move` puts them."""
+        twin = copy.copy(self)
+        vars(twin).update({name: _moved(held, move) for name, held in vars(twin).items()})
+        if self.device is not None:
+            twin.device = move(torch.empty(0, device=self.device)).device
         return twin
 
     @property
@@ -208,6 +229,16 @@ def _tensors_in(held: Any) -> list[Tensor]:
     if type(held) in (list, tuple) and held and isinstance(held[0], Tensor | Operator):
         return [tensor for item in held for tensor in _tensors_in(item)]
     return []
+
+
+def _moved(held: Any, move: Move) -> Any:
+    if isinstance(held, Operator):
+        return held._moved(move)
+    if isinstance(held, Tensor | torch.nn.Module):
+        return moved(held, move)
+    if type(held) in (list, tuple) and _tensors_in(held):
+        return type(held)(_moved(item, move) for item in held)
+    return held
 
 
 def _replaced(held: Any, tensors: Iterator[Tensor]) -> Any:

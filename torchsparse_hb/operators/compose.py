@@ -26,6 +26,9 @@ class _Composite(Operator):
         self._parts = parts
         self._real_unknowns = any(part._real_unknowns for part in parts)
 
+    def _device_now(self) -> torch.device | None:
+        return next((part.device for part in self._parts if part.device is not None), None)
+
 
 class Product(_Composite):
     """`left @ right`, which is x -> left(right(x)): a sensing operator times a basis."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,20 +40,18 @@ class ScaledRows(Operator):
         return twin
 
     def _forward(self, x: Tensor) -> Tensor:
-        image = _joined(self.base._forward(self._by_channel(x)))
-        batch = torch.broadcast_shapes(image.shape[:-1], self.places.shape[:-1])
-        return image.expand(*batch, -1).gather(-1, self.places.expand(*batch, -1)) * self.scales
+        return measured(_joined(self.base._forward(self._by_channel(x))), self.places, self.scales)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return _joined(self.base._adjoint(self._in_place(y * self.scales)))
+        return _joined(self.base._adjoint(self._in_place(y, self.scales)))
 
     def _by_channel(self, vectors: Tensor) -> Tensor:
         return vectors.unflatten(-1, (self.channels, -1)).movedim(-2, 0)
 
-    def _in_place(self, values: Tensor) -> Tensor:
-        """(channels, ..., rows of the base), with zeros where nothing was measured."""
-        zeros = values.new_zeros(*values.shape[:-1], self.channels * self.base.shape[0])
-        return self._by_channel(zeros.scatter_add(-1, self.places.expand_as(values), values))
+    def _in_place(self, values: Tensor, scales: Tensor) -> Tensor:
+        """(channels, ..., rows of the base)."""
+        length = self.channels * self.base.shape[0]
+        return self._by_channel(returned(values, self.places, scales, length))
 
     @property
     def _has_exact_norms(self) -> bool:
@@ -65,7 +64,8 @@ class ScaledRows(Operator):
         # In double precision, a column keeps its norm however little of it was measured.
         precision = torch.float64 if like.is_cpu else like.real.dtype
         level = binary_scale(self.scales)
-        weights = self._in_place((self.scales / level).to(precision).square())
+        roots = (self.scales / level).to(precision)
+        weights = self._in_place(roots, roots)
         sizes = binary_scale(self.base._norms(like).detach()[..., None])[..., 0]
         squares = self._squares(weights, sizes.to(precision), like)
         norms = _joined(safe_sqrt(squares) * sizes * level).to(like.real.dtype)
@@ -106,6 +106,27 @@ class ScaledRows(Operator):
 
 class OwnRows(ScaledRows):
     """`places` and `scales` have the shape of the batch, so each problem has its own operator."""
+
+
+def scaled_copy(base: Dense, places: Tensor, scales: Tensor, like: Tensor) -> Dense:
+    """`ScaledRows` of a matrix, written out."""
+    kept = base._distinct(like)[..., places, :] * scales[:, None]
+    norms, whole = Dense(kept.detach())._norms(like), base._norms(like) * scales.max()
+    unseen = is_unseen(norms, whole, torch.finfo(like.dtype).eps)
+    return Dense(kept.masked_fill(unseen[..., None, :], 0) if unseen.any() else kept)
+
+
+def measured(images: Tensor, places: Tensor, scales: Tensor) -> Tensor:
+    """The scaled entries of `images` at `places`. Leading dimensions broadcast."""
+    batch = np.broadcast_shapes(images.shape[:-1], places.shape[:-1])
+    return images.expand(*batch, -1).gather(-1, places.expand(*batch, -1)) * scales
+
+
+def returned(values: Tensor, places: Tensor, scales: Tensor, length: int) -> Tensor:
+    """The adjoint of `measured`, with zeros where nothing was."""
+    values = values * scales
+    zeros = values.new_zeros(*values.shape[:-1], length)
+    return zeros.scatter_add(-1, places.expand_as(values), values)
 
 
 def is_unseen(norms: Tensor, whole: Tensor, eps: float) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.devices import storable
-from ..core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
+from ..core.tensors import add_in_order, as_tensor, binary_scale, squared_magnitude, stored_as
 from .base import Operator
 from .norms import identity_rows, matrix_column_norms
 
@@ -50,6 +50,9 @@ class Dense(Operator):
 
     def _tensors(self) -> list[Tensor]:
         return [self.matrix]
+
+    def _device_now(self) -> torch.device | None:
+        return self.matrix.device
 
     def _unrepeated(self) -> Tensor:
         """The matrices, with dimensions that only repeat them cut to one."""
@@ -108,6 +111,9 @@ class SparseMatrix(Operator):
         super().__init__(matrix.shape, values.dtype, device=device)
         self._places, self._values = places, values
 
+    def _device_now(self) -> torch.device | None:
+        return self._values.device
+
     @functools.cached_property
     def _longest(self) -> list[int]:
         """The most entries in a row, and in a column."""
@@ -151,7 +157,7 @@ class SparseMatrix(Operator):
         zeros = like.real.new_zeros(self.shape[1])
         scale = binary_scale(zeros.scatter_reduce(0, columns, values.abs(), "amax")[:, None])[:, 0]
         terms = squared_magnitude(values / scale[columns]).to(storable(torch.float64, like.device))
-        return zeros.to(terms.dtype).scatter_add(0, columns, terms).sqrt().to(scale.dtype) * scale
+        return add_in_order(zeros.to(terms.dtype), columns, terms).sqrt().to(scale.dtype) * scale
 
 
 def written_out(operator: Operator, like: Tensor) -> Dense:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import whole_number
+from ..core.transfers import as_index
 from .base import Operator
 from .transforms import signal_shape
 
@@ -137,6 +138,4 @@ class Wavelet(Operator):
         weights = self._filters[tap.clip(0, taps - 1)] * ((tap >= 0) & (tap < taps))[:, :, None]
         matrix = weights.swapaxes(1, 2).reshape(len(samples), -1)
         matrix = torch.from_numpy(np.ascontiguousarray(matrix.T if synthesis else matrix))
-        return torch.from_numpy(places.ravel()).to(like.device), matrix.to(like.dtype).to(
-            like.device
-        )
+        return as_index(places.ravel(), like.device), matrix.to(like.dtype).to(like.device)

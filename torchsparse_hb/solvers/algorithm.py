@@ -121,11 +121,14 @@ class Algorithm(ABC, Generic[S]):
     efficient_batch: ClassVar[int] = 32  # problems that make a step worth its calls on a CPU
     one_column_per_iteration: ClassVar[bool] = False
     rescalable: ClassVar[bool] = False  # whether `rescaled` lets it run on a multiple of A
-    kernel: ClassVar[str | None] = None  # its name in the compiled kernel, which a subclass loses
+    # A subclass loses these two, since they vouch for one `step`.
+    kernel: ClassVar[str | None] = None  # its name in the compiled kernel
+    may_idle: ClassVar[bool] = False  # whether a step on a problem that has ended does no harm
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.kernel = cls.__dict__.get("kernel")
+        cls.may_idle = cls.__dict__.get("may_idle", False)
 
     @abstractmethod
     def init(self, system: System, k: Count, start: Start) -> S: ...

@@ -1,5 +1,6 @@
 """What makes a function a solver: the options that all share, and the list of their names."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Literal, TypedDict, TypeVar
 
@@ -7,7 +8,7 @@ import torch
 
 from .algorithm import AnyAlgorithm
 from .arguments import Problems, Settings, check_problems
-from .engine.shortcut import solve_one
+from .backends.cpu.replay import Signature
 from .engine.traced import Gradient, traceable
 from .objective import FitOptions
 from .result import Callback, Result
@@ -95,8 +96,11 @@ def run(
         >>> hb.solvers.run(OMP(), torch.eye(3), [0, 2, -3], 1, {"nonnegative": True}).selected
         [1]
     """
-    quick = solve_one(algorithm, A, y, k, options, arguments)
-    return quick or solve(algorithm, *checked(A, y, k, options, **arguments))
+    given = (k, *options, *options.values(), None, *arguments, *arguments.values())
+    if (signature := Signature.of(algorithm, A, y, *given)) and (result := signature.replayed()):
+        return result
+    with signature.recording() if signature else contextlib.nullcontext():
+        return solve(algorithm, *checked(A, y, k, options, **arguments))
 
 
 def checked(
@@ -107,7 +111,7 @@ def checked(
         raise TypeError(f"this solver has no argument {min(unknown)!r}; all solvers take {valid}")
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     structure = {name: given.pop(name) for name in STRUCTURE if name in given}
-    structure["fit_options"] = FitOptions(*(given.pop(name, None) for name in FitOptions._fields))
+    structure["fit_options"] = FitOptions(*[given.pop(name, None) for name in FitOptions._fields])
     settings = Settings(given.pop("normalize", True), **given)
     return check_problems(A, y, k, **structure, **arguments), settings
 

@@ -22,6 +22,7 @@ from .settings import default_tol as default_tol
 from .structure import check_structure
 
 UNKNOWN = object()  # in place of k, for a solver that finds it
+_PLAIN = (Tensor, np.ndarray)
 
 
 def check_problems(
@@ -38,7 +39,7 @@ def check_problems(
     **parameters: Any,
 ) -> Problems:
     """`parameters` are step sizes and the like: "alpha" must be positive, the rest at least 0."""
-    y, measured = unmasked(y)
+    y, measured = (y, None) if type(y) in _PLAIN else unmasked(y)
     operator, measurements = as_operator(A), as_tensor(y, "y")
     m, n = operator.shape
     _check_measurements(measurements, m)
@@ -49,13 +50,15 @@ def check_problems(
         )
     # Python floats carry no precision of their own, so a list follows the other input.
     given = None if isinstance(y, list | tuple) else measurements.dtype
-    dtype = working_dtype([operator.dtype, given], operator.is_complex or measurements.is_complex())
-    dtype = storable(dtype, device)
-    check_backend(device, dtype.is_complex)
-    model = check_structure(n, measurements, device, nonnegative, joint, groups)
+    is_complex = operator.is_complex or measurements.is_complex()
+    dtype = _precision(operator.dtype, given, is_complex, device)
+    model, scales = SparsityModel(n), None
+    if nonnegative is not False or joint is not False or groups is not None:
+        model = check_structure(n, measurements, device, nonnegative, joint, groups)
     if fit_options.include is not None:
         model = dataclasses.replace(model, included=included_units(fit_options.include, A, model))
-    scales = row_scales(fit_options.weights, measured, measurements, joint)
+    if fit_options.weights is not None or measured is not None:
+        scales = row_scales(fit_options.weights, measured, measurements, joint)
     if split := dtype.is_complex and (model.nonnegative or operator._real_unknowns):
         operator, measurements = on_real_unknowns(operator), real_parts(measurements, -1)
         dtype, scales = dtype.to_real(), None if scales is None else torch.cat([scales, scales], -1)
@@ -82,7 +85,8 @@ def check_problems(
 
     def rows(tensor: Tensor, dtype: torch.dtype) -> Tensor:
         width = tensor.shape[-1]
-        tensor = tensor.to(dtype).to(device).resolve_conj()
+        if tensor.dtype != dtype or tensor.device != device or tensor.is_conj():
+            tensor = tensor.to(dtype).to(device).resolve_conj()
         return (tensor if tensor.shape[:-1] == batch else tensor.expand(*batch, width)).reshape(
             -1, width
         )
@@ -93,8 +97,8 @@ def check_problems(
     def for_each(value: Tensor | np.float64) -> Tensor:
         if isinstance(value, Tensor):
             return rows(value[..., None], real)
-        number = min(value.item(), torch.finfo(real).max)
-        return torch.full((len(flat), 1), number, dtype=real, device=device)
+        number = min(float(value), torch.finfo(real).max)
+        return torch.full((flat.shape[0], 1), number, dtype=real, device=device)
 
     if scales is not None:
         is_shared = math.prod(scales.shape[:-1]) == 1
@@ -104,7 +108,7 @@ def check_problems(
         operator is A,
         batch,
         flat,
-        k=np.full(batch, counts).reshape(-1),
+        k=np.full(batch, counts, np.int64).reshape(-1),
         parameters=_named_tuple(tuple(values))._make(map(for_each, values.values())),
         starts=tuple(flat_starts),
         model=model,
@@ -113,6 +117,15 @@ def check_problems(
         scales=scales,
         ridge=None if ridge is None else for_each(ridge).clamp_max(torch.finfo(real).max),
     )
+
+
+@functools.cache
+def _precision(
+    of_a: torch.dtype | None, of_y: torch.dtype | None, is_complex: bool, device: torch.device
+) -> torch.dtype:
+    dtype = storable(working_dtype([of_a, of_y], is_complex), device)
+    check_backend(device, dtype.is_complex)
+    return dtype
 
 
 @functools.cache

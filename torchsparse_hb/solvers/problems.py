@@ -1,14 +1,17 @@
-"""The problems of a checked call."""
+"""The problems of a checked call, and which matrix each of them has."""
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.moved import formerly
+from ..core.tensors import stored_as
 from ..linalg.model import SparsityModel
 from ..operators import Dense, Operator
 from ..operators.own_rows import OwnRows
@@ -35,9 +38,14 @@ class Problems:
     ridge: Tensor | None = None  # (N, 1)
 
     @property
+    def own_rows(self) -> OwnRows | None:
+        """The operator, if weights have given each problem its own rows of the `base`."""
+        return self.operator if type(self.operator) is OwnRows else None
+
+    @property
     def base(self) -> Operator:
-        """The operator that problems with their own rows take them from."""
-        return self.operator.base if isinstance(self.operator, OwnRows) else self.operator
+        own = self.own_rows
+        return self.operator if own is None else own.base
 
     @property
     def is_stored(self) -> bool:
@@ -45,9 +53,8 @@ class Problems:
 
     def on_base(self, base: Operator) -> "Problems":
         """With another form of the base."""
-        own = self.operator
-        operator = own.on(base, self.y) if isinstance(own, OwnRows) else base
-        return dataclasses.replace(self, operator=operator)
+        own = self.own_rows
+        return dataclasses.replace(self, operator=base if own is None else own.on(base, self.y))
 
     @property
     def reuse(self) -> float:
@@ -69,3 +76,57 @@ class Problems:
     @property
     def requires_grad(self) -> bool:
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
+
+
+class Stack:
+    """The distinct matrices of a call. An operator that is not stored counts as one."""
+
+    def __init__(self, problems: Problems) -> None:
+        self.problems, self.count = problems, 1
+        if isinstance(base := problems.base, Dense):
+            self._operator, self._given = base, base._unrepeated()
+            self.count = math.prod(self._given.shape[:-2])
+
+    @property
+    def is_contiguous(self) -> bool:
+        return self._given.is_contiguous() and not self._given.is_neg()
+
+    @property
+    def needs_conversion(self) -> bool:
+        y = self.problems.y
+        return (self._given.dtype, self._given.device) != (y.dtype, y.device)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """(N,): the number of each problem's matrix."""
+        numbers = np.arange(self.count).reshape(self._given.shape[:-2])
+        return np.broadcast_to(numbers, self.problems.batch_shape).flatten()
+
+    def groups(self, size: int) -> Iterator[tuple[range, np.ndarray]]:
+        """Runs of `size` matrices, each with a table of their problems: one row for a matrix."""
+        if self.count == 1:
+            yield range(1), np.arange(len(self.problems.k))[None]
+            return
+        members = np.argsort(self.owners, kind="stable").reshape(self.count, -1)
+        for first in range(0, self.count, size):
+            yield range(self.count)[first : first + size], members[first : first + size]
+
+    def as_operator(self, numbers: range, keeps: bool) -> Dense:
+        """Those matrices as (T, 1, m, n). If it `keeps`, later calls share its cache."""
+
+        def make() -> Dense:
+            matrices = self.matrices(numbers)[:, None]
+            return Dense(matrices if torch.is_grad_enabled() else matrices.detach())
+
+        return self._operator._cached("stacked", self.problems.y, make) if keeps else make()
+
+    def matrices(self, numbers: range) -> Tensor:
+        """(T, m, n), stored as y is. Only these are converted."""
+        y, given = self.problems.y, self._given
+        if len(numbers) == self.count:
+            return self._operator._distinct(y).reshape(self.count, *self._operator.shape)
+        try:
+            chosen = given.view(-1, *given.shape[-2:])[numbers.start : numbers.stop]
+        except RuntimeError:  # the leading dimensions do not merge without a copy
+            chosen = given[np.unravel_index(numbers, given.shape[:-2])]
+        return stored_as(y, chosen)

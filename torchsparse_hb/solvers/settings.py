@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 import torch
 
+from ..core.memory import CPU_BUDGET, MOST_BUDGET, free_memory
 from ..core.tensors import whole_number
-from ..linalg.policy import CPU_BUDGET, MOST_BUDGET
 from .result import Callback
 
 _SINGLE_TOL, _DOUBLE_TOL = 1e-5, 1e-12  # about 80 and 4,500 times their precisions
@@ -34,7 +34,7 @@ class Settings:
         if self.memory_budget is not None:
             whole_number(self.memory_budget, "memory_budget (in bytes)", 1)
         for name, value in (("tol", 0 if self.tol is None else self.tol), ("atol", self.atol)):
-            if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+            if not (isinstance(value, (float, int, numbers.Real)) and 0 <= float(value) < math.inf):
                 raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
         if self.keep not in ("best", "last"):
             raise ValueError(f"keep must be 'best' or 'last', got {self.keep!r}")
@@ -46,6 +46,12 @@ class Settings:
     @property
     def host_budget(self) -> int:
         return min(self.memory_budget or CPU_BUDGET, MOST_BUDGET)
+
+    def budget_on(self, device: torch.device) -> int:
+        """By default, half of what a GPU has free."""
+        if self.memory_budget is None and device.type != "cpu" and (free := free_memory(device)):
+            return max(free // 2, 1)
+        return self.host_budget
 
     def tol_for(self, dtype: torch.dtype) -> float:
         return default_tol(dtype) if self.tol is None else self.tol

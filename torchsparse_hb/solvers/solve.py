@@ -1,31 +1,48 @@
-"""From a checked call to its result, in the caller's shape and with the one warning."""
+"""From a checked call, through the back ends, to its result in the caller's shape."""
 
 import contextlib
 import contextvars
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from ..core.callers import depth_in_package
 from ..core.context import set_to
 from ..core.moved import formerly
+from ..core.precision import full_precision
 from ..core.tensors import reshaped
-from .algorithm import AnyAlgorithm
-from .arguments import Problems, Settings
-from .engine import chunks
-from .engine.dispatch import solve_flat
+from ..core.transfers import as_index
+from ..linalg.system import System
+from ..native.call import DECLINED
+from .algorithm import AnyAlgorithm, Chunk, Start
+from .backends import Backend, note
+from .backends.cpu import Kernel
+from .backends.cpu.missing import timed_without_kernel
+from .backends.tensor import TensorPath
+from .engine.answers import Answers
+from .engine.gradients import NEEDS_DENSE, with_gradient
 from .engine.pieces import in_pieces
+from .engine.splitter import in_parts
 from .engine.weighting import on_shared_rows
+from .problems import Problems
 from .result import NumericalWarning, Result, Status
+from .settings import Settings
 
-# Released from this module.
-Work, over_chunks = chunks.ChunkTask, formerly("work", now="task")(chunks.over_chunks)
+BACKENDS: tuple[type[Backend], ...] = (Kernel, TensorPath)
 
+_FAILURES = Status.DIVERGED.value
 _warns = contextvars.ContextVar("warns", default=True)
 
 
 def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Result:
     """Run `algorithm` on every problem, and warn once if any failed."""
-    problems = on_shared_rows(problems, settings)
+    if problems.scales is not None:
+        problems = on_shared_rows(problems, settings)
     if problems.scales is None:
         flat = solve_flat(algorithm, problems, settings)
     else:
@@ -33,6 +50,54 @@ def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Re
             lambda piece, inner, _: solve_flat(algorithm, piece, inner), problems, settings
         )
     return finish(flat, problems.batch_shape, signal=problems.signal_shape)
+
+
+def solve_flat(
+    algorithm: AnyAlgorithm, problems: Problems, settings: Settings, only: Tensor | None = None
+) -> Result:
+    """The result with one row per problem, and no warning. Rows outside `only` are left at zero."""
+    y, model, requires_grad = problems.y, problems.model, problems.requires_grad
+    width = None
+    if settings.layout == torch.sparse_coo:
+        if requires_grad:
+            raise ValueError(NEEDS_DENSE)
+        width = model.channels * model.width(int(problems.k.max(initial=0)))
+    # A pursuit's answer is a least-squares fit, so its gradient needs none of the iterations.
+    implicit = requires_grad and algorithm.fit_width > 0
+    wanted = None if only is None else only.cpu().numpy()
+    vectors = 1 + (implicit and algorithm.cuts_its_fit)
+    answers = Answers(y, model.channels * model.n, width, vectors, wanted)
+    with torch.set_grad_enabled(requires_grad and not implicit):
+        _fill(answers, algorithm, problems, settings, wanted)
+    spoilt = answers.spoilt()
+    if implicit and len(y):
+        with full_precision(y.device):
+            x, fit = answers.vectors[0], answers.vectors[-1]
+            x.values = with_gradient(problems, x.values, fit.values, spoilt)
+    return answers.result(spoilt)
+
+
+def _fill(
+    answers: Answers,
+    algorithm: AnyAlgorithm,
+    problems: Problems,
+    settings: Settings,
+    waiting: np.ndarray | None,
+) -> None:
+    budget = settings.budget_on(problems.y.device)
+    for backend in BACKENDS:
+        if not backend.accepts(algorithm, problems, settings):
+            continue
+        note(backend.name, len(problems.k) if waiting is None else int(waiting.sum()))
+        task = partial(backend, algorithm, problems, settings, answers)
+        if backend is TensorPath:
+            with timed_without_kernel(algorithm, problems, settings):
+                in_parts(task, problems, budget, waiting)
+        else:
+            in_parts(task, problems, budget, waiting)
+        if not np.count_nonzero(waiting := answers.status == DECLINED):
+            return
+    raise RuntimeError(f"no back end solved problem {answers.status.argmin()}; please report this")
 
 
 @contextlib.contextmanager
@@ -51,8 +116,8 @@ def finish(
     remedy: str = "try a smaller alpha, or hb.recover",
 ) -> Result:
     """Give a flat result the caller's batch shape, and warn of failures."""
-    worst = flat.status.cpu().numpy().max(initial=0)
-    if worst >= Status.DIVERGED.value and flat.failed.any() and _warns.get():
+    worst = flat.status.cpu().numpy().max(initial=0) if batch else flat.status.item()
+    if worst >= _FAILURES and flat.failed.any() and _warns.get():
         causes = {
             Status.DIVERGED: f"diverged ({remedy})",
             Status.NON_FINITE: "had NaN or infinity in their input, or an x out of range "
@@ -68,3 +133,29 @@ def finish(
         return Result(x, flat.iterations, flat.residual_norm, flat.status)
     iterations, norms, status = flat.iterations, flat.residual_norm, flat.status
     return Result(x, iterations.view(batch), norms.view(batch), status.view(batch))
+
+
+class Work(NamedTuple):
+    """What to do with each chunk, and how to undo it for problems that must start again."""
+
+    run: Callable[[System, Chunk, Start], None]
+    forget: Callable[[Tensor], None] = lambda problems: None
+
+
+@formerly("work", now="task")
+def over_chunks(
+    task: Work, algorithm: AnyAlgorithm, problems: Problems, settings: Settings, only: Tensor | None
+) -> None:
+    """Do `task` in place of the driver, on chunks of the problems in `only`."""
+
+    class Visit(TensorPath):
+        def run(self, system: System, chunk: Chunk, start: Start, rows: np.ndarray) -> None:
+            task.run(system, chunk, start)
+
+        def forget(self, rows: np.ndarray) -> None:
+            super().forget(rows[:0])
+            task.forget(as_index(rows, problems.y.device))
+
+    visit = partial(Visit, algorithm, problems, settings, Answers(problems.y[:0], 0))
+    waiting = None if only is None else only.cpu().numpy()
+    in_parts(visit, problems, settings.budget_on(problems.y.device), waiting)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.devices import with_double_precision
 from ..core.tensors import as_tensor, whole_number
+from ..core.transfers import as_index
 
 _BLOCK_ELEMENTS = 2**21
 _MOST_MATRICES = 2**14  # CUDA's batched eigvalsh fails on about 32,000
@@ -91,7 +92,7 @@ def ric(A: Any, order: int, *, max_supports: int = 2_000_000) -> float:
     supports, worst = itertools.combinations(range(n), order), 0.0
     size = min(max(1, _BLOCK_ELEMENTS // order**2), _MOST_MATRICES)
     while block := list(itertools.islice(supports, size)):
-        chosen = torch.from_numpy(np.array(block)).to(matrix.device)
+        chosen = as_index(np.array(block), matrix.device)
         eigenvalues = torch.linalg.eigvalsh(deviation[chosen[:, :, None], chosen[:, None, :]])
         worst = max(worst, float(eigenvalues.abs().max()))
     return worst
@@ -121,7 +122,7 @@ def ric_lower_bound(
     matrix = _checked(A, order)
     m, n = matrix.shape
     count = min(whole_number(starts, "starts", 1), n)
-    first = torch.from_numpy(np.random.default_rng(seed).permutation(n)[:count]).to(matrix.device)
+    first = as_index(np.random.default_rng(seed).permutation(n)[:count], matrix.device)
     best = LowerBound(-1.0, ())
     blocks = first.split(min(max(1, 4 * _BLOCK_ELEMENTS // max(n, m * order)), _MOST_MATRICES))
     for columns, sign in itertools.product(blocks, (1, -1)):  # the top and bottom of the spectrum

@@ -27,7 +27,6 @@ _WIDTHS = {
     "products": (0.4, 2.0),
     "shifted": (0.98, 1.02),
     "complement": (0.95, 1.25),
-    "momentum": (0.2, 0.1),
     "double": (0.5, 1.25),
     "svd": (0.5, 1.25),
 }

@@ -5,7 +5,6 @@ complement M_SS - M_SC M_CC^-1 M_CS. With K = (A A^H + shift)^-1, Woodbury's ide
 (A_S A_S^H + shift)^-1 = K + K A_C (shift M_CC)^-1 A_C^H K. Either way only M_CC is factored.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..sparse import Support, complement
 from ..subproblem import InPlace
 from ..system import System
 from .iterative import Equations, Iterative, shifted_steps, through_columns
+from .places import Places
 from .route import Tile, stored
 
 _LEAST_SHARE = 0.4  # of the columns: a smaller support has the smaller block
@@ -55,24 +55,35 @@ class Complement(Iterative):
             workspace.inverses = Inverses(tile.matrices)
         inverses, side = workspace.inverses, int(_side(costs, load))
         panel = costs.panel(load.count, side, self.solves(costs, load))
-        inside = InPlace.of(system, support)
-        outside = InPlace.of(system, complement(support, costs.n, side), panel)
-        sensing, M = inside.sensing, inverses.of_columns[tile.span]
-        solve = outside.factor_from(partial(sensing.entries, M)).solve
+        part = InPlace.of(system, support)
+        rest = InPlace.of(system, complement(support, costs.n, side), panel)
+        sensing, M = part.sensing, inverses.of_columns[tile.span]
+        solve, outside = rest.factor_from(M).solve, Places(sensing, rest.support, costs.n)
+        if not part.is_wide:
+            inside = Places(sensing, support, costs.n)
 
-        def on_columns(values: Tensor) -> Tensor:
-            whole = sensing.times(inside.spread(values), M)
-            return inside.pick(whole - sensing.times(outside.spread(solve(outside.pick(whole))), M))
+            def on_columns(values: Tensor) -> Tensor:
+                whole = inside.product(inside.spread(values), M)
+                lost = outside.spread(solve(outside.pick(whole, values)))
+                whole.table.baddbmm_(lost, M, alpha=-1)
+                return inside.pick(whole, values)
 
-        def on_rows(rows: Tensor) -> Tensor:
-            K, shift = (
-                inverses.of_rows[tile.span],
-                sensing.of_each_problem(inverses.shift[tile.span]),
-            )
-            lost = solve(outside.correlate(sensing.times(rows, K))) / shift[:, None, None]
-            return sensing.times(rows + outside.apply(lost), K)
+            return Equations(part, through_columns(part), on_columns)
 
-        return Equations(inside, through_columns(inside), on_rows if inside.is_wide else on_columns)
+        K, atoms, rows = (
+            inverses.of_rows[tile.span],
+            sensing.matrices.atoms,
+            Places.of_rows(sensing, part.y),
+        )
+        shift = sensing.of_each_problem(inverses.shift[tile.span])[:, None, None]
+
+        def on_rows(residual: Tensor) -> Tensor:
+            assert atoms is not None
+            table = rows.spread(residual)
+            lost = solve(outside.times(table.bmm(K), atoms.mH, residual)).div_(shift)
+            return rows.times(table.baddbmm(outside.spread(lost), atoms), K, residual)
+
+        return Equations(part, through_columns(part), on_rows)
 
     def steps(self, costs: Costs, load: Load) -> Any:
         return shifted_steps(costs, load, relative_shift(costs.m, costs.n, costs.eps))

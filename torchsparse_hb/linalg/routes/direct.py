@@ -17,7 +17,7 @@ from .blocks import block_elements, block_seconds, product_seconds, with_block
 from .route import Fit, Route, Tile
 
 _REFINABLE = 6  # last places: with a smaller eigenvalue, refinement is likely not to settle
-_LAUNCHES = 25  # around the products and the factor
+_LAUNCHES = 16  # around the products and the factor
 _SVD_OVER_CHOLESKY = 20
 
 

@@ -13,14 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import binary_scale, norm, seeded_probes
+from ...core.tensors import seeded_probes
+from ...core.tracing import cached_constant
 from ..accuracy import DEPENDENT, has_settled
-from ..cg import Map, dot
+from ..cg import Map
 from ..costs import Costs, Load
 from ..sensing import MatrixSensing
 from ..sparse import Support
-from ..subproblem import Subproblem
+from ..subproblem import InPlace, Subproblem
 from ..system import System
+from .descent import descend
+from .places import Places
 from .route import Fit, Route, Tile
 
 WITNESSED = 2e-6  # an eigenvector escapes only if the witness has less than this share along it
@@ -30,20 +33,14 @@ _PATIENCE, _SPARE_STEPS = 2, 10  # past so many more steps than expected, the ro
 _ROUNDING = 1.1  # the condition that a preconditioner's own errors leave
 _STEPS_PER_OUTLIER, _LATER_SHARE = 2.5, 0.65  # measured on Gaussian matrices
 _FEWEST_COLUMNS = 128  # on fewer, a factorisation always wins
-_VECTORS = 10  # as long as x, that each right-hand side holds at once
-_LAUNCHES_PER_STEP, _LAUNCHES, _PASSES_PER_STEP = 28, 100, 25
+_VECTORS = 16  # as long as x, that each right-hand side holds at once
+_LAUNCHES_PER_STEP, _LAUNCHES, _PASSES_PER_STEP = 12, 80, 20
 
 
 class Equations(NamedTuple):
     part: Subproblem
     bend: Map  # by A^H A, or by A A^H
     precondition: Map  # near a multiple of its inverse
-
-
-class Descent(NamedTuple):
-    solution: Tensor
-    arrived: Tensor  # (B,)
-    flattest: Tensor  # (B, 1, 1): the least curvature along any direction that it took
 
 
 class Iterative(Route):
@@ -74,34 +71,37 @@ class Iterative(Route):
         scale = sizes.amax(1, True)
         part, bend, precondition = self.equations(system, support, tile, scale)
         steps = math.ceil(_PATIENCE * self.steps(tile.costs, tile.load)) + _SPARE_STEPS
-        floor = self.least_curvature(tile.costs) * scale[:, None]
-
-        def descend(b: Tensor, goal: Tensor) -> Descent:
-            return _descend(bend, precondition, b, goal, floor, steps)
+        largest, eps = scale.cpu().numpy().astype(float), system.eps
+        floor = self.least_curvature(tile.costs) * largest
 
         def as_values(solution: Tensor) -> Tensor:
             return part.correlate(solution) if part.is_wide else solution
 
         b = part.y if part.is_wide else part.right_hand_side()
-        witness = seeded_probes((1, 1, max(sensing.shape)), b, seed=4)[:, :, : b.shape[2]]
+        witness = _witness(max(sensing.shape), b.dtype, b.device)[:, :, : b.shape[2]]
         witness = witness.expand(len(b), -1, -1) if part.is_wide else witness * (sizes > 0)[:, None]
         both = torch.cat([b, witness], 1)
-        solution, trusted, flattest = descend(both, WITNESSED * norm(both, True))
-        values = as_values(solution[:, :-1])
+        first = descend(bend, precondition, both, lambda size: WITNESSED * size, floor, steps)
+        values, trusted = as_values(first.solution[:, :-1]), first.arrived
         residual = part.residual(values)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            enough = eps * first.flattest / largest * first.sizes[:, :-1]  # to move x by rounding
 
-        enough = system.eps * flattest / scale[:, None] * norm(b, True)  # to move x by rounding
+        def goal_for(size: np.ndarray) -> np.ndarray:
+            return np.where(trusted[:, None], np.fmax(enough, eps**0.5 * size), np.inf)
+
         for _ in range(_MOST_ROUNDS - 1):
             left = residual if part.is_wide else part.correlate(residual)
-            goal = torch.maximum(enough, system.eps**0.5 * norm(left, True))
-            goal.masked_fill_(~trusted[:, None, None], math.inf)
-            solution, arrived, _ = descend(left, goal)
-            change = as_values(solution)
-            values, trusted = values + change, trusted & arrived
-            residual, settled = part.residual(values), has_settled(change, values, system.eps)
-            if not (trusted & ~settled).any():
+            later = descend(bend, precondition, left, goal_for, floor, steps)
+            change = as_values(later.solution)
+            values, trusted = values + change, trusted & later.arrived
+            residual, settled = (
+                part.residual(values),
+                has_settled(change, values, eps).cpu().numpy(),
+            )
+            if not _is_unsettled(trusted, settled):
                 break
-        return Fit(values, residual, trusted & settled)
+        return Fit(values, residual, torch.from_numpy(trusted & settled).to(values.device))
 
     def descent_seconds(self, costs: Costs, load: Load, products: Any) -> Any:
         """All but a preconditioner's factor. `products(vectors)` prices those of one step."""
@@ -109,10 +109,10 @@ class Iterative(Route):
         def step(vectors: int) -> Any:
             length = np.minimum(load.widest, costs.m)
             around = costs.passes(_PASSES_PER_STEP * load.count * vectors * length)
-            return products(vectors) + around + costs.launches(_LAUNCHES_PER_STEP, waits=1)
+            return products(vectors) + around + costs.launches(_LAUNCHES_PER_STEP, waits=2)
 
         steps, channels = self.steps(costs, load), costs.channels
-        ends = 3 * costs.product(load, costs.m, costs.n, channels) + costs.launches(_LAUNCHES, 3)
+        ends = 3 * costs.product(load, costs.m, costs.n, channels) + costs.launches(_LAUNCHES, 5)
         return steps * step(channels + 1) + self.later_steps(costs, steps) * step(channels) + ends
 
     def solves(self, costs: Costs, load: Load) -> Any:
@@ -130,9 +130,15 @@ class Iterative(Route):
 
 def through_columns(part: Subproblem) -> Map:
     """Rounding in two products with A hides only far smaller eigenvalues than in one with A^H A."""
-    if part.is_wide:
-        return lambda rows: part.apply(part.correlate(rows))
-    return lambda values: part.correlate(part.apply(values))
+    if not isinstance(part, InPlace) or (atoms := part.sensing.matrices.atoms) is None:
+        if part.is_wide:
+            return lambda rows: part.apply(part.correlate(rows))
+        return lambda values: part.correlate(part.apply(values))
+    inside, adjoint = Places(part.sensing, part.support, atoms.shape[1]), atoms.mH
+    if not part.is_wide:
+        return lambda values: inside.times(inside.spread(values).bmm(atoms), adjoint, values)
+    rows = Places.of_rows(part.sensing, part.y)
+    return lambda r: rows.times(inside.spread(inside.times(rows.spread(r), adjoint, r)), atoms, r)
 
 
 def steps_for(condition: Any) -> Any:
@@ -147,29 +153,10 @@ def shifted_steps(costs: Costs, load: Load, shift: Any) -> Any:
     return np.minimum(steps_for(condition), _SPARE_STEPS + _STEPS_PER_OUTLIER * below_the_shift)
 
 
-def _descend(
-    bend: Map, precondition: Map, b: Tensor, goal: Tensor, floor: Tensor, steps: int
-) -> Descent:
-    """Flexible CG on each row of `b`, until it is within `goal` or bends less than `floor`."""
-    unit = binary_scale(b)
-    residual, goal = b / unit, goal / unit
-    solution, direction, image = (torch.zeros_like(b) for _ in range(3))
-    flattest, inverse = torch.full_like(goal, math.inf), torch.zeros_like(goal)
-    for step in range(steps + 1):
-        left = norm(residual, True)
-        running = (left > goal) & (flattest > floor)
-        if step == steps or not running.any():
-            break
-        # Conjugate by construction, since a preconditioner's rounding makes it not quite linear.
-        towards = precondition(residual)
-        direction = torch.addcmul(towards, dot(towards, image) * inverse, direction, value=-1)
-        image = bend(direction)
-        curvature = dot(direction, image)
-        flatness = curvature / norm(direction, True) ** 2
-        flattest = torch.where(running, flattest.minimum(flatness), flattest)
-        inverse = torch.where(running & (curvature > 0), curvature.reciprocal(), 0)
-        length = dot(direction, residual) * inverse
-        solution.addcmul_(length, direction)
-        residual.addcmul_(length, image, value=-1)
-    arrived = ((left <= goal) & (flattest > floor)).flatten(1).all(1)
-    return Descent(solution * unit, arrived, flattest.amin(1, True))
+def _is_unsettled(trusted: np.ndarray, settled: np.ndarray) -> bool:
+    return bool((trusted & ~settled).any())
+
+
+@cached_constant
+def _witness(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return seeded_probes((1, 1, length), torch.empty(0, dtype=dtype, device=device), seed=4)

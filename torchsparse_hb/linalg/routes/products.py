@@ -15,6 +15,7 @@ from ..sparse import Support
 from ..subproblem import InPlace
 from ..system import System
 from .iterative import WITNESSED, Equations, Iterative, steps_for, through_columns
+from .places import Places
 from .route import Tile
 
 
@@ -23,11 +24,11 @@ class Products(Iterative):
 
     def equations(self, system: System, support: Support, tile: Tile, scale: Tensor) -> Equations:
         part = InPlace.of(system, support)
-        gram = part.sensing.matrices.gram
+        gram, inside = part.sensing.matrices.gram, Places(part.sensing, support, tile.costs.n)
 
         def by_gram(values: Tensor) -> Tensor:
             assert gram is not None
-            return part.pick(part.sensing.times(part.spread(values), gram))
+            return inside.times(inside.spread(values), gram, values)
 
         bend = by_gram if _uses_gram(tile.costs, tile.load) else through_columns(part)
         return Equations(part, bend, lambda residual: residual)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.least_squares import project
-from ...linalg.sparse import Count, Sparse, fingerprint
+from ...linalg.sparse import Count, Sparse, fingerprint, zero_like
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, AnyAlgorithm, S, Start, StepSizes, parameters_as
 from ..api import Options, run, solver
@@ -37,7 +37,9 @@ class Ball(NamedTuple):
         if alpha.shape[1] > 1:
             alpha, beta = alpha[:, iteration, None], beta[:, iteration, None]
         u = alpha * system.gradient(self.current)
-        return self.previous.add_to(self.current.x.add_to(u, 1 + beta), -beta)
+        (support, x), (before, previous) = self.current.x, self.previous
+        u = Sparse(support, x.addcmul(beta, x)).add_to(u)
+        return Sparse(before, zero_like(x).addcmul(beta, previous, value=-1)).add_to(u)
 
     def moved_to(self, iterate: Iterate) -> "Ball":
         return Ball(iterate, self.current.x, self.alpha, self.beta)
@@ -73,6 +75,7 @@ class HBHT(_HeavyBall[ThresholdingState]):
     """x <- H_k(u)."""
 
     kernel = "hbht"
+    may_idle = True
     max_iter = 300
     typical_iterations = 30
     fit_width = 0
@@ -107,6 +110,7 @@ class HBHTP(_HeavyBall[PursuitState]):
     """x <- the least-squares fit on L_k(u)."""
 
     kernel = "hbhtp"
+    may_idle = True
 
     def init(self, system: System, k: Count, start: Start) -> PursuitState:
         ball = Ball.at(start)

@@ -101,6 +101,8 @@ class NIHT(_LineSearch):
 class CGIHT(_LineSearch):
     """The best step along a direction that is conjugate, on the support, to the last one."""
 
+    may_idle = True
+
     def step(
         self, system: System, k: Count, state: LineSearchState, iteration: int
     ) -> LineSearchState:

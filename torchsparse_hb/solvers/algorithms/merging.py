@@ -41,6 +41,7 @@ class SP(_Merging):
     """Add k columns, fit, keep the k largest entries, and fit on those."""
 
     kernel = "sp"
+    may_idle = True
     fit_width = 2
 
     def step(self, system: System, k: Count, state: MergingState, iteration: int) -> MergingState:
@@ -57,6 +58,7 @@ class CoSaMP(_Merging):
     """Add 2k columns, fit, and keep the k largest entries."""
 
     kernel = "cosamp"
+    may_idle = True
     fit_width = 3
 
     def step(self, system: System, k: Count, state: MergingState, iteration: int) -> MergingState:

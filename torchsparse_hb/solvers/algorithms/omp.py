@@ -16,10 +16,9 @@ from ..algorithm import Algorithm, Start
 from ..api import Options, checked, run, solver
 from ..arguments import UNKNOWN, Problems, Settings
 from ..engine.answers import merged
-from ..engine.dispatch import solve_flat
 from ..engine.pieces import in_pieces
 from ..result import Result, Status
-from ..solve import finish
+from ..solve import finish, solve_flat
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -41,6 +40,7 @@ class OMP(Algorithm[OMPState]):
     """Add the column most like the residual, and fit on all chosen so far; k times."""
 
     kernel = "omp"
+    may_idle = True
     one_column_per_iteration = True
     rescalable = True
 

@@ -1,22 +1,24 @@
 """The flat outputs of a call, filled in as problems finish."""
 
-from dataclasses import dataclass
-
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.tensors import large_zeros, sparse_tensor
 from ...linalg.sparse import Sparse
-from ..result import Result
+from ...native.call import DECLINED
+from ..result import Result, Status
+
+_SINGLE, _NON_FINITE = (torch.float32, torch.complex64), Status.NON_FINITE.value
 
 
 class DenseRows:
     def __init__(self, like: Tensor, n: int) -> None:
-        self.values = large_zeros(like, len(like), n)
+        self.values = large_zeros(like, like.shape[0], n)
 
     def put(self, problems: Tensor, x: Sparse) -> None:
-        places = problems[:, None] * self.values.shape[1] + x.support.columns
+        places = x.support.columns.add(problems[:, None], alpha=self.values.shape[1])
         self.values.view(-1).scatter_add_(0, places.flatten(), x.values.flatten())
 
     def tensor(self, spoilt: Tensor | None) -> Tensor:
@@ -52,22 +54,38 @@ class PackedRows:
         return sparse_tensor(places, values[rows, slots], (len(columns), self._n))
 
 
-@dataclass(frozen=True)
 class Answers:
-    vectors: tuple[DenseRows | PackedRows, ...]  # x, and its least-squares fit for a gradient
-    iterations: Tensor
-    residual_norm: Tensor
-    status: Tensor
+    """x is where y is. The host has the rest, since it decides when a problem ends."""
 
-    @classmethod
-    def empty(cls, y: Tensor, n: int, packed_width: int | None, vectors: int) -> "Answers":
-        rows = [
+    def __init__(
+        self,
+        y: Tensor,
+        n: int,
+        packed_width: int | None = None,
+        vectors: int = 1,  # x, and its least-squares fit for a gradient
+        wanted: np.ndarray | None = None,
+    ) -> None:
+        self.vectors = [
             DenseRows(y, n) if packed_width is None else PackedRows(y, n, packed_width)
             for _ in range(vectors)
         ]
-        iterations = y.new_zeros(y.shape[0], dtype=torch.int64)
-        norms = y.new_zeros(y.shape[0], dtype=y.dtype.to_real())
-        return cls(tuple(rows), iterations, norms, iterations.clone())
+        self.iterations = np.zeros(y.shape[0], np.int64)
+        self.residual_norm = np.zeros(y.shape[0], np.float32 if y.dtype in _SINGLE else np.float64)
+        # So that a problem which every back end skips cannot pass for solved.
+        self.status = self.iterations + (DECLINED if wanted is None else DECLINED * wanted)
+
+    def spoilt(self) -> Tensor | None:
+        """The problems that are not finite, or None if all are."""
+        if not np.count_nonzero(spoilt := self.status == _NON_FINITE):
+            return None
+        self.residual_norm[spoilt] = np.nan
+        return torch.from_numpy(spoilt).to(self.vectors[0].values.device)
+
+    def result(self, spoilt: Tensor | None) -> Result:
+        x = self.vectors[0].tensor(spoilt)
+        rest = map(torch.from_numpy, (self.iterations, self.residual_norm, self.status))
+        iterations, norms, status = rest if x.is_cpu else (each.to(x.device) for each in rest)
+        return Result(x, iterations, norms, status)
 
     def forget(self, problems: Tensor) -> None:
         for rows in self.vectors:

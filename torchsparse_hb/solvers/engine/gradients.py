@@ -15,7 +15,6 @@ from ...core.tensors import LAST_PLACES, binary_scale, norm
 from ...linalg.cg import Map, conjugate_gradient, most_steps
 from ...linalg.matrices import normalizing_weights
 from ...operators import Dense
-from ...operators.own_rows import OwnRows
 from ..arguments import Problems
 
 NEEDS_DENSE = "gradients need a dense x: leave out layout, or use torch.no_grad()"
@@ -34,7 +33,7 @@ def with_gradient(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor | N
     x, fit, y = map(problems.with_channels_first, (x, fit, y))
     support = fit != 0
     sizes, ridge = support.count_nonzero(-1), problems.ridge
-    rows = (operator.scales > 0).sum(-1) if isinstance(operator, OwnRows) else m
+    rows = m if problems.own_rows is None else (problems.own_rows.scales > 0).sum(-1)
     is_wide = sizes > rows
     if ridge is not None:
         ridge = ridge.view(*problems.batch_shape, 1)

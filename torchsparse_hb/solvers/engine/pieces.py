@@ -1,8 +1,7 @@
 """Cutting up a call for solvers that hold whole answers of several solves, within the budget."""
 
 import dataclasses
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -10,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.memory import completes
 from ...core.tensors import large_zeros, sparse_tensor
-from ...linalg.policy import LEAST_BUDGET, Policy
+from ...core.transfers import as_index
+from ...linalg.policy import Policy
 from ...linalg.sparse import take
 from ...operators import Dense
 from ..arguments import Problems, Settings
 from ..result import Callback, Progress, Result, Status
 from .gradients import NEEDS_DENSE
-from .stack import Stack
+from .splitter import Footprint, Share, Task, in_parts
 from .weighting import kinds_of, on_own_rows, on_shared_rows, tables_of_a_kind
 
 # Of 8 bytes, for a problem with weights: as long as y, for its own rows; and as x, for its norms.
@@ -45,30 +44,83 @@ def in_pieces(
         raise ValueError(NEEDS_DENSE)
     problems = on_shared_rows(problems, settings)
     y, (m, n), kinds = problems.y, problems.operator.shape, None
-    policy = Policy.for_device(y.device, y.dtype, settings.memory_budget)
+    budget = settings.budget_on(y.device)
+    footprint = Footprint(2 * per_problem, per_matrix)
     if problems.scales is not None and len(y):
         kinds = kinds_of(problems, counts_rows)
         per_problem += 8 * problems.model.channels * (_OWN_ROWS * m + _OWN_COLUMNS * n)
-        per_matrix = max(per_matrix, y.element_size() * m * n)
-    budget, results = policy.budget, []
+        cached = Policy.for_device(y.device, y.dtype, budget).within_cache(budget) // per_problem
+        footprint = Footprint(2 * per_problem, max(per_matrix, y.itemsize * m * n), cached)
+    joined = _Joined(problems, settings.layout)
+    task = partial(_Pieces, solve, settings, footprint, kinds, joined)
+    in_parts(task, problems, budget, None)
+    return joined.result()
 
-    def solved(piece: Problems, rows: Tensor) -> tuple[Tensor, Result]:
-        inner = dataclasses.replace(
-            settings,
-            memory_budget=max(1, budget // 2),
-            layout=torch.strided,
-            callback=settings.callback and partial(_in_the_call, settings.callback, rows),
+
+@dataclasses.dataclass
+class _Pieces(Task):
+    """Each piece has the batch shape (matrices, problems on each)."""
+
+    _solve: SolvePiece
+    _settings: Settings
+    _footprint: Footprint
+    _kinds: np.ndarray | None
+    _joined: "_Joined"
+    share: Share
+    _group: dict[range, Problems] = dataclasses.field(default_factory=dict)
+
+    def footprint(self, rows: np.ndarray | None = None) -> Footprint:
+        """Several matrices share a piece only if all of their problems do."""
+        stack, _, budget = self.share
+        whole = self._footprint.problems_within(budget, 0) * stack.count // len(stack.problems.k)
+        return self._footprint._replace(most_matrices=whole)
+
+    def together(self, members: np.ndarray) -> Iterable[np.ndarray]:
+        kinds, waiting = self._kinds, self.share.waiting
+        if waiting is not None:
+            kinds = waiting * (1 if kinds is None else kinds)
+        return [members] if kinds is None else tables_of_a_kind(members, kinds)
+
+    def solve(self, matrices: range, rows: np.ndarray) -> None:
+        problems, callback = self._on(matrices), self._settings.callback
+        listed, scales, y = rows.ravel(), problems.scales, problems.y
+        if len(rows) < len(matrices):
+            assert isinstance(problems.operator, Dense)
+            chosen = self.share.stack.owners[rows[:, 0]] - matrices.start
+            problems = problems.on_base(Dense(problems.operator.matrix[chosen]))
+        index = as_index(listed, y.device)
+        each = {name: getattr(problems, name) for name in ("y", "parameters", "starts", "ridge")}
+        each["scales"] = None if scales is None else scales.expand(len(y), -1)
+        piece = dataclasses.replace(
+            problems,
+            batch_shape=rows.shape,
+            k=problems.k[listed],
+            expected_solves=-(-len(y) // (self.share.stack.count * rows.shape[1])),
+            **{name: take(value, index) for name, value in each.items()},
         )
-        return rows, solve(piece, inner, rows)
+        if self._kinds is not None:
+            piece = on_own_rows(piece, int(self._kinds[listed[0]]))
+        inner = dataclasses.replace(
+            self._settings,
+            memory_budget=max(1, self.share.budget // 2),
+            layout=torch.strided,
+            callback=callback and partial(_in_the_call, callback, index),
+        )
+        self._joined.add(listed, index, self._solve(piece, inner, index))
 
-    def attempt() -> None:
-        room = budget // 2 if kinds is None else policy.within_cache(budget // 2)
-        pieces = _pieces(problems, kinds, max(1, room // per_problem), budget // 2 // per_matrix)
-        results.append(_joined(itertools.starmap(solved, pieces), problems, settings.layout))
-
-    while not completes(attempt, can_shrink=budget > LEAST_BUDGET):
-        budget //= 2
-    return results[0]
+    def _on(self, matrices: range) -> Problems:
+        """The pieces of a group share one operator, and so what is prepared of it."""
+        if matrices not in self._group:
+            self._group.clear()
+            stack, problems = self.share.stack, self.share.stack.problems
+            reused = problems.reuses_operator and len(matrices) == stack.count
+            operator = (
+                stack.as_operator(matrices, reused) if problems.is_stored else problems.operator
+            )
+            self._group[matrices] = dataclasses.replace(
+                problems, operator=operator, reuses_operator=reused
+            )
+        return self._group[matrices]
 
 
 def _in_the_call(callback: Callback, rows: Tensor, progress: Progress) -> Any:
@@ -76,78 +128,33 @@ def _in_the_call(callback: Callback, rows: Tensor, progress: Progress) -> Any:
     return callback(dataclasses.replace(progress, problems=problems))
 
 
-def _pieces(
-    problems: Problems, kinds: np.ndarray | None, most: int, most_matrices: int
-) -> Iterator[tuple[Problems, Tensor]]:
-    """Each has the batch shape (matrices, problems on each)."""
-    operator, count = problems.operator, len(problems.y)
-    if count == 0:
-        return
-    stack = Stack(problems) if isinstance(operator, Dense) else None
-    if stack is None:
-        groups = iter([(range(1), np.arange(count)[None])])
-    else:
-        groups = stack.groups(max(1, min(most_matrices, most // (count // len(stack)))))
-    for numbers, members in groups:
-        reused = problems.reuses_operator and (stack is None or len(numbers) == len(stack))
-        if stack is not None:
-            operator = stack.as_operator(numbers, reused)
-        shared = dataclasses.replace(problems, operator=operator, reuses_operator=reused)
-        if kinds is None:
-            yield from _cut(shared, members, most)
-            continue
-        for matrices, table, kind in tables_of_a_kind(members, kinds):
-            some = shared
-            if isinstance(operator, Dense) and len(matrices) < len(numbers):
-                some = shared.on_base(Dense(operator.matrix[matrices]))
-            for piece, rows in _cut(some, table, most):
-                yield on_own_rows(piece, kind), rows
+class _Joined:
+    """The results of a call's pieces, as one."""
 
+    def __init__(self, problems: Problems, layout: torch.layout) -> None:
+        y, self._n = problems.y, problems.model.channels * problems.model.n
+        counts, self._is_dense = y.new_zeros(len(y), dtype=torch.int64), layout == torch.strided
+        x = large_zeros(y, len(y), self._n * self._is_dense)
+        # Problems with nothing measured are in no piece.
+        self._whole = Result(x, counts, y.real.new_zeros(len(y)), counts + Status.NO_DATA)
+        self._nonzeros = [(counts.new_zeros(2, 0), y.new_zeros(0))]
 
-def _cut(problems: Problems, members: np.ndarray, most: int) -> Iterator[tuple[Problems, Tensor]]:
-    tables, scales = np.array_split(members, -(-members.shape[1] // most), axis=1), problems.scales
-    for table in tables:
-        listed = table.ravel()
-        rows = torch.from_numpy(listed).to(problems.y.device)
-        each = {name: getattr(problems, name) for name in ("y", "parameters", "starts", "ridge")}
-        each["scales"] = None if scales is None else scales.expand(len(problems.y), -1)
-        piece = dataclasses.replace(
-            problems,
-            batch_shape=table.shape,
-            k=problems.k[listed],
-            expected_solves=len(tables),
-            **{name: take(value, rows) for name, value in each.items()},
-        )
-        yield piece, rows
-
-
-def _is_everyone(rows: Tensor, count: int) -> bool:
-    return len(rows) == count and bool((rows.diff() == 1).all())
-
-
-def _joined(
-    solved: Iterator[tuple[Tensor, Result]], problems: Problems, layout: torch.layout
-) -> Result:
-    y, n = problems.y, problems.model.channels * problems.model.n
-    counts = y.new_zeros(len(y), dtype=torch.int64)
-    x = large_zeros(y, len(y), n if layout == torch.strided else 0)
-    # Problems with nothing measured are in no piece.
-    whole = Result(x, counts, y.real.new_zeros(len(y)), counts + Status.NO_DATA)
-    places, values = [counts.new_zeros(2, 0)], [y.new_zeros(0)]
-    for rows, part in solved:
-        if layout == torch.strided and _is_everyone(rows, len(y)):
-            return part
+    def add(self, rows: np.ndarray, index: Tensor, part: Result) -> None:
+        if self._is_dense and np.array_equal(rows, np.arange(len(self._whole.x))):
+            self._whole = part
+            return
         for name in ("iterations", "residual_norm", "status"):
-            getattr(whole, name)[rows] = getattr(part, name)
-        if layout == torch.strided:
-            x[rows] = part.x
+            getattr(self._whole, name)[index] = getattr(part, name)
+        if self._is_dense:
+            self._whole.x[index] = part.x
         else:
             own, columns = part.x.nonzero().T
-            places.append(torch.stack([rows[own], columns]))
-            values.append(part.x[own, columns])
-    if layout == torch.strided:
-        return whole
-    listed = torch.cat(places, 1)
-    order = (listed[0] * n + listed[1]).argsort()
-    x = sparse_tensor(listed[:, order], torch.cat(values)[order], (len(y), n))
-    return dataclasses.replace(whole, x=x)
+            self._nonzeros.append((torch.stack([index[own], columns]), part.x[own, columns]))
+
+    def result(self) -> Result:
+        if self._is_dense:
+            return self._whole
+        places, values = (torch.cat(parts, -1) for parts in zip(*self._nonzeros, strict=True))
+        order = (places[0] * self._n + places[1]).argsort()
+        x = sparse_tensor(places[:, order], values[order], (len(self._whole.x), self._n))
+        return dataclasses.replace(self._whole, x=x)

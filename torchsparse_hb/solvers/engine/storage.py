@@ -7,7 +7,7 @@ import torch
 
 from ...linalg.policy import Storage, is_accelerator
 from ..algorithm import AnyAlgorithm
-from ..arguments import Problems
+from ..problems import Problems
 
 _FEWEST_SOLVES = 4  # that repay a copy of the matrix
 _FOREVER = 1e15  # solves, for a matrix that its caller keeps
@@ -29,13 +29,14 @@ def storage_for(
 ) -> Storage:
     """For a matrix that serves `share` times the problems with these k, in `room` bytes."""
     (m, n), model = problems.base.shape, problems.model
-    has_own_rows = problems.base is not problems.operator
+    has_own_rows = problems.own_rows is not None
     if has_own_rows and in_kernel:
         return Storage(False, False)
-    columns = k * (model.n / model.units)
+    each, count = 1 if model.groups is None else model.n / model.units, min(share, _FOREVER)
     # Not a product: that would wake NumPy's BLAS threads, which then spin beside the solve.
-    totals = len(k), columns.sum(), np.square(columns).sum()
-    solves, nonzeros, squares = (min(share, _FOREVER) * float(total) for total in totals)
+    total = float(k[0] if len(k) == 1 else k.sum())
+    squared = total * total if len(k) == 1 else float(np.square(k, dtype=float).sum())
+    solves, nonzeros, squares = count * len(k), count * each * total, count * each * each * squared
     if algorithm.one_column_per_iteration:
         iterations, rows = nonzeros, squares / 2
         block_entries = squares * (1 if in_kernel else _GATHERING_COLUMNS)
@@ -48,10 +49,11 @@ def storage_for(
             block_entries *= _NEW_IN_A_MERGE if algorithm.fit_width > 1 else _NEW_IN_A_PURSUIT
 
     saved = 2 * m * block_entries
-    sums_rows = problems.y.dtype == torch.float32 and not is_accelerator(problems.y.device)
-    if in_kernel or (sums_rows and model.channels == 1):  # for gradients, from the Gram matrix
+    y = problems.y
+    is_plain = y.dtype == torch.float32 and model.channels == 1
+    if in_kernel or (is_plain and not is_accelerator(y.device)):  # gradients sum its rows
         saved += model.channels * max(2 * m * n * iterations - _READING_A_GRAM_ROW * n * rows, 0)
-    numbers, copies = room // problems.y.element_size(), (1 + in_kernel) * m * n
+    numbers, copies = room // y.itemsize, (1 + in_kernel) * m * n
     gram = copies + n * n <= numbers and saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
     gram &= not has_own_rows and problems.ridge is None  # such fits gather their columns
     return Storage(gram or (copies <= numbers and model.channels * solves >= _FEWEST_SOLVES), gram)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...core.tensors import BLOCK_ELEMENTS
 from ...linalg.sparse import packed
 from ...operators import Dense
-from ...operators.own_rows import OwnRows, ScaledRows, is_unseen
+from ...operators.own_rows import OwnRows, ScaledRows, scaled_copy
 from ..arguments import Problems, Settings
 
 _SHARE_OF_BUDGET = 1 / 4  # that one scaled copy of A may take
@@ -27,15 +27,10 @@ def on_shared_rows(problems: Problems, settings: Settings) -> Problems:
     own = scales[0, places]
     if not isinstance(operator, Dense):
         operator = ScaledRows(operator, places, own)
-    elif (
-        operator._unrepeated().numel() * y.element_size() > _SHARE_OF_BUDGET * settings.host_budget
-    ):
+    elif operator._unrepeated().numel() * y.itemsize > _SHARE_OF_BUDGET * settings.host_budget:
         return problems
     else:
-        kept = operator._distinct(y)[..., places, :] * own[:, None]
-        norms, whole = Dense(kept.detach())._norms(y), operator._norms(y) * own.max()
-        unseen = is_unseen(norms, whole, torch.finfo(y.dtype).eps)
-        operator = Dense(kept.masked_fill(unseen[..., None, :], 0) if unseen.any() else kept)
+        operator = scaled_copy(operator, places, own, y)
     y = _times(y.unflatten(1, (problems.model.channels, -1))[:, :, places], own).flatten(1)
     return dataclasses.replace(problems, operator=operator, reuses_operator=False, y=y, scales=None)
 
@@ -55,16 +50,14 @@ def kinds_of(problems: Problems, by_count: bool) -> np.ndarray:
     return np.broadcast_to(np.concatenate(kinds), len(problems.y))
 
 
-def tables_of_a_kind(
-    members: np.ndarray, kinds: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """From a table with a row of problems for each matrix: some rows, their table, and its kind."""
+def tables_of_a_kind(members: np.ndarray, kinds: np.ndarray) -> Iterator[np.ndarray]:
+    """From a table with a row of problems for each matrix, smaller ones of one kind each."""
     own = kinds[members]
     for kind in np.unique(own[own > 0]).tolist():
         counts = (own == kind).sum(1)
         for count in np.unique(counts[counts > 0]):
             rows = np.flatnonzero(counts == count)
-            yield rows, members[rows][own[rows] == kind].reshape(-1, count), kind
+            yield members[rows][own[rows] == kind].reshape(-1, count)
 
 
 def on_own_rows(piece: Problems, kind: int) -> Problems:

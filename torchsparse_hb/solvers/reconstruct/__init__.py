@@ -14,11 +14,10 @@ from ...operators import Convolution
 from ..api import Options, checked
 from ..arguments import Problems, Settings
 from ..engine.answers import merged
-from ..engine.dispatch import solve_flat
 from ..engine.noise import relative_noise
 from ..engine.traced import traceable
 from ..result import Callback, Progress, Result, Status
-from ..solve import finish
+from ..solve import finish, solve_flat
 from .inputs import check_direction, scan_of
 from .loop import Knowledge, Reconstruct
 from .misfit import warn_of

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import as_tensor, stored_as
+from ...core.transfers import called_anywhere
 from ...operators.transforms import signal_shape
 from .prior import Memory, Prior, Round, Schedule
 
@@ -72,7 +73,7 @@ class Denoiser(Prior):
         return stored_as(parts, found).reshape(parts.shape) / unit, memory
 
     def _call(self, x: Tensor, sigma: Any) -> Tensor:
-        found = as_tensor(self._fn(x, sigma), "the denoiser's answer")
+        found = as_tensor(called_anywhere(self._fn, x, sigma), "the denoiser's answer")
         if found.squeeze().shape != x.squeeze().shape or found.is_complex():
             raise ValueError(
                 f"the denoiser turned real numbers of shape {tuple(x.shape)} into {found.dtype} of "

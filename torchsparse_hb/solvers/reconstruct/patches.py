@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...core.tensors import add_in_order
 from ...operators.transforms import signal_shape
 from .matching import Tiling, match
 from .prior import Memory, Prior, Round, Schedule
@@ -60,9 +61,9 @@ class Patches(Prior):
             places = ((own + depth * n * owner[:, None])[:, :, None] + within).flatten()
             groups = flat.index_select(0, places).view(*own.shape, -1)
             kept, weight = _low_rank(groups, round.threshold[owner])
-            sums.scatter_add_(0, places, kept.mul_(weight[:, :, None]).flatten())
-            votes.scatter_add_(
-                0, (own + n * owner[:, None]).flatten(), weight.expand_as(own).flatten()
+            add_in_order(sums, places, kept.mul_(weight[:, :, None]).flatten())
+            add_in_order(
+                votes, (own + n * owner[:, None]).flatten(), weight.expand_as(own).flatten()
             )
         return sums.view_as(parts) / self._covered(votes.view(count, *self.sides)), memory
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import norm, squared_magnitude
+from ...core.tensors import add_in_order, norm, squared_magnitude
 from .prior import Schedule
 
 # These were chosen on the tuning signals of docs/images.md.
@@ -28,8 +28,14 @@ def held_out(y: Tensor, measured: Tensor, share: float, places: Tensor | None) -
     """A place goes out with all its coils or colours, or the others would give its value away."""
     sizes, seen = squared_magnitude(y), measured
     if places is not None:
-        none, places = sizes.new_zeros(len(y), int(places.max()) + 1), places.expand(y.shape)
-        sizes, seen = (none.scatter_add(1, places, t.to(none.dtype)) for t in (sizes, measured))
+        count, places = int(places.max()) + 1, places.expand(y.shape)
+        flat = (places + count * torch.arange(len(y), device=y.device)[:, None]).flatten()
+        sizes, seen = (
+            add_in_order(sizes.new_zeros(len(y) * count), flat, t.to(sizes).flatten()).view(
+                -1, count
+            )
+            for t in (sizes, measured)
+        )
     ranks = (seen > 0).cumsum(1)
     strong = sizes.sort(descending=True).values.gather(1, ranks[:, -1:] // _STRONG_PART)
     drawn = torch.from_numpy(np.random.default_rng(0).random(sizes.shape[1]) <= share)

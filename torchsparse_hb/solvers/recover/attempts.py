@@ -14,9 +14,9 @@ from ..algorithm import StepSizes
 from ..algorithms.heavy_ball import HBHTP, PAPER_PARAMETERS
 from ..algorithms.omp import OMP
 from ..arguments import Problems, Settings, default_tol
-from ..engine.dispatch import solve_flat
 from ..engine.noise import Noise
 from ..result import Result
+from ..solve import solve_flat
 from ..stepwise.rules import INSIGNIFICANT
 from ..stepwise.sizes import best_subsets
 from .vamp import VAMP

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import binary_scale, norm
-from ...linalg.adjusted import stores_columns
 from ...linalg.matrices import normalizing_weights
 from ...linalg.system import System
 from ..algorithm import Chunk, Start
 from ..algorithms.heavy_ball import HBHTP
 from ..arguments import Problems, default_tol
-from ..engine.chunks import ChunkTask, over_chunks
+from ..solve import Work, over_chunks
 from .attempts import Attempts
 from .separation import PROBES, is_separated
 from .whitening import ranks
@@ -68,7 +67,7 @@ def surroundings(
         )
         found.separated[rows] = is_separated(system, columns, reach)
         found.spare[rows] = m - size
-        if finds_rank and stores_columns(sensing):
+        if finds_rank and sensing.is_stored:
             rank = torch.where(needs_rank[rows], ranks(system), m)
             weights = sensing.every_weight()
             assert weights is not None
@@ -77,7 +76,7 @@ def surroundings(
 
     sizes = model.count(x).cpu().numpy()
     at_x = dataclasses.replace(problems, k=sizes, parameters=(), starts=(x,))
-    over_chunks(ChunkTask(examine), _Probing(), at_x, attempts.settings, only)
+    over_chunks(Work(examine), _Probing(), at_x, attempts.settings, only)
     return found
 
 

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import norm, seeded_probes, squared_magnitude
-from ...linalg.adjusted import stores_columns
 from ...linalg.least_squares import least_squares
 from ...linalg.model import SparsityModel
 from ...linalg.policy import fit_elements
 from ...linalg.sensing import MatrixSensing
-from ...linalg.sparse import Sparse, Support, take
+from ...linalg.sparse import Sparse, Support, spread, take
 from ...linalg.subproblem import Gathered, InPlace, Subproblem
 from ...linalg.system import System
 
@@ -45,7 +44,7 @@ def _gate(probes: int) -> float:
 def _is_plainly_separated(system: System, support: Support, reach: Tensor) -> Tensor:
     """The usual case, for the price of one factorisation."""
     sensing, (m, n), count = system.sensing, system.sensing.shape, len(system.y)
-    if not stores_columns(sensing) or not 0 < support.width <= m:
+    if not sensing.is_stored or not 0 < support.width <= m:
         return torch.zeros_like(reach, dtype=torch.bool)
     probes = _FEW_PROBES if float(reach.max()) ** 2 * _gate(_FEW_PROBES) * n < 1 else 2 * PROBES
     stored = sensing if isinstance(sensing, MatrixSensing) else None
@@ -88,7 +87,8 @@ def _is_independent(system: System, support: Support) -> Tensor:
     """If so, the fit of a vector in the span gives back the values that made it."""
     values = seeded_probes((PROBES, 1, support.width), system.y, seed=2)
     values = support.masked(values.expand(-1, len(system.y), -1))
-    inside = torch.stack([system.sensing.synthesize(Sparse(support, v)) for v in values], 1)
+    n = system.sensing.shape[1]
+    inside = system.sensing.apply(spread(support.columns, values.transpose(0, 1), n))
     error = _fit(system, support, inside)[0] - values.permute(1, 2, 0)
     return norm(error.flatten(1)) <= system.eps**_DIGITS_KEPT * norm(
         values.transpose(0, 1).flatten(1)

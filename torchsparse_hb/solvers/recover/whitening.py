@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...core.devices import with_double_precision
 from ...core.tensors import BLOCK_ELEMENTS, norm, seeded_probes, squared_magnitude, stored_as
-from ...linalg.adjusted import AdjustedSensing, Sensing, stores_columns
+from ...linalg.adjusted import Sensing
 from ...linalg.cg import conjugate_gradient, dot
 from ...linalg.matrices import Matrices, normalizing_weights
 from ...linalg.sensing import MatrixSensing
@@ -97,7 +97,7 @@ LinearEstimator = Whitened | Unwhitened
 
 def linear_estimator(system: System) -> LinearEstimator:
     sensing, y, channels = system.sensing, system.y, system.model.channels
-    if not stores_columns(sensing):
+    if not sensing.is_stored:
         strength, multiplicity = _quadrature(sensing, y)
         return Unwhitened(strength.expand(len(y), -1), (channels * multiplicity).expand(len(y), -1))
     if not isinstance(sensing, MatrixSensing):
@@ -131,7 +131,6 @@ def _times(vectors: Tensor, own: Tensor) -> Tensor:
 def _own_matrices(system: System) -> Iterator[Tensor]:
     """Those of a few problems at a time, as many as stay in the cache, in double precision."""
     sensing, (_, n) = system.sensing, system.sensing.shape
-    assert isinstance(sensing, AdjustedSensing)
     numbers = min(BLOCK_ELEMENTS, system.policy.numbers_per_tile() // OWN_WHITENING)
     size = max(1, numbers // (sensing.inner.shape[0] * n))
     for first in range(0, len(system.y), size):
@@ -209,7 +208,7 @@ def _quadrature(sensing: Sensing, like: Tensor) -> tuple[Tensor, Tensor]:
 
     Its nodes and multiplicities have one row, or one for each problem that has its own rows.
     """
-    (m, n), count = sensing.shape, len(like) if isinstance(sensing, AdjustedSensing) else 1
+    (m, n), count = sensing.shape, 1 if sensing.inner is sensing else len(like)
     first, second = (sensing.correlate, sensing.apply)[:: 1 if m <= n else -1]
     vector = seeded_probes((_LANCZOS_PROBES, min(m, n)), like).expand(count, -1, -1)
     vector = vector / norm(vector, keepdim=True)

@@ -7,15 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...linalg.adjusted import AdjustedSensing
 from ...linalg.model import SparsityModel
-from ...linalg.policy import is_accelerator
 from ...linalg.sensing import MatrixSensing
 from ...linalg.sparse import Count
 from ...linalg.system import System
-from ...native.call import OwnRowsOfCall, SearchCall, SearchRules, execute
+from ...native.call import SearchCall, SearchRules, execute
 from ...native.loader import current
-from ..arguments import Problems, Settings
+from ..backends import note
+from ..backends.cpu import SEARCH, Kernel
 from . import rules
 from .criterion import Criterion
 from .search import Stepwise, StepwiseState
@@ -24,14 +23,9 @@ _LINE = 8  # numbers in a cache line
 _SHORT_WORK, _WORK_PER_THREAD = 3e7, 1e4  # in entries of A, once for each unit of each problem
 
 
-def suits_kernel(problems: Problems, settings: Settings) -> bool:
-    has_one_channel = problems.operator.shape[1] == problems.base.shape[1]  # of own rows
-    is_covered = problems.is_stored and has_one_channel and settings.callback is None
-    return is_covered and not is_accelerator(problems.y.device)
-
-
 @dataclass(frozen=True)
 class InKernel(Stepwise):
+    kernel = SEARCH
     typical_iterations = 1  # only the final fit uses the prepared matrices
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
@@ -42,9 +36,7 @@ class InKernel(Stepwise):
         self, system: System, k: Count, state: StepwiseState, limit: int
     ) -> tuple[StepwiseState, Tensor]:
         model, records, library = system.model, state.records, current().library
-        sensing, changes = system.sensing, None
-        if isinstance(sensing, AdjustedSensing):
-            changes, sensing = sensing.changes, sensing.inner
+        sensing, changes = system.sensing.inner, system.sensing.changes
         assert isinstance(sensing, MatrixSensing) and library is not None
         y, most = system.measured(system.y), records.units.shape[2]
         m, criterion = y.shape[1] // model.channels, Criterion.of(model, y, most + 1)
@@ -61,13 +53,13 @@ class InKernel(Stepwise):
             "included": k.each.new_tensor(model.included),
         }
         for name in ("factors", "diagonal"):
-            if (each := getattr(changes, name, None)) is not None:
+            if (each := getattr(changes, name)) is not None:
                 given[name] = _like_a_row(model, each)
-        held = {name: t.resolve_conj().contiguous() for name, t in given.items() if t is not None}
-        held |= dict(zip(("rss", "chosen", "values", "smooth", "nearest"), records, strict=True))
-        held |= {"moves": moves, "done": done}
+        given |= dict(zip(("rss", "chosen", "values", "smooth", "nearest"), records, strict=True))
+        given |= {"moves": moves, "done": done}
         work = len(moves) * m * model.n * model.channels * most
         call = SearchCall(
+            y.dtype,
             is_complex=system.y.is_complex(),
             m=m,
             channels=model.channels,
@@ -85,12 +77,13 @@ class InKernel(Stepwise):
             iteration_limit=limit,
             samples=float(criterion.samples[0]),
             rules=_rules(model.channels * m),
-            **{name: tensor.data_ptr() for name, tensor in held.items()},
         )
-        if changes is not None and changes.rows is not None:
-            places, scales = (tensor.contiguous() for tensor in changes.rows[:2])
-            call.rows = OwnRowsOfCall(sensing.shape[0], places.data_ptr(), scales.data_ptr())
+        call.point(**{name: tensor for name, tensor in given.items() if tensor is not None})
+        if changes.rows is not None:
+            call.rows.stored = sensing.shape[0]
+            call.point(call.rows, places=changes.rows.places, scales=changes.rows.scales)
         execute(library, call, is_short=work * most * model.unit_width**2 < _SHORT_WORK)
+        note(Kernel.name, len(moves))
         return state._replace(done=done), moves
 
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import BLOCK_ELEMENTS, norm, stored_as
-from ...linalg.adjusted import AdjustedSensing, measured_rows, stores_columns
 from ...linalg.model import SparsityModel
 from ...linalg.system import System
 from .rules import least_agreement
@@ -47,17 +46,16 @@ def follows_a_curve(system: System) -> Tensor | bool:
     """
     sensing, m, weights = (
         system.sensing,
-        measured_rows(system.sensing),
+        system.sensing.measured,
         system.sensing.every_weight(),
     )
-    if not stores_columns(sensing):
+    if not sensing.is_stored:
         return False
     assert weights is not None
     smooth = system.y.new_zeros(len(weights), dtype=torch.int64)
     numbers = torch.arange(weights.shape[1], device=weights.device).expand_as(weights)
-    read = sensing.measured_atoms if isinstance(sensing, AdjustedSensing) else sensing.atoms
     for block in numbers.split(max(1, BLOCK_ELEMENTS // (len(weights) * m)), 1):
-        columns = read(block)
+        columns = sensing.measured_atoms(block)
         spread = norm(columns - columns.mean(2, keepdim=True))
         smooth += (norm(columns.diff()) < spread).sum(1)  # sqrt(2) times it for noise
     return (2 * smooth >= (weights > 0).sum(1))[:, None]

@@ -8,7 +8,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.tensors import norm, stored_as
-from ...linalg.adjusted import AdjustedSensing
 from ...linalg.least_squares import project
 from ...linalg.model import SparsityModel
 from ...linalg.sparse import Sparse, Support
@@ -55,10 +54,9 @@ class Records(NamedTuple):
 
     def misfit(self, system: System) -> Tensor:
         """`rss` without a ridge's penalty, which is the same for each column of unit norm."""
-        sensing = system.sensing
-        if not isinstance(sensing, AdjustedSensing) or sensing.changes.diagonal is None:
+        if (diagonal := system.sensing.changes.diagonal) is None:
             return self.rss
-        penalty = (sensing.changes.diagonal.amax(1, keepdim=True) * norm(self.values)).square()
+        penalty = (diagonal.amax(1, keepdim=True) * norm(self.values)).square()
         return (self.rss - penalty).clamp_min(0)
 
     def best_up_to(self, goal: Tensor, included: int) -> Tensor:

@@ -12,6 +12,7 @@ from ...linalg.model import SparsityModel
 from ...linalg.sparse import Count
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
+from ..backends.cpu import SEARCH
 from ..result import Status
 from . import rules
 from .criterion import Criterion, is_smooth
@@ -59,6 +60,7 @@ class Stepwise(SelfStopping[StepwiseState]):
     knows_k: bool
     patient: bool  # whether to visit every size, even where that cannot change the answer
 
+    kernel = SEARCH
     max_iter = 10**6
     typical_iterations = 100
     fit_width = 1

@@ -10,12 +10,12 @@ from torch import Tensor
 from ...core.tensors import is_single
 from ...native.loader import current
 from ..arguments import Problems, Settings
+from ..backends.cpu import suits_kernel
 from ..engine.answers import merged
-from ..engine.dispatch import solve_flat
-from ..engine.missing import timed_without_kernel
 from ..engine.noise import relative_to_y
 from ..result import Result, Status
-from .compiled import InKernel, suits_kernel
+from ..solve import solve_flat
+from .compiled import InKernel
 from .criterion import most_columns, most_units
 from .precision import in_double, rounded_result, with_few_rows
 from .records import PathWriter
@@ -58,19 +58,15 @@ def best_subsets(
     else:
         free = max(min(free, ceiling or free), len(model.included))
         limit = np.full_like(k, min(free, len(model.included) + _FIRST_SIZES))
-    is_covered = suits_kernel(work, settings)
-    algorithm = (InKernel if is_covered and current().library else Stepwise)(
-        paths,
-        most_columns(m, guards_luck),
-        knows_k,
-        patient=max_size is not None or settings.atol > 0,
-    )
+    patient = max_size is not None or settings.atol > 0
+    algorithm: Stepwise = InKernel(paths, most_columns(m, guards_luck), knows_k, patient)
+    if not (suits_kernel(algorithm, work, settings) and current().library):
+        algorithm = Stepwise(**vars(algorithm))
 
     def up_to(limit: np.ndarray, among: Tensor | None) -> Result:
         if (k if knows_k and max_size is None else limit).max(initial=0) > SLOW_SIZE:
             when_large()
-        with timed_without_kernel(is_covered):
-            return solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, among)
+        return solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, among)
 
     result = up_to(limit, only)
     while not knows_k and settings.max_iter is None:

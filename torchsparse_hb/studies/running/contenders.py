@@ -14,9 +14,12 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import HOST, as_tensor
+from ...core.transfers import called_anywhere
 from ...linalg.policy import fit_flops
 from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
 from ...solvers.api import FINDS_K, solver_named
+from ...solvers.backends import tallying
+from ...solvers.backends.cpu import Kernel
 from ...solvers.result import Result, Status, StopNear
 from ..design.trials import SUCCESS
 
@@ -51,6 +54,13 @@ class Contender:
             return {}
         usual = zip(("alpha", "beta"), PAPER_PARAMETERS[self.solver], strict=True)
         return {name: float(self.parameters.get(name, value)) for name, value in usual}
+
+    @functools.cached_property
+    def runs_in_kernel(self) -> bool:
+        """Whether the compiled kernel takes its whole solves on a CPU, as an empty batch shows."""
+        with tallying() as tally:
+            checked(self)
+        return self.solver not in FINDS_K and list(tally) == [Kernel.name]
 
     def generalized(self) -> "Contender":
         """The contender that this one is a case of, given its `steps`."""
@@ -88,7 +98,7 @@ class Contender:
     def solve_one(self, A: Tensor, y: Tensor, k: int) -> Result:
         """Run a user's solver on one problem. Iterations are -1 unless it returns a `Result`."""
         assert not isinstance(self.solver, str)
-        answer = self.solver(A, y, k, **self.parameters)
+        answer = called_anywhere(self.solver, A, y, k, **self.parameters)
         name = f"the answer of {getattr(self.solver, '__name__', self.solver)}"
         x = as_tensor(answer.x if isinstance(answer, Result) else answer, name).detach()
         shape = (*y.shape[:-1], A.shape[1])

@@ -14,21 +14,18 @@ from ...linalg.least_squares import LADDER
 from ...linalg.policy import fit_flops
 from ...linalg.rates import best_time, product_rate
 from ...native import basis
-from ...native.loader import current
 from ...operators import Dense
-from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
 from ...solvers.algorithms.merging import sp
 from ..design.expectations import usual_iterations, usual_limit
 from ..design.trials import Job
 from .contenders import Contender
 from .plan import Plan, Task
 
-_IN_KERNEL = (*PAPER_PARAMETERS, "sp", "cosamp", "omp")
 _UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 _LEVELS = 48  # of k, between which times are interpolated
 _TOGETHER_ON_A_GPU, _TOGETHER_ON_A_CPU = 100, 16  # problems that usually share a call
 _SAMPLE, _SAMPLE_ITERATIONS = (640, 2048, 280), 10  # m, n and k, too wide to get a tableau
-_PROBLEMS_PER_MATRIX, _LAUNCHES_PER_ITERATION = 30, 100
+_PROBLEMS_PER_MATRIX, _LAUNCHES_PER_ITERATION = 30, 30
 # The rest is fitted to real runs on a CPU. The kernel's rate over that of torch's products; and in
 # its flops, an entry of a block, of the Gram matrix, and of a matrix that is read for one problem.
 _KERNEL_SPEED, _PER_BLOCK_ENTRY, _PER_GRAM_ENTRY, _PER_LONE_ENTRY = 1.5, 150, 24, 45
@@ -112,8 +109,7 @@ class Forecast:
         return iterations * iteration + own + drawing
 
     def _uses_kernel(self, contender: Contender) -> bool:
-        is_covered = contender.solver in _IN_KERNEL
-        return is_covered and not self._accelerator and current().library is not None
+        return not self._accelerator and contender.runs_in_kernel
 
 
 def _slowness_of_kernel(rates: Rates) -> float:
@@ -148,8 +144,7 @@ def _by_tensors(costs: Costs, contender: Contender, k: np.ndarray, together: int
     seconds = np.full(len(k), seconds + costs.launches(_LAUNCHES_PER_ITERATION, waits=1))
     for width in contender.widths(costs.n, k):
         fit = load._replace(widest=width, narrowest=width)
-        routes = [r for r in LADDER[0] if together == _TOGETHER_ON_A_CPU or r.name != "momentum"]
-        seconds += np.minimum.reduce([route.seconds(costs, fit) for route in routes])
+        seconds += np.minimum.reduce([route.seconds(costs, fit) for route in LADDER[0]])
     return seconds / together
 
 

@@ -4,15 +4,21 @@ import time
 import warnings
 from collections import OrderedDict
 from collections.abc import Hashable
-from functools import partial
 
 import numpy as np
 import torch
 
 from ...core.devices import hardware
-from ...core.memory import amount, completes, free_memory, retried_by_caller, total_memory
+from ...core.memory import (
+    CPU_BUDGET,
+    amount,
+    can_retry,
+    free_memory,
+    retried_by_caller,
+    total_memory,
+)
 from ...core.precision import full_precision
-from ...linalg.policy import CPU_BUDGET, Storage, fit_elements, is_accelerator
+from ...linalg.policy import Storage, fit_elements, is_accelerator
 from ...operators import Dense
 from ...solvers.recover import MATRIX_COPIES
 from ...solvers.result import NumericalWarning
@@ -79,13 +85,23 @@ class Worker:
         outcomes: dict[Job, Outcome] = {}
         with warnings.catch_warnings(), full_precision(self.device):
             warnings.simplefilter("ignore", NumericalWarning)  # a failure is an outcome
-            while not completes(partial(self._fill, drawn, outcomes)):
+            while not self._completes(drawn, outcomes):
                 self._blocks.clear()
                 if self.budget < _SMALLEST_SHARE * bytes_for_one_trial(parcel.design, parcel.m):
                     raise self._too_small(parcel.design, parcel.m, "less than that is free")
                 self.budget, self._matrix_room = self.budget // 2, None
         seconds = time.perf_counter() - began
         return Report([outcomes[job] for job in parcel.jobs], hardware(self.device), seconds)
+
+    def _completes(self, drawn: Drawn, outcomes: dict[Job, Outcome]) -> bool:
+        """False if memory ran out. Retrying after this returns lets its tensors be freed."""
+        try:
+            self._fill(drawn, outcomes)
+        except (RuntimeError, MemoryError) as error:
+            if not can_retry(error):
+                raise
+            return False
+        return True
 
     def _too_small(self, design: Design, m: int, supply: str) -> ValueError:
         return ValueError(

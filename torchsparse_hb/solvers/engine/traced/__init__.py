@@ -11,7 +11,8 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from ....core.tracing import is_making_a_graph
+from ....core.tensors import column_names
+from ....core.tracing import is_making_a_graph, is_traced
 from ...result import Result
 from .call import Gradient, Recipe
 from .compilation import RECIPES, through_operator
@@ -33,6 +34,8 @@ def traceable(gradient: Gradient, compiles: bool = True) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def solver(*positional: Any, **keywords: Any) -> Result:
+            if not is_traced() and positional and column_names(positional[0]) is None:
+                return function(*positional, **keywords)
             if not is_making_a_graph():
                 return run_eagerly(recipe, positional, keywords)
             if compiles:

@@ -64,6 +64,7 @@ def test_divergence_is_a_status_with_one_warning(device):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.beyond_kernel(lambda case: True)
 def test_a_callback_stops_chosen_problems_and_they_then_cost_nothing(name, device):
     A, _, y = draw(60, 100, 8, batch=(4,), noise=0.1)
     seen = []

@@ -150,6 +150,7 @@ def test_no_integer_operation_that_mps_lacks_or_gets_wrong(used):
 def test_an_array_in_double_precision_follows_y_to_mps(monkeypatch):
     mps = torch.device("mps")
     monkeypatch.setattr(arguments, "storable", lambda dtype, _: storable(dtype, mps))
+    monkeypatch.setattr(arguments, "_precision", arguments._precision.__wrapped__)
     A, x, y = draw(16, 32, 2, batch=(3,))
     y = torch.tensor(y, dtype=torch.float32)
 

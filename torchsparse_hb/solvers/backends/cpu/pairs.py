@@ -6,25 +6,26 @@ from functools import partial
 import numpy as np
 import torch
 
-from ...core.tensors import as_reals
-from ...linalg.matrices import Matrices, Scaling
-from ...linalg.model import Groups, SparsityModel
-from ...linalg.policy import Storage
-from ...linalg.repeats import Repeats
-from ...operators import Dense
-from ..arguments import Problems, Settings
-from ..result import StopNear
-from .stack import Stack
+from ....core.tensors import as_reals
+from ....linalg.matrices import Matrices, Scaling
+from ....linalg.model import Groups, SparsityModel
+from ....linalg.policy import Storage
+from ....linalg.repeats import Repeats
+from ....operators import Dense
+from ...problems import Problems, Stack
+from ...result import StopNear
+from ...settings import Settings
 
 _SHARE_OF_BUDGET = 1 / 4  # that the real matrices may take
 
 
 def fit_as_pairs(problems: Problems, settings: Settings) -> bool:
-    (m, n), count = problems.operator.shape, len(Stack(problems))
+    (m, n), count = problems.operator.shape, Stack(problems).count
     return 2 * count * m * n * problems.y.element_size() <= _SHARE_OF_BUDGET * settings.host_budget
 
 
-def as_pairs(problems: Problems, settings: Settings) -> tuple[Problems, Settings]:
+def as_pairs(problems: Problems, settings: Settings, budget: int) -> tuple[Problems, Settings, int]:
+    """With what is left of the budget."""
     model, y = problems.model, problems.y
     scaling = Scaling(settings.normalize, Repeats(model.repeats, problems.given_eps))
     make = partial(_real_matrices, problems, scaling)
@@ -37,14 +38,18 @@ def as_pairs(problems: Problems, settings: Settings) -> tuple[Problems, Settings
         settings = dataclasses.replace(
             settings, callback=StopNear(truth, settings.callback.tolerance)
         )
-    return dataclasses.replace(
-        problems,
-        operator=operator,
-        y=as_reals(y),
-        starts=tuple(map(as_reals, problems.starts)),
-        model=SparsityModel(2 * model.n, model.channels, Groups.of(numbers.repeat(2), y.device)),
-    ), dataclasses.replace(
-        settings, memory_budget=int((1 - _SHARE_OF_BUDGET) * settings.host_budget) or 1
+    return (
+        dataclasses.replace(
+            problems,
+            operator=operator,
+            y=as_reals(y),
+            starts=tuple(map(as_reals, problems.starts)),
+            model=SparsityModel(
+                2 * model.n, model.channels, Groups.of(numbers.repeat(2), y.device)
+            ),
+        ),
+        settings,
+        int((1 - _SHARE_OF_BUDGET) * budget) or 1,
     )
 
 

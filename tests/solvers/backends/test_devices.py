@@ -12,7 +12,7 @@ from benchmarks.dispatch import OperationLog, per_iteration
 from tests.helpers import ALL, draw, on, relative_error
 from torchsparse_hb.core.precision import full_precision
 from torchsparse_hb.linalg.policy import accelerator_path
-from torchsparse_hb.solvers.engine import driver
+from torchsparse_hb.solvers.backends.tensor import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
 LAYOUTS = [(), (4, 1), (4, 3)]

@@ -5,25 +5,31 @@ import time
 import warnings
 from collections.abc import Iterator
 
-from ...core.callers import depth_in_package
-from ...native.loader import SWITCH, SWITCHED_OFF, current
+from ....core.callers import depth_in_package
+from ....native.loader import SWITCH, SWITCHED_OFF, current
+from ...algorithm import AnyAlgorithm
+from ...problems import Problems
+from ...settings import Settings
+from . import suits_kernel
 
 _WORTH_SAYING = 2.0  # seconds in all, in calls that the kernel would have taken
 _seconds = 0.0
 
 
-def is_missing() -> bool:
+def _is_missing() -> bool:
     """Not if it was switched off, or if that has been said."""
     loaded = current()
     return loaded.library is None and loaded is not SWITCHED_OFF and _seconds < _WORTH_SAYING
 
 
 @contextlib.contextmanager
-def timed_without_kernel(would_serve: bool) -> Iterator[None]:
+def timed_without_kernel(
+    algorithm: AnyAlgorithm, problems: Problems, settings: Settings
+) -> Iterator[None]:
     global _seconds
     began = time.perf_counter()
     yield
-    if would_serve and is_missing():
+    if suits_kernel(algorithm, problems, settings) and _is_missing():
         _seconds += time.perf_counter() - began
         if _seconds >= _WORTH_SAYING:
             warnings.warn(

@@ -5,14 +5,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...core.tensors import safe_sqrt
-from ...linalg.adjusted import AdjustedSensing, Changes, Rows, Sensing
-from ...linalg.matrices import Scaling, balancing_weights, normalizing_weights
-from ...linalg.policy import Policy
-from ...linalg.repeats import Repeats, repeated_in_operator
-from ...linalg.sensing import MatrixSensing, OperatorSensing
-from ...operators.own_rows import OwnRows
-from ..arguments import Problems
+from ....core.tensors import safe_sqrt
+from ....linalg.adjusted import AdjustedSensing, Sensing
+from ....linalg.matrices import Scaling, balancing_weights, normalizing_weights
+from ....linalg.policy import Policy
+from ....linalg.repeats import Repeats, repeated_in_operator
+from ....linalg.sensing import Changes, MatrixSensing, OperatorSensing, Rows
+from ....operators.own_rows import OwnRows
+from ...problems import Problems
 
 _KEYS = 40  # numbers for each column, while repeats are sought
 
@@ -25,14 +25,14 @@ def adjusted(
     index: Tensor,
 ) -> Sensing:
     """For the problems in `index`."""
-    operator, y = problems.operator, problems.y
-    if not isinstance(operator, OwnRows) and problems.ridge is None:
+    operator, y = problems.own_rows, problems.y
+    if operator is None and problems.ridge is None:
         return shared
 
     def of_these(each: Tensor) -> Tensor:
         return each.flatten(0, -2).index_select(0, index)
 
-    if isinstance(operator, OwnRows):
+    if operator is not None:
         norms, scales = of_these(operator._norms(y)), of_these(operator.scales)
         factors = balancing_weights(norms) if scaling.balances else None
         if scaling.normalize:
@@ -46,7 +46,7 @@ def adjusted(
         if isinstance(shared, MatrixSensing):
             norms = shared.of_each_problem(shared.matrices.norms)
         else:
-            norms = operator._norms(y)
+            norms = problems.operator._norms(y)
         changes = Changes(shared.finite().expand(len(index)))
     sensing = AdjustedSensing(shared, changes)
     if problems.ridge is None:

@@ -1,0 +1,66 @@
+"""Two pretend CUDA cards for a CPU build of torch. `plug_in()` gives them to the whole process.
+
+Tensors report cuda:0 or cuda:1, also to torch's C++, and keep their data on the host. They refuse
+what CUDA refuses, and are untidy where CUDA is. Rounding, speed and memory are the CPU's.
+"""
+
+import ctypes
+import functools
+import os
+import subprocess
+import zlib
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+
+from .tensors import run
+
+CARD_BYTES = 24 * 2**30
+# The operations that get no tensor from which to tell their device.
+FACTORIES = """empty.memory_format empty_strided arange arange.start arange.start_step eye eye.m
+linspace rand randn randn.generator rand.generator randperm randperm.generator copy_"""
+
+
+def guard():
+    source, torch_folder = Path(__file__).with_name("guard.cpp"), Path(torch.__file__).parent
+    name = f"guard-{zlib.crc32(source.read_bytes() + torch.__version__.encode()):x}.so"
+    if not (built := Path(__file__).parents[2] / "build" / name).exists():
+        built.parent.mkdir(exist_ok=True)
+        own = built.with_suffix(f".{os.getpid()}")  # several processes may be building it
+        flags = [f"-I{torch_folder}/include", f"-L{torch_folder}/lib", "-lc10", "-ltorch_cpu"]
+        subprocess.run(
+            ["g++", "-std=c++20", "-shared", "-fPIC", source, *flags, "-o", own], check=True
+        )
+        own.replace(built)
+    return ctypes.CDLL(built)
+
+
+@functools.cache
+def plug_in():
+    if torch.version.cuda or torch.version.hip:
+        raise RuntimeError("the pretend card needs a CPU build of torch; this one has its own CUDA")
+    guard()
+    library = torch.library.Library("aten", "IMPL")
+    for name in FACTORIES.split():
+        packet, _, overload = name.partition(".")
+        operation = getattr(getattr(torch.ops.aten, packet), overload or "default")
+        library.impl(name, functools.partial(run, operation), "CUDA")
+    vars(torch.cuda).update(
+        _lazy_init=lambda: None,
+        is_available=lambda: True,
+        device_count=lambda: 2,
+        current_device=lambda: 0,
+        synchronize=lambda device=None: None,
+        is_bf16_supported=lambda *_: True,
+        is_current_stream_capturing=lambda: False,
+        get_device_name=lambda device=None: "pretend card",
+        get_device_capability=lambda device=None: (9, 0),
+        get_device_properties=lambda device=None: SimpleNamespace(total_memory=CARD_BYTES),
+        mem_get_info=lambda device=None: (CARD_BYTES, CARD_BYTES),
+        memory_reserved=lambda device=None: 0,
+        memory_allocated=lambda device=None: 0,
+    )
+    # Otherwise a module's move sets `parameter.data`, which would drop the wrapper.
+    torch.__future__.set_swap_module_params_on_conversion(True)
+    return library  # whose operations last only as long as it does

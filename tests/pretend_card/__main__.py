@@ -1,0 +1,14 @@
+"""Run a program with the pretend cards: `python -m tests.pretend_card (SCRIPT | -m MODULE) ...`."""
+
+import runpy
+import sys
+
+from . import plug_in
+
+plug_in()
+if sys.argv[1] == "-m":
+    del sys.argv[:2]
+    runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
+else:
+    del sys.argv[0]
+    runpy.run_path(sys.argv[0], run_name="__main__")
