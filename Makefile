@@ -3,7 +3,10 @@ BIN := .venv/bin
 KERNEL := $(wildcard torchsparse_hb/native/src/*.* torchsparse_hb/native/src/*/*)
 BUILD := pyproject.toml setup.py constraints.txt $(KERNEL)
 
-.PHONY: run test test-all lint sanitize docs wheels
+OLDEST := build/oldest
+SAMPLE ?= 4
+
+.PHONY: run test test-all test-card test-oldest lint sanitize docs wheels
 
 run: .venv/.run
 	$(BIN)/python scripts/phase_transition.py --preset quick
@@ -15,6 +18,19 @@ test: .venv/.dev
 # With the slow tests, and more inputs for each law.
 test-all: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal --thorough
+
+# One in SAMPLE of each test's CUDA cases, on two pretend cards.
+test-card: .venv/.dev
+	OMP_NUM_THREADS=1 PRETEND_CARD=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m cuda --sample $(SAMPLE)
+
+# The kernel is the one that .venv has built, since it links against neither Python nor torch.
+test-oldest: .venv/.dev $(OLDEST)/.made
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal \
+		tests/solvers tests/studies tests/nn tests/native/test_kernel.py tests/test_extending.py
+
+$(OLDEST)/.made: pyproject.toml tools/oldest.py | .venv/.dev
+	$(BIN)/python tools/oldest.py $(OLDEST)
+	touch $@
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
+import collections
 import contextlib
 import os
+import random
 
 import matplotlib
 import pytest
@@ -53,6 +55,9 @@ TENSOR_PATHS = ["cpu", "gpu-path-on-cpu", pytest.param("cuda", marks=NEEDS_GPU)]
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="run slow tests, and more examples")
+    parser.addoption(
+        "--sample", type=int, default=1, help="run one in so many of each test's cases"
+    )
     parser.addoption("--examples", type=int, help="how many inputs each law gets for each solver")
 
 
@@ -67,8 +72,21 @@ def only_repeats_the_tensor_path(item):
     )
 
 
+def sampled(items, share):
+    """The same ones on every run, and at least one case of each test."""
+    by_test = collections.defaultdict(list)
+    for item in items:
+        by_test[item.nodeid.partition("[")[0]].append(item)
+    chosen = set()
+    for name, cases in by_test.items():
+        chosen.update(random.Random(name).sample(cases, -(-len(cases) // share)))
+    return [item for item in items if item in chosen]
+
+
+@pytest.hookimpl(trylast=True)  # after `-m` and `-k`
 def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if not only_repeats_the_tensor_path(item)]
+    items[:] = sampled(items, config.getoption("--sample"))
     for item in items:
         if "slow" in item.keywords and not config.getoption("--thorough"):
             item.add_marker(pytest.mark.skip(reason="slow; `make test-all` runs it"))

@@ -1,12 +1,19 @@
+import itertools
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+import torchsparse_hb as hb
 from benchmarks.cases import CASES, Case
 from benchmarks.counts import study_price
 from benchmarks.counts.prices import Bill
+from benchmarks.gpu import __main__ as gpu
 from benchmarks.manual import collect
 from benchmarks.speed import compare as speed
 from torchsparse_hb import studies
@@ -26,6 +33,59 @@ def test_the_benchmark_reports_every_contestant_with_its_recovery_rate(tmp_path,
     assert all(row["recovered"] >= 0.9 for row in rows.values())
     ratio = rows["scikit-learn"]["microseconds"] / rows["omp"]["microseconds"]
     np.testing.assert_allclose(rows["scikit-learn"]["ratio"], ratio)
+
+
+def rehearsed(out, *arguments, without=("pywt", "threadpoolctl", "sklearn", "pandas")):
+    """On the pretend card, or a real one, as if these packages were not installed."""
+    hiding = f"import sys; sys.modules.update(dict.fromkeys({without!r}))"
+    (out / "sitecustomize.py").write_text(hiding)
+    card = [] if torch.version.cuda else ["-m", "tests.pretend_card"]
+    command = [
+        sys.executable,
+        *card,
+        "-m",
+        "benchmarks.gpu",
+        "--out",
+        out,
+        "--rehearse",
+        *arguments,
+    ]
+    environment = os.environ | {"PYTHONPATH": str(out)}
+    code = subprocess.call(command, cwd=Path(__file__).parents[1], env=environment)
+    return code, {path.stem: json.loads(path.read_text()) for path in out.glob("*.json")}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the pretend card is built with GCC")
+def test_the_command_for_a_card_runs_from_a_bare_checkout(tmp_path):
+    code, files = rehearsed(tmp_path, "--seconds", "900")
+    assert code == 0 and set(files) == {"summary", "check", "solvers", "routes", "study"}
+    solvers = files["solvers"]["rows"]
+    assert {row["case"] for row in solvers if row.get("over hbhtp")} >= set(CASES)
+    assert all(row["over the price"] > 0 for row in files["routes"]["rows"][1:])
+    assert any(each["one step"] for each in files["study"]["rows"][0]["algorithms"])
+
+
+def test_a_part_that_fails_or_overruns_does_not_stop_the_rest(tmp_path, monkeypatch):
+    def run(command, timeout):
+        if command[-1] == "solvers":
+            raise subprocess.TimeoutExpired(command, timeout)
+        return subprocess.CompletedProcess(command, -11 * (command[-1] == "check"))
+
+    monkeypatch.setattr(gpu.subprocess, "run", run)
+    assert gpu._run_all(["check", "solvers", "routes"], tmp_path, None) == 1
+    assert gpu._run_all(["study"], tmp_path, None) == 0
+    ends = json.loads((tmp_path / "summary.json").read_text())["parts"]
+    assert [end["outcome"][:4] for end in ends.values()] == ["fail", "cut ", "done", "done"]
+    assert sum(seconds for _, seconds in gpu.PARTS.values()) < 8 * 60
+
+
+def test_a_wrong_or_broken_solver_is_a_fault_in_its_row_alone(monkeypatch):
+    monkeypatch.setattr(hb, "omp", lambda A, y, k: hb.htp(A, 2 * y, k))
+    monkeypatch.setattr(hb, "sp", lambda *_: 1 / 0)
+    rows = list(itertools.islice(gpu.solvers.rows(torch.device("cpu"), True), 6))
+    assert [row["contestant"] for row in rows if "fault" in row] == ["omp", "sp"]
+    assert rows[-1]["contestant"] == "plain torch" and rows[-1]["recovered"] > 0.9
 
 
 def test_collected_studies_equal_one_run_of_both_and_must_agree(tmp_path, no_figures):

@@ -61,10 +61,10 @@ def test_a_wrong_route_fails_and_the_switch_goes_around_it(only, monkeypatch, ca
 
 @pytest.mark.parametrize("fault", ["raises", "not a number", "stale"])
 def test_a_broken_operation_is_named_and_the_rest_still_runs(fault, only, monkeypatch, capsys):
-    def broken(entries, side, *others):
+    def broken(block, *others):
         if fault == "raises":
             raise RuntimeError("CUDA error: no kernel image\nand more")
-        pivot = entries(slice(1), slice(1)).real[:, 0, 0]
+        pivot = block.diagonal()[:, 0]
         return factors.Factor(lambda b: b * (torch.nan if fault == "not a number" else 0), pivot)
 
     only("route: panels", "route: svd")

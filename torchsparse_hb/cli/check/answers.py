@@ -1,6 +1,7 @@
 """Whole calls on a device, held to the truth and to the same calls in double on the CPU."""
 
 import contextlib
+import importlib.util
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -33,7 +34,9 @@ def answer_checks(device: torch.device) -> Iterator[Check]:
             f"hbhtp, {title}", _LIMIT, partial(_solver, SOLVERS["hbhtp"], device, **options)
         )
     yield Check("hbhtp, on an operator", _LIMIT, partial(_operator, device))
-    yield Check("reconstruct", 2e-2, partial(_image, device))
+    yield Check("reconstruct", 2e-2, partial(_image, device, DCT))
+    if importlib.util.find_spec("pywt"):  # a bare checkout may lack it
+        yield Check("reconstruct, wavelets", 2e-2, partial(_image, device, Wavelet, "haar"))
     for name in ("hbhtp", "hbht"):
         yield Check(f"gradient of {name}", 1e-3, partial(_gradient, SOLVERS[name], device))
     yield Check("a study's verdicts", _CHANCE, partial(_study, device))
@@ -77,11 +80,11 @@ def _operator(device: torch.device) -> Verdict:
     return Verdict(worst_error(found, SOLVERS["hbhtp"](A, y, _K).x, x))
 
 
-def _image(device: torch.device) -> Verdict:
+def _image(device: torch.device, kind: type, *options: str) -> Verdict:
     image = torch.ones(16, 16, dtype=torch.float64, device="cpu")
     image[4:12, 8:] = 3
     A = torch.from_numpy(_problems(torch.float64)[0][0, 0])
-    y, basis = A @ image.flatten(), Wavelet((16, 16), "haar")
+    y, basis = A @ image.flatten(), kind((16, 16), *options)
     found = reconstruct(A.to(torch.float32).to(device), y.to(torch.float32).to(device), basis).x
     return Verdict(worst_error(found, reconstruct(A, y, basis).x))
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,9 +20,9 @@ from ...linalg.system import System
 from ...linalg.tiling import Tiling
 from .verdict import Check, Verdict, dtypes_of, normal, worst_error
 
-_LIMIT = 1e-4
+LIMIT = 1e-4
 # Of m: narrow and wide supports, as near to square as each route is meant for.
-_WIDTHS = {
+WIDTHS = {
     "cholesky": (0.5, 1.25),
     "panels": (0.9, 1.25),
     "products": (0.4, 2.0),
@@ -30,34 +31,41 @@ _WIDTHS = {
     "double": (0.5, 1.25),
     "svd": (0.5, 1.25),
 }
+TIMED = tuple(WIDTHS)[:-2]  # the others serve few problems, and would take minutes
 _DISTINCT = 4  # problems, two on each of two matrices; the others are copies of them
 _SMALL, _TIMED_ON_A_CPU, _TIMED_ON_A_GPU = (160, 2), (400, 8), (1200, 24)  # m, and those copies
 
 
-def route_checks(device: torch.device) -> Iterator[Check]:
-    for name in _WIDTHS:
-        yield Check(
-            f"route: {name}", _LIMIT, partial(_route, name, device), name * (name in AVOIDABLE)
-        )
+class TimedFit(NamedTuple):
+    problems: int
+    error: float  # the worst
+    seconds: float
+    price: float  # the cost model's seconds
 
 
-def _route(name: str, device: torch.device) -> Verdict:
+def route_checks(device: torch.device, are_timed: bool = True) -> Iterator[Check]:
+    for name in WIDTHS:
+        run = partial(_route, name, device, are_timed and name in TIMED)
+        yield Check(f"route: {name}", LIMIT, run, name * (name in AVOIDABLE))
+
+
+def _route(name: str, device: torch.device, is_timed: bool) -> Verdict:
     errors = [
-        _fit(name, device, dtype, share, *_SMALL)[0]
+        timed_fit(name, device, dtype, share, *_SMALL).error
         for dtype in dtypes_of(device)
-        for share in _WIDTHS[name]
+        for share in WIDTHS[name]
     ]
-    if name in ("double", "svd"):  # they serve few problems, and would take minutes
+    if not is_timed:
         return Verdict(float(np.max(errors)))
     size = _TIMED_ON_A_CPU if device.type == "cpu" else _TIMED_ON_A_GPU
-    error, slowness = _fit(name, device, torch.float32, _WIDTHS[name][0], *size)
-    return Verdict(float(np.max([*errors, error])), f"{slowness:.2g} times the model's time")
+    fit = timed_fit(name, device, torch.float32, WIDTHS[name][0], *size)
+    note = f"{fit.seconds / fit.price:.2g} times the model's time"
+    return Verdict(float(np.max([*errors, fit.error])), note)
 
 
-def _fit(
+def timed_fit(
     name: str, device: torch.device, dtype: torch.dtype, share: float, m: int, copies: int
-) -> tuple[float, float]:
-    """The worst error, and the time over the cost model's."""
+) -> TimedFit:
     rng, width = np.random.default_rng(0), round(share * m)
     n = max(3 * m // 2, width + m // 2)
     A, y = normal(rng, dtype, 2, m, n) / m**0.5, normal(rng, dtype, _DISTINCT, m)
@@ -88,4 +96,4 @@ def _fit(
     if not fit.trusted.all():
         raise ArithmeticError("it cannot vouch for fits that are well conditioned")
     modelled = sum(float(route.seconds(tile.costs, tile.load)) for _, tile in tiling.tiles)
-    return worst_error(fit.values, expected[rows]), seconds / modelled
+    return TimedFit(len(rows), worst_error(fit.values, expected[rows]), seconds, modelled)
