@@ -5,6 +5,7 @@ BUILD := pyproject.toml setup.py constraints.txt $(KERNEL)
 
 OLDEST := build/oldest
 SAMPLE ?= 4
+unexport PYTHONDONTWRITEBYTECODE # or each process that a test starts compiles torch again
 
 .PHONY: run test test-all test-card test-oldest lint sanitize docs wheels
 
@@ -21,12 +22,11 @@ test-all: .venv/.dev
 
 # One in SAMPLE of each test's CUDA cases, on two pretend cards.
 test-card: .venv/.dev
-	OMP_NUM_THREADS=1 PRETEND_CARD=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m cuda --sample $(SAMPLE)
+	OMP_NUM_THREADS=1 PRETEND_CARD=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m cuda --thorough --examples 1 --sample $(SAMPLE)
 
 # The kernel is the one that .venv has built, since it links against neither Python nor torch.
 test-oldest: .venv/.dev $(OLDEST)/.made
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal \
-		tests/solvers tests/studies tests/nn tests/native/test_kernel.py tests/test_extending.py
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal tests/solvers tests/studies tests/nn
 
 $(OLDEST)/.made: pyproject.toml tools/oldest.py | .venv/.dev
 	$(BIN)/python tools/oldest.py $(OLDEST)

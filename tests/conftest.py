@@ -87,8 +87,10 @@ def sampled(items, share):
 def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if not only_repeats_the_tensor_path(item)]
     items[:] = sampled(items, config.getoption("--sample"))
+    quick = set(sampled(items, 4))
     for item in items:
-        if "slow" in item.keywords and not config.getoption("--thorough"):
+        is_slow = "slow" in item.keywords or (item.get_closest_marker("many") and item not in quick)
+        if is_slow and not config.getoption("--thorough"):
             item.add_marker(pytest.mark.skip(reason="slow; `make test-all` runs it"))
 
 

@@ -34,6 +34,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_notebooks_are_stored_with_figures_and_draw_them_again(path, tmp_path):
     def figures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -23,6 +23,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("script", RUNS)
+@pytest.mark.many
 def test_each_script_writes_figures_that_plot_redraws(script, tmp_path, monkeypatch, capsys):
     flags, figures = RUNS[script]
     flags = [*TINY, *flags, "--algorithms", "hbhtp", "hbht", "--out", str(tmp_path)]

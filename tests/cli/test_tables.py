@@ -243,6 +243,7 @@ def test_formulas_that_a_spreadsheet_computed_to_be_zero(solve):
 
 
 @pytest.mark.parametrize("stray", ["x", 3, " "])
+@pytest.mark.many
 def test_a_stray_cell_in_the_far_corner(solve, stray):
     book = openpyxl.load_workbook(save(TABLE, "A.xlsx"))
     book.active["XFD1048576"] = stray

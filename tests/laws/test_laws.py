@@ -126,6 +126,7 @@ def test_memory_keeps_to_the_budget_in_every_scenario(names, path):
 
 
 @on_linux
+@pytest.mark.slow
 def test_a_call_that_overdraws_its_budget_is_seen():
     found = peaks(["cosamp", "recover"], "kernel", "kept matrices", "many problems", OVERDRAFT="64")
     assert {"cosamp, kept matrices", "recover, many problems"} <= over_twice_the_budget(

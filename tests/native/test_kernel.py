@@ -395,6 +395,7 @@ STRUCTURES = {
 @pytest.mark.parametrize("kind", STRUCTURES)
 @settings(max_examples=6)
 @given(st.integers(0, 99), st.sampled_from([1, 30]), st.booleans(), st.booleans())
+@pytest.mark.many
 def test_structure_and_complex_data_give_the_iterates_of_the_tensor_path(
     name, kind, seed, count, starts, packs
 ):
@@ -459,6 +460,7 @@ def test_threads_that_share_one_problem_change_no_digit(name, k, keeps, kernel_o
     matrices=st.sampled_from([(), (4,)]),
     seed=st.integers(0, 999),
 )
+@pytest.mark.many
 def test_a_search_makes_the_moves_of_the_tensor_path(kind, size, matrices, seed):
     m, n = 24 + seed % 19, 18 + seed % 41
     options = size | (STRUCTURES[kind](n) if kind in STRUCTURES else {})

@@ -155,6 +155,7 @@ def assert_compiles(net, backend, sizes=(3, 5, 4)):
 
 
 @pytest.mark.parametrize("title", hb.nn.__all__)
+@pytest.mark.many
 def test_a_model_compiles_to_one_graph(title):
     options = {"max_iter": 4} if title.lower() in SOLVERS.keys() - FINDS_K else {}
     assert_compiles(Autoencoder(title, **options), "aot_eager", sizes=(3, 5))
@@ -196,6 +197,7 @@ def test_functions_compile_and_what_cannot_breaks_the_graph():
     assert len(seen) == 1
 
 
+@pytest.mark.slow
 def test_a_gradient_inside_a_compiled_function_and_statuses():
     A, y = problem((3,))
     torch.compiler.reset()

@@ -98,6 +98,7 @@ def test_products_and_column_norms(case):
 
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.many
 def test_every_solver_agrees_with_the_dense_matrix(name, case, tensor_device):
     A, dense = CASES[case]
     if isinstance(A, torch.Tensor):
@@ -121,6 +122,7 @@ def test_no_operator_makes_a_tensor_on_the_default_device(case):
 
 
 @pytest.mark.parametrize("name", ["hbhtp", "omp", "sp", "cosamp"])
+@pytest.mark.many
 def test_nothing_of_size_m_by_n_or_k_by_k_is_formed(name):
     n, k = 8192, 300
     A = ops.DCT(n, RNG.permutation(n)[: n // 2])

@@ -142,6 +142,7 @@ def spectra(rng, m, n):
 
 @pytest.mark.parametrize(("m", "n", "k"), [(100, 12, 5), (80, 30, 4), (15, 40, 4)])
 @pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.many
 def test_a_non_negative_search_never_loses_to_a_sparse_nnls_answer(m, n, k, noise, device):
     rng = np.random.default_rng(m)
     A = spectra(rng, m, n) + 0.01 * rng.random((m, n))

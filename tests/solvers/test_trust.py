@@ -59,6 +59,7 @@ def test_what_the_data_identify_is_confirmed(kind, k):
     dtype=st.sampled_from([np.float64, np.float32]),
     seed=st.integers(0, 99),
 )
+@pytest.mark.many
 def test_no_answer_is_worse_than_zero_or_a_pursuit_or_wrongly_confirmed(
     kind, k, noise, dtype, seed
 ):
@@ -216,6 +217,7 @@ def test_a_pursuit_stands_in_where_message_passing_and_the_search_fail(monkeypat
 )
 @pytest.mark.parametrize("m", [12, 2100])
 @pytest.mark.beyond_kernel(lambda case: case["form"] is not np.asarray)
+@pytest.mark.many
 def test_every_copy_among_very_many_columns_is_left_out(form, m, device):
     rng = np.random.default_rng(0)
     half = rng.standard_normal((m, 10_000 if m == 12 else 1100), dtype=np.float32)

@@ -53,6 +53,7 @@ def _iht_may_diverge():
 @pytest.mark.parametrize(
     ("m", "n", "is_complex"), [(40, 60, False), (90, 12, False), (30, 50, True)]
 )
+@pytest.mark.many
 def test_the_answer_is_that_on_the_problems_own_rows(name, k, m, n, is_complex, device):
     A, _, y = draw(m, n, 3, (6,), noise=np.array([0, 0.02] * 3)[:, None], is_complex=is_complex)
     weights = some_weights(y.shape)
@@ -62,6 +63,7 @@ def test_the_answer_is_that_on_the_problems_own_rows(name, k, m, n, is_complex, 
 
 @pytest.mark.parametrize(("name", "k"), [("hbhtp", 3), ("omp", 3), ("niht", 3), *CALLS[-2:]])
 @pytest.mark.parametrize("structure", STRUCTURES, ids=lambda each: next(iter(each)))
+@pytest.mark.many
 def test_with_structure(name, k, structure, device):
     A, x, _ = draw(40, 60, 3, (4,))
     x = np.stack([abs(x), x**2], 1) if "joint" in structure else abs(x)
@@ -73,6 +75,7 @@ def test_with_structure(name, k, structure, device):
 
 
 @pytest.mark.parametrize(("name", "k"), [("hbhtp", 4), ("omp", 4), ("cgiht", 4), *CALLS[-2:]])
+@pytest.mark.many
 def test_channels_with_their_own_weights_are_one_problem_with_groups(name, k, device):
     A, x, _ = draw(30, 40, 4, (3,))
     y = np.stack([x, x**2], 1) @ A.T + 0.01 * np.random.default_rng(0).normal(size=(3, 2, 30))
@@ -98,6 +101,7 @@ def test_a_support_wider_than_the_rows_left_gets_the_least_norm(name, device):
 
 @pytest.mark.parametrize("name", ["omp", "hbht", "stepwise", "recover"])
 @pytest.mark.parametrize("shape", [(40,), (3, 1, 40), (4, 40), (3, 4, 40)])
+@pytest.mark.many
 def test_weights_broadcast_beside_a_batch_of_matrices(name, shape, device):
     A, _, y = draw(40, 30, 3, (3, 4), matrices=(3, 1), noise=0.01)
     weights = some_weights(shape, missing=(0.05, 0.1))
@@ -184,6 +188,7 @@ def test_bad_weights_are_refused(weights, message):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.many
 def test_a_is_never_copied_for_each_problem(name, tensor_device):
     A, _, y = draw(200, 400, 3, (150,), noise=0.01 * (np.arange(150) < 50)[:, None])
     A, y = on(tensor_device, A, y, dtype=torch.float32)
@@ -259,6 +264,7 @@ def test_a_column_that_is_only_rounding_where_measured_is_left_out(name, dtype, 
 
 
 @pytest.mark.parametrize("name", ["cosamp", "omp", "cgiht", "stepwise", "recover"])
+@pytest.mark.many
 def test_no_tensor_is_made_on_the_default_device(name, tensor_device):
     A, _, y = draw(20, 30, 3, (2, 2), noise=0.01)
     A, y, weights = on(tensor_device, A, y, some_weights(y.shape))

@@ -31,7 +31,7 @@ CPU = Rates(product=100e9, factor=15e9, double=50e9, memory=15e9, launch=13e-6, 
 
 PLANNING = 2e-3  # the host's seconds to price the routes of one fit
 PANELS = (128, 256, 384)  # the widths in which a large block may be factored
-CPU_PANELS = (32, 192)  # narrow ones, since a CPU factors its corners one at a time
+CPU_PANELS = (16, 32, 192)  # narrow ones, since a CPU factors its corners one at a time
 _LARGEST_WHOLE, _PANELS_HELD = 2, 4  # in the widest of those
 # Passes over memory: over a vector in a product, and over a block as it is gathered and factored.
 _PER_VECTOR, _PER_BLOCK, _PER_PANEL = 6, 8, 8

@@ -27,7 +27,7 @@ _CLASSES_BY_SIZE, _CLASSES_NEAR_SQUARE, _SMALL = 20, 1.5, 32
 _LAUNCHES_PER_TILE, _REMEMBERED = 15, 4
 _LAUNCHES_AROUND_PRODUCTS = 20  # in a fit on several matrices, which gathered columns spare it
 _FIT_OVER_FACTOR = 4  # the time of a small fit, over that of its arithmetic
-_LEAST_FOR_CPU_PANELS = 128  # columns
+_LEAST_FOR_CPU_PANELS = 32  # columns
 _PANELS_IF_INSISTED = 4  # so that small blocks have several too
 
 

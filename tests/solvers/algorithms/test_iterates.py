@@ -67,6 +67,7 @@ def test_omp_agrees_with_scikit_learn(device):
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("matrices", [(), (3, 1), (1, 5), (3, 5)])
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-9), (torch.float32, 2e-4)])
+@pytest.mark.many
 def test_a_problem_in_a_batch_equals_the_problem_alone(name, matrices, dtype, tol, device):
     k = np.array([1, 9, 3, 15, 6])
     A, _, y = draw(40, 64, k, batch=(3, 5), matrices=matrices, noise=0.02)
@@ -91,6 +92,7 @@ def test_alpha_and_beta_per_problem(name, device):
 
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("matrices", [(), (6, 1), (6, 100)])
+@pytest.mark.many
 def test_single_precision_fast_paths_follow_the_definition(name, matrices):
     """Large enough for the Gram matrix, and for several chunks."""
     A, _, y = draw(200, 256, 24, batch=(6, 100), matrices=matrices, noise=0.01)

@@ -62,6 +62,7 @@ def test_a_broadcast_matrix_is_never_copied_out(name, device):
 
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("matrices", [(), (600,)])
+@pytest.mark.many
 def test_working_memory_stays_within_the_budget(name, matrices, tensor_device):
     A, _, y = draw(40, 64, 8, batch=(600,), matrices=matrices)
     A, y = on(tensor_device, A, y)

@@ -34,6 +34,7 @@ def test_best_and_last_iterates(device):
 
 
 @pytest.mark.parametrize("name", ["hbhtp", "htp", "sp", "cosamp", "hbht"])
+@pytest.mark.many
 def test_fixed_points_and_cycles_are_real(name, device):
     A, _, y = draw(24, 60, 7, batch=(30,), noise=0.03)
     found = getattr(hb, name)(*on(device, A, y), 7, **LITERAL)

@@ -53,6 +53,7 @@ def test_with_no_threshold_patches_of_any_shape_give_the_signal_back(shape):
 
 
 @pytest.mark.parametrize("kind", ["pixels", "k-space with a phase", "CT"])
+@pytest.mark.many
 def test_patches_beat_wavelets(kind):
     if kind == "CT":
         x, A, y = tomography(np.kron(np.eye(4) + np.tri(4)[::-1], np.ones((8, 8))), 6, np.inf, 32)

@@ -22,6 +22,7 @@ def mask_for(shape, share=0.4):
 
 @pytest.mark.parametrize("kind", ["k-space, 1/4", "half of the samples", "Gaussian, 1/3"])
 @pytest.mark.parametrize("decibels", [np.inf, 30])
+@pytest.mark.many
 def test_it_beats_fista_at_its_best_weight(kind, decibels):
     x, A, y, level = sampled(kind, pywt.data.ecg(), decibels)
     rival = max(snr(found, x) for found in fista(A, y, x.shape, shifts=False))

@@ -15,6 +15,7 @@ def successes(result, x):
 
 @pytest.mark.parametrize("knows_k", [True, False])
 @pytest.mark.parametrize(("signs", "k"), [(False, 108), (True, 78)])
+@pytest.mark.many
 def test_it_recovers_well_past_hbhtp(knows_k, signs, k, device):
     A, x, _ = draw(200, 400, k, batch=(12,))
     x = np.sign(x) if signs else x

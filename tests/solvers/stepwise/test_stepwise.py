@@ -84,6 +84,7 @@ def test_patches_are_coded_better_than_by_omp():
 
 @pytest.mark.parametrize("k", [None, [0, 2, 5]])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.many
 def test_a_batch_equals_its_problems_alone(k, dtype, tensor_device):
     A, _, y = draw(20, 30, 3, (2, 3), (2, 1), noise=0.02, is_complex=dtype.is_complex)
     y[0, 1], y[1, 2] = 0, np.nan

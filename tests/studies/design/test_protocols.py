@@ -50,6 +50,7 @@ def test_the_papers_sweep_has_at_most_51_levels():
 
 
 @pytest.mark.parametrize(("m", "width"), [(400, 0.012), (2048, 0.006)])
+@pytest.mark.slow
 def test_intervals_cover_a_known_50_percent_point(m, width):
     paper, paper_trials = coverage(lambda: paper_protocol(m, 10), m, width, 60)
     adaptive, adaptive_trials = coverage(lambda: adaptive_protocol(m, 0.01), m, width, 100)

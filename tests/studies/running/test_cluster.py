@@ -32,6 +32,7 @@ def client():
         yield connected
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker_and_keeps_nothing(client, tmp_path):
     mark, parent = tmp_path / "killed", os.getpid()
 
@@ -48,6 +49,7 @@ def test_a_cluster_survives_a_killed_worker_and_keeps_nothing(client, tmp_path):
     assert set(client.run(lambda: len(cluster._workers)).values()) == {0}
 
 
+@pytest.mark.slow
 def test_workers_take_one_simulated_gpu_each_and_share_the_cores(client, tmp_path):
     def pretend_two_gpus_and_four_cores():
         import dask.system
@@ -68,6 +70,7 @@ def test_workers_take_one_simulated_gpu_each_and_share_the_cores(client, tmp_pat
     assert spread.curves == run(algorithms=["hbhtp", "sp"]).curves
 
 
+@pytest.mark.slow
 def test_losing_the_scheduler_gets_a_message_and_the_study_resumes(tmp_path, monkeypatch):
     running, submit = LocalCluster(n_workers=1, **LOOPBACK), cluster.OnDask.submit
     submitted = []

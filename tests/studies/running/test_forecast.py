@@ -40,7 +40,7 @@ def test_trials_are_weighed_by_solver_and_size(rates, accelerator):
 
 @pytest.mark.parametrize(("build", "measured"), [("auto", "kernel"), ("off", "products")])
 def test_the_first_estimate_follows_the_path_that_will_run(build, measured, monkeypatch):
-    if measured == "kernel" and forecast.current().library is None:
+    if measured == "kernel" and "compiled" not in native.describe():
         pytest.skip("no kernel was built")
 
     def total(kernel, products):

@@ -49,6 +49,7 @@ def finished(unbroken, tmp_path):
 
 
 @pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+@pytest.mark.many
 def test_a_signalled_run_resumes(sent, code, unbroken, tmp_path):
     process = subprocess.Popen(
         [*COMMAND, "--out", tmp_path],
@@ -137,7 +138,7 @@ def test_a_damaged_store_is_left_alone(finished, damage, message):
     assert contents(finished) == before
 
 
-def test_a_folder_of_format_1_still_opens(tmp_path, parcels_run, device):
+def test_a_folder_of_format_1_still_opens(tmp_path, parcels_run, tensor_device):
     folder = shutil.copytree(Path(__file__).parents[1] / "format_1", tmp_path / "old")
     with sqlite3.connect(folder / "store.sqlite") as db:
         db.executescript((folder / "store.sql").read_text())

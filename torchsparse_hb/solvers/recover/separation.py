@@ -14,7 +14,7 @@ from ...linalg.least_squares import least_squares
 from ...linalg.model import SparsityModel
 from ...linalg.policy import fit_elements
 from ...linalg.sensing import MatrixSensing
-from ...linalg.sparse import Sparse, Support, spread, take
+from ...linalg.sparse import Sparse, Support, take
 from ...linalg.subproblem import Gathered, InPlace, Subproblem
 from ...linalg.system import System
 
@@ -87,8 +87,8 @@ def _is_independent(system: System, support: Support) -> Tensor:
     """If so, the fit of a vector in the span gives back the values that made it."""
     values = seeded_probes((PROBES, 1, support.width), system.y, seed=2)
     values = support.masked(values.expand(-1, len(system.y), -1))
-    n = system.sensing.shape[1]
-    inside = system.sensing.apply(spread(support.columns, values.transpose(0, 1), n))
+    nothing = values.new_zeros(len(system.y), system.sensing.shape[0])
+    inside = torch.stack([system.sensing.residual(nothing, support, v) for v in -values], 1)
     error = _fit(system, support, inside)[0] - values.permute(1, 2, 0)
     return norm(error.flatten(1)) <= system.eps**_DIGITS_KEPT * norm(
         values.transpose(0, 1).flatten(1)
