@@ -22,6 +22,8 @@ _FOR_THE_TESTS = [
     "pandas",
     "scikit-image",
     "scikit-learn",
+    "pylops",
+    "dask[distributed]",
 ]
 
 

@@ -146,6 +146,7 @@ def test_unrolled_hbht_starts_as_hbht_and_training_helps_on_unseen_problems():
     assert error(slice(400, None)).item() < 0.75 * before
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 pickled its arrays")
 def test_what_an_earlier_release_pickled_still_runs():
     """That release wrote the file, so never regenerate it."""
     stored = torch.load(Path(__file__).parent / "stored/modules_66076b9.pt", weights_only=False)

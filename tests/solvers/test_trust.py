@@ -181,7 +181,7 @@ def large(kind, m, rng):
     """On either side of 2^22 entries, or of 2,048 rows."""
     A = sparse(rng, m, 2 * m, each=8 if kind == "thin" else 20)
     if kind == "uneven rows":
-        return scipy.sparse.diags_array(np.logspace(0, -2, m)) @ A
+        return scipy.sparse.dia_array((np.logspace(0, -2, m), 0), shape=(m, m)) @ A
     if kind == "uneven columns":
         return scipy.sparse.linalg.aslinearoperator(A * rng.uniform(0.1, 1, 2 * m))
     return hb.operators.DCT(2 * m, rng.permutation(2 * m)[:m]) if kind == "transform" else A

@@ -144,7 +144,7 @@ def test_selection_map_ranks_by_the_clock_and_drops_unreliable_algorithms(timing
     longest_turn = max(len(list(calls)) for _, calls in itertools.groupby(order))
     assert longest_turn <= (3 if timing == "latency" else 12)  # warm-up included
     figures = study.figures()
-    assert all(timing in figure.get_suptitle() for figure in figures.values())
+    assert all(timing in figure._suptitle.get_text() for figure in figures.values())
     legends = [axes.get_legend().get_texts() for axes in figures["selection_map"].axes]
     assert [[text.get_text() for text in legend] for legend in legends] == [
         ["quick", "slow"],

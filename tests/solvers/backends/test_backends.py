@@ -22,6 +22,7 @@ from torchsparse_hb.operators import DCT, Coils, Fourier, KSpace, Wavelet
 from torchsparse_hb.solvers import arguments
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
+by_todays_tables = pytest.mark.skipif(torch.__version__ < "2.12", reason="MPS needs a later torch")
 
 
 @functools.cache
@@ -105,6 +106,7 @@ def test_cuda_has_every_operation(used):
     assert [name for name in used.kernels if not has_kernel(name, "CUDA")] == []
 
 
+@by_todays_tables
 def test_mps_has_every_operation_in_single_precision(used):
     assert [name for name in used.single if not has_kernel(name, "MPS")] == []
     assert not used.single & {"take", "index_copy_"}  # which older releases lack
@@ -122,6 +124,7 @@ PARTS = {"_fft_c2c", "_conj", "_unsafe_view", "_to_copy", "_local_scalar_dense",
 PARTS |= {"alias", "copy", "detach", "lift_fresh", "empty_like", "new_empty", "_index_put_impl"}
 
 
+@by_todays_tables
 def test_mps_has_every_complex_operation_but_those_that_move_to_the_host(used):
     wanted = {name for name, dtype in used.typed if dtype == torch.complex64}
     assert wanted - complex_operations_of_mps() - PARTS == {
@@ -165,6 +168,7 @@ def test_an_array_in_double_precision_follows_y_to_mps(monkeypatch):
     assert found.x.dtype == torch.float32 and found.converged.all()
 
 
+@by_todays_tables
 def test_a_torch_too_old_for_mps_gets_a_message(monkeypatch):
     check_backend(torch.device("mps"))
     monkeypatch.setattr(torch, "__version__", "2.6.0")

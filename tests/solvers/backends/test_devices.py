@@ -151,8 +151,8 @@ def test_full_precision_lasts_until_the_last_thread_is_done():
     first, second = (full_precision(torch.device("cpu")) for _ in range(2))
     try:
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+        assert torch.get_float32_matmul_precision() == "highest"
         second.__exit__(None, None, None)
-        assert torch.backends.mkldnn.matmul.fp32_precision == "bf16"
+        assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
