@@ -73,8 +73,10 @@ def test_a_part_that_fails_or_overruns_does_not_stop_the_rest(tmp_path, monkeypa
         return subprocess.CompletedProcess(command, -11 * (command[-1] == "check"))
 
     monkeypatch.setattr(gpu.subprocess, "run", run)
-    assert gpu._run_all(["check", "solvers", "routes"], tmp_path, None) == 1
+    (tmp_path / "study.json").write_text("earlier")
     assert gpu._run_all(["study"], tmp_path, None) == 0
+    assert (tmp_path / "study.earlier.json").read_text() == "earlier"
+    assert gpu._run_all(list(gpu.PARTS), tmp_path, None) == 1
     ends = json.loads((tmp_path / "summary.json").read_text())["parts"]
     assert [end["outcome"][:4] for end in ends.values()] == ["fail", "cut ", "done", "done"]
     assert sum(seconds for _, seconds in gpu.PARTS.values()) < 8 * 60

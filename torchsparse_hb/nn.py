@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .core.tensors import HOST, as_tensor, whole_number, working_dtype
-from .core.ties import Sources, View
+from .core.ties import Sources, View, moved
 from .core.tracing import is_making_a_graph
 from .linalg.model import SparsityModel
 from .operators import Dense, Operator, as_operator
@@ -46,6 +46,7 @@ class _Recovery(torch.nn.Module, ABC):
     A: Tensor | Operator
     k: Tensor | None
     _groups: Tensor | None
+    _ties: dict[int, tuple[View, Any]]  # by their places among an operator's tensors
 
     def __init__(self, A: Any, k: Any, groups: Any) -> None:
         super().__init__()
@@ -54,7 +55,7 @@ class _Recovery(torch.nn.Module, ABC):
         if isinstance(A, Tensor) or isinstance(operator, Dense):
             self._keep("A", operator.matrix if isinstance(operator, Dense) else A)
         else:
-            self.A = operator  # it follows the dtype of y, and is not in the state_dict
+            self._hold(operator)  # it follows the dtype of y, and is not in the state_dict
         self._keep("k", None if k is None else as_tensor(k, "k"))
         self._shape = operator.shape
         numbers = (
@@ -71,11 +72,25 @@ class _Recovery(torch.nn.Module, ABC):
         else:  # a copy, or load_state_dict would write into the caller's tensor
             self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
 
+    def _hold(self, operator: Operator) -> None:
+        """Views of parameters in it are taken anew for each call, and so follow any change."""
+        tensors = operator._tensors()
+        views = {place: View.of(tensor) for place, tensor in enumerate(tensors)}
+        self._ties = {place: (view, tensors[place]._base) for place, view in views.items() if view}
+        if self._ties:
+            loose = (
+                t.new_empty(0) if place in self._ties else t for place, t in enumerate(tensors)
+            )
+            self._untied = operator._holding(loose)
+        else:
+            self.A = operator
+
     def _finish(self) -> None:
         """Once every argument has been checked."""
         if self.k is not None and self.k.is_floating_point():  # which a cast would round
             self.k = self.k.detach().long()
-        held = self.A._tensors() if isinstance(self.A, Operator) else []
+        A = vars(self).get("_untied", self.A)
+        held = A._tensors() if isinstance(A, Operator) else []
         self._sources = Sources([*held, *self.buffers()]) or None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
@@ -85,11 +100,10 @@ class _Recovery(torch.nn.Module, ABC):
             return tensor.to(fn(torch.empty(0, device=tensor.device)).device)
 
         super()._apply(fn, recurse)
-        if isinstance(self.A, Operator):
-            is_current = self._sources is not None and not self._sources.have_moved_on()
-            self.A = self.A._moved(move)
-            if is_current:  # its views are new ones
-                self._finish()
+        for name in vars(self).keys() & {"A", "_untied"}:
+            vars(self)[name] = vars(self)[name]._moved(move)
+        for _, parameter in vars(self).get("_ties", {}).values():
+            moved(parameter, move)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -104,6 +118,11 @@ class _Recovery(torch.nn.Module, ABC):
     def __getattr__(self, name: str) -> Any:
         if name != "_views" and name in self._views:
             return self._views[name].taken_from(cast(Tensor, self._parameters[_SOURCE + name]))
+        if name == "A" and "_untied" in vars(self):
+            tensors = self._untied._tensors()
+            for place, (view, parameter) in self._ties.items():
+                tensors[place] = view.taken_from(parameter)
+            return self._untied._holding(iter(tensors))
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -56,11 +56,11 @@ def main() -> int:
 
 
 def _run_all(names: list[str], out: Path, limit: float | None) -> int:
-    summary = out / "summary.json"
-    ends = json.loads(summary.read_bytes())["parts"] if summary.exists() else {}
+    summary, ends = out / "summary.json", dict[str, dict[str, Any]]()
     for name in names:
         print(f"\n== {name}", flush=True)
-        (out / f"{name}.json").unlink(missing_ok=True)  # or an earlier run's would pass for this
+        if (earlier := out / f"{name}.json").exists():  # it must not pass for this run's
+            earlier.replace(out / f"{name}.earlier.json")
         began, seconds = time.monotonic(), limit or PARTS[name][1]
         try:
             code = subprocess.run(
@@ -68,9 +68,9 @@ def _run_all(names: list[str], out: Path, limit: float | None) -> int:
             ).returncode
             outcome = "done" if code == 0 else f"failed, with exit status {code}"
         except subprocess.TimeoutExpired:
-            outcome = f"cut off after {seconds:g} s; the rows so far are kept"
+            outcome = f"cut off after {seconds:g} s; any rows so far are kept"
         ends[name] = {"outcome": outcome, "seconds": round(time.monotonic() - began, 1)}
-        _write(summary, {"format": 1, "parts": ends})
+        _write(summary, {"format": 1, "arguments": sys.argv[1:], "parts": ends})
     print("", *(f"{name}: {ends[name]['outcome']}" for name in names), sep="\n")
     return int(any(ends[name]["outcome"] != "done" for name in names))
 

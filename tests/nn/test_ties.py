@@ -1,6 +1,7 @@
 """A module follows the parameters that it was given, through casts, copies and training."""
 
 import copy
+import io
 import pickle
 
 import numpy as np
@@ -83,7 +84,9 @@ def test_the_state_dict_holds_a_view_under_its_own_name(kind):
     assert net.encode([0, 2, 0]).tolist() == [0, 2, 0]
 
 
-@pytest.mark.parametrize("take", [lambda W: F.normalize(W).T, lambda W: W.T @ Wavelet(30, "haar")])
+@pytest.mark.parametrize(
+    "take", [lambda W: F.normalize(W).T, lambda W: 2 * W.T @ Wavelet(30, "haar")]
+)
 def test_what_cannot_follow_its_parameter_is_refused_once_that_changes(take):
     net = network((30, 20), take).double()
     assert net.encode(torch.ones(20)).any()
@@ -189,3 +192,35 @@ def test_modules_need_k_only_where_their_functions_do(title):
     close(getattr(hb.nn, title)(torch.eye(20))(y), y)
     with pytest.raises(TypeError, match="k, the number of nonzeros"):
         hb.nn.OMP(torch.eye(20))
+
+
+HOLDERS = {
+    "product": lambda W: W.T @ hb.operators.DCT(16),
+    "side by side": lambda W: hb.operators.SideBySide(W[:, :5], W[:, 5:]),
+    "convolution": lambda W: hb.operators.Convolution(24, W[1, :3]),
+    "complex": lambda W: hb.operators.Coils(torch.view_as_complex(W.view(2, 4, 24, 2))),
+    "complex matrix": lambda W: torch.view_as_complex(W.view(16, 12, 2)).mH,
+}
+
+
+def reloaded(net):
+    torch.save(net, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+
+
+@pytest.mark.parametrize("kind", HOLDERS)
+@pytest.mark.parametrize("change", [copy.deepcopy, reloaded, torch.nn.Module.double])
+def test_a_view_inside_an_operator_follows_its_parameter(kind, change):
+    net = torch.nn.Module()
+    net.W = torch.nn.Parameter(torch.randn(16, 24, generator=torch.Generator().manual_seed(0)))
+    net.decode = hb.nn.OMP(HOLDERS[kind](net.W), 2)
+    net = change(net)
+    with torch.no_grad():
+        net.W.mul_(2).add_(0.1)
+    A = HOLDERS[kind](net.W)
+    y = torch.linspace(-1, 2, A.shape[0], dtype=net.W.dtype)
+    found, expected = net.decode(y), hb.omp(A, y, 2).x
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(x.abs().sum(), net.W) for x in (found, expected))
+    )

@@ -1,7 +1,7 @@
 """Keeping a tensor that was taken from a parameter in step with that parameter."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,22 +20,29 @@ class View(NamedTuple):
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     is_conjugate: bool
+    pairs_up: bool = False  # as `view_as_complex` does; the layout is then that of its real parts
 
     @classmethod
     def of(cls, tensor: Tensor) -> "View | None":
         """None unless `tensor` is a plain view of a parameter, which is then `tensor._base`."""
         base = tensor._base
-        if not isinstance(base, Parameter) or base.dtype != tensor.dtype or tensor.is_neg():
+        if not isinstance(base, Parameter) or tensor.is_neg():
+            return None
+        is_conjugate, pairs_up = tensor.is_conj(), tensor.is_complex() and not base.is_complex()
+        if pairs_up:
+            tensor = torch.view_as_real(tensor.conj() if is_conjugate else tensor)
+        if base.dtype != tensor.dtype:
             return None
         order = tuple(sorted(range(base.ndim), key=lambda dim: -base.stride()[dim]))
         if not base.permute(order).is_contiguous():
             return None
         offset = int(tensor.storage_offset() - base.storage_offset())
-        return cls(order, offset, tuple(tensor.shape), tensor.stride(), tensor.is_conj())
+        return cls(order, offset, tuple(tensor.shape), tensor.stride(), is_conjugate, pairs_up)
 
     def taken_from(self, base: Tensor) -> Tensor:
         flat = base.permute(self.order).reshape(-1)
         view = flat[self.offset :].as_strided(self.shape, self.strides)
+        view = torch.view_as_complex(view) if self.pairs_up else view
         return view.conj() if self.is_conjugate else view
 
     def written_into(self, base: Tensor, values: Tensor) -> Tensor:
@@ -52,9 +59,7 @@ def moved(held: Tensor | torch.nn.Module, move: Move) -> Any:
         return held._apply(move)
     if isinstance(held, Parameter):
         return torch.nn.ParameterList([held])._apply(move)[0]
-    if move(held.new_empty(0)).device == held.device or (view := View.of(held)) is None:
-        return move(held)
-    return view.taken_from(moved(cast(Parameter, held._base), move))
+    return move(held)
 
 
 class Sources:

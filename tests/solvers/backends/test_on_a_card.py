@@ -158,10 +158,11 @@ def test_every_operator_moves_with_its_module_and_back(kind):
     torch.testing.assert_close(moved.cpu()(y).detach(), expected)
 
 
-def test_a_parameter_in_an_operator_is_still_shared_after_a_move():
+@pytest.mark.parametrize("view", [lambda W: W, lambda W: W.flatten().view(12, 16)])
+def test_a_parameter_in_an_operator_is_still_shared_after_a_move(view):
     net = torch.nn.Module()
     net.W = torch.nn.Parameter(sensing())
-    net.decode = hb.nn.OMP(net.W @ operators.DCT(16), k=2)
+    net.decode = hb.nn.OMP(view(net.W) @ operators.DCT(16), k=2)
     net.to(CARD).decode(torch.ones(12, device=CARD)).sum().backward()
     assert net.W.grad.device == CARD and net.W.grad.any()
 
