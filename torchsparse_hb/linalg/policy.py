@@ -1,4 +1,4 @@
-"""How the tensor path shares out memory, and when it waits for the device.
+"""The tensor path's limits on chunks and tiles, and when it waits for the device.
 
 It runs one large batch. On an accelerator it reads values back within an iteration only where the
 work dwarfs the wait. No choice here changes an answer by more than rounding.
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from ..core.context import set_to
-from ..core.memory import CPU_BUDGET, MOST_BUDGET, free_memory
+from ..core.memory import MOST_BUDGET
 from .costs import CARD, CPU, Rates
 
 _CACHE = 48 * 2**20  # a CPU works fastest on about this much at a time
@@ -100,10 +100,7 @@ class Policy:
     insisted: tuple[str, ...] = ()
 
     @classmethod
-    def for_device(cls, device: torch.device, dtype: torch.dtype, budget: int | None) -> "Policy":
-        if budget is None and (free := free_memory(device)) is not None:
-            budget = free // 2
-        budget = min(budget or CPU_BUDGET, MOST_BUDGET)
+    def for_device(cls, device: torch.device, dtype: torch.dtype, budget: int) -> "Policy":
         return cls(is_accelerator(device), budget, dtype, 0, avoided_routes(), _insisted.get())
 
     @property

@@ -238,14 +238,14 @@ def check_adjoint(A: Any, tol: float | None = None) -> float:
     *earlier, last = every_device() if operator.device is None else [operator.device]
     for device in earlier:
         try:
-            return check_adjoint_on(device, operator, tol)
+            return _mismatch_on(device, operator, tol)
         except RuntimeError as error:
             if "device" not in str(error):
                 raise
-    return check_adjoint_on(last, operator, tol)
+    return _mismatch_on(last, operator, tol)
 
 
-def check_adjoint_on(device: torch.device, operator: Operator, tol: float | None) -> float:
+def _mismatch_on(device: torch.device, operator: Operator, tol: float | None) -> float:
     dtype = storable(working_dtype([operator.dtype], operator.is_complex), device)
     like = torch.empty(0, dtype=dtype, device=device)
     m, n = operator.shape

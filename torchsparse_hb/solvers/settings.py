@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..core.memory import CPU_BUDGET, MOST_BUDGET, free_memory
-from ..core.tensors import whole_number
+from ..core.tensors import HOST, whole_number
 from .result import Callback
 
 _SINGLE_TOL, _DOUBLE_TOL = 1e-5, 1e-12  # about 80 and 4,500 times their precisions
@@ -45,13 +45,13 @@ class Settings:
 
     @property
     def host_budget(self) -> int:
-        return min(self.memory_budget or CPU_BUDGET, MOST_BUDGET)
+        return self.budget_on(HOST)
 
     def budget_on(self, device: torch.device) -> int:
         """By default, half of what a GPU has free."""
         if self.memory_budget is None and device.type != "cpu" and (free := free_memory(device)):
             return max(free // 2, 1)
-        return self.host_budget
+        return min(self.memory_budget or CPU_BUDGET, MOST_BUDGET)
 
     def tol_for(self, dtype: torch.dtype) -> float:
         return default_tol(dtype) if self.tol is None else self.tol

@@ -18,6 +18,7 @@ from ...linalg.sensing import MatrixSensing
 from ...linalg.sparse import Support
 from ...linalg.system import System
 from ...linalg.tiling import Tiling
+from ...solvers.settings import Settings
 from .verdict import Check, Verdict, dtypes_of, normal, worst_error
 
 LIMIT = 1e-4
@@ -74,7 +75,7 @@ def timed_fit(
     expected = np.stack([np.linalg.lstsq(A[t][:, own], b, rcond=None)[0] for t, own, b in fits])
     rows = np.tile(np.arange(_DISTINCT), copies)
 
-    policy = Policy.for_device(device, dtype, None)
+    policy = Policy.for_device(device, dtype, Settings(False).budget_on(device))
     avoided = ("panels",) if name == "cholesky" else tuple(set(policy.avoided) & {"panels"})
     policy = replace(policy, avoided=avoided, insisted=(name,))
     wanted = "cholesky" if name == "panels" else name

@@ -45,7 +45,7 @@ def in_pieces(
     problems = on_shared_rows(problems, settings)
     y, (m, n), kinds = problems.y, problems.operator.shape, None
     budget = settings.budget_on(y.device)
-    footprint = Footprint(2 * per_problem, per_matrix)
+    footprint = Footprint(2 * per_problem, per_matrix)  # as much again for the solves
     if problems.scales is not None and len(y):
         kinds = kinds_of(problems, counts_rows)
         per_problem += 8 * problems.model.channels * (_OWN_ROWS * m + _OWN_COLUMNS * n)

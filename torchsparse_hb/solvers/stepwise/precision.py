@@ -9,7 +9,6 @@ from ...core.devices import with_double_precision
 from ...core.memory import amount
 from ...core.precision import full_precision
 from ...core.tensors import LAST_PLACES, safe_norm, stored_as
-from ...linalg.policy import Policy
 from ...operators import Dense
 from ...operators.compose import ExactNorms
 from ...operators.stored import written_out
@@ -25,7 +24,7 @@ def stored_within_budget(problems: Problems, settings: Settings) -> Problems:
     y, (m, n) = problems.y, problems.operator.shape
     if isinstance(problems.operator, Dense):
         return problems
-    budget = Policy.for_device(y.device, y.dtype, settings.memory_budget).budget
+    budget = settings.budget_on(y.device)
     if (needed := 3 * m * n * double_size(y)) > budget:
         raise ValueError(
             f"this solver stores the columns of A, which needs {amount(needed)} and the budget is "

@@ -76,7 +76,7 @@ class Kernel(Backend):
             problems, settings, budget = as_pairs(problems, settings, budget)
             stack = Stack(problems)
         self._call = arguments(self.algorithm, problems, settings, self.answers)
-        self._k = k = self.share.among(problems.k)
+        k = self.share.among(problems.k)
         most = int(k[0] if len(k) == 1 else k.max())
         width = most if problems.model.groups is None else problems.model.width(most)
         m, n = problems.operator.shape
