@@ -41,19 +41,11 @@ class Tiling:
     def of(cls, system: System, support: Support, routes: Sequence[Route]) -> "Tiling | None":
         """None if none of the routes may be used."""
         assert isinstance(system.sensing, MatrixSensing)
-        (sizes, owners), workspace, known = (
-            _read(system, support),
-            system.workspace,
-            system.sensing.tilings,
-        )
-        # Most iterations have the sizes of the one before.
-        key: tuple[Any, ...] = (
-            sizes.tobytes(),
-            *routes,
-            system.model.channels,
-            workspace.deferring,
-        )
-        key += (workspace.failed.total(), workspace.inverses is None)
+        sizes, owners = _read(system, support)
+        workspace, known = system.workspace, system.sensing.tilings
+        # Most iterations have the sizes of the one before, and have learnt nothing new.
+        learnt = workspace.deferring, workspace.failed.total(), workspace.inverses is None
+        key = sizes.tobytes(), system.model.channels, learnt, *routes
         if (tiling := known.pop(key, None)) is None:
             tiling = cls.for_sizes(system, sizes, owners, routes)
         known[key] = tiling
@@ -105,9 +97,8 @@ class Tiling:
             own = slice(first, first := first + tile.load.count)
             if self.owners is not None:
                 owner, place = sent[1:, own] if tile.load.matrices > 1 else (None, None)
-                sensing = MatrixSensing(
-                    tile.matrices.subset(tile.span), system.policy, owner, place, most
-                )
+                viewed = tile.matrices.subset(tile.span)
+                sensing = MatrixSensing(viewed, system.policy, owner, place, most)
             else:
                 sensing = system.sensing.take(sent[0, own])
             part = replace(system, sensing=sensing, y=y[own], correlation=correlation[own])
@@ -117,9 +108,8 @@ class Tiling:
         if self._is_whole:
             return fits[0]
         back = as_index(np.concatenate(self.rows).argsort(), fits[0].values.device)
-        return take(
-            fits[0] if len(fits) == 1 else Fit(*map(torch.cat, zip(*fits, strict=True))), back
-        )
+        whole = fits[0] if len(fits) == 1 else Fit(*map(torch.cat, zip(*fits, strict=True)))
+        return take(whole, back)
 
     def by_route(self, chosen: np.ndarray) -> dict[Route, np.ndarray]:
         """The rows for which `chosen` holds, under the route that each took."""
