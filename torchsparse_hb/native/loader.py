@@ -14,8 +14,8 @@ from ..core.context import set_to
 from .recipe import VARIANTS, digest
 from .trial import solves_a_known_problem
 
-SWITCH = "TORCHSPARSE_HB_KERNEL"
-_CHOICES = ("auto", "off", *VARIANTS)
+SWITCH, TRITON = "TORCHSPARSE_HB_KERNEL", "triton"
+_CHOICES = ("auto", "off", TRITON, *VARIANTS)
 _SUFFIXES = (".so", ".dylib", ".dll", ".pyd")
 _REMEDY = "install a wheel for your platform, or pip install this package with GCC or Clang at hand"
 _chosen = contextvars.ContextVar("kernel", default="")
@@ -31,11 +31,11 @@ SWITCHED_OFF = Loaded(None, f"the kernel is switched off, by {SWITCH} or hb.nati
 
 @contextlib.contextmanager
 def kernel(choice: str) -> Iterator[None]:
-    """Choose how a CPU solves, inside a `with` block.
+    """Choose the compiled code that solves, inside a `with` block.
 
     Args:
-        choice: "off" for tensor operations, "auto", or one build of the compiled kernel:
-            "portable", "avx2" or "avx512".
+        choice: "off" for tensor operations, "auto", or one build of the CPU's kernel: "portable",
+            "avx2" or "avx512". "triton" is "auto", and also runs whole solves in one launch on a GPU.
 
     Yields:
         Nothing. The earlier choice returns at the end of the block.
@@ -51,8 +51,12 @@ def kernel(choice: str) -> Iterator[None]:
         yield
 
 
+def chosen() -> str:
+    return _chosen.get() or os.environ.get(SWITCH) or "auto"
+
+
 def current() -> Loaded:
-    return _load(_chosen.get() or os.environ.get(SWITCH) or "auto")
+    return _load(chosen())
 
 
 def describe() -> str:
@@ -82,7 +86,7 @@ def _load(choice: str) -> Loaded:
     runnable = [
         name for name in VARIANTS if VARIANTS[name][0] <= portable.library.hb_vector_bytes()
     ]
-    if choice == "auto":
+    if choice in ("auto", TRITON):
         return next(found for found in map(_open, reversed(runnable)) if found.library)
     if choice not in runnable:
         raise ValueError(

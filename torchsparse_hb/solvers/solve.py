@@ -24,6 +24,7 @@ from .backends import Backend, note
 from .backends.cpu import Kernel
 from .backends.cpu.missing import timed_without_kernel
 from .backends.tensor import TensorPath
+from .backends.triton import Triton
 from .engine.answers import Answers
 from .engine.gradients import NEEDS_DENSE, with_gradient
 from .engine.pieces import in_pieces
@@ -33,7 +34,7 @@ from .problems import Problems
 from .result import NumericalWarning, Result, Status
 from .settings import Settings
 
-BACKENDS: tuple[type[Backend], ...] = (Kernel, TensorPath)
+BACKENDS: tuple[type[Backend], ...] = (Triton, Kernel, TensorPath)
 
 _FAILURES = Status.DIVERGED.value
 _warns = contextvars.ContextVar("warns", default=True)

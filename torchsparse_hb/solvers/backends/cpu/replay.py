@@ -20,7 +20,7 @@ from ....core.tensors import HOST
 from ....core.tracing import is_followed
 from ....linalg.policy import is_accelerator
 from ....native.call import RAW, Call, execute
-from ....native.loader import current
+from ....native.loader import chosen
 from ...algorithm import AnyAlgorithm
 from ...problems import Problems
 from ...result import Result, Status
@@ -62,7 +62,7 @@ class Signature(NamedTuple):
             or math.prod(y.shape) > _MOST_PROBLEMS * A.shape[0]
         ):
             return None
-        surroundings = torch.get_num_threads(), current().library
+        surroundings = torch.get_num_threads(), chosen()
         return cls((type(algorithm), of_a, of_y, rest, types, surroundings), matrix, vectors)
 
     def replayed(self) -> Result | None:

@@ -1,0 +1,118 @@
+"""Triton programs as a back end: which calls it takes, and handing it their parts.
+
+Triton is imported with the first such call. No card has yet shown these programs to be faster than
+the tensor path, so they run only when they are asked for.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+import torch
+
+from ....core.precision import full_precision
+from ....core.tracing import is_any_followed, outside_autograd
+from ....core.transfers import as_index
+from ....linalg.matrices import Scaling
+from ....linalg.repeats import Repeats
+from ....linalg.sparse import take
+from ....native.loader import TRITON, chosen
+from ....operators import Dense
+from ...algorithm import AnyAlgorithm, StepSizes, parameters_as
+from ...engine.splitter import Footprint
+from ...engine.storage import storage_for
+from ...problems import Problems, Stack
+from ...settings import Settings
+from .. import Backend
+from . import trial
+from .forms import SLOTS, Form, Tables, padded
+
+_MOST_PROBLEMS = 2**20  # in a launch
+
+
+def runs_on(device: torch.device) -> bool:
+    return device.type == "cuda" or (device.type == "cpu" and is_interpreted())
+
+
+def is_interpreted() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+class Triton(Backend):
+    name = TRITON
+
+    @staticmethod
+    def accepts(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool:
+        y, model = problems.y, problems.model
+        if chosen() != TRITON or algorithm.kernel not in SLOTS or trial.failure:
+            return False
+        if not runs_on(y.device) or y.dtype != torch.float32:
+            return False
+        if type(problems.operator) is not Dense or Stack(problems).count != 1:
+            return False
+        if not model.entrywise or model.nonnegative or model.included or problems.ridge is not None:
+            return False
+        has_schedule = any(values.shape[1] > 1 for values in problems.parameters)
+        if problems.starts or has_schedule or settings.callback is not None:
+            return False
+        m, n = map(padded, problems.operator.shape)
+        return (
+            bool((problems.k <= max(SLOTS[algorithm.kernel])).any())
+            and m * n * y.itemsize <= settings.budget_on(y.device) // 2
+            # A pursuit's gradient is attached afterwards, so autograd is then off here.
+            and not is_any_followed(problems.tensors)
+        )
+
+    def __init__(self, *call: Any) -> None:
+        super().__init__(*call)
+        problems, normalize, family = self.problems, self.settings.normalize, self.algorithm.kernel
+        assert family is not None
+        y, waiting = problems.y, problems.k <= max(SLOTS[family])
+        if self.share.waiting is not None:
+            waiting &= self.share.waiting
+        scaling = Scaling(normalize, Repeats(eps=problems.given_eps), balances=not normalize)
+        self._key, k = (TRITON, scaling), problems.k[waiting]
+
+        def prepare() -> Tables:
+            return Tables.of(self.share.stack.matrices(range(1))[0].detach(), scaling)
+
+        with full_precision(y.device):
+            self._tables = tables = problems.operator._cached(self._key, y, prepare)
+            room = self.share.budget // 2 + tables.atoms.nbytes  # it counts a copy too many
+            storage = storage_for(self.algorithm, problems, k, problems.reuse, room, in_kernel=True)
+            has_gram = storage.gram or tables.gram is not None
+            self._form = Form.for_call(family, int(k.max(initial=0)), has_gram)
+            waiting &= tables.is_finite and len(k) > 0 and trial.passes(self._form, y.device)
+            if self._form.has_gram and waiting.any():
+                outside_autograd(tables.add_gram)
+        self.share = self.share._replace(waiting=waiting)
+
+    def footprint(self, rows: np.ndarray | None = None) -> Footprint:
+        from .launch import bytes_for_each
+
+        held = sum(t.nbytes for t in (self._tables.atoms, self._tables.gram) if t is not None)
+        return Footprint(bytes_for_each(self._form, self._tables), held, _MOST_PROBLEMS)
+
+    def solve(self, matrices: range, rows: np.ndarray) -> None:
+        from .launch import Batch, run
+
+        problems, tables, answers = self.problems, self._tables, self.answers
+        y, steps = problems.y, problems.parameters
+        if len(rows) < len(y):
+            y, steps = take((y, steps), as_index(rows, y.device))
+        if tables.is_weighted and not self.settings.normalize:
+            steps = self.algorithm.rescaled(steps, tables.weights[:1, None])
+        batch = Batch(y, rows, problems.k[rows], steps and parameters_as(StepSizes, steps))
+        limit = self.algorithm.iteration_limit(self.settings.max_iter)
+        with full_precision(y.device):
+            found = run(self._form, tables, batch, self.settings, limit)
+        answers.vectors[0].put(found.rows, found.x)
+        answers.iterations[rows], answers.residual_norm[rows] = (
+            found.iterations,
+            found.residual_norm,
+        )
+        answers.status[rows] = found.status
+
+    def forget(self, rows: np.ndarray) -> None:
+        self.problems.operator._forget(self._key, self.problems.y)
+        super().forget(rows)

@@ -1,0 +1,72 @@
+"""A problem with a known answer, which each compiled form must solve on a device before it is used.
+
+If one does not compile or does not pass, the back end is not trusted again in this process.
+"""
+
+import threading
+import warnings
+
+import numpy as np
+import torch
+
+from ....core.callers import depth_in_package
+from ....core.memory import can_retry
+from ....linalg.matrices import Scaling
+from ...result import Status
+from ...settings import Settings
+from .forms import Form, Tables
+
+_SIDE = 530  # past one run of a program's loops, and in need of padding
+_STEP, _MOMENTUM, _LIMIT, _ERROR = 1.0, 0.02, 200, 1e-3
+_LONGEST_CAUSE = 400  # characters
+_passed: set[tuple[Form, torch.device]] = set()
+_one_trial = threading.Lock()
+failure = ""  # why the back end is off
+
+
+def passes(form: Form, device: torch.device) -> bool:
+    global failure
+    with _one_trial:
+        if not failure and (form, device) not in _passed:
+            try:
+                _solve_a_known_problem(form, device)
+                _passed.add((form, device))
+            except Exception as error:  # Triton's own, and its C compiler's, can be of any kind
+                if can_retry(error):
+                    raise
+                failure = _cause_of(error)
+                warnings.warn(
+                    f"the Triton back end is off, and the others take its calls. For {form.family} "
+                    f"with k up to {form.slots} on {device}, it met {failure}",
+                    RuntimeWarning,
+                    stacklevel=depth_in_package(),
+                )
+    return not failure
+
+
+def _cause_of(error: BaseException) -> str:
+    """Triton wraps it once for each function that it was in."""
+    if error.__cause__ is not None:
+        return _cause_of(error.__cause__)
+    return f"{type(error).__name__}: {str(error).strip()[-_LONGEST_CAUSE:]}"
+
+
+def _solve_a_known_problem(form: Form, device: torch.device) -> None:
+    """On columns so near the identity's that every method succeeds, with few slots and with all."""
+    from .launch import Batch, run  # which imports Triton
+
+    rng, k = np.random.default_rng(0), np.array([3, form.slots])
+    A = np.eye(_SIDE) + 0.1 * rng.standard_normal((_SIDE, _SIDE)) / _SIDE**0.5
+    values = rng.uniform(1, 2, (len(k), _SIDE)) * rng.choice([-1, 1], _SIDE)
+    truth = values * (rng.random(values.shape).argsort() < k[:, None])
+    matrix, y = (torch.tensor(a, dtype=torch.float32, device=device) for a in (A, truth @ A.T))
+    tables = Tables.of(matrix, Scaling(True))
+    tables.add_gram()
+    steps = y.new_full((len(k), 1), _STEP), y.new_full((len(k), 1), _MOMENTUM)
+    found = run(form, tables, Batch(y, np.arange(len(k)), k, steps), Settings(True), _LIMIT)
+    error = abs(found.x.dense(_SIDE).cpu().numpy() - truth).max()
+    if not (error < _ERROR and (found.status == Status.CONVERGED).all()):
+        raise ArithmeticError(
+            f"a wrong answer to a known problem, with an error of {error:.2g} and the statuses "
+            f"{found.status.tolist()}"
+        )
