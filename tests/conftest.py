@@ -8,10 +8,11 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from tests import pretend_card
+from tests import interpreter, pretend_card
 from torchsparse_hb import native
 from torchsparse_hb.linalg.policy import accelerator_path, insisting_on
 from torchsparse_hb.solvers.backends import tallying
+from torchsparse_hb.solvers.backends.triton import trial
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -24,6 +25,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+if not torch.cuda.is_available():
+    interpreter.switch_on()
 PRETENDS = os.environ.get("PRETEND_CARD") == "1"
 if PRETENDS:
     pretend_card.plug_in()
@@ -49,7 +52,11 @@ PATHS = {
     "cpu": lambda: native.kernel("off"),
     "gpu-path-on-cpu": accelerator_path,
     "cuda": contextlib.nullcontext,
+    "triton": lambda: native.kernel("triton"),
 }
+needs_triton = pytest.mark.skipif(not interpreter.HAS_TRITON, reason="Triton is not installed")
+# On a card where there is one, real or pretend, and otherwise on CPU tensors.
+ON_TRITON = [needs_triton, *([pytest.mark.cuda] if torch.cuda.is_available() else [])]
 TENSOR_PATHS = ["cpu", "gpu-path-on-cpu", pytest.param("cuda", marks=NEEDS_GPU)]
 
 
@@ -95,7 +102,8 @@ def pytest_collection_modifyitems(config, items):
 
 
 def device_of(path):
-    return CARD if path == "cuda" else torch.device("cpu")
+    is_on_card = path == "cuda" or (path == "triton" and torch.cuda.is_available())
+    return CARD if is_on_card else torch.device("cpu")
 
 
 @contextlib.contextmanager
@@ -105,6 +113,8 @@ def on(path):
         yield device_of(path)
     if path == "kernel":
         assert given["kernel"], "the kernel did not run: use `tensor_device` or `beyond_kernel`"
+    elif path == "triton":
+        assert given["triton"] and not trial.failure, f"Triton did not run. {trial.failure}"
     elif path != "cuda":  # beside which a test may ask a CPU for the expected answer
         assert not given["kernel"], f"the kernel ran on the path {path}"
 

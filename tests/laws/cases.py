@@ -58,6 +58,7 @@ class Case:
     options: dict
     merged: object  # (n, columns): adds up multiples of a column, as shares of y
     device: torch.device = torch.device("cpu")  # noqa: RUF009 (it is immutable)
+    is_slow: bool = False  # for each problem, so that laws add few to a batch
 
     def __repr__(self):
         given = ", ".join([*self.each, *(f"{k}={v!r:.20}" for k, v in self.options.items())])
@@ -177,4 +178,4 @@ def draw_case(name, seed, kind=None):
     options = {o: FOR_ALL[o](rng, x, y) for o in chosen if o in FOR_ALL}
     options |= {o: labels if o == "groups" else True for o in chosen if o in STRUCTURE}
     merged = scipy.sparse.csr_array((norms, (np.arange(len(norms)), originals)))
-    return Case(name, kind, A, y, each, options, merged)
+    return Case(name, kind, A, y, each, options, merged, is_slow=n > 1000)

@@ -31,7 +31,7 @@ def alone(case, solve, rng):
 
 def in_a_larger_batch(case, solve, rng):
     """Shuffled among copies, and beside problems that are zero, not finite, or only noise."""
-    rows = np.r_[np.arange(COUNT), rng.integers(0, COUNT, 3 if case.A.shape[1] > 1000 else 150)]
+    rows = np.r_[np.arange(COUNT), rng.integers(0, COUNT, 3 if case.is_slow else 150)]
     larger = case.rows(rows)
     larger.y[COUNT], larger.y[COUNT + 1, ..., 0] = 0, np.nan
     larger.y[COUNT + 2] = rng.standard_normal(case.y.shape[1:]) if "k" in case.each else 0
@@ -69,7 +69,7 @@ def threads(count):
 
 def on_other_threads(case, solve, rng):
     with threads(2 if torch.get_num_threads() == 1 else 1):
-        copies = 1 if case.A.shape[1] > 1000 else 20  # so that there is work to share out
+        copies = 1 if case.is_slow else 20  # so that there is work to share out
         return solve(case.rows(list(range(COUNT)) * copies)).rows(slice(-COUNT, None))
 
 
@@ -171,6 +171,7 @@ ACROSS_PATHS = {
     "kernel": [on_the_tensor_path, on_the_accelerator_path],
     "cpu": [on_the_accelerator_path],
     "cuda": [on_a_cpu],
+    "triton": [on_the_tensor_path],
 }
 
 
@@ -213,7 +214,7 @@ def check_truth(case, answer):
     )
 
 
-def check_rounding(name, m, values=(-1, 1), form=np.asarray, device="cpu"):
+def check_rounding(name, m, values=(-1, 1), form=np.asarray, device="cpu", has_start=True):
     """In single precision, on columns whose equal squares make a running sum round one way."""
     rng = np.random.default_rng(m)
     A = rng.choice(values, (m, 12)) * rng.uniform(0.3, 3, 12)
@@ -228,7 +229,8 @@ def check_rounding(name, m, values=(-1, 1), form=np.asarray, device="cpu"):
     x[:, :3] = np.linalg.lstsq(A[:, :3].astype(float), y.T.astype(float), rcond=None)[0].T
     left = np.linalg.norm(y - x @ A.T, axis=1)
     for rows in (slice(6), slice(1), slice(5, 6)):  # a batch is prepared differently
-        options = {} if name in FINDS_K else {"tol": 3e-6, "x0": 0.9 * x[rows], "keep": "last"}
+        options = {} if name in FINDS_K else {"tol": 3e-6, "keep": "last"}
+        options |= {"x0": 0.9 * x[rows]} if options and has_start else {}
         options |= {"alpha": 0.7, "normalize": True} if "alpha" in options_of(name) else {}
         found = answer_of(SOLVERS[name](form(A), torch.tensor(y[rows]).to(device), 3, **options))
         error = np.linalg.norm((found.x - x[rows]) * np.linalg.norm(A, axis=0), axis=1)

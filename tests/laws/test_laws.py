@@ -10,15 +10,17 @@ from pathlib import Path
 import pytest
 import scipy.sparse
 
-from tests.conftest import PATHS, ROUTES, TENSOR_PATHS, device_of, on
+from tests.conftest import ON_TRITON, PATHS, ROUTES, TENSOR_PATHS, device_of, on
 from tests.laws import laws
 from tests.laws.answers import by_function
 from tests.laws.cases import COUNT, FOR_ALL, FOR_EACH_PROBLEM, STRUCTURE, draw_case, options_of
 from torchsparse_hb.solvers.api import SOLVERS
 from torchsparse_hb.solvers.backends import tallying
+from torchsparse_hb.solvers.backends.triton.forms import in_variant
 
 NAMES = list(SOLVERS)
 EVERY_PATH = ["kernel", *TENSOR_PATHS]
+BY_TRITON = [pytest.param(name, marks=ON_TRITON) for name in ("hbhtp", "htp", "hbht", "iht", "omp")]
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 
 
@@ -35,12 +37,14 @@ def test_every_option_is_drawn(name):
 
 
 def cases_on(path, name, device):
-    """With their answers. On the path `kernel`, only those that it takes."""
+    """With their answers. On a path of compiled code, only those that it takes."""
     for seed in itertools.count(1204 * list(PATHS).index(path)):
         case = draw_case(name, seed).but(device=device)
+        if path == "triton":  # whose interpreter takes 45 ms for each iteration of each problem
+            case = case.but(is_slow=True, options={"max_iter": 6} | case.options)
         with tallying() as given:
             answer = by_function(case)
-        if path != "kernel" or given["kernel"]:
+        if path not in ("kernel", "triton") or given[path]:
             yield case, answer
 
 
@@ -59,6 +63,21 @@ def test_an_answer_depends_only_on_its_problem_and_its_status_is_true(name, path
             laws.check_truth(case, expected)
             excused += sum(laws.check(law, case, expected=expected) for law in tried)
     assert_few(excused, len(tried), examples)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BY_TRITON)
+def test_the_laws_hold_on_triton(name, request):
+    examples = request.config.option.examples or 1
+    test_an_answer_depends_only_on_its_problem_and_its_status_is_true(name, "triton", examples)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BY_TRITON[::2])
+@pytest.mark.parametrize("has_gram", [True, False])
+def test_rounding_on_triton_does_not_grow_with_m(name, has_gram):
+    with on("triton") as device, in_variant(has_gram):
+        laws.check_rounding(name, 5000, device=device, has_start=False)
 
 
 @pytest.mark.parametrize("name", ["hbhtp", "sp", "cosamp"])

@@ -4,6 +4,7 @@ Tensors report cuda:0 or cuda:1, also to torch's C++, and keep their data on the
 what CUDA refuses, and are untidy where CUDA is. Rounding, speed and memory are the CPU's.
 """
 
+import contextvars
 import ctypes
 import functools
 import os
@@ -14,12 +15,15 @@ from types import SimpleNamespace
 
 import torch
 
+from torchsparse_hb.core.context import set_to
+
 from .tensors import run
 
 CARD_BYTES = 24 * 2**30
 # The operations that get no tensor from which to tell their device.
 FACTORIES = """empty.memory_format empty_strided arange arange.start arange.start_step eye eye.m
 linspace rand randn randn.generator rand.generator randperm randperm.generator copy_"""
+_current = contextvars.ContextVar("current_device", default=0)
 
 
 def guard():
@@ -50,7 +54,8 @@ def plug_in():
         _lazy_init=lambda: None,
         is_available=lambda: True,
         device_count=lambda: 2,
-        current_device=lambda: 0,
+        current_device=_current.get,
+        device=lambda device: set_to(_current, torch.device(device).index or 0),
         synchronize=lambda device=None: None,
         is_bf16_supported=lambda *_: True,
         is_current_stream_capturing=lambda: False,

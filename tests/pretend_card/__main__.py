@@ -3,8 +3,10 @@
 import runpy
 import sys
 
+from .. import interpreter
 from . import plug_in
 
+interpreter.switch_on()
 plug_in()
 if sys.argv[1] == "-m":
     del sys.argv[:2]

@@ -35,7 +35,7 @@ def kernel(choice: str) -> Iterator[None]:
 
     Args:
         choice: "off" for tensor operations, "auto", or one build of the CPU's kernel: "portable",
-            "avx2" or "avx512". "triton" is "auto", and also runs whole solves in one launch on a GPU.
+            "avx2" or "avx512". "triton" is "auto", with whole solves in one launch on a GPU.
 
     Yields:
         Nothing. The earlier choice returns at the end of the block.

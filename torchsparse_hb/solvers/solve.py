@@ -44,19 +44,27 @@ def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Re
     """Run `algorithm` on every problem, and warn once if any failed."""
     if problems.scales is not None:
         problems = on_shared_rows(problems, settings)
+    batch, signal = problems.batch_shape, problems.signal_shape
     if problems.scales is None:
-        flat = solve_flat(algorithm, problems, settings)
-    else:
-        flat = in_pieces(
-            lambda piece, inner, _: solve_flat(algorithm, piece, inner), problems, settings
-        )
-    return finish(flat, problems.batch_shape, signal=problems.signal_shape)
+        flat, status = _solved(algorithm, problems, settings)
+        return finish(flat, batch, signal=signal, worst=status.max(initial=0))
+    flat = in_pieces(
+        lambda piece, inner, _: solve_flat(algorithm, piece, inner), problems, settings
+    )
+    return finish(flat, batch, signal=signal)
 
 
 def solve_flat(
     algorithm: AnyAlgorithm, problems: Problems, settings: Settings, only: Tensor | None = None
 ) -> Result:
     """The result with one row per problem, and no warning. Rows outside `only` are left at zero."""
+    return _solved(algorithm, problems, settings, only)[0]
+
+
+def _solved(
+    algorithm: AnyAlgorithm, problems: Problems, settings: Settings, only: Tensor | None = None
+) -> tuple[Result, np.ndarray]:
+    """With the host's copy of the statuses."""
     y, model, requires_grad = problems.y, problems.model, problems.requires_grad
     width = None
     if settings.layout == torch.sparse_coo:
@@ -75,7 +83,7 @@ def solve_flat(
         with full_precision(y.device):
             x, fit = answers.vectors[0], answers.vectors[-1]
             x.values = with_gradient(problems, x.values, fit.values, spoilt)
-    return answers.result(spoilt)
+    return answers.result(spoilt), answers.status
 
 
 def _fill(
@@ -115,9 +123,11 @@ def finish(
     *,
     signal: tuple[int, ...] = (),
     remedy: str = "try a smaller alpha, or hb.recover",
+    worst: float | None = None,  # of the statuses, if the host knows it
 ) -> Result:
     """Give a flat result the caller's batch shape, and warn of failures."""
-    worst = flat.status.cpu().numpy().max(initial=0) if batch else flat.status.item()
+    if worst is None:
+        worst = flat.status.cpu().numpy().max(initial=0) if batch else flat.status.item()
     if worst >= _FAILURES and flat.failed.any() and _warns.get():
         causes = {
             Status.DIVERGED: f"diverged ({remedy})",

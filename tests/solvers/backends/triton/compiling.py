@@ -1,6 +1,7 @@
-"""Compiles forms of the Triton program for cards that need not be here, and prints what they use.
+"""Compiles the Triton program for a card that need not be here, and prints what each form uses.
 
-It needs a process of its own, since Triton decides at import whether it interprets.
+`python -m tests.solvers.backends.triton.compiling CAPABILITY [FAMILY]` needs a process without
+TRITON_INTERPRET. It goes through the back end's own launch, so it compiles what a card would get.
 """
 
 import json
@@ -9,47 +10,77 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from torchsparse_hb.linalg.matrices import Scaling
+from torchsparse_hb.solvers.backends.triton import launch
+from torchsparse_hb.solvers.backends.triton.forms import SLOTS, WARPS, Form, Tables
 from torchsparse_hb.solvers.backends.triton.program import solve
+from torchsparse_hb.solvers.settings import Settings
 
-KINDS = dict.fromkeys(solve.arg_names, "*fp32")
-KINDS |= dict.fromkeys(["columns", "ledger"], "*i64") | dict.fromkeys(["tol", "atol"], "fp32")
-KINDS |= dict.fromkeys(["m", "n", "last", "limit", "keeps_last"], "i32")
-KINDS |= dict.fromkeys(["FAMILY", "K", "HAS_GRAM"], "constexpr")
 CUOBJDUMP = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
+# Numbers on which Triton specialises: 1, multiples of 16, and those past 32 bits.
+CALLS = [  # m, n, problems, k, max_iter, keep, tol
+    (37, 91, 3, 5, 50, "best", None),
+    (1, 1, 1, 1, 1, "last", 0.0),
+    (64, 256, 16, 16, 2**40, "best", 1e-300),
+]
 
 
-def usage(card, family, slots, has_gram, warps):
-    aligned = {  # as a launch finds them
-        (place,): [["tt.divisibility", 16]]
-        for place, (name, kind) in enumerate(KINDS.items())
-        if kind.startswith("*") or name in ("m", "n")
-    }
-    constants = {"FAMILY": family, "K": slots, "HAS_GRAM": has_gram}
-    source = triton.compiler.ASTSource(solve, KINDS, constants, aligned)
-    compiled = triton.compile(
-        source,
-        GPUTarget("cuda", card, 32),
-        {"num_warps": warps, "maxnreg": int(__import__("os").environ.get("R", 255))},
-    )
+class Compiled(Exception):
+    """In place of the launch."""
+
+
+def stop_before_launch(*arguments, warmup, **named):
+    raise Compiled(type(solve).run(solve, *arguments, warmup=True, **named))
+
+
+def compiled_for(form, m, n, count, k, limit, keep, tol):
+    tables, y = Tables.of(torch.ones(m, n), Scaling(True)), torch.ones(count, m)
+    tables.add_gram()
+    batch = launch.Batch(y, np.arange(count), np.full(count, k), (y[:, :1], y[:, :1]))
+    try:
+        launch.run(form, tables, batch, Settings(True, keep=keep, tol=tol), limit)
+    except Compiled as stop:
+        return stop.args[0]
+
+
+def usage(form):
+    first, *others = (compiled_for(form, *call) for call in CALLS)
     with tempfile.NamedTemporaryFile() as file:
-        file.write(compiled.asm["cubin"])
+        file.write(first.asm["cubin"])
         file.flush()
         printed = subprocess.check_output([CUOBJDUMP, "-res-usage", file.name], text=True)
     registers, stack = map(int, re.search(r"REG:(\d+) STACK:(\d+)", printed).groups())
-    ptx = compiled.asm["ptx"]
     return {
+        "form": form,
         "registers": registers,
         "spilt": stack,
-        "shared": compiled.metadata.shared,
-        "wide loads": len(re.findall(r"ld\.global\S*\.v4", ptx)),
-        "rounds": "tf32" in ptx,
+        "shared": first.metadata.shared,
+        "wide loads": len(re.findall(r"ld\.global\S*\.v4", first.asm["ptx"])),
+        "rounds": "tf32" in first.asm["ptx"],
+        "compilations": 1 + sum(other is not first for other in others),
     }
 
 
+def main(capability, *families):
+    card = SimpleNamespace(
+        get_current_device=lambda: 0,
+        get_current_stream=lambda device: 0,
+        get_current_target=lambda: GPUTarget("cuda", int(capability), 32),
+    )
+    triton.runtime.driver.set_active(card)
+    solve.run = stop_before_launch
+    for family in families or SLOTS:
+        for slots in SLOTS[family]:
+            for has_gram in (True, False):
+                print(json.dumps(usage(Form(family, slots, has_gram, WARPS[0]))), flush=True)
+
+
 if __name__ == "__main__":
-    for arguments in json.loads(sys.argv[1]):
-        print(json.dumps(usage(*arguments)), flush=True)
+    main(*sys.argv[1:])

@@ -13,12 +13,9 @@ from ....core.context import set_to
 from ....linalg.matrices import Matrices, Scaling
 from ....linalg.policy import Storage
 
-# By family: the sizes to which k is padded, each with its warps. More warps hold a larger inverse.
-SLOTS = {
-    "hbhtp": {16: 4, 32: 4, 64: 4, 128: 8},
-    "omp": {16: 4, 32: 4, 64: 4, 128: 8},
-    "hbht": {128: 4},
-}
+# By family, the sizes to which k is padded. An inverse of 128 columns overflows the registers.
+SLOTS = {"hbhtp": (16, 32, 64), "omp": (16, 32, 64), "hbht": (128,)}
+WARPS = (4, 8)
 _ALIGNED = 16  # the sides of a matrix are padded to multiples of this, for loads of four at a time
 
 
@@ -26,14 +23,14 @@ class Variant(NamedTuple):
     """What a benchmark or a test may insist on."""
 
     has_gram: bool | None = None
-    warps: int | None = None
+    warps: int = WARPS[0]
 
 
 _insisted = contextvars.ContextVar("variant", default=Variant())  # noqa: B039 (a tuple)
 
 
 @contextlib.contextmanager
-def in_variant(has_gram: bool | None = None, warps: int | None = None) -> Iterator[None]:
+def in_variant(has_gram: bool | None = None, warps: int = WARPS[0]) -> Iterator[None]:
     with set_to(_insisted, Variant(has_gram, warps)):
         yield
 
@@ -48,7 +45,14 @@ class Form(NamedTuple):
     def for_call(cls, family: str, k: int, has_gram: bool) -> "Form":
         slots, insisted = min(size for size in SLOTS[family] if size >= k), _insisted.get()
         has_gram = has_gram if insisted.has_gram is None else insisted.has_gram
-        return cls(family, slots, has_gram, insisted.warps or SLOTS[family][slots])
+        return cls(family, slots, has_gram, insisted.warps)
+
+    @property
+    def options(self) -> dict[str, int]:
+        """Left to itself the assembler spills. With few registers, more programs run at once."""
+        is_large = self.family != "hbht" and self.slots > 32
+        registers = {} if torch.version.hip else {"maxnreg": 255 if is_large else 128}
+        return {"num_warps": self.warps, **registers}
 
 
 @dataclass

@@ -87,4 +87,4 @@ def _launch(form: Form, count: int, first: Tensor, *rest: object) -> None:
     """Triton launches on the current device, and its interpreter computes with NumPy."""
     on_device = torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext()
     with _one_launch, on_device, np.errstate(all="ignore"):
-        solve[(count,)](first, *rest, form.family, form.slots, form.has_gram, num_warps=form.warps)
+        solve[(count,)](first, *rest, form.family, form.slots, form.has_gram, **form.options)

@@ -1,7 +1,7 @@
 """HBHTP, HBHT and OMP as one Triton program for each problem, with the tensor path's stopping.
 
 With a Gram matrix, `products` is A^T y and a launch runs whole solves. Without one, it is A^T r,
-which torch supplies anew before each iteration. A step that cannot be vouched for has a norm of NaN.
+which torch supplies before each iteration. A step that cannot be vouched for has a norm of NaN.
 """
 
 import triton
@@ -83,7 +83,7 @@ def _answer(
     return status
 
 
-# Triton would compile again for each of these that is 1, or a multiple of 16, as m and n always are.
+# Triton would compile again for each of these that is 1, or a multiple of 16 (m and n always are).
 @triton.jit(do_not_specialize=["last", "limit", "keeps_last"])
 def solve(
     atoms: Value, gram: Value, weights: Value, m: Value, n: Value,

@@ -1,8 +1,8 @@
 """What one Triton program does with the long vectors of its problem, which lie in memory.
 
 Sizes are known only at run time, so that one compiled form serves every matrix. Loops are `while`,
-since the interpreter has no `range` of such a size, and a counter is assigned alone, or it would stay
-a Python number there. A program's threads share its memory, so every store is between two barriers.
+since the interpreter has no `range` of such a size, and a counter is assigned alone, or it would
+stay a Python number there. Threads share a program's memory, so each store is between two barriers.
 """
 
 import triton
