@@ -46,6 +46,7 @@ ROUTES = {
     "shifted": lambda: by_routes("shifted", "panels"),
     "complement": lambda: by_routes("complement"),
     "panels": lambda: by_routes("panels"),
+    "rounded": lambda: by_routes("rounded"),
 }
 PATHS = {
     "kernel": contextlib.nullcontext,

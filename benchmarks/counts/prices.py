@@ -23,7 +23,16 @@ from ..parts import Rows, run_parts
 _PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv"}
 _GATHERS = {"index", "gather", "index_select", "take", "embedding"}
 _OVERHEADS = ("launches", "waits")
-_KINDS = ("products", "factors", "other factors", "solves", "double", "memory", *_OVERHEADS)
+_KINDS = (
+    "products",
+    "rounded",
+    "factors",
+    "other factors",
+    "solves",
+    "double",
+    "memory",
+    *_OVERHEADS,
+)
 
 
 class Bill(Watcher):
@@ -77,6 +86,8 @@ def _price(name: str, given: list[Tensor], made: list[Tensor]) -> tuple[str, flo
         kind, flops = "other factors", 20 * first.numel() * min(first.shape[-2:])
     elif name in _GATHERS:  # which read no more of their table than they return
         given = [*given[1:], result]
+    if kind == "products" and result.dtype == torch.float16:
+        kind, rate = "rounded", CARD.rounded
     if result.dtype == torch.float64:
         kind, rate = "double", CARD.double
     traffic = sum(

@@ -20,6 +20,7 @@ from torchsparse_hb.solvers.algorithms import merging
 
 from ..cases import Problems
 
+_ITERATIVE = ("products", "rounded", "shifted", "complement")
 _FITS = 8  # at each width
 _GAPS = np.array([1, 4, 16, 64, 256, 512, 1024, 2048])  # between a width and m
 _SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 1.1, 1.25, 1.5, 2, 3, 5])  # of m
@@ -36,7 +37,7 @@ def trace(route: str, m: int, n: int, width: int) -> Trace:
     """Of real fits at the nearest of a few shapes; at full size unless only the shape matters."""
     if route in ("double", "svd") or (route == "cholesky" and abs(width - m) > _GAPS[4]):
         return Trace((), 0.0)
-    if route == "products":
+    if route in ("products", "rounded"):
         rows = _SMALL_N // 2
         return _fits(route, rows, 3 * _SMALL_N, round(rows * _nearest(_SHARES, width / m)))
     rows = round(n * _nearest(_DELTAS, m / n))
@@ -53,7 +54,7 @@ def _system(m: int, n: int) -> System:
     rng = np.random.default_rng(0)
     A, y = (torch.from_numpy(rng.standard_normal(s, np.float32)) for s in ((1, m, n), (_FITS, m)))
     matrices = Matrices.prepare(A / m**0.5, Scaling(False), Storage(True, True))
-    policy = Policy(True, 2**33, torch.float32, insisted=("products", "shifted", "complement"))
+    policy = Policy(True, 2**33, torch.float32, insisted=_ITERATIVE)
     system = System.of(MatrixSensing(matrices, policy), y, policy)
     system.workspace.deferring = False
     return system

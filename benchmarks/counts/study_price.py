@@ -38,7 +38,7 @@ from .prices import Bill
 from .real_steps import Trace, merged_sizes, trace
 from .simulated_study import ALGORITHMS, Planned, simulate
 
-_ROUTES = ("cholesky", "products", "shifted", "complement", "double")
+_ROUTES = ("cholesky", "products", "rounded", "shifted", "complement", "double")
 _SHAPES: dict[Any, Any] = {}  # results of operations on blanks, by what they were given
 _SAMPLES = 2  # iterations of each chunk, one from each half of its run
 
@@ -165,6 +165,7 @@ class Pricer:
         """Answers what the ladder asks of the device."""
         (count, m, n), rounds = planned.shape, deque[int]()
         asked = deque((sizes, owners) for sizes in widths)
+        replacements: list[bool] = []
         current: list[tuple[np.ndarray, np.ndarray, Support]] = []
         first_trusted, fit_tile = least_squares._first_trusted, least_squares._fit_tile
         descend, inverted, by_route = iterative.descend, Inverses._inverted, tiling.Tiling.by_route
@@ -193,7 +194,8 @@ class Pricer:
             return fit_tile(route, system, support, tile)
 
         def descending(*arguments: Any) -> Any:
-            return descend(*arguments[:-1], steps=rounds.popleft())  # type: ignore[misc]
+            replacements[:] = [True] * descent.REPLACEMENTS
+            return descend(*arguments[:5], rounds.popleft(), *arguments[6:])
 
         def failures(self_: tiling.Tiling, chosen: np.ndarray) -> Any:
             sizes, own, _ = current[-1]
@@ -219,6 +221,7 @@ class Pricer:
             (iterative, "descend"): descending,
             (iterative, "_is_unsettled"): lambda *_: bool(rounds),
             (descent, "_all_ended"): lambda _: False,
+            (descent, "_has_fallen"): lambda *_: bool(replacements) and replacements.pop(),
             (Inverses, "_inverted"): once,
             (Workspace, "must_mend"): lambda own, _: not own.deferring,
         }

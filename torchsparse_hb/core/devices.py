@@ -62,6 +62,10 @@ def storable(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return torch.complex64 if dtype.is_complex else torch.float32
 
 
+def has_matrix_units(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (7, 0)
+
+
 def synchronize(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.synchronize(device)

@@ -14,6 +14,7 @@ import torch
 
 class Rates(NamedTuple):
     product: float  # operations a second in a large matrix product, in single precision
+    rounded: float  # in one in half precision, on the matrix units
     factor: float  # in a batch of Cholesky factors
     double: float  # in either of them, in double precision
     memory: float  # bytes a second
@@ -22,12 +23,16 @@ class Rates(NamedTuple):
 
     def with_products_at(self, rate: float) -> "Rates":
         """Those of a device that is as much faster or slower in all of its work."""
-        work = (each * rate / self.product for each in self[:4])
+        work = (each * rate / self.product for each in self[:-2])
         return Rates._make((*work, self.launch, self.wait))
 
 
-CARD = Rates(product=40e12, factor=6e12, double=1e12, memory=0.8e12, launch=13e-6, wait=20e-6)
-CPU = Rates(product=100e9, factor=15e9, double=50e9, memory=15e9, launch=13e-6, wait=1e-6)
+CARD = Rates(
+    product=40e12, rounded=160e12, factor=6e12, double=1e12, memory=0.8e12, launch=13e-6, wait=20e-6
+)
+CPU = Rates(
+    product=100e9, rounded=0, factor=15e9, double=50e9, memory=15e9, launch=13e-6, wait=1e-6
+)
 
 PLANNING = 2e-3  # the host's seconds to price the routes of one fit
 PANELS = (128, 256, 384)  # the widths in which a large block may be factored
@@ -75,12 +80,16 @@ class Costs:
     def launches(self, count: Any, waits: Any = 0) -> Any:
         return count * self.rates.launch + waits * self.rates.wait
 
-    def product(self, load: Load, rows: int, columns: int, vectors: int) -> Any:
+    def product(
+        self, load: Load, rows: int, columns: int, vectors: int, is_rounded: bool = False
+    ) -> Any:
         """Each problem's `vectors` times its matrix. Few problems only wait for it to be read."""
         size, vectors = rows * columns, load.count * vectors
-        work = np.maximum(self.products(2.0 * size * vectors), self.passes(size * load.matrices))
-        around = self.passes(_PER_VECTOR * self.n * vectors) + self.launches(_LAUNCHES_PER_PRODUCT)
-        return work + around
+        rate, share = (self.rates.rounded, 1 / 2) if is_rounded else (self.rates.product, 1)
+        arithmetic = 2.0 * size * vectors * self._slowness(rate)
+        work = np.maximum(arithmetic, self.passes(share * size * load.matrices))
+        around = self.passes(share * _PER_VECTOR * self.n * vectors)
+        return work + around + self.launches(_LAUNCHES_PER_PRODUCT)
 
     def block(self, count: Any, side: Any, solves: Any) -> Any:
         """Gathering and factoring `count` blocks in the best way, and solving with them."""

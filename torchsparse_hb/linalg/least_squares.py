@@ -18,6 +18,7 @@ from .own_columns import fit_own_columns
 from .routes.complement import Complement
 from .routes.direct import SVD, Cholesky, InDouble
 from .routes.products import Products
+from .routes.rounded import Rounded
 from .routes.route import Fit, Route, Tile
 from .routes.shifted import Shifted
 from .sensing import MatrixSensing
@@ -28,7 +29,7 @@ from .tiling import Tiling
 _WITH_A_BLOCK = (Cholesky(), Shifted())
 # A route gets one try, so the repeated rungs offer whichever of their two is left.
 LADDER = (
-    (*_WITH_A_BLOCK, Products(), Complement()),
+    (*_WITH_A_BLOCK, Products(), Rounded(), Complement()),
     _WITH_A_BLOCK,
     _WITH_A_BLOCK,
     (InDouble(),),

@@ -31,7 +31,7 @@ _NEARLY_SQUARE = 3 / 4  # columns for each row, past which a fit's condition cli
 _STEPS_PER_STALL = 8  # of an inner iteration, on an accelerator
 
 SWITCH = "TORCHSPARSE_HB_AVOID"
-AVOIDABLE = ("products", "shifted", "complement", "panels", "cholesky", "double")
+AVOIDABLE = ("products", "rounded", "shifted", "complement", "panels", "cholesky", "double")
 _RETIRED = ("momentum",)  # a route of earlier releases, which may still be named
 
 _forced = contextvars.ContextVar("accelerator_path", default=False)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import torch
 
-from ..core.devices import storable, synchronize
+from ..core.devices import has_matrix_units, storable, synchronize
 from ..core.precision import full_precision
 from .costs import Rates
 
@@ -34,6 +34,7 @@ def measured_rates(device: torch.device) -> Rates:
     launch = each(lambda: one + one)
     return Rates(
         product=product_rate(device),
+        rounded=product_rate(device, torch.float16) if has_matrix_units(device) else 0.0,
         factor=count * side**3 / 3 / best_time(lambda: torch.linalg.cholesky_ex(blocks), device),
         double=product_rate(device if has_double else torch.device("cpu"), torch.float64),
         memory=2 * numbers.nbytes / best_time(numbers.neg_, device),

@@ -17,6 +17,7 @@ from ..core.transfers import as_index
 from .adjusted import Sensing
 from .costs import CPU_PANELS, PANELS, PLANNING, Costs, Load
 from .policy import fit_flops
+from .routes.complement import Complement
 from .routes.route import Fit, Route, Tile
 from .sensing import MatrixSensing, places_of
 from .sparse import Support, take
@@ -143,7 +144,7 @@ class _Pricing:
     system: System
     sensing: MatrixSensing
     costs: Costs
-    reserved: int
+    reserved: dict[str, int]  # the numbers that routes hold for the whole chunk
 
     @classmethod
     def of(cls, system: System, widest: int) -> "_Pricing":
@@ -170,11 +171,12 @@ class _Pricing:
         elif not policy.accelerator and widest >= _LEAST_FOR_CPU_PANELS:
             costs = replace(costs, panels=CPU_PANELS)
         made = system.workspace.inverses
-        return cls(system, sensing, costs, 0 if made is None else made.elements)
+        return cls(system, sensing, costs, {} if made is None else {Complement.name: made.elements})
 
     def reserving(self, *routes: Route) -> "_Pricing":
         """With no room for tiles where these routes keep what they share."""
-        reserved = max(self.reserved, *(route.shared_elements(self.system) for route in routes))
+        shared = {route.name: route.shared_elements(self.system) for route in routes}
+        reserved = self.reserved | {name: size for name, size in shared.items() if size}
         return self if reserved == self.reserved else replace(self, reserved=reserved)
 
     def tile(self, sizes: np.ndarray, owners: np.ndarray | None) -> Tile:
@@ -186,7 +188,8 @@ class _Pricing:
     def pieces(self, route: Route, load: Load) -> Any:
         """Into how many tiles memory cuts these problems."""
         elements = route.elements(self.costs, load)
-        most = self.system.policy.problems_per_tile(elements, not route.is_iterative, self.reserved)
+        reserved = sum(self.reserved.values())
+        most = self.system.policy.problems_per_tile(elements, not route.is_iterative, reserved)
         return -(-load.count // most)
 
     def cheapest(self, sizes: np.ndarray, routes: Sequence[Route]) -> list[tuple[Route, slice]]:

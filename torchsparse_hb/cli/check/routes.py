@@ -27,6 +27,7 @@ WIDTHS = {
     "cholesky": (0.5, 1.25),
     "panels": (0.9, 1.25),
     "products": (0.4, 2.0),
+    "rounded": (0.4, 2.0),
     "shifted": (0.98, 1.02),
     "complement": (0.95, 1.25),
     "double": (0.5, 1.25),

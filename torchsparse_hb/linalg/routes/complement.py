@@ -73,7 +73,7 @@ class Complement(Iterative):
         K, atoms, rows = (
             inverses.of_rows[tile.span],
             sensing.matrices.atoms,
-            Places.of_rows(sensing, part.y),
+            Places.of_rows(sensing, part.y, costs.m),
         )
         shift = sensing.of_each_problem(inverses.shift[tile.span])[:, None, None]
 

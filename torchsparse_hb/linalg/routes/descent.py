@@ -15,6 +15,8 @@ from ...core.tensors import as_reals, binary_scale, norm
 from ..cg import Map
 
 _LOST_IN_A_SUM = 256  # last places of a squared residual: the next is known no better
+# With rounded products, a residual is replaced by the true one each time it falls to this share.
+REPLACEMENTS, _TRUSTED_FALL = 2, 2**-8
 
 
 class Descent(NamedTuple):
@@ -31,8 +33,12 @@ def descend(
     goal_for: Callable[[np.ndarray], np.ndarray],
     floor: np.ndarray,
     steps: int,
+    exact_bend: Map | None = None,
 ) -> Descent:
-    """On each row of `b`, until it is within the goal for its size or bends less than `floor`."""
+    """On each row of `b`, until it is within the goal for its size or bends less than `floor`.
+
+    With `exact_bend`, all but each problem's last row come to solve its equations, not `bend`'s.
+    """
     unit, state = binary_scale(b), b.new_zeros(4, *b.shape)
     # The solution has the opposite sign, so that one operation moves it and the residual.
     solution, residual, direction, image = state
@@ -42,7 +48,16 @@ def descend(
     left, units = _fetched(torch.stack([norm(residual), unit[:, :, 0]]))
     sizes, flattest, eps = left * units, np.full_like(left, np.inf), torch.finfo(b.dtype).eps
     goal, inverse = goal_for(sizes) / units, None
+    due = _TRUSTED_FALL * left[:, :-1]
     for _ in range(steps):
+        if exact_bend is not None and _has_fallen(
+            left[:, :-1], due, goal[:, :-1], flattest > floor
+        ):
+            torch.addcdiv(
+                exact_bend(solution[:, :-1]), b[:, :-1], unit[:, :-1], out=residual[:, :-1]
+            )
+            left[:, :-1] = _fetched(norm(residual[:, :-1]))
+            due = _TRUSTED_FALL * np.minimum(due, left[:, :-1])
         if _all_ended(running := (left > goal) & (flattest > floor)):
             break
         towards = precondition(residual)
@@ -70,6 +85,12 @@ def descend(
 
 def _fetched(numbers: Tensor) -> np.ndarray:
     return numbers.cpu().numpy().astype(float)
+
+
+def _has_fallen(left: np.ndarray, due: np.ndarray, goal: np.ndarray, is_sound: np.ndarray) -> bool:
+    """A problem that has failed is not waited for."""
+    counts = is_sound.all(1, keepdims=True) & (due > goal)
+    return bool(counts.any() and (left <= due)[counts].all())
 
 
 def _all_ended(running: np.ndarray) -> bool:

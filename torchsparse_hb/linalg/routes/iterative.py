@@ -41,10 +41,12 @@ class Equations(NamedTuple):
     part: Subproblem
     bend: Map  # by A^H A, or by A A^H
     precondition: Map  # near a multiple of its inverse
+    exact_bend: Map | None = None  # if `bend` rounds
 
 
 class Iterative(Route):
     is_iterative = may_fail = True
+    is_rounded = False  # its errors are then those of the whole matrix's largest column
 
     @abstractmethod
     def equations(self, system: System, support: Support, tile: Tile, scale: Tensor) -> Equations:
@@ -67,9 +69,9 @@ class Iterative(Route):
         sensing = system.sensing
         assert isinstance(sensing, MatrixSensing)
         every_size = sensing.of_each_problem(sensing.matrices.squared_norms())
-        sizes = support.pick(every_size.expand(len(system.y), -1))
-        scale = sizes.amax(1, True)
-        part, bend, precondition = self.equations(system, support, tile, scale)
+        sizes = support.pick(every_size := every_size.expand(len(system.y), -1))
+        scale = (every_size if self.is_rounded else sizes).amax(1, True)
+        part, bend, precondition, exact = self.equations(system, support, tile, scale)
         steps = math.ceil(_PATIENCE * self.steps(tile.costs, tile.load)) + _SPARE_STEPS
         largest, eps = scale.cpu().numpy().astype(float), system.eps
         floor = self.least_curvature(tile.costs) * largest
@@ -81,7 +83,7 @@ class Iterative(Route):
         witness = _witness(max(sensing.shape), b.dtype, b.device)[:, :, : b.shape[2]]
         witness = witness.expand(len(b), -1, -1) if part.is_wide else witness * (sizes > 0)[:, None]
         both = torch.cat([b, witness], 1)
-        first = descend(bend, precondition, both, lambda size: WITNESSED * size, floor, steps)
+        first = descend(bend, precondition, both, lambda b: WITNESSED * b, floor, steps, exact)
         values, trusted = as_values(first.solution[:, :-1]), first.arrived
         residual = part.residual(values)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -134,10 +136,15 @@ def through_columns(part: Subproblem) -> Map:
         if part.is_wide:
             return lambda rows: part.apply(part.correlate(rows))
         return lambda values: part.correlate(part.apply(values))
+    return through_atoms(part, atoms)
+
+
+def through_atoms(part: InPlace, atoms: Tensor) -> Map:
+    """They may be padded with zeros."""
     inside, adjoint = Places(part.sensing, part.support, atoms.shape[1]), atoms.mH
     if not part.is_wide:
         return lambda values: inside.times(inside.spread(values).bmm(atoms), adjoint, values)
-    rows = Places.of_rows(part.sensing, part.y)
+    rows = Places.of_rows(part.sensing, part.y, atoms.shape[2])
     return lambda r: rows.times(inside.spread(inside.times(rows.spread(r), adjoint, r)), atoms, r)
 
 

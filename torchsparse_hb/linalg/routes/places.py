@@ -24,10 +24,10 @@ class Places:
         self._made: Sheet | None = None
 
     @classmethod
-    def of_rows(cls, sensing: MatrixSensing, y: Tensor) -> "Places":
+    def of_rows(cls, sensing: MatrixSensing, y: Tensor, length: int) -> "Places":
         """For vectors as long as y."""
         m = sensing.shape[0]
-        return cls(sensing, Support(torch.arange(m, device=y.device).expand(len(y), -1)), m)
+        return cls(sensing, Support(torch.arange(m, device=y.device).expand(len(y), -1)), length)
 
     def spread(self, values: Tensor) -> Tensor:
         """The table of (B, L, width) `values`. The next call overwrites it."""

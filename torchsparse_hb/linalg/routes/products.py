@@ -4,12 +4,14 @@ It needs no block for each problem, so a small card holds many.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ..accuracy import least_pivot
+from ..cg import Map
 from ..costs import Costs, Load
 from ..sparse import Support
 from ..subproblem import InPlace
@@ -24,13 +26,11 @@ class Products(Iterative):
 
     def equations(self, system: System, support: Support, tile: Tile, scale: Tensor) -> Equations:
         part = InPlace.of(system, support)
-        gram, inside = part.sensing.matrices.gram, Places(part.sensing, support, tile.costs.n)
-
-        def by_gram(values: Tensor) -> Tensor:
-            assert gram is not None
-            return inside.times(inside.spread(values), gram, values)
-
-        bend = by_gram if _uses_gram(tile.costs, tile.load) else through_columns(part)
+        if uses_gram(tile.costs, tile.load):
+            assert part.sensing.matrices.gram is not None
+            bend = through_gram(part, part.sensing.matrices.gram)
+        else:
+            bend = through_columns(part)
         return Equations(part, bend, lambda residual: residual)
 
     def least_curvature(self, costs: Costs) -> float:
@@ -44,14 +44,21 @@ class Products(Iterative):
         return steps * (math.log(costs.eps) / math.log(WITNESSED) - 1)
 
     def seconds(self, costs: Costs, load: Load) -> Any:
-        m, n = costs.m, costs.n
+        return self.descent_seconds(costs, load, partial(self.products_seconds, costs, load))
 
-        def products(vectors: int) -> Any:
-            twice = 2 * costs.product(load, m, n, vectors)
-            return np.where(_uses_gram(costs, load), costs.product(load, n, n, vectors), twice)
+    def products_seconds(
+        self, costs: Costs, load: Load, vectors: int, is_rounded: bool = False
+    ) -> Any:
+        """Those of one step."""
+        twice = 2 * costs.product(load, costs.m, costs.n, vectors, is_rounded)
+        once = costs.product(load, costs.n, costs.n, vectors, is_rounded)
+        return np.where(uses_gram(costs, load), once, twice)
 
-        return self.descent_seconds(costs, load, products)
+
+def through_gram(part: InPlace, gram: Tensor) -> Map:
+    inside = Places(part.sensing, part.support, gram.shape[1])
+    return lambda values: inside.times(inside.spread(values), gram, values)
 
 
-def _uses_gram(costs: Costs, load: Load) -> Any:
+def uses_gram(costs: Costs, load: Load) -> Any:
     return (load.widest <= costs.m) & (costs.has_gram and costs.n < 2 * costs.m)
