@@ -57,6 +57,8 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e .
 	touch $@
 
+# Triton's version is not in constraints.txt, where it would clash with that of a CUDA build of torch.
 .venv/.dev: $(BUILD) | $(BIN)/python
+	$(BIN)/python -m pip install -q --no-compile "triton==3.6.0; sys_platform == 'linux'"
 	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
 	touch $@ .venv/.run

@@ -16,6 +16,7 @@ from benchmarks.counts.prices import Bill
 from benchmarks.gpu import __main__ as gpu
 from benchmarks.manual import collect
 from benchmarks.speed import compare as speed
+from tests.interpreter import HAS_TRITON
 from torchsparse_hb import studies
 from torchsparse_hb.linalg.costs import CARD
 from torchsparse_hb.linalg.policy import accelerator_path
@@ -59,10 +60,15 @@ def rehearsed(out, *arguments, without=("pywt", "threadpoolctl", "sklearn", "pan
 @pytest.mark.skipif(sys.platform != "linux", reason="the pretend card is built with GCC")
 def test_the_command_for_a_card_runs_from_a_bare_checkout(tmp_path):
     code, files = rehearsed(tmp_path, "--seconds", "900")
-    assert code == 0 and set(files) == {"summary", "check", "solvers", "routes", "study"}
+    assert code == 0 and set(files) == {"summary", *gpu.PARTS}
     solvers = files["solvers"]["rows"]
     assert {row["case"] for row in solvers if row.get("over hbhtp")} >= set(CASES)
     assert all(row["over the price"] > 0 for row in files["routes"]["rows"][1:])
+    assert "rounded" in {row.get("route") for row in files["routes"]["rows"]}
+    variants = {
+        (r["solver"], r["gram"], r["warps"]) for r in files["triton"]["rows"] if "gram" in r
+    }
+    assert len(variants) == 12 * HAS_TRITON
     assert any(each["one step"] for each in files["study"]["rows"][0]["algorithms"])
 
 
@@ -78,7 +84,7 @@ def test_a_part_that_fails_or_overruns_does_not_stop_the_rest(tmp_path, monkeypa
     assert (tmp_path / "study.earlier.json").read_text() == "earlier"
     assert gpu._run_all(list(gpu.PARTS), tmp_path, None) == 1
     ends = json.loads((tmp_path / "summary.json").read_text())["parts"]
-    assert [end["outcome"][:4] for end in ends.values()] == ["fail", "cut ", "done", "done"]
+    assert [end["outcome"][:4] for end in ends.values()] == ["fail", "cut ", *["done"] * 3]
     assert sum(seconds for _, seconds in gpu.PARTS.values()) < 8 * 60
 
 

@@ -19,12 +19,17 @@ from torchsparse_hb.core.devices import hardware, resolve_device
 from torchsparse_hb.io.atomic import atomic_write
 from torchsparse_hb.studies.running.store import versions
 
-from . import routes, solvers, study
+from . import fused, routes, solvers, study
 from .check import check
 
 # With the seconds that each may take.
-PARTS = {"check": (check, 120), "solvers": (solvers.rows, 160), "routes": (routes.rows, 80)}
-PARTS["study"] = (study.rows, 100)
+PARTS = {
+    "check": (check, 90),
+    "solvers": (solvers.rows, 110),
+    "triton": (fused.rows, 110),
+    "routes": (routes.rows, 70),
+    "study": (study.rows, 95),
+}
 
 
 def main() -> int:

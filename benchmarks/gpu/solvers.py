@@ -19,7 +19,7 @@ from .plain import plain_hbhtp
 from .rows import attempted
 
 # The package's third published size is `shared-256`, which is also the README's example.
-_PEERS_OWN = {
+PEERS_OWN = {
     "peer-8064": Case(8064, 1207, (30, 30), 1207, 0),
     "peer-512": Case(512, 2048, (64, 64), 5000, 0),
 }
@@ -29,13 +29,13 @@ _LEAST_RECOVERED = 0.9  # of ours, except in the sweep, which crosses the transi
 
 
 def rows(device: torch.device, is_rehearsal: bool) -> Rows:
-    for name, case in ({"shared-256": CASES["shared-256"]} | _PEERS_OWN | CASES).items():
+    for name, case in ({"shared-256": CASES["shared-256"]} | PEERS_OWN | CASES).items():
         size = _shrunk(case) if is_rehearsal else case
         problems, times = size.draw(), dict[str, float]()
         for contestant, call in _calls(case, problems, device).items():
             label = {"case": name, "m": size.m, "n": size.n, "k": size.k[1], "problems": size.count}
             label["contestant"] = contestant
-            row = attempted(label, partial(_measured, call, problems, device, is_rehearsal))
+            row = attempted(label, partial(measured, call, problems, device, is_rehearsal))
             if "fault" not in row:
                 times[contestant] = row["seconds"]
                 if ours := times.get(_RIVALS.get(contestant, "")):
@@ -72,7 +72,7 @@ def _by_the_peer(A: Tensor, y: Tensor, k: int) -> Tensor:
     return run_omp(A, y, k, normalize=False, fit_intercept=False, alg="v0")
 
 
-def _measured(
+def measured(
     call: Callable[[], Any], problems: Problems, device: torch.device, is_rehearsal: bool
 ) -> dict[str, Any]:
     answer = call()  # which also warms up

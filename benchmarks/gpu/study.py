@@ -1,5 +1,6 @@
 """Slices of the default study: their times, and where some of their iterations spend them."""
 
+import os
 import time
 from collections import Counter, defaultdict
 from functools import partial
@@ -11,6 +12,7 @@ from torch import profiler
 
 from torchsparse_hb import studies
 from torchsparse_hb.core.devices import synchronize
+from torchsparse_hb.linalg.policy import SWITCH, avoided_routes
 from torchsparse_hb.solvers.backends.tensor.driver import Driver
 from torchsparse_hb.studies.design.grids import PAPER_N
 
@@ -22,9 +24,15 @@ _PROFILED, _LISTED = 3, 25  # which iteration of each algorithm's first chunk; a
 
 
 def rows(device: torch.device, is_rehearsal: bool) -> Rows:
-    for delta in _DELTAS[1:2] if is_rehearsal else _DELTAS:
+    """The last runs the middle delta again, without rounded products."""
+    usual = avoided_routes()
+    slices = [(delta, usual) for delta in (_DELTAS[1:2] if is_rehearsal else _DELTAS)]
+    for delta, avoided in [*slices, (_DELTAS[1], (*usual, "rounded"))]:
         settings = {"n": 48 if is_rehearsal else PAPER_N, "deltas": [delta]}
-        yield attempted({"n": settings["n"], "delta": delta}, partial(_slice, device, settings))
+        label = {"n": settings["n"], "delta": delta, "avoided": ",".join(avoided)}
+        with mock.patch.dict(os.environ, {SWITCH: ",".join(avoided)}):
+            row = attempted(label, partial(_slice, device, settings))
+        yield row
 
 
 def _slice(device: torch.device, settings: dict[str, Any]) -> dict[str, Any]:

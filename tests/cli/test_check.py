@@ -2,11 +2,12 @@ import pytest
 import torch
 
 from torchsparse_hb.cli import check, main
+from torchsparse_hb.cli.check import fused
 from torchsparse_hb.linalg import factors
 from torchsparse_hb.linalg.policy import SWITCH
 from torchsparse_hb.linalg.routes.complement import Complement
 from torchsparse_hb.solvers.api import SOLVERS
-from torchsparse_hb.solvers.engine import gradients
+from torchsparse_hb.solvers.engine import answers, gradients
 
 
 def run(capsys):
@@ -29,6 +30,7 @@ def only(monkeypatch):
             ]
             monkeypatch.setattr(check, source, lambda _, kept=kept: kept)
 
+    monkeypatch.setattr(check, "report_triton", lambda _: True)
     monkeypatch.setattr(check, "measured_rates", lambda _: check.CPU)
     return keep
 
@@ -39,6 +41,7 @@ def test_a_sound_device_passes_and_the_report_is_fit_to_paste(capsys):
     for name in (*SOLVERS, "gradient of", "a study's", "route: products", "route: svd"):
         assert f"\nok    {name}" in report
     assert "cost model" in report and "study takes roughly" in report and "All passed" in report
+    assert ("set TORCHSPARSE_HB_KERNEL=triton" in report) == fused.runs_on(torch.device("cpu"))
     assert report.isascii() and max(map(len, report.splitlines())) <= 100
     assert __file__[:8] not in report
 
@@ -86,6 +89,28 @@ def test_an_error_that_the_cpu_shares_is_seen_against_the_truth(only, monkeypatc
     only("sp", "omp", "gradient of hbhtp")
     code, report = run(capsys)
     assert (code, failures(report)) == (1, ["sp", "gradient of hbhtp"])
+
+
+@pytest.mark.skipif(not fused.runs_on(torch.device("cpu")), reason="Triton is not interpreted")
+@pytest.mark.parametrize("choice", ["auto", "triton"])
+@pytest.mark.parametrize("fault", ["wrong", "off"])
+def test_a_fault_of_triton_is_shown_and_fails_only_if_chosen(
+    choice, fault, only, monkeypatch, capsys
+):
+    def slightly_off(rows, problems, x, put=answers.DenseRows.put):
+        put(rows, problems, x._replace(values=x.values * 1.001))
+
+    only()
+    monkeypatch.setattr(check, "report_triton", fused.report_triton)
+    monkeypatch.setattr(fused, "_SOLVERS", ["omp"])
+    monkeypatch.setenv("TORCHSPARSE_HB_KERNEL", choice)
+    if fault == "wrong":
+        monkeypatch.setattr(answers.DenseRows, "put", slightly_off)
+    else:
+        monkeypatch.setattr(fused.trial, "failure", "no C compiler")
+    code, report = run(capsys)
+    assert code == (choice == "triton") and "FAIL  omp" in report and "leave it off" in report
+    assert ("no C compiler" in report) == (fault == "off")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

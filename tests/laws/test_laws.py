@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import scipy.sparse
@@ -14,6 +15,7 @@ from tests.conftest import ON_TRITON, PATHS, ROUTES, TENSOR_PATHS, device_of, on
 from tests.laws import laws
 from tests.laws.answers import by_function
 from tests.laws.cases import COUNT, FOR_ALL, FOR_EACH_PROBLEM, STRUCTURE, draw_case, options_of
+from torchsparse_hb.linalg.routes import rounded
 from torchsparse_hb.solvers.api import SOLVERS
 from torchsparse_hb.solvers.backends import tallying
 from torchsparse_hb.solvers.backends.triton.forms import in_variant
@@ -80,13 +82,22 @@ def test_rounding_on_triton_does_not_grow_with_m(name, has_gram):
         laws.check_rounding(name, 5000, device=device, has_start=False)
 
 
+def is_rounded(case):
+    """Most calls cannot be: they are in another precision, or have a matrix for each problem."""
+    with ROUTES["rounded"](), mock.patch.object(rounded, "_rounded", wraps=rounded._rounded) as spy:
+        by_function(case)
+    return spy.called
+
+
 @pytest.mark.parametrize("name", ["hbhtp", "sp", "cosamp"])
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("path", TENSOR_PATHS[1:])
 def test_the_laws_hold_on_every_route(name, route, path, examples):
     excused, device = 0, device_of(path)
     for number in range(examples):
-        case = draw_case(name, 3 * number + 5001 + list(ROUTES).index(route))
+        seeds = itertools.count(3 * number + 5001 + list(ROUTES).index(route), 100)
+        cases = (draw_case(name, seed) for seed in seeds)
+        case = next(case for case in cases if route != "rounded" or is_rounded(case))
         usual, case = by_function(case), case.but(device=device)
         with ROUTES[route]():
             found = by_function(case)

@@ -1,6 +1,7 @@
 """Each route to least squares against LAPACK, and the choice among them."""
 
 import itertools
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -89,6 +90,51 @@ def test_nearly_square_supports_need_no_double_precision(route):
     assert system.workspace.tried["double"] <= 1
 
 
+class Products(Bill):
+    """The arithmetic of products, by their dtype."""
+
+    def run(self, func, args, kwargs):
+        made = func(*args, **kwargs)
+        if "mm" in func.__name__:
+            vars(self).setdefault("flops", Counter())[made.dtype] += (
+                made.numel() * args[-1].shape[-2]
+            )
+        return made
+
+
+@pytest.mark.parametrize(("n", "size"), [(403, 60), (403, 170), (803, 170), (803, 600)])
+@pytest.mark.parametrize("unit", [1e-4, 1, 3e3])
+def test_rounded_products_cost_no_accuracy_and_few_more_products(n, size, unit):
+    A, _, y = draw(301, n, n, batch=(6, 2))
+    A, y = np.stack([A * unit, A[::-1] / 7]), y * np.geomspace(1e-6, 1e6, 6)[:, None, None]
+    found = {}
+    for route in ("products", "rounded"):
+        system = system_for(A, y, [0, 1, 1, 0, 1, 1], torch.float32, (route,))
+        with Products() as products:
+            worst = errors(system, shuffled(6, n), [size] * 5 + [size - 9]).max()
+        assert system.workspace.tried == {route: 6}
+        found[route] = worst, products.flops
+    (error, full), (rounded_error, mixed) = found.values()
+    assert rounded_error < 2 * error < 3e-6
+    assert 0.75 * mixed.total() < mixed[torch.float16] and mixed.total() < 1.15 * full.total()
+
+
+@pytest.mark.parametrize("kind", ["positive", "small columns", "one vast column"])
+def test_what_half_precision_cannot_hold_moves_down_the_ladder(kind):
+    A, _, _ = draw(200, 300, 1)
+    A[:, 4] = A[:, 1] - A[:, 2]
+    if kind == "positive":
+        A = abs(A) + 1
+    elif kind == "small columns":
+        A[:, :100] *= 3e-4
+    else:
+        A[:, -1] *= 1e6
+    y = np.random.default_rng(0).standard_normal((3, 1, 100)) @ A[:, :100].T
+    system = system_for(A[None], y, [0] * 3, torch.float32, ("rounded",))
+    assert errors(system, np.tile(np.arange(100), (3, 1)), [100] * 3).max() < 1e-4
+    assert system.workspace.tried["rounded"] == 3
+
+
 def spoilt(A, defect, closeness):
     A = A.copy()
     if defect == "pair":
@@ -100,7 +146,7 @@ def spoilt(A, defect, closeness):
     return A
 
 
-@pytest.mark.parametrize("route", ITERATIVE)
+@pytest.mark.parametrize("route", [*ITERATIVE, "rounded"])
 @pytest.mark.parametrize("defect", ["pair", "sum", "rows"])
 @pytest.mark.parametrize("closeness", [1e-1, 1e-2, 1e-3, 1e-4, 0])
 def test_a_dependence_that_y_hides_is_found(route, defect, closeness):
@@ -167,7 +213,7 @@ def chosen_routes(system, size):
     [
         (3000, 100, 2000, "cholesky"),
         (3000, 1750, 2, "cholesky"),
-        (4000, 1500, 2000, "products"),
+        (4000, 1500, 2000, "rounded"),
         (3000, 2880, 200, "complement"),
         (3000, 3500, 200, "complement"),
         (1400, 1400, 200, "shifted"),
@@ -180,18 +226,28 @@ def test_the_cost_model_chooses_by_size_and_by_company(m, size, count, route):
 
 def test_a_route_that_keeps_failing_is_given_up():
     system = full_size(4000, 2000)
-    system.workspace.tried["products"] = system.workspace.failed["products"] = 2000
-    assert chosen_routes(system, 1500) != {"products"}
+    for route in ("rounded", "products"):
+        assert chosen_routes(system, 1500) == {route}
+        system.workspace.tried[route] = system.workspace.failed[route] = 2000
+    assert chosen_routes(system, 1500) == {"cholesky"}
+
+
+def test_products_are_rounded_only_where_that_is_meant():
+    assert chosen_routes(full_size(4000, 2000, avoided=("rounded",)), 1500) == {"products"}
+    assert chosen_routes(full_size(4000, 2000, avoided=("products",)), 1500) == {"cholesky"}
+    others = ("cholesky", "complement", "shifted")
+    assert chosen_routes(full_size(3000, 2000, avoided=others), 2800) == {"products"}
+    assert "rounded" not in chosen_routes(full_size(4000, 2000, budget=2**26), 1500)
 
 
 def test_a_small_card_does_without_the_inverses():
     assert "complement" not in chosen_routes(full_size(3000, 200, budget=2**28), 3500)
 
 
-@pytest.mark.parametrize("route", [*ITERATIVE, "cholesky"])
+@pytest.mark.parametrize("route", [*ITERATIVE, "rounded", "cholesky"])
 def test_the_cost_model_is_near_the_bill(route):
     A, _, y = draw(500, 800, 800, batch=(60, 1), matrices=(1,))
-    size = 250 if route == "products" else 460
+    size = 250 if route in ("products", "rounded") else 460
     system = system_for(A, y, [0] * 60, torch.float32, (route,))
     support = Support(torch.tensor(shuffled(60, 800)[:, :size]))
     ((found, tile),) = tiling.Tiling.of(system, support, LADDER[0]).tiles

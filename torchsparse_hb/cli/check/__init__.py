@@ -19,11 +19,13 @@ from ...studies.phase_transition import default_plan
 from ...studies.running.forecast import Forecast, roughly
 from ..studies import DEVICE_HELP
 from .answers import answer_checks
+from .fused import report_triton
 from .routes import route_checks
 from .verdict import Check, Verdict
 
 _RATES = {
     "product": ("matrix products", 1e-9, "GFLOP/s"),
+    "rounded": ("rounded products", 1e-9, "GFLOP/s"),
     "factor": ("Cholesky factors", 1e-9, "GFLOP/s"),
     "double": ("double precision", 1e-9, "GFLOP/s"),
     "memory": ("memory", 1e-9, "GB/s"),
@@ -51,11 +53,12 @@ def _run(arguments: dict[str, Any]) -> int:
     if (verdict := _attempt(speed)).note:
         print(f"The rates could not be measured: {verdict.note}")
         failed.append(speed)
-    outcome = f"FAILED: {'; '.join(check.name for check in failed)}" if failed else "All passed"
+    names = [check.name for check in failed] + ["Triton"] * (not report_triton(device))
+    outcome = f"FAILED: {'; '.join(names)}" if names else "All passed"
     print(f"\n{outcome} ({time.monotonic() - began:.0f} s).")
     if routes := dict.fromkeys(check.route for check in failed if check.route):
         print(f"To go around those routes, set {SWITCH}={','.join((*avoided_routes(), *routes))}")
-    return 1 if failed else 0
+    return 1 if names else 0
 
 
 def _describe(device: torch.device) -> None:
@@ -97,7 +100,8 @@ def _report_speed(device: torch.device) -> Verdict:
     print(f"{'rate':20}{'measured':>12}{'cost model':>12}")
     for field, found, assumed in zip(Rates._fields, measured, model, strict=True):
         title, factor, unit = _RATES[field]
-        print(f"{title:20}{found * factor:12,.1f}{assumed * factor:12,.1f}  {unit}")
+        if found:  # a device with no matrix units has no rounded rate
+            print(f"{title:20}{found * factor:12,.1f}{assumed * factor:12,.1f}  {unit}")
     seconds = Forecast(default_plan(), measured, accelerator).total()
     print(f"\nAt those rates, the default phase-transition study takes {roughly(seconds)}.")
     return Verdict(0)

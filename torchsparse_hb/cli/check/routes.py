@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...core.devices import synchronize
+from ...core.devices import has_matrix_units, synchronize
 from ...core.precision import full_precision
 from ...linalg.least_squares import LADDER
 from ...linalg.matrices import Matrices, Scaling
@@ -45,8 +45,12 @@ class TimedFit(NamedTuple):
     price: float  # the cost model's seconds
 
 
+def routes_of(device: torch.device) -> list[str]:
+    return [name for name in WIDTHS if name != "rounded" or has_matrix_units(device)]
+
+
 def route_checks(device: torch.device, are_timed: bool = True) -> Iterator[Check]:
-    for name in WIDTHS:
+    for name in routes_of(device):
         run = partial(_route, name, device, are_timed and name in TIMED)
         yield Check(f"route: {name}", LIMIT, run, name * (name in AVOIDABLE))
 
@@ -54,7 +58,7 @@ def route_checks(device: torch.device, are_timed: bool = True) -> Iterator[Check
 def _route(name: str, device: torch.device, is_timed: bool) -> Verdict:
     errors = [
         timed_fit(name, device, dtype, share, *_SMALL).error
-        for dtype in dtypes_of(device)
+        for dtype in ([torch.float32] if name == "rounded" else dtypes_of(device))
         for share in WIDTHS[name]
     ]
     if not is_timed:

@@ -34,10 +34,10 @@ class Rounded(Products):
         policy, y = system.policy, system.y
         return (
             super().serves(system, width)
-            and policy.accelerator
+            and policy.rates.rounded > 0
             and Products.name not in policy.avoided
             and y.dtype == torch.float32
-            and (y.is_cpu or has_matrix_units(y.device))  # a CPU rounds as they do, for tests
+            and (y.is_cpu or y.is_meta or has_matrix_units(y.device))  # the first two stand in
             and stored(system).atoms is not None
             and 2 * self.shared_elements(system) <= policy.numbers_per_tile(in_cache=False)
         )

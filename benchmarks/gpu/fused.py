@@ -1,0 +1,82 @@
+"""Each variant of the Triton back end beside the tensor path, every answer checked."""
+
+import dataclasses
+import importlib.util
+import itertools
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+
+import torchsparse_hb as hb
+from torchsparse_hb.solvers.backends import tallying
+from torchsparse_hb.solvers.backends.triton import runs_on, trial
+from torchsparse_hb.solvers.backends.triton.forms import SLOTS, WARPS, in_variant
+
+from ..cases import CASES, Case, Problems
+from ..parts import Rows
+from .rows import attempted
+from .solvers import PEERS_OWN, measured
+
+_SIZES = {name: CASES[name] for name in ("shared-256", "shared-64", "wide-4096", "alone-256")}
+_SIZES |= PEERS_OWN
+_REHEARSED = {"shared-64": dataclasses.replace(CASES["shared-64"], m=200, k=(2, 2), count=1)}
+_FEWER_RECOVERED = 0.01  # than the tensor path: rounding tips a few problems
+
+
+def rows(device: torch.device, is_rehearsal: bool) -> Rows:
+    """The usual number of warps comes first, in case compiling uses up the time."""
+    if not runs_on(device) or importlib.util.find_spec("triton") is None:
+        yield {"note": f"Triton is not installed, or does not run on {device}"}
+        return
+    baselines: dict[tuple[str, str], dict[str, Any]] = {}
+    for warps, (title, case) in itertools.product(
+        WARPS, (_REHEARSED if is_rehearsal else _SIZES).items()
+    ):
+        problems = case.draw()
+        A, y = (torch.from_numpy(values).to(device) for values in (problems.A, problems.y))
+        for name in SLOTS:
+            call = partial(getattr(hb, name), hb.operators.Dense(A), y, case.k[1])
+            measure = partial(measured, call, problems, device, is_rehearsal)
+            label = _label(title, case, name)
+            if (title, name) not in baselines:
+                with hb.native.kernel("off"):
+                    baselines[title, name] = attempted(label | {"by": "tensor path"}, measure)
+                yield baselines[title, name]
+            for has_gram in (True, False):
+                variant = {"by": "triton", "gram": has_gram, "warps": warps}
+                with hb.native.kernel("triton"), in_variant(has_gram, warps):
+                    row = attempted(
+                        label | variant,
+                        partial(_row, call, measure, problems, baselines[title, name]),
+                    )
+                trial.failure = ""  # one variant's fault says nothing of the next
+                yield row
+
+
+def _label(title: str, case: Case, name: str) -> dict[str, Any]:
+    sizes = {"m": case.m, "n": case.n, "k": case.k[1], "problems": case.count}
+    return {"case": title, **sizes, "solver": name}
+
+
+def _row(
+    call: Callable[[], Any],
+    measure: Callable[[], dict[str, Any]],
+    problems: Problems,
+    baseline: dict[str, Any],
+) -> dict[str, Any]:
+    began = time.perf_counter()
+    with tallying() as given:
+        call()
+    first_call = time.perf_counter() - began
+    if trial.failure or not given.pop("triton", 0):
+        raise RuntimeError(trial.failure or "Triton did not take the call")
+    declined = max(given.values(), default=0) / len(problems.k)
+    row = measure() | {"first call": first_call, "declined": declined}
+    if "fault" not in baseline:
+        row["times as fast"] = baseline["seconds"] / row["seconds"]
+        if row["recovered"] < baseline["recovered"] - _FEWER_RECOVERED:
+            row["fault"] = "it recovered fewer signals than the tensor path"
+    return row
