@@ -23,10 +23,10 @@ def _roll(
     """Add x + beta (x - x_previous) to u. Then x becomes the previous iterate."""
     slots = tl.arange(0, K)
     chosen, x = tl.load(columns + slots), tl.load(numbers + slots)
-    put(u + chosen, tl.load(u + chosen) + (x + beta * x), (slots < k) & (iteration > 0))
+    put(u + chosen, tl.load(u + chosen) + (x + beta * x), slots < tl.where(iteration > 0, k, 0))
     before = u + tl.load(columns + at.EARLIER * K + slots)
     previous = tl.load(numbers + at.EARLIER * K + slots)
-    put(before, tl.load(before) - beta * previous, (slots < k) & (iteration > 1))
+    put(before, tl.load(before) - beta * previous, slots < tl.where(iteration > 1, k, 0))
     put(columns + at.EARLIER * K + slots, chosen)
     put(numbers + at.EARLIER * K + slots, x)
 
@@ -142,7 +142,8 @@ def solve(
             )
             status = tl.where(iteration + 1 == k, at.FIXED_POINT, status)
             # A pass over the chosen columns can cost more than the step, so it waits for the end.
-            if (status != at.RUNNING) | ~(left > goal * goal + _DOUBT * size * measured):
+            is_far = left > goal * goal + _DOUBT * size * measured
+            if tl.where(is_far, status != at.RUNNING, True):
                 norm = refine(
                     numbers,
                     columns,

@@ -33,7 +33,7 @@ def _rows(
 @triton.jit
 def subtract(
     out: Value, start: Value, gain: Value, table: Value, length: Value,
-    columns: Value, values: Value, count: Value | None,
+    columns: Value, values: Value, count: Value,
 ) -> Value:  # fmt: skip
     """out = gain (start - the sum of values[j] table[columns[j]]). Returns its norm.
 
