@@ -6,7 +6,7 @@ import torch
 
 from .. import native
 from .._version import __version__
-from ..core.devices import hardware, resolve_device
+from ..core.devices import every_device, hardware, resolve_device
 
 
 def add_command(commands: Any) -> None:
@@ -18,7 +18,6 @@ def _run(arguments: dict[str, Any]) -> int:
     print(f"torchsparse_hb {__version__}, torch {torch.__version__}")
     print(f"CPU: {hardware(resolve_device('cpu'))}")
     print(f"CPU path: {native.describe()}")
-    gpus = [f"cuda:{number}" for number in range(torch.cuda.device_count())]
-    named = [f"{name} ({hardware(torch.device(name))})" for name in gpus]
-    print(f"GPUs: {', '.join(named + ['mps'] * torch.backends.mps.is_available()) or 'none'}")
+    gpus = [f"{d} ({hardware(d)})" if d.type == "cuda" else str(d) for d in every_device()[1:]]
+    print(f"GPUs: {', '.join(gpus) or 'none'}")
     return 0

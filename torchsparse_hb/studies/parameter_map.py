@@ -74,16 +74,7 @@ def parameter_map(
         job = Job(name, eps, int(m), level, 0)
         tasks.append(Task(_grid(job, grid, trials), {job: len(grid) * trials}))
     settings = {"m": int(m), "k": k and int(k), "noise": eps, "trials": design.pool}
-    plan = Plan(
-        "parameter-map",
-        design,
-        contenders,
-        settings,
-        tasks,
-        ("grid",),
-        m,
-        trial_columns=lambda job: {"alpha": job.alpha, "beta": job.beta},
-    )
+    plan = Plan("parameter-map", design, contenders, settings, tasks, ("grid",), m)
     return run_study(plan, options)
 
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_expit
-from scipy.stats import binomtest
 
 _RESAMPLES = 200  # which fix an interval's width to about a tenth
 _QUANTILE = 0.96  # a little over 95%, to err on the wide side with so few resamples
@@ -17,11 +16,6 @@ class Transition(NamedTuple):
     rho50: float
     rho_low: float
     rho_high: float
-
-
-def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
-    low, high = binomtest(successes, trials).proportion_ci(method="wilson")
-    return float(low), float(high)
 
 
 def fit_transition(rho: np.ndarray, successes: np.ndarray, trials: int, step: float) -> Transition:

@@ -4,7 +4,8 @@ import statistics
 from collections.abc import Sequence
 from typing import Any
 
-from .fits import wilson_interval
+from scipy.stats import binomtest
+
 from .trials import Outcome
 
 
@@ -14,7 +15,7 @@ def cells_of(outcomes: Sequence[Outcome], trials: int) -> list[Sequence[Outcome]
 
 def success_columns(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     successes = sum(outcome.success for outcome in outcomes)
-    low, high = wilson_interval(successes, len(outcomes))
+    low, high = map(float, binomtest(successes, len(outcomes)).proportion_ci(method="wilson"))
     rate = successes / len(outcomes)
     return {"trials": len(outcomes), "success_rate": rate, "rate_low": low, "rate_high": high}
 

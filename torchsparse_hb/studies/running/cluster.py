@@ -161,8 +161,7 @@ def _settled_in(placement: Placement) -> Iterator[Worker]:
 
 def _check_on_worker(placement: Placement, design: Design, m: int) -> bool:
     with _settled_in(placement) as worker:
-        worker.check(design, m)
-        return worker.accelerator
+        return worker.check(design, m)
 
 
 def _run_on_worker(placement: Placement, parcel: Parcel) -> Report:

@@ -20,7 +20,7 @@ from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
 from ...solvers.api import FINDS_K, solver_named
 from ...solvers.backends import tallying
 from ...solvers.backends.cpu import Kernel
-from ...solvers.result import Result, Status, StopNear
+from ...solvers.result import Result, StopNear
 from ..design.trials import SUCCESS
 
 MAX_ITER = 50  # the paper's
@@ -108,14 +108,6 @@ class Contender:
             return answer
         unknown = torch.tensor(-1, device=HOST)
         return Result(x, iterations=unknown, residual_norm=unknown, status=unknown)
-
-
-def relative_error(x: Tensor, truth: Tensor) -> Tensor:
-    return (x - truth).norm(dim=-1) / truth.norm(dim=-1)
-
-
-def status_name(code: int) -> str:
-    return "" if code < 0 else Status(code).name.lower()
 
 
 def contenders_from(algorithms: Algorithms, parameters: Parameters | None) -> dict[str, Contender]:

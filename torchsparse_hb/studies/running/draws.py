@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.memory import total_memory
 from ..design.problems import Design, MatrixName
 from ..design.trials import Job
-from .jobs import Parcel, in_blocks, matrices_per_parcel
+from .jobs import Parcel, in_blocks
 
 _SHARE_OF_HOST = 1 / 4  # which leaves room for the parcel being drawn, and for the user
 
@@ -67,9 +66,9 @@ class Drawer:
     Then a small card redraws none. `host_memory` is this worker's share of the host's.
     """
 
-    def __init__(self, keeps_matrices: bool, host_memory: int | None = None) -> None:
+    def __init__(self, keeps_matrices: bool, host_memory: int) -> None:
         self._keeps_matrices = keeps_matrices
-        self._room = (host_memory or total_memory()) * _SHARE_OF_HOST
+        self._room = host_memory * _SHARE_OF_HOST
         self._kept: OrderedDict[Hashable, np.ndarray] = OrderedDict()
 
     @property
@@ -81,7 +80,7 @@ class Drawer:
         signals = {pair: design.signal(m, *pair) for pair in {(j.k, j.trial) for j in parcel.jobs}}
         if not self._keeps_matrices:
             return Drawn(parcel, signals, {})
-        blocks = in_blocks(parcel.jobs, design, matrices_per_parcel(m, design.n, not parcel.timed))
+        blocks = in_blocks(parcel.jobs, design, accelerator=True)
         ready = {name: self._matrix(parcel, name) for names in blocks for name in names}
         # Three pools serve the deltas that are open together, and both scalings of one.
         while len(self._kept) > 3 * design.pool or self.bytes_kept > self._room:

@@ -4,42 +4,24 @@ import contextlib
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Protocol
 
 from ...core.devices import resolve_device
-from ..design.problems import Design
-from .cluster import open_cluster
+from .cluster import OnDask, open_cluster
 from .draws import Drawn
 from .jobs import Parcel, Report
 from .worker import Worker
 
 
-class Executor(Protocol):
-    @property
-    def remote_workers(self) -> int:
-        """How many parcels can run at once in other processes; 0 if they run in this one."""
-
-    def check(self, design: Design, m: int) -> bool:
-        """Raise if the study cannot run; otherwise say whether it runs on accelerators."""
-
-    def submit(self, parcel: Parcel) -> None: ...
-
-    def next_finished(self) -> tuple[Parcel, Report]: ...
-
-
 class InProcess:
     """Solves in the caller's thread. For an accelerator, a second one draws the next parcel."""
 
-    remote_workers = 0
+    remote_workers = 0  # how many parcels can run at once in other processes
 
     def __init__(self, worker: Worker, helper: ThreadPoolExecutor) -> None:
         self._worker, self._helper = worker, helper
+        self.check = worker.check
         self._queue: deque[Parcel] = deque()
         self._ahead: Future[Drawn] | None = None  # of the first parcel in the queue
-
-    def check(self, design: Design, m: int) -> bool:
-        self._worker.check(design, m)
-        return self._worker.accelerator
 
     def submit(self, parcel: Parcel) -> None:
         self._queue.append(parcel)
@@ -50,6 +32,9 @@ class InProcess:
         if self._worker.accelerator and self._queue and not parcel.timed:
             self._ahead = self._helper.submit(draw, self._queue[0])
         return parcel, self._worker.run(drawn)
+
+
+Executor = InProcess | OnDask
 
 
 @contextlib.contextmanager

@@ -2,17 +2,17 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...solvers.result import Result
+from ...solvers.result import Result, Status
 from ..design.problems import Design, MatrixName
 from ..design.trials import Job, Outcome
-from .contenders import Contender, relative_error, status_name
+from .contenders import Contender
 
 _MOST_MATRIX_ENTRIES = 2**28  # a gibibyte, drawn on the host
 _MATRICES_ON_A_CPU = 10  # the paper's trials at one level
@@ -21,10 +21,12 @@ _MOST_SECONDS_PER_THREAD = 30  # as forecast for two cores, so about a minute on
 
 
 def outcomes_of(result: Result, truth: Tensor, seconds: float | None = None) -> list[Outcome]:
-    errors = relative_error(result.x.to(truth.device).reshape(truth.shape), truth)
+    x = result.x.to(truth.device).reshape(truth.shape)
+    errors = (x - truth).norm(dim=-1) / truth.norm(dim=-1)
     columns = (t.flatten().tolist() for t in (errors, result.iterations, result.status))
+    names = {status.value: status.name.lower() for status in Status}
     return [
-        Outcome(e if math.isfinite(e) else None, i if i >= 0 else None, status_name(s), seconds)
+        Outcome(e if math.isfinite(e) else None, i if i >= 0 else None, names.get(s, ""), seconds)
         for e, i, s in zip(*columns, strict=True)
     ]
 
@@ -56,16 +58,13 @@ class Report(NamedTuple):
     seconds: float
 
 
-def matrices_per_parcel(m: int, n: int, accelerator: bool) -> int:
-    """What the host can hold drawn. A CPU needs only enough to give each thread a problem."""
-    most = max(1, _MOST_MATRIX_ENTRIES // (m * n))
-    return most if accelerator else min(most, _MATRICES_ON_A_CPU)
-
-
 def in_blocks(
-    jobs: Iterable[Job], design: Design, size: int
+    jobs: Sequence[Job], design: Design, accelerator: bool, room: int = _MOST_MATRIX_ENTRIES
 ) -> dict[tuple[MatrixName, ...], list[Job]]:
-    """Group jobs by blocks of at most `size` matrices. A shared block is always the same one."""
+    """Group jobs by blocks of at most `room` matrices. A shared block is always the same one."""
+    size = max(1, min(room, _MOST_MATRIX_ENTRIES // (jobs[0].m * design.n)))
+    if jobs[0].timing or not accelerator:  # a CPU needs only enough to give each thread a problem
+        size = min(size, _MATRICES_ON_A_CPU)
     named = [(design.matrix_of(job.k, job.trial), job) for job in jobs]
     if design.matrices == "shared":
         names = [(0, number) for number in range(design.pool)]
@@ -87,12 +86,10 @@ def parcels_for(
     seconds: Callable[[Job], float],
 ) -> list[Parcel]:
     """Cut jobs that could share a call into parcels. `seconds` forecasts a job on a CPU."""
-    is_timed = bool(jobs[0].timing)
-    size = matrices_per_parcel(jobs[0].m, design.n, accelerator and not is_timed)
     most_jobs = max(1, _MOST_SIGNAL_ENTRIES // (design.joint * design.n))
     parts: list[list[Job]] = []
-    for members in in_blocks(jobs, design, size).values():
-        if is_timed:  # the algorithms take turns
+    for members in in_blocks(jobs, design, accelerator).values():
+        if jobs[0].timing:  # the algorithms take turns
             parts.append(members)
             continue
         for first in range(0, len(members), most_jobs):

@@ -73,10 +73,13 @@ class Task:
     fitting: bool = False  # whether another thread is finishing it
     rows: Rows | None = None  # once it is done
 
+    def lacking(self, known: Known) -> list[Job]:
+        return [job for job in self.request or [] if job not in known]
+
     def advance(self, known: Known) -> list[Job]:
         """Move on as far as the known outcomes allow, and return the jobs that are then lacking."""
         while self.rows is None:
-            if missing := [job for job in self.request or [] if job not in known]:
+            if missing := self.lacking(known):
                 return missing
             self.answer(known)
         return []
@@ -99,5 +102,4 @@ class Plan:
     tasks: list[Task]
     tables: tuple[str, ...]
     largest_m: int
-    trial_columns: Callable[[Job], dict[str, Any]] = lambda job: {}
     quicker: tuple[str, ...] = ()  # flags that would shorten it

@@ -100,7 +100,7 @@ class Meter:
     def _count(self, tasks: Iterable[Task], known: Known) -> None:
         seconds = self._forecast.seconds
         for task in (task for task in tasks if not task.is_repeat):
-            lacking = [job for job in task.request or [] if job not in known]
+            lacking = task.lacking(known)
             owed = sum(map(seconds, lacking))
             done, spent = len(task.asked) - len(lacking), sum(map(seconds, task.asked)) - owed
             left = max(sum(task.expected.values()) - done, len(lacking))

@@ -63,7 +63,7 @@ def _assemble(plan: Plan, store: Store, settings: dict[str, Any]) -> Study:
             "k": job.k,
             "trial": job.trial,
             **task.labels,
-            **plan.trial_columns(job),
+            **({} if job.alpha is None else {"alpha": job.alpha, "beta": job.beta}),
             "success": int(store.outcomes[job].success),
             **store.outcomes[job]._asdict(),
         }

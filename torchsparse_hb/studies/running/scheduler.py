@@ -30,7 +30,6 @@ class _Lane:
     m: int
     timed: bool
     tasks: list[Task]
-    parcels_running: int = 0
 
 
 class Scheduler:
@@ -99,13 +98,12 @@ class Scheduler:
         parcel, report = self._executor.next_finished()
         self._store.add(parcel.jobs, report)
         lane = self._lanes.pop(id(parcel))
-        lane.parcels_running -= 1
-        if not lane.parcels_running:
+        if lane not in self._lanes.values():  # that was its last parcel
             self._step(lane)
         self._meter.update(lane.tasks, self._store.outcomes)
 
     def _step(self, lane: _Lane) -> None:
-        known = self._store.outcomes
+        known, design, contenders = self._store.outcomes, self._plan.design, self._plan.contenders
         wanted: list[tuple[list[Job], Outlook | None]] = []
         for task in lane.tasks:
             if missing := self._advance(task, lane):
@@ -115,16 +113,14 @@ class Scheduler:
         jobs: dict[Job, None] = {}
         for missing, outlook in wanted:
             jobs |= dict.fromkeys(missing)
-            if outlook is not None and self._looks_ahead(missing[0]):
+            if outlook and self._accelerator and contenders[missing[0].algorithm].batched:
                 jobs |= dict.fromkeys(self._look_ahead(missing, outlook))
         if jobs:
-            design, contenders = self._plan.design, self._plan.contenders
             for parcel in parcels_for(
                 list(jobs), design, contenders, self._accelerator, self._cpu_seconds
             ):
                 self._executor.submit(parcel)
                 self._lanes[id(parcel)] = lane
-                lane.parcels_running += 1
 
     def _advance(self, task: Task, lane: _Lane) -> list[Job]:
         known = self._store.outcomes
@@ -133,8 +129,7 @@ class Scheduler:
         if lane.timed or not self._accelerator:
             return task.advance(known)
         while task.request is not None and task.rows is None:
-            missing = [job for job in task.request if job not in known]
-            if missing:
+            if missing := task.lacking(known):
                 return missing
             self._asked_flops += self._flops(task.request)
             for job in task.request:
@@ -145,9 +140,6 @@ class Scheduler:
                 break
             task.answer(known)
         return []
-
-    def _looks_ahead(self, job: Job) -> bool:
-        return self._accelerator and self._plan.contenders[job.algorithm].batched
 
     def _look_ahead(self, missing: list[Job], outlook: Outlook) -> list[Job]:
         known, chosen = self._store.outcomes, dict.fromkeys(missing)

@@ -1,7 +1,7 @@
 """Timed trials, in which each algorithm runs alone."""
 
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -14,47 +14,38 @@ from .draws import Drawn
 from .jobs import outcomes_of
 
 
-class Stopwatch:
-    def __init__(self) -> None:
-        self._warm: set[Hashable] = set()
+def timed_outcomes(
+    drawn: Drawn,
+    jobs: list[Job],
+    names: Sequence[MatrixName],
+    matrices: Tensor,
+    budget: int,
+    warm: set[tuple[str, int]],
+) -> dict[Job, Outcome]:
+    """Algorithms take turns on each problem, or on each batch, in an order that rotates.
 
-    def run(
-        self,
-        drawn: Drawn,
-        jobs: list[Job],
-        names: Sequence[MatrixName],
-        matrices: Tensor,
-        budget: int | None,
-    ) -> dict[Job, Outcome]:
-        """Algorithms take turns on each problem, or on each batch, in an order that rotates."""
-        turns: dict[int, dict[str, list[Job]]] = {}
-        for job in jobs:
-            turn = turns.setdefault(job.trial if job.timing == "latency" else 0, {})
-            turn.setdefault(job.algorithm, []).append(job)
-        outcomes: dict[Job, Outcome] = {}
-        design = drawn.parcel.design
-        options = {"memory_budget": budget, **design.structure()}
-        for number, turn in turns.items():
-            batches = list(turn.values())
-            first = (number + jobs[0].k) % len(batches)
-            for batch in batches[first:] + batches[:first]:
-                job = batch[0]
-                row = names.index(design.matrix_of(job.k, job.trial))
-                truth, y = drawn.problems([batch], matrices[row : row + 1])
-                contender = drawn.parcel.contenders[job.algorithm]
-                problem = (
-                    contender,
-                    matrices[row, 0],
-                    y[0],
-                    design.units(job.k),
-                    truth[0],
-                    options,
-                )
-                if (job.algorithm, job.m) not in self._warm:
-                    _time(*problem)
-                    self._warm.add((job.algorithm, job.m))
-                outcomes |= zip(batch, _time(*problem), strict=True)
-        return outcomes
+    One that is not yet `warm` at this m first runs once for nothing, and is added there.
+    """
+    turns: dict[int, dict[str, list[Job]]] = {}
+    for job in jobs:
+        turn = turns.setdefault(job.trial if job.timing == "latency" else 0, {})
+        turn.setdefault(job.algorithm, []).append(job)
+    outcomes: dict[Job, Outcome] = {}
+    design = drawn.parcel.design
+    options = {"memory_budget": budget, **design.structure()}
+    for number, turn in turns.items():
+        batches = list(turn.values())
+        first = (number + jobs[0].k) % len(batches)
+        for batch in batches[first:] + batches[:first]:
+            job = batch[0]
+            row = names.index(design.matrix_of(job.k, job.trial))
+            truth, y = drawn.problems([batch], matrices[row : row + 1])
+            contender, k = drawn.parcel.contenders[job.algorithm], design.units(job.k)
+            for _ in range(1 if (job.algorithm, job.m) in warm else 2):
+                timed = _time(contender, matrices[row, 0], y[0], k, truth[0], options)
+            warm.add((job.algorithm, job.m))
+            outcomes |= zip(batch, timed, strict=True)
+    return outcomes
 
 
 def _time(

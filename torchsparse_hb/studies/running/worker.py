@@ -25,8 +25,8 @@ from ...solvers.result import NumericalWarning
 from ..design.problems import Design, MatrixName
 from ..design.trials import Job, Outcome
 from .draws import Drawer, Drawn, JobTable
-from .jobs import Parcel, Report, in_blocks, matrices_per_parcel, outcomes_of
-from .timing import Stopwatch
+from .jobs import Parcel, Report, in_blocks, outcomes_of
+from .timing import timed_outcomes
 
 # Shares of the budget. The solver gets all but the signals', and counts its matrices in it.
 _MATRICES, _SIGNALS = 0.35, 0.15
@@ -71,14 +71,15 @@ class Worker:
         self.budget = budget or CPU_BUDGET
         self.drawer = Drawer(self.accelerator, host_memory)
         self._blocks: OrderedDict[Hashable, tuple[Dense, int]] = OrderedDict()
-        self._stopwatch = Stopwatch()
+        self._warm: set[tuple[str, int]] = set()
 
-    def check(self, design: Design, m: int) -> None:
-        """Refuse a study whose largest trial cannot run here."""
+    def check(self, design: Design, m: int) -> bool:
+        """Refuse a study whose largest trial cannot run here, or say if this is an accelerator."""
         if self.device.type == "mps" and design.dtype == "float64":
             raise ValueError("mps has no float64: use --dtype float32 or --device cpu")
         if bytes_for_one_trial(design, m) > self._limit:
             raise self._too_small(design, m, f"only {amount(self._limit)} can be used")
+        return self.accelerator
 
     def run(self, drawn: Drawn) -> Report:
         began, parcel = time.perf_counter(), drawn.parcel
@@ -115,17 +116,17 @@ class Worker:
         design, m = drawn.parcel.design, drawn.parcel.m
         itemsize = np.dtype(design.dtype).itemsize
         matrix_bytes = self._numbers_per_matrix(drawn.parcel) * itemsize
-        size = matrices_per_parcel(m, design.n, self.accelerator and not drawn.parcel.timed)
-        size = max(1, min(size, self._room_for_matrices // matrix_bytes))
+        room = self._room_for_matrices // matrix_bytes
         problems = int(_SIGNALS * self.budget) // (
             (_COPIES_OF_X * design.n + _COPIES_OF_Y * m) * design.joint * itemsize
         )
         waiting = [job for job in drawn.parcel.jobs if job not in outcomes]
         with retried_by_caller():
-            for names, jobs in in_blocks(waiting, design, size).items():
+            for names, jobs in in_blocks(waiting, design, self.accelerator, room).items():
                 A = self._block(drawn, names, len(names) * matrix_bytes)
                 if drawn.parcel.timed:
-                    outcomes |= self._stopwatch.run(drawn, jobs, names, A.matrix, self._to_solve)
+                    budget = self._to_solve
+                    outcomes |= timed_outcomes(drawn, jobs, names, A.matrix, budget, self._warm)
                 else:
                     for table in _tables(jobs, names, design, max(1, problems // len(names))):
                         outcomes |= self._solve(drawn, table, A)
@@ -172,36 +173,21 @@ class Worker:
         parcel, cells = drawn.parcel, [job for row in table for job in row]
         truth, y = drawn.problems(table, A.matrix)
         contender = parcel.contenders[parcel.jobs[0].algorithm]
-        if not contender.batched:
-            return {
-                job: outcomes_of(
-                    contender.solve_one(
-                        A.matrix[t, 0].clone(), y[t, i].clone(), parcel.design.units(job.k)
-                    ),
-                    truth[t, i],
-                )[0]
-                for t, row in enumerate(table)
-                for i, job in enumerate(row)
-                if job is not None
-            }
-        usual = {name: each.steps for name, each in parcel.contenders.items()}
-        steps = {
-            name: np.reshape(
-                [_step(job, name, usual[job.algorithm]) if job else 1 for job in cells], y.shape[:2]
-            )
-            for name in (("alpha", "beta") if parcel.jobs[0].alpha is not None else contender.steps)
-        }
         k = np.reshape([parcel.design.units(job.k) if job else 0 for job in cells], y.shape[:2])
+        if not contender.batched:
+            outcomes = {}
+            for (t, i), job in zip(np.ndindex(k.shape), cells, strict=True):
+                if job is not None:
+                    one = contender.solve_one(A.matrix[t, 0].clone(), y[t, i].clone(), int(k[t, i]))
+                    (outcomes[job],) = outcomes_of(one, truth[t, i])
+            return outcomes
+        options = {"memory_budget": self._to_solve, **parcel.design.structure()}
+        usual = {name: each.steps for name, each in parcel.contenders.items()}
+        for name in ("alpha", "beta") if parcel.jobs[0].alpha is not None else contender.steps:
+            steps = [_step(job, name, usual[job.algorithm]) if job else 1 for job in cells]
+            options[name] = np.reshape(steps, k.shape)
         matrices = A if parcel.design.matrices == "shared" else A.matrix  # which keeps nothing
-        result = contender.generalized().solve_batch(
-            matrices,
-            y,
-            k,
-            truth,
-            memory_budget=self._to_solve,
-            **steps,
-            **parcel.design.structure(),
-        )
+        result = contender.generalized().solve_batch(matrices, y, k, truth, **options)
         pairs = zip(cells, outcomes_of(result, truth), strict=True)
         return {job: outcome for job, outcome in pairs if job is not None}
 
