@@ -1,7 +1,8 @@
 """Success over a grid of step sizes and momenta."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+
+from typing_extensions import Unpack
 
 from ..core.tensors import whole_number
 from .design.grids import numbers_in
@@ -12,9 +13,6 @@ from .design.trials import Job
 from .running.contenders import Parameters, contenders_from
 from .running.plan import Plan, Procedure, StudyOptions, Task, design_from
 from .running.runner import run_study
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _ALPHAS = tuple(j / 5 for j in range(1, 16))
 _BETAS = tuple(j / 10 for j in range(11))
@@ -33,7 +31,7 @@ def parameter_map(
     noise: float = 0.0,
     trials: int = 20,
     parameters: Parameters | None = None,
-    **options: "Unpack[StudyOptions]",
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Run every (alpha, beta) on the same problems, the whole grid in one batch.
 

@@ -1,7 +1,9 @@
 """Section 5.2.1: the 50% phase-transition curves (Fig. 4)."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from typing_extensions import Unpack
 
 from .design.expectations import usual_limit
 from .design.grids import (
@@ -18,9 +20,6 @@ from .running.contenders import Algorithms, Contender, Parameters, contenders_fr
 from .running.foresight import Point
 from .running.plan import PLANE_CHOICES, Plan, Procedure, StudyOptions, Task, design_from
 from .running.runner import run_study
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _PAPER_TRIALS = 10
 _FITTING_SECONDS = 0.2  # of one point of a curve, for the estimate of the time left
@@ -40,7 +39,7 @@ def phase_transition(
     protocol: str = "paper",
     precision: float = 0.01,
     parameters: Parameters | None = None,
-    **options: "Unpack[StudyOptions]",
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Find, for each delta = m / n, the rho = k / m at which half of the trials succeed.
 

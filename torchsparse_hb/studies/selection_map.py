@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from typing_extensions import Unpack
 
 from ..core.tensors import whole_number
 from .design.expectations import usual_limit
@@ -22,9 +24,6 @@ from .running.contenders import Algorithms, Parameters, contenders_from
 from .running.plan import PLANE_CHOICES, Plan, Procedure, Rows, StudyOptions, Task, design_from
 from .running.runner import run_study
 
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
 TIMINGS = ("latency", "throughput")
 _TIE = 0.05  # of the time: a smaller lead is within the noise of a clock
 _TRIALS_PER_FAILURE = 10  # the paper's 90%, below which an algorithm drops out
@@ -38,7 +37,7 @@ def selection_map(
     trials: int = 10,
     timing: str = "latency",
     parameters: Parameters | None = None,
-    **options: "Unpack[StudyOptions]",
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Time each algorithm at rho = 0.02, 0.04, ... until under 90% of its trials succeed.
 

@@ -1,7 +1,9 @@
 """Section 5.1: success rate, iterations and time against the sparsity level (Figs. 1 to 3)."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from typing_extensions import Unpack
 
 from ..core.tensors import whole_number
 from ..solvers.api import FINDS_K
@@ -21,9 +23,6 @@ from .running.contenders import (
 )
 from .running.plan import Plan, Procedure, StudyOptions, Task, design_from
 from .running.runner import run_study
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 # Section 5.1 has m = 400, k up to 297 in steps of 4, and times up to k = 80.
 _PAPER_M, _LAST_RHO, _LEVELS, _ROWS_PER_TIMED_K = 400, 3 / 4, 100, 5
@@ -49,7 +48,7 @@ def success_rate(
     trials: int = 100,
     timed_up_to: int | None = None,
     parameters: Parameters | None = None,
-    **options: "Unpack[StudyOptions]",
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Count recoveries at each sparsity level, and time the easy ones one problem at a time.
 

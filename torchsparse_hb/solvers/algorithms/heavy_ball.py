@@ -1,10 +1,11 @@
 """HBHT and HBHTP, Algorithms 1 and 2 of the paper. With beta = 0 they are IHT and HTP."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ...linalg.least_squares import project
 from ...linalg.sparse import Count, Sparse, fingerprint, zero_like
@@ -13,9 +14,6 @@ from ..algorithm import Algorithm, AnyAlgorithm, S, Start, StepSizes, parameters
 from ..api import Options, run, solver
 from ..engine.repetition import RecentIterates
 from ..result import Result
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 # (alpha, beta) for unit-norm columns, from section 5.1.2.
 PAPER_PARAMETERS = {"hbht": (0.6, 0.1), "hbhtp": (1.7, 0.7), "iht": (1.0, 0.0), "htp": (1.0, 0.0)}
@@ -137,7 +135,7 @@ def hbhtp(
     beta: Any = None,
     x0: Any = None,
     x1: Any = None,
-    **options: "Unpack[Options]",
+    **options: Unpack[Options],
 ) -> Result:
     """Heavy-ball hard thresholding pursuit: find a k-sparse x with A x close to y.
 
@@ -195,7 +193,7 @@ def hbht(
     beta: Any = None,
     x0: Any = None,
     x1: Any = None,
-    **options: "Unpack[Options]",
+    **options: Unpack[Options],
 ) -> Result:
     """Heavy-ball hard thresholding, which needs no least squares.
 
@@ -225,7 +223,7 @@ def hbht(
 
 @solver("HTP", gradient="fit")
 def htp(
-    A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: "Unpack[Options]"
+    A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: Unpack[Options]
 ) -> Result:
     """Hard thresholding pursuit, which is `hbhtp` without momentum.
 
@@ -251,7 +249,7 @@ def htp(
 
 @solver("IHT")
 def iht(
-    A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: "Unpack[Options]"
+    A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: Unpack[Options]
 ) -> Result:
     """Iterative hard thresholding, which is `hbht` without momentum.
 

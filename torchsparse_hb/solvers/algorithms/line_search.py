@@ -1,10 +1,11 @@
 """NIHT (Blumensath and Davies) and CGIHT (Blanchard, Tanner and Wei), which choose their steps."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ...core.tensors import LAST_PLACES, binary_scale
 from ...linalg.cg import dot
@@ -14,9 +15,6 @@ from ..algorithm import Algorithm, Start
 from ..api import Options, run, solver
 from ..engine.repetition import RecentIterates
 from ..result import Result
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _MARGIN, _SHRINK, _MOST_SHRINKS = 0.99, 2.0, 40  # NIHT's 1 - c and kappa
 
@@ -123,7 +121,7 @@ class CGIHT(_LineSearch):
 
 
 @solver("NIHT")
-def niht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+def niht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Normalised IHT (Blumensath and Davies), which finds its own step size.
 
     Args:
@@ -146,7 +144,7 @@ def niht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]"
 
 
 @solver("CGIHT")
-def cgiht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+def cgiht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Conjugate-gradient IHT (Blanchard, Tanner and Wei), without restarts.
 
     Args:

@@ -1,10 +1,11 @@
 """Subspace pursuit (Dai and Milenkovic) and CoSaMP (Needell and Tropp): merge, fit, prune."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ...linalg.least_squares import project
 from ...linalg.sparse import Count, Sparse, fingerprint, union
@@ -12,9 +13,6 @@ from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
 from ..api import Options, run, solver
 from ..result import Result
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
 class MergingState(NamedTuple):
@@ -71,7 +69,7 @@ class CoSaMP(_Merging):
 
 
 @solver("SP", gradient="fit")
-def sp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+def sp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Subspace pursuit: add k columns, fit, keep the k largest entries, and fit again.
 
     Args:
@@ -94,7 +92,7 @@ def sp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") 
 
 
 @solver("CoSaMP")
-def cosamp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+def cosamp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Compressive sampling matching pursuit: add 2k columns, fit, keep the k largest entries.
 
     Args:

@@ -2,11 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ...linalg.growing import GrowingFactor, extend
 from ...linalg.model import SparsityModel
@@ -19,9 +20,6 @@ from ..engine.answers import merged
 from ..engine.pieces import in_pieces
 from ..result import Result, Status
 from ..solve import finish, solve_flat
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _FIRST_SIZE, _GROWTH = 32, 4  # without k
 _COPIES = 3  # of each x, while two runs are merged
@@ -71,7 +69,7 @@ class OMP(Algorithm[OMPState]):
 
 
 @solver("OMP", gradient="fit")
-def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: "Unpack[Options]") -> Result:
+def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Orthogonal matching pursuit: add the column most like the residual and refit, k times.
 
     Args:

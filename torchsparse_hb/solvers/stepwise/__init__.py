@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ...core.tensors import whole_number
 from ..api import Options, checked, solver
@@ -18,16 +19,12 @@ from .precision import double_size, stored_within_budget
 from .records import PathWriter
 from .sizes import SLOW_SIZE, best_subsets
 
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
-
 _COPIES = 5  # of each y and x, which a search holds in double precision
 
 
 @solver("Stepwise", finds_k=True, gradient="fit")
 def stepwise(
-    A: Any, y: Any, k: Any = None, *, max_size: int | None = None, **options: "Unpack[Options]"
+    A: Any, y: Any, k: Any = None, *, max_size: int | None = None, **options: Unpack[Options]
 ) -> Result:
     """Best subsets of a coherent dictionary, by forward selection, exchanges and a backward pass.
 
