@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..io.tables import Table
 from ..theory.l1 import l1_transition
-from .style import DELTA, RHO, curve, finish, panels, plain, style
+from .style import DELTA, LINES, RHO, curve, finish, panels, plain, style
 
 
 def noise_title(eps: float) -> str:
@@ -49,11 +49,8 @@ def phase_transition(tables: dict[str, Table], info: dict[str, Any]) -> dict[str
         for name in [name for name in names if name in ("hbhtp", "hbht")] or names:
             for i, eps in enumerate(levels):
                 label = rf"{style(name)['label']}, $\epsilon$ = {eps:g}"
-                line = {
-                    "linestyle": ("-", "--", ":", "-.")[i % 4],
-                    "fillstyle": "none" if i else "full",
-                }
-                draw(axes[-1], name, eps, label=label, **line)
+                fill = "none" if i else "full"
+                draw(axes[-1], name, eps, label=label, linestyle=LINES[i % 4], fillstyle=fill)
         axes[-1].set_title("noise levels compared")
     deltas = np.linspace(0.005, 1, 200)
     structure = "".join(info["settings"].get("nonzeros", "").partition(",")[1:])

@@ -9,7 +9,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..io.tables import Table
 from .curves import mean_curve, timing_note
@@ -71,25 +71,21 @@ def _times(best: Table, cells: Table) -> Figure:
     names, boxes = cells.distinct("algorithm"), _boxes(best)
     figure, axes = panels(1 + len(names), per_row=3 if len(names) < 6 else 4)
     ratios = LogNorm(1, max(2, *cells.column("ratio")))
-    layers = [(best, "seconds", "least mean time", "seconds", LogNorm(), "viridis")] + [
-        (
-            cells.where(algorithm=n),
-            "ratio",
-            style(n)["label"],
-            "time / least time",
-            ratios,
-            "cividis",
-        )
-        for n in names
-    ]
-    for panel, (rows, column, title, unit, scale, colours) in zip(axes, layers, strict=True):
+
+    def draw(panel: Axes, rows: Table, column: str, unit: str, **colouring: Any) -> None:
         shapes = [_corners(*boxes[row["delta"], row["rho"]]) for row in rows]
-        layer = PolyCollection(shapes, array=rows.column(column), norm=scale, cmap=colours, lw=0)
+        layer = PolyCollection(shapes, array=rows.column(column), lw=0, **colouring)
         bar = figure.colorbar(panel.add_collection(layer), label=unit)
         bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        bar.ax.yaxis.set_major_formatter("{x:g}")
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
-        _plane(panel, title)
+
+    draw(axes[0], best, "seconds", "seconds", norm=LogNorm(), cmap="viridis")
+    _plane(axes[0], "least mean time")
+    for panel, name in zip(axes[1:], names, strict=True):
+        rows = cells.where(algorithm=name)
+        draw(panel, rows, "ratio", "time / least time", norm=ratios, cmap="cividis")
+        _plane(panel, style(name)["label"])
     return figure
 
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 DELTA, RHO = r"$\delta = m/n$", r"$\rho = k/m$"
+LINES = ("-", "--", ":", "-.")
 
 # Okabe and Ito's palette, then colours from Paul Tol's muted one; both are colour-blind safe.
 _STYLES = {

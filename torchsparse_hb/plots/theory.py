@@ -9,9 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .. import theory
 from .maps import success_panels
-from .style import finish, panels, style
-
-_LINES = ("-", "--", ":", "-.")
+from .style import LINES, finish, panels, style
 
 
 def admissible_region(study: Any, delta_3k: Sequence[float] = (0.0, 0.2, 0.4)) -> Figure:
@@ -40,7 +38,7 @@ def admissible_region(study: Any, delta_3k: Sequence[float] = (0.0, 0.2, 0.4)) -
             if corners := theory.admissible_region(solver, delta_3k=delta).corners:
                 label = rf"covered if $\delta_{{3k}}$ = {delta:g}"
                 outline = zip(*corners, corners[0], strict=True)
-                panel.plot(*outline, _LINES[i % 4], color="#D55E00", linewidth=1.8, label=label)
+                panel.plot(*outline, LINES[i % 4], color="#D55E00", linewidth=1.8, label=label)
         if panel.lines:
             panel.legend(fontsize=8, loc="upper left")
     return figure
