@@ -4,7 +4,6 @@ import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import torch
@@ -83,8 +82,6 @@ def can_retry(error: BaseException) -> bool:
     return is_shortage and not _caller_retries.get()
 
 
-@contextlib.contextmanager
-def retried_by_caller() -> Iterator[None]:
+def retried_by_caller() -> contextlib.AbstractContextManager[None]:
     """Let a shortage through, to a caller that will remember it for its later calls."""
-    with set_to(_caller_retries, True):
-        yield
+    return set_to(_caller_retries, True)

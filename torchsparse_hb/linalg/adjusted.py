@@ -130,3 +130,10 @@ def _for(vectors: Tensor, each: Tensor) -> Tensor:
 
 
 Sensing = OperatorSensing | MatrixSensing | AdjustedSensing
+
+
+def column_weights(sensing: Sensing) -> Tensor:
+    """(B or 1, n), for a solver that always normalizes. A column that is left out has 0."""
+    weights = sensing.every_weight()
+    assert weights is not None
+    return weights

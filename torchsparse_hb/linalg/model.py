@@ -163,13 +163,11 @@ class SparsityModel:
 
         Units that a non-negative fit leaves at zero are dropped, or ties would choose among them.
         """
-        if not self.nonnegative:
-            return (
-                prune(x, k)
-                if self.entrywise and not self.included
-                else self.threshold(x.dense(self.channels * self.n), k)
-            )
+        if self.entrywise and not (self.included or self.nonnegative):
+            return prune(x, k)
         dense = x.dense(self.channels * self.n)
+        if not self.nonnegative:
+            return self.threshold(dense, k)
         scores = self.with_included(self.scores(dense))
         units = largest(scores, k)
         support = self.entries_of(packed(units.columns, units.pick(scores) > 0, units.width))

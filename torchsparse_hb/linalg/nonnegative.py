@@ -42,16 +42,8 @@ def fit_nonnegative(
     plain = system.separated()  # each channel frees its own columns
     values = plain.y.new_zeros(columns.shape)
     rows = torch.arange(len(plain.y), device=columns.device)
-    size = slots.pick(plain.correlation).abs().amax(1, keepdim=True)
-    active = _ActiveSet(
-        rows,
-        slots,
-        values.clone(),
-        slots.mask(),
-        ~slots.mask(),
-        rows * 0,
-        LAST_PLACES * system.eps * size,
-    )
+    floor = LAST_PLACES * system.eps * slots.pick(plain.correlation).abs().amax(1, keepdim=True)
+    active = _ActiveSet(rows, slots, values.clone(), valid, ~valid, rows * 0, floor)
     if warm:
         start = slots.pick(near.dense(system.n).view(len(rows), -1)).clamp_min(0)
         active = active._replace(values=start, free=start > 0, passes=active.passes + BOLD_PASSES)

@@ -16,14 +16,14 @@ class _Composite(Operator):
     def __init__(self, parts: list[Operator], shape: tuple[int, int]) -> None:
         if any(isinstance(part, Dense) and part.matrix.ndim > 2 for part in parts):
             raise ValueError("a batch of matrices cannot be combined with other operators")
+        self._parts = parts
         dtypes = [part.dtype for part in parts if part.dtype is not None]
         super().__init__(
             shape,
             working_dtype(dtypes) if dtypes else None,
             is_complex=any(part.is_complex for part in parts),
-            device=next((part.device for part in parts if part.device is not None), None),
+            device=self._device_now(),
         )
-        self._parts = parts
         self._real_unknowns = any(part._real_unknowns for part in parts)
 
     def _device_now(self) -> torch.device | None:

@@ -1,7 +1,7 @@
 """`reconstruct`: compressible images and signals, with nothing to tune."""
 
-import dataclasses
 import sys
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from ..arguments import Problems, Settings
 from ..engine.answers import merged
 from ..engine.noise import relative_noise
 from ..engine.traced import traceable
-from ..result import Callback, Progress, Result, Status
+from ..result import Callback, Result, Status
 from ..solve import finish, solve_flat
 from .inputs import check_direction, scan_of
 from .loop import Knowledge, Reconstruct
@@ -95,7 +95,7 @@ def reconstruct(
     warn_of(algorithm.misfits)
     result = finish(flat, problems.batch_shape, remedy=_REMEDY)
     x = result.x.real.contiguous() if nonnegative else result.x
-    return dataclasses.replace(result, x=x, signal_shape=scan.shape)
+    return replace(result, x=x, signal_shape=scan.shape)
 
 
 def _bar(progress: bool | None, total: int) -> Any:
@@ -113,48 +113,30 @@ def _with_knowledge(problems: Problems) -> Problems:
     y, scales = problems.y, problems.scales
     measured = torch.ones_like(y[:, :1], dtype=torch.bool) if scales is None else scales > 0
     y = y if scales is None else torch.where(measured, y, 0)
-    problems = dataclasses.replace(problems, y=y, scales=None, k=problems.k + 1)
+    problems = replace(problems, y=y, scales=None, k=problems.k + 1)
     known = Knowledge(*relative_noise(problems), safe_norm(y)[:, None], measured.expand(len(y), -1))
-    return dataclasses.replace(problems, parameters=known)
+    return replace(problems, parameters=known)
 
 
 def _solve(algorithm: Reconstruct, problems: Problems, settings: Settings) -> Result:
-    blur = problems.operator
-    is_open = goes_past_frame(blur, problems.y) if len(problems.y) else None
+    is_open = goes_past_frame(problems.operator, problems.y) if len(problems.y) else None
     flat = solve_flat(algorithm, problems, settings, None if is_open is None else ~is_open)
     if is_open is not None:
-        assert isinstance(blur, Convolution)
-        flat = _with_open_scenes(
-            Scene(algorithm.prior, blur), algorithm, problems, settings, is_open, flat
-        )
+        found = _open_scenes(algorithm, problems, settings, is_open)
+        flat = merged(is_open, found, flat, found.iterations + flat.iterations)
     flat.status.masked_fill_(~Knowledge(*problems.parameters).measured.any(1), Status.NO_DATA)
     return flat
 
 
-def _with_open_scenes(
-    scene: Scene,
-    algorithm: Reconstruct,
-    problems: Problems,
-    settings: Settings,
-    among: Tensor,
-    others: Result,
+def _open_scenes(
+    algorithm: Reconstruct, problems: Problems, settings: Settings, among: Tensor
 ) -> Result:
-    def callback(progress: Progress) -> Any:
-        assert settings.callback is not None
-        return settings.callback(dataclasses.replace(progress, x=scene.image(progress.x)))
-
+    assert isinstance(problems.operator, Convolution)
+    scene, callback = Scene(algorithm.prior, problems.operator), settings.callback
+    if callback is not None:
+        settings = replace(settings, callback=lambda p: callback(replace(p, x=scene.image(p.x))))
     sampling = scene.sampling
-    wider = dataclasses.replace(
-        problems,
-        operator=sampling,
-        model=dataclasses.replace(problems.model, n=sampling.shape[1]),
-        signal_shape=sampling.shape[1:],
-    )
-    found = solve_flat(
-        dataclasses.replace(algorithm, prior=scene),
-        wider,
-        dataclasses.replace(settings, callback=settings.callback and callback),
-        among,
-    )
-    found = dataclasses.replace(found, x=scene.image(found.x))
-    return merged(among, found, others, found.iterations + others.iterations)
+    model = replace(problems.model, n=sampling.shape[1])
+    wider = replace(problems, operator=sampling, model=model, signal_shape=sampling.shape[1:])
+    found = solve_flat(replace(algorithm, prior=scene), wider, settings, among)
+    return replace(found, x=scene.image(found.x))

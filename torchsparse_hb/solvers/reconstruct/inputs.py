@@ -74,15 +74,12 @@ def check_direction(sampling: Operator, like: Tensor) -> None:
     """The adjoint may be off by any factor, since steps are judged by A alone."""
     if isinstance(sampling, Dense) or not sampling._is_foreign:
         return
-    (m, n), products = sampling.shape, []
+    (m, n), there, home = sampling.shape, [], []
     for seed in range(_PROBES):
         x, y = seeded_probes((1, n), like, 2 * seed + 1), seeded_probes((1, m), like, 2 * seed + 2)
-        pair = (
-            torch.linalg.vecdot(y, sampling._forward(x)),
-            torch.linalg.vecdot(sampling._adjoint(y), x),
-        )
-        products.append(torch.cat(pair))
-    forward, back = torch.stack(products, 1)[:, None]
+        there.append(torch.linalg.vecdot(y, sampling._forward(x)))
+        home.append(torch.linalg.vecdot(sampling._adjoint(y), x))
+    forward, back = torch.stack(there, 1), torch.stack(home, 1)
     mismatch = float(norm(forward - along(back, forward) * back) / norm(forward))
     if mismatch > _MOST_MISMATCH:
         raise ValueError(

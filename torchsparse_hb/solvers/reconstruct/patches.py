@@ -11,7 +11,6 @@ from .matching import Tiling, match
 from .prior import Memory, Prior, Round, Schedule
 
 _BETWEEN_MATCHES = 8  # iterations
-_SHARPENINGS = 1
 _COPIES = 10  # of a group's patches that are held at once, their places among them
 _CACHED = 2**22  # numbers, on a CPU
 _ROUNDING = 4  # last places of a group's energy: a lower threshold could not be told from zero
@@ -91,8 +90,7 @@ def _low_rank(groups: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
     diagonal += 1
     gain = torch.linalg.inv_ex(gram).inverse.neg_()
     gain.diagonal(dim1=1, dim2=2).add_(1)  # energy / (energy + edge)
-    for _ in range(_SHARPENINGS):
-        square = gain @ gain
-        gain = square.baddbmm(square, gain, beta=3, alpha=-2)
+    square = gain @ gain
+    gain = square.baddbmm(square, gain, beta=3, alpha=-2)  # steeper: 3 g^2 - 2 g^3
     kept = mean.baddbmm(centred, gain) if is_tall else mean.baddbmm(gain, centred)
     return kept, 1 / (1 + gain.diagonal(dim1=1, dim2=2).sum(1, keepdim=True).clamp_min(0))

@@ -67,10 +67,8 @@ class Attempts:
         max_iter: int | None = None,
     ) -> Result:
         y = self.problems.y
-        steps = StepSizes(
-            *(y.real.new_full((len(y), 1), value) for value in PAPER_PARAMETERS[name])
-        )
-        problems = self._with(k, steps, () if start is None else (start,))
+        steps = (y.real.new_full((len(y), 1), value) for value in PAPER_PARAMETERS[name])
+        problems = self._with(k, StepSizes(*steps), () if start is None else (start,))
         settings = dataclasses.replace(self.settings, max_iter=max_iter)
         return solve_flat(HBHTP(), problems, settings, only)
 
@@ -108,10 +106,7 @@ class Attempts:
         return min(max(int((_SEARCH_FLOPS / each) ** 0.5), fewest), _LONGEST_SEARCH)
 
     def _with(
-        self,
-        k: Tensor | None = None,
-        parameters: tuple[Tensor, ...] = (),
-        starts: tuple[Tensor, ...] = (),
+        self, k: Tensor | None, parameters: tuple[Tensor, ...] = (), starts: tuple[Tensor, ...] = ()
     ) -> Problems:
         counts = self.problems.k if k is None else k.cpu().numpy()
         counts = counts.clip(len(self.problems.model.included))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...core.tensors import BLOCK_ELEMENTS
 from ...linalg.matrices import normalizing_weights
-from ...linalg.sparse import packed
+from ...linalg.sparse import packed, spread
 from ..arguments import Problems
 
 _FEWEST, _MOST = 16, 128  # columns to look at for each problem
@@ -42,9 +42,7 @@ class Coherence:
         """(N,): True for those of `among` whose columns are no more alike than random ones."""
         columns = self._columns.flatten(1)
         matter = (self._matter & among.view(*self._matter.shape[:2], 1)).flatten(1)
-        needed = torch.zeros_like(self._peaks).scatter_add_(
-            1, columns, matter.to(self._peaks.dtype)
-        )
+        needed = spread(columns, matter.to(self._peaks.dtype), self._peaks.shape[1])
         self._measure((needed > 0) & (self._peaks < 0))
         high = matter & ~(self._peaks.gather(1, columns) <= self._alike)
         return among & ~high.view(self._matter.shape).any(2).flatten()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import binary_scale, norm
+from ...linalg.adjusted import column_weights
 from ...linalg.matrices import normalizing_weights
 from ...linalg.system import System
 from ..algorithm import Chunk, Start
@@ -69,10 +70,9 @@ def surroundings(
         found.spare[rows] = m - size
         if finds_rank and sensing.is_stored:
             rank = torch.where(needs_rank[rows], ranks(system), m)
-            weights = sensing.every_weight()
-            assert weights is not None
             found.rank[rows] = rank
-            found.spare[rows] = torch.where(rank >= (weights > 0).sum(1), m, rank) - size
+            has_full_rank = rank >= (column_weights(sensing) > 0).sum(1)
+            found.spare[rows] = torch.where(has_full_rank, m, rank) - size
 
     sizes = model.count(x).cpu().numpy()
     at_x = dataclasses.replace(problems, k=sizes, parameters=(), starts=(x,))

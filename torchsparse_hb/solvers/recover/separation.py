@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import norm, seeded_probes, squared_magnitude
+from ...linalg.adjusted import column_weights
 from ...linalg.least_squares import least_squares
 from ...linalg.model import SparsityModel
 from ...linalg.policy import fit_elements
@@ -68,16 +69,15 @@ def _what_is_left(
 ) -> tuple[Tensor, Tensor]:
     """Up to sign, A^H times what a fit leaves of the `vectors`; and the fit's least pivot."""
     sensing = system.sensing
+    stored = sensing if isinstance(sensing, MatrixSensing) else None
     fit: Subproblem
-    if isinstance(sensing, MatrixSensing):
-        fit = InPlace(sensing, support, vectors, correlation)
+    if stored is not None:
+        fit = InPlace(stored, support, vectors, correlation)
     else:
         fit = Gathered(sensing.atoms(support.columns) * support.mask()[:, :, None], vectors)
     solve, pivot = fit.factor()
     values = solve(fit.right_hand_side())
-    products = (
-        sensing.by_gram(Sparse(support, values)) if isinstance(sensing, MatrixSensing) else None
-    )
+    products = None if stored is None else stored.by_gram(Sparse(support, values))
     if products is None:
         return sensing.correlate(fit.residual(values)), pivot
     return products.sub_(correlation), pivot
@@ -130,10 +130,8 @@ def _mean_square(products: Tensor) -> Tensor:
 
 def _outside(system: System, support: Support, distances: Tensor) -> Tensor:
     """`distances`, made infinite for the support and for columns that were left out."""
-    weights = system.sensing.every_weight()
-    assert weights is not None
     chosen = Sparse(support, support.mask().to(distances.dtype)).dense(system.model.n) > 0
-    return distances.masked_fill_(chosen | (weights == 0), torch.inf)
+    return distances.masked_fill_(chosen | (column_weights(system.sensing) == 0), torch.inf)
 
 
 def _by_unit(system: System, distances: Tensor) -> tuple[Tensor, Tensor]:

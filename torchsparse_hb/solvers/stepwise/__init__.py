@@ -1,10 +1,9 @@
 """`stepwise`: best subsets of a coherent dictionary."""
 
 import dataclasses
-import functools
 import warnings
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from functools import cache, partial
+from typing import Any
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -50,15 +49,11 @@ def stepwise(
         [20, 31]
     """
     problems, settings = checked(A, y, UNKNOWN if k is None else k, options)
+    largest = int(problems.k.max(initial=0))
     if max_size is not None:
-        whole_number(
-            max_size,
-            "max_size",
-            max(1, len(problems.model.included), int(problems.k.max(initial=0))),
-        )
-    largest = max_size or int(problems.k.max(initial=0))
+        largest = whole_number(max_size, "max_size", max(1, len(problems.model.included), largest))
     paths, (m, n) = PathWriter(problems.y.detach()), problems.operator.shape
-    warn = functools.cache(partial(_warn_of_size, n))  # once a call
+    warn = cache(partial(_warn_of_size, n))  # once a call
 
     def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
         paths.rows = rows

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import BLOCK_ELEMENTS, norm, stored_as
+from ...linalg.adjusted import column_weights
 from ...linalg.model import SparsityModel
 from ...linalg.system import System
 from .rules import least_agreement
@@ -44,14 +45,10 @@ def follows_a_curve(system: System) -> Tensor | bool:
 
     In a table that is sorted by its target the residual may do that, but the columns do not.
     """
-    sensing, m, weights = (
-        system.sensing,
-        system.sensing.measured,
-        system.sensing.every_weight(),
-    )
+    sensing = system.sensing
     if not sensing.is_stored:
         return False
-    assert weights is not None
+    m, weights = sensing.measured, column_weights(sensing)
     smooth = system.y.new_zeros(len(weights), dtype=torch.int64)
     numbers = torch.arange(weights.shape[1], device=weights.device).expand_as(weights)
     for block in numbers.split(max(1, BLOCK_ELEMENTS // (len(weights) * m)), 1):

@@ -96,10 +96,6 @@ class PathWriter:
             table.flatten(0, 1)[:, :length].index_select(0, places).view(len(sizes), -1)
             for table, length in ((records.units, most), (records.values, width))
         )
-        x, norms = (
-            in_slots(model, units, values),
-            records.rss[rows, sizes].sqrt(),
-        )
         # The search watched only the signs of sums, and none of the included units.
         if model.nonnegative and (model.included or not model.entrywise):
             fits = [records.refit(system, size) for size in sizes.unbind(1)]
@@ -107,10 +103,10 @@ class PathWriter:
                 torch.cat([F.pad(t, (0, width - t.shape[1])) for t in parts], 1)
                 for parts in zip(*((f.x.support.columns, f.x.values) for f in fits), strict=True)
             )
-            x, norms = (
-                Sparse(Support(columns), values),
-                torch.stack([norm(system.measured(f.residual)) for f in fits], 1),
-            )
+            x = Sparse(Support(columns), values)
+            norms = torch.stack([norm(system.measured(f.residual)) for f in fits], 1)
+        else:
+            x, norms = in_slots(model, units, values), records.rss[rows, sizes].sqrt()
         x = chunk.unscaled(system, x)
         entries, values = (t.view(*sizes.shape, width) for t in (x.support.columns, x.values))
         like, problems = self.like, chunk.problems.to(self.like.device)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.tensors import norm
 from ...linalg.model import SparsityModel
-from ...linalg.sparse import Count
+from ...linalg.sparse import Count, spread
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..backends.cpu import SEARCH
@@ -63,7 +63,6 @@ class Stepwise(SelfStopping[StepwiseState]):
     kernel = SEARCH
     max_iter = 10**6
     typical_iterations = 100
-    fit_width = 1
     efficient_batch = 1024
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
@@ -160,14 +159,11 @@ class Stepwise(SelfStopping[StepwiseState]):
         size = sizes.gather(1, torch.where(wanted < 0, sizes.shape[1] - 1, wanted)[:, None])
         exact = records.rss.gather(1, size)[:, 0] <= goal
         if self.knows_k:
-            size, status = (
-                size[:, 0],
-                torch.where(exact, Status.CONVERGED.value, Status.FIXED_POINT),
-            )
+            size = size[:, 0]
+            status = torch.where(exact, Status.CONVERGED.value, Status.FIXED_POINT)
         else:
-            size, status = self._choice(
-                system, chunk.k, state._replace(records=records), size, exact
-            )
+            state = state._replace(records=records)
+            size, status = self._choice(system, chunk.k, state, size, exact)
         if self.paths is not None:
             self.paths.add(system, chunk, records._replace(rss=misfit), sizes)
         return records.refit(system, size), status
@@ -202,8 +198,7 @@ def _worth_exploring(system: System, state: StepwiseState) -> Tensor:
 
 
 def _marked(units: Tensor, occupied: Tensor, count: int) -> Tensor:
-    marks = units.new_zeros(len(units), count, dtype=torch.int8)
-    return marks.scatter_add_(1, units, occupied.to(torch.int8)) > 0
+    return spread(units, occupied.view(torch.int8), count) > 0
 
 
 def _moved_to_end(tableau: Tableau, units: Tensor, slot: Tensor, last: Tensor, g: int) -> Tensor:
@@ -224,13 +219,7 @@ def _recorded(system: System, state: StepwiseState) -> StepwiseState:
         better &= least >= -rules.ZERO * sums.amax(1).clamp_min(0)
     occupied = torch.arange(state.units.shape[1], device=size.device) < size[:, None]
     nearest = tableau.distances(system).masked_fill_(_marked(state.units, occupied, model.units), 1)
-    fields = (
-        rss,
-        state.units,
-        values,
-        is_smooth(system.by_channel(system.measured(residual))),
-        nearest.amin(1),
-    )
-    records.keep(better, size, *fields)
+    smooth = is_smooth(system.by_channel(system.measured(residual)))
+    records.keep(better, size, rss, state.units, values, smooth, nearest.amin(1))
     current = Iterate(in_slots(model, state.units, values), residual)
     return state._replace(current=current, rss=rss, fresh=state.fresh | better)

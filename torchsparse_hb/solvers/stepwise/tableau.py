@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.tensors import BLOCK_ELEMENTS, norm, squared_magnitude
+from ...linalg.adjusted import column_weights
 from ...linalg.system import System
 from .rules import INSIDE, SIGN_SLACK
 
@@ -49,10 +50,9 @@ class Tableau(NamedTuple):
 
     def widened(self, slots: int) -> "Tableau":
         old = self.used.shape[1]
-        stacks = (F.pad(t, (0, 0, 0, slots - old)) for t in self[:3])
+        basis, coordinates, projection = (F.pad(t, (0, 0, 0, slots - old)) for t in self[:3])
         solver = F.pad(self.solver, (0, slots - old) * 2)
         solver.diagonal(dim1=1, dim2=2)[:, old:] = 1
-        basis, coordinates, projection = stacks
         used = F.pad(self.used, (0, slots - old))
         return Tableau(basis, coordinates, projection, solver, used, self.outside, self.residual)
 
@@ -126,9 +126,7 @@ class Tableau(NamedTuple):
     def distances(self, system: System) -> Tensor:
         """(B, G): how far each unit reaches out of the span, squared; 1 for those left out."""
         reach = self.outside.flatten(1, 2)[:, :: system.model.unit_width + 1].real.amax(1)
-        weights = system.sensing.every_weight()
-        assert weights is not None
-        usable = system.model.by_unit(weights).amax(1) > 0
+        usable = system.model.by_unit(column_weights(system.sensing)).amax(1) > 0
         return torch.where(usable, reach, 1)
 
     def move(
@@ -211,8 +209,7 @@ def _gains(slopes: Tensor, outside: Tensor) -> Tensor:
 def _within_units(system: System) -> Tensor:
     """(B or 1, g, g, G): the inner products of the columns of each unit."""
     sensing, groups = system.sensing, system.model.groups
-    weights = sensing.every_weight()
-    assert weights is not None
+    weights = column_weights(sensing)
     if groups is None:
         return (weights > 0).to(system.y.dtype)[:, None, None]
     size = max(1, BLOCK_ELEMENTS // (len(weights) * len(groups.members) * max(sensing.shape)))

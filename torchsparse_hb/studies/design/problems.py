@@ -85,9 +85,8 @@ class Design:
         """What the built-in solvers are told."""
         told: dict[str, Any] = {"nonnegative": True} if self.nonnegative else {}
         told |= {"joint": True} if self.joint > 1 else {}
-        return told | (
-            {"groups": np.arange(self.n) // self.group_size} if self.group_size > 1 else {}
-        )
+        told |= {"groups": np.arange(self.n) // self.group_size} if self.group_size > 1 else {}
+        return told
 
     def units(self, k: int) -> int:
         """The k that a solver is given: the number of groups nearest to k nonzeros."""
