@@ -129,10 +129,8 @@ class Wavelet(Operator):
             wrapped = (firsts + coefficients) % half
             places = np.concatenate([wrapped, wrapped + half + odd], 1)
         else:
-            samples, coefficients = (
-                np.arange(1 - taps // 2, 2 * size + taps // 2 - 1),
-                np.arange(size),
-            )
+            samples = np.arange(1 - taps // 2, 2 * size + taps // 2 - 1)
+            coefficients = np.arange(size)
             places = (2 * firsts + samples) % (2 * half)
         tap = samples[:, None] - 2 * coefficients - 1 + taps // 2
         weights = self._filters[tap.clip(0, taps - 1)] * ((tap >= 0) & (tap < taps))[:, :, None]

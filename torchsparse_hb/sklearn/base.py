@@ -56,10 +56,8 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Sets the fitted attributes, from values that have a row for each target."""
         pick = 0 if len(coefficients) == 1 and not self._for_pysindy else slice(None)
         intercepts = table.target_means - coefficients @ table.feature_means
-        self.coef_, self.intercept_ = (
-            coefficients[pick],
-            intercepts[0 if table.is_one_vector else ...],
-        )
+        self.coef_ = coefficients[pick]
+        self.intercept_ = intercepts[0 if table.is_one_vector else ...]
         for name, values in each.items():
             setattr(self, name, values[pick])
 

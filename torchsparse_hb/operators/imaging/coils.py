@@ -36,10 +36,8 @@ class Coils(Operator):
         self._maps, n = maps, maps[0].numel()
         m, columns = (n, n) if self._sampling is None else self._sampling.shape
         sides = getattr(self._sampling, "_sides", (columns,))
-        is_shared = (
-            len(sides) >= maps.ndim and sides[1 - maps.ndim :] == maps.shape[1:]
-        )  # by frames
-        if not is_shared and (
+        is_for_a_frame = len(sides) >= maps.ndim and sides[1 - maps.ndim :] == maps.shape[1:]
+        if not is_for_a_frame and (
             columns != n or (maps.ndim > 2 and len(sides) > 1 and maps.shape[1:] != sides)
         ):
             raise ValueError(

@@ -84,10 +84,8 @@ def reconstruct(
             )
         with full_precision(problems.y.device), _bar(progress, len(problems.y) * iterations) as bar:
             check_direction(problems.operator, problems.y)
-            gains, places = (
-                problems.operator._coil_gains(problems.y),
-                problems.operator._shared_places(),
-            )
+            gains = problems.operator._coil_gains(problems.y)
+            places = problems.operator._shared_places()
             places = None if places is None else places.to(problems.y.device)
             algorithm = Reconstruct(scan.prior, iterations, nonnegative, gains, places, bar.update)
             flat = _solve(algorithm, _with_knowledge(problems), settings)

@@ -195,10 +195,8 @@ class Reconstruct(SelfStopping[ReconstructionState]):
     def _outcome(self, system: System, state: ReconstructionState) -> Outcome:
         """The mean, with its residual put back in as far as that does not look like noise."""
         facts, mean = state.facts, state.mean
-        residual, count = (
-            _iterate(system, mean, facts).residual,
-            facts.measured.sum(1, keepdim=True),
-        )
+        residual = _iterate(system, mean, facts).residual
+        count = facts.measured.sum(1, keepdim=True)
         agreeing = agree(system, mean, residual, facts.measured, facts.geometry)
         left = norm(residual, True).square() / count
         unexplained = state.search.least_error / (count - facts.trained.sum(1, keepdim=True))

@@ -45,10 +45,8 @@ class Shrinker(Prior):
         if callable(basis) and not (isinstance(basis, Operator) or hasattr(basis, "matvec")):
             raise TypeError("to use a denoiser, pass hb.priors.Denoiser(fn, shape)")
         operator = as_operator(basis)
-        inner, n = (
-            operator._parts[0] if isinstance(operator, Adjoint) else operator,
-            max(operator.shape),
-        )
+        inner = operator._parts[0] if isinstance(operator, Adjoint) else operator
+        n = max(operator.shape)
         sides = getattr(inner, "_sides", (n,))
         if operator.shape != (n, n):
             raise ValueError(

@@ -25,9 +25,7 @@ _STORED_ENTRIES = 2**22  # smaller operators are written out, so that their rows
 _SEARCH_FLOPS = 2**24  # for one move of a stepwise search, which takes s^2 n with s units
 _SHORTEST_SEARCH, _UNITS_TO_TURN_BACK = 16, 4  # columns, and units: worth it at any cost
 _LONGEST_SEARCH = 128  # units, a little past what `stepwise` suits
-_LARGEST_OPERATOR_SIDE = (
-    2**17
-)  # for an operator: a search holds some hundred vectors of this length
+_LARGEST_OPERATOR_SIDE = 2**17  # a search holds some hundred vectors of this length
 _MOST_PRODUCTS_FOR_NORMS = 2**13  # which a search needs exactly
 _LONGEST_MATRIX_FREE_OMP = 256  # each of its steps is a run of CG
 
@@ -93,13 +91,12 @@ class Attempts:
     @cached_property
     def largest_search(self) -> int:
         """The most units that a stepwise search can afford; 0 if A is too large for any."""
-        model, operator = self.problems.model, self.problems.operator
+        problems, model, operator = self.problems, self.problems.model, self.problems.operator
         has_norms = (
-            operator._has_exact_norms or min(self.problems.base.shape) <= _MOST_PRODUCTS_FOR_NORMS
+            operator._has_exact_norms or min(problems.base.shape) <= _MOST_PRODUCTS_FOR_NORMS
         )
-        if not (
-            self.problems.is_stored or (has_norms and max(operator.shape) <= _LARGEST_OPERATOR_SIDE)
-        ):
+        is_affordable = has_norms and max(operator.shape) <= _LARGEST_OPERATOR_SIDE
+        if not (problems.is_stored or is_affordable):
             return 0
         each = model.units * model.unit_width**3 * (1 + 3 * model.nonnegative)
         fewest = _SHORTEST_SEARCH // model.unit_width + _UNITS_TO_TURN_BACK

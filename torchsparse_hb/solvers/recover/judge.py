@@ -89,11 +89,9 @@ class Judge:
 
 def _margin(rank: Tensor, knows_k: bool) -> Tensor:
     margin = (rank // 2).clamp(1, SPARE_AGAINST_LUCK)
-    return (
-        margin
-        if knows_k
-        else margin.maximum((rank // ROWS_FOR_A_SPARE).clamp_min(2).minimum(rank - 1))
-    )
+    if knows_k:
+        return margin
+    return margin.maximum((rank // ROWS_FOR_A_SPARE).clamp_min(2).minimum(rank - 1))
 
 
 def is_spoilt(result: Result) -> Tensor:

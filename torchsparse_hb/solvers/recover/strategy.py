@@ -56,15 +56,12 @@ def with_k(attempts: Attempts) -> Result:
         return dataclasses.replace(end, iterations=start.iterations + end.iterations)
 
     status = settled(best, ~is_spoilt(best) & (k > 0), searched=False)
-    status.masked_fill_(k == 0, Status.FIXED_POINT).masked_fill_(
-        attempts.size == 0, Status.CONVERGED
-    )
+    status.masked_fill_(k == 0, Status.FIXED_POINT)
+    status.masked_fill_(attempts.size == 0, Status.CONVERGED)
+    by_search = functools.partial(attempts.search, knows_k=True)
     for method, affordable in (
         (by_messages, lambda _: True),
-        (
-            functools.partial(attempts.search, knows_k=True),
-            lambda among: k <= judge.largest_search(among),
-        ),
+        (by_search, lambda among: k <= judge.largest_search(among)),
         (attempts.match, lambda _: attempts.can_match(k)),
     ):
         if not (unsolved := (status == Status.UNCONFIRMED) & ~is_spoilt(best)).any():

@@ -21,10 +21,8 @@ Protocol = Generator[list[tuple[int, int]], list[bool], Transition]
 _MOST_STEPS = 50  # of k in a sweep
 _RELIABLE, _POSSIBLE = Fraction(9, 10), Fraction(1, 10)  # the success rates that bound a sweep
 # The adaptive one.
-_FEWEST_TRIALS, _MOST_TRIALS = (
-    16,
-    20_000,
-)  # before the posterior is trusted, and if it never settles
+_FEWEST_TRIALS = 16  # before the posterior is trusted
+_MOST_TRIALS = 20_000  # if it never settles
 _FINEST = 0.6  # levels of k: no data can place the 50% point more closely
 _CENTRES_PER_GOAL = 16  # so that the grid is far finer than the interval
 _WIDTHS = np.geomspace(0.02, 2.0, 14)  # times 1 / sqrt(m), as transitions sharpen

@@ -17,9 +17,8 @@ from .progress import Meter
 from .store import Store
 
 _MOST_WASTE = 0.2  # arithmetic run ahead and not yet asked for, over that asked for
-_IDLE_FLOPS = (
-    2**28
-)  # per procedure and iteration: a GPU takes longer to launch the work than to do it
+# Per procedure and iteration: a GPU takes longer to launch the work than to do it.
+_IDLE_FLOPS = 2**28
 _FLOPS_PER_DRAW = 100  # what drawing one entry of a matrix is worth, spread over the iterations
 
 
@@ -163,11 +162,8 @@ class Scheduler:
         """The arithmetic of one iteration of one procedure's `jobs`."""
         if not jobs:
             return 0.0
-        design, contender, m = (
-            self._plan.design,
-            self._plan.contenders[jobs[0].algorithm],
-            jobs[0].m,
-        )
+        design, m = self._plan.design, jobs[0].m
+        contender = self._plan.contenders[jobs[0].algorithm]
         draw = _FLOPS_PER_DRAW * m * design.n * (design.matrices == "fresh")
         levels = Counter(job.k for job in jobs)
         return sum(count * (contender.flops(m, design.n, k) + draw) for k, count in levels.items())

@@ -102,7 +102,6 @@ def _as_written(values: Tensor) -> Tensor:
 
 
 def _most_nonzeros(vectors: Tensor) -> int:
-    blocks = vectors.detach().split(
-        max(1, BLOCK_ELEMENTS // vectors.shape[1])
-    )  # counting makes a copy
+    # Counting makes a copy.
+    blocks = vectors.detach().split(max(1, BLOCK_ELEMENTS // vectors.shape[1]))
     return max(int(block.count_nonzero(1).max()) for block in blocks)

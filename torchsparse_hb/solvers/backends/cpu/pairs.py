@@ -38,19 +38,12 @@ def as_pairs(problems: Problems, settings: Settings, budget: int) -> tuple[Probl
         settings = dataclasses.replace(
             settings, callback=StopNear(truth, settings.callback.tolerance)
         )
-    return (
-        dataclasses.replace(
-            problems,
-            operator=operator,
-            y=as_reals(y),
-            starts=tuple(map(as_reals, problems.starts)),
-            model=SparsityModel(
-                2 * model.n, model.channels, Groups.of(numbers.repeat(2), y.device)
-            ),
-        ),
-        settings,
-        int((1 - _SHARE_OF_BUDGET) * budget) or 1,
+    paired = SparsityModel(2 * model.n, model.channels, Groups.of(numbers.repeat(2), y.device))
+    starts = tuple(map(as_reals, problems.starts))
+    real = dataclasses.replace(
+        problems, operator=operator, y=as_reals(y), starts=starts, model=paired
     )
+    return real, settings, int((1 - _SHARE_OF_BUDGET) * budget) or 1
 
 
 def _real_matrices(problems: Problems, scaling: Scaling) -> Dense:
