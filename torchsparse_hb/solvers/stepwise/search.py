@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.tensors import norm
 from ...linalg.model import SparsityModel
-from ...linalg.sparse import Count, spread
+from ...linalg.sparse import Count
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..backends.cpu import SEARCH
@@ -198,7 +198,8 @@ def _worth_exploring(system: System, state: StepwiseState) -> Tensor:
 
 
 def _marked(units: Tensor, occupied: Tensor, count: int) -> Tensor:
-    return spread(units, occupied.view(torch.int8), count) > 0
+    marks = units.new_zeros(len(units), count, dtype=torch.int8)
+    return marks.scatter_add_(1, units, occupied.to(torch.int8)) > 0
 
 
 def _moved_to_end(tableau: Tableau, units: Tensor, slot: Tensor, last: Tensor, g: int) -> Tensor:
