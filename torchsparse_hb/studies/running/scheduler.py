@@ -17,9 +17,8 @@ from .progress import Meter
 from .store import Store
 
 _MOST_WASTE = 0.2  # arithmetic run ahead and not yet asked for, over that asked for
-_IDLE_FLOPS = (
-    2**28
-)  # per procedure and iteration: a GPU takes longer to launch the work than to do it
+# Per procedure and iteration: a GPU takes longer to launch the work than to do it.
+_IDLE_FLOPS = 2**28
 _FLOPS_PER_DRAW = 100  # what drawing one entry of a matrix is worth, spread over the iterations
 
 
@@ -30,7 +29,6 @@ class _Lane:
     m: int
     timed: bool
     tasks: list[Task]
-    parcels_running: int = 0
 
 
 class Scheduler:
@@ -99,13 +97,12 @@ class Scheduler:
         parcel, report = self._executor.next_finished()
         self._store.add(parcel.jobs, report)
         lane = self._lanes.pop(id(parcel))
-        lane.parcels_running -= 1
-        if not lane.parcels_running:
+        if lane not in self._lanes.values():  # that was its last parcel
             self._step(lane)
         self._meter.update(lane.tasks, self._store.outcomes)
 
     def _step(self, lane: _Lane) -> None:
-        known = self._store.outcomes
+        known, design, contenders = self._store.outcomes, self._plan.design, self._plan.contenders
         wanted: list[tuple[list[Job], Outlook | None]] = []
         for task in lane.tasks:
             if missing := self._advance(task, lane):
@@ -115,16 +112,14 @@ class Scheduler:
         jobs: dict[Job, None] = {}
         for missing, outlook in wanted:
             jobs |= dict.fromkeys(missing)
-            if outlook is not None and self._looks_ahead(missing[0]):
+            if outlook and self._accelerator and contenders[missing[0].algorithm].batched:
                 jobs |= dict.fromkeys(self._look_ahead(missing, outlook))
         if jobs:
-            design, contenders = self._plan.design, self._plan.contenders
             for parcel in parcels_for(
                 list(jobs), design, contenders, self._accelerator, self._cpu_seconds
             ):
                 self._executor.submit(parcel)
                 self._lanes[id(parcel)] = lane
-                lane.parcels_running += 1
 
     def _advance(self, task: Task, lane: _Lane) -> list[Job]:
         known = self._store.outcomes
@@ -133,8 +128,7 @@ class Scheduler:
         if lane.timed or not self._accelerator:
             return task.advance(known)
         while task.request is not None and task.rows is None:
-            missing = [job for job in task.request if job not in known]
-            if missing:
+            if missing := task.lacking(known):
                 return missing
             self._asked_flops += self._flops(task.request)
             for job in task.request:
@@ -145,9 +139,6 @@ class Scheduler:
                 break
             task.answer(known)
         return []
-
-    def _looks_ahead(self, job: Job) -> bool:
-        return self._accelerator and self._plan.contenders[job.algorithm].batched
 
     def _look_ahead(self, missing: list[Job], outlook: Outlook) -> list[Job]:
         known, chosen = self._store.outcomes, dict.fromkeys(missing)
@@ -171,11 +162,8 @@ class Scheduler:
         """The arithmetic of one iteration of one procedure's `jobs`."""
         if not jobs:
             return 0.0
-        design, contender, m = (
-            self._plan.design,
-            self._plan.contenders[jobs[0].algorithm],
-            jobs[0].m,
-        )
+        design, m = self._plan.design, jobs[0].m
+        contender = self._plan.contenders[jobs[0].algorithm]
         draw = _FLOPS_PER_DRAW * m * design.n * (design.matrices == "fresh")
         levels = Counter(job.k for job in jobs)
         return sum(count * (contender.flops(m, design.n, k) + draw) for k, count in levels.items())
