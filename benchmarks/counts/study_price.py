@@ -195,7 +195,7 @@ class Pricer:
 
         def descending(*arguments: Any) -> Any:
             replacements[:] = [True] * descent.REPLACEMENTS
-            return descend(*arguments[:5], rounds.popleft(), *arguments[6:])
+            return descend(*[*arguments[:5], rounds.popleft(), *arguments[6:]])
 
         def failures(self_: tiling.Tiling, chosen: np.ndarray) -> Any:
             sizes, own, _ = current[-1]

@@ -60,7 +60,7 @@ def run(form: Form, tables: Tables, batch: Batch, settings: Settings, limit: int
     most, grows = int(batch.k.max()), form.family == "omp"
     limit, done = min(limit, max(most, 1) if grows else _MOST_ITERATIONS), 0
     with np.errstate(over="ignore"):
-        tolerances = np.float32([settings.tol_for(y.dtype), settings.atol]).tolist()
+        tolerances = np.array([settings.tol_for(y.dtype), settings.atol], np.float32).tolist()
     rules = limit, int(grows or settings.keep == "last"), *tolerances
     gram = tables.gram if form.has_gram else tables.atoms  # which is then not read
     arrays = vectors, products, scores, steps, numbers, columns, ledger, norms
