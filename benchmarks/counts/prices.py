@@ -41,6 +41,7 @@ class Bill(Watcher):
     def __init__(self) -> None:
         super().__init__()
         self.seconds: Counter[str] = Counter()
+        self.flops: Counter[torch.dtype] = Counter()  # of products
 
     def note_read(self) -> None:
         self.charge("waits", CARD.wait)
@@ -64,6 +65,8 @@ class Bill(Watcher):
         if given and made and not func.is_view and "empty" not in name:
             self.charge(*_price(name, given, made))
             self.charge("launches", CARD.launch)
+            if name in _PRODUCTS:
+                self.flops[made[0].dtype] += _flops_of_product(given, made[0])
         return output
 
     def run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -73,11 +76,15 @@ class Bill(Watcher):
         self.seconds[kind] += seconds  # type: ignore[assignment]
 
 
+def _flops_of_product(given: list[Tensor], result: Tensor) -> int:
+    return 2 * result.numel() * given[-2].shape[-1]
+
+
 def _price(name: str, given: list[Tensor], made: list[Tensor]) -> tuple[str, float]:
     first, result = given[0], made[0]
     kind, flops, rate = "memory", 0.0, CARD.factor
     if name in _PRODUCTS:
-        kind, flops, rate = "products", 2 * result.numel() * given[-2].shape[-1], CARD.product
+        kind, flops, rate = "products", _flops_of_product(given, result), CARD.product
     elif "solve" in name:
         kind, flops = "solves", result.numel() * max(first.shape[-2:])
     elif "cholesky" in name:

@@ -83,9 +83,11 @@ class Pricer:
     by_kind: Counter[str] = field(default_factory=Counter)
     by_solver: Counter[str] = field(default_factory=Counter)
     by_route: Counter[str] = field(default_factory=Counter)  # fits, not seconds
+    flops: Counter[torch.dtype] = field(default_factory=Counter)  # of products
 
     def charge(self, solver: str, bill: Bill, times: float) -> None:
         self.by_kind.update({kind: times * seconds for kind, seconds in bill.seconds.items()})
+        self.flops.update({dtype: round(times * flops) for dtype, flops in bill.flops.items()})
         self.by_solver.update({solver: times * bill.total})
 
     def block(self, shape: tuple[int, int, int], times: int) -> None:
@@ -273,11 +275,12 @@ def default_study() -> Rows:
     """In nominal seconds, and then the share of fits on each route."""
     for gibibytes in (6, 24):
         pricer = price(gibibytes * 2**30)
-        row = {"card, GiB": gibibytes, "total": round(pricer.by_kind.total())}
+        row: dict[str, float] = {"card, GiB": gibibytes, "total": round(pricer.by_kind.total())}
         row["operations"] = round(pricer.by_kind["launches"] / CARD.launch)
         row |= {name: round(pricer.by_solver[name]) for name in ALGORITHMS}
         row |= {kind: round(pricer.by_kind[kind]) for kind in ("double", "launches", "waits")}
-        fits = pricer.by_route.total()
+        fits, flops = pricer.by_route.total(), pricer.flops.total()
+        row |= {"products, PFLOP": flops / 1e15, "rounded": pricer.flops[torch.float16] / flops}
         yield row | {f"{name} fits": pricer.by_route[name] / fits for name in _ROUTES}
 
 

@@ -1,7 +1,6 @@
 """Each route to least squares against LAPACK, and the choice among them."""
 
 import itertools
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -90,18 +89,6 @@ def test_nearly_square_supports_need_no_double_precision(route):
     assert system.workspace.tried["double"] <= 1
 
 
-class Products(Bill):
-    """The arithmetic of products, by their dtype."""
-
-    def run(self, func, args, kwargs):
-        made = func(*args, **kwargs)
-        if "mm" in func.__name__:
-            vars(self).setdefault("flops", Counter())[made.dtype] += (
-                made.numel() * args[-1].shape[-2]
-            )
-        return made
-
-
 @pytest.mark.parametrize(("n", "size"), [(403, 60), (403, 170), (803, 170), (803, 600)])
 @pytest.mark.parametrize("unit", [1e-4, 1, 3e3])
 def test_rounded_products_cost_no_accuracy_and_few_more_products(n, size, unit):
@@ -110,10 +97,10 @@ def test_rounded_products_cost_no_accuracy_and_few_more_products(n, size, unit):
     found = {}
     for route in ("products", "rounded"):
         system = system_for(A, y, [0, 1, 1, 0, 1, 1], torch.float32, (route,))
-        with Products() as products:
+        with Bill() as bill:
             worst = errors(system, shuffled(6, n), [size] * 5 + [size - 9]).max()
         assert system.workspace.tried == {route: 6}
-        found[route] = worst, products.flops
+        found[route] = worst, bill.flops
     (error, full), (rounded_error, mixed) = found.values()
     assert rounded_error < 2 * error < 3e-6
     assert 0.75 * mixed.total() < mixed[torch.float16] and mixed.total() < 1.15 * full.total()
