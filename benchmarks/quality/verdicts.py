@@ -12,7 +12,7 @@ from unittest import mock
 
 from torchsparse_hb import studies
 from torchsparse_hb.linalg import least_squares
-from torchsparse_hb.linalg.policy import accelerator_path
+from torchsparse_hb.linalg.policy import AVOIDABLE, accelerator_path, insisting_on
 from torchsparse_hb.studies.design.grids import PAPER_ALGORITHMS, PAPER_DELTAS, PAPER_N
 
 from ..parts import Rows
@@ -56,9 +56,17 @@ def main() -> None:
     parser.add_argument("--deltas", type=float, nargs="+", default=PAPER_DELTAS)
     parser.add_argument("--algorithms", nargs="+", default=PAPER_ALGORITHMS)
     parser.add_argument("--trials", type=int, default=10)
+    parser.add_argument(
+        "--insist",
+        nargs="+",
+        default=[],
+        choices=AVOIDABLE,
+        help="routes to try first in every fit",
+    )
     settings: dict[str, Any] = vars(parser.parse_args()) | {"noise": [0], "device": "cpu"}
     out = settings.pop("out")
-    found, fits = on_the_gpu_path(out=out / "gpu-path", **settings)
+    with insisting_on(*settings.pop("insist")):
+        found, fits = on_the_gpu_path(out=out / "gpu-path", **settings)
     print(f"Fits by route: {dict(fits)}", flush=True)
     print(studies.Table(compared(studies.phase_transition(out=out / "kernel", **settings), found)))
 
