@@ -38,7 +38,7 @@ class FunctionPair(Operator):
         tensor([1., 2., 3.])
     """
 
-    _is_foreign = True
+    _is_ours = False
 
     def __init__(
         self,
@@ -198,6 +198,7 @@ def as_operator(A: Any, signal_shape: tuple[int, ...] | None = None) -> Operator
         tensor([2., 2., 2.])
     """
     if isinstance(A, Operator):
+        A._doubt()
         return A
     if isinstance(A, Tensor):
         return Dense(A) if A.layout == torch.strided else SparseMatrix(A)

@@ -1,5 +1,6 @@
 """What a solver may ask of A."""
 
+import contextvars
 import copy
 import sys
 from abc import ABC, abstractmethod
@@ -10,12 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.context import set_to
+from ..core.devices import storable
 from ..core.tensors import as_tensor, working_dtype
 from ..core.ties import Move, moved
 from ..core.tracing import inside_transform, is_followed, outside_autograd, state_of
+from .cache import Cache, probing_vector
 from .norms import EXACT_UP_TO, probe_column_norms
 
 T = TypeVar("T")
+_probed: contextvars.ContextVar["Operator | None"] = contextvars.ContextVar("probed", default=None)
 _WRAP_FIRST = (
     "to multiply a SciPy or PyLops operator by one of ours, write "
     "hb.operators.as_operator(theirs) @ ours"
@@ -47,6 +52,8 @@ class Operator(ABC):
 
     _product: ClassVar[Callable[[Any, Any], "Operator"]]  # `compose` supplies it
     _real_unknowns = False  # whether it is linear only over the reals, and takes real x
+    _kept: Cache | None = None
+    _is_in_doubt = False  # whether the caller has had it since its cache was last checked
     __array_ufunc__ = None  # lets `array @ operator` reach __rmatmul__
 
     def __init__(
@@ -63,7 +70,6 @@ class Operator(ABC):
         self.dtype = dtype
         self.is_complex = is_complex or (dtype is not None and dtype.is_complex)
         self.device = device
-        self._cache: dict[Hashable, Any] = {}
 
     @property
     def device(self) -> torch.device | None:
@@ -118,7 +124,12 @@ class Operator(ABC):
         return f"{type(self).__name__}({self.shape[0]} x {self.shape[1]})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": {}}
+        return {**self.__dict__, "_kept": None}
+
+    def _inner(self) -> list["Operator"]:
+        """The operators that it is made of."""
+        lists = (held if type(held) in (list, tuple) else [held] for held in [*vars(self).values()])
+        return [part for held in lists for part in held if isinstance(part, Operator)]
 
     def _tensors(self) -> list[Tensor]:
         """All that it holds, itself or in its parts, for gradients and caches to follow."""
@@ -150,13 +161,11 @@ class Operator(ABC):
     @property
     def _is_foreign(self) -> bool:
         """Whether a user wrote any part of it, whose adjoint may then be wrong."""
-        held = [
-            part
-            for value in vars(self).values()
-            for part in (value if type(value) is list else [value])
-        ]
-        is_ours = type(self).__module__.startswith(__package__ or "")
-        return not is_ours or any(part._is_foreign for part in held if isinstance(part, Operator))
+        return not self._is_ours or any(part._is_foreign for part in self._inner())
+
+    @property
+    def _is_ours(self) -> bool:
+        return type(self).__module__.startswith(__package__ or "")
 
     def _flat_measurements(self, y: Tensor) -> Tensor:
         """(..., m), from measurements that may lie on the grid that they were taken on."""
@@ -185,25 +194,52 @@ class Operator(ABC):
     def _norms(self, like: Tensor) -> Tensor:
         return self._cached("norms", like, lambda: self._column_norms(like.detach()))
 
-    def _cached(self, name: Hashable, like: Tensor, make: Callable[[], T]) -> T:
+    def _cached(
+        self, name: Hashable, like: Tensor, make: Callable[[], T], on_trust: bool = False
+    ) -> T:
         """`make()`, kept for later calls in the same precision on the same device.
 
         Threads may race to make it. All then get the one that was kept first, and none replaces it.
+        One that is taken `on_trust` costs no read, and the taker must heed `_has_changed`.
         """
         tensors = self._tensors()
-        if inside_transform() or any(map(is_followed, tensors)):
+        if inside_transform() or any(map(is_followed, tensors)) or _probed.get() is self:
             return make()
-        cache, key = self._cache, (name, like.dtype, like.device)
-        if cache.get("state") != (state := list(map(state_of, tensors))):
-            cache = self._cache = {"state": state}
-        if (kept := cache.get(key)) is None:
-            kept = cache.setdefault(key, outside_autograd(make))
+        cache, key = self._kept, (name, like.dtype, like.device)
+        state: list[Hashable] = list(map(state_of, tensors))
+        if cache is None or cache.state != state:
+            cache = self._kept = Cache(state)
+        if self._is_in_doubt and not (on_trust and cache.probes and key in cache.entries):
+            if not cache.matches(probes := self._probes(like)):
+                cache = self._kept = Cache(state, probes)
+            self._is_in_doubt = False
+        if (kept := cache.entries.get(key)) is None:
+            kept = cache.entries.setdefault(key, outside_autograd(make))
         return kept
 
     def _forget(self, name: Hashable, like: Tensor) -> None:
-        self._cache.pop((name, like.dtype, like.device), None)
+        if self._kept is not None:
+            self._kept.entries.pop((name, like.dtype, like.device), None)
+
+    def _doubt(self) -> None:
+        """At the start of a call. The next use of a cache checks it first."""
+        self._is_in_doubt = True
+        for part in self._inner():
+            part._doubt()
+
+    def _probes(self, like: Tensor) -> list[Tensor]:
+        """Numbers that change whenever the caller changes it. Ours copy all but parameters."""
+        if self._is_ours:
+            own = (held for held in [*vars(self).values()] if isinstance(held, torch.nn.Parameter))
+            inner = [probe for part in self._inner() for probe in part._probes(like)]
+            return [*(held.detach().clone() for held in own), *inner]
+        dtype = storable(working_dtype([self.dtype, like.dtype], self.is_complex), like.device)
+        with set_to(_probed, self), torch.no_grad():
+            vector = probing_vector(self.shape[0], dtype, like.device)
+            return [self._adjoint(vector[None].clone()).clone()]
 
     def _operand(self, value: Any, name: str, length: int) -> Tensor:
+        self._doubt()
         vector = as_tensor(value, name)
         if vector.ndim == 0 or vector.shape[-1] != length:
             raise ValueError(

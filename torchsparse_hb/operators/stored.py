@@ -10,8 +10,18 @@ import torch
 from torch import Tensor
 
 from ..core.devices import storable
-from ..core.tensors import add_in_order, as_tensor, binary_scale, squared_magnitude, stored_as
+from ..core.precision import full_precision
+from ..core.tensors import (
+    add_in_order,
+    as_tensor,
+    binary_scale,
+    squared_magnitude,
+    stored_as,
+    working_dtype,
+)
+from ..core.tracing import is_followed
 from .base import Operator
+from .cache import probing_vector
 from .norms import identity_rows, matrix_column_norms
 
 LONGEST_SUM = 256  # torch's products keep running sums, which lose digits with their length
@@ -21,7 +31,7 @@ class Dense(Operator):
     """A matrix, or a batch of them, of shape (..., m, n).
 
     Solvers take the bare matrix too. Wrapped in `Dense`, it keeps its column norms and Gram matrix
-    from one call to the next. It notices when torch changes the matrix, but not when NumPy does.
+    from one call to the next. Each call reads the matrix once more, to see if it has changed.
 
     Args:
         matrix: a tensor or an array.
@@ -50,6 +60,23 @@ class Dense(Operator):
 
     def _tensors(self) -> list[Tensor]:
         return [self.matrix]
+
+    def _inner(self) -> list[Operator]:
+        return []
+
+    def _probes(self, like: Tensor) -> list[Tensor]:
+        matrix = self._unrepeated().detach()
+        if matrix.dtype != (dtype := working_dtype([matrix.dtype])):
+            matrix = matrix.to(storable(dtype, matrix.device))
+        with full_precision(matrix.device):
+            return [probing_vector(self.shape[0], matrix.dtype, matrix.device) @ matrix]
+
+    def _has_changed(self, like: Tensor) -> Tensor | None:
+        """(1,), on the device: whether what was taken on trust is stale. None if it was checked."""
+        is_trusted = self._is_in_doubt and not is_followed(self.matrix)
+        if not is_trusted or self._kept is None or self._kept.probes is None:
+            return None
+        return (self._probes(like)[0] != self._kept.probes[0]).any().to(like.device)[None]
 
     def _device_now(self) -> torch.device | None:
         return self.matrix.device
@@ -113,6 +140,10 @@ class SparseMatrix(Operator):
 
     def _device_now(self) -> torch.device | None:
         return self._values.device
+
+    def _probes(self, like: Tensor) -> list[Tensor]:
+        """Those of a torch matrix may be the caller's own."""
+        return [] if self.device is None else [self._values.clone()]
 
     @functools.cached_property
     def _longest(self) -> list[int]:

@@ -5,7 +5,7 @@ the tensor path, so they run only when they are asked for.
 """
 
 import os
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -65,27 +65,37 @@ class Triton(Backend):
 
     def __init__(self, *call: Any) -> None:
         super().__init__(*call)
-        problems, normalize, family = self.problems, self.settings.normalize, self.algorithm.kernel
+        family, k = self.algorithm.kernel, self.problems.k
         assert family is not None
-        y, waiting = problems.y, problems.k <= max(SLOTS[family])
+        waiting = k <= max(SLOTS[family])
         if self.share.waiting is not None:
             waiting &= self.share.waiting
-        scaling = Scaling(normalize, Repeats(eps=problems.given_eps), balances=not normalize)
-        self._key, k = (TRITON, scaling), problems.k[waiting]
+        self._family, self._k = family, k[waiting]
+        # Asking whether a kept matrix has changed would be a second read, so the answer comes last.
+        is_ready = bool(waiting.any()) and self._prepare(on_trust=True)
+        self.share = self.share._replace(waiting=waiting & is_ready)
 
-        def prepare() -> Tables:
+    def _prepare(self, on_trust: bool) -> bool:
+        """Whether it can go on."""
+        problems, normalize, k = self.problems, self.settings.normalize, self._k
+        operator, y = cast(Dense, problems.operator), problems.y
+        scaling = Scaling(normalize, Repeats(eps=problems.given_eps), balances=not normalize)
+
+        def make() -> Tables:
             return Tables.of(self.share.stack.matrices(range(1))[0].detach(), scaling)
 
         with full_precision(y.device):
-            self._tables = tables = problems.operator._cached(self._key, y, prepare)
+            self._key = TRITON, scaling
+            self._tables = tables = operator._cached(self._key, y, make, on_trust)
+            self._is_stale = operator._has_changed(y) if on_trust else None
             room = self.share.budget // 2 + tables.atoms.nbytes  # it counts a copy too many
             storage = storage_for(self.algorithm, problems, k, problems.reuse, room, in_kernel=True)
             has_gram = storage.gram or tables.gram is not None
-            self._form = Form.for_call(family, int(k.max(initial=0)), has_gram)
-            waiting &= tables.is_finite and len(k) > 0 and trial.passes(self._form, y.device)
-            if self._form.has_gram and waiting.any():
+            self._form = Form.for_call(self._family, int(k.max()), has_gram)
+            self._is_ready = tables.is_finite and trial.passes(self._form, y.device)
+            if self._form.has_gram and self._is_ready:
                 outside_autograd(tables.add_gram)
-        self.share = self.share._replace(waiting=waiting)
+        return self._is_ready
 
     def footprint(self, rows: np.ndarray | None = None) -> Footprint:
         from .launch import bytes_for_each
@@ -96,6 +106,8 @@ class Triton(Backend):
     def solve(self, matrices: range, rows: np.ndarray) -> None:
         from .launch import Batch, run
 
+        if not self._is_ready:
+            return
         problems, tables, answers = self.problems, self._tables, self.answers
         y, steps = problems.y, problems.parameters
         if len(rows) < len(y):
@@ -105,7 +117,10 @@ class Triton(Backend):
         batch = Batch(y, rows, problems.k[rows], steps and parameters_as(StepSizes, steps))
         limit = self.algorithm.iteration_limit(self.settings.max_iter)
         with full_precision(y.device):
-            found = run(self._form, tables, batch, self.settings, limit)
+            found = run(self._form, tables, batch, self.settings, limit, self._is_stale)
+        if found is None:
+            self._prepare(on_trust=False)
+            return self.solve(matrices, rows)
         answers.vectors[0].put(found.rows, found.x)
         answers.iterations[rows], answers.residual_norm[rows] = (
             found.iterations,

@@ -43,7 +43,15 @@ def bytes_for_each(form: Form, tables: Tables) -> int:
     return 4 * numbers + 8 * ((at.COLUMN_ROWS.value + 2) * form.slots + at.LEDGER.value)
 
 
-def run(form: Form, tables: Tables, batch: Batch, settings: Settings, limit: int) -> Solved:
+def run(
+    form: Form,
+    tables: Tables,
+    batch: Batch,
+    settings: Settings,
+    limit: int,
+    is_stale: Tensor | None = None,
+) -> Solved | None:
+    """None if the tables prove to be stale."""
     y, (n, m), count = batch.y, tables.atoms.shape, len(batch.k)
     scale, vectors = binary_scale(y), y.new_zeros(count, 1 + at.RESIDUALS.value, m)
     filled = vectors[:, :, : y.shape[1]]
@@ -64,13 +72,16 @@ def run(form: Form, tables: Tables, batch: Batch, settings: Settings, limit: int
     rules = limit, int(grows or settings.keep == "last"), *tolerances
     gram = tables.gram if form.has_gram else tables.atoms  # which is then not read
     arrays = vectors, products, scores, steps, numbers, columns, ledger, norms
+    asked = {} if is_stale is None else {"is stale": is_stale}
     while True:
         residual = 0 if form.has_gram else 1 + done % at.RESIDUALS.value
         torch.mm(vectors[:, residual], tables.atoms.T, out=products)
         done += _LONGEST_LAUNCH if form.has_gram else 1
         _launch(form, count, tables.atoms, gram, tables.weights, m, n, *arrays, done, *rules)
         if done % _STEPS_BETWEEN_READS == 0 or done >= limit:
-            report = read({"ledger": ledger.view(-1), "norms": norms}, at_once=True)
+            report = read({"ledger": ledger.view(-1), "norms": norms} | asked, at_once=True)
+            if asked and report["is stale"]:
+                return None
             entries = report["ledger"].reshape(count, -1).T
             if at.RUNNING.value not in entries[at.STATUS.value]:
                 break

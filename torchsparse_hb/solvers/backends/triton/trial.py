@@ -64,6 +64,7 @@ def _solve_a_known_problem(form: Form, device: torch.device) -> None:
     tables.add_gram()
     steps = y.new_full((len(k), 1), _STEP), y.new_full((len(k), 1), _MOMENTUM)
     found = run(form, tables, Batch(y, np.arange(len(k)), k, steps), Settings(True), _LIMIT)
+    assert found is not None
     error = abs(found.x.dense(_SIDE).cpu().numpy() - truth).max()
     if not (error < _ERROR and (found.status == Status.CONVERGED).all()):
         raise ArithmeticError(
