@@ -1,12 +1,14 @@
 """Checking what a caller says of the fit: the weights of measurements, and columns to keep."""
 
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.callers import depth_in_package
 from ..core.tensors import as_tensor, column_names, safe_sqrt
 from ..linalg.model import SparsityModel
 
@@ -84,13 +86,31 @@ def included_units(include: Any, A: Any, model: SparsityModel) -> tuple[int, ...
         raise ValueError(
             f"include must be one list of columns for all problems, got {listed.shape}"
         )
-    if listed.dtype == bool:
+    if _is_a_mask(listed, n):
         if len(listed) != n:
             raise ValueError(f"include as a mask needs {n} entries, got {len(listed)}")
-        listed = np.flatnonzero(listed)
-    columns = [_column(each, n, column_names(A)) for each in listed.tolist()]
+        columns = np.flatnonzero(listed).tolist()
+    else:
+        columns = [_column(each, n, column_names(A)) for each in listed.tolist()]
+        _warn_if_also_names(listed.tolist(), column_names(A) or ())
     units = columns if model.groups is None else model.groups.numbers[columns].tolist()
     return tuple(sorted(set(units)))
+
+
+def _is_a_mask(listed: np.ndarray, n: int) -> bool:
+    """Of booleans; or of 0 and 1, and too many to be the first two columns' numbers."""
+    is_binary = all(isinstance(each, int | float) and each in (0, 1) for each in listed.tolist())
+    return listed.dtype == bool or (is_binary and (len(listed) == n > 2 or len(listed) > 4))
+
+
+def _warn_if_also_names(given: list[Any], names: tuple[Any, ...]) -> None:
+    for each in given:
+        if not isinstance(each, str) and each in names and names.index(each) != each:
+            return warnings.warn(
+                f"include takes {each} as a position, but the column named {each} is at position "
+                f"{names.index(each)}; a mask such as A.columns == {each} leaves no doubt",
+                stacklevel=depth_in_package(),
+            )
 
 
 def _as_list(include: Any) -> Any:

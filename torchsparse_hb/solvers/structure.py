@@ -29,13 +29,25 @@ def check_structure(
 def group_numbers(groups: Any, n: int) -> np.ndarray:
     """Each column's group, numbered from 0 in the order of the labels."""
     wanted = f"groups must hold one label for each of the {n} columns of A, such as [0, 0, 1, ...]"
+    given = groups.cpu().numpy() if isinstance(groups, Tensor) else groups
     try:
-        labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
-        numbers = np.unique(labels, return_inverse=True)[1]
-    except (TypeError, ValueError):
+        labels = np.asarray(given)
+    except ValueError:
         raise ValueError(f"{wanted}, all numbers or all text") from None
     if labels.shape != (n,):
         raise ValueError(f"{wanted}; got shape {labels.shape}")
-    if (missing := labels != labels).any():
-        raise ValueError(f"{wanted}; that of column {missing.argmax()} is NaN")
-    return numbers
+    # Among text, NumPy would have written a missing label as "nan".
+    own = np.array(given, object) if labels.dtype.kind in "OUS" else labels
+    missing = np.array(list(map(_is_missing, own))) if own.dtype == object else own != own
+    if (missing := missing | np.ma.getmaskarray(given if np.ma.isMA(given) else own)).any():
+        raise ValueError(f"{wanted}; that of column {missing.argmax()} is NaN or missing")
+    try:
+        return np.unique(labels, return_inverse=True)[1]
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted}, all numbers or all text") from None
+
+
+def _is_missing(label: Any) -> bool:
+    """None, or anything that is not equal to itself: NaN, and pandas's NA and NaT."""
+    is_equal = label == label
+    return label is None or not (isinstance(is_equal, bool | np.bool_) and is_equal)

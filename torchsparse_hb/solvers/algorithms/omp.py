@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from ...core.tensors import norm
 from ...linalg.growing import GrowingFactor, extend
+from ...linalg.least_squares import project
 from ...linalg.model import SparsityModel
-from ...linalg.sparse import Count, Sparse, Support, top
+from ...linalg.sparse import Count, Sparse, Support, packed, spread, top
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
 from ..api import Options, checked, run, solver
@@ -28,14 +30,19 @@ _COPIES = 3  # of each x, while two runs are merged
 class OMPState(NamedTuple):
     current: Iterate
     factor: GrowingFactor
-    chosen: Tensor
+    chosen: Support  # of units
     first_picks: Support  # a warm start's columns, largest first
     signature: None = None
+    goes_on: Tensor | None = None  # (B,): even after k iterations
 
 
 @dataclass(frozen=True)
 class OMP(Algorithm[OMPState]):
-    """Add the column most like the residual, and fit on all chosen so far; k times."""
+    """Add the column most like the residual, and fit on all chosen so far; k times.
+
+    A non-negative fit may leave some at zero. Further steps then drop those and add others, as
+    Lawson and Hanson's do, until k are in use or the residual stops falling.
+    """
 
     kernel = "omp"
     may_idle = True
@@ -52,20 +59,46 @@ class OMP(Algorithm[OMPState]):
             if given.support.width
             else given.support
         )
-        return OMPState(zero, GrowingFactor.empty(system, k.most), zero.x.support.columns, picks)
+        return OMPState(zero, GrowingFactor.empty(system, k.most), zero.x.support, picks)
 
     def step(self, system: System, k: Count, state: OMPState, iteration: int) -> OMPState:
-        gradient = system.gradient(state.current)
-        scores = system.model.with_included(system.model.scores(gradient))
-        scores = scores.clone() if system.model.nonnegative else scores  # then it is the gradient
-        column = top(scores.scatter_(1, state.chosen, -torch.inf), 1)
-        if iteration < state.first_picks.width:
-            slot = slice(iteration, iteration + 1)
-            picks = state.first_picks
-            column = torch.where(picks.mask()[:, slot], picks.columns[:, slot], column)
-        chosen = torch.cat([state.chosen, column], 1)
+        model, gradient = system.model, system.gradient(state.current)
+        scores = model.with_included(model.scores(gradient))
+        if model.nonnegative:
+            return _nonnegative_step(system, k, state, scores, iteration)
+        column = _next_unit(scores.scatter_(1, state.chosen.columns, -torch.inf), state, iteration)
+        chosen = torch.cat([state.chosen.columns, column], 1)
         factor, iterate = extend(system, state.factor, state.current, chosen, gradient)
-        return OMPState(iterate, factor, chosen, state.first_picks)
+        return OMPState(iterate, factor, Support(chosen), state.first_picks)
+
+
+def _next_unit(scores: Tensor, state: OMPState, iteration: int) -> Tensor:
+    best, picks, slot = top(scores, 1), state.first_picks, slice(iteration, iteration + 1)
+    if iteration >= picks.width:
+        return best
+    return torch.where(picks.mask()[:, slot], picks.columns[:, slot], best)
+
+
+def _nonnegative_step(
+    system: System, k: Count, state: OMPState, scores: Tensor, iteration: int
+) -> OMPState:
+    model, old, is_early = system.model, state.chosen, k.each[:, None] > iteration
+    scores = scores.masked_fill(spread(old.columns, old.mask().int(), model.units) > 0, -torch.inf)
+    unit = torch.where(is_early, _next_unit(scores, state, iteration), top(scores, 1))
+    stays = _in_use(system, state.current, old)
+    joins = (stays.sum(1, True) < k.each[:, None]) & (scores.gather(1, unit) > 0)
+    wanted = torch.cat([torch.where(is_early, old.mask(), stays), is_early | joins], 1)
+    chosen = packed(torch.cat([old.columns, unit], 1), wanted, min(iteration + 1, k.most))
+    fit = project(system, model.entries_of(chosen), state.current.x)
+    has_fallen = norm(fit.residual.detach()) < norm(state.current.residual.detach())
+    is_short = _in_use(system, fit, chosen).sum(1) < k.each
+    goes_on = is_short & (is_early[:, 0] | (joins[:, 0] & has_fallen))
+    return OMPState(fit, state.factor, chosen, state.first_picks, goes_on=goes_on)
+
+
+def _in_use(system: System, fit: Iterate, units: Support) -> Tensor:
+    model = system.model
+    return units.pick(model.with_included(model.scores(fit.x.dense(system.n)))) > 0
 
 
 @solver("OMP", gradient="fit")

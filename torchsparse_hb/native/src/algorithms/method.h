@@ -25,6 +25,9 @@ template <class T, class Method> const Sparse<T>& last_fit(const Method&, const 
   return x;
 }
 
+// Whether a method that adds a unit at a time has fewer than k in use.
+template <class Method> bool is_short(const Method&) { return false; }
+
 // What the problems of one thread share.
 template <class T> class Tools {
  public:

@@ -67,6 +67,28 @@ template <class T> class Model {
     return int(std::max_element(scores, scores + units()) - scores);
   }
 
+  // Of the unit that `best_unit` has just found, in a non-negative fit.
+  bool is_useful(int unit, const T* gradient) const {
+    return (pools_ ? scores_ : gradient)[unit] > 0;
+  }
+
+  // How many units of x are not zero.
+  Index count(const Sparse<T>& x) {
+    rank(x, picked_);
+    return picked_.size();
+  }
+
+  void drop_idle(Sparse<T>& x) {
+    if (pools_) return void(complete(x));
+    Index kept = 0;
+    for (Index j = 0; j < x.size(); j++) {
+      x.columns[kept] = x.columns[j];
+      x.values[kept] = x.values[j];
+      kept += x.values[j] != 0;
+    }
+    x.resize(kept);
+  }
+
   // The units of x that are not zero, largest first.
   void rank(const Sparse<T>& x, List<int>& ranked) {
     zeroed(scores_, units());

@@ -27,12 +27,14 @@ template <class T> class MatchingPursuit {
     x.changed();
     x.energy = system.energy;
     pivot_ = 1;
+    is_short_ = false;
   }
 
   bool step(Tools<T>& tools, System<T>& system, Index k, T* gradient, Iterate<T>& x) {
     stride_ = padded<T>(std::min(k, most_rows_));
-    const int unit =
-        taken_ < first_picks_.size() ? first_picks_[taken_] : tools.model.best_unit(gradient, x);
+    const int unit = taken_ < std::min(first_picks_.size(), k) ? first_picks_[taken_]
+                                                               : tools.model.best_unit(gradient, x);
+    if (tools.model.is_nonnegative()) return step_nonnegative(tools, system, k, unit, gradient, x);
     taken_++;
     tools.model.append(unit, x.columns);
     x.values.push_back(0);
@@ -50,7 +52,25 @@ template <class T> class MatchingPursuit {
 
   static constexpr std::optional<uint64_t> signature{};
 
+  friend bool is_short(const MatchingPursuit& method) { return method.is_short_; }
+
  private:
+  // After k steps, the units that the fit leaves at zero make way for others.
+  bool step_nonnegative(Tools<T>& tools, System<T>& system, Index k, int unit, const T* gradient,
+                        Iterate<T>& x) {
+    if (taken_++ >= k) {
+      is_short_ = tools.model.is_useful(unit, gradient);
+      if (!is_short_) return true;
+      tools.model.drop_idle(x);
+    }
+    tools.model.append(unit, x.columns);
+    x.values.push_back(0);
+    std::sort(x.columns.begin(), x.columns.end());
+    if (!tools.project(system, x)) return false;
+    is_short_ = taken_ >= k && tools.model.count(x) < k;
+    return true;
+  }
+
   // Adds a row to W, where W^T W is the inverse of the Gram block, and updates the fit.
   void extend(System<T>& system, T slope, Iterate<T>& x) {
     Matrix<T>& A = system.A;
@@ -100,6 +120,7 @@ template <class T> class MatchingPursuit {
   T *rows_, *transposed_, *products_, *half_, *result_;
   Index stride_ = 0, taken_ = 0;
   T pivot_ = 1;
+  bool is_short_ = false;
 };
 
 }  // namespace hb

@@ -79,7 +79,9 @@ template <class T, class Method> class Run {
       if (known && signatures_[(iterations_ - 1) % longest] == *signature) status = fixed_point;
       signatures_[iterations_ % longest] = *signature;
     }
-    if (++iterations_ == k && !signature) status = fixed_point;
+    const bool goes_on = is_short(method_) && (iterations_ < k || norm < last_norm_);
+    if (++iterations_ >= k && !signature && !goes_on) status = fixed_point;
+    last_norm_ = norm;
     const bool recovered = call_.truth && is_near_truth();
     if (recovered) status = stopped;
     if (norm <= goal_) status = converged;
@@ -197,7 +199,7 @@ template <class T, class Method> class Run {
   Sparse<T> kept_fit_;
   uint64_t* signatures_;  // of recent states, in a ring
   Index problem_ = 0, iterations_ = 0;
-  T scale_ = 1, goal_ = 0, ceiling_ = 0, kept_norm_ = 0;
+  T scale_ = 1, goal_ = 0, ceiling_ = 0, kept_norm_ = 0, last_norm_ = 0;
   bool kept_norm_is_exact_ = true;
   double truth_energy_ = 0;
 };

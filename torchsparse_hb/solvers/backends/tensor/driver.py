@@ -80,6 +80,9 @@ class Driver:
             usable = (system.model.count(x.dense(system.n)) <= chunk.k.each) & (size > 0)
             x = Sparse(x.support, torch.where(usable[:, None], x.values, 0))
             facts["kept_norm"] = torch.where(usable, first_norm, size)
+            if included := list(system.model.included):
+                used = system.model.scores(x.dense(system.n))[:, included] > 0
+                facts["is_lacking"] = ~used.all(1)
         watch = _Watch((x,) * len(self.answers.vectors))
         if isinstance(near := self.settings.callback, StopNear):
             truth = near.truth.index_select(0, chunk.problems).to(system.y.dtype)
@@ -109,7 +112,7 @@ class Driver:
     ) -> bool:
         if not isinstance(algorithm := self.algorithm, SelfStopping):
             return False
-        limit = algorithm.iteration_limit(self.settings.max_iter)
+        limit = max(algorithm.iteration_limit(self.settings.max_iter), len(system.model.included))
         if (ending := algorithm.all_steps(system, chunk.k, state, limit)) is None:
             return False
         state, steps = ending
@@ -133,6 +136,8 @@ class Driver:
                 facts["misfit"] = norm(system.measured(residual))  # without its penalty
             if (signature := new.signature) is not None:
                 facts["signature"] = signature
+            if (goes_on := getattr(new, "goes_on", None)) is not None:
+                facts["goes_on"] = goes_on
             if isinstance(algorithm, SelfStopping):
                 facts["finished"] = algorithm.finished(new)
             if self.settings.callback is not None:

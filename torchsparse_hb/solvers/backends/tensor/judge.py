@@ -30,6 +30,7 @@ class Ledger:
     goal: np.ndarray
     ceiling: np.ndarray
     kept_norm: np.ndarray
+    is_lacking: np.ndarray  # whether the start left an included unit at zero
     status: np.ndarray
     iterations: np.ndarray
     signatures: np.ndarray  # of recent states, in a ring
@@ -58,7 +59,8 @@ class Judge:
         status[kept_norm <= (0 if self._included else goal)] = _CONVERGED
         status[~report["finite"]] = _NON_FINITE
         ring = np.zeros((LONGEST_CYCLE, len(k)), np.int64)
-        return Ledger(rows, k, scale, goal, ceiling, kept_norm, status, ring[0].copy(), ring)
+        lacks = report.get("is_lacking", np.full(len(k), self._included > 0))
+        return Ledger(rows, k, scale, goal, ceiling, kept_norm, lacks, status, ring[0].copy(), ring)
 
     def after(self, ledger: Ledger, report: Report, iterations: int) -> np.ndarray:
         """Give the running problems their statuses, and say whose new iterates are to be kept."""
@@ -73,6 +75,8 @@ class Judge:
             )
         else:
             keeps = norm <= ledger.kept_norm
+            if self._included and iterations == 1:
+                keeps |= ledger.is_lacking & np.isfinite(norm)
             if "stop" in report:
                 keeps |= report["stop"]
             if "misfit" in report:  # it ends here, and must be what met the tolerance
@@ -94,12 +98,14 @@ class Judge:
                 status[repeats[(iterations - 2) % LONGEST_CYCLE]] = _FIXED_POINT
             ledger.signatures[(iterations - 1) % LONGEST_CYCLE] = signature
         if self._grows:
-            status[ledger.k == iterations] = _FIXED_POINT
+            status[(ledger.k <= iterations) & ~report.get("goes_on", np.False_)] = _FIXED_POINT
         if self._stops_itself:
             status[report["finished"]] = _FIXED_POINT
         if "stop" in report:
             status[report["stop"]] = _STOPPED
-        if not (self._stops_itself or (self._grows and iterations < self._included)):
+        if not self._stops_itself:
             status[report.get("misfit", report["norm"]) <= ledger.goal] = _CONVERGED
+        if iterations < self._included and (self._grows or self._stops_itself):
+            status[status != _FIXED_POINT] = RUNNING  # it takes them one at a time
         status[~(report["norm"] < ledger.ceiling)] = _DIVERGED
         return status
