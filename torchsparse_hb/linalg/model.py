@@ -6,6 +6,7 @@ list each column's L entries side by side.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -40,6 +41,24 @@ class Groups:
             t.to(device) for t in (self.members, self.present, self.numbers)
         )
         return Groups(members, present, numbers, self.widths)
+
+    @cached_property
+    def by_size(self) -> tuple[list["Groups"], Tensor]:
+        """In classes that padding at most doubles, and each group's place when those are joined."""
+        sizes = self.present.sum(0)
+        ranks = np.ceil(np.log2(sizes.cpu().numpy()))
+        classes = []
+        for rank in np.unique(ranks):
+            own = as_index(np.flatnonzero(ranks == rank), sizes.device)
+            members, present = (
+                t[: int(sizes[own].max()), own] for t in (self.members, self.present)
+            )
+            classes.append(replace(self, members=members, present=present))
+        return classes, as_index(ranks.argsort(kind="stable").argsort(), sizes.device)
+
+    def of_columns(self, columns: Tensor) -> Tensor:
+        """(..., n) as (..., g, G), with zeros for the padding."""
+        return torch.where(self.present, columns[..., self.members], 0)
 
     @property
     def even(self) -> bool:
@@ -97,9 +116,7 @@ class SparsityModel:
 
     def by_unit(self, columns: Tensor) -> Tensor:
         """(..., n) as (..., g, units), with zeros for the padding."""
-        if self.groups is None:
-            return columns[..., None, :]
-        return torch.where(self.groups.present, columns[..., self.groups.members], 0)
+        return columns[..., None, :] if self.groups is None else self.groups.of_columns(columns)
 
     def pooled(self, entries: Tensor) -> Tensor:
         """(B, units): the sum of each unit's entries."""

@@ -21,6 +21,13 @@ from .search import Stepwise, StepwiseState
 
 _LINE = 8  # numbers in a cache line
 _SHORT_WORK, _WORK_PER_THREAD = 3e7, 1e4  # in entries of A, once for each unit of each problem
+_MOST_PADDING, _FEW_ENTRIES = 3, 2**15
+
+
+def pads_little(model: SparsityModel) -> bool:
+    """The kernel pads every group to the largest, and its memory grows as the square of that."""
+    padded = model.unit_width * model.units
+    return padded <= _MOST_PADDING * model.n or padded * model.unit_width <= _FEW_ENTRIES
 
 
 @dataclass(frozen=True)

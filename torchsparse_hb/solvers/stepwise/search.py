@@ -66,9 +66,13 @@ class Stepwise(SelfStopping[StepwiseState]):
     efficient_batch = 1024
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
-        g, slots = model.unit_width, k * model.unit_width
-        scores = model.units * (1 + g + model.channels + 2 * model.nonnegative)
-        return slots * (m + model.n + scores + 2 * slots + 2 * k * model.channels)
+        width, padded = model.width(k), k * model.unit_width
+        scores = model.units * (1 + model.channels + 2 * model.nonnegative) + model.n
+        if model.groups is not None:  # whose overlaps are copied, class by class
+            scores += 3 * model.n
+        return width * (m + model.n + width) + padded * (
+            scores + 2 * width + 2 * k * model.channels
+        )
 
     def init(self, system: System, k: Count, start: Start) -> StepwiseState:
         records, zero = Records.empty(system, k.most), torch.zeros_like(k.each)
@@ -82,10 +86,10 @@ class Stepwise(SelfStopping[StepwiseState]):
 
     def step(self, system: System, k: Count, state: StepwiseState, iteration: int) -> StepwiseState:
         model, size, tableau, units = system.model, state.size, state.tableau, state.units
-        g, most = model.unit_width, int(size.max())
+        most = int(size.max())
         if most == units.shape[1] < k.most:
             units = F.pad(units, (0, min(_SLOTS_AT_A_TIME, k.most - most)))
-            tableau = tableau.widened(units.shape[1] * g)
+            tableau = tableau.widened(model, units.shape[1])
         occupied = torch.arange(units.shape[1], device=size.device) < size[:, None]
         chosen = _marked(units, occupied, model.units)
         gains, costs, removable = tableau.prospects(system, max(most, 1))
@@ -121,7 +125,10 @@ class Stepwise(SelfStopping[StepwiseState]):
         last = (size - 1).clamp_min(0)
         slot = torch.where(exchanges, leaving, torch.where(adds, size, last))
         unit = newcomer.gather(1, torch.where(exchanges, leaving + 1, 0)[:, None])[:, 0]
-        units = _moved_to_end(tableau, units, torch.where(removes, cheapest, last), last, g)
+        # The unit that leaves goes last, so that the chosen ones stay together.
+        leaves = torch.where(removes, cheapest, last)
+        tableau.exchange_slots(leaves, last)
+        units = units.scatter(1, leaves[:, None], units.gather(1, last[:, None]))
         tableau.move(system, slot, unit, exchanges | removes, exchanges | adds)
         units = units.scatter(1, slot[:, None], unit[:, None])
         state = state._replace(
@@ -200,13 +207,6 @@ def _worth_exploring(system: System, state: StepwiseState) -> Tensor:
 def _marked(units: Tensor, occupied: Tensor, count: int) -> Tensor:
     marks = units.new_zeros(len(units), count, dtype=torch.int8)
     return marks.scatter_add_(1, units, occupied.to(torch.int8)) > 0
-
-
-def _moved_to_end(tableau: Tableau, units: Tensor, slot: Tensor, last: Tensor, g: int) -> Tensor:
-    """Put the unit in `slot` last, so that the chosen ones stay together when it leaves."""
-    for a in range(g):
-        tableau.exchange_slots(slot * g + a, last * g + a)
-    return units.scatter(1, slot[:, None], units.gather(1, last[:, None]))
 
 
 def _recorded(system: System, state: StepwiseState) -> StepwiseState:

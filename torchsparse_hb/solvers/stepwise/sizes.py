@@ -15,7 +15,7 @@ from ..engine.answers import merged
 from ..engine.noise import relative_to_y
 from ..result import Result, Status
 from ..solve import solve_flat
-from .compiled import InKernel
+from .compiled import InKernel, pads_little
 from .criterion import most_columns, most_units
 from .precision import in_double, rounded_result, with_few_rows
 from .records import PathWriter
@@ -60,7 +60,7 @@ def best_subsets(
         limit = np.full_like(k, min(free, len(model.included) + _FIRST_SIZES))
     patient = max_size is not None or settings.atol > 0
     algorithm: Stepwise = InKernel(paths, most_columns(m, guards_luck), knows_k, patient)
-    if not (suits_kernel(algorithm, work, settings) and current().library):
+    if not (suits_kernel(algorithm, work, settings) and pads_little(model) and current().library):
         algorithm = Stepwise(**vars(algorithm))
 
     def up_to(limit: np.ndarray, among: Tensor | None) -> Result:

@@ -4,7 +4,8 @@ It keeps an orthonormal basis of the chosen columns, and the coordinates of ever
 A move is a rank-one update for each column that comes or goes. Nothing is squared, so it stays
 accurate on coherent dictionaries. Columns must have unit norm, and the precision must be double.
 
-Shapes: S slots for columns, g of them for each of s units; L channels; G units to choose from.
+Shapes: S places for the columns of s units, of up to g each; L channels; G units to choose from.
+Those come in classes of similar size, so that one large group does not pad all the others.
 """
 
 from functools import partial
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from ...core.tensors import BLOCK_ELEMENTS, norm, squared_magnitude
 from ...linalg.adjusted import column_weights
+from ...linalg.model import Groups, SparsityModel
 from ...linalg.system import System
 from .rules import INSIDE, SIGN_SLACK
 
@@ -34,86 +36,87 @@ class Tableau(NamedTuple):
     basis: Tensor  # (B, S, m): its rows are a tight frame for the span
     coordinates: Tensor  # (B, S, n)
     projection: Tensor  # (B, S, L): the coordinates of y
-    solver: Tensor  # (B, S, S): row i takes coordinates to slot i's value; if unused, it is free
+    solver: Tensor  # (B, S, S): row i takes coordinates to place i's value; if unused, it is free
     used: Tensor  # (B, S)
-    outside: Tensor  # (B, g, g, G): inner products within each unit, of the parts outside the span
+    places: Tensor  # (B, s, g): those of each slot's columns, or -1
+    # For each class, (B, g, g, G): inner products within a unit, of the parts outside the span.
+    outside: tuple[Tensor, ...]
     residual: Tensor  # (B, L, m)
 
     @classmethod
     def empty(cls, system: System) -> "Tableau":
         sensing, y = system.sensing, system.by_channel(system.y)
-        outside = _within_units(system).expand(len(y), -1, -1, -1).clone()
+        outside = tuple(each.expand(len(y), -1, -1, -1).clone() for each in _within_units(system))
         none = (y.new_zeros(len(y), 0, size) for size in (*sensing.shape, y.shape[1], 0))
         basis, coordinates, projection, solver = none
         used = y.new_zeros(len(y), 0, dtype=torch.bool)
-        return cls(basis, coordinates, projection, solver, used, outside, y.clone())
+        places = y.new_zeros(len(y), 0, system.model.unit_width, dtype=torch.int64)
+        return cls(basis, coordinates, projection, solver, used, places, outside, y.clone())
 
-    def widened(self, slots: int) -> "Tableau":
-        old = self.used.shape[1]
-        basis, coordinates, projection = (F.pad(t, (0, 0, 0, slots - old)) for t in self[:3])
-        solver = F.pad(self.solver, (0, slots - old) * 2)
+    def widened(self, model: SparsityModel, slots: int) -> "Tableau":
+        old, new = self.used.shape[1], model.width(slots)
+        basis, coordinates, projection = (F.pad(t, (0, 0, 0, new - old)) for t in self[:3])
+        solver = F.pad(self.solver, (0, new - old) * 2)
         solver.diagonal(dim1=1, dim2=2)[:, old:] = 1
-        used = F.pad(self.used, (0, slots - old))
-        return Tableau(basis, coordinates, projection, solver, used, self.outside, self.residual)
+        used = F.pad(self.used, (0, new - old))
+        places = F.pad(self.places, (0, 0, 0, slots - self.places.shape[1]), value=-1)
+        return Tableau(basis, coordinates, projection, solver, used, places, *self[-2:])
 
     def values(self) -> Tensor:
-        """(B, S, L)."""
-        return (self.solver @ self.projection) * self.used[:, :, None]
+        """(B, s, g, L)."""
+        return _rows(self.solver @ self.projection, self.places)
 
     def prospects(self, system: System, units: int) -> Prospects:
         """For the removal of each of the first `units`."""
-        model, g = system.model, system.model.unit_width
-        own = self._own_directions(units, g)  # (B, 1 + s, g, S)
+        model, places = system.model, self.places[:, :units]
+        solver = _rows(self.solver, places[:, :, : _extent(places >= 0)])
+        own = _own_directions(solver)  # (B, 1 + s, g, S)
+        lead, g, buffer = own.shape[:2], own.shape[2], partial(system.workspace.buffer, like=own)
         shares = (own.flatten(1, 2) @ self.projection).unflatten(1, (-1, g))
-        buffer, lead = partial(system.workspace.buffer, like=own), own.shape[:2]
         overlaps = buffer("overlaps", shape=(len(own), lead[1] * g, model.n))
-        torch.bmm(own.flatten(1, 2), self.coordinates, out=overlaps)
-        overlaps = model.by_unit(overlaps.unflatten(1, (-1, g)))
-        # What each removal would hand back to the residual, and to each unit's part outside.
-        slopes = model.by_unit(system.sensing.correlate(self.residual))[:, None]
-        outside = self.outside.clone()[:, None]
-        outside.diagonal(dim1=2, dim2=3).real.clamp_min_(0).add_(INSIDE)
-        for share, overlap in zip(shares.unbind(2), overlaps.unbind(2), strict=True):
-            out = buffer("slopes", shape=(*lead, *slopes.shape[2:]))
-            slopes = torch.addcmul(
-                slopes, share[..., None, None], overlap.conj()[:, :, None], out=out
-            )
-            out = buffer("outside", shape=(*lead, *outside.shape[2:]))
-            outside = torch.addcmul(
-                outside, overlap.conj()[:, :, :, None], overlap[:, :, None], out=out
-            )
+        overlaps = torch.bmm(own.flatten(1, 2), self.coordinates, out=overlaps).unflatten(
+            1, (-1, g)
+        )
         costs = squared_magnitude(shares[:, 1:]).sum((2, 3))
-        if not model.nonnegative:
-            return Prospects(_gains(slopes, outside), costs, torch.ones_like(costs).bool())
-        allowed, removable = slopes.sum((2, 3)) > 0, torch.ones_like(costs).bool()
-        if g == 1:
-            entering = slopes.sum(2)[:, :, 0] / outside[:, :, 0, 0]
-            keeps_signs, removable = self._signs(
-                own[:, :, 0], shares, overlaps, entering, len(model.included)
-            )
-            allowed &= keeps_signs
-        return Prospects(_gains(slopes, outside).mul_(allowed), costs, removable)
-
-    def _own_directions(self, units: int, g: int) -> Tensor:
-        """Orthonormal coordinates of what only each unit adds to the span, after a row of zeros."""
-        rows = (self.solver * self.used[:, :, None])[:, : units * g].unflatten(1, (units, g))
-        rows = F.pad(rows, (0, 0, 0, 0, 1, 0))
-        for a in range(g):
-            row = rows[:, :, a]
-            row /= norm(row, keepdim=True).clamp_min(_NEVER_ZERO)
-            if a + 1 < g:
-                rest = rows[:, :, a + 1 :]
-                rest -= (rest @ row.conj()[..., None]) * row[:, :, None]
-        return rows
+        gains, removable = [], torch.ones_like(costs).bool()
+        each = _by_class(model, overlaps), _by_class(model, system.sensing.correlate(self.residual))
+        for number, (overlaps, slopes, outside) in enumerate(zip(*each, self.outside, strict=True)):
+            # What each removal would hand back to the residual, and to each unit's part outside.
+            slopes, outside = slopes[:, None], outside.clone()[:, None]
+            outside.diagonal(dim1=2, dim2=3).real.clamp_min_(0).add_(INSIDE)
+            for share, overlap in zip(shares.unbind(2), overlaps.unbind(2), strict=True):
+                out = buffer(f"slopes {number}", shape=(*lead, *slopes.shape[2:]))
+                slopes = torch.addcmul(
+                    slopes, share[..., None, None], overlap.conj()[:, :, None], out=out
+                )
+                out = buffer("outside", shape=(*lead, *outside.shape[2:]))
+                outside = torch.addcmul(
+                    outside, overlap.conj()[:, :, :, None], overlap[:, :, None], out=out
+                )
+            allowed = slopes.sum((2, 3)) > 0 if model.nonnegative else None
+            if allowed is not None and model.unit_width == 1:
+                entering = slopes.sum(2)[:, :, 0] / outside[:, :, 0, 0]
+                keeps_signs, removable = self._signs(
+                    solver[:, :, 0], own[:, :, 0], shares, overlaps, entering, len(model.included)
+                )
+                allowed &= keeps_signs
+            gain = _gains(slopes, outside)
+            gains.append(gain if allowed is None else gain.mul_(allowed))
+        return Prospects(_joined(model, gains), costs, removable)
 
     def _signs(
-        self, own: Tensor, shares: Tensor, overlaps: Tensor, entering: Tensor, first: int
+        self,
+        solver: Tensor,
+        own: Tensor,
+        shares: Tensor,
+        overlaps: Tensor,
+        entering: Tensor,
+        first: int,
     ) -> tuple[Tensor, Tensor]:
         """Which moves, and which removals, leave each value from the `first` on at least 0.
 
         Values are summed over the channels.
         """
-        solver = (self.solver * self.used[:, :, None])[:, : own.shape[1] - 1]
         x, leaning = (solver @ self.projection).sum(2), own @ solver.mT
         after_removal = x[:, None] - leaning * shares.sum((2, 3))[:, :, None]
         slack = -SIGN_SLACK * F.pad(x.abs(), (0, 1)).amax(1)[:, None, None]
@@ -125,7 +128,7 @@ class Tableau(NamedTuple):
 
     def distances(self, system: System) -> Tensor:
         """(B, G): how far each unit reaches out of the span, squared; 1 for those left out."""
-        reach = self.outside.flatten(1, 2)[:, :: system.model.unit_width + 1].real.amax(1)
+        reach = _joined(system.model, [o.diagonal(0, 1, 2).real.amax(2) for o in self.outside])
         usable = system.model.by_unit(column_weights(system.sensing)).amax(1) > 0
         return torch.where(usable, reach, 1)
 
@@ -133,23 +136,32 @@ class Tableau(NamedTuple):
         self, system: System, slot: Tensor, unit: Tensor, removes: Tensor, adds: Tensor
     ) -> None:
         """In place: empty the unit `slot` where `removes`, then put `unit` in it where `adds`."""
-        groups, g = system.model.groups, system.model.unit_width
-        if groups is None:
-            self._replace_column(system, slot, unit, removes, adds)
+        if (groups := system.model.groups) is None:
+            self._replace_column(system, slot, 0, unit, removes, adds)
             return
-        never = torch.zeros_like(adds)
-        for a in range(g):
-            self._replace_column(system, slot * g + a, unit, removes, never)
-        for a, (members, present) in enumerate(zip(groups.members, groups.present, strict=True)):
-            self._replace_column(system, slot * g + a, members[unit], never, adds & present[unit])
+        never, rows = torch.zeros_like(adds), torch.arange(len(slot), device=slot.device)
+        for a in range(_extent((self.places[rows, slot] >= 0) & removes[:, None])):
+            self._replace_column(system, slot, a, unit, removes, never)
+        members, joining = groups.members.T[unit], groups.present.T[unit] & adds[:, None]
+        for a in range(_extent(joining)):
+            self._replace_column(system, slot, a, members[:, a], never, joining[:, a])
 
     def _replace_column(
-        self, system: System, slot: Tensor, column: Tensor, removes: Tensor, adds: Tensor
+        self,
+        system: System,
+        slot: Tensor,
+        member: int,
+        column: Tensor,
+        removes: Tensor,
+        adds: Tensor,
     ) -> None:
-        rows, model = torch.arange(len(slot), device=slot.device), system.model
-        free = self.solver[rows, slot]
+        rows = torch.arange(len(slot), device=slot.device)
+        held = self.places[rows, slot, member]
+        removes = removes & (held >= 0)
+        place = torch.where(held >= 0, held, self.used.to(torch.int8).argmin(1))
+        free = self.solver[rows, place]
         free = (free / norm(free, keepdim=True))[:, None]  # (B, 1, S)
-        leaving = free * (removes & self.used[rows, slot])[:, None, None]
+        leaving = free * removes[:, None, None]
         old_vector = leaving.conj() @ self.basis
         old_row, old_share = leaving @ self.coordinates, leaving @ self.projection
         self.solver.baddbmm_(self.solver @ leaving.mH, leaving, alpha=-1)
@@ -171,19 +183,59 @@ class Tableau(NamedTuple):
         self.residual.baddbmm_(share.mT, vector, alpha=-1)
 
         changes = removes | adds
-        kept = self.solver[rows, slot]
+        kept = self.solver[rows, place]
         self.solver.baddbmm_(self.solver @ inside.mT, free * shrink, alpha=-1)
         fresh = torch.where(adds[:, None], (free * shrink)[:, 0], free[:, 0])
-        self.solver[rows, slot] = torch.where(changes[:, None], fresh, kept)
-        self.used[rows, slot] = torch.where(changes, adds, self.used[rows, slot])
+        self.solver[rows, place] = torch.where(changes[:, None], fresh, kept)
+        self.used[rows, place] = torch.where(changes, adds, self.used[rows, place])
+        self.places[rows, slot, member] = torch.where(adds, place, held.masked_fill(removes, -1))
         for sign, products in ((1, old_row), (-1, row)):
-            products = model.by_unit(products[:, 0])
-            self.outside.addcmul_(products.conj()[:, :, None], products[:, None], value=sign)
+            parts = _by_class(system.model, products[:, 0])
+            for outside, part in zip(self.outside, parts, strict=True):
+                outside.addcmul_(part.conj()[:, :, None], part[:, None], value=sign)
 
     def exchange_slots(self, first: Tensor, second: Tensor) -> None:
-        rows = torch.arange(len(first), device=first.device)
-        for table in (self.solver, self.used):
-            table[rows, first], table[rows, second] = table[rows, second], table[rows, first]
+        rows, places = torch.arange(len(first), device=first.device), self.places
+        places[rows, first], places[rows, second] = places[rows, second], places[rows, first]
+
+
+def _rows(table: Tensor, places: Tensor) -> Tensor:
+    """(B, s, g, width) from (B, S, width), with zeros where there is no place."""
+    problems = torch.arange(len(table), device=table.device)[:, None, None]
+    return table[problems, places] * (places >= 0)[..., None]
+
+
+def _extent(is_present: Tensor) -> int:
+    """How far along the last dimension any is, and at least 1."""
+    if is_present.shape[-1] == 1:
+        return 1
+    return 1 + max(is_present.flatten(0, -2).any(0).nonzero()[:, 0].tolist(), default=0)
+
+
+def _by_class(model: SparsityModel, columns: Tensor) -> list[Tensor]:
+    """(..., n) as (..., g, G) for each class."""
+    if model.groups is None:
+        return [columns[..., None, :]]
+    return [groups.of_columns(columns) for groups in model.groups.by_size[0]]
+
+
+def _joined(model: SparsityModel, parts: list[Tensor]) -> Tensor:
+    """(..., units), from the classes."""
+    if model.groups is None or len(parts) == 1:
+        return parts[0]
+    return torch.cat(parts, -1)[..., model.groups.by_size[1]]
+
+
+def _own_directions(solver: Tensor) -> Tensor:
+    """Orthonormal coordinates of what only each unit adds to the span, after a row of zeros."""
+    rows = F.pad(solver, (0, 0, 0, 0, 1, 0))
+    for a in range(g := rows.shape[2]):
+        row = rows[:, :, a]
+        row /= norm(row, keepdim=True).clamp_min(_NEVER_ZERO)
+        if a + 1 < g:
+            rest = rows[:, :, a + 1 :]
+            rest -= (rest @ row.conj()[..., None]) * row[:, :, None]
+    return rows
 
 
 def _gains(slopes: Tensor, outside: Tensor) -> Tensor:
@@ -206,18 +258,22 @@ def _gains(slopes: Tensor, outside: Tensor) -> Tensor:
     return total
 
 
-def _within_units(system: System) -> Tensor:
-    """(B or 1, g, g, G): the inner products of the columns of each unit."""
+def _within_units(system: System) -> list[Tensor]:
+    """For each class, (B or 1, g, g, G): the inner products of the columns of each unit."""
     sensing, groups = system.sensing, system.model.groups
     weights = column_weights(sensing)
     if groups is None:
-        return (weights > 0).to(system.y.dtype)[:, None, None]
-    size = max(1, BLOCK_ELEMENTS // (len(weights) * len(groups.members) * max(sensing.shape)))
-    blocks = []
-    for members, present in zip(
-        groups.members.split(size, 1), groups.present.split(size, 1), strict=True
-    ):
+        return [(weights > 0).to(system.y.dtype)[:, None, None]]
+
+    def products(members: Tensor, present: Tensor) -> Tensor:
         atoms = sensing.atoms(members.flatten().expand(len(weights), -1))
         atoms = atoms.unflatten(1, members.shape) * present[:, :, None]
-        blocks.append(torch.einsum("baum,bcum->bacu", atoms.conj(), atoms))
-    return torch.cat(blocks, 3)
+        return torch.einsum("baum,bcum->bacu", atoms.conj(), atoms)
+
+    def in_blocks(own: Groups) -> Tensor:
+        size = max(1, BLOCK_ELEMENTS // (len(weights) * len(own.members) * max(sensing.shape)))
+        return torch.cat(
+            [*map(products, own.members.split(size, 1), own.present.split(size, 1))], 3
+        )
+
+    return list(map(in_blocks, groups.by_size[0]))
