@@ -203,3 +203,27 @@ def test_structure_moves_the_transition_and_has_its_own_store(structure, tmp_pat
     assert plain[0]["success_rate"] + 0.3 <= pursuit <= best
     with pytest.raises(hb.studies.StoreError, match="holds a study with nonzeros"):
         hb.studies.success_rate(**settings, **structure, out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"groups": np.arange(200) // 2}, {"joint": True}],
+    ids=["plain", "groups", "joint"],
+)
+def test_nonnegative_omp_stops_short_only_if_no_column_would_help(options, device):
+    rng, k = np.random.default_rng(0), np.arange(40) % 3 + 12
+    A, y = rng.standard_normal((40, 200)) + 0.5, rng.standard_normal((40, 2, 40)) + 1
+    A[:, 100:] *= rng.uniform(0.1, 10, 100)
+    y[:, 1] = y[:, 0] + 0.1 * y[:, 1]
+    y = y if "joint" in options else y[:, 0]
+    found = hb.omp(*on(device, A, y), k, nonnegative=True, **options)
+    x, labels = array(found.x).reshape(40, -1, 200), options.get("groups", np.arange(200))
+    used = np.array([len(set(labels[row.any(0)])) for row in x])
+    slopes = (y.reshape(40, -1, 40) - x @ A.T) @ A
+    assert (x >= 0).all() and (used <= k).all() and (found.status <= hb.Status.FIXED_POINT).all()
+    assert abs(slopes[x > 0]).max() < 1e-8 and slopes[used < k].max(initial=0) < 1e-8
+    assert (array(found.iterations) > k).any()
+    with hb.native.kernel("off"):
+        expected = hb.omp(A, y, k, nonnegative=True, **options)
+    np.testing.assert_allclose(array(found.x), expected.x, atol=1e-8)
+    assert found.iterations.tolist() == expected.iterations.tolist()

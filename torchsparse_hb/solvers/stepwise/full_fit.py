@@ -7,14 +7,12 @@ to leave at once.
 import torch
 from torch import Tensor
 
-from ...core.tensors import norm
-from ...linalg.least_squares import least_squares, project
+from ...linalg.least_squares import least_squares
 from ...linalg.nonnegative import fit_nonnegative
-from ...linalg.sparse import Count, Sparse, Support, largest, take
+from ...linalg.sparse import Count, Support, largest, take
 from ...linalg.system import System
-from .criterion import is_smooth
-from .records import Records, in_slots
-from .rules import INSIGNIFICANT, PROGRESS
+from .records import Records
+from .rules import INSIGNIFICANT
 
 
 def offer_full_fit(system: System, records: Records, most: Tensor, goal: Tensor) -> None:
@@ -32,16 +30,5 @@ def offer_full_fit(system: System, records: Records, most: Tensor, goal: Tensor)
     x = x * (x > INSIGNIFICANT * goal.sqrt()[:, None])
     size = model.count(x).minimum(most)
     units = largest(model.with_included(model.scores(x)), Count(size, -1, max(int(size.max()), 1)))
-    fit = project(system, model.entries_of(units), Sparse.zero(system.y))
-    values = in_slots(model, units.columns, x).support.pick(fit.x.dense(system.n))
-    present = units.mask()[:, :, None]
-    if model.groups is not None:
-        present = present & model.groups.present.T[units.columns]
-    values = (values.view(*present.shape, -1) * present[..., None]).flatten(1)
-    rss = norm(fit.residual).square()
-    better = rss < own.rss.gather(1, size[:, None])[:, 0] * (1 - PROGRESS)
     # How near the other units lie is not known, so this fit cannot be confirmed.
-    smooth, nearest = is_smooth(system.by_channel(fit.residual)), torch.zeros_like(rss)
-    own.keep(better, size, rss, units.columns, values, smooth, nearest)
-    for table, part in zip(records, own, strict=True):
-        table[rows] = part
+    records.offer(system, rows, units, torch.zeros_like(goal))

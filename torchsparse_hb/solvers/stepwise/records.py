@@ -10,11 +10,13 @@ from torch import Tensor
 from ...core.tensors import norm, stored_as
 from ...linalg.least_squares import project
 from ...linalg.model import SparsityModel
-from ...linalg.sparse import Sparse, Support
+from ...linalg.sparse import Sparse, Support, take
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk
 from ..arguments import Problems
+from .criterion import is_smooth
 from .path import Fits, Path
+from .rules import PROGRESS
 
 
 def in_slots(model: SparsityModel, units: Tensor, values: Tensor) -> Sparse:
@@ -51,6 +53,22 @@ class Records(NamedTuple):
             else:
                 new = F.pad(new, (0, table.shape[2] - new.shape[1]))
                 table[rows, size] = torch.where(better[:, None], new, table[rows, size])
+
+    def offer(self, system: System, rows: Tensor, units: Support, nearest: Tensor) -> None:
+        """The fits on these units become records, if they are better. `system` has these `rows`."""
+        model, own, size = system.model, take(self, rows), units.mask().sum(1)
+        fit = project(system, model.entries_of(units), Sparse.zero(system.y))
+        values = in_slots(model, units.columns, system.y).support.pick(fit.x.dense(system.n))
+        present = units.mask()[:, :, None]
+        if model.groups is not None:
+            present = present & model.groups.present.T[units.columns]
+        values = (values.view(*present.shape, -1) * present[..., None]).flatten(1)
+        rss = norm(fit.residual).square()
+        better = rss < own.rss.gather(1, size[:, None])[:, 0] * (1 - PROGRESS)
+        smooth = is_smooth(system.by_channel(system.measured(fit.residual)))
+        own.keep(better, size, rss, units.columns, values, smooth, nearest)
+        for table, part in zip(self, own, strict=True):
+            table[rows] = part
 
     def misfit(self, system: System) -> Tensor:
         """`rss` without a ridge's penalty, which is the same for each column of unit norm."""

@@ -16,6 +16,7 @@ from ..backends.cpu import SEARCH
 from ..result import Status
 from . import rules
 from .criterion import Criterion, is_smooth
+from .exhaustive import cheap_size, offer_every_subset
 from .full_fit import offer_full_fit
 from .records import PathWriter, Records, in_slots
 from .tableau import Tableau
@@ -160,6 +161,7 @@ class Stepwise(SelfStopping[StepwiseState]):
         records, goal, wanted = state.records, state.goal, state.wanted
         if system.model.nonnegative and not system.has_ridge:
             offer_full_fit(system, records, torch.where(wanted < 0, chunk.k.each, wanted), goal)
+        self._try_every_subset(system, chunk.k, state)
         misfit = records.misfit(system)
         records = records._replace(rss=torch.where(misfit <= goal[:, None], misfit, records.rss))
         sizes = records.best_up_to(goal, len(system.model.included))
@@ -174,6 +176,19 @@ class Stepwise(SelfStopping[StepwiseState]):
         if self.paths is not None:
             self.paths.add(system, chunk, records._replace(rss=misfit), sizes)
         return records.refit(system, size), status
+
+    def _try_every_subset(self, system: System, k: Count, state: StepwiseState) -> None:
+        """Up to the size that could be the answer, if that is cheap."""
+        model, records = system.model, state.records
+        most = cheap_size(model, system.sensing.shape[0])
+        if self.patient or self.knows_k:
+            sizes = k.each if self.patient else state.wanted.where(state.wanted <= most, 1)
+        else:
+            criterion = Criterion.of(model, system.measured(system.y), records.rss.shape[1])
+            sizes = k.each.minimum(criterion.best(system, records.rss, records.smooth) + 1)
+        while not self.knows_k and most and model.width(most) > self.most_columns:
+            most -= 1
+        offer_every_subset(system, records, state.goal, sizes * state.done, most)
 
     def _choice(
         self, system: System, k: Count, state: StepwiseState, size: Tensor, exact: Tensor

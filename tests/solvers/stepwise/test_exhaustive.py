@@ -1,0 +1,134 @@
+"""Where subsets are few, the answer is the best of them; and uneven groups cost little memory."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.optimize
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.preprocessing import PolynomialFeatures
+
+import torchsparse_hb as hb
+from benchmarks.dispatch import OperationLog
+from tests.helpers import array, draw, on
+from torchsparse_hb.solvers.stepwise import compiled, exhaustive, search
+
+N = 12
+GROUPS = np.array([0, 1, 1, 2, 3, 3, 3, 4, 5, 6, 6, 7])
+KINDS = {
+    "plain": {},
+    "complex": {},
+    "own matrices": {},
+    "joint": {"joint": True},
+    "nonnegative": {"nonnegative": True},
+    "groups": {"groups": GROUPS},
+    "include": {"include": [7]},
+    "ridge": {"ridge": 1e-3},
+    "weights": {"weights": np.random.default_rng(0).uniform(0.2, 2, (8, 30))},
+}
+
+
+def hard_problems(kind, seed):
+    """Columns near a subspace, on which sets of them fit far better than their parts do."""
+    is_complex, matrices = kind == "complex", (8,) * (kind == "own matrices")
+    A, _, _ = draw(30, N, 1, matrices=matrices, is_complex=is_complex, seed=seed)
+    A = A[..., :5] @ draw(5, N, 1, seed=seed + 1)[0] + 0.02 * A
+    A /= np.linalg.norm(A, axis=-2, keepdims=True)
+    y = np.random.default_rng(seed).standard_normal((8, 2, N)) @ A.swapaxes(-1, -2)
+    return A, y if kind == "joint" else y[:, 0]
+
+
+def objective(A, y, columns, options):
+    ridge = options.get("ridge", 0) ** 0.5 * np.eye(len(columns))
+    chosen, y = np.r_[A[:, columns], ridge], np.r_[y.T, np.zeros((len(columns), *y.shape[:-1]))]
+    if options.get("nonnegative"):
+        return scipy.optimize.nnls(chosen, y)[1]
+    return np.linalg.norm(y - chosen @ np.linalg.lstsq(chosen, y, rcond=None)[0])
+
+
+def excesses(kind, seed, k=3, device="cpu"):
+    (A, y), options = hard_problems(kind, seed), KINDS[kind]
+    found = array(hb.stepwise(*on(device, A, y), k, **options).support).reshape(8, -1, N).any(1)
+    labels, roots = options.get("groups", np.arange(N)), options.get("weights", np.ones((8, 30)))
+    subsets = itertools.combinations(range(labels.max() + 1), k)
+    subsets = [np.isin(labels, s) for s in subsets if {*options.get("include", [])} <= {*s}]
+    ratios = []
+    for own, b, root, mask in zip(
+        np.broadcast_to(A, (8, 30, N)), y, roots**0.5, found, strict=True
+    ):
+        left = [
+            objective(own * root[:, None], b * root, np.flatnonzero(each), options)
+            for each in (mask, *subsets)
+        ]
+        ratios.append(left[0] / min(left[1:]) - 1)
+    return np.array(ratios)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 999))
+def test_the_answer_is_the_best_subset(kind, seed):
+    assert abs(excesses(kind, seed)).max() < 1e-8
+
+
+@pytest.mark.parametrize("kind", ["plain", "groups", "nonnegative"])
+def test_so_it_is_on_every_path_and_in_small_pieces(kind, device, monkeypatch):
+    monkeypatch.setattr(exhaustive, "_AT_A_TIME", 3000)
+    monkeypatch.setattr(exhaustive, "_TOGETHER", 3)
+    assert abs(excesses(kind, 1, device=device)).max() < 1e-8
+
+
+def test_the_moves_alone_would_miss_some(monkeypatch):
+    monkeypatch.setattr(search, "offer_every_subset", lambda *_: None)
+    assert max(excesses("plain", seed).max() for seed in range(3)) > 1e-3
+
+
+def monomials_of_shares(parts, degree, k, count):
+    rng = np.random.default_rng(0)
+    A = PolynomialFeatures(degree).fit_transform(rng.dirichlet(np.ones(parts), 200))
+    x = rng.normal(size=(count, A.shape[1])) * (rng.random((count, A.shape[1])).argsort() < k)
+    return A, x @ A.T
+
+
+@pytest.mark.parametrize("solver", [hb.stepwise, hb.recover])
+@pytest.mark.parametrize("knows_k", [True, False])
+def test_a_conserved_total_hides_no_sparse_fit(solver, knows_k):
+    A, y = monomials_of_shares(3, 3, 3, 60)
+    found = solver(A, y, 3 if knows_k else None)
+    assert (array(found.residual_norm) < 1e-10 * np.linalg.norm(y, axis=1)).all()
+    assert found.support.sum(1).max() <= 3
+
+
+def test_an_exact_fit_among_many_columns_is_thinned_within_its_span(monkeypatch):
+    A, y = monomials_of_shares(3, 3, 2, 100)
+    monkeypatch.setattr(search, "cheap_size", lambda *_: 1)
+    thinned = hb.stepwise(A, y).support.sum(1)
+    monkeypatch.setattr(exhaustive, "_IN_THE_SPAN", -1)
+    stalled = hb.stepwise(A, y).support.sum(1)
+    assert (thinned <= stalled).all() and (thinned > 2).sum() < (stalled > 2).sum() / 2
+
+
+@pytest.mark.parametrize("k", [3, None])
+def test_one_large_group_does_not_pad_the_others(k):
+    A, _, _ = draw(200, 180, 1)
+    labels = np.minimum(np.arange(180), 120)
+    y = np.stack([A[:, :3].sum(1), A[:, 119:].sum(1)])
+    with OperationLog() as log:
+        found = hb.stepwise(A, y, k, groups=labels, memory_budget=2**25)
+    assert found.selected == [[0, 1, 2], [*range(119, 180)]]
+    assert log.peak_bytes < 2**25
+
+
+def test_uneven_groups_get_the_same_path_in_the_kernel_and_out(monkeypatch):
+    A, _, y = draw(60, 40, 40, (3,), noise=0.1)
+    labels = np.random.default_rng(0).permutation(
+        np.repeat(range(13), [9, 7, 5, 4, 3, 3, 2, 2, *[1] * 5])
+    )
+    monkeypatch.setattr(search, "offer_every_subset", lambda *_: None)
+    first = hb.stepwise(A, y, groups=labels, max_size=6)
+    monkeypatch.setattr(compiled, "_MOST_PADDING", 0)
+    monkeypatch.setattr(compiled, "_FEW_ENTRIES", 0)
+    second = hb.stepwise(A, y, groups=labels, max_size=6)
+    np.testing.assert_allclose(first.path.residual_norm, second.path.residual_norm)
+    assert first.iterations.tolist() == second.iterations.tolist()
