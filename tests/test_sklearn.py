@@ -1,4 +1,5 @@
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -7,13 +8,23 @@ from sklearn import datasets
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuit, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, TimeSeriesSplit
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    LeaveOneOut,
+    RepeatedKFold,
+    ShuffleSplit,
+    TimeSeriesSplit,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+import torchsparse_hb as hb
+from benchmarks.dispatch import OperationLog
 from tests.helpers import draw
-from torchsparse_hb.sklearn import SparseRegressor, SparseRegressorCV
+from torchsparse_hb.sklearn import SparseRegressor, SparseRegressorCV, splits
 
 
 @pytest.mark.parametrize(
@@ -223,3 +234,108 @@ def test_pysindy_can_make_an_ensemble_of_them(model, kind):
     ensemble = pysindy.EnsembleOptimizer(model, n_models=7, **{kind: True})
     found = pysindy.SINDy(ensemble).fit(z, t=1.0, x_dot=rates).coefficients()
     np.testing.assert_allclose(found, [[1, 0, 1, 0, 0, 0], [0, 0, 0, 0, -1, 0]], atol=0.01)
+
+
+TABLE = np.random.default_rng(1).normal(size=(60, 8))
+TARGET = 3 * TABLE[:, 1] - TABLE[:, 4] + 0.1 * np.random.default_rng(2).normal(size=60)
+each_estimator = pytest.mark.parametrize(
+    "make", [lambda: SparseRegressor(3), SparseRegressorCV], ids=["plain", "cv"]
+)
+
+
+@each_estimator
+@pytest.mark.parametrize("parts", [5, 200])
+@pytest.mark.parametrize("summed_in", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_total_of_shares_is_a_constant(make, parts, summed_in, dtype):
+    shares = np.random.default_rng(4).dirichlet(np.ones(parts), 60).astype(summed_in)
+    total = 100 * shares.cumsum(1)[:, -1]
+    model = make().set_params(include=[0]).fit(np.c_[total, TABLE].astype(dtype), TARGET)
+    assert np.ptp(total) > 0 and model.coef_[0] == 0 and abs(model.intercept_) < 0.1
+
+
+@each_estimator
+@pytest.mark.parametrize(("offset", "dtype"), [(1e5, np.float32), (1e12, float), (16e6, int)])
+def test_a_feature_with_a_large_offset_is_none(make, offset, dtype):
+    X = (TABLE + offset * np.eye(8)[1]).astype(dtype)
+    assert make().fit(X, 3 * (X[:, 1] - offset) - X[:, 4]).coef_[1] == pytest.approx(3, abs=1e-3)
+
+
+@each_estimator
+@pytest.mark.parametrize("hidden", [-9999, np.nan])
+def test_a_masked_target_is_a_weight_of_zero(make, hidden):
+    is_known = np.arange(60) % 7 > 0
+    y = np.ma.array(np.where(is_known, TARGET, hidden), mask=~is_known)
+    found, expected = make().fit(TABLE, y), make().fit(TABLE, TARGET, is_known)
+    np.testing.assert_allclose(found.coef_, expected.coef_)
+    assert found.score(TABLE, y) == pytest.approx(found.score(TABLE[is_known], TARGET[is_known]))
+    np.testing.assert_allclose(make().fit(TABLE, np.ma.column_stack([y, y])).coef_[1], found.coef_)
+
+
+@each_estimator
+def test_masks_that_no_weight_can_stand_for_are_refused(make):
+    with pytest.raises(ValueError, match="X has masked entries"):
+        make().fit(np.ma.masked_greater(TABLE, 2), TARGET)
+    with pytest.raises(ValueError, match="masked in different samples"):
+        make().fit(TABLE, np.ma.masked_greater(TABLE[:, :2], 1))
+    with pytest.raises(ValueError, match="masked in every sample"):
+        make().fit(TABLE, np.ma.masked_all(60))
+
+
+@each_estimator
+@pytest.mark.filterwarnings("error:invalid value")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("unit", "offset"), [(1, 1e9), (1e300, 0), (1e-300, 0), (1e45, 1e50)])
+def test_the_units_and_offset_of_the_target_do_not_matter(make, dtype, unit, offset):
+    X = TABLE.astype(dtype)
+    found, expected = make().fit(X, unit * TARGET + offset), make().fit(X, TARGET)
+    np.testing.assert_allclose(found.coef_ / unit, expected.coef_, atol=1e-4)
+    np.testing.assert_allclose((found.predict(X) - offset) / unit, expected.predict(X), atol=1e-3)
+
+
+@each_estimator
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_what_a_sample_of_no_weight_holds_does_not_matter(make, fit_intercept):
+    X, y, weights = TABLE.copy(), TARGET.copy(), np.arange(60) > 1
+    X[0], y[1] = -1e300, 1e308
+    models = (make().set_params(fit_intercept=fit_intercept) for _ in range(2))
+    found, expected = (
+        m.fit(*d, weights) for m, d in zip(models, [(X, y), (TABLE, TARGET)], strict=True)
+    )
+    np.testing.assert_array_equal(found.coef_, expected.coef_)
+
+
+def test_the_last_fit_has_the_chosen_ridge():
+    model = SparseRegressorCV(ridges=[0.5]).fit(TABLE, TARGET)
+    X = (TABLE - TABLE.mean(0))[:, model.coef_ != 0]
+    gram = X.T @ X + 0.5 * np.diag((X**2).sum(0))
+    np.testing.assert_allclose(model.coef_[model.coef_ != 0], np.linalg.solve(gram, X.T @ TARGET))
+
+
+def test_tol_reaches_recover_as_the_deviation_of_one_sample():
+    with mock.patch("torchsparse_hb.sklearn.regressor.solver_named") as named:
+        named.return_value = solver = mock.Mock(wraps=hb.recover, __name__="recover")
+        SparseRegressor(algorithm="recover", tol=60 * 0.25**2).fit(TABLE, TARGET)
+    assert solver.call_args.kwargs["noise_level"] == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(
+    "cv", [LeaveOneOut(), RepeatedKFold(n_splits=4, n_repeats=5, random_state=0)]
+)
+def test_many_folds_get_the_errors_that_they_would_together(cv, monkeypatch):
+    weights = np.arange(60) % 4
+    monkeypatch.setattr(splits, "_FIRST_SIZES", 2)
+    monkeypatch.setattr(splits, "_MOST_TOGETHER", 7)
+    monkeypatch.setattr(splits, "_NUMBERS", 5000)
+    found = SparseRegressorCV(cv=cv).fit(TABLE, TARGET, weights)
+    monkeypatch.setattr(splits, "_ALWAYS_TOGETHER", 100)
+    expected = SparseRegressorCV(cv=cv).fit(TABLE, TARGET, weights)
+    np.testing.assert_allclose(found.mse_path_, expected.mse_path_, rtol=1e-7)
+    np.testing.assert_allclose(found.coef_, expected.coef_)
+
+
+def test_leaving_one_out_takes_little_memory():
+    X = np.random.default_rng(0).normal(size=(600, 12))
+    with OperationLog() as log:
+        model = SparseRegressorCV(cv=LeaveOneOut()).fit(X, X[:, :3].sum(1) + X[::-1, 0])
+    assert model.mse_path_.shape == (14, 13, 600) and log.peak_bytes < 64 * 2**20

@@ -99,7 +99,11 @@ class _Recovery(torch.nn.Module, ABC):
         def move(tensor: Tensor) -> Tensor:
             return tensor.to(fn(torch.empty(0, device=tensor.device)).device)
 
+        settings = {name: t for name, t in self._buffers.items() if name != "A" and t is not None}
         super()._apply(fn, recurse)
+        for name, old in settings.items():  # which `to_empty` and the meta device must not wipe
+            if (new := getattr(self, name)) is not old and not old.is_meta:
+                self._buffers[name] = old.to(old.device if new.is_meta else new.device, new.dtype)
         for name in vars(self).keys() & {"A", "_untied"}:
             vars(self)[name] = vars(self)[name]._moved(move)
         for _, parameter in vars(self).get("_ties", {}).values():
@@ -126,11 +130,32 @@ class _Recovery(torch.nn.Module, ABC):
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__.get("_views", ()):
+        is_a_setting = "_sources" in vars(self) and name in ("k", *vars(self).get("_stored", ()))
+        if is_a_setting and not isinstance(value, Tensor):
+            self._reset(name, value)
+        elif name in self.__dict__.get("_views", ()):
             del self._views[name], self._parameters[_SOURCE + name]
             self._keep(name, value)
         else:
             super().__setattr__(name, value)
+
+    def _reset(self, name: str, value: Any) -> None:
+        """To a plain number or a list, which is checked as the constructor's would be."""
+        if value is not None:
+            before = getattr(self, name)
+            value = self._as_setting(name, value).to(HOST if before is None else before.device)
+        self._check(**{name: value})
+        if self._views.pop(name, None):
+            del self._parameters[_SOURCE + name]
+        else:
+            delattr(self, name)
+        self._keep(name, value.long() if name == "k" and value is not None else value)
+
+    def _as_setting(self, name: str, value: Any) -> Tensor:
+        if type(value) is float and name != "k":
+            # A module that holds no double can be moved to a GPU that has none.
+            return torch.tensor(value, dtype=working_dtype([self.A.dtype]).to_real(), device=HOST)
+        return as_tensor(value, name)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -150,10 +175,23 @@ class _Recovery(torch.nn.Module, ABC):
                 state[prefix + _SOURCE + name] = view.written_into(source, state.pop(prefix + name))
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _no_problems(self, channels: int = 1) -> Tensor:
-        """An empty batch, on which a call checks every argument and does no work."""
-        device = self.A.device or (HOST if self.k is None else self.k.device)
-        return torch.zeros(0, *[1] * _MOST_BATCH_DIMS, channels, self._shape[0], device=device)
+    def _check(self, **changes: Any) -> None:
+        """A call on an empty batch checks every argument, and does no work."""
+        _, solver, options = self._call()
+        options |= {"k": self.k} | changes
+        if any(isinstance(value, Tensor) and value.is_meta for value in options.values()):
+            return
+        signals = (options.get(name) for name in ("x0", "x1", "weights") if options.get("joint"))
+        channels = max((s.shape[-2] for s in signals if s is not None and s.ndim > 1), default=1)
+        with torch.device(HOST):
+            solver(*self._no_problems(channels), **options)
+
+    def _no_problems(self, channels: int = 1) -> tuple[Tensor | Operator, Tensor]:
+        """A and y. A matrix on the meta device gives way to zeros."""
+        A, device = self.A, self.A.device or (HOST if self.k is None else self.k.device)
+        if device.type == "meta":
+            A, device = torch.zeros((), dtype=A.dtype, device=HOST).expand(A.shape), HOST
+        return A, torch.zeros(0, *[1] * _MOST_BATCH_DIMS, channels, self._shape[0], device=device)
 
     @abstractmethod
     def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
@@ -203,25 +241,14 @@ class _Solver(_Recovery):
         super().__init__(A, k, options.pop("groups", None))
         self._stored = [n for n in _STORED if options.get(n) is not None]
         for name in self._stored:
-            value = options.pop(name)
-            # A module that holds no double can be moved to a GPU that has none.
-            real = working_dtype([self.A.dtype]).to_real()
-            self._keep(
-                name,
-                torch.tensor(value, dtype=real, device=HOST)
-                if type(value) is float
-                else as_tensor(value, name),
-            )
-        self._sources = None
+            self._keep(name, self._as_setting(name, options.pop(name)))
         self._options = {
             name: v.item() if isinstance(v, np.generic) else v for name, v in options.items()
         }
         if (include := options.get("include")) is not None:  # names would not outlive a DataFrame
             model = SparsityModel(self._shape[1])
             self._options["include"] = list(included_units(include, A, model))
-        signals = [getattr(self, name) for name in self._stored if name in ("x0", "x1", "weights")]
-        channels = [each.shape[-2] for each in signals if options.get("joint") and each.ndim > 1]
-        self.solve(self._no_problems(max(channels, default=1)))
+        self._check()
         self._finish()
 
     def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
@@ -291,11 +318,11 @@ class UnrolledHBHT(_Recovery):
         count = whole_number(iterations, "iterations", 1)
         self._options = {"normalize": normalize, "nonnegative": nonnegative, "joint": joint}
         structure: dict[str, Any] = dict(nonnegative=nonnegative, joint=joint, groups=groups)
-        y = check_problems(
-            self.A, self._no_problems(), self.k, alpha=alpha, beta=beta, **structure
-        ).y
-        self.alpha = torch.nn.Parameter(y.real.new_full((count,), alpha))
-        self.beta = torch.nn.Parameter(y.real.new_full((count,), beta))
+        with torch.device(HOST):
+            y = check_problems(*self._no_problems(), self.k, alpha=alpha, beta=beta, **structure).y
+        like = y.real.to(self.A.device or y.device)
+        self.alpha = torch.nn.Parameter(like.new_full((count,), alpha))
+        self.beta = torch.nn.Parameter(like.new_full((count,), beta))
         Settings(normalize)  # checks it
         self._finish()
 

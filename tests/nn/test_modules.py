@@ -154,3 +154,47 @@ def test_what_an_earlier_release_pickled_still_runs():
         torch.testing.assert_close(module(stored["y"]), stored["x"][name])
         module.load_state_dict(module.state_dict())
     torch.testing.assert_close(stored["result"].path.x(2), stored["path"])
+
+
+@pytest.mark.parametrize("title", hb.nn.__all__)
+@pytest.mark.parametrize("how", ["to_empty", "assign", "moved there"])
+def test_a_module_can_be_built_on_the_meta_device(title, how):
+    A, _, y = draw(30, 40, 2, (3,))
+    A, y = on("cpu", A, y, dtype=torch.float32)
+    options = {"groups": np.arange(40) // 2} | ({"alpha": 0.3} if "HB" in title else {})
+    real = getattr(hb.nn, title)(torch.nn.Parameter(A), 2, **options)
+    with torch.device("cpu" if how == "moved there" else "meta"):
+        module = getattr(hb.nn, title)(torch.nn.Parameter(torch.empty(30, 40)), 2, **options)
+        with pytest.raises(ValueError, match="k must be a whole number"):
+            getattr(hb.nn, title)(torch.nn.Parameter(torch.empty(30, 40)), 41)
+    if how != "assign":
+        module = torch.nn.Sequential(module).to("meta").to_empty(device="cpu")[0]
+        assert module.k == 2
+    module.load_state_dict(real.state_dict(), assign=how == "assign")
+    torch.testing.assert_close(module(y), real(y))
+
+
+@pytest.mark.parametrize("title", ["OMP", "HBHTP", "Stepwise", "UnrolledHBHT"])
+def test_k_can_be_set_again(title, tensor_device):
+    A, _, y = draw(30, 40, 40, (2,))
+    A, y = on(tensor_device, A, y)
+    module = getattr(hb.nn, title)(A, 2).to(tensor_device)
+    for k, counts in ((4, [4, 4]), ([1, 3], [1, 3]), (np.int32(5), [5, 5]), (2.0, [2, 2])):
+        module.k = k
+        assert module(y).count_nonzero(1).tolist() == counts
+        assert module.state_dict()["k"].dtype == torch.int64 and module.k.device == y.device
+    with pytest.raises(ValueError, match="k must be a whole number"):
+        module.k = 2.5
+    assert module.k == 2
+
+
+def test_so_can_a_step_size_and_k_can_be_left_to_the_solver():
+    A, x, y = draw(30, 40, 3)
+    module = hb.nn.IHT(A, 3, alpha=0.5, max_iter=2)
+    module.alpha = 0.25
+    torch.testing.assert_close(module(y), hb.iht(A, y, 3, alpha=0.25, max_iter=2).x)
+    module = hb.nn.Stepwise(A, 1)
+    module.k = None
+    np.testing.assert_allclose(module(y), x, atol=1e-9)
+    module.k = 2
+    assert module(y).count_nonzero() == 2

@@ -184,3 +184,11 @@ def test_structured_operators_follow_the_precision_of_y():
 def test_mistakes_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("shape", [(1, 20), (24, 1), (1, 16, 12), (8, 1, 12), (1,), (1, 1)])
+def test_a_wavelet_leaves_an_axis_of_one_alone(shape):
+    basis, long = hb.operators.Wavelet(shape, "db2"), tuple(side for side in shape if side > 1)
+    x = torch.arange(float(basis.shape[0])).cos()
+    torch.testing.assert_close(basis(x), hb.operators.Wavelet(long, "db2")(x) if long else x)
+    torch.testing.assert_close(basis.adjoint(basis(x)), x)

@@ -1,5 +1,6 @@
 """Operators made from what users already have, and the check that an adjoint is right."""
 
+import contextlib
 import functools
 import sys
 from collections.abc import Callable
@@ -15,7 +16,8 @@ from ..core.transfers import called_anywhere
 from .base import Operator
 from .stored import Dense, SparseMatrix
 
-_REAL = 1e-5  # an imaginary part below this share is single precision's rounding
+_ROUNDING = 1e-4  # of single precision, as a share of a product's largest entry
+_COMPLEX_FACTORS = 'give every factor that meets complex numbers dtype="complex128"'
 _PROBES = 8  # of an adjoint, so that no mismatch hides in one small product
 
 
@@ -111,31 +113,71 @@ class _Linear(torch.autograd.Function):
 class _ArrayOperator(FunctionPair):
     """A SciPy or PyLops linear operator, which works on NumPy arrays on the host."""
 
+    _is_real = False  # though its dtype is complex
+
     def __init__(self, operator: Any) -> None:
         self._operator = operator
         dtype = as_tensor(np.zeros(0, operator.dtype), "A").dtype
         super().__init__(self._matvec, self._rmatvec, operator.shape, dtype, batched=False)
-        # PyLops marks operators such as the FFT of a real signal with clinear=False.
-        self._real_unknowns = self.is_complex and not getattr(operator, "clinear", True)
-        if self._real_unknowns:
-            back = self._rmatvec(
-                seeded_probes((self.shape[0],), torch.empty(0, dtype=dtype, device=HOST))
+        if self.is_complex:
+            with contextlib.suppress(_NoAdjoint):  # which only a solver needs
+                self._find_what_is_complex(dtype)
+
+    def _find_what_is_complex(self, dtype: torch.dtype) -> None:
+        """By probes: in a product of PyLops's, neither `dtype` nor `clinear` says."""
+        like = torch.empty(0, dtype=dtype, device=HOST)
+        x, y = (seeded_probes((side,), like, seed) for seed, side in enumerate(self.shape[::-1]))
+        try:
+            back, turned = self._rmatvec(y).copy(), self._rmatvec(1j * y)
+            if abs(turned - 1j * back).max() <= _ROUNDING * abs(back).max():
+                return
+            cause = "A has complex unknowns but is not linear over the complex numbers"
+        except _CannotCast:
+            back, cause = None, "A cannot take complex measurements"
+        real_x, real_y = x.real.contiguous(), y.real.contiguous()
+        if _is_real(self._matvec(real_x)) and _is_real(self._rmatvec(real_y)):
+            self.dtype, self.is_complex, self._is_real = dtype.to_real(), False, True
+        elif back is not None and _is_real(back):  # such as the FFT of a real signal
+            self._real_unknowns = True
+        else:
+            raise ValueError(
+                f"{cause}. If it holds the inverse of a real FFT, or another factor with "
+                f"clinear=False, write it for the real and imaginary parts as real unknowns. "
+                f"Otherwise, {_COMPLEX_FACTORS}"
             )
-            if np.abs(back.imag).max() > _REAL * np.abs(back).max():
-                raise ValueError(
-                    "A has complex unknowns but is not linear over the complex numbers "
-                    "(clinear=False); write it for the real and imaginary parts as real unknowns"
-                )
 
     def _matvec(self, x: Tensor) -> Any:
-        x = x.real.contiguous() if self._real_unknowns else x
-        return np.ravel(self._operator.matvec(x.cpu().numpy()))
+        return self._product_by(self._operator.matvec, x.real if self._real_unknowns else x)
 
     def _rmatvec(self, y: Tensor) -> Any:
         try:
-            return np.ravel(self._operator.rmatvec(y.cpu().numpy()))
+            return self._product_by(self._operator.rmatvec, y)
         except NotImplementedError:
-            raise ValueError("the solvers need A^H: give the LinearOperator an rmatvec") from None
+            raise _NoAdjoint("the solvers need A^H: give the LinearOperator an rmatvec") from None
+
+    def _product_by(self, method: Callable[[np.ndarray], Any], vector: Tensor) -> np.ndarray:
+        try:
+            product = np.ravel(method(vector.cpu().contiguous().numpy()))
+        except TypeError as error:
+            if "complex" not in str(error) and "input types" not in str(error):  # NumPy's words
+                raise
+            message = (
+                f"a part of A takes only real numbers, and met complex ones; {_COMPLEX_FACTORS}"
+            )
+            raise _CannotCast(message) from error
+        return product.real if self._is_real else product
+
+
+class _NoAdjoint(ValueError):
+    pass
+
+
+class _CannotCast(ValueError):
+    pass
+
+
+def _is_real(values: np.ndarray) -> bool:
+    return abs(values.imag).max() <= _ROUNDING * abs(values).max()
 
 
 class Physics(FunctionPair):

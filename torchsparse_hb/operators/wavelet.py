@@ -50,15 +50,16 @@ class Wavelet(Operator):
         bank = pywt.Wavelet(wavelet)
         self._filters = np.array([bank.rec_lo, bank.rec_hi]).T
         self._chosen_levels = levels is not None
+        long = [side for side in self._sides if side > 1] or [2]  # an axis of 1 is left alone
         if levels is None:
-            deepest = pywt.dwt_max_level(min(self._sides), bank.dec_len)
-            halvings = min((side & -side).bit_length() - 1 for side in self._sides)
+            deepest = pywt.dwt_max_level(min(long), bank.dec_len)
+            halvings = min((side & -side).bit_length() - 1 for side in long)
             levels = max(1, min(halvings or deepest, deepest))
-        if whole_number(levels, "levels", 1) > (most := (min(self._sides) - 1).bit_length()):
+        if whole_number(levels, "levels", 1) > (most := (min(long) - 1).bit_length()):
             raise ValueError(
                 f"a signal of shape {self._sides} allows {most} level(s), not {levels}"
             )
-        self._levels = (int(levels),) * len(self._sides)
+        self._levels = tuple(int(levels) * (side > 1) for side in self._sides)
         n = math.prod(self._sides)
         super().__init__((n, n))
 
@@ -68,7 +69,7 @@ class Wavelet(Operator):
         if not self._chosen_levels:
             shortest = max(len(self._filters) - 1, _SHORTEST_BAND)
             twin._levels = tuple(
-                max((side // shortest).bit_length() - 1, 1) for side in self._sides
+                max((side // shortest).bit_length() - 1, int(side > 1)) for side in self._sides
             )
         return twin
 

@@ -9,6 +9,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..linalg.model import SparsityModel
 from ..solvers.objective import included_units
 
+# Deviations, over the mean, that are only the rounding of a sum such as that of shares.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 4 * 2.0**-23, 64 * 2.0**-52
+_SINGLE_RANGE = 1e25  # past it, and below its inverse, a target needs double precision
+
 
 class Centred(NamedTuple):
     X: np.ndarray
@@ -37,25 +41,30 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _centred(self, X: Any, y: Any, sample_weight: Any) -> Centred:
         # PySINDy's libraries hold the constant, and it reads a table of coefficients.
         self._for_pysindy = type(X).__name__ == "AxesArray"
-        given = X
+        given, (y, is_measured) = X, _unmasked(X, y)
         X, y = validate_data(
             self, X, y, multi_output=True, y_numeric=True, dtype=[float, np.float32]
         )
         wanted = [] if self.include is None else self.include
         included = included_units(wanted, given, SparsityModel(X.shape[1]))
-        weights, targets = _checked_weights(sample_weight, X), np.asarray(y, dtype=X.dtype)
-        targets = targets.reshape(len(X), -1).T
-        feature_means, target_means = np.zeros_like(X[0]), np.zeros_like(targets[:, 0])
-        if has_intercept := self.fit_intercept and not self._for_pysindy:
-            feature_means, target_means = _means(X, weights), _means(targets.T, weights)
-            X, targets = X - feature_means, targets - target_means[:, None]
-        means = feature_means, target_means
-        return Centred(X, targets, weights, *means, has_intercept, included, y.ndim == 1)
+        weights = _checked_weights(sample_weight, is_measured, len(X))
+        has_intercept = self.fit_intercept and not self._for_pysindy
+        # An offset would take all the digits of y, were it rounded to those of X first.
+        targets = np.asarray(y, np.result_type(X, y, np.float32)).reshape(len(X), -1)
+        targets, target_means = _about_the_mean(targets, weights, has_intercept)
+        sizes = abs(targets).max(0)
+        if ((sizes > _SINGLE_RANGE) | ((sizes > 0) & (sizes < 1 / _SINGLE_RANGE))).any():
+            X = X.astype(targets.dtype)
+        X, feature_means = _about_the_mean(X, weights, has_intercept)
+        numbers = targets.T.astype(X.dtype), weights.astype(X.dtype), feature_means
+        means = target_means.astype(targets.dtype)
+        return Centred(X, *numbers, means, has_intercept, included, y.ndim == 1)
 
     def _keep(self, table: Centred, coefficients: np.ndarray, **each: np.ndarray) -> None:
         """Sets the fitted attributes, from values that have a row for each target."""
         pick = 0 if len(coefficients) == 1 and not self._for_pysindy else slice(None)
         intercepts = table.target_means - coefficients @ table.feature_means
+        intercepts = intercepts.astype(table.target_means.dtype)
         self.coef_ = coefficients[pick]
         self.intercept_ = intercepts[0 if table.is_one_vector else ...]
         for name, values in each.items():
@@ -79,19 +88,65 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X = validate_data(self, X, accept_sparse=["csr", "csc"], reset=False)
         return X @ self.coef_.T + self.intercept_
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R^2, without the samples whose y is masked."""
+        y, is_measured = _unmasked(X, y)
+        if is_measured is not None:
+            sample_weight = _checked_weights(sample_weight, is_measured, len(y))
+        return super().score(X, y, sample_weight)
 
-def _means(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A constant column must centre to exactly zero, or its rounding would be scaled up."""
-    rows = table if weights.all() else table[weights > 0]
-    sums = np.einsum("i,ij->j", weights[weights > 0], rows, dtype=float)  # leaves BLAS asleep
-    means = (sums / weights.sum(dtype=float)).astype(table.dtype)
-    return np.where(np.ptp(rows, axis=0) > 0, means, rows[0])
+
+def _unmasked(X: Any, y: Any) -> tuple[Any, np.ndarray | None]:
+    """y with zeros where it is masked, and which samples it has if that is not all."""
+    if np.ma.is_masked(X):
+        raise ValueError("X has masked entries; fill them in, or drop their rows")
+    if not np.ma.is_masked(y):
+        return y, None
+    masks = np.ma.getmaskarray(y).reshape(len(y), -1)
+    if (masks != masks[:, :1]).any():
+        raise ValueError("the targets are masked in different samples; fit them one at a time")
+    return y.filled(0), ~masks[:, 0]
 
 
-def _checked_weights(sample_weight: Any, X: np.ndarray) -> np.ndarray:
-    weights = np.asarray(1 if sample_weight is None else sample_weight, dtype=X.dtype)
-    if weights.shape not in ((), (len(X),)):
-        raise ValueError(f"sample_weight has shape {weights.shape}, expected ({len(X)},)")
+def _about_the_mean(
+    table: np.ndarray, weights: np.ndarray, centres: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """With zeros in the rows that do not count, whatever they held, and the means in double.
+
+    A column that is constant but for rounding becomes zero, or that rounding would be scaled up.
+    """
+    counts = weights > 0
+    rows, means = table if counts.all() else table[counts], np.zeros(table.shape[1])
+    if not centres and rows is table:
+        return table, means
+    is_constant = np.zeros(len(means), bool)
+    if centres:
+        shares = weights[counts] / weights.sum()
+        means = np.einsum("i,ij->j", shares, rows, dtype=float)  # leaves BLAS asleep
+        is_constant = _is_constant(rows, means)
+    where = counts[:, None] & ~is_constant
+    return np.subtract(table, means, np.zeros_like(table), where=where), means
+
+
+def _is_constant(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Fractions that single precision holds exactly were most likely worked out in it."""
+    lowest, highest = rows.min(0).astype(float), rows.max(0).astype(float)
+    is_constant, spread = lowest == highest, highest / 2 - lowest / 2
+    for column in np.flatnonzero(~is_constant & (spread < 4 * _SINGLE_ROUNDING * abs(means))):
+        values = rows[:, column]
+        with np.errstate(over="ignore"):
+            is_single = (values.astype(np.float32) == values).all() and (values % 1).any()
+        rounding = _SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING
+        is_constant[column] = (values.astype(float) / means[column]).std() <= rounding
+    return is_constant
+
+
+def _checked_weights(sample_weight: Any, is_measured: np.ndarray | None, count: int) -> np.ndarray:
+    weights = np.asarray(1 if sample_weight is None else sample_weight, dtype=float)
+    if weights.shape not in ((), (count,)):
+        raise ValueError(f"sample_weight has shape {weights.shape}, expected ({count},)")
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
         raise ValueError("sample_weight must be finite and at least 0, and not all zero weights")
-    return np.broadcast_to(weights, len(X))
+    if is_measured is not None and not (weights := weights * is_measured).any():
+        raise ValueError("y is masked in every sample that has a weight")
+    return np.broadcast_to(weights, count)

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from sklearn.model_selection import check_cv
+from torch import Tensor
 
 from ..core.devices import resolve_device, with_double_precision
 from ..core.precision import full_precision
 from ..core.tensors import as_tensor, binary_scale, whole_number
 from ..solvers.algorithms.heavy_ball import htp
 from ..solvers.arguments import default_tol
-from ..solvers.stepwise.validation import Folds, forward_paths
 from .base import Centred, SparseLinearModel
+from .splits import Splits
 
 # These were chosen on the tuning tables of docs/tables.md.
 _RIDGES = (0, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
@@ -88,21 +89,15 @@ class SparseRegressorCV(SparseLinearModel):
         if self.max_size is not None:
             whole_number(self.max_size, "max_size", max(1, len(table.included)))
         self.ridges_ = _checked_ridges(_RIDGES if self.ridges is None else self.ridges)
-        shares = self._shares(table, np.asarray(y), groups)
+        splits = Splits(check_cv(self.cv).split(table.X, np.asarray(y), groups), table.weights)
         place = with_double_precision(device)
-        features, targets, training, held_out = (
-            as_tensor(array, "X").to(place, torch.float64) for array in (*table[:2], *shares)
-        )
+        features, targets = (as_tensor(array, "X").to(place, torch.float64) for array in table[:2])
         features = features / binary_scale(features, 0)  # so that their squares are safe
-        constant = features.new_full((len(features),), table.has_intercept)
         with torch.no_grad(), full_precision(place):
-            choices = [
-                self._choose(Folds(features, target, constant, training, held_out), table)
-                for target in targets
-            ]
+            choices = [self._choose(splits, features, target, table) for target in targets]
         self.sizes_ = np.arange(max(choice.errors.shape[1] for choice in choices))
         errors = np.full(
-            (len(choices), len(self.ridges_), len(self.sizes_), len(training) - 1), np.nan
+            (len(choices), len(self.ridges_), len(self.sizes_), len(splits) - 1), np.nan
         )
         for row, choice in zip(errors, choices, strict=True):
             row[:, : choice.errors.shape[1]] = choice.errors
@@ -119,33 +114,17 @@ class SparseRegressorCV(SparseLinearModel):
         )
         return self
 
-    def _shares(self, table: Centred, y: np.ndarray, groups: Any) -> np.ndarray:
-        """(2, folds + 1, samples): the weights to train and to test with. The last has them all."""
-        count = len(table.X)
-        splits = list(check_cv(self.cv).split(table.X, y, groups))
-        if not splits:
-            raise ValueError("cv gave no folds; a generator can be used only once, so pass a list")
-        shares = np.zeros((2, len(splits) + 1, count))
-        for fold, sides in enumerate(splits):
-            for side, rows in enumerate(sides):
-                shares[side, fold] = np.bincount(np.arange(count)[rows], minlength=count)
-        shares[0, -1] = 1
-        shares *= table.weights / table.weights.max()
-        if not (shares[0].any(1) & shares[1].any(1)).any():
-            raise ValueError("no fold has samples with a weight above 0 both to train and to test")
-        shares[1, ~shares[0].any(1)] = 0
-        return shares
-
-    def _choose(self, folds: Folds, table: Centred) -> Choice:
-        scale, totals = binary_scale(folds.y), folds.held_out[:-1].sum(1)
-        folds = folds._replace(y=folds.y / scale)
+    def _choose(self, splits: Splits, X: Tensor, y: Tensor, table: Centred) -> Choice:
+        y = y / (scale := binary_scale(y))
+        sums = splits.tested[:-1] @ torch.stack([y.square(), torch.ones_like(y)], 1).cpu().numpy()
+        squares, totals = y.new_tensor(sums).T
         rounding = default_tol(torch.float32 if table.X.dtype == np.float32 else torch.float64)
-        floor = rounding**2 * float((folds.held_out[:-1] @ folds.y.square() / totals).nanmean())
+        floor = rounding**2 * float((squares / totals).nanmean())
         least, errors, columns = len(table.included), [], []
         most = max(least, self.max_size or _MOST_FEATURES)
         best: tuple[float, int, int] = (math.inf, least, 0)
-        ridges = folds.y.new_tensor(self.ridges_)
-        steps = forward_paths(folds.with_few_rows(), ridges, table.included, rounding)
+        constant, ridges = torch.full_like(y, table.has_intercept), y.new_tensor(self.ridges_)
+        steps = splits.paths((X, y, constant), ridges, table.included, rounding)
         for size, step in enumerate(steps):
             errors.append(step.squares[:-1] / totals[:, None])
             columns.append(step.column[-1])
@@ -164,13 +143,15 @@ class SparseRegressorCV(SparseLinearModel):
 def _fitted(A: np.ndarray, y: np.ndarray, choice: Choice, included: tuple[int, ...]) -> np.ndarray:
     """A path to an exact fit can pass columns that the fit does not need. They are left out."""
     x, columns = np.zeros(A.shape[1]), np.array(choice.columns, int)
-    least = default_tol(as_tensor(y, "y").dtype) * np.linalg.norm(y.astype(float))
+    tol, unit = default_tol(as_tensor(y, "y").dtype), abs(y).max(initial=0) or 1.0
+    y = y.astype(float) / unit  # so that its squares are safe
+    least = tol * np.linalg.norm(y)
     while len(columns):
         chosen = A[:, columns].astype(float)
-        values = htp(chosen, y.astype(float), len(columns), ridge=choice.ridge).x.numpy()
+        values = htp(chosen, y, len(columns), ridge=choice.ridge).x.numpy()
         needed = (np.linalg.norm(chosen * values, axis=0) > least) | np.isin(columns, included)
         if needed.all():
-            x[columns] = values
+            x[columns] = values * unit
             break
         columns = columns[needed]
     return x

@@ -95,7 +95,7 @@ class SparseRegressor(SparseLinearModel):
         options |= {"include": table.included} if table.included else {}
         with torch.no_grad():
             result = solver(A, b, k, **options | (self.solver_options or {}))
-        self._warn_if_over_tol(result.residual_norm.cpu().numpy() ** 2)
+        self._warn_if_over_tol(result.residual_norm.cpu().square().numpy())
         self._keep(
             table,
             result.x.to_dense().cpu().numpy(),

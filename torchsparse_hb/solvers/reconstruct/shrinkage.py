@@ -26,7 +26,8 @@ class Shrinker(Prior):
 
     def __post_init__(self) -> None:
         self.takes_complex = self.synthesis.is_complex
-        if len(self.sides) == 1:  # a record's gaps are longer, and only a high threshold fills them
+        self._long = tuple(side for side in self.sides if side > 1) or (1,)
+        if len(self._long) == 1:  # a record's gaps are longer, and only a high threshold fills them
             self.schedule = self.schedule._replace(highest=3.0)
 
     @classmethod
@@ -72,10 +73,10 @@ class Shrinker(Prior):
         return self._shrink(parts - mean, round.threshold, round.iteration) + mean, memory
 
     def _shrink(self, parts: Tensor, threshold: Tensor, iteration: int) -> Tensor:
-        axes, shifts = list(range(2, 2 + len(self.sides))), self._shifts(iteration)
-        shifted = parts.unflatten(2, self.sides).roll(shifts, axes).flatten(2)
+        axes, shifts = list(range(2, 2 + len(self._long))), self._shifts(iteration)
+        shifted = parts.unflatten(2, self._long).roll(shifts, axes).flatten(2)
         coefficients = self.synthesis._adjoint(shifted)
-        energy = squared_magnitude(coefficients).unflatten(2, self.sides)
+        energy = squared_magnitude(coefficients).unflatten(2, self._long)
         for axis in axes:  # each coefficient counts once, and its neighbours half
             padded = F.pad(energy, [0, 0] * (energy.ndim - 1 - axis) + [1, 1])
             before, after = (padded.narrow(axis, at, energy.shape[axis]) for at in (0, 2))
@@ -84,7 +85,7 @@ class Shrinker(Prior):
         ratio = (level / energy.flatten(2)).nan_to_num_(1).clamp_max_(1).sqrt_()
         # 1 - (threshold^2 / energy)^(3/4), which lies between a soft threshold and a garrote.
         kept = self.synthesis._forward(coefficients * ratio.sqrt().mul_(ratio).neg_().add_(1))
-        return kept.unflatten(2, self.sides).roll([-shift for shift in shifts], axes).flatten(2)
+        return kept.unflatten(2, self._long).roll([-shift for shift in shifts], axes).flatten(2)
 
     def _by_scale(self, like: Tensor) -> Tensor | float:
         """Coarser wavelets get lower thresholds, so that gaps fill in smoothly first."""
@@ -99,7 +100,7 @@ class Shrinker(Prior):
     def _shifts(self, iteration: int) -> list[int]:
         """A new place for the wavelet grid each time, so that its blocks leave no trace."""
         if not isinstance(self.synthesis, Wavelet):
-            return [0] * len(self.sides)
+            return [0] * len(self._long)
         # Neighbouring iterations run through all parities, which the finest level needs.
-        coarse = np.random.default_rng(iteration).integers(_COARSE_SHIFTS, size=len(self.sides))
+        coarse = np.random.default_rng(iteration).integers(_COARSE_SHIFTS, size=len(self._long))
         return [2 * int(shift) + (iteration >> axis & 1) for axis, shift in enumerate(coarse)]

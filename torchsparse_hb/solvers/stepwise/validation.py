@@ -30,7 +30,7 @@ class Folds(NamedTuple):
     def with_few_rows(self) -> "Folds":
         """Rows that every fold treats alike give way to n + 2 that have the same Gram matrix."""
         weights, side = torch.cat([self.training, self.held_out]).T, self.X.shape[1] + 2
-        if len(weights) <= 2 * side * max(len(self.training) - 1, 1):
+        if len(weights) <= 2 * side + len(self.training):
             return self
         level = weights.amax(1, keepdim=True)
         roles = (weights * normalizing_weights(level)).cpu()
