@@ -153,3 +153,12 @@ def test_a_non_negative_search_never_loses_to_a_sparse_nnls_answer(m, n, k, nois
     found = hb.stepwise(*on(device, A, y), sizes, nonnegative=True)
     assert (found.x >= 0).all() and (array(found.support.sum(1)) <= sizes).all()
     assert (array(found.residual_norm) <= left * (1 + 1e-7) + 1e-10).all()
+
+
+@pytest.mark.parametrize("name", ["omp", "htp", "sp", "cosamp", "stepwise"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_column_that_is_exactly_unlike_the_residual_gets_nothing(name, dtype, device):
+    A, y = np.repeat(np.eye(4), 2, 0), np.array([[1.0, -1, 0, 0, 3, 5, 2, -2]] * 2)
+    y[1, 4:6] = 0
+    result = getattr(hb, name)(*on(device, A, y, dtype=dtype), 3)
+    np.testing.assert_allclose(array(result.x), [[0, 0, 4, 0], [0, 0, 0, 0]], atol=1e-6)

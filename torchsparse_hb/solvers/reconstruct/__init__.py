@@ -18,6 +18,7 @@ from ..engine.noise import relative_noise
 from ..engine.traced import traceable
 from ..result import Callback, Result, Status
 from ..solve import finish, solve_flat
+from .filling import Grid
 from .inputs import check_direction, scan_of
 from .loop import Knowledge, Reconstruct
 from .misfit import warn_of
@@ -87,7 +88,9 @@ def reconstruct(
             gains = problems.operator._coil_gains(problems.y)
             places = problems.operator._shared_places()
             places = None if places is None else places.to(problems.y.device)
-            algorithm = Reconstruct(scan.prior, iterations, nonnegative, gains, places, bar.update)
+            grid = Grid.of(problems, scan.prior)
+            prior = scan.prior if grid is None else scan.prior.with_edges()
+            algorithm = Reconstruct(prior, iterations, nonnegative, gains, grid, places, bar.update)
             flat = _solve(algorithm, _with_knowledge(problems), settings)
             bar.update(bar.total - bar.n)
     warn_of(algorithm.misfits)

@@ -14,16 +14,21 @@ from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..result import Status
 from .agreement import Geometry, agree, along, pull
+from .filling import Grid
 from .misfit import misfit, plain_image
 from .phase import turn_of
-from .prior import Memory, Prior, Round
+from .prior import EachFrame, Memory, Prior, Round
 from .search import Falls, Search, held_out
-from .shrinkage import Shrinker
+from .shrinkage import Mirrored, Shrinker
 
 # These were chosen on the tuning signals of docs/images.md.
 _ALPHA, _BETA = 2.0, 0.8
 _HELD_OUT = 0.05  # of the measurements: enough to judge a threshold, and few enough not to miss
 _WITNESSES = 0.025  # those of them that stay out until near the end, to judge a prior by wavelets
+_ENOUGH_WITNESSES = 50  # among samples: with fewer, a prior may seem better by luck
+_ENOUGH_HELD_OUT, _DENSE = 6, 0.2  # either makes wavelets safer than a smooth filling
+_WORSE_THAN_FILLING = 1.3
+_ROUGHER = 16  # squared errors of wavelets, which a signal's steps may have on top of theirs
 _CLEAN = 0.012  # a threshold below this means little noise, so the data deserve more effort
 _MOST_EFFORT = 3.0
 _CLEARLY_BETTER, _CLEARLY_WORSE = 0.5, 2.2  # a prior's error over wavelets'; between, they mix
@@ -59,6 +64,7 @@ class Facts(NamedTuple):
 class Outcome(NamedTuple):
     x: Tensor
     error: Tensor  # on the witnesses
+    least_error: Tensor  # squared, on all that were held out
 
 
 class ReconstructionState(NamedTuple):
@@ -83,6 +89,7 @@ class Reconstruct(SelfStopping[ReconstructionState]):
     iterations: int
     nonnegative: bool = False
     gains: Tensor | None = None  # (n,): how strongly the sampling sees each sample
+    grid: Grid | None = None  # if the measurements are samples
     places: Tensor | None = None  # (m,): equal for measurements of one place
     tick: Callable[[int], object] = lambda signals: None
     misfits: list[Tensor] = field(default_factory=list)  # filled as problems end
@@ -96,6 +103,12 @@ class Reconstruct(SelfStopping[ReconstructionState]):
     def _falls(self) -> Falls:
         return Falls(self.prior.schedule, self.iterations)
 
+    @property
+    def _has_a_rival(self) -> bool:
+        """Whether wavelets run too. Other bases fill a gap by repeating what lies far from it."""
+        own = self.prior.inner if isinstance(self.prior, EachFrame) else self.prior
+        return self.prior.needs_a_start or (self.grid is not None and not isinstance(own, Mirrored))
+
     def init(self, system: System, k: Count, start: Start) -> ReconstructionState:
         y, given = system.y, parameters_as(Knowledge, start.parameters)
         measured = given.measured.expand_as(y)
@@ -108,17 +121,21 @@ class Reconstruct(SelfStopping[ReconstructionState]):
         unit = given.size / norm(y, True)
         facts = Facts(measured, trained, witnesses, noise, unit, geometry, plain)
         x = agree(system, level.expand(-1, system.n), rest, trained, geometry)
-        if not self.prior.needs_a_start:
-            return self._starting_at(system, x, facts)
-        wavelets = Shrinker.for_shape(self.prior.sides)
-        quick = Reconstruct(wavelets, wavelets.schedule.iterations, self.nonnegative, self.gains)
-        state = quick._starting_at(system, x, facts)
+        smooth = x if self.grid is None else self.grid.filled(system, trained)
+        if not self._has_a_rival:
+            return self._starting_at(system, smooth, facts)
+        wavelets = Shrinker.for_shape(self.prior.sides) if self.grid is None else self.grid.wavelets
+        quick = Reconstruct(
+            wavelets, wavelets.schedule.iterations, self.nonnegative, self.gains, self.grid
+        )
+        state = quick._starting_at(system, smooth, facts)
         for iteration in range(quick.iterations):
             state = quick.step(system, k, state, iteration)
             if quick.finished(state).all():
                 break
         rival = quick._outcome(system, state)
-        return self._starting_at(system, state.search.x, facts)._replace(rival=rival)
+        x = state.search.x if self.prior.needs_a_start else x
+        return self._starting_at(system, x, facts)._replace(rival=rival)
 
     def _starting_at(self, system: System, x: Tensor, facts: Facts) -> ReconstructionState:
         size = norm(x - x.mean(1, keepdim=True), True) / system.n**0.5
@@ -182,15 +199,30 @@ class Reconstruct(SelfStopping[ReconstructionState]):
     def conclude(
         self, system: System, chunk: Chunk, state: ReconstructionState
     ) -> tuple[Iterate, Tensor]:
-        x, error = self._outcome(system, state)
+        x = (outcome := self._outcome(system, state)).x
         if state.rival is not None:
-            low, high = _CLEARLY_BETTER, _CLEARLY_WORSE
-            doubt = (error / state.rival.error / low).log() / math.log(high / low)
-            x = torch.lerp(x, state.rival.x, doubt.nan_to_num(0).clamp(0, 1).to(x.dtype))
+            x = torch.lerp(
+                x, state.rival.x, self._doubt(outcome, state.rival, state.facts).to(x.dtype)
+            )
         final = _iterate(system, x, state.facts)
         if state.facts.plain is not None:
             self.misfits.append(state.facts.misfit(system, final))
         return final, torch.full_like(chunk.problems, Status.FIXED_POINT)
+
+    def _doubt(self, own: Outcome, rival: Outcome, facts: Facts) -> Tensor:
+        """(B, 1): the rival's share of the answer."""
+        if not self.prior.needs_a_start:  # a basis must do better to count at all
+            assert self.grid is not None
+            held = (facts.measured & ~facts.trained).sum(1, keepdim=True)
+            allowed = 2 * self.grid.roughness(rival.x) + _ROUGHER * rival.least_error / held
+            doubt = _between((own.least_error / rival.least_error).sqrt(), _CLEARLY_BETTER, 1)
+            # On a regular grid it can fit all that is held out with an alias.
+            return doubt.masked_fill(self.grid.roughness(own.x) > allowed, 1)
+        doubt = _between(own.error / rival.error, _CLEARLY_BETTER, _CLEARLY_WORSE)
+        if self.grid is None:
+            return doubt
+        heard = facts.witnesses.sum(1, keepdim=True) / _ENOUGH_WITNESSES
+        return 1 - (1 - doubt) * heard.clamp_max(1)
 
     def _outcome(self, system: System, state: ReconstructionState) -> Outcome:
         """The mean, with its residual put back in as far as that does not look like noise."""
@@ -204,8 +236,26 @@ class Reconstruct(SelfStopping[ReconstructionState]):
             facts.noise < 0, left / unexplained, facts.noise.square() / count / left
         )
         x = torch.lerp(agreeing, mean, noise.nan_to_num(0).clamp(0, 1).to(mean.dtype))
+        if self.grid is not None and not self._has_a_rival:
+            trust = _trust_over_filling(system, self.grid, facts, state.search.least_error)
+            x = torch.lerp(self.grid.filled(system, facts.measured), x, trust.to(x.dtype))
         x = x if self.gains is None else x * (self.gains > 0)  # outside cropped coil maps
-        return Outcome(self._allowed(x), state.error)
+        return Outcome(self._allowed(x), state.error, state.search.least_error)
+
+
+def _trust_over_filling(system: System, grid: Grid, facts: Facts, least_error: Tensor) -> Tensor:
+    """(B, 1): the share of wavelets, beside the smooth filling that they started from."""
+    held = facts.measured & ~facts.trained
+    error = norm((system.y - system.apply(grid.filled(system, facts.trained))) * held, True)
+    evidence = held.sum(1, keepdim=True) / _ENOUGH_HELD_OUT
+    evidence = evidence + facts.measured.sum(1, keepdim=True) / (_DENSE * system.n)
+    return (1 - _between(least_error.sqrt() / error, 1, _WORSE_THAN_FILLING)) * evidence.clamp_max(
+        1
+    )
+
+
+def _between(ratio: Tensor, low: float, high: float) -> Tensor:
+    return ((ratio / low).log() / math.log(high / low)).nan_to_num(0).clamp(0, 1)
 
 
 def _without_pedestal(system: System, measured: Tensor) -> tuple[Tensor, Tensor]:

@@ -34,6 +34,10 @@ class Prior(ABC):
     def shrink(self, parts: Tensor, round: Round, memory: Memory) -> tuple[Tensor, Memory]:
         """Remove from (B, parts, n) signals what looks like errors of the threshold's size."""
 
+    def with_edges(self) -> "Prior":
+        """The same, for signals whose opposite edges have nothing to do with each other."""
+        return self
+
 
 @dataclass
 class EachFrame(Prior):
@@ -45,6 +49,9 @@ class EachFrame(Prior):
     def __post_init__(self) -> None:
         self.schedule, self.takes_complex = self.inner.schedule, self.inner.takes_complex
         self.needs_a_start = self.inner.needs_a_start
+
+    def with_edges(self) -> Prior:
+        return EachFrame(self.inner.with_edges(), self.sides)
 
     def shrink(self, parts: Tensor, round: Round, memory: Memory) -> tuple[Tensor, Memory]:
         shape = len(parts), parts.shape[2] // math.prod(self.inner.sides)

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from ...core.tensors import HOST, norm, seeded_probes, squared_magnitude, working_dtype
 from ...operators import DCT, Adjoint, Fourier, Operator, Wavelet, as_operator
+from ...operators.imaging import MOST_CHANNELS
 from .prior import Memory, Prior, Round, Schedule
 
 _ORTHONORMAL = 1e-3  # the error of a round trip, which allows a basis stored to a few digits
+_MARGIN = 16  # samples of a mirror image; three times as many did no better
 _COARSE_SHIFTS = 32  # pairs of samples, which spans the blocks of six levels
 
 
@@ -68,6 +70,10 @@ class Shrinker(Prior):
             )
         return cls(operator, sides)
 
+    def with_edges(self) -> Prior:
+        is_periodic = isinstance(self.synthesis, Wavelet)
+        return Mirrored(self.sides, self.synthesis) if is_periodic else self
+
     def shrink(self, parts: Tensor, round: Round, memory: Memory) -> tuple[Tensor, Memory]:
         mean = parts.mean(2, keepdim=True)  # so that a pedestal changes nothing
         return self._shrink(parts - mean, round.threshold, round.iteration) + mean, memory
@@ -104,3 +110,27 @@ class Shrinker(Prior):
         # Neighbouring iterations run through all parities, which the finest level needs.
         coarse = np.random.default_rng(iteration).integers(_COARSE_SHIFTS, size=len(self._long))
         return [2 * int(shift) + (iteration >> axis & 1) for axis, shift in enumerate(coarse)]
+
+
+@dataclass
+class Mirrored(Prior):
+    """Wavelets on the signal with its mirror image around it, so no edge sees the opposite one."""
+
+    sides: tuple[int, ...]
+    like: Wavelet
+
+    def __post_init__(self) -> None:
+        self._margins = [min(side // 2, _MARGIN) * (side > MOST_CHANNELS) for side in self.sides]
+        wider = tuple(side + 2 * own for side, own in zip(self.sides, self._margins, strict=True))
+        self._inner = Shrinker.for_shape(wider, self.like)
+        self.schedule = self._inner.schedule
+
+    def shrink(self, parts: Tensor, round: Round, memory: Memory) -> tuple[Tensor, Memory]:
+        x = parts.unflatten(2, self.sides)
+        for axis, (side, own) in enumerate(zip(self.sides, self._margins, strict=True), 2):
+            before, after = (x.narrow(axis, first, own).flip(axis) for first in (0, side - own))
+            x = torch.cat([before, x, after], axis)
+        x = self._inner.shrink(x.flatten(2), round, memory)[0].view(x.shape)
+        for axis, (side, own) in enumerate(zip(self.sides, self._margins, strict=True), 2):
+            x = x.narrow(axis, own, side)
+        return x.flatten(2), memory

@@ -176,7 +176,9 @@ template <class T> class Model {
     // No column is like the residual, so take the first that is free.
     std::fill_n(gradient, call_.n, T(1));
     for (int j : x.columns) gradient[j] = 0;
-    return selector_.largest(gradient, call_.n);
+    const int column = selector_.largest(gradient, call_.n);
+    gradient[column] = 0;  // its true slope, which the fit reads
+    return column;
   }
 
   const Call& call_;
