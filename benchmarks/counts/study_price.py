@@ -197,7 +197,8 @@ class Pricer:
 
         def descending(*arguments: Any) -> Any:
             replacements[:] = [True] * descent.REPLACEMENTS
-            return descend(*[*arguments[:5], rounds.popleft(), *arguments[6:]])
+            arguments = (*arguments[:5], rounds.popleft(), *arguments[6:])
+            return descend(*arguments)
 
         def failures(self_: tiling.Tiling, chosen: np.ndarray) -> Any:
             sizes, own, _ = current[-1]

@@ -7,6 +7,7 @@ import torch
 from .. import native
 from .._version import __version__
 from ..core.devices import every_device, hardware, resolve_device
+from ..solvers.backends import triton
 
 
 def add_command(commands: Any) -> None:
@@ -20,4 +21,5 @@ def _run(arguments: dict[str, Any]) -> int:
     print(f"CPU path: {native.describe()}")
     gpus = [f"{d} ({hardware(d)})" if d.type == "cuda" else str(d) for d in every_device()[1:]]
     print(f"GPUs: {', '.join(gpus) or 'none'}")
+    print(f"Triton: {triton.describe()}")
     return 0

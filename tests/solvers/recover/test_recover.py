@@ -118,3 +118,15 @@ def test_it_runs_in_the_studies_with_and_without_k():
         progress=False,
     )
     assert study.rates.column("success_rate") == [1, 0, 1, 0]
+
+
+def test_the_noise_of_a_complex_measurement_is_shared_by_its_two_parts():
+    A, x, _ = draw(40, 60, 4, (12,), is_complex=True)
+    noise = draw(40, 60, 0, (12,), noise=0.01, is_complex=True, seed=1)[2]
+    y, levels = abs(x) @ A.T + noise, 0.01 * np.geomspace(0.3, 30, 12)
+    found = hb.recover(A, y, nonnegative=True, noise_level=levels)
+    stacked = np.r_[A.real, A.imag], np.c_[y.real, y.imag]
+    for factor in (1, 2**-0.5, 0.5):
+        other = hb.recover(*stacked, nonnegative=True, noise_level=factor * levels)
+        is_same = torch.allclose(found.x, other.x) and torch.equal(found.status, other.status)
+        assert is_same == (factor == 2**-0.5)

@@ -71,8 +71,7 @@ class Shrinker(Prior):
         return cls(operator, sides)
 
     def with_edges(self) -> Prior:
-        is_periodic = isinstance(self.synthesis, Wavelet)
-        return Mirrored(self.sides, self.synthesis) if is_periodic else self
+        return Mirrored(self.sides, own) if isinstance(own := self.synthesis, Wavelet) else self
 
     def shrink(self, parts: Tensor, round: Round, memory: Memory) -> tuple[Tensor, Memory]:
         mean = parts.mean(2, keepdim=True)  # so that a pedestal changes nothing

@@ -11,6 +11,7 @@ import torchsparse_hb as hb
 from benchmarks.dispatch import OperationLog
 from tests.conftest import ON_TRITON, device_of
 from tests.helpers import array, draw, on
+from torchsparse_hb.cli import main
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers.backends import tallying
 from torchsparse_hb.solvers.backends.triton import trial
@@ -146,13 +147,15 @@ def test_other_calls_pass_it_by(change):
     assert given and "triton" not in given
 
 
-def test_it_runs_only_when_it_is_chosen(monkeypatch):
+def test_it_runs_only_when_it_is_chosen_and_info_says_so(monkeypatch, capsys):
     A, _, y = draw(30, 40, 2, (1,))
     for choice in ("auto", "triton", "off"):
         monkeypatch.setenv("TORCHSPARSE_HB_KERNEL", choice)
         with tallying() as given:
             hb.hbhtp(*single(A, y), 2)
+        main(["info"])
         assert ("triton" in given) == (choice == "triton")
+        assert ("Triton: on" in capsys.readouterr().out) == (choice == "triton")
 
 
 def test_the_sparse_layout_holds_the_same_numbers():

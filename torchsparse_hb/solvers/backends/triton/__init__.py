@@ -4,6 +4,7 @@ Triton is imported with the first such call. No card has yet shown these program
 the tensor path, so they run only when they are asked for.
 """
 
+import importlib.util
 import os
 from typing import Any, cast
 
@@ -16,7 +17,7 @@ from ....core.transfers import as_index
 from ....linalg.matrices import Scaling
 from ....linalg.repeats import Repeats
 from ....linalg.sparse import take
-from ....native.loader import TRITON, chosen
+from ....native.loader import SWITCH, TRITON, chosen
 from ....operators import Dense
 from ...algorithm import AnyAlgorithm, StepSizes, parameters_as
 from ...engine.splitter import Footprint
@@ -36,6 +37,16 @@ def runs_on(device: torch.device) -> bool:
 
 def is_interpreted() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def describe() -> str:
+    if importlib.util.find_spec("triton") is None:
+        return "not installed"
+    if chosen() != TRITON:
+        return f"off; {SWITCH}={TRITON} turns it on"
+    if is_interpreted():
+        return "on, in its interpreter"
+    return "on" if torch.cuda.is_available() else "turned on, but there is no CUDA GPU to run it"
 
 
 class Triton(Backend):
