@@ -45,8 +45,8 @@ def read_scan(arguments: Arguments) -> Scan:
         if math.prod(shape) != n:
             raise ValueError(f"--shape gives {math.prod(shape)} samples, but A has {n} columns")
     elif arguments["kernel"]:
-        y = read_dense(arguments, "measurements", "y").squeeze()
-        kernel = read_dense(arguments, "kernel", "kernel")
+        y = read_dense(arguments, "measurements").squeeze()
+        kernel = read_dense(arguments, "kernel")
         kernel = kernel if kernel.ndim == y.ndim else kernel.squeeze()
         shape = tuple(arguments["shape"] or y.shape[-kernel.ndim :])
         sampling = Convolution(shape, kernel)
@@ -60,9 +60,9 @@ def read_scan(arguments: Arguments) -> Scan:
 
 def _read_masked(arguments: Arguments) -> tuple[Operator, Tensor, tuple[int, ...]]:
     role = "kspace_mask" if arguments["kspace_mask"] else "pixel_mask"
-    mask = read_dense(arguments, role, "mask").squeeze()
+    mask = read_dense(arguments, role).squeeze()
     sampling: Operator = KSpace(mask) if role == "kspace_mask" else Pixels(mask)
-    y, shape = read_dense(arguments, "measurements", "y"), tuple(mask.shape)
+    y, shape = read_dense(arguments, "measurements"), tuple(mask.shape)
 
     def signal_last(stack: Tensor) -> Tensor:
         """MATLAB's users put coils and frames last."""
@@ -71,7 +71,7 @@ def _read_masked(arguments: Arguments) -> tuple[Operator, Tensor, tuple[int, ...
         return stack.movedim(-1, 0) if leads and stack.ndim == mask.ndim + 1 else stack
 
     if arguments["coils"]:
-        sampling = Coils(signal_last(read_dense(arguments, "coils", "coils")), sampling)
+        sampling = Coils(signal_last(read_dense(arguments, "coils")), sampling)
     m, whole = sampling.shape[0], signal_last(y)
     if whole.shape[-mask.ndim :] == shape:  # a grid, even if its rows happen to be m long
         y = whole[..., mask != 0]

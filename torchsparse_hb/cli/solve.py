@@ -19,7 +19,7 @@ from ..solvers.api import FINDS_K, SOLVERS
 from ..solvers.reconstruct import reconstruct
 from ..solvers.result import NumericalWarning, Result, Status
 from . import signals
-from .inputs import read_labels, tell
+from .inputs import PICKS, accounting, check_picks, places, read_labels, tell
 from .studies import DEVICE_HELP
 from .tables import read_equations
 
@@ -61,8 +61,16 @@ def add_command(commands: Any) -> None:
     add("--problems", choices=("rows", "columns"), help="how a square y holds its vectors")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--first-row", choices=("header", "data"), help="what a first row of numbers is")
-    add("--first-column", choices=("index", "data"), help="what a counting first column is")
+    add("--first-column", choices=("index", "data"), help="what a first column of numbers is")
     add("--match", choices=("names", "order"), help="how the rows of y meet those of A")
+    add = parser.add_argument_group(
+        "overruling the account of a file",
+        "Each takes numbers as the account gives them, such as 1,14-16. They are for the matrix, "
+        "unless y=, groups=, mask=, kernel= or coils= stands before them.",
+    ).add_argument
+    for flag in PICKS:
+        verb = "leave these out" if flag.startswith("skip") else "take these as data"
+        add(f"--{flag}", type=places, nargs="+", action="extend", metavar="N", help=verb)
 
 
 def _run(arguments: dict[str, Any]) -> int:
@@ -74,6 +82,7 @@ def _run(arguments: dict[str, Any]) -> int:
         raise ValueError("--target names a column of a table, and needs --matrix")
     if not (arguments["measurements"] or arguments["target"]):
         raise ValueError("give y with --measurements FILE, or as a column with --target NAME")
+    check_picks(arguments)
     if out is not None:
         roles = (*given, "measurements", "coils", "groups")
         _check_output(out, [arguments[role] for role in roles if arguments[role]])
@@ -96,16 +105,17 @@ def _recover(
         raise ValueError(f"{name} needs -k; recover and stepwise find it")
     if name != "recover" and options:
         raise ValueError(f"{name} takes no --noise-level; recover does")
-    equations = read_equations(arguments)
-    A, y, (m, n) = equations.A.values, equations.y, equations.A.values.shape
-    require_memory(16 * n * (y.numel() // m), "x", "solve fewer problems at once")
-    options |= {flag: True for flag in ("nonnegative", "joint") if arguments[flag]}
-    if arguments["groups"]:
-        options["groups"] = read_labels(arguments, equations.A)
-    if arguments["missing"]:
-        gaps, role = y.isnan(), "measurements" if arguments["measurements"] else "matrix"
-        options["weights"], y = ~gaps, y.masked_fill(gaps, 0)
-        tell(arguments, role, f"{int(gaps.sum())} of {gaps.numel()} measurements are missing")
+    with accounting(arguments):
+        equations = read_equations(arguments)
+        A, y, (m, n) = equations.A.values, equations.y, equations.A.values.shape
+        require_memory(16 * n * (y.numel() // m), "x", "solve fewer problems at once")
+        options |= {flag: True for flag in ("nonnegative", "joint") if arguments[flag]}
+        if arguments["groups"]:
+            options["groups"] = read_labels(arguments, equations.A)
+        if arguments["missing"]:
+            gaps, role = y.isnan(), "measurements" if arguments["measurements"] else "matrix"
+            options["weights"], y = ~gaps, y.masked_fill(gaps, 0)
+            tell(arguments, role, f"{int(gaps.sum())} of {gaps.numel()} measurements are missing")
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
     _report(result, y)
     if arguments["out"] is None:
@@ -127,7 +137,8 @@ def _reconstruct(
             raise ValueError(f"an image or signal takes no {'-' if name == 'k' else '--'}{name}")
     if arguments["out"] is None:
         raise ValueError("an image or signal needs --out")
-    sampling, y, basis, shape = signals.read_scan(arguments)
+    with accounting(arguments):
+        sampling, y, basis, shape = signals.read_scan(arguments)
     if arguments["out"].suffix.lower() == ".csv" and len(shape) + y.ndim > 3:
         raise ValueError(
             "a .csv holds one image at most; choose an --out that ends in .npy or .mat"

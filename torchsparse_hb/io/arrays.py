@@ -1,6 +1,7 @@
 """Arrays in and out of files, by extension. Sizes are checked before anything is loaded."""
 
 import contextlib
+import csv
 import math
 import pickle
 import zipfile
@@ -16,9 +17,12 @@ import torch
 
 from ..core.memory import require_memory
 from ..core.tensors import as_tensor
+from .account import Account
 from .atomic import atomic_write
-from .cells import BYTES_PER_CHARACTER, Labelled, Row, TextHints, not_finite
-from .delimited import read_delimited, read_words
+from .cells import BYTES_PER_CHARACTER, Labelled, TextHints, not_finite
+from .delimited import read_delimited
+from .groups import group_labels, rows_of_words
+from .lines import read_lines, table_lines
 from .matlab import read_variable
 from .workbook import Grid, numbers_in_sheet, read_sheet
 
@@ -41,16 +45,21 @@ def read_array(path: Path, name: str | None, usual_name: str, hints: TextHints) 
     return read_labelled(path, name, usual_name, hints).values
 
 
-def read_cells(path: Path, count: int, hints: TextHints) -> list[Row] | None:
-    """The rows of a text file or a workbook, with `count` words; None for other files."""
+def read_groups(path: Path, n: int, names: list[str] | None, hints: TextHints) -> np.ndarray | None:
+    """The labels of n columns, from a text file or a workbook; None for other files."""
     suffix = _suffix(path)
-    if suffix in _WORKBOOKS:
-        with _explained(path, suffix):
-            return _read_grid(path, None, "groups", hints, count).rows
     if suffix in _SINGLES or suffix in _CONTAINERS:
         return None
-    _check_size(path, BYTES_PER_CHARACTER * path.stat().st_size)
-    return read_words(path)
+    if suffix in _WORKBOOKS:
+        with _explained(path, suffix):
+            rows, columns, account = _read_grid(path, None, "groups", hints, n)
+    else:
+        _check_size(path, BYTES_PER_CHARACTER * path.stat().st_size)
+        account = Account(hints, len(texts := read_lines(path)))
+        with _about(path):
+            rows, columns = rows_of_words(table_lines(enumerate(texts, 1), account)), []
+    with _about(path):
+        return group_labels(rows, columns, n, names, account)
 
 
 def _suffix(path: Path) -> str:
@@ -71,11 +80,13 @@ def read_labelled(path: Path, name: str | None, usual_name: str, hints: TextHint
         with _explained(path, suffix):
             grid = _read_grid(path, name, usual_name, hints)
             with _about(path):
-                return numbers_in_sheet(grid, hints)
+                return numbers_in_sheet(grid)
     if name is not None and suffix not in _CONTAINERS:
         raise ValueError(f"{path} holds one unnamed array, so there is no {name!r} to choose")
     if suffix not in _CONTAINERS and suffix not in _SINGLES:
         return read_delimited(path, hints, partial(_check_size, path))
+    if hints.picked:
+        raise ValueError(f"{path}: --{next(iter(hints.picked))} is only for text and workbooks")
     with _explained(path, suffix):
         array = (
             _SINGLES[suffix](path)
@@ -105,7 +116,7 @@ def _explained(path: Path, suffix: str) -> Iterator[None]:
 def _about(path: Path) -> Iterator[None]:
     try:
         yield
-    except ValueError as error:
+    except (ValueError, csv.Error) as error:
         raise error if isinstance(error, _Refusal) else _Refusal(f"{path}, {error}") from None
 
 

@@ -3,35 +3,46 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .numbers import is_number, parse_number
+from .numbers import is_number
 
-_SHOWN = 40  # characters
 BYTES_PER_CHARACTER = 40  # of a file read cell by cell, where each is a Python string
 LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
-_MISSING = re.compile(r"n/?a|null|none|#.*[!?a]", re.IGNORECASE)  # or a spreadsheet's error
-_MISTYPED = re.compile(r"[-+.,\d]+\w?[-+.,\d]*")
+_MISSING = re.compile(r"(?!Na$)(?i:n/?a|null|none)|#[A-Z/0]+[!?A]")  # not sodium; a sheet's error
+_MISTYPED = re.compile(r"[-+.,\d]+(?:[^\W\d][-+.,\d]*)?")
+_WORD = re.compile(r"[^\W\d]|^[#%]")
 _DAY = r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)|\d{4}-[01]\d"
 _TIME = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?"
-DATE = re.compile(rf"(?<![\d.])(?:(?:{_DAY})(?:[ T]{_TIME})?|{_TIME})(?![\d.])")
+DATE = re.compile(rf"(?:{_DAY})(?:[ T]{_TIME})?|{_TIME}")
 
 
 @dataclass(frozen=True)
 class TextHints:
-    """The user's answers for ambiguous files, and what the other files say about this one."""
+    """The user's flags for one file, and what it is read for."""
 
     decimal: str | None = None  # "." or ","
     first_row: str | None = None  # "header" or "data"
-    first_column: str | None = None  # "index" or "data"
+    first_column: str | None = None  # "index" or "data"; "always" is an index whatever it holds
+    match: str | None = None  # "names" or "order"
     length: int | None = None  # for y: the number of rows of A
     finite: bool = False  # whether NaN and infinity are refused
     has_gaps: bool = False  # whether an empty cell, or one such as NA, is read as NaN
     tell: Callable[[str], None] = lambda note: None
     wanted: tuple[str, ...] = ()  # names of columns, which the header must then hold
+    role: str = "A"  # the file's name in a flag such as --skip-lines y=3
+    picked: dict[str, list[range]] = field(default_factory=dict)  # by "skip-lines" and its like
+
+    def picks(self, flag: str, number: int) -> bool:
+        return flag in self.picked and any(int(number) in span for span in self.picked[flag])
+
+    def flag(self, name: str, *spans: object) -> str:
+        prefix = "" if self.role == "A" else f"{self.role}="
+        return f"--{name} {prefix}{','.join(map(str, spans))}"
 
 
 class Row(NamedTuple):
@@ -46,20 +57,12 @@ class Labelled:
     values: Any
     row_names: tuple[list[str], ...] = ()  # one list for each column that held names
     column_names: list[str] | None = None
-    is_typed: bool = False  # whether it was text or a sheet, where names can look like numbers
-
-    def with_first_row_as_header(self) -> "Labelled":
-        return replace(
-            self,
-            values=self.values[1:],
-            row_names=tuple(names[1:] for names in self.row_names),
-            column_names=[f"{value:.15g}" for value in self.values[0]],
-        )
+    first_row: Row | None = None  # of text or a sheet, as written, where it may yet be a header
+    took_index_flag: bool = False
 
 
 def shown(cell: str) -> str:
-    """For a message, in which a long cell would bury the rest."""
-    return repr(cell[:_SHOWN])
+    return repr(cell[:40])  # a long cell would bury the message
 
 
 def is_missing(cell: str) -> bool:
@@ -68,14 +71,12 @@ def is_missing(cell: str) -> bool:
 
 def is_label(cell: str) -> bool:
     """A name or a date, as opposed to a number, a mistyped number or a missing value."""
-    if is_number(cell):
-        return False
-    is_word = re.search(r"[^\W\d]", cell) and not _MISTYPED.fullmatch(cell) and not is_missing(cell)
-    return bool(is_word or DATE.fullmatch(cell))
+    is_word = _WORD.search(cell) and not _MISTYPED.fullmatch(cell) and not is_missing(cell)
+    return bool(is_word or DATE.fullmatch(cell)) and not is_number(cell)
 
 
 def are_whole(cells: Iterable[str]) -> bool:
-    return all(re.fullmatch(r"[+-]?\d*", cell) for cell in cells)
+    return all(re.fullmatch(r"[+-]?\d*", cell) for cell in cells if not is_label(cell))
 
 
 def counts_up(cells: list[str]) -> bool:
@@ -85,17 +86,23 @@ def counts_up(cells: list[str]) -> bool:
 
 def is_ordered(values: np.ndarray) -> bool:
     """Whether they rise all the way or fall all the way, as wavelengths and times do."""
-    steps = np.diff(values.real)
-    return len(steps) > 0 and not values.imag.any() and bool((steps > 0).all() or (steps < 0).all())
+    before, after = values.real[:-1], values.real[1:]
+    is_monotone = (before < after).all() or (before > after).all()
+    return len(after) > 0 and not values.imag.any() and bool(is_monotone)
+
+
+def pattern_of(name: str) -> str:
+    """The same for the names in a series, such as s8, s9 and s10."""
+    return re.sub(r"\d+", "0", name)
 
 
 def comparable(name: str) -> str:
     """The same for two spellings of one name, as a sheet and a text file may give them."""
-    value = parse_number(name, ".")
-    if value is not None and not name.isdigit():  # a long identifier would lose digits
-        return f"{value:.15g}"
     name = unicodedata.normalize("NFKC", name).casefold().removesuffix(" 00:00:00")
-    return (name.lstrip("0") or "0") if name.isdigit() else name
+    if not re.fullmatch(r"[+-]?\d+(\.\d*)?(e[+-]?\d\d?)?", name):
+        return name
+    digits = f"{Decimal(name):f}"  # all of them: a float would round a long identifier
+    return digits.rstrip("0").removesuffix(".") if "." in digits else digits
 
 
 def not_finite(value: complex, row: int, column: int) -> str:

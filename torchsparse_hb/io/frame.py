@@ -1,13 +1,13 @@
-"""The rows around a table's data: titles, a header and units above it, and notes below."""
+"""The rows around a table's data: titles, a header and units above it, comments, and notes."""
 
 import itertools
-import math
 import re
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from . import headings
+from .account import Account
 from .cells import (
     Row,
     TextHints,
@@ -17,165 +17,251 @@ from .cells import (
     is_label,
     is_missing,
     is_ordered,
+    pattern_of,
 )
-from .columns import is_index_name
 from .numbers import is_number, parse_number
 
-_NEARBY = 4  # rows, which show how wide the table is around a title or a note
-_NOTE = re.compile(r"[*†(©]|.*\w:( |$)|(notes?|sources?)\b", re.IGNORECASE)
+NOTE = re.compile(r"[*†(©]|.*\w:( |$)|(notes?|sources?)\b", re.IGNORECASE)
+_SAMPLED = 20  # rows, of which one stands for the data
 
 
 class Frame(NamedTuple):
-    header: list[str] | None
+    header: list[str] | None  # a heading for each cell of a row
     rows: list[Row]
-    remarks: list[str]  # on what was left out
+    bare: list[int] | None  # lines of the table that hold only separators; a sheet has none
+    columns: list[int]  # the number that each cell of a row has in the file
 
 
-def frame_of(
-    rows: list[Row], hints: TextHints, count: int | None = None, blank: Iterable[int] = ()
-) -> Frame:
-    """`rows` may be only the first and last few of `count`. `blank` lines may be gaps in y."""
-    blank = itertools.chain(blank, [row.line for row in rows if not any(row.cells)])
-    rows = [row for row in rows if any(row.cells)]
-    end = len(rows)
-    while end > 1 and _is_footnote(
-        rows[end - 1].cells, rows[max(0, end - _NEARBY) : end - 1], hints
-    ):
-        end -= 1
-    count = (count or len(rows)) - (len(rows) - end)
-    header, remarks = None, list[str]()
-    for start, (line, cells) in enumerate(rows[:end]):
-        if _is_data(rows[start:end], count - start, header, hints):
-            notes = [f"line {row.line} is taken as a note" for row in rows[end:]]
-            data, edges = rows[start:end], [rows[start - 1].line if start else 0, math.inf]
-            if hints.has_gaps and hints.length and len(data) < hints.length != len(cells):
-                edges[1] = rows[end].line if notes else math.inf
-                data = _with_blank_lines(data, hints.length, sorted(blank), *edges)
-            return Frame(header, data, remarks + notes)
-        if _has_wanted_names(cells, hints) or not _is_under_a_header(
-            rows[start:end], header, hints
+class _Model(NamedTuple):
+    """A typical row of data, against which the others are held."""
+
+    cells: list[str]
+    numeric: list[int]
+
+    def numbers_in(self, cells: list[str]) -> list[str]:
+        """What a row has where this one has numbers."""
+        return [cells[place] if place < len(cells) else "" for place in self.numeric]
+
+
+def frame_of(given: list[Row], account: Account) -> Frame:
+    hints, rows = account.hints, [row for row in given if any(row.cells)]
+    rows = _without_comments(rows, account)
+    model, last = _model_of(rows), account.sizes["line"]
+    while len(rows) > 1 and _is_note(rows[-1], model, hints):
+        line, cells = rows.pop()
+        account.add("line", line, "taken as a note", text_of(cells), "keep" * _has_number(cells))
+        last = rows[-1].line
+    header, chosen, start = None, 0, 0
+    while not _is_data(rows, start, header, model, account):
+        cells = rows[start].cells
+        names = _as_header(cells, rows[start + 1 : start + 4], model, hints)
+        if names and (header is None or len(names) == 1 or _has_wanted(cells, hints)):
+            header, chosen = names, rows[start].line
+        start += 1
+    for line, cells in rows[:start]:
+        kind = "the header" if line == chosen else "units" if 0 < chosen < line else "a title"
+        account.add("line", line, f"taken as {kind}", text_of(cells), "keep" * _has_number(cells))
+    first = 0 if not start else rows[start - 1].line if header else rows[start].line
+    bare = [line for line, cells in given if not any(cells) and first < line <= last]
+    rows = _rectangular(rows[start:])
+    width = len(rows[0].cells)
+    header = header and (header + [""] * width)[:width]
+    return Frame(header, rows, bare, list(range(1, width + 1)))
+
+
+def text_of(cells: list[str]) -> str:
+    return ", ".join(filter(None, cells[:20]))
+
+
+def is_marked(cells: list[str]) -> bool:
+    """Whether a row begins as a comment does."""
+    first = next(filter(None, cells))
+    return first.startswith(("#", "%")) and not is_missing(first)
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(map(is_number, cells))
+
+
+def _has_wanted(cells: list[str], hints: TextHints) -> bool:
+    return bool(hints.wanted) and {*map(comparable, hints.wanted)} <= {*map(comparable, cells)}
+
+
+def _model_of(rows: list[Row]) -> _Model:
+    sample = [row.cells for row in rows[:: len(rows) // _SAMPLED + 1]] or [[]]
+    models = [_Model(c, [place for place, cell in enumerate(c) if is_number(cell)]) for c in sample]
+    plain = [m for m in models if m.numeric and not NOTE.match(text_of(m.cells))] or models
+    most = max(len(model.numeric) for model in plain)
+    fullest = [model for model in plain if len(model.numeric) == most]
+    return fullest[len(fullest) // 2]
+
+
+def _without_comments(rows: list[Row], account: Account) -> list[Row]:
+    """A line that begins with # or % is a comment, unless it has the shape of a row or a header."""
+    plain = [row for row in rows if not is_marked(row.cells)]
+    if len(plain) == len(rows):
+        return rows
+    model = _model_of(plain)
+    if is_headed := bool(plain) and not _has_number(plain[0].cells):
+        top = plain[0].line
+    if not model.numeric or (len(plain) == 1 and not is_label(plain[0].cells[0])):
+        named = [row for row in rows if len(row.cells) > 1 and is_number(row.cells[-1])]
+        model = _model_of(named) if len(named) > 2 or not model.numeric else model
+    series = {pattern_of(row.cells[0]) for row in plain if re.search(r"\d", row.cells[0])}
+    kept = []
+    for row, below in itertools.zip_longest(rows, rows[1:]):
+        line, cells = row
+        if not is_marked(cells) or account.hints.picks("keep-lines", line):
+            kept.append(row)
+            continue
+        own, bare = model.numbers_in(cells), cells[0].lstrip("#% ")
+        fits = len(cells) == len(model.cells) > 1 and not (is_headed and line < top)
+        is_row = fits and _has_number(own) and not any(map(is_label, own))
+        if is_row and bare and 0 not in model.numeric and pattern_of(bare) not in series:
+            account.add("line", line, "taken as data, though marked as a comment", cells[0], "skip")
+            kept.append(row)
+        elif (
+            not kept
+            and not is_row
+            and below
+            and _has_number(below.cells)
+            and (
+                (fits and all(own) and not _has_number(own))
+                or _has_wanted([cells[0].removeprefix("# "), *cells[1:]], account.hints)
+            )
+        ):  # as numpy.savetxt writes a header
+            kept.append(Row(line, [cells[0].removeprefix("# "), *cells[1:]]))
+        else:
+            account.add("line", line, "taken as a comment", text_of(cells), "keep" * is_row)
+    return kept
+
+
+def _is_aside(cells: list[str], model: _Model, is_below: bool) -> bool:
+    """Whether a row with a number in it is a title or a note, such as "Year:, 2024"."""
+    filled, own = list(filter(None, cells)), model.numbers_in(cells)
+    if not is_label(filled[0]):
+        return False
+    is_note = bool(NOTE.match(filled[0])) and not NOTE.match(text_of(model.cells))
+    if len(filled) == sum(map(bool, model.cells)):
+        return is_note and len(filled) == 2 and ":" in filled[0]
+    is_sparse, has_words = 2 * sum(map(is_number, own)) <= len(own), any(map(is_label, own))
+    if not is_below:
+        return is_sparse or has_words
+    return (is_note or has_words) and (is_sparse or len(cells) != len(model.cells))
+
+
+def _is_named_gap(cells: list[str], model: _Model) -> bool:
+    """Whether a row has a name, as the others do, and nothing where they have numbers."""
+    is_named = len(cells) == len(model.cells) and not any(model.numbers_in(cells))
+    pairs = zip(cells, model.cells, strict=False)
+    return is_named and any(a and b for a, b in pairs) and not NOTE.match(text_of(cells))
+
+
+def _is_note(row: Row, model: _Model, hints: TextHints) -> bool:
+    line, cells = row
+    if hints.picks("keep-lines", line) or any(map(is_missing, cells)):
+        return False
+    if _has_number(cells):
+        return _is_aside(cells, model, is_below=True)
+    is_gap = hints.has_gaps and not hints.finite and _is_named_gap(cells, model)
+    return is_label(next(filter(None, cells))) and not is_gap
+
+
+def _as_header(
+    cells: list[str], below: list[Row], model: _Model, hints: TextHints
+) -> list[str] | None:
+    """The headings of the columns, or None if the row is only a title."""
+    width, firsts = len(model.cells), [row.cells[0] for row in below]
+    if len(cells) == width - 1 and all(cells) and model.cells[-1]:  # R gives its index no heading
+        is_index = are_whole(firsts) and len(set(firsts)) == len(firsts) and width > 2
+        if 0 not in model.numeric or (
+            is_index and (counts_up(firsts) or not are_whole(model.cells))
         ):
-            header = cells
-        remarks.append(f"line {line} is taken as a title or header")
-    raise ValueError(f"line {rows[end - 1].line if rows else 1}: the file holds no numbers")
+            return ["", *cells]
+    named = list(map(bool, model.numbers_in(cells)))
+    is_full = 2 * sum(named) + any(named[-1:]) > len(named) and len(cells) > model.numeric[-1]
+    return cells if (is_full and not any(cells[width:])) or _has_wanted(cells, hints) else None
 
 
-def _with_blank_lines(
-    rows: list[Row], length: int, blank: list[int], above: float, below: float
-) -> list[Row]:
-    """Blank lines among the rows, or else also those around them, if that makes up the `length`."""
-    for first, last in ((rows[0].line, rows[-1].line), (above, below)):
-        gaps = [Row(line, [""] * len(rows[0].cells)) for line in blank if first < line < last]
-        if len(rows) + len(gaps) == length:
-            return sorted(rows + gaps)
-    return rows
-
-
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
-
-
-def _is_footnote(cells: list[str], above: list[Row], hints: TextHints) -> bool:
-    filled = [cell for cell in cells if cell]
-    if not is_label(filled[0]) or any(map(is_missing, filled)):
-        return False
-    is_named = any(is_label(row.cells[0]) and is_number(row.cells[-1]) for row in above)
-    if hints.has_gaps and is_named and not _NOTE.match(filled[0]) and cells[1:]:
-        return False  # a named row in which nothing was measured
-    is_short = len(filled) < max(map(_filled, above))
-    return not any(map(is_number, filled)) or (is_short and bool(_NOTE.match(filled[0])))
-
-
-def _has_wanted_names(cells: list[str] | None, hints: TextHints) -> bool:
-    return bool(hints.wanted) and set(map(comparable, hints.wanted)) <= set(
-        map(comparable, cells or ())
-    )
-
-
-def _is_under_a_header(rows: list[Row], header: list[str] | None, hints: TextHints) -> bool:
-    """Whether `header` names the columns of `rows`, and is no mere title."""
-    if header is None or len(header) != len(rows[0].cells):
-        return _has_wanted_names(header, hints)
-    return 2 * sum(map(bool, header)) > max(2, *map(_filled, rows[:_NEARBY]))
-
-
-def _is_data(rows: list[Row], count: int, header: list[str] | None, hints: TextHints) -> bool:
-    """Whether the first of `rows` is, of which the table has `count`."""
-    cells, below = rows[0].cells, rows[1:_NEARBY]
-    filled = [cell for cell in cells if cell]
-    has_numbers = any(map(is_number, filled))
-    is_title = is_label(filled[0]) and len(filled) < max(map(_filled, below), default=0)
-    is_under_a_header = _is_under_a_header(rows[:_NEARBY], header, hints)
-    has_only_gaps = len(cells) > 1 and all(not cell or is_missing(cell) for cell in cells[1:])
-    if hints.has_gaps and has_only_gaps and count == hints.length:
+def _is_data(
+    rows: list[Row], start: int, header: list[str] | None, model: _Model, account: Account
+) -> bool:
+    """Whether the data begin at `start`."""
+    hints = account.hints
+    if start == len(rows) or not (model.numeric or any(map(is_missing, model.cells))):
+        raise ValueError(f"line {rows[-1].line if rows else 1}: the file holds no numbers")
+    (line, cells), is_last = rows[start], start == len(rows) - 1
+    own = model.numbers_in(cells)
+    if hints.picks("keep-lines", line) or not model.numeric:
         return True
-    if is_under_a_header and any(map(is_missing, filled)):
+    if any(map(is_missing, own)) and (header or not any(map(is_label, own))):
         return True
-    if (
-        is_under_a_header
-        and is_title
-        and (has_numbers or (cells[0] and _is_one_named_value(below[0])))
-    ):
-        return True  # a named row with gaps, which must not vanish
-    if is_title or (not has_numbers and any(map(is_label, filled))):
+    if _is_named_gap(cells, model):
+        if header or not hints.has_gaps or hints.finite:
+            return bool(header) and (len(own) == 1 or (hints.has_gaps and not hints.finite))
+        if (
+            is_gap := hints.length in (len(rows) - start, len(own))
+            and rows[start + 1].line == line + 1
+        ):
+            reason = "taken as not measured, and not as a title, going by the rows of A"
+            account.add("line", line, reason, text_of(cells), "skip")
+        return is_gap
+    others = [cell for cell in own if cell and cell != "1"]  # among units, 1 stands for none
+    if header and others and not _has_number(others) and not is_last:
+        return not _has_wanted(cells, hints) and "1" in own and len(others) < 2
+    if not _has_number(cells):
+        return not any(map(is_label, cells)) and (start == 0 or is_last)
+    if header or is_last:
+        return not _has_wanted(cells, hints) or _has_wanted(header or [], hints) or is_last
+    if _has_wanted(cells, hints) or _is_aside(cells, model, is_below=False):
         return False
-    if not below:
+    return not _is_numeric_header(rows[start], rows[start + 1 : start + _SAMPLED], own, hints)
+
+
+def _is_numeric_header(row: Row, below: list[Row], own: list[str], hints: TextHints) -> bool:
+    """Whether numbers name the columns, by the corner cell or by how pandas numbers them."""
+    line, cells = row
+    if cells[0] == "0" and counts_up(cells) and len(cells) > (2 if hints.length else 1):
+        is_whole = are_whole(cell for row in below for cell in row.cells)
+        if (
+            hints.first_row is None
+            and is_whole
+            and len(cells) > 2
+            and hints.length in (None, len(cells))
+        ):
+            raise ValueError(
+                f"line {line}: 0, 1, 2, ... could be column names or data; "
+                "pass --first-row header or --first-row data"
+            )
+        return hints.first_row == "header" if hints.first_row else not is_whole
+    start = next(place for place, cell in enumerate(below[0].cells) if cell)
+    corner, under = (cells[start:] or ["0"])[0], below[0].cells[start]
+    names = list(filter(None, itertools.dropwhile(headings.may_name_rows, cells[start:])))
+    is_index = headings.may_name_rows(corner) and not headings.may_name_rows(under)
+    if is_index and names and counts_up(names):
         return True
-    if header is not None and _are_units(filled, below):
+    names = list(filter(None, cells[start + 1 :]))
+    if hints.first_row or is_number(corner) or is_missing(corner) or not names:
+        return hints.first_row == "header" and (is_index or any(map(is_label, own)))
+    values = [parse_number(name, "," if "," in name else ".") for name in names]
+    if None in values or not (is_index or (is_label(corner) and is_number(under))):
         return False
-    if is_under_a_header:
+    if is_label(under) and (not corner or corner.lower() in ("id", "index", "name", "date")):
         return True
-    is_header = _has_wanted_names(cells, hints) or _is_numeric_header(cells, rows[1:], hints)
-    return not (is_header or _is_numbered_header(rows, count, hints))
+    is_named = is_label(under) or are_whole(row.cells[start] for row in below if row.cells[start:])
+    return (bool(corner) or is_named) and is_ordered(np.array(values))
 
 
-def _is_one_named_value(row: Row) -> bool:
-    return _filled(row) == 2 and is_label(row.cells[0]) and is_number(row.cells[1])
-
-
-def _are_units(cells: list[str], below: list[Row]) -> bool:
-    """Whether a row under a header holds units, where "1" and "-" stand for none."""
-    others = [cell for cell in cells if cell != "1"]
-    if not others or any(is_number(cell) or is_missing(cell) for cell in others):
-        return False
-    has_names = any(is_label(cell) for row in below for cell in row.cells)
-    return len(others) == len(cells) or (len(others) > 1 and not has_names)
-
-
-def _is_numeric_header(cells: list[str], rest: list[Row], hints: TextHints) -> bool:
-    """Whether numbers such as wavelengths name the columns, by the evidence of the corner cell."""
-    start = next(place for place, cell in enumerate(rest[0].cells) if cell)
-    if len(cells) < start + 2 or is_number(corner := cells[start]) or is_missing(corner):
-        return False
-    names = [cell for cell in cells[start + 1 :] if cell]
-    if not names or not all(map(is_number, names)):
-        return False
-    if is_index_name(corner) and counts_up(names):
-        return True
-    # Above a column of names, a name may well begin a row of data.
-    is_set_apart = is_index_name(corner) or (is_label(corner) and is_number(rest[0].cells[start]))
-    if hints.first_row is not None or not is_set_apart:
-        return is_set_apart and hints.first_row == "header"
-    is_named = is_label(rest[0].cells[start]) or are_whole(
-        row.cells[start] for row in rest[:3] if row.cells[start:]
-    )
-    values = np.array([parse_number(name, "," if "," in name else ".") or 0 for name in names])
-    return (bool(corner) or is_named) and is_ordered(values)
-
-
-def _is_numbered_header(rows: list[Row], count: int, hints: TextHints) -> bool:
-    """Whether the first row is the 0, 1, 2, ... that pandas writes for unnamed columns."""
-    (line, cells), rest = rows[0], rows[1:]
-    if cells[0] != "0" or not counts_up(cells):
-        return False
-    if len(cells) == 1 or (hints.length is not None and len(cells) != hints.length):
-        return hints.length == count - 1
-    if hints.first_row is not None:
-        return hints.first_row == "header"
-    is_whole = are_whole(cell for row in rest for cell in row.cells)
-    if is_whole and len(cells) > 2:
-        raise ValueError(
-            f"line {line}: 0, 1, 2, ... could be column names or data; "
-            "pass --first-row header or --first-row data"
-        )
-    return not is_whole
+def _rectangular(rows: list[Row]) -> list[Row]:
+    """The rows, if they are equally long but for empty cells at their ends."""
+    if len({len(row.cells) for row in rows}) == 1:
+        return rows
+    ends = [max(i for i, cell in enumerate(row.cells) if cell) + 1 for row in rows]
+    start = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
+    usual = max(set(ends), key=lambda end: (ends.count(end), end == ends[0]))
+    for row, end in zip(rows, ends, strict=True):
+        if end > usual or len(row.cells) < usual:
+            raise ValueError(
+                f"line {row.line}: {end - start} value(s), where other rows have {usual - start}"
+            )
+    return [Row(row.line, row.cells[:usual]) for row in rows]

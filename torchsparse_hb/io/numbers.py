@@ -1,11 +1,11 @@
-"""One cell of text as a number, in the spellings that spreadsheets, MATLAB and NumPy use."""
+"""Cells as numbers, in the spellings of spreadsheets, MATLAB and NumPy, and their decimal mark."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
-_PLAIN = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)"
-_REAL = re.compile(rf"[+-]?{_PLAIN}")
-_COMPLEX = re.compile(rf"(?:([+-]?{_PLAIN})(?=[+-]))?([+-]?{_PLAIN})\*?[ij]")
-_UNIT_IMAGINARY = re.compile(rf"([+-]?{_PLAIN}[+-]|[+-])([ij])")
+_GATE = re.compile(r"[-+(.,\d](?!.*(_|,$))|nan|inf")  # Python alone would take "j" and "1_0"
+_HUNDREDS = re.compile(r"-?\d{3}")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?"),
@@ -14,29 +14,60 @@ _GROUPED = {
 
 def parse_number(cell: str, decimal: str) -> complex | None:
     """The value of `cell` with this decimal mark, or None if it has none."""
-    text = cell.lower()
-    if decimal == "." and _REAL.fullmatch(text):
-        return float(text)
-    if text in ("true", "false"):
-        return float(text == "true")
-    if _GROUPED[decimal].fullmatch(text):
-        text = re.sub(rf"[^\d+\-{decimal}]", "", text)
-    if ("," if decimal == "." else ".") in text:
+    text, other = cell.lower(), "," if decimal == "." else "."
+    if not _GATE.match(text):
+        return float(text == "true") if text in ("true", "false") else None
+    if (other in text or " " in text or "'" in text) and _GROUPED[decimal].fullmatch(text):
+        text = re.sub(f"[{other}' ]", "", text)
+    if other in text:
         return None
-    text = text.replace(",", ".")
-    if _REAL.fullmatch(text):
+    text = text.replace(",", ".").replace("d", "e")  # Fortran's exponent
+    try:
+        if text.rstrip(") ").endswith(("i", "j")) and text.strip("( )") not in ("i", "j"):
+            return complex(re.sub(r"\*?i\b", "j", text).replace("+-", "-"))  # numpy.savetxt
         return float(text)
-    text = re.sub(r"(?<=[\d.])d(?=[+-]?\d)", "e", text)  # Fortran's exponent
-    if _REAL.fullmatch(text):
-        return float(text)
-    if text.startswith("(") and text.endswith(")"):
-        text = text[1:-1].strip()
-    text = text.replace("+-", "-")  # numpy.savetxt
-    if unit := _UNIT_IMAGINARY.fullmatch(text):
-        text = f"{unit[1]}1j"
-    parts = _COMPLEX.fullmatch(text)
-    return complex(float(parts[1] or 0), float(parts[2])) if parts else None
+    except ValueError:
+        return None
 
 
 def is_number(cell: str) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+
+
+class Decimals(NamedTuple):
+    mark: str
+    is_shown: bool  # by a cell that only this mark can read, such as 0,5
+    remark: str = ""
+
+
+def decimal_mark(
+    columns: Sequence[Sequence[str]], lines: list[int], separator: str, flag: str | None
+) -> Decimals:
+    """Where every mark stands before three digits, as in 1,304, it may as well mark thousands."""
+    doubts = []
+    for cells in columns:
+        is_mixed = None  # 640 beside 1,304 is how a sheet shows thousands
+        for line, cell in zip(lines, cells, strict=True):
+            if ("." in cell or "," in cell) and is_number(cell):
+                marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
+                if len(marks) == 1:
+                    remark = (
+                        f"line {line}: {cell!r} shows that --decimal {flag} is not for this file"
+                    )
+                    return Decimals(marks[0], True, remark * (flag not in (None, marks[0])))
+                is_mixed = any(map(_HUNDREDS.fullmatch, cells)) if is_mixed is None else is_mixed
+                doubts.append(("," not in cell, not is_mixed, line, cell))
+    if not doubts:
+        return Decimals(flag or ".", False)
+    is_point, is_uniform, line, cell = min(doubts)
+    if is_point and separator == ",":  # between which a comma would have been a separator
+        return Decimals(".", True)
+    if flag is not None:
+        return Decimals(flag, False, f"line {line}: {cell!r} is read with --decimal {flag}")
+    mark, name, other = (".", "point", ",") if is_point else (",", "comma", ".")
+    doubt = f"line {line}: the {name} in {cell!r} could mark decimals or thousands"
+    is_usual = is_point or separator in (";", "")
+    if not is_usual or (not is_uniform and (separator == ";" or not is_point)):
+        raise ValueError(f"{doubt}; pass --decimal , or --decimal .")
+    remark = f"{doubt}, and is taken to mark decimals; otherwise pass --decimal {other}"
+    return Decimals(mark, False, "" if is_point and is_uniform and separator != ";" else remark)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .atomic import atomic_write
-from .text import read_lines
+from .lines import read_lines
 
 FORMAT = 1
 INFO_FILE = "study.json"
@@ -93,7 +93,7 @@ def read_folder(folder: Path) -> tuple[dict[str, Table], dict[str, Any]]:
     if not path.is_file():
         raise ValueError(f"{folder} has no {INFO_FILE}; give the --out folder of a finished study")
     try:
-        info = json.loads("\n".join(read_lines(path, only_numbers=False)))
+        info = json.loads("\n".join(read_lines(path)))
         newer = info["format"] > FORMAT
         columns = {str(name): list(names) for name, names in info["tables"].items()}
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -107,7 +107,7 @@ def read_folder(folder: Path) -> tuple[dict[str, Table], dict[str, Any]]:
 
 
 def _read_table(path: Path, columns: list[str]) -> Table:
-    lines = read_lines(path, only_numbers=False)
+    lines = read_lines(path)
     for first, line in enumerate(lines):
         for delimiter in ",;\t|":
             header = [cell.strip().lower() for cell in next(_split([line], delimiter), [])]

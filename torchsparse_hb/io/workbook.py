@@ -10,8 +10,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .account import Account
+from .body import body_of
 from .cells import LOOKALIKES, Labelled, Row, TextHints
-from .columns import body_of, labelled
+from .columns import labelled
 from .frame import frame_of
 from .numbers import is_number
 
@@ -25,16 +27,12 @@ class Grid(NamedTuple):
 
     rows: list[Row]
     columns: list[int]  # the number that each has in the sheet
+    account: Account
 
 
-def numbers_in_sheet(grid: Grid, hints: TextHints) -> Labelled:
-    filled = {row.line for row in grid.rows}
-    blank = (line for line in range(1, max(filled, default=0)) if line not in filled)
-    header, rows, remarks = frame_of(grid.rows, hints, blank=blank)
-    body = body_of(rows, "\t", hints, grid.columns.__getitem__)
-    for remark in remarks:
-        hints.tell(remark)
-    return labelled(body, header, rows, hints, grid.columns.__getitem__)
+def numbers_in_sheet(grid: Grid) -> Labelled:
+    frame = frame_of(grid.rows, grid.account)._replace(bare=None, columns=grid.columns)
+    return labelled(frame, body_of(frame, "\t", grid.account), grid.account)
 
 
 def read_sheet(
@@ -52,7 +50,7 @@ def read_sheet(
         formulas = [(c.row, c.column) for c in _cells(book[name]) if c.data_type == "f"]
     _check_formulas(formulas, stored, _awaits_calculation(path))
     texts = {place: text for place, (value, _) in stored.items() if (text := _text(value))}
-    return _grid(_without_strays(texts, hints), check_size)
+    return _grid(_without_strays(texts, hints), check_size, hints)
 
 
 @contextlib.contextmanager
@@ -83,7 +81,11 @@ def _may_serve(sheet: Any, least_words: int | None) -> bool:
 
 
 def _text(value: Any) -> str:
-    return "" if value is None else str(value).translate(LOOKALIKES).strip()
+    text = "" if value is None else str(value).translate(LOOKALIKES).strip()
+    # A stored 1.304 gets a fourth decimal, since as text it could be taken for thousands.
+    return (
+        text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
+    )
 
 
 def _awaits_calculation(path: Path) -> bool:
@@ -132,8 +134,10 @@ def _without_strays(texts: dict[Place, str], hints: TextHints) -> dict[Place, st
     return {place: text for place, text in texts.items() if place not in strays}
 
 
-def _grid(texts: dict[Place, str], check_size: Callable[[float], None]) -> Grid:
+def _grid(texts: dict[Place, str], check_size: Callable[[float], None], hints: TextHints) -> Grid:
     lines, columns = (sorted({place[axis] for place in texts}) for axis in (0, 1))
     check_size(_BYTES_PER_CELL * len(lines) * len(columns))
+    account = Account(hints, max(lines, default=0))
+    lines = [line for line in lines if not account.skips("line", line)]
     rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
-    return Grid(rows, columns)
+    return Grid(rows, columns, account)
