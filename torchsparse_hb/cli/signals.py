@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..operators import DCT, Coils, Convolution, KSpace, Operator, Pixels, Wavelet
 from ..priors import Patches
-from .inputs import Arguments, as_rows, read_dense
+from .accounts import Arguments
+from .inputs import as_rows, read_dense
 from .tables import read_equations
 
 ROLES = ("kspace_mask", "pixel_mask", "kernel")

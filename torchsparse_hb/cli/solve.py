@@ -18,8 +18,8 @@ from ..operators import Operator, as_operator
 from ..solvers.api import FINDS_K, SOLVERS
 from ..solvers.reconstruct import reconstruct
 from ..solvers.result import NumericalWarning, Result, Status
-from . import signals
-from .inputs import PICKS, accounting, check_picks, places, read_labels, tell
+from . import accounts, signals
+from .groups import read_labels
 from .studies import DEVICE_HELP
 from .tables import read_equations
 
@@ -63,14 +63,7 @@ def add_command(commands: Any) -> None:
     add("--first-row", choices=("header", "data"), help="what a first row of numbers is")
     add("--first-column", choices=("index", "data"), help="what a first column of numbers is")
     add("--match", choices=("names", "order"), help="how the rows of y meet those of A")
-    add = parser.add_argument_group(
-        "overruling the account of a file",
-        "Each takes numbers as the account gives them, such as 1,14-16. They are for the matrix, "
-        "unless y=, groups=, mask=, kernel= or coils= stands before them.",
-    ).add_argument
-    for flag in PICKS:
-        verb = "leave these out" if flag.startswith("skip") else "take these as data"
-        add(f"--{flag}", type=places, nargs="+", action="extend", metavar="N", help=verb)
+    accounts.add_arguments(parser)
 
 
 def _run(arguments: dict[str, Any]) -> int:
@@ -82,7 +75,6 @@ def _run(arguments: dict[str, Any]) -> int:
         raise ValueError("--target names a column of a table, and needs --matrix")
     if not (arguments["measurements"] or arguments["target"]):
         raise ValueError("give y with --measurements FILE, or as a column with --target NAME")
-    check_picks(arguments)
     if out is not None:
         roles = (*given, "measurements", "coils", "groups")
         _check_output(out, [arguments[role] for role in roles if arguments[role]])
@@ -105,7 +97,7 @@ def _recover(
         raise ValueError(f"{name} needs -k; recover and stepwise find it")
     if name != "recover" and options:
         raise ValueError(f"{name} takes no --noise-level; recover does")
-    with accounting(arguments):
+    with accounts.kept(arguments):
         equations = read_equations(arguments)
         A, y, (m, n) = equations.A.values, equations.y, equations.A.values.shape
         require_memory(16 * n * (y.numel() // m), "x", "solve fewer problems at once")
@@ -115,7 +107,8 @@ def _recover(
         if arguments["missing"]:
             gaps, role = y.isnan(), "measurements" if arguments["measurements"] else "matrix"
             options["weights"], y = ~gaps, y.masked_fill(gaps, 0)
-            tell(arguments, role, f"{int(gaps.sum())} of {gaps.numel()} measurements are missing")
+            remark = f"{int(gaps.sum())} of {gaps.numel()} measurements are missing"
+            arguments["accounts"][role].remarks.append(remark)
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
     _report(result, y)
     if arguments["out"] is None:
@@ -137,7 +130,7 @@ def _reconstruct(
             raise ValueError(f"an image or signal takes no {'-' if name == 'k' else '--'}{name}")
     if arguments["out"] is None:
         raise ValueError("an image or signal needs --out")
-    with accounting(arguments):
+    with accounts.kept(arguments):
         sampling, y, basis, shape = signals.read_scan(arguments)
     if arguments["out"].suffix.lower() == ".csv" and len(shape) + y.ndim > 3:
         raise ValueError(

@@ -2,12 +2,15 @@
 
 import dataclasses
 
+import numpy as np
 from torch import Tensor
 
-from ..io.cells import Labelled, comparable
-from ..io.names import matching_order
-from .headers import with_numeric_headers
-from .inputs import Arguments, as_dense, as_rows, read, tell
+from ..io.cells import comparable
+from ..io.columns import Labelled
+from .accounts import Arguments
+from .inputs import as_dense, as_rows, read
+from .names import matching_order
+from .sizes import fitted
 
 _LISTED = 12
 
@@ -22,20 +25,18 @@ class Equations:
 def read_equations(arguments: Arguments) -> Equations:
     targets = tuple(arguments["target"] or ())
     has_own_file = arguments["measurements"] is not None
-    A = read(arguments, "matrix", wanted=() if has_own_file else targets)
+    wanted = () if has_own_file else targets
+    A = read(arguments, "matrix", wanted=wanted)
     if A.values.ndim != 2 or 0 in A.values.shape:
         raise ValueError(
             f"{arguments['matrix']} has shape {tuple(A.values.shape)}; A must be m x n"
         )
     y = read(arguments, "measurements", A.values.shape[0], targets) if has_own_file else A
-    if arguments["first_column"] == "index" and not (A.row_names or y.took_index_flag):
-        # No file looked as if the flag were meant for it, so it is for the matrix.
-        A = read(
-            arguments | {"first_column": "always"}, "matrix", wanted=() if has_own_file else targets
-        )
+    is_unmet = arguments["first_column"] == "index" and not (A.row_names or y.took_index_flag)
+    if is_unmet and A.account.sizes["column"]:  # no file looks as if it were meant for it
+        A = read(arguments | {"first_column": "always"}, "matrix", wanted=wanted)
     if has_own_file:
-        y = _split(y, targets, arguments, "measurements")[1] if targets else y
-        A, y = with_numeric_headers(A, y, arguments)
+        A, y = fitted(A, _only(y, targets, arguments) if targets else y, arguments)
     else:
         A, y = _split(A, targets, arguments, "matrix")
         if A.values.shape[1] == 0:
@@ -56,9 +57,16 @@ def read_equations(arguments: Arguments) -> Equations:
         raise ValueError(f"{files} cannot be matched: {error}") from None
     if order is not None:
         remark = f"its rows are put in the order of {arguments['matrix']}"
-    if remark:
-        tell(arguments, "measurements", remark)
+    y.account.remarks.append(remark)
     return Equations(A, measured if order is None else measured[..., order], in_columns)
+
+
+def _only(y: Labelled, targets: tuple[str, ...], arguments: Arguments) -> Labelled:
+    others, chosen = _split(y, targets, arguments, "measurements")
+    is_other = np.isin(y.column_names or [], others.column_names or [])
+    for number in y.account.used["column"][is_other]:
+        y.account.add("column", number, "not named by --target")
+    return chosen
 
 
 def _split(
@@ -85,8 +93,6 @@ def _split(
 
     def part(places: list[int]) -> Labelled:
         own = [names[place] for place in places]
-        return dataclasses.replace(
-            table, values=table.values[:, places], column_names=own, first_row=None
-        )
+        return table._replace(values=table.values[:, places], column_names=own, first_row=None)
 
     return part(others), part(chosen)

@@ -19,11 +19,12 @@ from ..core.memory import require_memory
 from ..core.tensors import as_tensor
 from .account import Account
 from .atomic import atomic_write
-from .cells import BYTES_PER_CHARACTER, Labelled, TextHints, not_finite
+from .cells import BYTES_PER_CHARACTER, TextHints, not_finite
+from .columns import Labelled
 from .delimited import read_delimited
-from .groups import group_labels, rows_of_words
 from .lines import read_lines, table_lines
 from .matlab import read_variable
+from .separators import rows_of_words
 from .workbook import Grid, numbers_in_sheet, read_sheet
 
 OUTPUT_SUFFIXES = (".npy", ".mat", ".csv")
@@ -41,25 +42,19 @@ class _Refusal(ValueError):
     """A message that already names the file and the cause."""
 
 
-def read_array(path: Path, name: str | None, usual_name: str, hints: TextHints) -> Any:
-    return read_labelled(path, name, usual_name, hints).values
-
-
-def read_groups(path: Path, n: int, names: list[str] | None, hints: TextHints) -> np.ndarray | None:
-    """The labels of n columns, from a text file or a workbook; None for other files."""
+def read_words(path: Path, count: int, hints: TextHints) -> Grid | None:
+    """The cells of a text file, or of a sheet with `count` words; None for other files."""
     suffix = _suffix(path)
-    if suffix in _SINGLES or suffix in _CONTAINERS:
-        return None
     if suffix in _WORKBOOKS:
         with _explained(path, suffix):
-            rows, columns, account = _read_grid(path, None, "groups", hints, n)
-    else:
-        _check_size(path, BYTES_PER_CHARACTER * path.stat().st_size)
-        account = Account(hints, len(texts := read_lines(path)))
-        with _about(path):
-            rows, columns = rows_of_words(table_lines(enumerate(texts, 1), account)), []
+            return _read_grid(path, None, hints, count)
+    if suffix in _SINGLES or suffix in _CONTAINERS:
+        return None
+    _check_size(path, BYTES_PER_CHARACTER * path.stat().st_size)
+    account = Account(hints, len(texts := read_lines(path)))
     with _about(path):
-        return group_labels(rows, columns, n, names, account)
+        rows = rows_of_words(table_lines(enumerate(texts, 1), account))
+    return Grid(rows, [*range(1, max((len(row.cells) for row in rows), default=0) + 1)], account)
 
 
 def _suffix(path: Path) -> str:
@@ -73,31 +68,26 @@ def _suffix(path: Path) -> str:
     return suffix
 
 
-def read_labelled(path: Path, name: str | None, usual_name: str, hints: TextHints) -> Labelled:
-    """A dense or sparse array. In a file with several, `name` picks one, or else `usual_name`."""
+def read_labelled(path: Path, name: str | None, hints: TextHints) -> Labelled:
+    """A dense or sparse array. In a file with several, `name` picks one, or else its role."""
     suffix = _suffix(path)
     if suffix in _WORKBOOKS:
         with _explained(path, suffix):
-            grid = _read_grid(path, name, usual_name, hints)
+            grid = _read_grid(path, name, hints)
             with _about(path):
                 return numbers_in_sheet(grid)
     if name is not None and suffix not in _CONTAINERS:
         raise ValueError(f"{path} holds one unnamed array, so there is no {name!r} to choose")
     if suffix not in _CONTAINERS and suffix not in _SINGLES:
         return read_delimited(path, hints, partial(_check_size, path))
-    if hints.picked:
-        raise ValueError(f"{path}: --{next(iter(hints.picked))} is only for text and workbooks")
     with _explained(path, suffix):
-        array = (
-            _SINGLES[suffix](path)
-            if suffix in _SINGLES
-            else _CONTAINERS[suffix](path, name, usual_name)
-        )
+        single = _SINGLES.get(suffix)
+        array = single(path) if single else _CONTAINERS[suffix](path, name, hints.role)
     if not isinstance(array, torch.Tensor) and array.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds {array.dtype}, not numbers")
     if hints.finite and array.ndim == 2:
         _check_finite(path, array)
-    return Labelled(array)
+    return Labelled(array, Account(hints))
 
 
 @contextlib.contextmanager
@@ -135,16 +125,16 @@ def _check_finite(path: Path, matrix: Any) -> None:
         raise ValueError(f"{path} has {not_finite(values[tuple(first)].item(), row, column)}")
 
 
-def _read_grid(
-    path: Path, name: str | None, usual_name: str, hints: TextHints, least_words: int | None = None
-) -> Grid:
-    with zipfile.ZipFile(path) as archive:
-        _check_size(
-            path, _BYTES_PER_XML_BYTE * sum(entry.file_size for entry in archive.infolist())
-        )
-    pick = partial(_choose, path, name=name, usual_name=usual_name)
+def _read_grid(path: Path, name: str | None, hints: TextHints, words: int | None = None) -> Grid:
+    _check_size(path, _BYTES_PER_XML_BYTE * _unpacked_size(path))
+    pick = partial(_choose, path, name=name, usual_name=hints.role)
     with _about(path):
-        return read_sheet(path, pick, partial(_check_size, path), hints, least_words)
+        return read_sheet(path, pick, partial(_check_size, path), hints, words)
+
+
+def _unpacked_size(path: Path) -> int:
+    with zipfile.ZipFile(path) as archive:
+        return sum(entry.file_size for entry in archive.infolist())
 
 
 def _check_size(path: Path, size: float) -> None:
@@ -236,8 +226,8 @@ def _read_mat(path: Path, name: str | None, usual_name: str) -> Any:
 def _read_pt(path: Path, name: str | None, usual_name: str) -> torch.Tensor:
     if not zipfile.is_zipfile(path):
         raise _Refusal(f"{path} is damaged or in torch's old format; save it again with torch.save")
+    _check_size(path, _unpacked_size(path))
     with zipfile.ZipFile(path) as archive:
-        _check_size(path, sum(entry.file_size for entry in archive.infolist()))
         pickles = [entry for entry in archive.namelist() if entry.endswith("data.pkl")]
         if pickles and (start := archive.open(pickles[0]).read(2)) in (b"\x80\x04", b"\x80\x05"):
             raise _Refusal(

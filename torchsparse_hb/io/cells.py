@@ -1,16 +1,17 @@
-"""What a cell of a table holds, and what is known of a file before and after it is read."""
+"""What a cell of a table holds, and what is known of a file before it is read."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .numbers import is_number
 
+_SHOWN = 40  # characters, since a long cell would bury a message
+ORDERED_BY_DESIGN = 6  # so many numbers are in order by chance once in 360 times
 BYTES_PER_CHARACTER = 40  # of a file read cell by cell, where each is a Python string
 LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _MISSING = re.compile(r"(?!Na$)(?i:n/?a|null|none)|#[A-Z/0]+[!?A]")  # not sodium; a sheet's error
@@ -28,11 +29,9 @@ class TextHints:
     decimal: str | None = None  # "." or ","
     first_row: str | None = None  # "header" or "data"
     first_column: str | None = None  # "index" or "data"; "always" is an index whatever it holds
-    match: str | None = None  # "names" or "order"
     length: int | None = None  # for y: the number of rows of A
     finite: bool = False  # whether NaN and infinity are refused
     has_gaps: bool = False  # whether an empty cell, or one such as NA, is read as NaN
-    tell: Callable[[str], None] = lambda note: None
     wanted: tuple[str, ...] = ()  # names of columns, which the header must then hold
     role: str = "A"  # the file's name in a flag such as --skip-lines y=3
     picked: dict[str, list[range]] = field(default_factory=dict)  # by "skip-lines" and its like
@@ -40,29 +39,29 @@ class TextHints:
     def picks(self, flag: str, number: int) -> bool:
         return flag in self.picked and any(int(number) in span for span in self.picked[flag])
 
-    def flag(self, name: str, *spans: object) -> str:
-        prefix = "" if self.role == "A" else f"{self.role}="
-        return f"--{name} {prefix}{','.join(map(str, spans))}"
+    def keeps(self, line: int) -> bool:
+        return self.picks("keep-lines", line)
+
+    def flag(self, name: str, numbers: object) -> str:
+        return f"--{name} {'' if self.role == 'A' else f'{self.role}='}{numbers}"
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    @property
+    def text(self) -> str:
+        return ", ".join(filter(None, self.cells[:_SHOWN]))
 
-@dataclass(frozen=True)
-class Labelled:
-    """An array, with the names that its file gave to its rows and columns."""
-
-    values: Any
-    row_names: tuple[list[str], ...] = ()  # one list for each column that held names
-    column_names: list[str] | None = None
-    first_row: Row | None = None  # of text or a sheet, as written, where it may yet be a header
-    took_index_flag: bool = False
+    @property
+    def is_marked(self) -> bool:
+        """Whether it begins as a comment does."""
+        return self.cells[0].startswith(("#", "%")) and not is_missing(self.cells[0])
 
 
 def shown(cell: str) -> str:
-    return repr(cell[:40])  # a long cell would bury the message
+    return repr(cell[:_SHOWN])
 
 
 def is_missing(cell: str) -> bool:
@@ -75,10 +74,6 @@ def is_label(cell: str) -> bool:
     return bool(is_word or DATE.fullmatch(cell)) and not is_number(cell)
 
 
-def are_whole(cells: Iterable[str]) -> bool:
-    return all(re.fullmatch(r"[+-]?\d*", cell) for cell in cells if not is_label(cell))
-
-
 def counts_up(cells: list[str]) -> bool:
     """Whether they are 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(all(cell == str(i) for i, cell in enumerate(cells, first)) for first in (0, 1))
@@ -89,11 +84,6 @@ def is_ordered(values: np.ndarray) -> bool:
     before, after = values.real[:-1], values.real[1:]
     is_monotone = (before < after).all() or (before > after).all()
     return len(after) > 0 and not values.imag.any() and bool(is_monotone)
-
-
-def pattern_of(name: str) -> str:
-    """The same for the names in a series, such as s8, s9 and s10."""
-    return re.sub(r"\d+", "0", name)
 
 
 def comparable(name: str) -> str:

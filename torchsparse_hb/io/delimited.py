@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -10,8 +11,8 @@ import numpy as np
 
 from .account import Account
 from .body import Body, body_of
-from .cells import BYTES_PER_CHARACTER, Labelled, Row, TextHints
-from .columns import labelled
+from .cells import BYTES_PER_CHARACTER, Row, TextHints
+from .columns import Labelled, labelled
 from .frame import Frame, frame_of
 from .lines import read_lines, table_lines
 from .separators import separator_of, split, trimmed
@@ -61,11 +62,8 @@ def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
     cut, (mark, is_shown, _) = int((body.lines <= head).sum()), body.decimals
     if not 0 < cut < len(body.lines) or not middle or mark == separator:
         return None
-    if (
-        not is_shown
-        and (separator == ";" or mark == ",")
-        and any("." in t or "," in t for t in middle)
-    ):
+    is_open = not is_shown and (separator == ";" or mark == ",")
+    if is_open and any("." in text or "," in text for text in middle):
         return None  # the ends do not settle the decimal mark
     words = [place for place in body.odd if np.isnan(body.values[:, place]).mean() > 0.5]
     swap = str.maketrans(",.", ".,")
@@ -87,20 +85,16 @@ def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
             return split(text, separator)[place]
         return trimmed(text.split(separator, place + 1)[place])
 
+    @functools.cache
     def cells_of(place: int) -> list[str]:
-        own = body.cells_of(place)
-        return own[:cut] + [cell(text, place) for text in middle] + own[cut:]
+        ends = body.cells_of(place)
+        return ends[:cut] + [cell(text, place) for text in middle] + ends[cut:]
 
-    whole = Body(
-        np.concatenate([body.values[:cut], values, body.values[cut:]]),
-        np.concatenate([body.lines[:cut], numbers, body.lines[cut:]]),
-        cells_of,
-        body.odd,
-        body.decimals,
-    )
-    if 0 in words and any(name.startswith(("#", "%")) for name in whole.cells_of(0)):
+    if 0 in words and any(name.startswith(("#", "%")) for name in cells_of(0)):
         return None  # these may be comments
-    return frame, whole, account
+    values = np.concatenate([body.values[:cut], values, body.values[cut:]])
+    lines = np.insert(body.lines, cut, numbers)
+    return frame, body._replace(values=values, lines=lines, cells_of=cells_of), account
 
 
 def _lines_in_sample(texts: Iterable[str]) -> int:

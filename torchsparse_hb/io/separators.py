@@ -4,11 +4,12 @@ import csv
 import re
 
 from .account import Account
-from .cells import LOOKALIKES, is_label
+from .cells import LOOKALIKES, Row, TextHints, is_label
 from .lines import Lines
 from .numbers import is_number, parse_number
 
 _VOTERS, _CHARACTERS = 40, 2000  # lines that choose the separator, and how much of each is read
+_WORDLESS = re.compile(r"(?=.*\d)(?:[-+\d\s.,]|(?<=\d)e|nan?)+", re.IGNORECASE)
 
 
 def split(text: str, separator: str) -> list[str]:
@@ -37,7 +38,7 @@ def separator_of(lines: Lines, account: Account) -> str:
     if best == "," and 0 < votes[","] <= votes[" "]:
         account.remarks.append("its lines are split at commas, or at spaces with --decimal ,")
     if best in (",", "") and 2 * votes[""] > votes[","]:
-        return _comma_or_none(lines, best, account)
+        return _comma_or_none(lines, best, account.hints)
     return best
 
 
@@ -58,14 +59,9 @@ def _vote(text: str, mark: str) -> int:
     return int("" in cells[1:] and any(cells) and not unsplit)
 
 
-def _comma_or_none(lines: Lines, best: str, account: Account) -> str:
+def _comma_or_none(lines: Lines, best: str, hints: TextHints) -> str:
     """A line such as 1,5 holds two whole numbers, or one with a decimal comma."""
-    hints = account.hints
-    data = [
-        (n, text.strip())
-        for n, text in lines
-        if re.fullmatch(r"[-+]?\d[-+\d\s.,eE]*", text.strip())
-    ]
+    data = [(n, text.strip()) for n, text in lines if _WORDLESS.fullmatch(text)]
     pairs = [(n, text) for n, text in data if "," in text]
     if not pairs:  # a sheet quotes 1,304 only where commas separate
         return "," if any(re.fullmatch(r'"[-\d.]+,[\d.,]+"', text) for _, text in lines) else best
@@ -73,16 +69,22 @@ def _comma_or_none(lines: Lines, best: str, account: Account) -> str:
         return ","
     if any(re.search(r",0\d|^-0,|[eE]", text) for _, text in pairs):
         return ""
-    heading = lines[0][1] if lines[0][0] < data[0][0] else ""
-    if hints.length is None or len(data) == 1 < hints.length:
-        return ","
-    if "," in heading and not (hints.decimal == "," and ", " in heading):  # as in "mass, kg"
-        if ", " in heading:
-            account.remarks.append("its lines are split at commas, unless you pass --decimal ,")
+    heading = max(((n, text) for n, text in lines if n < data[0][0]), default=(0, ""))[1]
+    if hints.length is None or len(data) == 1 < hints.length or re.search(r",(?! )", heading):
         return ","
     if hints.decimal is None:
-        raise ValueError(
-            f"line {pairs[0][0]}: {pairs[0][1]!r} could be one number or two; "
-            "pass --decimal , or --decimal ."
-        )
+        doubt = f"line {pairs[0][0]}: {pairs[0][1]!r} could be one number or two"
+        raise ValueError(f"{doubt}; pass --decimal , or --decimal .")
     return "" if hints.decimal == "," else ","
+
+
+def rows_of_words(lines: Lines) -> list[Row]:
+    """For a file that may hold no numbers, so that only the marks themselves can vote."""
+    texts = [re.sub(r'"[^"]*"', "x", text) for _, text in lines if not re.match(r"\s*[#%] ", text)]
+    votes = {mark: sum(mark in text for text in texts) for mark in ";\t|,"}
+    mark = max(votes, key=votes.__getitem__)
+    if not votes[mark] or 2 * votes[mark] < len(texts):
+        pairs = [text.split() for text in texts[1:]]  # a column's name and then its group, say
+        are_keyed = len({pair[0] for pair in pairs if len(pair) == 2}) == len(pairs)
+        mark = " " * (len(texts) <= 2 or are_keyed)
+    return [Row(number, split(text, mark)) for number, text in lines]

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from .account import Account
 from .body import body_of
-from .cells import LOOKALIKES, Labelled, Row, TextHints
-from .columns import labelled
+from .cells import LOOKALIKES, Row, TextHints
+from .columns import Labelled, labelled
 from .frame import frame_of
 from .numbers import is_number
 
@@ -50,7 +50,8 @@ def read_sheet(
         formulas = [(c.row, c.column) for c in _cells(book[name]) if c.data_type == "f"]
     _check_formulas(formulas, stored, _awaits_calculation(path))
     texts = {place: text for place, (value, _) in stored.items() if (text := _text(value))}
-    return _grid(_without_strays(texts, hints), check_size, hints)
+    account = Account(hints)
+    return _grid(_without_strays(texts, account), check_size, account)
 
 
 @contextlib.contextmanager
@@ -83,9 +84,7 @@ def _may_serve(sheet: Any, least_words: int | None) -> bool:
 def _text(value: Any) -> str:
     text = "" if value is None else str(value).translate(LOOKALIKES).strip()
     # A stored 1.304 gets a fourth decimal, since as text it could be taken for thousands.
-    return (
-        text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
-    )
+    return text + "0" * (isinstance(value, float) and bool(re.search(r"\.\d{3}$", text)))
 
 
 def _awaits_calculation(path: Path) -> bool:
@@ -120,7 +119,7 @@ def _not_computed(place: Place) -> ValueError:
     )
 
 
-def _without_strays(texts: dict[Place, str], hints: TextHints) -> dict[Place, str]:
+def _without_strays(texts: dict[Place, str], account: Account) -> dict[Place, str]:
     """Leave out each cell that lies off by itself, past both the last row and the last column."""
     rows, columns = (Counter(place[axis] for place in texts) for axis in (0, 1))
     joined = [(row, column) for row, column in texts if rows[row] > 1 or columns[column] > 1]
@@ -130,14 +129,16 @@ def _without_strays(texts: dict[Place, str], hints: TextHints) -> dict[Place, st
     strays = {(row, column) for row, column in texts if row > last_row and column > last_column}
     if strays:
         row, column = min(strays)
-        hints.tell(f"{len(strays)} stray cell(s) left out, from line {row}, column {column}")
+        account.remarks.append(
+            f"{len(strays)} stray cell(s) left out, from line {row}, column {column}"
+        )
     return {place: text for place, text in texts.items() if place not in strays}
 
 
-def _grid(texts: dict[Place, str], check_size: Callable[[float], None], hints: TextHints) -> Grid:
+def _grid(texts: dict[Place, str], check_size: Callable[[float], None], account: Account) -> Grid:
     lines, columns = (sorted({place[axis] for place in texts}) for axis in (0, 1))
     check_size(_BYTES_PER_CELL * len(lines) * len(columns))
-    account = Account(hints, max(lines, default=0))
+    account.sizes["line"] = max(lines, default=0)
     lines = [line for line in lines if not account.skips("line", line)]
     rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
     return Grid(rows, columns, account)
