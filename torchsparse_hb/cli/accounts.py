@@ -47,18 +47,24 @@ def _places(text: str) -> list[tuple[str, range]]:
     return [(name or "A", span) for span in ranges]
 
 
+def decimal_mark(text: str) -> tuple[str, str]:
+    name, _, mark = text.rpartition("=")
+    if mark not in (".", ",") or name not in ("", *_USUAL_NAMES.values()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not . or , alone or after a file, as in y=,")
+    return name, mark
+
+
 def _picks(arguments: Arguments, flag: str) -> list[tuple[str, range]]:
     return [pick for picks in arguments[flag.replace("-", "_")] or () for pick in picks]
 
 
 def hints_for(arguments: Arguments, role: str) -> TextHints:
-    name = _USUAL_NAMES[role]
+    name, marks = _USUAL_NAMES[role], dict(arguments["decimal"] or ())
     picked = {flag: [span for of, span in _picks(arguments, flag) if of == name] for flag in _PICKS}
     return TextHints(
-        decimal=arguments["decimal"],
+        decimal=marks.get(name, marks.get("")),
         first_row=arguments["first_row"],
         first_column=arguments["first_column"],
-        finite=role != "measurements",  # there, NaN spoils only its own problem
         role=name,
         picked={flag: spans for flag, spans in picked.items() if spans},
     )

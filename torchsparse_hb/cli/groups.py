@@ -7,10 +7,11 @@ import numpy as np
 
 from ..io.account import Account
 from ..io.arrays import read_words
-from ..io.cells import Row, comparable, counts_up
+from ..io.cells import NOTE, Row, comparable, counts_up, series_of
 from ..io.columns import Labelled
-from ..io.frame import NOTE
+from ..io.lines import Lines
 from ..io.numbers import is_number
+from ..io.separators import split
 from ..io.workbook import Grid
 from .accounts import Arguments, hints_for
 from .inputs import read_dense
@@ -21,7 +22,7 @@ _HEADING = re.compile(r"(?i)\D*(group|label|block|class|cluster|category)\D*")
 
 def read_labels(arguments: Arguments, A: Labelled) -> np.ndarray:
     path, n = arguments["groups"], A.values.shape[1]
-    if (grid := read_words(path, n, hints_for(arguments, "groups"))) is None:
+    if (grid := read_words(path, n, hints_for(arguments, "groups"), _rows_of_words)) is None:
         labels = read_dense(arguments, "groups").numpy().ravel()
         if len(labels) != n:
             raise ValueError(f"{path} has {len(labels)} labels, but A has {n} columns")
@@ -31,6 +32,18 @@ def read_labels(arguments: Arguments, A: Labelled) -> np.ndarray:
         return _labels(grid, n, A.column_names, arguments["match"])
     except ValueError as error:
         raise ValueError(f"{path} {error}") from None
+
+
+def _rows_of_words(lines: Lines) -> list[Row]:
+    """For a file that may hold no numbers, so that only the marks themselves can vote."""
+    texts = [re.sub(r'"[^"]*"', "x", text) for _, text in lines if not re.match(r"\s*[#%] ", text)]
+    votes = {mark: sum(mark in text for text in texts) for mark in ";\t|,"}
+    mark = max(votes, key=votes.__getitem__)
+    if not votes[mark] or 2 * votes[mark] < len(texts):
+        pairs = [text.split() for text in texts[1:]]  # a column's name and then its group, say
+        are_keyed = len({pair[0] for pair in pairs if len(pair) == 2}) == len(pairs)
+        mark = " " * (len(texts) <= 2 or are_keyed)
+    return [Row(number, split(text, mark)) for number, text in lines]
 
 
 def _labels(grid: Grid, n: int, names: list[str] | None, match: str | None) -> np.ndarray:
@@ -89,24 +102,19 @@ def _as_list(grid: Grid, n: int) -> tuple[list[Row], list[int], tuple[str, str]]
     return [row for row in listed if any(row.cells)], list(columns), units
 
 
-def _pattern(label: str) -> str:
-    """The same for the labels of a series, such as g8, g9 and g10."""
-    return re.sub(r"\d+", "0", label)
-
-
 def _without_comments(rows: list[Row], account: Account) -> list[Row]:
     """A label may begin with # or %, as a colour does. It is then like the others."""
-    tight = Counter(_pattern(row.cells[0]) for row in rows if re.match(r"[#%]\w", row.cells[0]))
+    tight = Counter(series_of(row.cells[0]) for row in rows if re.match(r"[#%]\w", row.cells[0]))
     kept: list[Row] = []
     for row in rows:
-        count = tight[_pattern(row.cells[0])]
+        count = tight[series_of(row.cells[0])]
         is_label = count > 1 or (count and 2 * tight.total() > len(rows))
         is_row = kept and len(kept[-1].cells) == sum(map(bool, row.cells)) > 1
         if row.is_marked and not account.hints.keeps(row.line):
             if not (is_label or is_row):
                 account.add("line", row.line, "taken as a comment", row.text, "keep")
                 continue
-            account.add("line", row.line, "taken as data, though marked as a comment", undo="skip")
+            account.add("line", row.line, "taken as data, and not as a comment", undo="skip")
         kept.append(row)
     return kept
 
@@ -116,7 +124,7 @@ def _without_frame(
 ) -> tuple[list[str], list[Row]]:
     """The headings, and the rows under them that are not notes."""
     hints, headings = account.hints, list[str]()
-    patterns, middle = Counter(_pattern(row.cells[-1]) for row in rows), rows[1:-1]
+    patterns, middle = Counter(series_of(row.cells[-1]) for row in rows), rows[1:-1]
     most_spaces = max((row.text.count(" ") for row in middle), default=np.inf)
     are_notes = 2 * sum(bool(NOTE.match(row.text)) for row in middle) > len(middle)
 
@@ -125,7 +133,7 @@ def _without_frame(
         is_note = NOTE.match(row.text) and not are_notes
         if len(row.cells) > 1:
             return not row.cells[-1] or bool(is_note and ":" in row.cells[0])
-        return patterns[_pattern(row.text)] == 1 and (
+        return patterns[series_of(row.text)] == 1 and (
             is_note or row.text.count(" ") > most_spaces + 1
         )
 
@@ -136,7 +144,7 @@ def _without_frame(
         account.add(unit, rows[-1].line, "taken as a note", rows.pop().text, "keep")
     while rows and is_free(row := rows[0]) and (hints.first_row != "data" or len(rows) > n):
         label, below = row.cells[-1], list(zip(*(other.cells for other in rows[1:]), strict=True))
-        is_unlike = patterns[_pattern(label)] == 1
+        is_unlike = patterns[series_of(label)] == 1
         could_be = is_unlike or (label == "0" and len(rows) <= n + 1)  # as pandas heads a series
         is_header = (
             is_aside(row)

@@ -67,7 +67,7 @@ def matching_order(
 def _common_spelling(
     ours: Names, theirs: Names, is_count: bool
 ) -> tuple[object, list[tuple[Names, Names]]]:
-    """The strictest one in which all names are the same on both sides, or else in which some are."""
+    """The strictest in which both sides have all names in common, or else some."""
     partial: tuple[object, list[tuple[Names, Names]]] = None, []
     for spell in (
         _as_written,

@@ -35,9 +35,9 @@ def fitted(A: Labelled, y: Labelled, arguments: Arguments) -> tuple[Labelled, La
         table, account, cells = tables[role], tables[role].account, tables[role].first_row or []
         row = f"its first row, line {account.used['line'][0]} ({', '.join(cells[:3])})"
         if role in headed:
-            reason = "by --first-row" if flag else "to make A and y agree in size"
-            remedy = "" if flag else "; otherwise pass --first-row data"
-            account.remarks.append(f"{row}, is taken as a header, {reason}{remedy}")
+            reason = "to make A and y agree in size; otherwise pass --first-row data"
+            reason = {"header": "by --first-row", "data": "to fit A"}.get(flag, reason)
+            account.remarks.append(f"{row}, is taken as a header, {reason}")
             names = tuple(names[1:] for names in table.row_names)
             tables[role] = table._replace(
                 values=table.values[1:], row_names=names, column_names=cells
@@ -58,8 +58,10 @@ def _choices(
     tables: dict[str, Labelled], likely: tuple[str, ...], flag: str | None
 ) -> list[list[tuple[str, ...]]]:
     """Which files may be headed. A later group counts only if nothing in an earlier one fits."""
-    if flag != "header":
-        return [[(), *((role,) for role in likely if flag is None)]]
+    if flag is None:
+        return [[(), *((role,) for role in likely)]]
+    if flag == "data":  # which may be meant for A alone, if both look headed
+        return [[()], [("y",)] * (len(likely) == 2)]
     # The flag is for both files, so it is meant for any that looks headed, or else for some other.
     A, y = tables.values()
     others = [r for r, t in tables.items() if t.first_row and (r in likely or not t.column_names)]
@@ -117,8 +119,9 @@ def _with_gaps(y: Labelled, reading: _Reading) -> Labelled:
             continue
         if unit == reading.unit:
             gaps, reason = reading.gaps, "taken as not measured, to fit the rows of A"
-        else:  # beside a single problem, they are a margin
-            gaps, reason = bare if values.shape[axis] > 1 else _NONE, "a problem with no data"
+        else:  # after the last problem they move no answer, and may well be a margin
+            last = account.used[unit][-1] if len(bare) and values.shape[axis] > 1 else 0
+            gaps, reason = bare[bare < last], "taken as a problem with no data"
         gaps = np.union1d(gaps, [n for n in empty if account.hints.picks(f"keep-{unit}s", n)])
         for number in np.setdiff1d(np.union1d(inner, bare), gaps):
             account.add(unit, number, "empty, and taken as spacing", undo="keep")
@@ -155,7 +158,7 @@ def _stands_out(A: Labelled, y: Labelled) -> bool:
 def _is_apart(values: np.ndarray) -> bool:
     """Whether the first row is far from the others in every column, and the next has no order."""
     is_enough = values.shape[0] > 4 and values.shape[1] > 2 and not is_ordered(values[1])
-    return is_enough and bool(is_far(values.real[0], values.real[1:]).all())
+    return is_enough and bool(is_far(values.real, 0).all())
 
 
 def _is_even(values: np.ndarray) -> bool:

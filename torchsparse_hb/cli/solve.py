@@ -59,7 +59,14 @@ def add_command(commands: Any) -> None:
     add("--matrix-name", metavar="NAME", help="the variable or sheet in the file (default A)")
     add("--measurements-name", metavar="NAME", help="likewise (default y)")
     add("--problems", choices=("rows", "columns"), help="how a square y holds its vectors")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add(
+        "--decimal",
+        type=accounts.decimal_mark,
+        nargs="+",
+        action="extend",
+        metavar="MARK",
+        help="the decimal mark, . or , (y=, for one file)",
+    )
     add("--first-row", choices=("header", "data"), help="what a first row of numbers is")
     add("--first-column", choices=("index", "data"), help="what a first column of numbers is")
     add("--match", choices=("names", "order"), help="how the rows of y meet those of A")

@@ -57,5 +57,5 @@ class Account:
         more = sum(map(len, runs[_MOST_SPANS:]))
         listed = ", ".join(spans) + f" and {more} more" * (more > 0)
         subject = f"{unit}s {listed} are" if len(numbers) > 1 else f"{unit} {listed} is"
-        remedy = f"; otherwise pass {self.hints.flag(f'{undo}-{unit}s', ','.join(spans))}"
+        remedy = f"; {self.hints.flag(f'{undo}-{unit}s', ','.join(spans))} overrules this"
         return f"{subject} {reason}{remedy if undo else ''}"

@@ -5,7 +5,7 @@ import csv
 import math
 import pickle
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -16,15 +16,13 @@ import scipy.sparse
 import torch
 
 from ..core.memory import require_memory
-from ..core.tensors import as_tensor
 from .account import Account
 from .atomic import atomic_write
-from .cells import BYTES_PER_CHARACTER, TextHints, not_finite
+from .cells import BYTES_PER_CHARACTER, Row, TextHints
 from .columns import Labelled
 from .delimited import read_delimited
-from .lines import read_lines, table_lines
+from .lines import Lines, read_lines, table_lines
 from .matlab import read_variable
-from .separators import rows_of_words
 from .workbook import Grid, numbers_in_sheet, read_sheet
 
 OUTPUT_SUFFIXES = (".npy", ".mat", ".csv")
@@ -35,6 +33,8 @@ _BEST_COMPRESSION = 1100  # deflate reaches 1,032
 # Memory, in bytes: for a number; for an entry, and for a row or column, of a sparse matrix in all
 # its forms; and for a byte of a workbook.
 _DOUBLE, _BYTES_PER_ENTRY, _BYTES_PER_LINE, _BYTES_PER_XML_BYTE = 8, 32, 64, 10
+_BYTES_IN_BULK = 6  # for each character of text: itself, its line and its number
+_PICKLED = "holds pickled objects, which are never loaded"
 _UNREAD = {".xls", ".ods", ".pkl", ".pickle", ".h5", ".hdf5", ".json", ".parquet"}
 
 
@@ -42,18 +42,19 @@ class _Refusal(ValueError):
     """A message that already names the file and the cause."""
 
 
-def read_words(path: Path, count: int, hints: TextHints) -> Grid | None:
+def read_words(
+    path: Path, count: int, hints: TextHints, split: Callable[[Lines], list[Row]]
+) -> Grid | None:
     """The cells of a text file, or of a sheet with `count` words; None for other files."""
     suffix = _suffix(path)
     if suffix in _WORKBOOKS:
-        with _explained(path, suffix):
-            return _read_grid(path, None, hints, count)
+        return _read_grid(path, None, hints, count)
     if suffix in _SINGLES or suffix in _CONTAINERS:
         return None
     _check_size(path, BYTES_PER_CHARACTER * path.stat().st_size)
     account = Account(hints, len(texts := read_lines(path)))
     with _about(path):
-        rows = rows_of_words(table_lines(enumerate(texts, 1), account))
+        rows = split(table_lines(enumerate(texts, 1), account))
     return Grid(rows, [*range(1, max((len(row.cells) for row in rows), default=0) + 1)], account)
 
 
@@ -72,21 +73,20 @@ def read_labelled(path: Path, name: str | None, hints: TextHints) -> Labelled:
     """A dense or sparse array. In a file with several, `name` picks one, or else its role."""
     suffix = _suffix(path)
     if suffix in _WORKBOOKS:
-        with _explained(path, suffix):
-            grid = _read_grid(path, name, hints)
-            with _about(path):
-                return numbers_in_sheet(grid)
+        with _about(path):
+            return numbers_in_sheet(_read_grid(path, name, hints))
     if name is not None and suffix not in _CONTAINERS:
         raise ValueError(f"{path} holds one unnamed array, so there is no {name!r} to choose")
     if suffix not in _CONTAINERS and suffix not in _SINGLES:
-        return read_delimited(path, hints, partial(_check_size, path))
+        _check_size(path, _BYTES_IN_BULK * path.stat().st_size)
+        texts = read_lines(path)
+        with _about(path):
+            return read_delimited(texts, hints, partial(_check_size, path))
     with _explained(path, suffix):
         single = _SINGLES.get(suffix)
         array = single(path) if single else _CONTAINERS[suffix](path, name, hints.role)
     if not isinstance(array, torch.Tensor) and array.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds {array.dtype}, not numbers")
-    if hints.finite and array.ndim == 2:
-        _check_finite(path, array)
     return Labelled(array, Account(hints))
 
 
@@ -97,9 +97,9 @@ def _explained(path: Path, suffix: str) -> Iterator[None]:
     except _Refusal:
         raise
     except ImportError as error:
-        raise ValueError(f"reading {path} needs {error.name}: pip install {error.name}") from None
+        raise _Refusal(f"reading {path} needs {error.name}: pip install {error.name}") from None
     except Exception as error:  # the parsers raise a dozen types for a damaged file
-        raise ValueError(f"{path} is not a readable {suffix} file: {error}") from None
+        raise _Refusal(f"{path} is not a readable {suffix} file: {error}") from None
 
 
 @contextlib.contextmanager
@@ -110,25 +110,10 @@ def _about(path: Path) -> Iterator[None]:
         raise error if isinstance(error, _Refusal) else _Refusal(f"{path}, {error}") from None
 
 
-def _check_finite(path: Path, matrix: Any) -> None:
-    if scipy.sparse.issparse(matrix):
-        entries = matrix.tocoo()
-        values, places = as_tensor(entries.data, "A"), np.stack([entries.row, entries.col])
-    elif (values := as_tensor(matrix, "A")).layout != torch.strided:
-        entries = values.to_sparse_coo().coalesce()
-        values, places = entries.values(), entries.indices().numpy()
-    else:
-        places = None
-    if len(wrong := (~values.isfinite()).nonzero()):
-        first = wrong[0].tolist()
-        row, column = first if places is None else places[:, first[0]]
-        raise ValueError(f"{path} has {not_finite(values[tuple(first)].item(), row, column)}")
-
-
 def _read_grid(path: Path, name: str | None, hints: TextHints, words: int | None = None) -> Grid:
-    _check_size(path, _BYTES_PER_XML_BYTE * _unpacked_size(path))
     pick = partial(_choose, path, name=name, usual_name=hints.role)
-    with _about(path):
+    with _explained(path, path.suffix.lower()), _about(path):
+        _check_size(path, _BYTES_PER_XML_BYTE * _unpacked_size(path))
         return read_sheet(path, pick, partial(_check_size, path), hints, words)
 
 
@@ -150,44 +135,31 @@ def _choose(path: Path, names: Collection[str], name: str | None, usual_name: st
     if (wanted := name or usual_name) in names:
         return wanted
     flag = {"A": "--matrix-name", "y": "--measurements-name"}.get(usual_name)
-    offer = (
-        f"choose one of {', '.join(names)} with {flag}" if flag else f"it has {', '.join(names)}"
-    )
-    offer = offer if names else "it has none at all"
+    listed = ", ".join(names) or "none at all"
+    offer = f"choose one of {listed} with {flag}" if flag and names else f"it has {listed}"
     raise _Refusal(f"{path} has no array named {wanted!r}; {offer}")
 
 
-def _load_npy(path: Path, file: IO[bytes]) -> np.ndarray:
+def _read_npy(path: Path, member: IO[bytes] | None = None) -> np.ndarray:
     formats = np.lib.format
-    first_version = formats.read_magic(file) == (1, 0)
-    header = formats.read_array_header_1_0 if first_version else formats.read_array_header_2_0
-    shape, _, dtype = header(file)
-    if dtype.hasobject:
-        raise _Refusal(f"{path} holds pickled objects, which are never loaded; save plain numbers")
-    _check_size(path, math.prod(shape) * dtype.itemsize)
-    file.seek(0)
-    return formats.read_array(file, allow_pickle=False)
-
-
-def _read_npy(path: Path) -> np.ndarray:
-    with open(path, "rb") as file:
-        return _load_npy(path, file)
+    with member or open(path, "rb") as file:
+        first_version = formats.read_magic(file) == (1, 0)
+        header = formats.read_array_header_1_0 if first_version else formats.read_array_header_2_0
+        shape, _, dtype = header(file)
+        if dtype.hasobject:
+            raise _Refusal(f"{path} {_PICKLED}; save plain numbers")
+        _check_size(path, math.prod(shape) * dtype.itemsize)
+        file.seek(0)
+        return formats.read_array(file, allow_pickle=False)
 
 
 def _read_npz(path: Path, name: str | None, usual_name: str) -> Any:
     with zipfile.ZipFile(path) as archive:
-        names = [
-            entry.removesuffix(".npy") for entry in archive.namelist() if entry.endswith(".npy")
-        ]
-
-        def member(name: str) -> np.ndarray:
-            with archive.open(f"{name}.npy") as file:
-                return _load_npy(path, file)
-
+        names = [each.removesuffix(".npy") for each in archive.namelist() if each.endswith(".npy")]
         if not {"format", "shape", "data"} <= set(names):
-            return member(_choose(path, names, name, usual_name))
+            return _read_npy(path, archive.open(f"{_choose(path, names, name, usual_name)}.npy"))
         for each in names:  # a SciPy sparse matrix: check every part, then let SciPy build it
-            member(each)
+            _read_npy(path, archive.open(f"{each}.npy"))
     return _checked_sparse(path, scipy.sparse.load_npz(path))
 
 
@@ -217,9 +189,8 @@ def _read_mat(path: Path, name: str | None, usual_name: str) -> Any:
     sparse = kind == "sparse" or (
         kind == "logical" and entries > _BEST_COMPRESSION * path.stat().st_size
     )
-    _check_size(
-        path, _DOUBLE * sum(shape) if sparse else entries * (1 if kind == "logical" else _DOUBLE)
-    )
+    itemsize = 1 if kind == "logical" else _DOUBLE
+    _check_size(path, _DOUBLE * sum(shape) if sparse else entries * itemsize)
     return _checked_sparse(path, scipy.io.loadmat(path, variable_names=[chosen])[chosen])
 
 
@@ -237,17 +208,12 @@ def _read_pt(path: Path, name: str | None, usual_name: str) -> torch.Tensor:
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
-        raise _Refusal(
-            f"{path} holds pickled objects, which are never loaded; save a tensor or a dict of them"
-        ) from None
+        raise _Refusal(f"{path} {_PICKLED}; save a tensor or a dict of them") from None
     entries = content if isinstance(content, dict) else {name or usual_name: content}
     tensors = {str(key): value for key, value in entries.items() if torch.is_tensor(value)}
     tensor = tensors[_choose(path, tensors, name, usual_name)].detach()
-    dense = tensor.layout == torch.strided
-    _check_size(
-        path,
-        tensor.numel() * tensor.element_size() if dense else _BYTES_PER_LINE * sum(tensor.shape),
-    )
+    dense, size = tensor.layout == torch.strided, tensor.numel() * tensor.element_size()
+    _check_size(path, size if dense else _BYTES_PER_LINE * sum(tensor.shape))
     return tensor
 
 
@@ -270,8 +236,5 @@ def write_array(path: Path, x: np.ndarray) -> None:
             scipy.io.savemat(file, {"x": x}, oned_as="column")
         else:
             for row in x.reshape(len(x), -1).tolist():
-                file.write(",".join(map(_number_text, row)).encode() + b"\n")
-
-
-def _number_text(value: complex) -> str:
-    return f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(value)
+                texts = (f"{v.real!r}{v.imag:+}j" if x.dtype.kind == "c" else repr(v) for v in row)
+                file.write(",".join(texts).encode() + b"\n")

@@ -1,7 +1,5 @@
 """The rows of a table's data, both as numbers and as the text that they were written in."""
 
-import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,10 +17,6 @@ class Body(NamedTuple):
     cells_of: Callable[[int], list[str]]  # a column, which is costly in a long file
     odd: set[int]  # the columns in which some cell may not be a number
     decimals: Decimals
-
-    def only(self, kept: np.ndarray) -> "Body":
-        cells_of = functools.cache(lambda place: [*itertools.compress(self.cells_of(place), kept)])
-        return Body(self.values[kept], self.lines[kept], cells_of, self.odd, self.decimals)
 
 
 def body_of(frame: Frame, separator: str, account: Account) -> Body:

@@ -17,6 +17,7 @@ LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019
 _MISSING = re.compile(r"(?!Na$)(?i:n/?a|null|none)|#[A-Z/0]+[!?A]")  # not sodium; a sheet's error
 _MISTYPED = re.compile(r"[-+.,\d]+(?:[^\W\d][-+.,\d]*)?")
 _WORD = re.compile(r"[^\W\d]|^[#%]")
+NOTE = re.compile(r"(?i)[*†(©]|.*\w:( |$)|(notes?|sources?)\b")
 _DAY = r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)|\d{4}-[01]\d"
 _TIME = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?"
 DATE = re.compile(rf"(?:{_DAY})(?:[ T]{_TIME})?|{_TIME}")
@@ -30,11 +31,13 @@ class TextHints:
     first_row: str | None = None  # "header" or "data"
     first_column: str | None = None  # "index" or "data"; "always" is an index whatever it holds
     length: int | None = None  # for y: the number of rows of A
-    finite: bool = False  # whether NaN and infinity are refused
     has_gaps: bool = False  # whether an empty cell, or one such as NA, is read as NaN
     wanted: tuple[str, ...] = ()  # names of columns, which the header must then hold
     role: str = "A"  # the file's name in a flag such as --skip-lines y=3
     picked: dict[str, list[range]] = field(default_factory=dict)  # by "skip-lines" and its like
+
+    def wants(self, cells: list[str]) -> bool:
+        return bool(self.wanted) and {*map(comparable, self.wanted)} <= {*map(comparable, cells)}
 
     def picks(self, flag: str, number: int) -> bool:
         return flag in self.picked and any(int(number) in span for span in self.picked[flag])
@@ -57,7 +60,8 @@ class Row(NamedTuple):
     @property
     def is_marked(self) -> bool:
         """Whether it begins as a comment does."""
-        return self.cells[0].startswith(("#", "%")) and not is_missing(self.cells[0])
+        first = self.text if sum(map(bool, self.cells[:_SHOWN])) == 1 else self.cells[0]
+        return first.startswith(("#", "%")) and not is_missing(first)
 
 
 def shown(cell: str) -> str:
@@ -86,6 +90,10 @@ def is_ordered(values: np.ndarray) -> bool:
     return len(after) > 0 and not values.imag.any() and bool(is_monotone)
 
 
+def series_of(name: str) -> str:
+    return re.sub(r"\d+", "0", name)  # the same for s8, s9 and s10
+
+
 def comparable(name: str) -> str:
     """The same for two spellings of one name, as a sheet and a text file may give them."""
     name = unicodedata.normalize("NFKC", name).casefold().removesuffix(" 00:00:00")
@@ -93,8 +101,3 @@ def comparable(name: str) -> str:
         return name
     digits = f"{Decimal(name):f}"  # all of them: a float would round a long identifier
     return digits.rstrip("0").removesuffix(".") if "." in digits else digits
-
-
-def not_finite(value: complex, row: int, column: int) -> str:
-    kind = "NaN" if np.isnan(value) else "infinity"
-    return f"{kind} in row {row + 1}, column {column + 1} of the matrix (counting from 1)"

@@ -8,7 +8,7 @@ import numpy as np
 
 from .account import Account
 from .body import Body
-from .cells import comparable, is_label, is_missing, not_finite, shown
+from .cells import TextHints, comparable, is_label, is_missing, shown
 from .frame import Frame
 from .identifiers import IDENTIFIER, may_name_rows, verdict_on
 from .numbers import is_number, parse_number
@@ -18,7 +18,7 @@ _REASONS = {  # and the flag that undoes each
     "names": ("taken as names, and left out", ""),
     "index": ("taken as an index or dates, and left out", "keep"),
     "flagged": ("taken as an index by --first-column, and left out", ""),
-    "doubtful": ("taken as data, but could name the rows", "skip"),
+    "doubtful": ("taken as data, but could be an index as by --first-column", "skip"),
 }
 
 
@@ -43,7 +43,7 @@ def labelled(frame: Frame, body: Body, account: Account) -> Labelled:
     data = [place for place, verdict in verdicts.items() if verdict in ("data", "doubtful")]
     if not data:
         raise ValueError(f"line {body.lines[0]}: the file holds no numbers")
-    _check_cells(frame, body, data, account)
+    _check_cells(frame, body, data, account.hints)
     account.sizes["column"] = frame.columns[-1]
     account.used = {"line": body.lines, "column": np.array(frame.columns)[data]}
     line, first = next(row for row in frame.rows if row.line == body.lines[0])
@@ -71,25 +71,18 @@ def _verdicts(frame: Frame, body: Body, last: int, account: Account) -> dict[int
         is_margin = cells == {""} and not heading and (hints.has_gaps or not is_amid)
         if account.skips("column", number) or is_margin:
             continue
-        if hints.picks("keep-columns", number) or (is_amid and cells):
-            verdict = "data"
-        elif _are_names(cells, heading, after == "nothing" and flag in ("index", "always")):
+        is_kept = hints.picks("keep-columns", number) or (is_amid and cells)
+        is_needed = (after != "data" and place >= last) or comparable(heading or "") in wanted
+        verdict, written = "data", partial(body.cells_of, place)
+        is_declared = after == "nothing" and flag in ("index", "always")
+        if not is_kept and _are_names(cells, heading, is_declared):
             verdict = "names"
-        elif (
-            (after == "data" and not may_name_rows(heading or "-"))
-            or cells == {""}
-            or (after != "data" and place >= last)
-            or comparable(heading or "") in wanted
-        ):
-            verdict = "data"
-        else:
-            written = partial(body.cells_of, place)
+        elif not (is_kept or is_needed or cells == {""}):
             verdict = verdict_on(body.values[:, place:], written, heading, after, flag)
         if verdict == "open":
-            raise ValueError(
-                f"line {body.lines[0]}: the first column runs {', '.join(written()[:2])}, ... and "
-                "could be an index or data; pass --first-column index or --first-column data"
-            )
+            runs = f"line {body.lines[0]}: the first column runs {', '.join(written()[:2])}, ..."
+            flags = "--first-column index or --first-column data"
+            raise ValueError(f"{runs} and could be an index or data; pass {flags}")
         if verdict != "data":
             text = ": ".join(filter(None, (heading, frame.rows[0].cells[place])))
             account.add("column", number, _REASONS[verdict][0], text, _REASONS[verdict][1])
@@ -108,26 +101,21 @@ def _are_names(cells: set[str], heading: str | None, is_declared: bool) -> bool:
     return any(map(is_label, cells)) and not any(map(is_number, cells))
 
 
-def _check_cells(frame: Frame, body: Body, data: list[int], account: Account) -> None:
-    hints, (mark, _, _) = account.hints, body.decimals
-    wanted, headings = set(map(comparable, hints.wanted)), frame.header or [""] * (data[-1] + 1)
-    is_unsound = ~np.isfinite(body.values) if hints.finite else np.isnan(body.values)
-    for row, column in np.argwhere(is_unsound[:, data]) if is_unsound.any(0)[data].any() else ():
-        place, where = data[column], f"line {body.lines[row]}"
-        cell = body.cells_of(place)[row] if place in body.odd else "nan"
+def _check_cells(frame: Frame, body: Body, data: list[int], hints: TextHints) -> None:
+    odd, mark = sorted(body.odd.intersection(data)), body.decimals.mark
+    for row, column in np.argwhere(np.isnan(body.values[:, odd])):
+        cell = body.cells_of(place := odd[column])[row]
         is_gap = not cell or is_missing(cell)
         if parse_number(cell, mark) is not None or (is_gap and hints.has_gaps):
-            if hints.finite and not (hints.has_gaps and comparable(headings[place]) in wanted):
-                raise ValueError(f"{where}: {not_finite(body.values[row, place], row, column)}")
             continue
         cause = f"{shown(cell)} is not a number" if cell else "the cell is empty"
-        if headings[place] and not any(body.cells_of(place)):  # left out, it would renumber x
-            cause += f", like all under the name {shown(headings[place])}; fill that column, "
-            cause += f"or pass {hints.flag('skip-columns', frame.columns[place])}"
-        elif is_gap and (hints.wanted or not hints.finite):
+        if frame.header and not any(body.cells_of(place)):  # left out, it would renumber x
+            flag = hints.flag("skip-columns", frame.columns[place])
+            cause += f", like all under {shown(frame.header[place])}; fill them, or pass {flag}"
+        elif is_gap and (hints.wanted or hints.role == "y"):
             cause += "; if it is a measurement that is missing, pass --missing"
         elif is_number(cell):
             cause += f" with {mark!r} as the decimal mark, which other cells use"
         elif cell and place == 0 and len(data) > 1:
             cause += "; if the column holds names, pass --first-column index"
-        raise ValueError(f"{where}, column {frame.columns[place]}: {cause}")
+        raise ValueError(f"line {body.lines[row]}, column {frame.columns[place]}: {cause}")

@@ -4,8 +4,9 @@ import contextlib
 import csv
 import functools
 import itertools
+import re
 from collections.abc import Callable, Iterable
-from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,39 +15,29 @@ from .body import Body, body_of
 from .cells import BYTES_PER_CHARACTER, Row, TextHints
 from .columns import Labelled, labelled
 from .frame import Frame, frame_of
-from .lines import read_lines, table_lines
+from .lines import table_lines
 from .separators import separator_of, split, trimmed
 
 _SAMPLE = 2**15  # characters at each end of a long file, which show how it is laid out
-_BYTES_IN_BULK = 6  # for each character: the text, its lines and the numbers
 Parts = tuple[Frame, Body, Account]
 
 
-def read_delimited(path: Path, hints: TextHints, check_size: Callable[[float], None]) -> Labelled:
-    """The numbers in a text file, as a 2-D array."""
-    size = path.stat().st_size
-    check_size(_BYTES_IN_BULK * size)
-    texts, parts = read_lines(path), None
+def read_delimited(texts: list[str], hints: TextHints, check: Callable[[float], None]) -> Labelled:
+    size, parts = sum(map(len, texts)), None
     if size > 4 * _SAMPLE and not hints.has_gaps:
         with contextlib.suppress(ValueError, csv.Error):  # cell by cell, the fault gets its line
             parts = _in_bulk(texts, hints)
     if parts is None:
-        check_size(BYTES_PER_CHARACTER * size)
-    try:
-        return labelled(*(parts or _cell_by_cell(texts, hints)))
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}, {error}") from None
+        check(BYTES_PER_CHARACTER * size)
+        parts = _cell_by_cell(enumerate(texts, 1), Account(hints, len(texts)))[0]
+    return labelled(*parts)
 
 
-def _parts(numbered: Iterable[tuple[int, str]], account: Account) -> tuple[Frame, Body, str]:
+def _cell_by_cell(numbered: Iterable[tuple[int, str]], account: Account) -> tuple[Parts, str]:
     lines = table_lines(numbered, account)
     separator = separator_of(lines, account)
     frame = frame_of([Row(number, split(text, separator)) for number, text in lines], account)
-    return frame, body_of(frame, separator, account), separator
-
-
-def _cell_by_cell(texts: list[str], hints: TextHints) -> Parts:
-    return *_parts(enumerate(texts, 1), account := Account(hints, len(texts)))[:2], account
+    return (frame, body_of(frame, separator, account), account), separator
 
 
 def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
@@ -55,27 +46,20 @@ def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
     if head >= tail or any(span[0] <= tail and span[-1] > head for span in skipped):
         return None
     ends = [*enumerate(texts[:head], 1), *enumerate(texts[tail:], tail + 1)]
-    frame, body, separator = _parts(ends, account := Account(hints, len(texts)))
+    (frame, body, account), separator = _cell_by_cell(ends, Account(hints, len(texts)))
     middle, numbers = texts[head:tail], np.arange(head + 1, tail + 1)
     if "" in middle:
         middle, numbers = list(filter(None, middle)), numbers[list(map(bool, middle))]
     cut, (mark, is_shown, _) = int((body.lines <= head).sum()), body.decimals
     if not 0 < cut < len(body.lines) or not middle or mark == separator:
         return None
-    is_open = not is_shown and (separator == ";" or mark == ",")
-    if is_open and any("." in text or "," in text for text in middle):
+    if not is_shown and (separator == ";" or mark == ",") and re.search("[.,]", "".join(middle)):
         return None  # the ends do not settle the decimal mark
     words = [place for place in body.odd if np.isnan(body.values[:, place]).mean() > 0.5]
-    swap = str.maketrans(",.", ".,")
-    values = np.loadtxt(
-        (text.translate(swap) for text in middle) if mark == "," else middle,
-        delimiter=separator.strip(" ") or None,
-        converters=dict.fromkeys(words, len),
-        comments=None,
-        quotechar='"',
-        ndmin=2,
-        encoding=None,
-    )
+    swap, skip = str.maketrans(",.", ".,"), cast(Any, dict.fromkeys(words, len))
+    plain = (text.translate(swap) for text in middle) if mark == "," else middle
+    options: dict[str, Any] = {"comments": None, "quotechar": '"', "ndmin": 2, "encoding": None}
+    values = np.loadtxt(plain, delimiter=separator.strip(" ") or None, converters=skip, **options)
     if values.shape != (len(middle), body.values.shape[1]):
         return None
     values[:, words] = np.nan

@@ -33,6 +33,8 @@ def verdict_on(
     It is on the first column of `values`, which stands `after` "nothing", "names" or "data".
     """
     column, name, is_first = values[:, 0], heading or "", after == "nothing"
+    if after == "data" and not (name and may_name_rows(name)):
+        return "data"
     is_whole = _are_whole(column)
     if heading is not None and after != "data" and _UNHEADED.fullmatch(name):
         return "index" if is_whole or (is_first and flag != "data") else "data"
@@ -59,7 +61,8 @@ def verdict_on(
     is_like_the_rest = heading is None and _are_whole(values[:50, 1:])
     is_open = is_long or counts or (is_axis and _AXIS.fullmatch(name))
     is_doubtful = is_open or is_counter or dated or is_named
-    is_odd = (is_key and not is_like_the_rest) or (is_axis and len(column) >= ORDERED_BY_DESIGN)
+    is_regular = is_axis or (is_key and np.ptp(column.real) == len(column) - 1)
+    is_odd = (is_key and not is_like_the_rest) or (is_regular and len(column) >= ORDERED_BY_DESIGN)
     if flag and (is_doubtful or (is_first and (is_odd or flag == "always"))):
         return "flagged"
     if is_first and is_open and (is_long or not is_like_the_rest):

@@ -48,15 +48,12 @@ def table_lines(numbered: Iterable[tuple[int, str]], account: Account) -> Lines:
         elif re.fullmatch(r'[\s|:]*--[\s|:-]*|\s*"?sep=.*', text):
             account.add("line", number, "layout", text)
         else:
-            end = place + _length_of_row(lines[place : place + _MOST_LINES_IN_A_CELL])
+            end = place + 1
+            if text.count('"') % 2 and re.search(r'(^|[,;|\t])"[^"]*$', text):
+                later = enumerate(lines[end : place + _MOST_LINES_IN_A_CELL], end + 1)
+                end = next((after for after, (_, rest) in later if rest.count('"') % 2), end)
             kept.append((number, _plain(" ".join(text for _, text in lines[place:end]))))
     return kept
-
-
-def _length_of_row(lines: Lines) -> int:
-    if lines[0][1].count('"') % 2 == 0 or not re.search(r'(^|[,;|\t])"[^"]*$', lines[0][1]):
-        return 1
-    return next((n for n, (_, text) in enumerate(lines[1:], 2) if text.count('"') % 2), 1)
 
 
 def _plain(text: str) -> str:

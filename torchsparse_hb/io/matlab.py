@@ -1,6 +1,7 @@
 """Variables of a MATLAB v7.3 file, which is HDF5, by h5py."""
 
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-_NUMERIC = {"double", "single", "logical"} | {
-    f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)
-}
+_NUMERIC = re.compile(r"double|single|logical|u?int(8|16|32|64)")
 
 
 def read_variable(
@@ -34,7 +33,7 @@ def read_variable(
     def is_numeric(item: Any) -> bool:
         kind = b"" if item is None else item.attrs.get("MATLAB_class", b"")
         kind = kind.decode() if isinstance(kind, bytes) else kind
-        return kind in _NUMERIC and not item.attrs.get("MATLAB_empty", 0)
+        return bool(_NUMERIC.fullmatch(kind)) and not item.attrs.get("MATLAB_empty", 0)
 
     with h5py.File(path, "r") as file:
         variable = file[choose([name for name in file if is_numeric(own(file, name))])]

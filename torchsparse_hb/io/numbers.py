@@ -1,7 +1,6 @@
 """Cells as numbers, in the spellings of spreadsheets, MATLAB and NumPy, and their decimal mark."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 _GATE = re.compile(r"[-+(.,\d](?!.*(_|,$))|nan|inf")  # Python alone would take "j" and "1_0"
@@ -34,6 +33,14 @@ def is_number(cell: str) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
+def has_number(cells: list[str]) -> bool:
+    return any(map(is_number, cells))
+
+
+def are_whole(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"[+-]?\d*", cell) for cell in cells)
+
+
 class Decimals(NamedTuple):
     mark: str
     is_shown: bool  # by a cell that only this mark can read, such as 0,5
@@ -41,9 +48,14 @@ class Decimals(NamedTuple):
 
 
 def decimal_mark(
-    columns: Sequence[Sequence[str]], lines: list[int], separator: str, flag: str | None
+    columns: list[list[str]], lines: list[int], separator: str, flag: str | None
 ) -> Decimals:
     """Where every mark stands before three digits, as in 1,304, it may as well mark thousands."""
+
+    def shown(mark: str, line: int) -> Decimals:
+        remark = f"--decimal {flag} is not for this file, as line {line} shows"
+        return Decimals(mark, True, remark * (flag not in (None, mark)))
+
     doubts = []
     for cells in columns:
         is_mixed = None  # 640 beside 1,304 is how a sheet shows thousands
@@ -51,17 +63,14 @@ def decimal_mark(
             if ("." in cell or "," in cell) and is_number(cell):
                 marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
                 if len(marks) == 1:
-                    remark = (
-                        f"line {line}: {cell!r} shows that --decimal {flag} is not for this file"
-                    )
-                    return Decimals(marks[0], True, remark * (flag not in (None, marks[0])))
+                    return shown(marks[0], line)
                 is_mixed = any(map(_HUNDREDS.fullmatch, cells)) if is_mixed is None else is_mixed
                 doubts.append(("," not in cell, not is_mixed, line, cell))
     if not doubts:
         return Decimals(flag or ".", False)
     is_point, is_uniform, line, cell = min(doubts)
     if is_point and separator == ",":  # between which a comma would have been a separator
-        return Decimals(".", True)
+        return shown(".", line)
     if flag is not None:
         return Decimals(flag, False, f"line {line}: {cell!r} is read with --decimal {flag}")
     mark, name, other = (".", "point", ",") if is_point else (",", "comma", ".")

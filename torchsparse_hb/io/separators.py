@@ -4,7 +4,7 @@ import csv
 import re
 
 from .account import Account
-from .cells import LOOKALIKES, Row, TextHints, is_label
+from .cells import LOOKALIKES, TextHints, is_label
 from .lines import Lines
 from .numbers import is_number, parse_number
 
@@ -15,8 +15,8 @@ _WORDLESS = re.compile(r"(?=.*\d)(?:[-+\d\s.,]|(?<=\d)e|nan?)+", re.IGNORECASE)
 def split(text: str, separator: str) -> list[str]:
     if separator == " ":
         text = text.replace("\t", " ").strip()
-    cells = next(csv.reader([text], delimiter=separator or "\n", skipinitialspace=True), [])
-    return list(map(trimmed, cells))
+    rows = csv.reader([text], delimiter=separator or "\x1f", skipinitialspace=True)  # in no text
+    return list(map(trimmed, next(rows) or [""]))
 
 
 def trimmed(cell: str) -> str:
@@ -65,7 +65,7 @@ def _comma_or_none(lines: Lines, best: str, hints: TextHints) -> str:
     pairs = [(n, text) for n, text in data if "," in text]
     if not pairs:  # a sheet quotes 1,304 only where commas separate
         return "," if any(re.fullmatch(r'"[-\d.]+,[\d.,]+"', text) for _, text in lines) else best
-    if any(parse_number(trimmed(text), ",") is None for _, text in data):
+    if any(text[0] == "," or parse_number(trimmed(text), ",") is None for _, text in data):
         return ","
     if any(re.search(r",0\d|^-0,|[eE]", text) for _, text in pairs):
         return ""
@@ -76,15 +76,3 @@ def _comma_or_none(lines: Lines, best: str, hints: TextHints) -> str:
         doubt = f"line {pairs[0][0]}: {pairs[0][1]!r} could be one number or two"
         raise ValueError(f"{doubt}; pass --decimal , or --decimal .")
     return "" if hints.decimal == "," else ","
-
-
-def rows_of_words(lines: Lines) -> list[Row]:
-    """For a file that may hold no numbers, so that only the marks themselves can vote."""
-    texts = [re.sub(r'"[^"]*"', "x", text) for _, text in lines if not re.match(r"\s*[#%] ", text)]
-    votes = {mark: sum(mark in text for text in texts) for mark in ";\t|,"}
-    mark = max(votes, key=votes.__getitem__)
-    if not votes[mark] or 2 * votes[mark] < len(texts):
-        pairs = [text.split() for text in texts[1:]]  # a column's name and then its group, say
-        are_keyed = len({pair[0] for pair in pairs if len(pair) == 2}) == len(pairs)
-        mark = " " * (len(texts) <= 2 or are_keyed)
-    return [Row(number, split(text, mark)) for number, text in lines]

@@ -3,9 +3,10 @@
 import csv
 import html
 import io
+import itertools
 import json
 import re
-from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -107,32 +108,21 @@ def read_folder(folder: Path) -> tuple[dict[str, Table], dict[str, Any]]:
 
 
 def _read_table(path: Path, columns: list[str]) -> Table:
-    lines = read_lines(path)
-    for first, line in enumerate(lines):
-        for delimiter in ",;\t|":
-            header = [cell.strip().lower() for cell in next(_split([line], delimiter), [])]
-            if columns and set(columns) <= set(header):
-                return _read_rows(path, lines, first + 1, delimiter, header, columns)
     if not columns:
         return Table()
-    raise ValueError(f"{path} has no header row with the columns {', '.join(columns)}")
-
-
-def _split(lines: Iterable[str], delimiter: str) -> Any:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-
-def _read_rows(
-    path: Path, lines: list[str], first: int, delimiter: str, header: list[str], columns: list[str]
-) -> Table:
-    table = Table()
-    for number, cells in enumerate(_split(lines[first:], delimiter), first + 1):
-        if not any(cell.strip() for cell in cells):
-            continue
+    lines, table = read_lines(path), Table()
+    for first, delimiter in itertools.product(range(len(lines)), ",;\t|"):
+        split = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
+        if set(columns) <= set(header := [c.strip().lower() for c in next(split([lines[first]]))]):
+            break
+    else:
+        raise ValueError(f"{path} has no header row with the columns {', '.join(columns)}")
+    for number, cells in enumerate(split(lines[first + 1 :]), first + 2):
         try:
-            if any(cell.strip() for cell in cells[len(header) :]):
+            if "".join(cells[len(header) :]).strip():
                 raise ValueError("more cells than the header has")
-            table.append({name: _parsed(name, cells[header.index(name)]) for name in columns})
+            if "".join(cells).strip():
+                table.append({name: _parsed(name, cells[header.index(name)]) for name in columns})
         except (ValueError, IndexError) as error:
             cause = "too few cells" if isinstance(error, IndexError) else error
             raise ValueError(f"{path}, line {number}: {cause}") from None

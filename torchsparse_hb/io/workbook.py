@@ -50,8 +50,13 @@ def read_sheet(
         formulas = [(c.row, c.column) for c in _cells(book[name]) if c.data_type == "f"]
     _check_formulas(formulas, stored, _awaits_calculation(path))
     texts = {place: text for place, (value, _) in stored.items() if (text := _text(value))}
-    account = Account(hints)
-    return _grid(_without_strays(texts, account), check_size, account)
+    texts = _without_strays(texts, account := Account(hints))
+    lines, columns = (sorted({place[axis] for place in texts}) for axis in (0, 1))
+    check_size(_BYTES_PER_CELL * len(lines) * len(columns))
+    account.sizes["line"] = max(lines, default=0)
+    lines = [line for line in lines if not account.skips("line", line)]
+    rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
+    return Grid(rows, columns, account)
 
 
 @contextlib.contextmanager
@@ -101,44 +106,26 @@ def _check_formulas(
     """Programs that write formulas without computing them store nothing for each, or 0."""
     lines: dict[tuple[int, int], list[Place]] = defaultdict(list)
     for place in formulas:
-        value, kind = stored[place]
-        if value is None and kind != "str":  # which is an empty string
-            raise _not_computed(place)
         lines[0, place[0]].append(place)
         lines[1, place[1]].append(place)
+    # An empty string is stored as nothing too, but with its type.
+    wrong = [p for p in formulas if stored[p][0] is None and stored[p][1] != "str"]
     for (axis, _), places in lines.items() if awaits_calculation else ():
         is_alone = len(lines[1 - axis, places[0][1 - axis]]) == 1
         if (len(places) > 1 or is_alone) and all(stored[place][0] == 0 for place in places):
-            raise _not_computed(places[0])
-
-
-def _not_computed(place: Place) -> ValueError:
-    return ValueError(
-        f"line {place[0]}: a formula has no stored value, in column {place[1]}; open the file in a "
-        "spreadsheet, recalculate it and save it"
-    )
+            wrong.append(places[0])
+    if wrong:
+        cause = "line {}: a formula has no stored value, in column {}".format(*wrong[0])
+        raise ValueError(f"{cause}; open the file in a spreadsheet, recalculate it and save it")
 
 
 def _without_strays(texts: dict[Place, str], account: Account) -> dict[Place, str]:
     """Leave out each cell that lies off by itself, past both the last row and the last column."""
     rows, columns = (Counter(place[axis] for place in texts) for axis in (0, 1))
     joined = [(row, column) for row, column in texts if rows[row] > 1 or columns[column] > 1]
-    if not joined:
-        return texts
-    last_row, last_column = map(max, zip(*joined, strict=True))
+    last_row, last_column = map(max, zip(*(joined or [*texts, (0, 0)]), strict=True))
     strays = {(row, column) for row, column in texts if row > last_row and column > last_column}
     if strays:
-        row, column = min(strays)
-        account.remarks.append(
-            f"{len(strays)} stray cell(s) left out, from line {row}, column {column}"
-        )
+        start = "line {}, column {}".format(*min(strays))
+        account.remarks.append(f"{len(strays)} stray cell(s) left out, from {start}")
     return {place: text for place, text in texts.items() if place not in strays}
-
-
-def _grid(texts: dict[Place, str], check_size: Callable[[float], None], account: Account) -> Grid:
-    lines, columns = (sorted({place[axis] for place in texts}) for axis in (0, 1))
-    check_size(_BYTES_PER_CELL * len(lines) * len(columns))
-    account.sizes["line"] = max(lines, default=0)
-    lines = [line for line in lines if not account.skips("line", line)]
-    rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
-    return Grid(rows, columns, account)
