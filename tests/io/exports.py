@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 PROGRAMS = ("pandas", "R", "Excel", "German Excel", "MATLAB")
-TREES = "oak ash elm fir yew box bay fig lime pine plum pear teak palm larch birch beech".split()  # noqa: SIM905
+TREES = "oak,ash,elm,fir,yew,box,bay,fig,lime,pine,plum,pear,teak,palm,larch,birch"
 
 
 @dataclasses.dataclass
@@ -19,6 +19,7 @@ class Export:
     encoding: str
     values: np.ndarray
     data_lines: list[int]
+    has_names: bool
 
 
 @dataclasses.dataclass
@@ -31,19 +32,19 @@ class Case:
 
 def row_names(rng, m):
     """A heading and a name for each row."""
-    days = pd.date_range("2023-12-20", periods=m)
+    days, trees = pd.date_range("2023-12-20", periods=m), TREES.split(",")[:m]
     kinds = [
-        ("site", TREES[:m]),
+        ("site", trees),
         ("sample", [f"s{i}" for i in range(m)]),
         ("Probe", [f"Süd {i + 1}" for i in range(m)]),
         ("run", [f"#{i + 1}" for i in range(m)]),
-        ("nutrient", [f"% {name}" if rng.random() < 0.6 else name for name in TREES[:m]]),
+        ("nutrient", [f"% {name}" if rng.random() < 0.6 else name for name in trees]),
         ("id", [str(10**17 + 3 * i) for i in range(m)]),
         ("sample_id", [f"{i:04}" for i in rng.choice(9000, m, replace=False)]),
         ("ID", [f"{i + 1}E{i % 4}" if i % 3 else f"{i}F" for i in range(m)]),
         ("date", list(days.strftime("%Y-%m-%d"))),
         ("Tag", list(days.strftime("%d.%m.%Y"))),
-        ("place", [f"{name}, upper; old" for name in TREES[:m]]),
+        ("place", [f"{name}, upper; old" for name in trees]),
     ]
     return kinds[rng.integers(len(kinds))]
 
@@ -91,7 +92,8 @@ def export(rng, values, headings, names, digits):
     else:
         csv.writer(text, delimiter=separator, lineterminator=ending).writerows(table)
     encoding = ["cp1252", "utf-8-sig", "utf-16"][rng.integers(3)] if "Excel" in program else "utf-8"
-    return Export(text.getvalue(), encoding, read, [len(above) + i + 1 for i in range(len(rows))])
+    lines = [len(above) + row + 1 for row in range(len(rows))]
+    return Export(text.getvalue(), encoding, read, lines, names is not None)
 
 
 def draw_case(seed):

@@ -159,6 +159,7 @@ def _without_frame(
                 and not any(map(_HEADING.fullmatch, below[-1]))
             )
         )
+        could_be |= hints.first_row == "header" and len(rows) == n + 1
         if not is_header and not (could_be and len(rows) > n):
             if could_be and not headings:
                 account.add(

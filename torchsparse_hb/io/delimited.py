@@ -56,8 +56,8 @@ def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
     if not is_shown and (separator == ";" or mark == ",") and re.search("[.,]", "".join(middle)):
         return None  # the ends do not settle the decimal mark
     words = [place for place in body.odd if np.isnan(body.values[:, place]).mean() > 0.5]
-    swap, skip = str.maketrans(",.", ".,"), cast(Any, dict.fromkeys(words, len))
-    plain = (text.translate(swap) for text in middle) if mark == "," else middle
+    skip = cast(Any, dict.fromkeys(words, len))
+    plain = (t.replace(".", "_").replace(",", ".") for t in middle) if mark == "," else middle
     options: dict[str, Any] = {"comments": None, "quotechar": '"', "ndmin": 2, "encoding": None}
     values = np.loadtxt(plain, delimiter=separator.strip(" ") or None, converters=skip, **options)
     if values.shape != (len(middle), body.values.shape[1]):

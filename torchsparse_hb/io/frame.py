@@ -11,7 +11,7 @@ from .cells import NOTE, Row, TextHints, counts_up, is_label, is_missing, is_ord
 from .identifiers import may_name_rows
 from .numbers import are_whole, has_number, is_number, parse_number
 
-_SAMPLED = 20  # rows, which stand for all the data
+_SAMPLED, _RANKED = 20, 1000  # rows that stand for all, and cells that stand for a row
 
 
 class Frame(NamedTuple):
@@ -50,7 +50,7 @@ class _Model:
 
     def __init__(self, rows: list[Row], account: Account) -> None:
         def rank(row: Row) -> tuple[bool, bool, bool, int]:
-            count = sum(map(is_number, row.cells))
+            count = sum(map(is_number, row.cells[:_RANKED]))
             return count > 0, not row.is_marked, not NOTE.match(row.text), count
 
         sample = sorted(rows[:: len(rows) // _SAMPLED + 1] or [Row(1, [""])], key=rank)
@@ -79,10 +79,11 @@ class _Model:
             is_named = 0 not in self.numeric and series_of(name.lstrip("#% ")) not in series
             headings = [name.removeprefix("# "), *rest]  # as numpy.savetxt writes them
             is_header = (fits and all(own) and not has_number(own)) or self.hints.wants(headings)
+            is_first = not (kept and has_number(kept[-1].cells))
             if is_row and is_named and (kept or headings == row.cells):
                 self.account.add("line", line, "taken as data, and not as a comment", name, "skip")
                 kept.append(row)
-            elif is_header and not kept and below and has_number(below.cells):
+            elif is_header and is_first and below and has_number(below.cells):
                 kept.append(Row(line, headings))
             else:
                 self.account.add("line", line, "taken as a comment", row.text, "keep" * is_row)
@@ -148,7 +149,8 @@ class _Model:
             return is_gap
         if header:  # only units are not data, and among those 1 stands for none
             others = [cell for cell in own if cell not in ("", "1")]
-            return has_number(others) or ("1" in own and len(others) < 2)
+            is_mistyped = any(re.search(r"\d\W?\d", c) and not is_label(c) for c in others)
+            return has_number(others) or is_mistyped or ("1" in own and len(others) < 2)
         if not has_number(cells):
             return not any(map(is_label, cells))
         is_declared = has_words and hints.first_row == "header"

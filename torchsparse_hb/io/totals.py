@@ -79,7 +79,8 @@ def _chance(row: np.ndarray, block: np.ndarray, is_hinted: bool) -> float:
         rounding[100 * rounding > scale] = 0
     is_near = miss <= rounding + _FIVE_DIGITS * (norm + abs(row))
     is_given[0] &= is_near[0] or unit[0] < 1 or is_given.sum() == 1  # an index is not added up
-    is_telling = is_near & (row != 0) & (np.count_nonzero(block, axis=0) > 1)
+    is_sum = (abs(block) > _FIVE_DIGITS * norm).sum(0) > 1  # and not one large number, or a copy
+    is_telling = is_near & is_sum & (row != 0) & (block != row).all(0)
     chances = np.minimum(np.maximum(miss, unit) / scale, 1)[is_telling]
     return float(chances.prod()) if is_near[is_given].all() else np.inf
 

@@ -1,0 +1,52 @@
+"""What `solve` would hand to its solver, without the time that a solve takes."""
+
+import argparse
+import contextlib
+import dataclasses
+import io
+import re
+
+import numpy as np
+
+from torchsparse_hb.cli import accounts, solve
+from torchsparse_hb.cli.groups import read_labels
+from torchsparse_hb.cli.tables import read_equations
+
+_PARSER = argparse.ArgumentParser()
+solve.add_command(_PARSER.add_subparsers())
+
+
+@dataclasses.dataclass
+class Reading:
+    said: str = ""
+    error: str | None = None
+    A: np.ndarray | None = None
+    y: np.ndarray | None = None
+    groups: list[int] | None = None  # numbered in the order in which they first occur
+
+    def named(self, file, unit):
+        """The lines or columns of a file that the account names."""
+        found = re.findall(rf"{file}\.\w+: (?:its first row, )?{unit}s? ([-\d, ]+) ", self.said)
+        spans = [[*map(int, span.split("-"))] for spans in found for span in spans.split(",")]
+        return {number for span in spans for number in range(span[0], span[-1] + 1)}
+
+
+def read_files(folder, *flags, **files):
+    """Each file is given as its text, its bytes or its path."""
+    words = ["solve", *flags]
+    for role, content in files.items():
+        if isinstance(content, str | bytes):
+            data = content.encode() if isinstance(content, str) else content
+            (content := folder / f"{role}.csv").write_bytes(data)
+        words += [f"--{role}", str(content)]
+    arguments, reading, said = vars(_PARSER.parse_args(words)), Reading(), io.StringIO()
+    try:
+        with contextlib.redirect_stderr(said), accounts.kept(arguments):
+            equations = read_equations(arguments)
+            reading.A, reading.y = equations.A.values, equations.y.numpy()
+            if "groups" in files:
+                labels = read_labels(arguments, equations.A).tolist()
+                reading.groups = [list(dict.fromkeys(labels)).index(label) for label in labels]
+    except ValueError as error:
+        reading = Reading(error=str(error))
+    return dataclasses.replace(reading, said=said.getvalue())

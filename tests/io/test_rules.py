@@ -1,0 +1,414 @@
+"""The four rules of docs/files.md, each on the kinds of file that could break it."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.io.reading import read_files
+
+RNG = np.random.default_rng(5)
+A, Y = RNG.normal(size=(12, 6)).round(3), RNG.normal(size=12).round(3)
+FRAME = pd.DataFrame(A, columns=list("abcdef"))
+TABLE = FRAME.assign(y=Y)
+NAMES = [f"s{i}" for i in range(12)]
+ORDER = RNG.permutation(12)
+DAYS = pd.date_range("2024-01-25", periods=12)
+
+
+@pytest.fixture
+def read(tmp_path):
+    return functools.partial(read_files, tmp_path)
+
+
+@pytest.fixture
+def fit(read):
+    return lambda text, *flags: read("--target", "y", *flags, matrix=text)
+
+
+def plain(values, **options):
+    return pd.DataFrame(values).to_csv(index=False, header=False, **options)
+
+
+def assert_read(reading, *remarks, A=A, y=Y):
+    assert reading.error is None
+    np.testing.assert_array_equal(reading.A, A)
+    np.testing.assert_array_equal(reading.y, y)
+    assert all(remark in reading.said for remark in remarks), reading.said
+
+
+def assert_refused(reading, *causes):
+    assert all(cause in (reading.error or "") for cause in causes), reading.error
+
+
+def test_clean_files_need_no_account(read):
+    assert read(matrix=plain(A), measurements=plain(Y)).said == ""
+
+
+def test_every_line_and_column_is_named_with_its_reason(fit):
+    table = TABLE.set_axis(NAMES).assign(remark="fine").to_csv(lineterminator=",\n").splitlines()
+    text = ["Trial 4", "```", "sep=,", "# by hand", table[0], ",kg,m,s,-,%,1,V,,", *table[1:5], ""]
+    reading = fit("\n".join([*text, *table[5:], "Source: ours", "```", "The end"]))
+    assert_read(
+        reading,
+        "lines 1-2, 21-22 are outside the fenced block",
+        "line 3 is layout",
+        "line 4 is taken as a comment",
+        "line 5 is taken as the header",
+        "line 6 is taken as units",
+        "line 11 is empty",
+        "line 20 is taken as a note",
+        "column 9 is taken as names",
+    )
+    assert reading.named("matrix", "line") == {1, 2, 3, 4, 5, 6, 11, 20, 21, 22}
+    assert reading.named("matrix", "column") == {1, 9, 10}
+
+
+def test_the_account_of_a_long_file_is_short(read):
+    values = RNG.normal(size=(4000, 3))
+    reading = read(matrix=plain(values).replace("\n", "\n\n"), measurements=plain(values[:, 0]))
+    assert reading.said.count("\n") == 1 and "and 3988 more are empty" in reading.said
+
+
+def test_the_columns_beside_a_target_are_named(read):
+    reading = read("--target", "y", matrix=plain(A), measurements=TABLE.to_csv(index=False))
+    assert_read(reading, "columns 1-6 are not named by --target")
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"#{i}" for i in range(12)],
+        [f"#{i}" if i in (0, 11) else name for i, name in enumerate(NAMES)],
+        [f"% {letter}" if i % 3 else letter for i, letter in enumerate("abcdefghklmn")],
+        [f"#ff00{i:02x}" for i in range(12)],
+    ],
+)
+def test_a_name_may_begin_as_a_comment_does(read, names, separator, header):
+    text = "# made 2024, by hand\n" + FRAME.set_axis(names).to_csv(sep=separator, header=header)
+    assert_read(read(matrix=text, measurements=plain(Y)), "not as a comment", "--skip-lines")
+
+
+@pytest.mark.parametrize("names", [NAMES, None])
+def test_a_row_that_was_commented_out_stays_out(fit, names):
+    lines = TABLE.set_axis(names or TABLE.index).to_csv(index=bool(names)).splitlines()
+    reading = fit("\n".join([*lines[:4], "# " + lines[4], *lines[5:]]))
+    assert_read(reading, "line 5 is taken as a comment", A=np.delete(A, 3, 0), y=np.delete(Y, 3))
+
+
+@pytest.mark.parametrize("first", ["% fat", "# a", "#a"])
+def test_a_header_may_begin_as_a_comment_does(fit, first):
+    assert_read(fit(TABLE.rename(columns={"a": first}).to_csv(index=False)), "the header")
+
+
+@pytest.mark.parametrize("digits", ["%.17g", "%.3f", "%.5g"])
+@pytest.mark.parametrize("names", [NAMES, pd.Index(range(101, 113), name="ID"), range(12)])
+@pytest.mark.parametrize(
+    "summary",
+    [
+        {"Total": "sum"},
+        {"Итого": "sum"},
+        {"Mittelwert": "mean"},
+        {"Total of all sites": "sum"},
+        {"Sum": "sum", "Mean": "mean", "SD": "std", "Max": "max"},
+    ],
+)
+def test_totals_are_left_out(fit, summary, names, digits):
+    table = TABLE.set_axis(names)
+    below = pd.DataFrame({name: table.agg(how) for name, how in summary.items()}).T
+    text = pd.concat([table, below]).rename_axis(table.index.name).to_csv(float_format=digits)
+    assert_read(fit(text), "total or statistic", "--keep-lines 14")
+
+
+def test_subtotals_and_a_total_at_the_top(fit):
+    table = TABLE.set_axis(NAMES)
+    parts = [table[:5], table[:5].sum(), table[5:], table[5:].sum()]
+    parts = [part.to_frame("Subtotal").T if part.ndim == 1 else part for part in parts]
+    total = table.sum().to_frame("Total").T
+    assert_read(fit(pd.concat([*parts, total]).to_csv()), "line 7", "line 15", "line 16")
+    assert_read(fit(pd.concat([total, table]).to_csv()), "line 2 is taken as a total")
+
+
+def test_a_total_that_does_not_add_up(fit):
+    assert_read(fit(TABLE.set_axis([*NAMES[:-1], "Total"]).to_csv()), "--skip-lines 13")
+    stale = TABLE.set_axis(NAMES).to_csv() + "Total" + ",40.5" * 7
+    assert_refused(fit(stale), "line 14", "--skip-lines 14 or --keep-lines 14")
+    assert_read(fit(stale, "--skip-lines", "14"))
+    assert len(fit(stale, "--keep-lines", "14").A) == 13
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        np.vstack([np.eye(20), np.ones(20)]),  # each alone, then all pooled
+        np.array([[-1.5, -1.5], [-1.5, 1.5], [1.5, -1.5], [1.5, 1.5], [0, 0]]),  # a centre point
+        np.array([[1e9, 2e9], [0.5, 0.25], [0.25, 0.125], [1e9, 2e9]]),
+    ],
+)
+def test_a_design_whose_last_row_happens_to_be_a_sum_is_data(read, matrix):
+    y = RNG.normal(size=len(matrix))
+    assert_read(read(matrix=plain(matrix), measurements=plain(y)), A=matrix, y=y)
+
+
+def test_a_problem_may_be_the_sum_of_others(read):
+    y = np.vstack([A.T[:3], A.T[:3].sum(0)])
+    assert_read(read(matrix=plain(A), measurements=plain(y)), "could be a total", y=y)
+
+
+@pytest.mark.parametrize("in_columns", [False, True])
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_problem_with_no_measurements_keeps_its_place(read, tmp_path, in_columns, suffix):
+    y, path = np.array([Y, Y * np.nan, 2 * Y]), tmp_path / f"y.{suffix}"
+    table = pd.DataFrame(y.T if in_columns else y)
+    (table.to_csv if suffix == "csv" else table.to_excel)(path, index=False, header=False)
+    assert_read(read("--missing", matrix=plain(A), measurements=path), "2 is taken as a pro", y=y)
+    assert_read(read(matrix=plain(A), measurements=path), "pass --missing", y=y[::2])
+
+
+def test_an_empty_first_problem_counts_and_an_empty_last_one_needs_a_flag(read):
+    y = np.array([Y * np.nan, Y, 2 * Y, Y * np.nan])
+    files = {"matrix": plain(A), "measurements": plain(y)}
+    assert_read(read("--missing", **files), "--keep-lines y=4", y=y[:3])
+    assert_read(read("--missing", "--keep-lines", "y=4", **files), y=y)
+
+
+@pytest.mark.parametrize("gaps", [[], [0], [4], [11], [0, 11]])
+def test_the_header_of_an_unnamed_series(read, gaps):
+    y = pd.Series(Y).mask(np.isin(range(12), gaps))
+    reading = read("--missing", matrix=plain(A), measurements=y.to_csv(index=False))
+    assert_read(reading, "line 1 (0), is taken as a header", "--first-row data", y=y)
+
+
+def test_a_first_zero_is_data_with_a_word_and_a_flag_wins(read):
+    files = {
+        "matrix": FRAME.to_csv(index=False),
+        "measurements": plain([0, *Y[1:]], float_format="%g"),
+    }
+    assert_read(read(**files), "line 1 (0), is taken as data", "--first-row", y=[0, *Y[1:]])
+    assert_refused(read("--first-row", "header", **files), "(11, 1)", "12 rows")
+    files["measurements"] = pd.Series(Y).to_csv(index=False)
+    assert_refused(read("--first-row", "data", **files), "(13, 1)", "12 rows")
+
+
+def test_a_numbered_header_is_not_data_to_fit_a_count(read):
+    short = pd.DataFrame(A[:-1, :3]).to_csv(index=False)
+    assert_refused(read(matrix=plain(A), measurements=short), "(11, 3)", "12 rows")
+
+
+@pytest.mark.parametrize("bands", [range(400, 460, 10), np.geomspace(4000, 650, 6).round(1)])
+def test_wavelengths_are_a_header_with_a_word_and_never_data_to_fit_a_count(read, bands):
+    spectra, y = FRAME.set_axis(bands, axis=1), "y\n" + plain(Y)
+    assert_read(read(matrix=spectra.to_csv(index=False), measurements=y), "line 1", "--first-row")
+    assert_refused(read(matrix=spectra[1:].to_csv(index=False), measurements=y), "--first-row")
+
+
+@pytest.mark.parametrize("note", ["Source: lab,2021", "Year:,2021", "checked by Ann,"])
+def test_a_note_is_not_data_to_fit_a_count(read, note):
+    y = pd.Series(Y, NAMES, name="y")[:-1].to_csv() + note
+    assert_refused(read(matrix=plain(A), measurements=y), "(11, 1)", "12 rows")
+
+
+@pytest.mark.parametrize("cell", ["1.2.3", "(2.65)", "12 %"])
+def test_a_mistyped_first_value_is_not_a_unit(read, cell):
+    assert_refused(read(matrix=plain(A), measurements=f"y\n{cell}\n" + plain(Y)), "line 2")
+
+
+def by_names(read, ours, theirs, *flags, order=ORDER, heading="id"):
+    y = pd.Series(Y, pd.Index(theirs, name=heading), name="y").iloc[order]
+    matrix = FRAME.set_axis(pd.Index(ours, name=heading)).to_csv()
+    return read(*flags, matrix=matrix, measurements=y.to_csv())
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ([10**17 + i for i in range(12)], None),
+        ([10**30 + i for i in range(12)], [f"{10**30 + i}.0" for i in range(12)]),
+        ([f"1{'0' * i}E{11 - i}" for i in range(12)], None),  # which are all one number
+        (["0" * i + "7" for i in range(12)], None),
+        ([*NAMES[:9], "12", "NA", "3-1"], None),
+        ([letter for pair in zip("abcdef", "ABCDEF", strict=True) for letter in pair], None),
+        ([f"Süd_{i:02}" for i in range(12)], [f"sud {i}" for i in range(12)]),
+        *((DAYS, DAYS.strftime(form)) for form in ("%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%Y/%m/%d")),
+    ],
+)
+def test_names_are_text_and_meet_across_spellings(read, ours, theirs):
+    assert_read(by_names(read, ours, ours if theirs is None else theirs), "put in the order of")
+
+
+def test_names_that_only_two_columns_make_distinct(read):
+    index = pd.MultiIndex.from_product([list("uvw"), list("pqrs")], names=["site", "plot"])
+    y = pd.Series(Y, index, name="y").iloc[ORDER]
+    assert_read(read(matrix=FRAME.set_axis(index).to_csv(), measurements=y.to_csv()))
+
+
+def test_names_that_agree_loosely_in_part_or_not_at_all(read):
+    samples, letters = [f"Sample {i}" for i in range(12)], list("abcdefghklmn")
+    assert_refused(by_names(read, NAMES, samples), "--match names")
+    assert_read(by_names(read, NAMES, samples, "--match", "names"))
+    assert_read(by_names(read, NAMES, samples, "--match", "order"), y=Y[ORDER])
+    assert_read(by_names(read, NAMES, samples, order=range(12)))
+    assert_refused(by_names(read, DAYS, DAYS.shift(1).strftime("%m/%d/%Y")), "--match")
+    assert_read(by_names(read, NAMES, letters, order=range(12)), "taken in order", "--match order")
+    assert_refused(by_names(read, NAMES, letters, "--match", "names"), "no names in common")
+
+
+def test_long_numbers_under_any_heading_are_not_rounded_into_a_feature(read):
+    codes = [10**17 + 3 * i for i in range(12)]
+    assert_refused(by_names(read, codes, codes, heading="barcode"), "--first-column")
+    assert_read(by_names(read, codes, codes, "--first-column", "index", heading="barcode"))
+
+
+@pytest.mark.parametrize("flags", [(), ("--first-column", "data")])
+@pytest.mark.parametrize("place", ["a", "c"])
+@pytest.mark.parametrize("heading", ["sales to date", "date", "index", "price index", "Id", "row"])
+def test_a_heading_alone_drops_no_feature(fit, heading, place, flags):
+    assert_read(fit(TABLE.rename(columns={place: heading}).to_csv(), *flags))
+
+
+@pytest.mark.parametrize("heading", ["index", "start date", "patient_id", "Sample No."])
+def test_the_flag_keeps_what_does_look_like_an_index(fit, heading):
+    table = TABLE.set_axis(pd.Index(45000 + ORDER, name=heading)).to_csv()
+    assert_read(fit(table), "column 1 is taken as an index", "--keep-columns 1")
+    for flags in (("--first-column", "data"), ("--keep-columns", "1")):
+        assert_read(fit(table, *flags), A=np.c_[45000 + ORDER, A])
+
+
+@pytest.mark.parametrize("heading", ["Unnamed: 0", "index", "level_0", "X", "...1", ""])
+def test_an_earlier_index_is_no_feature(fit, heading):
+    assert_read(fit(TABLE.reset_index(names=heading).to_csv()), "column 2 is taken as an index")
+
+
+@pytest.mark.parametrize("first", [np.arange(12) // 2, RNG.normal(size=12), np.arange(12) / 4])
+def test_the_flag_makes_any_first_column_an_index(read, first):
+    files = {"matrix": plain(np.c_[first, A]), "measurements": plain(Y)}
+    assert_read(read("--first-column", "index", **files), "by --first-column")
+
+
+def test_the_flag_makes_any_first_row_a_header(read):
+    files = {"matrix": "17,3,99,4,0.5,8\n" + plain(A), "measurements": plain(Y)}
+    assert_refused(read(**files), "13 rows")
+    assert_read(read("--first-row", "header", **files), "by --first-row")
+
+
+def test_a_flag_for_the_other_file_leaves_a_clean_one_alone(read):
+    counted = pd.Series(Y).to_csv(header=False)
+    assert_read(read("--first-column", "index", matrix=plain(A), measurements=counted))
+    assert_read(
+        read("--decimal", ",", matrix=plain(A), measurements=plain(Y, sep=";", decimal=","))
+    )
+
+
+@pytest.mark.parametrize(("mark", "other"), [",.", ".,"])
+def test_a_mark_before_three_digits(fit, mark, other):
+    mixed, uniform = (f"a;y\n1{mark}304;2\n{cell};3\n" for cell in ("640", f"2{mark}500"))
+    assert_refused(fit(mixed), "line 2", f"'1{mark}304'", "--decimal")
+    assert_read(fit(uniform), f"--decimal {other}", A=[[1.304], [2.5]], y=[2, 3])
+    assert_read(fit(mixed, "--decimal", mark), A=[[1.304], [640]], y=[2, 3])
+    assert_read(fit(mixed, "--decimal", other), A=[[1304], [640]], y=[2, 3])
+
+
+def test_each_file_may_have_its_own_decimal_mark(read):
+    files = {"matrix": "1,304;5\n640;7\n", "measurements": "1.250\n2.125\n"}
+    assert_read(read("--decimal", ",", "y=.", **files), A=[[1.304, 5], [640, 7]], y=[1.25, 2.125])
+
+
+def test_a_number_in_a_sheet_has_no_decimal_mark(read, tmp_path):
+    (abs(TABLE) + 1).round(3).to_excel(tmp_path / "t.xlsx", index=False)
+    reading = read("--target", "y", "--decimal", ",", matrix=tmp_path / "t.xlsx")
+    assert_read(reading, A=(abs(A) + 1).round(3), y=(abs(Y) + 1).round(3))
+
+
+def test_any_line_or_column_can_be_skipped(read):
+    flags = "--skip-lines 1,3-4 y=1 y=3-4 --skip-columns 2 --skip-columns 6".split()  # noqa: SIM905
+    reading, rows = read(*flags, matrix=plain(A), measurements=plain(Y)), [1, *range(4, 12)]
+    assert_read(reading, "--skip-lines", A=A[rows][:, [0, 2, 3, 4]], y=Y[rows])
+    assert reading.named("matrix", "line") == reading.named("measurements", "line") == {1, 3, 4}
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--skip-lines 99-9999999999", "the last is 13"),
+        ("--keep-columns 7", "the last is 6"),
+        ("--keep-lines 13", "holds no data"),
+        ("--skip-lines groups=1", "the files are A, y"),
+        ("--skip-lines y=1", "only for text and workbooks"),
+        ("--skip-columns 1 --keep-columns 1", "is skipped"),
+    ],
+)
+def test_a_flag_that_cannot_be_obeyed_is_an_error(read, tmp_path, flags, cause):
+    np.save(tmp_path / "y.npy", Y)
+    reading = read(*flags.split(), matrix=plain(A) + "\n", measurements=tmp_path / "y.npy")
+    assert_refused(reading, cause)
+
+
+def test_nan_in_the_middle_of_a_long_file_is_refused_with_its_line(read):
+    values = RNG.normal(size=(3000, 4))
+    values[1499, 2] = np.nan
+    reading = read(matrix="a,b,c,d\n\n" + plain(values, na_rep="nan"), measurements="1")
+    assert_refused(reading, "line 1502: NaN in row 1500, column 3")
+
+
+@pytest.fixture
+def grouped(read):
+    files = {"matrix": FRAME.to_csv(index=False), "measurements": plain(Y)}
+    return lambda text, *flags: read(*flags, groups=text.replace("/", "\n"), **files)
+
+
+@pytest.mark.parametrize(
+    ("text", "remark"),
+    [
+        ("t/u/v/v/w/w/Source: lab", "line 7 is taken as a note"),
+        ("t/u/v/v/w/w/collected in May by Ann", "line 7 is taken as a note"),
+        ("kind/t/u/v/v/w/w", "line 1 is taken as a title or header, to fit the columns of A"),
+        ("1.1/1.10/1.2/1.2/2/2.0", "are one group"),
+        ("#f00/#0f0/#00f/#00f/#fff/#fff", "not as a comment"),
+        ("/".join(str(10**17 + i) for i in (0, 1, 2, 2, 3, 3)), ""),
+        ("name,kind/F,w/e,w/d,v/c,v/b,u/a,t", "put in the order"),
+    ],
+)
+def test_group_labels_are_text(grouped, text, remark):
+    reading = grouped(text)
+    assert reading.groups == [0, 1, 2, 2, 3, 3] and remark in reading.said, reading
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [
+        (",0/0,u/1,u/2,v/3,v/4,w", 5),
+        ("group/u/u/v/v/w", 5),
+        ("x/1/1/2/2/3", 5),
+        ("u/u/v/v/w/Source: lab", 5),
+        ("g0/g1/g1/g2/g2/g3/g3", 7),
+        ("5/1/1/2/2/3/3", 7),
+    ],
+)
+def test_group_labels_are_not_made_to_fit(grouped, text, count):
+    assert_refused(grouped(text), f"has {count} labels, but A has 6 columns")
+
+
+def test_flags_for_group_labels(grouped):
+    assert grouped("x/1/1/2/2/3", "--first-row", "data").groups == [0, 1, 1, 2, 2, 3]
+    assert grouped("5/1/1/2/2/3/3", "--skip-lines", "groups=1").groups == [0, 0, 1, 1, 2, 2]
+    assert grouped("5/1/1/2/2/3/3", "--first-row", "header").groups == [0, 0, 1, 1, 2, 2]
+    rivals = "u,p/u,q/v,p/v,q/w,p/w,q"
+    assert_refused(grouped(rivals), "--keep-columns groups=1")
+    assert grouped(rivals, "--keep-columns", "groups=2").groups == [0, 1] * 3
+
+
+@pytest.mark.parametrize(
+    ("heading", "encoding"),
+    [("Größe", "cp1252"), ("Масса", "cp1251"), ("wartość", "cp1250"), ("質量", "cp932")],  # noqa: RUF001
+)
+def test_any_windows_code_page_gives_the_numbers(fit, heading, encoding):
+    assert_read(fit(TABLE.rename(columns={"a": heading}).to_csv(index=False).encode(encoding)))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_target_with_accents_is_found(read, encoding):
+    text = FRAME.assign(Größe=Y).to_csv(index=False)
+    assert_read(read("--target", "Größe", matrix=text.encode(encoding)))
