@@ -392,6 +392,8 @@ def test_group_labels_are_not_made_to_fit(grouped, text, count):
 
 
 def test_flags_for_group_labels(grouped):
+    keyed = grouped("f,w/e,w/d,v/c,v/b,u/a,t", "--match", "order")  # which is only for y
+    assert keyed.groups == [0, 1, 2, 2, 3, 3]
     assert grouped("x/1/1/2/2/3", "--first-row", "data").groups == [0, 1, 1, 2, 2, 3]
     assert grouped("5/1/1/2/2/3/3", "--skip-lines", "groups=1").groups == [0, 0, 1, 1, 2, 2]
     assert grouped("5/1/1/2/2/3/3", "--first-row", "header").groups == [0, 0, 1, 1, 2, 2]

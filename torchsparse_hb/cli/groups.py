@@ -15,7 +15,7 @@ from ..io.separators import split
 from ..io.workbook import Grid
 from .accounts import Arguments, hints_for
 from .inputs import read_dense
-from .names import matching_order
+from .names import matched
 
 _HEADING = re.compile(r"(?i)\D*(group|label|block|class|cluster|category)\D*")
 
@@ -29,7 +29,7 @@ def read_labels(arguments: Arguments, A: Labelled) -> np.ndarray:
         return labels
     arguments["accounts"]["groups"] = grid.account
     try:
-        return _labels(grid, n, A.column_names, arguments["match"])
+        return _labels(grid, n, A.column_names)
     except ValueError as error:
         raise ValueError(f"{path} {error}") from None
 
@@ -46,7 +46,7 @@ def _rows_of_words(lines: Lines) -> list[Row]:
     return [Row(number, split(text, mark)) for number, text in lines]
 
 
-def _labels(grid: Grid, n: int, names: list[str] | None, match: str | None) -> np.ndarray:
+def _labels(grid: Grid, n: int, names: list[str] | None) -> np.ndarray:
     account = grid.account
     rows, numbers, (down, across) = _as_list(grid, n)
     headings, rows = _without_frame(rows, n, down, account)
@@ -67,16 +67,18 @@ def _labels(grid: Grid, n: int, names: list[str] | None, match: str | None) -> n
         account.add(across, number, f"not the groups, which are in {across} {chosen}", undo="keep")
     if "" in labels:
         raise ValueError(f"has no label in {down} {rows[labels.index('')].line}")
-    if match != "order" and (order := _order_of(columns, names, match, account)) is not None:
+    if order := _order_of(columns, names, account):
         labels = [labels[place] for place in order]
         account.remarks.append("its labels are put in the order of the columns of A")
-    # Not by their values, since 1.1 and 1.10 may well be two sections.
-    folded = [
-        re.sub(r"\.0+$", "", each) if is_number(each) else comparable(each) for each in labels
-    ]
+    folded = list(map(_folded, labels))
     if len(set(folded)) < len(set(labels)):
         account.remarks.append("labels that differ only in case, or as 1 and 1.0 do, are one group")
     return np.array(folded)
+
+
+def _folded(label: str) -> str:
+    """A number stays text, since 1.1 and 1.10 may well be two sections."""
+    return re.sub(r"\.0+$", "", label) if is_number(label) else comparable(label)
 
 
 def _as_list(grid: Grid, n: int) -> tuple[list[Row], list[int], tuple[str, str]]:
@@ -133,9 +135,8 @@ def _without_frame(
         is_note = NOTE.match(row.text) and not are_notes
         if len(row.cells) > 1:
             return not row.cells[-1] or bool(is_note and ":" in row.cells[0])
-        return patterns[series_of(row.text)] == 1 and (
-            is_note or row.text.count(" ") > most_spaces + 1
-        )
+        is_sentence = row.text.count(" ") > most_spaces + 1
+        return patterns[series_of(row.text)] == 1 and bool(is_note or is_sentence)
 
     def is_free(row: Row) -> bool:
         return len(rows) > 1 and not hints.picks(f"keep-{unit}s", row.line)
@@ -143,28 +144,13 @@ def _without_frame(
     while rows and is_free(rows[-1]) and is_aside(rows[-1]):
         account.add(unit, rows[-1].line, "taken as a note", rows.pop().text, "keep")
     while rows and is_free(row := rows[0]) and (hints.first_row != "data" or len(rows) > n):
-        label, below = row.cells[-1], list(zip(*(other.cells for other in rows[1:]), strict=True))
-        is_unlike = patterns[series_of(label)] == 1
-        could_be = is_unlike or (label == "0" and len(rows) <= n + 1)  # as pandas heads a series
-        is_header = (
-            is_aside(row)
-            or any(
-                not is_number(a) and all(map(is_number, b))
-                for a, b in zip(row.cells, below, strict=True)
-            )
-            or (not row.cells[0] and all(below[0]))
-            or (
-                is_unlike
-                and _HEADING.fullmatch(label)
-                and not any(map(_HEADING.fullmatch, below[-1]))
-            )
-        )
+        label, is_header = row.cells[-1], is_aside(row) or _heads(row, rows[1:])
+        could_be = patterns[series_of(label)] == 1
+        could_be |= label == "0" and len(rows) <= n + 1  # as pandas heads a series
         could_be |= hints.first_row == "header" and len(rows) == n + 1
         if not is_header and not (could_be and len(rows) > n):
             if could_be and not headings:
-                account.add(
-                    unit, row.line, "taken as a label, but could be a header", label, "skip"
-                )
+                account.add(unit, row.line, "a label, but could be a header", label, "skip")
             break
         reason = "taken as a title or header" + ", to fit the columns of A" * (not is_header)
         account.add(unit, row.line, reason, row.text, "keep")
@@ -172,22 +158,28 @@ def _without_frame(
     return headings, rows
 
 
-def _order_of(
-    keys: list[list[str]], names: list[str] | None, match: str | None, account: Account
-) -> list[int] | None:
+def _heads(row: Row, below: list[Row]) -> bool:
+    """Whether a row shows by itself that it is a header."""
+    columns = list(zip(*(other.cells for other in below), strict=True))
+    pairs = zip(row.cells, columns, strict=True)
+    return bool(
+        any(not is_number(cell) and all(map(is_number, cells)) for cell, cells in pairs)
+        or (not row.cells[0] and all(columns[0]))
+        or (_HEADING.fullmatch(row.cells[-1]) and not any(map(_HEADING.fullmatch, columns[-1])))
+    )
+
+
+def _order_of(keys: list[list[str]], names: list[str] | None, account: Account) -> list[int] | None:
     """By the names of the columns of A, or else by their numbers."""
     counts = [key for key in keys if counts_up(sorted(key, key=lambda cell: (len(cell), cell)))]
     named = tuple(key for key in keys if key not in counts or set(key) == set(names or ()))
-    if names and named:
-        try:
-            order, remark = matching_order(
-                (names,), named, "names" if named[0] in counts else match
-            )
-        except ValueError as error:
-            raise ValueError(f"names its columns otherwise than A does: {error}") from None
-        if order or (not remark and any(len(set(key)) == len(key) for key in named)):
-            return order
-        account.remarks.append(remark)
-    return (
-        np.argsort([*map(int, counts[0])]).tolist() if counts and not counts_up(counts[0]) else None
-    )
+    match = matched((names or [],), named, is_asked=any(key in counts for key in named))
+    if match.conflict:
+        raise ValueError(f"names its columns otherwise than A does: {match.conflict}")
+    if match.agrees:
+        return match.order
+    if counts and not counts_up(counts[0]):
+        return np.argsort(list(map(int, counts[0]))).tolist()
+    if match.doubt:
+        account.remarks.append(f"{match.doubt}, so its labels are taken in order")
+    return None

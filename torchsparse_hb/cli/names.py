@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import re
 import unicodedata
+from typing import NamedTuple
 
 from dateutil.parser import parse
 
@@ -13,74 +14,59 @@ Names = list[str]
 _WITH_MONTH = re.compile(r"(?i)(?=.*\d).*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*")
 
 
-def matching_order(
-    wanted: tuple[Names, ...], given: tuple[Names, ...], match: str | None
-) -> tuple[list[int] | None, str]:
-    """Where each wanted row is among the given ones, or None to take them in order; and a remark.
+class Match(NamedTuple):
+    """How two lists of names compare. With none of these, nothing speaks for or against."""
 
-    Each side has a list for every column that names its rows.
-    """
-    if match == "order":
-        return None, ""
+    order: list[int] | None = None  # where each wanted name is among the given ones
+    conflict: str = ""  # why the rows cannot be taken in order, or reordered unasked
+    doubt: str = ""  # why the names do not confirm the order
+    agrees: bool = False
+
+
+def matched(wanted: tuple[Names, ...], given: tuple[Names, ...], is_asked: bool) -> Match:
+    """Each side has a list for every column that names its rows."""
     pairs = [(a, b) for a in wanted for b in given if len(a) == len(b)]
     if pairs and len(wanted) == len(given) > 1:  # a site and a year may name a row only together
         ours, theirs = ([*map(", ".join, zip(*side, strict=True))] for side in (wanted, given))
         pairs.append((ours, theirs))
     # A plain count may be no more than what pandas writes by default, so other names come first.
     pairs.sort(key=lambda pair: any(map(counts_up, pair)))
-    doubt, remark, agree = "", "", False
+    found = []
     for ours, theirs in pairs:
-        is_count, in_order = counts_up(ours) or counts_up(theirs), list(range(len(ours)))
-        spell, readings = _common_spelling(ours, theirs, is_count)
-        orders = [order for a, b in readings if (order := _order(a, b))]
-        if in_order in orders and not is_count:
-            return None, ""
-        if any(a == b for a, b in readings):
-            agree, remark = True, remark or "its names repeat" * (not is_count)
-        elif (
-            orders
-            and orders.count(orders[0]) == len(orders)
-            and (match or (not is_count and spell is not _as_digits))
-        ):
-            return orders[0], ""
-        elif orders and is_count:
-            doubt = doubt or "one file numbers its rows in order, and the other does not"
-        elif readings and not is_count:
-            row = next(row for row, (a, b) in enumerate(zip(*readings[0], strict=True)) if a != b)
-            doubt = (
-                doubt or f"row {row + 1} is {shown(theirs[row])} here and {shown(ours[row])} there"
-            )
-        elif len(set(ours)) == len(set(theirs)) == len(ours) and not (
-            counts_up(ours) and counts_up(theirs)
-        ):
-            remark = (
-                remark or f"its names, such as {shown(theirs[0])}, are not like {shown(ours[0])}"
-            )
-    if doubt:
-        flags = "--match order" if match else "--match names or --match order"
-        raise ValueError(f"{doubt}; mend the names, or pass {flags}")
-    if match and not agree:
-        raise ValueError("they have no names in common; mend the names, or pass --match order")
-    return None, remark and f"{remark}, so its rows are taken in order; --match order confirms that"
+        if (match := _compared(ours, theirs, is_asked)).order:
+            is_in_order = match.order == sorted(match.order)
+            return Match(None if is_in_order else match.order, agrees=True)
+        found.append(match)
+    return Match(
+        conflict=next((match.conflict for match in found if match.conflict), ""),
+        doubt=next((match.doubt for match in found if match.doubt), ""),
+        agrees=any(match.agrees for match in found),
+    )
 
 
-def _common_spelling(
-    ours: Names, theirs: Names, is_count: bool
-) -> tuple[object, list[tuple[Names, Names]]]:
-    """The strictest in which both sides have all names in common, or else some."""
-    partial: tuple[object, list[tuple[Names, Names]]] = None, []
-    for spell in (
-        _as_written,
-        _comparable,
-        *(() if is_count else (_as_words, _as_dates, _as_digits)),
-    ):
+def _compared(ours: Names, theirs: Names, is_asked: bool) -> Match:
+    """In the strictest spelling in which both have the same names."""
+    counts, conflict = [counts_up(ours), counts_up(theirs)], ""
+    looser = () if any(counts) else (_as_words, _as_dates, _as_digits)
+    for spell in (_as_written, _comparable, *looser):
         readings = list(itertools.product(spell(ours), spell(theirs)))
-        if same := [(a, b) for a, b in readings if set(a) == set(b)]:
-            if spell is not _as_digits or len(set(same[0][0])) == len(ours):
-                return spell, same
-        elif not partial[1] and spell is not _as_digits:
-            partial = spell, [(a, b) for a, b in readings if set(a) & set(b)]
-    return partial
+        orders = {tuple(order) for a, b in readings if (order := _order(a, b))}
+        if tuple(range(len(ours))) in orders:
+            return Match(None if any(counts) else list(range(len(ours))), agrees=True)
+        if len(orders) == 1 and (is_asked or not (any(counts) or spell is _as_digits)):
+            return Match(list(orders.pop()))
+        if orders and any(counts):
+            return Match(conflict="one file numbers its rows in order, and the other does not")
+        for a, b in readings if orders or not (any(counts) or spell is _as_digits) else ():
+            if a == b:
+                return Match(doubt="its names repeat", agrees=True)
+            if not conflict and set(a) & set(b):
+                row = next(row for row in range(len(a)) if a[row] != b[row])
+                here, there = shown(theirs[row]), shown(ours[row])
+                conflict = f"row {row + 1} is {here} here and {there} there"
+    if conflict or all(counts) or min(len(set(ours)), len(set(theirs))) < len(ours):
+        return Match(conflict=conflict)
+    return Match(doubt=f"its names, such as {shown(theirs[0])}, are not like {shown(ours[0])}")
 
 
 def _order(wanted: Names, given: Names) -> list[int] | None:
@@ -102,9 +88,8 @@ def _as_words(names: Names) -> list[Names]:
     if all(map(DATE.fullmatch, names)):  # whose parts may stand in another order
         return []
     plain = (unicodedata.normalize("NFKD", comparable(name)) for name in names)
-    return [
-        [" ".join(re.findall(r"[^\W\d_]|\d+", re.sub(r"(?<![\d.])0+(?=\d)", "", n))) for n in plain]
-    ]
+    unpadded = (re.sub(r"(?<![\d.])0+(?=\d)", "", name) for name in plain)
+    return [[" ".join(re.findall(r"[^\W\d_]|\d+", name)) for name in unpadded]]
 
 
 def _as_dates(names: Names) -> list[Names]:

@@ -9,7 +9,7 @@ from ..io.cells import comparable
 from ..io.columns import Labelled
 from .accounts import Arguments
 from .inputs import as_dense, as_rows, read
-from .names import matching_order
+from .names import matched
 from .sizes import fitted
 
 _LISTED = 12
@@ -32,8 +32,9 @@ def read_equations(arguments: Arguments) -> Equations:
             f"{arguments['matrix']} has shape {tuple(A.values.shape)}; A must be m x n"
         )
     y = read(arguments, "measurements", A.values.shape[0], targets) if has_own_file else A
-    is_unmet = arguments["first_column"] == "index" and not (A.row_names or y.took_index_flag)
-    if is_unmet and A.account.sizes["column"]:  # no file looks as if it were meant for it
+    has_index = A.row_names and A.account.used["column"][0] > 1
+    is_unmet = arguments["first_column"] == "index" and not (has_index or y.took_index_flag)
+    if is_unmet and A.account.sizes["column"]:  # no file looks as if the flag were meant for it
         A = read(arguments | {"first_column": "always"}, "matrix", wanted=wanted)
     if has_own_file:
         A, y = fitted(A, _only(y, targets, arguments) if targets else y, arguments)
@@ -48,17 +49,27 @@ def read_equations(arguments: Arguments) -> Equations:
     measured, in_columns = as_rows(measured, m, f"{arguments['matrix']} has {m} rows", arguments)
     runs_down = in_columns or (measured.ndim == 1 and y.values.shape[0] == m)
     names = y.row_names if runs_down else (y.column_names,) if y.column_names else ()
-    if not has_own_file:
-        return Equations(A, measured, in_columns)
-    try:
-        order, remark = matching_order(A.row_names, names, arguments["match"])
-    except ValueError as error:
-        files = f"the rows of {arguments['measurements']} and {arguments['matrix']}"
-        raise ValueError(f"{files} cannot be matched: {error}") from None
-    if order is not None:
-        remark = f"its rows are put in the order of {arguments['matrix']}"
-    y.account.remarks.append(remark)
+    order = _order_of_rows(A, y, names, arguments) if has_own_file else None
     return Equations(A, measured if order is None else measured[..., order], in_columns)
+
+
+def _order_of_rows(
+    A: Labelled, y: Labelled, names: tuple[list[str], ...], arguments: Arguments
+) -> list[int] | None:
+    if (flag := arguments["match"]) == "order":
+        return None
+    order, conflict, doubt, agrees = matched(A.row_names, names, is_asked=flag == "names")
+    if conflict or (flag and not agrees):
+        flags = "--match order" if flag else "--match names or --match order"
+        raise ValueError(
+            f"the rows of {arguments['measurements']} and {arguments['matrix']} cannot be matched: "
+            f"{conflict or 'they have no names in common'}; mend the names, or pass {flags}"
+        )
+    if order:
+        y.account.remarks.append(f"its rows are put in the order of {arguments['matrix']}")
+    elif doubt:
+        y.account.remarks.append(f"{doubt}, so its rows are taken in order, as by --match order")
+    return order
 
 
 def _only(y: Labelled, targets: tuple[str, ...], arguments: Arguments) -> Labelled:

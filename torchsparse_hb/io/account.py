@@ -41,12 +41,10 @@ class Account:
         for unit in self.sizes:
             entries = [(min(p), key, p) for key, p in self._places.items() if key[0] == unit]
             for _, (_, reason, undo), places in sorted(entries):
-                if len(places) > _QUOTED:
-                    yield self._sentence(unit, sorted(places), reason, undo)
-                    continue
-                for number, text in sorted(places.items()):
-                    quoted = f"{reason} ({shown(text)})" if text else reason
-                    yield self._sentence(unit, [number], quoted, undo)
+                numbers = sorted(places)
+                for some in [numbers] if len(numbers) > _QUOTED else [[n] for n in numbers]:
+                    text = places[some[0]] if len(some) == 1 else ""
+                    yield self._sentence(unit, some, reason + (text and f" ({shown(text)})"), undo)
             if len(empty := self.empty(unit)):
                 yield self._sentence(unit, empty, "empty", "")
         yield from filter(None, self.remarks)

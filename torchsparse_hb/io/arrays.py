@@ -186,9 +186,8 @@ def _read_mat(path: Path, name: str | None, usual_name: str) -> Any:
     shape, kind = listed[chosen]
     entries = math.prod(map(int, shape))
     # A logical matrix is sparse if it is smaller than compression could have made it.
-    sparse = kind == "sparse" or (
-        kind == "logical" and entries > _BEST_COMPRESSION * path.stat().st_size
-    )
+    is_too_small = entries > _BEST_COMPRESSION * path.stat().st_size
+    sparse = kind == "sparse" or (kind == "logical" and is_too_small)
     itemsize = 1 if kind == "logical" else _DOUBLE
     _check_size(path, _DOUBLE * sum(shape) if sparse else entries * itemsize)
     return _checked_sparse(path, scipy.io.loadmat(path, variable_names=[chosen])[chosen])

@@ -41,7 +41,7 @@ def _cell_by_cell(numbered: Iterable[tuple[int, str]], account: Account) -> tupl
 
 
 def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
-    head, tail = _lines_in_sample(texts), len(texts) - _lines_in_sample(reversed(texts))
+    head, tail = 2 + _lines_in_sample(texts), len(texts) - _lines_in_sample(reversed(texts))
     skipped = hints.picked.get("skip-lines", ())
     if head >= tail or any(span[0] <= tail and span[-1] > head for span in skipped):
         return None
@@ -51,7 +51,7 @@ def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
     if "" in middle:
         middle, numbers = list(filter(None, middle)), numbers[list(map(bool, middle))]
     cut, (mark, is_shown, _) = int((body.lines <= head).sum()), body.decimals
-    if not 0 < cut < len(body.lines) or not middle or mark == separator:
+    if not 2 < cut < len(body.lines) or not middle or mark == separator:
         return None
     if not is_shown and (separator == ";" or mark == ",") and re.search("[.,]", "".join(middle)):
         return None  # the ends do not settle the decimal mark
@@ -83,4 +83,4 @@ def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
 
 def _lines_in_sample(texts: Iterable[str]) -> int:
     totals = itertools.accumulate(map(len, texts))
-    return 4 + sum(1 for _ in itertools.takewhile(lambda total: total < _SAMPLE, totals))
+    return 3 + sum(1 for _ in itertools.takewhile(lambda total: total < _SAMPLE, totals))

@@ -93,7 +93,8 @@ class _Model:
         """Whether a row with a number in it is a title or a note, such as "Year:, 2024"."""
         filled, own = list(filter(None, row.cells)), self.own(row)
         is_note = bool(NOTE.match(filled[0])) and not NOTE.match(self.row.text)
-        if len(filled) == sum(map(bool, self.row.cells)) or not is_label(filled[0]):
+        is_full = len(filled) == sum(map(bool, self.row.cells)) or (all(own) and len(own) > 2)
+        if is_full or not is_label(filled[0]):
             return is_note and len(filled) == 2 and ":" in filled[0]
         is_sparse, has_words = 2 * sum(map(is_number, own)) <= len(own), any(map(is_label, own))
         if is_below:
@@ -119,8 +120,8 @@ class _Model:
         is_title = cells[0].endswith(":") or (has_number(cells) and self.is_aside(rows[0]))
         if len(cells) == self.width - 1 and all(cells) and self.row.cells[-1]:
             index = [row.cells[0] for row in rows[1:] if is_number(row.cells[0])]
-            is_key = are_whole(index) and len(set(index)) == len(index) and self.width > 2
-            is_key &= counts_up(index) or not are_whole(self.row.cells)
+            is_key = self.width > 2 and are_whole(index) and is_ordered(np.array(index, float))
+            is_key &= counts_up(index[:3]) or not are_whole(self.row.cells)
             if (is_key or 0 not in self.numeric) and (is_wanted or not is_title):
                 return ["", *cells]  # R gives its index no heading
         named = list(map(bool, self.own(rows[0])))
@@ -170,9 +171,9 @@ def _is_numeric_header(rows: list[Row], hints: TextHints) -> bool:
             raise ValueError(f"{doubt}; pass --first-row header or --first-row data")
         return flag == "header" if flag else not is_open
     start, under = next((place, cell) for place, cell in enumerate(below[0].cells) if cell)
-    corner, *names = cells[start:] or ["0"]
+    (corner, _), *pairs = [*zip(cells, below[0].cells, strict=False)][start:] or [("0", "")]
     is_index = may_name_rows(corner) and not may_name_rows(under)
-    names = [name for name in itertools.dropwhile(may_name_rows, names) if name]
+    names = [*itertools.dropwhile(may_name_rows, (a for a, b in pairs if a and is_number(b)))]
     if is_index and names and (counts_up(names) or flag == "header"):
         return True
     values = [parse_number(name, "," if "," in name else ".") for name in names]
