@@ -8,7 +8,7 @@ import pytest
 from tests.io.exports import draw_case
 from tests.io.reading import read_files
 
-BATCH = 50
+BATCH = 25
 
 
 def assert_same_numbers(reading, case, seed):

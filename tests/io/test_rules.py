@@ -132,6 +132,15 @@ def test_subtotals_and_a_total_at_the_top(fit):
     assert_read(fit(pd.concat([total, table]).to_csv()), "line 2 is taken as a total")
 
 
+def test_the_statistics_that_pandas_describes_a_table_by(fit):
+    assert_read(fit(pd.concat([TABLE.set_axis(NAMES), TABLE.describe()]).to_csv()), "lines 14-21")
+
+
+@pytest.mark.parametrize("line", ["# gain, 3\n", "some words\n"])
+def test_a_short_table_under_a_long_preamble(read, line):
+    assert_read(read(matrix=line * 900 + plain(A, sep="\t"), measurements=plain(Y)), "lines 1-900")
+
+
 def test_a_total_that_does_not_add_up(fit):
     assert_read(fit(TABLE.set_axis([*NAMES[:-1], "Total"]).to_csv()), "--skip-lines 13")
     stale = TABLE.set_axis(NAMES).to_csv() + "Total" + ",40.5" * 7
@@ -280,6 +289,13 @@ def test_the_flag_keeps_what_does_look_like_an_index(fit, heading):
 @pytest.mark.parametrize("heading", ["Unnamed: 0", "index", "level_0", "X", "...1", ""])
 def test_an_earlier_index_is_no_feature(fit, heading):
     assert_read(fit(TABLE.reset_index(names=heading).to_csv()), "column 2 is taken as an index")
+
+
+def test_an_earlier_index_under_a_numbered_header_or_at_the_end(read):
+    twice = pd.DataFrame(A).reset_index(names="Unnamed: 0")
+    assert_read(read(matrix=twice.to_csv(), measurements=plain(Y)))
+    last = FRAME.assign(**{"Unnamed: 0": ORDER}).to_csv(index=False)
+    assert_read(read(matrix=last, measurements=plain(Y)), "column 7 is taken as an index")
 
 
 @pytest.mark.parametrize("first", [np.arange(12) // 2, RNG.normal(size=12), np.arange(12) / 4])

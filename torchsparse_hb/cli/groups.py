@@ -17,6 +17,7 @@ from .accounts import Arguments, hints_for
 from .inputs import read_dense
 from .names import matched
 
+_MOST_TITLES = 3  # that only the count can tell from labels
 _HEADING = re.compile(r"(?i)\D*(group|label|block|class|cluster|category)\D*")
 
 
@@ -148,7 +149,7 @@ def _without_frame(
         could_be = patterns[series_of(label)] == 1
         could_be |= label == "0" and len(rows) <= n + 1  # as pandas heads a series
         could_be |= hints.first_row == "header" and len(rows) == n + 1
-        if not is_header and not (could_be and len(rows) > n):
+        if not is_header and not (could_be and n < len(rows) <= n + _MOST_TITLES):
             if could_be and not headings:
                 account.add(unit, row.line, "a label, but could be a header", label, "skip")
             break

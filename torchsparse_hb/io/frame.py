@@ -49,12 +49,13 @@ class _Model:
     """A typical row of data. What another row is follows from how it differs from this one."""
 
     def __init__(self, rows: list[Row], account: Account) -> None:
-        def rank(row: Row) -> tuple[bool, bool, bool, int]:
-            count = sum(map(is_number, row.cells[:_RANKED]))
-            return count > 0, not row.is_marked, not NOTE.match(row.text), count
+        def rank(row: Row) -> tuple[bool, int]:
+            return not NOTE.match(row.text), sum(map(is_number, row.cells[:_RANKED]))
 
-        sample = sorted(rows[:: len(rows) // _SAMPLED + 1] or [Row(1, [""])], key=rank)
-        best = list(next(itertools.groupby(reversed(sample), rank))[1])
+        rows = [row for row in rows if has_number(row.cells)] or rows or [Row(1, [""])]
+        rows = [row for row in rows if not row.is_marked] or rows
+        sample = sorted(rows[:: len(rows) // _SAMPLED + 1], key=rank, reverse=True)
+        best = list(next(itertools.groupby(sample, rank))[1])
         self.row, self.account, self.hints = best[len(best) // 2], account, account.hints
         self.width, self.may_lack = len(self.row.cells), self.hints.has_gaps and self.hints.length
         self.numeric = [place for place, cell in enumerate(self.row.cells) if is_number(cell)]
@@ -86,14 +87,14 @@ class _Model:
             elif is_header and is_first and below and has_number(below.cells):
                 kept.append(Row(line, headings))
             else:
-                self.account.add("line", line, "taken as a comment", row.text, "keep" * is_row)
+                self.account.add("line", line, "taken as a comment", row.text, "keep" * fits)
         return kept
 
     def is_aside(self, row: Row, is_below: bool = False) -> bool:
         """Whether a row with a number in it is a title or a note, such as "Year:, 2024"."""
         filled, own = list(filter(None, row.cells)), self.own(row)
         is_note = bool(NOTE.match(filled[0])) and not NOTE.match(self.row.text)
-        is_full = len(filled) == sum(map(bool, self.row.cells)) or (all(own) and len(own) > 2)
+        is_full = len(filled) == sum(map(bool, self.row.cells)) or (all(own[1:]) and own[2:])
         if is_full or not is_label(filled[0]):
             return is_note and len(filled) == 2 and ":" in filled[0]
         is_sparse, has_words = 2 * sum(map(is_number, own)) <= len(own), any(map(is_label, own))

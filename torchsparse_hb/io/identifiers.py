@@ -36,7 +36,7 @@ def verdict_on(
     if after == "data" and not (name and may_name_rows(name)):
         return "data"
     is_whole = _are_whole(column)
-    if heading is not None and after != "data" and _UNHEADED.fullmatch(name):
+    if heading is not None and _UNHEADED.fullmatch(name) and (after != "data" or ": 0" in name):
         return "index" if is_whole or (is_first and flag != "data") else "data"
     if flag == "data":
         return "data"

@@ -25,13 +25,13 @@ def trimmed(cell: str) -> str:
 
 def separator_of(lines: Lines, account: Account) -> str:
     """The first mark that makes rows of numbers of about as many lines as any other does."""
-    texts = [text[:_CHARACTERS] for _, text in lines[:: len(lines) // _VOTERS + 1]]
-    texts = [re.sub(r'"[^"]*"', _as_one_word, text) for text in texts]
     marks = [";", "|", "\t", *(" ," if account.hints.decimal == "," else ", "), ""]
-    if not any("\t" in text.strip() for text in texts):
-        marks.remove("\t")
-    for voters in ([text for text in texts if not re.match(r"\s*[#%]", text)], texts):
-        votes = {mark: sum(_vote(text, mark) for text in voters) for mark in marks}
+    every = [text for _, text in lines if re.search(r"(?i)\d|true|false|n/?a|inf", text)]
+    for texts in ([text for text in every if not re.match(r"\s*[#%]", text)], every):
+        texts = [text[:_CHARACTERS] for text in texts[:: len(texts) // _VOTERS + 1]]
+        texts = [re.sub(r'"[^"]*"', _as_one_word, text) for text in texts]
+        votes = {mark: sum(_vote(text, mark) for text in texts) for mark in marks}
+        votes["\t"] *= any("\t" in text.strip() for text in texts)  # or it is only padding
         if max(votes.values()) > 1:  # or else the rows themselves may begin with #
             break
     best = next((mark for mark in marks if 2 * votes[mark] > max(votes.values())), ",")

@@ -15,7 +15,7 @@ _WORDS = (
 )
 _TOTAL = re.compile(rf"(?i)\W*(?:{_WORDS})\W*")
 _HINT = re.compile(rf"(?i)\b(?:{_WORDS}|all|overall|ergebnis)\b")
-_STATISTIC = re.compile(r"(?i)s\.?d\.?|std(ev)?|sem?|var|median|min(imum)?|max(imum)?|count")
+_STATISTIC = re.compile(r"(?i)s\.?d\.?|std(ev)?|sem?|var|median|m(in|ax)(imum)?|count|\d\d%")
 # The greatest chance of a coincidence, for a row with such a word in its name and for one without.
 _CHANCE_IF_HINTED, _CHANCE_IF_UNNAMED = 1e-3, 1e-6
 _MOST_HINTED, _MOST_COLUMNS = 200, 200
@@ -41,7 +41,8 @@ def without_totals(body: Body, places: list[int], account: Account) -> Body:
         follows = row == start > 0 and (is_named or _STATISTIC.fullmatch(name))
         if hints.keeps(line):
             continue
-        if follows or (chance <= limit and not is_problem):
+        is_count = name == "count" and (values[row] == row).all()  # the first row of describe()
+        if follows or is_count or (chance <= limit and not is_problem):
             account.add("line", line, "taken as a total or statistic of other rows", name, "keep")
             is_data[row], start = False, row + 1
         elif is_named and is_checked and is_far(values, row).mean() > 0.5:
