@@ -67,6 +67,8 @@ def test_a_matrix_reads_the_same_however_it_was_saved(read, content):
         "0;-0,5;2,25",
         "y\n0\n-0,5\n2,25\n",
         pd.Series([0, -0.5, 2.25]).to_csv(),
+        "Report\n" + pd.Series([0, -0.5, 2.25], list("abc")).to_csv(),
+        "s1 0,0\ns2 -0,5\ns3 2,25\n",
         pd.Series([0, -0.5, 2.25], name="y").to_csv(),
     ],
 )
@@ -159,6 +161,8 @@ def test_what_is_written_reads_back_exactly(tmp_path, values):
         "site,a,kind,b\nS1,1.5,x,2\nS2,3,y,-4\n",
         "1.5,,2\n3,,-4\n",
         "a;b\nm/s;%\n1,5;2\n3;-4\n",
+        "index 400 410\n- kg kg\n0 1.5 2\n1 3 -4\n",
+        "s1 1,5 2\ns2 3 -4\n",
         "a,b\n[-],[1]\n1.5,2\n3,-4\n",
         "Here is the matrix, 2 x 2:\n```csv\n1.5,2\n3,-4\n```\nThat is all 4.\n",
         "```\n| a | b |\n|---|--:|\n| 1.5 | 2 |\n| 3 | -4 |\n```\n",

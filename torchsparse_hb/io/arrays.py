@@ -176,13 +176,12 @@ def _read_mat(path: Path, name: str | None, usual_name: str) -> Any:
         start = file.read(_MATLAB_HEADER + len(_HDF5))
     if start.startswith((b"\x89HDF", b"# Created")):
         raise _Refusal(f"{path} is in one of Octave's own formats; save it with save -v7")
+    pick = partial(_choose, path, name=name, usual_name=usual_name)
     # Early releases wrote "MATLAB 7.0" before the same HDF5.
     if start.startswith(b"MATLAB 7.3") or start.endswith(_HDF5):
-        pick = partial(_choose, path, name=name, usual_name=usual_name)
         return _checked_sparse(path, read_variable(path, pick, partial(_check_size, path)))
     listed = {n: (shape, kind) for n, shape, kind in scipy.io.whosmat(path)}
-    numeric = [n for n, (_, kind) in listed.items() if kind not in _MATLAB_NON_NUMERIC]
-    chosen = _choose(path, numeric, name, usual_name)
+    chosen = pick([n for n, (_, kind) in listed.items() if kind not in _MATLAB_NON_NUMERIC])
     shape, kind = listed[chosen]
     entries = math.prod(map(int, shape))
     # A logical matrix is sparse if it is smaller than compression could have made it.
@@ -200,10 +199,8 @@ def _read_pt(path: Path, name: str | None, usual_name: str) -> torch.Tensor:
     with zipfile.ZipFile(path) as archive:
         pickles = [entry for entry in archive.namelist() if entry.endswith("data.pkl")]
         if pickles and (start := archive.open(pickles[0]).read(2)) in (b"\x80\x04", b"\x80\x05"):
-            raise _Refusal(
-                f"{path} was saved with pickle protocol {start[1]}, which is not safe to load; "
-                "save it again with torch.save(tensor, path), leaving out pickle_protocol"
-            )
+            cause = f"{path} was saved with pickle protocol {start[1]}, which is not safe to load"
+            raise _Refusal(f"{cause}; save it again with torch.save, leaving out pickle_protocol")
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:

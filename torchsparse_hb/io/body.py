@@ -22,12 +22,9 @@ class Body(NamedTuple):
 def body_of(frame: Frame, separator: str, account: Account) -> Body:
     hints, lines = account.hints, [row.line for row in frame.rows]
     columns = list(map(list, zip(*(row.cells for row in frame.rows), strict=True)))
-    witnesses = [
-        cells
-        for place, cells in enumerate(columns)
-        if not hints.picks("skip-columns", frame.columns[place])
-        and not (frame.header and IDENTIFIER.fullmatch(frame.header[place]))
-    ]
+    is_named = [IDENTIFIER.fullmatch(heading) for heading in frame.header or [""] * len(columns)]
+    is_skipped = [hints.picks("skip-columns", number) for number in frame.columns]
+    witnesses = [cells for p, cells in enumerate(columns) if not (is_named[p] or is_skipped[p])]
     decimals = decimal_mark(witnesses or columns, lines, separator, hints.decimal)
     account.remarks.append(decimals.remark)
     parsed = [[parse_number(cell, decimals.mark) for cell in cells] for cells in columns]

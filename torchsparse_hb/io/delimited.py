@@ -47,9 +47,7 @@ def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
         return None
     ends = [*enumerate(texts[:head], 1), *enumerate(texts[tail:], tail + 1)]
     (frame, body, account), separator = _cell_by_cell(ends, Account(hints, len(texts)))
-    middle, numbers = texts[head:tail], np.arange(head + 1, tail + 1)
-    if "" in middle:
-        middle, numbers = list(filter(None, middle)), numbers[list(map(bool, middle))]
+    middle = list(filter(None, texts[head:tail]))
     cut, (mark, is_shown, _) = int((body.lines <= head).sum()), body.decimals
     if not 2 < cut < len(body.lines) or not middle or mark == separator:
         return None
@@ -77,7 +75,7 @@ def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
     if 0 in words and any(name.startswith(("#", "%")) for name in cells_of(0)):
         return None  # these may be comments
     values = np.concatenate([body.values[:cut], values, body.values[cut:]])
-    lines = np.insert(body.lines, cut, numbers)
+    lines = np.insert(body.lines, cut, head + 1 + np.flatnonzero([*map(bool, texts[head:tail])]))
     return frame, body._replace(values=values, lines=lines, cells_of=cells_of), account
 
 

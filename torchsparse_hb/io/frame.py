@@ -138,7 +138,8 @@ class _Model:
         has_words = any(map(is_label, own))
         if hints.keeps(line) or count == 1 or not own:
             return True
-        if hints.wants(cells) and not hints.wants(header or []):
+        is_series = cells == ["", "0"] and is_label(self.row.cells[0])  # as pandas heads it
+        if is_series or (hints.wants(cells) and not hints.wants(header or [])):
             return False
         if any(map(is_missing, own)) and (header or not has_words):
             return True
@@ -171,8 +172,9 @@ def _is_numeric_header(rows: list[Row], hints: TextHints) -> bool:
             doubt = f"line {line}: 0, 1, 2, ... could be column names or data"
             raise ValueError(f"{doubt}; pass --first-row header or --first-row data")
         return flag == "header" if flag else not is_open
-    start, under = next((place, cell) for place, cell in enumerate(below[0].cells) if cell)
-    (corner, _), *pairs = [*zip(cells, below[0].cells, strict=False)][start:] or [("0", "")]
+    data = next((row.cells for row in below if has_number(row.cells)), below[0].cells)
+    aligned = itertools.dropwhile(lambda pair: not pair[1], zip(cells, data, strict=False))
+    (corner, under), *pairs = list(aligned) or [("0", "")]
     is_index = may_name_rows(corner) and not may_name_rows(under)
     names = [*itertools.dropwhile(may_name_rows, (a for a, b in pairs if a and is_number(b)))]
     if is_index and names and (counts_up(names) or flag == "header"):

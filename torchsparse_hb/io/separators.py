@@ -54,6 +54,7 @@ def _vote(text: str, mark: str) -> int:
     numbers = [c for c in cells if is_number(c) and not (mark == "," and " " in c and " " in text)]
     others = [cell for cell in cells if cell and cell not in numbers]
     unsplit = [c for c in others if re.search(r"[,;|\s]", c) and (mark == " " or not is_label(c))]
+    unsplit += [c for c in others if mark == "," and re.search(r"\d -?\d+$", c)]  # as in s1 0,5
     if len(numbers) > len(unsplit):
         return 1 if others else 3
     return int("" in cells[1:] and any(cells) and not unsplit)
