@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from torchsparse_hb.io import delimited
-from torchsparse_hb.io.arrays import read_array, read_labelled, write_array
-from torchsparse_hb.io.delimited import TextHints
+from torchsparse_hb.io.arrays import read_labelled, write_array
+from torchsparse_hb.io.cells import TextHints
 
 MATRIX = np.array([[1.5, -2, 3e-7], [0.25, 5, -6.75], [7, 8.5, 1900]])
 CLEAN = "1.5,-2,3e-07\n0.25,5,-6.75\n7,8.5,1900\n"
@@ -19,7 +19,7 @@ def read(tmp_path):
     def read(content, **hints):
         path = tmp_path / "data.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_array(path, None, "A", TextHints(**hints))
+        return read_labelled(path, None, TextHints(**hints)).values
 
     return read
 
@@ -67,7 +67,8 @@ def test_a_matrix_reads_the_same_however_it_was_saved(read, content):
         "0;-0,5;2,25",
         "y\n0\n-0,5\n2,25\n",
         pd.Series([0, -0.5, 2.25]).to_csv(),
-        pd.Series([0, -0.5, 2.25]).to_csv(index=False),
+        "Report\n" + pd.Series([0, -0.5, 2.25], list("abc")).to_csv(),
+        "s1 0,0\ns2 -0,5\ns3 2,25\n",
         pd.Series([0, -0.5, 2.25], name="y").to_csv(),
     ],
 )
@@ -148,7 +149,9 @@ def test_ambiguity_is_refused_until_the_user_settles_it(read, content, length, o
 )
 def test_what_is_written_reads_back_exactly(tmp_path, values):
     write_array(tmp_path / "x.csv", values)
-    np.testing.assert_array_equal(read_array(tmp_path / "x.csv", None, "A", TextHints()), values)
+    np.testing.assert_array_equal(
+        read_labelled(tmp_path / "x.csv", None, TextHints()).values, values
+    )
 
 
 @pytest.mark.parametrize(
@@ -158,6 +161,8 @@ def test_what_is_written_reads_back_exactly(tmp_path, values):
         "site,a,kind,b\nS1,1.5,x,2\nS2,3,y,-4\n",
         "1.5,,2\n3,,-4\n",
         "a;b\nm/s;%\n1,5;2\n3;-4\n",
+        "index 400 410\n- kg kg\n0 1.5 2\n1 3 -4\n",
+        "s1 1,5 2\ns2 3 -4\n",
         "a,b\n[-],[1]\n1.5,2\n3,-4\n",
         "Here is the matrix, 2 x 2:\n```csv\n1.5,2\n3,-4\n```\nThat is all 4.\n",
         "```\n| a | b |\n|---|--:|\n| 1.5 | 2 |\n| 3 | -4 |\n```\n",
@@ -186,14 +191,14 @@ LONG = pd.DataFrame(np.random.default_rng(0).normal(size=(3000, 4)), columns=lis
 )
 def test_a_long_file_is_read_in_bulk_with_the_same_result(text, tmp_path, monkeypatch):
     def read():
-        notes = []
-        return read_labelled(tmp_path / "a.csv", None, "A", TextHints(tell=notes.append)), notes
+        table = read_labelled(tmp_path / "a.csv", None, TextHints())
+        return table, list(table.account.sentences())
 
     (tmp_path / "a.csv").write_text(text)
     with monkeypatch.context() as patch:
         patch.setattr(delimited, "_in_bulk", lambda *_: None)
         slow, said = read()
-    monkeypatch.setattr(delimited, "_cell_by_cell", lambda *_: pytest.fail("not in bulk"))
+    assert delimited._in_bulk(text.splitlines(), TextHints()) is not None
     fast, notes = read()
     np.testing.assert_array_equal(fast.values, LONG)
     assert (fast.row_names, fast.column_names, notes) == (slow.row_names, slow.column_names, said)
@@ -205,7 +210,6 @@ def test_a_long_file_is_read_in_bulk_with_the_same_result(text, tmp_path, monkey
         ("r,1,2,3", "line 1502: 4 value"),
         ("r,1,2,3,4,5", "line 1502: 6 value"),
         ("r,1,,3,4", "line 1502, column 3: the cell is empty"),
-        ("r,1,2,nan,4", "line 1502: NaN in row 1500, column 3"),
         ("7,1,2,3,4", "line 1, column 1"),
         ("# remark\n,,,,\nr,1,2,3,\u22124", None),
     ],
@@ -217,7 +221,7 @@ def test_the_middle_of_a_long_file_is_not_taken_on_trust(read, line, message):
         assert read(text)[1499].tolist() == [1, 2, 3, -4]
     else:
         with pytest.raises(ValueError, match=message):
-            read(text, finite=True)
+            read(text)
 
 
 def test_booleans_are_zero_and_one(read):

@@ -1,48 +1,60 @@
 """Reading the files that `solve` is given."""
 
-import sys
-from functools import partial
+import dataclasses
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+import torch
 from torch import Tensor
 
 from ..core.memory import require_memory
 from ..core.tensors import as_tensor
-from ..io.arrays import read_cells, read_labelled
-from ..io.cells import Labelled, TextHints
-from ..io.names import group_labels
-
-Arguments = dict[str, Any]
-
-
-def tell(arguments: Arguments, role: str, note: str) -> None:
-    print(f"{arguments[role]}: {note}", file=sys.stderr)
+from ..io.arrays import read_labelled
+from ..io.cells import comparable
+from ..io.columns import Labelled
+from .accounts import Arguments, hints_for
 
 
 def read(
-    arguments: Arguments,
-    role: str,
-    usual_name: str,
-    length: int | None = None,
-    wanted: tuple[str, ...] = (),
+    arguments: Arguments, role: str, length: int | None = None, wanted: tuple[str, ...] = ()
 ) -> Labelled:
-    hints = TextHints(
-        decimal=arguments["decimal"],
-        first_row=arguments["first_row"],
-        first_column=arguments["first_column"],
-        length=length,
-        finite=role != "measurements",  # there, NaN spoils only its own problem
-        has_gaps=bool(arguments.get("missing")) and (role == "measurements" or bool(wanted)),
-        tell=partial(tell, arguments, role),
-        wanted=wanted,
-    )
-    return read_labelled(arguments[role], arguments.get(f"{role}_name"), usual_name, hints)
+    has_gaps = arguments["missing"] and (role == "measurements" or bool(wanted))
+    hints = hints_for(arguments, role)
+    hints = dataclasses.replace(hints, length=length, has_gaps=has_gaps, wanted=wanted)
+    table = read_labelled(arguments[role], arguments.get(f"{role}_name"), hints)
+    arguments["accounts"][role] = table.account
+    if role != "measurements" and table.values.ndim == 2:  # in y, NaN spoils only its own problem
+        _check_finite(table, arguments[role])
+    return table
 
 
-def read_dense(arguments: Arguments, role: str, usual_name: str) -> Tensor:
-    return as_dense(read(arguments, role, usual_name).values, arguments, role)
+def _check_finite(table: Labelled, path: Path) -> None:
+    matrix, hints, places = table.values, table.account.hints, None
+    if scipy.sparse.issparse(matrix):
+        entries = matrix.tocoo()
+        values, places = as_tensor(entries.data, "A"), np.stack([entries.row, entries.col])
+    elif (values := as_tensor(matrix, "A")).layout != torch.strided:
+        entries = values.to_sparse_coo().coalesce()
+        values, places = entries.values(), entries.indices().numpy()
+    is_wrong = ~values.isfinite()
+    if hints.has_gaps and table.column_names:
+        wanted = set(map(comparable, hints.wanted))
+        is_wrong[:, [comparable(name) in wanted for name in table.column_names]] = False
+    if is_wrong.any():
+        first = is_wrong.nonzero()[0].tolist()
+        row, column = first if places is None else places[:, first[0]]
+        kind = "NaN" if values[tuple(first)].isnan() else "infinity"
+        lines = table.account.used["line"]
+        where = f"{path}, line {lines[row]}:" if len(lines) else f"{path} has"
+        raise ValueError(
+            f"{where} {kind} in row {row + 1}, column {column + 1} of the matrix (counting from 1)"
+        )
+
+
+def read_dense(arguments: Arguments, role: str) -> Tensor:
+    return as_dense(read(arguments, role).values, arguments, role)
 
 
 def as_dense(values: Any, arguments: Arguments, role: str) -> Tensor:
@@ -65,21 +77,3 @@ def as_rows(y: Tensor, m: int, source: str, arguments: Arguments) -> tuple[Tenso
         raise ValueError(f"{path} is square; pass --problems rows or --problems columns")
     in_columns = layout == "columns" if y.shape[0] == y.shape[1] else y.shape[0] == m
     return (y.T if in_columns else y), in_columns
-
-
-def read_labels(arguments: Arguments, A: Labelled) -> np.ndarray:
-    """One group label for each column: numbers in any format, or words in text or a workbook."""
-    path, n = arguments["groups"], A.values.shape[1]
-    rows = read_cells(path, n, TextHints(tell=partial(tell, arguments, "groups")))
-    if rows is None:
-        labels = read_dense(arguments, "groups", "groups").numpy().ravel()
-        if len(labels) != n:
-            raise ValueError(f"{path} has {len(labels)} labels, but A has {n} columns")
-        return labels
-    try:
-        labels, remarks = group_labels(rows, n, A.column_names)
-    except ValueError as error:
-        raise ValueError(f"{path} {error}") from None
-    for remark in remarks:
-        tell(arguments, "groups", remark)
-    return labels

@@ -18,8 +18,8 @@ from ..operators import Operator, as_operator
 from ..solvers.api import FINDS_K, SOLVERS
 from ..solvers.reconstruct import reconstruct
 from ..solvers.result import NumericalWarning, Result, Status
-from . import signals
-from .inputs import read_labels, tell
+from . import accounts, signals
+from .groups import read_labels
 from .studies import DEVICE_HELP
 from .tables import read_equations
 
@@ -59,10 +59,18 @@ def add_command(commands: Any) -> None:
     add("--matrix-name", metavar="NAME", help="the variable or sheet in the file (default A)")
     add("--measurements-name", metavar="NAME", help="likewise (default y)")
     add("--problems", choices=("rows", "columns"), help="how a square y holds its vectors")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add(
+        "--decimal",
+        type=accounts.decimal_mark,
+        nargs="+",
+        action="extend",
+        metavar="MARK",
+        help="the decimal mark, . or , (y=, for one file)",
+    )
     add("--first-row", choices=("header", "data"), help="what a first row of numbers is")
-    add("--first-column", choices=("index", "data"), help="what a counting first column is")
+    add("--first-column", choices=("index", "data"), help="what a first column of numbers is")
     add("--match", choices=("names", "order"), help="how the rows of y meet those of A")
+    accounts.add_arguments(parser)
 
 
 def _run(arguments: dict[str, Any]) -> int:
@@ -96,16 +104,18 @@ def _recover(
         raise ValueError(f"{name} needs -k; recover and stepwise find it")
     if name != "recover" and options:
         raise ValueError(f"{name} takes no --noise-level; recover does")
-    equations = read_equations(arguments)
-    A, y, (m, n) = equations.A.values, equations.y, equations.A.values.shape
-    require_memory(16 * n * (y.numel() // m), "x", "solve fewer problems at once")
-    options |= {flag: True for flag in ("nonnegative", "joint") if arguments[flag]}
-    if arguments["groups"]:
-        options["groups"] = read_labels(arguments, equations.A)
-    if arguments["missing"]:
-        gaps, role = y.isnan(), "measurements" if arguments["measurements"] else "matrix"
-        options["weights"], y = ~gaps, y.masked_fill(gaps, 0)
-        tell(arguments, role, f"{int(gaps.sum())} of {gaps.numel()} measurements are missing")
+    with accounts.kept(arguments):
+        equations = read_equations(arguments)
+        A, y, (m, n) = equations.A.values, equations.y, equations.A.values.shape
+        require_memory(16 * n * (y.numel() // m), "x", "solve fewer problems at once")
+        options |= {flag: True for flag in ("nonnegative", "joint") if arguments[flag]}
+        if arguments["groups"]:
+            options["groups"] = read_labels(arguments, equations.A)
+        if arguments["missing"]:
+            gaps, role = y.isnan(), "measurements" if arguments["measurements"] else "matrix"
+            options["weights"], y = ~gaps, y.masked_fill(gaps, 0)
+            remark = f"{int(gaps.sum())} of {gaps.numel()} measurements are missing"
+            arguments["accounts"][role].remarks.append(remark)
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
     _report(result, y)
     if arguments["out"] is None:
@@ -127,7 +137,8 @@ def _reconstruct(
             raise ValueError(f"an image or signal takes no {'-' if name == 'k' else '--'}{name}")
     if arguments["out"] is None:
         raise ValueError("an image or signal needs --out")
-    sampling, y, basis, shape = signals.read_scan(arguments)
+    with accounts.kept(arguments):
+        sampling, y, basis, shape = signals.read_scan(arguments)
     if arguments["out"].suffix.lower() == ".csv" and len(shape) + y.ndim > 3:
         raise ValueError(
             "a .csv holds one image at most; choose an --out that ends in .npy or .mat"

@@ -1,64 +1,70 @@
-"""What a cell of a table holds, and what is known of a file before and after it is read."""
+"""What a cell of a table holds, and what is known of a file before it is read."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 
-from .numbers import is_number, parse_number
+from .numbers import is_number
 
-_SHOWN = 40  # characters
+_SHOWN = 40  # characters, since a long cell would bury a message
+ORDERED_BY_DESIGN = 6  # so many numbers are in order by chance once in 360 times
 BYTES_PER_CHARACTER = 40  # of a file read cell by cell, where each is a Python string
 LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
-_MISSING = re.compile(r"n/?a|null|none|#.*[!?a]", re.IGNORECASE)  # or a spreadsheet's error
-_MISTYPED = re.compile(r"[-+.,\d]+\w?[-+.,\d]*")
+_MISSING = re.compile(r"(?!Na$)(?i:n/?a|null|none)|#[A-Z/0]+[!?A]")  # not sodium; a sheet's error
+_MISTYPED = re.compile(r"[-+.,\d]+(?:[^\W\d][-+.,\d]*)?")
+_WORD = re.compile(r"[^\W\d]|^[#%]")
+NOTE = re.compile(r"(?i)[*†(©]|.*\w:( |$)|(notes?|sources?)\b")
 _DAY = r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)|\d{4}-[01]\d"
 _TIME = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?"
-DATE = re.compile(rf"(?<![\d.])(?:(?:{_DAY})(?:[ T]{_TIME})?|{_TIME})(?![\d.])")
+DATE = re.compile(rf"(?:{_DAY})(?:[ T]{_TIME})?|{_TIME}")
 
 
 @dataclass(frozen=True)
 class TextHints:
-    """The user's answers for ambiguous files, and what the other files say about this one."""
+    """The user's flags for one file, and what it is read for."""
 
     decimal: str | None = None  # "." or ","
     first_row: str | None = None  # "header" or "data"
-    first_column: str | None = None  # "index" or "data"
+    first_column: str | None = None  # "index" or "data"; "always" is an index whatever it holds
     length: int | None = None  # for y: the number of rows of A
-    finite: bool = False  # whether NaN and infinity are refused
     has_gaps: bool = False  # whether an empty cell, or one such as NA, is read as NaN
-    tell: Callable[[str], None] = lambda note: None
     wanted: tuple[str, ...] = ()  # names of columns, which the header must then hold
+    role: str = "A"  # the file's name in a flag such as --skip-lines y=3
+    picked: dict[str, list[range]] = field(default_factory=dict)  # by "skip-lines" and its like
+
+    def wants(self, cells: list[str]) -> bool:
+        return bool(self.wanted) and {*map(comparable, self.wanted)} <= {*map(comparable, cells)}
+
+    def picks(self, flag: str, number: int) -> bool:
+        return flag in self.picked and any(int(number) in span for span in self.picked[flag])
+
+    def keeps(self, line: int) -> bool:
+        return self.picks("keep-lines", line)
+
+    def flag(self, name: str, numbers: object) -> str:
+        return f"--{name} {'' if self.role == 'A' else f'{self.role}='}{numbers}"
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    @property
+    def text(self) -> str:
+        return ", ".join(filter(None, self.cells[:_SHOWN]))
 
-@dataclass(frozen=True)
-class Labelled:
-    """An array, with the names that its file gave to its rows and columns."""
-
-    values: Any
-    row_names: tuple[list[str], ...] = ()  # one list for each column that held names
-    column_names: list[str] | None = None
-    is_typed: bool = False  # whether it was text or a sheet, where names can look like numbers
-
-    def with_first_row_as_header(self) -> "Labelled":
-        return replace(
-            self,
-            values=self.values[1:],
-            row_names=tuple(names[1:] for names in self.row_names),
-            column_names=[f"{value:.15g}" for value in self.values[0]],
-        )
+    @property
+    def is_marked(self) -> bool:
+        """Whether it begins as a comment does."""
+        first = self.text if sum(map(bool, self.cells[:_SHOWN])) == 1 else self.cells[0]
+        return first.startswith(("#", "%")) and not is_missing(first)
 
 
 def shown(cell: str) -> str:
-    """For a message, in which a long cell would bury the rest."""
     return repr(cell[:_SHOWN])
 
 
@@ -68,14 +74,8 @@ def is_missing(cell: str) -> bool:
 
 def is_label(cell: str) -> bool:
     """A name or a date, as opposed to a number, a mistyped number or a missing value."""
-    if is_number(cell):
-        return False
-    is_word = re.search(r"[^\W\d]", cell) and not _MISTYPED.fullmatch(cell) and not is_missing(cell)
-    return bool(is_word or DATE.fullmatch(cell))
-
-
-def are_whole(cells: Iterable[str]) -> bool:
-    return all(re.fullmatch(r"[+-]?\d*", cell) for cell in cells)
+    is_word = _WORD.search(cell) and not _MISTYPED.fullmatch(cell) and not is_missing(cell)
+    return bool(is_word or DATE.fullmatch(cell)) and not is_number(cell)
 
 
 def counts_up(cells: list[str]) -> bool:
@@ -85,19 +85,19 @@ def counts_up(cells: list[str]) -> bool:
 
 def is_ordered(values: np.ndarray) -> bool:
     """Whether they rise all the way or fall all the way, as wavelengths and times do."""
-    steps = np.diff(values.real)
-    return len(steps) > 0 and not values.imag.any() and bool((steps > 0).all() or (steps < 0).all())
+    before, after = values.real[:-1], values.real[1:]
+    is_monotone = (before < after).all() or (before > after).all()
+    return len(after) > 0 and not values.imag.any() and bool(is_monotone)
+
+
+def series_of(name: str) -> str:
+    return re.sub(r"\d+", "0", name)  # the same for s8, s9 and s10
 
 
 def comparable(name: str) -> str:
     """The same for two spellings of one name, as a sheet and a text file may give them."""
-    value = parse_number(name, ".")
-    if value is not None and not name.isdigit():  # a long identifier would lose digits
-        return f"{value:.15g}"
     name = unicodedata.normalize("NFKC", name).casefold().removesuffix(" 00:00:00")
-    return (name.lstrip("0") or "0") if name.isdigit() else name
-
-
-def not_finite(value: complex, row: int, column: int) -> str:
-    kind = "NaN" if np.isnan(value) else "infinity"
-    return f"{kind} in row {row + 1}, column {column + 1} of the matrix (counting from 1)"
+    if not re.fullmatch(r"[+-]?\d+(\.\d*)?(e[+-]?\d\d?)?", name):
+        return name
+    digits = f"{Decimal(name):f}"  # all of them: a float would round a long identifier
+    return digits.rstrip("0").removesuffix(".") if "." in digits else digits

@@ -1,181 +1,199 @@
-"""The rows around a table's data: titles, a header and units above it, and notes below."""
+"""The rows around a table's data: titles, a header and units above it, comments, and notes."""
 
 import itertools
-import math
 import re
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from .cells import (
-    Row,
-    TextHints,
-    are_whole,
-    comparable,
-    counts_up,
-    is_label,
-    is_missing,
-    is_ordered,
-)
-from .columns import is_index_name
-from .numbers import is_number, parse_number
+from .account import Account
+from .cells import NOTE, Row, TextHints, counts_up, is_label, is_missing, is_ordered, series_of
+from .identifiers import may_name_rows
+from .numbers import are_whole, has_number, is_number, parse_number
 
-_NEARBY = 4  # rows, which show how wide the table is around a title or a note
-_NOTE = re.compile(r"[*†(©]|.*\w:( |$)|(notes?|sources?)\b", re.IGNORECASE)
+_SAMPLED, _RANKED = 20, 1000  # rows that stand for all, and cells that stand for a row
 
 
 class Frame(NamedTuple):
-    header: list[str] | None
+    header: list[str] | None  # a heading for each cell of a row
     rows: list[Row]
-    remarks: list[str]  # on what was left out
+    bare: list[int] | None  # lines of the table that hold only separators
+    columns: list[int]  # the number that each cell of a row has in the file
 
 
-def frame_of(
-    rows: list[Row], hints: TextHints, count: int | None = None, blank: Iterable[int] = ()
-) -> Frame:
-    """`rows` may be only the first and last few of `count`. `blank` lines may be gaps in y."""
-    blank = itertools.chain(blank, [row.line for row in rows if not any(row.cells)])
-    rows = [row for row in rows if any(row.cells)]
-    end = len(rows)
-    while end > 1 and _is_footnote(
-        rows[end - 1].cells, rows[max(0, end - _NEARBY) : end - 1], hints
-    ):
-        end -= 1
-    count = (count or len(rows)) - (len(rows) - end)
-    header, remarks = None, list[str]()
-    for start, (line, cells) in enumerate(rows[:end]):
-        if _is_data(rows[start:end], count - start, header, hints):
-            notes = [f"line {row.line} is taken as a note" for row in rows[end:]]
-            data, edges = rows[start:end], [rows[start - 1].line if start else 0, math.inf]
-            if hints.has_gaps and hints.length and len(data) < hints.length != len(cells):
-                edges[1] = rows[end].line if notes else math.inf
-                data = _with_blank_lines(data, hints.length, sorted(blank), *edges)
-            return Frame(header, data, remarks + notes)
-        if _has_wanted_names(cells, hints) or not _is_under_a_header(
-            rows[start:end], header, hints
-        ):
-            header = cells
-        remarks.append(f"line {line} is taken as a title or header")
-    raise ValueError(f"line {rows[end - 1].line if rows else 1}: the file holds no numbers")
+def frame_of(given: list[Row], account: Account) -> Frame:
+    hints, rows = account.hints, [row for row in given if any(row.cells)]
+    model, last = _Model(rows, account), account.sizes["line"]
+    rows, kinds = model.without_comments(rows), []
+    while len(rows) > 1 and model.is_note(rows[-1]):
+        kinds.append((rows.pop(), "a note"))
+        last = rows[-1].line
+    header, chosen, start = None, 0, 0
+    while not model.is_data(ahead := rows[start : start + _SAMPLED], len(rows) - start, header):
+        names = model.headings(ahead)
+        if names and (not header or len(names) == 1 or hints.wants(names)):
+            header, chosen = names, ahead[0].line
+        start += 1
+    for row in rows[:start]:
+        above = "the header" if row.line == chosen else "a title"
+        kinds.append((row, "units" if 0 < chosen < row.line else above))
+    for row, kind in kinds:
+        account.add("line", row.line, f"taken as {kind}", row.text, "keep" * has_number(row.cells))
+    first = 0 if not start else rows[start - 1].line if header else rows[start].line
+    bare = [line for line, cells in given if not any(cells) and first < line <= last]
+    width = len((rows := _rectangular(rows[start:]))[0].cells)
+    return Frame(header and (header + [""] * width)[:width], rows, bare, [*range(1, width + 1)])
 
 
-def _with_blank_lines(
-    rows: list[Row], length: int, blank: list[int], above: float, below: float
-) -> list[Row]:
-    """Blank lines among the rows, or else also those around them, if that makes up the `length`."""
-    for first, last in ((rows[0].line, rows[-1].line), (above, below)):
-        gaps = [Row(line, [""] * len(rows[0].cells)) for line in blank if first < line < last]
-        if len(rows) + len(gaps) == length:
-            return sorted(rows + gaps)
-    return rows
+class _Model:
+    """A typical row of data. What another row is follows from how it differs from this one."""
+
+    def __init__(self, rows: list[Row], account: Account) -> None:
+        def rank(row: Row) -> tuple[bool, int]:
+            return not NOTE.match(row.text), sum(map(is_number, row.cells[:_RANKED]))
+
+        rows = [row for row in rows if has_number(row.cells)] or rows or [Row(1, [""])]
+        rows = [row for row in rows if not row.is_marked] or rows
+        sample = sorted(rows[:: len(rows) // _SAMPLED + 1], key=rank, reverse=True)
+        best = list(next(itertools.groupby(sample, rank))[1])
+        self.row, self.account, self.hints = best[len(best) // 2], account, account.hints
+        self.width, self.may_lack = len(self.row.cells), self.hints.has_gaps and self.hints.length
+        self.numeric = [place for place, cell in enumerate(self.row.cells) if is_number(cell)]
+
+    def own(self, row: Row) -> list[str]:
+        """What a row has where this one has numbers."""
+        return [row.cells[place] if place < len(row.cells) else "" for place in self.numeric]
+
+    def without_comments(self, rows: list[Row]) -> list[Row]:
+        """A line that begins with # or % is a comment, unless it is shaped as a row or a header."""
+        plain, kept = [row for row in rows if not row.is_marked], list[Row]()
+        top = plain[0].line if plain and not has_number(plain[0].cells) else 0
+        series = {series_of(row.cells[0]) for row in plain if re.search(r"\d", row.cells[0])}
+        for row, below in itertools.zip_longest(rows, rows[1:]):
+            if not row.is_marked or self.hints.keeps(row.line):
+                kept.append(row)
+                continue
+            (line, (name, *rest)), own = row, self.own(row)
+            fits = len(row.cells) == self.width > 1 and line > top
+            is_row = fits and has_number(own) and not any(map(is_label, own))
+            # Where s2 and s4 are rows, #s3 is one that was commented out.
+            is_named = 0 not in self.numeric and series_of(name.lstrip("#% ")) not in series
+            headings = [name.removeprefix("# "), *rest]  # as numpy.savetxt writes them
+            is_header = (fits and all(own) and not has_number(own)) or self.hints.wants(headings)
+            is_first = not (kept and has_number(kept[-1].cells))
+            if is_row and is_named and (kept or headings == row.cells):
+                self.account.add("line", line, "taken as data, and not as a comment", name, "skip")
+                kept.append(row)
+            elif is_header and is_first and below and has_number(below.cells):
+                kept.append(Row(line, headings))
+            else:
+                self.account.add("line", line, "taken as a comment", row.text, "keep" * fits)
+        return kept
+
+    def is_aside(self, row: Row, is_below: bool = False) -> bool:
+        """Whether a row with a number in it is a title or a note, such as "Year:, 2024"."""
+        filled, own = list(filter(None, row.cells)), self.own(row)
+        is_note = bool(NOTE.match(filled[0])) and not NOTE.match(self.row.text)
+        is_full = len(filled) == sum(map(bool, self.row.cells)) or (all(own[1:]) and own[2:])
+        if is_full or not is_label(filled[0]):
+            return is_note and len(filled) == 2 and ":" in filled[0]
+        is_sparse, has_words = 2 * sum(map(is_number, own)) <= len(own), any(map(is_label, own))
+        if is_below:
+            return (is_note or has_words) and (is_sparse or len(row.cells) != self.width)
+        return is_sparse or has_words
+
+    def is_named_gap(self, row: Row) -> bool:
+        """Whether a row has a name, as the others do, and nothing where they have numbers."""
+        is_bare = len(row.cells) == self.width and not any(self.own(row))
+        is_named = any(map(all, zip(row.cells, self.row.cells, strict=False)))
+        return is_bare and is_named and not NOTE.match(row.text)
+
+    def is_note(self, row: Row) -> bool:
+        if self.hints.keeps(row.line) or any(map(is_missing, row.cells)):
+            return False
+        if has_number(row.cells):
+            return self.is_aside(row, is_below=True)
+        return is_label(row.text.split(", ")[0]) and not (self.may_lack and self.is_named_gap(row))
+
+    def headings(self, rows: list[Row]) -> list[str] | None:
+        """What the first row calls the columns, or None if it is only a title."""
+        cells, is_wanted = rows[0].cells, self.hints.wants(rows[0].cells)
+        is_title = cells[0].endswith(":") or (has_number(cells) and self.is_aside(rows[0]))
+        if len(cells) == self.width - 1 and all(cells) and self.row.cells[-1]:
+            index = [row.cells[0] for row in rows[1:] if is_number(row.cells[0])]
+            is_key = self.width > 2 and are_whole(index) and is_ordered(np.array(index, float))
+            is_key &= counts_up(index[:3]) or not are_whole(self.row.cells)
+            if (is_key or 0 not in self.numeric) and (is_wanted or not is_title):
+                return ["", *cells]  # R gives its index no heading
+        named = list(map(bool, self.own(rows[0])))
+        is_full = 2 * sum(named) + named[-1] > len(named) and len(cells) > self.numeric[-1]
+        is_header = is_full and not is_title and not any(cells[self.width :])
+        return cells if is_header or is_wanted else None
+
+    def is_data(self, rows: list[Row], count: int, header: list[str] | None) -> bool:
+        """Whether the data begin with these, the first few of `count` rows."""
+        if not rows or not (self.numeric or any(map(is_missing, self.row.cells))):
+            raise ValueError(f"line {self.row.line}: the file holds no numbers")
+        hints, (line, cells), own = self.hints, rows[0], self.own(rows[0])
+        has_words = any(map(is_label, own))
+        if hints.keeps(line) or count == 1 or not own:
+            return True
+        is_series = cells == ["", "0"] and is_label(self.row.cells[0])  # as pandas heads it
+        if is_series or (hints.wants(cells) and not hints.wants(header or [])):
+            return False
+        if any(map(is_missing, own)) and (header or not has_words):
+            return True
+        if self.is_named_gap(rows[0]):
+            if header or not self.may_lack:
+                return bool(header and (self.may_lack or len(own) == 1))
+            is_next = rows[1].line == line + 1 and not any(map(is_label, self.own(rows[1])))
+            if is_gap := is_next and hints.length in (count, len(own)):
+                self.account.add("line", line, "taken as a gap, to fit A", rows[0].text, "skip")
+            return is_gap
+        if header:  # only units are not data, and among those 1 stands for none
+            others = [cell for cell in own if cell not in ("", "1")]
+            is_mistyped = any(re.search(r"\d\W?\d", c) and not is_label(c) for c in others)
+            return has_number(others) or is_mistyped or ("1" in own and len(others) < 2)
+        if not has_number(cells):
+            return not any(map(is_label, cells))
+        is_declared = has_words and hints.first_row == "header"
+        return not (is_declared or self.is_aside(rows[0]) or _is_numeric_header(rows, hints))
 
 
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
-
-
-def _is_footnote(cells: list[str], above: list[Row], hints: TextHints) -> bool:
-    filled = [cell for cell in cells if cell]
-    if not is_label(filled[0]) or any(map(is_missing, filled)):
-        return False
-    is_named = any(is_label(row.cells[0]) and is_number(row.cells[-1]) for row in above)
-    if hints.has_gaps and is_named and not _NOTE.match(filled[0]) and cells[1:]:
-        return False  # a named row in which nothing was measured
-    is_short = len(filled) < max(map(_filled, above))
-    return not any(map(is_number, filled)) or (is_short and bool(_NOTE.match(filled[0])))
-
-
-def _has_wanted_names(cells: list[str] | None, hints: TextHints) -> bool:
-    return bool(hints.wanted) and set(map(comparable, hints.wanted)) <= set(
-        map(comparable, cells or ())
-    )
-
-
-def _is_under_a_header(rows: list[Row], header: list[str] | None, hints: TextHints) -> bool:
-    """Whether `header` names the columns of `rows`, and is no mere title."""
-    if header is None or len(header) != len(rows[0].cells):
-        return _has_wanted_names(header, hints)
-    return 2 * sum(map(bool, header)) > max(2, *map(_filled, rows[:_NEARBY]))
-
-
-def _is_data(rows: list[Row], count: int, header: list[str] | None, hints: TextHints) -> bool:
-    """Whether the first of `rows` is, of which the table has `count`."""
-    cells, below = rows[0].cells, rows[1:_NEARBY]
-    filled = [cell for cell in cells if cell]
-    has_numbers = any(map(is_number, filled))
-    is_title = is_label(filled[0]) and len(filled) < max(map(_filled, below), default=0)
-    is_under_a_header = _is_under_a_header(rows[:_NEARBY], header, hints)
-    has_only_gaps = len(cells) > 1 and all(not cell or is_missing(cell) for cell in cells[1:])
-    if hints.has_gaps and has_only_gaps and count == hints.length:
+def _is_numeric_header(rows: list[Row], hints: TextHints) -> bool:
+    """Whether numbers name the columns, by how pandas numbers them or by the corner cell."""
+    ((line, cells), *below), flag = rows, hints.first_row
+    is_count = cells[0] == "0" and counts_up(cells)
+    if is_count and any(map(is_label, below[0].cells)) and not has_number(below[0].cells):
+        return True  # above units
+    if is_count and len(cells) > (2 if hints.length else 1):
+        is_open = all(are_whole(row.cells) for row in below)
+        if is_open and not flag and len(cells) > 2 and hints.length in (None, len(cells)):
+            doubt = f"line {line}: 0, 1, 2, ... could be column names or data"
+            raise ValueError(f"{doubt}; pass --first-row header or --first-row data")
+        return flag == "header" if flag else not is_open
+    data = next((row.cells for row in below if has_number(row.cells)), below[0].cells)
+    aligned = itertools.dropwhile(lambda pair: not pair[1], zip(cells, data, strict=False))
+    (corner, under), *pairs = list(aligned) or [("0", "")]
+    is_index = may_name_rows(corner) and not may_name_rows(under)
+    names = [*itertools.dropwhile(may_name_rows, (a for a, b in pairs if a and is_number(b)))]
+    if is_index and names and (counts_up(names) or flag == "header"):
         return True
-    if is_under_a_header and any(map(is_missing, filled)):
-        return True
-    if (
-        is_under_a_header
-        and is_title
-        and (has_numbers or (cells[0] and _is_one_named_value(below[0])))
-    ):
-        return True  # a named row with gaps, which must not vanish
-    if is_title or (not has_numbers and any(map(is_label, filled))):
+    values = [parse_number(name, "," if "," in name else ".") for name in names]
+    is_set_apart = is_index or (is_label(corner) and is_number(under))
+    if flag or not is_set_apart or not values or None in values:
         return False
-    if not below:
-        return True
-    if header is not None and _are_units(filled, below):
-        return False
-    if is_under_a_header:
-        return True
-    is_header = _has_wanted_names(cells, hints) or _is_numeric_header(cells, rows[1:], hints)
-    return not (is_header or _is_numbered_header(rows, count, hints))
+    is_plain = is_label(under) and corner.lower() in ("", "id", "index", "name", "date")
+    return is_plain or (bool(corner or are_whole([under])) and is_ordered(np.array(values)))
 
 
-def _is_one_named_value(row: Row) -> bool:
-    return _filled(row) == 2 and is_label(row.cells[0]) and is_number(row.cells[1])
-
-
-def _are_units(cells: list[str], below: list[Row]) -> bool:
-    """Whether a row under a header holds units, where "1" and "-" stand for none."""
-    others = [cell for cell in cells if cell != "1"]
-    if not others or any(is_number(cell) or is_missing(cell) for cell in others):
-        return False
-    has_names = any(is_label(cell) for row in below for cell in row.cells)
-    return len(others) == len(cells) or (len(others) > 1 and not has_names)
-
-
-def _is_numeric_header(cells: list[str], rest: list[Row], hints: TextHints) -> bool:
-    """Whether numbers such as wavelengths name the columns, by the evidence of the corner cell."""
-    start = next(place for place, cell in enumerate(rest[0].cells) if cell)
-    if len(cells) < start + 2 or is_number(corner := cells[start]) or is_missing(corner):
-        return False
-    names = [cell for cell in cells[start + 1 :] if cell]
-    if not names or not all(map(is_number, names)):
-        return False
-    if is_index_name(corner) and counts_up(names):
-        return True
-    # Above a column of names, a name may well begin a row of data.
-    is_set_apart = is_index_name(corner) or (is_label(corner) and is_number(rest[0].cells[start]))
-    if hints.first_row is not None or not is_set_apart:
-        return is_set_apart and hints.first_row == "header"
-    is_named = is_label(rest[0].cells[start]) or are_whole(
-        row.cells[start] for row in rest[:3] if row.cells[start:]
-    )
-    values = np.array([parse_number(name, "," if "," in name else ".") or 0 for name in names])
-    return (bool(corner) or is_named) and is_ordered(values)
-
-
-def _is_numbered_header(rows: list[Row], count: int, hints: TextHints) -> bool:
-    """Whether the first row is the 0, 1, 2, ... that pandas writes for unnamed columns."""
-    (line, cells), rest = rows[0], rows[1:]
-    if cells[0] != "0" or not counts_up(cells):
-        return False
-    if len(cells) == 1 or (hints.length is not None and len(cells) != hints.length):
-        return hints.length == count - 1
-    if hints.first_row is not None:
-        return hints.first_row == "header"
-    is_whole = are_whole(cell for row in rest for cell in row.cells)
-    if is_whole and len(cells) > 2:
-        raise ValueError(
-            f"line {line}: 0, 1, 2, ... could be column names or data; "
-            "pass --first-row header or --first-row data"
-        )
-    return not is_whole
+def _rectangular(rows: list[Row]) -> list[Row]:
+    """The rows, if they are equally long but for empty cells at their ends."""
+    if len({len(row.cells) for row in rows}) == 1:
+        return rows
+    ends = [max(i for i, cell in enumerate(row.cells) if cell) + 1 for row in rows]
+    usual = max(set(ends), key=lambda end: (ends.count(end), end == ends[0]))
+    for (line, cells), end in zip(rows, ends, strict=True):
+        if end > usual or len(cells) < usual:
+            raise ValueError(f"line {line}: {end} value(s), where other rows have {usual}")
+    return [Row(line, cells[:usual]) for line, cells in rows]

@@ -10,8 +10,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .cells import LOOKALIKES, Labelled, Row, TextHints
-from .columns import body_of, labelled
+from .account import Account
+from .body import body_of
+from .cells import LOOKALIKES, Row, TextHints
+from .columns import Labelled, labelled
 from .frame import frame_of
 from .numbers import is_number
 
@@ -25,16 +27,12 @@ class Grid(NamedTuple):
 
     rows: list[Row]
     columns: list[int]  # the number that each has in the sheet
+    account: Account
 
 
-def numbers_in_sheet(grid: Grid, hints: TextHints) -> Labelled:
-    filled = {row.line for row in grid.rows}
-    blank = (line for line in range(1, max(filled, default=0)) if line not in filled)
-    header, rows, remarks = frame_of(grid.rows, hints, blank=blank)
-    body = body_of(rows, "\t", hints, grid.columns.__getitem__)
-    for remark in remarks:
-        hints.tell(remark)
-    return labelled(body, header, rows, hints, grid.columns.__getitem__)
+def numbers_in_sheet(grid: Grid) -> Labelled:
+    frame = frame_of(grid.rows, grid.account)._replace(bare=None, columns=grid.columns)
+    return labelled(frame, body_of(frame, "\t", grid.account), grid.account)
 
 
 def read_sheet(
@@ -52,7 +50,13 @@ def read_sheet(
         formulas = [(c.row, c.column) for c in _cells(book[name]) if c.data_type == "f"]
     _check_formulas(formulas, stored, _awaits_calculation(path))
     texts = {place: text for place, (value, _) in stored.items() if (text := _text(value))}
-    return _grid(_without_strays(texts, hints), check_size)
+    texts = _without_strays(texts, account := Account(hints))
+    lines, columns = (sorted({place[axis] for place in texts}) for axis in (0, 1))
+    check_size(_BYTES_PER_CELL * len(lines) * len(columns))
+    account.sizes["line"] = max(lines, default=0)
+    lines = [line for line in lines if not account.skips("line", line)]
+    rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
+    return Grid(rows, columns, account)
 
 
 @contextlib.contextmanager
@@ -83,7 +87,9 @@ def _may_serve(sheet: Any, least_words: int | None) -> bool:
 
 
 def _text(value: Any) -> str:
-    return "" if value is None else str(value).translate(LOOKALIKES).strip()
+    text = "" if value is None else str(value).translate(LOOKALIKES).strip()
+    # A stored 1.304 gets a fourth decimal, since as text it could be taken for thousands.
+    return text + "0" * (isinstance(value, float) and bool(re.search(r"\.\d{3}$", text)))
 
 
 def _awaits_calculation(path: Path) -> bool:
@@ -100,40 +106,26 @@ def _check_formulas(
     """Programs that write formulas without computing them store nothing for each, or 0."""
     lines: dict[tuple[int, int], list[Place]] = defaultdict(list)
     for place in formulas:
-        value, kind = stored[place]
-        if value is None and kind != "str":  # which is an empty string
-            raise _not_computed(place)
         lines[0, place[0]].append(place)
         lines[1, place[1]].append(place)
+    # An empty string is stored as nothing too, but with its type.
+    wrong = [p for p in formulas if stored[p][0] is None and stored[p][1] != "str"]
     for (axis, _), places in lines.items() if awaits_calculation else ():
         is_alone = len(lines[1 - axis, places[0][1 - axis]]) == 1
         if (len(places) > 1 or is_alone) and all(stored[place][0] == 0 for place in places):
-            raise _not_computed(places[0])
+            wrong.append(places[0])
+    if wrong:
+        cause = "line {}: a formula has no stored value, in column {}".format(*wrong[0])
+        raise ValueError(f"{cause}; open the file in a spreadsheet, recalculate it and save it")
 
 
-def _not_computed(place: Place) -> ValueError:
-    return ValueError(
-        f"line {place[0]}: a formula has no stored value, in column {place[1]}; open the file in a "
-        "spreadsheet, recalculate it and save it"
-    )
-
-
-def _without_strays(texts: dict[Place, str], hints: TextHints) -> dict[Place, str]:
+def _without_strays(texts: dict[Place, str], account: Account) -> dict[Place, str]:
     """Leave out each cell that lies off by itself, past both the last row and the last column."""
     rows, columns = (Counter(place[axis] for place in texts) for axis in (0, 1))
     joined = [(row, column) for row, column in texts if rows[row] > 1 or columns[column] > 1]
-    if not joined:
-        return texts
-    last_row, last_column = map(max, zip(*joined, strict=True))
+    last_row, last_column = map(max, zip(*(joined or [*texts, (0, 0)]), strict=True))
     strays = {(row, column) for row, column in texts if row > last_row and column > last_column}
     if strays:
-        row, column = min(strays)
-        hints.tell(f"{len(strays)} stray cell(s) left out, from line {row}, column {column}")
+        start = "line {}, column {}".format(*min(strays))
+        account.remarks.append(f"{len(strays)} stray cell(s) left out, from {start}")
     return {place: text for place, text in texts.items() if place not in strays}
-
-
-def _grid(texts: dict[Place, str], check_size: Callable[[float], None]) -> Grid:
-    lines, columns = (sorted({place[axis] for place in texts}) for axis in (0, 1))
-    check_size(_BYTES_PER_CELL * len(lines) * len(columns))
-    rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
-    return Grid(rows, columns)
