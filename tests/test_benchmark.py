@@ -36,7 +36,9 @@ def test_the_benchmark_reports_every_contestant_with_its_recovery_rate(tmp_path,
     np.testing.assert_allclose(rows["scikit-learn"]["ratio"], ratio)
 
 
-def rehearsed(out, *arguments, without=("pywt", "threadpoolctl", "sklearn", "pandas")):
+def rehearsed(
+    out, *arguments, without=("pywt", "charset_normalizer", "threadpoolctl", "sklearn", "pandas")
+):
     """On the pretend card, or a real one, as if these packages were not installed."""
     hiding = f"import sys; sys.modules.update(dict.fromkeys({without!r}))"
     (out / "sitecustomize.py").write_text(hiding)

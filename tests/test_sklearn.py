@@ -255,7 +255,9 @@ def test_a_total_of_shares_is_a_constant(make, parts, summed_in, dtype):
 
 
 @each_estimator
-@pytest.mark.parametrize(("offset", "dtype"), [(1e5, np.float32), (1e12, float), (16e6, int)])
+@pytest.mark.parametrize(
+    ("offset", "dtype"), [(1e5, np.float32), (1e12, float), (16e6, int), (1e15, int)]
+)
 def test_a_feature_with_a_large_offset_is_none(make, offset, dtype):
     X = (TABLE + offset * np.eye(8)[1]).astype(dtype)
     assert make().fit(X, 3 * (X[:, 1] - offset) - X[:, 4]).coef_[1] == pytest.approx(3, abs=1e-3)
@@ -303,6 +305,15 @@ def test_what_a_sample_of_no_weight_holds_does_not_matter(make, fit_intercept):
         m.fit(*d, weights) for m, d in zip(models, [(X, y), (TABLE, TARGET)], strict=True)
     )
     np.testing.assert_array_equal(found.coef_, expected.coef_)
+    assert found.score(X, y, weights) > 0.99
+
+
+@each_estimator
+@pytest.mark.parametrize("weight", [1e-50, 1e39])
+def test_weights_need_not_fit_single_precision(make, weight):
+    X = TABLE.astype(np.float32)
+    found = make().fit(X, TARGET.astype(np.float32), np.full(60, weight))
+    np.testing.assert_allclose(found.coef_, make().fit(X, TARGET).coef_, atol=1e-4)
 
 
 def test_the_last_fit_has_the_chosen_ridge():

@@ -94,6 +94,15 @@ def test_numpy_may_write_too_and_to_any_matrix_of_a_batch():
     np.testing.assert_allclose(hb.omp(kept, A[3] @ x[3], K).x[3], x[3], atol=1e-9)
 
 
+@pytest.mark.parametrize("form", [lambda A: A[::-1], lambda A: A.astype(">f8")])
+def test_so_is_an_array_followed_whose_memory_torch_cannot_share(form):
+    A, x, _ = draw(M, N, K, (4,))
+    kept = Dense(A := form(A))
+    hb.omp(kept, x @ A.T, K)
+    A *= np.arange(1, N + 1)
+    np.testing.assert_allclose(hb.omp(kept, x @ A.T, K).x, x, atol=1e-9)
+
+
 def test_a_matrix_that_was_not_finite_is_seen_to_be_mended():
     A, x, y = draw(M, N, K, (4,))
     kept, entry, A[0, 0] = Dense(A), A[0, 0], np.nan
@@ -137,7 +146,7 @@ def test_other_operators_follow_what_they_read(wrap, name):
 
 
 @pytest.mark.filterwarnings("ignore:Sparse")
-@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr, torch.sparse_csc])
 def test_a_sparse_matrix_follows_its_values(layout):
     A = matrix().to_sparse(layout=layout)
     assert_follows(hb.htp, as_operator(A), A, lambda A: A.values().data[N : 2 * N].mul_(-3))

@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-import charset_normalizer
-
 from .account import Account
 from .cells import LOOKALIKES
 
@@ -20,9 +18,15 @@ _THOUSANDS_SPACE = re.compile(r"(?<=\d)([\u00a0\u202f])(?=\d{3}(?!\d))")
 
 
 def read_lines(path: Path) -> list[str]:
-    match = charset_normalizer.from_path(
+    import charset_normalizer  # here, so that a study can run from a bare checkout
+
+    matches = charset_normalizer.from_path(
         path, threshold=_ANY_CHAOS, cp_isolation=_ENCODINGS, preemptive_behaviour=False
-    ).best()
+    )
+    # It ranks by how much a reading looks like prose, which a table does not.
+    match = min(
+        matches, key=lambda each: each.encoding != "utf_8" or "\0" in str(each), default=None
+    )
     if match is None or "\0" in (text := str(match)):
         raise ValueError(f"{path} is not a text file")
     text = text.replace("\ufeff", "").rstrip("\x1a")

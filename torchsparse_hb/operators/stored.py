@@ -19,7 +19,7 @@ from ..core.tensors import (
     stored_as,
     working_dtype,
 )
-from ..core.tracing import is_followed
+from ..core.tracing import is_followed, outside_autograd
 from .base import Operator
 from .cache import probing_vector
 from .norms import identity_rows, matrix_column_norms
@@ -43,6 +43,8 @@ class Dense(Operator):
         [[1], [0]]
     """
 
+    _copied: np.ndarray | None = None  # the caller's array, if torch cannot share its memory
+
     def __init__(self, matrix: Any) -> None:
         entries = as_tensor(matrix, "A")
         if entries.ndim < 2:
@@ -57,6 +59,14 @@ class Dense(Operator):
             device=entries.device if isinstance(matrix, Tensor) else None,
         )
         self.matrix = entries
+        if type(matrix) is np.ndarray and entries.data_ptr() != matrix.ctypes.data:
+            self._copied = matrix
+
+    def _doubt(self) -> None:
+        super()._doubt()
+        if self._copied is not None and self.matrix.is_cpu:
+            entries = as_tensor(self._copied, "A")
+            self.matrix = self.matrix if torch.equal(entries, self.matrix) else entries
 
     def _tensors(self) -> list[Tensor]:
         return [self.matrix]
@@ -119,6 +129,8 @@ def _in_halves(matrix: Tensor, y: Tensor) -> Tensor:
 class SparseMatrix(Operator):
     """A torch or SciPy sparse matrix, applied in compressed-row form."""
 
+    _source: dict[str, Tensor] | None = None
+
     def __init__(self, matrix: Any) -> None:
         if matrix.ndim != 2:
             raise ValueError(f"a sparse A must be one m x n matrix, got {tuple(matrix.shape)}")
@@ -128,8 +140,8 @@ class SparseMatrix(Operator):
                 raise ValueError(
                     "gradients cannot reach a sparse A; pass A.to_dense() or detach it"
                 )
-            entries = matrix.to_sparse_coo().coalesce()
-            places, values = entries.indices(), entries.values()
+            places, values = _entries_of(matrix)
+            self._source = {"matrix": matrix}  # out of the sight of `_tensors`
         else:
             entries = matrix.tocoo(copy=True)
             entries.sum_duplicates()
@@ -141,9 +153,17 @@ class SparseMatrix(Operator):
     def _device_now(self) -> torch.device | None:
         return self._values.device
 
+    def _doubt(self) -> None:
+        """It takes the entries of a torch matrix anew, unless it has been moved away from it."""
+        if self._source is not None and self._source["matrix"].device == self._values.device:
+            now = _entries_of(self._source["matrix"])
+            if not all(map(torch.equal, now, (self._places, self._values))):
+                self._places, self._values, self._kept = *now, None
+                vars(self).pop("_longest", None)
+        super()._doubt()
+
     def _probes(self, like: Tensor) -> list[Tensor]:
-        """Those of a torch matrix may be the caller's own."""
-        return [] if self.device is None else [self._values.clone()]
+        return [] if self._source is None else [self._values]
 
     @functools.cached_property
     def _longest(self) -> list[int]:
@@ -189,6 +209,11 @@ class SparseMatrix(Operator):
         scale = binary_scale(zeros.scatter_reduce(0, columns, values.abs(), "amax")[:, None])[:, 0]
         terms = squared_magnitude(values / scale[columns]).to(storable(torch.float64, like.device))
         return add_in_order(zeros.to(terms.dtype), columns, terms).sqrt().to(scale.dtype) * scale
+
+
+def _entries_of(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    entries = matrix.to_sparse_coo().coalesce()
+    return outside_autograd(lambda: (entries.indices().clone(), entries.values().clone()))
 
 
 def written_out(operator: Operator, like: Tensor) -> Dense:

@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..linalg.model import SparsityModel
 from ..solvers.objective import included_units
 
 # Deviations, over the mean, that are only the rounding of a sum such as that of shares.
-_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 4 * 2.0**-23, 64 * 2.0**-52
-_SINGLE_RANGE = 1e25  # past it, and below its inverse, a target needs double precision
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 4 * 2.0**-23, 16 * 2.0**-52
+_SINGLE_RANGE = 1e25  # past it, and below its inverse, a target or a weight needs double precision
 
 
 class Centred(NamedTuple):
@@ -52,9 +53,9 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         # An offset would take all the digits of y, were it rounded to those of X first.
         targets = np.asarray(y, np.result_type(X, y, np.float32)).reshape(len(X), -1)
         targets, target_means = _about_the_mean(targets, weights, has_intercept)
-        sizes = abs(targets).max(0)
+        sizes = np.r_[abs(targets).max(0), weights.max()]
         if ((sizes > _SINGLE_RANGE) | ((sizes > 0) & (sizes < 1 / _SINGLE_RANGE))).any():
-            X = X.astype(targets.dtype)
+            X, targets = X.astype(float), targets.astype(float)
         X, feature_means = _about_the_mean(X, weights, has_intercept)
         numbers = targets.T.astype(X.dtype), weights.astype(X.dtype), feature_means
         means = target_means.astype(targets.dtype)
@@ -89,11 +90,13 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return X @ self.coef_.T + self.intercept_
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R^2, without the samples whose y is masked."""
+        """R^2, without the samples whose y is masked or whose weight is 0."""
         y, is_measured = _unmasked(X, y)
-        if is_measured is not None:
-            sample_weight = _checked_weights(sample_weight, is_measured, len(y))
-        return super().score(X, y, sample_weight)
+        if is_measured is None and (sample_weight is None or np.all(sample_weight)):
+            return super().score(X, y, sample_weight)
+        weights = _checked_weights(sample_weight, is_measured, len(y))
+        rows = np.flatnonzero(weights)
+        return super().score(_safe_indexing(X, rows), np.asarray(y)[rows], weights[rows])
 
 
 def _unmasked(X: Any, y: Any) -> tuple[Any, np.ndarray | None]:
@@ -119,13 +122,14 @@ def _about_the_mean(
     rows, means = table if counts.all() else table[counts], np.zeros(table.shape[1])
     if not centres and rows is table:
         return table, means
-    is_constant = np.zeros(len(means), bool)
-    if centres:
-        shares = weights[counts] / weights.sum()
-        means = np.einsum("i,ij->j", shares, rows, dtype=float)  # leaves BLAS asleep
-        is_constant = _is_constant(rows, means)
-    where = counts[:, None] & ~is_constant
-    return np.subtract(table, means, np.zeros_like(table), where=where), means
+    if not centres:
+        return np.where(counts[:, None], table, 0), means
+    shares = weights / weights.sum()
+    means = np.einsum("i,ij->j", shares[counts], rows, dtype=float)  # leaves BLAS asleep
+    where = counts[:, None] & ~_is_constant(rows, means)
+    centred = np.subtract(table, means, np.zeros_like(table), where=where)
+    rest = np.einsum("i,ij->j", shares, centred, dtype=float)  # the rounding of a large mean
+    return np.subtract(centred, rest, centred, where=where), means + rest
 
 
 def _is_constant(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -134,6 +138,8 @@ def _is_constant(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
     is_constant, spread = lowest == highest, highest / 2 - lowest / 2
     for column in np.flatnonzero(~is_constant & (spread < 4 * _SINGLE_ROUNDING * abs(means))):
         values = rows[:, column]
+        if not (values % 1).any() and np.spacing(abs(values).max()) < 1:
+            continue  # whole numbers are exact
         with np.errstate(over="ignore"):
             is_single = (values.astype(np.float32) == values).all() and (values % 1).any()
         rounding = _SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING

@@ -29,6 +29,8 @@ def check_structure(
 def group_numbers(groups: Any, n: int) -> np.ndarray:
     """Each column's group, numbered from 0 in the order of the labels."""
     wanted = f"groups must hold one label for each of the {n} columns of A, such as [0, 0, 1, ...]"
+    if isinstance(groups, Tensor) and groups.is_meta:
+        raise ValueError(f"{wanted}; a tensor on the meta device holds none, so pass a list")
     given = groups.cpu().numpy() if isinstance(groups, Tensor) else groups
     try:
         labels = np.asarray(given)

@@ -77,3 +77,19 @@ def test_an_axis_of_one_changes_nothing(shape):
         for s in (shape, (64, 64))
     )
     np.testing.assert_allclose(found, expected, atol=0.01)
+
+
+@pytest.mark.parametrize("prior", PRIORS[:3])
+def test_a_wide_gap_at_an_edge_goes_on_as_the_last_samples_do(prior):
+    ramp, known = np.arange(256.0), np.arange(256) < 192
+    found = array(hb.reconstruct(Pixels(known), ramp, prior((256,))).signal)
+    assert np.linalg.norm(found - ramp) < 1.02 * nearest_error(ramp, known)
+
+
+def test_an_image_is_no_batch_though_as_many_pixels_are_known_as_it_is_wide():
+    known = CHANCE.ravel().argsort().reshape(64, 64) < 64
+    found, expected = (
+        hb.reconstruct(Pixels(known), y, Wavelet((64, 64)), max_iter=5).signal
+        for y in (PHOTOGRAPH, PHOTOGRAPH[known])
+    )
+    np.testing.assert_array_equal(found, expected)

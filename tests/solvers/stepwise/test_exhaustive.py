@@ -132,3 +132,13 @@ def test_uneven_groups_get_the_same_path_in_the_kernel_and_out(monkeypatch):
     second = hb.stepwise(A, y, groups=labels, max_size=6)
     np.testing.assert_allclose(first.path.residual_norm, second.path.residual_norm)
     assert first.iterations.tolist() == second.iterations.tolist()
+
+
+@pytest.mark.parametrize("seed", [57, 59, 71])
+def test_nonnegative_groups_do_no_worse_than_any_subset_whose_plain_fit_is_positive(seed):
+    rng, labels = np.random.default_rng(seed), np.arange(8) // 2
+    y = (A := rng.normal(size=(10, 8))) @ rng.normal(size=8)
+    subsets = (np.isin(labels, pair) for pair in itertools.combinations(range(4), 2))
+    fits = [np.linalg.lstsq(A[:, subset], y, rcond=None) for subset in subsets]
+    least = min(squares[0] ** 0.5 for x, squares, *_ in fits if (x > 0).all())
+    assert hb.stepwise(A, y, 2, groups=labels, nonnegative=True).residual_norm <= least + 1e-9

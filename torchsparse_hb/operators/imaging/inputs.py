@@ -1,5 +1,7 @@
 """How the imaging operators take the tensors that they are given."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,9 @@ from ...core.tracing import inside_transform, is_followed, outside_autograd
 
 
 def is_on_grid(y: Tensor, grid: tuple[int, ...], m: int) -> bool:
-    return y.shape[-len(grid) :] == grid and y.shape[-1] != m
+    """If it could also be a batch of flat vectors, the shape of a whole image is no accident."""
+    is_an_image = math.prod(grid[:-1]) > 1 and m < math.prod(grid)
+    return y.shape[-len(grid) :] == grid and (y.shape[-1] != m or is_an_image)
 
 
 def held(tensor: Tensor) -> Tensor:

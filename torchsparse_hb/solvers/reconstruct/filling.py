@@ -14,6 +14,7 @@ from .prior import EachFrame, Prior
 from .shrinkage import Shrinker
 
 _SWEEPS = 8  # on each grid
+_TRUSTED = 2  # samples past the data; a prior's share then halves with every so many
 _ROUNDING = 1e-5
 
 
@@ -43,9 +44,24 @@ class Grid(NamedTuple):
         steps = (x.unflatten(1, self.sides).diff(dim=axis + 1).flatten(1) for axis in self.axes)
         return sum((norm(each, True).square() for each in steps), 0 * x.real[:, :1]) / x.shape[1]
 
+    def level_past_data(self, system: System, x: Tensor, rows: Tensor) -> Tensor:
+        """Far beyond the last measured row or column, a prior knows no more than that one does."""
+        known = (_gains(system, rows) != 0).unflatten(1, self.sides)
+        x = x.unflatten(1, self.sides)
+        for axis in (axis + 1 for axis in self.axes):
+            is_seen = known.movedim(axis, 1).reshape(len(x), x.shape[axis], -1).any(2).int()
+            places = torch.arange(side := x.shape[axis], device=x.device)
+            first, last = is_seen.argmax(1, True), side - 1 - is_seen.flip(1).argmax(1, True)
+            nearest = places.clamp(first, last)
+            shape = [len(x), *(side if own == axis else 1 for own in range(1, x.ndim))]
+            share = 1 - 0.5 ** (((places - nearest).abs() - _TRUSTED).clamp_min(0) / _TRUSTED)
+            edge = x.gather(axis, nearest.view(shape).expand_as(x))
+            x = torch.lerp(x, edge, share.view(shape).to(x.dtype))
+        return x.flatten(1)
+
     def filled(self, system: System, rows: Tensor) -> Tensor:
         """(B, n): smooth between the samples that `rows` measure, and level past them."""
-        gains = system.correlate(system.apply(torch.ones_like(system.correlation)) * rows)
+        gains = _gains(system, rows)
         values = torch.where(gains != 0, system.correlate(system.y * rows) / gains, 0)
         weights = (gains != 0).to(gains.real.dtype)
         mean = values.sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp_min(1)
@@ -56,6 +72,10 @@ class Grid(NamedTuple):
         for axis in axes * _SWEEPS:
             x = _blurred(x, axis)
         return (x + _on_grid((values - x) * weights, weights, axes)).flatten(1) + mean
+
+
+def _gains(system: System, rows: Tensor) -> Tensor:
+    return system.correlate(system.apply(torch.ones_like(system.correlation)) * rows)
 
 
 def _on_grid(sums: Tensor, weights: Tensor, axes: list[int]) -> Tensor:

@@ -239,6 +239,8 @@ class Reconstruct(SelfStopping[ReconstructionState]):
         if self.grid is not None and not self._has_a_rival:
             trust = _trust_over_filling(system, self.grid, facts, state.search.least_error)
             x = torch.lerp(self.grid.filled(system, facts.measured), x, trust.to(x.dtype))
+        if self.grid is not None and (self.prior.needs_a_start or not self._has_a_rival):
+            x = self.grid.level_past_data(system, x, facts.measured)
         x = x if self.gains is None else x * (self.gains > 0)  # outside cropped coil maps
         return Outcome(self._allowed(x), state.error, state.search.least_error)
 

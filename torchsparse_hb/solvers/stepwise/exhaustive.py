@@ -14,7 +14,7 @@ from torch import Tensor
 from ...core.tensors import norm, squared_magnitude
 from ...linalg.adjusted import column_weights
 from ...linalg.model import SparsityModel
-from ...linalg.sparse import Support
+from ...linalg.sparse import Support, take
 from ...linalg.system import System
 from .records import Records
 from .rules import INSIDE, PROGRESS
@@ -82,12 +82,23 @@ def _offer(
     order = rows.new_tensor([*included, *(unit for unit in pool if unit not in included)])
     is_shared = len(column_weights(system.sensing)) == 1
     for part in rows.split(_TOGETHER if is_shared else max(1, _AT_A_TIME // (m * n))):
-        own, rss = system.narrowed(part), records.rss[part, : size + 1]
+        own = system.narrowed(part)
+        if own.model.nonnegative and (included or not own.model.entrywise):
+            _settle_signs(own, records, part, size)
+        rss = records.rss[part, : size + 1]
         found = _best(own, order, (rss * (1 - PROGRESS)).where(rss > goal[part, None], -torch.inf))
         for s in (found[:, :, 0] >= 0).any(0).nonzero()[:, 0].tolist():
             among = (found[:, s, 0] >= 0).nonzero()[:, 0]
             units, theirs = order[found[among, s, :s]], own.narrowed(among)
             records.offer(theirs, part[among], Support(units), _reach(theirs, units).amin(1))
+
+
+def _settle_signs(system: System, records: Records, rows: Tensor, largest: int) -> None:
+    """The search watched only the signs of sums, so its records may be too good to be true."""
+    own = take(records, rows)
+    for size in range(1, largest + 1):
+        rss = norm(own.refit(system, torch.full_like(rows, size)).residual).square()
+        records.rss[rows, size] = own.rss[:, size].maximum(rss)
 
 
 def _best(system: System, order: Tensor, bar: Tensor) -> Tensor:
