@@ -36,7 +36,8 @@ def read_delimited(texts: list[str], hints: TextHints, check: Callable[[float], 
 def _cell_by_cell(numbered: Iterable[tuple[int, str]], account: Account) -> tuple[Parts, str]:
     lines = table_lines(numbered, account)
     separator = separator_of(lines, account)
-    frame = frame_of([Row(number, split(text, separator)) for number, text in lines], account)
+    rows = [Row(number, split(text, separator)) for number, text in lines]
+    frame = frame_of(rows, account, is_spaced=separator == " ")
     return (frame, body_of(frame, separator, account), account), separator
 
 

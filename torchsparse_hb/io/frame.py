@@ -21,10 +21,10 @@ class Frame(NamedTuple):
     columns: list[int]  # the number that each cell of a row has in the file
 
 
-def frame_of(given: list[Row], account: Account) -> Frame:
+def frame_of(given: list[Row], account: Account, is_spaced: bool = False) -> Frame:
     hints, rows = account.hints, [row for row in given if any(row.cells)]
     model, last = _Model(rows, account), account.sizes["line"]
-    rows, kinds = model.without_comments(rows), []
+    rows, kinds = model.without_comments(rows, is_spaced), []
     while len(rows) > 1 and model.is_note(rows[-1]):
         kinds.append((rows.pop(), "a note"))
         last = rows[-1].line
@@ -34,6 +34,11 @@ def frame_of(given: list[Row], account: Account) -> Frame:
         if names and (not header or len(names) == 1 or hints.wants(names)):
             header, chosen = names, ahead[0].line
         start += 1
+    if header and (any(header[model.width :]) or len(header) <= max(model.numeric, default=0)):
+        doubt = f"line {chosen} has {len(header)} names for {model.width} columns"
+        if is_spaced:  # where nothing shows which name is split or absent
+            raise ValueError(f"{doubt}; give each column one, in quotes if it holds a space")
+        account.remarks.append(f"{doubt}, and they are counted from the left")
     for row in rows[:start]:
         above = "the header" if row.line == chosen else "a title"
         kinds.append((row, "units" if 0 < chosen < row.line else above))
@@ -64,7 +69,7 @@ class _Model:
         """What a row has where this one has numbers."""
         return [row.cells[place] if place < len(row.cells) else "" for place in self.numeric]
 
-    def without_comments(self, rows: list[Row]) -> list[Row]:
+    def without_comments(self, rows: list[Row], is_spaced: bool) -> list[Row]:
         """A line that begins with # or % is a comment, unless it is shaped as a row or a header."""
         plain, kept = [row for row in rows if not row.is_marked], list[Row]()
         top = plain[0].line if plain and not has_number(plain[0].cells) else 0
@@ -79,7 +84,12 @@ class _Model:
             # Where s2 and s4 are rows, #s3 is one that was commented out.
             is_named = 0 not in self.numeric and series_of(name.lstrip("#% ")) not in series
             headings = [name.removeprefix("# "), *rest]  # as numpy.savetxt writes them
-            is_header = (fits and all(own) and not has_number(own)) or self.hints.wants(headings)
+            may_number = fits and (0 not in self.numeric or are_whole(self.row.cells[:1]))
+            if is_spaced and not name.strip("#%") and not may_number:  # as # can head an index
+                headings = rest
+            names = self.own(Row(line, headings))
+            is_full = len(headings) == self.width > 1 and line > top and all(names)
+            is_header = (is_full and not has_number(names)) or self.hints.wants(headings)
             is_first = not (kept and has_number(kept[-1].cells))
             if is_row and is_named and (kept or headings == row.cells):
                 self.account.add("line", line, "taken as data, and not as a comment", name, "skip")

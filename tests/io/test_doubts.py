@@ -1,0 +1,54 @@
+"""Where a file leaves a doubt, it is named, and a flag that is offered then works."""
+
+import functools
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.io.reading import read_files
+from tests.io.test_rules import (
+    DAYS,
+    FRAME,
+    NAMES,
+    ORDER,
+    TABLE,
+    A,
+    Y,
+    assert_read,
+    assert_refused,
+    by_names,
+    plain,
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    return functools.partial(read_files, tmp_path)
+
+
+@pytest.fixture
+def fit(read):
+    return lambda text, *flags: read("--target", "y", *flags, matrix=text)
+
+
+MIDDLE = np.c_[A[:, :1], Y, A[:, 1:2]]  # a, y and b
+
+
+@pytest.mark.parametrize("mark", ["#", "%", "##"])
+def test_a_comment_mark_between_spaces_is_no_name(fit, mark):
+    assert_read(fit(f"{mark} a y b\n" + plain(MIDDLE, sep=" ")), "('a, y, b')", A=A[:, :2])
+
+
+@pytest.mark.parametrize("header", ["dose (mg) y b", "# dose (mg) y b", "a y b c", "y b", "# y b"])
+def test_names_between_spaces_must_be_as_many_as_the_columns(fit, header):
+    assert_refused(fit(f"{header}\n" + plain(MIDDLE, sep=" ")), "line 1", "3 columns")
+
+
+def test_headers_whose_names_do_have_a_place(fit):
+    rows = plain(MIDDLE, sep=" ")
+    assert_read(fit('Values of y by dose\n"dose (mg)" y b\n' + rows), A=A[:, :2])
+    assert_read(fit("%,y,b\n" + plain(MIDDLE)), A=A[:, :2])
+    assert_read(fit("a,y,b,notes\n" + plain(MIDDLE)), "4 names for 3 columns", A=A[:, :2])
+    assert_read(fit(TABLE.set_axis(ORDER).rename_axis("#").to_csv(sep=" ")))
