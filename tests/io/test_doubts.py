@@ -52,3 +52,25 @@ def test_headers_whose_names_do_have_a_place(fit):
     assert_read(fit("%,y,b\n" + plain(MIDDLE)), A=A[:, :2])
     assert_read(fit("a,y,b,notes\n" + plain(MIDDLE)), "4 names for 3 columns", A=A[:, :2])
     assert_read(fit(TABLE.set_axis(ORDER).rename_axis("#").to_csv(sep=" ")))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        *([name] for name in ("Median", "Std. Dev.", "Variance", "n", "CV%", "Standardabweichung")),
+        ["Min", "Max", "Mean"],
+        ["N", "Mean", "SD"],
+        ["Mean", "Variance", "SD", "n"],
+    ],
+)
+def test_rows_of_statistics_are_named_with_one_flag_for_all(fit, names):
+    known = {"Mean": TABLE.mean(), "n": TABLE.count(), "N": TABLE.count()}
+    below = pd.DataFrame({name: known.get(name, TABLE.std()) for name in names}).T
+    text = pd.concat([TABLE.set_axis(NAMES), below]).to_csv()
+    (lines,) = re.findall(r"--skip-lines (\S+)", fit(text).said)
+    assert_read(fit(text, "--skip-lines", lines))
+    assert "--skip-lines" not in fit(text, "--keep-lines", lines).said
+
+
+def test_a_sample_called_n_is_no_count(fit):
+    assert "statistic" not in fit(TABLE.set_axis(list("ns") * 6).to_csv()).said

@@ -42,8 +42,10 @@ class Account:
             entries = [(min(p), key, p) for key, p in self._places.items() if key[0] == unit]
             for _, (_, reason, undo), places in sorted(entries):
                 numbers = sorted(places)
-                for some in [numbers] if len(numbers) > _QUOTED else [[n] for n in numbers]:
-                    text = places[some[0]] if len(some) == 1 else ""
+                is_alike = len(set(places.values())) == 1
+                is_joint = is_alike or len(numbers) > _QUOTED
+                for some in [numbers] if is_joint else [[n] for n in numbers]:
+                    text = places[some[0]] if is_alike or not is_joint else ""
                     yield self._sentence(unit, some, reason + (text and f" ({shown(text)})"), undo)
             if len(empty := self.empty(unit)):
                 yield self._sentence(unit, empty, "empty", "")

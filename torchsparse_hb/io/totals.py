@@ -16,6 +16,10 @@ _WORDS = (
 _TOTAL = re.compile(rf"(?i)\W*(?:{_WORDS})\W*")
 _HINT = re.compile(rf"(?i)\b(?:{_WORDS}|all|overall|ergebnis)\b")
 _STATISTIC = re.compile(r"(?i)s\.?d\.?|std(ev)?|sem?|var|median|m(in|ax)(imum)?|count|\d\d%")
+_MAY_BE_STATISTIC = re.compile(  # which is enough for a doubt, but not to leave a row out
+    rf"(?i)\W*(?:{_STATISTIC.pattern[4:]}|n|r?sd|cv|iqr|range|mode|anzahl|spannweite"
+    r"|st(andar)?d?\W*(dev|err|abw|fehler)\w*|varian(ce|z)|.*(quartile?|percentile))\W*(\(.*\))?"
+)
 # The greatest chance of a coincidence, for a row with such a word in its name and for one without.
 _CHANCE_IF_HINTED, _CHANCE_IF_UNNAMED = 1e-3, 1e-6
 _MOST_HINTED, _MOST_COLUMNS = 200, 200
@@ -25,7 +29,10 @@ _FIVE_DIGITS = 1e-4  # MATLAB's csvwrite keeps no more
 def without_totals(body: Body, places: list[int], account: Account) -> Body:
     """`places` are the columns that a total would add up."""
     hints, count, names = account.hints, len(body.lines), dict[int, str]()
+    doubts = dict[int, str]()
     for cells in map(body.cells_of, sorted(body.odd, reverse=True)):
+        unsure = set(filter(_MAY_BE_STATISTIC.fullmatch, set(cells)))
+        doubts |= {row: name for row, name in enumerate(cells) if name in unsure}
         suspects = {*filter(_HINT.search, set(cells)), *filter(_STATISTIC.fullmatch, cells[-9:])}
         names |= {row: name for row, name in enumerate(cells) if name in suspects}
     values, is_data, start = body.values.real[:, places[:_MOST_COLUMNS]], np.ones(count, bool), 0
@@ -50,7 +57,18 @@ def without_totals(body: Body, places: list[int], account: Account) -> Body:
             cause = f"{name!r} is not the total of the other rows, nor like them"
             raise ValueError(f"line {line}: {cause}; pass {flags}")
         elif is_named or chance < 1:
-            account.add("line", line, "taken as data, but could be a total", name, "skip")
+            doubts[row] = name or doubts.get(row, "")
+    doubts = {
+        body.lines[row]: name
+        for row, name in sorted(doubts.items())
+        if is_data[row] and not hints.keeps(body.lines[row])
+        if name.lower() != "n" or (values[row] == values[row].round()).all()  # or it is north
+    }
+    listed = ", ".join(filter(None, dict.fromkeys(doubts.values())))
+    for line in doubts:
+        account.add(
+            "line", line, "taken as data, but could be a total or statistic", listed, "skip"
+        )
     if is_data.all():
         return body
     cells_of = functools.cache(lambda place: [*itertools.compress(body.cells_of(place), is_data)])
