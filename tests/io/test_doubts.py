@@ -74,3 +74,20 @@ def test_rows_of_statistics_are_named_with_one_flag_for_all(fit, names):
 
 def test_a_sample_called_n_is_no_count(fit):
     assert "statistic" not in fit(TABLE.set_axis(list("ns") * 6).to_csv()).said
+
+
+def test_repeated_names_are_not_matched_by_order_against_the_flag(read):
+    sites = list("uv") * 6
+    assert_read(by_names(read, sites, sites, order=range(12)), "its names repeat")
+    assert_refused(by_names(read, sites, sites, "--match", "names", order=range(12)), "repeat")
+
+
+@pytest.mark.parametrize("flag", ["--first-row", "--first-column"])
+def test_a_flag_that_asks_for_words_as_data_gets_an_answer(fit, flag):
+    assert_read(fit(TABLE.set_axis(NAMES).to_csv(), flag, "data"), f"{flag} data is not for")
+
+
+def test_matching_by_names_is_offered_only_where_it_works(read):
+    for ours, theirs in [(NAMES, [*NAMES[1:], "other"]), (list("uv") * 6, list("vu") * 6)]:
+        error = by_names(read, ours, theirs, order=range(12)).error
+        assert "--match order" in error and "--match names" not in error

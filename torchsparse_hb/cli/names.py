@@ -58,6 +58,8 @@ def _compared(ours: Names, theirs: Names, is_asked: bool) -> Match:
         if orders and any(counts):
             return Match(conflict="one file numbers its rows in order, and the other does not")
         for a, b in readings if orders or not (any(counts) or spell is _as_digits) else ():
+            if a == b and is_asked:
+                return Match(conflict="the names repeat")
             if a == b:
                 return Match(doubt="its names repeat", agrees=True)
             if not conflict and set(a) & set(b):

@@ -60,7 +60,8 @@ def _order_of_rows(
         return None
     order, conflict, doubt, agrees = matched(A.row_names, names, is_asked=flag == "names")
     if conflict or (flag and not agrees):
-        flags = "--match order" if flag else "--match names or --match order"
+        asked = matched(A.row_names, names, is_asked=True)
+        flags = "--match names or " * (asked.agrees and not asked.conflict) + "--match order"
         raise ValueError(
             f"the rows of {arguments['measurements']} and {arguments['matrix']} cannot be matched: "
             f"{conflict or 'they have no names in common'}; mend the names, or pass {flags}"

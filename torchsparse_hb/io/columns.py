@@ -86,6 +86,9 @@ def _verdicts(frame: Frame, body: Body, last: int, account: Account) -> dict[int
         if verdict != "data":
             text = ": ".join(filter(None, (heading, frame.rows[0].cells[place])))
             account.add("column", number, _REASONS[verdict][0], text, _REASONS[verdict][1])
+            if after == "nothing" and flag == "data":
+                remark = f"--first-column data is not for this file, as column {number} shows"
+                account.remarks.append(remark)
         verdicts[place] = verdict
         after = "data" if after == "data" or verdict in ("data", "doubtful") else "names"
     return verdicts

@@ -39,6 +39,8 @@ def frame_of(given: list[Row], account: Account, is_spaced: bool = False) -> Fra
         if is_spaced:  # where nothing shows which name is split or absent
             raise ValueError(f"{doubt}; give each column one, in quotes if it holds a space")
         account.remarks.append(f"{doubt}, and they are counted from the left")
+    if header and hints.first_row == "data":
+        account.remarks.append(f"--first-row data is not for this file, as line {chosen} shows")
     for row in rows[:start]:
         above = "the header" if row.line == chosen else "a title"
         kinds.append((row, "units" if 0 < chosen < row.line else above))
