@@ -91,3 +91,11 @@ def test_matching_by_names_is_offered_only_where_it_works(read):
     for ours, theirs in [(NAMES, [*NAMES[1:], "other"]), (list("uv") * 6, list("vu") * 6)]:
         error = by_names(read, ours, theirs, order=range(12)).error
         assert "--match order" in error and "--match names" not in error
+
+
+def test_named_groups_meet_a_header_from_savetxt_or_say_that_they_cannot(read):
+    files = {"measurements": plain(Y), "groups": "name,group\na,u\nc,u\ne,u\nb,v\nd,v\nf,v\n"}
+    reading = read(matrix="# a b c d e f\n" + plain(A, sep=" "), **files)
+    assert reading.groups == [0, 1] * 3 and "put in the order" in reading.said
+    reading = read(matrix=plain(A), **files)
+    assert reading.groups == [0, 0, 0, 1, 1, 1] and "labels are taken in order" in reading.said

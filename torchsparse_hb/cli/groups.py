@@ -181,6 +181,6 @@ def _order_of(keys: list[list[str]], names: list[str] | None, account: Account) 
         return match.order
     if counts and not counts_up(counts[0]):
         return np.argsort(list(map(int, counts[0]))).tolist()
-    if match.doubt:
-        account.remarks.append(f"{match.doubt}, so its labels are taken in order")
+    if doubt := "A has no names for its columns" if named and not names else match.doubt:
+        account.remarks.append(f"{doubt}, so its labels are taken in order")
     return None
