@@ -99,3 +99,13 @@ def test_named_groups_meet_a_header_from_savetxt_or_say_that_they_cannot(read):
     assert reading.groups == [0, 1] * 3 and "put in the order" in reading.said
     reading = read(matrix=plain(A), **files)
     assert reading.groups == [0, 0, 0, 1, 1, 1] and "labels are taken in order" in reading.said
+
+
+@pytest.mark.parametrize("heading", ["Probe", "Röhrchen"])
+@pytest.mark.parametrize("flags", [(), ("--target", "y")])
+def test_a_key_that_both_files_share_is_named(read, heading, flags):
+    keys = pd.Index(100 + 7 * ORDER, name="Probe")
+    y = pd.Series(Y, keys.rename(heading), name="y").iloc[ORDER]
+    files = {"matrix": FRAME.set_axis(keys).to_csv(), "measurements": y.to_csv()}
+    assert "--first-column index" in read(*flags, **files).said
+    assert_read(read(*flags, "--first-column", "index", **files))

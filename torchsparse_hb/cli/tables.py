@@ -37,6 +37,10 @@ def read_equations(arguments: Arguments) -> Equations:
     if is_unmet and A.account.sizes["column"]:  # no file looks as if the flag were meant for it
         A = read(arguments | {"first_column": "always"}, "matrix", wanted=wanted)
     if has_own_file:
+        if not arguments["first_column"] and _share_a_key(A, y):
+            flags = "--skip-columns" if A.row_names or y.row_names else "--first-column index"
+            doubt = "its first column of numbers is taken as data, but could name the rows, as y's"
+            A.account.remarks.append(f"{doubt} could; if so, pass {flags}")
         A, y = fitted(A, _only(y, targets, arguments) if targets else y, arguments)
     else:
         A, y = _split(A, targets, arguments, "matrix")
@@ -51,6 +55,16 @@ def read_equations(arguments: Arguments) -> Equations:
     names = y.row_names if runs_down else (y.column_names,) if y.column_names else ()
     order = _order_of_rows(A, y, names, arguments) if has_own_file else None
     return Equations(A, measured if order is None else measured[..., order], in_columns)
+
+
+def _share_a_key(A: Labelled, y: Labelled) -> bool:
+    """Whether both begin with distinct whole numbers: the same ones, or under one heading."""
+    if not (A.column_names and y.column_names and len(y.column_names) > 1 and len(y.values) > 1):
+        return False
+    ours, theirs = keys = [np.sort(table.values[:, 0]) for table in (A, y)]
+    is_shared = comparable(A.column_names[0]) == comparable(y.column_names[0])
+    are_keys = all(np.array_equal(key, np.unique(key.round())) for key in keys)
+    return are_keys and (is_shared or np.array_equal(ours, theirs))
 
 
 def _order_of_rows(
