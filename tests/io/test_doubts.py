@@ -109,3 +109,24 @@ def test_a_key_that_both_files_share_is_named(read, heading, flags):
     files = {"matrix": FRAME.set_axis(keys).to_csv(), "measurements": y.to_csv()}
     assert "--first-column index" in read(*flags, **files).said
     assert_read(read(*flags, "--first-column", "index", **files))
+
+
+@pytest.mark.parametrize("gap", ["", "NA"])
+@pytest.mark.parametrize("problems", [1, 3])
+def test_a_gap_right_under_a_header_of_pandas(read, gap, problems):
+    y = np.array([[np.nan, *Y[1:]]] * problems)
+    text = pd.DataFrame(y.T).to_csv(na_rep=gap)
+    assert_read(read("--missing", matrix=plain(A), measurements=text), y=y.squeeze())
+
+
+@pytest.mark.parametrize("column", ["b", "y"])
+def test_the_flag_for_gaps_is_offered_only_for_y(fit, column):
+    table = TABLE.assign(**{column: TABLE[column].mask(TABLE.index == 3)})
+    assert ("--missing" in fit(table.to_csv()).error) == (column == "y")
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#NV", "#N/D", "#WERT!", "#¡DIV/0!", "#NAME?"])
+def test_a_sheets_error_is_a_gap_and_no_comment(read, cell):
+    files = {"matrix": plain(A), "measurements": f"#DATA\ny\n{cell}\n{plain(Y[1:-1])}{cell}\n"}
+    assert_read(read("--missing", **files), y=[np.nan, *Y[1:-1], np.nan])
+    assert_refused(read(**files), "line 3", "--missing")

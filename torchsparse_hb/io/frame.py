@@ -189,7 +189,8 @@ def _is_numeric_header(rows: list[Row], hints: TextHints) -> bool:
     (corner, under), *pairs = list(aligned) or [("0", "")]
     is_index = may_name_rows(corner) and not may_name_rows(under)
     names = [*itertools.dropwhile(may_name_rows, (a for a, b in pairs if a and is_number(b)))]
-    if is_index and names and (counts_up(names) or flag == "header"):
+    is_numbered = any(each and counts_up(each) for each in (names, [a for a, _ in pairs if a]))
+    if is_index and (is_numbered or (names and flag == "header")):  # also above a gap
         return True
     values = [parse_number(name, "," if "," in name else ".") for name in names]
     is_set_apart = is_index or (is_label(corner) and is_number(under))
