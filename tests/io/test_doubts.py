@@ -130,3 +130,22 @@ def test_a_sheets_error_is_a_gap_and_no_comment(read, cell):
     files = {"matrix": plain(A), "measurements": f"#DATA\ny\n{cell}\n{plain(Y[1:-1])}{cell}\n"}
     assert_read(read("--missing", **files), y=[np.nan, *Y[1:-1], np.nan])
     assert_refused(read(**files), "line 3", "--missing")
+
+
+def test_dates_without_marks_meet_those_with_them(read):
+    reading = by_names(read, DAYS, DAYS.strftime("%Y%m%d"), heading="date")
+    assert_read(reading, "put in the order of")
+
+
+def test_units_that_are_kept_are_refused_with_the_true_cause(fit):
+    header, rows = TABLE.set_axis(NAMES).to_csv().split("\n", 1)
+    for units, cause in [(",mg/L,1,%,g", "5 value(s)"), (",mg/L,1,%,g,g,g,g", "'mg/L' is not")]:
+        assert_refused(fit(f"{header}\n{units}\n{rows}", "--keep-lines", "2"), "line 2", cause)
+
+
+def test_hidden_rows_and_columns_of_a_sheet_are_used(fit, tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx", engine="openpyxl") as writer:
+        TABLE.to_excel(writer, index=False)
+        sheet = writer.sheets["Sheet1"]
+        sheet.row_dimensions[3].hidden = sheet.column_dimensions["B"].hidden = True
+    assert_read(fit(tmp_path / "t.xlsx"))

@@ -12,6 +12,7 @@ from ..io.cells import DATE, comparable, counts_up, shown
 
 Names = list[str]
 _WITH_MONTH = re.compile(r"(?i)(?=.*\d).*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*")
+_PACKED = re.compile(r"(19|20)\d{6}")  # 20240131
 
 
 class Match(NamedTuple):
@@ -97,7 +98,7 @@ def _as_words(names: Names) -> list[Names]:
 def _as_dates(names: Names) -> list[Names]:
     """With the month first and with the day first, where the names allow both."""
     readings = []
-    if all(DATE.fullmatch(name) or _WITH_MONTH.match(name) for name in names):
+    if all(any(form.fullmatch(name) for form in (DATE, _WITH_MONTH, _PACKED)) for name in names):
         for is_day_first in (False,) if re.match(r"\d{4}", names[0]) else (False, True):
             with contextlib.suppress(ValueError, OverflowError):
                 readings.append(
