@@ -149,3 +149,8 @@ def test_hidden_rows_and_columns_of_a_sheet_are_used(fit, tmp_path):
         sheet = writer.sheets["Sheet1"]
         sheet.row_dimensions[3].hidden = sheet.column_dimensions["B"].hidden = True
     assert_read(fit(tmp_path / "t.xlsx"))
+
+
+@pytest.mark.parametrize("comment", ["# noise in y", "# y is a yield per plot"])
+def test_a_comment_that_mentions_the_target_leaves_the_header_alone(fit, comment):
+    assert_read(fit(f"a y b\n{comment}\n" + plain(MIDDLE, sep=" ")), "a comment", A=A[:, :2])

@@ -42,7 +42,7 @@ class Account:
             entries = [(min(p), key, p) for key, p in self._places.items() if key[0] == unit]
             for _, (_, reason, undo), places in sorted(entries):
                 numbers = sorted(places)
-                is_alike = len(set(places.values())) == 1
+                is_alike = unit == "line" and len(set(places.values())) == 1
                 is_joint = is_alike or len(numbers) > _QUOTED
                 for some in [numbers] if is_joint else [[n] for n in numbers]:
                     text = places[some[0]] if is_alike or not is_joint else ""

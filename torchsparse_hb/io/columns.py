@@ -112,11 +112,11 @@ def _check_cells(frame: Frame, body: Body, data: list[int], hints: TextHints) ->
         if parse_number(cell, mark) is not None or (is_gap and hints.has_gaps):
             continue
         cause = f"{shown(cell)} is not a number" if cell else "the cell is empty"
-        heading = frame.header and comparable(frame.header[place])
+        heading = comparable(frame.header[place]) if frame.header else ""
         if frame.header and not any(body.cells_of(place)):  # left out, it would renumber x
             flag = hints.flag("skip-columns", frame.columns[place])
             cause += f", like all under {shown(frame.header[place])}; fill them, or pass {flag}"
-        elif is_gap and (hints.role == "y" or heading in map(comparable, hints.wanted)):
+        elif is_gap and (hints.length or heading in map(comparable, hints.wanted)):
             cause += "; if it is a measurement that is missing, pass --missing"
         elif is_number(cell):
             cause += f" with {mark!r} as the decimal mark, which other cells use"

@@ -76,6 +76,7 @@ class _Model:
         plain, kept = [row for row in rows if not row.is_marked], list[Row]()
         top = plain[0].line if plain and not has_number(plain[0].cells) else 0
         series = {series_of(row.cells[0]) for row in plain if re.search(r"\d", row.cells[0])}
+        wants = self.hints.wants
         for row, below in itertools.zip_longest(rows, rows[1:]):
             if not row.is_marked or self.hints.keeps(row.line):
                 kept.append(row)
@@ -91,8 +92,9 @@ class _Model:
                 headings = rest
             names = self.own(Row(line, headings))
             is_full = len(headings) == self.width > 1 and line > top and all(names)
-            is_header = (is_full and not has_number(names)) or self.hints.wants(headings)
-            is_first = not (kept and has_number(kept[-1].cells))
+            is_header = (is_full and not has_number(names)) or wants(headings)
+            above = kept[-1].cells if kept else []
+            is_first = not (has_number(above) or (len(above) == self.width and wants(above)))
             if is_row and is_named and (kept or headings == row.cells):
                 self.account.add("line", line, "taken as data, and not as a comment", name, "skip")
                 kept.append(row)
