@@ -13,6 +13,7 @@ from torchsparse_hb.native.call import Call
 from torchsparse_hb.solvers import solve
 from torchsparse_hb.solvers.arguments import check_problems
 from torchsparse_hb.solvers.backends import Backend, tallying
+from torchsparse_hb.solvers.backends.tensor.driver import Driver
 from torchsparse_hb.solvers.engine.splitter import Footprint, Task, in_parts
 
 
@@ -135,3 +136,20 @@ def test_an_array_gets_its_declared_type_and_an_answer_is_never_copied():
     assert (call.held["k"].dtype, call.held["alpha"].dtype) == (torch.int64, torch.float32)
     with pytest.raises(TypeError, match="writes status"):
         call.point(status=np.zeros(3, np.int32))
+
+
+@pytest.mark.parametrize("layout", [torch.strided, torch.sparse_coo])
+def test_a_shortage_after_answers_were_written_does_not_double_them(layout, monkeypatch):
+    A, x, y = draw(30, 40, 2, batch=(8,))
+    record, calls = Driver._record, []
+
+    def short_of_memory(*arguments):
+        record(*arguments)
+        calls.append(None)
+        if len(calls) == 1:
+            raise MemoryError
+
+    monkeypatch.setattr(Driver, "_record", short_of_memory)
+    with hb.native.kernel("off"):
+        found = hb.hbhtp(A, y, 2, layout=layout)
+    assert len(calls) > 1 and relative_error(found.x.to_dense(), x).max() < 1e-9
