@@ -142,3 +142,10 @@ def test_nonnegative_groups_do_no_worse_than_any_subset_whose_plain_fit_is_posit
     fits = [np.linalg.lstsq(A[:, subset], y, rcond=None) for subset in subsets]
     least = min(squares[0] ** 0.5 for x, squares, *_ in fits if (x > 0).all())
     assert hb.stepwise(A, y, 2, groups=labels, nonnegative=True).residual_norm <= least + 1e-9
+
+
+def test_the_subsets_may_come_one_at_a_time(monkeypatch):
+    A, y = hard_problems("plain", 0)
+    expected = hb.stepwise(A[:, :7], y, 4).x
+    monkeypatch.setattr(exhaustive, "_AT_A_TIME", 1)
+    np.testing.assert_allclose(hb.stepwise(A[:, :7], y, 4).x, expected)

@@ -152,8 +152,10 @@ def _supersets(
     size, numbers = parents.units.shape[1], torch.arange(atoms.shape[1], device=y.device)
     last = parents.units[:, -1:] if size else numbers.new_full((1, 1), -1)
     follows = numbers == last + 1 if size < fixed else numbers > last
+    if not len(children := follows.nonzero()):  # `split` would give one empty part
+        return
     each = len(atoms) * (size + 1) * atoms[0, 0].numel() + y.shape[:2].numel() * atoms.shape[2]
-    for pairs in follows.nonzero().split(max(1, _AT_A_TIME // each)):
+    for pairs in children.split(max(1, _AT_A_TIME // each)):
         parent, unit = pairs.T
         basis, rss = parents.basis[:, parent], parents.rss[:, parent]
         for column in atoms[:, unit].split(1, 2):
