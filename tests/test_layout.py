@@ -31,6 +31,7 @@ LAYERS = [
     "solvers.stepwise",
     "solvers.reconstruct",
     "solvers.recover",
+    "solvers.basis_pursuit",
     "studies.design",
     "studies.running",
     "cli",

@@ -9,6 +9,7 @@ from ._version import __version__
 from .core.moved import keep_importable as _keep_importable
 from .solvers.algorithms import *  # noqa: F403
 from .solvers.api import SOLVERS as _SOLVERS
+from .solvers.basis_pursuit import basis_pursuit as basis_pursuit
 from .solvers.reconstruct import reconstruct
 from .solvers.recover import recover as recover
 from .solvers.result import NumericalWarning, Progress, Result, Status

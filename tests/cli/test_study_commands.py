@@ -3,6 +3,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -19,6 +20,9 @@ RUNS = {
     "success_rate": (["--m", "20"], ["iterations_and_time", "success_normalized", "success_raw"]),
     "selection_map": (["--deltas", "0.9"], ["selection_map", "time_against_rho", "time_ratios"]),
     "parameter_map": (["--m", "20", "--alphas", "1", "2"], ["parameter_map"]),
+    "noise_curve": (["--m", "20", "-k", "2", "--snr-db", "20", "inf"], ["noise_curve"]),
+    "convergence": (["--m", "20", "-k", "2", "--ensemble", "fourier"], ["convergence"]),
+    "measurements_needed": (["-k", "2", "--snr-db", "30"], ["measurements_needed"]),
 }
 
 
@@ -69,6 +73,21 @@ def test_own_solver_and_parameters_from_the_command_line(tmp_path, monkeypatch):
     assert set(trials.where(algorithm="htp").column("iterations")) == {1}
 
 
+def test_two_settings_of_one_solver_on_a_matrix_from_a_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("A.csv", np.random.default_rng(0).standard_normal((21, 30)), header="by me")
+    Path("laws.py").write_text("def ones(rng, k):\n    return [1] * k\n")
+    flags = "--preset quick --ensemble A.csv --skip-lines 2 --nonzeros laws:ones -k 3 --out out"
+    flags += " --algorithms a_1=htp lam=0.5=htp --set lam=0.5.max_iter=1 --grid alpha=0.5,1 --latex"
+    assert main(["parameter-map", *flags.split(), "--success", "1e-2", "--stopping", "own"]) == 0
+    assert "A.csv: line 2 is left out" in capsys.readouterr().err
+    study = studies.load("out")
+    assert (study.info["settings"]["m"], study.info["settings"]["success"]) == (20, 0.01)
+    assert set(study.trials.where(algorithm="lam=0.5").column("iterations")) == {1}
+    assert max(study.trials.where(algorithm="a_1").column("iterations")) > 1
+    assert r"a\_1 & $3$ & $0.5$" in Path("out/grid.tex").read_text()
+
+
 def test_tables_saved_again_by_a_spreadsheet_still_load(tmp_path):
     phase_transition(n=40, deltas=[0.5], algorithms=["htp"], trials=2, out=tmp_path, progress=False)
     path, before = tmp_path / "curves.csv", studies.load(tmp_path).curves
@@ -115,6 +134,9 @@ def test_the_default_run_is_all_of_figure_4_and_says_that_it_is_long(monkeypatch
         (["phase-transition", *TINY, "--algorithms", "no_such_module:f"], "cannot load"),
         (["parameter-map", *TINY, "--m", "20", "--algorithms", "omp"], "hbhtp, hbht"),
         (["plot", "nowhere"], "study.json"),
+        (["convergence", "--algorithms", "htp", "htp"], "a=htp b=htp"),
+        (["convergence", "--skip-lines", "1"], "only for --ensemble FILE"),
+        (["noise-curve", "--algorithms", "basis_pursuit", "--joint", "2"], "no option joint"),
     ],
 )
 def test_mistakes_get_a_message(arguments, message, capsys):

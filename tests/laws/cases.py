@@ -81,6 +81,8 @@ class Case:
     @property
     def is_normalized(self):
         normalize = self.options.get("normalize")
+        if self.name == "basis_pursuit":
+            return bool(normalize)
         return self.name in FINDS_K or (
             "alpha" not in self.each if normalize is None else normalize
         )
@@ -142,7 +144,7 @@ def draw_case(name, seed, kind=None):
     chosen = [option for option in options_of(name) if rng.random() < 0.15]
     if n > 1000:  # where more would take too long, and stepwise needs room to write A out
         chosen = [option for option in chosen if option not in (*STRUCTURE, "memory_budget")]
-        chosen += ["max_iter"] * (name not in FINDS_K)
+        chosen += ["max_iter"] * ("max_iter" in options_of(name) and name != "stepwise")
     originals, factors = np.arange(n), np.ones(n)
     if kind == "repeated" and "groups" not in chosen:
         originals = np.r_[originals, rng.integers(0, n, n)]

@@ -104,16 +104,17 @@ def test_names_stay_text_in_tables_and_figures(tmp_path):
 
 
 def test_success_rate_uses_each_scalings_own_parameters():
-    study = studies.success_rate(
-        m=60,
-        n=120,
-        ks=[2, 50],
-        trials=5,
-        noise=[0],
-        algorithms=["hbht", "omp"],
-        parameters={"hbht": {"alpha": 50}},
-        progress=False,
-    )
+    with pytest.warns(UserWarning, match="unless you set it under raw:hbht"):
+        study = studies.success_rate(
+            m=60,
+            n=120,
+            ks=[2, 50],
+            trials=5,
+            noise=[0],
+            algorithms=["hbht", "omp"],
+            parameters={"hbht": {"alpha": 50}},
+            progress=False,
+        )
     assert study.rates.where(algorithm="hbht", matrix="raw").column("success_rate") == [1, 0]
     assert study.rates.where(algorithm="hbht", matrix="normalized").column("iterations") == [50, 50]
     assert study.rates.where(algorithm="omp", matrix="raw").column("iterations") == [2, 50]

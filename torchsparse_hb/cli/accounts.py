@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,21 @@ _USUAL_NAMES = {
     "coils": "coils",
 }
 _PICKS = ("skip-lines", "keep-lines", "skip-columns", "keep-columns")
+FLAGS = ("matrix-name", "decimal", "first-row", "first-column", *_PICKS)
+
+
+def add_readings(add: Callable[..., Any]) -> None:
+    add("--matrix-name", metavar="NAME", help="the variable or sheet in the file (default A)")
+    add(
+        "--decimal",
+        type=_decimal_mark,
+        nargs="+",
+        action="extend",
+        metavar="MARK",
+        help="the decimal mark, . or , (y=, for one file)",
+    )
+    add("--first-row", choices=("header", "data"), help="what a first row of numbers is")
+    add("--first-column", choices=("index", "data"), help="what a first column of numbers is")
 
 
 def add_arguments(parser: Any) -> None:
@@ -47,7 +62,7 @@ def _places(text: str) -> list[tuple[str, range]]:
     return [(name or "A", span) for span in ranges]
 
 
-def decimal_mark(text: str) -> tuple[str, str]:
+def _decimal_mark(text: str) -> tuple[str, str]:
     name, _, mark = text.rpartition("=")
     if mark not in (".", ",") or name not in ("", *_USUAL_NAMES.values()):
         raise argparse.ArgumentTypeError(f"{text!r} is not . or , alone or after a file, as in y=,")

@@ -20,7 +20,7 @@ from ..solvers.reconstruct import reconstruct
 from ..solvers.result import NumericalWarning, Result, Status
 from . import accounts, signals
 from .groups import read_labels
-from .studies import DEVICE_HELP
+from .study_options import DEVICE_HELP
 from .tables import read_equations
 
 _LISTED = 20
@@ -44,10 +44,10 @@ def add_command(commands: Any) -> None:
         metavar="NAME",
         help="y as named columns, by default of the matrix's table",
     )
-    add("-k", type=int, help="number of nonzeros; recover and stepwise can find it")
+    add("-k", type=int, help="number of nonzeros; recover, stepwise and basis_pursuit need none")
     add("--out", type=Path, metavar="FILE", help="x, as .npy, .mat or .csv (default: print it)")
     add("--algorithm", choices=tuple(SOLVERS), help="default recover")
-    add("--noise-level", type=float, metavar="SIGMA", help="per measurement, if known (recover)")
+    add("--noise-level", type=float, metavar="SIGMA", help="per measurement, if known")
     add("--missing", action="store_true", help="take empty cells, NA and NaN in y as not measured")
     add("--device", default="auto", help=DEVICE_HELP)
     add = parser.add_argument_group("what is known of x").add_argument
@@ -56,19 +56,9 @@ def add_command(commands: Any) -> None:
     add("--groups", type=Path, metavar="FILE", help="a label for each column; -k counts groups")
     signals.add_arguments(parser)
     add = parser.add_argument_group("only for files that could be read in two ways").add_argument
-    add("--matrix-name", metavar="NAME", help="the variable or sheet in the file (default A)")
-    add("--measurements-name", metavar="NAME", help="likewise (default y)")
+    accounts.add_readings(add)
+    add("--measurements-name", metavar="NAME", help="as --matrix-name (default y)")
     add("--problems", choices=("rows", "columns"), help="how a square y holds its vectors")
-    add(
-        "--decimal",
-        type=accounts.decimal_mark,
-        nargs="+",
-        action="extend",
-        metavar="MARK",
-        help="the decimal mark, . or , (y=, for one file)",
-    )
-    add("--first-row", choices=("header", "data"), help="what a first row of numbers is")
-    add("--first-column", choices=("index", "data"), help="what a first column of numbers is")
     add("--match", choices=("names", "order"), help="how the rows of y meet those of A")
     accounts.add_arguments(parser)
 
@@ -102,8 +92,8 @@ def _recover(
     name = arguments["algorithm"] or "recover"
     if name not in FINDS_K and arguments["k"] is None:
         raise ValueError(f"{name} needs -k; recover and stepwise find it")
-    if name != "recover" and options:
-        raise ValueError(f"{name} takes no --noise-level; recover does")
+    if name not in ("recover", "basis_pursuit") and options:
+        raise ValueError(f"{name} takes no --noise-level; recover and basis_pursuit do")
     with accounts.kept(arguments):
         equations = read_equations(arguments)
         A, y, (m, n) = equations.A.values, equations.y, equations.A.values.shape
@@ -116,6 +106,9 @@ def _recover(
             options["weights"], y = ~gaps, y.masked_fill(gaps, 0)
             remark = f"{int(gaps.sum())} of {gaps.numel()} measurements are missing"
             arguments["accounts"][role].remarks.append(remark)
+    if name == "basis_pursuit" and "noise_level" in options:
+        measured = options["weights"].sum(-1) if arguments["missing"] else m
+        options["atol"] = options.pop("noise_level") * measured**0.5
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
     _report(result, y)
     if arguments["out"] is None:

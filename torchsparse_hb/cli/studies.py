@@ -1,12 +1,7 @@
 """One subcommand per study, and `plot`."""
 
 import argparse
-import ast
-import importlib
 import math
-import os
-import re
-import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,28 +9,22 @@ from typing import Any
 
 from .. import studies
 from ..core.tensors import whole_number
-from ..solvers.api import SOLVERS
-from ..studies.design.problems import CHOICES
 from ..studies.phase_transition import PROTOCOLS
 from ..studies.selection_map import TIMINGS
 from ..studies.success_rate import SCALINGS
-
-DEVICE_HELP = "auto (CUDA if there is one; the default), cpu, cuda, cuda:N or mps"
+from .study_options import LATEX_HELP, add_shared, as_keywords
 
 _NOISE = "with h standard normal, y = Ax + EPS h / sqrt(m)"
+_SNR = "20 log10(||Ax|| / ||noise||)"
 _MOST_PRINTED_ROWS = 60
 _QUICK: dict[str, dict[str, Any]] = {
     "phase-transition": {"n": 256, "deltas": [0.1, 0.25, 0.4, 0.55, 0.7, 0.85]},
     "success-rate": {"m": 80, "n": 160, "trials": 30},
     "selection-map": {"n": 256, "deltas": [0.1, 0.278, 0.5005, 0.723, 0.9], "trials": 3},
     "parameter-map": {"m": 80, "n": 160, "trials": 10},
-}
-_SHARED_HELP = {
-    "dtype": "precision (default float32)",
-    "support": "exactly k nonzeros (default), or k positions drawn with replacement",
-    "matrices": "one matrix per trial for every k (default), or one per problem",
-    "ensemble": "the matrices' entries (default gaussian)",
-    "nonzeros": "the signals' nonzeros: N(0, 1) (default), +-1, or uniform on [-1, 1]",
+    "noise-curve": {"trials": 20},
+    "convergence": {"trials": 20},
+    "measurements-needed": {"trials": 40},
 }
 
 
@@ -50,16 +39,16 @@ def add_commands(commands: Any) -> None:
         parser.set_defaults(run=partial(_run, name, function))
         own = parser.add_argument_group("this study")
         own.add_argument("--trials", type=int, help=trials)
-        _add_shared(parser, name)
+        add_shared(parser, name)
         return own.add_argument
 
     def plane(add: Callable[..., Any]) -> None:
         add("--n", type=int, help="signal length (default 4096)")
         add("--deltas", type=float, nargs="+", metavar="D", help="m/n (default: the paper's 25)")
 
-    def size(add: Callable[..., Any]) -> None:
-        add("--m", type=int, help="measurements (default 400)")
-        add("--n", type=int, help="signal length (default 800)")
+    def size(add: Callable[..., Any], m: int = 400) -> None:
+        add("--m", type=int, help=f"measurements (default {m})")
+        add("--n", type=int, help=f"signal length (default {2 * m})")
 
     levels: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "EPS"}
     add = study(
@@ -96,82 +85,67 @@ def add_commands(commands: Any) -> None:
     plane(add)
     add("--timing", choices=TIMINGS, help="one problem at a time (default), or batched")
 
-    add = study(
-        studies.parameter_map, "success over a grid of alpha and beta", "per cell (default 20)"
-    )
+    add = study(studies.parameter_map, "success over a grid of parameters", "per cell (default 20)")
     size(add)
     add("-k", "--k", type=int, help="sparsity (default 0.45 m for hbhtp, 0.22 m for hbht)")
     add("--alphas", type=float, nargs="+", metavar="A", help="default 0.2, 0.4, ..., 3")
     add("--betas", type=float, nargs="+", metavar="B", help="default 0, 0.1, ..., 1")
+    add("--grid", nargs="+", action="extend", metavar="ARG=V,V", help="others, as lam=1,2 eps=0.1")
     add("--noise", type=float, metavar="EPS", help=f"{_NOISE} (default 0)")
+
+    add = study(studies.noise_curve, "the error against the noise", "per level (default 100)")
+    size(add, 100)
+    add("-k", "--k", type=int, help="sparsity (default 10)")
+    add("--snr-db", type=float, nargs="+", metavar="DB", help=f"{_SNR} (default 10, 20, ..., 60)")
+
+    add = study(studies.convergence, "the error of each iterate", "per algorithm (default 100)")
+    size(add, 100)
+    add("-k", "--k", type=int, help="sparsity (default 10)")
+    add("--snr-db", type=float, metavar="DB", help=f"{_SNR} (default: no noise)")
+    add("--iterations", type=int, help="the most to record (default 50)")
+
+    add = study(
+        studies.measurements_needed,
+        "the fewest measurements that each algorithm needs",
+        "the most for each m (default 100)",
+    )
+    add("--n", type=int, help="signal length (default 256)")
+    add("-k", "--k", type=int, help="sparsity (default 16)")
+    add("--snr-db", type=float, metavar="DB", help=f"{_SNR} (default: no noise)")
+    add("--rate", type=float, help="the share of trials that must succeed (default 0.9)")
 
     summary = "redraw a study's figures from its tables"
     plot = commands.add_parser("plot", help=summary, description=summary)
     plot.add_argument("folder", metavar="DIR", help="the study's --out folder")
+    plot.add_argument("--latex", action="store_true", help=LATEX_HELP)
     plot.set_defaults(run=_plot)
 
 
-def _add_shared(parser: argparse.ArgumentParser, name: str) -> None:
-    add = parser.add_argument_group("problems and algorithms").add_argument
-    add("--preset", choices=("paper", "quick"), help="quick takes under 2 minutes (default paper)")
-    offered = f"{', '.join(SOLVERS)}, or MODULE:FUNCTION for your own solver(A, y, k)"
-    add(
-        "--algorithms",
-        nargs="+",
-        metavar="NAME",
-        help="hbhtp, hbht (default both)"
-        if name == "parameter-map"
-        else f"{offered} (default: the paper's)",
-    )
-    add(
-        "--set",
-        nargs="+",
-        action="extend",
-        metavar="NAME.ARG=VALUE",
-        help="e.g. hbhtp.max_iter=100",
-    )
-    add("--seed", type=int, help="default 0")
-    for option, text in _SHARED_HELP.items():
-        add(f"--{option}", choices=tuple(CHOICES[option]), help=text)
-    add("--nonnegative", action="store_true", help="draw signals that are at least 0")
-    add("--joint", type=int, metavar="L", help="draw L signals with each support")
-    add("--group-size", type=int, metavar="G", help="draw the nonzeros in aligned groups of G")
-    add = parser.add_argument_group("where it runs").add_argument
-    add("--out", metavar="DIR", help=f"folder to fill or resume (default results/{name}[-quick])")
-    add("--device", help=DEVICE_HELP)
-    add(
-        "--memory-budget",
-        type=_size,
-        metavar="SIZE",
-        help="per device, such as 6GiB or 500MB (default: 85%% of a GPU's free memory)",
-    )
-    add("--workers", type=int, metavar="N", help="run on N local Dask workers")
-    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
-
-
-def _size(text: str) -> int:
-    found = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) *(?:([kmgt])(i?))?(b?)", text.strip().lower())
-    if found is None:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size; write it as 6GiB or 500MB")
-    number, prefix, binary, unit = found.groups()
-    base = 1000 if unit and not binary else 1024  # a bare 6G is 6 GiB, as for Slurm
-    return int(float(number) * base ** " kmgt".index(prefix or " "))
-
-
 def _run(name: str, function: Callable[..., studies.Study], arguments: dict[str, Any]) -> int:
-    quick = arguments.pop("preset", "paper") == "quick"
+    quick, latex = arguments.pop("preset", "paper") == "quick", arguments.pop("latex", False)
+    arguments = as_keywords(arguments)
     if quick:
-        arguments = _QUICK[name] | arguments
-        if name == "success-rate":
-            arguments = _quick_levels(arguments["m"]) | arguments
+        arguments = _quick(name, arguments) | arguments
     arguments.setdefault("out", str(Path("results") / (name + "-quick" * quick)))
-    if "algorithms" in arguments:
-        arguments["algorithms"] = [_algorithm(text) for text in arguments["algorithms"]]
-    study = function(parameters=_parameters(arguments.pop("set", [])), **arguments)
+    study = function(**arguments)
+    if latex:
+        study.save_latex(arguments["out"])
     table = next(iter(study.tables.values()))
     print(table if len(table) <= _MOST_PRINTED_ROWS else repr(table))
     print(f"Tables and figures are in {arguments['out']}")
     return 0
+
+
+def _quick(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    preset = dict(_QUICK[name])
+    if shape := getattr(arguments.get("ensemble"), "shape", None):  # of a fixed matrix
+        m, n = shape
+        fitted = {"m": min(m, n), "n": n}
+        fitted["deltas"] = [d for d in preset.get("deltas", ()) if d * n <= m] or None
+        preset = {key: fitted.get(key, value) for key, value in preset.items()}
+    if name == "success-rate":
+        preset |= _quick_levels((preset | arguments)["m"])
+    return preset
 
 
 def _quick_levels(m: int) -> dict[str, Any]:
@@ -181,36 +155,8 @@ def _quick_levels(m: int) -> dict[str, Any]:
     return {"ks": list(ks), "noise": [0, float(f"{noise:.2g}")]}
 
 
-def _algorithm(text: str) -> Any:
-    module, colon, attribute = text.partition(":")
-    if not colon:
-        return text
-    sys.path.append(os.getcwd())
-    try:
-        return getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"cannot load the solver {text!r}: {error}") from None
-
-
-def _parameters(assignments: list[str]) -> dict[str, dict[str, Any]]:
-    parameters: dict[str, dict[str, Any]] = {}
-    for assignment in assignments:
-        target, _, text = assignment.partition("=")
-        name, _, argument = target.rpartition(".")
-        if not (name and argument and text):
-            raise ValueError(
-                f"--set takes NAME.ARG=VALUE, such as hbhtp.alpha=1.5; got {assignment!r}"
-            )
-        try:
-            value = ast.literal_eval(
-                text.capitalize() if text in ("true", "false", "none") else text
-            )
-        except (ValueError, SyntaxError):
-            value = text
-        parameters.setdefault(name, {})[argument] = value
-    return parameters
-
-
 def _plot(arguments: dict[str, Any]) -> int:
-    print(*studies.load(arguments["folder"]).save_figures(arguments["folder"]), sep="\n")
+    study, folder = studies.load(arguments["folder"]), arguments["folder"]
+    tables = study.save_latex(folder) if arguments["latex"] else []
+    print(*study.save_figures(folder), *tables, sep="\n")
     return 0

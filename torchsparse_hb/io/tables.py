@@ -6,17 +6,19 @@ import io
 import itertools
 import json
 import re
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .atomic import atomic_write
+from .latex import tabular
 from .lines import read_lines
 
-FORMAT = 1
+FORMAT = 2
 INFO_FILE = "study.json"
-_TEXT_COLUMNS = {"algorithm", "fastest", "tied", "matrix", "status", "timing"}
-_MAY_BE_EMPTY = {"error", "iterations", "seconds"}
+_TEXT_IN_FORMAT_1 = ("algorithm", "fastest", "tied", "matrix", "status", "timing")
+_MAY_BE_EMPTY = ("error", "iterations", "seconds")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _SHOWN_ROWS = 12
 
@@ -39,6 +41,12 @@ class Table(list[dict[str, Any]]):
 
     def distinct(self, name: str) -> list[Any]:
         return list(dict.fromkeys(self.column(name)))
+
+    def to_latex(self, *columns: str) -> str:
+        """A LaTeX `tabular` of these columns, or of all, in which names stay text."""
+        if self and (lacking := [name for name in columns if name not in self[0]]):
+            raise ValueError(f"this table has no column {lacking[0]!r}, only {', '.join(self[0])}")
+        return tabular([{name: row[name] for name in columns or row} for row in self])
 
     def __str__(self) -> str:
         lines = _cells(self)
@@ -70,6 +78,19 @@ def _cells(rows: list[dict[str, Any]]) -> list[list[str]]:
     return [list(rows[0]), *([shown(v) for v in row.values()] for row in rows)] if rows else []
 
 
+def described(tables: dict[str, Table]) -> dict[str, Any]:
+    """What `read_folder` needs to know of them."""
+    kinds = {
+        (name, type(v)) for table in tables.values() for row in table for name, v in row.items()
+    }
+    return {
+        "format": FORMAT,
+        "tables": {name: list(table[0]) if table else [] for name, table in tables.items()},
+        "text": sorted({name for name, kind in kinds if kind in (str, bool)}),
+        "may_be_empty": sorted({name for name, kind in kinds if kind is type(None)}),
+    }
+
+
 def write_folder(folder: Path, tables: dict[str, Table], info: dict[str, Any]) -> None:
     for name, table in tables.items():
         text = io.StringIO()
@@ -97,6 +118,8 @@ def read_folder(folder: Path) -> tuple[dict[str, Table], dict[str, Any]]:
         info = json.loads("\n".join(read_lines(path)))
         newer = info["format"] > FORMAT
         columns = {str(name): list(names) for name, names in info["tables"].items()}
+        text = set(info.get("text", _TEXT_IN_FORMAT_1))
+        parse = partial(_parsed, text, {*_MAY_BE_EMPTY, *info.get("may_be_empty", ())})
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(
             f"{path} is damaged ({error}); run the study again to rewrite it"
@@ -104,16 +127,19 @@ def read_folder(folder: Path) -> tuple[dict[str, Table], dict[str, Any]]:
     if newer:
         raise ValueError(f"{path} has format {info['format']}; upgrade torchsparse-hb to read it")
     paths = {name: folder / f"{Path(name).name}.csv" for name in columns}
-    return {name: _read_table(p, columns[name]) for name, p in paths.items() if p.exists()}, info
+    present = {name: path for name, path in paths.items() if path.exists()}
+    return {name: _read_table(path, columns[name], parse) for name, path in present.items()}, info
 
 
-def _read_table(path: Path, columns: list[str]) -> Table:
+def _read_table(path: Path, columns: list[str], parse: Callable[[str, str], Any]) -> Table:
     if not columns:
         return Table()
     lines, table = read_lines(path), Table()
     for first, delimiter in itertools.product(range(len(lines)), ",;\t|"):
         split = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
-        if set(columns) <= set(header := [c.strip().lower() for c in next(split([lines[first]]))]):
+        header = [cell.strip() for cell in next(split([lines[first]]))]
+        header = [cell if cell in columns else cell.lower() for cell in header]
+        if set(columns) <= set(header):
             break
     else:
         raise ValueError(f"{path} has no header row with the columns {', '.join(columns)}")
@@ -122,21 +148,21 @@ def _read_table(path: Path, columns: list[str]) -> Table:
             if "".join(cells[len(header) :]).strip():
                 raise ValueError("more cells than the header has")
             if "".join(cells).strip():
-                table.append({name: _parsed(name, cells[header.index(name)]) for name in columns})
+                table.append({name: parse(name, cells[header.index(name)]) for name in columns})
         except (ValueError, IndexError) as error:
             cause = "too few cells" if isinstance(error, IndexError) else error
             raise ValueError(f"{path}, line {number}: {cause}") from None
     return table
 
 
-def _parsed(column: str, cell: str) -> Any:
+def _parsed(text: set[str], may_be_empty: set[str], column: str, cell: str) -> Any:
     cell = cell.strip()
-    if column in _TEXT_COLUMNS:
+    if not cell and column in may_be_empty:
+        return None
+    if column in text:
         return cell.removeprefix("'")
     if re.fullmatch(r"-?\d+", cell):
         return int(cell)
-    if not cell and column in _MAY_BE_EMPTY:
-        return None
     try:
         return float(cell.replace(",", "."))
     except ValueError:

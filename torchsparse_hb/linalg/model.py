@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core.tensors import HOST, squared_magnitude
 from ..core.tracing import cached_constant
 from ..core.transfers import as_index
-from .sparse import Count, Sparse, Support, largest, magnitude, packed, prune
+from .sparse import Count, Size, Sparse, Support, largest, magnitude, packed, prune
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,16 +166,16 @@ class SparsityModel:
     def entries_of(self, units: Support) -> Support:
         return self.in_every_channel(self.columns_of(units))
 
-    def largest(self, u: Tensor, k: Count) -> Support:
+    def largest(self, u: Tensor, k: Size) -> Support:
         """The paper's L_k: the entries of the k units that keep most of `u`."""
         return self.entries_of(largest(self.with_included(self.scores(u)), k))
 
-    def threshold(self, u: Tensor, k: Count) -> Sparse:
+    def threshold(self, u: Tensor, k: Size) -> Sparse:
         """The paper's H_k: the k-sparse vector nearest to `u`."""
         support = self.largest(u, k)
         return Sparse(support, self.allowed(support.pick(u)))
 
-    def prune(self, x: Sparse, k: Count) -> Sparse:
+    def prune(self, x: Sparse, k: Size) -> Sparse:
         """H_k of a fit on at least k units.
 
         Units that a non-negative fit leaves at zero are dropped, or ties would choose among them.

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.tensors import squared_magnitude
+from ..core.tensors import squared_magnitude, whole_number
 from ..core.tracing import cached_constant
 from .policy import is_accelerator
 
@@ -26,6 +26,22 @@ class Count(NamedTuple):
     def times(self, factor: int, limit: int) -> "Count":
         least, most = min(factor * self.least, limit), min(factor * self.most, limit)
         return Count((factor * self.each).clamp_max(limit), least, most)
+
+    @classmethod
+    def of(cls, size: "Size", like: Tensor, limit: int) -> "Count":
+        """For the rows of `like`. A plain size is cut to the `limit`."""
+        if isinstance(size, Count):
+            return size
+        if isinstance(size, Tensor) and not (size.is_floating_point() or size.is_complex()):
+            each = size.to(like.device).clamp(0, limit).expand(len(like))
+            return cls(each, int(each.min()), int(each.max()))
+        if isinstance(size, tuple):
+            raise TypeError("k is a tuple, so for a multiple of it write k.times(2, system.n)")
+        size = min(whole_number(size, "the size of a support", 0), limit)
+        return cls(like.new_full((len(like),), size, dtype=torch.int64), size, size)
+
+
+Size = Count | int | Tensor  # a tensor has one for each problem
 
 
 class Support(NamedTuple):
@@ -129,8 +145,9 @@ def magnitude(x: Tensor) -> Tensor:
 # Solvers written for earlier releases pass `policy` to the next four functions. None needs it.
 
 
-def largest(scores: Tensor, k: Count, policy: object = None, ordered: bool = False) -> Support:
+def largest(scores: Tensor, k: Size, policy: object = None, ordered: bool = False) -> Support:
     """The positions of the k highest scores in each row: the paper's L_k."""
+    k = Count.of(k, scores, scores.shape[1])
     if k.least == k.most:
         return Support(top(scores, k.most, ordered=ordered))
     valid = _slots(k.most, scores.device) < k.each[:, None]
@@ -164,13 +181,13 @@ def _top(scores: Tensor, k: int, ordered: bool) -> Tensor:
     return scores.argmax(1, keepdim=True) if k == 1 else scores.topk(k, sorted=ordered).indices
 
 
-def hard_threshold(x: Tensor, k: Count, policy: object = None) -> Sparse:
+def hard_threshold(x: Tensor, k: Size, policy: object = None) -> Sparse:
     """The paper's H_k: keep the k entries of largest magnitude."""
     support = largest(magnitude(x), k)
     return Sparse(support, support.pick(x))
 
 
-def prune(x: Sparse, k: Count, policy: object = None) -> Sparse:
+def prune(x: Sparse, k: Size, policy: object = None) -> Sparse:
     """H_k of vectors that are already sparse, with at least k valid slots each."""
     scores = magnitude(x.values)
     if x.support.valid is not None:

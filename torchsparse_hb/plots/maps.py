@@ -1,4 +1,4 @@
-"""Figs. 5 to 7 and the parameter map."""
+"""Figs. 5 to 7."""
 
 import itertools
 from typing import Any
@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..io.tables import Table
 from .curves import mean_curve, timing_note
-from .style import DELTA, RHO, edges, finish, panels, style
+from .style import DELTA, RHO, Look, edges, entitle, finish, looks, panels
 
 _PAPER_SLICES = (0.278, 0.5005, 0.723)
 
@@ -40,17 +40,17 @@ def _plane(axes: Axes, title: str) -> None:
     finish(axes, DELTA, RHO, title, legend=False)
 
 
-def _fastest(cells: Table) -> Figure:
+def _fastest(cells: Table, look: dict[str, Look]) -> Figure:
     figure, (alone, with_ties) = panels(2)
-    _winners(alone, cells, [[name] for name in cells.column("fastest")])
+    _winners(alone, cells, [[name] for name in cells.column("fastest")], look)
     _plane(alone, "least mean time, with at least 90% success")
     ties = [sorted([row["fastest"], *filter(None, row["tied"].split(" | "))]) for row in cells]
-    _winners(with_ties, cells, ties)
+    _winners(with_ties, cells, ties, look)
     _plane(with_ties, "the same, with cells split among ties")
     return figure
 
 
-def _winners(axes: Axes, cells: Table, winners: list[list[str]]) -> None:
+def _winners(axes: Axes, cells: Table, winners: list[list[str]], look: dict[str, Look]) -> None:
     """Share each cell among its winners' colours."""
     boxes = _boxes(cells)
     shapes, colours = [], []
@@ -58,16 +58,16 @@ def _winners(axes: Axes, cells: Table, winners: list[list[str]]) -> None:
         left, right, bottom, top = boxes[row["delta"], row["rho"]]
         cuts = itertools.pairwise(np.linspace(left, right, len(names) + 1))
         shapes += [_corners(start, end, bottom, top) for start, end in cuts]
-        colours += [style(name)["color"] for name in names]
+        colours += [look[name]["color"] for name in names]
     axes.add_collection(PolyCollection(shapes, facecolors=colours, lw=0))
     outlines = [_corners(*box) for box in boxes.values()]
     axes.add_collection(PolyCollection(outlines, facecolors="none", edgecolors="white", lw=0.5))
     if shown := sorted({name for names in winners for name in names}):
-        handles = [Line2D([], [], linestyle="", markersize=7, **style(name)) for name in shown]
+        handles = [Line2D([], [], linestyle="", markersize=7, **look[name]) for name in shown]
         axes.legend(handles=handles, frameon=False, fontsize=8, loc="upper left")
 
 
-def _times(best: Table, cells: Table) -> Figure:
+def _times(best: Table, cells: Table, look: dict[str, Look]) -> Figure:
     names, boxes = cells.distinct("algorithm"), _boxes(best)
     figure, axes = panels(1 + len(names), per_row=3 if len(names) < 6 else 4)
     ratios = LogNorm(1, max(2, *cells.column("ratio")))
@@ -85,17 +85,18 @@ def _times(best: Table, cells: Table) -> Figure:
     for panel, name in zip(axes[1:], names, strict=True):
         rows = cells.where(algorithm=name)
         draw(panel, rows, "ratio", "time / least time", norm=ratios, cmap="cividis")
-        _plane(panel, style(name)["label"])
+        _plane(panel, look[name]["label"])
     return figure
 
 
-def _slices(cells: Table) -> Figure:
+def _slices(cells: Table, look: dict[str, Look]) -> Figure:
     deltas = cells.distinct("delta")
     nearest = sorted({min(deltas, key=lambda d: abs(d - wanted)) for wanted in _PAPER_SLICES})
     figure, axes = panels(len(nearest))
     for panel, delta in zip(axes, nearest, strict=True):
         for name in cells.where(delta=delta).distinct("algorithm"):
-            mean_curve(panel, name, cells.where(delta=delta, algorithm=name), "rho", "seconds")
+            rows = cells.where(delta=delta, algorithm=name)
+            mean_curve(panel, look[name], rows, "rho", "seconds")
         panel.set_yscale("log")
         finish(panel, RHO, "mean seconds to recover", rf"$\delta$ = {delta:g}, with 95% intervals")
     return figure
@@ -103,33 +104,13 @@ def _slices(cells: Table) -> Figure:
 
 def selection_map(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
     best, cells, settings = tables["map"], tables["cells"], info["settings"]
-    figures = {"selection_map": _fastest(best)}
+    named = [key.removeprefix("algorithm ") for key in settings if key.startswith("algorithm ")]
+    look = looks([*named, *cells.column("algorithm")])
+    figures = {"selection_map": _fastest(best, look)}
     if best:
-        figures |= {"time_ratios": _times(best, cells), "time_against_rho": _slices(cells)}
+        figures["time_ratios"] = _times(best, cells, look)
+        figures["time_against_rho"] = _slices(cells, look)
     for figure in figures.values():
         size = f"n = {settings['n']}, {settings['trials']} trials a cell"
-        figure.suptitle(f"{size}; {timing_note(settings['timing'], info)}", size=9)
+        entitle(figure, f"{size}; {timing_note(settings['timing'], info, cells)}", info)
     return figures
-
-
-def success_panels(grid: Table) -> tuple[Figure, dict[str, Axes]]:
-    """One panel of success over (alpha, beta) for each algorithm."""
-    names = grid.distinct("algorithm")
-    figure, axes = panels(len(names))
-    for panel, name in zip(axes, names, strict=True):
-        rows = grid.where(algorithm=name)
-        alphas, betas = sorted(rows.distinct("alpha")), sorted(rows.distinct("beta"))
-        rates = np.full((len(betas), len(alphas)), np.nan)
-        for row in rows:
-            rates[betas.index(row["beta"]), alphas.index(row["alpha"])] = row["success_rate"]
-        mesh = panel.pcolormesh(edges(alphas, 0.1), edges(betas, 0.1), rates, vmin=0, vmax=1)
-        title = f"{style(name)['label']}, k = {rows[0]['k']}, {rows[0]['trials']} trials a cell"
-        finish(panel, r"step size $\alpha$", r"momentum $\beta$", title, legend=False)
-    figure.colorbar(mesh, ax=axes, label="success rate")
-    return figure, dict(zip(names, axes, strict=True))
-
-
-def parameter_map(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
-    figure, _ = success_panels(tables["grid"])
-    figure.suptitle(f"{info['settings']['m']} x {info['settings']['n']}", size=11)
-    return {"parameter_map": figure}

@@ -5,13 +5,16 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..io.tables import Table
-from . import curves, maps
+from . import curves, errors, maps, parameters
 
 _DRAWERS = {
     "phase-transition": curves.phase_transition,
     "success-rate": curves.success_rate,
     "selection-map": maps.selection_map,
-    "parameter-map": maps.parameter_map,
+    "parameter-map": parameters.parameter_map,
+    "noise-curve": errors.noise_curve,
+    "convergence": errors.convergence,
+    "measurements-needed": errors.measurements_needed,
 }
 
 

@@ -1,12 +1,15 @@
 """One look for every figure: each algorithm keeps its colour and marker throughout."""
 
+import colorsys
 import io
-import zlib
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 DELTA, RHO = r"$\delta = m/n$", r"$\rho = k/m$"
@@ -24,12 +27,23 @@ _STYLES = {
     "recover": ("recover", "#332288", "*"),
     "niht": ("NIHT", "#999933", "<"),
     "cgiht": ("CGIHT", "#882255", ">"),
+    "basis_pursuit": ("basis pursuit", "#777777", "H"),
 }
-_SPARE_COLOURS = ("#117733", "#AA4499", "#44AA99", "#661100", "#6699CC")
-_SPARE_MARKERS = "hpd8H"
+_SPARE_COLOURS = ("#117733", "#AA4499", "#661100", "#44AA99", "#6699CC")
+_SPARE_MARKERS = "pdhx+1234"
+_GOLDEN = (5**0.5 - 1) / 2  # steps of this around the hues never come back, nor near for long
+
+_PAPER_SUCCESS = 1e-3
+_SUCCESSES = {"oracle": "success near the oracle", "support": "success on the true support"}
+
+Look = dict[str, Any]
 
 
 class _Figure(Figure):
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):  # journals refuse 3
+            super().savefig(*arguments, **options)
+
     def _repr_png_(self) -> bytes:  # shows in Jupyter without pyplot
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=80)
@@ -49,15 +63,50 @@ def plain(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def style(algorithm: str) -> dict[str, Any]:
-    code = zlib.crc32(algorithm.encode())
-    spare = (plain(algorithm), _SPARE_COLOURS[code % 5], _SPARE_MARKERS[code // 5 % 5])
-    return dict(zip(("label", "color", "marker"), _STYLES.get(algorithm, spare), strict=True))
+def looks(algorithms: Iterable[str]) -> dict[str, Look]:
+    """No two share a colour or a marker. Ours always have their own."""
+    names = list(dict.fromkeys(algorithms))
+    free = [style for name, style in _STYLES.items() if name not in names]
+    colours = itertools.chain(_SPARE_COLOURS, (style[1] for style in free), _more_colours())
+    numerals = (f"${number}$" for number in itertools.count(1))
+    markers = itertools.chain(
+        _SPARE_MARKERS[:3], (s[2] for s in free), _SPARE_MARKERS[3:], numerals
+    )
+    styles = (_STYLES.get(name) or (plain(name), next(colours), next(markers)) for name in names)
+    keyed = (dict(zip(("label", "color", "marker"), style, strict=True)) for style in styles)
+    return dict(zip(names, keyed, strict=True))
+
+
+def style(algorithm: str) -> Look:
+    return looks([algorithm])[algorithm]
+
+
+def _more_colours() -> Iterator[str]:
+    for count in itertools.count():
+        yield to_hex(colorsys.hsv_to_rgb(count * _GOLDEN % 1, 0.8, 0.55 + 0.15 * (count % 3)))
+
+
+def problems_in_words(info: dict[str, Any]) -> str:
+    """The ensemble and the signal; and the rules, where they are not the paper's."""
+    settings = info["settings"]
+    ensemble = settings.get("ensemble", "gaussian").partition("#")[0]
+    nonzeros, *structure = settings.get("nonzeros", "gaussian").split(", ")
+    matrices = (
+        f"rows of a {ensemble} matrix" if ensemble.startswith("fixed ") else f"{ensemble} matrices"
+    )
+    words = [matrices, f"{nonzeros} nonzeros", *structure]
+    if (success := settings.get("success", _PAPER_SUCCESS)) != _PAPER_SUCCESS:
+        words.append(_SUCCESSES.get(success) or f"success at an error of {success:g}")
+    return plain(", ".join(words))
+
+
+def entitle(figure: Figure, title: str, info: dict[str, Any]) -> None:
+    figure.suptitle(f"{title}\n{problems_in_words(info)}", size=10)
 
 
 def curve(
     axes: Axes,
-    algorithm: str,
+    look: Look,
     x: Sequence[float],
     y: Any,
     low: Any,
@@ -65,7 +114,7 @@ def curve(
     **changes: Any,
 ) -> None:
     """An algorithm's line, with its interval as a band."""
-    look: dict[str, Any] = style(algorithm) | {"markersize": 4, "linewidth": 1.3} | changes
+    look = look | {"markersize": 4, "linewidth": 1.3} | changes
     y, low, high = (np.array(values, dtype=float) for values in (y, low, high))
     axes.plot(x, y, markevery=max(1, len(x) // 25), **look)
     if len(x) == 1:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .. import theory
-from .maps import success_panels
+from .parameters import success_panels, varied
 from .style import LINES, finish, panels, style
 
 
@@ -31,8 +31,12 @@ def admissible_region(study: Any, delta_3k: Sequence[float] = (0.0, 0.2, 0.4)) -
     """
     if "grid" not in study.tables:
         raise ValueError(f"this needs a parameter-map study, got {study.info['study']}")
-    figure, axes = success_panels(study.grid)
-    for name, panel in axes.items():
+    if varied(study.grid) != ["alpha", "beta"]:
+        raise ValueError(
+            f"this needs a map over alpha and beta, got {', '.join(varied(study.grid))}"
+        )
+    figure, axes = success_panels(study.grid, to_scale=True)
+    for (name, *_), panel in axes.items():
         solver = study.info["settings"][f"algorithm {name}"]["solver"]
         for i, delta in enumerate(delta_3k):
             if corners := theory.admissible_region(solver, delta_3k=delta).corners:

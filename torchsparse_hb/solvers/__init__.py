@@ -2,7 +2,7 @@
 
 from ..linalg.least_squares import project
 from ..linalg.system import Iterate, System
-from . import algorithms, recover, stepwise  # noqa: F401  (importing a solver registers it)
+from . import algorithms, basis_pursuit, recover, stepwise  # noqa: F401  (importing registers them)
 from .algorithm import Algorithm, Start
 from .api import run, solver
 

@@ -1,8 +1,10 @@
 """What makes a function a solver: the options that all share, and the list of their names."""
 
 import contextlib
+import functools
+import inspect
 from collections.abc import Callable
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import Any, Literal, TypedDict, TypeVar, cast
 
 import torch
 
@@ -65,13 +67,37 @@ def solver(title: str, finds_k: bool = False, *, gradient: Gradient = "rerun") -
     def register(function: F) -> F:
         name = function.__name__.lower()
         # A graph holds neither a `Path` nor the tensors that a user's function may close over.
-        compiles = function.__module__.startswith(f"{__package__}.") and name != "stepwise"
+        compiles = is_ours(function) and name != "stepwise"
+        function = function if is_ours(function) else _naming_its_own_arguments(function)
         SOLVERS[name] = registered = traceable(gradient, compiles)(function)
         TITLES[name] = title
         (FINDS_K.add if finds_k else FINDS_K.discard)(name)
         return registered
 
     return register
+
+
+def is_ours(function: Solver) -> bool:
+    return function.__module__.startswith(f"{__package__}.")
+
+
+class _UnknownOption(TypeError):
+    pass
+
+
+def _naming_its_own_arguments(function: F) -> F:
+    """A misspelt one lands in its `**options`, where `run` knows only those that all share."""
+    listed = list(inspect.signature(function).parameters.values())[3:]
+    own = [each.name for each in listed if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
+
+    @functools.wraps(function)
+    def solver(*positional: Any, **keywords: Any) -> Result:
+        try:
+            return function(*positional, **keywords)
+        except _UnknownOption as error:
+            raise TypeError(f"{error}; {function.__name__} also takes {', '.join(own)}") from None
+
+    return cast(F, solver) if own else function
 
 
 def run(
@@ -108,7 +134,9 @@ def checked(
 ) -> tuple[Problems, Settings]:
     if unknown := options.keys() - Options.__annotations__.keys():
         valid = ", ".join(Options.__annotations__)
-        raise TypeError(f"this solver has no argument {min(unknown)!r}; all solvers take {valid}")
+        raise _UnknownOption(
+            f"this solver has no argument {min(unknown)!r}; all solvers take {valid}"
+        )
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     structure = {name: given.pop(name) for name in STRUCTURE if name in given}
     structure["fit_options"] = FitOptions(*[given.pop(name, None) for name in FitOptions._fields])

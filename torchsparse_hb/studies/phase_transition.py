@@ -10,6 +10,7 @@ from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_DELTAS,
     PAPER_N,
+    deltas_within,
     measurements,
     numbers_in,
 )
@@ -18,7 +19,15 @@ from .design.protocols import Protocol, adaptive_protocol, expected_trials, pape
 from .design.results import Study
 from .running.contenders import Algorithms, Contender, Parameters, contenders_from
 from .running.foresight import Point
-from .running.plan import PLANE_CHOICES, Plan, Procedure, StudyOptions, Task, design_from
+from .running.plan import (
+    PLANE_CHOICES,
+    Plan,
+    Procedure,
+    StudyOptions,
+    Task,
+    design_from,
+    rules_from,
+)
 from .running.runner import run_study
 
 _PAPER_TRIALS = 10
@@ -31,8 +40,8 @@ PROTOCOLS = ("paper", "adaptive")
 
 def phase_transition(
     *,
-    n: int = PAPER_N,
-    deltas: Sequence[float] = PAPER_DELTAS,
+    n: int | None = None,
+    deltas: Sequence[float] | None = None,
     algorithms: Algorithms = PAPER_ALGORITHMS,
     noise: Sequence[float] | None = None,
     trials: int = _PAPER_TRIALS,
@@ -44,8 +53,8 @@ def phase_transition(
     """Find, for each delta = m / n, the rho = k / m at which half of the trials succeed.
 
     Args:
-        n: the length of the signals.
-        deltas: the values of m / n.
+        n: the length of the signals; by default 4096, or the columns of a fixed matrix.
+        deltas: the values of m / n; by default the paper's 25.
         algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them.
         noise: levels eps, for y = A x + eps h / sqrt(m). On the paper's own n, deltas and
             algorithms the default is that of Fig. 4: 0 and 0.001, and 0.005 for HBHT and HBHTP.
@@ -55,8 +64,8 @@ def phase_transition(
         precision: the half-width of the 95% interval at which the adaptive protocol stops.
         parameters: keyword arguments by algorithm, such as {"hbhtp": {"alpha": 1.5}}.
         **options: seed, dtype, support, matrices, ensemble, nonzeros, nonnegative, joint,
-            group_size, device, memory_budget, out, workers, scheduler and progress, which the
-            guide to studies describes.
+            group_size, success, stopping, device, kernel, memory_budget, out, rerun, workers,
+            scheduler and progress, which the guide to studies describes.
 
     Returns:
         A `Study` with the tables `curves` and `trials`.
@@ -69,14 +78,15 @@ def phase_transition(
         >>> 0.1 < study.curves[0]["rho50"] < 0.7
         True
     """
-    design, contenders = design_from(options, n, trials), contenders_from(algorithms, parameters)
-    grid = numbers_in(deltas, "each delta", 0, 1, above_low=True)
+    design = design_from(options, n, PAPER_N, trials)
+    contenders = contenders_from(algorithms, parameters, rules_from(options))
+    grid = deltas_within(deltas, design.n, design.most_rows)
     one_of(protocol, "protocol", PROTOCOLS)
     settings: dict[str, Any] = {"protocol": protocol, "trials": design.pool}
     if protocol == "adaptive":
         settings["precision"] = numbers_in(precision, "precision", _FINEST_PRECISION, 0.5)[0]
 
-    on_paper_grid = (n, tuple(grid)) == (PAPER_N, PAPER_DELTAS)
+    on_paper_grid = (design.n, tuple(grid)) == (PAPER_N, PAPER_DELTAS)
     if noise is None and on_paper_grid and tuple(contenders) == PAPER_ALGORITHMS:
         curves = _FIGURE_4
     else:

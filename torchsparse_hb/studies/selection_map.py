@@ -10,10 +10,9 @@ from ..core.tensors import whole_number
 from .design.expectations import usual_limit
 from .design.grids import (
     PAPER_ALGORITHMS,
-    PAPER_DELTAS,
     PAPER_N,
+    deltas_within,
     measurements,
-    numbers_in,
     sparsity_levels,
 )
 from .design.problems import one_of
@@ -21,7 +20,16 @@ from .design.results import Study
 from .design.summaries import success_columns, time_columns
 from .design.trials import Job, Outcome
 from .running.contenders import Algorithms, Parameters, contenders_from
-from .running.plan import PLANE_CHOICES, Plan, Procedure, Rows, StudyOptions, Task, design_from
+from .running.plan import (
+    PLANE_CHOICES,
+    Plan,
+    Procedure,
+    Rows,
+    StudyOptions,
+    Task,
+    design_from,
+    rules_from,
+)
 from .running.runner import run_study
 
 TIMINGS = ("latency", "throughput")
@@ -31,8 +39,8 @@ _TRIALS_PER_FAILURE = 10  # the paper's 90%, below which an algorithm drops out
 
 def selection_map(
     *,
-    n: int = PAPER_N,
-    deltas: Sequence[float] = PAPER_DELTAS,
+    n: int | None = None,
+    deltas: Sequence[float] | None = None,
     algorithms: Algorithms = PAPER_ALGORITHMS,
     trials: int = 10,
     timing: str = "latency",
@@ -42,8 +50,8 @@ def selection_map(
     """Time each algorithm at rho = 0.02, 0.04, ... until under 90% of its trials succeed.
 
     Args:
-        n: the length of the signals.
-        deltas: the values of m / n.
+        n: the length of the signals; by default 4096, or the columns of a fixed matrix.
+        deltas: the values of m / n; by default the paper's 25.
         algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them.
         trials: for each cell of the map.
         timing: "latency" solves one problem at a time, with all costs counted, as the paper does.
@@ -65,19 +73,19 @@ def selection_map(
     """
     one_of(timing, "timing", TIMINGS)
     trials = whole_number(trials, "trials", 1)
-    design = design_from(options, n, trials if timing == "latency" else 1)
+    design = design_from(options, n, PAPER_N, trials if timing == "latency" else 1)
     if timing == "throughput" and design.matrices == "fresh":
         raise ValueError("throughput timing shares one matrix, so matrices cannot be 'fresh'")
-    contenders = contenders_from(algorithms, parameters)
+    contenders = contenders_from(algorithms, parameters, rules_from(options))
     tasks = []
-    for delta in numbers_in(deltas, "each delta", 0, 1, above_low=True):
+    for delta in deltas_within(deltas, design.n, design.most_rows):
         m = measurements(delta, design.n)
         procedure = _column(list(contenders), delta, m, trials, timing)
         expected = {
             Job(name, 0.0, m, k, 0, timing): trials
             for name, contender in contenders.items()
             for k in sparsity_levels(m)
-            if k <= usual_limit(contender.solver, m, design.n)
+            if k <= max(usual_limit(contender.solver, m, design.n), sparsity_levels(m)[0])
         }
         tasks.append(Task(procedure, expected, {"delta": delta}))
     settings = {"timing": timing, "trials": trials}
@@ -123,9 +131,8 @@ def _column(names: list[str], delta: float, m: int, trials: int, timing: str) ->
         ]
         best, *others = sorted(timed, key=lambda row: row["seconds"])
         tied = " | ".join(row["algorithm"] for row in others if is_tie(best, row))
-        rows["map"].append(
-            {**place, "fastest": best["algorithm"], "tied": tied, "seconds": best["seconds"]}
-        )
+        winner = {name: best[name] for name in ("seconds", "backend")}
+        rows["map"].append({**place, "fastest": best["algorithm"], "tied": tied, **winner})
         rows["cells"] += [row | {"ratio": row["seconds"] / best["seconds"]} for row in timed]
     return rows
 

@@ -1,12 +1,13 @@
 """Section 5.1: success rate, iterations and time against the sparsity level (Figs. 1 to 3)."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 from typing_extensions import Unpack
 
+from ..core.callers import depth_in_package
 from ..core.tensors import whole_number
-from ..solvers.api import FINDS_K
 from .design.grids import PAPER_ALGORITHMS, numbers_in
 from .design.problems import one_of
 from .design.results import Study
@@ -21,7 +22,7 @@ from .running.contenders import (
     checked,
     contenders_from,
 )
-from .running.plan import Plan, Procedure, StudyOptions, Task, design_from
+from .running.plan import Plan, Procedure, StudyOptions, Task, design_from, rows_from, rules_from
 from .running.runner import run_study
 
 # Section 5.1 has m = 400, k up to 297 in steps of 4, and times up to k = 80.
@@ -39,8 +40,8 @@ _RAW_PARAMETERS = {
 
 def success_rate(
     *,
-    m: int = 400,
-    n: int = 800,
+    m: int | None = None,
+    n: int | None = None,
     ks: Sequence[int] | None = None,
     algorithms: Algorithms = (*PAPER_ALGORITHMS, "omp"),
     noise: Sequence[float] = (0.0, 0.008),
@@ -53,8 +54,8 @@ def success_rate(
     """Count recoveries at each sparsity level, and time the easy ones one problem at a time.
 
     Args:
-        m: the number of measurements.
-        n: the length of the signals.
+        m: the number of measurements; by default 400, or the rows of a fixed matrix.
+        n: the length of the signals; by default 800, or its columns.
         ks: the sparsity levels; by default from 1 to 3m/4 in steps of m/100 (1, 5, ..., 297).
         algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them.
         noise: levels eps, added to raw measurements and divided by sqrt(m) for normalized ones.
@@ -75,11 +76,10 @@ def success_rate(
         >>> study.rates.where(matrix="raw").column("success_rate")
         [1.0, 0.0]
     """
-    design = design_from(options, n, trials)
-    if whole_number(m, "m", 1) > n:
-        raise ValueError(f"m must be at most n = {n}, got {m}")
-    m, parameters = int(m), parameters or {}
-    wanted = range(1, max(2, int(_LAST_RHO * m)), max(1, m // _LEVELS)) if ks is None else ks
+    design = design_from(options, n, 2 * _PAPER_M, trials)
+    m, n, parameters = rows_from(design, m, _PAPER_M), design.n, parameters or {}
+    last = min(max(2, int(_LAST_RHO * m)), n + 1)
+    wanted = range(1, last, max(1, m // _LEVELS)) if ks is None else ks
     numbers_in(wanted, "each k", 1, n)
     levels = sorted({whole_number(k, "each k", 1) for k in wanted})
     limit = (
@@ -89,11 +89,10 @@ def success_rate(
     )
     for scaling in scalings or [""]:
         one_of(scaling, "scaling", SCALINGS)
-    contenders = contenders_from(
-        algorithms, {name: v for name, v in parameters.items() if not name.startswith(RAW)}
-    )
+    usual = {name: v for name, v in parameters.items() if not name.startswith(RAW)}
+    contenders = contenders_from(algorithms, usual, rules_from(options))
     names = list(contenders)
-    contenders |= _for_raw_matrices(contenders, parameters, m)
+    contenders |= _for_raw_matrices(contenders, parameters, m, "raw" in scalings)
 
     tasks: list[Task] = []
     for scaling in dict.fromkeys(scalings):
@@ -101,7 +100,7 @@ def success_rate(
             for name in names:
                 key = RAW + name if scaling == "raw" and RAW + name in contenders else name
                 procedure = _rates(
-                    name, scaling, Job(key, eps, m, 0, 0), levels, contenders[key], trials
+                    name, scaling, Job(key, eps, m, 0, 0), levels, contenders, trials
                 )
                 labels = {"algorithm": name, "matrix": scaling, "timing": ""}
                 expected = {Job(key, eps, m, k, 0): trials for k in levels}
@@ -123,7 +122,7 @@ def success_rate(
 
 
 def _for_raw_matrices(
-    contenders: dict[str, Contender], parameters: Parameters, m: int
+    contenders: dict[str, Contender], parameters: Parameters, m: int, warns: bool
 ) -> dict[str, Contender]:
     """Those that a matrix's scale affects. The others' trials serve for both scalings."""
     if stray := [n for n in parameters if n.startswith(RAW) and n[len(RAW) :] not in contenders]:
@@ -133,23 +132,34 @@ def _for_raw_matrices(
         tuned = (
             _RAW_PARAMETERS.get(contender.solver, {}) if isinstance(contender.solver, str) else {}
         )
-        if tuned or not contender.batched or RAW + name in parameters:
-            chosen: dict[str, Any] = contender.parameters | tuned
-            if tuned:
-                chosen["alpha"] = tuned["alpha"] * (_PAPER_M / m)
-            chosen |= parameters.get(RAW + name, {})
-            raw[RAW + name] = checked(Contender(contender.solver, chosen, raw=True))
+        own = parameters.get(RAW + name, {})
+        if tuned:
+            tuned = tuned | {"alpha": tuned["alpha"] * (_PAPER_M / m)}
+        for step in sorted(tuned.keys() & contender.parameters.keys() - own.keys()) * warns:
+            warnings.warn(
+                f"the {step} given for {name} is for normalized matrices; on raw ones it is the "
+                f"paper's {tuned[step]:g}, unless you set it under {RAW}{name}",
+                stacklevel=depth_in_package(),
+            )
+        if tuned or not contender.is_ours or RAW + name in parameters:
+            chosen = {**contender.parameters, **tuned, **own}
+            raw[RAW + name] = checked(replace(contender, parameters=chosen, raw=True))
     return raw
 
 
 def _rates(
-    name: str, scaling: str, job: Job, levels: list[int], contender: Contender, trials: int
+    name: str,
+    scaling: str,
+    job: Job,
+    levels: list[int],
+    contenders: dict[str, Contender],
+    trials: int,
 ) -> Procedure:
     outcomes = yield [job._replace(k=k, trial=trial) for k in levels for trial in range(trials)]
-    rows = []
+    rows, contender = [], contenders[job.algorithm]
     for k, cell in zip(levels, cells_of(outcomes, trials), strict=True):
         counts = [outcome.iterations for outcome in cell]
-        if contender.batched and contender.solver not in ("omp", *FINDS_K):
+        if contender.stops_as_in_paper:
             limit = contender.parameters.get("max_iter", MAX_ITER)  # what Fig. 3 charges a failure
             counts = [outcome.iterations if outcome.success else limit for outcome in cell]
         row = {"algorithm": name, "matrix": scaling, "noise": job.noise, "k": k}

@@ -103,7 +103,14 @@ def test_additions_reuse_what_is_stored(finished, parcels_run):
 
 @pytest.mark.parametrize(
     "change",
-    [{"seed": 1}, {"n": 60}, {"protocol": "adaptive"}, {"parameters": {"hbhtp": {"alpha": 1.0}}}],
+    [
+        {"seed": 1},
+        {"n": 60},
+        {"protocol": "adaptive"},
+        {"parameters": {"hbhtp": {"alpha": 1.0}}},
+        {"success": "oracle"},
+        {"seed": 1, "rerun": "sp"},
+    ],
 )
 def test_conflicting_settings_change_nothing(finished, change):
     before = contents(finished)
@@ -148,6 +155,9 @@ def test_a_folder_of_format_1_still_opens(tmp_path, parcels_run, tensor_device):
     again = run(folder, n=16, deltas=[0.5], algorithms=["htp"], trials=2)
     assert parcels_run == []
     assert again.trials.column("success") == stored.trials.column("success")
+    assert tables(folder) == tables(Path(__file__).parents[1] / "format_1")
+    with pytest.raises(StoreError, match='stopping = "paper"'):
+        run(folder, n=16, deltas=[0.5], algorithms=["htp"], trials=2, stopping="own")
 
 
 def test_local_workers_give_the_same_curves(unbroken, tmp_path):

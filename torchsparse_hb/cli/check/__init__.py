@@ -17,7 +17,7 @@ from ...linalg.rates import measured_rates
 from ...solvers.result import NumericalWarning
 from ...studies.phase_transition import default_plan
 from ...studies.running.forecast import Forecast, roughly
-from ..studies import DEVICE_HELP
+from ..study_options import DEVICE_HELP
 from .answers import answer_checks
 from .fused import report_triton
 from .routes import route_checks

@@ -52,6 +52,8 @@ def tallying() -> Iterator[Counter[str]]:
     """By the name of each back end that accepts a call in this block: the problems it got."""
     with set_to(_tally, tally := Counter[str]()):
         yield tally
+    for name, count in tally.items():  # for a block around this one
+        note(name, count)
 
 
 def note(name: str, count: int) -> None:

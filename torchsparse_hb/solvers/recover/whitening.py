@@ -47,19 +47,19 @@ class Whitened(NamedTuple):
 
     def correction(self, system: System, guess: Tensor, ridge: Tensor) -> Correction:
         """`ridge` is the variance of the noise over that of the guess."""
-        surprise = self.y - system.each_channel(partial(self._forward, system.sensing), guess)
+        surprise = self.y - system.each_channel(partial(self.forward, system.sensing), guess)
         gain = self.strength / (self.strength + ridge)
-        step = system.each_channel(partial(self._adjoint, system.sensing), gain * surprise)
+        step = system.each_channel(partial(self.adjoint, system.sensing), gain * surprise)
         misfit = (self.strength * squared_magnitude(surprise) * (1 - gain) ** 2).sum(1, True)
         return Correction(step, gain.sum(1, True), misfit, (self.strength > 0).sum(1, True))
 
-    def _forward(self, sensing: Sensing, x: Tensor) -> Tensor:
+    def forward(self, sensing: Sensing, x: Tensor) -> Tensor:
         if isinstance(sensing, MatrixSensing):
             return sensing.times(x, _spectrum(sensing.matrices)[0].mT)
         assert self.own is not None
         return _times(x if _is_tall(sensing) else sensing.apply(x), self.own)
 
-    def _adjoint(self, sensing: Sensing, white: Tensor) -> Tensor:
+    def adjoint(self, sensing: Sensing, white: Tensor) -> Tensor:
         if isinstance(sensing, MatrixSensing):
             return sensing.times(white, _spectrum(sensing.matrices)[0].conj())
         assert self.own is not None

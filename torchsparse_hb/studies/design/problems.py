@@ -1,8 +1,7 @@
 """Random problems. Each depends only on the seed and its own coordinates."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,33 +9,13 @@ import numpy as np
 from numpy.random import Generator
 
 from ...core.tensors import whole_number
+from .ensembles import complex_gaussian, law_of_matrices, law_of_nonzeros
 
 MatrixName = tuple[int, int]  # its family (0 if shared) and number
-
-
-def _subsampled_dct(rng: Generator, m: int, n: int) -> np.ndarray:
-    rows = rng.choice(n, m, replace=False)[:, None]
-    weights = np.where(rows == 0, 1, math.sqrt(2))
-    return (weights * np.cos(np.pi * rows * (np.arange(n) + 0.5) / n)).astype(np.float32)
-
-
-# Entries have mean square 1. They are drawn in single precision so that dtype changes no problem.
-MATRIX_ENSEMBLES: dict[str, Callable[[Generator, int, int], np.ndarray]] = {
-    "gaussian": lambda rng, m, n: rng.standard_normal((m, n), dtype=np.float32),
-    "rademacher": lambda rng, m, n: 2 * rng.integers(2, size=(m, n), dtype=np.int8) - np.float32(1),
-    "dct": _subsampled_dct,
-}
-NONZERO_ENSEMBLES: dict[str, Callable[[Generator, int], np.ndarray]] = {
-    "gaussian": lambda rng, k: rng.standard_normal(k),
-    "signs": lambda rng, k: rng.choice([-1.0, 1.0], k),
-    "uniform": lambda rng, k: rng.uniform(-1, 1, k),
-}
 CHOICES: dict[str, Collection[str]] = {
     "dtype": ("float32", "float64"),
     "support": ("exact", "with-replacement"),
     "matrices": ("shared", "fresh"),
-    "ensemble": MATRIX_ENSEMBLES,
-    "nonzeros": NONZERO_ENSEMBLES,
 }
 
 
@@ -55,11 +34,13 @@ class Design:
     dtype: str = "float32"
     support: str = "exact"
     matrices: str = "shared"
-    ensemble: str = "gaussian"
-    nonzeros: str = "gaussian"
+    ensemble: Any = "gaussian"  # these two become `Law`s
+    nonzeros: Any = "gaussian"
     nonnegative: bool = False
     joint: int = 1  # signals that share each support
     group_size: int = 1
+    is_complex: bool = False  # `sampled` finds out
+    has_relative_noise: bool = False  # whether a job's noise is ||e|| / ||A x||, and not eps
 
     def __post_init__(self) -> None:
         for field, least in (("n", 2), ("pool", 1), ("seed", 0), ("joint", 1), ("group_size", 1)):
@@ -72,14 +53,57 @@ class Design:
         object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))
         for name, choices in CHOICES.items():
             one_of(getattr(self, name), name, choices)
+        object.__setattr__(self, "ensemble", law_of_matrices(self.ensemble))
+        object.__setattr__(self, "nonzeros", law_of_nonzeros(self.nonzeros))
+        if (shape := self.ensemble.shape) and shape[1] != self.n:
+            raise ValueError(f"the ensemble has {shape[1]} columns, but n is {self.n}; leave n out")
+
+    @property
+    def most_rows(self) -> int:
+        return self.ensemble.shape[0] if self.ensemble.shape else self.n
+
+    @property
+    def number_type(self) -> np.dtype:
+        return np.result_type(self.dtype, np.complex64 if self.is_complex else np.float32)
+
+    def rows(self, m: Any) -> int:
+        """`m`, if the ensemble has that many."""
+        if whole_number(m, "m", 1) > self.most_rows:
+            limit = "the rows of the ensemble, " if self.ensemble.shape else "n = "
+            raise ValueError(f"m must be at most {limit}{self.most_rows}, got {m}")
+        return int(m)
+
+    def sampled(self, sizes: Iterable[tuple[int, int]]) -> tuple["Design", dict[str, str]]:
+        """Told whether it is complex; and marks of what a user's functions draw at these (m, k)."""
+        sizes, marks, kinds = list(sizes), {}, set()
+        samples: dict[str, list[tuple[int, ...]]] = {
+            "ensemble": [(m, self.n) for m in sorted({m for m, _ in sizes})],
+            "nonzeros": [(k,) for k in sorted({self._entries(k) for _, k in sizes})],
+        }
+        for name, shapes in samples.items():
+            law = getattr(self, name)
+            for shape in shapes if law.is_function else [(1, self.n)[: len(shapes[0])]]:
+                drawn = law.draw(self._generator(2), *shape)
+                kinds.add(drawn.dtype.kind)
+                if not law.is_function:
+                    continue
+                if not np.array_equal(drawn, law.draw(self._generator(2), *shape)):
+                    raise ValueError(
+                        f"{name} must draw its random numbers from the rng that it is given, "
+                        "or the algorithms would meet different problems"
+                    )
+                # Not a hash, which another machine's rounding would change.
+                mark = (self._generator(3).standard_normal(shape) * drawn).sum()
+                marks[f"{name} drawn at {' x '.join(map(str, shape))}"] = f"{mark:.5g}"
+        return dataclasses.replace(self, is_complex="c" in kinds), marks
 
     def settings(self) -> dict[str, Any]:
         """As stored. Structure joins `nonzeros`, so that no release mixes it with plain trials."""
-        stored = dataclasses.asdict(self)
-        nonnegative, joint, size = map(stored.pop, ("nonnegative", "joint", "group_size"))
-        words = ["non-negative"] * nonnegative + [f"{joint} joint"] * (joint > 1)
-        words += [f"groups of {size}"] * (size > 1)
-        return stored | {"nonzeros": ", ".join([self.nonzeros, *words])}
+        words = ["non-negative"] * self.nonnegative + [f"{self.joint} joint"] * (self.joint > 1)
+        words += [f"groups of {self.group_size}"] * (self.group_size > 1)
+        plain = {name: getattr(self, name) for name in ("n", "pool", "seed", *CHOICES)}
+        laws = {"ensemble": self.ensemble.name, "nonzeros": ", ".join([self.nonzeros.name, *words])}
+        return plain | laws
 
     def structure(self) -> dict[str, Any]:
         """What the built-in solvers are told."""
@@ -96,16 +120,28 @@ class Design:
         return (0, trial % self.pool) if self.matrices == "shared" else (k, trial)
 
     def matrix(self, m: int, family: int, number: int) -> np.ndarray:
-        return MATRIX_ENSEMBLES[self.ensemble](self._generator(0, m, family, number), m, self.n)
+        """With entries of mean square 1."""
+        return self._checked(self.ensemble.draw(self._generator(0, m, family, number), m, self.n))
 
     def signal(self, m: int, k: int, trial: int) -> tuple[np.ndarray, np.ndarray]:
         """x, and the standard normal vector that the noise is a multiple of; channel by channel."""
         rng, count, size = self._generator(1, m, k, trial), self.units(k), self.group_size
-        x = np.zeros((self.joint, self.n // size, size), dtype=np.float32)
+        kind = np.complex64 if self.is_complex else np.float32
+        x = np.zeros((self.joint, self.n // size, size), dtype=kind)
         positions = rng.choice(self.n // size, count, replace=self.support == "with-replacement")
-        values = NONZERO_ENSEMBLES[self.nonzeros](rng, self.joint * count * size)
+        values = self._checked(self.nonzeros.draw(rng, self._entries(k)))
         x[:, positions] = (abs(values) if self.nonnegative else values).reshape(-1, count, size)
+        if self.is_complex:
+            return x.ravel(), complex_gaussian(rng, self.joint * m)
         return x.ravel(), rng.standard_normal(self.joint * m, dtype=np.float32)
+
+    def _entries(self, k: int) -> int:
+        return self.joint * self.units(k) * self.group_size
+
+    def _checked(self, drawn: np.ndarray) -> np.ndarray:
+        if drawn.dtype.kind == "c" and not self.is_complex:
+            raise ValueError("ensemble and nonzeros must each be always real or always complex")
+        return drawn
 
     def _generator(self, *coordinates: int) -> Generator:
         # NumPy keeps 128 bits of a seed and draws alike for every device; torch does neither.

@@ -55,6 +55,17 @@ class Study:
                     figure.savefig(file, format=kind, dpi=_DOTS_PER_INCH)
         return paths
 
+    def save_latex(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write every table but `trials` as a LaTeX `tabular`, and return the paths."""
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        paths = []
+        for name, table in self.tables.items():
+            if table and name != "trials":
+                paths.append(Path(folder) / f"{Path(name).name}.tex")
+                with atomic_write(paths[-1]) as file:
+                    file.write(table.to_latex().encode())
+        return paths
+
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(table)} rows" for name, table in self.tables.items())
         return f"Study({self.info['study']}; {sizes})"

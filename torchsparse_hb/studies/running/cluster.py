@@ -17,6 +17,7 @@ from ...core.devices import resolve_device
 from ...core.memory import total_memory
 from ...core.tensors import HOST, whole_number
 from ...linalg.policy import accelerator_path, is_accelerator
+from ...native.loader import chosen, kernel
 from ..design.problems import Design
 from .jobs import Parcel, Report
 from .worker import Worker
@@ -42,6 +43,7 @@ class Placement:
     accelerator_path: bool  # whether the caller is inside `accelerator_path()`
     seats: dict[Hashable, Seat] = field(default_factory=dict)  # by the workers' names
     on_same_host: dict[Hashable, int] = field(default_factory=dict)  # likewise: how many workers
+    kernel: str = field(default_factory=chosen)  # the caller's; with "auto", each worker's own
 
 
 class OnDask:
@@ -148,7 +150,10 @@ def _settled_in(placement: Placement) -> Iterator[Worker]:
         raise ValueError("each Dask worker needs one thread (--nthreads 1); torch brings its own")
     seat = placement.seats.get(host.name, Seat())
     torch.set_num_threads(max(1, (placement.threads or CPU_COUNT) // seat.among))
-    with accelerator_path() if placement.accelerator_path else contextlib.nullcontext():
+    with (
+        accelerator_path() if placement.accelerator_path else contextlib.nullcontext(),
+        kernel(chosen() if placement.kernel == "auto" else placement.kernel),
+    ):
         if (key := f"{placement.run} {host.name}") not in _workers:
             for stale in [name for name in _workers if not name.startswith(placement.run)]:
                 del _workers[stale]  # left by a run that lost its connection

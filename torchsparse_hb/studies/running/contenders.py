@@ -3,9 +3,10 @@
 import functools
 import hashlib
 import inspect
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from tokenize import TokenError
 from typing import Any
 
@@ -17,14 +18,15 @@ from ...core.tensors import HOST, as_tensor
 from ...core.transfers import called_anywhere
 from ...linalg.policy import fit_flops
 from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
-from ...solvers.api import FINDS_K, solver_named
+from ...solvers.api import FINDS_K, is_ours, solver_named
 from ...solvers.backends import tallying
 from ...solvers.backends.cpu import Kernel
 from ...solvers.result import Result, StopNear
-from ..design.trials import SUCCESS
+from ..design.trials import Rules
 
-MAX_ITER = 50  # the paper's
+MAX_ITER, MOST_ITERATIONS = 50, 1000  # the paper's, and for a solver that runs to its own end
 RAW = "raw:"
+SOURCE = "source of the solver"  # a key that no parameter can have
 _WITH_MOMENTUM = {"htp": "hbhtp", "iht": "hbht"}
 # In k. Many of CoSaMP's 2k newcomers are in its support already, and OMP updates its one fit.
 _FIT_WIDTHS = {"sp": (2, 1), "cosamp": (2.6,)} | dict.fromkeys(
@@ -41,10 +43,55 @@ class Contender:
     solver: str | Solver
     parameters: dict[str, Any]
     raw: bool = False  # whether it meets matrices with entries of variance 1, not 1/m
+    rules: Rules = field(default_factory=Rules)
+    is_cut_off: bool = False  # a registered solver whose stored trials had the paper's stopping
 
     @property
     def batched(self) -> bool:
         return isinstance(self.solver, str)
+
+    @property
+    def function(self) -> Solver:
+        return solver_named(self.solver) if isinstance(self.solver, str) else self.solver
+
+    @functools.cached_property
+    def is_ours(self) -> bool:
+        return self.batched and is_ours(self.function)
+
+    @property
+    def stops_as_in_paper(self) -> bool:
+        """At the first iterate that succeeds, or after 50. The paper runs OMP for k steps."""
+        is_held = self.rules.stopping == "paper" and (self.is_ours or self.is_cut_off)
+        return is_held and self.solver not in (*FINDS_K, "omp")
+
+    @functools.cached_property
+    def _arguments(self) -> set[str] | None:
+        """Those that it takes after A, y and k, or None for any."""
+        try:
+            listed = list(inspect.signature(self.function).parameters.values())
+        except (TypeError, ValueError):  # it is compiled
+            return None
+        if any(each.kind is each.VAR_KEYWORD for each in listed):
+            return None
+        return {
+            each.name for i, each in enumerate(listed) if i > 2 or each.kind > each.VAR_POSITIONAL
+        }
+
+    def takes(self, argument: str) -> bool:
+        return self._arguments is None or argument in self._arguments
+
+    def with_setting(self, setting: str) -> "Contender":
+        return replace(self, parameters=self.parameters | json.loads(setting)) if setting else self
+
+    def told_of_noise(self, norms: Callable[[], Tensor]) -> dict[str, Any]:
+        """Basis pursuit is not told k. Its counterpart is how large the noise is."""
+        return {"atol": norms(), "k": None} if self.solver == "basis_pursuit" else {}
+
+    def check_structure(self, structure: dict[str, Any]) -> None:
+        if self.batched and (lacking := [name for name in structure if not self.takes(name)]):
+            raise ValueError(
+                f"{self.solver} has no option {lacking[0]}; leave it out of this study"
+            )
 
     @property
     def steps(self) -> dict[str, float]:
@@ -67,7 +114,10 @@ class Contender:
         if not self.steps:
             return self
         others = {name: v for name, v in self.parameters.items() if name not in self.steps}
-        return Contender(_WITH_MOMENTUM.get(str(self.solver), self.solver), others, self.raw)
+        if self.rules.stopping == "own":  # which the steps that it is then given would switch off
+            others.setdefault("normalize", "alpha" not in self.parameters)
+        general = _WITH_MOMENTUM.get(str(self.solver), self.solver)
+        return replace(self, solver=general, parameters=others)
 
     def widths(self, n: int, k: Any) -> list[Any]:
         """Those of the fits in one iteration, roughly."""
@@ -82,23 +132,36 @@ class Contender:
     def identity(self) -> dict[str, Any]:
         """What must stay the same for stored trials to be reused."""
         name = self.solver if isinstance(self.solver, str) else _fingerprint(self.solver)
-        return {"solver": name, **{key: _plain(v) for key, v in self.parameters.items()}}
+        source = {SOURCE: _fingerprint(self.function)} if self.batched and not self.is_ours else {}
+        return {"solver": name, **source, **{key: _plain(v) for key, v in self.parameters.items()}}
 
-    def solve_batch(self, A: Any, y: Tensor, k: Any, truth: Tensor, **options: Any) -> Result:
-        """Run a built-in solver as the paper does: to the letter, until the error is small."""
-        assert isinstance(self.solver, str)
-        recovered = StopNear(truth.reshape(-1, truth.shape[-1]), SUCCESS)
-        arguments: dict[str, Any] = {"k": k}
+    def solve_batch(self, A: Any, y: Tensor, k: Any, truth: Tensor, /, **options: Any) -> Result:
+        """Run a registered solver. Its parameters come before `options`, and those before ours."""
+        usual: dict[str, Any] = {}
         if self.solver not in FINDS_K:  # those are judged as users call them
-            arguments |= {"normalize": False, "keep": "last", "tol": 0.0}
-        if self.solver not in (*FINDS_K, "omp"):  # the paper runs OMP for exactly k steps
-            arguments |= {"max_iter": MAX_ITER, "callback": recovered}
-        return solver_named(self.solver)(A, y, **arguments | options | self.parameters)
+            if self.rules.stopping == "paper":
+                usual["normalize"] = False
+                usual |= {"keep": "last", "tol": 0.0} if self.is_ours or self.is_cut_off else {}
+            elif self.is_ours and self.solver != "omp":
+                usual["max_iter"] = max(MOST_ITERATIONS, self.rules.recorded_iterations)
+        if self.stops_as_in_paper:
+            usual["max_iter"] = MAX_ITER
+            if (error := self.rules.sufficient_error) is not None:
+                usual["callback"] = StopNear(truth.reshape(-1, truth.shape[-1]), error)
+        offered = {"k": k} | usual | options
+        arguments = {name: v for name, v in offered.items() if name == "k" or self.takes(name)}
+        arguments |= self.parameters
+        answer = self.function(A, y, arguments.pop("k"), **arguments)
+        if not isinstance(answer, Result):
+            raise TypeError(
+                f"{self.solver} is registered, so it must return a Result, as hb.solvers.run does; "
+                "or give the study the function itself, and not its name"
+            )
+        return answer
 
-    def solve_one(self, A: Tensor, y: Tensor, k: int) -> Result:
+    def solve_one(self, A: Tensor, y: Tensor, k: int, **options: Any) -> Result:
         """Run a user's solver on one problem. Iterations are -1 unless it returns a `Result`."""
-        assert not isinstance(self.solver, str)
-        answer = called_anywhere(self.solver, A, y, k, **self.parameters)
+        answer = called_anywhere(self.function, A, y, k, **options | self.parameters)
         name = f"the answer of {getattr(self.solver, '__name__', self.solver)}"
         x = as_tensor(answer.x if isinstance(answer, Result) else answer, name).detach()
         shape = (*y.shape[:-1], A.shape[1])
@@ -110,7 +173,9 @@ class Contender:
         return Result(x, iterations=unknown, residual_norm=unknown, status=unknown)
 
 
-def contenders_from(algorithms: Algorithms, parameters: Parameters | None) -> dict[str, Contender]:
+def contenders_from(
+    algorithms: Algorithms, parameters: Parameters | None, rules: Rules | None = None
+) -> dict[str, Contender]:
     """Name each algorithm, attach its parameters, and check both before any work."""
     if isinstance(algorithms, Mapping):
         pairs = list(algorithms.items())
@@ -126,18 +191,35 @@ def contenders_from(algorithms: Algorithms, parameters: Parameters | None) -> di
             f"algorithms need distinct, printable names, got {names}; "
             "name them with a dict, as in {'mine': my_solver, 'hbhtp': 'hbhtp'}"
         )
-    parameters = parameters or {}
+    parameters, rules = parameters or {}, rules or Rules()
     if stray := [name for name in parameters if name not in names]:
         raise ValueError(f"parameters are set for {stray[0]!r}, but the study runs only {names}")
     return {
         name: checked(
-            Contender(s if callable(s) else str(s).lower(), dict(parameters.get(name, {})))
+            Contender(
+                s if callable(s) else str(s).lower(), dict(parameters.get(name, {})), rules=rules
+            )
         )
         for name, s in pairs
     }
 
 
+def usual_rivals(names: Sequence[str], structure: dict[str, Any]) -> list[str]:
+    """Those of these solvers that can be told of the signals' structure."""
+    return [name for name in names if all(map(Contender(name, {}).takes, structure))]
+
+
 def checked(contender: Contender) -> Contender:
+    given = contender.parameters.keys() - ({"k"} if contender.batched else set())
+    if unknown := sorted(name for name in given if not contender.takes(name)):
+        name = getattr(contender.function, "__name__", "this solver")
+        valid = ", ".join(sorted(contender._arguments or ())) or "only A, y and k"
+        raise TypeError(f"{name} has no argument {unknown[0]!r}; it takes {valid}")
+    if contender.rules.recorded_iterations and not contender.takes("callback"):
+        raise ValueError(
+            f"{getattr(contender.function, '__name__', 'a solver')} has no argument callback, "
+            "through which this study sees each iterate"
+        )
     if contender.batched:  # an empty batch meets every check of the arguments, and takes no time
         nothing = torch.zeros(0, 2, device=HOST)
         contender.solve_batch(torch.eye(2, device=HOST), nothing, 1, nothing)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.tensors import norm
 from ..design.problems import Design, MatrixName
 from ..design.trials import Job
 from .jobs import Parcel, in_blocks
@@ -31,7 +32,7 @@ class Drawn(NamedTuple):
     def matrices(self, names: Sequence[MatrixName], device: torch.device) -> Tensor:
         """(T, 1, m, n), sent one by one so that the host needs no second copy."""
         design, m = self.parcel.design, self.parcel.m
-        dtype = getattr(torch, design.dtype)
+        dtype = getattr(torch, design.number_type.name)
         stack = torch.empty(len(names), 1, m, design.n, dtype=dtype, device=device)
         for place, name in zip(stack, names, strict=True):
             matrix = self.ready.get(name)
@@ -45,19 +46,34 @@ class Drawn(NamedTuple):
 
         x is flat, and y has a dimension for the channels of joint signals.
         """
-        (m, n), channels = matrices.shape[-2:], self.parcel.design.joint
-        x = np.zeros((len(table), len(table[0]), channels * n), dtype=np.float32)
-        noise = np.zeros((*x.shape[:2], channels * m), dtype=np.float32)
+        (m, n), design = matrices.shape[-2:], self.parcel.design
+        channels, kind = design.joint, np.complex64 if design.is_complex else np.float32
+        x = np.zeros((len(table), len(table[0]), channels * n), dtype=kind)
+        noise = np.zeros((*x.shape[:2], channels * m), dtype=kind)
         for t, row in enumerate(table):
             for i, job in enumerate(row):
                 if job is not None:
                     x[t, i], normal = self.signals[job.k, job.trial]
-                    noise[t, i] = normal * (job.noise / (1 if self.parcel.raw else math.sqrt(m)))
+                    if design.has_relative_noise:
+                        noise[t, i] = normal * (job.noise / np.linalg.norm(normal))
+                    else:
+                        noise[t, i] = normal * (
+                            job.noise / (1 if self.parcel.raw else math.sqrt(m))
+                        )
         truth, errors = (
             torch.from_numpy(a).to(matrices.device, matrices.dtype) for a in (x, noise)
         )
-        y = (truth.view(len(table), -1, n) @ matrices[:, 0].mT).view(errors.shape) + errors
+        y = (truth.view(len(table), -1, n) @ matrices[:, 0].mT).view(errors.shape)
+        y = y + (errors * norm(y, keepdim=True) if design.has_relative_noise else errors)
+        truth = truth.real.contiguous() if design.nonnegative else truth  # as the answers are
         return truth, y if channels == 1 else y.unflatten(2, (channels, m))
+
+    def noise_norms(self, table: JobTable, y: Tensor) -> Tensor:
+        """(T, K): the ||e|| that the level of noise leads one to expect."""
+        levels = np.array([[job.noise if job else 0 for job in row] for row in table], np.float32)
+        if self.parcel.design.has_relative_noise:
+            return torch.from_numpy(levels / np.hypot(1, levels)).to(y.device) * norm(y)
+        return torch.from_numpy(levels * (math.sqrt(self.parcel.m) if self.parcel.raw else 1))
 
 
 class Drawer:

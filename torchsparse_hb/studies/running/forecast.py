@@ -87,7 +87,9 @@ class Forecast:
 
     def _costs(self, m: int) -> Costs:
         design = self._plan.design
-        return Costs(self._rates, m, design.n, getattr(torch, design.dtype), design.joint)
+        return Costs(
+            self._rates, m, design.n, getattr(torch, design.number_type.name), design.joint
+        )
 
     def _trial(self, job: Job, k: np.ndarray) -> np.ndarray:
         design, contender, m = self._plan.design, self._plan.contenders[job.algorithm], job.m

@@ -1,39 +1,27 @@
 """The parcels in which trials are run and stored."""
 
-import math
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from ...solvers.result import Result, Status
 from ..design.problems import Design, MatrixName
 from ..design.trials import Job, Outcome
 from .contenders import Contender
 
 _MOST_MATRIX_ENTRIES = 2**28  # a gibibyte, drawn on the host
 _MATRICES_ON_A_CPU = 10  # the paper's trials at one level
+_FEW_MATRIX_ENTRIES = 2**21  # on which a tensor operation takes little longer than its call
 _MOST_SIGNAL_ENTRIES = 2**26  # in a parcel, whose signals the host holds
 _MOST_SECONDS_PER_THREAD = 30  # as forecast for two cores, so about a minute on any CPU
 
 
-def outcomes_of(result: Result, truth: Tensor, seconds: float | None = None) -> list[Outcome]:
-    x = result.x.to(truth.device).reshape(truth.shape)
-    errors = (x - truth).norm(dim=-1) / truth.norm(dim=-1)
-    columns = (t.flatten().tolist() for t in (errors, result.iterations, result.status))
-    names = {status.value: status.name.lower() for status in Status}
-    return [
-        Outcome(e if math.isfinite(e) else None, i if i >= 0 else None, names.get(s, ""), seconds)
-        for e, i, s in zip(*columns, strict=True)
-    ]
-
-
 @dataclass(frozen=True)
 class Parcel:
-    """Jobs with one m that run and are stored together. It holds coordinates, never a matrix."""
+    """Jobs with one m that run and are stored together. It holds no drawn matrix."""
 
     design: Design
     contenders: dict[str, Contender]
@@ -64,7 +52,8 @@ def in_blocks(
     """Group jobs by blocks of at most `room` matrices. A shared block is always the same one."""
     size = max(1, min(room, _MOST_MATRIX_ENTRIES // (jobs[0].m * design.n)))
     if jobs[0].timing or not accelerator:  # a CPU needs only enough to give each thread a problem
-        size = min(size, _MATRICES_ON_A_CPU)
+        small = 0 if jobs[0].timing else _FEW_MATRIX_ENTRIES // (jobs[0].m * design.n)
+        size = min(size, max(_MATRICES_ON_A_CPU, small))
     named = [(design.matrix_of(job.k, job.trial), job) for job in jobs]
     if design.matrices == "shared":
         names = [(0, number) for number in range(design.pool)]
@@ -88,7 +77,11 @@ def parcels_for(
     """Cut jobs that could share a call into parcels. `seconds` forecasts a job on a CPU."""
     most_jobs = max(1, _MOST_SIGNAL_ENTRIES // (design.joint * design.n))
     parts: list[list[Job]] = []
-    for members in in_blocks(jobs, design, accelerator).values():
+    by_rows = defaultdict(list)
+    for job in jobs:
+        by_rows[job.m].append(job)
+    blocks = (in_blocks(alike, design, accelerator).values() for alike in by_rows.values())
+    for members in itertools.chain.from_iterable(blocks):
         if jobs[0].timing:  # the algorithms take turns
             parts.append(members)
             continue

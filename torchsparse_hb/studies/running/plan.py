@@ -6,14 +6,16 @@ nothing else, so replaying it against the store resumes it, and no schedule can 
 
 import dataclasses
 import os
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypedDict
 
 import torch
 
+from ...core.tensors import whole_number
+from ..design.ensembles import law_of_matrices
 from ..design.problems import Design
-from ..design.trials import Job, Outcome
+from ..design.trials import Job, Outcome, Rules
 from .contenders import Contender
 
 Rows = dict[str, list[dict[str, Any]]]  # by table
@@ -29,26 +31,54 @@ class StudyOptions(TypedDict, total=False):
     dtype: str
     support: str
     matrices: str
-    ensemble: str
-    nonzeros: str
+    ensemble: Any
+    nonzeros: str | Callable[..., Any]
     nonnegative: bool
     joint: int
     group_size: int
+    success: float | str
+    stopping: str
     device: str | torch.device
+    kernel: str
     memory_budget: int | None
     out: str | os.PathLike[str] | None
+    rerun: str | Sequence[str]
     workers: int | None
     scheduler: str | None
     progress: bool
 
 
-def design_from(options: StudyOptions, n: int, pool: int) -> Design:
+def design_from(
+    options: StudyOptions, n: int | None, usual_n: int, pool: int, relative_noise: bool = False
+) -> Design:
+    """If `n` is None, it is that of a fixed matrix, or else the study's `usual_n`."""
     if unknown := sorted(set(options) - set(StudyOptions.__annotations__)):
         valid = ", ".join(StudyOptions.__annotations__)
         raise TypeError(f"this study has no argument {unknown[0]!r}; all studies take {valid}")
     names = {each.name for each in dataclasses.fields(Design)}
     chosen: dict[str, Any] = {name: value for name, value in options.items() if name in names}
-    return Design(n, pool, **chosen)
+    law = chosen["ensemble"] = law_of_matrices(options.get("ensemble", "gaussian"))
+    if n is None:
+        n = law.shape[1] if law.shape else usual_n
+    return Design(n, pool, **chosen, has_relative_noise=relative_noise)
+
+
+def rows_from(design: Design, m: int | None, usual_m: int) -> int:
+    """If `m` is None, it is that of a fixed matrix, or else the study's `usual_m`."""
+    if m is None:
+        m = design.most_rows if design.ensemble.shape else usual_m
+    return design.rows(m)
+
+
+def sparsity_from(design: Design, k: Any, m: int) -> int:
+    if whole_number(k, "k", 1) > min(m, design.n):
+        raise ValueError(f"k must be at most m = {m} and n = {design.n}, got {k}")
+    return int(k)
+
+
+def rules_from(options: StudyOptions, **usual: Any) -> Rules:
+    usual |= {name: value for name, value in options.items() if name in ("success", "stopping")}
+    return Rules(**usual)
 
 
 class Outlook(NamedTuple):
@@ -103,3 +133,8 @@ class Plan:
     tables: tuple[str, ...]
     largest_m: int
     quicker: tuple[str, ...] = ()  # flags that would shorten it
+    rank: Callable[[dict[str, Any]], Any] = lambda row: 0  # the order of the rows of its tables
+
+    @property
+    def rules(self) -> Rules:
+        return next(iter(self.contenders.values())).rules

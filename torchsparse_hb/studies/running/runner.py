@@ -1,18 +1,24 @@
 """Running a study from its plan to its tables."""
 
 import contextlib
+import dataclasses
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ...core.callers import depth_in_package
 from ...core.devices import resolve_device
 from ...core.tensors import whole_number
-from ...io.tables import FORMAT, INFO_FILE, Table, write_folder
+from ...io.tables import INFO_FILE, Table, described, write_folder
+from ...native.loader import chosen, kernel
 from ..design.results import Study
+from ..design.trials import Job, Outcome
+from .contenders import RAW
 from .executors import open_executor
 from .plan import Plan, StudyOptions
 from .progress import Meter
+from .replay import vet_stored_trials
 from .scheduler import Scheduler
 from .store import Store, versions
 
@@ -22,14 +28,21 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
     folder = None if out is None else Path(out)
     if budget is not None:
         budget = whole_number(budget, "memory_budget (in bytes)", 1)
-    settings = {"study": plan.study, **plan.settings, **plan.design.settings()}
-    settings |= {f"algorithm {name}": each.identity() for name, each in plan.contenders.items()}
+    dropped, choice = _to_rerun(plan, options), str(options.get("kernel") or chosen())
+    for contender in plan.contenders.values():
+        contender.check_structure(plan.design.structure())
     outputs = [INFO_FILE, *(f"{name}.csv" for name in (*plan.tables, "trials"))]
     device = str(options.get("device", "auto"))
     workers, scheduler = options.get("workers"), options.get("scheduler")
-    with open_executor(device, workers, scheduler, budget) as executor:
-        accelerator = executor.check(plan.design, plan.largest_m)
-        with contextlib.closing(Store(folder, settings, outputs)) as store:
+    with kernel(choice), open_executor(device, workers, scheduler, budget) as executor:
+        executor.check(plan.design, plan.largest_m)  # before a matrix of that size is drawn
+        expected = [job for task in plan.tasks for job in task.expected]
+        design, marks = plan.design.sampled([(job.m, job.k) for job in expected] or [(1, 1)])
+        plan = dataclasses.replace(plan, design=design)
+        accelerator = executor.check(design, plan.largest_m)
+        settings = _settings(plan) | ({"kernel": choice} if any(j.timing for j in expected) else {})
+        vet = partial(vet_stored_trials, plan, executor, accelerator)
+        with contextlib.closing(Store(folder, settings | marks, outputs, dropped, vet)) as store:
             # This process must not take memory on a GPU that belongs to a worker.
             is_elsewhere = scheduler is not None or (workers is not None and accelerator)
             here = None if is_elsewhere else resolve_device(device)
@@ -50,35 +63,52 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
     return study
 
 
+def _to_rerun(plan: Plan, options: StudyOptions) -> list[str]:
+    given: Any = options.get("rerun") or []
+    names = list(given) if isinstance(given, list | tuple | set) else [given]
+    known = [name for name in plan.contenders if not name.startswith(RAW)]
+    if stray := [name for name in names if name not in known]:
+        raise ValueError(f"rerun names {stray[0]!r}, but the study runs only {known}")
+    return names
+
+
+def _settings(plan: Plan) -> dict[str, Any]:
+    settings = {"study": plan.study, **plan.settings, **plan.design.settings()}
+    settings |= {"success": plan.rules.success, "stopping": plan.rules.stopping}
+    return settings | {f"algorithm {n}": each.identity() for n, each in plan.contenders.items()}
+
+
+def _trial(job: Job, labels: dict[str, Any], outcome: Outcome) -> dict[str, Any]:
+    row = {name: getattr(job, name) for name in ("algorithm", "noise", "m", "k", "trial")} | labels
+    row |= {} if job.alpha is None else {"alpha": job.alpha, "beta": job.beta}
+    row["success"] = int(outcome.success)
+    row |= {name: getattr(outcome, name) for name in ("error", "iterations", "status", "seconds")}
+    if outcome.found_support is not None:
+        row |= {"oracle_error": outcome.oracle_error, "found_support": int(outcome.found_support)}
+    return row | {"backend": outcome.backend or ""}
+
+
 def _assemble(plan: Plan, store: Store, settings: dict[str, Any]) -> Study:
     tables = {
-        name: Table(r for task in plan.tasks for r in (task.rows or {}).get(name, []))
+        name: Table(
+            sorted((r for t in plan.tasks for r in (t.rows or {}).get(name, [])), key=plan.rank)
+        )
         for name in plan.tables
     }
     tables["trials"] = Table(
-        {
-            "algorithm": job.algorithm,
-            "noise": job.noise,
-            "m": job.m,
-            "k": job.k,
-            "trial": job.trial,
-            **task.labels,
-            **({} if job.alpha is None else {"alpha": job.alpha, "beta": job.beta}),
-            "success": int(store.outcomes[job].success),
-            **store.outcomes[job]._asdict(),
-        }
-        for task in plan.tasks
-        for job in task.asked
+        _trial(job, task.labels, store.outcomes[job]) for task in plan.tasks for job in task.asked
     )
+    for table in tables.values():
+        if not any(row.get("backend") for row in table):  # nothing was timed, or in format 1
+            for row in table:
+                row.pop("backend", None)
     costs = {job: store.costs[job] for task in plan.tasks for job in task.asked}
     info = {
-        "format": FORMAT,
         "study": plan.study,
         "settings": settings,
         "versions": versions(),
         "hardware": sorted({hardware for hardware, _ in costs.values()}),
         "timed_on": sorted({hardware for job, (hardware, _) in costs.items() if job.timing}),
         "compute_seconds": round(sum(seconds for _, seconds in costs.values()), 1),
-        "tables": {name: list(table[0]) if table else [] for name, table in tables.items()},
     }
-    return Study(tables, info)
+    return Study(tables, info | described(tables))

@@ -67,7 +67,7 @@ class Scheduler:
         for task in self._plan.tasks:
             if missing := task.advance(self._store.outcomes):
                 job = missing[0]
-                key = id(task) if job.timing else (job.m, self._shares_calls_by(job))
+                key = id(task) if job.timing else (job.m, job.setting, self._shares_calls_by(job))
                 lanes.setdefault(key, _Lane(job.m, bool(job.timing), [])).tasks.append(task)
 
         def stage(lane: _Lane) -> Hashable:
@@ -76,7 +76,7 @@ class Scheduler:
         return deque(list(group) for _, group in itertools.groupby(lanes.values(), stage))
 
     def _shares_calls_by(self, job: Job) -> Hashable:
-        contender = self._plan.contenders[job.algorithm]
+        contender = self._plan.contenders[job.algorithm].with_setting(job.setting)
         if not (self._accelerator and contender.batched):
             return job.algorithm, job.noise
         if not contender.steps:

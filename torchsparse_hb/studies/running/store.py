@@ -4,9 +4,10 @@ import contextlib
 import datetime
 import json
 import platform
+import shlex
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,15 @@ import numpy as np
 import torch
 
 from ..._version import __version__
-from ..design.trials import Job, Outcome
+from ..design.trials import SUCCESS, Job, Outcome
+from .contenders import RAW, SOURCE
 from .jobs import Report
 
 STORE_FILE = "store.sqlite"
-_FORMAT = 1
+_FORMAT = 2  # a row of format 1 is one of format 2 that has no extras
+_OF_JOB, _OF_OUTCOME = 8, 4  # the fields that every row lists; the others are its extras
+# What a store that lacks these settings was made with.
+_UNSTATED = {"success": SUCCESS, "stopping": "paper"}
 _APPLICATION = int.from_bytes(b"HBHT", "big")
 _SCHEMA = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -26,7 +31,6 @@ _SCHEMA = (
     "CREATE TABLE units (id INTEGER PRIMARY KEY, run INTEGER NOT NULL, hardware TEXT NOT NULL,"
     " seconds REAL NOT NULL, trials TEXT NOT NULL, crc32 INTEGER NOT NULL)",
     f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {_FORMAT}",
 )
 _ELSEWHERE = "nothing was changed; choose another --out"
 
@@ -54,9 +58,18 @@ def versions() -> dict[str, str]:
 class Store:
     """Holds the folder's lock while open. With no folder, it lives in memory."""
 
-    def __init__(self, folder: Path | None, settings: dict[str, Any], outputs: list[str]) -> None:
+    def __init__(
+        self,
+        folder: Path | None,
+        settings: dict[str, Any],
+        outputs: list[str],
+        dropped: Collection[str] = (),
+        vet: Callable[["Store"], None] = lambda store: None,
+    ) -> None:
+        """The trials of the `dropped` algorithms go. If `vet` raises, nothing has changed."""
         self.outcomes: dict[Job, Outcome] = {}
         self.costs: dict[Job, tuple[str, float]] = {}  # hardware, and a share of the parcel's time
+        self.settings: dict[str, Any] = {}
         self._path = ":memory:" if folder is None else folder / STORE_FILE
         if folder is not None:
             _claim(folder, outputs)
@@ -66,8 +79,10 @@ class Store:
             with self._explained():
                 self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
                 self._db.execute("BEGIN EXCLUSIVE")
-                self._load()
+                self._load({prefix + name for name in dropped for prefix in ("", RAW)})
                 self._merge(settings)
+            vet(self)
+            with self._explained():
                 started = datetime.datetime.now(datetime.timezone.utc).isoformat(timespec="seconds")
                 run = (started, json.dumps(versions()))
                 self._run = self._db.execute("INSERT INTO runs VALUES (NULL, ?, ?)", run).lastrowid
@@ -77,24 +92,26 @@ class Store:
             raise
 
     def add(self, jobs: tuple[Job, ...], report: Report) -> None:
-        pairs = zip(jobs, report.outcomes, strict=True)
-        trials = json.dumps([[*job, *outcome] for job, outcome in pairs], separators=(",", ":"))
-        row = (self._run, report.hardware, report.seconds, trials, zlib.crc32(trials.encode()))
+        rows = [_row(*pair) for pair in zip(jobs, report.outcomes, strict=True)]
+        unit = (self._run, report.hardware, report.seconds, *_sealed(rows))
         with self._explained():
-            self._db.execute("INSERT INTO units VALUES (NULL, ?, ?, ?, ?, ?)", row)
-        self._remember(report.hardware, report.seconds, trials)
+            self._db.execute("INSERT INTO units VALUES (NULL, ?, ?, ?, ?, ?)", unit)
+        self._remember(report.hardware, report.seconds, rows)
+
+    def refusal(self, cause: str, remedy: str) -> StoreError:
+        return StoreError(f"{self._path} holds {cause}; {_ELSEWHERE}, or {remedy}")
 
     def close(self) -> None:
         self._db.close()
 
-    def _remember(self, hardware: str, seconds: float, trials: str) -> None:
-        rows, split = json.loads(trials), len(Job._fields)
+    def _remember(self, hardware: str, seconds: float, rows: list[list[Any]]) -> None:
         for row in rows:
-            job = Job(*row[:split])
-            self.outcomes.setdefault(job, Outcome(*row[split:]))
+            extras = dict(*row[_OF_JOB + _OF_OUTCOME :])
+            job = Job._make([*row[:_OF_JOB], extras.pop("setting", "")])
+            self.outcomes.setdefault(job, Outcome(*row[_OF_JOB:][:_OF_OUTCOME], **extras))
             self.costs.setdefault(job, (hardware, seconds / len(rows)))
 
-    def _load(self) -> None:
+    def _load(self, dropped: set[str]) -> None:
         def value(query: str) -> Any:
             return self._db.execute(query).fetchone()[0]
 
@@ -107,24 +124,41 @@ class Store:
             raise StoreError(f"{self._path} has format {version}; upgrade torchsparse-hb to use it")
         if value("PRAGMA integrity_check") != "ok":
             raise sqlite3.DatabaseError("its pages are inconsistent")
+        self._db.execute(f"PRAGMA user_version = {_FORMAT}")
         parcels = "SELECT id, hardware, seconds, CAST(trials AS BLOB), crc32 FROM units ORDER BY id"
         for number, hardware, seconds, trials, checksum in self._db.execute(parcels).fetchall():
             if zlib.crc32(trials or b"") != checksum:
                 raise sqlite3.DatabaseError(f"parcel {number} fails its checksum")
-            self._remember(hardware, seconds, trials)
+            rows = json.loads(trials)
+            if len(kept := [row for row in rows if row[0] not in dropped]) < len(rows):
+                seconds *= len(kept) / len(rows)
+                change = "UPDATE units SET seconds = ?, trials = ?, crc32 = ? WHERE id = ?"
+                self._db.execute(change, (seconds, *_sealed(kept), number))
+            self._remember(hardware, seconds, kept)
+        self._db.execute("DELETE FROM units WHERE trials = '[]'")
 
     def _merge(self, settings: dict[str, Any]) -> None:
-        stored = dict(self._db.execute("SELECT name, value FROM settings").fetchall())
-        ran = {f"algorithm {job.algorithm}" for job in self.outcomes}
+        pairs = self._db.execute("SELECT name, value FROM settings").fetchall()
+        stored = _UNSTATED | {name: _parsed(text) for name, text in pairs}
+        ran = {job.algorithm for job in self.outcomes}
         for name, value in settings.items():
-            text = json.dumps(value, sort_keys=True)
+            given, algorithm = json.loads(json.dumps(value)), name.removeprefix("algorithm ")
             # A setting that has produced no trial yet, such as a solver that crashed, may change.
-            binding = name in ran if name.startswith("algorithm ") else bool(ran)
-            if binding and stored.get(name, text) != text and _differs(stored[name], text):
-                raise StoreError(
-                    f"{self._path} holds a study with {name} = {stored[name]}, not {text}; "
-                    f"{_ELSEWHERE}, or repeat its settings to resume it"
+            if algorithm != name:
+                is_binding = algorithm in ran
+            else:
+                is_binding = any(job.timing or name != "kernel" for job in self.outcomes)
+            old = stored.get(name, given) if is_binding else given
+            if isinstance(old, dict) and SOURCE not in old:  # which format 1 did not record
+                given.pop(SOURCE, None)
+            text = json.dumps(given, sort_keys=True)
+            if old != given and json.dumps(old, sort_keys=True) != text:  # 1 is 1.0, NaN is NaN
+                remedy = "repeat its settings to resume it"
+                raise self.refusal(
+                    f"a study with {name} = {json.dumps(old, sort_keys=True)}, not {text}",
+                    remedy if algorithm == name else f"{remedy}, or {to_rerun(algorithm)}",
                 )
+            self.settings[name] = given
             self._db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, text))
 
     @contextlib.contextmanager
@@ -144,11 +178,27 @@ class Store:
             raise StoreError(f"{self._path} {advice}") from None
 
 
-def _differs(stored: str, given: str) -> bool:
+def to_rerun(algorithm: str) -> str:
+    name = algorithm.removeprefix(RAW)
+    return f"redo its trials alone with --rerun {shlex.quote(name)} (rerun={name!r} in Python)"
+
+
+def _row(job: Job, outcome: Outcome) -> list[Any]:
+    named = [("setting", job.setting or None), *list(outcome._asdict().items())[_OF_OUTCOME:]]
+    extras = {name: value for name, value in named if value is not None}
+    return [*job[:_OF_JOB], *outcome[:_OF_OUTCOME], *[extras] * bool(extras)]
+
+
+def _sealed(rows: list[list[Any]]) -> tuple[str, int]:
+    text = json.dumps(rows, separators=(",", ":"))
+    return text, zlib.crc32(text.encode())
+
+
+def _parsed(text: str) -> Any:
     try:
-        return bool(json.loads(stored) != json.loads(given))  # 1 and 1.0 are the same setting
+        return json.loads(text)
     except ValueError:
-        return True
+        raise sqlite3.DatabaseError("a setting is not JSON") from None
 
 
 def _claim(folder: Path, outputs: list[str]) -> None:

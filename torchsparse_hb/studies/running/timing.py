@@ -2,16 +2,16 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
 from ...core.devices import synchronize
+from ...solvers.backends import tallying
 from ..design.problems import MatrixName
 from ..design.trials import Job, Outcome
-from .contenders import Contender
 from .draws import Drawn
-from .jobs import outcomes_of
+from .judging import Judge
+from .seeding import seed_for
 
 
 def timed_outcomes(
@@ -32,33 +32,43 @@ def timed_outcomes(
         turn.setdefault(job.algorithm, []).append(job)
     outcomes: dict[Job, Outcome] = {}
     design = drawn.parcel.design
-    options = {"memory_budget": budget, **design.structure()}
     for number, turn in turns.items():
         batches = list(turn.values())
         first = (number + jobs[0].k) % len(batches)
         for batch in batches[first:] + batches[:first]:
             job = batch[0]
             row = names.index(design.matrix_of(job.k, job.trial))
-            truth, y = drawn.problems([batch], matrices[row : row + 1])
-            contender, k = drawn.parcel.contenders[job.algorithm], design.units(job.k)
             for _ in range(1 if (job.algorithm, job.m) in warm else 2):
-                timed = _time(contender, matrices[row, 0], y[0], k, truth[0], options)
+                timed = _time(drawn, batch, matrices[row : row + 1], budget)
             warm.add((job.algorithm, job.m))
             outcomes |= zip(batch, timed, strict=True)
     return outcomes
 
 
-def _time(
-    contender: Contender, A: Tensor, y: Tensor, k: int, truth: Tensor, options: dict[str, Any]
-) -> list[Outcome]:
+def _time(drawn: Drawn, batch: list[Job], matrix: Tensor, budget: int) -> list[Outcome]:
+    design, contender = drawn.parcel.design, drawn.parcel.contenders[batch[0].algorithm]
+    (truth,), (y,) = drawn.problems([batch], matrix)
+    judge, k = Judge(contender.rules, matrix[0, 0], y, truth, budget), design.units(batch[0].k)
     # A fresh copy is equally warm for everyone, and nothing derived from it is cached.
-    A = A.clone()
-    synchronize(A.device)
-    began = time.perf_counter()
-    if contender.batched:
-        results, truths = [contender.solve_batch(A, y, k, truth, **options)], [truth]
-    else:
-        results, truths = [contender.solve_one(A, row, k) for row in y], list(truth)
-    synchronize(A.device)
-    seconds = (time.perf_counter() - began) / len(y)
-    return [o for r, x in zip(results, truths, strict=True) for o in outcomes_of(r, x, seconds)]
+    A, rows = matrix[0, 0].clone(), y.clone()
+    options = {"memory_budget": budget, **design.structure()}
+    options |= contender.told_of_noise(lambda: drawn.noise_norms([batch], y[None])[0])
+    results, seconds = [], 0.0
+    with tallying() as tally:
+        for job, row in zip(batch[:1] if contender.batched else batch, rows, strict=False):
+            if not contender.is_ours:
+                seed_for(design, job, A.device)
+            synchronize(A.device)
+            began = time.perf_counter()
+            if contender.batched:
+                results.append(contender.solve_batch(A, rows, k, truth, **options))
+            else:
+                results.append(contender.solve_one(A, row, k))
+            synchronize(A.device)
+            seconds += time.perf_counter() - began
+    backend = " + ".join(sorted([*tally, *["python"] * (not contender.batched or not tally)]))
+    return [
+        outcome._replace(seconds=seconds / len(batch), backend=backend)
+        for row, result in enumerate(results)
+        for outcome in judge.outcomes(result, None if contender.batched else row)
+    ]

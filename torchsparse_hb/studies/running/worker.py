@@ -1,5 +1,6 @@
 """Running parcels of trials on one device, within one memory budget."""
 
+import contextlib
 import time
 import warnings
 from collections import OrderedDict
@@ -8,7 +9,7 @@ from collections.abc import Hashable
 import numpy as np
 import torch
 
-from ...core.devices import hardware
+from ...core.devices import check_backend, hardware
 from ...core.memory import (
     CPU_BUDGET,
     amount,
@@ -25,7 +26,9 @@ from ...solvers.result import NumericalWarning
 from ..design.problems import Design, MatrixName
 from ..design.trials import Job, Outcome
 from .draws import Drawer, Drawn, JobTable
-from .jobs import Parcel, Report, in_blocks, outcomes_of
+from .jobs import Parcel, Report, in_blocks
+from .judging import Judge
+from .seeding import own_random_numbers, seed_for
 from .timing import timed_outcomes
 
 # Shares of the budget. The solver gets all but the signals', and counts its matrices in it.
@@ -35,6 +38,7 @@ _INVERTED_FROM = 2 / 3  # delta, past which that route is worth smaller blocks o
 _KEPT_BLOCKS = 10  # on a CPU: one for each matrix of the paper's pool
 _VECTORS_PER_TRIAL = 100  # of length n, generously
 _SMALLEST_SHARE = 1 / 8  # of one trial's worst case: most trials need no more
+_WHITENING = ("recover", "basis_pursuit")
 _COPIES_OF_X, _COPIES_OF_Y = 4, 3  # the truth and the answer, and what compares them
 
 
@@ -46,7 +50,7 @@ def bytes_for_one_trial(design: Design, m: int) -> int:
         + 3 * fit_elements(m, min(n, 3 * m), gathers_columns=True)
         + _VECTORS_PER_TRIAL * n
     )
-    return numbers * np.dtype(design.dtype).itemsize
+    return numbers * design.number_type.itemsize
 
 
 class Worker:
@@ -77,6 +81,7 @@ class Worker:
         """Refuse a study whose largest trial cannot run here, or say if this is an accelerator."""
         if self.device.type == "mps" and design.dtype == "float64":
             raise ValueError("mps has no float64: use --dtype float32 or --device cpu")
+        check_backend(self.device, design.is_complex)
         if bytes_for_one_trial(design, m) > self._limit:
             raise self._too_small(design, m, f"only {amount(self._limit)} can be used")
         return self.accelerator
@@ -84,7 +89,12 @@ class Worker:
     def run(self, drawn: Drawn) -> Report:
         began, parcel = time.perf_counter(), drawn.parcel
         outcomes: dict[Job, Outcome] = {}
-        with warnings.catch_warnings(), full_precision(self.device):
+        is_ours = all(each.is_ours for each in parcel.contenders.values())
+        with (
+            warnings.catch_warnings(),
+            full_precision(self.device),
+            contextlib.nullcontext() if is_ours else own_random_numbers(self.device),
+        ):
             warnings.simplefilter("ignore", NumericalWarning)  # a failure is an outcome
             while not self._completes(drawn, outcomes):
                 self._blocks.clear()
@@ -114,7 +124,7 @@ class Worker:
     def _fill(self, drawn: Drawn, outcomes: dict[Job, Outcome]) -> None:
         """Run the jobs that have no outcome yet, in as few calls as the budget allows."""
         design, m = drawn.parcel.design, drawn.parcel.m
-        itemsize = np.dtype(design.dtype).itemsize
+        itemsize = design.number_type.itemsize
         matrix_bytes = self._numbers_per_matrix(drawn.parcel) * itemsize
         room = self._room_for_matrices // matrix_bytes
         problems = int(_SIGNALS * self.budget) // (
@@ -139,7 +149,7 @@ class Worker:
         if self.accelerator:  # the inverses of the complement route
             return numbers + (m > _INVERTED_FROM * n) * (m * m + n * n)
         numbers += (m + 2 * n) * n  # the kernel's second copy, and its tableau in double precision
-        whitens = any(each.solver == "recover" for each in parcel.contenders.values())
+        whitens = any(each.solver in _WHITENING for each in parcel.contenders.values())
         return max(numbers, whitens * MATRIX_COPIES * m * n)
 
     @property
@@ -171,24 +181,31 @@ class Worker:
 
     def _solve(self, drawn: Drawn, table: JobTable, A: Dense) -> dict[Job, Outcome]:
         parcel, cells = drawn.parcel, [job for row in table for job in row]
+        design, first = parcel.design, parcel.jobs[0]
         truth, y = drawn.problems(table, A.matrix)
-        contender = parcel.contenders[parcel.jobs[0].algorithm]
-        k = np.reshape([parcel.design.units(job.k) if job else 0 for job in cells], y.shape[:2])
+        contender = parcel.contenders[first.algorithm].with_setting(first.setting)
+        k = np.reshape([design.units(job.k) if job else 0 for job in cells], y.shape[:2])
+        matrices = A if design.matrices == "shared" else A.matrix  # which keeps nothing
+        judge = Judge(contender.rules, matrices, y, truth, self._to_solve)
         if not contender.batched:
             outcomes = {}
-            for (t, i), job in zip(np.ndindex(k.shape), cells, strict=True):
+            for row, ((t, i), job) in enumerate(zip(np.ndindex(k.shape), cells, strict=True)):
                 if job is not None:
-                    one = contender.solve_one(A.matrix[t, 0].clone(), y[t, i].clone(), int(k[t, i]))
-                    (outcomes[job],) = outcomes_of(one, truth[t, i])
+                    seed_for(design, job, self.device)
+                    problem = A.matrix[t, 0].clone(), y[t, i].clone(), int(k[t, i])
+                    one = contender.solve_one(*problem, **judge.watching(row))
+                    (outcomes[job],) = judge.outcomes(one, row)
             return outcomes
-        options = {"memory_budget": self._to_solve, **parcel.design.structure()}
-        usual = {name: each.steps for name, each in parcel.contenders.items()}
-        for name in ("alpha", "beta") if parcel.jobs[0].alpha is not None else contender.steps:
+        options = {"memory_budget": self._to_solve, **design.structure(), **judge.watching()}
+        usual = {name: c.with_setting(first.setting).steps for name, c in parcel.contenders.items()}
+        for name in ("alpha", "beta") if first.alpha is not None else contender.steps:
             steps = [_step(job, name, usual[job.algorithm]) if job else 1 for job in cells]
             options[name] = np.reshape(steps, k.shape)
-        matrices = A if parcel.design.matrices == "shared" else A.matrix  # which keeps nothing
+        if not contender.is_ours:
+            seed_for(design, first, self.device)
+        options |= contender.told_of_noise(lambda: drawn.noise_norms(table, y))
         result = contender.generalized().solve_batch(matrices, y, k, truth, **options)
-        pairs = zip(cells, outcomes_of(result, truth), strict=True)
+        pairs = zip(cells, judge.outcomes(result), strict=True)
         return {job: outcome for job, outcome in pairs if job is not None}
 
 

@@ -1,0 +1,163 @@
+"""Basis pursuit, held to a linear program and to the conditions for an optimum."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchsparse_hb as hb
+from tests.helpers import array, draw, on, relative_error
+from torchsparse_hb.cli import main
+from torchsparse_hb.operators import DCT, Dense
+
+basis_pursuit = hb.basis_pursuit
+KINDS = {
+    "gaussian": lambda A, rng: A,
+    "uneven columns": lambda A, rng: A * 10 ** rng.uniform(-1, 1, A.shape[1]),
+    "uneven rows": lambda A, rng: A * 10 ** rng.uniform(-1, 1, (len(A), 1)),
+    "correlated": lambda A, rng: A + 0.9 * np.roll(A, 1, 1),
+    "repeated rows": lambda A, rng: np.r_[A, A[:5]],
+    "repeated columns": lambda A, rng: np.c_[A, 2 * A[:, :5], 0 * A[:, :1]],
+    "zeros and ones": lambda A, rng: 1.0 * (A > 0.1),
+}
+
+
+def by_linprog(A, y, nonnegative=False, costs=1.0):
+    both, costs = A if nonnegative else np.c_[A, -A], costs * np.ones(A.shape[1])
+    return scipy.optimize.linprog(np.tile(costs, 2 - nonnegative), A_eq=both, b_eq=y).fun
+
+
+def assert_optimal(A, y, x, atol, slack=2e-3):
+    """On the bound, with a residual whose correlations peak on the support, in its phases."""
+    correlations = (y - x @ A.T) @ A.conj()
+    peak = abs(correlations).max(1, keepdims=True)
+    np.testing.assert_allclose(np.linalg.norm(y - x @ A.T, axis=1), atol, rtol=slack)
+    aligned = (correlations.conj() * x).real.sum(1) / peak[:, 0]
+    np.testing.assert_allclose(aligned, abs(x).sum(1), rtol=slack)
+
+
+@settings(max_examples=14)
+@given(st.sampled_from(list(KINDS)), st.booleans(), st.integers(0, 999))
+def test_the_norm_is_that_of_the_linear_program(kind, nonnegative, seed):
+    rng = np.random.default_rng(seed)
+    A = KINDS[kind](draw(12 + seed % 13, 40, 1, seed=seed)[0], rng)
+    x = draw(1, A.shape[1], [1, 3, 8, 30], (4,), seed=seed)[1]
+    y = (abs(x) if nonnegative else x) @ A.T
+    result = basis_pursuit(A, y, nonnegative=nonnegative, tol=1e-7, max_iter=5000)
+    assert (result.status == hb.Status.CONVERGED).all()
+    assert (
+        np.linalg.norm(array(result.x) @ A.T - y, axis=1) <= 1e-7 * np.linalg.norm(y, axis=1)
+    ).all()
+    expected = [by_linprog(A, row, nonnegative) for row in y]
+    np.testing.assert_allclose(result.x.abs().sum(1), expected, rtol=3e-6)
+    assert not nonnegative or (result.x >= 0).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+def test_a_sparse_x_comes_back_exactly(dtype, tensor_device):
+    A, x, y = draw(40, 80, 5, (3, 4), (3, 1), is_complex=dtype.is_complex)
+    result = basis_pursuit(*on(tensor_device, A, y, dtype=dtype))
+    assert result.x.dtype == dtype and (result.status == hb.Status.CONVERGED).all()
+    assert (array(result.support) == (x != 0)).all()
+    assert relative_error(result.x, x).max() < 20 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_under_noise_the_answer_meets_the_conditions_for_an_optimum(is_complex, tensor_device):
+    A, _, y = draw(30, 70, 5, (4,), noise=0.02, is_complex=is_complex)
+    A, atol = A * np.geomspace(0.3, 3, 30)[:, None], np.array([0.05, 0.1, 0.2, 0.5])
+    result = basis_pursuit(*on(tensor_device, A, y), atol=atol, tol=1e-8)
+    assert result.converged.all() and (array(result.residual_norm) <= atol).all()
+    assert_optimal(A, y, array(result.x), atol)
+
+
+def test_a_complex_answer_is_shorter_than_all_that_fit_nearby():
+    A, _, y = draw(8, 20, 12, is_complex=True)
+    x, null = array(basis_pursuit(A, y).x), scipy.linalg.null_space(A)
+    steps = draw(500, 12, 1, is_complex=True)[0] @ null.T
+    assert (abs(x + 0.02 * steps).sum(1) > abs(x).sum()).all()
+    np.testing.assert_allclose(A @ x, y, atol=1e-10)
+
+
+@pytest.mark.parametrize("is_written_out", [True, False])
+@pytest.mark.parametrize("atol", [0, 0.05])
+def test_operators_give_the_answers_of_their_matrices(is_written_out, atol, monkeypatch):
+    if not is_written_out:
+        monkeypatch.setitem(basis_pursuit.__wrapped__.__globals__, "_SMALL", 0)
+    rows, x = np.random.default_rng(0).permutation(64)[:32], draw(1, 64, 4, (3,))[1]
+    A = draw(32, 64, 1)[0]
+    A = A * (abs(A) > 0.1)
+    cosines = array(DCT(64, rows)(torch.eye(64, dtype=torch.float64))).T
+    for operator, matrix in ((DCT(64, rows), cosines), (scipy.sparse.csr_array(A), A)):
+        found, expected = (basis_pursuit(a, x @ matrix.T, atol=atol) for a in (operator, matrix))
+        assert found.converged.all()
+        np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
+
+
+def test_where_nothing_fits_the_status_says_so():
+    A, _, y = draw(30, 8, 3, (2,), noise=0.1)
+    result = basis_pursuit(A, y)
+    assert (result.status == hb.Status.FIXED_POINT).all()
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(A, y.T, rcond=None)[0].T, atol=1e-9)
+    assert (
+        basis_pursuit(np.eye(2), [1, -1], nonnegative=True, max_iter=20).status
+        == hb.Status.MAX_ITER
+    )
+    assert not basis_pursuit(0 * A, y).x.any()
+
+
+def test_edge_cases_leave_their_neighbours_alone():
+    A, x, y = draw(20, 40, 2, (4,))
+    y[1], y[2, 0] = 0, np.nan
+    with pytest.warns(hb.NumericalWarning):
+        result = basis_pursuit(A, y, atol=[0, 0, 0, 100])
+    assert result.status.tolist() == [0, 0, hb.Status.NON_FINITE, 0]
+    assert relative_error(result.x[0], x[0]) < 1e-12 and not result.x[1::2].any()
+    assert basis_pursuit(A, y[:0]).x.shape == (0, 40)
+
+
+@pytest.mark.parametrize(("of_a", "of_y"), [(1e-20, 1e-10), (1e20, 1e25), (1e-3, 1e9)])
+def test_units_do_not_matter(of_a, of_y):
+    A, x, y = draw(20, 40, 2, (3,))
+    found = basis_pursuit((A * of_a).astype("f4"), (y * of_y).astype("f4")).x
+    assert relative_error(found.double() * (of_a / of_y), x).max() < 1e-5
+
+
+def test_normalize_weighs_each_entry_by_its_column():
+    A, _, y = draw(10, 30, 8)
+    A = A * np.geomspace(0.1, 10, 30)
+    norms = np.linalg.norm(A, axis=0)
+    found = array(basis_pursuit(A, y, normalize=True).x)
+    assert abs(found) @ norms == pytest.approx(by_linprog(A, y, costs=norms))
+
+
+def test_with_k_the_largest_entries_are_fitted():
+    A, x, y = draw(40, 80, 4, (3,), noise=1e-3)
+    whole, cut = (array(basis_pursuit(A, y, k, atol=0.007).x) for k in (None, [4, 4, 0]))
+    for row in range(2):
+        columns = np.sort(np.argsort(-abs(whole[row]))[:4])
+        assert list(np.flatnonzero(cut[row])) == list(columns)
+        np.testing.assert_allclose(cut[row, columns], np.linalg.pinv(A[:, columns]) @ y[row])
+    assert not cut[2].any()
+
+
+@pytest.mark.parametrize("option", ["joint", "groups", "ridge", "include", "alpha", "x0", "keep"])
+def test_options_that_it_lacks_are_refused(option):
+    with pytest.raises(TypeError, match=option):
+        basis_pursuit(np.eye(2), [1, 0], **{option: 1})
+
+
+def test_it_is_a_module_a_command_and_has_a_sparse_layout(tmp_path):
+    A, x, y = draw(20, 40, 2, (3,))
+    for found in (
+        hb.nn.BasisPursuit(Dense(torch.tensor(A)))(torch.tensor(y)),
+        basis_pursuit(A, y, layout=torch.sparse_coo).x.to_dense(),
+    ):
+        assert relative_error(found, x).max() < 1e-12
+    np.savez(file := str(tmp_path / "in.npz"), A=A, y=y)
+    flags = ["--matrix", file, "--measurements", file, "--out", str(tmp_path / "x.npy")]
+    assert main(["solve", *flags, "--algorithm", "basis_pursuit", "--noise-level", "0.01"]) == 0
+    assert_optimal(A, y, np.load(tmp_path / "x.npy"), 0.01 * 20**0.5)

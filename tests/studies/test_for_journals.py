@@ -1,0 +1,41 @@
+import pytest
+
+from torchsparse_hb import studies
+from torchsparse_hb.plots.style import looks
+
+
+@pytest.mark.parametrize("count", [3, 12, 60])
+def test_no_two_curves_look_alike(count):
+    styles = looks(["htp", *map(str, range(count)), "omp"]).values()
+    assert len({s["color"] for s in styles}) == len({s["marker"] for s in styles}) == count + 2
+
+
+def test_a_table_in_latex_keeps_names_as_text():
+    rows = [
+        {"my_name": r"[a]_1 & 5% \input{x}", "error": 1.5e-7, "m": None},
+        {"my_name": "*$<^~#", "error": -float("inf"), "m": 12000},
+    ]
+    assert studies.Table(rows).to_latex().splitlines() == [
+        r"\begin{tabular}{lrr}",
+        r"\hline",
+        r"my\_name & error & m \\",
+        r"\hline",
+        r"{[}a]\_1 \& 5\% \textbackslash{}input\{x\} & $1.5\times 10^{-7}$ & -- \\",
+        r"{*}\$\textless{}\textasciicircum{}\textasciitilde{}\# & $-\infty$ & $12000$ \\",
+        r"\hline",
+        r"\end{tabular}",
+    ]
+    assert studies.Table(rows).to_latex("m").splitlines()[2:5:2] == [r"m \\", r"-- \\"]
+
+
+@pytest.mark.parametrize("axes", [1, 3])
+def test_a_grid_of_any_size_is_drawn(axes):
+    grid = dict(
+        list({"tol": [0.1, 0.001], "keep": ["best"], "normalize": [True, False]}.items())[:axes]
+    )
+    study = studies.parameter_map(
+        m=10, n=20, algorithms=["sp"], grid=grid, trials=1, progress=False
+    )
+    panel, *others = study.figures()["parameter_map"].axes
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["0.001", "0.1"]
+    assert len(others) == (2 if axes == 3 else 0)  # a second panel, and the colour bar

@@ -1,0 +1,107 @@
+"""`basis_pursuit`: the x of least l1 norm that fits y."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.precision import full_precision
+from ...operators.stored import written_out
+from ..api import Options, checked, solver
+from ..arguments import UNKNOWN, Problems, Settings
+from ..engine.noise import relative_to_y
+from ..engine.pieces import in_pieces
+from ..recover import MATRIX_COPIES
+from ..result import Callback, Result
+from ..solve import finish, solve_flat
+from .primal_dual import Bounds, PrimalDual
+
+_COPIES = 2  # of each x, beside the solve's own
+_SMALL = 2**22  # entries of an operator that is written out, so that its rows can be whitened
+
+
+@solver("BasisPursuit", finds_k=True, gradient="none")
+def basis_pursuit(
+    A: Any,
+    y: Any,
+    k: Any = None,
+    *,
+    atol: Any = 0.0,
+    nonnegative: bool = False,
+    weights: Any = None,
+    normalize: bool = False,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    callback: Callback | None = None,
+    memory_budget: int | None = None,
+    layout: torch.layout = torch.strided,
+) -> Result:
+    """The x of least l1 norm with A x = y, or with ||y - A x|| <= `atol`.
+
+    CONVERGED means that x fits, and that a dual bound shows its norm to be the least. FIXED_POINT
+    means that no x fits, and that this is the least among those that come nearest. No gradient
+    flows.
+
+    Args:
+        A: the matrix, of shape (..., m, n), or an operator.
+        y: the measurements, of shape (..., m).
+        k: not needed. If it is given, the answer is cut to its k largest entries, and y is fitted
+            on those by least squares.
+        atol: the norm of the noise, for all problems or for each.
+        nonnegative: whether x is real and at least 0.
+        weights: one for each measurement, where 0 marks a missing one.
+        normalize: whether each entry of x counts in the l1 norm times the norm of its column.
+        tol: the relative residual that counts as a fit. The l1 norm is within ten times that
+            share of the least.
+        max_iter: the most iterations, each of ten steps; by default 1000.
+        callback: gets a `Progress` after each iteration, and may stop problems.
+        memory_budget: bytes of working memory.
+        layout: `torch.sparse_coo` for an x that stores only its nonzeros.
+
+    Returns:
+        A `Result`.
+
+    Examples:
+        >>> import torch, torchsparse_hb as hb
+        >>> A = torch.randn(40, 100, generator=torch.manual_seed(0))
+        >>> result = hb.basis_pursuit(A, 2 * A[:, 7] - A[:, 30])
+        >>> result.selected, bool(result.converged)
+        ([7, 30], True)
+    """
+    options = Options(
+        nonnegative=nonnegative,
+        weights=weights,
+        normalize=False if normalize is None else normalize,
+        tol=tol,
+        max_iter=max_iter,
+        callback=callback,
+        memory_budget=memory_budget,
+        layout=layout,
+    )
+    allowed = 0.0 if atol is None else atol
+    problems, settings = checked(A, y, UNKNOWN if k is None else k, options, atol=allowed)
+    algorithm = PrimalDual(settings.tol_for(problems.y.dtype), cuts=k is not None)
+
+    def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
+        (atol,) = piece.parameters
+        bounds = Bounds(relative_to_y(piece.y, atol[:, 0])[:, None])
+        # With k = 0 the driver would take no step.
+        sizes = piece.k if algorithm.cuts else np.ones_like(piece.k)
+        return solve_flat(
+            algorithm, dataclasses.replace(piece, parameters=bounds, k=sizes), settings
+        )
+
+    with torch.no_grad(), full_precision(problems.y.device):
+        number, entries = problems.y.element_size(), math.prod(problems.operator.shape)
+        per_matrix = MATRIX_COPIES * number * entries
+        has_room = 2 * per_matrix <= settings.budget_on(problems.y.device)
+        if not problems.is_stored and entries <= _SMALL and has_room and len(problems.y):
+            operator, like = problems.operator, problems.y
+            stored = operator._cached("written out", like, lambda: written_out(operator, like))
+            problems = dataclasses.replace(problems, operator=stored)
+        each = number * _COPIES * sum(problems.operator.shape)
+        flat = in_pieces(solve_piece, problems, settings, each, per_matrix)
+    return finish(flat, problems.batch_shape, signal=problems.signal_shape, remedy="rescale A")

@@ -1,0 +1,93 @@
+"""The error against the signal-to-noise ratio, beside that of an oracle which knows the support."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from typing_extensions import Unpack
+
+from .design.grids import RIVALS, noise_ratio
+from .design.results import Study
+from .design.summaries import decibel_columns, rate_interval, success_columns
+from .design.trials import Job
+from .running.contenders import Algorithms, Parameters, contenders_from, usual_rivals
+from .running.plan import (
+    Plan,
+    Procedure,
+    StudyOptions,
+    Task,
+    design_from,
+    rows_from,
+    rules_from,
+    sparsity_from,
+)
+from .running.runner import run_study
+
+
+def noise_curve(
+    *,
+    m: int | None = None,
+    n: int | None = None,
+    k: int = 10,
+    snr_db: Sequence[float] = (10, 20, 30, 40, 50, 60),
+    algorithms: Algorithms | None = None,
+    trials: int = 100,
+    parameters: Parameters | None = None,
+    **options: Unpack[StudyOptions],
+) -> Study:
+    """Measure each algorithm's error at each level of noise. Solvers run to their own end.
+
+    Args:
+        m: the number of measurements; by default 100, or the rows of a fixed matrix.
+        n: the length of the signals; by default 200, or its columns.
+        k: the sparsity.
+        snr_db: the values of 20 log10(||A x|| / ||noise||).
+        algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them; by default
+            eight of ours.
+        trials: for each level of noise.
+        parameters: keyword arguments by algorithm.
+        **options: as for `phase_transition`, except that `success` is "oracle" by default.
+
+    Returns:
+        A `Study` with the tables `errors` and `trials`.
+
+    Examples:
+        >>> import torchsparse_hb as hb
+        >>> study = hb.studies.noise_curve(
+        ...     m=40, n=80, k=2, snr_db=[60], algorithms=["omp"], trials=5, progress=False
+        ... )
+        >>> (row,) = study.errors
+        >>> round(row["nmse_db"]) == round(row["oracle_db"])
+        True
+    """
+    design = design_from(options, n, 200, trials, relative_noise=True)
+    m = rows_from(design, m, 100)
+    k = sparsity_from(design, k, m)
+    rules = rules_from(options, success="oracle", stopping="own", compares_with_oracle=True)
+    names = usual_rivals(RIVALS, design.structure()) if algorithms is None else algorithms
+    contenders = contenders_from(names, parameters, rules)
+    listed = list(snr_db) if isinstance(snr_db, Iterable) else [snr_db]
+    levels = {noise_ratio(snr): math.inf if snr is None else float(snr) for snr in listed}
+    if not levels:
+        raise ValueError("snr_db needs at least one level")
+    tasks = []
+    for name in contenders:
+        for noise, snr in sorted(levels.items(), reverse=True):
+            job = Job(name, noise, m, k, 0)
+            tasks.append(Task(_errors(job, snr, trials), {job: trials}, {"snr_db": snr}))
+    settings = {"m": m, "k": k, "trials": design.pool}
+    plan = Plan("noise-curve", design, contenders, settings, tasks, ("errors",), m)
+    return run_study(plan, options)
+
+
+def _errors(job: Job, snr_db: float, trials: int) -> Procedure:
+    outcomes = yield [job._replace(trial=trial) for trial in range(trials)]
+    found = sum(bool(outcome.found_support) for outcome in outcomes)
+    low, high = rate_interval(found, trials)
+    row = {
+        "algorithm": job.algorithm,
+        "snr_db": snr_db,
+        **decibel_columns("nmse", [outcome.error for outcome in outcomes]),
+        **decibel_columns("oracle", [outcome.oracle_error for outcome in outcomes]),
+        **{"support_rate": found / trials, "support_low": low, "support_high": high},
+    }
+    return {"errors": [row | success_columns(outcomes)]}
