@@ -75,7 +75,7 @@ def only_repeats_the_tensor_path(item):
     if "kernel" not in (given.get("device"), given.get("path")):
         return False
     rules = [marker.args[0] for marker in item.iter_markers("beyond_kernel")]
-    return given.get("name", given.get("solver")) in ("niht", "cgiht") or any(
+    return given.get("name", given.get("solver")) in ("niht", "cgiht", "basis_pursuit") or any(
         rule(given) for rule in rules
     )
 

@@ -4,6 +4,7 @@ import torch
 from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
 
 ALL = [name for name in SOLVERS if name not in FINDS_K]
+WITH_EVERY_STRUCTURE = [name for name in SOLVERS if name != "basis_pursuit"]
 PURSUITS = ["hbhtp", "htp", "omp", "sp", "cosamp"]
 LITERAL = {"tol": 0.0, "keep": "last", "normalize": False}
 

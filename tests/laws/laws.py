@@ -231,6 +231,7 @@ def check_rounding(name, m, values=(-1, 1), form=np.asarray, device="cpu", has_s
     for rows in (slice(6), slice(1), slice(5, 6)):  # a batch is prepared differently
         options = {} if name in FINDS_K else {"tol": 3e-6, "keep": "last"}
         options |= {"x0": 0.9 * x[rows]} if options and has_start else {}
+        options |= {"normalize": True} if name == "basis_pursuit" else {}  # which drops copies
         options |= {"alpha": 0.7, "normalize": True} if "alpha" in options_of(name) else {}
         found = answer_of(SOLVERS[name](form(A), torch.tensor(y[rows]).to(device), 3, **options))
         error = np.linalg.norm((found.x - x[rows]) * np.linalg.norm(A, axis=0), axis=1)

@@ -5,6 +5,7 @@
 It needs a process of its own, in which nothing else comes and goes.
 """
 
+import gc
 import os
 import re
 import sys
@@ -90,7 +91,7 @@ def applies(name, scenario, path):
         return False
     if scenario == "one start for all":
         return "x0" in options_of(name)
-    if scenario == "ridge" and "ridge" not in options_of(name):
+    if scenario in ("ridge", *STRUCTURE) and scenario not in options_of(name):
         return False
     return scenario not in BEYOND_A_SEARCH if name in FINDS_K else scenario != "without k"
 
@@ -110,7 +111,9 @@ def peak(name, scenario, budget):
     A, y, k, options = SCENARIOS[scenario]()
     if name in FINDS_K and np.ndim(getattr(A, "matrix", A)) == 2:
         y = y[: len(y) // 5 if options.keys().isdisjoint(STRUCTURE) else 60]  # they hold far more
-    options |= {"memory_budget": budget} | ({} if name in FINDS_K else {"max_iter": 3})
+    options |= {"memory_budget": budget} | (
+        {} if name in ("stepwise", "recover") else {"max_iter": 3}
+    )
     few = [
         each[:2] if np.ndim(getattr(A, "matrix", A)) > 2 else each
         for each in (getattr(A, "matrix", A), y)
@@ -120,6 +123,7 @@ def peak(name, scenario, budget):
         return options | ({"weights": options["weights"][: len(y)]} if "weights" in options else {})
 
     SOLVERS[name](few[0], few[1][:8], k, **own(few[1][:8]))  # libraries load, and make buffers
+    gc.collect()  # or what an earlier scenario left would be freed during this one
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
     result = SOLVERS[name](A, y, k, **own(y))

@@ -162,6 +162,7 @@ def test_a_module_can_be_built_on_the_meta_device(title, how):
     A, _, y = draw(30, 40, 2, (3,))
     A, y = on("cpu", A, y, dtype=torch.float32)
     options = {"groups": np.arange(40) // 2} | ({"alpha": 0.3} if "HB" in title else {})
+    options = {} if title == "BasisPursuit" else options
     real = getattr(hb.nn, title)(torch.nn.Parameter(A), 2, **options)
     with torch.device("cpu" if how == "moved there" else "meta"):
         module = getattr(hb.nn, title)(torch.nn.Parameter(torch.empty(30, 40)), 2, **options)

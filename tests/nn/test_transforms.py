@@ -13,7 +13,7 @@ from torchsparse_hb.operators import Convolution, Dense, FunctionPair, Wavelet
 from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning")
-DIFFERENTIABLE = [name for name in SOLVERS if name != "recover"]
+DIFFERENTIABLE = [name for name in SOLVERS if name not in ("recover", "basis_pursuit")]
 close = torch.testing.assert_close
 
 

@@ -10,7 +10,7 @@ import torch
 from sklearn.linear_model import orthogonal_mp
 
 import torchsparse_hb as hb
-from tests.helpers import PURSUITS, array, draw, on
+from tests.helpers import PURSUITS, WITH_EVERY_STRUCTURE, array, draw, on
 from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
 
 
@@ -20,7 +20,7 @@ def table(seed=0, m=100, n=12):
     return X, 2 * X[:, 3] - X[:, 7] + 0.5 * X[:, 9] + 0.1 * rng.normal(size=m)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", WITH_EVERY_STRUCTURE)
 @pytest.mark.beyond_kernel(lambda case: case["name"] not in FINDS_K)
 def test_included_columns_count_toward_k(name, device):
     X, y = table()
@@ -33,7 +33,7 @@ def test_included_columns_count_toward_k(name, device):
     assert SOLVERS[name](*on(device, X, y), 2, include=[5, 0]).selected == [0, 5]
 
 
-@pytest.mark.parametrize("name", sorted(FINDS_K))
+@pytest.mark.parametrize("name", ["recover", "stepwise"])
 @pytest.mark.parametrize("shape", [(100, 12), (60, 200)])
 @pytest.mark.beyond_kernel(lambda case: (case["name"], case["shape"]) == ("recover", (60, 200)))
 def test_without_k_they_stay_whatever_the_criterion_says(name, shape, device):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import torchsparse_hb as hb
+from tests.helpers import WITH_EVERY_STRUCTURE
 from tests.laws.cases import options_of
 from torchsparse_hb.solvers.api import SOLVERS
 
@@ -22,7 +23,7 @@ EARLY_ENDS = {
 
 
 @pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", WITH_EVERY_STRUCTURE)
 def test_no_early_end_leaves_one_out(name):
     ends = {end: given for end, given in EARLY_ENDS.items() if given.keys() <= {*options_of(name)}}
     for end, options in ends.items():

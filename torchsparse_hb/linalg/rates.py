@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 
 import torch
 
@@ -10,15 +11,19 @@ from ..core.devices import has_matrix_units, storable, synchronize
 from ..core.precision import full_precision
 from .costs import Rates
 
-_SMALL_OPERATIONS = 200
+_SMALL_OPERATIONS, _LONG_ENOUGH = 200, 0.01
 
 
 def product_rate(device: torch.device, dtype: torch.dtype = torch.float32) -> float:
     """It takes about a tenth of a second."""
-    side = 1024 if device.type == "cpu" or dtype == torch.float64 else 4096
-    matrix = torch.ones(side, side, dtype=dtype, device=device)
-    with full_precision(device):
-        return 2 * side**3 / best_time(lambda: matrix @ matrix, device)
+    largest = 1024 if device.type == "cpu" or dtype == torch.float64 else 4096
+    for side in (largest // 16, largest // 4, largest):
+        matrix = torch.ones(side, side, dtype=dtype, device=device)
+        with full_precision(device):
+            seconds = best_time(partial(torch.matmul, matrix, matrix), device)
+        if seconds > _LONG_ENOUGH:  # a precision that is emulated would take minutes at full size
+            break
+    return 2 * side**3 / seconds
 
 
 def measured_rates(device: torch.device) -> Rates:

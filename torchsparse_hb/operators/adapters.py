@@ -135,7 +135,8 @@ class _ArrayOperator(FunctionPair):
         except _CannotCast:
             back, cause = None, "A cannot take complex measurements"
         real_x, real_y = x.real.contiguous(), y.real.contiguous()
-        if _is_real(self._matvec(real_x)) and _is_real(self._rmatvec(real_y)):
+        drops_imaginary = back is None or _is_real(back)  # and does not conjugate it
+        if drops_imaginary and _is_real(self._matvec(real_x)) and _is_real(self._rmatvec(real_y)):
             self.dtype, self.is_complex, self._is_real = dtype.to_real(), False, True
         elif back is not None and _is_real(back):  # such as the FFT of a real signal
             self._real_unknowns = True

@@ -23,21 +23,25 @@ class Constraint(NamedTuple):
     b: Tensor  # (B, r)
     strength: Tensor  # (B, r), or (B, 1) for an operator; the largest is 1
     largest: Tensor  # (B, 1): the singular value that `strength` and `radius` are relative to
-    outside: Tensor  # (B, 1): the norm of the part of y that no x can fit
     radius: Tensor  # (B, 1)
+    is_unmet: Tensor | None = None  # (B, 1): whether no x comes within atol; None if all can
 
     @classmethod
-    def of(cls, system: System, atol: Tensor) -> "Constraint":
-        linear, zero = linear_estimator(system), torch.zeros_like(atol)
+    def of(cls, system: System, atol: Tensor, tolerated: Tensor) -> "Constraint":
+        """It aims a little inside `atol`, so that the iterates do not merely tend to it."""
+        atol = (atol - tolerated / 2).clamp_min(0)
+        linear = linear_estimator(system)
         top = linear.strength.amax(1, keepdim=True)
         top = top.masked_fill(top == 0, 1)
         if not isinstance(linear, Whitened):
             largest = (_MARGIN * top).sqrt()
-            return cls(None, system.y / largest, zero + 1, largest, zero, atol / largest)
+            return cls(None, system.y / largest, torch.ones_like(atol), largest, atol / largest)
         nearest = system.apply(linear.adjoint(system.sensing, linear.y))
         outside, largest = norm(system.y - nearest, keepdim=True), top.sqrt()
         radius = ((atol - outside).clamp_min(0) * (atol + outside)).sqrt() / largest
-        return cls(linear, linear.y, linear.strength / top, largest, outside, radius)
+        is_unmet = outside > atol.maximum(tolerated / 2)
+        unmet = is_unmet if is_unmet.any() else None
+        return cls(linear, linear.y, linear.strength / top, largest, radius, unmet)
 
     def forward(self, system: System, x: Tensor) -> Tensor:
         if self.whitened is None:
@@ -48,6 +52,10 @@ class Constraint(NamedTuple):
         if self.whitened is None:
             return system.correlate(u / self.largest)
         return self.whitened.adjoint(system.sensing, u)
+
+    def avoidable(self, system: System, x: Tensor) -> Tensor:
+        """(B, 1): the norm of the part of the residual that lies in the range of A."""
+        return self.largest * norm(self.strength.sqrt() * (self.b - self.forward(system, x)), True)
 
     def excess(self, w: Tensor, multiplier: Tensor) -> tuple[Tensor, Tensor]:
         """The share of each entry of `w` that lies beyond the ellipsoid, and the multiplier for it.

@@ -77,8 +77,7 @@ class PrimalDual(SelfStopping[State]):
     def init(self, system: System, k: Count, start: Start) -> State:
         size = norm(system.y, keepdim=True)
         atol = parameters_as(Bounds, start.parameters).relative_atol * size
-        # It aims a little inside the bound, so that it does not merely tend to it.
-        constraint = Constraint.of(system, (atol - self.tol * size / 2).clamp_min(0))
+        constraint = Constraint.of(system, atol, self.tol * size)
         least_l2 = constraint.adjoint(system, constraint.b)
         point, zero = Point(least_l2, torch.zeros_like(constraint.b)), torch.zeros_like(size)
         step = _FIRST_STEP * least_l2.abs().mean(1, keepdim=True)
@@ -116,9 +115,10 @@ class PrimalDual(SelfStopping[State]):
         constraint, length = state.constraint, _length(current.x.values)
         steepest = (descent if system.model.nonnegative else descent.abs()).amax(1, keepdim=True)
         gap = length - constraint.bound(u) / steepest.clamp_min(1)
-        near = torch.hypot(constraint.outside, self.tol * norm(system.y, keepdim=True))
-        goal = state.goal.where(constraint.outside < state.goal, near)
-        fits = norm(current.residual, keepdim=True) <= goal
+        fits = norm(current.residual, keepdim=True) <= state.goal
+        if constraint.is_unmet is not None:
+            left = constraint.avoidable(system, current.x.values)
+            fits |= constraint.is_unmet & (left <= self.tol / 2 * norm(system.y, keepdim=True))
         return (fits & ((gap.abs() <= _GAP * self.tol * length) | (length == 0)))[:, 0]
 
     def finished(self, state: State) -> Tensor:

@@ -21,6 +21,7 @@ from .rules import INSIDE, PROGRESS
 
 _CHEAP = 2**24  # numbers in the bases of all subsets
 _AT_A_TIME, _TOGETHER = 2**18, 256  # numbers, so that they stay in the cache; and problems
+_TEMPORARIES = 4  # as large as the bases, while they grow
 _IN_THE_SPAN = 1e-11  # a squared distance
 _ROUNDING = 1e-15  # of ||y||^2, in a squared residual that is found by subtraction
 
@@ -107,7 +108,8 @@ def _best(system: System, order: Tensor, bar: Tensor) -> Tensor:
     found, fixed = order.new_full((*bar.shape, largest), -1), len(system.model.included)
     energy = norm(system.y, keepdim=True).square() * (1 - _ROUNDING)
     empty = _Subsets(order.new_zeros(1, 0), atoms.new_zeros(len(atoms), 1, 0, y.shape[2]), energy)
-    for subsets in _supersets(empty, atoms, y, fixed, largest):
+    room = min(_AT_A_TIME, system.policy.numbers_per_tile() // (largest + _TEMPORARIES))
+    for subsets in _supersets(empty, atoms, y, fixed, largest, room):
         if (s := subsets.units.shape[1]) > fixed + 1:
             rss, which = _allowed(system.model, subsets, atoms, y).min(1)
             found[:, s, :s] = subsets.units[which].where(
@@ -146,16 +148,16 @@ def _with_few_rows(system: System, units: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _supersets(
-    parents: _Subsets, atoms: Tensor, y: Tensor, fixed: int, most: int
+    parents: _Subsets, atoms: Tensor, y: Tensor, fixed: int, most: int, room: int
 ) -> Iterator[_Subsets]:
-    """Depth first, a few at a time."""
+    """Depth first, with about `room` numbers at each depth."""
     size, numbers = parents.units.shape[1], torch.arange(atoms.shape[1], device=y.device)
     last = parents.units[:, -1:] if size else numbers.new_full((1, 1), -1)
     follows = numbers == last + 1 if size < fixed else numbers > last
     if not len(children := follows.nonzero()):  # `split` would give one empty part
         return
     each = len(atoms) * (size + 1) * atoms[0, 0].numel() + y.shape[:2].numel() * atoms.shape[2]
-    for pairs in children.split(max(1, _AT_A_TIME // each)):
+    for pairs in children.split(max(1, room // each)):
         parent, unit = pairs.T
         basis, rss = parents.basis[:, parent], parents.rss[:, parent]
         for column in atoms[:, unit].split(1, 2):
@@ -168,7 +170,7 @@ def _supersets(
             subsets := _Subsets(torch.cat([parents.units[parent], unit[:, None]], 1), basis, rss)
         )
         if size + 1 < most:
-            yield from _supersets(subsets, atoms, y, fixed, most)
+            yield from _supersets(subsets, atoms, y, fixed, most, room)
 
 
 def _orthonormal(rows: Tensor, basis: Tensor) -> Tensor:
