@@ -59,6 +59,7 @@ nav:
       - Use torch or scikit-learn: modules.md
       - Solve from files: files.md
       - Run a study: studies.md
+      - Test your own algorithm: experiments.md
       - Use a GPU: gpu.md
       - Check a guarantee: theory.md
   - Notebooks:
@@ -68,6 +69,7 @@ nav:
       - notebooks/4_learning.md
       - notebooks/5_dictionary_to_terms.md
       - notebooks/6_a_real_table.md
+      - notebooks/7_a_small_paper.md
   - Evidence:
       - performance.md
       - reproduction.md

@@ -1,4 +1,4 @@
-"""The measurements that each solver needs, by ensemble: `python -m benchmarks.quality.ensembles`."""
+"""The measurements that solvers need, by ensemble: `python -m benchmarks.quality.ensembles`."""
 
 from typing import Any
 

@@ -135,7 +135,7 @@ def test_normalize_weighs_each_entry_by_its_column():
 
 
 def test_with_k_the_largest_entries_are_fitted():
-    A, x, y = draw(40, 80, 4, (3,), noise=1e-3)
+    A, _, y = draw(40, 80, 4, (3,), noise=1e-3)
     whole, cut = (array(basis_pursuit(A, y, k, atol=0.007).x) for k in (None, [4, 4, 0]))
     for row in range(2):
         columns = np.sort(np.argsort(-abs(whole[row]))[:4])

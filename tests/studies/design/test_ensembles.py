@@ -117,5 +117,5 @@ def test_another_ensemble_does_not_resume_a_store(kind, tmp_path):
         return studies.success_rate(**settings, **own[kind], **ONCE).trials
 
     assert run(1) == run(1)
-    with pytest.raises(studies.StoreError, match="ensemble|nonzeros"):
+    with pytest.raises(studies.StoreError, match=r"ensemble|nonzeros"):
         run(3)
