@@ -12,12 +12,13 @@ from torch import Tensor
 
 from .core.tensors import HOST, as_tensor, whole_number, working_dtype
 from .core.ties import Sources, View, moved
-from .core.tracing import is_making_a_graph
+from .core.tracing import is_making_a_graph, is_traced
 from .linalg.model import SparsityModel
 from .operators import Dense, Operator, as_operator
+from .operators.cache import Cache, History
 from .solvers.algorithm import StepSizes
 from .solvers.algorithms import heavy_ball
-from .solvers.api import TITLES, solver_named
+from .solvers.api import TITLES, is_ours, solver_named
 from .solvers.arguments import Settings, check_problems
 from .solvers.engine.traced import through_operator, traceable
 from .solvers.objective import FitOptions, included_units
@@ -26,6 +27,7 @@ from .solvers.solve import solve
 from .solvers.structure import group_numbers
 
 _MOST_BATCH_DIMS = 8  # of the empty batch that checks a module's arguments
+_SMALL, _FEW = 2**16, 3  # entries of A, and problems: such a call is quickest on the bare matrix
 _STORED = ("alpha", "beta", "x0", "x1", "weights", "ridge")  # options that move with a module
 _SOURCE = "_source_of_"  # before a tensor's name: the parameter that it is a view of
 _DESCRIPTION = """`hb.{name}` as a module. `forward(y)` gives x, and `solve(y)` the whole `Result`.
@@ -46,6 +48,7 @@ class _Recovery(torch.nn.Module, ABC):
     A: Tensor | Operator
     k: Tensor | None
     _groups: Tensor | None
+    _derived: tuple[Cache | None, History | None] | None = None  # from A, by earlier calls
     _ties: dict[int, tuple[View, Any]]  # by their places among an operator's tensors
 
     def __init__(self, A: Any, k: Any, groups: Any) -> None:
@@ -101,6 +104,7 @@ class _Recovery(torch.nn.Module, ABC):
 
         settings = {name: t for name, t in self._buffers.items() if name != "A" and t is not None}
         super()._apply(fn, recurse)
+        self._derived = None
         for name, old in settings.items():  # which `to_empty` and the meta device must not wipe
             if (new := getattr(self, name)) is not old and not old.is_meta:
                 self._buffers[name] = old.to(old.device if new.is_meta else new.device, new.dtype)
@@ -109,6 +113,9 @@ class _Recovery(torch.nn.Module, ABC):
         for _, parameter in vars(self).get("_ties", {}).values():
             moved(parameter, move)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: v for name, v in super().__getstate__().items() if name != "_derived"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_views" not in state:  # pickled by an earlier release
@@ -205,7 +212,19 @@ class _Recovery(torch.nn.Module, ABC):
         _, solver, options = self._call()
         if weights is not None:
             options["weights"] = weights
-        return solver(self.A, y, self.k, **options)
+        A, k = self.A, cast(Any, self.k)
+        if is_traced() or not (isinstance(A, Tensor) and is_ours(solver)):
+            return solver(A, y, k, **options)
+        k = k.item() if k is not None and k.is_cpu and k.ndim == 0 else k
+        are_few = isinstance(y, Tensor) and y.numel() <= _FEW * self._shape[0]
+        if A.layout != torch.strided or (A.is_cpu and A.numel() <= _SMALL and are_few):
+            return solver(A, y, k, **options)
+        # A new one each time, since one that held a view of a parameter would hold its graph too.
+        dense = Dense(A)
+        dense._kept, dense._history = self._derived or (None, History(is_promised=False))
+        result = solver(dense, y, k, **options)
+        self._derived = dense._kept, dense._history
+        return result
 
     def forward(self, y: Any, weights: Any = None) -> Tensor:
         """`weights` take the place of those that the module was built with."""

@@ -86,6 +86,16 @@ def test_two_settings_of_one_solver_on_a_matrix_from_a_file(tmp_path, monkeypatc
     assert set(study.trials.where(algorithm="lam=0.5").column("iterations")) == {1}
     assert max(study.trials.where(algorithm="a_1").column("iterations")) > 1
     assert r"a\_1 & $3$ & $0.5$" in Path("out/grid.tex").read_text()
+    again = flags.replace("0.5,1 --latex", "0.25").split()
+    assert main(["parameter-map", *again, "--success", "1e-2", "--stopping", "own"]) == 0
+    assert r"a\_1 & $3$ & $0.25$" in Path("out/grid.tex").read_text()
+
+
+def test_a_fault_in_ones_own_solver_is_shown_with_its_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("buggy.py").write_text("def solve(A, y, k):\n    return int('x')\n")
+    assert main(["noise-curve", "--trials", "1", "--algorithms", "buggy:solve"]) == 2
+    assert 'buggy.py", line 2' in capsys.readouterr().err
 
 
 def test_tables_saved_again_by_a_spreadsheet_still_load(tmp_path):

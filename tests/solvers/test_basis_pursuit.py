@@ -97,6 +97,16 @@ def test_operators_give_the_answers_of_their_matrices(is_written_out, atol, monk
         np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
 
 
+@pytest.mark.parametrize(("dtype", "condition"), [("f4", 1e3), ("f8", 1e7), ("f8", 1e10)])
+def test_badly_conditioned_rows_cost_only_the_digits_that_they_must(dtype, condition):
+    A, x, _ = draw(30, 60, 5, (10,))
+    left, _, right = np.linalg.svd(A, full_matrices=False)
+    A = left * np.geomspace(1, 1 / condition, 30) @ right
+    result = basis_pursuit(A.astype(dtype), (x @ A.T).astype(dtype))
+    assert (result.status == hb.Status.CONVERGED).all()
+    assert relative_error(result.x, x).max() < 30 * np.finfo(dtype).eps * condition
+
+
 def test_where_nothing_fits_the_status_says_so():
     A, _, y = draw(30, 8, 3, (2,), noise=0.1)
     result = basis_pursuit(A, y)

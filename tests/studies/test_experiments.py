@@ -90,6 +90,16 @@ def test_basis_pursuit_is_told_the_noise_and_not_k():
     assert row["error"] == pytest.approx(error_of(found, x), rel=1e-4)
 
 
+def test_basis_pursuit_can_be_given_k_and_then_meets_the_oracle():
+    refitted = {"algorithms": ["basis_pursuit"], "parameters": {"basis_pursuit": {"k": 4}}}
+    assert studies.noise_curve(**SMALL, snr_db=[60], **refitted).errors[0]["success_rate"] == 1
+
+
+def test_a_diverged_trial_does_not_seem_to_recover():
+    history = studies.convergence(**SMALL, algorithms=["iht"], parameters={"iht": {"alpha": 9}})
+    assert history.history[-1]["error_q25"] > 1e3
+
+
 def test_each_criterion_gives_its_own_verdicts(tmp_path):
     settings = {"m": 40, "n": 80, "ks": [4, 30], "noise": [0.03], "scalings": ["normalized"]}
     settings |= {"algorithms": ["sp"], "trials": 10, "timed_up_to": 0, "progress": False}

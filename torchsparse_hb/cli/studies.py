@@ -12,7 +12,7 @@ from ..core.tensors import whole_number
 from ..studies.phase_transition import PROTOCOLS
 from ..studies.selection_map import TIMINGS
 from ..studies.success_rate import SCALINGS
-from .study_options import LATEX_HELP, add_shared, as_keywords
+from .study_options import LATEX_HELP, add_shared, as_keywords, locating_faults_in
 
 _NOISE = "with h standard normal, y = Ax + EPS h / sqrt(m)"
 _SNR = "20 log10(||Ax|| / ||noise||)"
@@ -127,7 +127,8 @@ def _run(name: str, function: Callable[..., studies.Study], arguments: dict[str,
     if quick:
         arguments = _quick(name, arguments) | arguments
     arguments.setdefault("out", str(Path("results") / (name + "-quick" * quick)))
-    study = function(**arguments)
+    with locating_faults_in(arguments):
+        study = function(**arguments)
     if latex:
         study.save_latex(arguments["out"])
     table = next(iter(study.tables.values()))

@@ -2,11 +2,14 @@
 
 import argparse
 import ast
+import contextlib
 import importlib
 import os
 import re
 import sys
+import traceback
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -98,6 +101,24 @@ def as_keywords(flags: dict[str, Any]) -> dict[str, Any]:
         arguments["grid"] = dict(map(_axis, arguments["grid"]))
     arguments["parameters"] = _parameters(arguments.pop("set", []))
     return arguments
+
+
+@contextlib.contextmanager
+def locating_faults_in(arguments: dict[str, Any]) -> Iterator[None]:
+    """An error that arises in a user's own function is shown with its lines."""
+    given = [
+        *arguments.get("algorithms", {}).values(),
+        *map(arguments.get, ("ensemble", "nonzeros")),
+    ]
+    modules = {getattr(each, "__module__", None) for each in given if callable(each)}
+    try:
+        yield
+    except (ValueError, TypeError, OSError) as error:  # any other has its traceback anyway
+        place = error.__traceback__
+        while place and place.tb_frame.f_globals.get("__name__") not in modules:
+            place = place.tb_next
+        traceback.print_tb(place)
+        raise
 
 
 def _size(text: str) -> int:

@@ -53,8 +53,8 @@ def version_of(tensor: Tensor) -> int:
 
 def state_of(tensor: Tensor) -> tuple[Hashable, ...]:
     """Like its version, but it also changes when a cast or a move gives `tensor` other memory."""
-    address = tensor.data_ptr() if tensor.layout == torch.strided else 0
-    return version_of(tensor), address, tensor.dtype, tensor.device
+    place = (tensor.data_ptr(), tensor.stride()) if tensor.layout == torch.strided else None
+    return version_of(tensor), place, tensor.shape, tensor.dtype, tensor.device
 
 
 def outside_autograd(make: Callable[[], T]) -> T:

@@ -6,7 +6,7 @@ import io
 import itertools
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,8 +42,9 @@ class Table(list[dict[str, Any]]):
     def distinct(self, name: str) -> list[Any]:
         return list(dict.fromkeys(self.column(name)))
 
-    def to_latex(self, *columns: str) -> str:
+    def to_latex(self, columns: Sequence[str] = ()) -> str:
         """A LaTeX `tabular` of these columns, or of all, in which names stay text."""
+        columns = [columns] if isinstance(columns, str) else columns
         if self and (lacking := [name for name in columns if name not in self[0]]):
             raise ValueError(f"this table has no column {lacking[0]!r}, only {', '.join(self[0])}")
         return tabular([{name: row[name] for name in columns or row} for row in self])

@@ -38,6 +38,7 @@ class Matrices:
     atoms: Tensor | None = None  # (T, n, m): the weighted columns, each contiguous
     gram: Tensor | None = None  # (T, n, n)
     spectrum: tuple[Tensor, ...] = ()  # filled in by `whitening` on first use
+    fine_spectrum: tuple[Tensor, ...] = ()  # likewise
     ranks: Tensor | None = None  # likewise
 
     @classmethod
@@ -69,7 +70,7 @@ class Matrices:
     def subset(self, chosen: Tensor | slice) -> "Matrices":
         """A slice copies nothing."""
         stacks = (self.raw, self.weights, self.finite, self.norms, self.atoms, self.gram)
-        return Matrices(*take((*stacks, self.spectrum), chosen))
+        return Matrices(*take((*stacks, self.spectrum, self.fine_spectrum), chosen))
 
 
 def balancing_weights(sizes: Tensor) -> Tensor | None:

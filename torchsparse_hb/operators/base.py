@@ -203,7 +203,7 @@ class Operator(ABC):
         One that is taken `on_trust` costs no read, and the taker must heed `_has_changed`.
         """
         tensors = self._tensors()
-        if inside_transform() or any(map(is_followed, tensors)) or _probed.get() is self:
+        if inside_transform() or self._is_followed(tensors) or _probed.get() is self:
             return make()
         cache, key = self._kept, (name, like.dtype, like.device)
         state: list[Hashable] = list(map(state_of, tensors))
@@ -211,11 +211,23 @@ class Operator(ABC):
             cache = self._kept = Cache(state)
         if self._is_in_doubt and not (on_trust and cache.probes and key in cache.entries):
             if not cache.matches(probes := self._probes(like)):
+                if cache.probes is not None:
+                    self._note_change()
                 cache = self._kept = Cache(state, probes)
             self._is_in_doubt = False
         if (kept := cache.entries.get(key)) is None:
             kept = cache.entries.setdefault(key, outside_autograd(make))
         return kept
+
+    def _is_followed(self, tensors: list[Tensor]) -> bool:
+        return any(map(is_followed, tensors))
+
+    def _note_change(self) -> None:  # noqa: B027 (only a stored matrix has a history)
+        """One that only its probes showed."""
+
+    def _is_worth_keeping(self, problems: int) -> bool:
+        """Asked once in each call: whether what it derives will serve later ones."""
+        return True
 
     def _forget(self, name: Hashable, like: Tensor) -> None:
         if self._kept is not None:

@@ -19,11 +19,12 @@ from ..core.tensors import (
     stored_as,
     working_dtype,
 )
-from ..core.tracing import is_followed, outside_autograd
+from ..core.tracing import inside_transform, is_any_followed, outside_autograd
 from .base import Operator
-from .cache import probing_vector
+from .cache import History, probing_vector
 from .norms import identity_rows, matrix_column_norms
 
+_PRODUCTS_SAVED = 10  # in a usual solve by a Gram matrix, which costs n / 2 of them
 LONGEST_SUM = 256  # torch's products keep running sums, which lose digits with their length
 
 
@@ -31,7 +32,8 @@ class Dense(Operator):
     """A matrix, or a batch of them, of shape (..., m, n).
 
     Solvers take the bare matrix too. Wrapped in `Dense`, it keeps its column norms and Gram matrix
-    from one call to the next. Each call reads the matrix once more, to see if it has changed.
+    from one call to the next. Each call reads the matrix once more, to see if it has changed. A
+    matrix that keeps changing, as in training, is treated as a bare one.
 
     Args:
         matrix: a tensor or an array.
@@ -43,6 +45,7 @@ class Dense(Operator):
         [[1], [0]]
     """
 
+    _history: History | None = None
     _copied: np.ndarray | None = None  # the caller's array, if torch cannot share its memory
 
     def __init__(self, matrix: Any) -> None:
@@ -68,6 +71,27 @@ class Dense(Operator):
             entries = as_tensor(self._copied, "A")
             self.matrix = self.matrix if torch.equal(entries, self.matrix) else entries
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_history": None}
+
+    def _is_followed(self, tensors: list[Tensor]) -> bool:
+        return is_any_followed(tensors)  # a parameter too is kept, while no gradient is recorded
+
+    def _note_change(self) -> None:
+        if self._history is not None and self._history.calls > 1:
+            self._history.calls -= 1  # this call is not one of the life that has ended
+            self._history.note_change()
+
+    def _is_worth_keeping(self, problems: int) -> bool:
+        if not problems or inside_transform():
+            return True
+        history = self._history = self._history or History(not self.matrix.requires_grad)
+        calls = history.foreseen_calls(self.matrix)
+        history.is_kept |= calls > 1 and calls * problems * _PRODUCTS_SAVED >= self.shape[1] / 2
+        if not history.is_kept:
+            self._kept = None
+        return history.is_kept
+
     def _tensors(self) -> list[Tensor]:
         return [self.matrix]
 
@@ -83,7 +107,7 @@ class Dense(Operator):
 
     def _has_changed(self, like: Tensor) -> Tensor | None:
         """(1,), on the device: whether what was taken on trust is stale. None if it was checked."""
-        is_trusted = self._is_in_doubt and not is_followed(self.matrix)
+        is_trusted = self._is_in_doubt and not is_any_followed([self.matrix])
         if not is_trusted or self._kept is None or self._kept.probes is None:
             return None
         return (self._probes(like)[0] != self._kept.probes[0]).any().to(like.device)[None]

@@ -78,7 +78,7 @@ def solver(title: str, finds_k: bool = False, *, gradient: Gradient = "rerun") -
 
 
 def is_ours(function: Solver) -> bool:
-    return function.__module__.startswith(f"{__package__}.")
+    return function.__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 class _UnknownOption(TypeError):

@@ -1,6 +1,7 @@
 """Checking a call's arguments and flattening its batch, before any work is done."""
 
 import collections
+import copy
 import dataclasses
 import functools
 import math
@@ -103,9 +104,13 @@ def check_problems(
     if scales is not None:
         is_shared = math.prod(scales.shape[:-1]) == 1
         scales = scales.to(real).to(device).reshape(1, -1) if is_shared else rows(scales, real)
+    is_held = operator is A
+    if is_held and not (is_held := operator._is_worth_keeping(len(flat))):
+        operator = copy.copy(operator)  # what this call derives then ends with it
+        operator._is_in_doubt = False
     return Problems(
         operator,
-        operator is A,
+        is_held,
         batch,
         flat,
         k=np.full(batch, counts, np.int64).reshape(-1),

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..core.moved import formerly
 from ..core.tensors import stored_as
+from ..core.tracing import is_any_followed
 from ..linalg.model import SparsityModel
 from ..operators import Dense, Operator
 from ..operators.own_rows import OwnRows
@@ -60,6 +61,11 @@ class Problems:
     def reuse(self) -> float:
         """How many solves a prepared matrix serves."""
         return math.inf if self.reuses_operator else self.expected_solves
+
+    @property
+    def width(self) -> int:
+        """The most nonzeros that one channel of an answer can have."""
+        return self.model.width(int(self.k[0] if len(self.k) == 1 else self.k.max(initial=0)))
 
     def with_channels_first(self, flat: Tensor) -> Tensor:
         """(N, L d) as (L, ..., d), which the operator can be applied to."""
@@ -124,9 +130,17 @@ class Stack:
         """(T, m, n), stored as y is. Only these are converted."""
         y, given = self.problems.y, self._given
         if len(numbers) == self.count:
-            return self._operator._distinct(y).reshape(self.count, *self._operator.shape)
+            return _unfollowed(self._operator._distinct(y)).reshape(
+                self.count, *self._operator.shape
+            )
         try:
             chosen = given.view(-1, *given.shape[-2:])[numbers.start : numbers.stop]
         except RuntimeError:  # the leading dimensions do not merge without a copy
             chosen = given[np.unravel_index(numbers, given.shape[:-2])]
-        return stored_as(y, chosen)
+        return stored_as(y, _unfollowed(chosen))
+
+
+def _unfollowed(matrices: Tensor) -> Tensor:
+    """Under `no_grad` a view of a parameter still asks for a gradient, and so for the slow ways."""
+    is_idle = matrices.requires_grad and not is_any_followed([matrices])
+    return matrices.detach() if is_idle else matrices

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import sparse_tensor
+from ..linalg.codes import as_table
 
 if TYPE_CHECKING:
     from .stepwise.path import Path
@@ -70,6 +71,7 @@ class Result:
         path: from `stepwise`, the best support of each size.
         names: those of the columns, if A was a DataFrame.
         signal_shape: from `reconstruct`, the shape of one signal.
+        width: the most nonzeros that k allows a signal, or None if k was not given.
 
     Examples:
         >>> import torch, torchsparse_hb as hb
@@ -88,6 +90,17 @@ class Result:
     path: "Path | None" = None
     names: tuple[Any, ...] | None = None
     signal_shape: tuple[int, ...] | None = None
+    width: int | None = None
+
+    @property
+    def indices(self) -> Tensor:
+        """(..., k) the columns of the nonzeros, in increasing order, and then unused ones."""
+        return as_table(self.x.detach(), self.width)[0]
+
+    @property
+    def values(self) -> Tensor:
+        """(..., k) the entries of x at `indices`, with their gradient."""
+        return as_table(self.x, self.width)[1]
 
     @property
     def signal(self) -> Tensor:

@@ -2,10 +2,11 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,9 +27,10 @@ from .backends.cpu.missing import timed_without_kernel
 from .backends.tensor import TensorPath
 from .backends.triton import Triton
 from .engine.answers import Answers
-from .engine.gradients import NEEDS_DENSE, with_gradient
+from .engine.gradients import is_compact, with_gradient
 from .engine.pieces import in_pieces
 from .engine.splitter import in_parts
+from .engine.storage import say_if_the_budget_costs_time
 from .engine.weighting import on_shared_rows
 from .problems import Problems
 from .result import NumericalWarning, Result, Status
@@ -37,6 +39,7 @@ from .settings import Settings
 BACKENDS: tuple[type[Backend], ...] = (Triton, Kernel, TensorPath)
 
 _FAILURES = Status.DIVERGED.value
+_DENSE_COPIES = 8  # of each x, on the way to a gradient that needs it dense
 _warns = contextvars.ContextVar("warns", default=True)
 
 
@@ -44,14 +47,27 @@ def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Re
     """Run `algorithm` on every problem, and warn once if any failed."""
     if problems.scales is not None:
         problems = on_shared_rows(problems, settings)
-    batch, signal = problems.batch_shape, problems.signal_shape
-    if problems.scales is None:
+    say_if_the_budget_costs_time(algorithm, problems, settings)
+    is_packed = settings.layout == torch.sparse_coo and problems.requires_grad
+    needs_dense = is_packed and not _has_compact_gradient(algorithm, problems)
+    if problems.scales is None and not needs_dense:
         flat, status = _solved(algorithm, problems, settings)
-        return finish(flat, batch, signal=signal, worst=status.max(initial=0))
-    flat = in_pieces(
-        lambda piece, inner, _: solve_flat(algorithm, piece, inner), problems, settings
+        return finished(flat, problems, worst=status.max(initial=0))
+    each = (
+        needs_dense
+        * _DENSE_COPIES
+        * problems.y.itemsize
+        * problems.model.channels
+        * problems.model.n
     )
-    return finish(flat, batch, signal=signal)
+    flat = in_pieces(
+        lambda piece, inner, _: solve_flat(algorithm, piece, inner), problems, settings, each or 1
+    )
+    return finished(flat, problems)
+
+
+def _has_compact_gradient(algorithm: AnyAlgorithm, problems: Problems) -> bool:
+    return algorithm.fit_width > 0 and not algorithm.cuts_its_fit and is_compact(problems)
 
 
 def solve_flat(
@@ -66,11 +82,11 @@ def _solved(
 ) -> tuple[Result, np.ndarray]:
     """With the host's copy of the statuses."""
     y, model, requires_grad = problems.y, problems.model, problems.requires_grad
-    width = None
-    if settings.layout == torch.sparse_coo:
-        if requires_grad:
-            raise ValueError(NEEDS_DENSE)
-        width = model.channels * model.width(int(problems.k.max(initial=0)))
+    is_dense = settings.layout == torch.strided
+    is_packed = not is_dense or (
+        requires_grad and len(y) and _has_compact_gradient(algorithm, problems)
+    )
+    width = model.channels * problems.width if is_packed else None
     # A pursuit's answer is a least-squares fit, so its gradient needs none of the iterations.
     implicit = requires_grad and algorithm.fit_width > 0
     wanted = None if only is None else only.cpu().numpy()
@@ -79,11 +95,13 @@ def _solved(
     with torch.set_grad_enabled(requires_grad and not implicit):
         _fill(answers, algorithm, problems, settings, wanted)
     spoilt = answers.spoilt()
+    result = answers.result(spoilt)
     if implicit and len(y):
+        fit = result.x if vectors == 1 else answers.vectors[1].values
         with full_precision(y.device):
-            x, fit = answers.vectors[0], answers.vectors[-1]
-            x.values = with_gradient(problems, x.values, fit.values, spoilt)
-    return answers.result(spoilt), answers.status
+            x = with_gradient(problems, result.x, fit, spoilt, settings)
+        result = dataclasses.replace(result, x=x)
+    return result, answers.status
 
 
 def _fill(
@@ -116,12 +134,19 @@ def without_warnings() -> Iterator[None]:
         yield
 
 
+def finished(flat: Result, problems: Problems, **options: Any) -> Result:
+    """`finish`, for the problems of a call. A k of 0 may stand for one that was not given."""
+    shape, width = problems.signal_shape, problems.width or None
+    return finish(flat, problems.batch_shape, signal=shape, width=width, **options)
+
+
 def finish(
     flat: Result,
     batch: tuple[int, ...],
     stacklevel: int | None = None,
     *,
     signal: tuple[int, ...] = (),
+    width: int | None = None,
     remedy: str = "try a smaller alpha, or hb.recover",
     worst: float | None = None,  # of the statuses, if the host knows it
 ) -> Result:
@@ -141,9 +166,9 @@ def finish(
         warnings.warn(message, NumericalWarning, stacklevel=stacklevel or depth_in_package())
     x = reshaped(flat.x, (*batch, *(signal or flat.x.shape[1:])))
     if len(batch) == 1:
-        return Result(x, flat.iterations, flat.residual_norm, flat.status)
+        return Result(x, flat.iterations, flat.residual_norm, flat.status, width=width)
     iterations, norms, status = flat.iterations, flat.residual_norm, flat.status
-    return Result(x, iterations.view(batch), norms.view(batch), status.view(batch))
+    return Result(x, iterations.view(batch), norms.view(batch), status.view(batch), width=width)
 
 
 class Work(NamedTuple):

@@ -76,7 +76,8 @@ def convergence(
 
 def _history(job: Job, trials: int) -> Procedure:
     outcomes = yield [job._replace(trial=trial) for trial in range(trials)]
-    runs = [(outcome.history or [], outcome.error) for outcome in outcomes]
+    # A solver that diverges returns an earlier iterate, which would look like a recovery.
+    runs = [(o.history or [], None if o.status == "diverged" else o.error) for o in outcomes]
     rows = []
     for i in range(max(len(history) for history, _ in runs) + 1):
         errors = as_errors([1 if i == 0 else h[i - 1] if i <= len(h) else end for h, end in runs])

@@ -1,13 +1,16 @@
 """How many measurements each algorithm needs."""
 
 import math
+import warnings
 from typing import Any
 
 from typing_extensions import Unpack
 
+from ..core.callers import depth_in_package
 from .design.grids import RIVALS, noise_ratio, numbers_in
 from .design.results import Study
 from .design.searches import Need, Steps, fewest_measurements
+from .design.summaries import rate_interval
 from .design.trials import Job
 from .running.contenders import Algorithms, Parameters, contenders_from, usual_rivals
 from .running.plan import (
@@ -66,6 +69,11 @@ def measurements_needed(
     if trials is None:
         trials = max(_USUAL_TRIALS, round(_FAILURES_AT_THE_RATE / (1 - rate)))
     design, noise = design_from(options, n, 256, trials, relative_noise=True), noise_ratio(snr_db)
+    if rate_interval(design.pool, design.pool)[0] < rate:
+        warnings.warn(
+            f"{trials} trials are too few to prove a rate of {rate:g}, so m_high will be empty",
+            stacklevel=depth_in_package(),
+        )
     k, most = sparsity_from(design, k, design.most_rows), design.most_rows
     rules = rules_from(options, stopping="own", **{"success": "oracle"} if noise else {})
     names = usual_rivals(RIVALS, design.structure()) if algorithms is None else algorithms

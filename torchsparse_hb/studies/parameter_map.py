@@ -133,7 +133,9 @@ def _cells(grid: Any) -> list[Cell]:
             isinstance(v, str | None) or (isinstance(v, numbers.Real) and v == v) for v in values
         ]
         if not values or not all(is_plain):
-            raise ValueError(f"the values of {name} must be numbers, text, True, False or None")
+            raise ValueError(
+                f"the values of {name} must be one or more numbers, texts, True, False or None"
+            )
         axes[name] = list(dict.fromkeys(values))
     if (count := np.prod([len(values) for values in axes.values()], dtype=float)) > _MOST_CELLS:
         raise ValueError(f"grid has {count:,.0f} combinations, and at most {_MOST_CELLS:,} can run")

@@ -73,6 +73,21 @@ def test_an_edit_that_no_hash_sees_is_refused_and_rerun_keeps_the_rest(mine, tmp
     assert first.rates != redone.rates == rates(**both).rates == rates(**both, out=tmp_path).rates
 
 
+def test_an_edit_that_changes_few_trials_is_seen(tmp_path):
+    def rarely(A, y, k):
+        return hb.sp(A, y, k).x * (KNOBS["step"] if y[0] > 2 * y.std() else 1)
+
+    rates([rarely], ks=[2], trials=150, out=tmp_path)
+    KNOBS["step"] = 0.5
+    with pytest.raises(studies.StoreError, match=r" \d of 1\d\d differ"):
+        rates([rarely], ks=[2], trials=150, out=tmp_path)
+
+
+def test_a_default_limit_that_ours_do_not_have_gets_a_warning():
+    with pytest.warns(UserWarning, match="slow failed at the default limit of 50"):
+        rates({"slow": lambda A, y, k: hb.iht(A, y, k, alpha=0.01, max_iter=50)}, stopping="own")
+
+
 def test_rerun_allows_new_parameters_and_splits_a_unit_that_others_share(tmp_path):
     timed = {"algorithms": ["htp", "sp"], "timed_up_to": 4, "out": tmp_path}
     first, changed = rates(**timed), {"parameters": {"htp": {"max_iter": 1}}}

@@ -25,7 +25,7 @@ namespace hb {
 
 enum Outcome : int { done, unfinished, out_of_memory };
 
-template <class T> bool run_in(const Call& call, const Team& team) {
+template <class T> bool run_in(const Call& call, Team& team) {
   switch (call.family) {
     case Family::hbhtp:
       return solve_all<T, HeavyBallPursuit<T>>(call, team);

@@ -21,7 +21,7 @@ from ..arguments import UNKNOWN, Problems, Settings
 from ..engine.answers import merged
 from ..engine.pieces import in_pieces
 from ..result import Result, Status
-from ..solve import finish, solve_flat
+from ..solve import finished, solve_flat
 
 _FIRST_SIZE, _GROWTH = 32, 4  # without k
 _COPIES = 3  # of each x, while two runs are merged
@@ -127,7 +127,7 @@ def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: Unpack[Opti
     problems, settings = checked(A, y, UNKNOWN, options, x0=x0)
     each = problems.y.element_size() * problems.model.channels * _COPIES * problems.model.n
     flat = in_pieces(_to_a_tolerance, problems, settings, each)
-    return finish(flat, problems.batch_shape, signal=problems.signal_shape)
+    return finished(flat, problems)
 
 
 def _to_a_tolerance(problems: Problems, settings: Settings, rows: Tensor) -> Result:

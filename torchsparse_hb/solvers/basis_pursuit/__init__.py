@@ -16,7 +16,7 @@ from ..engine.noise import relative_to_y
 from ..engine.pieces import in_pieces
 from ..recover import MATRIX_COPIES
 from ..result import Callback, Result
-from ..solve import finish, solve_flat
+from ..solve import finished, solve_flat
 from .primal_dual import Bounds, PrimalDual
 
 _COPIES = 2  # of each x, beside the solve's own
@@ -104,4 +104,4 @@ def basis_pursuit(
             problems = dataclasses.replace(problems, operator=stored)
         each = number * _COPIES * sum(problems.operator.shape)
         flat = in_pieces(solve_piece, problems, settings, each, per_matrix)
-    return finish(flat, problems.batch_shape, signal=problems.signal_shape, remedy="rescale A")
+    return finished(flat, problems, remedy="rescale A")

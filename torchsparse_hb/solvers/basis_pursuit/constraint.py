@@ -30,7 +30,7 @@ class Constraint(NamedTuple):
     def of(cls, system: System, atol: Tensor, tolerated: Tensor) -> "Constraint":
         """It aims a little inside `atol`, so that the iterates do not merely tend to it."""
         atol = (atol - tolerated / 2).clamp_min(0)
-        linear = linear_estimator(system)
+        linear = linear_estimator(system, is_fine=True)
         top = linear.strength.amax(1, keepdim=True)
         top = top.masked_fill(top == 0, 1)
         if not isinstance(linear, Whitened):
@@ -74,7 +74,8 @@ class Constraint(NamedTuple):
         stretch = multiplier * self.strength
         return torch.where(is_point, 1, stretch / (stretch + 1)), multiplier
 
-    def bound(self, u: Tensor) -> Tensor:
-        """(B, 1): no x that fits has less of <K^H u, x>."""
+    def bound(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """(B, 1): no x that fits has less of <K^H u, x>; and how far a change in y moves that."""
         reach = norm(u * normalizing_weights(self.strength.sqrt()), keepdim=True)
-        return (u.conj() * self.b).real.sum(1, keepdim=True) - self.radius * reach
+        least = (u.conj() * self.b).real.sum(1, keepdim=True) - self.radius * reach
+        return least, reach / self.largest

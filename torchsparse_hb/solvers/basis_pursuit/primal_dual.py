@@ -20,6 +20,7 @@ from ..result import Status
 from .constraint import Constraint
 
 _STEPS = 10  # between two looks at the duality gap
+_PATIENCE = 8  # iterations
 _GAP = 10  # times tol
 _FIRST_STEP = 0.5  # of the mean magnitude of the x of least l2 norm
 # A restart follows a fall of the change by so much; a lesser fall and then a rise; or a stretch
@@ -56,6 +57,7 @@ class State(NamedTuple):
     stretch: Stretch
     multiplier: Tensor | None  # of the projection, if any problem allows for noise
     is_optimal: Tensor
+    slack: Tensor  # by which its l1 norm may miss the least
     signature: None = None
 
 
@@ -84,7 +86,9 @@ class PrimalDual(SelfStopping[State]):
         stretch = Stretch(point, zero, step.masked_fill(step == 0, 1), zero + torch.inf, zero)
         multiplier = zero if constraint.radius.any() else None
         goal = atol.maximum(self.tol * size)
-        return State(start.current, constraint, goal, point, stretch, multiplier, zero[:, 0] > 0)
+        return State(
+            start.current, constraint, goal, point, stretch, multiplier, zero[:, 0] > 0, zero
+        )
 
     def step(self, system: System, k: Count, state: State, iteration: int) -> State:
         constraint, stretch, multiplier = state.constraint, state.stretch, state.multiplier
@@ -106,48 +110,63 @@ class PrimalDual(SelfStopping[State]):
         stretch, restarts = _next(stretch, new, change, _STEPS * (iteration + 1))
         point = Point(new_x.where(restarts, x), new_u.where(restarts, u))
         current = _at(system, new_x)
-        is_optimal = self._is_optimal(system, state, current, new_u, new_descent)
-        return State(current, constraint, state.goal, point, stretch, multiplier, is_optimal)
+        is_least, fits, slack = self._judged(system, state, current, new_u, new_descent)
+        # Rounding in y can keep the steps from ever fitting it, where one exact fit would.
+        if iteration % _PATIENCE == _PATIENCE - 1:
+            current, is_exact = self._polished(system, state, current, is_least & ~fits, slack)
+            fits |= is_exact
+        is_optimal = (is_least & fits)[:, 0]
+        return State(current, constraint, state.goal, point, stretch, multiplier, is_optimal, slack)
 
-    def _is_optimal(
+    def _judged(
         self, system: System, state: State, current: Iterate, u: Tensor, descent: Tensor
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each (B, 1): whether x has the least norm, whether it fits, and that norm's slack."""
         constraint, length = state.constraint, _length(current.x.values)
         steepest = (descent if system.model.nonnegative else descent.abs()).amax(1, keepdim=True)
-        gap = length - constraint.bound(u) / steepest.clamp_min(1)
+        least, sensitivity = constraint.bound(u / steepest.clamp_min(1))
+        size = norm(system.y, keepdim=True)
+        slack = _GAP * self.tol * length + system.eps * size * sensitivity
         fits = norm(current.residual, keepdim=True) <= state.goal
         if constraint.is_unmet is not None:
             left = constraint.avoidable(system, current.x.values)
-            fits |= constraint.is_unmet & (left <= self.tol / 2 * norm(system.y, keepdim=True))
-        return (fits & ((gap.abs() <= _GAP * self.tol * length) | (length == 0)))[:, 0]
+            fits |= constraint.is_unmet & (left <= self.tol / 2 * size)
+        return ((length - least).abs() <= slack) | (length == 0), fits, slack
 
     def finished(self, state: State) -> Tensor:
         return state.is_optimal
 
     def conclude(self, system: System, chunk: Chunk, state: State) -> tuple[Iterate, Tensor]:
-        answer = self._polished(system, state)
+        answer, _ = self._polished(
+            system, state, state.current, state.is_optimal[:, None], state.slack
+        )
         if self.cuts:
             kept = system.model.threshold(answer.x.values, chunk.k)
             answer = project(system, kept.support, kept)
         fits = norm(answer.residual) <= state.goal[:, 0]
         return answer, torch.where(fits, Status.CONVERGED.value, Status.FIXED_POINT.value)
 
-    def _polished(self, system: System, state: State) -> Iterate:
-        """The exact fit on the entries that are more than error, where that is as good."""
-        (_, x), residual = state.current
-        clear = x * (x.abs() > _GAP * self.tol * norm(x, keepdim=True))
-        is_sparse = clear.count_nonzero(1) <= _SPARSE * state.point.u.shape[1]
-        wanted = (state.is_optimal & is_sparse)[:, None] & (state.constraint.radius == 0)
+    def _polished(
+        self, system: System, state: State, current: Iterate, wanted: Tensor, slack: Tensor
+    ) -> tuple[Iterate, Tensor]:
+        """The exact fit on the entries that are more than error, and where that is as good."""
+        (support, x), residual = current
+        clear = x * (x.abs() > slack * norm(x, keepdim=True) / _length(x))
+        is_sparse = clear.count_nonzero(1)[:, None] <= _SPARSE * state.point.u.shape[1]
+        wanted = wanted & is_sparse & (state.constraint.radius == 0)
+        if not wanted.any():
+            return current, wanted
         start = system.model.sparse(clear * wanted)
-        if not start.support.width:
-            return state.current
         fit, left = project(system, start.support, start)
         exact = fit.dense(system.n)
-        is_as_short = _length(exact) <= (1 + _GAP * self.tol) * _length(x)
-        better = wanted & is_as_short & (norm(left, keepdim=True) <= state.goal)
-        return Iterate(
-            state.current.x._replace(values=exact.where(better, x)), left.where(better, residual)
+        better = (
+            wanted
+            & (_length(exact) <= _length(x) + slack)
+            & (norm(left, keepdim=True) <= state.goal)
         )
+        return Iterate(
+            Sparse(support, exact.where(better, x)), left.where(better, residual)
+        ), better
 
 
 def _at(system: System, x: Tensor) -> Iterate:

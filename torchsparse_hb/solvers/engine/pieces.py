@@ -16,7 +16,6 @@ from ...linalg.sparse import take
 from ...operators import Dense
 from ..arguments import Problems, Settings
 from ..result import Callback, Progress, Result, Status
-from .gradients import NEEDS_DENSE
 from .splitter import Footprint, Share, Task, in_parts
 from .weighting import kinds_of, on_own_rows, on_shared_rows, tables_of_a_kind
 
@@ -40,8 +39,6 @@ def in_pieces(
     Those get half of the budget, and the solves within it the other half. Weights are applied here.
     If `solve` `counts_rows`, the problems of a piece have equally many, and so no padding.
     """
-    if problems.requires_grad and settings.layout != torch.strided:
-        raise ValueError(NEEDS_DENSE)
     problems = on_shared_rows(problems, settings)
     y, (m, n), kinds = problems.y, problems.operator.shape, None
     budget = settings.budget_on(y.device)
@@ -148,7 +145,7 @@ class _Joined:
         if self._is_dense:
             self._whole.x[index] = part.x
         else:
-            own, columns = part.x.nonzero().T
+            own, columns = part.x.detach().nonzero().T
             self._nonzeros.append((torch.stack([index[own], columns]), part.x[own, columns]))
 
     def result(self) -> Result:

@@ -1,13 +1,18 @@
 """Which forms of a matrix are worth preparing: a copy by columns, and the Gram matrix."""
 
 import math
+import warnings
 
 import numpy as np
 import torch
 
+from ...core.callers import depth_in_package
+from ...core.memory import amount, total_memory
 from ...linalg.policy import Storage, is_accelerator
+from ...operators import Dense
 from ..algorithm import AnyAlgorithm
 from ..problems import Problems
+from ..settings import Settings
 
 _FEWEST_SOLVES = 4  # that repay a copy of the matrix
 _FOREVER = 1e15  # solves, for a matrix that its caller keeps
@@ -17,6 +22,32 @@ _WRITING_THE_GRAM_MATRIX = 60  # into pages that are touched for the first time
 _GATHERING_COLUMNS = 8  # anew at each step of OMP, as tensor operations must
 # For a few problems the kernel keeps the last block, and only this share of the cost is left.
 _NEW_IN_A_PURSUIT, _NEW_IN_A_MERGE = 0.35, 0.65
+_LARGE_GAIN, _LEAST_COLUMNS = 3, 512
+
+
+def say_if_the_budget_costs_time(
+    algorithm: AnyAlgorithm, problems: Problems, settings: Settings
+) -> None:
+    """Once for a kept matrix, whose Gram matrix would pay well and fits only the machine."""
+    A, y, (m, n) = problems.operator, problems.y, problems.operator.shape
+    if not (problems.reuses_operator and n >= _LEAST_COLUMNS and type(A) is Dense and y.is_cpu):
+        return
+    if A._history is None or A._history.has_advised or A.matrix.ndim > 2 or not algorithm.kernel:
+        return
+    if problems.scales is not None or problems.ridge is not None or y.is_complex() or not len(y):
+        return
+    rows = problems.width / (2 if algorithm.one_column_per_iteration else 1)
+    least = 4 / 3 * y.itemsize * n * (n + 2 * m)  # the kernel's forms get three quarters of it
+    gains = 2 * m >= _LARGE_GAIN * _READING_A_GRAM_ROW * rows > 0
+    if gains and settings.host_budget < least <= total_memory() / 2:
+        A._history.has_advised = True
+        warnings.warn(
+            f"the Gram matrix of this {m} x {n} matrix would make each call several times faster, "
+            f"but does not fit the budget of {amount(settings.host_budget)}; to keep it, pass "
+            f"memory_budget={int(float(f'{1.25 * least:.2g}')):_}",
+            RuntimeWarning,
+            stacklevel=depth_in_package(),
+        )
 
 
 def storage_for(

@@ -12,7 +12,7 @@ from ..arguments import UNKNOWN, Problems, Settings
 from ..engine.noise import relative_noise
 from ..engine.pieces import in_pieces
 from ..result import Result
-from ..solve import finish
+from ..solve import finished
 from .attempts import Attempts
 from .strategy import with_k, without_k
 
@@ -87,4 +87,4 @@ def recover(
         each = number * problems.model.channels * _COPIES * (m + n)
         per_matrix = MATRIX_COPIES * number * m * n
         flat = in_pieces(solve_piece, problems, settings, each, per_matrix, counts_rows=True)
-    return finish(flat, problems.batch_shape, signal=problems.signal_shape)
+    return finished(flat, problems)

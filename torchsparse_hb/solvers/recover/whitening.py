@@ -12,7 +12,14 @@ import torch
 from torch import Tensor
 
 from ...core.devices import with_double_precision
-from ...core.tensors import BLOCK_ELEMENTS, norm, seeded_probes, squared_magnitude, stored_as
+from ...core.tensors import (
+    BLOCK_ELEMENTS,
+    is_single,
+    norm,
+    seeded_probes,
+    squared_magnitude,
+    stored_as,
+)
 from ...linalg.adjusted import Sensing
 from ...linalg.cg import conjugate_gradient, dot
 from ...linalg.matrices import Matrices, normalizing_weights
@@ -40,6 +47,7 @@ class Whitened(NamedTuple):
     y: Tensor  # (B, r)
     strength: Tensor  # (B, r): squared singular values, 0 past the rank
     own: Tensor | None = None  # (B, r, r), for problems with their own rows: see `_with_own_rows`
+    is_fine: bool = False  # see `_spectrum`
 
     @property
     def trace(self) -> Tensor:
@@ -55,13 +63,13 @@ class Whitened(NamedTuple):
 
     def forward(self, sensing: Sensing, x: Tensor) -> Tensor:
         if isinstance(sensing, MatrixSensing):
-            return sensing.times(x, _spectrum(sensing.matrices)[0].mT)
+            return sensing.times(x, _spectrum(sensing.matrices, self.is_fine)[0].mT)
         assert self.own is not None
         return _times(x if _is_tall(sensing) else sensing.apply(x), self.own)
 
     def adjoint(self, sensing: Sensing, white: Tensor) -> Tensor:
         if isinstance(sensing, MatrixSensing):
-            return sensing.times(white, _spectrum(sensing.matrices)[0].conj())
+            return sensing.times(white, _spectrum(sensing.matrices, self.is_fine)[0].conj())
         assert self.own is not None
         back = _times(white, self.own.mH)
         return back if _is_tall(sensing) else sensing.correlate(back)
@@ -95,16 +103,17 @@ class Unwhitened(NamedTuple):
 LinearEstimator = Whitened | Unwhitened
 
 
-def linear_estimator(system: System) -> LinearEstimator:
+def linear_estimator(system: System, is_fine: bool = False) -> LinearEstimator:
     sensing, y, channels = system.sensing, system.y, system.model.channels
     if not sensing.is_stored:
         strength, multiplicity = _quadrature(sensing, y)
         return Unwhitened(strength.expand(len(y), -1), (channels * multiplicity).expand(len(y), -1))
     if not isinstance(sensing, MatrixSensing):
         return _with_own_rows(system)
-    _, to_white, strength = _spectrum(sensing.matrices)
+    _, to_white, strength = _spectrum(sensing.matrices, is_fine)
     strength = sensing.of_each_problem(strength).expand(len(y), -1).repeat(1, channels)
-    return Whitened(system.each_channel(lambda v: sensing.times(v, to_white), y), strength)
+    white = system.each_channel(lambda v: sensing.times(v, to_white), y)
+    return Whitened(white, strength, is_fine=is_fine)
 
 
 def _with_own_rows(system: System) -> Whitened:
@@ -190,8 +199,14 @@ def _eigenvectors(A: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor]:
     return strength, vectors, torch.where(strength > 0, strength.rsqrt(), 0)[:, None, :]
 
 
-def _spectrum(matrices: Matrices) -> tuple[Tensor, ...]:
-    """V (T, r, n), the map from y to whitened y (T, m, r), and the squared singular values."""
+def _spectrum(matrices: Matrices, is_fine: bool = False) -> tuple[Tensor, ...]:
+    """V (T, r, n), the map from y to whitened y (T, m, r), and the squared singular values.
+
+    If it `is_fine`, data in double precision keep the small ones that a Gram matrix rounds away.
+    """
+    if is_fine and not is_single(matrices.raw):
+        matrices.fine_spectrum = matrices.fine_spectrum or _by_svd(matrices)
+        return matrices.fine_spectrum
     if not matrices.spectrum:
         raw, A = matrices.raw, _in_double(matrices)
         tall = A.shape[1] > A.shape[2]
@@ -201,6 +216,13 @@ def _spectrum(matrices: Matrices) -> tuple[Tensor, ...]:
         parts = stored_as(raw, rows), stored_as(raw, to_white), stored_as(raw.real, strength)
         matrices.spectrum = tuple(part.resolve_conj() for part in parts)
     return matrices.spectrum
+
+
+def _by_svd(matrices: Matrices) -> tuple[Tensor, ...]:
+    left, sizes, rows = torch.linalg.svd(_in_double(matrices), full_matrices=False)
+    counts = sizes > _DATA_ROUNDING * torch.finfo(sizes.dtype).eps * sizes[:, :1]
+    to_white = left.conj() * torch.where(counts, 1 / sizes, 0)[:, None]
+    return rows * counts[..., None], to_white, sizes.square() * counts
 
 
 def _quadrature(sensing: Sensing, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from ..api import Options, checked, solver
 from ..arguments import UNKNOWN, Problems, Settings
 from ..engine.pieces import in_pieces
 from ..result import Result
-from ..solve import depth_in_package, finish
+from ..solve import depth_in_package, finished
 from .precision import double_size, stored_within_budget
 from .records import PathWriter
 from .sizes import SLOW_SIZE, best_subsets
@@ -63,7 +63,7 @@ def stepwise(
     each = number * problems.model.channels * _COPIES * (m + n)
     flat = in_pieces(solve_piece, stored, settings, each, 2 * number * m * n, counts_rows=True)
     path = paths.path(problems, flat.residual_norm, 1 + min(largest, problems.model.units))
-    result = finish(flat, problems.batch_shape, signal=problems.signal_shape)
+    result = finished(flat, problems)
     return dataclasses.replace(result, path=path)
 
 

@@ -222,7 +222,10 @@ def checked(contender: Contender) -> Contender:
         )
     if contender.batched:  # an empty batch meets every check of the arguments, and takes no time
         nothing = torch.zeros(0, 2, device=HOST)
-        contender.solve_batch(torch.eye(2, device=HOST), nothing, 1, nothing)
+        own = {name: v for name, v in contender.parameters.items() if name != "k" or v is None}
+        replace(contender, parameters=own).solve_batch(
+            torch.eye(2, device=HOST), nothing, 1, nothing
+        )
     return contender
 
 

@@ -52,7 +52,8 @@ def in_blocks(
     """Group jobs by blocks of at most `room` matrices. A shared block is always the same one."""
     size = max(1, min(room, _MOST_MATRIX_ENTRIES // (jobs[0].m * design.n)))
     if jobs[0].timing or not accelerator:  # a CPU needs only enough to give each thread a problem
-        small = 0 if jobs[0].timing else _FEW_MATRIX_ENTRIES // (jobs[0].m * design.n)
+        has_many_blocks = not jobs[0].timing and design.pool > 2 * _MATRICES_ON_A_CPU
+        small = has_many_blocks * _FEW_MATRIX_ENTRIES // (jobs[0].m * design.n)
         size = min(size, max(_MATRICES_ON_A_CPU, small))
     named = [(design.matrix_of(job.k, job.trial), job) for job in jobs]
     if design.matrices == "shared":

@@ -1,5 +1,6 @@
 """Whether users' solvers still give the trials that are stored. No hash sees all that they use."""
 
+import itertools
 import math
 import warnings
 from collections import defaultdict
@@ -15,10 +16,11 @@ from .jobs import parcels_for
 from .plan import Plan
 from .store import Store, to_rerun
 
-_OF_EACH_KIND = 6  # successes, and failures
+_LEAST, _MOST, _SECONDS = 6, 500, 1.0  # of successes, and as much again of failures
 _RELATIVE, _LAST_PLACES = 0.01, 100  # by which two errors may differ
-_NUDGES = (2, 5, 11)  # noise in last places, which shows whether a trial hangs on rounding
-_MOST_EXCUSED = 1 / 3
+# Noise in last places, which shows whether a trial hangs on rounding.
+_NUDGES = np.geomspace(1, 30, 12) * np.resize([1, -1], 12)
+_MOST_EXCUSED, _TRIALS_PER_FREAK = 1 / 3, 200
 
 
 def vet_stored_trials(plan: Plan, executor: Executor, accelerator: bool, store: Store) -> None:
@@ -45,16 +47,19 @@ class _Replay:
 
     def check(self, name: str, jobs: list[Job]) -> None:
         known, sample = self._store.outcomes, self._sample(jobs)
-        found = {job: self._run(job) for job in sample}
-        changed = [job for job in sample if self._differ(known[job], found[job])]
-        are_few = len(changed) <= _MOST_EXCUSED * len(sample)
-        if are_few and all(self._hangs_on_rounding(job, found[job]) for job in changed):
-            return
+        found = self._run(sample)
+        changed = [job for job in sample if self._differences(known[job], found[job])]
+        if len(changed) <= _MOST_EXCUSED * len(sample):
+            unexplained = (job for job in changed if not self._hangs_on_rounding(job))
+            if not any(itertools.islice(unexplained, len(sample) // _TRIALS_PER_FREAK, None)):
+                return
         job = changed[0]
+        before, now = _told(known[job]), _told(found[job])
         raise self._store.refusal(
             f"trials that {name.removeprefix(RAW)} no longer repeats: {len(changed)} of "
             f"{len(sample)} differ, such as trial {job.trial} at m = {job.m} and k = {job.k}, "
-            f"which had {_told(known[job])} and now has {_told(found[job])}. Either the solver or "
+            f"which had {before} and now has {'other iterates' if now == before else now}. "
+            "Either the solver or "
             "something that it calls has changed, or it draws random numbers that the study "
             "cannot seed",
             to_rerun(name),
@@ -66,29 +71,45 @@ class _Replay:
         for verdict in (True, False):
             alike = [job for job in jobs if self._store.outcomes[job].success == verdict]
             alike.sort(key=lambda job: (job.k / job.m, job.noise, job.setting, job.trial))
-            places = np.linspace(0, len(alike) - 1, min(len(alike), _OF_EACH_KIND)).round()
+            seconds = sum(self._store.costs[job][1] for job in alike)
+            count = np.clip(int(_SECONDS * len(alike) / (seconds or _SECONDS)), _LEAST, _MOST)
+            places = np.linspace(0, len(alike) - 1, min(len(alike), count)).round()
             sample += [alike[int(place)] for place in places]
         return sample
 
-    def _run(self, job: Job) -> Outcome:
-        plan, jobs = self._plan, [job._replace(timing="")]
-        (parcel,) = parcels_for(jobs, plan.design, plan.contenders, self._accelerator, lambda _: 0)
-        self._executor.submit(parcel)
-        return self._executor.next_finished()[1].outcomes[0]
+    def _run(self, jobs: list[Job]) -> dict[Job, Outcome]:
+        plan, by_setting, outcomes = self._plan, defaultdict(list), dict[Job, Outcome]()
+        for job in dict.fromkeys(job._replace(timing="") for job in jobs):
+            by_setting[job.setting].append(job)
+        for alike in by_setting.values():
+            parcels = parcels_for(
+                alike, plan.design, plan.contenders, self._accelerator, lambda _: 0
+            )
+            for parcel in parcels:
+                self._executor.submit(parcel)
+            for _ in parcels:
+                parcel, report = self._executor.next_finished()
+                outcomes |= zip(parcel.jobs, report.outcomes, strict=True)
+        return {job: outcomes[job._replace(timing="")] for job in jobs}
 
-    def _hangs_on_rounding(self, job: Job, found: Outcome) -> bool:
+    def _hangs_on_rounding(self, job: Job) -> bool:
         """A stored trial ran in another batch, and perhaps on another device."""
-        if self._differ(found, self._run(job)):
+        first, second = (self._run([job])[job] for _ in range(2))
+        if self._differences(first, second):
             return False
-        nudged = (job._replace(noise=job.noise + size * self._eps) for size in _NUDGES)
-        return any(self._differ(found, self._run(each)) for each in nudged)
+        unexplained = self._differences(self._store.outcomes[job], first)
+        for size in _NUDGES.tolist():
+            if not unexplained:
+                break
+            nudged = job._replace(noise=job.noise + size * self._eps)
+            unexplained -= self._differences(first, self._run([nudged])[nudged])
+        return not unexplained
 
-    def _differ(self, first: Outcome, second: Outcome) -> bool:
+    def _differences(self, first: Outcome, second: Outcome) -> set[str]:
         steps = [(each.iterations, len(each.history or ())) for each in (first, second)]
-        if first.success != second.success or steps[0] != steps[1]:
-            return True
         one, other = ([each.error, *(each.history or ())] for each in (first, second))
-        return not all(map(self._are_close, one, other))
+        are_close = first.success == second.success and all(map(self._are_close, one, other))
+        return {*["iterations"] * (steps[0] != steps[1]), *["errors"] * (not are_close)}
 
     def _are_close(self, one: float | None, other: float | None) -> bool:
         if one is None or other is None:

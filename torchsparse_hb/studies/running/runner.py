@@ -12,9 +12,10 @@ from ...core.devices import resolve_device
 from ...core.tensors import whole_number
 from ...io.tables import INFO_FILE, Table, described, write_folder
 from ...native.loader import chosen, kernel
+from ...solvers.algorithm import Algorithm
 from ..design.results import Study
 from ..design.trials import Job, Outcome
-from .contenders import RAW
+from .contenders import MOST_ITERATIONS, RAW
 from .executors import open_executor
 from .plan import Plan, StudyOptions
 from .progress import Meter
@@ -53,6 +54,9 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
             if folder is not None:  # still under the store's lock
                 write_folder(folder, study.tables, study.info)
                 study.save_figures(folder)
+                if any((folder / f"{name}.tex").exists() for name in plan.tables):
+                    study.save_latex(folder)  # or a paper would go on including the old numbers
+    _warn_of_default_limits(plan, study.trials)
     if len(timed_on := study.info["timed_on"]) > 1:
         warnings.warn(
             f"this study mixes times from {' and from '.join(timed_on)}. "
@@ -61,6 +65,23 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
             stacklevel=depth_in_package(),
         )
     return study
+
+
+def _warn_of_default_limits(plan: Plan, trials: Table) -> None:
+    """An `Algorithm` that sets no limit has a far lower one than our solvers then get."""
+    for name, contender in plan.contenders.items():
+        if contender.is_ours or plan.rules.stopping == "paper" or plan.rules.recorded_iterations:
+            continue
+        cut = trials.where(
+            algorithm=name, success=0, status="max_iter", iterations=Algorithm.max_iter
+        )
+        if cut and "max_iter" not in contender.parameters:
+            warnings.warn(
+                f"{len(cut)} trial(s) of {name} failed at the default limit of "
+                f"{Algorithm.max_iter} iterations, where ours get {MOST_ITERATIONS}; "
+                "set max_iter in its class or its parameters",
+                stacklevel=depth_in_package(),
+            )
 
 
 def _to_rerun(plan: Plan, options: StudyOptions) -> list[str]:

@@ -13,7 +13,8 @@ struct Pack {
   Index neighbours;  // all the call's problems with that matrix
 };
 
-// Packs grow smaller toward the end, so that the threads finish together.
+// Packs grow smaller toward the end, so that the threads finish together, unless a small pack would
+// take as long as a full one.
 class PackQueue {
  public:
   PackQueue(const Call& call, const Sizes& most) : call_(call), most_(most) {}
@@ -26,7 +27,9 @@ class PackQueue {
       end_ = call_.owners ? first_ + 1 : call_.count;
       while (end_ < call_.count && owner(end_) == owner(first_)) end_++;
     }
-    const Index first = next_, share = (call_.count - first) / (2 * most_.threads);
+    const Index first = next_;
+    const Index share =
+        most_.is_streamed ? most_.pack : (call_.count - first) / (2 * most_.threads);
     next_ = std::min(first + std::clamp<Index>(share, 1, most_.pack), end_);
     return Pack{owner(first), first, next_, end_ - first_};
   }
@@ -142,8 +145,9 @@ template <class T, class Method> class alignas(kLineBytes) PackSolver {
 };
 
 // False if there is no memory even for one problem on one thread.
-template <class T, class Method> bool solve_all(const Call& call, const Team& team) {
+template <class T, class Method> bool solve_all(const Call& call, Team& team) {
   Sizes most(call);
+  if (most.is_streamed) team.crew = std::max<Index>(call.threads / most.threads, 1);
   const Scratch<PackSolver<T, Method>> solvers(
       most.threads, call.scratch_bytes, [&] { return most.shrink(); }, call, most, team);
   if (!solvers) return false;

@@ -10,11 +10,15 @@ struct Sizes {
   static constexpr Index kPack =
       36;  // vectors: shares each pass over A, and still fits in the cache
   static constexpr Index kSupportsCopied = 4;  // they change little, so most columns come again
+  static constexpr Index kCacheBytes = 4 << 20, kWorthAPass = 8;  // the second in vectors
 
   Index k = 0;
   Index fit = 0;      // the columns of a least-squares fit
   Index columns = 0;  // those of any vector, a start included
   Index slots = 0;    // its entries, in all channels
+
+  // Whether the time goes into reading A from memory, which each pack does once an iteration.
+  bool is_streamed = false;
 
   // These four give way to the budget.
   Index threads;  // that have problems of their own
@@ -37,6 +41,16 @@ struct Sizes {
     const bool is_raw = call.level == Level::raw;
     pack = is_raw ? 1 : std::max<Index>(kPack / call.channels, 1);
     pack = std::clamp<Index>(call.count / (2 * threads), 1, pack);
+    const bool has_quick_fits = call.family == Family::omp || 8 * fit * fit <= call.n;
+    is_streamed = call.level == Level::packed && call.matrix_count == 1 && has_quick_fits &&
+                  call.m * call.n * (call.is_double ? 8 : 4) > kCacheBytes;
+    if (is_streamed) {  // threads with no pack of their own help with the products
+      threads = std::clamp<Index>(call.count * call.channels / kWorthAPass, 1, threads);
+      const Index each = (call.count + threads - 1) / threads;
+      const Index full = std::max<Index>(kPack / call.channels, 1),
+                  packs = (each + full - 1) / full;
+      pack = packs ? (each + packs - 1) / packs : 1;
+    }
     copies = is_raw ? std::min<Index>(kSupportsCopied * columns, call.n) : 0;
     // In a pack, the problems take turns, and each would find another's support.
     const bool meets_them_again =

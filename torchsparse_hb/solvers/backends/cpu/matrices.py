@@ -62,17 +62,19 @@ class KernelMatrices:
     def hand_over(self, numbers: range, k: np.ndarray, is_short: bool) -> ctypes.CDLL:
         """Those of the stack, for problems with these k. Returns the kernel that can read them."""
         call, taken = self._call, 0
-        call.point(matrices=self._stack.matrices(numbers))
+        matrices = self._stack.matrices(numbers)
+        if self._reuse == 1:
+            call.point(matrices=matrices)
         call.matrix_count, call.scratch_bytes = len(numbers), self._budget
         if call.level != RAW:
             taken = len(numbers) * self._stride()
             call.scratch_bytes = max(self._budget - taken, self._budget // 2)
             has_tableau = self._tableau_pays(k, taken)
-            prepared = self._prepared(has_tableau, is_short)
+            prepared = self._prepared(matrices, has_tableau, is_short)
             call.point(storage=prepared.memory)
             if has_tableau:
                 call.held["prepared"] = prepared  # which owns the tableaux
-                tableaux = _tableaux(prepared, call.held["matrices"])
+                tableaux = _tableaux(prepared, matrices)
                 call.point(tableaux=tableaux, tableau_pays=basis.paying_widths(call.m, call.n))
                 taken += basis.bytes_of_tableaux(call.n, len(numbers))
                 call.scratch_bytes = max(self._budget - taken, self._budget // 2)
@@ -93,7 +95,7 @@ class KernelMatrices:
         call = self._call
         return 0 if call.level == RAW else self._library.hb_storage_bytes(ctypes.byref(call))
 
-    def _prepared(self, at_once: bool, is_short: bool) -> Prepared:
+    def _prepared(self, matrices: Tensor, at_once: bool, is_short: bool) -> Prepared:
         """Unless it is shared or needed `at_once`, the solve itself fills it in."""
         call, problems = self._call, self._problems
         call.is_prepared = at_once or self._reuse > 1
@@ -101,7 +103,8 @@ class KernelMatrices:
         def make() -> Prepared:
             prepared = Prepared.empty(call.matrix_count, self._stride())
             if call.is_prepared:
-                call.point(storage=prepared.memory)
+                # Only now, since a view such as W.T is copied, and a kept one is not read again.
+                call.point(storage=prepared.memory, matrices=call.held.get("matrices", matrices))
                 filling = Call.from_buffer_copy(call)
                 filling.is_prepared = filling.count = 0
                 execute(self._library, filling, is_short)

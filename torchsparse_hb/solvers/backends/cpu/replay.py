@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ....core.context import set_to
 from ....core.tensors import HOST
-from ....core.tracing import is_followed
+from ....core.tracing import inside_transform, is_any_followed
 from ....linalg.policy import is_accelerator
 from ....native.call import RAW, Call, execute
 from ....native.loader import chosen
@@ -39,6 +39,7 @@ class _Replay(NamedTuple):
     constants: list[Tensor | None]  # which it points into
     is_short: bool
     batch: tuple[int, ...]
+    width: int | None
 
 
 _replays: dict[Hashable, _Replay] = {}
@@ -80,7 +81,7 @@ class Signature(NamedTuple):
             if not 0 <= code < _FAILURES:
                 return None
         note("kernel", call.count)
-        return Result(x, iterations, norms, status)
+        return Result(x, iterations, norms, status, width=replay.width)
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
@@ -101,7 +102,9 @@ def record(library: ctypes.CDLL, call: Call, is_short: bool, problems: Problems)
     is_plain = call.level == RAW and len(problems.signal_shape) == 1
     is_plain &= call.held.keys() <= {*_CONSTANTS, *_PER_CALL}
     constants = list(map(call.held.get, _CONSTANTS))
-    replay = _Replay(library, bytes(call), constants, is_short, problems.batch_shape)
+    replay = _Replay(
+        library, bytes(call), constants, is_short, problems.batch_shape, problems.width or None
+    )
     calls.append((replay, call.matrices * is_plain, call.y.numbers))
 
 
@@ -110,6 +113,6 @@ def _located(array: Any) -> tuple[int, Hashable]:
     if type(array) is np.ndarray and array.flags.aligned:
         return array.ctypes.data, (array.shape, array.strides, array.dtype)
     is_ordinary = type(array) is Tensor and array.is_cpu and array.layout is torch.strided
-    if is_ordinary and not (is_followed(array) or array.is_neg()):
+    if is_ordinary and not (is_any_followed([array]) or inside_transform() or array.is_neg()):
         return array.data_ptr(), (array.shape, array.stride(), array.dtype)
     return 0, None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....core.precision import full_precision
-from ....core.tracing import outside_autograd
+from ....core.tracing import is_any_followed, outside_autograd
 from ....linalg.matrices import Matrices, Scaling, balancing_weights, normalizing_weights
 from ....linalg.policy import Policy, Storage
 from ....linalg.repeats import Repeats, probes, repeated_in_operator
@@ -186,6 +186,6 @@ class TensorPath(Backend):
             return Matrices.prepare(raw, self._shared_scaling, self._layout.storage)
 
         kept = self._layout.kept
-        if kept is None or self.problems.operator._requires_grad:
+        if kept is None or is_any_followed(self.problems.operator._tensors()):
             return prepare()
         return kept.get(numbers) or kept.setdefault(numbers, outside_autograd(prepare))

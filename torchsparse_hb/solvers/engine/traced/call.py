@@ -148,13 +148,15 @@ class Call:
         )
         flat = x.detach().reshape(len(problems.y), -1 if len(problems.y) else 0)
 
+        settings = Settings(True, memory_budget=named.get("memory_budget"))
+
         def attach(piece: Problems, _: object = None, rows: Tensor | slice = slice(None)) -> Result:
             own, unused = flat[rows], torch.zeros_like(piece.y[:, 0], dtype=torch.int64)
-            own = with_gradient(piece, own, own, own.isnan().any(1))
+            own = with_gradient(piece, own, own, own.isnan().any(1), settings)
             return Result(own, unused, unused.to(own.real.dtype), unused)
 
         if problems.scales is not None:
-            flat = in_pieces(attach, problems, Settings(normalize=True)).x
+            flat = in_pieces(attach, problems, settings).x
         elif flat.numel():
             flat = attach(problems).x
         return flat.view(x.shape), leaves

@@ -16,7 +16,7 @@ from ....core.devices import storable
 from ....core.tensors import working_dtype
 from ...result import Result
 from .call import Call, Outputs, Recipe, by_key
-from .transforms import run_eagerly, vmapped
+from .transforms import plain_width, run_eagerly, vmapped
 
 RECIPES: dict[str, Recipe] = {}
 
@@ -45,10 +45,11 @@ def through_operator(name: str, positional: Sequence[Any], keywords: dict[str, A
         return torch.compiler.disable(_eagerly)(name, positional, keywords)
     if RECIPES[name].gradient == "none":
         tensors = [tensor.detach() for tensor in tensors]
+    width = plain_width(positional, keywords)
     x, iterations, residual_norm, status = _solve(
         f"{(name, values, keys)}", tensors, is_differentiated
     )
-    return Result(x, iterations, residual_norm.detach(), status)
+    return Result(x, iterations, residual_norm.detach(), status, width=width)
 
 
 def _inside_derivative() -> bool:

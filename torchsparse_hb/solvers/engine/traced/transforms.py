@@ -24,7 +24,13 @@ def run_eagerly(recipe: Recipe, positional: Sequence[Any], keywords: dict[str, A
         has_names = names is not None and isinstance(result, Result)
         return dataclasses.replace(result, names=names) if has_names else result
     call, tensors = Call.of(recipe, positional, keywords)
-    return Result(*_solve(call, *tensors))
+    return Result(*_solve(call, *tensors), width=plain_width(positional, keywords))
+
+
+def plain_width(positional: Sequence[Any], keywords: dict[str, Any]) -> int | None:
+    """That of `Result`, where it can be told without reading a tensor."""
+    k = positional[2] if len(positional) > 2 else keywords.get("k")
+    return k if type(k) is int and keywords.get("groups") is None else None
 
 
 def _solve(call: Call, *tensors: Tensor) -> Outputs:

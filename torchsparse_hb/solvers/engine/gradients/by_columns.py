@@ -1,0 +1,157 @@
+"""For a stored matrix: the gradient from each problem's chosen columns, a tile at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ....core.devices import with_cholesky
+from ....core.precision import full_precision
+from ....core.tensors import LAST_PLACES, add_in_order, binary_scale, norm, safe_norm
+from ....core.transfers import as_index
+from ....linalg.cg import Map, conjugate_gradient, most_steps
+from ....linalg.codes import slots_of
+from ....linalg.matrices import normalizing_weights
+from ....linalg.policy import Policy
+from ...problems import Problems, Stack
+from .derivatives import Hermitian, first_order, refuse_wide_fit
+
+_TABLES, _TILES = 4, 6  # held at once: of distinct columns, and of each problem's own
+_SOUND_PIVOT = 0.01  # below it, conjugate gradients keep more digits than a factor does
+
+
+@dataclass(frozen=True)
+class _Supports:
+    """With a row for each channel of each problem."""
+
+    places: tuple[Tensor, Tensor]  # of the nonzeros in these tables
+    columns: Tensor  # (B, width), counted on through the stack of matrices
+    values: Tensor  # 0 for padding, and for a problem that is not finite
+    policy: Policy
+
+
+def on_columns(problems: Problems, fit: Tensor, spoilt: Tensor | None, budget: int) -> Tensor:
+    """The values of the sparse `fit`, attached to y, A and the ridge."""
+    (m, n), channels, stack = problems.operator.shape, problems.model.channels, Stack(problems)
+    (numbers, entries), values = fit.indices(), fit.values()
+    y, ridge = problems.y.reshape(-1, m), problems.ridge
+    rows, columns = numbers * channels + entries // n, entries % n
+    if stack.count > 1:
+        columns = columns + n * as_index(stack.owners, y.device)[numbers]
+    if ridge is not None:
+        ridge = ridge.repeat_interleave(channels, 0)
+    slots, sizes = slots_of(rows, len(y))
+    width = max(1, int(sizes.max()))
+    if width > m and (ridge is None or ((sizes > m) & (ridge[:, 0] == 0)).any()):
+        refuse_wide_fit(m)
+    # A copy either way, since the caller may write to y before the backward pass.
+    y = (
+        y.clone()
+        if spoilt is None
+        else y.masked_fill(spoilt.repeat_interleave(channels)[:, None], 0)
+    )
+    sound = values if spoilt is None else values.masked_fill(spoilt[numbers], 0)
+    columns, sound = (
+        t.new_zeros(len(y), width).index_put_((rows, slots), t) for t in (columns, sound)
+    )
+    supports = _Supports(
+        (rows, slots), columns, sound, Policy.for_device(y.device, y.dtype, budget)
+    )
+    return _Fit.apply(stack.matrices(range(stack.count)), y, ridge, values, supports)
+
+
+class _Fit(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, A: Tensor, y: Tensor, ridge: Tensor | None, values: Tensor, supports: _Supports
+    ) -> Tensor:
+        ctx.supports = supports
+        ctx.save_for_backward(A, y, ridge)  # so that autograd objects if A is changed meanwhile
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        given, supports = ctx.saved_tensors, ctx.supports
+        A, y, ridge = given[0].detach(), given[1].detach(), given[2]
+        ridge = None if ridge is None else ridge.detach()
+        seeds = torch.zeros_like(supports.values).index_put(supports.places, gradient)
+        with full_precision(y.device):
+            found = _gradients(A, y, ridge, seeds, supports, ctx.needs_input_grad[0])
+        pairs = zip(found, ctx.needs_input_grad, strict=False)
+        return (
+            *(first_order(each, *given) if needed else None for each, needed in pairs),
+            None,
+            None,
+        )
+
+
+def _gradients(
+    A: Tensor, y: Tensor, ridge: Tensor | None, seeds: Tensor, supports: _Supports, of_a: bool
+) -> tuple[Any, Tensor, Tensor]:
+    """Those of A, y and the ridge. A's columns are read, and written back, once for many tiles."""
+    (count, width), (stacked, m, n), policy = seeds.shape, A.shape, supports.policy
+    room = policy.budget // (2 * _TABLES * m * A.itemsize)  # columns
+    many = count if stacked * n <= room else max(1, room // width)
+    few = int(policy.problems_per_tile(_TILES * width * (m + width)))
+    for_a, for_y, for_ridge = torch.zeros_like(A) if of_a else None, [], []
+    for first in range(0, count, many):
+        used, local = supports.columns[first : first + many].unique(return_inverse=True)
+        places = used // n, used % n
+        table = A.mT[places]
+        lengths = safe_norm(table)
+        for_table = torch.zeros_like(table) if of_a else None
+        for start in range(0, len(local), few):
+            own = local[start : start + few]
+            rows = slice(first + start, first + start + len(own))
+            x, shrinkage = supports.values[rows], None if ridge is None else ridge[rows]
+            atoms = table.index_select(0, own.flatten()).view(*own.shape, m)
+            atoms.masked_fill_((x == 0)[..., None], 0)
+            norms = lengths[own].masked_fill_(x == 0, 0)
+            solved = Hermitian.apply(seeds[rows], _inverse_gram(atoms, norms, shrinkage))
+            fitted, pulled = torch.stack([x, solved], 1).bmm(atoms).unbind(1)
+            for_y.append(pulled)
+            if shrinkage is not None:
+                overlaps = (solved.conj() * x).real
+                for_ridge.append(-(overlaps * norms.square()).sum(1, keepdim=True))
+            if for_table is not None:
+                parts = torch.stack([y[rows] - fitted, -pulled], 1)
+                change = torch.stack([solved, x], 2).conj().bmm(parts)
+                if shrinkage is not None:
+                    change = change - (2 * shrinkage * overlaps)[..., None] * atoms
+                add_in_order(for_table, own.flatten(), change.flatten(0, 1))
+        if for_a is not None and for_table is not None:
+            for_a.mT.index_put_(places, for_table if first == 0 else for_a.mT[places] + for_table)
+    return for_a, torch.cat(for_y), torch.cat(for_ridge or [seeds.real[:0]])
+
+
+def _inverse_gram(atoms: Tensor, norms: Tensor, ridge: Tensor | None) -> Map:
+    """Of (B, width, m) columns. It gives 0 for one that is zero."""
+    weights = normalizing_weights(norms)
+    unit, eps = atoms * weights[..., None], torch.finfo(atoms.dtype).eps
+    gram = unit.bmm(unit.mH).conj_physical_()
+    gram.diagonal(dim1=1, dim2=2).copy_(
+        (1 if ridge is None else 1 + ridge) * torch.ones_like(weights)
+    )
+    factor, failed = torch.linalg.cholesky_ex(gram.to(with_cholesky(gram.device, gram.dtype)))
+    pivots = factor.diagonal(dim1=1, dim2=2).real.square()
+    is_sound = bool(((failed == 0) & (pivots.amin(1) > _SOUND_PIVOT)).all())
+
+    def solve(gradient: Tensor) -> Tensor:
+        b = weights * gradient.masked_fill(weights == 0, 0)
+        if is_sound:
+            return weights * torch.cholesky_solve(b[..., None].to(factor.device), factor)[
+                ..., 0
+            ].to(b.device)
+        scale = binary_scale(b)
+        solution = conjugate_gradient(
+            lambda v: v[:, None].bmm(unit)[:, 0],
+            lambda image: image[:, None].bmm(unit.mH)[:, 0],
+            b / scale,
+            LAST_PLACES * eps * norm(b / scale, keepdim=True),
+            most_steps(b.shape[1]),
+            ridge=ridge,
+        )
+        return weights * solution * scale
+
+    return solve
