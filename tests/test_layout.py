@@ -32,6 +32,7 @@ LAYERS = [
     "solvers.reconstruct",
     "solvers.recover",
     "solvers.basis_pursuit",
+    "learning",
     "studies.design",
     "studies.running",
     "cli",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from . import native, nn, operators, priors, solvers, theory
 from ._version import __version__
 from .core.moved import keep_importable as _keep_importable
+from .learning import LearnedDictionary, learn_dictionary
 from .solvers.algorithms import *  # noqa: F403
 from .solvers.api import SOLVERS as _SOLVERS
 from .solvers.basis_pursuit import basis_pursuit as basis_pursuit
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
     from . import plots, studies
 
 __all__ = [
+    "LearnedDictionary",
     "NumericalWarning",
     "Path",
     "Progress",
     "Result",
     "Status",
     "__version__",
+    "learn_dictionary",
     "native",
     "nn",
     "operators",

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ def _problems(atoms: int, signals: int) -> tuple[Tensor, Tensor]:
     return F.normalize(draw(_M, atoms), dim=0), draw(signals, _M)
 
 
-def _timed(title: str, calls: dict[str, Callable[[], Any]]) -> Table:
+def _timed(title: str, calls: Mapping[str, Callable[[], Any]]) -> Table:
     """The first is the yardstick."""
     for call in (*calls.values(),) * 2:
         call()
@@ -53,13 +53,16 @@ def reuse() -> Table:
         moving[0].neg_()
         call(y)
 
-    changing = {"omp(D)": partial(hb.omp, moving, k=_K), "module": hb.nn.OMP(moving, _K)}
+    changing: dict[str, Any] = {
+        "omp(D)": partial(hb.omp, moving, k=_K),
+        "module": hb.nn.OMP(moving, _K),
+    }
     table = _timed("unchanged", kept)
     table += _timed("changing", {name: partial(after_a_change, c) for name, c in changing.items()})
     D, y = _problems(16_384, 16)
     budgets = {"2 GiB": 2**31, "default budget": None}
     calls = {name: partial(hb.nn.OMP(D, _K, memory_budget=b), y) for name, b in budgets.items()}
-    return Table(table + _timed("16,384 atoms", dict(calls)))
+    return Table(table + _timed("16,384 atoms", calls))
 
 
 def _by_hand(D: Tensor, y: Tensor) -> Tensor:
@@ -84,7 +87,9 @@ def backward() -> Table:
             "values": lambda D, y: hb.omp(D, y, _K, layout=torch.sparse_coo).values,
             "dense x": lambda D, y: hb.omp(D, y, _K).x,
         }
-        table += _timed(f"{signals} signals", {name: partial(step, way) for name, way in ways.items()})
+        table += _timed(
+            f"{signals} signals", {name: partial(step, way) for name, way in ways.items()}
+        )
     return table
 
 

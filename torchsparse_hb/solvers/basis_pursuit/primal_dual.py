@@ -152,7 +152,8 @@ class PrimalDual(SelfStopping[State]):
         """The exact fit on the entries that are more than error, and where that is as good."""
         (support, x), residual = current
         clear = x * (x.abs() > slack * norm(x, keepdim=True) / _length(x))
-        is_sparse = clear.count_nonzero(1)[:, None] <= _SPARSE * state.point.u.shape[1]
+        count = clear.count_nonzero(1)[:, None]
+        is_sparse = (count > 0) & (count <= _SPARSE * state.point.u.shape[1])
         wanted = wanted & is_sparse & (state.constraint.radius == 0)
         if not wanted.any():
             return current, wanted

@@ -48,10 +48,12 @@ class PackedRows:
             values[:, 0].masked_fill_(spoilt, torch.nan)
         columns, order = self.columns.sort(1)
         values = values.gather(1, order)
-        places = (values != 0).nonzero().T
-        rows, slots = places
-        places = torch.stack([rows, columns[rows, slots]])
-        return sparse_tensor(places, values[rows, slots], (len(columns), self._n))
+        entries = values.view(-1).nonzero()[:, 0]  # flat, since indexing by pairs is far slower
+        places = torch.stack(
+            [entries // values.shape[1], columns.view(-1).index_select(0, entries)]
+        )
+        nonzeros = values.view(-1).index_select(0, entries)
+        return sparse_tensor(places, nonzeros, (len(columns), self._n))
 
 
 class Answers:

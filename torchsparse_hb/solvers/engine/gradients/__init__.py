@@ -7,7 +7,6 @@ adds its own term to g, and to the diagonal.
 import torch
 from torch import Tensor
 
-from ....core.tensors import sparse_tensor
 from ....operators import Dense
 from ...problems import Problems
 from ...settings import Settings
@@ -34,11 +33,9 @@ def with_gradient(
         entries = fit
         if not fit.is_sparse:
             entries = (fit if spoilt is None else fit.masked_fill(spoilt[:, None], 0)).to_sparse()
-        values = on_columns(problems, entries, spoilt, settings.budget_on(x.device))
-        if settings.layout == torch.sparse_coo:
-            return sparse_tensor(entries.indices(), values, x.shape)
-        # Not through a sparse tensor, whose gradient has no derivative in its turn.
-        attached = values.new_zeros(x.shape).index_put_(tuple(entries.indices()), values)
+        attached = on_columns(problems, entries, spoilt, settings)
+        if attached.is_sparse:
+            return attached
         attached = attached if fit is x else attached.where(x != 0, 0)
     else:
         attached = through_products(problems, x, fit, spoilt)

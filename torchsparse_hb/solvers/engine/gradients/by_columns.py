@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ....core.devices import with_cholesky
 from ....core.precision import full_precision
-from ....core.tensors import LAST_PLACES, add_in_order, binary_scale, norm, safe_norm
+from ....core.tensors import LAST_PLACES, add_in_order, binary_scale, large_zeros, norm, safe_norm
 from ....core.transfers import as_index
 from ....linalg.cg import Map, conjugate_gradient, most_steps
 from ....linalg.codes import slots_of
 from ....linalg.matrices import normalizing_weights
 from ....linalg.policy import Policy
 from ...problems import Problems, Stack
+from ...settings import Settings
 from .derivatives import Hermitian, first_order, refuse_wide_fit
 
 _TABLES, _TILES = 4, 6  # held at once: of distinct columns, and of each problem's own
@@ -31,8 +32,10 @@ class _Supports:
     policy: Policy
 
 
-def on_columns(problems: Problems, fit: Tensor, spoilt: Tensor | None, budget: int) -> Tensor:
-    """The values of the sparse `fit`, attached to y, A and the ridge."""
+def on_columns(
+    problems: Problems, fit: Tensor, spoilt: Tensor | None, settings: Settings
+) -> Tensor:
+    """The sparse `fit` in the layout that was asked for, attached to y, A and the ridge."""
     (m, n), channels, stack = problems.operator.shape, problems.model.channels, Stack(problems)
     (numbers, entries), values = fit.indices(), fit.values()
     y, ridge = problems.y.reshape(-1, m), problems.ridge
@@ -55,32 +58,44 @@ def on_columns(problems: Problems, fit: Tensor, spoilt: Tensor | None, budget: i
     columns, sound = (
         t.new_zeros(len(y), width).index_put_((rows, slots), t) for t in (columns, sound)
     )
-    supports = _Supports(
-        (rows, slots), columns, sound, Policy.for_device(y.device, y.dtype, budget)
-    )
-    return _Fit.apply(stack.matrices(range(stack.count)), y, ridge, values, supports)
+    policy = Policy.for_device(y.device, y.dtype, settings.budget_on(y.device))
+    supports = _Supports((rows, slots), columns, sound, policy)
+    A, is_dense = stack.matrices(range(stack.count)), settings.layout == torch.strided
+    attached = _Fit.apply(A, y, ridge, fit, supports, is_dense)
+    return attached if is_dense else sparse_tensor(fit.indices(), attached, fit.shape)
 
 
 class _Fit(torch.autograd.Function):
+    """Gives x whole if it `is_dense`, and else its nonzeros."""
+
     @staticmethod
     def forward(
-        ctx: Any, A: Tensor, y: Tensor, ridge: Tensor | None, values: Tensor, supports: _Supports
+        ctx: Any,
+        A: Tensor,
+        y: Tensor,
+        ridge: Tensor | None,
+        fit: Tensor,
+        supports: _Supports,
+        is_dense: bool,
     ) -> Tensor:
-        ctx.supports = supports
+        ctx.supports, ctx.entries = supports, tuple(fit.indices()) if is_dense else ...
         ctx.save_for_backward(A, y, ridge)  # so that autograd objects if A is changed meanwhile
-        return values.clone()
+        if not is_dense:
+            return fit.values().clone()
+        return large_zeros(y, *fit.shape).index_put_(tuple(fit.indices()), fit.values())
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         given, supports = ctx.saved_tensors, ctx.supports
         A, y, ridge = given[0].detach(), given[1].detach(), given[2]
         ridge = None if ridge is None else ridge.detach()
-        seeds = torch.zeros_like(supports.values).index_put(supports.places, gradient)
+        seeds = torch.zeros_like(supports.values).index_put(supports.places, gradient[ctx.entries])
         with full_precision(y.device):
             found = _gradients(A, y, ridge, seeds, supports, ctx.needs_input_grad[0])
         pairs = zip(found, ctx.needs_input_grad, strict=False)
         return (
             *(first_order(each, *given) if needed else None for each, needed in pairs),
+            None,
             None,
             None,
         )

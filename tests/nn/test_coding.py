@@ -1,0 +1,207 @@
+"""Compact codes, their gradients, and what a module keeps between calls."""
+
+import copy
+import io
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchsparse_hb as hb
+from tests.helpers import array, draw, on
+from torchsparse_hb.native.call import GRAM
+from torchsparse_hb.operators import Dense
+from torchsparse_hb.solvers.api import SOLVERS
+from torchsparse_hb.solvers.backends.cpu import matrices
+
+LAYOUTS = [torch.strided, torch.sparse_coo]
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_codes_are_x_as_k_pairs(name, layout, tensor_device):
+    A, _, y = draw(30, 40, 2, (2, 3))
+    y[0, 0] = 0
+    result = SOLVERS[name](*on(tensor_device, A, y), [1, 2, 5], layout=layout)
+    indices, values = array(result.indices), array(result.values)
+    assert indices.shape == values.shape == (2, 3, 5)
+    rebuilt = np.zeros((2, 3, 40))
+    np.put_along_axis(rebuilt, indices, values, -1)
+    assert (rebuilt == array(result.x.to_dense())).all()
+
+
+@given(
+    st.lists(st.lists(st.integers(-1, 1), min_size=6, max_size=6), min_size=1, max_size=4),
+    st.sampled_from([None, 6]),
+    st.booleans(),
+)
+def test_nonzeros_come_first_and_padding_has_columns_of_its_own(rows, width, is_sparse):
+    x = torch.tensor(rows, dtype=torch.float32)
+    result = hb.Result(x.to_sparse() if is_sparse else x, x, x, x, width=width)
+    most = width or max(np.count_nonzero(rows, axis=1))
+    expected = np.argsort(np.array(rows) == 0, kind="stable")[:, :most]
+    assert result.indices.tolist() == expected.tolist()
+    assert result.values.tolist() == np.take_along_axis(np.array(rows), expected, 1).tolist()
+
+
+def test_a_nan_does_not_widen_the_codes_and_vmap_has_them_too():
+    A, _, y = map(torch.tensor, draw(30, 40, 2, (3,)))
+    assert torch.equal(torch.vmap(lambda y: hb.omp(A, y, 4).indices)(y), hb.omp(A, y, 4).indices)
+    y[0, 0] = torch.nan
+    with pytest.warns(hb.NumericalWarning):
+        values = hb.recover(A, y).values
+    assert values.shape == (3, 2) and values[0].isnan().all()
+
+
+def by_hand(A, y, indices, ridge):
+    atoms = A.mT.expand(len(y), -1, -1).take_along_dim(indices[..., None], 1)
+    gram = atoms.conj() @ atoms.mT
+    gram = gram + ridge * gram.diagonal(dim1=1, dim2=2).diag_embed()
+    return torch.linalg.solve(gram, atoms.conj() @ y[..., None])[..., 0]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    "kind", ["plain", "complex", "own matrices", "ridge", "coherent", "tiny budget"]
+)
+def test_gradients_equal_those_of_the_gathered_columns(kind, layout, tensor_device):
+    A, _, y = draw(20, 40, 9, (7,), (7,) * (kind == "own matrices"), is_complex=kind == "complex")
+    A = A + 9 * (kind == "coherent") * A[..., :1]
+    leaves = [t.requires_grad_() for t in on(tensor_device, A, y, np.float64(0.1))]
+    options = {"ridge": {"ridge": leaves[2]}, "tiny budget": {"memory_budget": 1}}.get(kind, {})
+    result = hb.omp(*leaves[:2], 4, layout=layout, **options)
+    expected = by_hand(*leaves[:2], result.indices, leaves[2] * (kind == "ridge"))
+    found, wanted = (
+        torch.autograd.grad((values + 0.3).abs().pow(3).sum(), leaves, materialize_grads=True)
+        for values in (result.values, expected)
+    )
+    torch.testing.assert_close(found, wanted)
+
+
+@pytest.mark.parametrize("name", ["cosamp", "hbht", "stepwise", "sp"])
+@pytest.mark.parametrize("kind", ["plain", "weights", "operator", "joint"])
+def test_the_layout_does_not_change_a_gradient(name, kind):
+    A, _, y = draw(20, 30, 3, (2, 2), noise=0.1)
+    options = {"weights": {"weights": abs(y)}, "joint": {"joint": True}}.get(kind, {})
+    A, y = (
+        scipy.sparse.csr_array(A) if kind == "operator" else A,
+        torch.tensor(y, requires_grad=True),
+    )
+    results = (SOLVERS[name](A, y, 3, layout=layout, **options) for layout in LAYOUTS)
+    first, second = (torch.autograd.grad(r.values.square().sum(), y)[0] for r in results)
+    assert first.any()
+    torch.testing.assert_close(first, second)
+
+
+def test_a_training_step_makes_nothing_as_large_as_a_dense_x():
+    A, _, y = (torch.tensor(a, requires_grad=True) for a in draw(8, 3000, 2, (500,)))
+    sizes = []
+
+    class Sizes(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
+            out = operation(*arguments, **keywords or {})
+            if isinstance(out, torch.Tensor) and out.layout == torch.strided:
+                sizes.append(out.numel())
+            return out
+
+    with Sizes():
+        hb.omp(A, y, 2, layout=torch.sparse_coo, memory_budget=2**21).values.sum().backward()
+    assert A.grad.any() and max(sizes) < 500 * 3000 / 10
+
+
+@pytest.fixture
+def grams(monkeypatch):
+    """For each matrix that the kernel prepares, whether that includes its Gram matrix."""
+    made, prepared = [], matrices.KernelMatrices._prepared
+
+    def noted(self, *arguments):
+        with monkeypatch.context() as patch:
+            empty = matrices.Prepared.empty
+            patch.setattr(
+                matrices.Prepared,
+                "empty",
+                lambda *a: made.append(self._call.level == GRAM) or empty(*a),
+            )
+            return prepared(self, *arguments)
+
+    monkeypatch.setattr(matrices.KernelMatrices, "_prepared", noted)
+    return made
+
+
+def held(kind):
+    """A module's call, the tensor behind its matrix, and that matrix."""
+    A, _, y = (torch.tensor(a, dtype=torch.float32) for a in draw(64, 1200, 4, (4,)))
+    W = torch.nn.Parameter(A.T.contiguous() if kind == "view" else A)
+    if kind == "Dense":
+        return lambda dense=Dense(W): hb.omp(dense, y, 4), W, W, y  # noqa: B008
+    module = hb.nn.OMP({"buffer": A, "parameter": W, "view": W.T}[kind], 4)
+    return lambda: module.solve(y), module.A if kind == "buffer" else W, module.A, y
+
+
+KINDS = pytest.mark.parametrize("kind", ["buffer", "parameter", "view", "Dense"])
+
+
+@KINDS
+def test_an_unchanged_matrix_is_prepared_once_and_is_never_stale(kind, grams):
+    call, source, A, y = held(kind)
+    for _ in range(6):
+        call()
+    assert grams == [False, True]
+    source.data[5:] = source.data[5:].flip(0)
+    found = call()
+    torch.testing.assert_close(found.x, hb.omp(A.detach(), y, 4).x)
+
+
+@KINDS
+@pytest.mark.parametrize("write", [lambda W: W.detach().neg_(), lambda W: W.data.neg_()])
+@pytest.mark.parametrize("life", [1, 3])
+def test_a_changing_matrix_gets_no_gram_matrix_until_it_is_frozen(kind, write, life, grams):
+    call, source, _, _ = held(kind)
+    for step in range(5 * life):
+        if step % life == 0:
+            write(source)
+        call()
+    assert sum(grams) <= 2 * (life > 1) and not any(grams[-3 * life :])
+    for _ in range(12):
+        call()
+    assert grams[-1]
+
+
+def test_what_is_kept_is_neither_saved_nor_copied():
+    A, _, y = map(torch.tensor, draw(64, 1200, 4, (4,)))
+    module, sizes = hb.nn.OMP(A, 4), []
+    for _ in range(3):
+        torch.save(module, file := io.BytesIO())
+        sizes.append(file.tell())
+        expected = module(y)
+    assert len(set(sizes)) == 1 and list(module.state_dict()) == ["A", "k"]
+    torch.testing.assert_close(copy.deepcopy(module)(y), expected)
+
+
+def test_a_budget_that_costs_much_time_is_named_once_with_one_that_serves(grams):
+    A, _, y = (torch.tensor(a, dtype=torch.float32) for a in draw(64, 1200, 4, (4,)))
+    module = hb.nn.OMP(A, 4, memory_budget=2**21)
+    with pytest.warns(RuntimeWarning, match="memory_budget=") as caught:
+        [module(y) for _ in range(4)]
+    assert len(caught) == 1 and not any(grams)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        hb.omp(Dense(A), y, 4, memory_budget=int(str(caught[0].message).rpartition("=")[2]))
+    assert grams[-1]
+
+
+@pytest.mark.parametrize("count", [5, 16, 40])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_matrix_too_large_for_the_cache_gives_the_tensor_paths_answers(
+    count, threads, monkeypatch
+):
+    A, _, y = draw(40, 14_000, 3, (count,), noise=0.01)
+    with hb.native.kernel("off"):
+        expected = hb.omp(A, y, 3).x
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    torch.testing.assert_close(hb.omp(A, y, 3).x, expected)

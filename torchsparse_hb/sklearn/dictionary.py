@@ -1,0 +1,128 @@
+"""`learn_dictionary` as a transformer."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..core.devices import resolve_device, storable
+from ..core.tensors import as_tensor
+from ..learning import learn_dictionary
+from ..solvers.api import FINDS_K, solver_named
+
+_FEATURES_PER_COEFFICIENT = 10  # as in scikit-learn
+
+
+class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Learns atoms from the rows of X, and turns rows into their sparse codes. NaN marks a gap.
+
+    Args:
+        n_components: the atoms; by default those of `dict_init`, or else one for each feature.
+        n_nonzero_coefs: the atoms in each code; by default a tenth of the features, unless the
+            solver finds it.
+        algorithm: the solver's name, both for learning and for `transform`.
+        positive: whether codes are at least 0. The atoms then are too, if X is.
+        max_iter: the passes over X; by default as for `hb.learn_dictionary`.
+        batch_size: the rows in each update.
+        dict_init: (n_components, n_features), to start from.
+        random_state: for the start and the shuffling.
+        device: where to solve.
+        verbose: whether to show a bar.
+
+    Attributes:
+        components_: (n_components, n_features) the atoms, each of norm 1.
+        error_: the relative residual in each pass.
+        n_iter_: the passes that were made.
+
+    Examples:
+        >>> import numpy as np
+        >>> from torchsparse_hb.sklearn import DictionaryLearner
+        >>> model = DictionaryLearner(3, n_nonzero_coefs=1, max_iter=2, random_state=0)
+        >>> np.count_nonzero(model.fit_transform(np.eye(3)), axis=1).tolist()
+        [1, 1, 1]
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        n_nonzero_coefs: int | None = None,
+        *,
+        algorithm: str = "omp",
+        positive: bool = False,
+        max_iter: int | None = None,
+        batch_size: int | None = None,
+        dict_init: Any = None,
+        random_state: Any = None,
+        device: str = "cpu",
+        verbose: bool = False,
+    ) -> None:
+        self.n_components, self.n_nonzero_coefs = n_components, n_nonzero_coefs
+        self.algorithm, self.positive, self.max_iter = algorithm, positive, max_iter
+        self.batch_size, self.dict_init, self.random_state = batch_size, dict_init, random_state
+        self.device, self.verbose = device, verbose
+
+    def fit(self, X: Any, y: Any = None) -> "DictionaryLearner":
+        rows, weights = self._rows(X, reset=True)
+        start = None if self.dict_init is None else check_array(self.dict_init).T.astype(rows.dtype)
+        atoms = self.n_components
+        if atoms is None:
+            atoms = (rows if start is None else start).shape[1]
+        learned = learn_dictionary(
+            rows,
+            atoms,
+            self._k(atoms),
+            algorithm=self.algorithm,
+            dictionary=start,
+            passes=self.max_iter,
+            batch_size=self.batch_size,
+            nonnegative=self.positive,
+            weights=weights,
+            seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
+            device=self.device,
+            progress=self.verbose,
+        )
+        self.components_ = learned.dictionary.T.cpu().numpy().astype(rows.dtype)
+        self.error_, self.n_iter_ = learned.history, len(learned.history)
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        (rows, weights), device = self._rows(X, reset=False), resolve_device(self.device)
+        y = as_tensor(rows, "X")
+        y = y.to(storable(y.dtype, device)).to(device)
+        A, k = (
+            torch.tensor(self.components_.T, dtype=y.dtype, device=device),
+            self._k(len(self.components_)),
+        )
+        codes = solver_named(self.algorithm)(A, y, k, nonnegative=self.positive, weights=weights)
+        return codes.x.cpu().numpy().astype(rows.dtype, copy=False)
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return check_array(X, accept_sparse=True) @ self.components_
+
+    def _rows(self, X: Any, reset: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        gaps = np.ma.getmaskarray(X) if np.ma.isMaskedArray(X) else False
+        X = validate_data(
+            self, X, reset=reset, dtype=[float, np.float32], ensure_all_finite="allow-nan"
+        )
+        gaps = gaps | np.isnan(X)
+        return (np.where(gaps, 0, X), ~gaps) if np.any(gaps) else (X, None)
+
+    def _k(self, atoms: int) -> int | None:
+        if self.n_nonzero_coefs is not None or self.algorithm in FINDS_K:
+            return self.n_nonzero_coefs
+        return min(max(self.n_features_in_ // _FEATURES_PER_COEFFICIENT, 1), atoms)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
