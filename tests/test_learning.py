@@ -34,14 +34,19 @@ def test_a_planted_dictionary_is_found(is_complex, device):
     assert share_found(D, learned) >= 0.95 and learned.dictionary.device == device
     np.testing.assert_allclose(np.linalg.norm(array(learned.dictionary), axis=0), 1)
     left = hb.omp(array(learned.dictionary), Y, 3).residual_norm.norm() / np.linalg.norm(Y)
-    assert len(learned.history) == 30 and learned.history[-1] == pytest.approx(left, rel=0.05)
+    assert len(learned.history) == 30 and learned.history[-1] == pytest.approx(
+        float(left), rel=0.05
+    )
 
 
 def test_an_update_equals_its_definition():
     start, Y = draw(20, 30, 1, seed=5)[0], planted(count=40)[1]
     unit = start / np.linalg.norm(start, axis=0)
     x = array(hb.omp(unit, Y, 3).x)
-    expected = unit + (Y - x @ unit.T).T @ x / np.maximum((x**2).sum(0), 1e-300)
+    residual = Y - x @ unit.T
+    misfits = (residual**2).sum(1, keepdims=True)
+    say = (misfits + 0.1 * misfits.mean()) ** -0.25
+    expected = unit + residual.T @ (say * x) / np.maximum((say * x**2).sum(0), 1e-300)
     found = learn(Y, dictionary=start, passes=1).dictionary
     np.testing.assert_allclose(found, expected / np.linalg.norm(expected, axis=0), atol=1e-12)
 

@@ -8,6 +8,7 @@ from ..linalg.matrices import normalizing_weights
 from .batches import Batch
 
 _ALIKE = 0.99  # the cosine from which two atoms are duplicates
+_TEMPER, _FLOOR = 0.25, 0.1  # the power of its misfit that divides a signal's say; and of the mean
 _IDLE = 0.05  # of the median use, up to which an atom is dead
 _USES_PER_RENEWAL = 100  # of an average atom, after which an idle one is not merely unlucky
 
@@ -34,9 +35,14 @@ class Atoms:
         used = self.rows.index_select(0, columns).mul_(-values[:, None])
         residual = add_in_order(y.clone(), numbers, used)
         weighted = residual if weights is None else weights * residual
-        pulls = weighted.index_select(0, numbers).mul_(values.conj()[:, None])
+        misfits = (weighted.conj() * residual).real.sum(1)
+        # The few signals that fit worst would otherwise claim atoms that serve no others.
+        floor = (_FLOOR * misfits.mean()).clamp_min(torch.finfo(misfits.dtype).tiny)
+        say = (1 + misfits / floor).pow(-_TEMPER)[numbers]
+        pulls = weighted.index_select(0, numbers).mul_((say * values.conj())[:, None])
         pull = add_in_order(torch.zeros_like(self.rows), columns, pulls)
-        squares = squared_magnitude(values)[:, None] * (1 if weights is None else weights[numbers])
+        squares = (say * squared_magnitude(values))[:, None]
+        squares = squares if weights is None else squares * weights[numbers]
         energy = add_in_order(squares.new_zeros(len(pull), squares.shape[1]), columns, squares)
         self._energy = memory * self._energy + energy
         damping = (self._energy + self._energy.mean(1, True)) / 2  # lest a rare entry leap
@@ -45,7 +51,7 @@ class Atoms:
         self._all_uses += len(columns)
         if renews and self._all_uses >= _USES_PER_RENEWAL * len(pull):
             self._renew(weighted)
-        return (weighted.conj() * residual).real.sum()
+        return misfits.sum()
 
     def _renew(self, residuals: Tensor) -> None:
         """The largest take the places of dead atoms, and of the less used of duplicates."""

@@ -8,7 +8,15 @@ from torch import Tensor
 
 from ....core.devices import with_cholesky
 from ....core.precision import full_precision
-from ....core.tensors import LAST_PLACES, add_in_order, binary_scale, large_zeros, norm, safe_norm
+from ....core.tensors import (
+    LAST_PLACES,
+    add_in_order,
+    binary_scale,
+    large_zeros,
+    norm,
+    safe_norm,
+    sparse_tensor,
+)
 from ....core.transfers import as_index
 from ....linalg.cg import Map, conjugate_gradient, most_steps
 from ....linalg.codes import slots_of
