@@ -57,6 +57,7 @@ nav:
       - Reconstruct an image: images.md
       - Work without a stored matrix: operators.md
       - Use torch or scikit-learn: modules.md
+      - Code signals, and learn the dictionary: learning.md
       - Solve from files: files.md
       - Run a study: studies.md
       - Test your own algorithm: experiments.md

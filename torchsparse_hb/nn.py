@@ -27,7 +27,7 @@ from .solvers.solve import solve
 from .solvers.structure import group_numbers
 
 _MOST_BATCH_DIMS = 8  # of the empty batch that checks a module's arguments
-_SMALL, _FEW = 2**16, 3  # entries of A, and problems: such a call is quickest on the bare matrix
+_SMALL, _FEW = 2**22, 3  # k m n over all problems, and those: a bare matrix is then quickest
 _STORED = ("alpha", "beta", "x0", "x1", "weights", "ridge")  # options that move with a module
 _SOURCE = "_source_of_"  # before a tensor's name: the parameter that it is a view of
 _DESCRIPTION = """`hb.{name}` as a module. `forward(y)` gives x, and `solve(y)` the whole `Result`.
@@ -217,7 +217,8 @@ class _Recovery(torch.nn.Module, ABC):
             return solver(A, y, k, **options)
         k = k.item() if k is not None and k.is_cpu and k.ndim == 0 else k
         are_few = isinstance(y, Tensor) and y.numel() <= _FEW * self._shape[0]
-        if A.layout != torch.strided or (A.is_cpu and A.numel() <= _SMALL and are_few):
+        is_small = are_few and type(k) is int and k * y.numel() * self._shape[1] <= _SMALL
+        if A.layout != torch.strided or (A.is_cpu and is_small):
             return solver(A, y, k, **options)
         # A new one each time, since one that held a view of a parameter would hold its graph too.
         dense = Dense(A)

@@ -18,23 +18,31 @@ from torchsparse_hb.studies import Table
 
 from .pictures import photograph
 
-# The learner's constants were chosen on other pictures: camera, astronaut and coins.
+# The learner's constants were chosen on other pictures: camera, astronaut, coins and moon.
 _PICTURES = ("coffee", "chelsea", "rocket", "brick")
 _ATOMS, _K, _TRAINING, _HELD_OUT = 256, 6, 50_000, 10_000
 # SPAMS's modes: an l1 penalty, and at most k nonzeros.
 _OF_SPAMS = ({"mode": 2, "lambda1": 0.05}, {"mode": 2, "lambda1": 0.1}, {"mode": 3, "lambda1": _K})
 
 
-def patches(side: int, lower_half: bool, count: int) -> Tensor:
-    """Without their means. Those that are held out come from the other half of each picture."""
-    parts = []
+def patches(side: int, by_halves: bool) -> tuple[Tensor, Tensor]:
+    """Without their means. The held-out ones lie anywhere, or in the other half of each picture."""
+    halves: tuple[list[Tensor], list[Tensor]] = [], []
     for name in _PICTURES:
         picture = torch.tensor(photograph(name)() / 255, dtype=torch.float32)
-        half = (picture.mean(2) if picture.ndim == 3 else picture).chunk(2)[lower_half]
-        parts.append(F.unfold(half[None, None], side)[0].T)
-    rows = torch.cat(parts)
-    rows = rows[torch.randperm(len(rows), generator=torch.manual_seed(0))[:count]]
-    return rows - rows.mean(1, keepdim=True)
+        grey = picture.mean(2) if picture.ndim == 3 else picture
+        for parts, half in zip(halves, grey.chunk(2), strict=True):
+            parts.append(F.unfold(half[None, None], side)[0].T)
+
+    def some(parts: list[Tensor], count: int) -> Tensor:
+        rows = torch.cat(parts)
+        rows = rows[torch.randperm(len(rows), generator=torch.manual_seed(0))[:count]]
+        return rows - rows.mean(1, keepdim=True)
+
+    if by_halves:
+        return some(halves[0], _TRAINING), some(halves[1], _HELD_OUT)
+    rows = some(halves[0] + halves[1], _TRAINING + _HELD_OUT)
+    return rows[:_TRAINING], rows[_TRAINING:]
 
 
 def decibels(result: hb.Result, y: Tensor) -> float:
@@ -50,8 +58,8 @@ def _by_spams(Y: Tensor, seconds: float, options: dict[str, Any]) -> np.ndarray:
     return train(X, iter=math.ceil(100 * seconds / (time.perf_counter() - began)), **given)
 
 
-def against_spams() -> Table:
-    Y, unseen, table = patches(8, False, _TRAINING), patches(8, True, _HELD_OUT), Table()
+def against_spams(by_halves: bool) -> Table:
+    (Y, unseen), table = patches(8, by_halves), Table()
     hb.learn_dictionary(Y, _ATOMS, _K, passes=1, progress=False)
     for passes in (2, 5, None):
         began = time.perf_counter()
@@ -85,7 +93,7 @@ def planted() -> Table:
 
 
 def solvers() -> Table:
-    Y, unseen = patches(16, False, _TRAINING), patches(16, True, 1000)
+    Y, unseen = patches(16, by_halves=False)
     D = hb.learn_dictionary(Y, 1024, 16, passes=5, progress=False).dictionary
     return Table(
         {"k": k}
@@ -98,5 +106,4 @@ def solvers() -> Table:
 
 
 if __name__ == "__main__":
-    for part in (against_spams, planted, solvers):
-        print(part(), flush=True)
+    print(against_spams(False), against_spams(True), planted(), solvers(), sep="\n\n")

@@ -106,12 +106,12 @@ def test_a_training_step_makes_nothing_as_large_as_a_dense_x():
         def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
             out = operation(*arguments, **keywords or {})
             if isinstance(out, torch.Tensor) and out.layout == torch.strided:
-                sizes.append(out.numel())
+                sizes.append(out.nbytes)
             return out
 
     with Sizes():
         hb.omp(A, y, 2, layout=torch.sparse_coo, memory_budget=2**21).values.sum().backward()
-    assert A.grad.any() and max(sizes) < 500 * 3000 / 10
+    assert A.grad.any() and max(sizes) < 500 * 3000 * A.itemsize / 10
 
 
 @pytest.fixture
