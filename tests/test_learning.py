@@ -97,6 +97,14 @@ def test_batches_come_from_any_iterable(form):
     )
 
 
+def test_a_stream_may_reuse_its_buffer():
+    parts, buffer = torch.tensor(planted(count=60)[1]).split(2), torch.empty(2, 20).double()
+    first, second = (
+        learn(each, passes=1) for each in (map(torch.clone, parts), map(buffer.copy_, parts))
+    )
+    assert torch.equal(first.dictionary, second.dictionary)
+
+
 def test_the_seed_alone_decides_and_inputs_stay_as_they_were():
     Y = torch.tensor(planted()[1], dtype=torch.float32, requires_grad=True)
     start, state = torch.nn.Parameter(torch.eye(20, 30) + 1), torch.get_rng_state()
@@ -117,6 +125,8 @@ def test_the_seed_alone_decides_and_inputs_stay_as_they_were():
         ({"Y": [np.ones((50, 4)), np.ones((5, 3))]}, "unlike the first"),
         ({"Y": iter([np.ones((5, 4))])}, "only one pass"),
         ({"Y": [np.ones((5, 4))], "weights": np.ones(4)}, "masked arrays"),
+        ({"Y": [np.ones((5, 4))], "batch_size": 2}, "as they come"),
+        ({"joint": True}, "coded apart"),
         ({"atoms": None}, "atoms must be"),
         ({"k": 31}, "k must be"),
         ({"dictionary": np.ones((4, 7))}, r"\(m, 30\)"),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
@@ -18,7 +19,7 @@ from .operators import Dense, Operator, as_operator
 from .operators.cache import Cache, History
 from .solvers.algorithm import StepSizes
 from .solvers.algorithms import heavy_ball
-from .solvers.api import TITLES, is_ours, solver_named
+from .solvers.api import TITLES, Options, is_ours, solver_named
 from .solvers.arguments import Settings, check_problems
 from .solvers.engine.traced import through_operator, traceable
 from .solvers.objective import FitOptions, included_units
@@ -29,6 +30,7 @@ from .solvers.structure import group_numbers
 _MOST_BATCH_DIMS = 8  # of the empty batch that checks a module's arguments
 _SMALL, _FEW = 2**22, 3  # k m n over all problems, and those: a bare matrix is then quickest
 _STORED = ("alpha", "beta", "x0", "x1", "weights", "ridge")  # options that move with a module
+_OPTIONS = {*Options.__annotations__, *_STORED}
 _SOURCE = "_source_of_"  # before a tensor's name: the parameter that it is a view of
 _DESCRIPTION = """`hb.{name}` as a module. `forward(y)` gives x, and `solve(y)` the whole `Result`.
 
@@ -144,6 +146,11 @@ class _Recovery(torch.nn.Module, ABC):
             del self._views[name], self._parameters[_SOURCE + name]
             self._keep(name, value)
         else:
+            if "_sources" in vars(self) and name in _OPTIONS and not hasattr(self, name):
+                warnings.warn(
+                    f"setting {name} changes nothing; give it to the module's constructor",
+                    stacklevel=2,
+                )
             super().__setattr__(name, value)
 
     def _reset(self, name: str, value: Any) -> None:

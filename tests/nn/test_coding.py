@@ -58,6 +58,19 @@ def test_a_nan_does_not_widen_the_codes_and_vmap_has_them_too():
     assert values.shape == (3, 2) and values[0].isnan().all()
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_step_on_no_signals_has_codes_of_width_k_and_a_gradient(layout):
+    A = torch.nn.Parameter(torch.ones(4, 6))
+    values = hb.nn.OMP(A, 3, layout=layout).solve(torch.zeros(0, 4)).values
+    values.sum().backward()
+    assert values.shape == (0, 3) and not A.grad.any()
+
+
+def test_setting_an_option_that_a_module_lacks_gets_a_warning():
+    with pytest.warns(UserWarning, match="ridge changes nothing"):
+        hb.nn.OMP(torch.eye(3), 1).ridge = 1.0
+
+
 def by_hand(A, y, indices, ridge):
     atoms = A.mT.expand(len(y), -1, -1).take_along_dim(indices[..., None], 1)
     gram = atoms.conj() @ atoms.mT

@@ -47,6 +47,7 @@ class View(NamedTuple):
 
     def written_into(self, base: Tensor, values: Tensor) -> Tensor:
         """A copy of `base` whose view holds `values`."""
+        base = torch.zeros_like(base, device=values.device) if base.is_meta else base
         ordered = base.detach().permute(self.order).clone(memory_format=torch.contiguous_format)
         copy = ordered.permute([self.order.index(dim) for dim in range(base.ndim)])
         self.taken_from(copy).copy_(values.detach())

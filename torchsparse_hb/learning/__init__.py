@@ -75,7 +75,8 @@ def learn_dictionary(
         Y: (..., m), with a signal in each row, or an iterable of such batches. Any may be masked.
         atoms: how many; not needed with a `dictionary`.
         k: the atoms in each signal, unless the solver finds that.
-        algorithm: the solver, by name or as a function of (A, y, k, **options).
+        algorithm: the solver, by name or as a function of (A, y, k, **options), which gets
+            `weights` if Y has gaps.
         dictionary: (m, atoms), to start from; by default some of the signals.
         passes: over Y; by default at least 5, and enough for 500 batches. An iterator gives one.
         batch_size: the signals in each update, if Y is one table; by default 8 for each atom.
@@ -96,6 +97,9 @@ def learn_dictionary(
         tensor([[0.6000, 0.8000]])
     """
     solver = algorithm if callable(algorithm) else solver_named(algorithm)
+    if options.get("joint") or options.keys() & {"layout", "x0", "x1"}:
+        raise ValueError("signals are coded apart, in batches: leave out joint, layout and starts")
+    dictionary = getattr(dictionary, "dictionary", dictionary)
     start = None if dictionary is None else as_tensor(dictionary, "dictionary").detach()
     if start is not None and (start.ndim != 2 or atoms not in (None, start.shape[1])):
         raise ValueError(f"dictionary must be (m, {atoms or 'atoms'}), got {tuple(start.shape)}")
@@ -104,6 +108,8 @@ def learn_dictionary(
     size = usual if batch_size is None else whole_number(batch_size, "batch_size", 1)
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
     batches = Batches(Y, weights, size, rng)
+    if batch_size is not None and batches.signals is None:
+        raise ValueError("batch_size needs Y as one table; batches are taken as they come")
     passes, usual = _passes(passes, batches), min(usual, batches.signals or usual)
     options |= {"nonnegative": nonnegative} if nonnegative is not False else {}
     options |= {} if callable(algorithm) else {"layout": torch.sparse_coo}
@@ -159,7 +165,7 @@ def _enough_for(count: int, batches: Iterator[Batch]) -> list[Batch]:
     """The first ones, until they hold so many signals that are not zero."""
     opening, found = [], 0
     while found < count and (batch := next(batches, None)) is not None:
-        opening.append(batch)
+        opening.append(batch._replace(y=batch.y.clone()))  # a stream may reuse its buffer
         found += int(batch.y.any(1).sum())
     if not found:
         raise ValueError("Y has no signal that is not zero")

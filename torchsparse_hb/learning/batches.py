@@ -59,9 +59,9 @@ def _signals_in(item: Any) -> Any:
 
 def _checked(signals: Any, weights: Any) -> Batch:
     signals, measured = unmasked(signals)
-    y = as_tensor(signals, "Y").detach()
-    if y.ndim < 2 or y.shape[-1] == 0 or y.layout != torch.strided:
-        raise ValueError(f"Y must be dense, with a signal in each row; got shape {tuple(y.shape)}")
+    y = as_tensor(signals, "Y, or each of its batches,").detach().to_dense()
+    if y.ndim < 2 or y.shape[-1] == 0:
+        raise ValueError(f"Y must have a signal in each row; got shape {tuple(y.shape)}")
     if (roots := row_scales(weights, measured, y, joint=False)) is not None:
         weights = roots.detach().to(y.device).expand_as(y).flatten(0, -2)
         weights = weights if weights.dtype == torch.bool else weights.square()

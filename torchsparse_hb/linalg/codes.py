@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..core.tracing import is_traced
+from ..core.tracing import inside_transform, is_traced
 
 
 def slots_of(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -19,6 +19,8 @@ def as_table(x: Tensor, width: int | None) -> tuple[Tensor, Tensor]:
     `width`, it is that of the fullest row that has no NaN.
     """
     *batch, n = x.shape
+    if width is None and inside_transform():
+        raise ValueError("under torch.func, call a function such as hb.omp with a plain integer k")
     if x.is_sparse:
         columns, values = _of_entries(x, width)
         return columns.view(*batch, columns.shape[1]), values.view(*batch, columns.shape[1])

@@ -13,7 +13,7 @@ from .style import panels
 _MOST_PICTURES, _MOST_CURVES = 1024, 64
 
 
-def atoms(dictionary: Any, shape: Sequence[int] | None = None) -> Figure:
+def atoms(dictionary: Any, shape: int | Sequence[int] | None = None) -> Figure:
     """Draw the real part of each column, on its own scale, as a small picture or as a curve.
 
     Args:
@@ -32,6 +32,7 @@ def atoms(dictionary: Any, shape: Sequence[int] | None = None) -> Figure:
     if matrix.ndim != 2 or not matrix.numel():
         raise ValueError(f"dictionary must be (m, atoms), got {tuple(matrix.shape)}")
     (m, count), side = matrix.shape, math.isqrt(len(matrix))
+    shape = (shape,) if isinstance(shape, int) else shape
     shape = tuple(shape or ((side, side) if side * side == m else (m,)))
     if math.prod(shape) != m or shape[2:] not in ((), (3,)):
         raise ValueError(

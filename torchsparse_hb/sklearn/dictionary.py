@@ -9,7 +9,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..core.devices import resolve_device, storable
-from ..core.tensors import as_tensor
+from ..core.tensors import as_tensor, whole_number
 from ..learning import learn_dictionary
 from ..solvers.api import FINDS_K, solver_named
 
@@ -70,6 +70,13 @@ class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         atoms = self.n_components
         if atoms is None:
             atoms = (rows if start is None else start).shape[1]
+        for name in ("n_components", "n_nonzero_coefs", "max_iter"):
+            if getattr(self, name) is not None:
+                whole_number(getattr(self, name), name, 1)
+        if start is not None and start.shape != (rows.shape[1], atoms):
+            raise ValueError(f"dict_init must be {(atoms, rows.shape[1])}, got {start.T.shape}")
+        if (self.n_nonzero_coefs or 0) > atoms:
+            raise ValueError(f"n_nonzero_coefs must be at most n_components = {atoms}")
         learned = learn_dictionary(
             rows,
             atoms,
@@ -102,7 +109,9 @@ class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return check_array(X, accept_sparse=True) @ self.components_
+        if (codes := check_array(X, accept_sparse=True)).shape[1] != len(self.components_):
+            raise ValueError(f"codes need {len(self.components_)} columns, got {codes.shape[1]}")
+        return codes @ self.components_
 
     def _rows(self, X: Any, reset: bool) -> tuple[np.ndarray, np.ndarray | None]:
         gaps = np.ma.getmaskarray(X) if np.ma.isMaskedArray(X) else False

@@ -120,6 +120,7 @@ def check_problems(
         signal_shape=signal_shape,
         split=split,
         scales=scales,
+        unused_k=0 if len(flat) else int(counts.max(initial=0)),
         ridge=None if ridge is None else for_each(ridge).clamp_max(torch.finfo(real).max),
     )
 

@@ -37,6 +37,7 @@ class Problems:
     given_eps: float = 0.0  # the precision of the caller's data, once y has been given more
     scales: Tensor | None = None  # (N or 1, m or L m): roots of weights that are yet to be applied
     ridge: Tensor | None = None  # (N, 1)
+    unused_k: int = 0  # that of a call with no problems
 
     @property
     def own_rows(self) -> OwnRows | None:
@@ -65,7 +66,9 @@ class Problems:
     @property
     def width(self) -> int:
         """The most nonzeros that one channel of an answer can have."""
-        return self.model.width(int(self.k[0] if len(self.k) == 1 else self.k.max(initial=0)))
+        return self.model.width(
+            int(self.k[0] if len(self.k) == 1 else self.k.max(initial=self.unused_k))
+        )
 
     def with_channels_first(self, flat: Tensor) -> Tensor:
         """(N, L d) as (L, ..., d), which the operator can be applied to."""

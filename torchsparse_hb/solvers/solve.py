@@ -16,7 +16,7 @@ from ..core.callers import depth_in_package
 from ..core.context import set_to
 from ..core.moved import formerly
 from ..core.precision import full_precision
-from ..core.tensors import reshaped
+from ..core.tensors import reshaped, sparse_tensor
 from ..core.transfers import as_index
 from ..linalg.system import System
 from ..native.call import DECLINED
@@ -137,6 +137,14 @@ def without_warnings() -> Iterator[None]:
 def finished(flat: Result, problems: Problems, **options: Any) -> Result:
     """`finish`, for the problems of a call. A k of 0 may stand for one that was not given."""
     shape, width = problems.signal_shape, problems.width or None
+    if not len(problems.y) and problems.requires_grad:  # so that a step on no signals still runs
+        nothing = torch.cat([t[None][:0].real.flatten().to(problems.y) for t in problems.tensors])
+        x = (
+            sparse_tensor(flat.x.indices(), nothing, flat.x.shape)
+            if flat.x.is_sparse
+            else nothing.view(flat.x.shape)
+        )
+        flat = dataclasses.replace(flat, x=x)
     return finish(flat, problems.batch_shape, signal=shape, width=width, **options)
 
 
