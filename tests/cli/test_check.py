@@ -85,7 +85,7 @@ def test_an_error_that_the_cpu_shares_is_seen_against_the_truth(only, monkeypatc
         return result
 
     monkeypatch.setitem(SOLVERS, "sp", wrong)
-    monkeypatch.setattr(gradients, "most_steps", lambda _: 1)
+    monkeypatch.setattr(gradients.by_columns, "_inverse_gram", lambda *_: torch.clone)
     only("sp", "omp", "gradient of hbhtp")
     code, report = run(capsys)
     assert (code, failures(report)) == (1, ["sp", "gradient of hbhtp"])

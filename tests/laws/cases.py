@@ -138,6 +138,8 @@ def options_of(name):
 def draw_case(name, seed, kind=None):
     rng = np.random.default_rng([seed, *name.encode()])
     kind = kind or list(MATRICES)[(seed + sum(name.encode())) % len(MATRICES)]
+    if name == "basis_pursuit" and kind == "sparse and wide":
+        kind = "sparse"  # the manual's exception: its steps would follow an estimate of a norm
     make, m, n, most = MATRICES[kind]
     m, n = (side + int(rng.integers(0, 17)) for side in (m, n))
     A = make(rng, m, n)

@@ -110,7 +110,10 @@ def bytes_of(result):
 def peak(name, scenario, budget):
     A, y, k, options = SCENARIOS[scenario]()
     if name in FINDS_K and np.ndim(getattr(A, "matrix", A)) == 2:
-        y = y[: len(y) // 5 if options.keys().isdisjoint(STRUCTURE) else 60]  # they hold far more
+        share = 15 if name == "stepwise" else 5
+        y = y[
+            : len(y) // share if options.keys().isdisjoint(STRUCTURE) else 60
+        ]  # they hold far more
     options |= {"memory_budget": budget} | (
         {} if name in ("stepwise", "recover") else {"max_iter": 3}
     )

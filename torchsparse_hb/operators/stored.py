@@ -100,17 +100,19 @@ class Dense(Operator):
 
     def _probes(self, like: Tensor) -> list[Tensor]:
         matrix = self._unrepeated().detach()
-        if matrix.dtype != (dtype := working_dtype([matrix.dtype])):
+        if matrix.dtype != torch.float32 and matrix.dtype != (
+            dtype := working_dtype([matrix.dtype])
+        ):
             matrix = matrix.to(storable(dtype, matrix.device))
         with full_precision(matrix.device):
-            return [probing_vector(self.shape[0], matrix.dtype, matrix.device) @ matrix]
+            return [probing_vector(self.shape[0], matrix.dtype, matrix.device)[None] @ matrix]
 
     def _has_changed(self, like: Tensor) -> Tensor | None:
-        """(1,), on the device: whether what was taken on trust is stale. None if it was checked."""
+        """On the device: which columns differ from those taken on trust. None if checked."""
         is_trusted = self._is_in_doubt and not is_any_followed([self.matrix])
         if not is_trusted or self._kept is None or self._kept.probes is None:
             return None
-        return (self._probes(like)[0] != self._kept.probes[0]).any().to(like.device)[None]
+        return (self._probes(like)[0] != self._kept.probes[0]).flatten().to(like.device)
 
     def _device_now(self) -> torch.device | None:
         return self.matrix.device

@@ -57,7 +57,7 @@ def run(
     filled = vectors[:, :, : y.shape[1]]
     torch.div(y[:, None].expand_as(filled), scale[:, None], out=filled)
     steps = torch.cat([*(batch.steps or (scale, scale)), scale], 1)
-    products, scores, norms = y.new_empty(count, n), y.new_empty(count, n), y.new_empty(count)
+    (products, scores), norms = y.new_empty(2, count, n), y.new_empty(count)
     numbers = y.new_zeros(count, _number_rows(form), form.slots)
     columns = y.new_zeros(count, at.COLUMN_ROWS.value, form.slots, dtype=torch.int64)
     entries = np.zeros((at.LEDGER.value, count), np.int64)
@@ -80,7 +80,7 @@ def run(
         _launch(form, count, tables.atoms, gram, tables.weights, m, n, *arrays, done, *rules)
         if done % _STEPS_BETWEEN_READS == 0 or done >= limit:
             report = read({"ledger": ledger.view(-1), "norms": norms} | asked, at_once=True)
-            if asked and report["is stale"]:
+            if asked and report["is stale"].any():
                 return None
             entries = report["ledger"].reshape(count, -1).T
             if at.RUNNING.value not in entries[at.STATUS.value]:
