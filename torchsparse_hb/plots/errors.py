@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..io.tables import Table
-from .style import curve, entitle, finish, looks, panels
+from .style import curve, entitle, finish, looks, looks_of_study, panels
 
 _SNR = "signal-to-noise ratio (dB)"
 _DIVERGED = 100  # a relative error, above which a curve leaves the figure
@@ -60,8 +60,7 @@ def convergence(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Fig
 
 def measurements_needed(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
     needs, settings, (figure, (axes,)) = tables["needs"], info["settings"], panels(1)
-    named = [key.removeprefix("algorithm ") for key in settings if key.startswith("algorithm ")]
-    look = looks([*named, *needs.column("algorithm")])
+    look = looks_of_study(settings, needs.column("algorithm"))
     ends = [row[name] for row in needs for name in ("m", "m_low", "m_high") if row[name]]
     edge = 1.15 * max(ends, default=settings["n"])
     for place, row in enumerate(needs):

@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..io.tables import Table
 from .curves import mean_curve, timing_note
-from .style import DELTA, RHO, Look, edges, entitle, finish, looks, panels
+from .style import DELTA, RHO, Look, edges, entitle, finish, looks_of_study, panels
 
 _PAPER_SLICES = (0.278, 0.5005, 0.723)
 
@@ -104,8 +104,7 @@ def _slices(cells: Table, look: dict[str, Look]) -> Figure:
 
 def selection_map(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
     best, cells, settings = tables["map"], tables["cells"], info["settings"]
-    named = [key.removeprefix("algorithm ") for key in settings if key.startswith("algorithm ")]
-    look = looks([*named, *cells.column("algorithm")])
+    look = looks_of_study(settings, cells.column("algorithm"))
     figures = {"selection_map": _fastest(best, look)}
     if best:
         figures["time_ratios"] = _times(best, cells, look)

@@ -77,6 +77,12 @@ def looks(algorithms: Iterable[str]) -> dict[str, Look]:
     return dict(zip(names, keyed, strict=True))
 
 
+def looks_of_study(settings: dict[str, Any], shown: Iterable[str]) -> dict[str, Look]:
+    """In the order that the study was given them, for a table whose own order is a result."""
+    named = [key.removeprefix("algorithm ") for key in settings if key.startswith("algorithm ")]
+    return looks([*named, *shown])
+
+
 def style(algorithm: str) -> Look:
     return looks([algorithm])[algorithm]
 

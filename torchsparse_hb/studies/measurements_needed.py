@@ -20,6 +20,7 @@ from .running.plan import (
     StudyOptions,
     Task,
     design_from,
+    on_trials,
     rules_from,
     sparsity_from,
 )
@@ -93,14 +94,8 @@ def measurements_needed(
 
 
 def _need(search: Steps[Need], job: Job) -> Procedure:
-    answer: Any = None
-    while True:
-        try:
-            wanted = search.send(answer)
-        except StopIteration as end:
-            return {"needs": [{"algorithm": job.algorithm, **end.value._asdict()}]}
-        outcomes = yield [job._replace(m=m, trial=trial) for m, trial in wanted]
-        answer = [outcome.success for outcome in outcomes]
+    need = yield from on_trials(search, lambda m, trial: job._replace(m=m, trial=trial))
+    return {"needs": [{"algorithm": job.algorithm, **need._asdict()}]}
 
 
 def _rank(row: dict[str, Any]) -> tuple[float, ...]:

@@ -26,6 +26,7 @@ from .running.plan import (
     StudyOptions,
     Task,
     design_from,
+    on_trials,
     rules_from,
 )
 from .running.runner import run_study
@@ -132,12 +133,6 @@ def _plan(
 
 
 def _procedure(protocol: Protocol, point: Point, delta: float) -> Procedure:
-    answer: Any = None
-    while True:
-        try:
-            wanted = protocol.send(answer)
-        except StopIteration as end:
-            row = {"algorithm": point.algorithm, "noise": point.noise, "delta": delta, "m": point.m}
-            return {"curves": [row | end.value._asdict()]}
-        outcomes = yield [point.job(k, trial) for k, trial in wanted]
-        answer = [outcome.success for outcome in outcomes]
+    transition = yield from on_trials(protocol, point.job)
+    row = {"algorithm": point.algorithm, "noise": point.noise, "delta": delta, "m": point.m}
+    return {"curves": [row | transition._asdict()]}

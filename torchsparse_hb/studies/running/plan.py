@@ -8,7 +8,7 @@ import dataclasses
 import os
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import torch
 
@@ -18,6 +18,7 @@ from ..design.problems import Design
 from ..design.trials import Job, Outcome, Rules
 from .contenders import Contender
 
+T = TypeVar("T")
 Rows = dict[str, list[dict[str, Any]]]  # by table
 Procedure = Generator[list[Job], list[Outcome], Rows]
 Known = Mapping[Job, Outcome]
@@ -79,6 +80,20 @@ def sparsity_from(design: Design, k: Any, m: int) -> int:
 def rules_from(options: StudyOptions, **usual: Any) -> Rules:
     usual |= {name: value for name, value in options.items() if name in ("success", "stopping")}
     return Rules(**usual)
+
+
+def on_trials(
+    search: Generator[list[tuple[int, int]], list[bool], T], job_at: Callable[[int, int], Job]
+) -> Generator[list[Job], list[Outcome], T]:
+    """Run a search that asks for (level, trial) and is told whether each succeeded."""
+    answer: Any = None
+    while True:
+        try:
+            wanted = search.send(answer)
+        except StopIteration as end:
+            return end.value
+        outcomes = yield [job_at(level, trial) for level, trial in wanted]
+        answer = [outcome.success for outcome in outcomes]
 
 
 class Outlook(NamedTuple):
