@@ -9,6 +9,7 @@ import torch
 import torchsparse_hb as hb
 from tests import reference
 from torchsparse_hb import studies
+from torchsparse_hb.solvers import api
 from torchsparse_hb.studies.design.problems import Design
 from torchsparse_hb.studies.selection_map import is_tie
 
@@ -120,6 +121,24 @@ def test_success_rate_uses_each_scalings_own_parameters():
     assert study.rates.where(algorithm="omp", matrix="raw").column("iterations") == [2, 50]
     assert [row["seconds"] is None for row in study.times] == [True, False]
     assert set(study.figures()) == {"success_raw", "success_normalized", "iterations_and_time"}
+
+
+@pytest.mark.parametrize("stopping", ["paper", "own"])
+def test_every_timed_call_pays_for_its_own_planning(stopping, monkeypatch):
+    clock, solve = [0.0], api.solve
+    monkeypatch.setattr("torchsparse_hb.studies.running.timing.time.perf_counter", lambda: clock[0])
+
+    def planned_in_a_second(*call):
+        clock[0] += 1
+        return solve(*call)
+
+    monkeypatch.setattr(api, "solve", planned_in_a_second)
+    solvers = {"htp": "htp", "omp": "omp", "wrapped": lambda A, y, k: hb.htp(A, y, k)}
+    study = studies.selection_map(
+        **SMALL | {"deltas": [0.9]}, algorithms=solvers, stopping=stopping
+    )
+    assert study.cells.distinct("algorithm") == list(solvers)
+    assert study.cells.distinct("seconds") == [1]
 
 
 @pytest.mark.parametrize("timing", ["latency", "throughput"])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...core.devices import synchronize
 from ...solvers.backends import tallying
+from ...solvers.backends.cpu.replay import forget_replays
 from ..design.problems import MatrixName
 from ..design.trials import Job, Outcome
 from .draws import Drawn
@@ -58,6 +59,7 @@ def _time(drawn: Drawn, batch: list[Job], matrix: Tensor, budget: int) -> list[O
         for job, row in zip(batch[:1] if contender.batched else batch, rows, strict=False):
             if not contender.is_ours:
                 seed_for(design, job, A.device)
+            forget_replays()  # which would spare some solvers their planning, and not others
             synchronize(A.device)
             began = time.perf_counter()
             if contender.batched:

@@ -26,7 +26,8 @@ from ...problems import Problems
 from ...result import Result, Status
 from .. import note
 
-_MOST_SIGNATURES, _MOST_PROBLEMS = 512, 3  # more problems repay preparing their matrix
+MOST_PROBLEMS = 3  # more repay preparing their matrix
+_MOST_SIGNATURES = 512
 _LITERALS = frozenset({type(None), bool, int, float, str})
 _CONSTANTS = ("k", "alpha", "beta", "probes")  # the arrays that follow from a signature
 _PER_CALL = ("matrices", "y", "x", "status", "iterations", "residual_norm")
@@ -60,7 +61,7 @@ class Signature(NamedTuple):
         (matrix, of_a), (vectors, of_y) = _located(A), _located(y)
         if (
             not (matrix and vectors and A.ndim == 2)
-            or math.prod(y.shape) > _MOST_PROBLEMS * A.shape[0]
+            or math.prod(y.shape) > MOST_PROBLEMS * A.shape[0]
         ):
             return None
         surroundings = torch.get_num_threads(), chosen()
@@ -91,8 +92,12 @@ class Signature(NamedTuple):
             yield
         if len(calls) == 1 and (calls[0][1:] == (self.A, self.y)):
             if len(_replays) >= _MOST_SIGNATURES:
-                _replays.clear()
+                forget_replays()
             _replays[self.key] = calls[0][0]
+
+
+def forget_replays() -> None:
+    _replays.clear()
 
 
 def record(library: ctypes.CDLL, call: Call, is_short: bool, problems: Problems) -> None:
