@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from torchsparse_hb import studies
@@ -39,3 +40,20 @@ def test_a_grid_of_any_size_is_drawn(axes):
     panel, *others = study.figures()["parameter_map"].axes
     assert [label.get_text() for label in panel.get_xticklabels()] == ["0.001", "0.1"]
     assert len(others) == (2 if axes == 3 else 0)  # a second panel, and the colour bar
+
+
+@pytest.mark.parametrize("close", [1.0004, 1.00000004, float(np.nextafter(1, 2))])
+def test_close_settings_stay_apart_wherever_they_are_written(close, tmp_path):
+    grid = {"alpha": [0.5, 1.0, close]}
+    sizes = {"m": 20, "n": 40, "k": 2, "trials": 3, "progress": False}
+    study = studies.parameter_map(algorithms=["htp"], grid=grid, out=tmp_path, **sizes)
+    for text in (str(study.grid), study.grid.to_latex(), study.grid._repr_html_()):
+        assert repr(close) in text
+    assert studies.load(tmp_path).grid.column("alpha") == grid["alpha"]
+    (axes,) = study.figures()["parameter_map"].axes
+    assert [float(label.get_text()) for label in axes.get_xticklabels()] == grid["alpha"]
+
+
+def test_measured_numbers_get_no_more_digits_for_being_close():
+    table = studies.Table([{"k": 1, "error": 0.123411}, {"k": 2, "error": 0.123412}])
+    assert str(table).split() == ["k", "error", "1", "0.1234", "2", "0.1234"]

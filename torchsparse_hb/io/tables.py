@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from .atomic import atomic_write
+from .digits import digits_by_column, rounded
 from .latex import tabular
 from .lines import read_lines
 
@@ -20,7 +21,7 @@ INFO_FILE = "study.json"
 _TEXT_IN_FORMAT_1 = ("algorithm", "fastest", "tied", "matrix", "status", "timing")
 _MAY_BE_EMPTY = ("error", "iterations", "seconds")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_SHOWN_ROWS = 12
+_SHOWN_ROWS, _SHOWN_DIGITS, _STORED_DIGITS = 12, 4, 6
 
 
 class Table(list[dict[str, Any]]):
@@ -47,7 +48,8 @@ class Table(list[dict[str, Any]]):
         columns = [columns] if isinstance(columns, str) else columns
         if self and (lacking := [name for name in columns if name not in self[0]]):
             raise ValueError(f"this table has no column {lacking[0]!r}, only {', '.join(self[0])}")
-        return tabular([{name: row[name] for name in columns or row} for row in self])
+        rows = [{name: row[name] for name in columns or row} for row in self]
+        return tabular(rows, digits_by_column(rows, _SHOWN_DIGITS))
 
     def __str__(self) -> str:
         lines = _cells(self)
@@ -73,10 +75,11 @@ class Table(list[dict[str, Any]]):
 
 
 def _cells(rows: list[dict[str, Any]]) -> list[list[str]]:
-    def shown(value: Any) -> str:
-        return f"{value:.4g}" if isinstance(value, float) else "" if value is None else str(value)
-
-    return [list(rows[0]), *([shown(v) for v in row.values()] for row in rows)] if rows else []
+    digits = digits_by_column(rows, _SHOWN_DIGITS)
+    body = (
+        ["" if v is None else rounded(v, digits[name]) for name, v in row.items()] for row in rows
+    )
+    return [list(rows[0]), *body] if rows else []
 
 
 def described(tables: dict[str, Table]) -> dict[str, Any]:
@@ -97,17 +100,18 @@ def write_folder(folder: Path, tables: dict[str, Table], info: dict[str, Any]) -
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerows(table[:1])
-        writer.writerows(map(_stored, row.values()) for row in table)
+        digits = digits_by_column(table, _STORED_DIGITS)
+        writer.writerows((_stored(v, digits[column]) for column, v in row.items()) for row in table)
         with atomic_write(folder / f"{name}.csv") as file:
             file.write(text.getvalue().encode())
     with atomic_write(folder / INFO_FILE) as file:
         file.write(json.dumps(info, indent=2).encode() + b"\n")
 
 
-def _stored(value: Any) -> Any:
+def _stored(value: Any, digits: int) -> Any:
     if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
         return "'" + value  # or a spreadsheet would run it as a formula
-    return f"{value:.6g}" if isinstance(value, float) else value
+    return rounded(value, digits) if isinstance(value, float) else value
 
 
 def read_folder(folder: Path) -> tuple[dict[str, Table], dict[str, Any]]:

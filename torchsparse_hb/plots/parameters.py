@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..io.digits import digits_apart, rounded
 from ..io.tables import Table
 from .style import curve, edges, entitle, finish, looks, panels, plain
 
 _LABELS = {"alpha": r"step size $\alpha$", "beta": r"momentum $\beta$"}
-_MOST_PANELS = 24
+_MOST_PANELS, _USUAL_DIGITS = 24, 6
 
 
 def varied(grid: Table) -> list[str]:
@@ -27,7 +28,8 @@ def _places(axes: Axes, side: str, values: list[Any]) -> dict[Any, float]:
         steps = np.diff(values)
         if len(values) > 2 and np.isfinite(steps).all() and np.allclose(steps, steps[0], 1e-3, 0):
             return {value: float(value) for value in values}
-    labels = [f"{v:g}" if isinstance(v, float) else plain(str(v)) for v in values]
+    digits = digits_apart([[value] for value in values], _USUAL_DIGITS)
+    labels = [plain(rounded(value, digits)) for value in values]
     getattr(axes, f"set_{side}ticks")(range(len(values)), labels)
     return {value: float(place) for place, value in enumerate(values)}
 

@@ -14,6 +14,7 @@ from ..algorithm import AnyAlgorithm
 from ..problems import Problems
 from ..settings import Settings
 
+KERNEL_SHARE = 3 / 4  # of the budget, for its forms of A; scratch memory never gets under half
 _FEWEST_SOLVES = 4  # that repay a copy of the matrix
 _FOREVER = 1e15  # solves, for a matrix that its caller keeps
 # Costs for each number, in flops at the rate of a large product.
@@ -37,7 +38,7 @@ def say_if_the_budget_costs_time(
     if problems.scales is not None or problems.ridge is not None or y.is_complex() or not len(y):
         return
     rows = problems.width / (2 if algorithm.one_column_per_iteration else 1)
-    least = 4 / 3 * y.itemsize * n * (n + 2 * m)  # the kernel's forms get three quarters of it
+    least = y.itemsize * (_copies(m, n, in_kernel=True) + n * n) / KERNEL_SHARE
     gains = 2 * m >= _LARGE_GAIN * _READING_A_GRAM_ROW * rows > 0
     if gains and settings.host_budget < least <= total_memory() / 2:
         A._history.has_advised = True
@@ -48,6 +49,11 @@ def say_if_the_budget_costs_time(
             RuntimeWarning,
             stacklevel=depth_in_package(),
         )
+
+
+def _copies(m: int, n: int, in_kernel: bool) -> int:
+    """The numbers in a matrix's prepared forms, without the Gram matrix."""
+    return (1 + in_kernel) * m * n
 
 
 def storage_for(
@@ -84,7 +90,7 @@ def storage_for(
     is_plain = y.dtype == torch.float32 and model.channels == 1
     if in_kernel or (is_plain and not is_accelerator(y.device)):  # gradients sum its rows
         saved += model.channels * max(2 * m * n * iterations - _READING_A_GRAM_ROW * n * rows, 0)
-    numbers, copies = room // y.itemsize, (1 + in_kernel) * m * n
+    numbers, copies = room // y.itemsize, _copies(m, n, in_kernel)
     gram = copies + n * n <= numbers and saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
     gram &= not has_own_rows and problems.ridge is None  # such fits gather their columns
     return Storage(gram or (copies <= numbers and model.channels * solves >= _FEWEST_SOLVES), gram)

@@ -83,6 +83,11 @@ class Contender:
     def with_setting(self, setting: str) -> "Contender":
         return replace(self, parameters=self.parameters | json.loads(setting)) if setting else self
 
+    @property
+    def whitens(self) -> bool:
+        """Whether it keeps a whitened form of each matrix."""
+        return self.solver in ("recover", "basis_pursuit")
+
     def told_of_noise(self, norms: Callable[[], Tensor]) -> dict[str, Any]:
         """Basis pursuit is not told k. Its counterpart is how large the noise is."""
         return {"atol": norms(), "k": None} if self.solver == "basis_pursuit" else {}

@@ -38,7 +38,6 @@ _INVERTED_FROM = 2 / 3  # delta, past which that route is worth smaller blocks o
 _KEPT_BLOCKS = 10  # on a CPU: one for each matrix of the paper's pool
 _VECTORS_PER_TRIAL = 100  # of length n, generously
 _SMALLEST_SHARE = 1 / 8  # of one trial's worst case: most trials need no more
-_WHITENING = ("recover", "basis_pursuit")
 _COPIES_OF_X, _COPIES_OF_Y = 4, 3  # the truth and the answer, and what compares them
 
 
@@ -149,7 +148,7 @@ class Worker:
         if self.accelerator:  # the inverses of the complement route
             return numbers + (m > _INVERTED_FROM * n) * (m * m + n * n)
         numbers += (m + 2 * n) * n  # the kernel's second copy, and its tableau in double precision
-        whitens = any(each.solver in _WHITENING for each in parcel.contenders.values())
+        whitens = any(each.whitens for each in parcel.contenders.values())
         return max(numbers, whitens * MATRIX_COPIES * m * n)
 
     @property

@@ -11,10 +11,9 @@ from ....native.call import GRAM, RAW, Call, Prepared, execute
 from ....native.loader import current
 from ...algorithm import AnyAlgorithm
 from ...engine.splitter import Footprint
-from ...engine.storage import storage_for
+from ...engine.storage import KERNEL_SHARE, storage_for
 from ...problems import Stack
 
-_SHARE_OF_BUDGET = 3 / 4  # scratch memory gets the rest, and never less than half
 _GROUP_BYTES = 2**26  # so that a group is still in the cache when its problems are solved
 # With more than m / 2 nonzeros SP and CoSaMP fail, and the others are near their limit.
 _ITERATIONS_PAST_HALF = 25
@@ -32,7 +31,7 @@ class KernelMatrices:
         assert library is not None
         self._library, self._call, self._algorithm, self._stack = library, call, algorithm, stack
         self._problems, self._budget, self._reuse = problems, budget, 1.0
-        room = int(_SHARE_OF_BUDGET * budget)
+        room = int(KERNEL_SHARE * budget)
 
         def level(reuse: float) -> int:
             storage = storage_for(algorithm, problems, k, reuse / stack.count, room, in_kernel=True)
