@@ -24,7 +24,8 @@ from .pairs import as_pairs, fit_as_pairs
 from .replay import record
 
 SEARCH = "search"  # the `kernel` of a stepwise search, whose moves it makes within a chunk
-_SHORT_FLOPS = 1e9  # a call that cannot take more need not listen for Ctrl-C
+_SHORT_FLOPS = 1e10  # under a second: such a call is spared the thread that hears Ctrl-C
+_OVERHEAD_FLOPS = 5000  # what an iteration costs on the tiniest problem
 _MOST_CHANNELS = 64  # past them, products with all at once are quicker
 _FLOPS_PER_THREAD = 1e6  # in an iteration: a run of less is done before a thread could start
 # The kernel gives a problem one thread. Torch does a few large ones on all of its threads.
@@ -91,6 +92,7 @@ class Kernel(Backend):
         self._call.threads = max(1, min(torch.get_num_threads(), int(flops / _FLOPS_PER_THREAD)))
         self._matrices = KernelMatrices(self._call, self.algorithm, stack, k, budget)
         limit = self._call.iteration_limit
+        flops += len(k) * problems.model.channels * _OVERHEAD_FLOPS
         flops *= min(limit, most) if self.algorithm.one_column_per_iteration else limit
         self._is_short = flops + (self._call.level == GRAM) * stack.count * m * n * n < _SHORT_FLOPS
         if stack.count > 1:
