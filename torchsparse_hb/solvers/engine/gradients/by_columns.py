@@ -8,23 +8,15 @@ from torch import Tensor
 
 from ....core.devices import with_cholesky
 from ....core.precision import full_precision
-from ....core.tensors import (
-    LAST_PLACES,
-    add_in_order,
-    binary_scale,
-    large_zeros,
-    norm,
-    safe_norm,
-    sparse_tensor,
-)
+from ....core.tensors import add_in_order, large_zeros, safe_norm, sparse_tensor
 from ....core.transfers import as_index
-from ....linalg.cg import Map, conjugate_gradient, most_steps
+from ....linalg.cg import Map
 from ....linalg.codes import slots_of
 from ....linalg.matrices import normalizing_weights
 from ....linalg.policy import Policy
 from ...problems import Problems, Stack
 from ...settings import Settings
-from .derivatives import Hermitian, first_order, refuse_wide_fit
+from .derivatives import Hermitian, first_order, refuse_wide_fit, solved_to_rounding
 
 _TABLES, _TILES = 4, 6  # held at once: of distinct columns, and of each problem's own
 _SOUND_PIVOT = 0.01  # below it, conjugate gradients keep more digits than a factor does
@@ -151,7 +143,7 @@ def _gradients(
 def _inverse_gram(atoms: Tensor, norms: Tensor, ridge: Tensor | None) -> Map:
     """Of (B, width, m) columns. It gives 0 for one that is zero."""
     weights = normalizing_weights(norms)
-    unit, eps = atoms * weights[..., None], torch.finfo(atoms.dtype).eps
+    unit = atoms * weights[..., None]
     gram = unit.bmm(unit.mH).conj_physical_()
     gram.diagonal(dim1=1, dim2=2).copy_(
         (1 if ridge is None else 1 + ridge) * torch.ones_like(weights)
@@ -163,18 +155,14 @@ def _inverse_gram(atoms: Tensor, norms: Tensor, ridge: Tensor | None) -> Map:
     def solve(gradient: Tensor) -> Tensor:
         b = weights * gradient.masked_fill(weights == 0, 0)
         if is_sound:
-            return weights * torch.cholesky_solve(b[..., None].to(factor.device), factor)[
-                ..., 0
-            ].to(b.device)
-        scale = binary_scale(b)
-        solution = conjugate_gradient(
+            solved = torch.cholesky_solve(b[..., None].to(factor.device), factor)
+            return weights * solved[..., 0].to(b.device)
+        return weights * solved_to_rounding(
             lambda v: v[:, None].bmm(unit)[:, 0],
             lambda image: image[:, None].bmm(unit.mH)[:, 0],
-            b / scale,
-            LAST_PLACES * eps * norm(b / scale, keepdim=True),
-            most_steps(b.shape[1]),
-            ridge=ridge,
+            b,
+            b.shape[1],
+            ridge,
         )
-        return weights * solution * scale
 
     return solve

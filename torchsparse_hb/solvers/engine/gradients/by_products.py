@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from ....core.precision import full_precision
-from ....core.tensors import LAST_PLACES, binary_scale, norm
-from ....linalg.cg import Map, conjugate_gradient, most_steps
+from ....linalg.cg import Map
 from ....linalg.matrices import normalizing_weights
 from ...problems import Problems
-from .derivatives import Hermitian, first_order, refuse_wide_fit
+from .derivatives import Hermitian, first_order, refuse_wide_fit, solved_to_rounding
 
 
 def through_products(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor | None) -> Tensor:
@@ -32,17 +31,13 @@ def through_products(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor 
     def solve_gram(gradient: Tensor) -> Tensor:
         with full_precision(y.device):
             weights = torch.where(support, normalizing_weights(operator._norms(y)), 0)
-            b = weights * gradient
-            scale = binary_scale(b)
-            solution = conjugate_gradient(
+            return weights * solved_to_rounding(
                 lambda v: operator._forward(weights * v),
                 lambda image: weights * operator._adjoint(image),
-                b / scale,
-                LAST_PLACES * torch.finfo(y.dtype).eps * norm(b / scale, keepdim=True),
-                most_steps(int(sizes.max())),
-                ridge=None if ridge is None else ridge.detach(),
+                weights * gradient,
+                int(sizes.max()),
+                None if ridge is None else ridge.detach(),
             )
-            return weights * solution * scale
 
     optimality = operator._adjoint(y - operator._forward(fit))
     if ridge is not None:

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....linalg.cg import Map
+from ....core.tensors import LAST_PLACES, binary_scale, norm
+from ....linalg.cg import Map, conjugate_gradient, most_steps
 
 NO_SECOND_DERIVATIVE = (
     "no second derivative: the pursuits have none, and the thresholding methods only by autograd's "
@@ -18,6 +19,16 @@ def refuse_wide_fit(rows: int) -> None:
         f"no gradient: the final least-squares fit has more than m = {rows} columns, so it is "
         "not unique; use a smaller k, or torch.no_grad()"
     )
+
+
+def solved_to_rounding(
+    forward: Map, adjoint: Map, b: Tensor, unknowns: int, ridge: Tensor | None
+) -> Tensor:
+    """(A^H A + ridge)^-1 b, by conjugate gradients, for a b of any scale."""
+    scale = binary_scale(b)
+    b = b / scale
+    goal = LAST_PLACES * torch.finfo(b.dtype).eps * norm(b, keepdim=True)
+    return conjugate_gradient(forward, adjoint, b, goal, most_steps(unknowns), ridge=ridge) * scale
 
 
 class Hermitian(torch.autograd.Function):
