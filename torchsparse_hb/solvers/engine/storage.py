@@ -15,7 +15,7 @@ from ..problems import Problems
 from ..settings import Settings
 
 KERNEL_SHARE = 3 / 4  # of the budget, for its forms of A; scratch memory never gets under half
-_FEWEST_SOLVES = 4  # that repay a copy of the matrix
+FEWEST_SOLVES = 4  # that repay a copy of the matrix
 _FOREVER = 1e15  # solves, for a matrix that its caller keeps
 # Costs for each number, in flops at the rate of a large product.
 _READING_A_GRAM_ROW = 12  # which is bound by memory
@@ -82,7 +82,7 @@ def storage_for(
         iterations, rows = steps * solves, steps * nonzeros
         # A matrix that is kept may serve a pursuit next.
         block_entries = (steps * algorithm.fit_width**2 + (share == math.inf)) * squares
-        if in_kernel and solves < _FEWEST_SOLVES:
+        if in_kernel and solves < FEWEST_SOLVES:
             block_entries *= _NEW_IN_A_MERGE if algorithm.fit_width > 1 else _NEW_IN_A_PURSUIT
 
     saved = 2 * m * block_entries
@@ -93,4 +93,4 @@ def storage_for(
     numbers, copies = room // y.itemsize, _copies(m, n, in_kernel)
     gram = copies + n * n <= numbers and saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
     gram &= not has_own_rows and problems.ridge is None  # such fits gather their columns
-    return Storage(gram or (copies <= numbers and model.channels * solves >= _FEWEST_SOLVES), gram)
+    return Storage(gram or (copies <= numbers and model.channels * solves >= FEWEST_SOLVES), gram)

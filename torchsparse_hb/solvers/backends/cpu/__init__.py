@@ -14,6 +14,7 @@ from ....operators import Dense
 from ...algorithm import AnyAlgorithm
 from ...engine.answers import PackedRows
 from ...engine.splitter import Footprint
+from ...engine.storage import FEWEST_SOLVES, KERNEL_SHARE
 from ...problems import Problems, Stack
 from ...result import StopNear
 from ...settings import Settings
@@ -30,7 +31,7 @@ _MOST_CHANNELS = 64  # past them, products with all at once are quicker
 _FLOPS_PER_THREAD = 1e6  # in an iteration: a run of less is done before a thread could start
 # The kernel gives a problem one thread. Torch does a few large ones on all of its threads.
 _LARGE_ITERATION, _THREADS_FOR_EACH = 4e9, 4
-_LARGE_MATRIX, _PACKED, _MANY = 2**23, 3 / 8, 4  # bytes; a share of the budget; problems on it
+_LARGE_MATRIX = 2**23  # bytes
 
 
 def suits_kernel(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool:
@@ -60,10 +61,8 @@ def suits_kernel(algorithm: AnyAlgorithm, problems: Problems, settings: Settings
     if size > settings.budget_on(y.device) and not Stack(problems).is_contiguous:
         return False
     # With no room for its two packed copies, it would read all of A for each problem in turn.
-    is_cramped = own_rows is None and size > max(
-        _LARGE_MATRIX, _PACKED * settings.budget_on(y.device)
-    )
-    if is_cramped and len(problems.k) >= _MANY * Stack(problems).count:
+    is_cramped = size > _LARGE_MATRIX and 2 * size > KERNEL_SHARE * settings.budget_on(y.device)
+    if is_cramped and own_rows is None and len(problems.k) >= FEWEST_SOLVES * Stack(problems).count:
         return False
     # A pursuit's gradient is attached afterwards, so autograd is then off here.
     return not is_any_followed(problems.tensors)
