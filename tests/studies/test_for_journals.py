@@ -57,3 +57,7 @@ def test_close_settings_stay_apart_wherever_they_are_written(close, tmp_path):
 def test_measured_numbers_get_no_more_digits_for_being_close():
     table = studies.Table([{"k": 1, "error": 0.123411}, {"k": 2, "error": 0.123412}])
     assert str(table).split() == ["k", "error", "1", "0.1234", "2", "0.1234"]
+
+
+def test_a_whole_number_stays_apart_from_a_float_near_it():
+    assert str(studies.Table([{"lam": 1}, {"lam": 1.0004}])).split() == ["lam", "1", "1.0004"]

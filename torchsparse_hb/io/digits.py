@@ -1,19 +1,22 @@
 """How many digits of a number to show, so that settings such as 1 and 1.0004 stay apart."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 _EXACT = 17  # significant digits, which tell any two doubles apart
 
 
-def digits_apart(keys: Sequence[Sequence[Any]], usual: int) -> int:
-    """The `usual` number of significant digits, or more if two different keys would look alike."""
+def digits_apart(pairs: Sequence[tuple[Hashable, Any]], usual: int) -> int:
+    """The `usual` significant digits, or more if two values with one key would look alike."""
+    if not any(isinstance(value, float) for _, value in pairs):
+        return usual
+    different = {(key, rounded(value, _EXACT)): value for key, value in pairs}
 
-    def distinct(digits: int) -> int:
-        return len({tuple(rounded(value, digits) for value in key) for key in keys})
+    def are_apart(digits: int) -> bool:
+        shown = {(key, rounded(value, digits)) for (key, _), value in different.items()}
+        return len(shown) == len(different)
 
-    different = distinct(_EXACT)
-    return next(digits for digits in range(usual, _EXACT + 1) if distinct(digits) == different)
+    return next(filter(are_apart, range(usual, _EXACT + 1)))
 
 
 def digits_by_column(rows: Sequence[dict[str, Any]], usual: int) -> dict[str, int]:

@@ -28,7 +28,7 @@ def _places(axes: Axes, side: str, values: list[Any]) -> dict[Any, float]:
         steps = np.diff(values)
         if len(values) > 2 and np.isfinite(steps).all() and np.allclose(steps, steps[0], 1e-3, 0):
             return {value: float(value) for value in values}
-    digits = digits_apart([[value] for value in values], _USUAL_DIGITS)
+    digits = digits_apart([(side, value) for value in values], _USUAL_DIGITS)
     labels = [plain(rounded(value, digits)) for value in values]
     getattr(axes, f"set_{side}ticks")(range(len(values)), labels)
     return {value: float(place) for place, value in enumerate(values)}
