@@ -110,10 +110,8 @@ def bytes_of(result):
 def peak(name, scenario, budget):
     A, y, k, options = SCENARIOS[scenario]()
     if name in FINDS_K and np.ndim(getattr(A, "matrix", A)) == 2:
-        share = 15 if name == "stepwise" else 5
-        y = y[
-            : len(y) // share if options.keys().isdisjoint(STRUCTURE) else 60
-        ]  # they hold far more
+        share = 15 if name == "stepwise" else 5  # they hold far more
+        y = y[: len(y) // share if options.keys().isdisjoint(STRUCTURE) else 60]
     options |= {"memory_budget": budget} | (
         {} if name in ("stepwise", "recover") else {"max_iter": 3}
     )

@@ -93,7 +93,8 @@ def whole_number(value: Any, name: str, least: int) -> int:
 def working_dtype(dtypes: Iterable[torch.dtype | None], is_complex: bool = False) -> torch.dtype:
     """The widest floating precision among `dtypes`, at least single; double if there is none."""
     floats = [d for d in dtypes if d is not None and (d.is_floating_point or d.is_complex)]
-    dtype = functools.reduce(torch.promote_types, floats, torch.float32 if floats else torch.double)
+    others = [d for d in floats if d != torch.float32]  # each promotion is an operation of torch's
+    dtype = functools.reduce(torch.promote_types, others, torch.float32 if floats else torch.double)
     return torch.promote_types(dtype, torch.complex64) if is_complex else dtype
 
 

@@ -100,9 +100,7 @@ class Dense(Operator):
 
     def _probes(self, like: Tensor) -> list[Tensor]:
         matrix = self._unrepeated().detach()
-        if matrix.dtype != torch.float32 and matrix.dtype != (
-            dtype := working_dtype([matrix.dtype])
-        ):
+        if matrix.dtype != (dtype := working_dtype([matrix.dtype])):
             matrix = matrix.to(storable(dtype, matrix.device))
         with full_precision(matrix.device):
             return [probing_vector(self.shape[0], matrix.dtype, matrix.device)[None] @ matrix]

@@ -104,8 +104,8 @@ def check_problems(
     if scales is not None:
         is_shared = math.prod(scales.shape[:-1]) == 1
         scales = scales.to(real).to(device).reshape(1, -1) if is_shared else rows(scales, real)
-    is_held = operator is A
-    if is_held and not (is_held := operator._is_worth_keeping(len(flat))):
+    is_held = operator is A and operator._is_worth_keeping(len(flat))
+    if operator is A and not is_held:
         operator = copy.copy(operator)  # what this call derives then ends with it
         operator._is_in_doubt = False
     return Problems(
