@@ -110,6 +110,28 @@ def test_a_trial_that_hangs_on_rounding_does_not_stop_a_resume(tmp_path):
     assert len(rates([touchy], ks=[1, 2, 3, 30], trials=2, out=tmp_path).trials) == 8
 
 
+@pytest.mark.parametrize(("swing", "resumes"), [(0.002, False), (0.008, True), (0.1, True)])
+def test_rounding_excuses_a_trial_if_any_two_nudged_runs_disagree(swing, resumes, tmp_path):
+    def swinging(A, y, k):
+        if k < 4:
+            return hb.sp(A, y, k).x
+        # The trial's own y, from a batch and alone, gets the middle; nudged ones get either side.
+        place = KNOBS["seen"].setdefault(y.numpy().tobytes(), len(KNOBS["seen"]))
+        error = KNOBS["step"] * (1 + (place > 1) * swing * (-1) ** place)
+        return hb.sp(A, y, k).x * (1 + error)
+
+    def study(step):
+        KNOBS.update(step=step, seen={})
+        return rates([swinging], ks=[1, 2, 3, 4], trials=1, out=tmp_path).trials
+
+    stored = study(1.0)
+    if resumes:
+        assert study(1.05) == stored
+    else:
+        with pytest.raises(studies.StoreError, match="1 of 4 differ"):
+            study(1.05)
+
+
 @pytest.mark.parametrize("draw", [random.random, np.random.rand, lambda: torch.rand(()).item()])
 def test_global_random_numbers_are_seeded_for_each_trial(draw, tmp_path):
     def guess(A, y, k):

@@ -98,11 +98,14 @@ class _Replay:
         if self._differences(first, second):
             return False
         unexplained = self._differences(self._store.outcomes[job], first)
+        earlier = [first]  # which may lie midway, and agree with runs that disagree with each other
         for size in _NUDGES.tolist():
             if not unexplained:
                 break
             nudged = job._replace(noise=job.noise + size * self._eps)
-            unexplained -= self._differences(first, self._run([nudged])[nudged])
+            latest = self._run([nudged])[nudged]
+            unexplained.difference_update(*(self._differences(each, latest) for each in earlier))
+            earlier.append(latest)
         return not unexplained
 
     def _differences(self, first: Outcome, second: Outcome) -> set[str]:
