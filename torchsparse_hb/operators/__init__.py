@@ -1,6 +1,7 @@
 """Linear operators that every solver accepts as `A`."""
 
-from .adapters import FunctionPair, as_operator, check_adjoint
+from .adapters import FunctionPair, as_operator
+from .adjoint_check import check_adjoint
 from .base import Operator
 from .compose import Adjoint, SideBySide
 from .imaging import Coils, Convolution, KSpace, Pixels
