@@ -1,13 +1,13 @@
-"""Compiles the Triton program for a card that need not be here, and prints what each form uses.
+"""Compiles the Triton program for a GPU that need not be here, and prints what each form uses.
 
 `python -m tests.solvers.backends.triton.compiling CAPABILITY [FAMILY]` needs a process without
-TRITON_INTERPRET. It goes through the back end's own launch, so it compiles what a card would get.
+TRITON_INTERPRET. It goes through the back end's own launch, so it compiles what a GPU would get.
 """
 
+import argparse
 import json
 import re
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -50,14 +50,14 @@ def compiled_for(form, m, n, count, k, limit, keep, tol):
         return stop.args[0]
 
 
-def usage(form):
+def usage(form, with_ptx):
     first, *others = (compiled_for(form, *call) for call in CALLS)
     with tempfile.NamedTemporaryFile() as file:
         file.write(first.asm["cubin"])
         file.flush()
         printed = subprocess.check_output([CUOBJDUMP, "-res-usage", file.name], text=True)
     registers, stack = map(int, re.search(r"REG:(\d+) STACK:(\d+)", printed).groups())
-    return {
+    report = {
         "form": form,
         "registers": registers,
         "spilt": stack,
@@ -65,22 +65,41 @@ def usage(form):
         "wide loads": len(re.findall(r"ld\.global\S*\.v4", first.asm["ptx"])),
         "rounds": "tf32" in first.asm["ptx"],
         "compilations": 1 + sum(other is not first for other in others),
+        "assembler may fuse": first.metadata.enable_fp_fusion,
     }
+    if with_ptx:
+        report["ptx"] = first.asm["ptx"]
+    return report
 
 
-def main(capability, *families):
-    card = SimpleNamespace(
+def compile_without_gpu(capability):
+    """From here on, `compiled_for` compiles for a GPU of this compute capability."""
+    driver = SimpleNamespace(
         get_current_device=lambda: 0,
         get_current_stream=lambda device: 0,
-        get_current_target=lambda: GPUTarget("cuda", int(capability), 32),
+        get_current_target=lambda: GPUTarget("cuda", capability, 32),
     )
-    triton.runtime.driver.set_active(card)
+    triton.runtime.driver.set_active(driver)
     solve.run = stop_before_launch
-    for family in families or SLOTS:
+
+
+def forms_of(families, warps=WARPS[0]):
+    for family in families:
         for slots in SLOTS[family]:
             for has_gram in (True, False):
-                print(json.dumps(usage(Form(family, slots, has_gram, WARPS[0]))), flush=True)
+                yield Form(family, slots, has_gram, warps)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("capability", type=int)
+    parser.add_argument("families", nargs="*", default=list(SLOTS))
+    parser.add_argument("--ptx", action="store_true", help="print the PTX of each form too")
+    options = parser.parse_args()
+    compile_without_gpu(options.capability)
+    for form in forms_of(options.families):
+        print(json.dumps(usage(form, options.ptx)), flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

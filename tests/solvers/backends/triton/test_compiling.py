@@ -1,10 +1,6 @@
-"""Every form compiles for three generations of card. No card is needed."""
+"""Every form compiles for three generations of GPU. No GPU is needed."""
 
-import json
-import os
-import subprocess
-import sys
-from pathlib import Path
+import re
 
 import pytest
 
@@ -14,14 +10,29 @@ from torchsparse_hb.solvers.backends.triton.forms import SLOTS
 pytestmark = [needs_triton, pytest.mark.slow]
 
 
-@pytest.mark.parametrize("capability", ["80", "89", "90"])
-def test_every_form_compiles_once_and_spills_nothing(capability):
-    environment = {name: v for name, v in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, "-m", "tests.solvers.backends.triton.compiling", capability]
-    printed = subprocess.check_output(command, cwd=Path(__file__).parents[4], env=environment)
-    forms = list(map(json.loads, printed.splitlines()))
-    assert len(forms) == 2 * sum(map(len, SLOTS.values()))
-    for form in forms:
-        assert form["spilt"] == 0 and form["compilations"] == 1, form
-        assert form["wide loads"] and not form["rounds"], form
-        assert form["shared"] <= 48 * 2**10, form
+# This is one test, because separate ones could go to separate workers, which would each compile.
+@pytest.mark.parametrize("capability", [80, 89, 90])
+def test_every_form_compiles_once_without_spills_or_fusion(compile_forms, capability):
+    reports = compile_forms(capability)
+    assert len(reports) == 2 * sum(map(len, SLOTS.values()))
+    for form, (report, ptx) in reports.items():
+        assert report["spilt"] == 0 and report["compilations"] == 1, report
+        assert report["wide loads"] and not report["rounds"], report
+        assert report["shared"] <= 48 * 2**10, report
+        assert_nothing_is_fused(form, ptx)
+        # This is the option for which Triton passes --fmad=false to ptxas.
+        assert not report["assembler may fuse"], report
+
+
+def assert_nothing_is_fused(form, ptx):
+    """LLVM can fuse while it writes the PTX, and ptxas can fuse while it assembles it."""
+    # ptxas may fuse a plain mul.f32 with a plain add.f32, but never those that name a rounding.
+    arithmetic = set(re.findall(r"\b(?:add|sub|mul)\S*\.f(?:32|64)", ptx))
+    assert {"add.rn.f32", "mul.rn.f32"} <= arithmetic, form
+    assert all(".rn." in name for name in arithmetic), (form, arithmetic)
+
+    # Only `tl.dot` asks for fused multiply-adds. It sums each entry within one thread, so it
+    # cannot make threads disagree.
+    has_dot = form.family == "hbhtp" and not form.has_gram
+    if not has_dot:
+        assert not re.search(r"\b(?:fma|mad)\S*\.f(?:32|64)", ptx), form

@@ -52,7 +52,9 @@ class Form(NamedTuple):
         """Left to itself the assembler spills. With few registers, more programs run at once."""
         is_large = self.family != "hbht" and self.slots > 32
         registers = {} if torch.version.hip else {"maxnreg": 255 if is_large else 128}
-        return {"num_warps": self.warps, "enable_fp_fusion": True, **registers}
+        # With fused multiply-adds, threads can round one value differently. They could then
+        # disagree on the condition of a `while` loop whose body has barriers, which would hang.
+        return {"num_warps": self.warps, "enable_fp_fusion": False, **registers}
 
 
 @dataclass
