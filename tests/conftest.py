@@ -2,6 +2,7 @@ import collections
 import contextlib
 import os
 import random
+from unittest import mock
 
 import matplotlib
 import pytest
@@ -10,9 +11,10 @@ from hypothesis import HealthCheck, settings
 
 from tests import interpreter, pretend_card
 from torchsparse_hb import native
-from torchsparse_hb.linalg.policy import accelerator_path, insisting_on
+from torchsparse_hb.linalg import factors
+from torchsparse_hb.linalg.policy import SWITCH, accelerator_path, preferring
 from torchsparse_hb.solvers.backends import tallying
-from torchsparse_hb.solvers.backends.triton import trial
+from torchsparse_hb.solvers.backends.triton import self_test
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -36,23 +38,30 @@ NEEDS_GPU = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(),
 
 
 @contextlib.contextmanager
-def by_routes(*routes):
-    with accelerator_path(), insisting_on(*routes):
+def by_method(method, avoided=""):
+    """On the GPU's tensor path, with blocks so small that small problems have several."""
+    with (
+        accelerator_path(),
+        native.kernel("off"),
+        preferring(method),
+        mock.patch.dict(os.environ, {SWITCH: avoided}),
+        mock.patch.object(factors, "GPU_BLOCK", 4),
+    ):
         yield
 
 
-ROUTES = {
-    "products": lambda: by_routes("products"),
-    "shifted": lambda: by_routes("shifted", "panels"),
-    "complement": lambda: by_routes("complement"),
-    "panels": lambda: by_routes("panels"),
-    "rounded": lambda: by_routes("rounded"),
+METHODS = {
+    "products": lambda: by_method("products", avoided="rounded,panels"),
+    "shifted": lambda: by_method("shifted"),
+    "complement": lambda: by_method("complement", avoided="panels"),
+    "panels": lambda: by_method("cholesky"),
+    "rounded": lambda: by_method("products", avoided="panels"),
 }
 PATHS = {
     "kernel": contextlib.nullcontext,
     "cpu": lambda: native.kernel("off"),
     "gpu-path-on-cpu": accelerator_path,
-    "cuda": contextlib.nullcontext,
+    "cuda": lambda: native.kernel("off"),
     "triton": lambda: native.kernel("triton"),
 }
 needs_triton = pytest.mark.skipif(not interpreter.HAS_TRITON, reason="Triton is not installed")
@@ -115,9 +124,9 @@ def on(path):
     if path == "kernel":
         assert given["kernel"], "the kernel did not run: use `tensor_device` or `beyond_kernel`"
     elif path == "triton":
-        assert given["triton"] and not trial.failure, f"Triton did not run. {trial.failure}"
-    elif path != "cuda":  # beside which a test may ask a CPU for the expected answer
-        assert not given["kernel"], f"the kernel ran on the path {path}"
+        assert given["triton"] and not self_test.failure, f"Triton did not run. {self_test.failure}"
+    else:
+        assert not given["kernel"] + given["triton"], f"compiled code ran on the path {path}"
 
 
 def on_path(request):

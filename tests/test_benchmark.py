@@ -11,15 +11,11 @@ import torch
 
 import torchsparse_hb as hb
 from benchmarks.cases import CASES, Case
-from benchmarks.counts import study_price
-from benchmarks.counts.prices import Bill
 from benchmarks.gpu import __main__ as gpu
 from benchmarks.manual import collect
 from benchmarks.speed import compare as speed
 from tests.interpreter import HAS_TRITON
 from torchsparse_hb import studies
-from torchsparse_hb.linalg.costs import CARD
-from torchsparse_hb.linalg.policy import accelerator_path
 
 
 def test_the_benchmark_reports_every_contestant_with_its_recovery_rate(tmp_path, monkeypatch):
@@ -65,8 +61,8 @@ def test_the_command_for_a_card_runs_from_a_bare_checkout(tmp_path):
     assert code == 0 and set(files) == {"summary", *gpu.PARTS}
     solvers = files["solvers"]["rows"]
     assert {row["case"] for row in solvers if row.get("over hbhtp")} >= set(CASES)
-    assert all(row["over the price"] > 0 for row in files["routes"]["rows"][1:])
-    assert "rounded" in {row.get("route") for row in files["routes"]["rows"]}
+    assert all(row["seconds"] > 0 for row in files["methods"]["rows"])
+    assert "rounded" in {row["method"] for row in files["methods"]["rows"]}
     variants = {
         (r["solver"], r["gram"], r["warps"]) for r in files["triton"]["rows"] if "gram" in r
     }
@@ -113,24 +109,3 @@ def test_collected_studies_equal_one_run_of_both_and_must_agree(tmp_path, no_fig
         collect.main(out, first, run("larger", ["sp"], n=50))
     with pytest.raises(ValueError, match="folder of a run"):
         collect.main(first, second)
-
-
-def test_the_bill_charges_arithmetic_or_traffic_and_every_wait():
-    square, row = torch.empty(4000, 4000, device="meta"), torch.empty(1, 4000, device="meta")
-    with Bill() as bill:
-        square @ square, row @ square.T, torch.linalg.cholesky_ex(square.double())
-        float(torch.ones(2).sum()), torch.ones(2).cpu()
-    products = 2 * 4000**3 / CARD.product + 4 * 4002 * 4000 / CARD.memory
-    assert bill.seconds["products"] == pytest.approx(products)
-    assert bill.seconds["double"] == pytest.approx(
-        4000**3 / 3 / CARD.double + 12 * 4000**2 / CARD.memory
-    )
-    assert bill.seconds["waits"] == 2 * CARD.wait
-
-
-@pytest.mark.slow
-def test_the_price_of_a_simulated_study_is_near_the_bill_of_a_real_one():
-    settings = {"n": 320, "deltas": [0.7], "algorithms": ["hbhtp", "cosamp"], "trials": 2}
-    with accelerator_path(), Bill() as bill:
-        studies.phase_transition(device="cpu", progress=False, memory_budget=2**30, **settings)
-    assert 0.5 < study_price.price(2**30, **settings).by_kind.total() / bill.total < 2

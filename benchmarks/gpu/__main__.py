@@ -19,15 +19,15 @@ from torchsparse_hb.core.devices import hardware, resolve_device
 from torchsparse_hb.io.atomic import atomic_write
 from torchsparse_hb.studies.running.store import versions
 
-from . import fused, routes, solvers, study
+from . import methods, solvers, study, triton_forms
 from .check import check
 
 # With the seconds that each may take.
 PARTS = {
     "check": (check, 90),
     "solvers": (solvers.rows, 110),
-    "triton": (fused.rows, 110),
-    "routes": (routes.rows, 70),
+    "triton": (triton_forms.rows, 110),
+    "methods": (methods.rows, 70),
     "study": (study.rows, 95),
 }
 

@@ -5,17 +5,17 @@ from functools import partial
 
 import torch
 
-from torchsparse_hb.cli.check import answer_checks, route_checks
+from torchsparse_hb.cli.check import answer_checks, method_checks, triton_checks
+from torchsparse_hb.cli.check.methods import is_avoided
 from torchsparse_hb.cli.check.verdict import Check
-from torchsparse_hb.linalg.policy import avoided_routes
 
 from ..parts import Rows
 from .rows import attempted
 
 
 def check(device: torch.device, is_rehearsal: bool) -> Rows:
-    for each in (*answer_checks(device), *route_checks(device, are_timed=False)):
-        if each.route not in avoided_routes():
+    for each in (*answer_checks(device), *method_checks(device), *triton_checks(device)):
+        if not (each.method and is_avoided(each.method)):
             yield attempted({"check": each.name, "limit": each.limit}, partial(_row, each))
 
 

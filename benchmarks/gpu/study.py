@@ -12,7 +12,7 @@ from torch import profiler
 
 from torchsparse_hb import studies
 from torchsparse_hb.core.devices import synchronize
-from torchsparse_hb.linalg.policy import SWITCH, avoided_routes
+from torchsparse_hb.linalg.policy import SWITCH, avoided_methods
 from torchsparse_hb.solvers.backends.tensor.driver import Driver
 from torchsparse_hb.studies.design.grids import PAPER_N
 
@@ -25,7 +25,7 @@ _PROFILED, _LISTED = 3, 25  # which iteration of each algorithm's first chunk; a
 
 def rows(device: torch.device, is_rehearsal: bool) -> Rows:
     """The last runs the middle delta again, without rounded products."""
-    usual = avoided_routes()
+    usual = avoided_methods()
     slices = [(delta, usual) for delta in (_DELTAS[1:2] if is_rehearsal else _DELTAS)]
     for delta, avoided in [*slices, (_DELTAS[1], (*usual, "rounded"))]:
         settings = {"n": 48 if is_rehearsal else PAPER_N, "deltas": [delta]}

@@ -11,22 +11,23 @@ from typing import Any
 from unittest import mock
 
 from torchsparse_hb import studies
-from torchsparse_hb.linalg import least_squares
-from torchsparse_hb.linalg.policy import AVOIDABLE, accelerator_path, insisting_on
+from torchsparse_hb.linalg.policy import accelerator_path, preferring
+from torchsparse_hb.linalg.rule import METHODS
+from torchsparse_hb.linalg.sub_batches import SubBatches
 from torchsparse_hb.studies.design.grids import PAPER_ALGORITHMS, PAPER_DELTAS, PAPER_N
 
 from ..parts import Rows
 
 
 def on_the_gpu_path(**settings: Any) -> tuple[studies.Study, Counter[str]]:
-    """With the fits that each route took in this run."""
-    fits, fit_tile = Counter[str](), least_squares._fit_tile
+    """With the fits that each least-squares method took in this run."""
+    fits, fit = Counter[str](), SubBatches.fit
 
-    def counting(route: Any, system: Any, support: Any, tile: Any) -> Any:
-        fits[route.name] += tile.load.count
-        return fit_tile(route, system, support, tile)
+    def counting(batches: SubBatches) -> Any:
+        fits.update({method.name: len(rows) for method, rows in batches.methods})
+        return fit(batches)
 
-    with accelerator_path(), mock.patch.object(least_squares, "_fit_tile", counting):
+    with accelerator_path(), mock.patch.object(SubBatches, "fit", counting):
         return studies.phase_transition(memory_budget=5 * 2**30, **settings), fits
 
 
@@ -56,18 +57,12 @@ def main() -> None:
     parser.add_argument("--deltas", type=float, nargs="+", default=PAPER_DELTAS)
     parser.add_argument("--algorithms", nargs="+", default=PAPER_ALGORITHMS)
     parser.add_argument("--trials", type=int, default=10)
-    parser.add_argument(
-        "--insist",
-        nargs="+",
-        default=[],
-        choices=AVOIDABLE,
-        help="routes to try first in every fit",
-    )
+    parser.add_argument("--prefer", default="", choices=METHODS, help="to try first in every fit")
     settings: dict[str, Any] = vars(parser.parse_args()) | {"noise": [0], "device": "cpu"}
     out = settings.pop("out")
-    with insisting_on(*settings.pop("insist")):
+    with preferring(settings.pop("prefer")):
         found, fits = on_the_gpu_path(out=out / "gpu-path", **settings)
-    print(f"Fits by route: {dict(fits)}", flush=True)
+    print(f"Fits by method: {dict(fits)}", flush=True)
     print(studies.Table(compared(studies.phase_transition(out=out / "kernel", **settings), found)))
 
 

@@ -10,7 +10,6 @@ import torch
 from torchsparse_hb import studies
 from torchsparse_hb.cli import main
 from torchsparse_hb.studies import phase_transition
-from torchsparse_hb.studies.phase_transition import default_plan
 from torchsparse_hb.studies.running import scheduler
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
@@ -130,9 +129,9 @@ def test_the_default_run_is_all_of_figure_4_and_says_that_it_is_long(monkeypatch
     assert re.search(r"roughly \d+ (hours|days) on this CPU", said)
     assert "--preset quick, --protocol adaptive, --noise 0, fewer --deltas" in said
     assert (plans[0].design.n, len(plans[0].tasks)) == (4096, 25 * (6 + 6 + 2))
-    assert [task.expected for task in plans[0].tasks] == [
-        task.expected for task in default_plan().tasks
-    ]
+    curves = {next(iter(task.expected))[:2] for task in plans[0].tasks}
+    assert {name for name, noise in curves if noise == 0.005} == {"hbht", "hbhtp"}
+    assert {noise for _, noise in curves} == {0, 0.001, 0.005}
     assert main(["phase-transition", "--preset", "quick", "--out", str(tmp_path / "quick")]) == 130
     assert "Quicker" not in capsys.readouterr().err
 

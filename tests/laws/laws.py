@@ -158,7 +158,7 @@ ON_EACH_PATH = [
     as_a_module,
     as_an_estimator,
 ]
-ON_EACH_ROUTE = [
+ON_EACH_METHOD = [
     alone,
     in_a_larger_batch,
     beside_other_matrices,

@@ -11,11 +11,11 @@ from unittest import mock
 import pytest
 import scipy.sparse
 
-from tests.conftest import ON_TRITON, PATHS, ROUTES, TENSOR_PATHS, device_of, on
+from tests.conftest import METHODS, ON_TRITON, PATHS, TENSOR_PATHS, device_of, on
 from tests.laws import laws
 from tests.laws.answers import by_function
 from tests.laws.cases import COUNT, FOR_ALL, FOR_EACH_PROBLEM, STRUCTURE, draw_case, options_of
-from torchsparse_hb.linalg.routes import rounded
+from torchsparse_hb.linalg.methods import products
 from torchsparse_hb.solvers.api import SOLVERS
 from torchsparse_hb.solvers.backends import tallying
 from torchsparse_hb.solvers.backends.triton.forms import in_variant
@@ -84,28 +84,31 @@ def test_rounding_on_triton_does_not_grow_with_m(name, has_gram):
 
 def is_rounded(case):
     """Most calls cannot be: they are in another precision, or have a matrix for each problem."""
-    with ROUTES["rounded"](), mock.patch.object(rounded, "_rounded", wraps=rounded._rounded) as spy:
+    with (
+        METHODS["rounded"](),
+        mock.patch.object(products, "_half_copy", wraps=products._half_copy) as spy,
+    ):
         by_function(case)
     return spy.called
 
 
 @pytest.mark.parametrize("name", ["hbhtp", "sp", "cosamp"])
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("path", TENSOR_PATHS[1:])
-def test_the_laws_hold_on_every_route(name, route, path, examples):
+def test_the_laws_hold_on_every_method(name, method, path, examples):
     excused, device = 0, device_of(path)
     for number in range(examples):
-        seeds = itertools.count(3 * number + 5001 + list(ROUTES).index(route), 100)
+        seeds = itertools.count(3 * number + 5001 + list(METHODS).index(method), 100)
         cases = (draw_case(name, seed) for seed in seeds)
-        case = next(case for case in cases if route != "rounded" or is_rounded(case))
+        case = next(case for case in cases if method != "rounded" or is_rounded(case))
         usual, case = by_function(case), case.but(device=device)
-        with ROUTES[route]():
+        with METHODS[method]():
             found = by_function(case)
             laws.check_truth(case, found)
-            excused += sum(laws.check(law, case, expected=found) for law in laws.ON_EACH_ROUTE)
+            excused += sum(laws.check(law, case, expected=found) for law in laws.ON_EACH_METHOD)
         excused += laws.check(lambda *_, found=found: found, case, expected=usual)
-    assert_few(excused, 1 + len(laws.ON_EACH_ROUTE), examples)
-    with ROUTES[route]():
+    assert_few(excused, 1 + len(laws.ON_EACH_METHOD), examples)
+    with METHODS[method]():
         laws.check_rounding(name, 5000, device=device)
 
 

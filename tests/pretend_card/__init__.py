@@ -59,9 +59,11 @@ def plug_in():
         synchronize=lambda device=None: None,
         is_bf16_supported=lambda *_: True,
         is_current_stream_capturing=lambda: False,
-        get_device_name=lambda device=None: "pretend card",
+        get_device_name=lambda device=None: "simulated GPU",
         get_device_capability=lambda device=None: (9, 0),
-        get_device_properties=lambda device=None: SimpleNamespace(total_memory=CARD_BYTES),
+        get_device_properties=lambda device=None: SimpleNamespace(
+            total_memory=CARD_BYTES, is_integrated=0
+        ),
         mem_get_info=lambda device=None: (CARD_BYTES, CARD_BYTES),
         memory_reserved=lambda device=None: 0,
         memory_allocated=lambda device=None: 0,

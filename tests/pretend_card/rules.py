@@ -26,6 +26,19 @@ def refuse(operation, name, args, tensors):
         raise RuntimeError(f"Expected all tensors to be on the same device: {operation}, {devices}")
     if name in NO_INTEGERS and not (args[0].is_floating_point() or args[0].is_complex()):
         raise RuntimeError(f"{name}_cuda not implemented for {args[0].dtype}")
+    if needs_a_compiler(name, args):
+        raise RuntimeError(f"Failed to find C compiler, for {name} of {args[0].shape}")
+
+
+def needs_a_compiler(name, args):
+    """Whether torch would run it by Triton, which a machine with no C compiler cannot launch.
+
+    The other overrides in torch/_native/ops, of topk, scatter_add, rms_norm and _foreach_mm, act
+    only if an optional package of NVIDIA's is installed, and those need no C compiler.
+    """
+    if name != "bmm" or args[0].is_complex():
+        return False
+    return args[0].shape[2] == 1 and args[0].numel() > 0 and args[1].numel() > 0
 
 
 def in_any_order(name, args):

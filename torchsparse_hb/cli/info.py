@@ -21,5 +21,5 @@ def _run(arguments: dict[str, Any]) -> int:
     print(f"CPU path: {native.describe()}")
     gpus = [f"{d} ({hardware(d)})" if d.type == "cuda" else str(d) for d in every_device()[1:]]
     print(f"GPUs: {', '.join(gpus) or 'none'}")
-    print(f"Triton: {triton.describe()}")
+    print(f"Triton: {triton.describe(resolve_device('auto'))}")
     return 0

@@ -62,8 +62,16 @@ def storable(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return torch.complex64 if dtype.is_complex else torch.float32
 
 
-def has_matrix_units(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (7, 0)
+def has_tensor_cores(device: torch.device) -> bool:
+    """CUDA has no query for them. They came with compute capability 7, but some GPUs of 7.5 lack
+    them, such as the GTX 16 series and the T1000. The others of 7.5 are the RTX series and the T4.
+    """
+    if device.type != "cuda":
+        return False
+    capability = torch.cuda.get_device_capability(device)
+    if capability == (7, 5):
+        return bool(re.search(r"RTX|\bT4G?\b", torch.cuda.get_device_name(device)))
+    return capability >= (7, 0)
 
 
 def synchronize(device: torch.device) -> None:

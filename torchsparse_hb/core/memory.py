@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import os
+import re
 from pathlib import Path
 
 import torch
@@ -57,10 +58,23 @@ def free_memory(device: torch.device) -> int | None:
     """Bytes that a GPU could hand out now, its allocator's idle blocks included; None on a CPU."""
     if device.type == "cuda":
         idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + idle
+        free = torch.cuda.mem_get_info(device)[0]
+        if torch.cuda.get_device_properties(device).is_integrated:
+            # That is then the host's memory, less the page cache, and the host needs its half.
+            free = min(max(free, _available_on_host(Path("/"))), total_memory()) // 2
+        return free + idle
     if device.type == "mps":
         return max(1, torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory())
     return None
+
+
+def _available_on_host(root: Path) -> int:
+    """What Linux could hand out by emptying its caches, or 0 on another system."""
+    try:
+        found = re.search(r"MemAvailable:\s*(\d+) kB", (root / "proc/meminfo").read_text())
+    except OSError:
+        return 0
+    return 1024 * int(found[1]) if found else 0
 
 
 def amount(size: float) -> str:

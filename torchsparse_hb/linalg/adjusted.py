@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.products import matmul
 from ..operators.own_rows import measured, returned
 from .sensing import Changes, MatrixSensing, OperatorSensing, Rows
 from .sparse import Support, spread, take
@@ -107,7 +108,7 @@ class AdjustedSensing:
         return atoms if factors is None else atoms * factors.gather(1, columns)[:, :, None]
 
     def gram_entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        products = self.measured_atoms(rows) @ self.measured_atoms(columns).mH
+        products = matmul(self.measured_atoms(rows), self.measured_atoms(columns).mH)
         if (diagonal := self.changes.diagonal) is None:
             return products
         squares = diagonal.gather(1, rows).square()[:, :, None]

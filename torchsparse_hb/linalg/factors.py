@@ -1,108 +1,156 @@
-"""Cholesky factors of a batch of Hermitian blocks, in one piece or in panels."""
+"""Cholesky factors of a batch of Hermitian matrices, made in one piece or by blocks."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.devices import with_cholesky
+from ..core.products import matmul
+from .policy import Policy
 
+# A GPU solves a triangular system one column after another, so no larger one is sent to it.
+GPU_BLOCK = 256
+# A CPU factors the diagonal blocks of a batch one at a time, so it does best with small ones.
+CPU_BLOCK = 32
+_BLOCK_ROWS_HELD = 4  # beside the factor, while it is made
 _ALL = slice(None)
-_LEAST_IN_PLACE = 128  # the width of a panel: on less, a CPU takes one small product at a time
 
 
-class Block(NamedTuple):
-    """One for each problem, of which only the parts that are asked for are made."""
+class Submatrices(NamedTuple):
+    """A square matrix for each problem, of which only the entries that are asked for are made."""
 
     entries: Callable[[slice, slice], Tensor]  # by rows and columns
     diagonal: Callable[[], Tensor]  # real
-    valid: Tensor | None = None  # its rows and columns that count
+    valid: Tensor | None = None  # the rows and columns that are not padding
 
 
 class Factor(NamedTuple):
-    solve: Callable[[Tensor], Tensor]  # b -> b block^-1, for (B, L, side)
-    pivot: Tensor  # the least, relative to its diagonal entry; at most rounding if there is none
+    solve: Callable[[Tensor], Tensor]  # b -> b matrix^-1, for b of shape (B, L, side)
+    pivot: Tensor  # the least, relative to its diagonal entry; at most rounding if it failed
 
 
-def factor(block: Tensor) -> Factor:
-    """Rows of zeros, such as unused slots, get the value 0. It writes to `block`."""
-    device, place = block.device, with_cholesky(block.device, block.dtype)
-    block = block if place == device else block.to(place)
-    diagonal = block.diagonal(dim1=1, dim2=2)
+def block_size(policy: Policy, like: Tensor, side: int) -> int | None:
+    """The blocks in which to factor a matrix for each row of `like`, or None for one piece."""
+    if "panels" in policy.avoided or with_cholesky(like.device, like.dtype) != like.device:
+        return None
+    if policy.accelerator:
+        return GPU_BLOCK if side > GPU_BLOCK else None
+    is_much_work = policy.asks_to_save(len(like) * side**3 / 3)
+    return CPU_BLOCK if side > CPU_BLOCK and is_much_work else None
+
+
+def factor_numbers(side: int, block: int | None) -> int:
+    """How many numbers one factorisation holds at its peak."""
+    in_one_piece = 3 * side * side
+    if block is None:
+        return in_one_piece
+    return side * side + _BLOCK_ROWS_HELD * block * side
+
+
+def factor_of(matrices: Submatrices, block: int | None, shift: Tensor | None = None) -> Factor:
+    """The factors of `matrices`, with `shift` (B, 1) added to their diagonals."""
+    if block is None:
+        return factor(masked(matrices.entries(_ALL, _ALL), matrices.valid, shift))
+    return _factor_by_blocks(matrices, block, shift)
+
+
+def factor(matrices: Tensor) -> Factor:
+    """Rows of zeros, such as unused slots, get the value 0. It writes to `matrices`."""
+    device, place = matrices.device, with_cholesky(matrices.device, matrices.dtype)
+    matrices = matrices if place == device else matrices.to(place)
+    diagonal = matrices.diagonal(dim1=1, dim2=2)
     diagonal.masked_fill_(diagonal.logical_not(), 1)
     # Lower, since one of CUDA's two batched routines has no other, and copies twice for it.
-    lower, failed = torch.linalg.cholesky_ex(block.mT)
-    pivot = _least_pivot(lower, diagonal, failed)
+    lower, failed = torch.linalg.cholesky_ex(matrices.mT)
+    pivot = _least_pivot(lower.diagonal(dim1=1, dim2=2), diagonal, failed)
     if place == device:
-        return Factor(lambda b: _solved(lower, b), pivot)
-    return Factor(lambda b: _solved(lower, b.to(place)).to(device), pivot.to(device))
+        return Factor(partial(_solve_triangles, lower), pivot)
+    return Factor(lambda b: _solve_triangles(lower, b.to(place)).to(device), pivot.to(device))
 
 
-def inverse_factor(matrix: Tensor) -> Tensor:
-    """L^-1 for one matrix L L^H, which it overwrites."""
-    place = with_cholesky(matrix.device, matrix.dtype)
-    lower = torch.linalg.cholesky_ex(matrix.to(place)).L
-    matrix.zero_().diagonal().fill_(1)
-    return torch.linalg.solve_triangular(lower, matrix.to(place), upper=False).to(matrix.device)
-
-
-def factor_of(block: Block, panel: int | None, shift: Tensor | None = None) -> Factor:
-    """With `shift` (B, 1) added to the diagonal."""
-    if panel is None:
-        return factor(masked(block.entries(_ALL, _ALL), block.valid, shift))
-    return _in_panels(block, panel, shift)
-
-
-def _in_panels(block: Block, width: int, shift: Tensor | None) -> Factor:
-    """Block = U^H U, a panel of rows at a time, so that nearly all of the work is products.
-
-    Only half of the block is ever made, and none of it is masked. An unused slot gets a vast
-    diagonal entry instead, which leaves it no part in the others that rounding could show.
-    """
-    diagonal = block.diagonal()
-    used = diagonal > 0 if block.valid is None else (diagonal > 0) & block.valid
-    vast = diagonal.amax(1, keepdim=True).add_(1) / torch.finfo(diagonal.dtype).eps ** 2
-    added = vast * ~used if shift is None else torch.where(used, shift, vast)
-    (count, side), upper = diagonal.shape, None
-    failures = used.new_empty(-(-side // width), count, dtype=torch.int32)
-    for first, failed in zip(range(0, side, width), failures, strict=True):
-        own = slice(first, first + width)
-        panel = block.entries(own, slice(first, None))
-        if upper is None:
-            upper = panel.new_empty(count, side, side)  # what lies below its diagonal is never read
-            identity = torch.eye(width, dtype=panel.dtype, device=panel.device)
-        else:
-            panel.baddbmm_(upper[:, :first, own].mH, upper[:, :first, first:], alpha=-1)
-        corner, lower = panel[:, :, :width], upper[:, own, own].mT
-        corner.diagonal(dim1=1, dim2=2).add_(added[:, own])
-        torch.linalg.cholesky_ex(corner.mT, out=(lower, failed))
-        if own.stop < side:
-            inverse = torch.linalg.solve_triangular(lower, identity, upper=False).conj()
-            if width >= _LEAST_IN_PLACE:
-                upper[:, own, own.stop :].baddbmm_(inverse, panel[:, :, width:], beta=0)
-            else:
-                upper[:, own, own.stop :] = inverse.bmm(panel[:, :, width:])
-    assert upper is not None
-    whole, pivot = upper.mT, _least_pivot(upper, diagonal + added, failures.sum(0))
-    return Factor(lambda b: _solved(whole, b).mul_(used[:, None]), pivot)
-
-
-def _solved(lower: Tensor, b: Tensor) -> Tensor:
+def _solve_triangles(lower: Tensor, b: Tensor) -> Tensor:
     half = torch.linalg.solve_triangular(lower, b.mT, upper=False)
     return torch.linalg.solve_triangular(lower.mH, half, upper=True).mT
 
 
-def _least_pivot(triangle: Tensor, diagonal: Tensor, failed: Tensor) -> Tensor:
+def _factor_by_blocks(matrices: Submatrices, size: int, shift: Tensor | None) -> Factor:
+    """U^H U, a block row of U at a time, so that nearly all of the work is matrix products.
+
+    Only the upper half of each matrix is ever made, and none of it is masked. An unused slot gets
+    a huge diagonal entry instead, which puts its effect on the others below rounding.
+    """
+    diagonal = matrices.diagonal()
+    count, side = diagonal.shape
+    used = diagonal > 0 if matrices.valid is None else (diagonal > 0) & matrices.valid
+    huge = diagonal.amax(1, keepdim=True).add_(1) / torch.finfo(diagonal.dtype).eps ** 2
+    added = huge * ~used if shift is None else torch.where(used, shift, huge)
+
+    blocks = [slice(start, min(start + size, side)) for start in range(0, side, size)]
+    inverses, failures = [], []  # of the diagonal blocks of U
+    for block in blocks:
+        start, stop, width = block.start, block.stop, block.stop - block.start
+        row = matrices.entries(block, slice(start, None))
+        if start == 0:
+            upper = row.new_empty(count, blocks[-1].start, side)  # U above its diagonal blocks
+            identity = torch.eye(size, dtype=row.dtype, device=row.device)
+        else:
+            row.baddbmm_(upper[:, :start, block].mH, upper[:, :start, start:], alpha=-1)
+        corner = row[:, :, :width]
+        corner.diagonal(dim1=1, dim2=2).add_(added[:, block])
+        lower, failed = torch.linalg.cholesky_ex(corner.mT)
+        inverse = torch.linalg.solve_triangular(lower, identity[:width, :width], upper=False).mT
+        if stop < side:
+            _multiply_into(upper[:, block, stop:], inverse.mH, row[:, :, width:])
+        inverses.append(inverse)
+        failures.append(failed)
+
+    def solve(b: Tensor) -> Tensor:
+        return _substitute_by_blocks(upper, blocks, inverses, b).mul_(used[:, None])
+
+    roots = torch.cat([inverse.diagonal(dim1=1, dim2=2) for inverse in inverses], 1).reciprocal()
+    return Factor(solve, _least_pivot(roots, diagonal + added, torch.stack(failures).sum(0)))
+
+
+def _substitute_by_blocks(
+    upper: Tensor, blocks: list[slice], inverses: list[Tensor], b: Tensor
+) -> Tensor:
+    """Solve z U = b and then x U^H = z, by products with the inverses of U's diagonal blocks."""
+    x = b.clone(memory_format=torch.contiguous_format)
+    z = torch.empty_like(x)
+    for block, inverse in zip(blocks, inverses, strict=True):
+        if block != blocks[0]:
+            before = slice(block.start)
+            x[:, :, block].baddbmm_(z[:, :, before], upper[:, before, block], alpha=-1)
+        _multiply_into(z[:, :, block], x[:, :, block], inverse)
+    for block, inverse in zip(reversed(blocks), reversed(inverses), strict=True):
+        if block != blocks[-1]:
+            after = slice(block.stop, None)
+            z[:, :, block].baddbmm_(x[:, :, after], upper[:, block, after].mH, alpha=-1)
+        _multiply_into(x[:, :, block], z[:, :, block], inverse.mH)
+    return x
+
+
+def _multiply_into(out: Tensor, first: Tensor, second: Tensor) -> None:
+    if out.is_cpu:  # where a product into a slice would take one small matrix at a time
+        out.copy_(matmul(first, second))
+    else:
+        out.baddbmm_(first, second, beta=0)
+
+
+def _least_pivot(roots: Tensor, diagonal: Tensor, failed: Tensor) -> Tensor:
     """A failed factor holds junk, but its first pivot is 1, and `failed` is then at least that."""
-    roots = triangle.diagonal(dim1=1, dim2=2)
     if roots.is_complex():
         roots, diagonal = roots.real, diagonal.real
     return (roots * roots / diagonal).amin(1).sub(failed)
 
 
-def masked(block: Tensor, valid: Tensor | None, shift: Tensor | None = None) -> Tensor:
+def masked(matrices: Tensor, valid: Tensor | None, shift: Tensor | None = None) -> Tensor:
     if shift is not None:
-        block.diagonal(dim1=1, dim2=2).add_(shift)
+        matrices.diagonal(dim1=1, dim2=2).add_(shift)
+    if valid is None:
+        return matrices
     # Problems with a non-finite matrix never get here, so a product is a safe mask.
-    return block if valid is None else block.mul_(valid[:, :, None]).mul_(valid[:, None, :])
+    return matrices.mul_(valid[:, :, None]).mul_(valid[:, None, :])

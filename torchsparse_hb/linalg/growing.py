@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.products import matmul
 from ..core.tensors import norm
 from .accuracy import least_pivot, to_refine
 from .cg import dot
@@ -49,12 +50,12 @@ def extend(
     slopes = support.pick(gradient).unflatten(1, (size + 1, -1)).mT
     # The old slopes are the last step's rounding, which the same pass over the factor mends.
     known = factor.rows[:, :size, :size]
-    solved = torch.cat([cross, slopes[:, :, :size]], 1).bmm(known.mH).bmm(known)
+    solved = matmul(matmul(torch.cat([cross, slopes[:, :, :size]], 1), known.mH), known)
     remainder = length - dot(solved[:, 0], cross[:, 0])  # squared length of the part that is new
     direction = torch.cat([-solved[:, :1], torch.ones_like(products[:, :, size:])], 2)
     factor.rows[:, size, : size + 1] = direction[:, 0] * remainder.rsqrt()
     pivot = torch.minimum(factor.pivot, (remainder / length)[:, 0])
-    change = (slopes @ direction.mH) / remainder[:, None] * direction
+    change = matmul(slopes, direction.mH) / remainder[:, None] * direction
     change[:, :, :size] += solved[:, 1:]
     values = change.mT.flatten(1) + F.pad(current.x.values, (0, system.model.channels))
     fit = system.at(Sparse(support, values))
@@ -72,13 +73,13 @@ def _refined(system: System, factor: Tensor, pivot: Tensor, fit: Iterate) -> Ite
     support = fit.x.support
     size = support.width // system.model.channels
     rows, slopes = factor[:, :size, :size], support.pick(system.correlate(fit.residual))
-    change = slopes.unflatten(1, (size, -1)).mT @ rows.mH @ rows
+    change = matmul(matmul(slopes.unflatten(1, (size, -1)).mT, rows.mH), rows)
     refined = system.at(Sparse(support, fit.x.values + change.mT.flatten(1)))
-    trusted = pivot > least_growing_pivot(system.eps)
-    if system.workspace.must_mend(trusted):
-        weak = (~trusted).nonzero()[:, 0]
-        mended = project(system.take(weak), take(support, weak), Sparse.zero(system.y[weak]))
-        refined.x.values[weak], refined.residual[weak] = mended.x.values, mended.residual
+    accepted = pivot > least_growing_pivot(system.eps)
+    if system.workspace.must_refit(accepted):
+        weak = (~accepted).nonzero()[:, 0]
+        refitted = project(system.take(weak), take(support, weak), Sparse.zero(system.y[weak]))
+        refined.x.values[weak], refined.residual[weak] = refitted.x.values, refitted.residual
     return refined
 
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .factors import inverse_factor
+from ..core.devices import with_cholesky
 from .matrices import Matrices
 
-# In last places of the largest eigenvalue. Less lets rounding spoil the inverses, and more takes
+# In ulps of the largest eigenvalue. Less lets rounding spoil the inverses, and more takes
 # them further from those that a nearly square support needs.
 SHIFT = 16
 
@@ -26,8 +26,8 @@ class Inverses:
     matrices: Matrices
 
     @property
-    def elements(self) -> int:
-        """Making one takes twice its own size more."""
+    def numbers(self) -> int:
+        """How many they hold. Making one takes twice its own size more."""
         count, m, n = self.matrices.raw.shape
         return count * (m * m + n * n)
 
@@ -55,7 +55,15 @@ class Inverses:
             inverse.copy_(atoms[number].mH @ atoms[number] if of_rows else gram[number])
             inverse.diagonal().add_(self.shift[number])
             # As a square, its errors are those of one nearby matrix, and not of one for each row.
-            root = inverse_factor(inverse)
+            root = _inverse_factor(inverse)
             torch.mm(root.mH, root, out=inverse)
             del root
         return inverses
+
+
+def _inverse_factor(matrix: Tensor) -> Tensor:
+    """L^-1 for one matrix L L^H, which it overwrites."""
+    place = with_cholesky(matrix.device, matrix.dtype)
+    lower = torch.linalg.cholesky_ex(matrix.to(place)).L
+    matrix.zero_().diagonal().fill_(1)
+    return torch.linalg.solve_triangular(lower, matrix.to(place), upper=False).to(matrix.device)

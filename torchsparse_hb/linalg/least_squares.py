@@ -1,12 +1,5 @@
-"""Least squares on a support, down a ladder of routes.
+"""Least squares on a support. A fit that its method does not accept falls back to the next."""
 
-On each rung the cost model chooses. A problem that its route cannot vouch for moves on down.
-"""
-
-from collections.abc import Sequence
-from functools import partial
-
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tensors import norm
@@ -15,26 +8,10 @@ from .accuracy import DATA_ROUNDING
 from .cg import conjugate_gradient, most_steps
 from .nonnegative import fit_nonnegative
 from .own_columns import fit_own_columns
-from .routes.complement import Complement
-from .routes.direct import SVD, Cholesky, InDouble
-from .routes.products import Products
-from .routes.rounded import Rounded
-from .routes.route import Fit, Route, Tile
-from .routes.shifted import Shifted
 from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
+from .sub_batches import SubBatches
 from .system import Iterate, System
-from .tiling import Tiling
-
-_WITH_A_BLOCK = (Cholesky(), Shifted())
-# A route gets one try, so the repeated rungs offer whichever of their two is left.
-LADDER = (
-    (*_WITH_A_BLOCK, Products(), Rounded(), Complement()),
-    _WITH_A_BLOCK,
-    _WITH_A_BLOCK,
-    (InDouble(),),
-    (SVD(),),
-)
 
 
 def project(system: System, support: Support, near: Sparse) -> Iterate:
@@ -68,46 +45,33 @@ def least_squares(system: System, support: Support, near: Sparse) -> Iterate:
     """The minimum-norm minimiser of ||y - A x|| on `support`."""
     if not system.sensing.is_stored:
         return _matrix_free(system, support, near)
-    columns, m = system.model.in_one_channel(support), system.sensing.shape[0]
-    if system.workspace.deferring and system.policy.looks_at_fit(
-        system.y.shape[0], m, columns.width
-    ):
-        system.workspace.deferring = False
-    if not isinstance(system.sensing, MatrixSensing):  # the first rung's other routes need that
-        values = fit_own_columns(system, columns, partial(_first_trusted, ladder=LADDER[1:]))
+    columns, workspace = system.model.in_one_channel(support), system.workspace
+    count, m = len(system.y), system.sensing.shape[0]
+    if workspace.deferring and system.policy.checks_fit_at_once(count, m, columns.width):
+        workspace.deferring = False
+    if not isinstance(system.sensing, MatrixSensing):
+        values = fit_own_columns(system, columns, _fit_stored)
         return system.at(Sparse(support, values.mT.flatten(1)))
-    values, residual = _first_trusted(system, columns, LADDER)
+    values, residual = _fit_stored(system, columns)
     values = values.mT if system.model.channels > 1 else values
     return Iterate(Sparse(support, values.flatten(1)), residual.flatten(1))
 
 
-def _first_trusted(
-    system: System, support: Support, ladder: Sequence[Sequence[Route]]
+def _fit_stored(
+    system: System, support: Support, tried: tuple[str, ...] = ()
 ) -> tuple[Tensor, Tensor]:
-    workspace, (routes, *below) = system.workspace, ladder
-    if (tiling := Tiling.of(system, support, routes)) is None:
-        return _first_trusted(system, support, below)
-    fits = [_fit_tile(*part) for part in tiling.parts(system, support)]
-    values, residual, trusted = tiling.joined(fits)
-    for route, tile in tiling.tiles:
-        workspace.tried[route.name] += tile.load.count
-    if below and workspace.must_mend(trusted):
-        for route, failed in tiling.by_route(~trusted.cpu().numpy()).items():
-            workspace.failed[route.name] += len(failed)
-            rows = as_index(failed, trusted.device)
-            rest = [[other for other in rung if other is not route] for rung in below]
-            values[rows], residual[rows] = _first_trusted(
-                system.take(rows), take(support, rows), rest
-            )
+    """The values and the residuals, by the best methods that have not been `tried`."""
+    batches = SubBatches(system, support, tried)
+    values, residual, accepted = batches.fit()
+    if system.workspace.must_refit(accepted):
+        is_rejected = ~accepted.cpu().numpy()
+        for method, rows in batches.methods:
+            if is_rejected[rows].any() and method.name != "svd":  # which has no fallback
+                again = as_index(rows[is_rejected[rows]], accepted.device)
+                values[again], residual[again] = _fit_stored(
+                    system.take(again), take(support, again), (*tried, method.name)
+                )
     return values, residual
-
-
-def _fit_tile(route: Route, system: System, support: Support, tile: Tile) -> Fit:
-    """Each tile is cut to its own width."""
-    if (unused := support.width - tile.load.widest) == 0:
-        return route.fit(system, support, tile)
-    values, residual, trusted = route.fit(system, support.cropped(tile.load.widest), tile)
-    return Fit(F.pad(values, (0, unused)), residual, trusted)
 
 
 def _matrix_free(system: System, support: Support, near: Sparse) -> Iterate:

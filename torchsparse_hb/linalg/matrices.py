@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.products import times_adjoint
+from ..core.products import matmul, times_adjoint
 from ..core.tensors import binary_scale
 from ..operators.norms import matrix_column_norms
 from .policy import Storage, is_accelerator
@@ -56,7 +56,7 @@ class Matrices:
             if storage.gram:
                 atoms = matrices.atoms
                 matrices.gram = (
-                    atoms.bmm(atoms.mH) if is_accelerator(raw.device) else times_adjoint(atoms)
+                    matmul(atoms, atoms.mH) if is_accelerator(raw.device) else times_adjoint(atoms)
                 )
         return matrices
 

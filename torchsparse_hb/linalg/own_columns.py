@@ -24,9 +24,9 @@ def fit_own_columns(system: System, support: Support, fit: Fit) -> Tensor:
     """The (B, L, width) values, by a `fit` for stored matrices."""
     sensing, policy, width = system.sensing, system.policy, support.width
     rows = max(sensing.measured, sensing.inner.shape[0]) + width
-    size = int(policy.problems_per_tile(fit_elements(rows, width, True) + _COPIES * rows * width))
-    tiles = (slice(first, first + size) for first in range(0, len(system.y), size))
-    return torch.cat([_fit(system.narrowed(tile), take(support, tile), fit) for tile in tiles])
+    size = policy.problems_per_sub_batch(fit_elements(rows, width, True) + _COPIES * rows * width)
+    parts = (slice(first, first + size) for first in range(0, len(system.y), size))
+    return torch.cat([_fit(system.narrowed(rows), take(support, rows), fit) for rows in parts])
 
 
 def _fit(system: System, support: Support, fit: Fit) -> Tensor:

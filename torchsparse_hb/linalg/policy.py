@@ -1,4 +1,4 @@
-"""The tensor path's limits on chunks and tiles, and when it waits for the device.
+"""The tensor path's limits on chunks and sub-batches, and when it waits for the device.
 
 It runs one large batch. On an accelerator it reads values back within an iteration only where the
 work dwarfs the wait. No choice here changes an answer by more than rounding.
@@ -16,15 +16,15 @@ import torch
 
 from ..core.context import set_to
 from ..core.memory import MOST_BUDGET
-from .costs import CARD, CPU, Rates
 
 _CACHE = 48 * 2**20  # a CPU works fastest on about this much at a time
 _MOST_PROBLEMS, _MOST_ELEMENTS = 65_535, 2**30  # batched CUDA kernels have limits on both
 # The arithmetic that takes as long as one read from the device.
 _STALL_ON_A_GPU, _STALL_ON_A_CPU = 2**31, 2**24
-_TILE = 3 / 5  # its share of the budget
+# The arithmetic that takes as long as the hundred operations that start another sub-batch.
+_SPLIT_ON_A_GPU, _SPLIT_ON_A_CPU = 2**35, 2**24
+_SUB_BATCH = 3 / 5  # its share of the budget
 _PER_X, _PER_Y, _PER_SUPPORT = 6, 8, 24  # the vectors of each length that a step holds at once
-_LAUNCHES_TO_DROP, _STEP_PRODUCTS, _STEP_PASSES = 50, 4, 20
 _WIDEST_PADDING = 1.5  # a growing factor's k over the least in its chunk
 _FLOPS_PER_FACTOR_ENTRY = 128  # over the whole run of a growing factor
 _NEARLY_SQUARE = 3 / 4  # columns for each row, past which a fit's condition climbs steeply
@@ -32,10 +32,9 @@ _STEPS_PER_STALL = 8  # of an inner iteration, on an accelerator
 
 SWITCH = "TORCHSPARSE_HB_AVOID"
 AVOIDABLE = ("products", "rounded", "shifted", "complement", "panels", "cholesky", "double")
-_RETIRED = ("momentum",)  # a route of earlier releases, which may still be named
 
 _forced = contextvars.ContextVar("accelerator_path", default=False)
-_insisted: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("routes", default=())
+_preferred = contextvars.ContextVar("preferred_method", default="")
 
 
 @contextlib.contextmanager
@@ -46,15 +45,15 @@ def accelerator_path() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def insisting_on(*routes: str) -> Iterator[None]:
-    """Try these routes first whatever they cost, so that small problems can test them."""
-    with set_to(_insisted, routes):
+def preferring(method: str) -> Iterator[None]:
+    """Try this least-squares method first at any size, so that small problems can test it."""
+    with set_to(_preferred, method):
         yield
 
 
-def avoided_routes() -> tuple[str, ...]:
+def avoided_methods() -> tuple[str, ...]:
     names = tuple(os.environ.get(SWITCH, "").lower().replace(",", " ").split())
-    if unknown := [name for name in names if name not in AVOIDABLE + _RETIRED]:
+    if unknown := [name for name in names if name not in AVOIDABLE]:
         raise ValueError(f"{SWITCH} names {unknown[0]!r}; choose from {', '.join(AVOIDABLE)}")
     return names
 
@@ -97,19 +96,20 @@ class Policy:
     dtype: torch.dtype
     held: int = 0  # the part of the budget that prepared matrices take
     avoided: tuple[str, ...] = ()
-    insisted: tuple[str, ...] = ()
+    preferred: str = ""
 
     @classmethod
     def for_device(cls, device: torch.device, dtype: torch.dtype, budget: int) -> "Policy":
-        return cls(is_accelerator(device), budget, dtype, 0, avoided_routes(), _insisted.get())
-
-    @property
-    def rates(self) -> Rates:
-        return CARD if self.accelerator else CPU
+        return cls(is_accelerator(device), budget, dtype, 0, avoided_methods(), _preferred.get())
 
     @property
     def _stall(self) -> int:
         return _STALL_ON_A_GPU if self.accelerator else _STALL_ON_A_CPU
+
+    @property
+    def flops_of_a_split(self) -> int:
+        """Less arithmetic than this is not worth saving by treating some problems apart."""
+        return _SPLIT_ON_A_GPU if self.accelerator else _SPLIT_ON_A_CPU
 
     def within_cache(self, size: int) -> int:
         return size if self.accelerator else min(size, _CACHE)
@@ -131,18 +131,12 @@ class Policy:
         cached = max(self.within_cache(MOST_BUDGET) // size, enough)
         return size, min(cached, _MOST_PROBLEMS, _MOST_ELEMENTS // max(n, m, state))
 
-    @property
-    def seconds_to_drop(self) -> float:
-        """Those that it takes to record finished problems, and to copy the rest without them."""
-        return _LAUNCHES_TO_DROP * self.rates.launch
-
-    def seconds_to_step(self, m: int, n: int, widths: np.ndarray) -> float:
-        """Roughly, for problems with fits of these widths, as a part of a larger chunk."""
-        rates, count = self.rates, len(widths)
-        squares = float(np.square(np.minimum(widths, m)).sum())
-        flops = _STEP_PRODUCTS * 2 * m * n * count + squares * float(widths.max())
-        passes = _STEP_PASSES * (n * count + squares / 2) * self.dtype.itemsize
-        return flops / rates.product + passes / rates.memory
+    def drops_finished(self, finished: int, count: int, flops: float) -> bool:
+        """Whether to compact a chunk, whose `finished` problems add `flops` to each iteration."""
+        if flops > self.flops_of_a_split:
+            return True
+        # On a GPU, an iteration with so little work takes only the time to launch it.
+        return 2 * finished >= count and (not self.accelerator or self.asks_to_save(flops))
 
     def joins_chunk(self, smallest: int, width: int, count: int) -> bool:
         """Whether padding `count` factors up to `width` costs less than starting a new chunk."""
@@ -153,20 +147,20 @@ class Policy:
         """Whether so much arithmetic dwarfs a read from the device."""
         return flops > self._stall
 
-    def looks_at_fit(self, count: int, m: int, width: int) -> bool:
+    def checks_fit_at_once(self, count: int, m: int, width: int) -> bool:
         """Whether to wait for the device in a fit: it may be singular, or it dwarfs the wait."""
         is_large = self.asks_to_save(count * fit_flops(m, width))
-        return is_large or refinements(m, width) > 1 or bool(self.insisted)
+        return is_large or refinements(m, width) > 1 or bool(self.preferred)
 
-    def numbers_per_tile(self, in_cache: bool = True, shared: int = 0) -> int:
-        """Beside the numbers that are `shared` by all tiles."""
+    def numbers_per_sub_batch(self, in_cache: bool = True, shared: int = 0) -> int:
+        """Beside the numbers that are `shared` by all sub-batches."""
         size = self.dtype.itemsize
-        room = int(_TILE * max(self.budget - self.held, self.budget // 2)) - shared * size
+        room = int(_SUB_BATCH * max(self.budget - self.held, self.budget // 2)) - shared * size
         return (self.within_cache(room) if in_cache else room) // size
 
-    def problems_per_tile(self, elements: Any, in_cache: bool = True, shared: int = 0) -> Any:
-        numbers = min(self.numbers_per_tile(in_cache, shared), 2 * _MOST_ELEMENTS)
-        return np.maximum(numbers // elements, 1)
+    def problems_per_sub_batch(self, elements: int, in_cache: bool = True, shared: int = 0) -> int:
+        numbers = min(self.numbers_per_sub_batch(in_cache, shared), 2 * _MOST_ELEMENTS)
+        return max(int(numbers // elements), 1)
 
     def repacks(self, count: int, places: int, m: int, n: int) -> bool:
         """Whether to stop multiplying for `places` problems when only `count` are left."""

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.products import matmul
 from ..core.tensors import binary_scale, norm, seeded_probes
 from ..core.tracing import cached_constant
 from ..operators import Operator
@@ -36,7 +37,7 @@ def repeated_in_matrices(raw: Tensor, weights: Tensor, repeats: Repeats) -> Tens
     """(T, n) booleans for (T, m, n) matrices, whose columns get unit norm from `weights`."""
     vectors = probes(raw.shape[1], raw.dtype, raw.device).split(_ROWS_TO_A_SUM, 1)
     blocks = raw.detach().split(_ROWS_TO_A_SUM, 1)
-    sums = torch.stack([part @ block for part, block in zip(vectors, blocks, strict=True)])
+    sums = torch.stack([matmul(part, block) for part, block in zip(vectors, blocks, strict=True)])
     return _repeated(sums.sum(0) * weights.detach()[:, None], repeats)
 
 

@@ -3,7 +3,7 @@
 Vectors are (B, length), or (B, L, length) where each problem has several.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.products import matmul
 from ..core.tracing import is_followed
 from ..core.transfers import as_index
 from ..operators import Operator
-from .factors import Block
+from .factors import Submatrices
 from .lookups import gathered, sum_pays, sum_rows
 from .matrices import Matrices
 from .policy import Policy
@@ -123,7 +124,6 @@ class MatrixSensing(_Unadjusted):
     owner: Tensor | None = None  # None where all share one matrix
     place: Tensor | None = None
     slots: int = 1
-    tilings: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # the last few
 
     @classmethod
     def owned(cls, matrices: Matrices, policy: Policy, owners: np.ndarray) -> "MatrixSensing":
@@ -216,10 +216,10 @@ class MatrixSensing(_Unadjusted):
         """(B, i, j): the inner products of the columns `rows[b, i]` and `columns[b, j]` of A."""
         gram = self.matrices.gram
         if gram is None:
-            return self.atoms(rows) @ self.atoms(columns).mH
+            return matmul(self.atoms(rows), self.atoms(columns).mH)
         return self._entries(gram, self._stacked(rows), columns)
 
-    def block(self, tables: Tensor, support: Support, is_large: bool) -> Block:
+    def submatrices(self, tables: Tensor, support: Support, is_large: bool) -> Submatrices:
         """That which each support cuts from its problem's own one of the (T, n, n) `tables`."""
         rows, columns = self._stacked(support.columns), support.columns
         if is_large and self.policy.accelerator and tables.numel() < 2**31:
@@ -231,7 +231,7 @@ class MatrixSensing(_Unadjusted):
         def diagonal() -> Tensor:
             return tables.view(-1)[columns.add(rows, alpha=self.shape[1])].real
 
-        return Block(entries, diagonal, support.valid)
+        return Submatrices(entries, diagonal, support.valid)
 
     def _entries(self, tables: Tensor, stacked_rows: Tensor, columns: Tensor) -> Tensor:
         places = columns[:, None].add(stacked_rows[:, :, None], alpha=self.shape[1])
@@ -260,7 +260,7 @@ class MatrixSensing(_Unadjusted):
             return vectors.flatten(0, -2).mm(stack[0]).view(*vectors.shape[:-1], -1)
         zeros = zero_like(vectors).expand(len(stack) * self.slots, *vectors.shape[1:])
         table = zeros.index_put((self.place,), vectors).view(len(stack), -1, stack.shape[1])
-        return table.bmm(stack).view(*zeros.shape[:-1], -1).index_select(0, self.place)
+        return matmul(table, stack).view(*zeros.shape[:-1], -1).index_select(0, self.place)
 
     def _weighted(self, vectors: Tensor) -> Tensor:
         if (weights := self.every_weight()) is None:

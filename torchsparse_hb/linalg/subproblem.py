@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..core.products import matmul
 from ..core.tensors import norm
-from .factors import Block, Factor, factor, factor_of, masked
+from .factors import Factor, Submatrices, block_size, factor, factor_numbers, factor_of, masked
 from .sensing import MatrixSensing
 from .sparse import Support, take
 from .system import System
+
+# With several matrices, a product with each takes more operations than copying so few entries.
+_FEW_ENTRIES = 2**13
 
 
 @dataclass(frozen=True)
@@ -17,15 +21,15 @@ class Gathered:
 
     atoms: Tensor  # (B, width, m), zero in unused slots
     y: Tensor  # (B, L, m)
-    panel: int | None = None  # the width of its factor's panels
+    block: int | None = None  # the size of its factor's blocks
 
     @classmethod
-    def of(cls, system: System, support: Support, panel: int | None = None) -> "Gathered":
+    def of(cls, system: System, support: Support, block: int | None = None) -> "Gathered":
         assert isinstance(system.sensing, MatrixSensing)
         atoms = system.sensing.atoms(support.columns)
         if support.valid is not None:
             atoms.mul_(support.valid[:, :, None])
-        return cls(atoms, system.by_channel(system.y), panel)
+        return cls(atoms, system.by_channel(system.y), block)
 
     def take(self, rows: Tensor) -> "Gathered":
         return Gathered(self.atoms[rows], self.y[rows])
@@ -35,13 +39,13 @@ class Gathered:
         return self.atoms.shape[1] > self.atoms.shape[2]
 
     def apply(self, values: Tensor) -> Tensor:
-        return values.bmm(self.atoms)
+        return matmul(values, self.atoms)
 
     def residual(self, values: Tensor) -> Tensor:
         return self.y.baddbmm(values, self.atoms, alpha=-1)
 
     def correlate(self, residual: Tensor) -> Tensor:
-        return residual.bmm(self.atoms.mH)
+        return matmul(residual, self.atoms.mH)
 
     def right_hand_side(self) -> Tensor:
         return self.correlate(self.y)
@@ -51,9 +55,9 @@ class Gathered:
         atoms = self.atoms.mH if self.is_wide else self.atoms
 
         def entries(rows: slice, columns: slice) -> Tensor:
-            return atoms[:, rows].bmm(atoms[:, columns].mH)
+            return matmul(atoms[:, rows], atoms[:, columns].mH)
 
-        return factor_of(Block(entries, lambda: norm(atoms).square()), self.panel, shift)
+        return factor_of(Submatrices(entries, lambda: norm(atoms).square()), self.block, shift)
 
 
 @dataclass(frozen=True)
@@ -64,13 +68,13 @@ class InPlace:
     support: Support
     y: Tensor
     correlation: Tensor  # (B, L, n)
-    panel: int | None = None
+    block: int | None = None
 
     @classmethod
-    def of(cls, system: System, support: Support, panel: int | None = None) -> "InPlace":
+    def of(cls, system: System, support: Support, block: int | None = None) -> "InPlace":
         assert isinstance(system.sensing, MatrixSensing)
         y, correlation = system.by_channel(system.y), system.by_channel(system.correlation)
-        return cls(system.sensing, support, y, correlation, panel)
+        return cls(system.sensing, support, y, correlation, block)
 
     def take(self, rows: Tensor) -> "InPlace":
         own = take((self.support, self.y, self.correlation), rows)
@@ -100,9 +104,9 @@ class InPlace:
         return factor(masked(self.sensing.gram_entries(columns, columns), valid, shift))
 
     def factor_from(self, tables: Tensor, shift: Tensor | None = None) -> Factor:
-        """Of the block that the support cuts from other `tables` of entries."""
-        block = self.sensing.block(tables, self.support, is_large=self.panel is not None)
-        return factor_of(block, self.panel, shift)
+        """Of the submatrix that the support cuts from other n x n `tables`."""
+        matrices = self.sensing.submatrices(tables, self.support, is_large=self.block is not None)
+        return factor_of(matrices, self.block, shift)
 
     def pick(self, dense: Tensor) -> Tensor:
         columns = self.support.columns[:, None].expand(-1, dense.shape[1], -1)
@@ -111,3 +115,35 @@ class InPlace:
 
 
 Subproblem = Gathered | InPlace
+
+
+def subproblem_to_factor(system: System, support: Support) -> Subproblem:
+    """The form of the problems whose factors are the cheapest to make."""
+    kind = Gathered if _gathers_columns(system, support.width) else InPlace
+    side = min(support.width, system.sensing.shape[0])
+    return kind.of(system, support, block_for(system, side))
+
+
+def subproblem_numbers(system: System, width: int) -> int:
+    """How many numbers each of those problems holds at the peak, with its factor."""
+    m = system.sensing.shape[0]
+    side = min(width, m)
+    numbers = factor_numbers(side, block_for(system, side))
+    return numbers + 2 * m * width if _gathers_columns(system, width) else numbers
+
+
+def block_for(system: System, side: int) -> int | None:
+    # Blocks are written in place, which derivatives cannot follow.
+    return None if system.is_differentiated else block_size(system.policy, system.y, side)
+
+
+def _gathers_columns(system: System, width: int) -> bool:
+    sensing = system.sensing
+    assert isinstance(sensing, MatrixSensing)
+    m, n = sensing.shape
+    if width > m or sensing.matrices.gram is None:
+        return True
+    if sensing.owner is not None and m * width <= _FEW_ENTRIES:
+        return True
+    # Otherwise each channel would be spread out to n entries for its products.
+    return m * width < n * (system.model.channels - 1)

@@ -1,7 +1,6 @@
 """A chunk of linear systems y = A x, as a solver's step sees it."""
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -47,17 +46,14 @@ class Iterate(NamedTuple):
 class Workspace:
     """What lasts while a chunk runs, such as whether least squares may wait for the device.
 
-    With `deferring` on, which fits can be trusted is noted in `doubts` instead of being acted on,
-    since finding out would stall the device. The driver reads them later. Once off, it stays off,
-    so a chunk repeats at most one iteration.
+    Asking which fits were accepted would stall the device. So with `deferring` on, that goes into
+    `deferred_checks`, which the driver reads after the step. Once off, it stays off, so a chunk
+    repeats at most one iteration.
     """
 
     deferring: bool
-    doubts: list[Tensor] = field(default_factory=list)
+    deferred_checks: list[Tensor] = field(default_factory=list)
     buffers: dict[str, Tensor] = field(default_factory=dict)
-    # By route: how many fits it tried, and how many of those it could not vouch for.
-    tried: Counter[str] = field(default_factory=Counter)
-    failed: Counter[str] = field(default_factory=Counter)
     inverses: Inverses | None = None
     needs_exact_gradient: bool = False  # since x is made of gradients, and not of fits
 
@@ -69,11 +65,11 @@ class Workspace:
             self.buffers[name] = like.new_empty(size + size // 2)  # it grows with the support
         return self.buffers[name][:size].view(shape)
 
-    def must_mend(self, trusted: Tensor) -> bool:
+    def must_refit(self, accepted: Tensor) -> bool:
         if self.deferring:
-            self.doubts.append(trusted)
+            self.deferred_checks.append(accepted)
             return False
-        return not trusted.all()
+        return not accepted.all()
 
 
 @formerly("notes", now="workspace")

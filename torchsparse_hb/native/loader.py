@@ -35,7 +35,8 @@ def kernel(choice: str) -> Iterator[None]:
 
     Args:
         choice: "off" for tensor operations, "auto", or one build of the CPU's kernel: "portable",
-            "avx2" or "avx512". "triton" is "auto", with whole solves in one launch on a GPU.
+            "avx2" or "avx512". All but "off" use Triton on a GPU. "triton" also gives it CPU
+            tensors, if TRITON_INTERPRET=1 is set.
 
     Yields:
         Nothing. The earlier choice returns at the end of the block.
@@ -53,6 +54,10 @@ def kernel(choice: str) -> Iterator[None]:
 
 def chosen() -> str:
     return _chosen.get() or os.environ.get(SWITCH) or "auto"
+
+
+def is_off(choice: str) -> bool:
+    return choice.lower() in ("off", "0", "false", "no")
 
 
 def current() -> Loaded:
@@ -76,7 +81,7 @@ def describe() -> str:
 
 @functools.cache
 def _load(choice: str) -> Loaded:
-    if choice.lower() in ("off", "0", "false", "no"):
+    if is_off(choice):
         return SWITCHED_OFF
     if choice not in _CHOICES:
         raise ValueError(f"unknown kernel {choice!r} ({SWITCH}); choose from {', '.join(_CHOICES)}")

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.devices import storable
 from ..core.precision import full_precision
+from ..core.products import matmul
 from ..core.tensors import (
     add_in_order,
     as_tensor,
@@ -103,7 +104,8 @@ class Dense(Operator):
         if matrix.dtype != (dtype := working_dtype([matrix.dtype])):
             matrix = matrix.to(storable(dtype, matrix.device))
         with full_precision(matrix.device):
-            return [probing_vector(self.shape[0], matrix.dtype, matrix.device)[None] @ matrix]
+            probe = probing_vector(self.shape[0], matrix.dtype, matrix.device)
+            return [matmul(probe[None], matrix)]
 
     def _has_changed(self, like: Tensor) -> Tensor | None:
         """On the device: which columns differ from those taken on trust. None if checked."""
@@ -135,17 +137,27 @@ class Dense(Operator):
         norms = matrix_column_norms(matrix.reshape(-1, *self.shape))
         return norms.view(*matrix.shape[:-2], self.shape[1])
 
-    # matmul would copy a broadcast matrix out; einsum does not.
     def _forward(self, x: Tensor) -> Tensor:
-        return torch.einsum("...mn,...n->...m", stored_as(x, self.matrix), x)
+        return _times_vectors(stored_as(x, self.matrix), x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return _in_halves(stored_as(y, self.matrix), y.conj()).conj().resolve_conj()
 
 
+def _times_vectors(matrix: Tensor, x: Tensor) -> Tensor:
+    """Each of the (..., n) vectors times its own one of the (..., m, n) matrices."""
+    if torch.is_grad_enabled() and (matrix.requires_grad or x.requires_grad):
+        products = torch.broadcast_shapes(matrix.shape[:-2], x.shape[:-1]).numel()
+        is_one_each = matrix.requires_grad and products == matrix.shape[:-2].numel()
+        if is_one_each or matrix.shape[-2] == 1:  # the gradient is an outer product: see `matmul`
+            return (matrix * x[..., None, :]).sum(-1)
+    # torch.matmul would copy a broadcast matrix out, and einsum does not.
+    return torch.einsum("...mn,...n->...m", matrix, x)
+
+
 def _in_halves(matrix: Tensor, y: Tensor) -> Tensor:
     if y.shape[-1] <= 2 * LONGEST_SUM:
-        return torch.einsum("...mn,...m->...n", matrix, y)
+        return _times_vectors(matrix.mT, y)
     first, second = map(_in_halves, matrix.chunk(2, -2), y.chunk(2, -1))
     return first + second
 

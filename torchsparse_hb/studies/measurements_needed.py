@@ -14,7 +14,7 @@ from .design.summaries import rate_interval
 from .design.trials import Job
 from .running.contenders import Algorithms, Parameters, contenders_from, usual_rivals
 from .running.plan import (
-    Outlook,
+    LookAhead,
     Plan,
     Procedure,
     StudyOptions,
@@ -84,7 +84,7 @@ def measurements_needed(
         job = Job(name, noise, (k + most) // 2, k, 0)
         procedure = _need(fewest_measurements(k, most, rate, design.pool), job)
         expected = {job: _USUAL_LEVELS * design.pool}
-        tasks.append(Task(procedure, expected, outlook=lambda *_: Outlook([], [])))
+        tasks.append(Task(procedure, expected, look_ahead=lambda *_: LookAhead([], [])))
     settings = {"k": k, "snr_db": float(snr_db or 0) if noise else None}
     settings |= {"rate": rate, "trials": design.pool}
     plan = Plan(

@@ -18,7 +18,7 @@ from .design.problems import Design, one_of
 from .design.protocols import Protocol, adaptive_protocol, expected_trials, paper_protocol
 from .design.results import Study
 from .running.contenders import Algorithms, Contender, Parameters, contenders_from
-from .running.foresight import Point
+from .running.look_ahead import Point
 from .running.plan import (
     PLANE_CHOICES,
     Plan,
@@ -32,7 +32,6 @@ from .running.plan import (
 from .running.runner import run_study
 
 _PAPER_TRIALS = 10
-_FITTING_SECONDS = 0.2  # of one point of a curve, for the estimate of the time left
 _FIGURE_4 = [(name, eps) for eps in (0.0, 0.001) for name in PAPER_ALGORITHMS]
 _FIGURE_4 += [("hbhtp", 0.005), ("hbht", 0.005)]
 _FINEST_PRECISION = 0.001  # the trials grow with its inverse square
@@ -96,12 +95,6 @@ def phase_transition(
     return run_study(_plan(design, contenders, settings, grid, curves), options)
 
 
-def default_plan() -> Plan:
-    """What `phase_transition()` runs, for an estimate of its time."""
-    design, contenders = Design(PAPER_N, _PAPER_TRIALS), contenders_from(PAPER_ALGORITHMS, None)
-    return _plan(design, contenders, {"protocol": "paper"}, PAPER_DELTAS, _FIGURE_4)
-
-
 def _plan(
     design: Design,
     contenders: dict[str, Contender],
@@ -115,16 +108,16 @@ def _plan(
         m = measurements(delta, design.n)
         for curve in curves:
             point = points[curve] = Point(*curve, m, design.pool, before=points.get(curve))
-            steps, outlook = (
-                (paper_protocol(m, design.pool), point.paper_outlook)
+            steps, look_ahead = (
+                (paper_protocol(m, design.pool), point.paper_look_ahead)
                 if precision is None
-                else (adaptive_protocol(m, precision), point.adaptive_outlook)
+                else (adaptive_protocol(m, precision), point.adaptive_look_ahead)
             )
             limit = usual_limit(contenders[point.algorithm].solver, m, design.n)
             levels = expected_trials(m, design.pool, precision, limit)
             expected = {point.job(k, 0): count for k, count in levels.items()}
             procedure = _procedure(steps, point, delta)
-            tasks.append(Task(procedure, expected, {"delta": delta}, outlook, _FITTING_SECONDS))
+            tasks.append(Task(procedure, expected, {"delta": delta}, look_ahead))
     quicker = ("--protocol adaptive",) * (precision is None)
     quicker += ("--noise 0",) * (len(curves) > len(contenders)) + PLANE_CHOICES
     return Plan(

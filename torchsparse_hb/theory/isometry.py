@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.devices import with_double_precision
+from ..core.products import matmul
 from ..core.tensors import as_tensor, whole_number
 from ..core.transfers import as_index
 
@@ -135,7 +136,7 @@ def ric_lower_bound(
             v = torch.zeros_like(v).scatter_(1, support, image.gather(1, support))
             v /= v.norm(dim=1, keepdim=True).clamp_min(1e-300)
         atoms = matrix.T[support]
-        value, row = (torch.linalg.eigvalsh(atoms @ atoms.mH) - 1).abs().amax(1).max(0)
+        value, row = (torch.linalg.eigvalsh(matmul(atoms, atoms.mH)) - 1).abs().amax(1).max(0)
         if value > best.value:
             best = LowerBound(float(value), tuple(sorted(support[row].tolist())))
     return best

@@ -1,5 +1,6 @@
 """Finished problems that keep their rows, and what the GPU path asks of the host."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,23 +32,25 @@ def test_idle_rows_change_no_answer(name, kind, tensor_device, monkeypatch):
     options = {"keep": kind} if kind != "study" else {"callback": StopNear(x, 0.1)}
     options |= {"alpha": np.where(k == 7, 1e40, 1.1)} if name in ("iht", "hbht") else {}
     answers = []
-    for seconds in (0, 1e9):
-        monkeypatch.setattr(Policy, "seconds_to_drop", seconds)
+    for drops in (True, False):
+        monkeypatch.setattr(Policy, "drops_finished", lambda *_, drops=drops: drops)
         answers.append(getattr(hb, name)(A, y, k, max_iter=20, **options))
     assert len(answers[0].iterations.unique()) > 2
     for field in ("x", "iterations", "residual_norm", "status"):
         torch.testing.assert_close(*(getattr(each, field) for each in answers), equal_nan=True)
 
 
-def test_rows_idle_only_where_that_is_cheaper_than_dropping_them():
+def test_finished_rows_are_dropped_once_they_are_half_of_the_chunk_or_much_work():
     def batches(m, n, count):
         A, _, y = draw(m, n, k := 1 + np.arange(count) % (m // 3), batch=(count,))
         with hb.native.kernel("off"), LaunchCount() as log:
-            hb.hbhtp(A, y, k, max_iter=6)
-        return set(log.batches)
+            result = hb.hbhtp(A, y, k, max_iter=6)
+        assert len(result.iterations.unique()) > 2
+        return sorted(set(log.batches), reverse=True)
 
-    assert batches(12, 24, 8) == {8}
-    assert len(batches(120, 240, 200)) > 1
+    small, large = batches(12, 24, 40), batches(240, 480, 400)
+    assert len(small) > 1 and all(2 * after <= before for before, after in pairwise(small))
+    assert any(2 * after > before for before, after in pairwise(large))
 
 
 def test_a_users_algorithm_never_meets_a_problem_that_has_ended():

@@ -24,6 +24,7 @@ def test_the_pretend_card_refuses_what_cuda_refuses():
     for wrong in (
         lambda: there + torch.ones(2),
         lambda: there + torch.ones(2, device="cuda"),
+        lambda: there[:, :, None] @ there[:, None],  # which needs a C compiler
         lambda: there.long() @ there.long(),
         lambda: torch.randn(2, device=CARD, generator=torch.Generator()),
         lambda: np.asarray(there),

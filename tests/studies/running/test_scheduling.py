@@ -11,8 +11,8 @@ from unittest import mock
 import pytest
 import torch
 
-from benchmarks.counts.simulated_study import simulate
 from benchmarks.dispatch import LaunchCount, SimulatedCard
+from tests.studies.running.simulation import simulate
 from torchsparse_hb import studies
 from torchsparse_hb.cli import main
 from torchsparse_hb.linalg.policy import accelerator_path
@@ -91,7 +91,7 @@ def test_a_cpu_stores_a_long_sweep_in_parts_and_resumes_with_the_same_ones():
     sweep = [Job("sp", 0, 2051, k, trial) for k in range(900, 950) for trial in range(10)]
 
     def cut(wanted, accelerator=False):
-        parcels = jobs.parcels_for(wanted, design, contenders, accelerator, lambda job: job.k / 450)
+        parcels = jobs.parcels_for(wanted, design, contenders, accelerator, lambda job: job.k / 225)
         return [parcel.jobs for parcel in parcels]
 
     with mock.patch.object(torch, "get_num_threads", lambda: 2):

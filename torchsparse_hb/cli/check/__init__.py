@@ -1,4 +1,4 @@
-"""The `check` subcommand: whether a device gives right answers, and how fast."""
+"""The `check` subcommand: whether a device gives right answers."""
 
 import platform
 import time
@@ -11,31 +11,19 @@ from ... import native
 from ..._version import __version__
 from ...core.devices import hardware, resolve_device
 from ...core.memory import amount, total_memory
-from ...linalg.costs import CARD, CPU, Rates
-from ...linalg.policy import SWITCH, avoided_routes, is_accelerator
-from ...linalg.rates import measured_rates
+from ...linalg.policy import SWITCH, avoided_methods
+from ...native import loader
+from ...solvers.backends import triton
 from ...solvers.result import NumericalWarning
-from ...studies.phase_transition import default_plan
-from ...studies.running.forecast import Forecast, roughly
 from ..study_options import DEVICE_HELP
 from .answers import answer_checks
-from .fused import report_triton
-from .routes import route_checks
+from .methods import is_avoided, method_checks
+from .triton import triton_checks
 from .verdict import Check, Verdict
-
-_RATES = {
-    "product": ("matrix products", 1e-9, "GFLOP/s"),
-    "rounded": ("rounded products", 1e-9, "GFLOP/s"),
-    "factor": ("Cholesky factors", 1e-9, "GFLOP/s"),
-    "double": ("double precision", 1e-9, "GFLOP/s"),
-    "memory": ("memory", 1e-9, "GB/s"),
-    "launch": ("an operation", 1e6, "us"),
-    "wait": ("a read", 1e6, "us"),
-}
 
 
 def add_command(commands: Any) -> None:
-    summary = "hold a device's answers against double precision on the CPU, and measure its rates"
+    summary = "compare a device's answers with those of the CPU in double precision"
     parser = commands.add_parser("check", help=summary, description=summary)
     parser.add_argument("--device", default="auto", help=DEVICE_HELP)
     parser.set_defaults(run=_run)
@@ -45,20 +33,15 @@ def _run(arguments: dict[str, Any]) -> int:
     device, began = resolve_device(arguments["device"]), time.monotonic()
     _describe(device)
     print(f"\n{'':6}{'check':34}{'error':>9}{'limit':>9}")
-    failed = [
-        check for check in (*answer_checks(device), *route_checks(device)) if not _passes(check)
-    ]
-    print()
-    speed = Check("rates", 0, lambda: _report_speed(device))
-    if (verdict := _attempt(speed)).note:
-        print(f"The rates could not be measured: {verdict.note}")
-        failed.append(speed)
-    names = [check.name for check in failed] + ["Triton"] * (not report_triton(device))
-    outcome = f"FAILED: {'; '.join(names)}" if names else "All passed"
+    checks = (*answer_checks(device), *method_checks(device), *triton_checks(device))
+    failed = [check for check in checks if not _passes(check)]
+    outcome = f"FAILED: {'; '.join(check.name for check in failed)}" if failed else "All passed"
     print(f"\n{outcome} ({time.monotonic() - began:.0f} s).")
-    if routes := dict.fromkeys(check.route for check in failed if check.route):
-        print(f"To go around those routes, set {SWITCH}={','.join((*avoided_routes(), *routes))}")
-    return 1 if names else 0
+    if methods := dict.fromkeys(check.method for check in failed if check.method):
+        print(f"To avoid those methods, set {SWITCH}={','.join((*avoided_methods(), *methods))}")
+    if any(check.name.startswith("Triton") for check in failed):
+        print(f"To run without Triton, set {loader.SWITCH}=off")
+    return 1 if failed else 0
 
 
 def _describe(device: torch.device) -> None:
@@ -69,11 +52,13 @@ def _describe(device: torch.device) -> None:
         capability = ".".join(map(str, torch.cuda.get_device_capability(device)))
         print(f"CUDA: {torch.version.cuda or torch.version.hip}, compute capability {capability}")
     print(f"CPU path: {native.describe().partition(', from ')[0]}")
-    print(f"Routes avoided: {', '.join(avoided_routes()) or 'none'}")
+    if device.type == "cuda":
+        print(f"Triton: {triton.describe(device)}")
+    print(f"Least-squares methods avoided: {', '.join(avoided_methods()) or 'none'}")
 
 
 def _passes(check: Check) -> bool:
-    if check.route in avoided_routes():
+    if check.method and is_avoided(check.method):
         print(f"{'skip':6}{check.name}")
         return True
     error, note = _attempt(check)
@@ -92,16 +77,3 @@ def _attempt(check: Check) -> Verdict:
     except Exception as error:
         first_line = str(error).strip().partition("\n")[0]
         return Verdict(float("nan"), f"{type(error).__name__}: {first_line}")
-
-
-def _report_speed(device: torch.device) -> Verdict:
-    accelerator = is_accelerator(device)
-    measured, model = measured_rates(device), CARD if accelerator else CPU
-    print(f"{'rate':20}{'measured':>12}{'cost model':>12}")
-    for field, found, assumed in zip(Rates._fields, measured, model, strict=True):
-        title, factor, unit = _RATES[field]
-        if found:  # a device with no matrix units has no rounded rate
-            print(f"{title:20}{found * factor:12,.1f}{assumed * factor:12,.1f}  {unit}")
-    seconds = Forecast(default_plan(), measured, accelerator).total()
-    print(f"\nAt those rates, the default phase-transition study takes {roughly(seconds)}.")
-    return Verdict(0)

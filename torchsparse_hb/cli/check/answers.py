@@ -1,4 +1,4 @@
-"""Whole calls on a device, held to the truth and to the same calls in double on the CPU."""
+"""Whole calls on a device, compared with the truth and with the same calls in double on the CPU."""
 
 import contextlib
 import importlib.util
@@ -55,8 +55,10 @@ def _problems(dtype: torch.dtype, **structure: Any) -> tuple[np.ndarray, np.ndar
 
 
 def _paths(device: torch.device) -> list[contextlib.AbstractContextManager[Any]]:
-    """A CPU has two: with the kernel, and without."""
-    return [contextlib.nullcontext(), *[native.kernel("off")] * (device.type == "cpu")]
+    """A CPU has two: with the kernel, and without. Triton has checks of its own."""
+    if device.type == "cpu":
+        return [contextlib.nullcontext(), native.kernel("off")]
+    return [native.kernel("off")]
 
 
 def _solver(solver: Callable[..., Any], device: torch.device, **structure: Any) -> Verdict:
@@ -95,7 +97,9 @@ def _gradient(solver: Callable[..., Any], device: torch.device) -> Verdict:
     A, x, weights = A[0, 0], x[0], np.random.default_rng(1).standard_normal(_N)
     given = [torch.tensor(t, dtype=torch.float32, device=device) for t in (A, y[0], weights)]
     given[1].requires_grad_()
-    (solver(*given[:2], _K, tol=0.0, max_iter=40, keep="last").x * given[2]).sum().backward()
+    with _paths(device)[0]:
+        found = solver(*given[:2], _K, tol=0.0, max_iter=40, keep="last").x
+    (found * given[2]).sum().backward()
     expected = np.stack([weights[row != 0] @ np.linalg.pinv(A[:, row != 0]) for row in x])
     return Verdict(worst_error(given[1].grad, expected))
 

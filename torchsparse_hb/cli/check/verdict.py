@@ -18,7 +18,7 @@ class Check(NamedTuple):
     name: str
     limit: float
     run: Callable[[], Verdict]
-    route: str = ""  # what to avoid if it fails
+    method: str = ""  # the least-squares method to avoid if it fails
 
 
 def worst_error(found: Any, *expected: Any) -> float:

@@ -158,7 +158,7 @@ class Reconstruct(SelfStopping[ReconstructionState]):
             moved.addcmul_(facts.plain - x, doubt.clamp_max(_MOST_DOUBT), value=_ALPHA)
             threshold = threshold.maximum(_ABOVE_MISFIT * doubt.sqrt())
         round = Round(
-            iteration, threshold * state.size, facts.unit, system.policy.numbers_per_tile()
+            iteration, threshold * state.size, facts.unit, system.policy.numbers_per_sub_batch()
         )
         new, state = self._shrunk(moved, round, state)
         self.tick(len(x))

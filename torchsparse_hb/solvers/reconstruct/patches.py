@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...core.products import matmul
 from ...core.tensors import add_in_order
 from ...operators.transforms import signal_shape
 from .matching import Tiling, match
@@ -82,7 +83,7 @@ def _low_rank(groups: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
     mean = groups.mean(1, keepdim=True)
     centred = groups - mean
     is_tall = groups.shape[1] > groups.shape[2]
-    gram = centred.mT @ centred if is_tall else centred @ centred.mT
+    gram = matmul(centred.mT, centred) if is_tall else matmul(centred, centred.mT)
     limits, diagonal = torch.finfo(gram.dtype), gram.diagonal(dim1=1, dim2=2)
     edge = (threshold * sum(map(math.sqrt, groups.shape[1:]))).square()  # of the energy of noise
     edge = edge.maximum(_ROUNDING * limits.eps * diagonal.sum(1, keepdim=True) + limits.tiny**0.5)
@@ -90,7 +91,7 @@ def _low_rank(groups: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
     diagonal += 1
     gain = torch.linalg.inv_ex(gram).inverse.neg_()
     gain.diagonal(dim1=1, dim2=2).add_(1)  # energy / (energy + edge)
-    square = gain @ gain
+    square = matmul(gain, gain)
     gain = square.baddbmm(square, gain, beta=3, alpha=-2)  # steeper: 3 g^2 - 2 g^3
     kept = mean.baddbmm(centred, gain) if is_tall else mean.baddbmm(gain, centred)
     return kept, 1 / (1 + gain.diagonal(dim1=1, dim2=2).sum(1, keepdim=True).clamp_min(0))

@@ -54,7 +54,7 @@ def _is_plainly_separated(system: System, support: Support, reach: Tensor) -> Te
     vectors = vectors if is_shared else vectors.expand(count, -1, -1)
     correlation = sensing.correlate(vectors).expand(count, -1, -1)
     elements = fit_elements(m, support.width, stored is None or stored.matrices.gram is None)
-    size, separated = int(system.policy.problems_per_tile(elements)), []
+    size, separated = system.policy.problems_per_sub_batch(elements), []
     for tile in (slice(first, first + size) for first in range(0, count, size)):
         part, own = system.narrowed(tile), take(support, tile)
         given = vectors.expand(count, -1, -1)[tile]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...core.devices import with_double_precision
+from ...core.products import matmul
 from ...core.tensors import (
     BLOCK_ELEMENTS,
     is_single,
@@ -134,13 +135,13 @@ def _is_tall(sensing: Sensing) -> bool:
 
 
 def _times(vectors: Tensor, own: Tensor) -> Tensor:
-    return (vectors.reshape(len(own), -1, own.shape[1]) @ own).view_as(vectors)
+    return matmul(vectors.reshape(len(own), -1, own.shape[1]), own).view_as(vectors)
 
 
 def _own_matrices(system: System) -> Iterator[Tensor]:
     """Those of a few problems at a time, as many as stay in the cache, in double precision."""
     sensing, (_, n) = system.sensing, system.sensing.shape
-    numbers = min(BLOCK_ELEMENTS, system.policy.numbers_per_tile() // OWN_WHITENING)
+    numbers = min(BLOCK_ELEMENTS, system.policy.numbers_per_sub_batch() // OWN_WHITENING)
     size = max(1, numbers // (sensing.inner.shape[0] * n))
     for first in range(0, len(system.y), size):
         part = sensing.take(slice(first, first + size))
@@ -184,7 +185,7 @@ def _in_double(matrices: Matrices) -> Tensor:
 
 
 def _smaller_gram(A: Tensor) -> Tensor:
-    return A.mH @ A if A.shape[1] > A.shape[2] else A @ A.mH
+    return matmul(A.mH, A) if A.shape[1] > A.shape[2] else matmul(A, A.mH)
 
 
 def _least_strength(eps: float) -> float:
@@ -211,8 +212,8 @@ def _spectrum(matrices: Matrices, is_fine: bool = False) -> tuple[Tensor, ...]:
         raw, A = matrices.raw, _in_double(matrices)
         tall = A.shape[1] > A.shape[2]
         strength, vectors, shrink = _eigenvectors(A, torch.finfo(raw.dtype).eps)
-        to_white = (A @ (vectors * shrink**2) if tall else vectors * shrink).conj()
-        rows = vectors.mH * (shrink.mT > 0) if tall else to_white.mT @ A
+        to_white = (matmul(A, vectors * shrink**2) if tall else vectors * shrink).conj()
+        rows = vectors.mH * (shrink.mT > 0) if tall else matmul(to_white.mT, A)
         parts = stored_as(raw, rows), stored_as(raw, to_white), stored_as(raw.real, strength)
         matrices.spectrum = tuple(part.resolve_conj() for part in parts)
     return matrices.spectrum

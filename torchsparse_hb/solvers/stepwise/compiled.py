@@ -74,7 +74,8 @@ class InKernel(Stepwise):
             units=model.units,
             unit_width=model.unit_width,
             threads=max(1, min(torch.get_num_threads(), int(work / _WORK_PER_THREAD))),
-            scratch_bytes=system.policy.numbers_per_tile(in_cache=False) * system.y.element_size(),
+            scratch_bytes=system.policy.numbers_per_sub_batch(in_cache=False)
+            * system.y.element_size(),
             count=len(moves),
             most=most,
             included_count=len(model.included),

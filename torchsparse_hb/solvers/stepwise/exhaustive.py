@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.products import matmul
 from ...core.tensors import norm, squared_magnitude
 from ...linalg.adjusted import column_weights
 from ...linalg.model import SparsityModel
@@ -108,7 +109,7 @@ def _best(system: System, order: Tensor, bar: Tensor) -> Tensor:
     found, fixed = order.new_full((*bar.shape, largest), -1), len(system.model.included)
     energy = norm(system.y, keepdim=True).square() * (1 - _ROUNDING)
     empty = _Subsets(order.new_zeros(1, 0), atoms.new_zeros(len(atoms), 1, 0, y.shape[2]), energy)
-    room = min(_AT_A_TIME, system.policy.numbers_per_tile() // (largest + _TEMPORARIES))
+    room = min(_AT_A_TIME, system.policy.numbers_per_sub_batch() // (largest + _TEMPORARIES))
     for subsets in _supersets(empty, atoms, y, fixed, largest, room):
         if (s := subsets.units.shape[1]) > fixed + 1:
             rss, which = _allowed(system.model, subsets, atoms, y).min(1)
@@ -128,7 +129,7 @@ def _reach(system: System, units: Tensor) -> Tensor:
     for column in chosen.flatten(1, 2).unbind(1):
         basis = torch.cat([basis, _orthonormal(column[:, None, None], basis)], 2)
     lengths = squared_magnitude(atoms).sum(3)
-    inside = squared_magnitude(atoms.flatten(1, 2) @ basis[:, 0].mH).sum(2)
+    inside = squared_magnitude(matmul(atoms.flatten(1, 2), basis[:, 0].mH)).sum(2)
     reach = (lengths - inside.view(len(units), model.units, -1)).amax(2)
     return reach.masked_fill_(lengths.amax(2) == 0, 1).scatter_(1, units, 1)
 
@@ -143,7 +144,7 @@ def _with_few_rows(system: System, units: Tensor) -> tuple[Tensor, Tensor]:
         atoms = atoms * groups.present.T[units].flatten()[:, None]
     if atoms.shape[2] > atoms.shape[1]:
         basis, triangle = torch.linalg.qr(atoms.mT)
-        atoms, y = triangle.mT * atoms.any(2, keepdim=True), y @ basis.conj()
+        atoms, y = triangle.mT * atoms.any(2, keepdim=True), matmul(y, basis.conj())
     return atoms.unflatten(1, columns.shape), y
 
 
@@ -182,14 +183,14 @@ def _orthonormal(rows: Tensor, basis: Tensor) -> Tensor:
 
 def _shares(basis: Tensor, y: Tensor) -> Tensor:
     """(B, L, P, rows): the coordinates of y."""
-    return (y @ basis.flatten(1, 2).mH.squeeze(0)).unflatten(2, basis.shape[1:3])
+    return matmul(y, basis.flatten(1, 2).mH.squeeze(0)).unflatten(2, basis.shape[1:3])
 
 
 def _allowed(model: SparsityModel, subsets: _Subsets, atoms: Tensor, y: Tensor) -> Tensor:
     """Their `rss`, but infinite for a fit with a negative value, if the model allows none."""
     if not model.nonnegative:
         return subsets.rss
-    triangle = subsets.basis @ atoms[:, subsets.units].flatten(2, 3).mT
+    triangle = matmul(subsets.basis, atoms[:, subsets.units].flatten(2, 3).mT)
     triangle += torch.diag_embed(~subsets.basis.any(3))
     shares = _shares(subsets.basis, y).permute(0, 2, 3, 1)
     x = torch.linalg.solve_triangular(triangle, shares, upper=True)

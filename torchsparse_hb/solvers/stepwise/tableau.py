@@ -15,6 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...core.products import matmul
 from ...core.tensors import BLOCK_ELEMENTS, norm, squared_magnitude
 from ...linalg.adjusted import column_weights
 from ...linalg.model import Groups, SparsityModel
@@ -64,7 +65,7 @@ class Tableau(NamedTuple):
 
     def values(self) -> Tensor:
         """(B, s, g, L)."""
-        return _rows(self.solver @ self.projection, self.places)
+        return _rows(matmul(self.solver, self.projection), self.places)
 
     def prospects(self, system: System, units: int) -> Prospects:
         """For the removal of each of the first `units`."""
@@ -72,11 +73,9 @@ class Tableau(NamedTuple):
         solver = _rows(self.solver, places[:, :, : _extent(places >= 0)])
         own = _own_directions(solver)  # (B, 1 + s, g, S)
         lead, g, buffer = own.shape[:2], own.shape[2], partial(system.workspace.buffer, like=own)
-        shares = (own.flatten(1, 2) @ self.projection).unflatten(1, (-1, g))
+        shares = matmul(own.flatten(1, 2), self.projection).unflatten(1, (-1, g))
         overlaps = buffer("overlaps", shape=(len(own), lead[1] * g, model.n))
-        overlaps = torch.bmm(own.flatten(1, 2), self.coordinates, out=overlaps).unflatten(
-            1, (-1, g)
-        )
+        overlaps = matmul(own.flatten(1, 2), self.coordinates, out=overlaps).unflatten(1, (-1, g))
         costs = squared_magnitude(shares[:, 1:]).sum((2, 3))
         gains, removable = [], torch.ones_like(costs).bool()
         each = _by_class(model, overlaps), _by_class(model, system.sensing.correlate(self.residual))
@@ -117,11 +116,12 @@ class Tableau(NamedTuple):
 
         Values are summed over the channels.
         """
-        x, leaning = (solver @ self.projection).sum(2), own @ solver.mT
+        x, leaning = matmul(solver, self.projection).sum(2), matmul(own, solver.mT)
         after_removal = x[:, None] - leaning * shares.sum((2, 3))[:, :, None]
         slack = -SIGN_SLACK * F.pad(x.abs(), (0, 1)).amax(1)[:, None, None]
         allowed = torch.ones_like(entering).bool()
-        for slot, regression in enumerate((solver[:, first:] @ self.coordinates).unbind(1), first):
+        regressions = matmul(solver[:, first:], self.coordinates)
+        for slot, regression in enumerate(regressions.unbind(1), first):
             change = regression[:, None] - leaning[:, :, slot, None] * overlaps[:, :, 0, 0]
             allowed &= after_removal[:, :, slot, None] - change * entering >= slack
         return allowed, (after_removal[:, 1:, first:] >= slack).all(2)
@@ -162,21 +162,23 @@ class Tableau(NamedTuple):
         free = self.solver[rows, place]
         free = (free / norm(free, keepdim=True))[:, None]  # (B, 1, S)
         leaving = free * removes[:, None, None]
-        old_vector = leaving.conj() @ self.basis
-        old_row, old_share = leaving @ self.coordinates, leaving @ self.projection
-        self.solver.baddbmm_(self.solver @ leaving.mH, leaving, alpha=-1)
+        old_vector = matmul(leaving.conj(), self.basis)
+        old_row, old_share = matmul(leaving, self.coordinates), matmul(leaving, self.projection)
+        self.solver.baddbmm_(matmul(self.solver, leaving.mH), leaving, alpha=-1)
         self.basis.baddbmm_(free.mT, old_vector, alpha=-1)
         self.residual.baddbmm_(old_share.mT, old_vector)
 
         vector = system.sensing.atoms(column[:, None])
-        inside = vector @ self.basis.mH
-        vector = vector - inside @ self.basis
-        vector -= (vector @ self.basis.mH) @ self.basis  # twice is enough to be orthogonal
+        inside = matmul(vector, self.basis.mH)
+        vector = vector - matmul(inside, self.basis)
+        # A second pass is enough to make it orthogonal.
+        vector -= matmul(matmul(vector, self.basis.mH), self.basis)
         length = norm(vector, keepdim=True)
         adds = adds & (length[:, 0, 0].square() > INSIDE)
         shrink = torch.where(adds[:, None, None], 1 / length, 0)
         vector *= shrink
-        row, share = system.sensing.correlate(vector).conj(), vector.conj() @ self.residual.mT
+        row = system.sensing.correlate(vector).conj()
+        share = matmul(vector.conj(), self.residual.mT)
         self.basis.baddbmm_(free.mT, vector)
         self.coordinates.addcmul_(free.mH, row - old_row)
         self.projection.addcmul_(free.mH, share - old_share)
@@ -184,7 +186,7 @@ class Tableau(NamedTuple):
 
         changes = removes | adds
         kept = self.solver[rows, place]
-        self.solver.baddbmm_(self.solver @ inside.mT, free * shrink, alpha=-1)
+        self.solver.baddbmm_(matmul(self.solver, inside.mT), free * shrink, alpha=-1)
         fresh = torch.where(adds[:, None], (free * shrink)[:, 0], free[:, 0])
         self.solver[rows, place] = torch.where(changes[:, None], fresh, kept)
         self.used[rows, place] = torch.where(changes, adds, self.used[rows, place])
@@ -234,7 +236,7 @@ def _own_directions(solver: Tensor) -> Tensor:
         row /= norm(row, keepdim=True).clamp_min(_NEVER_ZERO)
         if a + 1 < g:
             rest = rows[:, :, a + 1 :]
-            rest -= (rest @ row.conj()[..., None]) * row[:, :, None]
+            rest -= matmul(rest, row.conj()[..., None]) * row[:, :, None]
     return rows
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.products import matmul
 from ...core.tensors import norm
 from ...linalg.matrices import normalizing_weights
 from .rules import INSIDE
@@ -80,7 +81,7 @@ def forward_paths(
     basis, metric = X.new_zeros(*shape, 0, m), training[:, None, None]
     column, inside = torch.full(shape, -1, device=X.device), max(INSIDE, (3 * rounding) ** 2)
     for size in range(n + 1):
-        yield Step((residual.square() @ held_out[:, :, None])[:, :, 0], column)
+        yield Step(matmul(residual.square(), held_out[:, :, None])[:, :, 0], column)
         if size == basis.shape[2]:
             basis = torch.nn.functional.pad(basis, (0, _SLOTS_AT_A_TIME) * 2)
             metric = torch.nn.functional.pad(metric, (0, _SLOTS_AT_A_TIME), value=1)
@@ -92,11 +93,11 @@ def forward_paths(
         vector[:, :, 0, :m] = (X.T[column] - means.gather(1, column)[:, :, None] * constant) * scale
         vector[:, :, 0, m + size] = ridges.sqrt()
         for _ in range(2):  # twice is enough to be orthogonal
-            vector -= ((vector * metric) @ basis[:, :, :size].mT) @ basis[:, :, :size]
+            vector -= matmul(matmul(vector * metric, basis[:, :, :size].mT), basis[:, :, :size])
         length = norm(vector * metric.sqrt(), keepdim=True)[:, :, 0]
         is_new = (length.square() > inside) & (outside.gather(2, column[:, :, None]) < torch.inf)
         basis[:, :, size] = vector = torch.where(is_new, vector[:, :, 0] / length, 0)
-        share = vector[..., :m] @ target
+        share = matmul(vector[..., :m], target)
         residual.addcmul_(share, vector[..., :m], value=-1)
         overlaps = correlate(vector)
         slopes.addcmul_(share, overlaps, value=-1)

@@ -14,16 +14,6 @@ _RHOS = {
     "sp": (0.17, 0.25, 0.37, 0.47, 0.48, 0.49, 0.50),
     "cosamp": (0.16, 0.24, 0.32, 0.35, 0.37, 0.41, 0.49),
 }
-# Mean iterations at n = 4096, by k over the 50% point. A failure mostly reaches the limit of 50.
-_SHARES = (0, 0.5, 0.8, 0.95, 1, 1.05)
-_ITERATIONS = {
-    "hbhtp": (3, 7, 11, 20, 29, 39),
-    "htp": (3, 6, 10, 23, 26, 20),
-    "hbht": (7, 21, 35, 45, 49, 50),
-    "iht": (4, 8, 14, 28, 41, 45),
-    "sp": (3, 5, 6, 13, 30, 48),
-    "cosamp": (3, 4, 6, 13, 40, 50),
-}
 
 
 def usual_limit(solver: Any, m: int, n: int) -> int:
@@ -31,10 +21,3 @@ def usual_limit(solver: Any, m: int, n: int) -> int:
     return max(
         1, round(m * float(np.interp(m / n, _DELTAS, _RHOS.get(str(solver), _RHOS["hbhtp"]))))
     )
-
-
-def usual_iterations(solver: Any, m: int, n: int, k: Any) -> Any:
-    if solver == "omp":
-        return k
-    share = k / usual_limit(solver, m, n)
-    return np.interp(share, _SHARES, _ITERATIONS.get(str(solver), _ITERATIONS["hbhtp"]))

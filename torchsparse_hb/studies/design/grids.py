@@ -41,7 +41,8 @@ def noise_ratio(snr_db: Any) -> float:
 
 
 def sparsity_levels(m: int) -> list[int]:
-    return sorted({math.ceil(rho * m) for rho in RHOS})
+    """The distinct values of ceil(rho m). A quotient of small integers has an exact ceiling."""
+    return sorted({math.ceil(rho.numerator * m / rho.denominator) for rho in RHOS})
 
 
 def numbers_in(

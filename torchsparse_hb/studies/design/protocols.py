@@ -67,7 +67,8 @@ def bisection(m: int, trials: int) -> Generator[list[tuple[int, int]], list[bool
     k_min = grid[reliable] if reliable >= 0 else 1
     k_max = grid[min(possible + 1, len(grid) - 1)]
     steps = min(k_max - k_min, _MOST_STEPS)
-    return [k_min + math.ceil(Fraction(j * (k_max - k_min), steps or 1)) for j in range(steps + 1)]
+    # A quotient of such small integers is correctly rounded, so its ceiling is exact.
+    return [k_min + math.ceil(j * (k_max - k_min) / (steps or 1)) for j in range(steps + 1)]
 
 
 def paper_protocol(m: int, trials: int) -> Protocol:

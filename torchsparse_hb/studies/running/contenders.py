@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from tokenize import TokenError
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,8 +18,6 @@ from ...core.transfers import called_anywhere
 from ...linalg.policy import fit_flops
 from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
 from ...solvers.api import FINDS_K, is_ours, solver_named
-from ...solvers.backends import tallying
-from ...solvers.backends.cpu import Kernel
 from ...solvers.result import Result, StopNear
 from ..design.trials import Rules
 
@@ -107,13 +104,6 @@ class Contender:
         usual = zip(("alpha", "beta"), PAPER_PARAMETERS[self.solver], strict=True)
         return {name: float(self.parameters.get(name, value)) for name, value in usual}
 
-    @functools.cached_property
-    def runs_in_kernel(self) -> bool:
-        """Whether the compiled kernel takes its whole solves on a CPU, as an empty batch shows."""
-        with tallying() as tally:
-            checked(self)
-        return self.solver not in FINDS_K and list(tally) == [Kernel.name]
-
     def generalized(self) -> "Contender":
         """The contender that this one is a case of, given its `steps`."""
         if not self.steps:
@@ -124,12 +114,12 @@ class Contender:
         general = _WITH_MOMENTUM.get(str(self.solver), self.solver)
         return replace(self, solver=general, parameters=others)
 
-    def widths(self, n: int, k: Any) -> list[Any]:
+    def widths(self, n: int, k: int) -> list[int]:
         """Those of the fits in one iteration, roughly."""
         shares = _FIT_WIDTHS.get(str(self.solver), (1,))
-        return [np.minimum(np.round(share * k), n) for share in shares]
+        return [min(round(share * k), n) for share in shares]
 
-    def flops(self, m: int, n: int, k: Any) -> Any:
+    def flops(self, m: int, n: int, k: int) -> float:
         """The arithmetic of one iteration, roughly: products with A, and least squares."""
         product = 2 * m * n
         return 2 * product + sum(3 * product + fit_flops(m, width) for width in self.widths(n, k))

@@ -16,7 +16,7 @@ _MOST_MATRIX_ENTRIES = 2**28  # a gibibyte, drawn on the host
 _MATRICES_ON_A_CPU = 10  # the paper's trials at one level
 _FEW_MATRIX_ENTRIES = 2**21  # on which a tensor operation takes little longer than its call
 _MOST_SIGNAL_ENTRIES = 2**26  # in a parcel, whose signals the host holds
-_MOST_SECONDS_PER_THREAD = 30  # as forecast for two cores, so about a minute on any CPU
+_MOST_SECONDS_PER_THREAD = 60  # that a CPU should spend on a parcel
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def parcels_for(
     accelerator: bool,
     seconds: Callable[[Job], float],
 ) -> list[Parcel]:
-    """Cut jobs that could share a call into parcels. `seconds` forecasts a job on a CPU."""
+    """Cut jobs that could share a call into parcels. `seconds` is a job's time on a CPU."""
     most_jobs = max(1, _MOST_SIGNAL_ENTRIES // (design.joint * design.n))
     parts: list[list[Job]] = []
     by_rows = defaultdict(list)

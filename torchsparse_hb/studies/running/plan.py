@@ -22,6 +22,9 @@ T = TypeVar("T")
 Rows = dict[str, list[dict[str, Any]]]  # by table
 Procedure = Generator[list[Job], list[Outcome], Rows]
 Known = Mapping[Job, Outcome]
+# On one CPU thread, a trial took about m n (w + k / 4) over this many seconds, with w the columns
+# of an iteration's fits. At n = 4096 that was right to a factor of four for each of the algorithms.
+_CPU_RATE = 5e10
 PLANE_CHOICES = ("fewer --deltas", "a smaller --n")  # that shorten a study of the phase plane
 
 
@@ -96,7 +99,7 @@ def on_trials(
         answer = [outcome.success for outcome in outcomes]
 
 
-class Outlook(NamedTuple):
+class LookAhead(NamedTuple):
     """What a procedure may ask for after its present request, in batches, the likeliest first."""
 
     likely: Iterable[list[Job]]  # worth some arithmetic
@@ -105,13 +108,12 @@ class Outlook(NamedTuple):
 
 @dataclass
 class Task:
-    """A procedure and how far it has come. Untimed and with no outlook, its request is the last."""
+    """A procedure and how far it has come. Untimed and with no look-ahead, it asks no more."""
 
     procedure: Procedure
     expected: Mapping[Job, int]  # how many trials like each it will probably ask for
     labels: dict[str, Any] = field(default_factory=dict)  # extra columns for its trials
-    outlook: Callable[[list[Job], Known], Outlook | None] = lambda request, known: None
-    ending_seconds: float = 0  # about how long the host takes over its rows
+    look_ahead: Callable[[list[Job], Known], LookAhead | None] = lambda request, known: None
     is_repeat: bool = False  # an earlier task asks for the same trials, which run only once
     asked: dict[Job, None] = field(default_factory=dict)
     request: list[Job] | None = None
@@ -149,6 +151,11 @@ class Plan:
     largest_m: int
     quicker: tuple[str, ...] = ()  # flags that would shorten it
     rank: Callable[[dict[str, Any]], Any] = lambda row: 0  # the order of the rows of its tables
+
+    def cpu_seconds(self, job: Job) -> float:
+        """A rough guess at a trial's time on one thread."""
+        n, contender = self.design.n, self.contenders[job.algorithm]
+        return job.m * n * (sum(contender.widths(n, job.k)) + job.k / 4) / _CPU_RATE
 
     @property
     def rules(self) -> Rules:

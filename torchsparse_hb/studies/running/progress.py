@@ -2,66 +2,54 @@
 
 import sys
 import time
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from tqdm import tqdm
 
-from ...linalg.costs import CARD, CPU
-from .forecast import Forecast, roughly
-from .pace import Paces
 from .plan import Known, Plan, Task
 
 _FIRST_LINE, _LONGEST_SILENCE = 10.0, 600.0  # seconds
-_WORTH_MEASURING, _LONG = 60.0, 300.0  # seconds of a study
+_LONG_STUDY = 300.0  # seconds
+_UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+_TIMES = "{elapsed} elapsed, {remaining} left"
 
 
 class _Count(NamedTuple):
-    algorithm: str
-    done: int
-    left: int
-    seconds_done: float  # as forecast
-    seconds_left: float
+    """A trial's work is taken to be its m, which predicts time better than its arithmetic does."""
+
+    trials_done: int = 0
+    trials: int = 0
+    work_done: int = 0
+    work: int = 0
 
 
 class Meter:
-    """Counts trials. The time left weighs them by cost, and learns only from this run's work."""
+    """Counts trials. The time left follows from the pace of this run alone."""
 
-    def __init__(
-        self, plan: Plan, shown: bool, accelerator: bool, device: torch.device | None
-    ) -> None:
-        """`device` is None if this process cannot measure it."""
-        self._plan, self._shown, self._device = plan, shown, device
-        self._forecast = Forecast(plan, CARD if accelerator else CPU, accelerator)
+    def __init__(self, plan: Plan, shown: bool, is_on_this_cpu: bool) -> None:
+        self._plan, self._shown, self._is_on_this_cpu = plan, shown, is_on_this_cpu
         self._counts: dict[int, _Count] = {}  # by task
-        self._unprepared: dict[tuple[int, str], float] = {}  # seconds for the matrices
-        self._prepared = 0.0
-        self._paces, self._stored_work = Paces(), dict[str, float]()
         self._bar: tqdm | None = None
-        self._began, self._next_line = time.monotonic(), _FIRST_LINE
+        self._began, self._next_line, self._stored_work = time.monotonic(), _FIRST_LINE, 0
 
     def start(self, known: Known) -> None:
         if not self._shown:
             return
-        if self._device is not None and self._forecast.total() > _WORTH_MEASURING:
-            self._forecast = self._forecast.measured_on(self._device)
-        self._count(self._plan.tasks, known)
-        self._unprepared = self._forecast.of_matrices(t for t in self._plan.tasks if t.rows is None)
-        self._stored_work, work_left = self._work()
-        (done, total), seconds = self._trials(), sum(work_left.values())
-        if self._device is not None and self._device.type == "cpu" and seconds > _LONG:
-            self._warn(seconds)
-        self._began = time.monotonic()
+        total = self._count(self._plan.tasks, known)
+        if self._is_on_this_cpu:
+            self._warn_if_long()
+        self._began, self._stored_work = time.monotonic(), total.work_done
         if sys.stderr.isatty() or "ipykernel" in sys.modules:
-            layout = "{desc}: {percentage:3.0f}%|{bar}| {n:,} of {total:,} trials{postfix}"
             self._bar = tqdm(
                 desc=self._plan.study,
-                total=total,
-                initial=done,
-                bar_format=layout,
+                total=total.work,
+                initial=total.work_done,
+                postfix=_trials(total),
+                bar_format="{desc}: {percentage:3.0f}%|{bar}| " + _TIMES + "{postfix}",
                 miniters=0,
+                smoothing=0,
             )
         else:
             self._print_line()
@@ -69,16 +57,11 @@ class Meter:
     def update(self, tasks: list[Task], known: Known) -> None:
         if not self._shown:
             return
-        self._count(tasks, known)
-        forms = self._forecast.of_matrices(tasks)
-        self._prepared += sum(self._unprepared.pop(form, 0) for form in forms)
-        new = {kind: work - self._stored_work[kind] for kind, work in self._work()[0].items()}
-        elapsed = time.monotonic() - self._began
-        self._paces.record(new, elapsed)
+        total, elapsed = self._count(tasks, known), time.monotonic() - self._began
         if self._bar is not None:
-            done, self._bar.total = self._trials()
-            self._bar.set_postfix_str(self._times(), refresh=False)
-            self._bar.update(done - self._bar.n)
+            self._bar.total = total.work
+            self._bar.set_postfix_str(_trials(total), refresh=False)
+            self._bar.update(total.work_done - self._bar.n)
         elif elapsed >= self._next_line:
             self._next_line = elapsed + min(elapsed, _LONGEST_SILENCE)
             self._print_line()
@@ -89,48 +72,51 @@ class Meter:
         elif self._counts:
             self._print_line()
 
-    def _warn(self, seconds: float) -> None:
-        quicker = ", ".join(("--preset quick", *self._plan.quicker, "fewer --trials"))
-        print(
-            f"This will take {roughly(seconds)} on this CPU. What is stored in its folder survives "
-            f"Ctrl-C.\nQuicker choices: {quicker}, or --device cuda.",
-            file=sys.stderr,
-        )
+    def _warn_if_long(self) -> None:
+        plan, seconds = self._plan, 0.0
+        for task in plan.tasks:
+            if (count := self._counts.get(id(task))) and count.trials_done < count.trials:
+                whole = sum(plan.cpu_seconds(job) * number for job, number in task.expected.items())
+                seconds += whole * (1 - count.trials_done / count.trials)
+        seconds /= torch.get_num_threads()
+        if seconds > _LONG_STUDY:
+            quicker = ", ".join(("--preset quick", *plan.quicker, "fewer --trials"))
+            print(
+                f"This will take {roughly(seconds)} on this CPU. What is stored in its folder "
+                f"survives Ctrl-C.\nQuicker choices: {quicker}, or --device cuda.",
+                file=sys.stderr,
+            )
 
-    def _count(self, tasks: Iterable[Task], known: Known) -> None:
-        seconds = self._forecast.seconds
-        for task in (task for task in tasks if not task.is_repeat):
-            lacking = task.lacking(known)
-            owed = sum(map(seconds, lacking))
-            done, spent = len(task.asked) - len(lacking), sum(map(seconds, task.asked)) - owed
-            left = max(sum(task.expected.values()) - done, len(lacking))
-            ending = self._forecast.of_ending(task)
-            name = next((job.algorithm for job in task.expected), "")
-            if task.rows is not None or task.fitting:
-                self._counts[id(task)] = _Count(name, done, 0, spent + ending, 0)
-            else:
-                rest = max(self._forecast.of_trials(task) - spent, owed)
-                self._counts[id(task)] = _Count(name, done, left, spent, rest + ending)
-
-    def _trials(self) -> tuple[int, int]:
-        """Those that are done, and all."""
-        done = sum(count.done for count in self._counts.values())
-        return done, done + sum(count.left for count in self._counts.values())
-
-    def _work(self) -> tuple[dict[str, float], dict[str, float]]:
-        """The forecast seconds that are done and left, by algorithm. The matrices have no name."""
-        done = defaultdict(float, {"": self._prepared})
-        left = defaultdict(float, {"": sum(self._unprepared.values(), 0.0)})
-        for count in self._counts.values():
-            done[count.algorithm] += count.seconds_done
-            left[count.algorithm] += count.seconds_left
-        return done, left
-
-    def _times(self) -> str:
-        elapsed, rest = time.monotonic() - self._began, self._paces.seconds_for(self._work()[1])
-        return f"{tqdm.format_interval(elapsed)} elapsed, {tqdm.format_interval(round(rest))} left"
+    def _count(self, tasks: Iterable[Task], known: Known) -> _Count:
+        """Count these tasks again, and return the sum over all of them."""
+        for task in tasks:
+            if not task.is_repeat:
+                self._counts[id(task)] = _count_of(task, known)
+        return _Count(*map(sum, zip(*self._counts.values(), strict=True)))
 
     def _print_line(self) -> None:
-        done, total = self._trials()
-        line = f"{self._plan.study}: {done:,} of {total:,} trials, {self._times()}"
-        print(line, file=sys.stderr, flush=True)
+        total, elapsed = self._count((), {}), time.monotonic() - self._began
+        times = tqdm.format_meter(
+            total.work_done, total.work, elapsed, bar_format=_TIMES, initial=self._stored_work
+        )
+        print(f"{self._plan.study}: {_trials(total)}, {times}", file=sys.stderr, flush=True)
+
+
+def _count_of(task: Task, known: Known) -> _Count:
+    lacking = [] if task.rows is not None or task.fitting else task.lacking(known)
+    trials, work = len(task.asked), sum(job.m for job in task.asked)
+    trials_done, work_done = trials - len(lacking), work - sum(job.m for job in lacking)
+    if task.rows is None and not task.fitting:  # it may ask for more
+        trials = max(trials, sum(task.expected.values()))
+        work = max(work, sum(job.m * number for job, number in task.expected.items()))
+    return _Count(trials_done, trials, work_done, work)
+
+
+def _trials(count: _Count) -> str:
+    return f"{count.trials_done:,} of {count.trials:,} trials"
+
+
+def roughly(seconds: float) -> str:
+    unit, size = next((pair for pair in _UNITS if seconds >= 1.5 * pair[1]), _UNITS[-1])
+    count = max(2, round(float(f"{seconds / size:.2g}")))
+    return f"roughly {count:,} {unit}"

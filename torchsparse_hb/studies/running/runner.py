@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from ...core.callers import depth_in_package
-from ...core.devices import resolve_device
 from ...core.tensors import whole_number
 from ...io.tables import INFO_FILE, Table, described, write_folder
 from ...native.loader import chosen, kernel
@@ -44,10 +43,8 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
         settings = _settings(plan) | ({"kernel": choice} if any(j.timing for j in expected) else {})
         vet = partial(vet_stored_trials, plan, executor, accelerator)
         with contextlib.closing(Store(folder, settings | marks, outputs, dropped, vet)) as store:
-            # This process must not take memory on a GPU that belongs to a worker.
-            is_elsewhere = scheduler is not None or (workers is not None and accelerator)
-            here = None if is_elsewhere else resolve_device(device)
-            meter = Meter(plan, options.get("progress", True), accelerator, here)
+            is_on_this_cpu = scheduler is None and not accelerator
+            meter = Meter(plan, options.get("progress", True), is_on_this_cpu)
             with contextlib.closing(meter):
                 Scheduler(plan, store, executor, accelerator, meter).run()
             study = _assemble(plan, store, settings)

@@ -7,12 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-from ...linalg.costs import CPU
 from ..design.trials import Job
 from .executors import Executor
-from .forecast import Forecast
 from .jobs import parcels_for
-from .plan import Outlook, Plan, Task
+from .plan import LookAhead, Plan, Task
 from .progress import Meter
 from .store import Store
 
@@ -37,8 +35,6 @@ class Scheduler:
     ) -> None:
         self._plan, self._store, self._executor = plan, store, executor
         self._accelerator, self._meter = accelerator, meter
-        # Not measured, so that a resumed run makes the same parcels.
-        self._cpu_seconds = Forecast(plan, CPU, accelerator=False).seconds
         self._lanes: dict[int, _Lane] = {}  # of the parcels in flight, by their identity
         self._ahead: dict[Job, float] = {}  # paid for and not yet asked for, with their arithmetic
         self._asked_flops = 0.0
@@ -103,20 +99,20 @@ class Scheduler:
 
     def _step(self, lane: _Lane) -> None:
         known, design, contenders = self._store.outcomes, self._plan.design, self._plan.contenders
-        wanted: list[tuple[list[Job], Outlook | None]] = []
+        wanted: list[tuple[list[Job], LookAhead | None]] = []
         for task in lane.tasks:
             if missing := self._advance(task, lane):
-                wanted.append((missing, task.outlook(task.request or [], known)))
+                wanted.append((missing, task.look_ahead(task.request or [], known)))
         # Last requests are the large ones, so they wait for each other and make one call.
         wanted = [pair for pair in wanted if pair[1] is not None] or wanted
         jobs: dict[Job, None] = {}
-        for missing, outlook in wanted:
+        for missing, look_ahead in wanted:
             jobs |= dict.fromkeys(missing)
-            if outlook and self._accelerator and contenders[missing[0].algorithm].batched:
-                jobs |= dict.fromkeys(self._look_ahead(missing, outlook))
+            if look_ahead and self._accelerator and contenders[missing[0].algorithm].batched:
+                jobs |= dict.fromkeys(self._look_ahead(missing, look_ahead))
         if jobs:
             for parcel in parcels_for(
-                list(jobs), design, contenders, self._accelerator, self._cpu_seconds
+                list(jobs), design, contenders, self._accelerator, self._plan.cpu_seconds
             ):
                 self._executor.submit(parcel)
                 self._lanes[id(parcel)] = lane
@@ -133,17 +129,17 @@ class Scheduler:
             self._asked_flops += self._flops(task.request)
             for job in task.request:
                 self._ahead.pop(job, None)
-            if task.outlook(task.request, known) is None:  # only its fit is left
+            if task.look_ahead(task.request, known) is None:  # only its fit is left
                 task.fitting = True
                 self._fits.append(self._fitter.submit(task.advance, known))
                 break
             task.answer(known)
         return []
 
-    def _look_ahead(self, missing: list[Job], outlook: Outlook) -> list[Job]:
+    def _look_ahead(self, missing: list[Job], look_ahead: LookAhead) -> list[Job]:
         known, chosen = self._store.outcomes, dict.fromkeys(missing)
         credit = _MOST_WASTE * self._asked_flops - sum(self._ahead.values())
-        for batch in outlook.likely:
+        for batch in look_ahead.likely:
             new = [job for job in batch if job not in known and job not in chosen]
             if (cost := self._flops(new)) > credit:
                 break
@@ -151,7 +147,7 @@ class Scheduler:
             chosen |= dict.fromkeys(new)
             self._ahead |= dict.fromkeys(new, cost / max(len(new), 1))
         idle = _IDLE_FLOPS - self._flops(list(chosen))
-        for batch in outlook.possible:
+        for batch in look_ahead.possible:
             new = [job for job in batch if job not in known and job not in chosen]
             if (idle := idle - self._flops(new)) < 0:
                 break

@@ -96,7 +96,9 @@ class Store:
         unit = (self._run, report.hardware, report.seconds, *_sealed(rows))
         with self._explained():
             self._db.execute("INSERT INTO units VALUES (NULL, ?, ?, ?, ?, ?)", unit)
-        self._remember(report.hardware, report.seconds, rows)
+        self._remember(
+            report.hardware, report.seconds, list(zip(jobs, report.outcomes, strict=True))
+        )
 
     def refusal(self, cause: str, remedy: str) -> StoreError:
         return StoreError(f"{self._path} holds {cause}; {_ELSEWHERE}, or {remedy}")
@@ -104,12 +106,11 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    def _remember(self, hardware: str, seconds: float, rows: list[list[Any]]) -> None:
-        for row in rows:
-            extras = dict(*row[_OF_JOB + _OF_OUTCOME :])
-            job = Job._make([*row[:_OF_JOB], extras.pop("setting", "")])
-            self.outcomes.setdefault(job, Outcome(*row[_OF_JOB:][:_OF_OUTCOME], **extras))
-            self.costs.setdefault(job, (hardware, seconds / len(rows)))
+    def _remember(self, hardware: str, seconds: float, trials: list[tuple[Job, Outcome]]) -> None:
+        cost = hardware, seconds / max(len(trials), 1)
+        for job, outcome in trials:
+            self.outcomes.setdefault(job, outcome)
+            self.costs.setdefault(job, cost)
 
     def _load(self, dropped: set[str]) -> None:
         def value(query: str) -> Any:
@@ -134,7 +135,7 @@ class Store:
                 seconds *= len(kept) / len(rows)
                 change = "UPDATE units SET seconds = ?, trials = ?, crc32 = ? WHERE id = ?"
                 self._db.execute(change, (seconds, *_sealed(kept), number))
-            self._remember(hardware, seconds, kept)
+            self._remember(hardware, seconds, [_trial(row) for row in kept])
         self._db.execute("DELETE FROM units WHERE trials = '[]'")
 
     def _merge(self, settings: dict[str, Any]) -> None:
@@ -184,9 +185,21 @@ def to_rerun(algorithm: str) -> str:
 
 
 def _row(job: Job, outcome: Outcome) -> list[Any]:
-    named = [("setting", job.setting or None), *list(outcome._asdict().items())[_OF_OUTCOME:]]
-    extras = {name: value for name, value in named if value is not None}
-    return [*job[:_OF_JOB], *outcome[:_OF_OUTCOME], *[extras] * bool(extras)]
+    row: list[Any] = [*job[:_OF_JOB], *outcome[:_OF_OUTCOME]]
+    extras: dict[str, Any] = {"setting": job.setting} if job.setting else {}
+    for name in Outcome._fields[_OF_OUTCOME:]:
+        if (value := getattr(outcome, name)) is not None:
+            extras[name] = value
+    if extras:
+        row.append(extras)
+    return row
+
+
+def _trial(row: list[Any]) -> tuple[Job, Outcome]:
+    """The inverse of `_row`."""
+    extras = dict(*row[_OF_JOB + _OF_OUTCOME :])
+    job = Job._make([*row[:_OF_JOB], extras.pop("setting", "")])
+    return job, Outcome(*row[_OF_JOB:][:_OF_OUTCOME], **extras)
 
 
 def _sealed(rows: list[list[Any]]) -> tuple[str, int]:

@@ -14,7 +14,7 @@ from tests.helpers import array, draw, on
 from torchsparse_hb.cli import main
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers.backends import tallying
-from torchsparse_hb.solvers.backends.triton import trial
+from torchsparse_hb.solvers.backends.triton import self_test
 from torchsparse_hb.solvers.backends.triton.forms import in_variant
 
 pytestmark = ON_TRITON
@@ -30,7 +30,7 @@ def single(*arrays):
 def by_triton(name, *call, has_gram=None, declines=0, **options):
     with hb.native.kernel("triton"), in_variant(has_gram), tallying() as given:
         result = getattr(hb, name)(*call, **options)
-    assert given.pop("triton", 0) and not trial.failure, trial.failure
+    assert given.pop("triton", 0) and not self_test.failure, self_test.failure
     assert max(given.values(), default=0) == declines
     return result
 
@@ -147,15 +147,16 @@ def test_other_calls_pass_it_by(change):
     assert given and "triton" not in given
 
 
-def test_it_runs_only_when_it_is_chosen_and_info_says_so(monkeypatch, capsys):
+@pytest.mark.parametrize("choice", ["auto", "triton", "portable", "off", "0"])
+def test_it_is_the_default_on_a_gpu_and_info_says_so(choice, monkeypatch, capsys):
     A, _, y = draw(30, 40, 2, (1,))
-    for choice in ("auto", "triton", "off"):
-        monkeypatch.setenv("TORCHSPARSE_HB_KERNEL", choice)
-        with tallying() as given:
-            hb.hbhtp(*single(A, y), 2)
-        main(["info"])
-        assert ("triton" in given) == (choice == "triton")
-        assert ("Triton: on" in capsys.readouterr().out) == (choice == "triton")
+    monkeypatch.setenv("TORCHSPARSE_HB_KERNEL", choice)
+    with tallying() as given:
+        hb.hbhtp(*single(A, y), 2)
+    main(["info"])
+    is_on = choice not in ("off", "0") if DEVICE.type == "cuda" else choice == "triton"
+    assert ("triton" in given) == is_on
+    assert ("Triton: on" in capsys.readouterr().out) == is_on
 
 
 def test_the_sparse_layout_holds_the_same_numbers():
@@ -191,34 +192,40 @@ def test_a_call_on_a_kept_matrix_sends_few_operations_and_reads_once(name):
 
 
 def test_a_run_longer_than_one_launch_goes_on_where_it_stopped(monkeypatch):
-    monkeypatch.setattr(f"{trial.__package__}.launch._LONGEST_LAUNCH", 2)
+    monkeypatch.setattr(f"{self_test.__package__}.launch._LONGEST_LAUNCH", 2)
     A, _, y = draw(40, 60, 5, (2,), noise=0.1)
     assert_as_the_tensor_path("hbht", *single(A, y), 5, has_gram=True, max_iter=5)
 
 
-def no_triton(patch):
-    patch.setitem(sys.modules, f"{trial.__package__}.launch", None)
+def broken_install(patch):
+    patch.setitem(sys.modules, f"{self_test.__package__}.launch", None)
 
 
-def no_compiler(patch):
+def failed_launch(patch):
     def fail(*_):
-        raise RuntimeError("Failed to find C compiler")
+        raise RuntimeError("out of resources")
 
-    patch.setattr(f"{trial.__package__}.launch._launch", fail)
+    patch.setattr(f"{self_test.__package__}.launch._launch", fail)
 
 
 def wrong_answers(patch):
-    patch.setattr(f"{trial.__package__}.launch.torch.mm", lambda a, b, out: out.fill_(1))
+    patch.setattr(f"{self_test.__package__}.launch.torch.mm", lambda a, b, out: out.fill_(1))
 
 
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [(no_triton, "ModuleNotFound"), (no_compiler, "C compiler"), (wrong_answers, "wrong answer")],
+    [
+        (broken_install, "ModuleNotFound"),
+        (failed_launch, "out of resources"),
+        (wrong_answers, "wrong answer"),
+    ],
 )
-def test_a_form_that_fails_its_trial_warns_once_and_is_not_used(fault, cause, monkeypatch):
-    monkeypatch.setattr(trial, "failure", "")
-    monkeypatch.setattr(trial, "_passed", set())
-    monkeypatch.setattr(trial, "_LIMIT", 3)
+def test_a_form_that_fails_its_self_test_warns_once_and_is_not_used(
+    fault, cause, monkeypatch, capsys
+):
+    monkeypatch.setattr(self_test, "failure", "")
+    monkeypatch.setattr(self_test, "_passed", set())
+    monkeypatch.setattr(self_test, "_LIMIT", 3)
     fault(monkeypatch)
     A, x, y = draw(30, 40 + len(cause), 2, (2,))  # a CPU replays a call that it has seen
     with hb.native.kernel("triton"), warnings.catch_warnings(record=True) as caught:
@@ -228,3 +235,6 @@ def test_a_form_that_fails_its_trial_warns_once_and_is_not_used(fault, cause, mo
     assert cause in str(warning.message) and warning.filename == __file__
     for result in results:
         np.testing.assert_allclose(array(result.x), x, atol=1e-5)
+    with hb.native.kernel("triton"):
+        main(["info"])
+    assert cause in capsys.readouterr().out

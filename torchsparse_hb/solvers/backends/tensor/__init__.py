@@ -25,7 +25,7 @@ from .driver import Driver
 # What a problem holds beside its algorithm's state: as long as x, as x again, and as a support.
 _VECTORS_PER_START, _CG_VECTORS, _ACTIVE_SET_VECTORS = 3, 4, 8
 _ADJUSTING_VECTORS = 3  # as long as x and y together, for its own rows or ridge
-_CHUNK_SHARE = 3  # a chunk takes a third of its room, and the tiles of its fits the rest
+_CHUNK_SHARE = 3  # a chunk takes a third of its room, and the sub-batches of its fits the rest
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class TensorPath(Backend):
         if len(k) < 2 or (k == k[0]).all():
             return [rows]
         rows = rows[np.argsort(k, kind="stable")]
-        # Fits are cut to size tile by tile, so only a state that grows with k is padded.
+        # Fits are cut to size in sub-batches, so only a state that grows with k is padded.
         m = self.problems.operator.shape[0]
         if not self.algorithm.extra_numbers(m, self.problems.model, int(k.max())):
             return [rows]
@@ -148,7 +148,7 @@ class TensorPath(Backend):
         k, shape, room = self.share.among(problems.k), problems.base.shape, policy.budget // 2
 
         def layout(reuse: float) -> _Layout:
-            share = math.inf if policy.insisted else reuse / count
+            share = math.inf if policy.preferred else reuse / count
             storage = storage_for(self.algorithm, problems, k, share, room, in_kernel=False)
             most = min(count, policy.most_matrices(*shape, storage))
             footprint = Footprint(matrix=policy.matrix_bytes(*shape, storage), most_matrices=most)

@@ -57,7 +57,7 @@ def adjusted(
 def _repeated(operator: OwnRows, like: Tensor, repeats: Repeats, policy: Policy) -> Tensor:
     """(matrices, problems on each, n), for a few problems at a time."""
     count, each = len(operator.places), _KEYS * (operator.shape[1] + operator.base.shape[0])
-    size = int(policy.problems_per_tile(count * each))
+    size = policy.problems_per_sub_batch(count * each)
     tiles = zip(operator.places.split(size, 1), operator.scales.split(size, 1), strict=True)
     parts = (OwnRows(operator.base, *tile, operator.channels) for tile in tiles)
     found = (repeated_in_operator(part, like, repeats) for part in parts)

@@ -1,7 +1,7 @@
 """The one loop that runs every algorithm on a chunk.
 
-A finished problem keeps its row, and its answer is left alone, until dropping such rows saves more
-than it costs.
+A finished problem keeps its row, and its answer is left alone, until half of the chunk has
+finished or the finished rows are much work.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ....core.tensors import as_tensor, norm
 from ....core.transfers import as_index, read
+from ....linalg.policy import fit_flops
 from ....linalg.sensing import MatrixSensing
 from ....linalg.sparse import Sparse, choose, take
 from ....linalg.system import System
@@ -49,11 +50,9 @@ class Driver:
         state = self.algorithm.init(system, chunk.k, start)
         watch, report = self._begin(system, chunk, start)
         ledger = judge.begin(rows, k, self.settings.tol_for(system.y.dtype), report)
-        iteration, wasted = 0, 0.0
+        iteration = 0
         while count := np.count_nonzero(running := ledger.status == RUNNING):
-            if count < len(running):
-                wasted += self._cost_of_idling(system, ledger, report, ~running)
-            if wasted > system.policy.seconds_to_drop:
+            if count < len(running) and self._should_compact(system, ledger, report, ~running):
                 done, left = np.flatnonzero(~running), np.flatnonzero(running)
                 order = as_index(np.concatenate([done, left]), system.y.device)
                 ended, going_on = order[: len(done)], order[len(done) :]
@@ -61,7 +60,7 @@ class Driver:
                 part = system.take(ended), *take((chunk, watch.kept), ended), ledger.take(done)
                 self._record(*part, final if iteration else None)
                 chunk, watch, state = take((chunk, watch, state), going_on)
-                system, ledger, wasted = system.narrowed(going_on), ledger.take(left), 0.0
+                system, ledger = system.narrowed(going_on), ledger.take(left)
             if iteration == 0 and self._ends_at_once(system, chunk, watch, ledger, state):
                 return
             state, report = self._advance(system, chunk, watch, state, iteration)
@@ -89,10 +88,10 @@ class Driver:
             watch = _Watch(watch.kept, truth, near.tolerance * norm(truth))
         return watch, read(facts, system.policy.accelerator)
 
-    def _cost_of_idling(
+    def _should_compact(
         self, system: System, ledger: Ledger, report: Report, idle: np.ndarray
-    ) -> float:
-        """The seconds that these rows would add to the next step; endless if they must go."""
+    ) -> bool:
+        """Whether to drop the `idle` rows, whose problems have finished, before the next step."""
         callback, model = self.settings.callback, system.model
         may_stay = (
             self.algorithm.may_idle
@@ -103,9 +102,11 @@ class Driver:
             and (report["norm"][idle] / DIVERGENCE < ledger.ceiling[idle]).all()
         )
         if not may_stay:
-            return np.inf
+            return True
+        m, n = system.sensing.shape
         widths = ledger.k[idle] * (self.algorithm.fit_width * model.n / model.units)
-        return model.channels * system.policy.seconds_to_step(*system.sensing.shape, widths)
+        flops = len(widths) * model.channels * 4 * m * n + fit_flops(m, widths).sum()
+        return system.policy.drops_finished(len(widths), len(idle), flops)
 
     def _ends_at_once(
         self, system: System, chunk: Chunk, watch: _Watch, ledger: Ledger, state: State
@@ -143,11 +144,11 @@ class Driver:
             if self.settings.callback is not None:
                 misfit = facts.get("misfit", facts["norm"])
                 facts["stop"] = self._asked(system, chunk, watch, new, misfit, iteration + 1)
-            if unread := workspace.doubts:
-                facts["trusted"] = unread[0] if len(unread) == 1 else torch.cat(unread)
+            if unread := workspace.deferred_checks:
+                facts["accepted"] = unread[0] if len(unread) == 1 else torch.cat(unread)
                 unread.clear()
             report = read(facts, system.policy.accelerator)
-            if "trusted" not in report or report["trusted"].all():
+            if "accepted" not in report or report["accepted"].all():
                 return new, report
             workspace.deferring = False  # repeat the step, stopping to treat its singular systems
 

@@ -1,11 +1,9 @@
 """Triton programs as a back end: which calls it takes, and handing it their parts.
 
-Triton is imported with the first such call. No card has yet shown these programs to be faster than
-the tensor path, so they run only when they are asked for.
+Triton is imported with the first such call. Where it cannot run, the tensor path takes them.
 """
 
-import importlib.util
-import os
+import warnings
 from typing import Any, cast
 
 import numpy as np
@@ -17,7 +15,7 @@ from ....core.transfers import as_index
 from ....linalg.matrices import Scaling
 from ....linalg.repeats import Repeats
 from ....linalg.sparse import take
-from ....native.loader import SWITCH, TRITON, chosen
+from ....native.loader import SWITCH, TRITON, chosen, is_off
 from ....operators import Dense
 from ...algorithm import AnyAlgorithm, StepSizes, parameters_as
 from ...engine.splitter import Footprint
@@ -25,28 +23,30 @@ from ...engine.storage import storage_for
 from ...problems import Problems, Stack
 from ...settings import Settings
 from .. import Backend
-from . import trial
+from . import self_test
 from .forms import SLOTS, Form, Tables, padded
 
 _MOST_PROBLEMS = 2**20  # in a launch
 
 
-def runs_on(device: torch.device) -> bool:
-    return device.type == "cuda" or (device.type == "cpu" and is_interpreted())
+def describe(device: torch.device) -> str:
+    """Whether Triton takes calls on `device`, and if not why. It runs the self-test to find out."""
+    if is_off(chosen()):
+        return f"off, by {SWITCH} or hb.native.kernel"
+    if reason := self_test.missing_requirement(device):
+        return f"not used, since {reason}"
+    if not is_wanted(device):
+        return "not used, since there is no CUDA GPU"
+    with warnings.catch_warnings(), full_precision(device):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        if not self_test.passes(Form.for_call("hbhtp", 1, has_gram=True), device):
+            return f"not used, since its self-test failed with {self_test.failure}"
+    return "on, in its interpreter" if self_test.is_interpreted() else "on"
 
 
-def is_interpreted() -> bool:
-    return os.environ.get("TRITON_INTERPRET") == "1"
-
-
-def describe() -> str:
-    if importlib.util.find_spec("triton") is None:
-        return "not installed"
-    if chosen() != TRITON:
-        return f"off; {SWITCH}={TRITON} turns it on"
-    if is_interpreted():
-        return "on, in its interpreter"
-    return "on" if torch.cuda.is_available() else "turned on, but there is no CUDA GPU to run it"
+def is_wanted(device: torch.device) -> bool:
+    """The interpreter can take CPU tensors too, but so slowly that it has to be asked for."""
+    return not is_off(chosen()) if device.type == "cuda" else chosen() == TRITON
 
 
 class Triton(Backend):
@@ -55,9 +55,9 @@ class Triton(Backend):
     @staticmethod
     def accepts(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool:
         y, model = problems.y, problems.model
-        if chosen() != TRITON or algorithm.kernel not in SLOTS or trial.failure:
+        if not is_wanted(y.device) or algorithm.kernel not in SLOTS or y.dtype != torch.float32:
             return False
-        if not runs_on(y.device) or y.dtype != torch.float32:
+        if self_test.failure or self_test.missing_requirement(y.device):
             return False
         if type(problems.operator) is not Dense or Stack(problems).count != 1:
             return False
@@ -103,7 +103,7 @@ class Triton(Backend):
             storage = storage_for(self.algorithm, problems, k, problems.reuse, room, in_kernel=True)
             has_gram = storage.gram or tables.gram is not None
             self._form = Form.for_call(self._family, int(k.max()), has_gram)
-            self._is_ready = tables.is_finite and trial.passes(self._form, y.device)
+            self._is_ready = tables.is_finite and self_test.passes(self._form, y.device)
             if self._form.has_gram and self._is_ready:
                 outside_autograd(tables.add_gram)
         return self._is_ready

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ....core.devices import with_cholesky
 from ....core.precision import full_precision
+from ....core.products import matmul
 from ....core.tensors import add_in_order, large_zeros, safe_norm, sparse_tensor
 from ....core.transfers import as_index
 from ....linalg.cg import Map
@@ -108,7 +109,7 @@ def _gradients(
     (count, width), (stacked, m, n), policy = seeds.shape, A.shape, supports.policy
     room = policy.budget // (2 * _TABLES * m * A.itemsize)  # columns
     many = count if stacked * n <= room else max(1, room // width)
-    few = int(policy.problems_per_tile(_TILES * width * (m + width)))
+    few = policy.problems_per_sub_batch(_TILES * width * (m + width))
     for_a, for_y, for_ridge = torch.zeros_like(A) if of_a else None, [], []
     for first in range(0, count, many):
         used, local = supports.columns[first : first + many].unique(return_inverse=True)
@@ -124,14 +125,14 @@ def _gradients(
             atoms.masked_fill_((x == 0)[..., None], 0)
             norms = lengths[own].masked_fill_(x == 0, 0)
             solved = Hermitian.apply(seeds[rows], _inverse_gram(atoms, norms, shrinkage))
-            fitted, pulled = torch.stack([x, solved], 1).bmm(atoms).unbind(1)
+            fitted, pulled = matmul(torch.stack([x, solved], 1), atoms).unbind(1)
             for_y.append(pulled)
             if shrinkage is not None:
                 overlaps = (solved.conj() * x).real
                 for_ridge.append(-(overlaps * norms.square()).sum(1, keepdim=True))
             if for_table is not None:
                 parts = torch.stack([y[rows] - fitted, -pulled], 1)
-                change = torch.stack([solved, x], 2).conj().bmm(parts)
+                change = matmul(torch.stack([solved, x], 2).conj(), parts)
                 if shrinkage is not None:
                     change = change - (2 * shrinkage * overlaps)[..., None] * atoms
                 add_in_order(for_table, own.flatten(), change.flatten(0, 1))
@@ -144,7 +145,7 @@ def _inverse_gram(atoms: Tensor, norms: Tensor, ridge: Tensor | None) -> Map:
     """Of (B, width, m) columns. It gives 0 for one that is zero."""
     weights = normalizing_weights(norms)
     unit = atoms * weights[..., None]
-    gram = unit.bmm(unit.mH).conj_physical_()
+    gram = matmul(unit, unit.mH).conj_physical_()
     gram.diagonal(dim1=1, dim2=2).copy_(
         (1 if ridge is None else 1 + ridge) * torch.ones_like(weights)
     )
@@ -158,8 +159,8 @@ def _inverse_gram(atoms: Tensor, norms: Tensor, ridge: Tensor | None) -> Map:
             solved = torch.cholesky_solve(b[..., None].to(factor.device), factor)
             return weights * solved[..., 0].to(b.device)
         return weights * solved_to_rounding(
-            lambda v: v[:, None].bmm(unit)[:, 0],
-            lambda image: image[:, None].bmm(unit.mH)[:, 0],
+            lambda v: matmul(v[:, None], unit)[:, 0],
+            lambda image: matmul(image[:, None], unit.mH)[:, 0],
             b,
             b.shape[1],
             ridge,

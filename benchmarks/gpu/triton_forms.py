@@ -1,7 +1,6 @@
 """Each variant of the Triton back end beside the tensor path, every answer checked."""
 
 import dataclasses
-import importlib.util
 import itertools
 import time
 from collections.abc import Callable
@@ -12,7 +11,7 @@ import torch
 
 import torchsparse_hb as hb
 from torchsparse_hb.solvers.backends import tallying
-from torchsparse_hb.solvers.backends.triton import runs_on, trial
+from torchsparse_hb.solvers.backends.triton import self_test
 from torchsparse_hb.solvers.backends.triton.forms import SLOTS, WARPS, in_variant
 
 from ..cases import CASES, Case, Problems
@@ -28,8 +27,8 @@ _FEWER_RECOVERED = 0.01  # than the tensor path: rounding tips a few problems
 
 def rows(device: torch.device, is_rehearsal: bool) -> Rows:
     """The usual number of warps comes first, in case compiling uses up the time."""
-    if not runs_on(device) or importlib.util.find_spec("triton") is None:
-        yield {"note": f"Triton is not installed, or does not run on {device}"}
+    if reason := self_test.missing_requirement(device):
+        yield {"note": f"Triton is not used, since {reason}"}
         return
     baselines: dict[tuple[str, str], dict[str, Any]] = {}
     for warps, (title, case) in itertools.product(
@@ -52,7 +51,7 @@ def rows(device: torch.device, is_rehearsal: bool) -> Rows:
                         label | variant,
                         partial(_row, call, measure, problems, baselines[title, name]),
                     )
-                trial.failure = ""  # one variant's fault says nothing of the next
+                self_test.failure = ""  # one variant's fault says nothing of the next
                 yield row
 
 
@@ -71,8 +70,8 @@ def _row(
     with tallying() as given:
         call()
     first_call = time.perf_counter() - began
-    if trial.failure or not given.pop("triton", 0):
-        raise RuntimeError(trial.failure or "Triton did not take the call")
+    if self_test.failure or not given.pop("triton", 0):
+        raise RuntimeError(self_test.failure or "Triton did not take the call")
     declined = max(given.values(), default=0) / len(problems.k)
     row = measure() | {"first call": first_call, "declined": declined}
     if "fault" not in baseline:

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import fmean
 
+import numpy as np
 from scipy.special import expit
 
 from ..design.protocols import bisection
 from ..design.trials import Job
-from .plan import Known, Outlook
+from .plan import Known, LookAhead
 
 _STEEPNESS = 4  # of a typical transition, times sqrt(m)
 # The adaptive protocol's level homes in as a bisection does, and then wanders less and less.
@@ -26,22 +27,34 @@ class Point:
     m: int
     trials: int
     before: "Point | None"
+    # Outcomes never change, so those of a complete level are looked up only once.
+    _successes: dict[int, list[bool]] = field(default_factory=dict, compare=False)
 
     def job(self, k: int, trial: int) -> Job:
         return Job(self.algorithm, self.noise, self.m, k, trial)
 
-    def paper_outlook(self, request: list[Job], known: Known) -> Outlook | None:
-        """The rest of the bisection, if the transition is where the neighbours suggest."""
-        unknown, sweep = self._replay(known, None)
-        if not unknown and request == [job for k in sweep for job in self._level(k)]:
-            return None
-        guess = self._guess(known)
-        likely = [] if guess is None else self._replay(known, guess)[0]
-        centre = request[0].k if guess is None else guess * self.m
-        nearest = sorted(range(1, self.m + 1), key=lambda k: abs(k - centre))
-        return Outlook(map(self._level, likely), map(self._level, nearest))
+    def paper_look_ahead(self, request: list[Job], known: Known) -> LookAhead | None:
+        """The rest of the bisection, if the transition is where the neighbours suggest.
 
-    def adaptive_outlook(self, request: list[Job], known: Known) -> Outlook:
+        It is often asked only whether this request is the last, so the levels are found lazily.
+        """
+        unknown, sweep = self._replay(known, None)
+        if not unknown and [job.k for job in request[:: self.trials]] == sweep:
+            return None
+
+        def likely() -> Iterator[list[Job]]:
+            if (guess := self._guess(known)) is not None:
+                yield from map(self._level, self._replay(known, guess)[0])
+
+        def nearby() -> Iterator[list[Job]]:
+            guess = self._guess(known)
+            centre = request[0].k if guess is None else guess * self.m
+            distances = abs(np.arange(1, self.m + 1) - centre)
+            yield from map(self._level, (1 + distances.argsort(kind="stable")).tolist())
+
+        return LookAhead(likely(), nearby())
+
+    def adaptive_look_ahead(self, request: list[Job], known: Known) -> LookAhead:
         """The coming trial numbers, at each level that the posterior could move to."""
         k, done = request[0].k, request[-1].trial + 1
         reach = round(2 + _SPREAD * math.sqrt(self.m / done) + self.m * _HOMING**done)
@@ -51,10 +64,19 @@ class Point:
             for trial in range(done, done + max(_FEWEST_AHEAD, done)):
                 yield [self.job(level, trial) for level in levels]
 
-        return Outlook([], batches())
+        return LookAhead([], batches())
 
     def _level(self, k: int) -> list[Job]:
         return [self.job(k, trial) for trial in range(self.trials)]
+
+    def _known_successes(self, k: int, known: Known) -> list[bool] | None:
+        """Those of a level, once all of its trials have run."""
+        if k not in self._successes:
+            level = self._level(k)
+            if not all(job in known for job in level):
+                return None
+            self._successes[k] = [known[job].success for job in level]
+        return self._successes[k]
 
     def _replay(self, known: Known, guess: float | None) -> tuple[list[int], list[int]]:
         """The levels of the bisection that have not run, and those of the sweep that it ends in.
@@ -65,16 +87,13 @@ class Point:
         try:
             k = next(steps)[0][0]
             while True:
-                if all(job in known for job in self._level(k)):
-                    successes = [known[job].success for job in self._level(k)]
-                elif guess is None:
-                    return [k], []
-                else:
+                successes = self._known_successes(k, known)
+                if successes is None:
+                    if guess is None:
+                        return [k], []
                     unknown.append(k)
-                    count = self.trials * expit(
-                        (guess - k / self.m) * _STEEPNESS * math.sqrt(self.m)
-                    )
-                    successes = [trial + 0.5 < count for trial in range(self.trials)]
+                    chance = expit((guess - k / self.m) * _STEEPNESS * math.sqrt(self.m))
+                    successes = [trial + 0.5 < self.trials * chance for trial in range(self.trials)]
                 k = steps.send(successes)[0][0]
         except StopIteration as end:
             return unknown, end.value
@@ -84,8 +103,12 @@ class Point:
         unknown, sweep = self._replay(known, None)
         if unknown:
             return self._guess(known)
-        outcomes = [known.get(job) for k in sweep for job in self._level(k)]
-        share = fmean(o.success for o in outcomes if o) if all(outcomes) else 0.5
+        successes: list[bool] = []
+        for k in sweep:
+            if (level := self._known_successes(k, known)) is None:
+                return (sweep[0] + sweep[-1]) / 2 / self.m
+            successes += level
+        share = fmean(successes)
         return (sweep[0] + share * (sweep[-1] - sweep[0])) / self.m
 
     def _guess(self, known: Known) -> float | None:

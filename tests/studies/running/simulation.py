@@ -33,7 +33,7 @@ from torchsparse_hb.studies.running import executors, worker
 from torchsparse_hb.studies.running.contenders import MAX_ITER, Contender
 from torchsparse_hb.studies.running.draws import Drawn, JobTable
 
-RESULTS = Path(__file__).parents[2] / "docs" / "results"
+RESULTS = Path(__file__).parents[3] / "docs" / "results"
 ALGORITHMS: dict[str, Any] = {
     "hbhtp": heavy_ball.HBHTP(),
     "hbht": heavy_ball.HBHT(),
@@ -78,7 +78,7 @@ class Planned(NamedTuple):
 
 
 @dataclass
-class Ledger:
+class Record:
     calls: int = 0
     chunks: list[Planned] = field(default_factory=list)
     sent: Counter[tuple[int, int, int]] = field(default_factory=Counter)  # blocks, by their shape
@@ -88,8 +88,9 @@ class Ledger:
     def counts(self) -> dict[str, Any]:
         sizes, n = [len(chunk.k) for chunk in self.chunks], self.chunks[0].shape[2]
         done = sum(
-            (c.iterations * Contender(c.name, {}).flops(*c.shape[1:], c.k)).sum()
-            for c in self.chunks
+            steps * Contender(chunk.name, {}).flops(*chunk.shape[1:], k)
+            for chunk in self.chunks
+            for steps, k in zip(chunk.iterations.tolist(), chunk.k.tolist(), strict=True)
         )
         needed = sum(
             row["iterations"] * Contender(row["algorithm"], {}).flops(row["m"], n, row["k"])
@@ -105,8 +106,8 @@ class Ledger:
         }
 
 
-def simulate(card_bytes: int, **settings: Any) -> Ledger:
-    ledger = Ledger()
+def simulate(gpu_bytes: int, **settings: Any) -> Record:
+    record = Record()
 
     class StandIn(worker.Worker):
         def _solve(self, drawn: Drawn, table: JobTable, A: Dense) -> dict[Job, Outcome]:
@@ -123,32 +124,32 @@ def simulate(card_bytes: int, **settings: Any) -> Ledger:
             class Noting(TensorPath):
                 def solve(self, matrices: range, rows: np.ndarray) -> None:
                     owners, shape = rows // len(table[0]) - matrices.start, (len(matrices), m, n)
-                    ledger.chunks.append(
+                    record.chunks.append(
                         Planned(name, self.policy, shape, k[rows], owners, steps[rows])
                     )
 
-            ledger.calls += 1
+            record.calls += 1
             task = functools.partial(Noting, ALGORITHMS[name], problems, Settings(False), None)
             in_parts(task, problems, self._to_solve, k > 0)
             return outcomes
 
     def matrix(design: Design, *coordinates: int) -> np.ndarray:
-        ledger.draws[coordinates] += 1
+        record.draws[coordinates] += 1
         return np.zeros(1, np.float32)
 
     def matrices(drawn: Drawn, names: Any, device: torch.device) -> torch.Tensor:
-        ledger.sent[len(names), drawn.parcel.m, drawn.parcel.design.n] += 1
+        record.sent[len(names), drawn.parcel.m, drawn.parcel.design.n] += 1
         return torch.empty(len(names), 1, drawn.parcel.m, drawn.parcel.design.n, device="meta")
 
     with (
         accelerator_path(),
         mock.patch.object(executors, "Worker", StandIn),
-        mock.patch.object(worker, "free_memory", lambda _: card_bytes),
-        mock.patch.object(worker, "total_memory", lambda *_: card_bytes),
+        mock.patch.object(worker, "free_memory", lambda _: gpu_bytes),
+        mock.patch.object(worker, "total_memory", lambda *_: gpu_bytes),
         mock.patch.object(Design, "matrix", matrix),
         mock.patch.object(protocols, "fit_transition", lambda *_: Transition(0, 0, 0)),
         mock.patch.object(Design, "signal", lambda *_: None),
         mock.patch.object(Drawn, "matrices", matrices),
     ):
-        ledger.trials = studies.phase_transition(device="cpu", progress=False, **settings).trials
-    return ledger
+        record.trials = studies.phase_transition(device="cpu", progress=False, **settings).trials
+    return record

@@ -1,10 +1,17 @@
-"""A problem with a known answer, which each compiled form must solve on a device before it is used.
+"""Whether Triton can be used: what it needs, and a test with a known answer.
 
-If one does not compile or does not pass, the back end is not trusted again in this process.
+Each compiled form must pass the test on a device before it is used there. If one does not compile
+or does not pass, the back end stays off for the rest of the process.
 """
 
+import functools
+import importlib.util
+import os
+import shutil
+import sysconfig
 import threading
 import warnings
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -16,17 +23,51 @@ from ...result import Status
 from ...settings import Settings
 from .forms import Form, Tables
 
+_OLDEST_GPU = (7, 0)  # as for torch.compile
 _SIDE = 530  # past one run of a program's loops, and in need of padding
 _STEP, _MOMENTUM, _LIMIT, _ERROR = 1.0, 0.02, 200, 1e-3
 _LONGEST_CAUSE = 400  # characters
 _passed: set[tuple[Form, torch.device]] = set()
-_one_trial = threading.Lock()
+_one_test = threading.Lock()
 failure = ""  # why the back end is off
+
+
+def is_interpreted() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def missing_requirement(device: torch.device) -> str:
+    """What Triton lacks to run on `device`, or nothing. These lacks are common, so none warns."""
+    if device.type != "cuda" and not (device.type == "cpu" and is_interpreted()):
+        return "there is no CUDA GPU"
+    if not _is_installed():
+        return "it is not installed (pip install triton)"
+    if is_interpreted():
+        return ""
+    if torch.cuda.get_device_capability(device) < _OLDEST_GPU:
+        return "the GPU's compute capability is below 7"
+    return _missing_build_tool()
+
+
+@functools.cache
+def _is_installed() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+@functools.cache
+def _missing_build_tool() -> str:
+    """Triton builds a small C module for each kernel, to launch it. It looks in these places."""
+    compilers = os.environ.get("CC", "gcc clang").split()
+    if not any(map(shutil.which, compilers)):
+        return "there is no C compiler (install gcc, or set CC)"
+    if not Path(sysconfig.get_path("include", "posix_prefix"), "Python.h").exists():
+        return "Python's C headers are missing (install python3-dev)"
+    return ""
 
 
 def passes(form: Form, device: torch.device) -> bool:
     global failure
-    with _one_trial:
+    with _one_test:
         if not failure and (form, device) not in _passed:
             try:
                 _solve_a_known_problem(form, device)

@@ -1,1 +1,0 @@
-"""What the GPU path asks of a card, counted and priced without one."""

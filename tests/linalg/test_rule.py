@@ -1,0 +1,91 @@
+"""Which least-squares method each problem gets, and how the problems are cut into sub-batches."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchsparse_hb.linalg import sub_batches
+from torchsparse_hb.linalg.matrices import Matrices
+from torchsparse_hb.linalg.methods.products import product_dtype
+from torchsparse_hb.linalg.model import SparsityModel
+from torchsparse_hb.linalg.policy import Policy, fit_flops
+from torchsparse_hb.linalg.rule import choose_methods
+from torchsparse_hb.linalg.sensing import MatrixSensing
+from torchsparse_hb.linalg.sparse import Support
+from torchsparse_hb.linalg.system import System, Workspace
+
+N = 4096
+
+
+def full_size(m, count, budget=2**34, avoided=(), dtype=torch.float32, accelerator=True):
+    """A system with shapes and no data."""
+
+    def blank(*shape):
+        return torch.empty((), dtype=dtype).expand(shape)
+
+    policy = Policy(accelerator, budget, dtype, avoided=avoided)
+    matrices = Matrices(blank(1, m, N), None, blank(1), blank(1, N), blank(1, N, m), blank(1, N, N))
+    y, correlation, workspace = blank(count, m), blank(count, N), Workspace(deferring=False)
+    sensing = MatrixSensing(matrices, policy)
+    return System(sensing, y, correlation, policy, workspace, SparsityModel(N))
+
+
+def chosen(system, width, tried=()):
+    ((method, _),) = choose_methods(system, np.full(len(system.y), width), tried)
+    return method.name
+
+
+@pytest.mark.parametrize(
+    ("m", "width", "count", "method"),
+    [
+        (3000, 100, 2000, "cholesky"),
+        (3000, 1750, 2, "cholesky"),
+        (1400, 1300, 2000, "cholesky"),
+        (100, 100, 2000, "cholesky"),
+        (4000, 1500, 2000, "products"),
+        (3000, 2880, 200, "complement"),
+        (3000, 3500, 200, "complement"),
+        (1400, 1400, 200, "shifted"),
+        (1400, 1408, 1, "shifted"),
+    ],
+)
+def test_the_rule_chooses_by_size_and_by_the_number_of_problems(m, width, count, method):
+    assert chosen(full_size(m, count), width) == method
+    assert chosen(full_size(m, count, avoided=(method,)), width) != method
+
+
+def test_a_rejected_fit_meets_each_fallback_once():
+    system, tried = full_size(4000, 2000), []
+    while "svd" not in tried:
+        tried.append(chosen(system, 1500, tried))
+    assert tried == ["products", "cholesky", "shifted", "double", "svd"]
+
+
+def test_products_are_in_half_precision_only_where_that_is_meant():
+    assert product_dtype(full_size(4000, 2000)) == torch.float16
+    for change in ({"avoided": ("rounded",)}, {"budget": 2**26}, {"accelerator": False}):
+        assert product_dtype(full_size(4000, 2000, **change)) == torch.float32
+    assert product_dtype(full_size(4000, 2000, dtype=torch.float64)) == torch.float64
+
+
+def test_a_small_gpu_does_without_the_inverses():
+    assert chosen(full_size(3000, 200, budget=2**28), 3500) != "complement"
+
+
+@given(st.integers(100, N), st.integers(1, 300), st.integers(28, 35), st.integers(0, 99))
+def test_sub_batches_hold_each_problem_once_with_little_padding(m, count, bits, seed):
+    system = full_size(m, count, budget=2**bits)
+    widths = np.random.default_rng(seed).integers(1, N + 1, count)
+    valid = torch.arange(N) < torch.from_numpy(widths)[:, None]
+    batches = sub_batches.SubBatches(system, Support(torch.arange(N).expand(count, -1), valid))
+    assert sorted(row for _, rows in batches.batches for row in rows) == list(range(count))
+    for method, rows in batches.batches:
+        own = widths[rows]
+        assert (own > m).all() or (own <= m).all()
+        numbers = len(rows) * method.numbers_per_problem(system, own.max(), own.min())
+        assert len(rows) == 1 or 4 * numbers <= 2**bits
+        if method.name == "cholesky":
+            padding = fit_flops(m, own.max()) - fit_flops(m, own)
+            assert padding.sum() <= system.policy.flops_of_a_split

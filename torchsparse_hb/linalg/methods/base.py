@@ -1,0 +1,58 @@
+"""What every least-squares method is given, and what it returns."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..matrices import Matrices
+from ..policy import fit_flops
+from ..sensing import MatrixSensing
+from ..sparse import Support
+from ..system import System
+
+
+class SubBatch(NamedTuple):
+    """Problems that are fitted together. Either all have more than m columns, or none has."""
+
+    system: System
+    support: Support  # padded to the size of the largest
+    narrowest: int  # the size of the smallest
+    chunk_matrices: Matrices
+    span: slice  # which of the chunk's matrices `system` has
+
+
+class Fit(NamedTuple):
+    values: Tensor  # (B, L, width)
+    residual: Tensor  # (B, L, m)
+    accepted: Tensor  # (B,): a fit that is not accepted is made again by another method
+
+
+class Method(ABC):
+    name: ClassVar[str]
+    is_iterative: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit(self, batch: SubBatch) -> Fit:
+        """The least-squares solution of minimum norm."""
+
+    @abstractmethod
+    def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
+        """How many numbers each problem of a sub-batch holds at the peak."""
+
+    def shared_numbers(self, system: System) -> int:
+        """How many numbers the method holds for the whole chunk."""
+        return 0
+
+    def is_usable(self, system: System) -> bool:
+        return True
+
+    def factor_flops(self, m: int, n: int, widths: np.ndarray) -> np.ndarray:
+        """The arithmetic of each problem's factorisation, which padding would increase."""
+        return fit_flops(m, widths)
+
+
+def matrices_of(system: System) -> Matrices:
+    assert isinstance(system.sensing, MatrixSensing)
+    return system.sensing.matrices

@@ -1,0 +1,87 @@
+"""Fits by a factorisation for each problem: Cholesky, the same in double precision, the SVD."""
+
+import torch
+from torch import Tensor
+
+from ...core.devices import with_double_precision
+from ...core.products import matmul
+from ..accuracy import DATA_ROUNDING, DEPENDENT, EVERY_ROW, has_settled, least_pivot, to_refine
+from ..policy import fit_elements, refinements
+from ..subproblem import Gathered, Subproblem, block_for, subproblem_numbers, subproblem_to_factor
+from ..system import System
+from .base import Fit, Method, SubBatch
+
+
+class Cholesky(Method):
+    """Solves with A^H A, or for a wide support with A A^H, which gives the minimum norm."""
+
+    name = "cholesky"
+
+    def fit(self, batch: SubBatch) -> Fit:
+        return _solve_and_refine(subproblem_to_factor(batch.system, batch.support), batch.system)
+
+    def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
+        return subproblem_numbers(system, widest)
+
+
+class InDouble(Method):
+    name = "double"
+    _copies = 3  # its memory over that of the same fit in single precision
+
+    def fit(self, batch: SubBatch) -> Fit:
+        system = batch.system
+        problem = Gathered.of(system, batch.support)
+        y = problem.y
+        device = with_double_precision(y.device)
+        double = torch.promote_types(y.dtype, torch.float64)
+        block = block_for(system, min(problem.atoms.shape[1:]))
+        precise = Gathered(problem.atoms.to(device).to(double), y.to(device).to(double), block)
+        values, _, accepted = self._solve(precise, system)
+        values = values.to(y.dtype).to(y.device)
+        return Fit(values, problem.residual(values), accepted.to(y.device))
+
+    def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
+        return self._copies * fit_elements(system.sensing.shape[0], widest, gathers_columns=True)
+
+    def _solve(self, problem: Gathered, system: System) -> Fit:
+        return _solve_and_refine(problem, system)
+
+
+class SVD(InDouble):
+    name = "svd"
+    _copies = 6
+
+    def _solve(self, problem: Gathered, system: System) -> Fit:
+        # Not `pinv`, whose own product can be one that CUDA needs a compiler for.
+        left, singular, right = torch.linalg.svd(problem.atoms, full_matrices=False)
+        rounding = DATA_ROUNDING * system.eps * max(problem.atoms.shape[1:]) ** 0.5
+        inverse = torch.where(singular > rounding * singular[:, :1], 1 / singular, 0)
+        values = matmul(matmul(problem.y, right.mH) * inverse[:, None], left.mH)
+        values = torch.where((problem.atoms != 0).any(2)[:, None], values, 0)
+        return Fit(values, problem.residual(values), values.isfinite().flatten(1).all(1))
+
+
+def _solve_and_refine(problem: Subproblem, system: System, refine_all: bool = False) -> Fit:
+    solve, pivot = problem.factor()
+    eps = torch.finfo(pivot.dtype).eps
+    accepted = pivot > max(least_pivot(eps), (DEPENDENT * system.eps) ** 2)
+
+    def correction(residual: Tensor) -> Tensor:
+        if problem.is_wide:
+            return problem.correlate(solve(residual))
+        return solve(problem.correlate(residual))
+
+    values = correction(problem.y) if problem.is_wide else solve(problem.right_hand_side())
+    residual = problem.residual(values)
+    rows = EVERY_ROW if problem.is_wide or refine_all else to_refine(system, pivot, residual)
+    if rows is not EVERY_ROW:
+        if isinstance(rows, Tensor):
+            again = _solve_and_refine(problem.take(rows), system, refine_all=True)
+            values[rows], residual[rows], accepted[rows] = again
+        return Fit(values, residual, accepted)
+    # Refining with the true residual wins back the digits that squaring the matrix lost.
+    for _ in range(refinements(problem.y.shape[2], values.shape[2])):
+        change = correction(residual)
+        values = values + change
+        residual = problem.residual(values)
+    return Fit(values, residual, accepted & has_settled(change, values, eps))

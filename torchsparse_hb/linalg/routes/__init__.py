@@ -1,1 +1,0 @@
-"""The ways to fit y on a support, each beside what it costs."""
