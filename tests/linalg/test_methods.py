@@ -1,5 +1,6 @@
 """Each least-squares method against LAPACK."""
 
+import contextlib
 from collections import Counter
 from unittest import mock
 
@@ -78,7 +79,8 @@ def errors(system, columns, sizes):
     support = Support(
         torch.tensor(columns), torch.arange(columns.shape[1]) < torch.tensor(sizes)[:, None]
     )
-    fit = least_squares(system, system.model.in_every_channel(support), Sparse.zero(system.y))
+    with accelerator_path():
+        fit = least_squares(system, system.model.in_every_channel(support), Sparse.zero(system.y))
     found = fit.x.values.unflatten(1, (columns.shape[1], -1)).numpy()
     matrices = system.sensing.of_each_problem(system.sensing.matrices.raw).expand(
         len(sizes), -1, -1
@@ -186,8 +188,8 @@ def test_without_the_random_probe_it_would_not_be(monkeypatch):
         test_a_dependence_that_y_hides_is_found("products", "sum", 1e-4)
 
 
-@given(st.integers(1, 40), st.integers(1, 12), st.integers(0, 99), st.booleans())
-def test_blocks_of_any_size_solve_as_one_piece_does(side, width, seed, is_complex):
+@given(st.integers(1, 40), st.integers(1, 12), st.integers(0, 99), st.booleans(), st.booleans())
+def test_blocks_of_any_size_solve_as_one_piece_does(side, width, seed, is_complex, on_gpu):
     A, _, _ = draw(80, 50, 1, is_complex=is_complex, seed=seed)
     A[:, 3] = 0
     gram, columns = torch.tensor(A.T @ A.conj()), torch.tensor(shuffled(3, 50, seed)[:, :side])
@@ -196,7 +198,8 @@ def test_blocks_of_any_size_solve_as_one_piece_does(side, width, seed, is_comple
     blocks = gram[columns[:, :, None], columns[:, None]]
     diagonal = blocks.diagonal(dim1=1, dim2=2).real
     block = Submatrices(lambda i, j: blocks[:, i, j].clone(), diagonal.clone, chosen.valid)
-    whole, blocked = (factor_of(block, each) for each in (None, width))
+    with accelerator_path() if on_gpu else contextlib.nullcontext():
+        whole, blocked = (factor_of(block, each) for each in (None, width))
     torch.testing.assert_close(blocked.solve(b), whole.solve(b))
     torch.testing.assert_close(blocked.pivot, whole.pivot)
 

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ..core.devices import with_cholesky
 from ..core.products import matmul
-from .policy import Policy
+from .policy import Policy, is_accelerator
 
 # A GPU solves a triangular system one column after another, so no larger one is sent to it.
 GPU_BLOCK = 256
 # A CPU factors the diagonal blocks of a batch one at a time, so it does best with small ones.
-CPU_BLOCK = 32
+CPU_BLOCK = 16
+_MANY_ON_A_CPU = 16  # for fewer matrices, starting the operations of each block counts too
 _BLOCK_ROWS_HELD = 4  # beside the factor, while it is made
 _ALL = slice(None)
 
@@ -38,8 +39,9 @@ def block_size(policy: Policy, like: Tensor, side: int) -> int | None:
         return None
     if policy.accelerator:
         return GPU_BLOCK if side > GPU_BLOCK else None
-    is_much_work = policy.asks_to_save(len(like) * side**3 / 3)
-    return CPU_BLOCK if side > CPU_BLOCK and is_much_work else None
+    if side <= 2 * CPU_BLOCK or not policy.asks_to_save(len(like) * side**3 / 3):
+        return None
+    return CPU_BLOCK if len(like) >= _MANY_ON_A_CPU else 2 * CPU_BLOCK
 
 
 def factor_numbers(side: int, block: int | None) -> int:
@@ -83,35 +85,44 @@ def _factor_by_blocks(matrices: Submatrices, size: int, shift: Tensor | None) ->
     a huge diagonal entry instead, which puts its effect on the others below rounding.
     """
     diagonal = matrices.diagonal()
-    count, side = diagonal.shape
+    (count, side), on_gpu = diagonal.shape, is_accelerator(diagonal.device)
     used = diagonal > 0 if matrices.valid is None else (diagonal > 0) & matrices.valid
     huge = diagonal.amax(1, keepdim=True).add_(1) / torch.finfo(diagonal.dtype).eps ** 2
     added = huge * ~used if shift is None else torch.where(used, shift, huge)
 
     blocks = [slice(start, min(start + size, side)) for start in range(0, side, size)]
-    inverses, failures = [], []  # of the diagonal blocks of U
-    for block in blocks:
+    inverses = []  # of the diagonal blocks of U
+    failures = used.new_empty(len(blocks), count, dtype=torch.int32)
+    for block, failed in zip(blocks, failures, strict=True):
         start, stop, width = block.start, block.stop, block.stop - block.start
         row = matrices.entries(block, slice(start, None))
         if start == 0:
-            upper = row.new_empty(count, blocks[-1].start, side)  # U above its diagonal blocks
+            upper = row.new_empty(count, side, side)  # what lies below its diagonal is never read
             identity = torch.eye(size, dtype=row.dtype, device=row.device)
         else:
             row.baddbmm_(upper[:, :start, block].mH, upper[:, :start, start:], alpha=-1)
-        corner = row[:, :, :width]
+        corner, lower = row[:, :, :width], upper[:, block, block].mT
         corner.diagonal(dim1=1, dim2=2).add_(added[:, block])
-        lower, failed = torch.linalg.cholesky_ex(corner.mT)
+        torch.linalg.cholesky_ex(corner.mT, out=(lower, failed))
+        if stop == side and not on_gpu:
+            break
         inverse = torch.linalg.solve_triangular(lower, identity[:width, :width], upper=False).mT
+        if on_gpu:
+            inverses.append(inverse)
         if stop < side:
-            _multiply_into(upper[:, block, stop:], inverse.mH, row[:, :, width:])
-        inverses.append(inverse)
-        failures.append(failed)
+            rest = row[:, :, width:]
+            if on_gpu:
+                upper[:, block, stop:].baddbmm_(inverse.mH, rest, beta=0)
+            else:  # where a product into a slice would take one small matrix at a time
+                upper[:, block, stop:] = matmul(inverse.mH, rest)
 
     def solve(b: Tensor) -> Tensor:
-        return _substitute_by_blocks(upper, blocks, inverses, b).mul_(used[:, None])
+        if on_gpu:
+            return _substitute_by_blocks(upper, blocks, inverses, b).mul_(used[:, None])
+        return _solve_triangles(upper.mT, b).mul_(used[:, None])
 
-    roots = torch.cat([inverse.diagonal(dim1=1, dim2=2) for inverse in inverses], 1).reciprocal()
-    return Factor(solve, _least_pivot(roots, diagonal + added, torch.stack(failures).sum(0)))
+    roots = upper.diagonal(dim1=1, dim2=2)
+    return Factor(solve, _least_pivot(roots, diagonal + added, failures.sum(0)))
 
 
 def _substitute_by_blocks(
@@ -124,20 +135,13 @@ def _substitute_by_blocks(
         if block != blocks[0]:
             before = slice(block.start)
             x[:, :, block].baddbmm_(z[:, :, before], upper[:, before, block], alpha=-1)
-        _multiply_into(z[:, :, block], x[:, :, block], inverse)
+        z[:, :, block].baddbmm_(x[:, :, block], inverse, beta=0)
     for block, inverse in zip(reversed(blocks), reversed(inverses), strict=True):
         if block != blocks[-1]:
             after = slice(block.stop, None)
             z[:, :, block].baddbmm_(x[:, :, after], upper[:, block, after].mH, alpha=-1)
-        _multiply_into(x[:, :, block], z[:, :, block], inverse.mH)
+        x[:, :, block].baddbmm_(z[:, :, block], inverse.mH, beta=0)
     return x
-
-
-def _multiply_into(out: Tensor, first: Tensor, second: Tensor) -> None:
-    if out.is_cpu:  # where a product into a slice would take one small matrix at a time
-        out.copy_(matmul(first, second))
-    else:
-        out.baddbmm_(first, second, beta=0)
 
 
 def _least_pivot(roots: Tensor, diagonal: Tensor, failed: Tensor) -> Tensor:

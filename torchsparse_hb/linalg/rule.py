@@ -4,12 +4,11 @@ import itertools
 from collections.abc import Collection, Iterator
 
 import numpy as np
-import torch
 
 from .methods.base import Method, matrices_of
 from .methods.complement import Complement
 from .methods.direct import SVD, Cholesky, InDouble
-from .methods.products import Products, product_dtype
+from .methods.products import Products
 from .methods.shifted import Shifted
 from .policy import fit_flops
 from .system import System
@@ -19,17 +18,18 @@ METHODS = {
     for method in (Cholesky(), Shifted(), Complement(), Products(), InDouble(), SVD())
 }
 
-# The thresholds, for a support of w columns in an m x n matrix. No GPU has timed them yet.
+# The thresholds, for a support of w columns in an m x n matrix. They were set from counts of
+# arithmetic, memory traffic and launches, and no GPU has timed them yet.
 LARGE = 128  # on fewer columns, a Cholesky factor always wins
 NEARLY_SQUARE = 8  # |w - m|, within which a plain factor would need double precision
 FEW_LEFT_OUT = 0.7  # n - w, as a share of min(w, m)
-WORTH_INVERTING = 1.0  # the flops of one matrix's Cholesky fits, over n^3
+WORTH_INVERTING = 1.0  # the flops of all the Cholesky fits on one matrix, over n^3
 FAR_FROM_SQUARE = 0.3  # |w - m|, as a share of m
-MANY_PROBLEMS = 8  # on each matrix, since a product must read all of it
-CG_FROM, CG_IN_HALF_FROM = 150, 40  # the flops of a Cholesky fit, over m n
+COSTLY_ON_A_GPU, COSTLY_ON_A_CPU = 35, 150  # the flops of one Cholesky fit, over m n
+MANY_PROBLEMS = 24  # on each matrix, since a product must read all of it
 
 
-def _cases(system: System, widths: np.ndarray) -> Iterator[tuple[str, np.ndarray | bool]]:
+def _rule(system: System, widths: np.ndarray) -> Iterator[tuple[str, np.ndarray | bool]]:
     """Each method with the problems that it suits, the best first."""
     m, n = system.sensing.shape
     is_large = widths >= LARGE
@@ -41,8 +41,8 @@ def _cases(system: System, widths: np.ndarray) -> Iterator[tuple[str, np.ndarray
         if flops[has_most_columns].sum() >= WORTH_INVERTING * matrices * n**3:
             yield "complement", has_most_columns
 
-        cg_from = CG_IN_HALF_FROM if product_dtype(system) == torch.float16 else CG_FROM
-        suits_cg = is_large & (gap >= FAR_FROM_SQUARE * m) & (flops >= cg_from * m * n)
+        costly = COSTLY_ON_A_GPU if system.policy.accelerator else COSTLY_ON_A_CPU
+        suits_cg = is_large & (gap >= FAR_FROM_SQUARE * m) & (flops >= costly * m * n)
         if suits_cg.sum() >= MANY_PROBLEMS * matrices:
             yield "products", suits_cg
     yield "cholesky", True
@@ -58,7 +58,7 @@ def choose_methods(
     """Give each problem the first method that suits it, and yield the methods with their rows."""
     policy, waiting = system.policy, np.ones(len(widths), bool)
     preferred = [(policy.preferred, True)] if policy.preferred else []
-    for name, suits in itertools.chain(preferred, _cases(system, widths)):
+    for name, suits in itertools.chain(preferred, _rule(system, widths)):
         if name in tried or name in policy.avoided:
             continue
         rows = np.flatnonzero(waiting & suits)

@@ -11,7 +11,7 @@ from .sensing import MatrixSensing
 from .sparse import Support, take
 from .system import System
 
-# With several matrices, a product with each takes more operations than copying so few entries.
+# On a GPU, products with several matrices take longer to launch than copying so few entries.
 _FEW_ENTRIES = 2**13
 
 
@@ -143,7 +143,7 @@ def _gathers_columns(system: System, width: int) -> bool:
     m, n = sensing.shape
     if width > m or sensing.matrices.gram is None:
         return True
-    if sensing.owner is not None and m * width <= _FEW_ENTRIES:
+    if system.policy.accelerator and sensing.owner is not None and m * width <= _FEW_ENTRIES:
         return True
     # Otherwise each channel would be spread out to n entries for its products.
     return m * width < n * (system.model.channels - 1)

@@ -23,7 +23,7 @@ Rows = dict[str, list[dict[str, Any]]]  # by table
 Procedure = Generator[list[Job], list[Outcome], Rows]
 Known = Mapping[Job, Outcome]
 # On one CPU thread, a trial took about m n (w + k / 4) over this many seconds, with w the columns
-# of an iteration's fits. At n = 4096 that was right to a factor of four for each of the algorithms.
+# of an iteration's fits. At n = 4096 that was right to a factor of five for each of the algorithms.
 _CPU_RATE = 5e10
 PLANE_CHOICES = ("fewer --deltas", "a smaller --n")  # that shorten a study of the phase plane
 
