@@ -1,4 +1,4 @@
-"""Adding a solver: as the manual says, and as the first release said."""
+"""Adding a solver, as the manual says."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,8 @@ import torch
 
 import torchsparse_hb as hb
 from torchsparse_hb.cli import main
-from torchsparse_hb.linalg.sparse import hard_threshold
-from torchsparse_hb.linalg.system import Iterate
 from torchsparse_hb.sklearn import SparseRegressor
-from torchsparse_hb.solvers import api
-from torchsparse_hb.solvers.algorithm import Algorithm
-from torchsparse_hb.solvers.arguments import Settings, check_problems
-from torchsparse_hb.solvers.solve import solve
+from torchsparse_hb.solvers import Algorithm, Iterate, api
 
 
 class State(NamedTuple):
@@ -30,13 +25,11 @@ class HalfSteps(Algorithm[State]):
 
     def step(self, system, k, state, iteration):
         u = state.current.x.add_to(0.5 * system.gradient(state.current))
-        return State(system.at(hard_threshold(u, k, system.policy)))
+        return State(system.at(system.model.threshold(u, k)))
 
 
-def test_a_solver_written_for_the_first_release_still_runs():
-    result = solve(
-        HalfSteps(), check_problems(torch.eye(3), [0, 2, 0], 1), Settings(normalize=True)
-    )
+def test_a_subclass_gets_the_drivers_stopping():
+    result = hb.solvers.run(HalfSteps(), torch.eye(3), [0, 2, 0], 1, {})
     assert result.converged and result.iterations == 17
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from . import native, nn, operators, priors, solvers, theory
 from ._version import __version__
-from .core.moved import keep_importable as _keep_importable
 from .learning import LearnedDictionary, learn_dictionary
+from .migration import register_old_names as _register_old_names
 from .solvers.algorithms import *  # noqa: F403
 from .solvers.api import SOLVERS as _SOLVERS
 from .solvers.basis_pursuit import basis_pursuit as basis_pursuit
@@ -40,7 +40,7 @@ __all__ = [
     "theory",
 ]
 __all__ += list(_SOLVERS)
-_keep_importable("solvers", "linalg")
+_register_old_names()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -23,8 +23,9 @@ from tests.helpers import draw
 from torchsparse_hb.cli import main
 from torchsparse_hb.native import loader, trial
 from torchsparse_hb.solvers.algorithms.heavy_ball import HBHTP
-from torchsparse_hb.solvers.arguments import Settings, check_problems
+from torchsparse_hb.solvers.arguments import check_problems
 from torchsparse_hb.solvers.backends.cpu import Kernel, missing
+from torchsparse_hb.solvers.settings import Settings
 
 ROOT = Path(__file__).parents[2]
 

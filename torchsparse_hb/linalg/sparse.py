@@ -142,10 +142,7 @@ def magnitude(x: Tensor) -> Tensor:
     return squared_magnitude(x.detach()) if x.is_complex() else x.detach().abs()
 
 
-# Solvers written for earlier releases pass `policy` to the next four functions. None needs it.
-
-
-def largest(scores: Tensor, k: Size, policy: object = None, ordered: bool = False) -> Support:
+def largest(scores: Tensor, k: Size, ordered: bool = False) -> Support:
     """The positions of the k highest scores in each row: the paper's L_k."""
     k = Count.of(k, scores, scores.shape[1])
     if k.least == k.most:
@@ -154,7 +151,7 @@ def largest(scores: Tensor, k: Size, policy: object = None, ordered: bool = Fals
     return Support(top(scores, k.most, ordered=True), valid)
 
 
-def top(scores: Tensor, k: int, policy: object = None, ordered: bool = False) -> Tensor:
+def top(scores: Tensor, k: int, ordered: bool = False) -> Tensor:
     count, n = scores.shape
     screens = count * n >= _WORTH_SCREENING and not is_accelerator(scores.device)
     size = _screening_size(n, k) if screens else 1
@@ -181,13 +178,7 @@ def _top(scores: Tensor, k: int, ordered: bool) -> Tensor:
     return scores.argmax(1, keepdim=True) if k == 1 else scores.topk(k, sorted=ordered).indices
 
 
-def hard_threshold(x: Tensor, k: Size, policy: object = None) -> Sparse:
-    """The paper's H_k: keep the k entries of largest magnitude."""
-    support = largest(magnitude(x), k)
-    return Sparse(support, support.pick(x))
-
-
-def prune(x: Sparse, k: Size, policy: object = None) -> Sparse:
+def prune(x: Sparse, k: Size) -> Sparse:
     """H_k of vectors that are already sparse, with at least k valid slots each."""
     scores = magnitude(x.values)
     if x.support.valid is not None:

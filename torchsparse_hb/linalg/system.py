@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.moved import formerly
 from ..core.tracing import inside_forward_mode
 from .adjusted import Sensing
 from .inverses import Inverses
@@ -72,7 +71,6 @@ class Workspace:
         return not accepted.all()
 
 
-@formerly("notes", now="workspace")
 @dataclass(frozen=True)
 class System:
     """A chunk of problems y = A x, as a solver's step sees it.
@@ -189,6 +187,3 @@ class System:
             if image is not None:
                 return torch.sub(self.correlation, image, out=image)
         return self.correlate(iterate.residual)
-
-
-Notes = Workspace  # its name in earlier releases

@@ -14,10 +14,11 @@ from ..linalg.model import SparsityModel
 from ..solvers.algorithm import StepSizes
 from ..solvers.algorithms import heavy_ball
 from ..solvers.api import TITLES, solver_named
-from ..solvers.arguments import Settings, check_problems
+from ..solvers.arguments import check_problems
 from ..solvers.engine.traced import traceable
 from ..solvers.objective import FitOptions, included_units
 from ..solvers.result import Result
+from ..solvers.settings import Settings
 from ..solvers.solve import solve
 from .recovery import STORED, Recovery
 

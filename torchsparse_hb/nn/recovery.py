@@ -60,10 +60,9 @@ class Recovery(TiedModule, ABC):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_views" not in state:  # pickled by an earlier release
             state = state | {"_views": {}, "_sources": None, "_groups": None}
-        if "_structure" in state:
-            state["_options"] = state.pop("_structure") | {
-                "normalize": state.pop("_settings").normalize
-            }
+        if "_settings" in state:  # likewise, and an `UnrolledHBHT`
+            normalize = state.pop("_settings").normalize
+            state["_options"] = {"normalize": normalize, **state.pop("_structure", {})}
         super().__setstate__(state)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -63,6 +63,14 @@ class Wavelet(Operator):
         n = math.prod(self._sides)
         super().__init__((n, n))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled one number of levels, and the filters as a tensor."""
+        if isinstance(state["_levels"], int):
+            state["_levels"] = tuple(state["_levels"] * (side > 1) for side in state["_sides"])
+        if isinstance(state["_filters"], Tensor):
+            state["_filters"] = state["_filters"].cpu().numpy()
+        vars(self).update({"_chosen_levels": True} | state)
+
     def _deepened(self) -> "Wavelet":
         """Unless the levels were chosen: as many on each axis as its length allows."""
         twin = copy.copy(self)

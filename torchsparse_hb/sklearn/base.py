@@ -1,5 +1,6 @@
 """What the regressors share: reading a table, centring it, and predicting."""
 
+import inspect
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +34,17 @@ class Centred(NamedTuple):
 
 class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     fit_intercept: bool
-    include: Any = None  # for an estimator that was pickled before there was one
+    include: Any
 
     # Other libraries look for these on a model. None changes a fit.
     penalty = "l1"  # `SelectFromModel` then keeps the nonzeros, and not only those above the mean
     max_iter, copy_X = 1, True  # PySINDy's `EnsembleOptimizer` reads them
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An estimator that an earlier release pickled gets the defaults of newer parameters."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
 
     def _centred(self, X: Any, y: Any, sample_weight: Any) -> Centred:
         # PySINDy's libraries hold the constant, and it reads a table of coefficients.

@@ -12,7 +12,7 @@ from ..core.devices import resolve_device, with_double_precision
 from ..core.precision import full_precision
 from ..core.tensors import as_tensor, binary_scale, whole_number
 from ..solvers.algorithms.heavy_ball import htp
-from ..solvers.arguments import default_tol
+from ..solvers.settings import default_tol
 from .base import Centred, SparseLinearModel
 from .splits import Splits
 

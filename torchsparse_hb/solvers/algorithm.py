@@ -67,10 +67,6 @@ class Chunk(NamedTuple):
         weights = system.weights(x.support.columns)
         return Sparse(x.support, (x.values if weights is None else x.values * weights) * self.scale)
 
-    def in_callers_units(self, system: System, x: Sparse) -> Sparse:
-        """`unscaled`, by its released name."""
-        return self.unscaled(system, x)
-
     def is_out_of_range(self, system: System, x: Sparse, converted: Sparse) -> Tensor:
         """(B,): whether overflow or underflow spoilt x on its way to the caller's units."""
         values, back = x.values.detach(), converted.values.detach() / self.scale
@@ -181,4 +177,3 @@ class SelfStopping(Algorithm[S]):
 
 
 AnyAlgorithm = Algorithm[Any]
-Search = SelfStopping  # its name in earlier releases

@@ -9,11 +9,13 @@ from typing import Any, Literal, TypedDict, TypeVar, cast
 import torch
 
 from .algorithm import AnyAlgorithm
-from .arguments import Problems, Settings, check_problems
+from .arguments import check_problems
 from .backends.cpu.replay import Signature
 from .engine.traced import Gradient, traceable
 from .objective import FitOptions
+from .problems import Problems
 from .result import Callback, Result
+from .settings import Settings
 from .solve import solve
 from .structure import STRUCTURE
 
@@ -148,9 +150,3 @@ def solver_named(name: str) -> Solver:
     if not isinstance(name, str) or name.lower() not in SOLVERS:
         raise ValueError(f"unknown algorithm {name!r}; choose from {', '.join(SOLVERS)}")
     return SOLVERS[name.lower()]
-
-
-def __getattr__(name: str) -> Solver:  # the solvers were once defined here
-    if name not in SOLVERS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return SOLVERS[name]

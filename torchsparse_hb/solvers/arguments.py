@@ -18,8 +18,6 @@ from ..operators import Dense, as_operator
 from ..operators.compose import on_real_unknowns, real_parts
 from .objective import FitOptions, included_units, row_scales, unmasked
 from .problems import Problems
-from .settings import Settings as Settings
-from .settings import default_tol as default_tol
 from .structure import check_structure
 
 UNKNOWN = object()  # in place of k, for a solver that finds it

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.moved import formerly
 from ..core.tensors import stored_as
 from ..core.tracing import is_any_followed
 from ..linalg.model import SparsityModel
@@ -18,7 +17,6 @@ from ..operators import Dense, Operator
 from ..operators.own_rows import OwnRows
 
 
-@formerly("stages", now="expected_solves")
 @dataclass(frozen=True)
 class Problems:
     """A checked call, with every per-problem value flattened to N rows."""

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ..core.callers import depth_in_package
 from ..core.context import set_to
-from ..core.moved import formerly
 from ..core.precision import full_precision
 from ..core.tensors import reshaped, sparse_tensor
 from ..core.transfers import as_index
@@ -186,7 +185,6 @@ class Work(NamedTuple):
     forget: Callable[[Tensor], None] = lambda problems: None
 
 
-@formerly("work", now="task")
 def over_chunks(
     task: Work, algorithm: AnyAlgorithm, problems: Problems, settings: Settings, only: Tensor | None
 ) -> None:

@@ -1,6 +1,5 @@
 """The paper's experiments, and those for a new solver, as functions that return tables."""
 
-from ..core.moved import keep_importable
 from ..io.tables import Table
 from .convergence import convergence
 from .design.results import Study, load
@@ -25,5 +24,3 @@ __all__ = [
     "selection_map",
     "success_rate",
 ]
-
-keep_importable("studies")

@@ -22,9 +22,10 @@ from torchsparse_hb.linalg.model import SparsityModel
 from torchsparse_hb.linalg.policy import Policy, accelerator_path
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers.algorithms import heavy_ball, merging
-from torchsparse_hb.solvers.arguments import Problems, Settings
 from torchsparse_hb.solvers.backends.tensor import TensorPath
 from torchsparse_hb.solvers.engine.splitter import in_parts
+from torchsparse_hb.solvers.problems import Problems
+from torchsparse_hb.solvers.settings import Settings
 from torchsparse_hb.studies.design import protocols
 from torchsparse_hb.studies.design.fits import Transition
 from torchsparse_hb.studies.design.problems import Design

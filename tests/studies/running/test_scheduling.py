@@ -1,6 +1,5 @@
 """The GPU's schedule fills the device and changes no table."""
 
-import importlib
 import re
 import sys
 import threading
@@ -219,12 +218,6 @@ def test_the_time_left_after_a_resume_counts_only_the_work_left(tmp_path, capsys
     monkeypatch.setattr(progress.Meter, "update", a_minute_later)
     rates(noise=[0, 1, 2, 3, 4, 5, 6, 7])
     assert "30 of 40 trials, 01:00 elapsed, 02:00 left" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("name", ["contenders", "executors", "jobs", "runner", "store", "worker"])
-def test_modules_that_moved_keep_their_old_paths(name):
-    moved = importlib.import_module(f"torchsparse_hb.studies.running.{name}")
-    assert importlib.import_module(f"torchsparse_hb.studies.{name}") is moved
 
 
 def test_a_cpu_whitens_each_shared_matrix_once(monkeypatch):

@@ -17,10 +17,12 @@ from ...linalg.sparse import Count, Sparse, Support, packed, spread, top
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
 from ..api import Options, checked, run, solver
-from ..arguments import UNKNOWN, Problems, Settings
+from ..arguments import UNKNOWN
 from ..engine.answers import merged
 from ..engine.pieces import in_pieces
+from ..problems import Problems
 from ..result import Result, Status
+from ..settings import Settings
 from ..solve import finished, solve_flat
 
 _FIRST_SIZE, _GROWTH = 32, 4  # without k

@@ -11,11 +11,13 @@ from torch import Tensor
 from ...core.precision import full_precision
 from ...operators.stored import written_out
 from ..api import Options, checked, solver
-from ..arguments import UNKNOWN, Problems, Settings
+from ..arguments import UNKNOWN
 from ..engine.noise import relative_to_y
 from ..engine.pieces import in_pieces
+from ..problems import Problems
 from ..recover import MATRIX_COPIES
 from ..result import Callback, Result
+from ..settings import Settings
 from ..solve import finished, solve_flat
 from .primal_dual import Bounds, PrimalDual
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...core.tensors import safe_norm
-from ..arguments import Problems
+from ..problems import Problems
 
 
 def relative_to_y(y: Tensor, level: float | Tensor) -> Tensor:

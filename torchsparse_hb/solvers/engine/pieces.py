@@ -14,8 +14,9 @@ from ...core.transfers import as_index
 from ...linalg.policy import Policy
 from ...linalg.sparse import take
 from ...operators import Dense
-from ..arguments import Problems, Settings
+from ..problems import Problems
 from ..result import Callback, Progress, Result, Status
+from ..settings import Settings
 from .splitter import Footprint, Share, Task, in_parts
 from .weighting import kinds_of, on_own_rows, on_shared_rows, tables_of_a_kind
 

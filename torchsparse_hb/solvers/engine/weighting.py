@@ -12,7 +12,8 @@ from ...core.tensors import BLOCK_ELEMENTS
 from ...linalg.sparse import packed
 from ...operators import Dense
 from ...operators.own_rows import OwnRows, ScaledRows, scaled_copy
-from ..arguments import Problems, Settings
+from ..problems import Problems
+from ..settings import Settings
 
 _SHARE_OF_BUDGET = 1 / 4  # that one scaled copy of A may take
 

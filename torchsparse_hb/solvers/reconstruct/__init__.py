@@ -12,11 +12,12 @@ from ...core.precision import full_precision
 from ...core.tensors import safe_norm
 from ...operators import Convolution
 from ..api import Options, checked
-from ..arguments import Problems, Settings
 from ..engine.answers import merged
 from ..engine.noise import relative_noise
 from ..engine.traced import traceable
+from ..problems import Problems
 from ..result import Callback, Result, Status
+from ..settings import Settings
 from ..solve import finish, solve_flat
 from .filling import Grid
 from .inputs import check_direction, scan_of

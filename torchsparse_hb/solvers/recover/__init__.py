@@ -8,10 +8,12 @@ from torch import Tensor
 
 from ...core.precision import full_precision
 from ..api import Options, checked, solver
-from ..arguments import UNKNOWN, Problems, Settings
+from ..arguments import UNKNOWN
 from ..engine.noise import relative_noise
 from ..engine.pieces import in_pieces
+from ..problems import Problems
 from ..result import Result
+from ..settings import Settings
 from ..solve import finished
 from .attempts import Attempts
 from .strategy import with_k, without_k

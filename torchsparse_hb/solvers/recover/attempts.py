@@ -13,9 +13,10 @@ from ...operators.stored import written_out
 from ..algorithm import StepSizes
 from ..algorithms.heavy_ball import HBHTP, PAPER_PARAMETERS
 from ..algorithms.omp import OMP
-from ..arguments import Problems, Settings, default_tol
 from ..engine.noise import Noise
+from ..problems import Problems
 from ..result import Result
+from ..settings import Settings, default_tol
 from ..solve import solve_flat
 from ..stepwise.rules import INSIGNIFICANT
 from ..stepwise.sizes import best_subsets

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...core.tensors import BLOCK_ELEMENTS
 from ...linalg.matrices import normalizing_weights
 from ...linalg.sparse import packed, spread
-from ..arguments import Problems
+from ..problems import Problems
 
 _FEWEST, _MOST = 16, 128  # columns to look at for each problem
 _PRODUCT_FLOPS = 2**26  # between those, as many as cost this much

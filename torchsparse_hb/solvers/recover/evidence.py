@@ -13,7 +13,8 @@ from ...linalg.matrices import normalizing_weights
 from ...linalg.system import System
 from ..algorithm import Chunk, Start
 from ..algorithms.heavy_ball import HBHTP
-from ..arguments import Problems, default_tol
+from ..problems import Problems
+from ..settings import default_tol
 from ..solve import Work, over_chunks
 from .attempts import Attempts
 from .separation import PROBES, is_separated

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import is_single
-from ..arguments import default_tol
 from ..result import Result, Status
+from ..settings import default_tol
 from ..stepwise.criterion import ROWS_FOR_A_SPARE, SPARE_AGAINST_LUCK, Criterion
 from .attempts import Attempts
 from .coherence import Coherence

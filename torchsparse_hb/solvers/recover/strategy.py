@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import is_single
-from ..arguments import default_tol
 from ..engine.answers import merged
 from ..result import Result, Status
+from ..settings import default_tol
 from ..stepwise.criterion import most_units
 from .attempts import Attempts
 from .evidence import looks_like_noise

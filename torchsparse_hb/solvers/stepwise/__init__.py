@@ -10,9 +10,11 @@ from typing_extensions import Unpack
 
 from ...core.tensors import whole_number
 from ..api import Options, checked, solver
-from ..arguments import UNKNOWN, Problems, Settings
+from ..arguments import UNKNOWN
 from ..engine.pieces import in_pieces
+from ..problems import Problems
 from ..result import Result
+from ..settings import Settings
 from ..solve import depth_in_package, finished
 from .precision import double_size, stored_within_budget
 from .records import PathWriter

@@ -12,8 +12,9 @@ from ...core.tensors import LAST_PLACES, safe_norm, stored_as
 from ...operators import Dense
 from ...operators.compose import ExactNorms
 from ...operators.stored import written_out
-from ..arguments import Problems, Settings
+from ..problems import Problems
 from ..result import Result, Status
+from ..settings import Settings
 
 # What double precision adds to a residual, as shares of the tolerance and of ||y||.
 _ROUNDING_OF_TOL, _ROUNDING_OF_Y = 1e-9, 1e-15

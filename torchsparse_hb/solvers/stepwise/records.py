@@ -13,7 +13,7 @@ from ...linalg.model import SparsityModel
 from ...linalg.sparse import Sparse, Support, take
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk
-from ..arguments import Problems
+from ..problems import Problems
 from .criterion import is_smooth
 from .path import Fits, Path
 from .rules import PROGRESS

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ...core.tensors import is_single
 from ...native.loader import current
-from ..arguments import Problems, Settings
 from ..backends.cpu import suits_kernel
 from ..engine.answers import merged
 from ..engine.noise import relative_to_y
+from ..problems import Problems
 from ..result import Result, Status
+from ..settings import Settings
 from ..solve import solve_flat
 from .compiled import InKernel, pads_little
 from .criterion import most_columns, most_units

@@ -12,9 +12,11 @@ from torch import Tensor
 from ....core.precision import full_precision
 from ....native import kernel
 from ....operators import Dense, Operator
-from ...arguments import Problems, Settings, check_problems
+from ...arguments import check_problems
 from ...objective import FitOptions
+from ...problems import Problems
 from ...result import Result
+from ...settings import Settings
 from ...solve import without_warnings
 from ...structure import STRUCTURE
 from ..gradients import with_gradient
