@@ -126,7 +126,7 @@ def _run(name: str, function: Callable[..., studies.Study], arguments: dict[str,
     arguments = as_keywords(arguments)
     if quick:
         arguments = _quick(name, arguments) | arguments
-    arguments.setdefault("out", str(Path("results") / (name + "-quick" * quick)))
+    arguments.setdefault("out", str(Path("results") / (f"{name}-quick" if quick else name)))
     with locating_faults_in(arguments):
         study = function(**arguments)
     if latex:

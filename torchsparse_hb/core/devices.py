@@ -30,8 +30,10 @@ def resolve_device(name: str | torch.device) -> torch.device:
 
 def every_device() -> list[torch.device]:
     """Those of this machine, the CPU first."""
-    cards = [f"cuda:{number}" for number in range(torch.cuda.device_count())]
-    return list(map(torch.device, ["cpu", *cards, *["mps"] * torch.backends.mps.is_available()]))
+    names = ["cpu", *(f"cuda:{number}" for number in range(torch.cuda.device_count()))]
+    if torch.backends.mps.is_available():
+        names.append("mps")
+    return list(map(torch.device, names))
 
 
 def check_backend(device: torch.device, is_complex: bool = False) -> None:

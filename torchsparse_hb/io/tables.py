@@ -57,7 +57,7 @@ class Table(list[dict[str, Any]]):
         return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
     def __repr__(self) -> str:
-        part = f"the first {_SHOWN_ROWS} of " * (len(self) > _SHOWN_ROWS)
+        part = f"the first {_SHOWN_ROWS} of " if len(self) > _SHOWN_ROWS else ""
         return f"{Table(self[:_SHOWN_ROWS])}\n({part}{len(self)} rows)"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
@@ -70,8 +70,9 @@ class Table(list[dict[str, Any]]):
             + "</tr>"
             for i, line in enumerate(_cells(self[:_SHOWN_ROWS]))
         )
-        more = f"<p>The first {_SHOWN_ROWS} of {len(self)} rows.</p>" * (len(self) > _SHOWN_ROWS)
-        return f"<table>{rows}</table>{more}"
+        if len(self) <= _SHOWN_ROWS:
+            return f"<table>{rows}</table>"
+        return f"<table>{rows}</table><p>The first {_SHOWN_ROWS} of {len(self)} rows.</p>"
 
 
 def _cells(rows: list[dict[str, Any]]) -> list[list[str]]:

@@ -43,7 +43,8 @@ class Batches:
                     raise ValueError(
                         f"a batch has {y.shape[1]} columns of {y.dtype}, unlike the first"
                     )
-                yield from [batch] * (len(y) > 0)
+                if len(y):
+                    yield batch
             return
         y, weights = self._table
         order = torch.from_numpy(self._rng.permutation(len(y))).to(y.device)

@@ -84,11 +84,11 @@ class Sparse(NamedTuple):
     def dense(self, n: int) -> Tensor:
         return spread(self.support.columns, self.values, n)
 
-    def add_to(self, dense: Tensor, factor: Tensor | None = None) -> Tensor:
-        """Add `factor` times these vectors to `dense`, in place."""
+    def add_to(self, dense: Tensor, scale: Tensor | None = None) -> Tensor:
+        """Add `scale` times these vectors to `dense`, in place."""
         if self.support.width == 0:
             return dense
-        values = self.values if factor is None else factor * self.values
+        values = self.values if scale is None else scale * self.values
         return dense.scatter_add_(1, self.support.columns, values)
 
 

@@ -65,10 +65,11 @@ def phase_transition(tables: dict[str, Table], info: dict[str, Any]) -> dict[str
     deltas = np.linspace(0.005, 1, 200)
     settings = info["settings"]
     ensemble, nonzeros = settings.get("ensemble", "gaussian"), settings.get("nonzeros", "")
-    theory = r"$\ell_1$ theory" + ", real Gaussian" * (
-        ensemble != "gaussian" or "complex" in nonzeros
-    )
-    theory += ", no structure" * ("," in nonzeros)
+    theory = r"$\ell_1$ theory"
+    if ensemble != "gaussian" or "complex" in nonzeros:
+        theory += ", real Gaussian"
+    if "," in nonzeros:  # which is how a study stores its structure
+        theory += ", no structure"
     for panel in axes:
         panel.plot(deltas, l1_transition(deltas), "--", color="0.45", lw=1, label=theory)
         panel.set(xlim=(0, 1), ylim=(0, 1))

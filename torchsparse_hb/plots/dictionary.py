@@ -56,7 +56,8 @@ def atoms(dictionary: Any, shape: int | Sequence[int] | None = None) -> Figure:
             )
         axes.imshow(sheet[:-1, :-1], cmap="gray", vmin=0, vmax=1, interpolation="nearest")
     axes.set_axis_off()
+    title = f"{count:,} atoms"
     axes.set_title(
-        f"the first {len(rows):,} of " * (len(rows) < count) + f"{count:,} atoms", fontsize=10
+        f"the first {len(rows):,} of {title}" if len(rows) < count else title, fontsize=10
     )
     return figure

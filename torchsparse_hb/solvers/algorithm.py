@@ -68,7 +68,7 @@ class Chunk(NamedTuple):
         return Sparse(x.support, (x.values if weights is None else x.values * weights) * self.scale)
 
     def is_out_of_range(self, system: System, x: Sparse, converted: Sparse) -> Tensor:
-        """(B,): whether overflow or underflow spoilt x on its way to the caller's units."""
+        """(B,): whether overflow or underflow changed x on its way to the caller's units."""
         values, back = x.values.detach(), converted.values.detach() / self.scale
         if (weights := system.weights(x.support.columns)) is not None:
             back = torch.where(weights > 0, back / weights.detach(), values)

@@ -118,8 +118,11 @@ def _plan(
             expected = {point.job(k, 0): count for k, count in levels.items()}
             procedure = _procedure(steps, point, delta)
             tasks.append(Task(procedure, expected, {"delta": delta}, look_ahead))
-    quicker = ("--protocol adaptive",) * (precision is None)
-    quicker += ("--noise 0",) * (len(curves) > len(contenders)) + PLANE_CHOICES
+    quicker: tuple[str, ...] = PLANE_CHOICES
+    if len(curves) > len(contenders):
+        quicker = ("--noise 0", *quicker)
+    if precision is None:
+        quicker = ("--protocol adaptive", *quicker)
     return Plan(
         "phase-transition", design, contenders, settings, tasks, ("curves",), m, quicker=quicker
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ...linalg.least_squares import project
-from ...linalg.sparse import Count, Sparse, fingerprint, zero_like
+from ...linalg.sparse import Count, Sparse, fingerprint
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, AnyAlgorithm, S, Start, StepSizes, parameters_as
 from ..api import Options, run, solver
@@ -19,28 +19,29 @@ from ..result import Result
 PAPER_PARAMETERS = {"hbht": (0.6, 0.1), "hbhtp": (1.7, 0.7), "iht": (1.0, 0.0), "htp": (1.0, 0.0)}
 
 
-class Ball(NamedTuple):
+class Momentum(NamedTuple):
+    """The last two iterates, and the parameters of the step that follows from them."""
+
     current: Iterate
     previous: Sparse
-    alpha: Tensor
+    alpha: Tensor  # (B, 1), or (B, iterations) if it changes from step to step
     beta: Tensor
 
     @classmethod
-    def at(cls, start: Start) -> "Ball":
+    def at(cls, start: Start) -> "Momentum":
         return cls(start.current, start.previous, *parameters_as(StepSizes, start.parameters))
 
-    def rolled(self, system: System, iteration: int) -> Tensor:
+    def gradient_step(self, system: System, iteration: int) -> Tensor:
         """u = x + alpha A^H (y - A x) + beta (x - x_previous)."""
         alpha, beta = self.alpha, self.beta
         if alpha.shape[1] > 1:
             alpha, beta = alpha[:, iteration, None], beta[:, iteration, None]
         u = alpha * system.gradient(self.current)
-        (support, x), (before, previous) = self.current.x, self.previous
-        u = Sparse(support, x.addcmul(beta, x)).add_to(u)
-        return Sparse(before, zero_like(x).addcmul(beta, previous, value=-1)).add_to(u)
+        u = self.current.x.add_to(u, scale=1 + beta)
+        return self.previous.add_to(u, scale=-beta)
 
-    def moved_to(self, iterate: Iterate) -> "Ball":
-        return Ball(iterate, self.current.x, self.alpha, self.beta)
+    def moved_to(self, iterate: Iterate) -> "Momentum":
+        return Momentum(iterate, self.current.x, self.alpha, self.beta)
 
 
 class _HeavyBall(Algorithm[S]):
@@ -55,17 +56,17 @@ class _HeavyBall(Algorithm[S]):
 
 
 class ThresholdingState(NamedTuple):
-    ball: Ball
+    momentum: Momentum
     recent: RecentIterates
 
     @property
     def current(self) -> Iterate:
-        return self.ball.current
+        return self.momentum.current
 
     @property
     def signature(self) -> Tensor | None:
         # With parameters that change, standing still says nothing of the next step.
-        return self.recent.signature if self.ball.alpha.shape[1] == 1 else None
+        return self.recent.signature if self.momentum.alpha.shape[1] == 1 else None
 
 
 @dataclass(frozen=True)
@@ -79,28 +80,28 @@ class HBHT(_HeavyBall[ThresholdingState]):
     fit_width = 0
 
     def init(self, system: System, k: Count, start: Start) -> ThresholdingState:
-        ball = Ball.at(start)
-        return ThresholdingState(ball, RecentIterates.at_rest(system, start.current))
+        momentum = Momentum.at(start)
+        return ThresholdingState(momentum, RecentIterates.at_rest(system, start.current))
 
     def step(
         self, system: System, k: Count, state: ThresholdingState, iteration: int
     ) -> ThresholdingState:
-        u = state.ball.rolled(system, iteration)
+        u = state.momentum.gradient_step(system, iteration)
         iterate = system.at(system.model.threshold(u, k))
         return ThresholdingState(
-            state.ball.moved_to(iterate), state.recent.after(iterate, iteration)
+            state.momentum.moved_to(iterate), state.recent.after(iterate, iteration)
         )
 
 
 class PursuitState(NamedTuple):
-    ball: Ball
+    momentum: Momentum
     support_hash: Tensor
     signature: Tensor
-    memory: Tensor  # the weight of the previous support in the signature
+    previous_weight: Tensor  # that of the previous support in the signature
 
     @property
     def current(self) -> Iterate:
-        return self.ball.current
+        return self.momentum.current
 
 
 @dataclass(frozen=True)
@@ -111,18 +112,20 @@ class HBHTP(_HeavyBall[PursuitState]):
     may_idle = True
 
     def init(self, system: System, k: Count, start: Start) -> PursuitState:
-        ball = Ball.at(start)
+        momentum = Momentum.at(start)
         # With momentum the state is two supports, so one repeated support is not a fixed point.
-        memory = 2 * (ball.beta[:, 0] != 0)
-        return PursuitState(ball, torch.zeros_like(k.each), torch.zeros_like(k.each), memory)
+        previous_weight = 2 * (momentum.beta[:, 0] != 0)
+        return PursuitState(
+            momentum, torch.zeros_like(k.each), torch.zeros_like(k.each), previous_weight
+        )
 
     def step(self, system: System, k: Count, state: PursuitState, iteration: int) -> PursuitState:
-        u = state.ball.rolled(system, iteration)
+        u = state.momentum.gradient_step(system, iteration)
         support = system.model.largest(u, k)
-        ball = state.ball.moved_to(project(system, support, state.current.x))
+        momentum = state.momentum.moved_to(project(system, support, state.current.x))
         support_hash = fingerprint(support, system.n)
-        signature = torch.addcmul(support_hash, state.memory, state.support_hash)
-        return PursuitState(ball, support_hash, signature, state.memory)
+        signature = torch.addcmul(support_hash, state.previous_weight, state.support_hash)
+        return PursuitState(momentum, support_hash, signature, state.previous_weight)
 
 
 @solver("HBHTP", gradient="fit")

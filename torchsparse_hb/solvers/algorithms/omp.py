@@ -18,12 +18,12 @@ from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
 from ..api import Options, checked, run, solver
 from ..arguments import UNKNOWN
-from ..engine.answers import merged
+from ..engine.answers import finish, merged
 from ..engine.pieces import in_pieces
 from ..problems import Problems
 from ..result import Result, Status
 from ..settings import Settings
-from ..solve import finished, solve_flat
+from ..solve import solve_flat
 
 _FIRST_SIZE, _GROWTH = 32, 4  # without k
 _COPIES = 3  # of each x, while two runs are merged
@@ -129,7 +129,7 @@ def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: Unpack[Opti
     problems, settings = checked(A, y, UNKNOWN, options, x0=x0)
     each = problems.y.element_size() * problems.model.channels * _COPIES * problems.model.n
     flat = in_pieces(_to_a_tolerance, problems, settings, each)
-    return finished(flat, problems)
+    return finish(flat, problems)
 
 
 def _to_a_tolerance(problems: Problems, settings: Settings, rows: Tensor) -> Result:

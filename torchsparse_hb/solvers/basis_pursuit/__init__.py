@@ -12,13 +12,14 @@ from ...core.precision import full_precision
 from ...operators.stored import written_out
 from ..api import Options, checked, solver
 from ..arguments import UNKNOWN
+from ..engine.answers import finish
 from ..engine.noise import relative_to_y
 from ..engine.pieces import in_pieces
 from ..problems import Problems
 from ..recover import MATRIX_COPIES
 from ..result import Callback, Result
 from ..settings import Settings
-from ..solve import finished, solve_flat
+from ..solve import solve_flat
 from .primal_dual import Bounds, PrimalDual
 
 _COPIES = 2  # of each x, beside the solve's own
@@ -106,4 +107,4 @@ def basis_pursuit(
             problems = dataclasses.replace(problems, operator=stored)
         each = number * _COPIES * sum(problems.operator.shape)
         flat = in_pieces(solve_piece, problems, settings, each, per_matrix)
-    return finished(flat, problems, remedy="rescale A")
+    return finish(flat, problems, remedy="rescale A")

@@ -1,16 +1,27 @@
-"""The flat outputs of a call, filled in as problems finish."""
+"""The outputs of a call: filled in as problems finish, and then given the caller's shape."""
+
+import contextlib
+import contextvars
+import dataclasses
+import warnings
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.tensors import large_zeros, sparse_tensor
+from ...core.callers import depth_in_package
+from ...core.context import set_to
+from ...core.tensors import large_zeros, reshaped, sparse_tensor
 from ...linalg.sparse import Sparse
 from ...native.call import DECLINED
-from ..result import Result, Status
+from ..problems import Problems
+from ..result import NumericalWarning, Result, Status
 
 _SINGLE, _NON_FINITE = (torch.float32, torch.complex64), Status.NON_FINITE.value
+_FIRST_FAILURE = Status.DIVERGED.value
+_USUAL_REMEDY = "try a smaller alpha, or hb.recover"
+_warns = contextvars.ContextVar("warns", default=True)
 
 
 class DenseRows:
@@ -21,11 +32,11 @@ class DenseRows:
         places = x.support.columns.add(problems[:, None], alpha=self.values.shape[1])
         self.values.view(-1).scatter_add_(0, places.flatten(), x.values.flatten())
 
-    def tensor(self, spoilt: Tensor | None) -> Tensor:
-        if spoilt is None:
+    def tensor(self, non_finite: Tensor | None) -> Tensor:
+        if non_finite is None:
             return self.values
         fill = self.values.masked_fill if self.values.requires_grad else self.values.masked_fill_
-        return fill(spoilt[:, None], torch.nan)
+        return fill(non_finite[:, None], torch.nan)
 
 
 class PackedRows:
@@ -41,11 +52,11 @@ class PackedRows:
         self.columns[problems] = F.pad(x.support.columns, padding)
         self.values[problems] = F.pad(x.values, padding)
 
-    def tensor(self, spoilt: Tensor | None) -> Tensor:
-        """A coalesced (N, n) sparse tensor. A spoilt problem holds one NaN."""
+    def tensor(self, non_finite: Tensor | None) -> Tensor:
+        """A coalesced (N, n) sparse tensor. A non-finite problem holds one NaN."""
         values = self.values
-        if spoilt is not None:
-            values[:, 0].masked_fill_(spoilt, torch.nan)
+        if non_finite is not None:
+            values[:, 0].masked_fill_(non_finite, torch.nan)
         columns, order = self.columns.sort(1)
         values = values.gather(1, order)
         entries = values.view(-1).nonzero()[:, 0]  # flat, since indexing by pairs is far slower
@@ -76,15 +87,15 @@ class Answers:
         # So that a problem which every back end skips cannot pass for solved.
         self.status = self.iterations + (DECLINED if wanted is None else DECLINED * wanted)
 
-    def spoilt(self) -> Tensor | None:
+    def non_finite(self) -> Tensor | None:
         """The problems that are not finite, or None if all are."""
-        if not np.count_nonzero(spoilt := self.status == _NON_FINITE):
+        if not np.count_nonzero(non_finite := self.status == _NON_FINITE):
             return None
-        self.residual_norm[spoilt] = np.nan
-        return torch.from_numpy(spoilt).to(self.vectors[0].values.device)
+        self.residual_norm[non_finite] = np.nan
+        return torch.from_numpy(non_finite).to(self.vectors[0].values.device)
 
-    def result(self, spoilt: Tensor | None) -> Result:
-        x = self.vectors[0].tensor(spoilt)
+    def result(self, non_finite: Tensor | None) -> Result:
+        x = self.vectors[0].tensor(non_finite)
         rest = map(torch.from_numpy, (self.iterations, self.residual_norm, self.status))
         iterations, norms, status = rest if x.is_cpu else (each.to(x.device) for each in rest)
         return Result(x, iterations, norms, status)
@@ -101,3 +112,53 @@ def merged(condition: Tensor, chosen: Result, other: Result, iterations: Tensor)
         torch.where(condition, chosen.residual_norm, other.residual_norm),
         torch.where(condition, chosen.status, other.status),
     )
+
+
+def finish(flat: Result, problems: Problems, remedy: str = _USUAL_REMEDY) -> Result:
+    """What a solver returns, from its result with one row for each problem."""
+    warn_of_failures(flat.status.cpu().numpy(), remedy)
+    return in_callers_shape(flat, problems)
+
+
+def in_callers_shape(flat: Result, problems: Problems) -> Result:
+    if not len(problems.y) and problems.requires_grad:
+        flat = dataclasses.replace(flat, x=_attached_though_empty(flat.x, problems))
+    width = problems.width or None  # a k of 0 may stand for one that was not given
+    return unflattened(flat, problems.batch_shape, problems.signal_shape, width)
+
+
+def unflattened(
+    flat: Result, batch: tuple[int, ...], signal: tuple[int, ...], width: int | None = None
+) -> Result:
+    x = reshaped(flat.x, (*batch, *signal))
+    if len(batch) == 1:
+        return Result(x, flat.iterations, flat.residual_norm, flat.status, width=width)
+    iterations, norms, status = flat.iterations, flat.residual_norm, flat.status
+    return Result(x, iterations.view(batch), norms.view(batch), status.view(batch), width=width)
+
+
+def _attached_though_empty(x: Tensor, problems: Problems) -> Tensor:
+    """So that a training step on a batch of no signals still runs."""
+    nothing = torch.cat([t[None][:0].real.flatten().to(problems.y) for t in problems.tensors])
+    return sparse_tensor(x.indices(), nothing, x.shape) if x.is_sparse else nothing.view(x.shape)
+
+
+def warn_of_failures(statuses: np.ndarray, remedy: str = _USUAL_REMEDY) -> None:
+    """One warning for the whole call. `remedy` is the advice for a problem that diverged."""
+    if statuses.max(initial=0) < _FIRST_FAILURE or not _warns.get():
+        return
+    causes = {
+        Status.DIVERGED: f"diverged ({remedy})",
+        Status.NON_FINITE: "had NaN or infinity in their input, or an x out of range "
+        "(if entries of y are missing, give them weights of 0, or mask them)",
+        Status.NO_DATA: "had no measurement with a weight above 0",
+    }
+    counts = {cause: np.count_nonzero(statuses == status) for status, cause in causes.items()}
+    if told := " and ".join(f"{count} {cause}" for cause, count in counts.items() if count):
+        message = f"of {len(statuses)} problem(s), {told}; result.status says which"
+        warnings.warn(message, NumericalWarning, stacklevel=depth_in_package())
+
+
+def without_warnings() -> contextlib.AbstractContextManager[None]:
+    """For a call that is made a second time."""
+    return set_to(_warns, False)

@@ -69,7 +69,7 @@ def on_own_rows(piece: Problems, kind: int) -> Problems:
         model, scales = model.as_one_channel().on(piece.y.device), piece.scales
     else:
         channels, scales = 1, piece.scales[:, :m]
-    piece = _without_spoilt_rows(piece, scales)
+    piece = _without_non_finite_rows(piece, scales)
     measured = scales > 0
     rows = torch.arange(scales.shape[1], device=scales.device).expand_as(scales)
     own = packed(rows, measured, int(measured.sum(1).max()))
@@ -90,7 +90,7 @@ def _times(y: Tensor, scales: Tensor) -> Tensor:
     return torch.where(y.isfinite(), torch.where(y.isfinite(), y, 0) * scales, y)
 
 
-def _without_spoilt_rows(piece: Problems, scales: Tensor) -> Problems:
+def _without_non_finite_rows(piece: Problems, scales: Tensor) -> Problems:
     """NaN in a row of A concerns only the problems that measured that row."""
     operator = piece.operator
     if not isinstance(operator, Dense):
@@ -98,9 +98,11 @@ def _without_spoilt_rows(piece: Problems, scales: Tensor) -> Problems:
     matrices = operator._distinct(piece.y)
     if operator._cached("is finite", piece.y, lambda: math.isfinite(abs(matrices.detach().sum()))):
         return piece
-    spoilt = ~matrices.isfinite().all(-1)
-    meets = (scales.unflatten(1, (-1, spoilt.shape[-1])) > 0).any(1).view(*piece.batch_shape, -1)
-    y = piece.y.masked_fill((meets & spoilt).any(-1).view(-1, 1), torch.nan)
+    non_finite = ~matrices.isfinite().all(-1)
+    meets = (
+        (scales.unflatten(1, (-1, non_finite.shape[-1])) > 0).any(1).view(*piece.batch_shape, -1)
+    )
+    y = piece.y.masked_fill((meets & non_finite).any(-1).view(-1, 1), torch.nan)
     return dataclasses.replace(
-        piece, operator=Dense(matrices.masked_fill(spoilt[..., None], 0)), y=y
+        piece, operator=Dense(matrices.masked_fill(non_finite[..., None], 0)), y=y
     )

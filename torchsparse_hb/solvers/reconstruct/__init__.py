@@ -12,13 +12,13 @@ from ...core.precision import full_precision
 from ...core.tensors import safe_norm
 from ...operators import Convolution
 from ..api import Options, checked
-from ..engine.answers import merged
+from ..engine.answers import merged, unflattened, warn_of_failures
 from ..engine.noise import relative_noise
 from ..engine.traced import traceable
 from ..problems import Problems
 from ..result import Callback, Result, Status
 from ..settings import Settings
-from ..solve import finish, solve_flat
+from ..solve import solve_flat
 from .filling import Grid
 from .inputs import check_direction, scan_of
 from .loop import Knowledge, Reconstruct
@@ -95,7 +95,8 @@ def reconstruct(
             flat = _solve(algorithm, _with_knowledge(problems), settings)
             bar.update(bar.total - bar.n)
     warn_of(algorithm.misfits)
-    result = finish(flat, problems.batch_shape, remedy=_REMEDY)
+    warn_of_failures(flat.status.cpu().numpy(), _REMEDY)
+    result = unflattened(flat, problems.batch_shape, flat.x.shape[1:])
     x = result.x.real.contiguous() if nonnegative else result.x
     return replace(result, x=x, signal_shape=scan.shape)
 

@@ -9,12 +9,12 @@ from torch import Tensor
 from ...core.precision import full_precision
 from ..api import Options, checked, solver
 from ..arguments import UNKNOWN
+from ..engine.answers import finish
 from ..engine.noise import relative_noise
 from ..engine.pieces import in_pieces
 from ..problems import Problems
 from ..result import Result
 from ..settings import Settings
-from ..solve import finished
 from .attempts import Attempts
 from .strategy import with_k, without_k
 
@@ -89,4 +89,4 @@ def recover(
         each = number * problems.model.channels * _COPIES * (m + n)
         per_matrix = MATRIX_COPIES * number * m * n
         flat = in_pieces(solve_piece, problems, settings, each, per_matrix, counts_rows=True)
-    return finished(flat, problems)
+    return finish(flat, problems)

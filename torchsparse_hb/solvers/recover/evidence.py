@@ -13,9 +13,9 @@ from ...linalg.matrices import normalizing_weights
 from ...linalg.system import System
 from ..algorithm import Chunk, Start
 from ..algorithms.heavy_ball import HBHTP
+from ..backends.tensor import visit_chunks
 from ..problems import Problems
 from ..settings import default_tol
-from ..solve import Work, over_chunks
 from .attempts import Attempts
 from .separation import PROBES, is_separated
 from .whitening import ranks
@@ -77,7 +77,7 @@ def surroundings(
 
     sizes = model.count(x).cpu().numpy()
     at_x = dataclasses.replace(problems, k=sizes, parameters=(), starts=(x,))
-    over_chunks(Work(examine), _Probing(), at_x, attempts.settings, only)
+    visit_chunks(examine, _Probing(), at_x, attempts.settings, only)
     return found
 
 

@@ -40,7 +40,7 @@ class Judge:
         return (result.residual_norm / self.attempts.size).nan_to_num(0)
 
     def is_exact(self, result: Result) -> Tensor:
-        return (self.left(result) <= default_tol(result.x.dtype)) & ~is_spoilt(result)
+        return (self.left(result) <= default_tol(result.x.dtype)) & ~is_non_finite(result)
 
     def columns(self, result: Result) -> Tensor:
         x = result.x.view(len(result.x), self.model.channels, self.model.n)
@@ -94,5 +94,5 @@ def _margin(rank: Tensor, knows_k: bool) -> Tensor:
     return margin.maximum((rank // ROWS_FOR_A_SPARE).clamp_min(2).minimum(rank - 1))
 
 
-def is_spoilt(result: Result) -> Tensor:
+def is_non_finite(result: Result) -> Tensor:
     return result.status == Status.NON_FINITE

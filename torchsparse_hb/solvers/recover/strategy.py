@@ -14,7 +14,7 @@ from ..stepwise.criterion import most_units
 from .attempts import Attempts
 from .evidence import looks_like_noise
 from .growth import grown
-from .judge import Judge, is_spoilt
+from .judge import Judge, is_non_finite
 
 # A wrong support leaves more than this share of y, unless its columns could fit anything.
 _WRONG_SUPPORT = 0.03
@@ -24,7 +24,9 @@ _NEAR_A_FIT = 0.5  # a relative residual above which an estimate is no start for
 
 
 def _with_status(result: Result, status: Tensor) -> Result:
-    return dataclasses.replace(result, status=torch.where(is_spoilt(result), result.status, status))
+    return dataclasses.replace(
+        result, status=torch.where(is_non_finite(result), result.status, status)
+    )
 
 
 def with_k(attempts: Attempts) -> Result:
@@ -55,7 +57,7 @@ def with_k(attempts: Attempts) -> Result:
         end = attempts.pursue("htp", among, start.x)
         return dataclasses.replace(end, iterations=start.iterations + end.iterations)
 
-    status = settled(best, ~is_spoilt(best) & (k > 0), searched=False)
+    status = settled(best, ~is_non_finite(best) & (k > 0), searched=False)
     status.masked_fill_(k == 0, Status.FIXED_POINT)
     status.masked_fill_(attempts.size == 0, Status.CONVERGED)
     by_search = functools.partial(attempts.search, knows_k=True)
@@ -64,13 +66,13 @@ def with_k(attempts: Attempts) -> Result:
         (by_search, lambda among: k <= judge.largest_search(among)),
         (attempts.match, lambda _: attempts.can_match(k)),
     ):
-        if not (unsolved := (status == Status.UNCONFIRMED) & ~is_spoilt(best)).any():
+        if not (unsolved := (status == Status.UNCONFIRMED) & ~is_non_finite(best)).any():
             return _with_status(best, status)
         attempts.store_small_operator()
         if (among := unsolved & affordable(unsolved)).any():
             best = improved(method(among), among)
             status = torch.where(among, settled(best, among), status)
-    unsolved = (status == Status.UNCONFIRMED) & ~is_spoilt(best) & ~judge.is_exact(best)
+    unsolved = (status == Status.UNCONFIRMED) & ~is_non_finite(best) & ~judge.is_exact(best)
     return _with_status(
         best, status.masked_fill_(judge.identified(best, unsolved, True), Status.CONVERGED)
     )
@@ -84,7 +86,7 @@ def without_k(attempts: Attempts) -> Result:
     best, confirmed = _easy_fit(attempts, judge, limit)
     if (hard := ~confirmed).any():
         estimate = attempts.pass_messages(hard, most)
-        sound = hard & ~is_spoilt(estimate)
+        sound = hard & ~is_non_finite(estimate)
         is_near = sound & (limit < m) & (judge.left(estimate) < _NEAR_A_FIT)
         exact = _exact_fit(attempts, judge, estimate, most, is_near)
         found = judge.identified(exact, sound & judge.is_exact(exact), False)

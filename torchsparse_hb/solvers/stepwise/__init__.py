@@ -8,14 +8,15 @@ from typing import Any
 from torch import Tensor
 from typing_extensions import Unpack
 
+from ...core.callers import depth_in_package
 from ...core.tensors import whole_number
 from ..api import Options, checked, solver
 from ..arguments import UNKNOWN
+from ..engine.answers import finish
 from ..engine.pieces import in_pieces
 from ..problems import Problems
 from ..result import Result
 from ..settings import Settings
-from ..solve import depth_in_package, finished
 from .precision import double_size, stored_within_budget
 from .records import PathWriter
 from .sizes import SLOW_SIZE, best_subsets
@@ -65,7 +66,7 @@ def stepwise(
     each = number * problems.model.channels * _COPIES * (m + n)
     flat = in_pieces(solve_piece, stored, settings, each, 2 * number * m * n, counts_rows=True)
     path = paths.path(problems, flat.residual_norm, 1 + min(largest, problems.model.units))
-    result = finished(flat, problems)
+    result = finish(flat, problems)
     return dataclasses.replace(result, path=path)
 
 

@@ -99,8 +99,11 @@ class Design:
 
     def settings(self) -> dict[str, Any]:
         """As stored. Structure joins `nonzeros`, so that no release mixes it with plain trials."""
-        words = ["non-negative"] * self.nonnegative + [f"{self.joint} joint"] * (self.joint > 1)
-        words += [f"groups of {self.group_size}"] * (self.group_size > 1)
+        words = ["non-negative"] if self.nonnegative else []
+        if self.joint > 1:
+            words.append(f"{self.joint} joint")
+        if self.group_size > 1:
+            words.append(f"groups of {self.group_size}")
         plain = {name: getattr(self, name) for name in ("n", "pool", "seed", *CHOICES)}
         laws = {"ensemble": self.ensemble.name, "nonzeros": ", ".join([self.nonzeros.name, *words])}
         return plain | laws

@@ -68,7 +68,10 @@ def _time(drawn: Drawn, batch: list[Job], matrix: Tensor, budget: int) -> list[O
                 results.append(contender.solve_one(A, row, k))
             synchronize(A.device)
             seconds += time.perf_counter() - began
-    backend = " + ".join(sorted([*tally, *["python"] * (not contender.batched or not tally)]))
+    backends = list(tally)
+    if not (contender.batched and backends):
+        backends.append("python")
+    backend = " + ".join(sorted(backends))
     return [
         outcome._replace(seconds=seconds / len(batch), backend=backend)
         for row, result in enumerate(results)

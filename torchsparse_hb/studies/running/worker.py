@@ -34,7 +34,8 @@ from .timing import timed_outcomes
 # Shares of the budget. The solver gets all but the signals', and counts its matrices in it.
 _MATRICES, _SIGNALS = 0.35, 0.15
 _OF_FREE_MEMORY = 0.85  # the rest is for the allocator's fragments and the libraries' workspaces
-_INVERTED_FROM = 2 / 3  # delta, past which that route is worth smaller blocks on a small card
+# Past this delta, the complement method is worth smaller blocks of matrices on a small GPU.
+_INVERTED_FROM = 2 / 3
 _KEPT_BLOCKS = 10  # on a CPU: one for each matrix of the paper's pool
 _VECTORS_PER_TRIAL = 100  # of length n, generously
 _SMALLEST_SHARE = 1 / 8  # of one trial's worst case: most trials need no more
@@ -145,11 +146,11 @@ class Worker:
         """With all that the solvers derive from it. They keep that only if they have room."""
         m, n = parcel.m, parcel.design.n
         numbers = m * n + Storage(True, True).elements(m, n)
-        if self.accelerator:  # the inverses of the complement route
-            return numbers + (m > _INVERTED_FROM * n) * (m * m + n * n)
+        if self.accelerator:  # the inverses of the complement method
+            return numbers + m * m + n * n if m > _INVERTED_FROM * n else numbers
         numbers += (m + 2 * n) * n  # the kernel's second copy, and its tableau in double precision
         whitens = any(each.whitens for each in parcel.contenders.values())
-        return max(numbers, whitens * MATRIX_COPIES * m * n)
+        return max(numbers, MATRIX_COPIES * m * n) if whitens else numbers
 
     @property
     def _room_for_matrices(self) -> int:

@@ -1,10 +1,13 @@
 """Tensor operations as a back end, which takes whatever the others decline, on any device."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ....core.precision import full_precision
 from ....core.tracing import is_any_followed, outside_autograd
@@ -14,7 +17,8 @@ from ....linalg.repeats import Repeats, probes, repeated_in_operator
 from ....linalg.sensing import MatrixSensing, OperatorSensing
 from ....linalg.system import System
 from ...algorithm import AnyAlgorithm, Chunk, Start
-from ...engine.splitter import Footprint
+from ...engine.answers import Answers
+from ...engine.splitter import Footprint, in_parts
 from ...engine.storage import storage_for
 from ...problems import Problems
 from ...settings import Settings
@@ -189,3 +193,26 @@ class TensorPath(Backend):
         if kept is None or is_any_followed(self.problems.operator._tensors()):
             return prepare()
         return kept.get(numbers) or kept.setdefault(numbers, outside_autograd(prepare))
+
+
+def visit_chunks(
+    visit: Callable[[System, Chunk, Start], None],
+    algorithm: AnyAlgorithm,
+    problems: Problems,
+    settings: Settings,
+    only: Tensor,
+) -> None:
+    """Call `visit` in place of the driver, on chunks of the problems in `only`.
+
+    The chunks have the size that `algorithm` would get. If memory runs out, one is visited again.
+    """
+
+    class Visitor(TensorPath):
+        def run(self, system: System, chunk: Chunk, start: Start, rows: np.ndarray) -> None:
+            visit(system, chunk, start)
+
+        def forget(self, rows: np.ndarray) -> None:
+            super().forget(rows[:0])  # there are no answers to undo
+
+    visitor = partial(Visitor, algorithm, problems, settings, Answers(problems.y[:0], 0))
+    in_parts(visitor, problems, settings.budget_on(problems.y.device), only.cpu().numpy())

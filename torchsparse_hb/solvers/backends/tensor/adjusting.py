@@ -58,8 +58,8 @@ def _repeated(operator: OwnRows, like: Tensor, repeats: Repeats, policy: Policy)
     """(matrices, problems on each, n), for a few problems at a time."""
     count, each = len(operator.places), _KEYS * (operator.shape[1] + operator.base.shape[0])
     size = policy.problems_per_sub_batch(count * each)
-    tiles = zip(operator.places.split(size, 1), operator.scales.split(size, 1), strict=True)
-    parts = (OwnRows(operator.base, *tile, operator.channels) for tile in tiles)
+    pairs = zip(operator.places.split(size, 1), operator.scales.split(size, 1), strict=True)
+    parts = (OwnRows(operator.base, *pair, operator.channels) for pair in pairs)
     found = (repeated_in_operator(part, like, repeats) for part in parts)
     return torch.cat([part.view(count, -1, operator.shape[1]) for part in found], 1)
 

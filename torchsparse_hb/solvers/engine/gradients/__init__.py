@@ -23,7 +23,7 @@ def is_compact(problems: Problems) -> bool:
 
 
 def with_gradient(
-    problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor | None, settings: Settings
+    problems: Problems, x: Tensor, fit: Tensor, non_finite: Tensor | None, settings: Settings
 ) -> Tensor:
     """`x`, which is `fit` on all or part of its support, attached to y and A.
 
@@ -32,11 +32,13 @@ def with_gradient(
     if is_compact(problems):
         entries = fit
         if not fit.is_sparse:
-            entries = (fit if spoilt is None else fit.masked_fill(spoilt[:, None], 0)).to_sparse()
-        attached = on_columns(problems, entries, spoilt, settings)
+            entries = (
+                fit if non_finite is None else fit.masked_fill(non_finite[:, None], 0)
+            ).to_sparse()
+        attached = on_columns(problems, entries, non_finite, settings)
         if attached.is_sparse:
             return attached
         attached = attached if fit is x else attached.where(x != 0, 0)
     else:
-        attached = through_products(problems, x, fit, spoilt)
-    return attached if spoilt is None else attached.masked_fill(spoilt[:, None], torch.nan)
+        attached = through_products(problems, x, fit, non_finite)
+    return attached if non_finite is None else attached.masked_fill(non_finite[:, None], torch.nan)

@@ -1,4 +1,4 @@
-"""For a stored matrix: the gradient from each problem's chosen columns, a tile at a time."""
+"""For a stored matrix: the gradient from each problem's chosen columns, in sub-batches."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -34,7 +34,7 @@ class _Supports:
 
 
 def on_columns(
-    problems: Problems, fit: Tensor, spoilt: Tensor | None, settings: Settings
+    problems: Problems, fit: Tensor, non_finite: Tensor | None, settings: Settings
 ) -> Tensor:
     """The sparse `fit` in the layout that was asked for, attached to y, A and the ridge."""
     (m, n), channels, stack = problems.operator.shape, problems.model.channels, Stack(problems)
@@ -52,10 +52,10 @@ def on_columns(
     # A copy either way, since the caller may write to y before the backward pass.
     y = (
         y.clone()
-        if spoilt is None
-        else y.masked_fill(spoilt.repeat_interleave(channels)[:, None], 0)
+        if non_finite is None
+        else y.masked_fill(non_finite.repeat_interleave(channels)[:, None], 0)
     )
-    sound = values if spoilt is None else values.masked_fill(spoilt[numbers], 0)
+    sound = values if non_finite is None else values.masked_fill(non_finite[numbers], 0)
     columns, sound = (
         t.new_zeros(len(y), width).index_put_((rows, slots), t) for t in (columns, sound)
     )
@@ -105,7 +105,7 @@ class _Fit(torch.autograd.Function):
 def _gradients(
     A: Tensor, y: Tensor, ridge: Tensor | None, seeds: Tensor, supports: _Supports, of_a: bool
 ) -> tuple[Any, Tensor, Tensor]:
-    """Those of A, y and the ridge. A's columns are read, and written back, once for many tiles."""
+    """Those of A, y and the ridge. A's columns are read, and written back, for many sub-batches."""
     (count, width), (stacked, m, n), policy = seeds.shape, A.shape, supports.policy
     room = policy.budget // (2 * _TABLES * m * A.itemsize)  # columns
     many = count if stacked * n <= room else max(1, room // width)

@@ -12,11 +12,13 @@ from ...problems import Problems
 from .derivatives import Hermitian, first_order, refuse_wide_fit, solved_to_rounding
 
 
-def through_products(problems: Problems, x: Tensor, fit: Tensor, spoilt: Tensor | None) -> Tensor:
+def through_products(
+    problems: Problems, x: Tensor, fit: Tensor, non_finite: Tensor | None
+) -> Tensor:
     operator, m = problems.operator, problems.operator.shape[0]
     y, is_whole = problems.y, fit is x
-    if spoilt is not None:
-        x, fit, y = (torch.where(spoilt[:, None], 0, t) for t in (x, fit, y))
+    if non_finite is not None:
+        x, fit, y = (torch.where(non_finite[:, None], 0, t) for t in (x, fit, y))
     x, fit, y = map(problems.with_channels_first, (x, fit, y))
     support = fit != 0
     sizes, ridge = support.count_nonzero(-1), problems.ridge

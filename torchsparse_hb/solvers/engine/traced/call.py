@@ -17,8 +17,8 @@ from ...objective import FitOptions
 from ...problems import Problems
 from ...result import Result
 from ...settings import Settings
-from ...solve import without_warnings
 from ...structure import STRUCTURE
+from ..answers import without_warnings
 from ..gradients import with_gradient
 from ..pieces import in_pieces
 
