@@ -7,7 +7,7 @@ OLDEST := build/oldest
 SAMPLE ?= 4
 unexport PYTHONDONTWRITEBYTECODE # or each process that a test starts compiles torch again
 
-.PHONY: run test test-all test-card test-oldest lint sanitize docs wheels
+.PHONY: run test test-all test-cuda test-oldest lint sanitize docs wheels
 
 run: .venv/.run
 	$(BIN)/python scripts/phase_transition.py --preset quick
@@ -21,8 +21,8 @@ test-all: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal --thorough
 
 # One in SAMPLE of each test's CUDA cases, on two pretend cards.
-test-card: .venv/.dev
-	OMP_NUM_THREADS=1 PRETEND_CARD=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m cuda --thorough --examples 1 --sample $(SAMPLE)
+test-cuda: .venv/.dev
+	OMP_NUM_THREADS=1 SIMULATED_CUDA=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m cuda --thorough --examples 1 --sample $(SAMPLE)
 
 # The kernel is the one that .venv has built, since it links against neither Python nor torch.
 test-oldest: .venv/.dev $(OLDEST)/.made

@@ -9,7 +9,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from tests import interpreter, pretend_card
+from tests import interpreter, simulated_cuda
 from torchsparse_hb import native
 from torchsparse_hb.linalg import factors
 from torchsparse_hb.linalg.policy import SWITCH, accelerator_path, preferring
@@ -29,11 +29,11 @@ settings.load_profile("seeded")
 
 if not torch.cuda.is_available():
     interpreter.switch_on()
-PRETENDS = os.environ.get("PRETEND_CARD") == "1"
-if PRETENDS:
-    pretend_card.plug_in()
+IS_SIMULATED = os.environ.get("SIMULATED_CUDA") == "1"
+if IS_SIMULATED:
+    simulated_cuda.plug_in()
 # The last one, so that a tensor made on the current device is seen to be astray.
-CARD = torch.device("cuda", max(torch.cuda.device_count() - 1, 0))
+GPU = torch.device("cuda", max(torch.cuda.device_count() - 1, 0))
 NEEDS_GPU = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
 
 
@@ -112,8 +112,8 @@ def pytest_collection_modifyitems(config, items):
 
 
 def device_of(path):
-    is_on_card = path == "cuda" or (path == "triton" and torch.cuda.is_available())
-    return CARD if is_on_card else torch.device("cpu")
+    is_on_gpu = path == "cuda" or (path == "triton" and torch.cuda.is_available())
+    return GPU if is_on_gpu else torch.device("cpu")
 
 
 @contextlib.contextmanager

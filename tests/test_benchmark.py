@@ -38,7 +38,7 @@ def rehearsed(
     """On the pretend card, or a real one, as if these packages were not installed."""
     hiding = f"import sys; sys.modules.update(dict.fromkeys({without!r}))"
     (out / "sitecustomize.py").write_text(hiding)
-    card = [] if torch.version.cuda else ["-m", "tests.pretend_card"]
+    card = [] if torch.version.cuda else ["-m", "tests.simulated_cuda"]
     command = [
         sys.executable,
         *card,

@@ -86,7 +86,7 @@ def bm3d_amp(A: Any, y: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return x
 
 
-def sensing() -> Rows:
+def operator() -> Rows:
     """SNR in dB at 128 x 128, from a Gaussian matrix. Draws docs/results/reconstruction.png."""
     for name, (load, is_held_out) in NATURAL.items():
         for share in (0.1, 0.2, 0.3):
@@ -165,4 +165,4 @@ def growth() -> Rows:
 
 
 if __name__ == "__main__":
-    run_parts([sensing, ct, scans, growth])
+    run_parts([operator, ct, scans, growth])

@@ -46,7 +46,7 @@ def read(tmp_path):
         "sep=;\n" + GERMAN,
         "a,b,c\n" + CLEAN,
         "# saved by numpy\n" + CLEAN,
-        "Sensing matrix; run 4\n\nfirst column,x2,x3\n" + CLEAN,
+        "BatchedOperator matrix; run 4\n\nfirst column,x2,x3\n" + CLEAN,
         "Run,2024\n" + CLEAN,
         '"1,5","-2","3e-07"\n"0,25","5","-6,75"\n"7","8,5","1900"',
         pd.DataFrame(MATRIX).to_csv(),

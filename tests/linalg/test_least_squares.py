@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import draw
+from torchsparse_hb.linalg.batched import BatchedMatrix
 from torchsparse_hb.linalg.least_squares import project
 from torchsparse_hb.linalg.matrices import Matrices, Scaling
 from torchsparse_hb.linalg.policy import Policy, Storage
-from torchsparse_hb.linalg.sensing import MatrixSensing
 from torchsparse_hb.linalg.sparse import Sparse, Support, complement, union
 from torchsparse_hb.linalg.system import System
 
@@ -19,7 +19,7 @@ STORAGES = [Storage(False, False), Storage(True, False), Storage(True, True)]
 def fit_leading_columns(A, y, sizes, dtype, storage, accelerator=False):
     policy = Policy(accelerator, 2**30, dtype)
     matrices = Matrices.prepare(torch.tensor(A, dtype=dtype)[None], Scaling(False), storage)
-    system = System.of(MatrixSensing(matrices, policy), torch.tensor(y, dtype=dtype), policy)
+    system = System.of(BatchedMatrix(matrices, policy), torch.tensor(y, dtype=dtype), policy)
     system.workspace.deferring = False
     columns = torch.arange(max(sizes)).repeat(len(y), 1)
     support = Support(columns, columns < torch.tensor(sizes)[:, None])

@@ -17,13 +17,13 @@ from benchmarks.dispatch import OperationLog
 from tests.conftest import METHODS
 from tests.helpers import draw, on, relative_error
 from torchsparse_hb.linalg import factors
+from torchsparse_hb.linalg.batched import BatchedMatrix
 from torchsparse_hb.linalg.factors import Submatrices, factor_of
 from torchsparse_hb.linalg.least_squares import least_squares
 from torchsparse_hb.linalg.matrices import Matrices, Scaling
 from torchsparse_hb.linalg.methods import iterative
 from torchsparse_hb.linalg.model import SparsityModel
 from torchsparse_hb.linalg.policy import SWITCH, Policy, Storage, accelerator_path
-from torchsparse_hb.linalg.sensing import MatrixSensing
 from torchsparse_hb.linalg.sparse import Sparse, Support
 from torchsparse_hb.linalg.sub_batches import SubBatches
 from torchsparse_hb.linalg.system import System
@@ -67,9 +67,9 @@ def system_for(A, y, owners, dtype, method="", budget=2**30):
     preferred = "products" if method == "rounded" else method
     policy = Policy(True, budget, dtype, avoided=avoided, preferred=preferred)
     matrices = Matrices.prepare(torch.tensor(A).to(dtype), Scaling(False), Storage(True, True))
-    sensing = MatrixSensing.owned(matrices, policy, np.asarray(owners))
+    operator = BatchedMatrix.owned(matrices, policy, np.asarray(owners))
     model = SparsityModel(A.shape[2], y.shape[1])
-    system = System.of(sensing, torch.tensor(y).to(dtype).flatten(1), policy, model)
+    system = System.of(operator, torch.tensor(y).to(dtype).flatten(1), policy, model)
     system.workspace.deferring = False
     return system
 
@@ -82,7 +82,7 @@ def errors(system, columns, sizes):
     with accelerator_path():
         fit = least_squares(system, system.model.in_every_channel(support), Sparse.zero(system.y))
     found = fit.x.values.unflatten(1, (columns.shape[1], -1)).numpy()
-    matrices = system.sensing.of_each_problem(system.sensing.matrices.raw).expand(
+    matrices = system.operator.of_each_problem(system.operator.matrices.raw).expand(
         len(sizes), -1, -1
     )
     rows = zip(matrices, system.by_channel(system.y), found, columns, sizes, strict=True)

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchsparse_hb.linalg import sub_batches
+from torchsparse_hb.linalg.batched import BatchedMatrix
 from torchsparse_hb.linalg.matrices import Matrices
 from torchsparse_hb.linalg.methods.products import product_dtype
 from torchsparse_hb.linalg.model import SparsityModel
 from torchsparse_hb.linalg.policy import Policy, fit_flops
 from torchsparse_hb.linalg.rule import choose_methods
-from torchsparse_hb.linalg.sensing import MatrixSensing
 from torchsparse_hb.linalg.sparse import Support
 from torchsparse_hb.linalg.system import System, Workspace
 
@@ -28,8 +28,8 @@ def full_size(m, count, budget=2**34, avoided=(), dtype=torch.float32, accelerat
     policy = Policy(accelerator, budget, dtype, avoided=avoided)
     matrices = Matrices(blank(1, m, N), None, blank(1), blank(1, N), blank(1, N, m), blank(1, N, N))
     y, correlation, workspace = blank(count, m), blank(count, N), Workspace(deferring=False)
-    sensing = MatrixSensing(matrices, policy)
-    return System(sensing, y, correlation, policy, workspace, SparsityModel(N))
+    operator = BatchedMatrix(matrices, policy)
+    return System(operator, y, correlation, policy, workspace, SparsityModel(N))
 
 
 def chosen(system, width, tried=()):

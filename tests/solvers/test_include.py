@@ -6,7 +6,7 @@ import pytest
 
 import torchsparse_hb as hb
 from tests.helpers import WITH_EVERY_STRUCTURE
-from tests.laws.cases import options_of
+from tests.properties.cases import options_of
 from torchsparse_hb.solvers.api import SOLVERS
 
 RNG = np.random.default_rng(0)

@@ -9,7 +9,7 @@ import torch
 
 import torchsparse_hb as hb
 from tests.helpers import ALL, array, draw, on
-from tests.solvers.test_weights import STRUCTURES, assert_same, on_own_rows, some_weights
+from tests.solvers.test_weights import STRUCTURES, assert_same, on_weighted_rows, some_weights
 from torchsparse_hb.solvers.api import SOLVERS
 
 RIDGES = np.array([0, 1e-3, 0.1, 2.0])
@@ -61,7 +61,7 @@ def test_with_weights_the_norms_are_those_of_the_problems_own_rows(name, k, devi
     A, _, y = draw(40, 60, 3, (5,), noise=0.02)
     weights = some_weights(y.shape)
     found = SOLVERS[name](*on(device, A, y), k, weights=weights, ridge=0.05)
-    assert_same(found, on_own_rows(SOLVERS[name], A, y, weights, k, ridge=0.05), False)
+    assert_same(found, on_weighted_rows(SOLVERS[name], A, y, weights, k, ridge=0.05), False)
 
 
 @pytest.mark.parametrize("m", [6, 14, 200])

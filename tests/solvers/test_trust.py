@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchsparse_hb as hb
 from benchmarks.quality.families import Family, coherent_families
 from tests.helpers import array, draw, relative_error
-from tests.laws.cases import sparse
+from tests.properties.cases import sparse
 from torchsparse_hb import Status
 from torchsparse_hb.linalg.matrices import Matrices
 from torchsparse_hb.solvers.recover.attempts import Attempts

@@ -27,7 +27,7 @@ def with_gaps(y, weights):
     return np.where(weights > 0, y, np.nan)
 
 
-def on_own_rows(solver, A, y, weights, k, **options):
+def on_weighted_rows(solver, A, y, weights, k, **options):
     for index in np.ndindex(weights.shape[:-1]):
         rows, matrix = weights[index] > 0, np.broadcast_to(A, (*weights.shape, A.shape[-1]))[index]
         roots = np.sqrt(weights[index][rows])
@@ -58,7 +58,7 @@ def test_the_answer_is_that_on_the_problems_own_rows(name, k, m, n, is_complex, 
     A, _, y = draw(m, n, 3, (6,), noise=np.array([0, 0.02] * 3)[:, None], is_complex=is_complex)
     weights = some_weights(y.shape)
     found = SOLVERS[name](*on(device, A, with_gaps(y, weights)), k, weights=weights)
-    assert_same(found, on_own_rows(SOLVERS[name], A, y, weights, k), name in ("hbhtp", "omp"))
+    assert_same(found, on_weighted_rows(SOLVERS[name], A, y, weights, k), name in ("hbhtp", "omp"))
 
 
 @pytest.mark.parametrize(("name", "k"), [("hbhtp", 3), ("omp", 3), ("niht", 3), *CALLS[-2:]])
@@ -71,7 +71,7 @@ def test_with_structure(name, k, structure, device):
     weights = some_weights((4, 40))
     given = weights[:, None] if "joint" in structure else weights
     found = SOLVERS[name](*on(device, A, with_gaps(y, given)), k, weights=given, **structure)
-    assert_same(found, on_own_rows(SOLVERS[name], A, y, weights, k, **structure), False)
+    assert_same(found, on_weighted_rows(SOLVERS[name], A, y, weights, k, **structure), False)
 
 
 @pytest.mark.parametrize(("name", "k"), [("hbhtp", 4), ("omp", 4), ("cgiht", 4), *CALLS[-2:]])
@@ -84,7 +84,7 @@ def test_channels_with_their_own_weights_are_one_problem_with_groups(name, k, de
     flat = y.reshape(3, -1), weights.reshape(3, -1)
     groups = np.tile(np.arange(40), 2)
     assert found.x.shape == (3, 2, 40)
-    expected = on_own_rows(SOLVERS[name], np.kron(np.eye(2), A), *flat, k, groups=groups)
+    expected = on_weighted_rows(SOLVERS[name], np.kron(np.eye(2), A), *flat, k, groups=groups)
     assert_same(found, expected, False)
 
 
@@ -96,7 +96,7 @@ def test_a_support_wider_than_the_rows_left_gets_the_least_norm(name, device):
         *on(device, A, y), 13 if name == "hbhtp" else 7, weights=weights, **options
     )
     k = 13 if name == "hbhtp" else 7
-    assert_same(found, on_own_rows(SOLVERS[name], A, y, weights, k, **options))
+    assert_same(found, on_weighted_rows(SOLVERS[name], A, y, weights, k, **options))
 
 
 @pytest.mark.parametrize("name", ["omp", "hbht", "stepwise", "recover"])
@@ -106,14 +106,14 @@ def test_weights_broadcast_beside_a_batch_of_matrices(name, shape, device):
     A, _, y = draw(40, 30, 3, (3, 4), matrices=(3, 1), noise=0.01)
     weights = some_weights(shape, missing=(0.05, 0.1))
     found = SOLVERS[name](*on(device, A, y), 3, weights=weights)
-    expected = on_own_rows(SOLVERS[name], A, y, np.broadcast_to(weights, y.shape), 3)
+    expected = on_weighted_rows(SOLVERS[name], A, y, np.broadcast_to(weights, y.shape), 3)
     assert_same(found, expected, False)
 
 
 def test_weights_may_make_the_batch_as_folds_do():
     A, _, y = draw(30, 10, 3, noise=0.1)
     folds = np.arange(30) % 5 != np.arange(5)[:, None]
-    expected = on_own_rows(hb.stepwise, A, np.tile(y, (5, 1)), 1.0 * folds, 3)
+    expected = on_weighted_rows(hb.stepwise, A, np.tile(y, (5, 1)), 1.0 * folds, 3)
     assert_same(hb.stepwise(A, y, 3, weights=folds), expected, False)
 
 
@@ -125,7 +125,7 @@ def test_with_an_operator(name, form, is_shared):
     weights = some_weights(y.shape[is_shared:])
     operator = scipy.sparse.csr_array(A) if form == "sparse" else as_operator(np.eye(len(A))) @ A
     found = SOLVERS[name](operator, with_gaps(y, weights), 3, weights=weights)
-    expected = on_own_rows(SOLVERS[name], A, y, np.broadcast_to(weights, y.shape), 3)
+    expected = on_weighted_rows(SOLVERS[name], A, y, np.broadcast_to(weights, y.shape), 3)
     assert_same(found, expected, False)
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .tensors import large_zeros
-from .tracing import is_followed
+from .tracing import is_tracked
 
 _BAND, _LEAST_FOR_BANDS = 384, 1024  # rows: a band is large enough for the full rate
 
@@ -29,7 +29,7 @@ def matmul(first: Tensor, second: Tensor, out: Tensor | None = None) -> Tensor:
 def times_adjoint(rows: Tensor, out: Tensor | None = None) -> Tensor:
     """rows @ rows^H on a CPU. A large one is made in bands, each of which serves both triangles."""
     size = rows.shape[-2]
-    if out is None and (size < _LEAST_FOR_BANDS or is_followed(rows)):
+    if out is None and (size < _LEAST_FOR_BANDS or is_tracked(rows)):
         return matmul(rows, rows.mH)
     product = large_zeros(rows, *rows.shape[:-1], size) if out is None else out
     for first in range(0, size, _BAND):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 HOST = torch.device("cpu")
-LAST_PLACES = 8  # times the precision: what a few operations can lose to rounding
+ROUNDING_ULPS = 8  # times the precision: what a few operations can lose to rounding
 BLOCK_ELEMENTS = 2**19  # a pass over a large array goes in blocks that stay in the cache
 _RUN = 1024  # torch keeps running sums, which lose digits with their length
 _FILLED_IN_PARALLEL = 2**15  # elements, by torch

@@ -33,12 +33,12 @@ def has_tangent(tensor: Tensor) -> bool:
     return inside_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None
 
 
-def is_followed(tensor: Tensor) -> bool:
+def is_tracked(tensor: Tensor) -> bool:
     """Whether what is derived from `tensor` must be derived anew each time, and never kept."""
     return tensor.requires_grad or inside_transform() or has_tangent(tensor)
 
 
-def is_any_followed(tensors: Sequence[Tensor]) -> bool:
+def any_needs_gradient(tensors: Sequence[Tensor]) -> bool:
     """Whether derivatives must pass through what is now computed from them."""
     if inside_forward_mode() and any(map(has_tangent, tensors)):
         return True

@@ -18,7 +18,7 @@ EVERY_ROW = slice(None)
 
 def to_refine(system: System, pivot: Tensor, residual: Tensor) -> Tensor | slice | None:
     """The rows of the fits to refine, `EVERY_ROW` if they are many, or None if there is none."""
-    if system.policy.accelerator or system.sensing.shape[0] > LONGEST_SOUND_SUM:
+    if system.policy.accelerator or system.operator.shape[0] > LONGEST_SOUND_SUM:
         return EVERY_ROW  # finding out would stall the device, or they all need it
     # The fit's own error may be most of so small a residual, and keep it from the tolerance.
     left = norm(residual.flatten(1)) / norm(system.y)

@@ -11,14 +11,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.products import matmul
-from ..operators.own_rows import measured, returned
-from .sensing import Changes, MatrixSensing, OperatorSensing, Rows
+from ..operators.sample_weights import measured, returned
+from .batched import BatchedMatrix, Changes, MatrixFree, Rows
 from .sparse import Support, spread, take
 
 
 @dataclass(frozen=True)
-class AdjustedSensing:
-    inner: MatrixSensing | OperatorSensing
+class AdjustedOperator:
+    inner: BatchedMatrix | MatrixFree
     changes: Changes
 
     @property
@@ -37,16 +37,16 @@ class AdjustedSensing:
         n *= 1 if rows is None else rows.channels
         return self.measured + n * (self.changes.diagonal is not None), n
 
-    def take(self, rows: Tensor | slice) -> "AdjustedSensing":
-        return AdjustedSensing(self.inner.take(rows), take(self.changes, rows))
+    def take(self, rows: Tensor | slice) -> "AdjustedOperator":
+        return AdjustedOperator(self.inner.take(rows), take(self.changes, rows))
 
-    def packed(self) -> "AdjustedSensing":
+    def packed(self) -> "AdjustedOperator":
         return replace(self, inner=self.inner.packed())
 
-    def repeated(self, times: int) -> "AdjustedSensing":
+    def repeated(self, times: int) -> "AdjustedOperator":
         finite = self.finite()
         rows = torch.arange(len(finite) * times, device=finite.device) // times
-        return AdjustedSensing(self.inner.repeated(times), take(self.changes, rows))
+        return AdjustedOperator(self.inner.repeated(times), take(self.changes, rows))
 
     def finite(self) -> Tensor:
         assert self.changes.is_finite is not None
@@ -130,11 +130,11 @@ def _for(vectors: Tensor, each: Tensor) -> Tensor:
     return each if vectors.ndim == 2 else each[:, None]
 
 
-Sensing = OperatorSensing | MatrixSensing | AdjustedSensing
+BatchedOperator = MatrixFree | BatchedMatrix | AdjustedOperator
 
 
-def column_weights(sensing: Sensing) -> Tensor:
+def column_weights(operator: BatchedOperator) -> Tensor:
     """(B or 1, n), for a solver that always normalizes. A column that is left out has 0."""
-    weights = sensing.every_weight()
+    weights = operator.every_weight()
     assert weights is not None
     return weights

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..core.products import matmul
 from ..core.tensors import norm
 from .accuracy import least_pivot, to_refine
+from .batched import MatrixFree
 from .cg import dot
 from .least_squares import project
-from .sensing import OperatorSensing
 from .sparse import Sparse, Support, take
 from .system import Iterate, System
 
@@ -32,7 +32,7 @@ class GrowingFactor(NamedTuple):
     @classmethod
     def empty(cls, system: System, k: int) -> "GrowingFactor":
         y, model = system.y, system.model
-        updates = system.sensing.is_stored and model.groups is None and not model.nonnegative
+        updates = system.operator.is_stored and model.groups is None and not model.nonnegative
         return cls(y.new_zeros(len(y), k, k) if updates else None, y.real.new_ones(len(y)))
 
 
@@ -40,12 +40,12 @@ def extend(
     system: System, factor: GrowingFactor, current: Iterate, units: Tensor, gradient: Tensor
 ) -> tuple[GrowingFactor, Iterate]:
     """The fit on `units`, given the fit `current` on all but the last and its `gradient`."""
-    sensing, size = system.sensing, units.shape[1] - 1
+    operator, size = system.operator, units.shape[1] - 1
     support = system.model.entries_of(Support(units))
-    if factor.rows is None or isinstance(sensing, OperatorSensing):
+    if factor.rows is None or isinstance(operator, MatrixFree):
         return factor, project(system, support, current.x)
 
-    products = sensing.gram_entries(units[:, size:], units)
+    products = operator.gram_entries(units[:, size:], units)
     cross, length = products[:, :, :size], products[:, 0, size:].real
     slopes = support.pick(gradient).unflatten(1, (size + 1, -1)).mT
     # The old slopes are the last step's rounding, which the same pass over the factor mends.
@@ -85,7 +85,7 @@ def _refined(system: System, factor: Tensor, pivot: Tensor, fit: Iterate) -> Ite
 
 def _is_slight(system: System, change: Tensor, values: Tensor, pivot: Tensor) -> bool:
     """Whether this step's error is within the rounding of the whole fit, if it pays to ask."""
-    m, n = system.sensing.shape
+    m, n = system.operator.shape
     if not system.policy.asks_to_save(4 * len(values) * m * n):
         return False
     is_small = norm(change.flatten(1)) <= _SLIGHT * pivot * norm(values)

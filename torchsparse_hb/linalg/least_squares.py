@@ -5,10 +5,10 @@ from torch import Tensor
 from ..core.tensors import norm
 from ..core.transfers import as_index
 from .accuracy import DATA_ROUNDING
+from .batched import BatchedMatrix
 from .cg import conjugate_gradient, most_steps
 from .nonnegative import fit_nonnegative
 from .own_columns import fit_own_columns
-from .sensing import MatrixSensing
 from .sparse import Sparse, Support, take
 from .sub_batches import SubBatches
 from .system import Iterate, System
@@ -43,13 +43,13 @@ def project(system: System, support: Support, near: Sparse) -> Iterate:
 
 def least_squares(system: System, support: Support, near: Sparse) -> Iterate:
     """The minimum-norm minimiser of ||y - A x|| on `support`."""
-    if not system.sensing.is_stored:
+    if not system.operator.is_stored:
         return _matrix_free(system, support, near)
     columns, workspace = system.model.in_one_channel(support), system.workspace
-    count, m = len(system.y), system.sensing.shape[0]
+    count, m = len(system.y), system.operator.shape[0]
     if workspace.deferring and system.policy.checks_fit_at_once(count, m, columns.width):
         workspace.deferring = False
-    if not isinstance(system.sensing, MatrixSensing):
+    if not isinstance(system.operator, BatchedMatrix):
         values = fit_own_columns(system, columns, _fit_stored)
         return system.at(Sparse(support, values.mT.flatten(1)))
     values, residual = _fit_stored(system, columns)
@@ -75,7 +75,7 @@ def _fit_stored(
 
 
 def _matrix_free(system: System, support: Support, near: Sparse) -> Iterate:
-    is_wide = system.sensing.is_wide(system.model.in_one_channel(support))
+    is_wide = system.operator.is_wide(system.model.in_one_channel(support))
     # Only a start at zero leads to the minimum norm.
     guess = support.pick(near.dense(system.n)).masked_fill(is_wide[:, None], 0)
     residual = system.at(Sparse(support, guess)).residual

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.tracing import is_followed
+from ..core.tracing import is_tracked
 
 # What a row costs in a sum, in rows of a large product: from the cache, and from memory.
 _CACHED_ROW, _UNCACHED_ROW, _CACHE = 3, 10, 12 * 2**20
@@ -15,7 +15,7 @@ _ONE_CORE = 2**18  # entries: a lone sum of more is cut in two
 def sum_pays(tables: Tensor, values: Tensor, rows_of_product: int) -> bool:
     """Whether `sum_rows` of the (T, n, length) `tables` beats a product with so many rows."""
     # Only single precision has a tuned kernel, and none has every kind of derivative.
-    if values.dtype != torch.float32 or is_followed(values) or is_followed(tables):
+    if values.dtype != torch.float32 or is_tracked(values) or is_tracked(tables):
         return False
     vectors, width = values.shape[:-1].numel(), values.shape[-1]
     cost = _CACHED_ROW if tables[0].nbytes <= _CACHE else _UNCACHED_ROW

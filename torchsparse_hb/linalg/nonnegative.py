@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.tensors import LAST_PLACES, norm
+from ..core.tensors import ROUNDING_ULPS, norm
 from .sparse import Sparse, Support, packed, take
 from .system import Iterate, System
 
@@ -42,7 +42,7 @@ def fit_nonnegative(
     plain = system.separated()  # each channel frees its own columns
     values = plain.y.new_zeros(columns.shape)
     rows = torch.arange(len(plain.y), device=columns.device)
-    floor = LAST_PLACES * system.eps * slots.pick(plain.correlation).abs().amax(1, keepdim=True)
+    floor = ROUNDING_ULPS * system.eps * slots.pick(plain.correlation).abs().amax(1, keepdim=True)
     active = _ActiveSet(rows, slots, values.clone(), valid, ~valid, rows * 0, floor)
     if warm:
         start = slots.pick(near.dense(system.n).view(len(rows), -1)).clamp_min(0)

@@ -31,7 +31,7 @@ MANY_PROBLEMS = 24  # on each matrix, since a product must read all of it
 
 def _rule(system: System, widths: np.ndarray) -> Iterator[tuple[str, np.ndarray | bool]]:
     """Each method with the problems that it suits, the best first."""
-    m, n = system.sensing.shape
+    m, n = system.operator.shape
     is_large = widths >= LARGE
     if is_large.any():
         gap, flops, matrices = abs(widths - m), fit_flops(m, widths), len(matrices_of(system).raw)

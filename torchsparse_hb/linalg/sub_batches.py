@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 
 from ..core.transfers import as_index
+from .batched import BatchedMatrix, places_of
 from .methods.base import Fit, Method, SubBatch, matrices_of
 from .rule import choose_methods
-from .sensing import MatrixSensing, places_of
 from .sparse import Support, take
 from .system import System
 
@@ -47,7 +47,7 @@ class SubBatches:
 
     def _by_size(self, method: Method, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Groups that are all wide or all narrow, and in which little is padded."""
-        (m, n), widths = self._system.sensing.shape, self._widths[rows]
+        (m, n), widths = self._system.operator.shape, self._widths[rows]
         if widths.min() == widths.max():
             yield rows
             return
@@ -85,13 +85,13 @@ class SubBatches:
             own = slice(stop, stop + len(rows))
             stop = own.stop
             if owners is None:
-                sensing, span = system.sensing.take(sent[0, own]), slice(None)
+                operator, span = system.operator.take(sent[0, own]), slice(None)
             else:
                 span = slice(int(owners[rows[0]]), int(owners[rows[-1]]) + 1)
                 owner, place = sent[1:, own] if span.stop - span.start > 1 else (None, None)
                 matrices, slots = matrices_of(system).subset(span), layouts[number][1]
-                sensing = MatrixSensing(matrices, system.policy, owner, place, slots)
-            part = replace(system, sensing=sensing, y=y[own], correlation=correlation[own])
+                operator = BatchedMatrix(matrices, system.policy, owner, place, slots)
+            part = replace(system, operator=operator, y=y[own], correlation=correlation[own])
             yield method, rows, part, take(support, own), span
 
     def _fit_one(
@@ -108,8 +108,8 @@ class SubBatches:
 
 def _read_sizes(system: System, support: Support) -> tuple[np.ndarray, np.ndarray | None]:
     """Each support's size and each problem's matrix, as far as that is worth a wait."""
-    assert isinstance(system.sensing, MatrixSensing)
-    owner, padded = system.sensing.owner, np.full(len(support.columns), support.width)
+    assert isinstance(system.operator, BatchedMatrix)
+    owner, padded = system.operator.owner, np.full(len(support.columns), support.width)
     if system.workspace.deferring or (support.valid is None and owner is None):
         return padded, None
     if support.valid is None:

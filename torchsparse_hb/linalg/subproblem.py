@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ..core.products import matmul
 from ..core.tensors import norm
+from .batched import BatchedMatrix
 from .factors import Factor, Submatrices, block_size, factor, factor_numbers, factor_of, masked
-from .sensing import MatrixSensing
 from .sparse import Support, take
 from .system import System
 
@@ -25,8 +25,8 @@ class Gathered:
 
     @classmethod
     def of(cls, system: System, support: Support, block: int | None = None) -> "Gathered":
-        assert isinstance(system.sensing, MatrixSensing)
-        atoms = system.sensing.atoms(support.columns)
+        assert isinstance(system.operator, BatchedMatrix)
+        atoms = system.operator.atoms(support.columns)
         if support.valid is not None:
             atoms.mul_(support.valid[:, :, None])
         return cls(atoms, system.by_channel(system.y), block)
@@ -64,7 +64,7 @@ class Gathered:
 class InPlace:
     """The same, with the columns left where they are, in products with the whole matrix."""
 
-    sensing: MatrixSensing
+    operator: BatchedMatrix
     support: Support
     y: Tensor
     correlation: Tensor  # (B, L, n)
@@ -72,40 +72,40 @@ class InPlace:
 
     @classmethod
     def of(cls, system: System, support: Support, block: int | None = None) -> "InPlace":
-        assert isinstance(system.sensing, MatrixSensing)
+        assert isinstance(system.operator, BatchedMatrix)
         y, correlation = system.by_channel(system.y), system.by_channel(system.correlation)
-        return cls(system.sensing, support, y, correlation, block)
+        return cls(system.operator, support, y, correlation, block)
 
     def take(self, rows: Tensor) -> "InPlace":
         own = take((self.support, self.y, self.correlation), rows)
-        return InPlace(self.sensing.take(rows).packed(), *own)
+        return InPlace(self.operator.take(rows).packed(), *own)
 
     @property
     def is_wide(self) -> bool:
         return self.support.width > self.y.shape[2]
 
     def apply(self, values: Tensor) -> Tensor:
-        return self.sensing.combine(self.support.columns, values)
+        return self.operator.combine(self.support.columns, values)
 
     def residual(self, values: Tensor) -> Tensor:
-        return self.sensing.residual(self.y, self.support, values)
+        return self.operator.residual(self.y, self.support, values)
 
     def correlate(self, residual: Tensor) -> Tensor:
-        return self.pick(self.sensing.correlate(residual))
+        return self.pick(self.operator.correlate(residual))
 
     def right_hand_side(self) -> Tensor:
         return self.pick(self.correlation)
 
     def factor(self, shift: Tensor | None = None) -> Factor:
         """Of A^H A."""
-        if (gram := self.sensing.matrices.gram) is not None:
+        if (gram := self.operator.matrices.gram) is not None:
             return self.factor_from(gram, shift)
         columns, valid = self.support
-        return factor(masked(self.sensing.gram_entries(columns, columns), valid, shift))
+        return factor(masked(self.operator.gram_entries(columns, columns), valid, shift))
 
     def factor_from(self, tables: Tensor, shift: Tensor | None = None) -> Factor:
         """Of the submatrix that the support cuts from other n x n `tables`."""
-        matrices = self.sensing.submatrices(tables, self.support, is_large=self.block is not None)
+        matrices = self.operator.submatrices(tables, self.support, is_large=self.block is not None)
         return factor_of(matrices, self.block, shift)
 
     def pick(self, dense: Tensor) -> Tensor:
@@ -120,13 +120,13 @@ Subproblem = Gathered | InPlace
 def subproblem_to_factor(system: System, support: Support) -> Subproblem:
     """The form of the problems whose factors are the cheapest to make."""
     kind = Gathered if _gathers_columns(system, support.width) else InPlace
-    side = min(support.width, system.sensing.shape[0])
+    side = min(support.width, system.operator.shape[0])
     return kind.of(system, support, block_for(system, side))
 
 
 def subproblem_numbers(system: System, width: int) -> int:
     """How many numbers each of those problems holds at the peak, with its factor."""
-    m = system.sensing.shape[0]
+    m = system.operator.shape[0]
     side = min(width, m)
     numbers = factor_numbers(side, block_for(system, side))
     return numbers + 2 * m * width if _gathers_columns(system, width) else numbers
@@ -138,12 +138,12 @@ def block_for(system: System, side: int) -> int | None:
 
 
 def _gathers_columns(system: System, width: int) -> bool:
-    sensing = system.sensing
-    assert isinstance(sensing, MatrixSensing)
-    m, n = sensing.shape
-    if width > m or sensing.matrices.gram is None:
+    operator = system.operator
+    assert isinstance(operator, BatchedMatrix)
+    m, n = operator.shape
+    if width > m or operator.matrices.gram is None:
         return True
-    if system.policy.accelerator and sensing.owner is not None and m * width <= _FEW_ENTRIES:
+    if system.policy.accelerator and operator.owner is not None and m * width <= _FEW_ENTRIES:
         return True
     # Otherwise each channel would be spread out to n entries for its products.
     return m * width < n * (system.model.channels - 1)

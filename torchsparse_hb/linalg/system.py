@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..core.tracing import inside_forward_mode
-from .adjusted import Sensing
+from .adjusted import BatchedOperator
+from .batched import BatchedMatrix
 from .inverses import Inverses
 from .model import SparsityModel
 from .policy import Policy
-from .sensing import MatrixSensing
 from .sparse import Sparse, take
 
 LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose error grows with them
@@ -76,7 +76,7 @@ class System:
     """A chunk of problems y = A x, as a solver's step sees it.
 
     Attributes:
-        sensing: the matrices, which `apply`, `correlate` and `gradient` use.
+        operator: the matrices, which `apply`, `correlate` and `gradient` use.
         y: (B, m) the measurements, each scaled by a power of two.
         correlation: (B, n) A^H y.
         policy: how memory is shared out.
@@ -94,7 +94,7 @@ class System:
         2 torch.Size([1, 2])
     """
 
-    sensing: Sensing
+    operator: BatchedOperator
     y: Tensor
     correlation: Tensor  # A^H y
     policy: Policy
@@ -103,11 +103,15 @@ class System:
 
     @classmethod
     def of(
-        cls, sensing: Sensing, y: Tensor, policy: Policy, model: SparsityModel | None = None
+        cls,
+        operator: BatchedOperator,
+        y: Tensor,
+        policy: Policy,
+        model: SparsityModel | None = None,
     ) -> "System":
-        model = model or SparsityModel(sensing.shape[1])
-        system = cls(sensing, y, y, policy, Workspace(deferring=policy.accelerator), model)
-        return cls(sensing, y, system.correlate(y), policy, system.workspace, model)
+        model = model or SparsityModel(operator.shape[1])
+        system = cls(operator, y, y, policy, Workspace(deferring=policy.accelerator), model)
+        return cls(operator, y, system.correlate(y), policy, system.workspace, model)
 
     @property
     def n(self) -> int:
@@ -125,31 +129,31 @@ class System:
 
     def take(self, rows: Tensor | slice) -> "System":
         y, correlation = take((self.y, self.correlation), rows)
-        return replace(self, sensing=self.sensing.take(rows), y=y, correlation=correlation)
+        return replace(self, operator=self.operator.take(rows), y=y, correlation=correlation)
 
     def narrowed(self, rows: Tensor | slice) -> "System":
         """Like `take`, for problems that have much work ahead of them."""
         system = self.take(rows)
-        return replace(system, sensing=system.sensing.packed())
+        return replace(system, operator=system.operator.packed())
 
     def separated(self) -> "System":
         """Each channel as a plain problem of its own."""
         y, correlation = (self.by_channel(t).flatten(0, 1) for t in (self.y, self.correlation))
-        sensing, model = self.sensing.repeated(self.model.channels), SparsityModel(self.model.n)
-        return System(sensing, y, correlation, self.policy, self.workspace, model)
+        operator, model = self.operator.repeated(self.model.channels), SparsityModel(self.model.n)
+        return System(operator, y, correlation, self.policy, self.workspace, model)
 
     def by_channel(self, flat: Tensor) -> Tensor:
         return torch.unflatten(flat, 1, (self.model.channels, -1))
 
     @property
     def has_ridge(self) -> bool:
-        return self.sensing.measured < self.sensing.shape[0]
+        return self.operator.measured < self.operator.shape[0]
 
     def measured(self, flat: Tensor) -> Tensor:
         """Vectors like y, without the rows that a ridge adds."""
         if not self.has_ridge:
             return flat
-        return self.by_channel(flat)[:, :, : self.sensing.measured].flatten(1)
+        return self.by_channel(flat)[:, :, : self.operator.measured].flatten(1)
 
     def each_channel(self, function: Callable[[Tensor], Tensor], flat: Tensor) -> Tensor:
         if self.model.channels == 1:
@@ -158,21 +162,23 @@ class System:
 
     def weights(self, entries: Tensor) -> Tensor | None:
         """What turns these entries of x into the caller's units."""
-        return self.sensing.weights(entries if self.model.channels == 1 else entries % self.model.n)
+        return self.operator.weights(
+            entries if self.model.channels == 1 else entries % self.model.n
+        )
 
     def correlate(self, residual: Tensor) -> Tensor:
         """A^H r."""
-        return self.each_channel(self.sensing.correlate, residual)
+        return self.each_channel(self.operator.correlate, residual)
 
     def apply(self, x: Tensor) -> Tensor:
         """A x."""
-        return self.each_channel(self.sensing.apply, x)
+        return self.each_channel(self.operator.apply, x)
 
     def at(self, x: Sparse) -> Iterate:
         if x.support.width == 0:
             return Iterate(x, self.y)
         if self.model.channels == 1:
-            return Iterate(x, self.sensing.residual(self.y, *x))
+            return Iterate(x, self.operator.residual(self.y, *x))
         return Iterate(x, self.y - self.apply(x.dense(self.n)))
 
     def gradient(self, iterate: Iterate) -> Tensor:
@@ -182,8 +188,8 @@ class System:
         is_plain = self.model.channels == 1 and not self.is_differentiated
         # The rounding of a Gram matrix grows with m, and no residual would correct it.
         is_plain &= not self.workspace.needs_exact_gradient or self.y.shape[1] <= LONGEST_SOUND_SUM
-        if is_plain and isinstance(self.sensing, MatrixSensing):
-            image = self.sensing.by_gram(iterate.x)
+        if is_plain and isinstance(self.operator, BatchedMatrix):
+            image = self.operator.by_gram(iterate.x)
             if image is not None:
                 return torch.sub(self.correlation, image, out=image)
         return self.correlate(iterate.residual)

@@ -49,7 +49,7 @@ class Groups(ctypes.Structure):
     _fields_ = _fields("count are_pairs numbers members starts widths")
 
 
-class OwnRowsOfCall(ctypes.Structure):
+class WeightedRowsOfCall(ctypes.Structure):
     _fields_ = _fields("stored places scales")
 
 
@@ -98,7 +98,7 @@ class Call(_Arguments):
         reals="tol atol truth_tol",
         thresholds=Thresholds,
         groups=Groups,
-        rows=OwnRowsOfCall,
+        rows=WeightedRowsOfCall,
         **dict.fromkeys(_strided, Vectors),
     )
 
@@ -116,7 +116,7 @@ class SearchCall(_Arguments):
         torch.float64,
     )
     written = frozenset({"rss", "chosen", "values", "smooth", "nearest", "moves", "done"})
-    _fields_ = _fields(_SEARCH_FIELDS, reals="samples", rules=SearchRules, rows=OwnRowsOfCall)
+    _fields_ = _fields(_SEARCH_FIELDS, reals="samples", rules=SearchRules, rows=WeightedRowsOfCall)
 
 
 def execute(library: ctypes.CDLL, call: Call | SearchCall, is_short: bool) -> None:

@@ -15,7 +15,7 @@ from ..core.context import set_to
 from ..core.devices import storable
 from ..core.tensors import as_tensor, working_dtype
 from ..core.ties import Move, moved
-from ..core.tracing import inside_transform, is_followed, outside_autograd, state_of
+from ..core.tracing import inside_transform, is_tracked, outside_autograd, state_of
 from .cache import Cache, probing_vector
 from .norms import EXACT_UP_TO, probe_column_norms
 
@@ -203,7 +203,7 @@ class Operator(ABC):
         One that is taken `on_trust` costs no read, and the taker must heed `_has_changed`.
         """
         tensors = self._tensors()
-        if inside_transform() or self._is_followed(tensors) or _probed.get() is self:
+        if inside_transform() or self._is_tracked(tensors) or _probed.get() is self:
             return make()
         cache, key = self._kept, (name, like.dtype, like.device)
         state: list[Hashable] = list(map(state_of, tensors))
@@ -219,8 +219,8 @@ class Operator(ABC):
             kept = cache.entries.setdefault(key, outside_autograd(make))
         return kept
 
-    def _is_followed(self, tensors: list[Tensor]) -> bool:
-        return any(map(is_followed, tensors))
+    def _is_tracked(self, tensors: list[Tensor]) -> bool:
+        return any(map(is_tracked, tensors))
 
     def _note_change(self) -> None:  # noqa: B027 (only a stored matrix has a history)
         """One that only its probes showed."""

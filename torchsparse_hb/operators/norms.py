@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.tensors import (
     BLOCK_ELEMENTS,
-    LAST_PLACES,
+    ROUNDING_ULPS,
     binary_scale,
     safe_sqrt,
     seeded_normal,
@@ -81,7 +81,7 @@ def _norms_of_rows(blocks: Iterable[Tensor], total: Tensor) -> Tensor:
 def without_rounding(norms: Tensor) -> Tensor:
     """A frequency that is never sampled comes out of a transform as rounding, not as zero."""
     largest = norms.amax(-1, keepdim=True)
-    return norms.masked_fill(norms < LAST_PLACES * torch.finfo(norms.dtype).eps * largest, 0)
+    return norms.masked_fill(norms < ROUNDING_ULPS * torch.finfo(norms.dtype).eps * largest, 0)
 
 
 def _hypot(first: Tensor, second: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from ..core.tensors import (
     stored_as,
     working_dtype,
 )
-from ..core.tracing import inside_transform, is_any_followed, outside_autograd
+from ..core.tracing import any_needs_gradient, inside_transform, outside_autograd
 from .base import Operator
 from .cache import History, probing_vector
 from .norms import identity_rows, matrix_column_norms
@@ -75,8 +75,8 @@ class Dense(Operator):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_history": None}
 
-    def _is_followed(self, tensors: list[Tensor]) -> bool:
-        return is_any_followed(tensors)  # a parameter too is kept, while no gradient is recorded
+    def _is_tracked(self, tensors: list[Tensor]) -> bool:
+        return any_needs_gradient(tensors)  # a parameter too is kept, while no gradient is recorded
 
     def _note_change(self) -> None:
         if self._history is not None and self._history.calls > 1:
@@ -109,7 +109,7 @@ class Dense(Operator):
 
     def _has_changed(self, like: Tensor) -> Tensor | None:
         """On the device: which columns differ from those taken on trust. None if checked."""
-        is_trusted = self._is_in_doubt and not is_any_followed([self.matrix])
+        is_trusted = self._is_in_doubt and not any_needs_gradient([self.matrix])
         if not is_trusted or self._kept is None or self._kept.probes is None:
             return None
         return (self._probes(like)[0] != self._kept.probes[0]).flatten().to(like.device)

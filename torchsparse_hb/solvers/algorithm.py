@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ..core.tensors import LAST_PLACES, norm
+from ..core.tensors import ROUNDING_ULPS, norm
 from ..linalg.model import SparsityModel
 from ..linalg.sparse import Count, Sparse
 from ..linalg.system import Iterate, System
@@ -72,7 +72,7 @@ class Chunk(NamedTuple):
         values, back = x.values.detach(), converted.values.detach() / self.scale
         if (weights := system.weights(x.support.columns)) is not None:
             back = torch.where(weights > 0, back / weights.detach(), values)
-        return ~(norm(back - values) <= LAST_PLACES * system.eps * norm(values).clamp_min(1))
+        return ~(norm(back - values) <= ROUNDING_ULPS * system.eps * norm(values).clamp_min(1))
 
 
 class State(Protocol):
@@ -155,7 +155,7 @@ class Algorithm(ABC, Generic[S]):
         """The size of one problem's state, beyond its vectors."""
         return 0
 
-    def numbers_for_own_rows(self, m: int, n: int) -> int:
+    def numbers_for_weights(self, m: int, n: int) -> int:
         """What it derives from a stored matrix, and so from each problem's own rows of one."""
         return 0
 

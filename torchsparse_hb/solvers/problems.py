@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import stored_as
-from ..core.tracing import is_any_followed
+from ..core.tracing import any_needs_gradient
 from ..linalg.model import SparsityModel
 from ..operators import Dense, Operator
-from ..operators.own_rows import OwnRows
+from ..operators.sample_weights import WeightedRows
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,13 @@ class Problems:
     unused_k: int = 0  # that of a call with no problems
 
     @property
-    def own_rows(self) -> OwnRows | None:
+    def weighted_rows(self) -> WeightedRows | None:
         """The operator, if weights have given each problem its own rows of the `base`."""
-        return self.operator if type(self.operator) is OwnRows else None
+        return self.operator if type(self.operator) is WeightedRows else None
 
     @property
     def base(self) -> Operator:
-        own = self.own_rows
+        own = self.weighted_rows
         return self.operator if own is None else own.base
 
     @property
@@ -53,7 +53,7 @@ class Problems:
 
     def on_base(self, base: Operator) -> "Problems":
         """With another form of the base."""
-        own = self.own_rows
+        own = self.weighted_rows
         return dataclasses.replace(self, operator=base if own is None else own.on(base, self.y))
 
     @property
@@ -131,17 +131,17 @@ class Stack:
         """(T, m, n), stored as y is. Only these are converted."""
         y, given = self.problems.y, self._given
         if len(numbers) == self.count:
-            return _unfollowed(self._operator._distinct(y)).reshape(
+            return _detached_if_unused(self._operator._distinct(y)).reshape(
                 self.count, *self._operator.shape
             )
         try:
             chosen = given.view(-1, *given.shape[-2:])[numbers.start : numbers.stop]
         except RuntimeError:  # the leading dimensions do not merge without a copy
             chosen = given[np.unravel_index(numbers, given.shape[:-2])]
-        return stored_as(y, _unfollowed(chosen))
+        return stored_as(y, _detached_if_unused(chosen))
 
 
-def _unfollowed(matrices: Tensor) -> Tensor:
+def _detached_if_unused(matrices: Tensor) -> Tensor:
     """Under `no_grad` a view of a parameter still asks for a gradient, and so for the slow ways."""
-    is_idle = matrices.requires_grad and not is_any_followed([matrices])
+    is_idle = matrices.requires_grad and not any_needs_gradient([matrices])
     return matrices.detach() if is_idle else matrices

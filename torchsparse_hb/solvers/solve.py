@@ -17,7 +17,7 @@ from .backends.tensor import TensorPath
 from .backends.triton import Triton
 from .engine.answers import Answers, finish, in_callers_shape, warn_of_failures
 from .engine.gradients import is_compact, with_gradient
-from .engine.pieces import in_pieces
+from .engine.pieces import solve_in_chunks
 from .engine.splitter import in_parts
 from .engine.storage import say_if_the_budget_costs_time
 from .engine.weighting import on_shared_rows
@@ -41,7 +41,7 @@ def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Re
     needs_dense = is_sparse and problems.requires_grad and not _is_compact(algorithm, problems)
     if problems.scales is not None or needs_dense:
         x_bytes = problems.y.itemsize * problems.model.channels * problems.model.n
-        flat = in_pieces(
+        flat = solve_in_chunks(
             lambda piece, own_settings, _: solve_flat(algorithm, piece, own_settings),
             problems,
             settings,

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsparse_hb as hb
 from tests.conftest import METHODS
 from tests.helpers import draw, on
-from tests.pretend_card.rules import needs_a_compiler
+from tests.simulated_cuda.rules import needs_a_compiler
 from torchsparse_hb.core.products import matmul
 from torchsparse_hb.linalg.policy import SWITCH, accelerator_path
 from torchsparse_hb.solvers.api import SOLVERS

@@ -10,11 +10,11 @@ import torch
 
 from ...core.devices import has_tensor_cores
 from ...core.precision import full_precision
+from ...linalg.batched import BatchedMatrix
 from ...linalg.factors import GPU_BLOCK
 from ...linalg.matrices import Matrices, Scaling
 from ...linalg.methods.base import Fit
 from ...linalg.policy import AVOIDABLE, Policy, Storage, avoided_methods
-from ...linalg.sensing import MatrixSensing
 from ...linalg.sparse import Support
 from ...linalg.sub_batches import SubBatches
 from ...linalg.system import System
@@ -92,7 +92,7 @@ def fit_and_answer(
     with full_precision(device):
         stack, given = (torch.tensor(t, dtype=dtype, device=device) for t in (A, y[rows]))
         matrices = Matrices.prepare(stack, Scaling(False), Storage(True, True))
-        system = System.of(MatrixSensing.owned(matrices, policy, owners[rows]), given, policy)
+        system = System.of(BatchedMatrix.owned(matrices, policy, owners[rows]), given, policy)
     system.workspace.deferring = False
     batches = SubBatches(system, Support(torch.tensor(columns[rows], device=device)))
     if [method.name for method, _ in batches.methods] != [variant.method]:

@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..batched import BatchedMatrix
 from ..matrices import Matrices
 from ..policy import fit_flops
-from ..sensing import MatrixSensing
 from ..sparse import Support
 from ..system import System
 
@@ -54,5 +54,5 @@ class Method(ABC):
 
 
 def matrices_of(system: System) -> Matrices:
-    assert isinstance(system.sensing, MatrixSensing)
-    return system.sensing.matrices
+    assert isinstance(system.operator, BatchedMatrix)
+    return system.operator.matrices

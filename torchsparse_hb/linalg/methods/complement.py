@@ -26,15 +26,19 @@ class Complement(Iterative):
     name = "complement"
 
     def equations(self, batch: SubBatch, scale: Tensor) -> Equations:
-        system, workspace, (m, n) = batch.system, batch.system.workspace, batch.system.sensing.shape
+        system, workspace, (m, n) = (
+            batch.system,
+            batch.system.workspace,
+            batch.system.operator.shape,
+        )
         if workspace.inverses is None or workspace.inverses.matrices is not batch.chunk_matrices:
             workspace.inverses = Inverses(batch.chunk_matrices)
         inverses, problem = workspace.inverses, InPlace.of(system, batch.support)
-        sensing, M = problem.sensing, inverses.of_columns[batch.span]
+        operator, M = problem.operator, inverses.of_columns[batch.span]
 
         side = _most_left_out(n, batch.narrowest)
         rest = InPlace.of(system, complement(batch.support, n, side), block_for(system, side))
-        solve_rest, outside = rest.factor_from(M).solve, Padded(sensing, rest.support, n)
+        solve_rest, outside = rest.factor_from(M).solve, Padded(operator, rest.support, n)
         if problem.is_wide:
             K, shift = inverses.of_rows[batch.span], inverses.shift[batch.span]
             precondition = _by_woodbury(problem, outside, solve_rest, K, shift)
@@ -45,7 +49,7 @@ class Complement(Iterative):
 
     def is_usable(self, system: System) -> bool:
         room = system.policy.numbers_per_sub_batch(in_cache=False)
-        while_inverting = 2 * max(system.sensing.shape) ** 2
+        while_inverting = 2 * max(system.operator.shape) ** 2
         fits = self.shared_numbers(system) <= min(_MEMORY_SHARE * room, room - while_inverting)
         return fits and matrices_of(system).gram is not None and super().is_usable(system)
 
@@ -53,7 +57,7 @@ class Complement(Iterative):
         return Inverses(matrices_of(system)).numbers
 
     def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
-        side = _most_left_out(system.sensing.shape[1], narrowest)
+        side = _most_left_out(system.operator.shape[1], narrowest)
         vectors = super().numbers_per_problem(system, widest, narrowest)
         return vectors + factor_numbers(side, block_for(system, side))
 
@@ -67,7 +71,7 @@ def _most_left_out(n: int, narrowest: int) -> int:
 
 
 def _by_schur_complement(problem: InPlace, outside: Padded, solve_rest: Map, M: Tensor) -> Map:
-    inside = Padded(problem.sensing, problem.support, M.shape[1])
+    inside = Padded(problem.operator, problem.support, M.shape[1])
 
     def precondition(values: Tensor) -> Tensor:
         whole = inside.product(inside.scatter(values), M, values)
@@ -81,10 +85,10 @@ def _by_schur_complement(problem: InPlace, outside: Padded, solve_rest: Map, M: 
 def _by_woodbury(
     problem: InPlace, outside: Padded, solve_rest: Map, K: Tensor, shift: Tensor
 ) -> Map:
-    sensing, atoms = problem.sensing, problem.sensing.matrices.atoms
+    operator, atoms = problem.operator, problem.operator.matrices.atoms
     assert atoms is not None
-    rows = Padded.like_y(sensing, problem.y, K.shape[1])
-    shift = sensing.of_each_problem(shift)[:, None, None]
+    rows = Padded.like_y(operator, problem.y, K.shape[1])
+    shift = operator.of_each_problem(shift)[:, None, None]
 
     def precondition(residual: Tensor) -> Tensor:
         table = rows.scatter(residual)

@@ -41,7 +41,7 @@ class InDouble(Method):
         return Fit(values, problem.residual(values), accepted.to(y.device))
 
     def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
-        return self._copies * fit_elements(system.sensing.shape[0], widest, gathers_columns=True)
+        return self._copies * fit_elements(system.operator.shape[0], widest, gathers_columns=True)
 
     def _solve(self, problem: Gathered, system: System) -> Fit:
         return _solve_and_refine(problem, system)

@@ -17,8 +17,8 @@ from ...core.products import matmul
 from ...core.tensors import seeded_probes
 from ...core.tracing import cached_constant
 from ..accuracy import DEPENDENT, has_settled
+from ..batched import BatchedMatrix
 from ..cg import Map
-from ..sensing import MatrixSensing
 from ..subproblem import InPlace, Subproblem
 from ..system import System
 from .base import Fit, Method, SubBatch
@@ -55,12 +55,12 @@ class Iterative(Method):
         return not system.workspace.deferring and not system.is_differentiated
 
     def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
-        return _VECTORS * (system.model.channels + 1) * max(system.sensing.shape)
+        return _VECTORS * (system.model.channels + 1) * max(system.operator.shape)
 
     def fit(self, batch: SubBatch) -> Fit:
-        system, sensing, eps = batch.system, batch.system.sensing, batch.system.eps
-        assert isinstance(sensing, MatrixSensing)
-        squared_norms = sensing.of_each_problem(sensing.matrices.squared_norms())
+        system, operator, eps = batch.system, batch.system.operator, batch.system.eps
+        assert isinstance(operator, BatchedMatrix)
+        squared_norms = operator.of_each_problem(operator.matrices.squared_norms())
         squared_norms = batch.support.pick(squared_norms.expand(len(system.y), -1))
         scale = squared_norms.amax(1, keepdim=True)
         problem, matvec, precondition, expected, floor, exact = self.equations(batch, scale)
@@ -71,7 +71,7 @@ class Iterative(Method):
             return problem.correlate(x) if problem.is_wide else x
 
         b = problem.y if problem.is_wide else problem.right_hand_side()
-        probe = _probe(max(sensing.shape), b.dtype, b.device)[:, :, : b.shape[2]]
+        probe = _probe(max(operator.shape), b.dtype, b.device)[:, :, : b.shape[2]]
         if problem.is_wide:
             probe = probe.expand(len(b), -1, -1)
         else:  # unused slots and zero columns are no part of the equations
@@ -104,7 +104,7 @@ def shifted_equations(
     batch: SubBatch, problem: Subproblem, scale: Tensor, precondition: Map, shift: float
 ) -> Equations:
     """For a preconditioner that inverts the matrix plus `shift` times its diagonal."""
-    m, eps = batch.system.sensing.shape[0], batch.system.eps
+    m, eps = batch.system.operator.shape[0], batch.system.eps
     by_condition = steps_for(_PRECONDITIONED + shift / extreme_eigenvalues(batch)[0])
     outliers = m * math.sqrt(shift)  # a square support has about so many eigenvalues below it
     expected = min(by_condition, _SPARE_STEPS + _STEPS_PER_OUTLIER * outliers)
@@ -114,7 +114,7 @@ def shifted_equations(
 
 def extreme_eigenvalues(batch: SubBatch) -> tuple[float, float]:
     """Those of the squarest support, if its columns are random and have unit norm."""
-    m, widest = batch.system.sensing.shape[0], batch.support.width
+    m, widest = batch.system.operator.shape[0], batch.support.width
     root = math.sqrt((batch.narrowest if widest > m else widest) / m)
     return max(abs(1 - root), 1 / m) ** 2, (1 + root) ** 2
 
@@ -126,8 +126,8 @@ def steps_for(condition: float) -> float:
 
 def through_columns(problem: Subproblem) -> Map:
     """Rounding in two products with A hides only far smaller eigenvalues than in one with A^H A."""
-    if isinstance(problem, InPlace) and problem.sensing.matrices.atoms is not None:
-        return through_atoms(problem, problem.sensing.matrices.atoms)
+    if isinstance(problem, InPlace) and problem.operator.matrices.atoms is not None:
+        return through_atoms(problem, problem.operator.matrices.atoms)
     if problem.is_wide:
         return lambda rows: problem.apply(problem.correlate(rows))
     return lambda values: problem.correlate(problem.apply(values))
@@ -135,10 +135,10 @@ def through_columns(problem: Subproblem) -> Map:
 
 def through_atoms(problem: InPlace, atoms: Tensor) -> Map:
     """The (T, n, m) `atoms` may be padded with zeros."""
-    columns, adjoint = Padded(problem.sensing, problem.support, atoms.shape[1]), atoms.mH
+    columns, adjoint = Padded(problem.operator, problem.support, atoms.shape[1]), atoms.mH
     if not problem.is_wide:
         return lambda x: columns.gather_product(matmul(columns.scatter(x), atoms), adjoint, x)
-    rows = Padded.like_y(problem.sensing, problem.y, atoms.shape[2])
+    rows = Padded.like_y(problem.operator, problem.y, atoms.shape[2])
 
     def matvec(r: Tensor) -> Tensor:
         values = columns.gather_product(rows.scatter(r), adjoint, r)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.products import matmul
-from ..sensing import MatrixSensing
+from ..batched import BatchedMatrix
 from ..sparse import Support
 
 
@@ -27,14 +27,14 @@ class Buffer(NamedTuple):
 class Padded:
     """Vectors of some `length` that are zero outside a support."""
 
-    def __init__(self, sensing: MatrixSensing, support: Support, length: int) -> None:
-        self._sensing, self._support, self._length = sensing, support, length
+    def __init__(self, operator: BatchedMatrix, support: Support, length: int) -> None:
+        self._operator, self._support, self._length = operator, support, length
         self._vectors = 0  # for each problem, in the present layout
 
     @classmethod
-    def like_y(cls, sensing: MatrixSensing, y: Tensor, length: int) -> "Padded":
-        every_row = torch.arange(sensing.shape[0], device=y.device).expand(len(y), -1)
-        return cls(sensing, Support(every_row), length)
+    def like_y(cls, operator: BatchedMatrix, y: Tensor, length: int) -> "Padded":
+        every_row = torch.arange(operator.shape[0], device=y.device).expand(len(y), -1)
+        return cls(operator, Support(every_row), length)
 
     def scatter(self, values: Tensor) -> Tensor:
         """The table of (B, L, width) `values`. The next call overwrites it."""
@@ -61,14 +61,14 @@ class Padded:
         if vectors == self._vectors:
             return
         self._vectors = vectors
-        sensing, (columns, valid) = self._sensing, self._support
-        slots = count if sensing.place is None else sensing.slots
-        shape = len(sensing.matrices.raw), slots * vectors, self._length
+        operator, (columns, valid) = self._operator, self._support
+        slots = count if operator.place is None else operator.slots
+        shape = len(operator.matrices.raw), slots * vectors, self._length
         self._input, self._output = Buffer.zeros(like, *shape), Buffer.zeros(like, *shape)
         spare = len(self._input.flat) - 1
         starts = torch.arange(0, spare, self._length, device=like.device).view(-1, vectors, 1)
-        if sensing.place is not None:
-            starts = starts[sensing.place]
+        if operator.place is not None:
+            starts = starts[operator.place]
         self._index = starts + columns[:, None]
         if valid is not None:
             self._index.masked_fill_(~valid[:, None], spare)

@@ -71,25 +71,25 @@ def _numbers_in_half_copy(system: System) -> int:
 
 def _useful_gram(problem: InPlace) -> Tensor | None:
     """The Gram matrix, if a product with it is cheaper than two with A."""
-    m, n = problem.sensing.shape
-    return problem.sensing.matrices.gram if n < 2 * m and not problem.is_wide else None
+    m, n = problem.operator.shape
+    return problem.operator.matrices.gram if n < 2 * m and not problem.is_wide else None
 
 
 def _through_gram(problem: InPlace, gram: Tensor) -> Map:
-    columns = Padded(problem.sensing, problem.support, gram.shape[1])
+    columns = Padded(problem.operator, problem.support, gram.shape[1])
     return lambda values: columns.gather_product(columns.scatter(values), gram, values)
 
 
 def _in_half_precision(problem: InPlace) -> tuple[Map, Tensor]:
     """The product, and the largest squared norm of any column, which sets its errors."""
-    matrices, gram = problem.sensing.matrices, _useful_gram(problem)
+    matrices, gram = problem.operator.matrices, _useful_gram(problem)
     largest = matrices.squared_norms().amax(1)[:, None, None]
     if gram is None:
         assert matrices.atoms is not None
         matvec = through_atoms(problem, _half_copy(matrices.atoms, largest.sqrt()))
     else:
         matvec = _through_gram(problem, _half_copy(gram, largest))
-    largest = problem.sensing.of_each_problem(largest)
+    largest = problem.operator.of_each_problem(largest)
     unit = largest / _HEADROOM
 
     def in_half(values: Tensor) -> Tensor:

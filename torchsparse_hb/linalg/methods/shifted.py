@@ -19,7 +19,7 @@ class Shifted(Iterative):
     def equations(self, batch: SubBatch, scale: Tensor) -> Equations:
         system, support = batch.system, batch.support
         problem, shift = subproblem_to_factor(system, support), _SHIFT * system.eps
-        diagonal = scale * max(support.width / system.sensing.shape[0], 1)
+        diagonal = scale * max(support.width / system.operator.shape[0], 1)
         factor = problem.factor(shift * diagonal)
         return shifted_equations(batch, problem, scale, factor.solve, shift)
 

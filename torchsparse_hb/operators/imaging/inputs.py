@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...core.tracing import inside_transform, is_followed, outside_autograd
+from ...core.tracing import inside_transform, is_tracked, outside_autograd
 
 
 def is_on_grid(y: Tensor, grid: tuple[int, ...], m: int) -> bool:
@@ -16,7 +16,7 @@ def is_on_grid(y: Tensor, grid: tuple[int, ...], m: int) -> bool:
 
 def held(tensor: Tensor) -> Tensor:
     """What is being learned, or may be, stays the caller's own. Anything else is copied."""
-    tied = isinstance(tensor, torch.nn.Parameter) or is_followed(tensor)
+    tied = isinstance(tensor, torch.nn.Parameter) or is_tracked(tensor)
     return tensor if tied else outside_autograd(tensor.clone)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from ...core.tensors import LAST_PLACES, binary_scale
+from ...core.tensors import ROUNDING_ULPS, binary_scale
 from ...linalg.cg import dot
 from ...linalg.sparse import Count, Sparse, Support, fingerprint, largest
 from ...linalg.system import Iterate, System
@@ -64,7 +64,7 @@ def _unless_fitted(system: System, support: Support, gradient: Tensor, size: Ten
     """No step from the best fit on the support, where `size` is one rounding error over another."""
     slope, first = support.pick(gradient), support.pick(system.correlation)
     rounding = torch.minimum(
-        (LAST_PLACES * system.eps) ** 2 * dot(first, first), system.eps * dot(gradient, gradient)
+        (ROUNDING_ULPS * system.eps) ** 2 * dot(first, first), system.eps * dot(gradient, gradient)
     )
     return torch.where(dot(slope, slope) > rounding, size, 0)
 

@@ -19,7 +19,7 @@ from ..algorithm import Algorithm, Start
 from ..api import Options, checked, run, solver
 from ..arguments import UNKNOWN
 from ..engine.answers import finish, merged
-from ..engine.pieces import in_pieces
+from ..engine.pieces import solve_in_chunks
 from ..problems import Problems
 from ..result import Result, Status
 from ..settings import Settings
@@ -128,7 +128,7 @@ def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: Unpack[Opti
         return run(OMP(), A, y, k, options, x0=x0)
     problems, settings = checked(A, y, UNKNOWN, options, x0=x0)
     each = problems.y.element_size() * problems.model.channels * _COPIES * problems.model.n
-    flat = in_pieces(_to_a_tolerance, problems, settings, each)
+    flat = solve_in_chunks(_to_a_tolerance, problems, settings, each)
     return finish(flat, problems)
 
 

@@ -14,7 +14,7 @@ from ..api import Options, checked, solver
 from ..arguments import UNKNOWN
 from ..engine.answers import finish
 from ..engine.noise import relative_to_y
-from ..engine.pieces import in_pieces
+from ..engine.pieces import solve_in_chunks
 from ..problems import Problems
 from ..recover import MATRIX_COPIES
 from ..result import Callback, Result
@@ -106,5 +106,5 @@ def basis_pursuit(
             stored = operator._cached("written out", like, lambda: written_out(operator, like))
             problems = dataclasses.replace(problems, operator=stored)
         each = number * _COPIES * sum(problems.operator.shape)
-        flat = in_pieces(solve_piece, problems, settings, each, per_matrix)
+        flat = solve_in_chunks(solve_piece, problems, settings, each, per_matrix)
     return finish(flat, problems, remedy="rescale A")

@@ -36,7 +36,7 @@ class Constraint(NamedTuple):
         if not isinstance(linear, Whitened):
             largest = (_MARGIN * top).sqrt()
             return cls(None, system.y / largest, torch.ones_like(atol), largest, atol / largest)
-        nearest = system.apply(linear.adjoint(system.sensing, linear.y))
+        nearest = system.apply(linear.adjoint(system.operator, linear.y))
         outside, largest = norm(system.y - nearest, keepdim=True), top.sqrt()
         radius = ((atol - outside).clamp_min(0) * (atol + outside)).sqrt() / largest
         is_unmet = outside > atol.maximum(tolerated / 2)
@@ -46,12 +46,12 @@ class Constraint(NamedTuple):
     def forward(self, system: System, x: Tensor) -> Tensor:
         if self.whitened is None:
             return system.apply(x) / self.largest
-        return self.whitened.forward(system.sensing, x)
+        return self.whitened.forward(system.operator, x)
 
     def adjoint(self, system: System, u: Tensor) -> Tensor:
         if self.whitened is None:
             return system.correlate(u / self.largest)
-        return self.whitened.adjoint(system.sensing, u)
+        return self.whitened.adjoint(system.operator, u)
 
     def avoidable(self, system: System, x: Tensor) -> Tensor:
         """(B, 1): the norm of the part of the residual that lies in the range of A."""

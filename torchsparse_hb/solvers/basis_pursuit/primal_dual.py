@@ -73,7 +73,7 @@ class PrimalDual(SelfStopping[State]):
     efficient_batch = 128
     rescalable = True
 
-    def numbers_for_own_rows(self, m: int, n: int) -> int:
+    def numbers_for_weights(self, m: int, n: int) -> int:
         return OWN_WHITENING * min(m, n) ** 2
 
     def init(self, system: System, k: Count, start: Start) -> State:

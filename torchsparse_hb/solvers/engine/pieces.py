@@ -18,7 +18,7 @@ from ..problems import Problems
 from ..result import Callback, Progress, Result, Status
 from ..settings import Settings
 from .splitter import Footprint, Share, Task, in_parts
-from .weighting import kinds_of, on_own_rows, on_shared_rows, tables_of_a_kind
+from .weighting import kinds_of, on_shared_rows, on_weighted_rows, tables_of_a_kind
 
 # Of 8 bytes, for a problem with weights: as long as y, for its own rows; and as x, for its norms.
 _OWN_ROWS, _OWN_COLUMNS = 6, 6
@@ -27,7 +27,7 @@ _OWN_ROWS, _OWN_COLUMNS = 6, 6
 SolvePiece = Callable[[Problems, Settings, Tensor], Result]
 
 
-def in_pieces(
+def solve_in_chunks(
     solve: SolvePiece,
     problems: Problems,
     settings: Settings,
@@ -97,7 +97,7 @@ class _Pieces(Task):
             **{name: take(value, index) for name, value in each.items()},
         )
         if self._kinds is not None:
-            piece = on_own_rows(piece, int(self._kinds[listed[0]]))
+            piece = on_weighted_rows(piece, int(self._kinds[listed[0]]))
         inner = dataclasses.replace(
             self._settings,
             memory_budget=max(1, self.share.budget // 2),

@@ -66,8 +66,8 @@ def storage_for(
 ) -> Storage:
     """For a matrix that serves `share` times the problems with these k, in `room` bytes."""
     (m, n), model = problems.base.shape, problems.model
-    has_own_rows = problems.own_rows is not None
-    if has_own_rows and in_kernel:
+    has_weights = problems.weighted_rows is not None
+    if has_weights and in_kernel:
         return Storage(False, False)
     each, count = 1 if model.groups is None else model.n / model.units, min(share, _FOREVER)
     # Not a product: that would wake NumPy's BLAS threads, which then spin beside the solve.
@@ -92,5 +92,5 @@ def storage_for(
         saved += model.channels * max(2 * m * n * iterations - _READING_A_GRAM_ROW * n * rows, 0)
     numbers, copies = room // y.itemsize, _copies(m, n, in_kernel)
     gram = copies + n * n <= numbers and saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
-    gram &= not has_own_rows and problems.ridge is None  # such fits gather their columns
+    gram &= not has_weights and problems.ridge is None  # such fits gather their columns
     return Storage(gram or (copies <= numbers and model.channels * solves >= FEWEST_SOLVES), gram)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...core.tensors import BLOCK_ELEMENTS
 from ...linalg.sparse import packed
 from ...operators import Dense
-from ...operators.own_rows import OwnRows, ScaledRows, scaled_copy
+from ...operators.sample_weights import ScaledRows, WeightedRows, scaled_copy
 from ..problems import Problems
 from ..settings import Settings
 
@@ -61,7 +61,7 @@ def tables_of_a_kind(members: np.ndarray, kinds: np.ndarray) -> Iterator[np.ndar
             yield members[rows][own[rows] == kind].reshape(-1, count)
 
 
-def on_own_rows(piece: Problems, kind: int) -> Problems:
+def on_weighted_rows(piece: Problems, kind: int) -> Problems:
     """Channels with their own weights become one long signal, whose units are groups."""
     assert piece.scales is not None
     model, m, channels = piece.model, piece.operator.shape[0], piece.model.channels
@@ -77,7 +77,7 @@ def on_own_rows(piece: Problems, kind: int) -> Problems:
     y = piece.y.unflatten(1, (model.channels, -1))
     y = _times(y.gather(2, places[:, None].expand(-1, model.channels, -1)), scales[:, None])
     shape = (*piece.batch_shape, -1)
-    operator = OwnRows(piece.operator, places.view(shape), scales.view(shape), channels)
+    operator = WeightedRows(piece.operator, places.view(shape), scales.view(shape), channels)
     return dataclasses.replace(
         piece, operator=operator, reuses_operator=False, y=y.flatten(1), model=model, scales=None
     )

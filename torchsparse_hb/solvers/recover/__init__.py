@@ -11,7 +11,7 @@ from ..api import Options, checked, solver
 from ..arguments import UNKNOWN
 from ..engine.answers import finish
 from ..engine.noise import relative_noise
-from ..engine.pieces import in_pieces
+from ..engine.pieces import solve_in_chunks
 from ..problems import Problems
 from ..result import Result
 from ..settings import Settings
@@ -88,5 +88,5 @@ def recover(
         (m, n), number = problems.operator.shape, problems.y.element_size()
         each = number * problems.model.channels * _COPIES * (m + n)
         per_matrix = MATRIX_COPIES * number * m * n
-        flat = in_pieces(solve_piece, problems, settings, each, per_matrix, counts_rows=True)
+        flat = solve_in_chunks(solve_piece, problems, settings, each, per_matrix, counts_rows=True)
     return finish(flat, problems)

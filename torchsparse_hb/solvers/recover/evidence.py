@@ -60,7 +60,7 @@ def surroundings(
     found = Surroundings(torch.zeros_like(only), counts, counts.clone())
 
     def examine(system: System, chunk: Chunk, start: Start) -> None:
-        system.workspace.deferring, rows, sensing = False, chunk.problems, system.sensing
+        system.workspace.deferring, rows, operator = False, chunk.problems, system.operator
         columns = model.in_one_channel(start.current.x.support)
         size = columns.mask().sum(1)
         # A column's coefficient is about ||y|| / sqrt(size).
@@ -69,10 +69,10 @@ def surroundings(
         )
         found.separated[rows] = is_separated(system, columns, reach)
         found.spare[rows] = m - size
-        if finds_rank and sensing.is_stored:
+        if finds_rank and operator.is_stored:
             rank = torch.where(needs_rank[rows], ranks(system), m)
             found.rank[rows] = rank
-            has_full_rank = rank >= (column_weights(sensing) > 0).sum(1)
+            has_full_rank = rank >= (column_weights(operator) > 0).sum(1)
             found.spare[rows] = torch.where(has_full_rank, m, rank) - size
 
     sizes = model.count(x).cpu().numpy()

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ...core.tensors import norm, seeded_probes, squared_magnitude
 from ...linalg.adjusted import column_weights
+from ...linalg.batched import BatchedMatrix
 from ...linalg.least_squares import least_squares
 from ...linalg.model import SparsityModel
 from ...linalg.policy import fit_elements
-from ...linalg.sensing import MatrixSensing
 from ...linalg.sparse import Sparse, Support, take
 from ...linalg.subproblem import Gathered, InPlace, Subproblem
 from ...linalg.system import System
@@ -44,15 +44,15 @@ def _gate(probes: int) -> float:
 
 def _is_plainly_separated(system: System, support: Support, reach: Tensor) -> Tensor:
     """The usual case, for the price of one factorisation."""
-    sensing, (m, n), count = system.sensing, system.sensing.shape, len(system.y)
-    if not sensing.is_stored or not 0 < support.width <= m:
+    operator, (m, n), count = system.operator, system.operator.shape, len(system.y)
+    if not operator.is_stored or not 0 < support.width <= m:
         return torch.zeros_like(reach, dtype=torch.bool)
     probes = _FEW_PROBES if float(reach.max()) ** 2 * _gate(_FEW_PROBES) * n < 1 else 2 * PROBES
-    stored = sensing if isinstance(sensing, MatrixSensing) else None
+    stored = operator if isinstance(operator, BatchedMatrix) else None
     is_shared = stored is not None and stored.owner is None
     vectors = seeded_probes((1, probes, m), system.y, seed=3)
     vectors = vectors if is_shared else vectors.expand(count, -1, -1)
-    correlation = sensing.correlate(vectors).expand(count, -1, -1)
+    correlation = operator.correlate(vectors).expand(count, -1, -1)
     elements = fit_elements(m, support.width, stored is None or stored.matrices.gram is None)
     size, separated = system.policy.problems_per_sub_batch(elements), []
     for tile in (slice(first, first + size) for first in range(0, count, size)):
@@ -68,18 +68,18 @@ def _what_is_left(
     system: System, support: Support, vectors: Tensor, correlation: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Up to sign, A^H times what a fit leaves of the `vectors`; and the fit's least pivot."""
-    sensing = system.sensing
-    stored = sensing if isinstance(sensing, MatrixSensing) else None
+    operator = system.operator
+    stored = operator if isinstance(operator, BatchedMatrix) else None
     fit: Subproblem
     if stored is not None:
         fit = InPlace(stored, support, vectors, correlation)
     else:
-        fit = Gathered(sensing.atoms(support.columns) * support.mask()[:, :, None], vectors)
+        fit = Gathered(operator.atoms(support.columns) * support.mask()[:, :, None], vectors)
     solve, pivot = fit.factor()
     values = solve(fit.right_hand_side())
     products = None if stored is None else stored.by_gram(Sparse(support, values))
     if products is None:
-        return sensing.correlate(fit.residual(values)), pivot
+        return operator.correlate(fit.residual(values)), pivot
     return products.sub_(correlation), pivot
 
 
@@ -87,8 +87,8 @@ def _is_independent(system: System, support: Support) -> Tensor:
     """If so, the fit of a vector in the span gives back the values that made it."""
     values = seeded_probes((PROBES, 1, support.width), system.y, seed=2)
     values = support.masked(values.expand(-1, len(system.y), -1))
-    nothing = values.new_zeros(len(system.y), system.sensing.shape[0])
-    inside = torch.stack([system.sensing.residual(nothing, support, v) for v in -values], 1)
+    nothing = values.new_zeros(len(system.y), system.operator.shape[0])
+    inside = torch.stack([system.operator.residual(nothing, support, v) for v in -values], 1)
     error = _fit(system, support, inside)[0] - values.permute(1, 2, 0)
     return norm(error.flatten(1)) <= system.eps**_DIGITS_KEPT * norm(
         values.transpose(0, 1).flatten(1)
@@ -96,7 +96,7 @@ def _is_independent(system: System, support: Support) -> Tensor:
 
 
 def _are_others_far(system: System, support: Support, reach: Tensor) -> Tensor:
-    model, m = system.model, system.sensing.shape[0]
+    model, m = system.model, system.operator.shape[0]
     far = torch.zeros_like(reach, dtype=torch.bool)
     rows = torch.arange(len(reach), device=reach.device)
     # Squared distances times the number of rounds; infinite once a column has been cleared.
@@ -104,7 +104,7 @@ def _are_others_far(system: System, support: Support, reach: Tensor) -> Tensor:
     for rounds in range(1, _MOST_ROUNDS + 1):
         vectors = seeded_probes((1, PROBES, m), system.y, seed=3 + rounds)
         residuals = _fit(system, support, vectors.expand(len(rows), -1, -1))[1]
-        sums += _mean_square(system.sensing.correlate(residuals.contiguous()))
+        sums += _mean_square(system.operator.correlate(residuals.contiguous()))
         estimates, columns = _by_unit(system, sums / rounds)
         lowest, units = estimates.topk(min(PROBES + 1, model.units), largest=False)
         suspect = lowest <= _gate(PROBES * rounds) * reach[:, None] ** 2
@@ -112,7 +112,7 @@ def _are_others_far(system: System, support: Support, reach: Tensor) -> Tensor:
         if suspect.any():
             columns = columns.gather(1, units[:, :PROBES])
             picks = system.y.new_zeros(*columns.shape, model.n).scatter_(2, columns[:, :, None], 1)
-            distances = norm(_fit(system, support, system.sensing.apply(picks))[1])
+            distances = norm(_fit(system, support, system.operator.apply(picks))[1])
             near = (suspect[:, :PROBES] & ~(distances > reach[:, None])).any(1)
             _clear(model, sums, units[:, :PROBES], suspect[:, :PROBES])
         unsettled = ~near & suspect[:, PROBES:].any(1)
@@ -131,7 +131,7 @@ def _mean_square(products: Tensor) -> Tensor:
 def _outside(system: System, support: Support, distances: Tensor) -> Tensor:
     """`distances`, made infinite for the support and for columns that were left out."""
     chosen = Sparse(support, support.mask().to(distances.dtype)).dense(system.model.n) > 0
-    return distances.masked_fill_(chosen | (column_weights(system.sensing) == 0), torch.inf)
+    return distances.masked_fill_(chosen | (column_weights(system.operator) == 0), torch.inf)
 
 
 def _by_unit(system: System, distances: Tensor) -> tuple[Tensor, Tensor]:
@@ -154,7 +154,7 @@ def _fit(system: System, support: Support, vectors: Tensor) -> tuple[Tensor, Ten
     if support.width == 0:
         return vectors.new_zeros(len(vectors), 0, vectors.shape[1]), vectors
     model = SparsityModel(system.model.n, channels=vectors.shape[1])
-    joint = System.of(system.sensing, vectors.flatten(1), system.policy, model)
+    joint = System.of(system.operator, vectors.flatten(1), system.policy, model)
     joint.workspace.deferring = False
     fit = least_squares(joint, model.in_every_channel(support), Sparse.zero(joint.y))
     return fit.x.values.unflatten(1, (support.width, -1)), fit.residual.view(vectors.shape)

@@ -54,7 +54,7 @@ class VAMP(Algorithm[MessageState]):
     fit_width = 0
     dense_vectors = 40
 
-    def numbers_for_own_rows(self, m: int, n: int) -> int:
+    def numbers_for_weights(self, m: int, n: int) -> int:
         return OWN_WHITENING * min(m, n) ** 2
 
     def init(self, system: System, k: Count, start: Start) -> MessageState:

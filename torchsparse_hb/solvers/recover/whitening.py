@@ -21,10 +21,10 @@ from ...core.tensors import (
     squared_magnitude,
     stored_as,
 )
-from ...linalg.adjusted import Sensing
+from ...linalg.adjusted import BatchedOperator
+from ...linalg.batched import BatchedMatrix
 from ...linalg.cg import conjugate_gradient, dot
 from ...linalg.matrices import Matrices, normalizing_weights
-from ...linalg.sensing import MatrixSensing
 from ...linalg.system import System
 
 _CG_TOLERANCE = 1e-3  # far below the error that the next step of message passing sees anyway
@@ -47,7 +47,7 @@ class Whitened(NamedTuple):
 
     y: Tensor  # (B, r)
     strength: Tensor  # (B, r): squared singular values, 0 past the rank
-    own: Tensor | None = None  # (B, r, r), for problems with their own rows: see `_with_own_rows`
+    own: Tensor | None = None  # (B, r, r), for problems with their own rows: see `_with_weights`
     is_fine: bool = False  # see `_spectrum`
 
     @property
@@ -56,24 +56,24 @@ class Whitened(NamedTuple):
 
     def correction(self, system: System, guess: Tensor, ridge: Tensor) -> Correction:
         """`ridge` is the variance of the noise over that of the guess."""
-        surprise = self.y - system.each_channel(partial(self.forward, system.sensing), guess)
+        surprise = self.y - system.each_channel(partial(self.forward, system.operator), guess)
         gain = self.strength / (self.strength + ridge)
-        step = system.each_channel(partial(self.adjoint, system.sensing), gain * surprise)
+        step = system.each_channel(partial(self.adjoint, system.operator), gain * surprise)
         misfit = (self.strength * squared_magnitude(surprise) * (1 - gain) ** 2).sum(1, True)
         return Correction(step, gain.sum(1, True), misfit, (self.strength > 0).sum(1, True))
 
-    def forward(self, sensing: Sensing, x: Tensor) -> Tensor:
-        if isinstance(sensing, MatrixSensing):
-            return sensing.times(x, _spectrum(sensing.matrices, self.is_fine)[0].mT)
+    def forward(self, operator: BatchedOperator, x: Tensor) -> Tensor:
+        if isinstance(operator, BatchedMatrix):
+            return operator.times(x, _spectrum(operator.matrices, self.is_fine)[0].mT)
         assert self.own is not None
-        return _times(x if _is_tall(sensing) else sensing.apply(x), self.own)
+        return _times(x if _is_tall(operator) else operator.apply(x), self.own)
 
-    def adjoint(self, sensing: Sensing, white: Tensor) -> Tensor:
-        if isinstance(sensing, MatrixSensing):
-            return sensing.times(white, _spectrum(sensing.matrices, self.is_fine)[0].conj())
+    def adjoint(self, operator: BatchedOperator, white: Tensor) -> Tensor:
+        if isinstance(operator, BatchedMatrix):
+            return operator.times(white, _spectrum(operator.matrices, self.is_fine)[0].conj())
         assert self.own is not None
         back = _times(white, self.own.mH)
-        return back if _is_tall(sensing) else sensing.correlate(back)
+        return back if _is_tall(operator) else operator.correlate(back)
 
 
 class Unwhitened(NamedTuple):
@@ -105,21 +105,21 @@ LinearEstimator = Whitened | Unwhitened
 
 
 def linear_estimator(system: System, is_fine: bool = False) -> LinearEstimator:
-    sensing, y, channels = system.sensing, system.y, system.model.channels
-    if not sensing.is_stored:
-        strength, multiplicity = _quadrature(sensing, y)
+    operator, y, channels = system.operator, system.y, system.model.channels
+    if not operator.is_stored:
+        strength, multiplicity = _quadrature(operator, y)
         return Unwhitened(strength.expand(len(y), -1), (channels * multiplicity).expand(len(y), -1))
-    if not isinstance(sensing, MatrixSensing):
-        return _with_own_rows(system)
-    _, to_white, strength = _spectrum(sensing.matrices, is_fine)
-    strength = sensing.of_each_problem(strength).expand(len(y), -1).repeat(1, channels)
-    white = system.each_channel(lambda v: sensing.times(v, to_white), y)
+    if not isinstance(operator, BatchedMatrix):
+        return _with_weights(system)
+    _, to_white, strength = _spectrum(operator.matrices, is_fine)
+    strength = operator.of_each_problem(strength).expand(len(y), -1).repeat(1, channels)
+    white = system.each_channel(lambda v: operator.times(v, to_white), y)
     return Whitened(white, strength, is_fine=is_fine)
 
 
-def _with_own_rows(system: System) -> Whitened:
+def _with_weights(system: System) -> Whitened:
     """V is as large as A, so it is kept as a square factor times A, or alone if A is tall."""
-    y, is_tall, parts = system.y, _is_tall(system.sensing), []
+    y, is_tall, parts = system.y, _is_tall(system.operator), []
     for A in _own_matrices(system):
         strength, vectors, shrink = _eigenvectors(A, system.eps)
         own = (vectors * ((shrink > 0) if is_tall else shrink)).conj()
@@ -130,8 +130,8 @@ def _with_own_rows(system: System) -> Whitened:
     return Whitened(white * normalizing_weights(strength) if is_tall else white, strength, own)
 
 
-def _is_tall(sensing: Sensing) -> bool:
-    return sensing.shape[0] > sensing.shape[1]
+def _is_tall(operator: BatchedOperator) -> bool:
+    return operator.shape[0] > operator.shape[1]
 
 
 def _times(vectors: Tensor, own: Tensor) -> Tensor:
@@ -140,27 +140,27 @@ def _times(vectors: Tensor, own: Tensor) -> Tensor:
 
 def _own_matrices(system: System) -> Iterator[Tensor]:
     """Those of a few problems at a time, as many as stay in the cache, in double precision."""
-    sensing, (_, n) = system.sensing, system.sensing.shape
+    operator, (_, n) = system.operator, system.operator.shape
     numbers = min(BLOCK_ELEMENTS, system.policy.numbers_per_sub_batch() // OWN_WHITENING)
-    size = max(1, numbers // (sensing.inner.shape[0] * n))
+    size = max(1, numbers // (operator.inner.shape[0] * n))
     for first in range(0, len(system.y), size):
-        part = sensing.take(slice(first, first + size))
+        part = operator.take(slice(first, first + size))
         columns = torch.arange(n, device=system.y.device).expand(len(part.finite()), -1)
         yield _finite_in_double(part.atoms(columns).mT, part.finite())
 
 
 def ranks(system: System) -> Tensor:
     """(B or 1,), for stored matrices."""
-    sensing = system.sensing
-    if not isinstance(sensing, MatrixSensing):
+    operator = system.operator
+    if not isinstance(operator, BatchedMatrix):
         found = [_ranks(A, system.eps) for A in _own_matrices(system)]
         return torch.cat(found).to(system.y.device)
-    matrices = sensing.matrices
+    matrices = operator.matrices
     if matrices.spectrum:
-        return sensing.of_each_problem((matrices.spectrum[2] > 0).sum(1))
+        return operator.of_each_problem((matrices.spectrum[2] > 0).sum(1))
     if matrices.ranks is None:
         matrices.ranks = _ranks(_in_double(matrices), system.eps).to(system.y.device)
-    return sensing.of_each_problem(matrices.ranks)
+    return operator.of_each_problem(matrices.ranks)
 
 
 def _ranks(A: Tensor, eps: float) -> Tensor:
@@ -226,13 +226,13 @@ def _by_svd(matrices: Matrices) -> tuple[Tensor, ...]:
     return rows * counts[..., None], to_white, sizes.square() * counts
 
 
-def _quadrature(sensing: Sensing, like: Tensor) -> tuple[Tensor, Tensor]:
+def _quadrature(operator: BatchedOperator, like: Tensor) -> tuple[Tensor, Tensor]:
     """Gauss's rule for sums over the spectrum of the smaller Gram matrix, by Lanczos's method.
 
     Its nodes and multiplicities have one row, or one for each problem that has its own rows.
     """
-    (m, n), count = sensing.shape, 1 if sensing.inner is sensing else len(like)
-    first, second = (sensing.correlate, sensing.apply)[:: 1 if m <= n else -1]
+    (m, n), count = operator.shape, 1 if operator.inner is operator else len(like)
+    first, second = (operator.correlate, operator.apply)[:: 1 if m <= n else -1]
     vector = seeded_probes((_LANCZOS_PROBES, min(m, n)), like).expand(count, -1, -1)
     vector = vector / norm(vector, keepdim=True)
     earlier, coupling = 0 * vector, 0 * vector.real[:, :, :1]

@@ -13,7 +13,7 @@ from ...core.tensors import whole_number
 from ..api import Options, checked, solver
 from ..arguments import UNKNOWN
 from ..engine.answers import finish
-from ..engine.pieces import in_pieces
+from ..engine.pieces import solve_in_chunks
 from ..problems import Problems
 from ..result import Result
 from ..settings import Settings
@@ -64,7 +64,9 @@ def stepwise(
 
     number, stored = double_size(problems.y), stored_within_budget(problems, settings)
     each = number * problems.model.channels * _COPIES * (m + n)
-    flat = in_pieces(solve_piece, stored, settings, each, 2 * number * m * n, counts_rows=True)
+    flat = solve_in_chunks(
+        solve_piece, stored, settings, each, 2 * number * m * n, counts_rows=True
+    )
     path = paths.path(problems, flat.residual_norm, 1 + min(largest, problems.model.units))
     result = finish(flat, problems)
     return dataclasses.replace(result, path=path)

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...linalg.batched import BatchedMatrix
 from ...linalg.model import SparsityModel
-from ...linalg.sensing import MatrixSensing
 from ...linalg.sparse import Count
 from ...linalg.system import System
 from ...native.call import SearchCall, SearchRules, execute
@@ -43,15 +43,15 @@ class InKernel(Stepwise):
         self, system: System, k: Count, state: StepwiseState, limit: int
     ) -> tuple[StepwiseState, Tensor]:
         model, records, library = system.model, state.records, current().library
-        sensing, changes = system.sensing.inner, system.sensing.changes
-        assert isinstance(sensing, MatrixSensing) and library is not None
+        operator, changes = system.operator.inner, system.operator.changes
+        assert isinstance(operator, BatchedMatrix) and library is not None
         y, most = system.measured(system.y), records.units.shape[2]
         m, criterion = y.shape[1] // model.channels, Criterion.of(model, y, most + 1)
         moves, done = torch.zeros_like(k.each), torch.zeros_like(state.done)
         given = {
-            "matrices": _planes(system, sensing),
+            "matrices": _planes(system, operator),
             "unit_sizes": None if model.groups is None else model.groups.present.sum(0),
-            "owners": sensing.owner,
+            "owners": operator.owner,
             "y": y,
             "limit": k.each,
             "wanted": state.wanted,
@@ -88,17 +88,17 @@ class InKernel(Stepwise):
         )
         call.point(**{name: tensor for name, tensor in given.items() if tensor is not None})
         if changes.rows is not None:
-            call.rows.stored = sensing.shape[0]
+            call.rows.stored = operator.shape[0]
             call.point(call.rows, places=changes.rows.places, scales=changes.rows.scales)
         execute(library, call, is_short=work * most * model.unit_width**2 < _SHORT_WORK)
         note(Kernel.name, len(moves))
         return state._replace(done=done), moves
 
 
-def _planes(system: System, sensing: MatrixSensing) -> Tensor:
+def _planes(system: System, operator: BatchedMatrix) -> Tensor:
     """The matrices as src/search/call.h lays them out."""
-    model, raw, weights = system.model, sensing.matrices.raw, sensing.matrices.weights
-    weights = torch.ones_like(sensing.matrices.norms) if weights is None else weights
+    model, raw, weights = system.model, operator.matrices.raw, operator.matrices.weights
+    weights = torch.ones_like(operator.matrices.norms) if weights is None else weights
     parts = torch.view_as_real(raw.resolve_conj()).mT if raw.is_complex() else raw[:, :, None]
     stride = math.ceil(model.units / _LINE) * _LINE
     planes = weights.new_zeros(*parts.shape[:3], model.unit_width, stride)

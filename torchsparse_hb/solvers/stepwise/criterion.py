@@ -45,14 +45,14 @@ def follows_a_curve(system: System) -> Tensor | bool:
 
     In a table that is sorted by its target the residual may do that, but the columns do not.
     """
-    sensing = system.sensing
-    if not sensing.is_stored:
+    operator = system.operator
+    if not operator.is_stored:
         return False
-    m, weights = sensing.measured, column_weights(sensing)
+    m, weights = operator.measured, column_weights(operator)
     smooth = system.y.new_zeros(len(weights), dtype=torch.int64)
     numbers = torch.arange(weights.shape[1], device=weights.device).expand_as(weights)
     for block in numbers.split(max(1, BLOCK_ELEMENTS // (len(weights) * m)), 1):
-        columns = sensing.measured_atoms(block)
+        columns = operator.measured_atoms(block)
         spread = norm(columns - columns.mean(2, keepdim=True))
         smooth += (norm(columns.diff()) < spread).sum(1)  # sqrt(2) times it for noise
     return (2 * smooth >= (weights > 0).sum(1))[:, None]

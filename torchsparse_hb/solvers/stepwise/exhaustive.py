@@ -53,7 +53,7 @@ def offer_every_subset(
 
     An exact fit that is still larger tries the subsets of the units that lie in its span.
     """
-    model, m = system.model, system.sensing.shape[0]
+    model, m = system.model, system.operator.shape[0]
 
     def exact_sizes() -> Tensor:
         """0 where no fit is exact."""
@@ -78,11 +78,11 @@ def _offer(
     system: System, records: Records, goal: Tensor, rows: Tensor, size: int, pool: list[int]
 ) -> None:
     """The best subsets of the `pool` become records, if they beat them."""
-    included, (m, n) = system.model.included, system.sensing.shape
+    included, (m, n) = system.model.included, system.operator.shape
     if size <= len(included) + 1:  # a search finds the best one unit
         return
     order = rows.new_tensor([*included, *(unit for unit in pool if unit not in included)])
-    is_shared = len(column_weights(system.sensing)) == 1
+    is_shared = len(column_weights(system.operator)) == 1
     for part in rows.split(_TOGETHER if is_shared else max(1, _AT_A_TIME // (m * n))):
         own = system.narrowed(part)
         if own.model.nonnegative and (included or not own.model.entrywise):
@@ -138,8 +138,8 @@ def _with_few_rows(system: System, units: Tensor) -> tuple[Tensor, Tensor]:
     """The (T, G, g, r) columns of these units, and the (B, L, r) part of y in their span."""
     groups, y = system.model.groups, system.by_channel(system.y)
     columns = units[:, None] if groups is None else groups.members.T[units]
-    count = len(column_weights(system.sensing))
-    atoms = system.sensing.atoms(columns.flatten().expand(count, -1))
+    count = len(column_weights(system.operator))
+    atoms = system.operator.atoms(columns.flatten().expand(count, -1))
     if groups is not None:
         atoms = atoms * groups.present.T[units].flatten()[:, None]
     if atoms.shape[2] > atoms.shape[1]:

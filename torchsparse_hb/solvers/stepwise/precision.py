@@ -8,7 +8,7 @@ from torch import Tensor
 from ...core.devices import with_double_precision
 from ...core.memory import amount
 from ...core.precision import full_precision
-from ...core.tensors import LAST_PLACES, safe_norm, stored_as
+from ...core.tensors import ROUNDING_ULPS, safe_norm, stored_as
 from ...operators import Dense
 from ...operators.compose import ExactNorms
 from ...operators.stored import written_out
@@ -93,7 +93,7 @@ def rounded_result(
         lost = found.status == Status.NON_FINITE
         if x is not found.x:
             error = safe_norm(rounded - found.x)
-            lost |= ~(error <= LAST_PLACES * work.given_eps * safe_norm(found.x))
+            lost |= ~(error <= ROUNDING_ULPS * work.given_eps * safe_norm(found.x))
     missed = (found.status == Status.CONVERGED) & (
         left > (tol * (1 + _ROUNDING_OF_TOL) + _ROUNDING_OF_Y) * size
     )

@@ -72,7 +72,7 @@ class Records(NamedTuple):
 
     def misfit(self, system: System) -> Tensor:
         """`rss` without a ridge's penalty, which is the same for each column of unit norm."""
-        if (diagonal := system.sensing.changes.diagonal) is None:
+        if (diagonal := system.operator.changes.diagonal) is None:
             return self.rss
         penalty = (diagonal.amax(1, keepdim=True) * norm(self.values)).square()
         return (self.rss - penalty).clamp_min(0)

@@ -180,7 +180,7 @@ class Stepwise(SelfStopping[StepwiseState]):
     def _try_every_subset(self, system: System, k: Count, state: StepwiseState) -> None:
         """Up to the size that could be the answer, if that is cheap."""
         model, records = system.model, state.records
-        most = cheap_size(model, system.sensing.shape[0])
+        most = cheap_size(model, system.operator.shape[0])
         if self.patient or self.knows_k:
             sizes = k.each if self.patient else state.wanted.where(state.wanted <= most, 1)
         else:

@@ -46,9 +46,9 @@ class Tableau(NamedTuple):
 
     @classmethod
     def empty(cls, system: System) -> "Tableau":
-        sensing, y = system.sensing, system.by_channel(system.y)
+        operator, y = system.operator, system.by_channel(system.y)
         outside = tuple(each.expand(len(y), -1, -1, -1).clone() for each in _within_units(system))
-        none = (y.new_zeros(len(y), 0, size) for size in (*sensing.shape, y.shape[1], 0))
+        none = (y.new_zeros(len(y), 0, size) for size in (*operator.shape, y.shape[1], 0))
         basis, coordinates, projection, solver = none
         used = y.new_zeros(len(y), 0, dtype=torch.bool)
         places = y.new_zeros(len(y), 0, system.model.unit_width, dtype=torch.int64)
@@ -78,7 +78,10 @@ class Tableau(NamedTuple):
         overlaps = matmul(own.flatten(1, 2), self.coordinates, out=overlaps).unflatten(1, (-1, g))
         costs = squared_magnitude(shares[:, 1:]).sum((2, 3))
         gains, removable = [], torch.ones_like(costs).bool()
-        each = _by_class(model, overlaps), _by_class(model, system.sensing.correlate(self.residual))
+        each = (
+            _by_class(model, overlaps),
+            _by_class(model, system.operator.correlate(self.residual)),
+        )
         for number, (overlaps, slopes, outside) in enumerate(zip(*each, self.outside, strict=True)):
             # What each removal would hand back to the residual, and to each unit's part outside.
             slopes, outside = slopes[:, None], outside.clone()[:, None]
@@ -129,7 +132,7 @@ class Tableau(NamedTuple):
     def distances(self, system: System) -> Tensor:
         """(B, G): how far each unit reaches out of the span, squared; 1 for those left out."""
         reach = _joined(system.model, [o.diagonal(0, 1, 2).real.amax(2) for o in self.outside])
-        usable = system.model.by_unit(column_weights(system.sensing)).amax(1) > 0
+        usable = system.model.by_unit(column_weights(system.operator)).amax(1) > 0
         return torch.where(usable, reach, 1)
 
     def move(
@@ -168,7 +171,7 @@ class Tableau(NamedTuple):
         self.basis.baddbmm_(free.mT, old_vector, alpha=-1)
         self.residual.baddbmm_(old_share.mT, old_vector)
 
-        vector = system.sensing.atoms(column[:, None])
+        vector = system.operator.atoms(column[:, None])
         inside = matmul(vector, self.basis.mH)
         vector = vector - matmul(inside, self.basis)
         # A second pass is enough to make it orthogonal.
@@ -177,7 +180,7 @@ class Tableau(NamedTuple):
         adds = adds & (length[:, 0, 0].square() > INSIDE)
         shrink = torch.where(adds[:, None, None], 1 / length, 0)
         vector *= shrink
-        row = system.sensing.correlate(vector).conj()
+        row = system.operator.correlate(vector).conj()
         share = matmul(vector.conj(), self.residual.mT)
         self.basis.baddbmm_(free.mT, vector)
         self.coordinates.addcmul_(free.mH, row - old_row)
@@ -262,18 +265,18 @@ def _gains(slopes: Tensor, outside: Tensor) -> Tensor:
 
 def _within_units(system: System) -> list[Tensor]:
     """For each class, (B or 1, g, g, G): the inner products of the columns of each unit."""
-    sensing, groups = system.sensing, system.model.groups
-    weights = column_weights(sensing)
+    operator, groups = system.operator, system.model.groups
+    weights = column_weights(operator)
     if groups is None:
         return [(weights > 0).to(system.y.dtype)[:, None, None]]
 
     def products(members: Tensor, present: Tensor) -> Tensor:
-        atoms = sensing.atoms(members.flatten().expand(len(weights), -1))
+        atoms = operator.atoms(members.flatten().expand(len(weights), -1))
         atoms = atoms.unflatten(1, members.shape) * present[:, :, None]
         return torch.einsum("baum,bcum->bacu", atoms.conj(), atoms)
 
     def in_blocks(own: Groups) -> Tensor:
-        size = max(1, BLOCK_ELEMENTS // (len(weights) * len(own.members) * max(sensing.shape)))
+        size = max(1, BLOCK_ELEMENTS // (len(weights) * len(own.members) * max(operator.shape)))
         return torch.cat(
             [*map(products, own.members.split(size, 1), own.present.split(size, 1))], 3
         )

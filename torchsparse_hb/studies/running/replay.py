@@ -17,7 +17,7 @@ from .plan import Plan
 from .store import Store, to_rerun
 
 _LEAST, _MOST, _SECONDS = 6, 500, 1.0  # of successes, and as much again of failures
-_RELATIVE, _LAST_PLACES = 0.01, 100  # by which two errors may differ
+_RELATIVE, _ROUNDING_ULPS = 0.01, 100  # by which two errors may differ
 # Noise in last places, which shows whether a trial hangs on rounding.
 _NUDGES = np.geomspace(1, 30, 12) * np.resize([1, -1], 12)
 _MOST_EXCUSED, _TRIALS_PER_FREAK = 1 / 3, 200
@@ -117,7 +117,7 @@ class _Replay:
     def _are_close(self, one: float | None, other: float | None) -> bool:
         if one is None or other is None:
             return one is other
-        return math.isclose(one, other, rel_tol=_RELATIVE, abs_tol=_LAST_PLACES * self._eps)
+        return math.isclose(one, other, rel_tol=_RELATIVE, abs_tol=_ROUNDING_ULPS * self._eps)
 
 
 def _told(outcome: Outcome) -> str:

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchsparse_hb as hb
-from tests.conftest import CARD, NEEDS_GPU, needs_triton
+from tests.conftest import GPU, NEEDS_GPU, needs_triton
 from torchsparse_hb.cli import main
 from torchsparse_hb.solvers.backends import tallying
 from torchsparse_hb.solvers.backends.triton import self_test
@@ -19,9 +19,9 @@ pytestmark = NEEDS_GPU
 def back_ends_of_the_readmes_example():
     """At a small size. It must be solved, and give no warning."""
     random = torch.Generator().manual_seed(0)
-    A = torch.randn(64, 128, generator=random).to(CARD)
+    A = torch.randn(64, 128, generator=random).to(GPU)
     chosen = torch.rand(3, 128, generator=random).argsort() < 4
-    x = (torch.randn(3, 128, generator=random) * chosen).to(CARD)
+    x = (torch.randn(3, 128, generator=random) * chosen).to(GPU)
     with tallying() as given, warnings.catch_warnings():
         warnings.simplefilter("error")
         result = hb.hbhtp(A, x @ A.T, k=4)

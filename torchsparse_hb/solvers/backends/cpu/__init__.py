@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ....core.tracing import is_any_followed
+from ....core.tracing import any_needs_gradient
 from ....linalg.policy import is_accelerator
 from ....native.call import FAMILIES, GRAM, execute
 from ....native.loader import current
@@ -36,10 +36,10 @@ _LARGE_MATRIX = 2**23  # bytes
 
 def suits_kernel(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool:
     """Whether the kernel should take this call, if there is one. Nothing else decides that."""
-    model, y, own_rows = problems.model, problems.y, problems.own_rows
+    model, y, weighted_rows = problems.model, problems.y, problems.weighted_rows
     if algorithm.kernel is None or is_accelerator(y.device) or type(problems.base) is not Dense:
         return False
-    if own_rows is not None and own_rows.channels > 1:
+    if weighted_rows is not None and weighted_rows.channels > 1:
         return False
     if algorithm.kernel == SEARCH:
         return settings.callback is None
@@ -47,7 +47,7 @@ def suits_kernel(algorithm: AnyAlgorithm, problems: Problems, settings: Settings
         return False
     if settings.callback is not None and not isinstance(settings.callback, StopNear):
         return False
-    if y.is_complex() and (own_rows is not None or not fit_as_pairs(problems, settings)):
+    if y.is_complex() and (weighted_rows is not None or not fit_as_pairs(problems, settings)):
         return False
     for values in problems.parameters:
         if values.shape[1] > 1:  # a schedule
@@ -62,10 +62,14 @@ def suits_kernel(algorithm: AnyAlgorithm, problems: Problems, settings: Settings
         return False
     # With no room for its two packed copies, it would read all of A for each problem in turn.
     is_cramped = size > _LARGE_MATRIX and 2 * size > KERNEL_SHARE * settings.budget_on(y.device)
-    if is_cramped and own_rows is None and len(problems.k) >= FEWEST_SOLVES * Stack(problems).count:
+    if (
+        is_cramped
+        and weighted_rows is None
+        and len(problems.k) >= FEWEST_SOLVES * Stack(problems).count
+    ):
         return False
     # A pursuit's gradient is attached afterwards, so autograd is then off here.
-    return not is_any_followed(problems.tensors)
+    return not any_needs_gradient(problems.tensors)
 
 
 class Kernel(Backend):

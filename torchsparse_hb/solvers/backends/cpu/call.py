@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....core.tensors import BLOCK_ELEMENTS, HOST, LAST_PLACES
+from ....core.tensors import BLOCK_ELEMENTS, HOST, ROUNDING_ULPS
 from ....linalg import accuracy, nonnegative
 from ....linalg.growing import least_growing_pivot
 from ....linalg.repeats import ALIKE, probes
@@ -34,7 +34,7 @@ def thresholds(dtype: torch.dtype) -> Thresholds:
         exact_fit=accuracy.EXACT_FIT * eps,
         alike=ALIKE * eps,
         at_rest=repetition.AT_REST * eps,
-        least_slope=LAST_PLACES * eps,
+        least_slope=ROUNDING_ULPS * eps,
         least_swing=repetition.LEAST_SWING,
         divergence=judge.DIVERGENCE,
         longest_cycle=judge.LONGEST_CYCLE,
@@ -82,7 +82,7 @@ def arguments(
         arrays["truth"] = settings.callback.truth.expand(len(y), model.channels * n)
         call.truth_tol = settings.callback.tolerance
     call.point(**arrays)
-    if (own := problems.own_rows) is not None:
+    if (own := problems.weighted_rows) is not None:
         call.rows.stored = own.base.shape[0]
         call.point(call.rows, places=own.places, scales=own.scales)
     if (groups := model.groups) is not None:

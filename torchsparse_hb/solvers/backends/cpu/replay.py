@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ....core.context import set_to
 from ....core.tensors import HOST
-from ....core.tracing import inside_transform, is_any_followed
+from ....core.tracing import any_needs_gradient, inside_transform
 from ....linalg.policy import is_accelerator
 from ....native.call import RAW, Call, execute
 from ....native.loader import chosen
@@ -118,6 +118,6 @@ def _located(array: Any) -> tuple[int, Hashable]:
     if type(array) is np.ndarray and array.flags.aligned:
         return array.ctypes.data, (array.shape, array.strides, array.dtype)
     is_ordinary = type(array) is Tensor and array.is_cpu and array.layout is torch.strided
-    if is_ordinary and not (is_any_followed([array]) or inside_transform() or array.is_neg()):
+    if is_ordinary and not (any_needs_gradient([array]) or inside_transform() or array.is_neg()):
         return array.data_ptr(), (array.shape, array.stride(), array.dtype)
     return 0, None

@@ -10,11 +10,11 @@ import numpy as np
 from torch import Tensor
 
 from ....core.precision import full_precision
-from ....core.tracing import is_any_followed, outside_autograd
+from ....core.tracing import any_needs_gradient, outside_autograd
+from ....linalg.batched import BatchedMatrix, MatrixFree
 from ....linalg.matrices import Matrices, Scaling, balancing_weights, normalizing_weights
 from ....linalg.policy import Policy, Storage
 from ....linalg.repeats import Repeats, probes, repeated_in_operator
-from ....linalg.sensing import MatrixSensing, OperatorSensing
 from ....linalg.system import System
 from ...algorithm import AnyAlgorithm, Chunk, Start
 from ...engine.answers import Answers
@@ -55,8 +55,8 @@ class TensorPath(Backend):
         repeats = Repeats(model.repeats, problems.given_eps, first)
         self.scaling = Scaling(normalize, repeats, self.algorithm.rescalable and not normalize)
         # Problems with their own rows scale their own columns.
-        self._shared_scaling = self.scaling if problems.own_rows is None else Scaling(False)
-        self._is_adjusted = problems.own_rows is not None or problems.ridge is not None
+        self._shared_scaling = self.scaling if problems.weighted_rows is None else Scaling(False)
+        self._is_adjusted = problems.weighted_rows is not None or problems.ridge is not None
         self._key = "prepared", self._shared_scaling, self._is_adjusted
         self.policy = Policy.for_device(problems.y.device, problems.y.dtype, self.share.budget)
         self._layout = _Layout(Storage(False, False), 1)
@@ -64,7 +64,7 @@ class TensorPath(Backend):
             self._layout = self._chosen_layout()
             size = self.policy.matrix_bytes(*problems.base.shape, self._layout.storage)
             self.policy = replace(self.policy, held=size * self._layout.group_size)
-        self._group: dict[range, Matrices | OperatorSensing] = {}
+        self._group: dict[range, Matrices | MatrixFree] = {}
 
     def together(self, members: np.ndarray) -> list[np.ndarray]:
         """In order of k, and in bands of it, so that few are padded far beyond their own size."""
@@ -107,7 +107,7 @@ class TensorPath(Backend):
                 owners = (
                     self.share.stack.owners[rows] - matrices.start if len(matrices) > 1 else rows
                 )
-                shared = MatrixSensing.owned(shared, self.policy, owners)
+                shared = BatchedMatrix.owned(shared, self.policy, owners)
             chunk = chunk_of(self.algorithm, self.problems, rows, shared, self.scaling, self.policy)
             self.run(*chunk, rows)
 
@@ -132,8 +132,8 @@ class TensorPath(Backend):
         state += _VECTORS_PER_START * n * len(problems.starts)
         if self._is_adjusted:
             state += _ADJUSTING_VECTORS * (m + n)
-        if problems.own_rows is not None and is_stored:
-            state += algorithm.numbers_for_own_rows(*problems.operator.shape)
+        if problems.weighted_rows is not None and is_stored:
+            state += algorithm.numbers_for_weights(*problems.operator.shape)
         if model.nonnegative:
             state += n + _ACTIVE_SET_VECTORS * width
         if model.groups is not None:  # each is padded to the largest
@@ -168,7 +168,7 @@ class TensorPath(Backend):
         # The first call's layout stays. The budget follows free memory, so it is not in the key.
         return problems.operator._cached(self._key, problems.y, lambda: wanted)
 
-    def _operator(self) -> OperatorSensing:
+    def _operator(self) -> MatrixFree:
         operator, y, scaling = self.problems.base, self.problems.y, self._shared_scaling
         weights = None
         if scaling.normalize:
@@ -182,7 +182,7 @@ class TensorPath(Backend):
             finite = sizes.isfinite().all()
             if scaling.balances and (balancing := balancing_weights(sizes)) is not None:
                 weights = balancing[0]
-        return OperatorSensing(operator, weights, finite, y.dtype)
+        return MatrixFree(operator, weights, finite, y.dtype)
 
     def _matrices(self, numbers: range) -> Matrices:
         def prepare() -> Matrices:
@@ -190,7 +190,7 @@ class TensorPath(Backend):
             return Matrices.prepare(raw, self._shared_scaling, self._layout.storage)
 
         kept = self._layout.kept
-        if kept is None or is_any_followed(self.problems.operator._tensors()):
+        if kept is None or any_needs_gradient(self.problems.operator._tensors()):
             return prepare()
         return kept.get(numbers) or kept.setdefault(numbers, outside_autograd(prepare))
 

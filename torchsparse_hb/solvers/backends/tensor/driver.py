@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ....core.tensors import as_tensor, norm
 from ....core.transfers import as_index, read
+from ....linalg.batched import BatchedMatrix
 from ....linalg.policy import fit_flops
-from ....linalg.sensing import MatrixSensing
 from ....linalg.sparse import Sparse, choose, take
 from ....linalg.system import System
 from ...algorithm import AnyAlgorithm, Chunk, SelfStopping, Start, State
@@ -71,7 +71,7 @@ class Driver:
     def _begin(self, system: System, chunk: Chunk, start: Start) -> tuple[_Watch, Report]:
         x, size = start.current.x, norm(system.y.detach())
         facts = {"size": size, "scale": chunk.scale[:, 0]}
-        facts["finite"] = chunk.finite & system.sensing.finite()
+        facts["finite"] = chunk.finite & system.operator.finite()
         if x.support.width or start.previous.support.width:
             facts["first_norm"] = first_norm = norm(start.current.residual.detach())
             facts["finite"] &= first_norm.isfinite() & start.previous.values.isfinite().all(1)
@@ -97,13 +97,13 @@ class Driver:
             self.algorithm.may_idle
             and "norm" in report  # those that ended at the start may not be fit for a step
             and (callback is None or isinstance(callback, StopNear))
-            and isinstance(system.sensing, MatrixSensing)
+            and isinstance(system.operator, BatchedMatrix)
             and not system.is_differentiated
             and (report["norm"][idle] / DIVERGENCE < ledger.ceiling[idle]).all()
         )
         if not may_stay:
             return True
-        m, n = system.sensing.shape
+        m, n = system.operator.shape
         widths = ledger.k[idle] * (self.algorithm.fit_width * model.n / model.units)
         flops = len(widths) * model.channels * 4 * m * n + fit_flops(m, widths).sum()
         return system.policy.drops_finished(len(widths), len(idle), flops)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ....core.precision import full_precision
-from ....core.tracing import is_any_followed, outside_autograd
+from ....core.tracing import any_needs_gradient, outside_autograd
 from ....core.transfers import as_index
 from ....linalg.matrices import Scaling
 from ....linalg.repeats import Repeats
@@ -71,7 +71,7 @@ class Triton(Backend):
             bool((problems.k <= max(SLOTS[algorithm.kernel])).any())
             and m * n * y.itemsize <= settings.budget_on(y.device) // 2
             # A pursuit's gradient is attached afterwards, so autograd is then off here.
-            and not is_any_followed(problems.tensors)
+            and not any_needs_gradient(problems.tensors)
         )
 
     def __init__(self, *call: Any) -> None:

@@ -25,7 +25,7 @@ CONVERGED, FIXED_POINT, CYCLE, MAX_ITER, DIVERGED = (
     for name in ("CONVERGED", "FIXED_POINT", "CYCLE", "MAX_ITER", "DIVERGED")
 )
 _EPS = torch.finfo(torch.float32).eps
-EPS, LAST_PLACES = constexpr(_EPS), constexpr(tensors.LAST_PLACES * _EPS)
+EPS, ROUNDING_ULPS = constexpr(_EPS), constexpr(tensors.ROUNDING_ULPS * _EPS)
 LEAST_PIVOT, LEAST_GROWING_PIVOT = (
     constexpr(least_pivot(_EPS)),
     constexpr(least_growing_pivot(_EPS)),

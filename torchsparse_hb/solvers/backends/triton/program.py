@@ -77,7 +77,7 @@ def _answer(
     values, weight = tl.load(numbers + kept), tl.load(weights + tl.load(columns + kept))
     x = values * weight * scale
     lost = tl.where(weight > 0, tl.div_rn(tl.div_rn(x, scale), weight) - values, 0.0)
-    room = at.LAST_PLACES * at.LAST_PLACES * tl.maximum(tl.sum(values * values), 1.0)
+    room = at.ROUNDING_ULPS * at.ROUNDING_ULPS * tl.maximum(tl.sum(values * values), 1.0)
     status = tl.where(tl.sum(lost * lost) <= room, status, at.DECLINED)
     put(numbers + kept, tl.where(status == at.DECLINED, 0.0, x))
     return status

@@ -22,7 +22,7 @@ def through_products(
     x, fit, y = map(problems.with_channels_first, (x, fit, y))
     support = fit != 0
     sizes, ridge = support.count_nonzero(-1), problems.ridge
-    rows = m if problems.own_rows is None else (problems.own_rows.scales > 0).sum(-1)
+    rows = m if problems.weighted_rows is None else (problems.weighted_rows.scales > 0).sum(-1)
     is_wide = sizes > rows
     if ridge is not None:
         ridge = ridge.view(*problems.batch_shape, 1)

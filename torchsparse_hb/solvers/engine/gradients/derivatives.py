@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....core.tensors import LAST_PLACES, binary_scale, norm
+from ....core.tensors import ROUNDING_ULPS, binary_scale, norm
 from ....linalg.cg import Map, conjugate_gradient, most_steps
 
 NO_SECOND_DERIVATIVE = (
@@ -27,7 +27,7 @@ def solved_to_rounding(
     """(A^H A + ridge)^-1 b, by conjugate gradients, for a b of any scale."""
     scale = binary_scale(b)
     b = b / scale
-    goal = LAST_PLACES * torch.finfo(b.dtype).eps * norm(b, keepdim=True)
+    goal = ROUNDING_ULPS * torch.finfo(b.dtype).eps * norm(b, keepdim=True)
     return conjugate_gradient(forward, adjoint, b, goal, most_steps(unknowns), ridge=ridge) * scale
 
 

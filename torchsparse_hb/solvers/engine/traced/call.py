@@ -20,7 +20,7 @@ from ...settings import Settings
 from ...structure import STRUCTURE
 from ..answers import without_warnings
 from ..gradients import with_gradient
-from ..pieces import in_pieces
+from ..pieces import solve_in_chunks
 
 # "fit": x is the least-squares fit on its own support. "rerun": autograd follows the call itself.
 Gradient = Literal["fit", "rerun", "none"]
@@ -158,7 +158,7 @@ class Call:
             return Result(own, unused, unused.to(own.real.dtype), unused)
 
         if problems.scales is not None:
-            flat = in_pieces(attach, problems, settings).x
+            flat = solve_in_chunks(attach, problems, settings).x
         elif flat.numel():
             flat = attach(problems).x
         return flat.view(x.shape), leaves

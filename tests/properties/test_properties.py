@@ -12,9 +12,16 @@ import pytest
 import scipy.sparse
 
 from tests.conftest import METHODS, ON_TRITON, PATHS, TENSOR_PATHS, device_of, on
-from tests.laws import laws
-from tests.laws.answers import by_function
-from tests.laws.cases import COUNT, FOR_ALL, FOR_EACH_PROBLEM, STRUCTURE, draw_case, options_of
+from tests.properties import properties
+from tests.properties.answers import by_function
+from tests.properties.cases import (
+    COUNT,
+    FOR_ALL,
+    FOR_EACH_PROBLEM,
+    STRUCTURE,
+    draw_case,
+    options_of,
+)
 from torchsparse_hb.linalg.methods import products
 from torchsparse_hb.solvers.api import SOLVERS
 from torchsparse_hb.solvers.backends import tallying
@@ -59,11 +66,11 @@ def assert_few(excused, laws_tried, examples):
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("path", EVERY_PATH)
 def test_an_answer_depends_only_on_its_problem_and_its_status_is_true(name, path, examples):
-    tried, excused = laws.ON_EACH_PATH + laws.ACROSS_PATHS.get(path, []), 0
+    tried, excused = properties.ON_EACH_PATH + properties.ACROSS_PATHS.get(path, []), 0
     with on(path) as device:
         for case, expected in itertools.islice(cases_on(path, name, device), examples):
-            laws.check_truth(case, expected)
-            excused += sum(laws.check(law, case, expected=expected) for law in tried)
+            properties.check_truth(case, expected)
+            excused += sum(properties.check(law, case, expected=expected) for law in tried)
     assert_few(excused, len(tried), examples)
 
 
@@ -79,7 +86,7 @@ def test_the_laws_hold_on_triton(name, request):
 @pytest.mark.parametrize("has_gram", [True, False])
 def test_rounding_on_triton_does_not_grow_with_m(name, has_gram):
     with on("triton") as device, in_variant(has_gram):
-        laws.check_rounding(name, 5000, device=device, has_start=False)
+        properties.check_rounding(name, 5000, device=device, has_start=False)
 
 
 def is_rounded(case):
@@ -104,12 +111,14 @@ def test_the_laws_hold_on_every_method(name, method, path, examples):
         usual, case = by_function(case), case.but(device=device)
         with METHODS[method]():
             found = by_function(case)
-            laws.check_truth(case, found)
-            excused += sum(laws.check(law, case, expected=found) for law in laws.ON_EACH_METHOD)
-        excused += laws.check(lambda *_, found=found: found, case, expected=usual)
-    assert_few(excused, 1 + len(laws.ON_EACH_METHOD), examples)
+            properties.check_truth(case, found)
+            excused += sum(
+                properties.check(law, case, expected=found) for law in properties.ON_EACH_METHOD
+            )
+        excused += properties.check(lambda *_, found=found: found, case, expected=usual)
+    assert_few(excused, 1 + len(properties.ON_EACH_METHOD), examples)
     with METHODS[method]():
-        laws.check_rounding(name, 5000, device=device)
+        properties.check_rounding(name, 5000, device=device)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -117,10 +126,10 @@ def test_the_laws_hold_on_every_method(name, method, path, examples):
 @pytest.mark.parametrize("m", [300, 5000, pytest.param(200_000, marks=pytest.mark.slow)])
 def test_rounding_does_not_grow_with_m(name, path, m):
     with on(path) as device:
-        laws.check_rounding(name, m, device=device)
-        laws.check_rounding(name, m, values=(0, 0, 0, 1), device=device)
+        properties.check_rounding(name, m, device=device)
+        properties.check_rounding(name, m, values=(0, 0, 0, 1), device=device)
         if path == "cpu":
-            laws.check_rounding(name, m, form=scipy.sparse.csr_array)
+            properties.check_rounding(name, m, form=scipy.sparse.csr_array)
 
 
 def peaks(names, path, *scenarios, **environment):
@@ -128,7 +137,7 @@ def peaks(names, path, *scenarios, **environment):
     environment = (
         os.environ | environment | {"MALLOC_MMAP_THRESHOLD_": "65536", "OMP_NUM_THREADS": "1"}
     )
-    command = [sys.executable, "-m", "tests.laws.peaks", ",".join(names), path, *scenarios]
+    command = [sys.executable, "-m", "tests.properties.peaks", ",".join(names), path, *scenarios]
     printed = subprocess.check_output(
         command, cwd=Path(__file__).parents[2], env=environment, text=True
     )

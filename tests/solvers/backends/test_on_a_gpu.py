@@ -1,4 +1,4 @@
-"""What only a second kind of device shows. `make test-card` runs these on the pretend card."""
+"""What only a second kind of device shows. `make test-cuda` runs these on the pretend card."""
 
 import copy
 
@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsparse_hb as hb
-from tests.conftest import CARD, NEEDS_GPU, PRETENDS
+from tests.conftest import GPU, IS_SIMULATED, NEEDS_GPU
 from tests.helpers import draw, on, relative_error
 from torchsparse_hb import operators
 from torchsparse_hb.linalg.policy import accelerator_path
@@ -18,20 +18,20 @@ from torchsparse_hb.linalg.policy import accelerator_path
 pytestmark = NEEDS_GPU
 
 
-@pytest.mark.skipif(not PRETENDS, reason="it tests the pretence")
+@pytest.mark.skipif(not IS_SIMULATED, reason="it tests the pretence")
 def test_the_pretend_card_refuses_what_cuda_refuses():
-    there = torch.ones(2, 2, device=CARD)
+    there = torch.ones(2, 2, device=GPU)
     for wrong in (
         lambda: there + torch.ones(2),
         lambda: there + torch.ones(2, device="cuda"),
         lambda: there[:, :, None] @ there[:, None],  # which needs a C compiler
         lambda: there.long() @ there.long(),
-        lambda: torch.randn(2, device=CARD, generator=torch.Generator()),
+        lambda: torch.randn(2, device=GPU, generator=torch.Generator()),
         lambda: np.asarray(there),
     ):
         with pytest.raises((RuntimeError, TypeError)):
             wrong()
-    terms, places = torch.randn(999).to(CARD), torch.zeros(999, dtype=torch.int64, device=CARD)
+    terms, places = torch.randn(999).to(GPU), torch.zeros(999, dtype=torch.int64, device=GPU)
     assert len({float(there[0, :1].scatter_add(0, places, terms)) for _ in range(9)}) > 1
 
 
@@ -45,12 +45,12 @@ def test_a_denoiser_in_numpy_gets_the_host_and_one_in_torch_the_card():
     (image, sampling), seen = picture(16), set()
     blurring = hb.priors.Denoiser(lambda x, sigma: gaussian_filter(x, 0.7), (16, 16))
     found, expected = (
-        hb.reconstruct(sampling, y, blurring, max_iter=6).x for y in (image.to(CARD), image)
+        hb.reconstruct(sampling, y, blurring, max_iter=6).x for y in (image.to(GPU), image)
     )
     torch.testing.assert_close(found.cpu(), expected, atol=1e-3, rtol=0)
     noting = hb.priors.Denoiser(lambda x, sigma: seen.add(x.device) or x, (16, 16))
-    hb.reconstruct(sampling, image.to(CARD), noting, max_iter=2)
-    assert seen == {CARD}
+    hb.reconstruct(sampling, image.to(GPU), noting, max_iter=2)
+    assert seen == {GPU}
 
 
 def test_an_operator_and_a_contender_in_numpy_work_beside_a_card():
@@ -58,21 +58,21 @@ def test_an_operator_and_a_contender_in_numpy_work_beside_a_card():
     pair = operators.FunctionPair(
         lambda x: np.asarray(x) @ A.T, lambda y: np.asarray(y) @ A, A.shape
     )
-    assert relative_error(hb.hbhtp(pair, *on(CARD, y), 3).x, x).max() < 1e-9
+    assert relative_error(hb.hbhtp(pair, *on(GPU, y), 3).x, x).max() < 1e-9
 
     def least_norm(A, y, k):
         return np.linalg.lstsq(A, y, rcond=None)[0]
 
     options = {"n": 12, "deltas": [1.0], "trials": 2, "noise": [0], "progress": False}
-    study = hb.studies.phase_transition(algorithms=[least_norm], device=str(CARD), **options)
+    study = hb.studies.phase_transition(algorithms=[least_norm], device=str(GPU), **options)
     assert np.mean(study.trials.column("success")) > 0.8
 
 
 def test_sums_over_repeated_places_come_out_the_same_every_time():
     (image, sampling), prior = picture(24), hb.priors.Patches((24, 24))
-    answers = [hb.reconstruct(sampling, image.to(CARD), prior, max_iter=5).x for _ in range(2)]
+    answers = [hb.reconstruct(sampling, image.to(GPU), prior, max_iter=5).x for _ in range(2)]
     assert torch.equal(*answers)
-    A, like = scipy.sparse.csr_array(draw(200, 30, 1)[0]), image.double().to(CARD)
+    A, like = scipy.sparse.csr_array(draw(200, 30, 1)[0]), image.double().to(GPU)
     assert torch.equal(*(operators.as_operator(A)._norms(like) for _ in range(2)))
 
 
@@ -88,7 +88,7 @@ def matmul():
 
 def seen_in_a_solve(read):
     seen = []
-    hb.hbhtp(*on(CARD, torch.eye(3), torch.ones(3)), 1, callback=lambda _: seen.append(read()))
+    hb.hbhtp(*on(GPU, torch.eye(3), torch.ones(3)), 1, callback=lambda _: seen.append(read()))
     return seen[0]
 
 
@@ -127,24 +127,24 @@ def test_a_library_that_finds_no_room_for_its_handle_is_tried_again(message, cou
 
     A, x, y = draw(30, 40, 2, batch=(count,))
     with FailsOnce():
-        found = hb.hbhtp(*on(CARD, A, y), 2)
+        found = hb.hbhtp(*on(GPU, A, y), 2)
     assert not FailsOnce.errors and relative_error(found.x, x).max() < 1e-9
 
 
-def sensing():
+def operator():
     return torch.randn(12, 16, generator=torch.Generator().manual_seed(0))
 
 
 OPERATORS = {
-    "matrix times basis": lambda: sensing() @ operators.Wavelet(16, "haar"),
-    "side by side": lambda: operators.SideBySide(sensing(), torch.eye(12)),
-    "adjoint": lambda: operators.Adjoint(sensing().T),
-    "nested": lambda: operators.DCT(12) @ operators.SideBySide(sensing() @ operators.DCT(16)),
-    "sparse": lambda: operators.as_operator(scipy.sparse.csr_array(sensing().numpy())),
-    "sparse tensor": lambda: operators.as_operator(sensing().to_sparse()) @ operators.DCT(16),
+    "matrix times basis": lambda: operator() @ operators.Wavelet(16, "haar"),
+    "side by side": lambda: operators.SideBySide(operator(), torch.eye(12)),
+    "adjoint": lambda: operators.Adjoint(operator().T),
+    "nested": lambda: operators.DCT(12) @ operators.SideBySide(operator() @ operators.DCT(16)),
+    "sparse": lambda: operators.as_operator(scipy.sparse.csr_array(operator().numpy())),
+    "sparse tensor": lambda: operators.as_operator(operator().to_sparse()) @ operators.DCT(16),
     "convolution": lambda: operators.Convolution(16, torch.tensor([0.2, 1, 0.1])),
-    "coils": lambda: operators.Coils(sensing()[:2].view(2, 4, 4) + 1j),
-    "parameter": lambda: torch.nn.Parameter(sensing()) @ operators.DCT(16),
+    "coils": lambda: operators.Coils(operator()[:2].view(2, 4, 4) + 1j),
+    "parameter": lambda: torch.nn.Parameter(operator()) @ operators.DCT(16),
 }
 
 
@@ -153,24 +153,24 @@ def test_every_operator_moves_with_its_module_and_back(kind):
     A = OPERATORS[kind]()
     y, module = A(torch.eye(A.shape[1])[:3]).detach(), hb.nn.HBHTP(A, k=2)
     expected = module(y).detach()
-    moved = copy.deepcopy(module).to(CARD)
-    assert {tensor.device for tensor in moved.A._tensors()} == {CARD}
-    torch.testing.assert_close(moved(y.to(CARD)).detach().cpu(), expected, atol=1e-4, rtol=0)
+    moved = copy.deepcopy(module).to(GPU)
+    assert {tensor.device for tensor in moved.A._tensors()} == {GPU}
+    torch.testing.assert_close(moved(y.to(GPU)).detach().cpu(), expected, atol=1e-4, rtol=0)
     torch.testing.assert_close(moved.cpu()(y).detach(), expected)
 
 
 @pytest.mark.parametrize("view", [lambda W: W, lambda W: W.flatten().view(12, 16)])
 def test_a_parameter_in_an_operator_is_still_shared_after_a_move(view):
     net = torch.nn.Module()
-    net.W = torch.nn.Parameter(sensing())
+    net.W = torch.nn.Parameter(operator())
     net.decode = hb.nn.OMP(view(net.W) @ operators.DCT(16), k=2)
-    net.to(CARD).decode(torch.ones(12, device=CARD)).sum().backward()
-    assert net.W.grad.device == CARD and net.W.grad.any()
+    net.to(GPU).decode(torch.ones(12, device=GPU)).sum().backward()
+    assert net.W.grad.device == GPU and net.W.grad.any()
 
 
 @pytest.mark.parametrize("factor", [1, 2])
 def test_an_adjoint_is_checked_where_its_functions_work(factor):
-    A = sensing().to(CARD)
+    A = operator().to(GPU)
     pair = operators.FunctionPair(lambda x: x @ A.T, lambda y: factor * y @ A, A.shape, A.dtype)
     if factor == 1:
         assert operators.check_adjoint(pair) < 1e-5
@@ -194,5 +194,5 @@ def test_a_study_gives_the_verdicts_of_a_cpu(study, settings):
 
     with accelerator_path():
         expected = verdicts("cpu")
-    assert np.mean(verdicts(str(CARD)) != expected) < 0.01
+    assert np.mean(verdicts(str(GPU)) != expected) < 0.01
     assert 0 < expected.mean() < 1

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core.products import matmul
-from ..core.tracing import is_followed
+from ..core.tracing import is_tracked
 from ..core.transfers import as_index
 from ..operators import Operator
 from .factors import Submatrices
@@ -23,7 +23,7 @@ from .sparse import Sparse, Support, spread, take, zero_like
 
 
 class Rows(NamedTuple):
-    """Those of an `OwnRows`, for the problems of a chunk."""
+    """Those of an `WeightedRows`, for the problems of a chunk."""
 
     places: Tensor  # (B, m)
     scales: Tensor
@@ -41,7 +41,7 @@ class Changes(NamedTuple):
 
 
 class _Unadjusted:
-    """The answers of an `AdjustedSensing` that changes nothing, so that nobody need ask which."""
+    """The answers of an `AdjustedOperator` that changes nothing, so that nobody need ask which."""
 
     changes = Changes()
     shape: Any
@@ -63,7 +63,7 @@ class _Unadjusted:
 
 
 @dataclass(frozen=True)
-class OperatorSensing(_Unadjusted):
+class MatrixFree(_Unadjusted):
     """One operator, known only by its products, for every problem."""
 
     is_stored = False
@@ -77,13 +77,13 @@ class OperatorSensing(_Unadjusted):
     def shape(self) -> tuple[int, int]:
         return self.operator.shape
 
-    def take(self, rows: Tensor | slice) -> "OperatorSensing":
+    def take(self, rows: Tensor | slice) -> "MatrixFree":
         return self
 
-    def packed(self) -> "OperatorSensing":
+    def packed(self) -> "MatrixFree":
         return self
 
-    def repeated(self, times: int) -> "OperatorSensing":
+    def repeated(self, times: int) -> "MatrixFree":
         return self
 
     def finite(self) -> Tensor:
@@ -114,7 +114,7 @@ class OperatorSensing(_Unadjusted):
 
 
 @dataclass(frozen=True)
-class MatrixSensing(_Unadjusted):
+class BatchedMatrix(_Unadjusted):
     """Problem b uses matrix `owner[b]`, and row `place[b]` of a table with `slots` each."""
 
     is_stored = True
@@ -126,7 +126,7 @@ class MatrixSensing(_Unadjusted):
     slots: int = 1
 
     @classmethod
-    def owned(cls, matrices: Matrices, policy: Policy, owners: np.ndarray) -> "MatrixSensing":
+    def owned(cls, matrices: Matrices, policy: Policy, owners: np.ndarray) -> "BatchedMatrix":
         if len(matrices.raw) == 1:
             return cls(matrices, policy)
         places, slots = places_of(owners)
@@ -137,24 +137,24 @@ class MatrixSensing(_Unadjusted):
     def shape(self) -> tuple[int, int]:
         return self.matrices.raw.shape[1], self.matrices.raw.shape[2]
 
-    def take(self, rows: Tensor | slice) -> "MatrixSensing":
+    def take(self, rows: Tensor | slice) -> "BatchedMatrix":
         if self.owner is None:
             return self
         return replace(self, owner=take(self.owner, rows), place=take(self.place, rows))
 
-    def packed(self) -> "MatrixSensing":
+    def packed(self) -> "BatchedMatrix":
         """Stop multiplying for the slots and matrices that no problem uses, once most are idle."""
         owner, count = self.owner, len(self.matrices.raw)
         if owner is None:
             return self
         if 2 * len(owner) <= count:
             own = torch.arange(len(owner), device=owner.device)
-            return MatrixSensing(self.matrices.subset(owner), self.policy, own, own)
+            return BatchedMatrix(self.matrices.subset(owner), self.policy, own, own)
         if self.policy.repacks(len(owner), count * self.slots, *self.shape):
             return self.owned(self.matrices, self.policy, owner.cpu().numpy())
         return self
 
-    def repeated(self, times: int) -> "MatrixSensing":
+    def repeated(self, times: int) -> "BatchedMatrix":
         """For `times` problems in place of each one."""
         if self.owner is None or self.place is None:
             return self
@@ -225,8 +225,8 @@ class MatrixSensing(_Unadjusted):
         if is_large and self.policy.accelerator and tables.numel() < 2**31:
             rows, columns = rows.int(), columns.int()  # half the memory for its places
 
-        def entries(own_rows: slice, own_columns: slice) -> Tensor:
-            return self._entries(tables, rows[:, own_rows], columns[:, own_columns])
+        def entries(weighted_rows: slice, own_columns: slice) -> Tensor:
+            return self._entries(tables, rows[:, weighted_rows], columns[:, own_columns])
 
         def diagonal() -> Tensor:
             return tables.view(-1)[columns.add(rows, alpha=self.shape[1])].real
@@ -235,7 +235,7 @@ class MatrixSensing(_Unadjusted):
 
     def _entries(self, tables: Tensor, stacked_rows: Tensor, columns: Tensor) -> Tensor:
         places = columns[:, None].add(stacked_rows[:, :, None], alpha=self.shape[1])
-        if self.policy.accelerator or is_followed(tables):  # the other's gradient would be vast
+        if self.policy.accelerator or is_tracked(tables):  # the other's gradient would be vast
             return tables.view(-1).index_select(0, places.view(-1)).view(places.shape)
         return gathered(tables.view(-1), places)
 

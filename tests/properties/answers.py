@@ -9,7 +9,7 @@ import torch
 
 import torchsparse_hb as hb
 from tests.helpers import array
-from tests.laws.cases import sizes
+from tests.properties.cases import sizes
 from torchsparse_hb.sklearn import SparseRegressor
 from torchsparse_hb.solvers.api import SOLVERS, TITLES
 

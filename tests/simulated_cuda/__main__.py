@@ -1,4 +1,4 @@
-"""Run a program with the pretend cards: `python -m tests.pretend_card (SCRIPT | -m MODULE) ...`."""
+"""Run a program on simulated GPUs: `python -m tests.simulated_cuda (SCRIPT | -m MODULE) ...`."""
 
 import runpy
 import sys

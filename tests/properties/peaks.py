@@ -1,6 +1,6 @@
 """Prints the peak memory of calls, over their budget, as the operating system counts it.
 
-    python -m tests.laws.peaks SOLVER,SOLVER,... PATH [SCENARIO ...]
+    python -m tests.properties.peaks SOLVER,SOLVER,... PATH [SCENARIO ...]
 
 It needs a process of its own, in which nothing else comes and goes.
 """
@@ -17,7 +17,7 @@ import torch
 
 import torchsparse_hb as hb
 from tests.conftest import PATHS
-from tests.laws.cases import STRUCTURE, options_of, sparse
+from tests.properties.cases import STRUCTURE, options_of, sparse
 from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
 
 BUDGET = 8 * 2**20

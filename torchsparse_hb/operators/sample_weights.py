@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.tensors import (
     BLOCK_ELEMENTS,
-    LAST_PLACES,
+    ROUNDING_ULPS,
     binary_scale,
     safe_sqrt,
     squared_magnitude,
@@ -104,7 +104,7 @@ class ScaledRows(Operator):
         return torch.stack(norms).view(*self.places.shape[:-1], -1)
 
 
-class OwnRows(ScaledRows):
+class WeightedRows(ScaledRows):
     """`places` and `scales` have the shape of the batch, so each problem has its own operator."""
 
 
@@ -134,7 +134,7 @@ def is_unseen(norms: Tensor, whole: Tensor, eps: float) -> Tensor:
 
     It must be so beside the `whole` column and beside the others, or it may only have small units.
     """
-    return norms <= LAST_PLACES * eps * whole.minimum(norms.amax(-1, keepdim=True))
+    return norms <= ROUNDING_ULPS * eps * whole.minimum(norms.amax(-1, keepdim=True))
 
 
 def _joined(channels_first: Tensor) -> Tensor:

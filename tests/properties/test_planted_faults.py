@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from tests.conftest import PATHS
-from tests.laws import laws
-from tests.laws.answers import by_function
-from tests.laws.cases import draw_case
-from torchsparse_hb.linalg import matrices, sensing
+from tests.properties import properties
+from tests.properties.answers import by_function
+from tests.properties.cases import draw_case
+from torchsparse_hb.linalg import batched, matrices
 from torchsparse_hb.solvers import settings
 from torchsparse_hb.solvers.backends import cpu, tensor
 from torchsparse_hb.solvers.backends.cpu import call, replay
@@ -33,17 +33,17 @@ def altered(patch, owner, name, change):
     patch.setattr(owner, name, lambda *given: change(original(*given), *given))
 
 
-@breaks(laws.alone, laws.in_a_larger_batch, name="recover", kind="normal")
+@breaks(properties.alone, properties.in_a_larger_batch, name="recover", kind="normal")
 def a_verdict_by_the_batch(patch):
     altered(patch, judge.Judge, "identified", lambda found, *_: found & (len(found) != 7))
 
 
-@breaks(laws.beside_other_matrices)
+@breaks(properties.beside_other_matrices)
 def the_columns_of_the_first_matrix_for_all(patch):
-    patch.setattr(sensing.MatrixSensing, "_stacked", lambda self, columns: columns)
+    patch.setattr(batched.BatchedMatrix, "_stacked", lambda self, columns: columns)
 
 
-@breaks(laws.in_small_chunks)
+@breaks(properties.in_small_chunks)
 def the_same_problems_in_every_chunk(patch):
     patch.setattr(
         chunks,
@@ -52,7 +52,7 @@ def the_same_problems_in_every_chunk(patch):
     )
 
 
-@breaks(laws.on_other_threads, path="kernel")
+@breaks(properties.on_other_threads, path="kernel")
 def threads_that_stop_early(patch):
     execute = cpu.execute
 
@@ -63,12 +63,12 @@ def threads_that_stop_early(patch):
     patch.setattr(cpu, "execute", hasty)
 
 
-@breaks(laws.with_rows_reordered)
+@breaks(properties.with_rows_reordered)
 def norms_from_the_first_rows(patch):
     patch.setattr(matrices, "matrix_column_norms", lambda raw: raw[:, :2].norm(dim=1))
 
 
-@breaks(laws.with_columns_reordered)
+@breaks(properties.with_columns_reordered)
 def the_last_columns_left_out(patch):
     altered(
         patch,
@@ -78,14 +78,14 @@ def the_last_columns_left_out(patch):
     )
 
 
-@breaks(laws.in_other_units, laws.on_the_tensor_path, path="kernel")
+@breaks(properties.in_other_units, properties.on_the_tensor_path, path="kernel")
 def columns_that_keep_their_units(patch):
     patch.setattr(matrices, "normalizing_weights", torch.ones_like)
     altered(patch, cpu, "arguments", lambda made, *_: setattr(made, "tol", 0.5) or made)
     patch.setattr(call, "probes", lambda m, dtype, device: torch.ones(4, m, dtype=dtype))
 
 
-@breaks(laws.with_a_kept_matrix)
+@breaks(properties.with_a_kept_matrix)
 def a_cache_that_is_stale(patch):
     patch.setattr(tensor, "outside_autograd", lambda make: _doubled(make()))
 
@@ -95,29 +95,31 @@ def _doubled(prepared):
     return prepared
 
 
-@breaks(laws.stored_the_other_way, kind="sparse")
+@breaks(properties.stored_the_other_way, kind="sparse")
 def a_sparse_matrix_with_wrong_norms(patch):
     altered(patch, tensor, "normalizing_weights", lambda found, _: found**8)
 
 
-@breaks(laws.as_a_module)
+@breaks(properties.as_a_module)
 def a_module_with_other_options(patch):
-    patch.setattr("torchsparse_hb.nn._Solver._call", lambda self: ("omp", laws.SOLVERS["iht"], {}))
+    patch.setattr(
+        "torchsparse_hb.nn._Solver._call", lambda self: ("omp", properties.SOLVERS["iht"], {})
+    )
 
 
-@breaks(laws.as_an_estimator)
+@breaks(properties.as_an_estimator)
 def an_estimator_that_centres(patch):
     patch.setattr(
         "torchsparse_hb.sklearn.regressor.as_tensor", lambda a, _: torch.tensor(a - a.mean(0))
     )
 
 
-@breaks(laws.on_the_accelerator_path, path="kernel")
+@breaks(properties.on_the_accelerator_path, path="kernel")
 def the_older_iterate_kept(patch):
     patch.setattr(driver, "choose", lambda better, new, old: old)
 
 
-@pytest.mark.parametrize("law", laws.ON_EACH_PATH + laws.ACROSS_PATHS["kernel"])
+@pytest.mark.parametrize("law", properties.ON_EACH_PATH + properties.ACROSS_PATHS["kernel"])
 def test_a_planted_fault_breaks_the_law(law, monkeypatch):
     plant, name, path, kind = FAULTS[law]
     cases = (draw_case(name, seed, kind) for seed in itertools.count())
@@ -126,7 +128,7 @@ def test_a_planted_fault_breaks_the_law(law, monkeypatch):
     plant(monkeypatch)
     with PATHS[path](), pytest.raises(AssertionError, match=law.__name__):
         for case in plain:
-            laws.check(law, case)
+            properties.check(law, case)
 
 
 def test_a_status_that_is_not_true_is_seen(monkeypatch):
@@ -134,7 +136,7 @@ def test_a_status_that_is_not_true_is_seen(monkeypatch):
     with PATHS["cpu"](), pytest.raises(AssertionError, match="CONVERGED with"):
         for seed in range(3):
             case = draw_case("hbht", seed, "normal")
-            laws.check_truth(case, by_function(case))
+            properties.check_truth(case, by_function(case))
 
 
 def test_rounding_that_grows_is_seen(monkeypatch):
@@ -142,9 +144,9 @@ def test_rounding_that_grows_is_seen(monkeypatch):
         terms = self.atoms(rows)[:, :, None] * self.atoms(columns)[:, None]
         return torch.from_numpy(terms.numpy().cumsum(3)[..., -1])
 
-    monkeypatch.setattr(sensing.MatrixSensing, "gram_entries", running_sums)
+    monkeypatch.setattr(batched.BatchedMatrix, "gram_entries", running_sums)
     monkeypatch.setattr("torchsparse_hb.linalg.growing.to_refine", lambda *_: None)
     with PATHS["cpu"]():
-        laws.check_rounding("omp", 30)
+        properties.check_rounding("omp", 30)
         with pytest.raises(AssertionError, match="errors of"):
-            laws.check_rounding("omp", 20_000)
+            properties.check_rounding("omp", 20_000)

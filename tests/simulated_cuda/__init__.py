@@ -19,7 +19,7 @@ from torchsparse_hb.core.context import set_to
 
 from .tensors import run
 
-CARD_BYTES = 24 * 2**30
+GPU_BYTES = 24 * 2**30
 # The operations that get no tensor from which to tell their device.
 FACTORIES = """empty.memory_format empty_strided arange arange.start arange.start_step eye eye.m
 linspace rand randn randn.generator rand.generator randperm randperm.generator copy_"""
@@ -62,9 +62,9 @@ def plug_in():
         get_device_name=lambda device=None: "simulated GPU",
         get_device_capability=lambda device=None: (9, 0),
         get_device_properties=lambda device=None: SimpleNamespace(
-            total_memory=CARD_BYTES, is_integrated=0
+            total_memory=GPU_BYTES, is_integrated=0
         ),
-        mem_get_info=lambda device=None: (CARD_BYTES, CARD_BYTES),
+        mem_get_info=lambda device=None: (GPU_BYTES, GPU_BYTES),
         memory_reserved=lambda device=None: 0,
         memory_allocated=lambda device=None: 0,
     )

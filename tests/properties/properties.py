@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 
 import torchsparse_hb as hb
-from tests.laws.answers import (
+from tests.properties.answers import (
     answer_of,
     by_estimator,
     by_function,
@@ -17,7 +17,7 @@ from tests.laws.answers import (
     joined,
     residual_norms,
 )
-from tests.laws.cases import COUNT, options_of, sizes
+from tests.properties.cases import COUNT, options_of, sizes
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
