@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.conftest import ON_TRITON, device_of
+from tests.conftest import GPU, NEEDS_GPU, ON_TRITON, device_of
 from torchsparse_hb.cli import check, main
 from torchsparse_hb.cli.check import triton
 from torchsparse_hb.linalg import factors
@@ -48,6 +48,14 @@ def test_a_sound_device_passes_and_the_report_is_fit_to_paste(capsys):
     assert "All passed" in report
     assert report.isascii() and max(map(len, report.splitlines())) <= 100
     assert __file__[:8] not in report
+
+
+@pytest.mark.parametrize("device", [pytest.param(GPU, marks=NEEDS_GPU)], ids=str)
+def test_the_report_on_a_gpu_describes_it_and_triton(device, only, monkeypatch, capsys):
+    only()
+    monkeypatch.setattr(check, "triton_checks", lambda _: [])
+    code, report = run(capsys, device)
+    assert code == 0 and "compute capability" in report and "\nTriton: " in report
 
 
 def test_a_wrong_method_fails_and_the_switch_goes_around_it(only, monkeypatch, capsys):

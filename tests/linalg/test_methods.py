@@ -214,6 +214,22 @@ def test_no_long_triangular_system_is_sent_to_a_gpu(name, k, dtype):
     assert sent.longest_solve == 256
 
 
+@pytest.mark.parametrize(("closeness", "size"), [(1e-4, 260), (1e-3, 299)])
+def test_a_large_support_of_nearly_parallel_pairs_is_fitted_in_double(closeness, size, tried):
+    rng = np.random.default_rng(0)
+    A, y = rng.standard_normal((1, 300, 400)), rng.standard_normal((6, 1, 300))
+    A[..., 200:] = A[..., :200] + closeness * A[..., 200:]
+    system = system_for(A, y, [0] * 6, torch.float32)
+    support = Support(torch.tensor(shuffled(6, 400)[:, :size]))
+    with accelerator_path():
+        fit = least_squares(system, support, Sparse.zero(system.y))
+    for columns, target, residual in zip(support.columns, y[:, 0], fit.residual, strict=True):
+        chosen = A[0][:, columns].astype(np.float32).astype(float)
+        least = np.linalg.norm(target - chosen @ scipy.linalg.lstsq(chosen, target)[0])
+        assert residual.norm() < least + 0.1
+    assert tried["double"] and not tried["svd"]
+
+
 class Uploads(OperationLog):
     """The host also waits for an array that it sends to the device."""
 

@@ -13,7 +13,7 @@ from ...core.devices import hardware, resolve_device
 from ...core.memory import amount, total_memory
 from ...linalg.policy import SWITCH, avoided_methods
 from ...native import loader
-from ...solvers.backends import triton
+from ...solvers.backends.triton import describe as describe_triton
 from ...solvers.result import NumericalWarning
 from ..study_options import DEVICE_HELP
 from .answers import answer_checks
@@ -53,7 +53,7 @@ def _describe(device: torch.device) -> None:
         print(f"CUDA: {torch.version.cuda or torch.version.hip}, compute capability {capability}")
     print(f"CPU path: {native.describe().partition(', from ')[0]}")
     if device.type == "cuda":
-        print(f"Triton: {triton.describe(device)}")
+        print(f"Triton: {describe_triton(device)}")
     print(f"Least-squares methods avoided: {', '.join(avoided_methods()) or 'none'}")
 
 

@@ -7,7 +7,7 @@ from ...core.devices import with_double_precision
 from ...core.products import matmul
 from ..accuracy import DATA_ROUNDING, DEPENDENT, EVERY_ROW, has_settled, least_pivot, to_refine
 from ..policy import fit_elements, refinements
-from ..subproblem import Gathered, Subproblem, block_for, subproblem_numbers, subproblem_to_factor
+from ..subproblem import Gathered, Subproblem, subproblem_numbers, subproblem_to_factor
 from ..system import System
 from .base import Fit, Method, SubBatch
 
@@ -34,8 +34,9 @@ class InDouble(Method):
         y = problem.y
         device = with_double_precision(y.device)
         double = torch.promote_types(y.dtype, torch.float64)
-        block = block_for(system, min(problem.atoms.shape[1:]))
-        precise = Gathered(problem.atoms.to(device).to(double), y.to(device).to(double), block)
+        # It is factored in one piece. A blocked factor multiplies by the inverses of its diagonal
+        # blocks, which loses too many digits on the ill-conditioned supports that come here.
+        precise = Gathered(problem.atoms.to(device).to(double), y.to(device).to(double))
         values, _, accepted = self._solve(precise, system)
         values = values.to(y.dtype).to(y.device)
         return Fit(values, problem.residual(values), accepted.to(y.device))

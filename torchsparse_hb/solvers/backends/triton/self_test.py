@@ -18,6 +18,7 @@ import torch
 
 from ....core.callers import depth_in_package
 from ....core.memory import can_retry
+from ....core.tracing import outside_autograd
 from ....linalg.matrices import Scaling
 from ...result import Status
 from ...settings import Settings
@@ -70,15 +71,16 @@ def passes(form: Form, device: torch.device) -> bool:
     with _one_test:
         if not failure and (form, device) not in _passed:
             try:
-                _solve_a_known_problem(form, device)
+                outside_autograd(lambda: _solve_a_known_problem(form, device))
                 _passed.add((form, device))
             except Exception as error:  # Triton's own, and its C compiler's, can be of any kind
                 if can_retry(error):
                     raise
                 failure = _cause_of(error)
                 warnings.warn(
-                    f"the Triton back end is off, and the others take its calls. For {form.family} "
-                    f"with k up to {form.slots} on {device}, it met {failure}",
+                    f"the Triton back end is off, and the tensor path takes its calls. Its "
+                    f"self-test of {form.family} with k up to {form.slots} on {device} failed "
+                    f"with {failure}",
                     RuntimeWarning,
                     stacklevel=depth_in_package(),
                 )
