@@ -1,7 +1,6 @@
-"""How much memory there is, and what happens when it runs out."""
+"""How much memory there is."""
 
 import contextlib
-import contextvars
 import functools
 import os
 import re
@@ -9,18 +8,9 @@ from pathlib import Path
 
 import torch
 
-from .context import set_to
-
 _ASSUMED_MEMORY = 64 * 2**30  # generous, since it only decides what is refused at once
 CPU_BUDGET = 2**30  # holds the Gram matrix at the paper's n = 4096, and fits any laptop
 MOST_BUDGET = 2**60  # so that sums of bytes stay within 64 bits
-LEAST_BUDGET = 2**20  # lack of memory halves a budget down to this, and is then an error
-_SHORTAGE_SIGNS = (
-    *("out of memory", "can't allocate memory", "alloc_failed", "bad_alloc"),
-    # CUDA's libraries make their handles and plans outside torch's allocator, and name no cause.
-    *("create(handle)", "create(&handle)", "cufft_internal_error"),
-)
-_caller_retries = contextvars.ContextVar("caller_retries", default=False)
 
 
 def total_memory(device: torch.device | None = None) -> int:
@@ -47,8 +37,8 @@ def _cgroup_limits(root: Path) -> tuple[int, ...]:
         if controllers and "memory" not in controllers.split(","):
             continue
         name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        innermost = Path(group.lstrip("/"))
+        for folder in (innermost, *innermost.parents):
             with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
                 limits.append(int((top / controllers / folder / name).read_text()))
     return tuple(limits)
@@ -86,16 +76,3 @@ def require_memory(size: float, what: str, remedy: str, device: torch.device | N
         raise ValueError(
             f"{what} needs {amount(size)} of memory and there are {amount(total)}; {remedy}"
         )
-
-
-def can_retry(error: BaseException) -> bool:
-    """Whether it is a shortage of memory, and no caller further up wants to know of it."""
-    is_shortage = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or any(
-        sign in str(error).lower() for sign in _SHORTAGE_SIGNS
-    )
-    return is_shortage and not _caller_retries.get()
-
-
-def retried_by_caller() -> contextlib.AbstractContextManager[None]:
-    """Let a shortage through, to a caller that will remember it for its later calls."""
-    return set_to(_caller_retries, True)

@@ -80,7 +80,7 @@ class Operator(ABC):
         vars(self)["device"] = device
 
     def _device_now(self) -> torch.device | None:
-        """A parameter that it holds may have moved since it was built."""
+        """The current device. A parameter that it holds may have moved since it was built."""
         return vars(self)["device"]
 
     @abstractmethod
@@ -128,26 +128,29 @@ class Operator(ABC):
 
     def _inner(self) -> list["Operator"]:
         """The operators that it is made of."""
-        lists = (held if type(held) in (list, tuple) else [held] for held in [*vars(self).values()])
-        return [part for held in lists for part in held if isinstance(part, Operator)]
+        parts: list[Operator] = []
+        for value in list(vars(self).values()):
+            items = value if type(value) in (list, tuple) else [value]
+            parts += [item for item in items if isinstance(item, Operator)]
+        return parts
 
     def _tensors(self) -> list[Tensor]:
-        """All that it holds, itself or in its parts, for gradients and caches to follow."""
+        """The tensors that it or its parts hold. Gradients and caches depend on these."""
         return [tensor for held in list(vars(self).values()) for tensor in _tensors_in(held)]
 
     def _holding(self, tensors: Iterator[Tensor]) -> "Operator":
         """A copy with the next of `tensors` in place of each of `_tensors()`."""
-        twin = copy.copy(self)
-        vars(twin).update({name: _replaced(held, tensors) for name, held in vars(twin).items()})
-        return twin
+        clone = copy.copy(self)
+        vars(clone).update({name: _replaced(held, tensors) for name, held in vars(clone).items()})
+        return clone
 
     def _moved(self, move: Move) -> "Operator":
         """A copy that holds its tensors where `move` puts them."""
-        twin = copy.copy(self)
-        vars(twin).update({name: _moved(held, move) for name, held in vars(twin).items()})
+        clone = copy.copy(self)
+        vars(clone).update({name: _moved(held, move) for name, held in vars(clone).items()})
         if self.device is not None:
-            twin.device = move(torch.empty(0, device=self.device)).device
-        return twin
+            clone.device = move(torch.empty(0, device=self.device)).device
+        return clone
 
     @property
     def _requires_grad(self) -> bool:
@@ -168,15 +171,15 @@ class Operator(ABC):
         return type(self).__module__.startswith(__package__ or "")
 
     def _flat_measurements(self, y: Tensor) -> Tensor:
-        """(..., m), from measurements that may lie on the grid that they were taken on."""
+        """Flatten to (..., m) measurements that may still have the shape of their grid."""
         return y
 
     def _frame_by_frame(self) -> "Frames | None":
-        """If it measures several frames in one way, but each under its own mask."""
+        """Its sampling and masks, if it measures several frames alike but under different masks."""
         return None
 
     def _on_full_grid(self, y: Tensor) -> Tensor:
-        """(..., frames, rows): the measurements for `_frame_by_frame`."""
+        """The measurements as (..., frames, rows), in the form that `_frame_by_frame` describes."""
         raise NotImplementedError
 
     def _shared_places(self) -> Tensor | None:
@@ -184,7 +187,7 @@ class Operator(ABC):
         return None
 
     def _coil_gains(self, like: Tensor) -> Tensor | None:
-        """(n,): factors by which it first scales each sample, if it does."""
+        """The (n,) factors by which it first scales the samples, if it does so."""
         return None
 
     def _column_norms(self, like: Tensor) -> Tensor:
@@ -195,12 +198,12 @@ class Operator(ABC):
         return self._cached("norms", like, lambda: self._column_norms(like.detach()))
 
     def _cached(
-        self, name: Hashable, like: Tensor, make: Callable[[], T], on_trust: bool = False
+        self, name: Hashable, like: Tensor, make: Callable[[], T], defers_check: bool = False
     ) -> T:
-        """`make()`, kept for later calls in the same precision on the same device.
+        """Return `make()`, and keep it for later calls with the dtype and device of `like`.
 
-        Threads may race to make it. All then get the one that was kept first, and none replaces it.
-        One that is taken `on_trust` costs no read, and the taker must heed `_has_changed`.
+        Threads may race to make it. All then get the one that was kept first. With `defers_check`,
+        a kept value is returned with no read from the device, and the caller must check it later.
         """
         tensors = self._tensors()
         if inside_transform() or self._is_tracked(tensors) or _probed.get() is self:
@@ -209,42 +212,50 @@ class Operator(ABC):
         state: list[Hashable] = list(map(state_of, tensors))
         if cache is None or cache.state != state:
             cache = self._kept = Cache(state)
-        if self._is_in_doubt and not (on_trust and cache.probes and key in cache.entries):
-            if not cache.matches(probes := self._probes(like)):
+        if self._is_in_doubt and not (defers_check and cache.probes and key in cache.entries):
+            probes = self._probes(like)
+            if not cache.matches(probes):
                 if cache.probes is not None:
                     self._note_change()
                 cache = self._kept = Cache(state, probes)
             self._is_in_doubt = False
-        if (kept := cache.entries.get(key)) is None:
-            kept = cache.entries.setdefault(key, outside_autograd(make))
-        return kept
+        value = cache.entries.get(key)
+        if value is None:
+            value = cache.entries.setdefault(key, outside_autograd(make))
+        return value
 
     def _is_tracked(self, tensors: list[Tensor]) -> bool:
+        """Whether autograd must see what is derived from it, so that nothing can be cached."""
         return any(map(is_tracked, tensors))
 
     def _note_change(self) -> None:  # noqa: B027 (only a stored matrix has a history)
-        """One that only its probes showed."""
+        """Called when the probes show a change that torch's version counters missed."""
 
     def _is_worth_keeping(self, problems: int) -> bool:
-        """Asked once in each call: whether what it derives will serve later ones."""
+        """Whether what a call derives from it will serve later calls. Each call asks once."""
         return True
 
-    def _forget(self, name: Hashable, like: Tensor) -> None:
-        if self._kept is not None:
-            self._kept.entries.pop((name, like.dtype, like.device), None)
+    def _clear_cache(self) -> None:
+        self._kept = None
 
     def _doubt(self) -> None:
-        """At the start of a call. The next use of a cache checks it first."""
+        """Note that the caller has had the operator, so the cache is checked before its next use."""
         self._is_in_doubt = True
         for part in self._inner():
             part._doubt()
 
     def _probes(self, like: Tensor) -> list[Tensor]:
-        """Numbers that change whenever the caller changes it. Ours copy all but parameters."""
+        """Numbers that change whenever the caller changes the operator.
+
+        The built-in operators copy their inputs, so only the parameters that they hold can change.
+        """
         if self._is_ours:
-            own = (held for held in [*vars(self).values()] if isinstance(held, torch.nn.Parameter))
-            inner = [probe for part in self._inner() for probe in part._probes(like)]
-            return [*(held.detach().clone() for held in own), *inner]
+            probes = [
+                value.detach().clone()
+                for value in list(vars(self).values())
+                if isinstance(value, torch.nn.Parameter)
+            ]
+            return probes + [probe for part in self._inner() for probe in part._probes(like)]
         dtype = storable(working_dtype([self.dtype, like.dtype], self.is_complex), like.device)
         with set_to(_probed, self), torch.no_grad():
             vector = probing_vector(self.shape[0], dtype, like.device)

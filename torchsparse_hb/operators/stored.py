@@ -25,7 +25,6 @@ from .base import Operator
 from .cache import History, probing_vector
 from .norms import identity_rows, matrix_column_norms
 
-_PRODUCTS_SAVED = 10  # in a usual solve by a Gram matrix, which costs n / 2 of them
 LONGEST_SUM = 256  # torch's products keep running sums, which lose digits with their length
 
 
@@ -76,22 +75,21 @@ class Dense(Operator):
         return {**super().__getstate__(), "_history": None}
 
     def _is_tracked(self, tensors: list[Tensor]) -> bool:
-        return any_needs_gradient(tensors)  # a parameter too is kept, while no gradient is recorded
+        return any_needs_gradient(tensors)  # so a parameter is cached too, under `no_grad`
 
     def _note_change(self) -> None:
-        if self._history is not None and self._history.calls > 1:
-            self._history.calls -= 1  # this call is not one of the life that has ended
-            self._history.note_change()
+        if self._history is not None:
+            self._history.is_kept = False
+            self._history.first_row = self.matrix[..., 0, :].detach().clone()
 
     def _is_worth_keeping(self, problems: int) -> bool:
         if not problems or inside_transform():
             return True
-        history = self._history = self._history or History(not self.matrix.requires_grad)
-        calls = history.foreseen_calls(self.matrix)
-        history.is_kept |= calls > 1 and calls * problems * _PRODUCTS_SAVED >= self.shape[1] / 2
-        if not history.is_kept:
-            self._kept = None
-        return history.is_kept
+        if self._history is None:
+            self._history = History(is_promised=not self.matrix.requires_grad)
+        if not self._history.is_worth_keeping(self.matrix):
+            self._clear_cache()
+        return self._history.is_kept
 
     def _tensors(self) -> list[Tensor]:
         return [self.matrix]
@@ -107,10 +105,10 @@ class Dense(Operator):
             probe = probing_vector(self.shape[0], matrix.dtype, matrix.device)
             return [matmul(probe[None], matrix)]
 
-    def _has_changed(self, like: Tensor) -> Tensor | None:
-        """On the device: which columns differ from those taken on trust. None if checked."""
-        is_trusted = self._is_in_doubt and not any_needs_gradient([self.matrix])
-        if not is_trusted or self._kept is None or self._kept.probes is None:
+    def _changed_columns(self, like: Tensor) -> Tensor | None:
+        """The deferred check of the cache, as a mask on the device. None if none is pending."""
+        is_pending = self._is_in_doubt and not any_needs_gradient([self.matrix])
+        if not is_pending or self._kept is None or self._kept.probes is None:
             return None
         return (self._probes(like)[0] != self._kept.probes[0]).flatten().to(like.device)
 
@@ -118,7 +116,7 @@ class Dense(Operator):
         return self.matrix.device
 
     def _unrepeated(self) -> Tensor:
-        """The matrices, with dimensions that only repeat them cut to one."""
+        """The matrices, with each broadcast dimension cut back to a size of one."""
         matrix = self.matrix
         for dim in range(matrix.ndim - 2):
             if matrix.stride(dim) == 0 and matrix.shape[dim] > 1 and not matrix.requires_grad:
@@ -126,7 +124,7 @@ class Dense(Operator):
         return matrix
 
     def _distinct(self, like: Tensor) -> Tensor:
-        """Those matrices, stored as `like` is."""
+        """The unrepeated matrices, in the dtype and on the device of `like`."""
         matrix = self._unrepeated()
         if (matrix.dtype, matrix.device) == (like.dtype, like.device):
             return matrix
@@ -156,6 +154,7 @@ def _times_vectors(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 def _in_halves(matrix: Tensor, y: Tensor) -> Tensor:
+    """A^T y by pairwise summation, which loses fewer digits than one long running sum."""
     if y.shape[-1] <= 2 * LONGEST_SUM:
         return _times_vectors(matrix.mT, y)
     first, second = map(_in_halves, matrix.chunk(2, -2), y.chunk(2, -1))
@@ -177,7 +176,7 @@ class SparseMatrix(Operator):
                     "gradients cannot reach a sparse A; pass A.to_dense() or detach it"
                 )
             places, values = _entries_of(matrix)
-            self._source = {"matrix": matrix}  # out of the sight of `_tensors`
+            self._source = {"matrix": matrix}  # in a dict, so that `_tensors` skips it
         else:
             entries = matrix.tocoo(copy=True)
             entries.sum_duplicates()
@@ -190,7 +189,7 @@ class SparseMatrix(Operator):
         return self._values.device
 
     def _doubt(self) -> None:
-        """It takes the entries of a torch matrix anew, unless it has been moved away from it."""
+        """Read the entries of the caller's torch matrix again, unless this copy was moved."""
         if self._source is not None and self._source["matrix"].device == self._values.device:
             now = _entries_of(self._source["matrix"])
             if not all(map(torch.equal, now, (self._places, self._values))):
@@ -223,6 +222,7 @@ class SparseMatrix(Operator):
     def _apply(self, vectors: Tensor, adjoint: bool) -> Tensor:
         rows = vectors.reshape(-1, vectors.shape[-1])
         if self._longest[adjoint] > LONGEST_SUM:
+            # A long sum would lose digits in single precision.
             rows = rows.to(storable(torch.promote_types(rows.dtype, torch.float64), rows.device))
         product = (self._compressed(rows, adjoint) @ rows.T).to(vectors.dtype)
         return product.T.reshape(*vectors.shape[:-1], len(product)).contiguous()
@@ -235,9 +235,9 @@ class SparseMatrix(Operator):
 
     def _squared(self, sizes: Tensor) -> "SparseMatrix":
         """The squared magnitudes of its entries, once each column is divided by its size."""
-        twin, values = copy.copy(self), self._values.to(sizes.device)
-        twin._values = squared_magnitude(values / sizes[self._places[1].to(sizes.device)])
-        return twin
+        clone, values = copy.copy(self), self._values.to(sizes.device)
+        clone._values = squared_magnitude(values / sizes[self._places[1].to(sizes.device)])
+        return clone
 
     def _column_norms(self, like: Tensor) -> Tensor:
         values, columns = stored_as(like, self._values), self._places[1].to(like.device)

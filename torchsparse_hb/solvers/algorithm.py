@@ -26,7 +26,7 @@ P = TypeVar("P", bound=tuple[Tensor, ...])
 
 
 def parameters_as(kind: Callable[..., P], parameters: tuple[Tensor, ...]) -> P:
-    """By name, so that a solver which is handed another's parameters fails at once."""
+    """Convert the parameters to `kind` by name, so that those of another solver fail at once."""
     names = getattr(parameters, "_fields", None)
     return kind(*parameters) if names is None else kind(**dict(zip(names, parameters, strict=True)))
 
@@ -50,22 +50,27 @@ class Start(NamedTuple):
         tensor([[1.]])
     """
 
-    current: Iterate  # the paper's x^1
-    previous: Sparse  # the paper's x^0
+    current: Iterate
+    previous: Sparse
     parameters: tuple[Tensor, ...]  # a named tuple, such as `StepSizes`; each (B, iterations or 1)
 
 
 class Chunk(NamedTuple):
-    """What is fixed for each problem. The solver works on y / scale, whose squares are safe."""
+    """What stays fixed for each problem of a chunk while it is solved.
 
-    problems: Tensor
+    The solver works on y / scale, whose squares neither overflow nor underflow.
+    """
+
+    problems: Tensor  # (B,): their rows in the call
     k: Count
-    scale: Tensor
-    finite: Tensor
+    scale: Tensor  # (B, 1)
+    finite: Tensor  # (B,): whether y is finite
 
     def unscaled(self, system: System, x: Sparse) -> Sparse:
+        """Convert x to the caller's units."""
         weights = system.weights(x.support.columns)
-        return Sparse(x.support, (x.values if weights is None else x.values * weights) * self.scale)
+        values = x.values if weights is None else x.values * weights
+        return Sparse(x.support, values * self.scale)
 
     def is_out_of_range(self, system: System, x: Sparse, converted: Sparse) -> Tensor:
         """(B,): whether overflow or underflow changed x on its way to the caller's units."""
@@ -117,7 +122,7 @@ class Algorithm(ABC, Generic[S]):
     efficient_batch: ClassVar[int] = 32  # problems that make a step worth its calls on a CPU
     one_column_per_iteration: ClassVar[bool] = False
     rescalable: ClassVar[bool] = False  # whether `rescaled` lets it run on a multiple of A
-    # A subclass loses these two, since they vouch for one `step`.
+    # These two describe one particular `step`, so a subclass does not inherit them.
     kernel: ClassVar[str | None] = None  # its name in the compiled kernel
     may_idle: ClassVar[bool] = False  # whether a step on a problem that has ended does no harm
 
@@ -131,24 +136,23 @@ class Algorithm(ABC, Generic[S]):
 
     @abstractmethod
     def step(self, system: System, k: Count, state: S, iteration: int) -> S:
-        """Return the next state, `iteration` counting from 0. It may be asked for twice."""
+        """Return the next state. `iteration` counts from 0, and a step may be repeated."""
 
     def iteration_limit(self, max_iter: int | None) -> int:
-        """For a call that gave `max_iter`. A method that adds a column at a time ends by itself."""
-        return min(
-            max_iter or (ENDLESS if self.one_column_per_iteration else self.max_iter), ENDLESS
-        )
+        """The caller's `max_iter`, or the default. Adding one column at a time needs no limit."""
+        default = ENDLESS if self.one_column_per_iteration else self.max_iter
+        return min(max_iter or default, ENDLESS)
 
     def rescaled(self, parameters: tuple[Tensor, ...], factor: Tensor) -> tuple[Tensor, ...]:
-        """The parameters that give the same iterates, in its units, on `factor` (B, 1) times A."""
+        """The parameters that give equivalent iterates when A is multiplied by `factor` (B, 1)."""
         return parameters
 
     def last_fit(self, state: S) -> Sparse:
-        """The least-squares fit that the current iterate was cut from, for its gradient."""
+        """The least-squares fit that the current iterate was pruned from, for its gradient."""
         return state.current.x
 
     @property
-    def cuts_its_fit(self) -> bool:
+    def prunes_its_fit(self) -> bool:
         return type(self).last_fit is not Algorithm.last_fit
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
@@ -156,7 +160,7 @@ class Algorithm(ABC, Generic[S]):
         return 0
 
     def numbers_for_weights(self, m: int, n: int) -> int:
-        """What it derives from a stored matrix, and so from each problem's own rows of one."""
+        """The size of what it derives from a stored matrix. With weights, each problem has one."""
         return 0
 
 
@@ -165,14 +169,14 @@ class SelfStopping(Algorithm[S]):
 
     @abstractmethod
     def finished(self, state: S) -> Tensor:
-        """(B,) booleans."""
+        """(B,) booleans that say which problems are done."""
 
     @abstractmethod
     def conclude(self, system: System, chunk: Chunk, state: S) -> tuple[Iterate, Tensor]:
         """The answers of problems that have stopped, and their statuses."""
 
     def all_steps(self, system: System, k: Count, state: S, limit: int) -> tuple[S, Tensor] | None:
-        """The last state and each problem's count of steps, if there is a quicker way to them."""
+        """The last state and the counts of steps, if it can find them faster than by `step`."""
         return None
 
 

@@ -1,6 +1,5 @@
 """What makes a function a solver: the options that all share, and the list of their names."""
 
-import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -88,9 +87,9 @@ class _UnknownOption(TypeError):
 
 
 def _naming_its_own_arguments(function: F) -> F:
-    """A misspelt one lands in its `**options`, where `run` knows only those that all share."""
-    listed = list(inspect.signature(function).parameters.values())[3:]
-    own = [each.name for each in listed if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
+    """Add a user's own arguments to the error for an unknown one, since `run` cannot know them."""
+    after_k = list(inspect.signature(function).parameters.values())[3:]
+    own = [p.name for p in after_k if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
 
     @functools.wraps(function)
     def solver(*positional: Any, **keywords: Any) -> Result:
@@ -124,16 +123,21 @@ def run(
         >>> hb.solvers.run(OMP(), torch.eye(3), [0, 2, -3], 1, {"nonnegative": True}).selected
         [1]
     """
-    given = (k, *options, *options.values(), None, *arguments, *arguments.values())
-    if (signature := Signature.of(algorithm, A, y, *given)) and (result := signature.replayed()):
+    # The None keeps an option apart from an argument of the same name.
+    values = (k, *options, *options.values(), None, *arguments, *arguments.values())
+    signature = Signature.of(algorithm, A, y, *values)
+    if signature is None:
+        return solve(algorithm, *checked(A, y, k, options, **arguments))
+    if (result := signature.replay()) is not None:
         return result
-    with signature.recording() if signature else contextlib.nullcontext():
+    with signature.recording():
         return solve(algorithm, *checked(A, y, k, options, **arguments))
 
 
 def checked(
     A: Any, y: Any, k: Any, options: Options, **arguments: Any
 ) -> tuple[Problems, Settings]:
+    """Check a call. An option that is None counts as not given."""
     if unknown := options.keys() - Options.__annotations__.keys():
         valid = ", ".join(Options.__annotations__)
         raise _UnknownOption(
@@ -141,9 +145,9 @@ def checked(
         )
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     structure = {name: given.pop(name) for name in STRUCTURE if name in given}
-    structure["fit_options"] = FitOptions(*[given.pop(name, None) for name in FitOptions._fields])
+    fit_options = FitOptions(*[given.pop(name, None) for name in FitOptions._fields])
     settings = Settings(given.pop("normalize", True), **given)
-    return check_problems(A, y, k, **structure, **arguments), settings
+    return check_problems(A, y, k, **structure, fit_options=fit_options, **arguments), settings
 
 
 def solver_named(name: str) -> Solver:

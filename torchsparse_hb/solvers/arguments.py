@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from ..core.devices import check_backend, storable
 from ..core.tensors import HOST, as_tensor, working_dtype
 from ..linalg.model import SparsityModel
-from ..operators import Dense, as_operator
+from ..operators import Dense, Operator, as_operator
 from ..operators.compose import on_real_unknowns, real_parts
 from .objective import FitOptions, included_units, row_scales, unmasked
 from .problems import Problems
@@ -37,30 +37,32 @@ def check_problems(
     fit_options: FitOptions = FitOptions(),  # noqa: B008 (a tuple)
     **parameters: Any,
 ) -> Problems:
-    """`parameters` are step sizes and the like: "alpha" must be positive, the rest at least 0."""
-    y, measured = (y, None) if type(y) in _PLAIN else unmasked(y)
+    """Check the inputs of a call, convert them to one dtype and device, and flatten their batch.
+
+    `parameters` are step sizes and the like. "alpha" must be positive, and the rest at least 0.
+    """
+    y, is_measured = (y, None) if type(y) in _PLAIN else unmasked(y)
     operator, measurements = as_operator(A), as_tensor(y, "y")
     m, n = operator.shape
     _check_measurements(measurements, m)
-    device = measurements.device if isinstance(y, Tensor) else operator.device or HOST
-    if operator.device not in (None, device):
-        raise ValueError(
-            f"A is on {operator.device} and y is on {device}; move one with .to(device)"
-        )
-    # Python floats carry no precision of their own, so a list follows the other input.
-    given = None if isinstance(y, list | tuple) else measurements.dtype
-    is_complex = operator.is_complex or measurements.is_complex()
-    dtype = _precision(operator.dtype, given, is_complex, device)
+    device, dtype = _device_and_dtype(operator, y, measurements)
+
     model, scales = SparsityModel(n), None
     if nonnegative is not False or joint is not False or groups is not None:
         model = check_structure(n, measurements, device, nonnegative, joint, groups)
     if fit_options.include is not None:
         model = dataclasses.replace(model, included=included_units(fit_options.include, A, model))
-    if fit_options.weights is not None or measured is not None:
-        scales = row_scales(fit_options.weights, measured, measurements, joint)
-    if split := dtype.is_complex and (model.nonnegative or operator._real_unknowns):
+    if fit_options.weights is not None or is_measured is not None:
+        scales = row_scales(fit_options.weights, is_measured, measurements, joint)
+    # If x is real and the data are complex, each measurement becomes two real ones.
+    split = dtype.is_complex and (model.nonnegative or operator._real_unknowns)
+    if split:
         operator, measurements = on_real_unknowns(operator), real_parts(measurements, -1)
-        dtype, scales = dtype.to_real(), None if scales is None else torch.cat([scales, scales], -1)
+        dtype = dtype.to_real()
+        scales = None if scales is None else torch.cat([scales, scales], -1)
+    if joint:  # the channels of a problem lie end to end
+        measurements = measurements.flatten(-2)
+        scales = None if scales is None else scales.flatten(-2)
 
     signal_shape = (model.channels, n) if joint else (n,)
     counts = _check_k(k, model)
@@ -70,64 +72,87 @@ def check_problems(
         for name, start in (("x0", x0), ("x1", x1))
         if start is not None
     }
-    measurements = measurements.flatten(-2) if joint else measurements
+    ridge = _check_ridge(fit_options.ridge)
+
     shapes = {"y": measurements.shape[:-1], "k": counts.shape}
     shapes["A"] = operator.matrix.shape[:-2] if isinstance(operator, Dense) else ()
     shapes |= {name: value.shape for name, value in values.items()}
     shapes |= {name: start.shape[:-1] for name, start in starts.items()}
     if scales is not None:
-        scales = scales.flatten(-2) if joint else scales
         shapes["the weights"] = scales.shape[:-1]
-    if (ridge := _check_ridge(fit_options.ridge)) is not None:
+    if ridge is not None:
         shapes["the ridge"] = ridge.shape
-    batch = _broadcast(shapes)
+    batch = _Batch(_broadcast(shapes), device)
 
-    def rows(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-        width = tensor.shape[-1]
-        if tensor.dtype != dtype or tensor.device != device or tensor.is_conj():
-            tensor = tensor.to(dtype).to(device).resolve_conj()
-        return (tensor if tensor.shape[:-1] == batch else tensor.expand(*batch, width)).reshape(
-            -1, width
-        )
-
-    flat, flat_starts = rows(measurements, dtype), [rows(start, dtype) for start in starts.values()]
-    real = dtype.to_real()
-
-    def for_each(value: Tensor | np.float64) -> Tensor:
-        if isinstance(value, Tensor):
-            return rows(value[..., None], real)
-        number = min(float(value), torch.finfo(real).max)
-        return torch.full((flat.shape[0], 1), number, dtype=real, device=device)
-
+    count, real = math.prod(batch.shape), dtype.to_real()
     if scales is not None:
         is_shared = math.prod(scales.shape[:-1]) == 1
-        scales = scales.to(real).to(device).reshape(1, -1) if is_shared else rows(scales, real)
-    is_held = operator is A and operator._is_worth_keeping(len(flat))
-    if operator is A and not is_held:
-        operator = copy.copy(operator)  # what this call derives then ends with it
+        scales = scales.to(real).to(device).reshape(1, -1) if is_shared else batch.rows(scales, real)
+    reuses_operator = operator is A and operator._is_worth_keeping(count)
+    if operator is A and not reuses_operator:
+        # On a copy, what this call derives from the operator ends with the call.
+        operator = copy.copy(operator)
         operator._is_in_doubt = False
     return Problems(
         operator,
-        is_held,
-        batch,
-        flat,
-        k=np.full(batch, counts, np.int64).reshape(-1),
-        parameters=_named_tuple(tuple(values))._make(map(for_each, values.values())),
-        starts=tuple(flat_starts),
+        reuses_operator,
+        batch.shape,
+        y=batch.rows(measurements, dtype),
+        k=np.full(batch.shape, counts, np.int64).reshape(-1),
+        parameters=_named_tuple(tuple(values))(*[batch.column(v, real) for v in values.values()]),
+        starts=tuple(batch.rows(start, dtype) for start in starts.values()),
         model=model,
         signal_shape=signal_shape,
         split=split,
         scales=scales,
-        unused_k=0 if len(flat) else int(counts.max(initial=0)),
-        ridge=None if ridge is None else for_each(ridge).clamp_max(torch.finfo(real).max),
+        ridge=None if ridge is None else batch.column(ridge, real).clamp_max(torch.finfo(real).max),
+        k_if_empty=0 if count else int(counts.max(initial=0)),
     )
+
+
+class _Batch(NamedTuple):
+    """The batch shape that all inputs are broadcast to, and the device that they are moved to."""
+
+    shape: tuple[int, ...]
+    device: torch.device
+
+    def rows(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
+        """Broadcast (..., d) to the batch, and flatten it to (N, d)."""
+        if vectors.dtype != dtype or vectors.device != self.device or vectors.is_conj():
+            vectors = vectors.to(dtype).to(self.device).resolve_conj()
+        length = vectors.shape[-1]
+        if vectors.shape[:-1] != self.shape:
+            vectors = vectors.expand(*self.shape, length)
+        return vectors.reshape(-1, length)
+
+    def column(self, value: Tensor | np.float64, dtype: torch.dtype) -> Tensor:
+        """Broadcast one number for each problem to (N, 1)."""
+        if isinstance(value, Tensor):
+            return self.rows(value[..., None], dtype)
+        number = min(float(value), torch.finfo(dtype).max)
+        return torch.full((math.prod(self.shape), 1), number, dtype=dtype, device=self.device)
+
+
+def _device_and_dtype(
+    operator: Operator, y: Any, measurements: Tensor
+) -> tuple[torch.device, torch.dtype]:
+    """`y` is what the caller gave, and `measurements` is the same as a tensor."""
+    device = measurements.device if isinstance(y, Tensor) else operator.device or HOST
+    if operator.device not in (None, device):
+        raise ValueError(
+            f"A is on {operator.device} and y is on {device}; move one with .to(device)"
+        )
+    # Python floats carry no precision of their own, so a list follows the other input.
+    y_dtype = None if isinstance(y, list | tuple) else measurements.dtype
+    is_complex = operator.is_complex or measurements.is_complex()
+    return device, _precision(operator.dtype, y_dtype, is_complex, device)
 
 
 @functools.cache
 def _precision(
-    of_a: torch.dtype | None, of_y: torch.dtype | None, is_complex: bool, device: torch.device
+    A_dtype: torch.dtype | None, y_dtype: torch.dtype | None, is_complex: bool, device: torch.device
 ) -> torch.dtype:
-    dtype = storable(working_dtype([of_a, of_y], is_complex), device)
+    dtype = storable(working_dtype([A_dtype, y_dtype], is_complex), device)
     check_backend(device, dtype.is_complex)
     return dtype
 
@@ -193,8 +218,11 @@ def _check_k(k: Any, model: SparsityModel) -> np.ndarray:
 
 
 def _check_ridge(value: Any) -> Tensor | np.float64 | None:
-    ridge = None if value is None else _check_parameter(value, "ridge")
-    return ridge if ridge is None or getattr(ridge, "requires_grad", False) or ridge.any() else None
+    """A ridge of zero counts as none, unless its gradient is wanted."""
+    if value is None:
+        return None
+    ridge = _check_parameter(value, "ridge")
+    return ridge if getattr(ridge, "requires_grad", False) or ridge.any() else None
 
 
 def _check_parameter(value: Any, name: str) -> Tensor | np.float64:

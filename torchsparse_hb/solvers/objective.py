@@ -14,7 +14,7 @@ from ..linalg.model import SparsityModel
 
 
 class FitOptions(NamedTuple):
-    """Apart from other arguments, since a user's algorithm may have parameters of these names."""
+    """These are passed apart, since a user's algorithm may have parameters of the same names."""
 
     weights: Any = None
     ridge: Any = None
@@ -35,15 +35,17 @@ def unmasked(y: Any) -> tuple[Any, Tensor | None]:
 
 def row_scales(weights: Any, measured: Tensor | None, y: Tensor, joint: bool) -> Tensor | None:
     """The roots of the weights: (..., m), or for joint signals (..., L or 1, m)."""
+    problem_dims = 2 if joint else 1  # the dimensions of one problem's y
     scales = measured
     if weights is not None:
         scales = _roots(as_tensor(weights, "weights"))
-        _check_shape(scales.shape, y.shape, 1 + joint)
+        _check_shape(scales.shape, y.shape, problem_dims)
         if measured is not None:
             scales = torch.where(measured.to(scales.device), scales, 0)
     if scales is None:
         return None
-    scales = scales.reshape(*[1] * (1 + joint - scales.ndim), *scales.shape)
+    while scales.ndim < problem_dims:
+        scales = scales[None]
     return scales.expand(*scales.shape[:-1], y.shape[-1])
 
 
@@ -63,23 +65,26 @@ def _roots(weights: Tensor) -> Tensor:
     return safe_sqrt(weights) if weights.requires_grad else weights.sqrt()
 
 
-def _check_shape(given: torch.Size, of_y: torch.Size, own_dims: int) -> None:
-    """Weights may add to the batch, as for folds, but only if they name every measurement."""
-    pairs = list(zip(reversed(given), reversed(of_y), strict=False))
+def _check_shape(given: torch.Size, y_shape: torch.Size, problem_dims: int) -> None:
+    """Weights may enlarge the batch, as folds do, but only with one weight per measurement."""
+    pairs = list(zip(reversed(given), reversed(y_shape), strict=False))
     fits = [side in (1, wanted) for side, wanted in pairs]
-    if given and given[-1] == of_y[-1]:
-        is_sound = all(fits[:own_dims]) and all(1 in pair or len(set(pair)) == 1 for pair in pairs)
+    if given and given[-1] == y_shape[-1]:
+        is_valid = all(fits[:problem_dims]) and all(1 in pair or len(set(pair)) == 1 for pair in pairs)
     else:
-        is_sound = all(fits) and len(given) <= len(of_y)
-    if not is_sound:
+        is_valid = all(fits) and len(given) <= len(y_shape)
+    if not is_valid:
         raise ValueError(
-            f"weights has shape {tuple(given)}, which does not broadcast to y's {tuple(of_y)}; "
+            f"weights has shape {tuple(given)}, which does not broadcast to y's {tuple(y_shape)}; "
             "give one weight for each measurement, along the last dimension"
         )
 
 
 def included_units(include: Any, A: Any, model: SparsityModel) -> tuple[int, ...]:
-    """From column numbers, the names of a DataFrame's columns, or a mask. Groups come whole."""
+    """The columns or groups that `include` names, by number, by a DataFrame's names or by a mask.
+
+    Naming one column of a group includes the whole group.
+    """
     n = model.n
     listed = np.atleast_1d(include.cpu() if isinstance(include, Tensor) else _as_list(include))
     if listed.ndim > 1:
@@ -98,7 +103,7 @@ def included_units(include: Any, A: Any, model: SparsityModel) -> tuple[int, ...
 
 
 def _is_a_mask(listed: np.ndarray, n: int) -> bool:
-    """Of booleans; or of 0 and 1, and too many to be the first two columns' numbers."""
+    """Booleans are a mask. So are zeros and ones that are too many to be column numbers."""
     is_binary = all(isinstance(each, int | float) and each in (0, 1) for each in listed.tolist())
     return listed.dtype == bool or (is_binary and (len(listed) == n > 2 or len(listed) > 4))
 
@@ -108,13 +113,13 @@ def _warn_if_also_names(given: list[Any], names: tuple[Any, ...]) -> None:
         if not isinstance(each, str) and each in names and names.index(each) != each:
             return warnings.warn(
                 f"include takes {each} as a position, but the column named {each} is at position "
-                f"{names.index(each)}; a mask such as A.columns == {each} leaves no doubt",
+                f"{names.index(each)}; a mask such as A.columns == {each} is not ambiguous",
                 stacklevel=depth_in_package(),
             )
 
 
 def _as_list(include: Any) -> Any:
-    """Without letting NumPy turn the numbers among names into text."""
+    """Convert a collection to an array, without turning numbers that are among names into text."""
     if not isinstance(include, list | tuple | set | frozenset):
         return include
     has_names = any(isinstance(each, str) for each in include)

@@ -13,66 +13,81 @@ from torch import Tensor
 from ..core.tensors import stored_as
 from ..core.tracing import any_needs_gradient
 from ..linalg.model import SparsityModel
+from ..linalg.policy import is_accelerator
 from ..operators import Dense, Operator
 from ..operators.sample_weights import WeightedRows
 
 
 @dataclass(frozen=True)
 class Problems:
-    """A checked call, with every per-problem value flattened to N rows."""
+    """The N problems of a checked call. Every value that can differ between them has N rows.
+
+    A joint problem has L channels, which share one support. Otherwise L is 1.
+    """
 
     operator: Operator
-    reuses_operator: bool  # the caller holds it, so what is cached in it serves later calls
+    reuses_operator: bool  # whether the caller holds it, so that its cache serves later calls
     batch_shape: tuple[int, ...]
     y: Tensor  # (N, L m)
     k: np.ndarray  # (N,), on the host, where chunks are planned
-    parameters: tuple[Tensor, ...]  # a named tuple; each (N, iterations or 1)
+    parameters: tuple[Tensor, ...]  # a named tuple; each is (N, 1), or (N, iterations)
     starts: tuple[Tensor, ...]  # none, one, or x0 and x1, each (N, L n)
     model: SparsityModel
     signal_shape: tuple[int, ...]  # (n,), or (L, n) for joint problems
     split: bool = False  # whether each complex measurement has become two real rows
     expected_solves: float = 1  # about how many solves like this one the call will run
-    given_eps: float = 0.0  # the precision of the caller's data, once y has been given more
+    given_eps: float = 0.0  # the precision of the caller's data, if y has since been promoted
     scales: Tensor | None = None  # (N or 1, m or L m): roots of weights that are yet to be applied
     ridge: Tensor | None = None  # (N, 1)
-    unused_k: int = 0  # that of a call with no problems
+    k_if_empty: int = 0  # the k of a call with no problems
+
+    @cached_property
+    def on_accelerator(self) -> bool:
+        return is_accelerator(self.y.device)
 
     @property
     def weighted_rows(self) -> WeightedRows | None:
-        """The operator, if weights have given each problem its own rows of the `base`."""
+        """The operator, if weights have given each problem its own scaled rows of the `base`."""
         return self.operator if type(self.operator) is WeightedRows else None
 
     @property
     def base(self) -> Operator:
-        own = self.weighted_rows
-        return self.operator if own is None else own.base
+        """The operator without any problem's weights."""
+        weighted = self.weighted_rows
+        return self.operator if weighted is None else weighted.base
 
     @property
     def is_stored(self) -> bool:
         return isinstance(self.base, Dense)
 
     def on_base(self, base: Operator) -> "Problems":
-        """With another form of the base."""
-        own = self.weighted_rows
-        return dataclasses.replace(self, operator=base if own is None else own.on(base, self.y))
+        """The same problems, with their weights applied to another form of the base."""
+        weighted = self.weighted_rows
+        operator = base if weighted is None else weighted.on(base, self.y)
+        return dataclasses.replace(self, operator=operator)
 
     @property
     def reuse(self) -> float:
-        """How many solves a prepared matrix serves."""
+        """How many solves a prepared matrix will serve."""
         return math.inf if self.reuses_operator else self.expected_solves
+
+    @property
+    def has_schedule(self) -> bool:
+        """Whether a parameter changes from one iteration to the next."""
+        return any(values.shape[1] > 1 for values in self.parameters)
 
     @property
     def width(self) -> int:
         """The most nonzeros that one channel of an answer can have."""
-        return self.model.width(
-            int(self.k[0] if len(self.k) == 1 else self.k.max(initial=self.unused_k))
-        )
+        largest_k = self.k[0] if len(self.k) == 1 else self.k.max(initial=self.k_if_empty)
+        return self.model.width(int(largest_k))
 
     def with_channels_first(self, flat: Tensor) -> Tensor:
-        """(N, L d) as (L, ..., d), which the operator can be applied to."""
+        """Reshape (N, L d) to (L, *batch_shape, d), which the operator can be applied to."""
         return flat.reshape(*self.batch_shape, self.model.channels, -1).movedim(-2, 0)
 
     def flattened(self, vectors: Tensor) -> Tensor:
+        """The inverse of `with_channels_first`."""
         return vectors.movedim(0, -2).reshape(len(self.y), -1)
 
     @property
@@ -89,9 +104,11 @@ class Stack:
     """The distinct matrices of a call. An operator that is not stored counts as one."""
 
     def __init__(self, problems: Problems) -> None:
-        self.problems, self.count = problems, 1
-        if isinstance(base := problems.base, Dense):
-            self._operator, self._given = base, base._unrepeated()
+        self.problems = problems
+        self.count = 1
+        if isinstance(problems.base, Dense):
+            self._operator = problems.base
+            self._given = problems.base._unrepeated()
             self.count = math.prod(self._given.shape[:-2])
 
     @property
@@ -110,7 +127,7 @@ class Stack:
         return np.broadcast_to(numbers, self.problems.batch_shape).flatten()
 
     def groups(self, size: int) -> Iterator[tuple[range, np.ndarray]]:
-        """Runs of `size` matrices, each with a table of their problems: one row for a matrix."""
+        """Groups of `size` matrices, each with a table that has a row of problems for a matrix."""
         if self.count == 1:
             yield range(1), np.arange(len(self.problems.k))[None]
             return
@@ -118,22 +135,28 @@ class Stack:
         for first in range(0, self.count, size):
             yield range(self.count)[first : first + size], members[first : first + size]
 
-    def as_operator(self, numbers: range, keeps: bool) -> Dense:
-        """Those matrices as (T, 1, m, n). If it `keeps`, later calls share its cache."""
+    def groups_with_rows(self, size: int, wanted: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
+        """The groups that have `wanted` problems, each with a flat list of those."""
+        for matrices, members in self.groups(size):
+            rows = members[wanted[members]]
+            if len(rows):
+                yield matrices, rows
+
+    def as_operator(self, numbers: range, is_reused: bool) -> Dense:
+        """These matrices as (T, 1, m, n). If it `is_reused`, later calls share its cache."""
 
         def make() -> Dense:
             matrices = self.matrices(numbers)[:, None]
             return Dense(matrices if torch.is_grad_enabled() else matrices.detach())
 
-        return self._operator._cached("stacked", self.problems.y, make) if keeps else make()
+        return self._operator._cached("stacked", self.problems.y, make) if is_reused else make()
 
     def matrices(self, numbers: range) -> Tensor:
-        """(T, m, n), stored as y is. Only these are converted."""
+        """These matrices as (T, m, n), in the dtype and on the device of y."""
         y, given = self.problems.y, self._given
         if len(numbers) == self.count:
-            return _detached_if_unused(self._operator._distinct(y)).reshape(
-                self.count, *self._operator.shape
-            )
+            every = _detached_if_unused(self._operator._distinct(y))
+            return every.reshape(self.count, *self._operator.shape)
         try:
             chosen = given.view(-1, *given.shape[-2:])[numbers.start : numbers.stop]
         except RuntimeError:  # the leading dimensions do not merge without a copy
@@ -142,6 +165,6 @@ class Stack:
 
 
 def _detached_if_unused(matrices: Tensor) -> Tensor:
-    """Under `no_grad` a view of a parameter still asks for a gradient, and so for the slow ways."""
-    is_idle = matrices.requires_grad and not any_needs_gradient([matrices])
-    return matrices.detach() if is_idle else matrices
+    """Under `no_grad` a view of a parameter still requires grad, which turns off fast paths."""
+    is_unused = matrices.requires_grad and not any_needs_gradient([matrices])
+    return matrices.detach() if is_unused else matrices

@@ -48,7 +48,7 @@ class Settings:
         return self.budget_on(HOST)
 
     def budget_on(self, device: torch.device) -> int:
-        """By default, half of what a GPU has free."""
+        """The bytes that a call may use. On a GPU the default is half of its free memory."""
         if self.memory_budget is None and device.type != "cpu" and (free := free_memory(device)):
             return max(free // 2, 1)
         return min(self.memory_budget or CPU_BUDGET, MOST_BUDGET)

@@ -39,9 +39,13 @@ def group_numbers(groups: Any, n: int) -> np.ndarray:
     if labels.shape != (n,):
         raise ValueError(f"{wanted}; got shape {labels.shape}")
     # Among text, NumPy would have written a missing label as "nan".
-    own = np.array(given, object) if labels.dtype.kind in "OUS" else labels
-    missing = np.array(list(map(_is_missing, own))) if own.dtype == object else own != own
-    if (missing := missing | np.ma.getmaskarray(given if np.ma.isMA(given) else own)).any():
+    if labels.dtype.kind in "OUS":
+        missing = np.array([_is_missing(label) for label in np.array(given, object)])
+    else:
+        missing = labels != labels
+    if np.ma.isMA(given):
+        missing |= np.ma.getmaskarray(given)
+    if missing.any():
         raise ValueError(f"{wanted}; that of column {missing.argmax()} is NaN or missing")
     try:
         return np.unique(labels, return_inverse=True)[1]

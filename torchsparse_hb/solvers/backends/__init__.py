@@ -2,60 +2,73 @@
 
 import contextlib
 import contextvars
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 
+from ...core.chunks import retry_with_less_memory
 from ...core.context import set_to
-from ...core.transfers import as_index
 from ..algorithm import AnyAlgorithm
 from ..engine.answers import Answers
-from ..engine.splitter import Share, Task
 from ..problems import Problems
 from ..settings import Settings
 
-_tally: contextvars.ContextVar[Counter[str] | None] = contextvars.ContextVar("tally", default=None)
+_counts: contextvars.ContextVar[Counter[str] | None] = contextvars.ContextVar("count", default=None)
 
 
-class Backend(Task):
-    """Says whether it `accepts` a call and what `footprint` a problem has, and can `solve` some.
-
-    A problem whose status it leaves as DECLINED goes on to the next back end.
-    """
+class Backend(ABC):
+    """One way to solve problems. Those that it leaves unsolved go on to the next back end."""
 
     name: ClassVar[str]
 
-    def __init__(
+    @abstractmethod
+    def supports(self, algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool: ...
+
+    @abstractmethod
+    def solve(
         self,
         algorithm: AnyAlgorithm,
         problems: Problems,
         settings: Settings,
         answers: Answers,
-        share: Share,
+        budget: int,
     ) -> None:
-        self.algorithm, self.problems, self.settings = algorithm, problems, settings
-        self.answers, self.share = answers, share
+        """Solve the problems that are unsolved in `answers`, within `budget` bytes.
 
-    @staticmethod
-    @abstractmethod
-    def accepts(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool: ...
+        A problem's status must be written after its x, since the status marks it as solved.
+        """
 
-    def forget(self, rows: np.ndarray) -> None:
-        self.answers.forget(as_index(rows, self.problems.y.device))
+    def run(
+        self, algorithm: AnyAlgorithm, problems: Problems, settings: Settings, answers: Answers
+    ) -> None:
+        """Call `solve`, and call it again with a smaller budget if memory runs out."""
+
+        def attempt(budget: int) -> None:
+            if answers.has_unsolved():
+                self.solve(algorithm, problems, settings, answers, budget)
+
+        def clean_up() -> None:
+            problems.operator._clear_cache()
+            answers.reset_unsolved()
+
+        note(self.name, int(np.count_nonzero(answers.unsolved())))
+        retry_with_less_memory(attempt, settings.budget_on(problems.y.device), clean_up)
 
 
 @contextlib.contextmanager
 def tallying() -> Iterator[Counter[str]]:
-    """By the name of each back end that accepts a call in this block: the problems it got."""
-    with set_to(_tally, tally := Counter[str]()):
-        yield tally
-    for name, count in tally.items():  # for a block around this one
+    """Count the problems that each back end is given inside a block, by the back end's name."""
+    counts = Counter[str]()
+    with set_to(_counts, counts):
+        yield counts
+    for name, count in counts.items():  # an enclosing block counts them too
         note(name, count)
 
 
-def note(name: str, count: int) -> None:
-    if (tally := _tally.get()) is not None:
-        tally[name] += count
+def note(backend: str, count: int) -> None:
+    counts = _counts.get()
+    if counts is not None:
+        counts[backend] += count

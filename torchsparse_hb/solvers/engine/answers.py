@@ -13,6 +13,7 @@ from torch import Tensor
 from ...core.callers import depth_in_package
 from ...core.context import set_to
 from ...core.tensors import large_zeros, reshaped, sparse_tensor
+from ...core.transfers import as_index
 from ...linalg.sparse import Sparse
 from ...native.call import DECLINED
 from ..problems import Problems
@@ -25,6 +26,8 @@ _warns = contextvars.ContextVar("warns", default=True)
 
 
 class DenseRows:
+    """The x of each problem as a dense row. `put` adds to it, so a row must be put only once."""
+
     def __init__(self, like: Tensor, n: int) -> None:
         self.values = large_zeros(like, like.shape[0], n)
 
@@ -59,7 +62,7 @@ class PackedRows:
             values[:, 0].masked_fill_(non_finite, torch.nan)
         columns, order = self.columns.sort(1)
         values = values.gather(1, order)
-        entries = values.view(-1).nonzero()[:, 0]  # flat, since indexing by pairs is far slower
+        entries = values.view(-1).nonzero()[:, 0]  # indexing by pairs would be far slower
         places = torch.stack(
             [entries // values.shape[1], columns.view(-1).index_select(0, entries)]
         )
@@ -68,28 +71,44 @@ class PackedRows:
 
 
 class Answers:
-    """x is where y is. The host has the rest, since it decides when a problem ends."""
+    """The outputs while a call runs. x is on the device, and the rest is on the host."""
 
     def __init__(
         self,
         y: Tensor,
         n: int,
-        packed_width: int | None = None,
-        vectors: int = 1,  # x, and its least-squares fit for a gradient
-        wanted: np.ndarray | None = None,
+        packed_width: int | None = None,  # for a sparse x, the most nonzeros that it can have
+        keeps_fit: bool = False,  # whether the gradient needs the fit that x was pruned from
+        wanted: np.ndarray | None = None,  # the problems to solve, if not all
     ) -> None:
+        count = y.shape[0]
         self.vectors = [
             DenseRows(y, n) if packed_width is None else PackedRows(y, n, packed_width)
-            for _ in range(vectors)
+            for _ in range(2 if keeps_fit else 1)
         ]
-        self.iterations = np.zeros(y.shape[0], np.int64)
-        self.residual_norm = np.zeros(y.shape[0], np.float32 if y.dtype in _SINGLE else np.float64)
-        # So that a problem which every back end skips cannot pass for solved.
-        self.status = self.iterations + (DECLINED if wanted is None else DECLINED * wanted)
+        self.iterations = np.zeros(count, np.int64)
+        self.residual_norm = np.zeros(count, np.float32 if y.dtype in _SINGLE else np.float64)
+        # A problem that every back end skips keeps this status, and so cannot pass for solved.
+        self.status = np.full(count, DECLINED, np.int64)
+        if wanted is not None:
+            self.status[~wanted] = 0
+
+    def unsolved(self) -> np.ndarray:
+        return self.status == DECLINED
+
+    def has_unsolved(self) -> bool:
+        return np.count_nonzero(self.status == DECLINED) > 0
+
+    def reset_unsolved(self) -> None:
+        """Erase what an attempt wrote for problems that it did not finish."""
+        rows = as_index(np.flatnonzero(self.unsolved()), self.vectors[0].values.device)
+        for vectors in self.vectors:
+            vectors.values.index_fill_(0, rows, 0)
 
     def non_finite(self) -> Tensor | None:
-        """The problems that are not finite, or None if all are."""
-        if not np.count_nonzero(non_finite := self.status == _NON_FINITE):
+        """Mark the norms of the non-finite problems, and return which they are, or None."""
+        non_finite = self.status == _NON_FINITE
+        if not np.count_nonzero(non_finite):
             return None
         self.residual_norm[non_finite] = np.nan
         return torch.from_numpy(non_finite).to(self.vectors[0].values.device)
@@ -97,15 +116,12 @@ class Answers:
     def result(self, non_finite: Tensor | None) -> Result:
         x = self.vectors[0].tensor(non_finite)
         rest = map(torch.from_numpy, (self.iterations, self.residual_norm, self.status))
-        iterations, norms, status = rest if x.is_cpu else (each.to(x.device) for each in rest)
+        iterations, norms, status = rest if x.is_cpu else (vector.to(x.device) for vector in rest)
         return Result(x, iterations, norms, status)
-
-    def forget(self, problems: Tensor) -> None:
-        for rows in self.vectors:
-            rows.values.index_fill_(0, problems, 0)
 
 
 def merged(condition: Tensor, chosen: Result, other: Result, iterations: Tensor) -> Result:
+    """Take each problem's answer from `chosen` where `condition` holds, and else from `other`."""
     return Result(
         torch.where(condition[:, None], chosen.x, other.x),
         iterations,
@@ -114,15 +130,16 @@ def merged(condition: Tensor, chosen: Result, other: Result, iterations: Tensor)
     )
 
 
-def finish(flat: Result, problems: Problems, remedy: str = _USUAL_REMEDY) -> Result:
-    """What a solver returns, from its result with one row for each problem."""
-    warn_of_failures(flat.status.cpu().numpy(), remedy)
-    return in_callers_shape(flat, problems)
-
-
-def in_callers_shape(flat: Result, problems: Problems) -> Result:
+def finish(
+    flat: Result,
+    problems: Problems,
+    remedy: str = _USUAL_REMEDY,
+    statuses: np.ndarray | None = None,  # the host's copy of them, which saves a read
+) -> Result:
+    """Warn of failures, and give a result with one row for each problem the caller's shape."""
+    warn_of_failures(flat.status.cpu().numpy() if statuses is None else statuses, remedy)
     if not len(problems.y) and problems.requires_grad:
-        flat = dataclasses.replace(flat, x=_attached_though_empty(flat.x, problems))
+        flat = dataclasses.replace(flat, x=_attach_empty(flat.x, problems))
     width = problems.width or None  # a k of 0 may stand for one that was not given
     return unflattened(flat, problems.batch_shape, problems.signal_shape, width)
 
@@ -137,8 +154,8 @@ def unflattened(
     return Result(x, iterations.view(batch), norms.view(batch), status.view(batch), width=width)
 
 
-def _attached_though_empty(x: Tensor, problems: Problems) -> Tensor:
-    """So that a training step on a batch of no signals still runs."""
+def _attach_empty(x: Tensor, problems: Problems) -> Tensor:
+    """Attach an empty x to the inputs, so that a training step on no signals still runs."""
     nothing = torch.cat([t[None][:0].real.flatten().to(problems.y) for t in problems.tensors])
     return sparse_tensor(x.indices(), nothing, x.shape) if x.is_sparse else nothing.view(x.shape)
 
@@ -154,11 +171,11 @@ def warn_of_failures(statuses: np.ndarray, remedy: str = _USUAL_REMEDY) -> None:
         Status.NO_DATA: "had no measurement with a weight above 0",
     }
     counts = {cause: np.count_nonzero(statuses == status) for status, cause in causes.items()}
-    if told := " and ".join(f"{count} {cause}" for cause, count in counts.items() if count):
-        message = f"of {len(statuses)} problem(s), {told}; result.status says which"
+    if failures := " and ".join(f"{count} {cause}" for cause, count in counts.items() if count):
+        message = f"of {len(statuses)} problem(s), {failures}; result.status says which"
         warnings.warn(message, NumericalWarning, stacklevel=depth_in_package())
 
 
 def without_warnings() -> contextlib.AbstractContextManager[None]:
-    """For a call that is made a second time."""
+    """Silence the warning inside a block, for a call that is being made a second time."""
     return set_to(_warns, False)

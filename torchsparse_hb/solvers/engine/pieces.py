@@ -1,7 +1,12 @@
-"""Cutting up a call for solvers that hold whole answers of several solves, within the budget."""
+"""Running a whole solver on chunks of a call, and joining their results.
+
+The back ends plan their own memory. This is for solvers that hold more, such as the answers of
+several solves, and for problems with their own weights.
+"""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,150 +14,166 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.chunks import chunks, matrices_per_group, retry_with_less_memory
 from ...core.tensors import large_zeros, sparse_tensor
 from ...core.transfers import as_index
-from ...linalg.policy import Policy
+from ...linalg.policy import cache_limit
 from ...linalg.sparse import take
 from ...operators import Dense
-from ..problems import Problems
+from ..problems import Problems, Stack
 from ..result import Callback, Progress, Result, Status
 from ..settings import Settings
-from .splitter import Footprint, Share, Task, in_parts
-from .weighting import kinds_of, on_shared_rows, on_weighted_rows, tables_of_a_kind
+from .weighting import kinds_of_weights, on_shared_rows, on_weighted_rows
 
-# Of 8 bytes, for a problem with weights: as long as y, for its own rows; and as x, for its norms.
-_OWN_ROWS, _OWN_COLUMNS = 6, 6
+# A problem with weights holds about this many bytes for each entry of its y and of its x.
+_BYTES_FOR_WEIGHTS = 48
 
-# Gets some problems, the settings for them, and their rows in the call; gives a flat, dense result.
-SolvePiece = Callable[[Problems, Settings, Tensor], Result]
+# It gets a chunk, its settings and its rows in the call, and returns a flat, dense result.
+SolveChunk = Callable[[Problems, Settings, Tensor], Result]
 
 
 def solve_in_chunks(
-    solve: SolvePiece,
+    solve: SolveChunk,
     problems: Problems,
     settings: Settings,
     per_problem: int = 1,
     per_matrix: int = 1,
     counts_rows: bool = False,
 ) -> Result:
-    """The flat result. `solve` holds about so many bytes for each problem and each matrix.
+    """Run `solve` on chunks with the batch shape (matrices, problems on each), and join them flat.
 
-    Those get half of the budget, and the solves within it the other half. Weights are applied here.
-    If `solve` `counts_rows`, the problems of a piece have equally many, and so no padding.
+    `solve` holds about `per_problem` bytes for each problem and `per_matrix` for each matrix. Those
+    get half of the budget, and the solves inside it get the other half. Weights are applied here.
+    With `counts_rows`, the problems of a chunk have equally many measurements, so none is padded.
     """
     problems = on_shared_rows(problems, settings)
-    y, (m, n), kinds = problems.y, problems.operator.shape, None
-    budget = settings.budget_on(y.device)
-    footprint = Footprint(2 * per_problem, per_matrix)  # as much again for the solves
-    if problems.scales is not None and len(y):
-        kinds = kinds_of(problems, counts_rows)
-        per_problem += 8 * problems.model.channels * (_OWN_ROWS * m + _OWN_COLUMNS * n)
-        cached = Policy.for_device(y.device, y.dtype, budget).within_cache(budget) // per_problem
-        footprint = Footprint(2 * per_problem, max(per_matrix, y.itemsize * m * n), cached)
-    joined = _Joined(problems, settings.layout)
-    task = partial(_Pieces, solve, settings, footprint, kinds, joined)
-    in_parts(task, problems, budget, None)
+    joined = _JoinedResults(problems, settings.layout)
+    count, (m, n) = len(problems.y), problems.operator.shape
+    if count == 0:
+        return joined.result()
+
+    # Only problems of one kind share a chunk. Kind 0 has nothing to solve, or is already solved.
+    kinds, most = np.ones(count, np.int64), math.inf
+    if problems.scales is not None:
+        kinds = kinds_of_weights(problems, counts_rows).copy()
+        per_problem += _BYTES_FOR_WEIGHTS * problems.model.channels * (m + n)
+        per_matrix = max(per_matrix, problems.y.itemsize * m * n)
+        most = max(1, cache_limit(problems.on_accelerator) // per_problem)
+    stack = Stack(problems)
+
+    def solve_chunk(group: Problems, matrices: range, rows: np.ndarray, budget: int) -> None:
+        index = as_index(rows.ravel(), problems.y.device)
+        chunk = _chunk_of(group, stack, matrices, rows, index)
+        if chunk.scales is not None:
+            chunk = on_weighted_rows(chunk, kinds[rows[0, 0]])
+        joined.add(rows, index, solve(chunk, _for_chunk(settings, budget, index), index))
+        kinds[rows] = 0
+
+    def solve_group(matrices: range, members: np.ndarray, budget: int) -> None:
+        # The chunks of a group share one operator, and so share what is prepared from it.
+        group = _on_matrices(stack, matrices)
+        for table in _tables_of_one_kind(members, kinds):
+            for rows in chunks(table, budget, 2 * per_problem, len(matrices) * per_matrix, most):
+                solve_chunk(group, matrices, rows, budget)
+
+    def attempt(budget: int) -> None:
+        # Several matrices share a chunk only if all of their problems fit in it.
+        whole = int(min(budget // (2 * per_problem), most)) * stack.count // count
+        for matrices, members in stack.groups(matrices_per_group(budget, per_matrix, whole)):
+            if kinds[members].any():
+                solve_group(matrices, members, budget)
+
+    budget = settings.budget_on(problems.y.device)
+    retry_with_less_memory(attempt, budget, problems.operator._clear_cache)
     return joined.result()
 
 
-@dataclasses.dataclass
-class _Pieces(Task):
-    """Each piece has the batch shape (matrices, problems on each)."""
-
-    _solve: SolvePiece
-    _settings: Settings
-    _footprint: Footprint
-    _kinds: np.ndarray | None
-    _joined: "_Joined"
-    share: Share
-    _group: dict[range, Problems] = dataclasses.field(default_factory=dict)
-
-    def footprint(self, rows: np.ndarray | None = None) -> Footprint:
-        """Several matrices share a piece only if all of their problems do."""
-        stack, _, budget = self.share
-        whole = self._footprint.problems_within(budget, 0) * stack.count // len(stack.problems.k)
-        return self._footprint._replace(most_matrices=whole)
-
-    def together(self, members: np.ndarray) -> Iterable[np.ndarray]:
-        kinds, waiting = self._kinds, self.share.waiting
-        if waiting is not None:
-            kinds = waiting * (1 if kinds is None else kinds)
-        return [members] if kinds is None else tables_of_a_kind(members, kinds)
-
-    def solve(self, matrices: range, rows: np.ndarray) -> None:
-        problems, callback = self._on(matrices), self._settings.callback
-        listed, scales, y = rows.ravel(), problems.scales, problems.y
-        if len(rows) < len(matrices):
-            assert isinstance(problems.operator, Dense)
-            chosen = self.share.stack.owners[rows[:, 0]] - matrices.start
-            problems = problems.on_base(Dense(problems.operator.matrix[chosen]))
-        index = as_index(listed, y.device)
-        each = {name: getattr(problems, name) for name in ("y", "parameters", "starts", "ridge")}
-        each["scales"] = None if scales is None else scales.expand(len(y), -1)
-        piece = dataclasses.replace(
-            problems,
-            batch_shape=rows.shape,
-            k=problems.k[listed],
-            expected_solves=-(-len(y) // (self.share.stack.count * rows.shape[1])),
-            **{name: take(value, index) for name, value in each.items()},
-        )
-        if self._kinds is not None:
-            piece = on_weighted_rows(piece, int(self._kinds[listed[0]]))
-        inner = dataclasses.replace(
-            self._settings,
-            memory_budget=max(1, self.share.budget // 2),
-            layout=torch.strided,
-            callback=callback and partial(_in_the_call, callback, index),
-        )
-        self._joined.add(listed, index, self._solve(piece, inner, index))
-
-    def _on(self, matrices: range) -> Problems:
-        """The pieces of a group share one operator, and so what is prepared of it."""
-        if matrices not in self._group:
-            self._group.clear()
-            stack, problems = self.share.stack, self.share.stack.problems
-            reused = problems.reuses_operator and len(matrices) == stack.count
-            operator = (
-                stack.as_operator(matrices, reused) if problems.is_stored else problems.operator
-            )
-            self._group[matrices] = dataclasses.replace(
-                problems, operator=operator, reuses_operator=reused
-            )
-        return self._group[matrices]
+def _tables_of_one_kind(members: np.ndarray, kinds: np.ndarray) -> Iterator[np.ndarray]:
+    """Split a table with a row of problems for each matrix into tables that hold one kind each."""
+    table = kinds[members]
+    if table.min() == table.max():
+        yield members
+        return
+    for kind in np.unique(table[table > 0]).tolist():
+        counts = (table == kind).sum(1)
+        for count in np.unique(counts[counts > 0]):
+            matrices = np.flatnonzero(counts == count)
+            yield members[matrices][table[matrices] == kind].reshape(-1, count)
 
 
-def _in_the_call(callback: Callback, rows: Tensor, progress: Progress) -> Any:
+def _on_matrices(stack: Stack, matrices: range) -> Problems:
+    """The call's problems, with an operator that holds only these matrices."""
+    problems = stack.problems
+    is_reused = problems.reuses_operator and len(matrices) == stack.count
+    operator = stack.as_operator(matrices, is_reused) if problems.is_stored else problems.operator
+    return dataclasses.replace(problems, operator=operator, reuses_operator=is_reused)
+
+
+def _chunk_of(
+    group: Problems, stack: Stack, matrices: range, rows: np.ndarray, index: Tensor
+) -> Problems:
+    """The problems in the table `rows`. `index` is the same rows, flat and on the device."""
+    count = len(group.y)
+    if len(rows) < len(matrices):
+        assert isinstance(group.operator, Dense)
+        used = stack.owners[rows[:, 0]] - matrices.start
+        group = group.on_base(Dense(group.operator.matrix[used]))
+    scales = None if group.scales is None else group.scales.expand(count, -1)
+    return dataclasses.replace(
+        group,
+        batch_shape=rows.shape,
+        y=take(group.y, index),
+        k=group.k[rows.ravel()],
+        parameters=take(group.parameters, index),
+        starts=take(group.starts, index),
+        ridge=take(group.ridge, index),
+        scales=take(scales, index),
+        expected_solves=math.ceil(count / (stack.count * rows.shape[1])),
+    )
+
+
+def _for_chunk(settings: Settings, budget: int, index: Tensor) -> Settings:
+    callback = settings.callback and partial(_show_rows_of_the_call, settings.callback, index)
+    return dataclasses.replace(
+        settings, memory_budget=max(1, budget // 2), layout=torch.strided, callback=callback
+    )
+
+
+def _show_rows_of_the_call(callback: Callback, rows: Tensor, progress: Progress) -> Any:
+    """Call the user's callback with positions in the whole call, and not in the chunk."""
     problems = rows[progress.problems.to(rows.device)].to(progress.problems.device)
     return callback(dataclasses.replace(progress, problems=problems))
 
 
-class _Joined:
-    """The results of a call's pieces, as one."""
-
+class _JoinedResults:
     def __init__(self, problems: Problems, layout: torch.layout) -> None:
-        y, self._n = problems.y, problems.model.channels * problems.model.n
-        counts, self._is_dense = y.new_zeros(len(y), dtype=torch.int64), layout == torch.strided
-        x = large_zeros(y, len(y), self._n * self._is_dense)
-        # Problems with nothing measured are in no piece.
-        self._whole = Result(x, counts, y.real.new_zeros(len(y)), counts + Status.NO_DATA)
-        self._nonzeros = [(counts.new_zeros(2, 0), y.new_zeros(0))]
+        y = problems.y
+        self._n = problems.model.channels * problems.model.n
+        self._is_dense = layout == torch.strided
+        x = large_zeros(y, len(y), self._n if self._is_dense else 0)
+        zeros = y.new_zeros(len(y), dtype=torch.int64)
+        # A problem with nothing measured is in no chunk, and keeps this status.
+        self._whole = Result(x, zeros, y.real.new_zeros(len(y)), zeros + Status.NO_DATA)
+        self._nonzeros = [(zeros.new_zeros(2, 0), y.new_zeros(0))]  # (row, column) and value
 
-    def add(self, rows: np.ndarray, index: Tensor, part: Result) -> None:
-        if self._is_dense and np.array_equal(rows, np.arange(len(self._whole.x))):
-            self._whole = part
+    def add(self, rows: np.ndarray, index: Tensor, chunk: Result) -> None:
+        if self._is_dense and np.array_equal(rows.ravel(), np.arange(len(self._whole.x))):
+            self._whole = chunk
             return
-        for name in ("iterations", "residual_norm", "status"):
-            getattr(self._whole, name)[index] = getattr(part, name)
+        self._whole.iterations[index] = chunk.iterations
+        self._whole.residual_norm[index] = chunk.residual_norm
+        self._whole.status[index] = chunk.status
         if self._is_dense:
-            self._whole.x[index] = part.x
+            self._whole.x[index] = chunk.x
         else:
-            own, columns = part.x.detach().nonzero().T
-            self._nonzeros.append((torch.stack([index[own], columns]), part.x[own, columns]))
+            row, column = chunk.x.detach().nonzero().T
+            self._nonzeros.append((torch.stack([index[row], column]), chunk.x[row, column]))
 
     def result(self) -> Result:
         if self._is_dense:
             return self._whole
-        places, values = (torch.cat(parts, -1) for parts in zip(*self._nonzeros, strict=True))
+        places = torch.cat([places for places, _ in self._nonzeros], 1)
+        values = torch.cat([values for _, values in self._nonzeros])
         order = (places[0] * self._n + places[1]).argsort()
         x = sparse_tensor(places[:, order], values[order], (len(self._whole.x), self._n))
         return dataclasses.replace(self._whole, x=x)

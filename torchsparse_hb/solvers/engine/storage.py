@@ -1,96 +1,127 @@
-"""Which forms of a matrix are worth preparing: a copy by columns, and the Gram matrix."""
+"""Which forms of a matrix are worth preparing: a copy stored by columns, and the Gram matrix."""
 
 import math
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ...core.callers import depth_in_package
 from ...core.memory import amount, total_memory
-from ...linalg.policy import Storage, is_accelerator
+from ...linalg.policy import Storage
 from ...operators import Dense
 from ..algorithm import AnyAlgorithm
 from ..problems import Problems
 from ..settings import Settings
 
-KERNEL_SHARE = 3 / 4  # of the budget, for its forms of A; scratch memory never gets under half
-FEWEST_SOLVES = 4  # that repay a copy of the matrix
-_FOREVER = 1e15  # solves, for a matrix that its caller keeps
-# Costs for each number, in flops at the rate of a large product.
-_READING_A_GRAM_ROW = 12  # which is bound by memory
-_WRITING_THE_GRAM_MATRIX = 60  # into pages that are touched for the first time
-_GATHERING_COLUMNS = 8  # anew at each step of OMP, as tensor operations must
-# For a few problems the kernel keeps the last block, and only this share of the cost is left.
+KERNEL_SHARE = 3 / 4  # of the budget, which the kernel's forms of A may take
+FEWEST_SOLVES = 4  # that make a copy of the matrix worth its time
+_MOST_REUSE = 1e15  # stands for infinity, which would turn a k of 0 into NaN
+# The costs of handling one number, in flops at the speed of a large matrix product.
+_READING_A_GRAM_ROW = 12  # this is bound by memory
+_WRITING_THE_GRAM_MATRIX = 60  # its pages are touched for the first time
+_GATHERING_COLUMNS = 8  # the tensor path does this again at each step of OMP
+# For a few problems the kernel keeps the last Gram block, and only this share of the next is new.
 _NEW_IN_A_PURSUIT, _NEW_IN_A_MERGE = 0.35, 0.65
-_LARGE_GAIN, _LEAST_COLUMNS = 3, 512
+_LARGE_GAIN, _LEAST_COLUMNS = 3, 512  # a smaller gain or matrix is not worth a warning
 
 
-def say_if_the_budget_costs_time(
-    algorithm: AnyAlgorithm, problems: Problems, settings: Settings
-) -> None:
-    """Once for a kept matrix, whose Gram matrix would pay well and fits only the machine."""
-    A, y, (m, n) = problems.operator, problems.y, problems.operator.shape
-    if not (problems.reuses_operator and n >= _LEAST_COLUMNS and type(A) is Dense and y.is_cpu):
-        return
-    if A._history is None or A._history.has_advised or A.matrix.ndim > 2 or not algorithm.kernel:
-        return
-    if problems.scales is not None or problems.ridge is not None or y.is_complex() or not len(y):
-        return
-    rows = problems.width / (2 if algorithm.one_column_per_iteration else 1)
-    least = y.itemsize * (_copies(m, n, in_kernel=True) + n * n) / KERNEL_SHARE
-    gains = 2 * m >= _LARGE_GAIN * _READING_A_GRAM_ROW * rows > 0
-    if gains and settings.host_budget < least <= total_memory() / 2:
-        A._history.has_advised = True
-        warnings.warn(
-            f"the Gram matrix of this {m} x {n} matrix would make each call several times faster, "
-            f"but does not fit the budget of {amount(settings.host_budget)}; to keep it, pass "
-            f"memory_budget={int(float(f'{1.25 * least:.2g}')):_}",
-            RuntimeWarning,
-            stacklevel=depth_in_package(),
-        )
+class _Work(NamedTuple):
+    """The expected work on one matrix, over all the problems that it will serve."""
 
-
-def _copies(m: int, n: int, in_kernel: bool) -> int:
-    """The numbers in a matrix's prepared forms, without the Gram matrix."""
-    return (1 + in_kernel) * m * n
+    solves: float
+    iterations: float
+    nonzeros: float  # summed over the iterations; each is a row of the Gram matrix to read
+    block_entries: float  # the inner products of chosen columns that the fits need
 
 
 def storage_for(
     algorithm: AnyAlgorithm,
     problems: Problems,
     k: np.ndarray,
-    share: float,
+    reuse: float,
     room: int,
     in_kernel: bool,
 ) -> Storage:
-    """For a matrix that serves `share` times the problems with these k, in `room` bytes."""
-    (m, n), model = problems.base.shape, problems.model
+    """What to prepare in `room` bytes, of a matrix that serves problems with these k `reuse` times.
+
+    The Gram matrix is made if it fits and saves more arithmetic than it costs.
+    """
+    (m, n), y, channels = problems.base.shape, problems.y, problems.model.channels
     has_weights = problems.weighted_rows is not None
     if has_weights and in_kernel:
-        return Storage(False, False)
-    each, count = 1 if model.groups is None else model.n / model.units, min(share, _FOREVER)
-    # Not a product: that would wake NumPy's BLAS threads, which then spin beside the solve.
-    total = float(k[0] if len(k) == 1 else k.sum())
-    squared = total * total if len(k) == 1 else float(np.square(k, dtype=float).sum())
-    solves, nonzeros, squares = count * len(k), count * each * total, count * each * each * squared
-    if algorithm.one_column_per_iteration:
-        iterations, rows = nonzeros, squares / 2
-        block_entries = squares * (1 if in_kernel else _GATHERING_COLUMNS)
-    else:
-        steps = algorithm.typical_iterations
-        iterations, rows = steps * solves, steps * nonzeros
-        # A matrix that is kept may serve a pursuit next.
-        block_entries = (steps * algorithm.fit_width**2 + (share == math.inf)) * squares
-        if in_kernel and solves < FEWEST_SOLVES:
-            block_entries *= _NEW_IN_A_MERGE if algorithm.fit_width > 1 else _NEW_IN_A_PURSUIT
+        return Storage(atoms=False, gram=False)
+    work = _expected_work(algorithm, problems, k, reuse, in_kernel)
 
-    saved = 2 * m * block_entries
-    y = problems.y
-    is_plain = y.dtype == torch.float32 and model.channels == 1
-    if in_kernel or (is_plain and not is_accelerator(y.device)):  # gradients sum its rows
-        saved += model.channels * max(2 * m * n * iterations - _READING_A_GRAM_ROW * n * rows, 0)
-    numbers, copies = room // y.itemsize, _copies(m, n, in_kernel)
-    gram = copies + n * n <= numbers and saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
-    gram &= not has_weights and problems.ridge is None  # such fits gather their columns
-    return Storage(gram or (copies <= numbers and model.channels * solves >= FEWEST_SOLVES), gram)
+    flops_saved = 2 * m * work.block_entries
+    is_plain_on_cpu = y.dtype == torch.float32 and channels == 1 and not problems.on_accelerator
+    if in_kernel or is_plain_on_cpu:
+        # A gradient is then a sum of rows of the Gram matrix, in place of a product with A.
+        by_products = 2 * m * n * work.iterations
+        by_rows = _READING_A_GRAM_ROW * n * work.nonzeros
+        flops_saved += channels * max(by_products - by_rows, 0)
+
+    numbers = room // y.itemsize
+    copies = _numbers_in_copies(m, n, in_kernel)
+    gram = (
+        not has_weights
+        and problems.ridge is None  # fits with weights or a ridge gather their columns
+        and copies + n * n <= numbers
+        and flops_saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
+    )
+    atoms = gram or (copies <= numbers and channels * work.solves >= FEWEST_SOLVES)
+    return Storage(atoms, gram)
+
+
+def _expected_work(
+    algorithm: AnyAlgorithm, problems: Problems, k: np.ndarray, reuse: float, in_kernel: bool
+) -> _Work:
+    model, times = problems.model, min(reuse, _MOST_REUSE)
+    columns_per_unit = model.n / model.units
+    solves = times * len(k)
+    sum_of_k = times * columns_per_unit * float(k.sum())
+    # A dot product would wake NumPy's BLAS threads, which would then spin beside the solve.
+    sum_of_squares = times * columns_per_unit**2 * float(np.square(k, dtype=float).sum())
+
+    if algorithm.one_column_per_iteration:
+        block_entries = sum_of_squares if in_kernel else _GATHERING_COLUMNS * sum_of_squares
+        return _Work(solves, sum_of_k, sum_of_squares / 2, block_entries)
+
+    steps = algorithm.typical_iterations
+    blocks = steps * algorithm.fit_width**2
+    if reuse == math.inf:
+        blocks += 1  # a matrix that is kept may serve a pursuit next
+    block_entries = blocks * sum_of_squares
+    if in_kernel and solves < FEWEST_SOLVES:
+        block_entries *= _NEW_IN_A_MERGE if algorithm.fit_width > 1 else _NEW_IN_A_PURSUIT
+    return _Work(solves, steps * solves, steps * sum_of_k, block_entries)
+
+
+def _numbers_in_copies(m: int, n: int, in_kernel: bool) -> int:
+    """The size of a matrix's prepared forms without the Gram matrix. The kernel packs it twice."""
+    return 2 * m * n if in_kernel else m * n
+
+
+def warn_if_budget_is_slow(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> None:
+    """Warn once for a kept matrix whose Gram matrix would save much time, but exceeds the budget."""
+    A, y, (m, n) = problems.operator, problems.y, problems.operator.shape
+    if not (problems.reuses_operator and n >= _LEAST_COLUMNS and type(A) is Dense and y.is_cpu):
+        return
+    if A._history is None or A._history.has_warned or A.matrix.ndim > 2 or not algorithm.kernel:
+        return
+    if problems.scales is not None or problems.ridge is not None or y.is_complex() or not len(y):
+        return
+    rows_read = problems.width / 2 if algorithm.one_column_per_iteration else problems.width
+    is_much_faster = rows_read > 0 and 2 * m >= _LARGE_GAIN * _READING_A_GRAM_ROW * rows_read
+    needed = y.itemsize * (_numbers_in_copies(m, n, in_kernel=True) + n * n) / KERNEL_SHARE
+    if is_much_faster and settings.host_budget < needed <= total_memory() / 2:
+        A._history.has_warned = True
+        round_budget = int(float(f"{1.25 * needed:.2g}"))
+        warnings.warn(
+            f"the Gram matrix of this {m} x {n} matrix would make each call several times faster, "
+            f"but does not fit the budget of {amount(settings.host_budget)}; to keep it, pass "
+            f"memory_budget={round_budget:_}",
+            RuntimeWarning,
+            stacklevel=depth_in_package(),
+        )

@@ -10,20 +10,20 @@ from torch import Tensor
 from ....core.tensors import BLOCK_ELEMENTS, HOST, ROUNDING_ULPS
 from ....linalg import accuracy, nonnegative
 from ....linalg.growing import least_growing_pivot
+from ....linalg.model import Groups
 from ....linalg.repeats import ALIKE, probes
 from ....native.call import FAMILIES, Call, Thresholds
 from ...algorithm import AnyAlgorithm, StepSizes, parameters_as
-from ...engine import repetition
+from ...engine import repetition, stopping
 from ...engine.answers import Answers, PackedRows
 from ...problems import Problems
 from ...result import StopNear
 from ...settings import Settings
-from ..tensor import judge
 
 
 @functools.cache
 def thresholds(dtype: torch.dtype) -> Thresholds:
-    """Those of the tensor path, so that the two decide alike."""
+    """The kernel uses the tensor path's thresholds, so that the two decide alike."""
     eps = torch.finfo(dtype).eps
     return Thresholds(
         sound_pivot=accuracy.SOUND_PIVOT,
@@ -36,72 +36,87 @@ def thresholds(dtype: torch.dtype) -> Thresholds:
         at_rest=repetition.AT_REST * eps,
         least_slope=ROUNDING_ULPS * eps,
         least_swing=repetition.LEAST_SWING,
-        divergence=judge.DIVERGENCE,
-        longest_cycle=judge.LONGEST_CYCLE,
+        divergence=stopping.DIVERGENCE,
+        longest_cycle=stopping.LONGEST_CYCLE,
         bold_passes=nonnegative.BOLD_PASSES,
         steps_per_column=nonnegative.STEPS_PER_COLUMN,
         spare_steps=nonnegative.SPARE_STEPS,
     )
 
 
-def arguments(
+def kernel_arguments(
     algorithm: AnyAlgorithm, problems: Problems, settings: Settings, answers: Answers
 ) -> Call:
-    """All but the matrices. Complex problems come as pairs, and their answers are read as such."""
-    (m, n), y, model, x = problems.operator.shape, problems.y, problems.model, answers.vectors[0]
-    dtype, values = y.dtype, _as_written(x.values)
+    """All arguments but the matrices. The problems are real, but `answers` may be complex."""
+    (m, n), y, model = problems.operator.shape, problems.y, problems.model
+    outputs = _output_arrays(answers)
     call = Call(
-        dtype,
-        is_double=dtype is torch.float64,
+        y.dtype,
+        is_double=y.dtype is torch.float64,
         family=FAMILIES.index(algorithm.kernel),
         m=m,
         n=n,
         channels=model.channels,
         nonnegative=model.nonnegative,
         iteration_limit=algorithm.iteration_limit(settings.max_iter),
-        thresholds=thresholds(dtype),
+        thresholds=thresholds(y.dtype),
         keeps_last=settings.keep == "last",
-        tol=settings.tol_for(dtype),
+        tol=settings.tol_for(y.dtype),
         atol=settings.atol,
-        width=values.shape[1],
+        width=outputs["x"].shape[1],
     )
-    arrays: dict[str, Any] = {"y": y, "k": problems.k, "x": values, "status": answers.status}
-    arrays["iterations"], arrays["residual_norm"] = answers.iterations, answers.residual_norm
-    if isinstance(x, PackedRows):
-        arrays["columns"] = x.columns if values is x.values else x.columns.repeat(1, 2)
-    if len(answers.vectors) > 1:
-        arrays["fit"] = _as_written(answers.vectors[1].values)
+    call.point(y=y, k=problems.k, **outputs)
     if settings.normalize:
-        arrays["probes"] = probes(m, dtype, HOST)
+        call.point(probes=probes(m, y.dtype, HOST))
     if problems.parameters:
-        arrays["alpha"], arrays["beta"] = parameters_as(StepSizes, problems.parameters)
+        alpha, beta = parameters_as(StepSizes, problems.parameters)
+        call.point(alpha=alpha, beta=beta)
     if problems.starts:
-        arrays["x0"], arrays["x1"] = problems.starts[0], problems.starts[-1]
+        call.point(x0=problems.starts[0], x1=problems.starts[-1])
         call.start_size = max(map(_most_nonzeros, problems.starts))
     if isinstance(settings.callback, StopNear):
-        arrays["truth"] = settings.callback.truth.expand(len(y), model.channels * n)
+        call.point(truth=settings.callback.truth.expand(len(y), model.channels * n))
         call.truth_tol = settings.callback.tolerance
-    call.point(**arrays)
-    if (own := problems.weighted_rows) is not None:
-        call.rows.stored = own.base.shape[0]
-        call.point(call.rows, places=own.places, scales=own.scales)
-    if (groups := model.groups) is not None:
-        numbers = groups.numbers.numpy()
-        members, starts = numbers.argsort(kind="stable"), np.r_[0, np.bincount(numbers).cumsum()]
-        call.groups.count = len(starts) - 1
-        call.groups.are_pairs = n % 2 == 0 and np.array_equal(numbers, np.arange(n) // 2)
-        call.point(
-            call.groups, numbers=numbers, members=members, starts=starts, widths=groups.widths
-        )
+    if (weighted := problems.weighted_rows) is not None:
+        call.rows.stored = weighted.base.shape[0]
+        call.point(call.rows, places=weighted.places, scales=weighted.scales)
+    if model.groups is not None:
+        _add_groups(call, model.groups)
     return call
 
 
-def _as_written(values: Tensor) -> Tensor:
-    """The same memory, which holds twice as many real numbers if they are complex."""
+def _output_arrays(answers: Answers) -> dict[str, Any]:
+    x = answers.vectors[0]
+    arrays = {
+        "x": _as_real_view(x.values),
+        "status": answers.status,
+        "iterations": answers.iterations,
+        "residual_norm": answers.residual_norm,
+    }
+    if isinstance(x, PackedRows):
+        # The kernel sees the complex column j as the real columns 2 j and 2 j + 1.
+        is_complex = x.values.is_complex()
+        arrays["columns"] = (2 * x.columns).repeat_interleave(2, 1) if is_complex else x.columns
+    if len(answers.vectors) > 1:
+        arrays["fit"] = _as_real_view(answers.vectors[1].values)
+    return arrays
+
+
+def _add_groups(call: Call, groups: Groups) -> None:
+    """The columns of group g are members[starts[g] : starts[g + 1]]."""
+    numbers = groups.numbers.numpy()
+    members = numbers.argsort(kind="stable")
+    starts = np.r_[0, np.bincount(numbers).cumsum()]
+    call.groups.count = len(starts) - 1
+    call.groups.are_pairs = call.n % 2 == 0 and np.array_equal(numbers, np.arange(call.n) // 2)
+    call.point(call.groups, numbers=numbers, members=members, starts=starts, widths=groups.widths)
+
+
+def _as_real_view(values: Tensor) -> Tensor:
     return torch.view_as_real(values).flatten(1) if values.is_complex() else values
 
 
 def _most_nonzeros(vectors: Tensor) -> int:
-    # Counting makes a copy.
+    # Counting makes a copy, so it is done a block at a time.
     blocks = vectors.detach().split(max(1, BLOCK_ELEMENTS // vectors.shape[1]))
     return max(int(block.count_nonzero(1).max()) for block in blocks)

@@ -1,4 +1,8 @@
-"""A call's matrices as the kernel takes them: prepared if that pays, and kept if that fits."""
+"""Preparing a call's matrices for the kernel, and keeping them for later calls if they fit.
+
+A matrix is given at one of three levels: as it is, packed by rows and by columns, or with its Gram
+matrix too. For wide supports it may also get a tableau, which `native/basis.py` describes.
+"""
 
 import ctypes
 
@@ -6,136 +10,148 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....core.chunks import matrices_per_group
 from ....native import basis
 from ....native.call import GRAM, RAW, Call, Prepared, execute
 from ....native.loader import current
 from ...algorithm import AnyAlgorithm
-from ...engine.splitter import Footprint
 from ...engine.storage import KERNEL_SHARE, storage_for
 from ...problems import Stack
 
 _GROUP_BYTES = 2**26  # so that a group is still in the cache when its problems are solved
 # With more than m / 2 nonzeros SP and CoSaMP fail, and the others are near their limit.
 _ITERATIONS_PAST_HALF = 25
-_MOST_CALLS_FORESEEN = 100  # on a matrix that its caller keeps
+_MOST_CALLS_EXPECTED = 100  # on a matrix that its caller keeps
 
 
 class KernelMatrices:
-    """Fills in the fields of `call` that concern matrices and memory."""
+    """Fills in the fields of `call` that concern matrices and scratch memory."""
 
     def __init__(
         self, call: Call, algorithm: AnyAlgorithm, stack: Stack, k: np.ndarray, budget: int
     ) -> None:
-        """Prepared matrices are kept for later solves only if all of them fit the budget."""
         library, problems = current().library, stack.problems
         assert library is not None
-        self._library, self._call, self._algorithm, self._stack = library, call, algorithm, stack
-        self._problems, self._budget, self._reuse = problems, budget, 1.0
+        self.library = library
+        self._call = call
+        self._algorithm = algorithm
+        self._stack = stack
+        self._problems = problems
+        self._budget = budget
         room = int(KERNEL_SHARE * budget)
 
-        def level(reuse: float) -> int:
+        def level_for(reuse: float) -> int:
             storage = storage_for(algorithm, problems, k, reuse / stack.count, room, in_kernel=True)
             return RAW + storage.atoms + storage.gram
 
-        if (reuse := problems.reuse) > 1:
-            call.level = level(reuse)
-            if call.level != RAW and stack.count * self._stride() <= room:
-                # The first call that prepares anything decides, as on the tensor path.
-                key = ("kernel level", self._weighing())
+        # Prepared matrices are kept for later solves only if all of them fit.
+        self._is_kept = False
+        if problems.reuse > 1:
+            call.level = level_for(problems.reuse)
+            if call.level != RAW and stack.count * self._prepared_bytes() <= room:
+                # The first call that prepares anything decides the level, as on the tensor path.
+                key = ("kernel level", self._scaling_key())
                 call.level = problems.operator._cached(key, problems.y, lambda: call.level)
-                if stack.count * self._stride() <= room:
-                    self._reuse = reuse
-                    return
-        call.level = level(1)
+                self._is_kept = stack.count * self._prepared_bytes() <= room
+        if not self._is_kept:
+            call.level = level_for(1)
 
-    def footprint(self) -> Footprint:
+    def group_size(self) -> int:
         """Enough matrices to keep the threads busy, and few enough for the cache."""
-        if self._reuse > 1:  # they are all held already
-            return Footprint()
         stack, call = self._stack, self._call
-        copies = stack.needs_conversion + (not stack.is_contiguous)
-        entries = self._problems.base.shape[0] * call.n
-        each = self._stride() + copies * entries * self._problems.y.itemsize
-        return Footprint(matrix=each, most_matrices=max(_GROUP_BYTES // (each or 1), call.threads))
+        if self._is_kept or stack.count == 1:
+            return stack.count
+        copy_bytes = self._problems.base.shape[0] * call.n * self._problems.y.itemsize
+        size = self._prepared_bytes()
+        if stack.needs_conversion:
+            size += copy_bytes
+        if not stack.is_contiguous:
+            size += copy_bytes
+        most = max(_GROUP_BYTES // max(size, 1), call.threads)
+        return matrices_per_group(self._budget, size, most)
 
-    def hand_over(self, numbers: range, k: np.ndarray, is_short: bool) -> ctypes.CDLL:
-        """Those of the stack, for problems with these k. Returns the kernel that can read them."""
-        call, taken = self._call, 0
-        matrices = self._stack.matrices(numbers)
-        if self._reuse == 1:
+    def hand_over(self, group: range, k: np.ndarray, is_short: bool) -> None:
+        """Point the call at a group of the stack's matrices, for problems with these k."""
+        call, matrices = self._call, self._stack.matrices(group)
+        if not self._is_kept:
             call.point(matrices=matrices)
-        call.matrix_count, call.scratch_bytes = len(numbers), self._budget
-        if call.level != RAW:
-            taken = len(numbers) * self._stride()
-            call.scratch_bytes = max(self._budget - taken, self._budget // 2)
-            has_tableau = self._tableau_pays(k, taken)
-            prepared = self._prepared(matrices, has_tableau, is_short)
-            call.point(storage=prepared.memory)
-            if has_tableau:
-                call.held["prepared"] = prepared  # which owns the tableaux
-                tableaux = _tableaux(prepared, matrices)
-                call.point(tableaux=tableaux, tableau_pays=basis.paying_widths(call.m, call.n))
-                taken += basis.bytes_of_tableaux(call.n, len(numbers))
-                call.scratch_bytes = max(self._budget - taken, self._budget // 2)
-        return self._library
+        call.matrix_count = len(group)
+        held = len(group) * self._prepared_bytes()
+        call.scratch_bytes = max(self._budget - held, self._budget // 2)
+        if call.level == RAW:
+            return
+        has_tableaux = self._tableaux_pay(k, held)
+        prepared = self._prepare(matrices, has_tableaux, is_short)
+        call.point(storage=prepared.memory)
+        if has_tableaux:
+            call.held["prepared"] = prepared  # which owns the tableaux
+            addresses = _tableau_addresses(prepared, matrices)
+            call.point(tableaux=addresses, tableau_pays=basis.paying_widths(call.m, call.n))
+            held += basis.bytes_of_tableaux(call.n, len(group))
+            call.scratch_bytes = max(self._budget - held, self._budget // 2)
 
     def release(self) -> None:
-        """So that a group is freed before the next is prepared."""
+        """Free a group before the next is prepared."""
         self._call.tableaux = 0
         for name in ("matrices", "storage", "prepared"):
             self._call.held.pop(name, None)
 
-    def _weighing(self) -> str:
-        """What the weights of a prepared matrix depend on."""
-        return self._problems.model.repeats if self._call.probes else "as given"
+    def _scaling_key(self) -> str:
+        """What the column weights of a prepared matrix depend on."""
+        normalizes = bool(self._call.probes)
+        return self._problems.model.repeats if normalizes else "as given"
 
-    def _stride(self) -> int:
-        """The bytes of one prepared matrix."""
+    def _prepared_bytes(self) -> int:
+        """The size of one prepared matrix at the call's level."""
         call = self._call
-        return 0 if call.level == RAW else self._library.hb_storage_bytes(ctypes.byref(call))
+        return 0 if call.level == RAW else self.library.hb_storage_bytes(ctypes.byref(call))
 
-    def _prepared(self, matrices: Tensor, at_once: bool, is_short: bool) -> Prepared:
-        """Unless it is shared or needed `at_once`, the solve itself fills it in."""
+    def _prepare(self, matrices: Tensor, is_needed_now: bool, is_short: bool) -> Prepared:
+        """Allocate the prepared matrices. The solve fills them, unless they are needed before."""
         call, problems = self._call, self._problems
-        call.is_prepared = at_once or self._reuse > 1
+        call.is_prepared = is_needed_now or self._is_kept  # a kept one may be shared by threads
 
         def make() -> Prepared:
-            prepared = Prepared.empty(call.matrix_count, self._stride())
+            prepared = Prepared.empty(call.matrix_count, self._prepared_bytes())
             if call.is_prepared:
-                # Only now, since a view such as W.T is copied, and a kept one is not read again.
+                # Pointing at a view such as W.T copies it, which a kept matrix needs only once.
                 call.point(storage=prepared.memory, matrices=call.held.get("matrices", matrices))
-                filling = Call.from_buffer_copy(call)
-                filling.is_prepared = filling.count = 0
-                execute(self._library, filling, is_short)
+                # A call with no problems only prepares its matrices.
+                preparing = Call.from_buffer_copy(call)
+                preparing.is_prepared = preparing.count = 0
+                execute(self.library, preparing, is_short)
             return prepared
 
-        if self._reuse > 1 and call.matrix_count == self._stack.count:
-            key = ("kernel", self._weighing(), call.level)
-            return problems.operator._cached(key, problems.y, make)
-        return make()
+        if not self._is_kept:
+            return make()
+        key = ("kernel", self._scaling_key(), call.level)
+        return problems.operator._cached(key, problems.y, make)
 
-    def _tableau_pays(self, k: np.ndarray, taken: int) -> bool:
-        call, m, n = self._call, self._call.m, self._call.n
-        refits = not self._algorithm.one_column_per_iteration
+    def _tableaux_pay(self, k: np.ndarray, held: int) -> bool:
+        """Whether tableaux fit beside `held` bytes, and save more arithmetic than they cost."""
+        call, algorithm, m, n = self._call, self._algorithm, self._call.m, self._call.n
         if call.is_double or call.level != GRAM or call.channels > 1:
             return False
-        if not refits or not basis.suits(m, n):
+        if algorithm.one_column_per_iteration or not basis.suits(m, n):
+            return False
+        if held + basis.bytes_to_make(m, n, call.matrix_count) > self._budget:
             return False
         columns = k * (n / self._problems.model.units)
-        fits = np.where(2 * columns > m, _ITERATIONS_PAST_HALF, self._algorithm.typical_iterations)
-        widths = np.minimum(self._algorithm.fit_width * columns, n)
+        fits = np.where(2 * columns > m, _ITERATIONS_PAST_HALF, algorithm.typical_iterations)
+        widths = np.minimum(algorithm.fit_width * columns, n)
         saved = (np.minimum(fits, call.iteration_limit) * basis.flops_saved(m, n, widths)).sum()
-        saved *= min(self._reuse, _MOST_CALLS_FORESEEN) / call.matrix_count
-        has_room = taken + basis.bytes_to_make(m, n, call.matrix_count) <= self._budget
-        return has_room and float(saved) > basis.flops_to_make(m, n)
+        calls = min(self._problems.reuse, _MOST_CALLS_EXPECTED) if self._is_kept else 1
+        return float(saved) * calls / call.matrix_count > basis.flops_to_make(m, n)
 
 
-def _tableaux(prepared: Prepared, matrices: Tensor) -> np.ndarray:
+def _tableau_addresses(prepared: Prepared, matrices: Tensor) -> np.ndarray:
+    """Make the tableaux that are still missing. The address is 0 for a matrix that has none."""
+    addresses = np.zeros(len(matrices), np.int64)
     for number, matrix in enumerate(matrices):
         if number not in prepared.tableaux:
-            tableau = None
-            if (weights := prepared.weights(number, matrix.shape[1])) is not None:
-                tableau = basis.tableau(matrix * torch.from_numpy(weights))
-            prepared.tableaux.setdefault(number, tableau)
-    tableaux = (prepared.tableaux[number] for number in range(len(matrices)))
-    return np.array([0 if each is None else each.ctypes.data for each in tableaux], np.int64)
+            weights = prepared.weights(number, matrix.shape[1])
+            made = None if weights is None else basis.tableau(matrix * torch.from_numpy(weights))
+            prepared.tableaux.setdefault(number, made)  # another thread may have been quicker
+        if (tableau := prepared.tableaux[number]) is not None:
+            addresses[number] = tableau.ctypes.data
+    return addresses

@@ -1,7 +1,9 @@
-"""Doing again what the kernel did for a small call, when the next differs only in its numbers.
+"""The fast path for single problems: repeating a kernel call with new numbers.
 
-Checking and planning take several times as long as such a solve, and depend only on the call's
-signature. Nothing is decided here: any other outcome than a plain success is left to a full call.
+Checking and planning a tiny call take several times as long as solving it, and they depend only on
+its signature: the shapes, types and plain options. So the kernel's arguments are recorded under the
+signature, and the next such call reuses them with its own addresses. Any outcome but a plain
+success is thrown away, and left to a full call.
 """
 
 import contextlib
@@ -26,74 +28,85 @@ from ...problems import Problems
 from ...result import Result, Status
 from .. import note
 
-MOST_PROBLEMS = 3  # more repay preparing their matrix
+MOST_PROBLEMS = 3  # for more, it is worth preparing their matrix
 _MOST_SIGNATURES = 512
-_LITERALS = frozenset({type(None), bool, int, float, str})
-_CONSTANTS = ("k", "alpha", "beta", "probes")  # the arrays that follow from a signature
-_PER_CALL = ("matrices", "y", "x", "status", "iterations", "residual_norm")
-_FAILURES = Status.DIVERGED.value
+_PLAIN_TYPES = frozenset({type(None), bool, int, float, str})
+_CONSTANT_ARRAYS = ("k", "alpha", "beta", "probes")  # these follow from the signature
+_ARRAYS_OF_EACH_CALL = ("matrices", "y", "x", "status", "iterations", "residual_norm")
+_FIRST_FAILURE = Status.DIVERGED.value
 
 
-class _Replay(NamedTuple):
+class _Recording(NamedTuple):
     library: ctypes.CDLL
     call: bytes
-    constants: list[Tensor | None]  # which it points into
+    constants: list[Tensor | None]  # held here, since `call` points into them
     is_short: bool
-    batch: tuple[int, ...]
+    batch_shape: tuple[int, ...]
     width: int | None
+    addresses: tuple[int, int] | None  # of the A and y that it read; None if it cannot be replayed
 
 
-_replays: dict[Hashable, _Replay] = {}
-_recorded: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("calls", default=None)
+_replays: dict[Hashable, _Recording] = {}
+_recorded: contextvars.ContextVar[list[_Recording] | None] = contextvars.ContextVar(
+    "recorded_calls", default=None
+)
 
 
 class Signature(NamedTuple):
     key: Hashable
-    A: int  # the addresses
-    y: int
+    A_address: int
+    y_address: int
 
     @classmethod
     def of(cls, algorithm: AnyAlgorithm, A: Any, y: Any, *rest: Any) -> "Signature | None":
-        """None unless A and y are plain arrays on the host, and the `rest` are plain values."""
-        types = tuple(map(type, rest))  # since 1, 1.0 and True are equal, and not all allowed
-        if algorithm.kernel is None or not _LITERALS.issuperset(types) or is_accelerator(HOST):
+        """None unless A and y are small plain arrays on the host, and the `rest` plain values."""
+        types = tuple(map(type, rest))  # 1, 1.0 and True are equal, but not all are allowed
+        if algorithm.kernel is None or not _PLAIN_TYPES.issuperset(types) or is_accelerator(HOST):
             return None
-        (matrix, of_a), (vectors, of_y) = _located(A), _located(y)
-        if (
-            not (matrix and vectors and A.ndim == 2)
-            or math.prod(y.shape) > MOST_PROBLEMS * A.shape[0]
-        ):
+        A_address, A_layout = _address_and_layout(A)
+        y_address, y_layout = _address_and_layout(y)
+        if not A_address or not y_address or A.ndim != 2:
             return None
-        surroundings = torch.get_num_threads(), chosen()
-        return cls((type(algorithm), of_a, of_y, rest, types, surroundings), matrix, vectors)
+        if math.prod(y.shape) > MOST_PROBLEMS * A.shape[0]:
+            return None
+        key = type(algorithm), A_layout, y_layout, rest, types, torch.get_num_threads(), chosen()
+        return cls(key, A_address, y_address)
 
-    def replayed(self) -> Result | None:
-        if (replay := _replays.get(self.key)) is None:
+    def replay(self) -> Result | None:
+        """The result, or None if there is no recording or if a problem did not plainly succeed."""
+        recording = _replays.get(self.key)
+        if recording is None:
             return None
-        call, batch = Call.from_buffer_copy(replay.call), replay.batch
-        dtype, share = np.float64 if call.is_double else np.float32, torch.from_numpy
-        x, norms = share(np.zeros((*batch, call.n), dtype)), share(np.zeros(batch, dtype))
-        iterations, status = share(np.zeros(batch, np.int64)), share(np.full(batch, -1, np.int64))
-        call.matrices, call.y.numbers, call.x = self.A, self.y, x.data_ptr()
-        call.residual_norm, call.iterations = norms.data_ptr(), iterations.data_ptr()
+        call, batch = Call.from_buffer_copy(recording.call), recording.batch_shape
+        # NumPy allocates small arrays more quickly than torch.
+        dtype = np.float64 if call.is_double else np.float32
+        x = torch.from_numpy(np.zeros((*batch, call.n), dtype))
+        norms = torch.from_numpy(np.zeros(batch, dtype))
+        iterations = torch.from_numpy(np.zeros(batch, np.int64))
+        status = torch.from_numpy(np.full(batch, -1, np.int64))
+        call.matrices = self.A_address
+        call.y.numbers = self.y_address
+        call.x = x.data_ptr()
+        call.residual_norm = norms.data_ptr()
+        call.iterations = iterations.data_ptr()
         call.status = status.data_ptr()
-        execute(replay.library, call, replay.is_short)
+        execute(recording.library, call, recording.is_short)
         for code in status.view(-1).tolist() if batch else (status.item(),):
-            if not 0 <= code < _FAILURES:
+            if not 0 <= code < _FIRST_FAILURE:
                 return None
         note("kernel", call.count)
-        return Result(x, iterations, norms, status, width=replay.width)
+        return Result(x, iterations, norms, status, width=recording.width)
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
-        """Keep the call in this block, if the kernel took it whole and read A and y in place."""
-        calls: list[Any] = []
+        """Remember the call in this block, if one kernel call solved it from A and y in place."""
+        calls: list[_Recording] = []
         with set_to(_recorded, calls):
             yield
-        if len(calls) == 1 and (calls[0][1:] == (self.A, self.y)):
+        if len(calls) == 1 and calls[0].addresses == (self.A_address, self.y_address):
             if len(_replays) >= _MOST_SIGNATURES:
                 forget_replays()
-            _replays[self.key] = calls[0][0]
+            _replays[self.key] = calls[0]
 
 
 def forget_replays() -> None:
@@ -101,20 +114,29 @@ def forget_replays() -> None:
 
 
 def record(library: ctypes.CDLL, call: Call, is_short: bool, problems: Problems) -> None:
-    """The kernel's back end shows here each call that it makes."""
-    if (calls := _recorded.get()) is None:
+    """Add a kernel call to the recording, if one is being made."""
+    calls = _recorded.get()
+    if calls is None:
         return
-    is_plain = call.level == RAW and len(problems.signal_shape) == 1
-    is_plain &= call.held.keys() <= {*_CONSTANTS, *_PER_CALL}
-    constants = list(map(call.held.get, _CONSTANTS))
-    replay = _Replay(
-        library, bytes(call), constants, is_short, problems.batch_shape, problems.width or None
+    can_be_replayed = (
+        call.level == RAW
+        and len(problems.signal_shape) == 1
+        and call.held.keys() <= {*_CONSTANT_ARRAYS, *_ARRAYS_OF_EACH_CALL}
     )
-    calls.append((replay, call.matrices * is_plain, call.y.numbers))
+    recording = _Recording(
+        library,
+        bytes(call),
+        [call.held.get(name) for name in _CONSTANT_ARRAYS],
+        is_short,
+        problems.batch_shape,
+        problems.width or None,
+        (call.matrices, call.y.numbers) if can_be_replayed else None,
+    )
+    calls.append(recording)
 
 
-def _located(array: Any) -> tuple[int, Hashable]:
-    """The address of an array, or 0; and all else that a call can tell of it."""
+def _address_and_layout(array: Any) -> tuple[int, Hashable]:
+    """The address is 0 for anything but a plain array on the host."""
     if type(array) is np.ndarray and array.flags.aligned:
         return array.ctypes.data, (array.shape, array.strides, array.dtype)
     is_ordinary = type(array) is Tensor and array.is_cpu and array.layout is torch.strided

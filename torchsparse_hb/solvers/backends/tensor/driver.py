@@ -1,10 +1,10 @@
-"""The one loop that runs every algorithm on a chunk.
+"""The one loop that runs every algorithm on a chunk of problems.
 
-A finished problem keeps its row, and its answer is left alone, until half of the chunk has
-finished or the finished rows are much work.
+A finished problem keeps its row and goes on being stepped, with its answer left alone. The finished
+rows are dropped once they are half of the chunk, or once they are much work.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,17 +18,19 @@ from ....linalg.sparse import Sparse, choose, take
 from ....linalg.system import System
 from ...algorithm import AnyAlgorithm, Chunk, SelfStopping, Start, State
 from ...engine.answers import Answers
+from ...engine.stopping import DIVERGENCE, RUNNING, Report, Statistics, StoppingCriterion
 from ...result import Progress, Status, StopNear
 from ...settings import Settings
-from .judge import DIVERGENCE, RUNNING, Judge, Ledger, Report
+
+# The x that each problem would return now. If the gradient needs it, its unpruned fit follows.
+Kept = tuple[Sparse, ...]
 
 
-class _Watch(NamedTuple):
-    """What the driver holds on the device for each problem."""
+class _Target(NamedTuple):
+    """The true signals of a study, and the distance from each that counts as a success."""
 
-    kept: tuple[Sparse, ...]
-    truth: Tensor | None = None  # of a study
-    reach: Tensor | None = None  # the distance from it that counts as a success
+    truth: Tensor
+    radius: Tensor
 
 
 class Driver:
@@ -39,146 +41,164 @@ class Driver:
         answers: Answers,
         signal_shape: tuple[int, ...],  # of one problem's x
     ) -> None:
-        self.algorithm, self.settings = algorithm, settings
-        self.answers, self.signal_shape = answers, signal_shape
+        self.algorithm = algorithm
+        self.settings = settings
+        self.answers = answers
+        self.signal_shape = signal_shape
+        self._stops_itself = isinstance(algorithm, SelfStopping)
 
     def run(
         self, system: System, chunk: Chunk, start: Start, rows: np.ndarray, k: np.ndarray
     ) -> None:
-        """`rows` and `k` are the host's copies of those in `chunk`."""
-        judge = Judge(self.algorithm, self.settings, len(system.model.included))
+        """Solve a chunk, and write its answers. `rows` and `k` are the host's copies of its own."""
+        criterion = StoppingCriterion(self.algorithm, self.settings, len(system.model.included))
         state = self.algorithm.init(system, chunk.k, start)
-        watch, report = self._begin(system, chunk, start)
-        ledger = judge.begin(rows, k, self.settings.tol_for(system.y.dtype), report)
+        kept, report = self._examine_start(system, chunk, start)
+        statistics = criterion.start(rows, k, self.settings.tol_for(system.y.dtype), report)
+        target = self._target(system, chunk)
         iteration = 0
-        while count := np.count_nonzero(running := ledger.status == RUNNING):
-            if count < len(running) and self._should_compact(system, ledger, report, ~running):
+        while True:
+            running = statistics.status == RUNNING
+            count = np.count_nonzero(running)
+            if count == 0:
+                break
+            if count < len(running) and self._should_compact(system, statistics, report, ~running):
                 done, left = np.flatnonzero(~running), np.flatnonzero(running)
-                order = as_index(np.concatenate([done, left]), system.y.device)
-                ended, going_on = order[: len(done)], order[len(done) :]
-                final = take(state, ended) if isinstance(self.algorithm, SelfStopping) else None
-                part = system.take(ended), *take((chunk, watch.kept), ended), ledger.take(done)
-                self._record(*part, final if iteration else None)
-                chunk, watch, state = take((chunk, watch, state), going_on)
-                system, ledger = system.narrowed(going_on), ledger.take(left)
-            if iteration == 0 and self._ends_at_once(system, chunk, watch, ledger, state):
+                # One transfer sends both lists of rows to the device.
+                index = as_index(np.concatenate([done, left]), system.y.device)
+                done_index, left_index = index[: len(done)], index[len(done) :]
+                self._record(
+                    system.take(done_index),
+                    take(chunk, done_index),
+                    take(kept, done_index),
+                    statistics.take(done),
+                    take(state, done_index) if iteration and self._stops_itself else None,
+                )
+                chunk, kept, target, state = take((chunk, kept, target, state), left_index)
+                system, statistics = system.narrowed(left_index), statistics.take(left)
+            if iteration == 0 and self._takes_all_steps(system, chunk, kept, statistics, state):
                 return
-            state, report = self._advance(system, chunk, watch, state, iteration)
+            state, report = self._advance(system, chunk, target, state, iteration)
             iteration += 1
-            watch = self._keeping(watch, state, judge.after(ledger, report, iteration))
-        self._record(system, chunk, watch.kept, ledger, state if iteration else None)
+            kept = self._keep(kept, state, criterion.update(statistics, report, iteration))
+        self._record(system, chunk, kept, statistics, state if iteration else None)
 
-    def _begin(self, system: System, chunk: Chunk, start: Start) -> tuple[_Watch, Report]:
-        x, size = start.current.x, norm(system.y.detach())
-        facts = {"size": size, "scale": chunk.scale[:, 0]}
-        facts["finite"] = chunk.finite & system.operator.finite()
-        if x.support.width or start.previous.support.width:
-            facts["first_norm"] = first_norm = norm(start.current.residual.detach())
-            facts["finite"] &= first_norm.isfinite() & start.previous.values.isfinite().all(1)
-            # A start with more than k nonzeros is no answer, and none beats 0 for y = 0.
-            usable = (system.model.count(x.dense(system.n)) <= chunk.k.each) & (size > 0)
-            x = Sparse(x.support, torch.where(usable[:, None], x.values, 0))
-            facts["kept_norm"] = torch.where(usable, first_norm, size)
+    def _examine_start(self, system: System, chunk: Chunk, start: Start) -> tuple[Kept, Report]:
+        """The answers before any step, and the numbers that the stopping criterion starts from."""
+        x, y_norm = start.current.x, norm(system.y.detach())
+        is_finite = chunk.finite & system.operator.finite()
+        numbers = {"y_norm": y_norm, "scale": chunk.scale[:, 0], "finite": is_finite}
+        caller_gave_a_start = x.support.width or start.previous.support.width
+        if caller_gave_a_start:
+            first_norm = norm(start.current.residual.detach())
+            numbers["first_norm"] = first_norm
+            numbers["finite"] &= first_norm.isfinite() & start.previous.values.isfinite().all(1)
+            # A start with more than k nonzeros is no answer, and for y = 0 no start beats x = 0.
+            is_usable = (system.model.count(x.dense(system.n)) <= chunk.k.each) & (y_norm > 0)
+            x = Sparse(x.support, torch.where(is_usable[:, None], x.values, 0))
+            numbers["kept_norm"] = torch.where(is_usable, first_norm, y_norm)
             if included := list(system.model.included):
-                used = system.model.scores(x.dense(system.n))[:, included] > 0
-                facts["is_lacking"] = ~used.all(1)
-        watch = _Watch((x,) * len(self.answers.vectors))
-        if isinstance(near := self.settings.callback, StopNear):
-            truth = near.truth.index_select(0, chunk.problems).to(system.y.dtype)
-            watch = _Watch(watch.kept, truth, near.tolerance * norm(truth))
-        return watch, read(facts, system.policy.accelerator)
+                is_used = system.model.scores(x.dense(system.n))[:, included] > 0
+                numbers["lacks_included"] = ~is_used.all(1)
+        return (x,) * len(self.answers.vectors), read(numbers, system.policy.accelerator)
+
+    def _target(self, system: System, chunk: Chunk) -> _Target | None:
+        callback = self.settings.callback
+        if not isinstance(callback, StopNear):
+            return None
+        truth = callback.truth.index_select(0, chunk.problems).to(system.y.dtype)
+        return _Target(truth, callback.tolerance * norm(truth))
 
     def _should_compact(
-        self, system: System, ledger: Ledger, report: Report, idle: np.ndarray
+        self, system: System, statistics: Statistics, report: Report, finished: np.ndarray
     ) -> bool:
-        """Whether to drop the `idle` rows, whose problems have finished, before the next step."""
+        """Whether to drop the rows of the `finished` problems before the next step."""
         callback, model = self.settings.callback, system.model
-        may_stay = (
+        is_safe_to_step = (
             self.algorithm.may_idle
-            and "norm" in report  # those that ended at the start may not be fit for a step
+            and "norm" in report  # a problem that ended at the start may not be fit for a step
             and (callback is None or isinstance(callback, StopNear))
             and isinstance(system.operator, BatchedMatrix)
             and not system.is_differentiated
-            and (report["norm"][idle] / DIVERGENCE < ledger.ceiling[idle]).all()
+            and (report["norm"][finished] / DIVERGENCE < statistics.ceiling[finished]).all()
         )
-        if not may_stay:
+        if not is_safe_to_step:
             return True
         m, n = system.operator.shape
-        widths = ledger.k[idle] * (self.algorithm.fit_width * model.n / model.units)
+        widths = statistics.k[finished] * (self.algorithm.fit_width * model.n / model.units)
         flops = len(widths) * model.channels * 4 * m * n + fit_flops(m, widths).sum()
-        return system.policy.drops_finished(len(widths), len(idle), flops)
+        return system.policy.drops_finished(len(widths), len(finished), flops)
 
-    def _ends_at_once(
-        self, system: System, chunk: Chunk, watch: _Watch, ledger: Ledger, state: State
+    def _takes_all_steps(
+        self, system: System, chunk: Chunk, kept: Kept, statistics: Statistics, state: State
     ) -> bool:
-        if not isinstance(algorithm := self.algorithm, SelfStopping):
+        """Let an algorithm that can run to its end in one go do so. Return whether it did."""
+        algorithm = self.algorithm
+        if not isinstance(algorithm, SelfStopping):
             return False
         limit = max(algorithm.iteration_limit(self.settings.max_iter), len(system.model.included))
-        if (ending := algorithm.all_steps(system, chunk.k, state, limit)) is None:
+        ending = algorithm.all_steps(system, chunk.k, state, limit)
+        if ending is None:
             return False
         state, steps = ending
-        facts = {"finished": algorithm.finished(state), "steps": steps}
-        report = read(facts, system.policy.accelerator)
-        ledger.status[:] = np.where(report["finished"], Status.FIXED_POINT, Status.MAX_ITER)
-        ledger.iterations = report["steps"]
-        self._record(system, chunk, watch.kept, ledger, state)
+        numbers = {"finished": algorithm.finished(state), "steps": steps}
+        report = read(numbers, system.policy.accelerator)
+        statistics.status[:] = np.where(report["finished"], Status.FIXED_POINT, Status.MAX_ITER)
+        statistics.iterations = report["steps"]
+        self._record(system, chunk, kept, statistics, state)
         return True
 
     def _advance(
-        self, system: System, chunk: Chunk, watch: _Watch, state: State, iteration: int
+        self, system: System, chunk: Chunk, target: _Target | None, state: State, iteration: int
     ) -> tuple[State, Report]:
-        """One iteration, with its single read from the device."""
-        algorithm, workspace = self.algorithm, system.workspace
-        while True:
-            new = algorithm.step(system, chunk.k, state, iteration)
-            residual = new.current.residual.detach()
-            facts = {"norm": norm(residual)}
-            if system.has_ridge:
-                facts["misfit"] = norm(system.measured(residual))  # without its penalty
-            if (signature := new.signature) is not None:
-                facts["signature"] = signature
-            if (goes_on := getattr(new, "goes_on", None)) is not None:
-                facts["goes_on"] = goes_on
-            if isinstance(algorithm, SelfStopping):
-                facts["finished"] = algorithm.finished(new)
-            if self.settings.callback is not None:
-                misfit = facts.get("misfit", facts["norm"])
-                facts["stop"] = self._asked(system, chunk, watch, new, misfit, iteration + 1)
-            if unread := workspace.deferred_checks:
-                facts["accepted"] = unread[0] if len(unread) == 1 else torch.cat(unread)
-                unread.clear()
-            report = read(facts, system.policy.accelerator)
-            if "accepted" not in report or report["accepted"].all():
-                return new, report
-            workspace.deferring = False  # repeat the step, stopping to treat its singular systems
+        """Take one step, and read all that the host needs of it in a single transfer."""
+        new = self.algorithm.step(system, chunk.k, state, iteration)
+        residual = new.current.residual.detach()
+        numbers = {"norm": norm(residual)}
+        if system.has_ridge:
+            numbers["misfit"] = norm(system.measured(residual))  # the norm without the penalty
+        if (signature := new.signature) is not None:
+            numbers["signature"] = signature
+        if (goes_on := getattr(new, "goes_on", None)) is not None:
+            numbers["goes_on"] = goes_on
+        if self._stops_itself:
+            numbers["finished"] = cast("SelfStopping[Any]", self.algorithm).finished(new)
+        if target is not None:
+            numbers["stop"] = _is_near(target, chunk.unscaled(system, new.current.x))
+        elif self.settings.callback is not None:
+            misfit = numbers.get("misfit", numbers["norm"])
+            numbers["stop"] = self._call_back(system, chunk, new.current.x, misfit, iteration + 1)
+        if checks := system.workspace.deferred_checks:
+            numbers["accepted"] = checks[0] if len(checks) == 1 else torch.cat(checks)
+            checks.clear()
 
-    def _keeping(self, watch: _Watch, state: State, keeps: np.ndarray) -> _Watch:
-        if not (count := np.count_nonzero(keeps)):
-            return watch
-        kept = (state.current.x, self.algorithm.last_fit(state))[: len(watch.kept)]
-        if count < len(keeps):
-            where = torch.from_numpy(keeps[:, None]).to(kept[0].values.device)
-            kept = tuple(choose(where, *pair) for pair in zip(kept, watch.kept, strict=True))
-        return _Watch(kept, watch.truth, watch.reach)
+        report = read(numbers, system.policy.accelerator)
+        if "accepted" in report and not report["accepted"].all():
+            # A fit failed its deferred check. Repeat the step, checking each fit as it is made.
+            system.workspace.deferring = False
+            return self._advance(system, chunk, target, state, iteration)
+        return new, report
 
-    def _asked(
-        self,
-        system: System,
-        chunk: Chunk,
-        watch: _Watch,
-        state: State,
-        residual_norm: Tensor,
-        iterations: int,
+    def _keep(self, kept: Kept, state: State, is_better: np.ndarray) -> Kept:
+        """Replace the kept iterates by those of `state`, where `is_better`."""
+        count = np.count_nonzero(is_better)
+        if count == 0:
+            return kept
+        newest = (state.current.x, self.algorithm.last_fit(state))[: len(kept)]
+        if count == len(is_better):
+            return newest
+        where = torch.from_numpy(is_better[:, None]).to(newest[0].values.device)
+        return tuple(choose(where, new, old) for new, old in zip(newest, kept, strict=True))
+
+    def _call_back(
+        self, system: System, chunk: Chunk, x: Sparse, residual_norm: Tensor, iterations: int
     ) -> Tensor:
-        """Which problems the callback stops."""
+        """Show an iterate to the user's callback. Return which problems it stops."""
         assert self.settings.callback is not None
-        sparse = chunk.unscaled(system, state.current.x)
-        if watch.truth is not None and watch.reach is not None:
-            error = watch.truth.scatter_add(1, sparse.support.columns, -sparse.values.detach())
-            return norm(error) <= watch.reach
-        x = sparse.dense(system.n).detach()
-        x = x.view(-1, *self.signal_shape) if len(self.signal_shape) > 1 else x
-        progress = Progress(iterations, chunk.problems, x, residual_norm * chunk.scale[:, 0])
+        dense = chunk.unscaled(system, x).dense(system.n).detach()
+        if len(self.signal_shape) > 1:
+            dense = dense.view(-1, *self.signal_shape)
+        progress = Progress(iterations, chunk.problems, dense, residual_norm * chunk.scale[:, 0])
         answer = self.settings.callback(progress)
         if answer is None:
             return torch.zeros_like(chunk.problems, dtype=torch.bool)
@@ -191,25 +211,33 @@ class Driver:
         return stop.to(chunk.problems.device).expand_as(chunk.problems)
 
     def _record(
-        self, system: System, chunk: Chunk, kept: tuple[Sparse, ...], ledger: Ledger, state: Any
+        self, system: System, chunk: Chunk, kept: Kept, statistics: Statistics, state: Any
     ) -> None:
         """Write the answers of problems that have ended. `state` is None if they took no step."""
-        answers, facts = self.answers, {}
+        answers, numbers = self.answers, {}
         if isinstance(self.algorithm, SelfStopping) and state is not None:
             system.workspace.deferring = False
-            answer, facts["verdict"] = self.algorithm.conclude(system, chunk, state)
-            kept, facts["norm"] = (answer.x,) * len(kept), norm(answer.residual.detach())
+            answer, numbers["status"] = self.algorithm.conclude(system, chunk, state)
+            kept = (answer.x,) * len(kept)
+            numbers["norm"] = norm(answer.residual.detach())
         if system.has_ridge:
-            facts["norm"] = norm(system.measured(system.at(kept[0]).residual.detach()))
-        converted = [chunk.unscaled(system, x) for x in kept]
-        for vectors, x in zip(answers.vectors, converted, strict=True):
+            numbers["norm"] = norm(system.measured(system.at(kept[0]).residual.detach()))
+        unscaled = [chunk.unscaled(system, x) for x in kept]
+        for vectors, x in zip(answers.vectors, unscaled, strict=True):
             vectors.put(chunk.problems, x)
-        facts["lost"] = chunk.is_out_of_range(system, kept[0], converted[0])
-        report, status = read(facts, system.policy.accelerator), ledger.status
-        if "verdict" in report:
-            status = np.where(status == Status.FIXED_POINT, report["verdict"], status)
-        lost = report["lost"] & (status != Status.DIVERGED)
-        answers.status[ledger.rows] = np.where(lost, Status.NON_FINITE, status)
-        answers.iterations[ledger.rows] = ledger.iterations
+        numbers["out_of_range"] = chunk.is_out_of_range(system, kept[0], unscaled[0])
+
+        report, status = read(numbers, system.policy.accelerator), statistics.status
+        if "status" in report:
+            status = np.where(status == Status.FIXED_POINT, report["status"], status)
+        out_of_range = report["out_of_range"] & (status != Status.DIVERGED)
+        residual_norm = report.get("norm", statistics.kept_norm)
         with np.errstate(over="ignore", invalid="ignore"):
-            answers.residual_norm[ledger.rows] = report.get("norm", ledger.kept_norm) * ledger.scale
+            answers.residual_norm[statistics.rows] = residual_norm * statistics.scale
+        answers.iterations[statistics.rows] = statistics.iterations
+        answers.status[statistics.rows] = np.where(out_of_range, Status.NON_FINITE, status)
+
+
+def _is_near(target: _Target, x: Sparse) -> Tensor:
+    error = target.truth.scatter_add(1, x.support.columns, -x.values.detach())
+    return norm(error) <= target.radius

@@ -1,14 +1,16 @@
-"""Triton programs as a back end: which calls it takes, and handing it their parts.
+"""Triton programs as a back end: which calls it takes, and how it is given them.
 
 Triton is imported with the first such call. Where it cannot run, the tensor path takes them.
 """
 
 import warnings
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ....core.chunks import chunks
 from ....core.precision import full_precision
 from ....core.tracing import any_needs_gradient, outside_autograd
 from ....core.transfers import as_index
@@ -18,7 +20,7 @@ from ....linalg.sparse import take
 from ....native.loader import SWITCH, TRITON, chosen, is_off
 from ....operators import Dense
 from ...algorithm import AnyAlgorithm, StepSizes, parameters_as
-from ...engine.splitter import Footprint
+from ...engine.answers import Answers
 from ...engine.storage import storage_for
 from ...problems import Problems, Stack
 from ...settings import Settings
@@ -52,8 +54,7 @@ def is_wanted(device: torch.device) -> bool:
 class Triton(Backend):
     name = TRITON
 
-    @staticmethod
-    def accepts(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool:
+    def supports(self, algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool:
         y, model = problems.y, problems.model
         if not is_wanted(y.device) or algorithm.kernel not in SLOTS or y.dtype != torch.float32:
             return False
@@ -63,8 +64,7 @@ class Triton(Backend):
             return False
         if not model.entrywise or model.nonnegative or model.included or problems.ridge is not None:
             return False
-        has_schedule = any(values.shape[1] > 1 for values in problems.parameters)
-        if problems.starts or has_schedule or settings.callback is not None:
+        if problems.starts or problems.has_schedule or settings.callback is not None:
             return False
         m, n = map(padded, problems.operator.shape)
         return (
@@ -74,71 +74,82 @@ class Triton(Backend):
             and not any_needs_gradient(problems.tensors)
         )
 
-    def __init__(self, *call: Any) -> None:
-        super().__init__(*call)
-        family, k = self.algorithm.kernel, self.problems.k
-        assert family is not None
-        waiting = k <= max(SLOTS[family])
-        if self.share.waiting is not None:
-            waiting &= self.share.waiting
-        self._family, self._k = family, k[waiting]
-        # Asking whether a kept matrix has changed would be a second read, so the answer comes last.
-        is_ready = bool(waiting.any()) and self._prepare(on_trust=True)
-        self.share = self.share._replace(waiting=waiting & is_ready)
-
-    def _prepare(self, on_trust: bool) -> bool:
-        """Whether it can go on."""
-        problems, normalize, k = self.problems, self.settings.normalize, self._k
-        operator, y = cast(Dense, problems.operator), problems.y
-        scaling = Scaling(normalize, Repeats(eps=problems.given_eps), balances=not normalize)
-
-        def make() -> Tables:
-            return Tables.of(self.share.stack.matrices(range(1))[0].detach(), scaling)
-
-        with full_precision(y.device):
-            self._key = TRITON, scaling
-            self._tables = tables = operator._cached(self._key, y, make, on_trust)
-            self._is_stale = operator._has_changed(y) if on_trust else None
-            room = self.share.budget // 2 + tables.atoms.nbytes  # it counts a copy too many
-            storage = storage_for(self.algorithm, problems, k, problems.reuse, room, in_kernel=True)
-            has_gram = storage.gram or tables.gram is not None
-            self._form = Form.for_call(self._family, int(k.max()), has_gram)
-            self._is_ready = tables.is_finite and self_test.passes(self._form, y.device)
-            if self._form.has_gram and self._is_ready:
-                outside_autograd(tables.add_gram)
-        return self._is_ready
-
-    def footprint(self, rows: np.ndarray | None = None) -> Footprint:
-        from .launch import bytes_for_each
-
-        held = sum(t.nbytes for t in (self._tables.atoms, self._tables.gram) if t is not None)
-        return Footprint(bytes_for_each(self._form, self._tables), held, _MOST_PROBLEMS)
-
-    def solve(self, matrices: range, rows: np.ndarray) -> None:
-        from .launch import Batch, run
-
-        if not self._is_ready:
+    def solve(
+        self,
+        algorithm: AnyAlgorithm,
+        problems: Problems,
+        settings: Settings,
+        answers: Answers,
+        budget: int,
+    ) -> None:
+        assert algorithm.kernel is not None
+        rows = np.flatnonzero(answers.unsolved() & (problems.k <= max(SLOTS[algorithm.kernel])))
+        if len(rows) == 0:
             return
-        problems, tables, answers = self.problems, self._tables, self.answers
-        y, steps = problems.y, problems.parameters
-        if len(rows) < len(y):
-            y, steps = take((y, steps), as_index(rows, y.device))
-        if tables.is_weighted and not self.settings.normalize:
-            steps = self.algorithm.rescaled(steps, tables.weights[:1, None])
-        batch = Batch(y, rows, problems.k[rows], steps and parameters_as(StepSizes, steps))
-        limit = self.algorithm.iteration_limit(self.settings.max_iter)
-        with full_precision(y.device):
-            found = run(self._form, tables, batch, self.settings, limit, self._is_stale)
-        if found is None:
-            self._prepare(on_trust=False)
-            return self.solve(matrices, rows)
-        answers.vectors[0].put(found.rows, found.x)
-        answers.iterations[rows], answers.residual_norm[rows] = (
-            found.iterations,
-            found.residual_norm,
-        )
-        answers.status[rows] = found.status
+        # Checking first whether a kept matrix has changed would cost a second read from the device.
+        # So it is used unchecked, and the check is read with the answers. If it fails, start again.
+        with full_precision(problems.y.device):
+            if not _solve_rows(algorithm, problems, settings, answers, budget, rows, True):
+                _solve_rows(algorithm, problems, settings, answers, budget, rows, False)
 
-    def forget(self, rows: np.ndarray) -> None:
-        self.problems.operator._forget(self._key, self.problems.y)
-        super().forget(rows)
+
+def _solve_rows(
+    algorithm: AnyAlgorithm,
+    problems: Problems,
+    settings: Settings,
+    answers: Answers,
+    budget: int,
+    rows: np.ndarray,
+    defers_check: bool,
+) -> bool:
+    """Return False, with no answer written, if the matrix has changed since it was prepared."""
+    from .launch import Batch, bytes_per_problem, run  # which imports Triton
+
+    tables, is_stale = _tables(problems, settings.normalize, defers_check)
+    form = _form(algorithm, problems, problems.k[rows], tables, budget)
+    if not (tables.is_finite and self_test.passes(form, problems.y.device)):
+        return True  # the problems stay unsolved, for the tensor path
+    held = tables.atoms.nbytes
+    if form.has_gram:
+        held += outside_autograd(tables.add_gram).nbytes
+
+    limit = algorithm.iteration_limit(settings.max_iter)
+    for chunk in chunks(rows, budget, bytes_per_problem(form, tables), held, _MOST_PROBLEMS):
+        y, steps = problems.y, problems.parameters
+        if len(chunk) < len(y):
+            y, steps = take((y, steps), as_index(chunk, y.device))
+        if tables.is_weighted and not settings.normalize:
+            steps = algorithm.rescaled(steps, tables.weights[:1, None])
+        batch = Batch(y, chunk, problems.k[chunk], steps and parameters_as(StepSizes, steps))
+        found = run(form, tables, batch, settings, limit, is_stale)
+        if found is None:
+            return False
+        answers.vectors[0].put(found.rows, found.x)
+        answers.iterations[chunk] = found.iterations
+        answers.residual_norm[chunk] = found.residual_norm
+        answers.status[chunk] = found.status
+    return True
+
+
+def _tables(
+    problems: Problems, normalize: bool, defers_check: bool
+) -> tuple[Tables, Tensor | None]:
+    """The prepared matrix. If its check is deferred, also which of its columns have changed."""
+    operator, y = cast(Dense, problems.operator), problems.y
+    scaling = Scaling(normalize, Repeats(eps=problems.given_eps), balances=not normalize)
+
+    def make() -> Tables:
+        return Tables.of(Stack(problems).matrices(range(1))[0].detach(), scaling)
+
+    tables = operator._cached((TRITON, scaling), y, make, defers_check)
+    return tables, operator._changed_columns(y) if defers_check else None
+
+
+def _form(
+    algorithm: AnyAlgorithm, problems: Problems, k: np.ndarray, tables: Tables, budget: int
+) -> Form:
+    # The CPU kernel's rule applies, but that counts two copies of A, and Triton makes one.
+    room = budget // 2 + tables.atoms.nbytes
+    storage = storage_for(algorithm, problems, k, problems.reuse, room, in_kernel=True)
+    has_gram = storage.gram or tables.gram is not None
+    return Form.for_call(cast(str, algorithm.kernel), int(k.max()), has_gram)

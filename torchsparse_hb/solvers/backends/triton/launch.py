@@ -16,7 +16,7 @@ from . import layout as at
 from .forms import Form, Tables
 from .program import solve
 
-_STEPS_BETWEEN_READS = 8  # where torch supplies each gradient
+_STEPS_BETWEEN_READS = 8  # in the form that gets each gradient from torch
 _LONGEST_LAUNCH = 2**14  # iterations: Ctrl-C cannot stop a launch
 _MOST_ITERATIONS = 2**31 - 2**15  # a larger number would be of another type, and compile again
 _one_launch = threading.Lock()  # the interpreter has one state for the process
@@ -31,13 +31,26 @@ class Batch(NamedTuple):
 
 class Solved(NamedTuple):
     rows: Tensor
-    x: Sparse  # zero where it declined
+    x: Sparse  # zero for a problem that the program left unsolved
     status: np.ndarray
     iterations: np.ndarray
     residual_norm: np.ndarray
 
 
-def bytes_for_each(form: Form, tables: Tables) -> int:
+class _Buffers(NamedTuple):
+    """The program's state, in the order of its arguments. `layout.py` says what is where."""
+
+    vectors: Tensor
+    products: Tensor
+    scores: Tensor
+    steps: Tensor
+    numbers: Tensor
+    columns: Tensor
+    ledger: Tensor
+    norms: Tensor
+
+
+def bytes_per_problem(form: Form, tables: Tables) -> int:
     n, m = tables.atoms.shape
     numbers = (3 + at.RESIDUALS.value) * m + 2 * n + _number_rows(form) * form.slots
     return 4 * numbers + 8 * ((at.COLUMN_ROWS.value + 2) * form.slots + at.LEDGER.value)
@@ -51,47 +64,72 @@ def run(
     limit: int,
     is_stale: Tensor | None = None,
 ) -> Solved | None:
-    """None if the tables prove to be stale."""
-    y, (n, m), count = batch.y, tables.atoms.shape, len(batch.k)
-    scale, vectors = binary_scale(y), y.new_zeros(count, 1 + at.RESIDUALS.value, m)
-    filled = vectors[:, :, : y.shape[1]]
-    torch.div(y[:, None].expand_as(filled), scale[:, None], out=filled)
-    steps = torch.cat([*(batch.steps or (scale, scale)), scale], 1)
-    (products, scores), norms = y.new_empty(2, count, n), y.new_empty(count)
-    numbers = y.new_zeros(count, _number_rows(form), form.slots)
-    columns = y.new_zeros(count, at.COLUMN_ROWS.value, form.slots, dtype=torch.int64)
-    entries = np.zeros((at.LEDGER.value, count), np.int64)
-    entries[[at.ROW.value, at.SIZE.value]] = batch.rows, batch.k
-    entries[at.STATUS.value] = at.RUNNING.value
-    ledger = as_index(entries.T.copy(), y.device)
+    """Solve a batch in at most `limit` iterations. Return None if any of `is_stale` is set."""
+    n, m = tables.atoms.shape
+    count, largest_k = len(batch.k), int(batch.k.max())
+    buffers = _start(form, tables, batch)
 
-    most, grows = int(batch.k.max()), form.family == "omp"
-    limit, done = min(limit, max(most, 1) if grows else _MOST_ITERATIONS), 0
+    is_omp = form.family == "omp"
+    limit = min(limit, max(largest_k, 1) if is_omp else _MOST_ITERATIONS)
+    keeps_last = int(is_omp or settings.keep == "last")
     with np.errstate(over="ignore"):
-        tolerances = np.array([settings.tol_for(y.dtype), settings.atol], np.float32).tolist()
-    rules = limit, int(grows or settings.keep == "last"), *tolerances
-    gram = tables.gram if form.has_gram else tables.atoms  # which is then not read
-    arrays = vectors, products, scores, steps, numbers, columns, ledger, norms
-    asked = {} if is_stale is None else {"is stale": is_stale}
+        tolerances = np.array([settings.tol_for(batch.y.dtype), settings.atol], np.float32).tolist()
+    gram = tables.gram if form.has_gram else tables.atoms  # a placeholder, which is not read
+    matrix = tables.atoms, gram, tables.weights, m, n
+    to_read = {"ledger": buffers.ledger.view(-1), "norms": buffers.norms}
+    if is_stale is not None:
+        to_read["is_stale"] = is_stale
+
+    done = 0
     while True:
-        residual = 0 if form.has_gram else 1 + done % at.RESIDUALS.value
-        torch.mm(vectors[:, residual], tables.atoms.T, out=products)
+        # With the Gram matrix, the program needs only A^T y, and runs many iterations by itself.
+        # Without it, each launch is one iteration, and needs A^T times the latest residual.
+        vector = 0 if form.has_gram else 1 + done % at.RESIDUALS.value
+        torch.mm(buffers.vectors[:, vector], tables.atoms.T, out=buffers.products)
         done += _LONGEST_LAUNCH if form.has_gram else 1
-        _launch(form, count, tables.atoms, gram, tables.weights, m, n, *arrays, done, *rules)
+        _launch(form, count, *matrix, *buffers, done, limit, keeps_last, *tolerances)
         if done % _STEPS_BETWEEN_READS == 0 or done >= limit:
-            report = read({"ledger": ledger.view(-1), "norms": norms} | asked, at_once=True)
-            if asked and report["is stale"].any():
+            report = read(to_read, at_once=True)
+            if is_stale is not None and report["is_stale"].any():
                 return None
             entries = report["ledger"].reshape(count, -1).T
             if at.RUNNING.value not in entries[at.STATUS.value]:
                 break
-    x = Sparse(Support(columns[:, at.KEPT.value, :most]), numbers[:, at.KEPT.value, :most])
+
+    columns = buffers.columns[:, at.KEPT.value, :largest_k]
+    x = Sparse(Support(columns), buffers.numbers[:, at.KEPT.value, :largest_k])
     status, iterations = entries[[at.STATUS.value, at.ITERATIONS.value]]
-    return Solved(ledger[:, at.ROW.value], x, status, iterations, report["norms"])
+    return Solved(buffers.ledger[:, at.ROW.value], x, status, iterations, report["norms"])
+
+
+def _start(form: Form, tables: Tables, batch: Batch) -> _Buffers:
+    """The state at x = 0, where every residual is y."""
+    y, (n, m), count = batch.y, tables.atoms.shape, len(batch.k)
+    scale = binary_scale(y)
+    vectors = y.new_zeros(count, 1 + at.RESIDUALS.value, m)
+    unpadded = vectors[:, :, : y.shape[1]]
+    torch.div(y[:, None].expand_as(unpadded), scale[:, None], out=unpadded)
+    products, scores = y.new_empty(2, count, n)
+    step_sizes = batch.steps or (scale, scale)  # OMP has none, and does not read the placeholders
+    ledger = np.zeros((count, at.LEDGER.value), np.int64)
+    ledger[:, at.ROW.value] = batch.rows
+    ledger[:, at.SIZE.value] = batch.k
+    ledger[:, at.STATUS.value] = at.RUNNING.value
+    return _Buffers(
+        vectors,
+        products,
+        scores,
+        steps=torch.cat([*step_sizes, scale], 1),
+        numbers=y.new_zeros(count, _number_rows(form), form.slots),
+        columns=y.new_zeros(count, at.COLUMN_ROWS.value, form.slots, dtype=torch.int64),
+        ledger=as_index(ledger, y.device),
+        norms=y.new_empty(count),
+    )
 
 
 def _number_rows(form: Form) -> int:
-    return at.INVERSE.value + form.slots * (form.family != "hbht")
+    """The rows of a problem's table of numbers. A pursuit keeps the inverse of its Gram block."""
+    return at.INVERSE.value if form.family == "hbht" else at.INVERSE.value + form.slots
 
 
 def _launch(form: Form, count: int, first: Tensor, *rest: object) -> None:

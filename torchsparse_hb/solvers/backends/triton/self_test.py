@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from ....core.callers import depth_in_package
-from ....core.memory import can_retry
+from ....core.chunks import is_out_of_memory
 from ....core.tracing import outside_autograd
 from ....linalg.matrices import Scaling
 from ...result import Status
@@ -25,7 +25,7 @@ from ...settings import Settings
 from .forms import Form, Tables
 
 _OLDEST_GPU = (7, 0)  # as for torch.compile
-_SIDE = 530  # past one run of a program's loops, and in need of padding
+_SIDE = 530  # longer than one pass of the program's loops, and in need of padding
 _STEP, _MOMENTUM, _LIMIT, _ERROR = 1.0, 0.02, 200, 1e-3
 _LONGEST_CAUSE = 400  # characters
 _passed: set[tuple[Form, torch.device]] = set()
@@ -38,7 +38,7 @@ def is_interpreted() -> bool:
 
 
 def missing_requirement(device: torch.device) -> str:
-    """What Triton lacks to run on `device`, or nothing. These lacks are common, so none warns."""
+    """Why Triton cannot run on `device`, or "" if it can. These reasons cause no warning."""
     if device.type != "cuda" and not (device.type == "cpu" and is_interpreted()):
         return "there is no CUDA GPU"
     if not _is_installed():
@@ -74,7 +74,7 @@ def passes(form: Form, device: torch.device) -> bool:
                 outside_autograd(lambda: _solve_a_known_problem(form, device))
                 _passed.add((form, device))
             except Exception as error:  # Triton's own, and its C compiler's, can be of any kind
-                if can_retry(error):
+                if is_out_of_memory(error):
                     raise
                 failure = _cause_of(error)
                 warnings.warn(
@@ -88,14 +88,14 @@ def passes(form: Form, device: torch.device) -> bool:
 
 
 def _cause_of(error: BaseException) -> str:
-    """Triton wraps it once for each function that it was in."""
+    """The innermost error. Triton wraps an error once for each function that it was in."""
     if error.__cause__ is not None:
         return _cause_of(error.__cause__)
     return f"{type(error).__name__}: {str(error).strip()[-_LONGEST_CAUSE:]}"
 
 
 def _solve_a_known_problem(form: Form, device: torch.device) -> None:
-    """On columns so near the identity's that every method succeeds, with few slots and with all."""
+    """A is so near the identity that every method succeeds. One k is small, and one the largest."""
     from .launch import Batch, run  # which imports Triton
 
     rng, k = np.random.default_rng(0), np.array([3, form.slots])

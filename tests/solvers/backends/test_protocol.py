@@ -1,4 +1,4 @@
-"""The order of back ends, the splitter that they share, and the kernel's boundary."""
+"""The order of back ends, the chunks and the retry that they share, and the kernel's boundary."""
 
 import numpy as np
 import pytest
@@ -9,30 +9,31 @@ from hypothesis import strategies as st
 import torchsparse_hb as hb
 from tests.conftest import on
 from tests.helpers import draw, relative_error
+from torchsparse_hb.core.chunks import chunks, retry_with_less_memory
 from torchsparse_hb.native.call import Call
 from torchsparse_hb.solvers import solve
 from torchsparse_hb.solvers.arguments import check_problems
 from torchsparse_hb.solvers.backends import Backend, tallying
-from torchsparse_hb.solvers.backends.tensor.driver import Driver
-from torchsparse_hb.solvers.engine.splitter import Footprint, Task, in_parts
+from torchsparse_hb.solvers.algorithm import Chunk
+from torchsparse_hb.solvers.engine import pieces
+from torchsparse_hb.solvers.settings import Settings
 
 
 class EvenRows(Backend):
     """Claims x = 0 for them, and skips the others."""
 
     name = "even"
-    accepts = staticmethod(lambda algorithm, problems, settings: settings.keep == "best")
 
-    def footprint(self, rows=None):
-        return Footprint()
+    def supports(self, algorithm, problems, settings):
+        return settings.keep == "best"
 
-    def solve(self, matrices, rows):
-        self.answers.status[rows[rows % 2 == 0]] = hb.Status.MAX_ITER
+    def solve(self, algorithm, problems, settings, answers, budget):
+        answers.status[::2] = hb.Status.MAX_ITER
 
 
 def test_what_a_back_end_skips_or_refuses_goes_to_the_next(monkeypatch):
     A, x, y = draw(30, 40, 2, batch=(5,))
-    monkeypatch.setattr(solve, "BACKENDS", (EvenRows, solve.TensorPath))
+    monkeypatch.setattr(solve, "BACKENDS", (EvenRows(), solve.TensorPath()))
     with tallying() as given:
         found = hb.htp(A, y, 2)
     assert given == {"even": 5, "tensor": 2} and found.status.tolist() == [3, 0, 3, 0, 3]
@@ -41,7 +42,7 @@ def test_what_a_back_end_skips_or_refuses_goes_to_the_next(monkeypatch):
 
 
 def test_a_problem_that_all_skip_does_not_pass_for_solved(monkeypatch):
-    monkeypatch.setattr(solve, "BACKENDS", (EvenRows,))
+    monkeypatch.setattr(solve, "BACKENDS", (EvenRows(),))
     with pytest.raises(RuntimeError, match="no back end solved problem 1"):
         hb.htp(np.eye(3), np.ones((5, 3)), 1)
 
@@ -51,52 +52,67 @@ def test_a_test_that_names_the_kernel_fails_without_it():
         hb.htp(np.eye(3), np.ones(3), 1, callback=lambda _: None)
 
 
-@given(
-    st.integers(1, 6), st.integers(1, 30), st.integers(1, 9000), st.integers(1, 9), st.booleans()
-)
-def test_each_problem_is_solved_once_within_the_budget(count, each, budget, room, has_gaps):
-    problems = check_problems(torch.ones(count, 1, 2, 3), torch.ones(count, each, 2), 1)
-    wanted = np.arange(count * each) % 3 > 0 if has_gaps else None
-    times = np.zeros(count * each, int)
+@given(st.integers(0, 200), st.integers(1, 9000), st.integers(0, 9000), st.integers(1, 50))
+def test_chunks_hold_each_row_once_and_fit_the_budget(count, budget, held, most):
+    found = list(chunks(np.arange(count), budget, 100, held, most))
+    assert [row for chunk in found for row in chunk] == list(range(count))
+    for chunk in found:
+        assert 1 <= len(chunk) <= most
+        assert len(chunk) == 1 or 100 * len(chunk) <= max(budget - held, budget / 2)
+        assert len(found[0]) - len(chunk) <= 1
 
-    class Counting(Task):
-        def __init__(self, share):
-            self.share = share
 
-        def footprint(self, rows=None):
-            return Footprint(problem=100, matrix=1000)
+@given(st.integers(1, 6), st.integers(1, 30), st.integers(1, 2**24), st.integers(1, 9))
+def test_each_problem_is_solved_once_within_the_budget(count, each, budget, room):
+    matrices = torch.arange(count).float().view(-1, 1, 1, 1).expand(-1, 1, 2, 3).clone()
+    problems = check_problems(matrices, torch.ones(count, each, 2), 1)
+    times, per_problem, per_matrix = np.zeros(count * each, int), 10_000, 100_000
 
-        def solve(self, matrices, rows):
-            assert set(rows // each) <= set(matrices)
-            assert len(matrices) == 1 or 1000 * len(matrices) <= budget / 2
-            assert len(rows) == 1 or 100 * len(rows) <= max(
-                budget - 1000 * len(matrices), budget / 2
-            )
-            times[rows] += 1
-            if len(rows) > room:
-                raise torch.cuda.OutOfMemoryError
+    def solve_chunk(chunk, settings, rows):
+        held = chunk.operator.matrix[:, 0, 0, 0]
+        assert torch.equal(held.repeat_interleave(chunk.batch_shape[1]), (rows // each).float())
+        assert len(held) == 1 or per_matrix * len(held) <= budget / 2
+        assert len(rows) == len(held) or per_problem * len(rows) <= budget / 2
+        if len(rows) > room:
+            raise torch.cuda.OutOfMemoryError
+        times[rows] += 1
+        return hb.Result(torch.zeros(len(rows), 3), rows, rows.float(), 0 * rows)
 
-        def forget(self, rows):
-            times[rows] -= 1
+    settings = Settings(True, memory_budget=budget)
+    found = pieces.solve_in_chunks(solve_chunk, problems, settings, per_problem, per_matrix)
+    np.testing.assert_array_equal(times, 1)
+    assert found.iterations.tolist() == list(range(count * each))
 
-    in_parts(Counting, problems, budget, wanted)
-    np.testing.assert_array_equal(times, 1 if wanted is None else wanted)
+
+def test_the_retry_gives_up_at_a_tiny_budget_and_never_hides_another_error():
+    budgets = []
+
+    def attempt(budget):
+        budgets.append(budget)
+        raise MemoryError
+
+    with pytest.raises(MemoryError):
+        retry_with_less_memory(attempt, 2**15, lambda: budgets.append("cleaned"))
+    assert budgets == [2**15, "cleaned", 2**14, "cleaned", 2**13, "cleaned", 2**12]
+    with pytest.raises(RuntimeError, match="shape"):
+        retry_with_less_memory(lambda _: torch.ones(2) @ torch.ones(3), 2**15, pytest.fail)
 
 
 @pytest.mark.parametrize("solver", [hb.recover, hb.stepwise, hb.hbhtp])
 @pytest.mark.parametrize("layout", [torch.strided, torch.sparse_coo])
-def test_a_shortage_between_pieces_loses_and_repeats_nothing(solver, layout, monkeypatch):
+def test_a_shortage_between_chunks_loses_and_repeats_nothing(solver, layout, monkeypatch):
     A, x, y = draw(30, 40, 2, batch=(3, 8), matrices=(3, 1))
-    solve_piece, sizes = hb.solvers.engine.pieces._Pieces.solve, []
+    chunk_of, sizes = pieces._chunk_of, []
 
-    def short_of_memory(self, matrices, rows):
+    def short_of_memory(group, stack, matrices, rows, index):
         sizes.append(rows.size)
         if len(sizes) in (1, 3):
             raise MemoryError
-        solve_piece(self, matrices, rows)
+        return chunk_of(group, stack, matrices, rows, index)
 
-    monkeypatch.setattr(hb.solvers.engine.pieces._Pieces, "solve", short_of_memory)
-    found = solver(A, y, 2, weights=1 + np.random.default_rng(0).random(y.shape), layout=layout)
+    monkeypatch.setattr(pieces, "_chunk_of", short_of_memory)
+    weights = 1 + np.random.default_rng(0).random(y.shape)
+    found = solver(A, y, 2, weights=weights, layout=layout, memory_budget=2**17)
     assert sum(sizes) - sizes[0] - sizes[2] == 24
     assert relative_error(found.x.to_dense(), x).max() < 1e-9
 
@@ -141,15 +157,16 @@ def test_an_array_gets_its_declared_type_and_an_answer_is_never_copied():
 @pytest.mark.parametrize("layout", [torch.strided, torch.sparse_coo])
 def test_a_shortage_after_answers_were_written_does_not_double_them(layout, monkeypatch):
     A, x, y = draw(30, 40, 2, batch=(8,))
-    record, calls = Driver._record, []
+    check, calls = Chunk.is_out_of_range, []
 
     def short_of_memory(*arguments):
-        record(*arguments)
+        """The driver asks this after it has written x, and before it writes the statuses."""
         calls.append(None)
         if len(calls) == 1:
             raise MemoryError
+        return check(*arguments)
 
-    monkeypatch.setattr(Driver, "_record", short_of_memory)
+    monkeypatch.setattr(Chunk, "is_out_of_range", short_of_memory)
     with hb.native.kernel("off"):
         found = hb.hbhtp(A, y, 2, layout=layout)
     assert len(calls) > 1 and relative_error(found.x.to_dense(), x).max() < 1e-9

@@ -1,0 +1,132 @@
+"""Building the `System` and the `Start` that an algorithm sees for one chunk of a call."""
+
+from functools import partial
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ....core.tensors import binary_scale, norm, safe_sqrt
+from ....core.transfers import as_index
+from ....linalg.adjusted import AdjustedOperator, BatchedOperator
+from ....linalg.batched import BatchedMatrix, Changes, MatrixFree, Rows
+from ....linalg.matrices import Scaling, balancing_weights, normalizing_weights
+from ....linalg.policy import Policy
+from ....linalg.repeats import Repeats, repeated_in_operator
+from ....linalg.sparse import Count, Sparse, take
+from ....linalg.system import System
+from ....operators.sample_weights import WeightedRows
+from ...algorithm import AnyAlgorithm, Chunk, Start
+from ...problems import Problems
+
+_NUMBERS_TO_FIND_REPEATS = 40  # for each row and each column of a problem
+
+
+def build_system(
+    algorithm: AnyAlgorithm,
+    problems: Problems,
+    rows: np.ndarray,
+    shared: BatchedMatrix | MatrixFree,
+    scaling: Scaling,
+    policy: Policy,
+) -> tuple[System, Chunk, Start]:
+    """Gather the problems in `rows`, and scale each y by a power of two so its squares are safe."""
+    k = problems.k[rows]
+    index, k_on_device = as_index(np.array([rows, k]), problems.y.device).unbind()
+    operator: BatchedOperator = shared
+    if problems.weighted_rows is not None or problems.ridge is not None:
+        operator = _with_weights_and_ridge(shared, problems, scaling, policy, index)
+    y, parameters, starts = take((problems.y, problems.parameters, problems.starts), index)
+
+    scale = binary_scale(y)
+    y = y / scale
+    is_finite = norm(y.detach()) < torch.inf
+    if torch.is_grad_enabled():  # one problem's NaN must not reach a shared matrix's gradient
+        y = torch.where(is_finite[:, None], y, 0)
+    if ridge_rows := operator.shape[0] - operator.measured:
+        y = F.pad(y.unflatten(1, (problems.model.channels, -1)), (0, ridge_rows)).flatten(1)
+
+    system = System.of(operator, y, policy, problems.model)
+    system.workspace.needs_exact_gradient = algorithm.fit_width == 0
+    points = [_as_start(x / scale, system) for x in starts] or [Sparse.zero(y)]
+    if not scaling.normalize and (weights := operator.every_weight()) is not None:
+        parameters = algorithm.rescaled(parameters, weights[:, :1].detach())
+    chunk = Chunk(index, Count(k_on_device, int(k.min()), int(k.max())), scale, is_finite)
+    return system, chunk, Start(system.at(points[-1]), points[0], parameters)
+
+
+def _as_start(x: Tensor, system: System) -> Sparse:
+    """Convert a dense starting point to the scaled columns, with its largest nonzeros first."""
+    if (weights := system.operator.every_weight()) is not None:
+        x = x * normalizing_weights(weights).repeat(1, system.model.channels)
+    return system.model.sparse(x)
+
+
+def _with_weights_and_ridge(
+    shared: BatchedMatrix | MatrixFree,
+    problems: Problems,
+    scaling: Scaling,
+    policy: Policy,
+    index: Tensor,
+) -> AdjustedOperator:
+    """Adjust the shared matrix for each of the problems in `index`."""
+    weighted, y = problems.weighted_rows, problems.y
+
+    def for_chunk(per_problem: Tensor) -> Tensor:
+        return per_problem.flatten(0, -2).index_select(0, index)
+
+    if weighted is None:
+        if isinstance(shared, BatchedMatrix):
+            norms = shared.of_each_problem(shared.matrices.norms)
+        else:
+            norms = problems.operator._norms(y)
+        changes = Changes(shared.finite().expand(len(index)))
+    else:
+        # Weights change the norms of the columns, so each problem scales its own.
+        norms, scales = for_chunk(weighted._norms(y)), for_chunk(weighted.scales)
+        factors = balancing_weights(norms) if scaling.balances else None
+        if scaling.normalize:
+            find = partial(_repeated_columns, weighted, y, scaling.repeats, policy)
+            is_repeat = for_chunk(weighted._cached(scaling.repeats, y, find))
+            factors = normalizing_weights(norms).masked_fill(is_repeat, 0)
+        fewest_rows = int((scales > 0).sum(1).cpu().numpy().min())
+        rows = Rows(for_chunk(weighted.places), scales, fewest_rows, weighted.channels)
+        changes = Changes(norms.isfinite().all(1), factors, rows)
+
+    operator = AdjustedOperator(shared, changes)
+    if problems.ridge is None:
+        return operator
+    return _with_ridge(operator, norms, for_chunk(problems.ridge), scaling.normalize)
+
+
+def _repeated_columns(
+    operator: WeightedRows, like: Tensor, repeats: Repeats, policy: Policy
+) -> Tensor:
+    """(matrices, problems on each, n): the columns that repeat another on a problem's own rows."""
+    matrices, n = len(operator.places), operator.shape[1]
+    numbers = _NUMBERS_TO_FIND_REPEATS * (n + operator.base.shape[0])
+    size = policy.problems_per_sub_batch(matrices * numbers)
+    found = []
+    for places, scales in zip(
+        operator.places.split(size, 1), operator.scales.split(size, 1), strict=True
+    ):
+        sub_batch = WeightedRows(operator.base, places, scales, operator.channels)
+        found.append(repeated_in_operator(sub_batch, like, repeats).view(matrices, -1, n))
+    return torch.cat(found, 1)
+
+
+def _with_ridge(
+    operator: AdjustedOperator, norms: Tensor, ridge: Tensor, normalize: bool
+) -> AdjustedOperator:
+    """Stack sqrt(ridge) times the diagonal matrix of the column norms under A."""
+    weights, changes = operator.every_weight(), operator.changes
+    diagonal = safe_sqrt(ridge) * (norms if weights is None else norms * weights)
+    if not normalize:
+        return AdjustedOperator(operator.inner, changes._replace(diagonal=diagonal))
+    # The new rows lengthen each column by sqrt(1 + ridge), and it must have unit norm again.
+    shrink = (1 + ridge).rsqrt()
+    factors = shrink.expand_as(diagonal) if changes.factors is None else changes.factors * shrink
+    return AdjustedOperator(
+        operator.inner, changes._replace(factors=factors, diagonal=diagonal * shrink)
+    )
