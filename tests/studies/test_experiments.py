@@ -229,13 +229,13 @@ def test_a_wrong_grid_is_refused(change, message):
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_each_resumes_loads_and_is_the_same_on_the_gpu_path(name, tmp_path, parcels_run):
+def test_each_resumes_loads_and_is_the_same_on_the_gpu_path(name, tmp_path, batches_run):
     run = partial(
         EXPERIMENTS[name], algorithms=["hbhtp", "htp"], device="cpu", ensemble="circulant"
     )
     first = run(out=tmp_path)
-    parcels_run.clear()
-    assert run(out=tmp_path).tables == first.tables and not parcels_run
+    batches_run.clear()
+    assert run(out=tmp_path).tables == first.tables and not batches_run
     with accelerator_path():
         merged = run()
     loaded, main = studies.load(tmp_path), next(iter(first.tables))

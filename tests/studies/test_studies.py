@@ -26,7 +26,7 @@ def test_trials_equal_a_numpy_loop_on_the_same_problems(name, matrices, device):
     design = Design(48, 4, **settings)
     assert {0, 1} == set(study.trials.column("success"))
     for row in study.trials[::5]:
-        A = design.matrix(24, *design.matrix_of(row["k"], row["trial"])) / np.float32(24**0.5)
+        A = design.matrix(24, *design.matrix_id(row["k"], row["trial"])) / np.float32(24**0.5)
         x, h = design.signal(24, row["k"], row["trial"])
         A, x = A.astype(float), x.astype(float)
         found = getattr(reference, name)(

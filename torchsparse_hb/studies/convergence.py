@@ -8,7 +8,7 @@ from .design.grids import noise_ratio
 from .design.results import Study
 from .design.summaries import as_errors
 from .design.trials import Job
-from .running.contenders import Algorithms, Parameters, contenders_from
+from .running.algorithms import Algorithms, Parameters, resolve_algorithms
 from .running.plan import (
     Plan,
     Procedure,
@@ -65,12 +65,12 @@ def convergence(
     m, noise = rows_from(design, m, 100), noise_ratio(snr_db)
     k, most = sparsity_from(design, k, m), whole_number(iterations, "iterations", 1)
     rules = rules_from(options, stopping="own", recorded_iterations=most)
-    contenders = contenders_from(algorithms, parameters, rules)
-    jobs = [Job(name, noise, m, k, 0) for name in contenders]
+    compared = resolve_algorithms(algorithms, parameters, rules)
+    jobs = [Job(name, noise, m, k, 0) for name in compared]
     tasks = [Task(_history(job, trials), {job: trials}) for job in jobs]
     settings = {"m": m, "k": k, "snr_db": float(snr_db or 0) if noise else None}
     settings |= {"iterations": most, "trials": design.pool}
-    plan = Plan("convergence", design, contenders, settings, tasks, ("history",), m)
+    plan = Plan("convergence", design, compared, settings, tasks, ("history",), m)
     return run_study(plan, options)
 
 

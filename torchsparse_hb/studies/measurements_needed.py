@@ -12,7 +12,7 @@ from .design.results import Study
 from .design.searches import Need, Steps, fewest_measurements
 from .design.summaries import rate_interval
 from .design.trials import Job
-from .running.contenders import Algorithms, Parameters, contenders_from, usual_rivals
+from .running.algorithms import Algorithms, Parameters, resolve_algorithms, usual_rivals
 from .running.plan import (
     LookAhead,
     Plan,
@@ -77,10 +77,10 @@ def measurements_needed(
         )
     k, most = sparsity_from(design, k, design.most_rows), design.most_rows
     rules = rules_from(options, stopping="own", **{"success": "oracle"} if noise else {})
-    names = usual_rivals(RIVALS, design.structure()) if algorithms is None else algorithms
-    contenders = contenders_from(names, parameters, rules)
+    names = usual_rivals(RIVALS, design.structure_options()) if algorithms is None else algorithms
+    compared = resolve_algorithms(names, parameters, rules)
     tasks = []
-    for name in contenders:
+    for name in compared:
         job = Job(name, noise, (k + most) // 2, k, 0)
         procedure = _need(fewest_measurements(k, most, rate, design.pool), job)
         expected = {job: _USUAL_LEVELS * design.pool}
@@ -88,7 +88,7 @@ def measurements_needed(
     settings = {"k": k, "snr_db": float(snr_db or 0) if noise else None}
     settings |= {"rate": rate, "trials": design.pool}
     plan = Plan(
-        "measurements-needed", design, contenders, settings, tasks, ("needs",), most, rank=_rank
+        "measurements-needed", design, compared, settings, tasks, ("needs",), most, rank=_rank
     )
     return run_study(plan, options)
 

@@ -9,7 +9,7 @@ from .design.grids import RIVALS, noise_ratio
 from .design.results import Study
 from .design.summaries import decibel_columns, rate_interval, success_columns
 from .design.trials import Job
-from .running.contenders import Algorithms, Parameters, contenders_from, usual_rivals
+from .running.algorithms import Algorithms, Parameters, resolve_algorithms, usual_rivals
 from .running.plan import (
     Plan,
     Procedure,
@@ -63,19 +63,19 @@ def noise_curve(
     m = rows_from(design, m, 100)
     k = sparsity_from(design, k, m)
     rules = rules_from(options, success="oracle", stopping="own", compares_with_oracle=True)
-    names = usual_rivals(RIVALS, design.structure()) if algorithms is None else algorithms
-    contenders = contenders_from(names, parameters, rules)
+    names = usual_rivals(RIVALS, design.structure_options()) if algorithms is None else algorithms
+    compared = resolve_algorithms(names, parameters, rules)
     listed = list(snr_db) if isinstance(snr_db, Iterable) else [snr_db]
     levels = {noise_ratio(snr): math.inf if snr is None else float(snr) for snr in listed}
     if not levels:
         raise ValueError("snr_db needs at least one level")
     tasks = []
-    for name in contenders:
+    for name in compared:
         for noise, snr in sorted(levels.items(), reverse=True):
             job = Job(name, noise, m, k, 0)
             tasks.append(Task(_errors(job, snr, trials), {job: trials}, {"snr_db": snr}))
     settings = {"m": m, "k": k, "trials": design.pool}
-    plan = Plan("noise-curve", design, contenders, settings, tasks, ("errors",), m)
+    plan = Plan("noise-curve", design, compared, settings, tasks, ("errors",), m)
     return run_study(plan, options)
 
 

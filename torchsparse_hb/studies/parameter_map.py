@@ -11,12 +11,12 @@ import numpy as np
 from typing_extensions import Unpack
 
 from ..core.tensors import whole_number
-from .design.expectations import usual_limit
+from .design.expectations import typical_transition_k
 from .design.grids import numbers_in
 from .design.results import Study
 from .design.summaries import cells_of, success_columns
 from .design.trials import Job
-from .running.contenders import Algorithms, Contender, Parameters, checked, contenders_from
+from .running.algorithms import Algorithms, Parameters, StudyAlgorithm, checked, resolve_algorithms
 from .running.plan import Plan, Procedure, StudyOptions, Task, design_from, rows_from, rules_from
 from .running.runner import run_study
 
@@ -74,7 +74,7 @@ def parameter_map(
         4
     """
     design = design_from(options, n, 2 * _PAPER_M, trials)
-    contenders = contenders_from(algorithms, parameters, rules_from(options))
+    compared = resolve_algorithms(algorithms, parameters, rules_from(options))
     m, eps = rows_from(design, m, _PAPER_M), numbers_in(noise, "noise", 0)[0]
     if k is not None and whole_number(k, "k", 1) > design.n:
         raise ValueError(f"k must be at most n = {design.n}, got {k}")
@@ -82,23 +82,23 @@ def parameter_map(
         raise ValueError("give alphas and betas, or grid, and not both")
     cells = _steps(alphas, betas) if grid is None else _cells(grid)
     tasks = []
-    for name, contender in contenders.items():
-        if fixed := sorted(contender.parameters.keys() & cells[0].keys()):
+    for name, algorithm in compared.items():
+        if fixed := sorted(algorithm.parameters.keys() & cells[0].keys()):
             raise ValueError(f"a parameter map takes {fixed[0]} from its grid; do not set it too")
-        share = _DEFAULT_RHO.get(str(contender.solver))
-        usual = round(share * m) if share else usual_limit(contender.solver, m, design.n)
+        share = _DEFAULT_RHO.get(str(algorithm.solver))
+        usual = round(share * m) if share else typical_transition_k(algorithm.solver, m, design.n)
         job = Job(name, eps, m, int(k or min(max(1, usual), design.n)), 0)
         if grid is None:
-            contenders[name] = _for_steps(contender)
+            compared[name] = _for_steps(algorithm)
             jobs = [job._replace(**cell) for cell in cells]  # which share one call
             tasks.append(Task(_grid(jobs, cells, trials), {job: len(cells) * trials}))
             continue
         for cell in cells:
             own = job._replace(setting=json.dumps(cell, sort_keys=True))
-            checked(contender.with_setting(own.setting))
+            checked(algorithm.with_setting(own.setting))
             tasks.append(Task(_grid([own], [cell], trials), {own: trials}, cell))
     settings = {"m": m, "k": k and int(k), "noise": eps, "trials": design.pool}
-    plan = Plan("parameter-map", design, contenders, settings, tasks, ("grid",), m)
+    plan = Plan("parameter-map", design, compared, settings, tasks, ("grid",), m)
     return run_study(plan, options)
 
 
@@ -108,15 +108,15 @@ def _steps(alphas: Any, betas: Any) -> list[Cell]:
     return [{"alpha": alpha, "beta": beta} for alpha in steps for beta in momenta]
 
 
-def _for_steps(contender: Contender) -> Contender:
-    if contender.solver not in _DEFAULT_RHO:
+def _for_steps(algorithm: StudyAlgorithm) -> StudyAlgorithm:
+    if algorithm.solver not in _DEFAULT_RHO:
         raise ValueError(
             f"alphas and betas are for {', '.join(_DEFAULT_RHO)}; for another solver give a grid "
             "of its parameters, as grid={'lam': [1, 2]} or --grid lam=1,2"
         )
-    if contender.rules.stopping == "paper":
-        return contender
-    return replace(contender, parameters={"normalize": False} | contender.parameters)
+    if algorithm.rules.stopping == "paper":
+        return algorithm
+    return replace(algorithm, parameters={"normalize": False} | algorithm.parameters)
 
 
 def _cells(grid: Any) -> list[Cell]:

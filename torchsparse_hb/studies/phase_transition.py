@@ -5,7 +5,7 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from .design.expectations import usual_limit
+from .design.expectations import typical_transition_k
 from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_DELTAS,
@@ -17,7 +17,7 @@ from .design.grids import (
 from .design.problems import Design, one_of
 from .design.protocols import Protocol, adaptive_protocol, expected_trials, paper_protocol
 from .design.results import Study
-from .running.contenders import Algorithms, Contender, Parameters, contenders_from
+from .running.algorithms import Algorithms, Parameters, StudyAlgorithm, resolve_algorithms
 from .running.look_ahead import Point
 from .running.plan import (
     PLANE_CHOICES,
@@ -79,7 +79,7 @@ def phase_transition(
         True
     """
     design = design_from(options, n, PAPER_N, trials)
-    contenders = contenders_from(algorithms, parameters, rules_from(options))
+    compared = resolve_algorithms(algorithms, parameters, rules_from(options))
     grid = deltas_within(deltas, design.n, design.most_rows)
     one_of(protocol, "protocol", PROTOCOLS)
     settings: dict[str, Any] = {"protocol": protocol, "trials": design.pool}
@@ -87,17 +87,17 @@ def phase_transition(
         settings["precision"] = numbers_in(precision, "precision", _FINEST_PRECISION, 0.5)[0]
 
     on_paper_grid = (design.n, tuple(grid)) == (PAPER_N, PAPER_DELTAS)
-    if noise is None and on_paper_grid and tuple(contenders) == PAPER_ALGORITHMS:
+    if noise is None and on_paper_grid and tuple(compared) == PAPER_ALGORITHMS:
         curves = _FIGURE_4
     else:
         levels = numbers_in(0 if noise is None else noise, "each noise level", 0)
-        curves = [(name, eps) for eps in levels for name in contenders]
-    return run_study(_plan(design, contenders, settings, grid, curves), options)
+        curves = [(name, eps) for eps in levels for name in compared]
+    return run_study(_plan(design, compared, settings, grid, curves), options)
 
 
 def _plan(
     design: Design,
-    contenders: dict[str, Contender],
+    compared: dict[str, StudyAlgorithm],
     settings: dict[str, Any],
     grid: Sequence[float],
     curves: Sequence[tuple[str, float]],
@@ -113,18 +113,18 @@ def _plan(
                 if precision is None
                 else (adaptive_protocol(m, precision), point.adaptive_look_ahead)
             )
-            limit = usual_limit(contenders[point.algorithm].solver, m, design.n)
+            limit = typical_transition_k(compared[point.algorithm].solver, m, design.n)
             levels = expected_trials(m, design.pool, precision, limit)
             expected = {point.job(k, 0): count for k, count in levels.items()}
             procedure = _procedure(steps, point, delta)
             tasks.append(Task(procedure, expected, {"delta": delta}, look_ahead))
     quicker: tuple[str, ...] = PLANE_CHOICES
-    if len(curves) > len(contenders):
+    if len(curves) > len(compared):
         quicker = ("--noise 0", *quicker)
     if precision is None:
         quicker = ("--protocol adaptive", *quicker)
     return Plan(
-        "phase-transition", design, contenders, settings, tasks, ("curves",), m, quicker=quicker
+        "phase-transition", design, compared, settings, tasks, ("curves",), m, quicker=quicker
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from typing_extensions import Unpack
 
 from ..core.tensors import whole_number
-from .design.expectations import usual_limit
+from .design.expectations import typical_transition_k
 from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_N,
@@ -19,7 +19,7 @@ from .design.problems import one_of
 from .design.results import Study
 from .design.summaries import success_columns, time_columns
 from .design.trials import Job, Outcome
-from .running.contenders import Algorithms, Parameters, contenders_from
+from .running.algorithms import Algorithms, Parameters, resolve_algorithms
 from .running.plan import (
     PLANE_CHOICES,
     Plan,
@@ -76,23 +76,23 @@ def selection_map(
     design = design_from(options, n, PAPER_N, trials if timing == "latency" else 1)
     if timing == "throughput" and design.matrices == "fresh":
         raise ValueError("throughput timing shares one matrix, so matrices cannot be 'fresh'")
-    contenders = contenders_from(algorithms, parameters, rules_from(options))
+    compared = resolve_algorithms(algorithms, parameters, rules_from(options))
     tasks = []
     for delta in deltas_within(deltas, design.n, design.most_rows):
         m = measurements(delta, design.n)
-        procedure = _column(list(contenders), delta, m, trials, timing)
+        procedure = _column(list(compared), delta, m, trials, timing)
         expected = {
             Job(name, 0.0, m, k, 0, timing): trials
-            for name, contender in contenders.items()
+            for name, algorithm in compared.items()
             for k in sparsity_levels(m)
-            if k <= max(usual_limit(contender.solver, m, design.n), sparsity_levels(m)[0])
+            if k <= max(typical_transition_k(algorithm.solver, m, design.n), sparsity_levels(m)[0])
         }
         tasks.append(Task(procedure, expected, {"delta": delta}))
     settings = {"timing": timing, "trials": trials}
     plan = Plan(
         "selection-map",
         design,
-        contenders,
+        compared,
         settings,
         tasks,
         ("map", "cells"),

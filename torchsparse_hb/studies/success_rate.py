@@ -13,14 +13,14 @@ from .design.problems import one_of
 from .design.results import Study
 from .design.summaries import cells_of, mean_columns, success_columns, time_columns
 from .design.trials import Job
-from .running.contenders import (
+from .running.algorithms import (
     MAX_ITER,
     RAW,
     Algorithms,
-    Contender,
     Parameters,
+    StudyAlgorithm,
     checked,
-    contenders_from,
+    resolve_algorithms,
 )
 from .running.plan import Plan, Procedure, StudyOptions, Task, design_from, rows_from, rules_from
 from .running.runner import run_study
@@ -90,18 +90,16 @@ def success_rate(
     for scaling in scalings or [""]:
         one_of(scaling, "scaling", SCALINGS)
     usual = {name: v for name, v in parameters.items() if not name.startswith(RAW)}
-    contenders = contenders_from(algorithms, usual, rules_from(options))
-    names = list(contenders)
-    contenders |= _for_raw_matrices(contenders, parameters, m, "raw" in scalings)
+    compared = resolve_algorithms(algorithms, usual, rules_from(options))
+    names = list(compared)
+    compared |= _for_raw_matrices(compared, parameters, m, "raw" in scalings)
 
     tasks: list[Task] = []
     for scaling in dict.fromkeys(scalings):
         for eps in numbers_in(noise, "each noise level", 0):
             for name in names:
-                key = RAW + name if scaling == "raw" and RAW + name in contenders else name
-                procedure = _rates(
-                    name, scaling, Job(key, eps, m, 0, 0), levels, contenders, trials
-                )
+                key = RAW + name if scaling == "raw" and RAW + name in compared else name
+                procedure = _rates(name, scaling, Job(key, eps, m, 0, 0), levels, compared, trials)
                 labels = {"algorithm": name, "matrix": scaling, "timing": ""}
                 expected = {Job(key, eps, m, k, 0): trials for k in levels}
                 is_repeat = any(task.expected == expected for task in tasks)
@@ -117,33 +115,33 @@ def success_rate(
         if k <= limit
     ]
     settings = {"m": m, "trials": design.pool}
-    plan = Plan("success-rate", design, contenders, settings, tasks, ("rates", "times"), m)
+    plan = Plan("success-rate", design, compared, settings, tasks, ("rates", "times"), m)
     return run_study(plan, options)
 
 
 def _for_raw_matrices(
-    contenders: dict[str, Contender], parameters: Parameters, m: int, warns: bool
-) -> dict[str, Contender]:
+    compared: dict[str, StudyAlgorithm], parameters: Parameters, m: int, warns: bool
+) -> dict[str, StudyAlgorithm]:
     """Those that a matrix's scale affects. The others' trials serve for both scalings."""
-    if stray := [n for n in parameters if n.startswith(RAW) and n[len(RAW) :] not in contenders]:
+    if stray := [n for n in parameters if n.startswith(RAW) and n[len(RAW) :] not in compared]:
         raise ValueError(f"parameters are set for {stray[0]!r}, which the study does not run")
     raw = {}
-    for name, contender in contenders.items():
+    for name, algorithm in compared.items():
         tuned = (
-            _RAW_PARAMETERS.get(contender.solver, {}) if isinstance(contender.solver, str) else {}
+            _RAW_PARAMETERS.get(algorithm.solver, {}) if isinstance(algorithm.solver, str) else {}
         )
         own = parameters.get(RAW + name, {})
         if tuned:
             tuned = tuned | {"alpha": tuned["alpha"] * (_PAPER_M / m)}
-        for step in sorted(tuned.keys() & contender.parameters.keys() - own.keys()) * warns:
+        for step in sorted(tuned.keys() & algorithm.parameters.keys() - own.keys()) * warns:
             warnings.warn(
                 f"the {step} given for {name} is for normalized matrices; on raw ones it is the "
                 f"paper's {tuned[step]:g}, unless you set it under {RAW}{name}",
                 stacklevel=depth_in_package(),
             )
-        if tuned or not contender.is_ours or RAW + name in parameters:
-            chosen = {**contender.parameters, **tuned, **own}
-            raw[RAW + name] = checked(replace(contender, parameters=chosen, raw=True))
+        if tuned or not algorithm.is_builtin or RAW + name in parameters:
+            chosen = {**algorithm.parameters, **tuned, **own}
+            raw[RAW + name] = checked(replace(algorithm, parameters=chosen, raw=True))
     return raw
 
 
@@ -152,15 +150,15 @@ def _rates(
     scaling: str,
     job: Job,
     levels: list[int],
-    contenders: dict[str, Contender],
+    compared: dict[str, StudyAlgorithm],
     trials: int,
 ) -> Procedure:
     outcomes = yield [job._replace(k=k, trial=trial) for k in levels for trial in range(trials)]
-    rows, contender = [], contenders[job.algorithm]
+    rows, algorithm = [], compared[job.algorithm]
     for k, cell in zip(levels, cells_of(outcomes, trials), strict=True):
         counts = [outcome.iterations for outcome in cell]
-        if contender.stops_as_in_paper:
-            limit = contender.parameters.get("max_iter", MAX_ITER)  # what Fig. 3 charges a failure
+        if algorithm.stops_as_in_paper:
+            limit = algorithm.parameters.get("max_iter", MAX_ITER)  # what Fig. 3 charges a failure
             counts = [outcome.iterations if outcome.success else limit for outcome in cell]
         row = {"algorithm": name, "matrix": scaling, "noise": job.noise, "k": k}
         rows.append(row | success_columns(cell) | mean_columns("iterations", counts))

@@ -31,8 +31,8 @@ from torchsparse_hb.studies.design.fits import Transition
 from torchsparse_hb.studies.design.problems import Design
 from torchsparse_hb.studies.design.trials import Job, Outcome
 from torchsparse_hb.studies.running import executors, worker
-from torchsparse_hb.studies.running.contenders import MAX_ITER, Contender
-from torchsparse_hb.studies.running.draws import Drawn, JobTable
+from torchsparse_hb.studies.running.algorithms import MAX_ITER, StudyAlgorithm
+from torchsparse_hb.studies.running.draws import DrawnBatch, JobTable
 
 RESULTS = Path(__file__).parents[3] / "docs" / "results"
 ALGORITHMS: dict[str, Any] = {
@@ -89,12 +89,12 @@ class Record:
     def counts(self) -> dict[str, Any]:
         sizes, n = [len(chunk.k) for chunk in self.chunks], self.chunks[0].shape[2]
         done = sum(
-            steps * Contender(chunk.name, {}).flops(*chunk.shape[1:], k)
+            steps * StudyAlgorithm(chunk.name, {}).flops(*chunk.shape[1:], k)
             for chunk in self.chunks
             for steps, k in zip(chunk.iterations.tolist(), chunk.k.tolist(), strict=True)
         )
         needed = sum(
-            row["iterations"] * Contender(row["algorithm"], {}).flops(row["m"], n, row["k"])
+            row["iterations"] * StudyAlgorithm(row["algorithm"], {}).flops(row["m"], n, row["k"])
             for row in self.trials
         )
         return {
@@ -111,10 +111,10 @@ def simulate(gpu_bytes: int, **settings: Any) -> Record:
     record = Record()
 
     class StandIn(worker.Worker):
-        def _solve(self, drawn: Drawn, table: JobTable, A: Dense) -> dict[Job, Outcome]:
+        def _solve(self, drawn: DrawnBatch, table: JobTable, A: Dense) -> dict[Job, Outcome]:
             (m, n), cells = A.shape, [job for row in table for job in row]
             outcomes = {job: drawn_outcome(job, n) for job in cells if job}
-            name = str(drawn.parcel.contenders[drawn.parcel.jobs[0].algorithm].generalized().solver)
+            name = str(drawn.batch.algorithms[drawn.batch.jobs[0].algorithm].as_heavy_ball().solver)
             k = np.array([job.k if job else 0 for job in cells])
             steps = np.array([outcomes[job].iterations if job else 0 for job in cells])
             y = torch.empty(len(k), m, device="meta")
@@ -138,9 +138,9 @@ def simulate(gpu_bytes: int, **settings: Any) -> Record:
         record.draws[coordinates] += 1
         return np.zeros(1, np.float32)
 
-    def matrices(drawn: Drawn, names: Any, device: torch.device) -> torch.Tensor:
-        record.sent[len(names), drawn.parcel.m, drawn.parcel.design.n] += 1
-        return torch.empty(len(names), 1, drawn.parcel.m, drawn.parcel.design.n, device="meta")
+    def matrices(drawn: DrawnBatch, names: Any, device: torch.device) -> torch.Tensor:
+        record.sent[len(names), drawn.batch.m, drawn.batch.design.n] += 1
+        return torch.empty(len(names), 1, drawn.batch.m, drawn.batch.design.n, device="meta")
 
     with (
         accelerator_path(),
@@ -150,7 +150,7 @@ def simulate(gpu_bytes: int, **settings: Any) -> Record:
         mock.patch.object(Design, "matrix", matrix),
         mock.patch.object(protocols, "fit_transition", lambda *_: Transition(0, 0, 0)),
         mock.patch.object(Design, "signal", lambda *_: None),
-        mock.patch.object(Drawn, "matrices", matrices),
+        mock.patch.object(DrawnBatch, "matrices", matrices),
     ):
         record.trials = studies.phase_transition(device="cpu", progress=False, **settings).trials
     return record

@@ -11,11 +11,11 @@ from torchsparse_hb.core.memory import total_memory
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.studies.design.problems import Design
 from torchsparse_hb.studies.design.trials import Job
-from torchsparse_hb.studies.running import cluster
-from torchsparse_hb.studies.running.cluster import Seat, device_for, seats_for
-from torchsparse_hb.studies.running.contenders import contenders_from
-from torchsparse_hb.studies.running.draws import Drawer
-from torchsparse_hb.studies.running.jobs import Parcel
+from torchsparse_hb.studies.running import executors
+from torchsparse_hb.studies.running.algorithms import resolve_algorithms
+from torchsparse_hb.studies.running.batches import Batch
+from torchsparse_hb.studies.running.draws import ProblemSampler
+from torchsparse_hb.studies.running.executors import Seat, device_for, seats_for
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 SETTINGS = {"n": 64, "deltas": [0.3, 0.6], "trials": 4, "progress": False, "device": "cpu"}
@@ -46,7 +46,7 @@ def test_a_cluster_survives_a_killed_worker_and_keeps_nothing(client, tmp_path):
     assert mark.exists()
     assert spread.curves == run(algorithms=["hbhtp", dies_once]).curves
     client.wait_for_workers(2)
-    assert set(client.run(lambda: len(cluster._workers)).values()) == {0}
+    assert set(client.run(lambda: len(executors._workers)).values()) == {0}
 
 
 @pytest.mark.slow
@@ -58,7 +58,7 @@ def test_workers_take_one_simulated_gpu_each_and_share_the_cores(client, tmp_pat
             (tmp_path / f"{name} {torch.get_num_threads()} {os.getpid()}").touch()
             return torch.device("cpu")
 
-        torch.cuda.device_count, cluster.resolve_device = (lambda: 2), note
+        torch.cuda.device_count, executors.resolve_device = (lambda: 2), note
         dask.system.CPU_COUNT = 4
 
     client.wait_for_workers(2)
@@ -72,16 +72,16 @@ def test_workers_take_one_simulated_gpu_each_and_share_the_cores(client, tmp_pat
 
 @pytest.mark.slow
 def test_losing_the_scheduler_gets_a_message_and_the_study_resumes(tmp_path, monkeypatch):
-    running, submit = LocalCluster(n_workers=1, **LOOPBACK), cluster.OnDask.submit
+    running, submit = LocalCluster(n_workers=1, **LOOPBACK), executors.OnDask.submit
     submitted = []
 
-    def submit_then_lose(self, parcel):
-        submit(self, parcel)
-        submitted.append(parcel)
+    def submit_then_lose(self, batch):
+        submit(self, batch)
+        submitted.append(batch)
         if len(submitted) == 5:
             threading.Thread(target=running.close).start()
 
-    monkeypatch.setattr(cluster.OnDask, "submit", submit_then_lose)
+    monkeypatch.setattr(executors.OnDask, "submit", submit_then_lose)
     with pytest.raises(OSError, match=r"scheduler was lost.*resumes"):
         run(algorithms=["sp"], scheduler=running.scheduler_address, out=tmp_path)
     assert run(algorithms=["sp"], out=tmp_path).curves == run(algorithms=["sp"]).curves
@@ -102,16 +102,16 @@ def test_only_workers_with_the_same_surroundings_share_out_devices():
 def test_a_worker_keeps_only_shared_matrices_and_only_in_its_share_of_the_host(matrices, kept):
     design, size = Design(64, 5, matrices=matrices), 4 * 32 * 64
     jobs = tuple(Job("omp", 0.0, 32, 4, trial) for trial in range(5))
-    drawer = Drawer(keeps_matrices=True, host_memory=4 * 2 * size)
-    assert len(drawer.draw(Parcel(design, contenders_from(["omp"], None), jobs)).ready) == 5
-    assert drawer.bytes_kept == kept * size
+    sampler = ProblemSampler(keeps_matrices=True, host_memory=4 * 2 * size)
+    assert len(sampler.draw(Batch(design, resolve_algorithms(["omp"], None), jobs)).ready) == 5
+    assert sampler.bytes_kept == kept * size
 
 
 def test_workers_on_one_host_share_its_memory_whatever_their_gpus(monkeypatch):
-    shares, worker = [], cluster.Worker
-    monkeypatch.setattr(cluster, "Worker", lambda *a: shares.append(a[3]) or worker(*a))
+    shares, worker = [], executors.Worker
+    monkeypatch.setattr(executors, "Worker", lambda *a: shares.append(a[3]) or worker(*a))
     monkeypatch.setattr(
-        cluster,
+        executors,
         "_surroundings",
         lambda dask_worker: (dask_worker.name, ("host", (), dask_worker.name)),
     )

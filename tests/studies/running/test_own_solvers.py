@@ -12,7 +12,7 @@ import torch
 import torchsparse_hb as hb
 from torchsparse_hb import studies
 from torchsparse_hb.solvers import Algorithm, api, project, run, solver
-from torchsparse_hb.studies.running import contenders
+from torchsparse_hb.studies.running import algorithms
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 State = namedtuple("State", "current signature", defaults=[None])
@@ -59,7 +59,7 @@ def rates(algorithms, **changes):
 
 
 @pytest.mark.parametrize("mine", ["growing", plain])
-def test_an_edit_that_no_hash_sees_is_refused_and_rerun_keeps_the_rest(mine, tmp_path, parcels_run):
+def test_an_edit_that_no_hash_sees_is_refused_and_rerun_keeps_the_rest(mine, tmp_path, batches_run):
     both = {"algorithms": {"mine": mine, "sp": "sp"}, "scalings": ["raw", "normalized"]}
     first = rates(**both, out=tmp_path)
     assert rates(**both, out=tmp_path).tables == first.tables
@@ -67,9 +67,9 @@ def test_an_edit_that_no_hash_sees_is_refused_and_rerun_keeps_the_rest(mine, tmp
     with pytest.raises(studies.StoreError, match=r"mine no longer repeats.*--rerun mine"):
         rates(**both, out=tmp_path)
     assert (tmp_path / "store.sqlite").read_bytes() == before
-    parcels_run.clear()
+    batches_run.clear()
     redone = rates(**both, out=tmp_path, rerun="mine")
-    assert {job.algorithm for parcel in parcels_run for job in parcel.jobs} == {"mine", "raw:mine"}
+    assert {job.algorithm for batch in batches_run for job in batch.jobs} == {"mine", "raw:mine"}
     assert first.rates != redone.rates == rates(**both).rates == rates(**both, out=tmp_path).rates
 
 
@@ -165,7 +165,7 @@ def test_a_registered_solver_runs_to_its_own_end_and_meets_raw_matrices():
 def test_a_registered_solver_that_format_1_cut_off_goes_on_so_until_it_is_rerun(tmp_path):
     slowly = {"ks": [4], "parameters": {"growing": {"slowness": 20}}, "out": tmp_path}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(contenders.Contender, "is_ours", True)  # as every name once was
+        patch.setattr(algorithms.StudyAlgorithm, "is_builtin", True)  # as every name once was
         stored = rates(["growing"], **slowly)
     with sqlite3.connect(tmp_path / "store.sqlite") as db:
         (text,) = db.execute(

@@ -6,7 +6,7 @@ import pytest
 from tests.studies.running.simulation import RESULTS, drawn_outcome
 from torchsparse_hb import studies
 from torchsparse_hb.studies.design import protocols
-from torchsparse_hb.studies.design.expectations import usual_limit
+from torchsparse_hb.studies.design.expectations import typical_transition_k
 from torchsparse_hb.studies.design.fits import Transition
 from torchsparse_hb.studies.design.trials import Job
 from torchsparse_hb.studies.running import progress, scheduler
@@ -18,7 +18,10 @@ def test_the_usual_limits_follow_the_committed_curves():
         row for row in studies.load(RESULTS / "exact").curves if row["algorithm"] != "recover"
     ]
     for row in curves:
-        assert abs(usual_limit(row["algorithm"], row["m"], 4096) / row["m"] - row["rho50"]) < 0.04
+        assert (
+            abs(typical_transition_k(row["algorithm"], row["m"], 4096) / row["m"] - row["rho50"])
+            < 0.04
+        )
 
 
 @pytest.fixture
@@ -52,7 +55,7 @@ SECONDS = {
 def test_the_guess_at_a_trials_time_is_right_to_a_factor_of_five(plan):
     for name, times in SECONDS.items():
         for m, seconds in zip(MEASURED_AT[2:], times[2:], strict=True):
-            job = Job(name, 0, m, usual_limit(name, m, 4096), 0)
+            job = Job(name, 0, m, typical_transition_k(name, m, 4096), 0)
             assert 1 / 5 < 500 * plan.cpu_seconds(job) / 2 / seconds < 5, job  # on two threads
 
 

@@ -65,7 +65,7 @@ def test_a_signalled_run_resumes(sent, code, unbroken, tmp_path):
     assert tables(tmp_path) == tables(unbroken)
 
 
-def test_a_full_disk_gets_a_message_and_resumes(unbroken, tmp_path, parcels_run):
+def test_a_full_disk_gets_a_message_and_resumes(unbroken, tmp_path, batches_run):
     resource = pytest.importorskip("resource")
     stopped = subprocess.run(
         [*COMMAND, "--out", tmp_path],
@@ -78,7 +78,7 @@ def test_a_full_disk_gets_a_message_and_resumes(unbroken, tmp_path, parcels_run)
     assert "the same command resumes" in stopped.stderr
     resumed = run(tmp_path)
     assert tables(tmp_path) == tables(unbroken)
-    assert 0 < sum(len(parcel.jobs) for parcel in parcels_run) < len(resumed.trials)
+    assert 0 < sum(len(batch.jobs) for batch in batches_run) < len(resumed.trials)
 
 
 def test_the_adaptive_protocol_resumes_from_any_point(tmp_path):
@@ -93,11 +93,11 @@ def test_the_adaptive_protocol_resumes_from_any_point(tmp_path):
         assert tables(tmp_path) == expected
 
 
-def test_additions_reuse_what_is_stored(finished, parcels_run):
+def test_additions_reuse_what_is_stored(finished, batches_run):
     run(finished)
-    assert parcels_run == []
+    assert batches_run == []
     run(finished, algorithms=["htp", "hbhtp"], deltas=[0.3, 0.5])
-    done = {(job.algorithm, job.m) for parcel in parcels_run for job in parcel.jobs}
+    done = {(job.algorithm, job.m) for batch in batches_run for job in batch.jobs}
     assert done == {("htp", 20), ("htp", 32), ("hbhtp", 32)}
 
 
@@ -145,7 +145,7 @@ def test_a_damaged_store_is_left_alone(finished, damage, message):
     assert contents(finished) == before
 
 
-def test_a_folder_of_format_1_still_opens(tmp_path, parcels_run, tensor_device):
+def test_a_folder_of_format_1_still_opens(tmp_path, batches_run, tensor_device):
     folder = shutil.copytree(Path(__file__).parents[1] / "format_1", tmp_path / "old")
     with sqlite3.connect(folder / "store.sqlite") as db:
         db.executescript((folder / "store.sql").read_text())
@@ -153,7 +153,7 @@ def test_a_folder_of_format_1_still_opens(tmp_path, parcels_run, tensor_device):
     stored = studies.load(folder)
     assert "phase_transition" in stored.figures()
     again = run(folder, n=16, deltas=[0.5], algorithms=["htp"], trials=2)
-    assert parcels_run == []
+    assert batches_run == []
     assert again.trials.column("success") == stored.trials.column("success")
     assert tables(folder) == tables(Path(__file__).parents[1] / "format_1")
     with pytest.raises(StoreError, match='stopping = "paper"'):
@@ -165,15 +165,15 @@ def test_local_workers_give_the_same_curves(unbroken, tmp_path):
     assert tables(tmp_path)[0] == tables(unbroken)[0]
 
 
-def test_the_gpu_path_resumes_a_store_of_the_cpu_path(finished, unbroken, parcels_run):
+def test_the_gpu_path_resumes_a_store_of_the_cpu_path(finished, unbroken, batches_run):
     with sqlite3.connect(finished / "store.sqlite") as db:
         assert db.execute("DELETE FROM units WHERE id > 12").rowcount
     db.close()
     with accelerator_path():
         run(finished)
-    assert {parcel.m for parcel in parcels_run} == {20, 39}
+    assert {batch.m for batch in batches_run} == {20, 39}
     assert ("hbhtp", 20) not in {
-        (job.algorithm, job.m) for parcel in parcels_run for job in parcel.jobs
+        (job.algorithm, job.m) for batch in batches_run for job in batch.jobs
     }
     assert tables(finished)[0] == tables(unbroken)[0]
 

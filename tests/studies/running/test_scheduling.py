@@ -19,8 +19,8 @@ from torchsparse_hb.studies.design import protocols
 from torchsparse_hb.studies.design.grids import PAPER_DELTAS
 from torchsparse_hb.studies.design.problems import Design
 from torchsparse_hb.studies.design.trials import Job
-from torchsparse_hb.studies.running import jobs, progress, scheduler, worker
-from torchsparse_hb.studies.running.contenders import Contender
+from torchsparse_hb.studies.running import batches, progress, scheduler, worker
+from torchsparse_hb.studies.running.algorithms import StudyAlgorithm
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 QUIET = {"device": "cpu", "progress": False, "dtype": "float64"}
@@ -53,45 +53,45 @@ def verdicts(study):
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_the_gpu_path_gives_the_same_tables_in_far_fewer_calls(name, parcels_run):
+def test_the_gpu_path_gives_the_same_tables_in_far_fewer_calls(name, batches_run):
     on_cpu = STUDIES[name](**QUIET)
-    calls = len(parcels_run)
+    calls = len(batches_run)
     with accelerator_path():
         merged = STUDIES[name](**QUIET)
     assert verdicts(merged) == verdicts(on_cpu)
     assert next(iter(merged.tables.values())) == next(iter(on_cpu.tables.values()))
-    assert len(parcels_run) - calls <= calls / 2
+    assert len(batches_run) - calls <= calls / 2
 
 
-def test_looking_ahead_by_the_neighbours_alone_changes_no_table(monkeypatch, parcels_run):
+def test_looking_ahead_by_the_neighbours_alone_changes_no_table(monkeypatch, batches_run):
     monkeypatch.setattr(scheduler, "_IDLE_FLOPS", 0)
     settings = PLANE | QUIET | {"algorithms": ["hbhtp", "htp"]}
     with accelerator_path():
         ahead = studies.phase_transition(**settings)
     assert (
-        len(ahead.trials)
-        < sum(len(parcel.jobs) for parcel in parcels_run)
-        < 1.3 * len(ahead.trials)
+        len(ahead.trials) < sum(len(batch.jobs) for batch in batches_run) < 1.3 * len(ahead.trials)
     )
     assert verdicts(ahead) == verdicts(studies.phase_transition(**settings))
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_cutting_long_parcels_changes_no_table(name, monkeypatch, parcels_run):
+def test_cutting_long_parcels_changes_no_table(name, monkeypatch, batches_run):
     whole = STUDIES[name](**QUIET)
-    calls = len(parcels_run)
-    monkeypatch.setattr(jobs, "_MOST_SECONDS_PER_THREAD", 0)
+    calls = len(batches_run)
+    monkeypatch.setattr(batches, "_MOST_SECONDS_PER_THREAD", 0)
     assert verdicts(STUDIES[name](**QUIET)) == verdicts(whole)
-    assert max(len(parcel.jobs) for parcel in parcels_run[calls:]) <= torch.get_num_threads()
+    assert max(len(batch.jobs) for batch in batches_run[calls:]) <= torch.get_num_threads()
 
 
 def test_a_cpu_stores_a_long_sweep_in_parts_and_resumes_with_the_same_ones():
-    design, contenders = Design(4096, 10), {"sp": Contender("sp", {})}
+    design, algorithms = Design(4096, 10), {"sp": StudyAlgorithm("sp", {})}
     sweep = [Job("sp", 0, 2051, k, trial) for k in range(900, 950) for trial in range(10)]
 
     def cut(wanted, accelerator=False):
-        parcels = jobs.parcels_for(wanted, design, contenders, accelerator, lambda job: job.k / 225)
-        return [parcel.jobs for parcel in parcels]
+        parts = batches.split_into_batches(
+            wanted, design, algorithms, accelerator, lambda job: job.k / 225
+        )
+        return [batch.jobs for batch in parts]
 
     with mock.patch.object(torch, "get_num_threads", lambda: 2):
         parts = cut(sweep)

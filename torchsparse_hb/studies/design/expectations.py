@@ -16,7 +16,7 @@ _RHOS = {
 }
 
 
-def usual_limit(solver: Any, m: int, n: int) -> int:
+def typical_transition_k(solver: Any, m: int, n: int) -> int:
     """The k at which half of the trials succeed."""
     return max(
         1, round(m * float(np.interp(m / n, _DELTAS, _RHOS.get(str(solver), _RHOS["hbhtp"]))))

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from ...core.tensors import whole_number
 from .ensembles import complex_gaussian, law_of_matrices, law_of_nonzeros
 
-MatrixName = tuple[int, int]  # its family (0 if shared) and number
+MatrixId = tuple[int, int]  # its family (0 if shared) and number
 CHOICES: dict[str, Collection[str]] = {
     "dtype": ("float32", "float64"),
     "support": ("exact", "with-replacement"),
@@ -63,7 +63,7 @@ class Design:
         return self.ensemble.shape[0] if self.ensemble.shape else self.n
 
     @property
-    def number_type(self) -> np.dtype:
+    def numpy_dtype(self) -> np.dtype:
         return np.result_type(self.dtype, np.complex64 if self.is_complex else np.float32)
 
     def rows(self, m: Any) -> int:
@@ -108,18 +108,18 @@ class Design:
         laws = {"ensemble": self.ensemble.name, "nonzeros": ", ".join([self.nonzeros.name, *words])}
         return plain | laws
 
-    def structure(self) -> dict[str, Any]:
+    def structure_options(self) -> dict[str, Any]:
         """What the built-in solvers are told."""
         told: dict[str, Any] = {"nonnegative": True} if self.nonnegative else {}
         told |= {"joint": True} if self.joint > 1 else {}
         told |= {"groups": np.arange(self.n) // self.group_size} if self.group_size > 1 else {}
         return told
 
-    def units(self, k: int) -> int:
+    def solver_k(self, k: int) -> int:
         """The k that a solver is given: the number of groups nearest to k nonzeros."""
         return max(1, round(k / self.group_size))
 
-    def matrix_of(self, k: int, trial: int) -> MatrixName:
+    def matrix_id(self, k: int, trial: int) -> MatrixId:
         return (0, trial % self.pool) if self.matrices == "shared" else (k, trial)
 
     def matrix(self, m: int, family: int, number: int) -> np.ndarray:
@@ -128,7 +128,7 @@ class Design:
 
     def signal(self, m: int, k: int, trial: int) -> tuple[np.ndarray, np.ndarray]:
         """x, and the standard normal vector that the noise is a multiple of; channel by channel."""
-        rng, count, size = self._generator(1, m, k, trial), self.units(k), self.group_size
+        rng, count, size = self._generator(1, m, k, trial), self.solver_k(k), self.group_size
         kind = np.complex64 if self.is_complex else np.float32
         x = np.zeros((self.joint, self.n // size, size), dtype=kind)
         positions = rng.choice(self.n // size, count, replace=self.support == "with-replacement")
@@ -139,7 +139,7 @@ class Design:
         return x.ravel(), rng.standard_normal(self.joint * m, dtype=np.float32)
 
     def _entries(self, k: int) -> int:
-        return self.joint * self.units(k) * self.group_size
+        return self.joint * self.solver_k(k) * self.group_size
 
     def _checked(self, drawn: np.ndarray) -> np.ndarray:
         if drawn.dtype.kind == "c" and not self.is_complex:

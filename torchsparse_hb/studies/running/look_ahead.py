@@ -60,11 +60,11 @@ class Point:
         reach = round(2 + _SPREAD * math.sqrt(self.m / done) + self.m * _HOMING**done)
         levels = range(max(1, k - reach), min(self.m, k + reach) + 1)
 
-        def batches() -> Iterator[list[Job]]:
+        def groups() -> Iterator[list[Job]]:
             for trial in range(done, done + max(_FEWEST_AHEAD, done)):
                 yield [self.job(level, trial) for level in levels]
 
-        return LookAhead([], batches())
+        return LookAhead([], groups())
 
     def _level(self, k: int) -> list[Job]:
         return [self.job(k, trial) for trial in range(self.trials)]

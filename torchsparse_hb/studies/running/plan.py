@@ -16,7 +16,7 @@ from ...core.tensors import whole_number
 from ..design.ensembles import law_of_matrices
 from ..design.problems import Design
 from ..design.trials import Job, Outcome, Rules
-from .contenders import Contender
+from .algorithms import StudyAlgorithm
 
 T = TypeVar("T")
 Rows = dict[str, list[dict[str, Any]]]  # by table
@@ -144,7 +144,7 @@ class Task:
 class Plan:
     study: str
     design: Design
-    contenders: dict[str, Contender]
+    algorithms: dict[str, StudyAlgorithm]
     settings: dict[str, Any]  # those beyond the design that stored trials must agree on
     tasks: list[Task]
     tables: tuple[str, ...]
@@ -154,9 +154,9 @@ class Plan:
 
     def cpu_seconds(self, job: Job) -> float:
         """A rough guess at a trial's time on one thread."""
-        n, contender = self.design.n, self.contenders[job.algorithm]
-        return job.m * n * (sum(contender.widths(n, job.k)) + job.k / 4) / _CPU_RATE
+        n, algorithm = self.design.n, self.algorithms[job.algorithm]
+        return job.m * n * (sum(algorithm.widths(n, job.k)) + job.k / 4) / _CPU_RATE
 
     @property
     def rules(self) -> Rules:
-        return next(iter(self.contenders.values())).rules
+        return next(iter(self.algorithms.values())).rules

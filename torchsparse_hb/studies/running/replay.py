@@ -10,9 +10,9 @@ import numpy as np
 
 from ...core.callers import depth_in_package
 from ..design.trials import Job, Outcome
-from .contenders import RAW, SOURCE
+from .algorithms import RAW, SOURCE
+from .batches import split_into_batches
 from .executors import Executor
-from .jobs import parcels_for
 from .plan import Plan
 from .store import Store, to_rerun
 
@@ -27,11 +27,11 @@ def vet_stored_trials(plan: Plan, executor: Executor, accelerator: bool, store: 
     stored = defaultdict(list)
     for job in store.outcomes:
         stored[job.algorithm].append(job)
-    for name, contender in plan.contenders.items():
-        if contender.is_ours or name not in stored:
+    for name, algorithm in plan.algorithms.items():
+        if algorithm.is_builtin or name not in stored:
             continue
-        if contender.batched and SOURCE not in store.settings[f"algorithm {name}"]:
-            plan.contenders[name] = replace(contender, is_cut_off=True)
+        if algorithm.batched and SOURCE not in store.settings[f"algorithm {name}"]:
+            plan.algorithms[name] = replace(algorithm, is_cut_off=True)
             warnings.warn(
                 f"the stored trials of {name} were stopped as the paper's algorithms are, so its "
                 f"new ones are too; to let it run to its own end, {to_rerun(name)}",
@@ -82,14 +82,14 @@ class _Replay:
         for job in dict.fromkeys(job._replace(timing="") for job in jobs):
             by_setting[job.setting].append(job)
         for alike in by_setting.values():
-            parcels = parcels_for(
-                alike, plan.design, plan.contenders, self._accelerator, lambda _: 0
+            batches = split_into_batches(
+                alike, plan.design, plan.algorithms, self._accelerator, lambda _: 0
             )
-            for parcel in parcels:
-                self._executor.submit(parcel)
-            for _ in parcels:
-                parcel, report = self._executor.next_finished()
-                outcomes |= zip(parcel.jobs, report.outcomes, strict=True)
+            for batch in batches:
+                self._executor.submit(batch)
+            for _ in batches:
+                batch, report = self._executor.next_finished()
+                outcomes |= zip(batch.jobs, report.outcomes, strict=True)
         return {job: outcomes[job._replace(timing="")] for job in jobs}
 
     def _hangs_on_rounding(self, job: Job) -> bool:

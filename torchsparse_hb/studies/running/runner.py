@@ -14,7 +14,7 @@ from ...native.loader import chosen, kernel
 from ...solvers.algorithm import Algorithm
 from ..design.results import Study
 from ..design.trials import Job, Outcome
-from .contenders import MOST_ITERATIONS, RAW
+from .algorithms import MOST_ITERATIONS, RAW
 from .executors import open_executor
 from .plan import Plan, StudyOptions
 from .progress import Meter
@@ -29,8 +29,8 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
     if budget is not None:
         budget = whole_number(budget, "memory_budget (in bytes)", 1)
     dropped, choice = _to_rerun(plan, options), str(options.get("kernel") or chosen())
-    for contender in plan.contenders.values():
-        contender.check_structure(plan.design.structure())
+    for algorithm in plan.algorithms.values():
+        algorithm.check_structure(plan.design.structure_options())
     outputs = [INFO_FILE, *(f"{name}.csv" for name in (*plan.tables, "trials"))]
     device = str(options.get("device", "auto"))
     workers, scheduler = options.get("workers"), options.get("scheduler")
@@ -66,13 +66,13 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
 
 def _warn_of_default_limits(plan: Plan, trials: Table) -> None:
     """An `Algorithm` that sets no limit has a far lower one than our solvers then get."""
-    for name, contender in plan.contenders.items():
-        if contender.is_ours or plan.rules.stopping == "paper" or plan.rules.recorded_iterations:
+    for name, algorithm in plan.algorithms.items():
+        if algorithm.is_builtin or plan.rules.stopping == "paper" or plan.rules.recorded_iterations:
             continue
         cut = trials.where(
             algorithm=name, success=0, status="max_iter", iterations=Algorithm.max_iter
         )
-        if cut and "max_iter" not in contender.parameters:
+        if cut and "max_iter" not in algorithm.parameters:
             warnings.warn(
                 f"{len(cut)} trial(s) of {name} failed at the default limit of "
                 f"{Algorithm.max_iter} iterations, where ours get {MOST_ITERATIONS}; "
@@ -84,7 +84,7 @@ def _warn_of_default_limits(plan: Plan, trials: Table) -> None:
 def _to_rerun(plan: Plan, options: StudyOptions) -> list[str]:
     given: Any = options.get("rerun") or []
     names = list(given) if isinstance(given, list | tuple | set) else [given]
-    known = [name for name in plan.contenders if not name.startswith(RAW)]
+    known = [name for name in plan.algorithms if not name.startswith(RAW)]
     if stray := [name for name in names if name not in known]:
         raise ValueError(f"rerun names {stray[0]!r}, but the study runs only {known}")
     return names
@@ -93,7 +93,7 @@ def _to_rerun(plan: Plan, options: StudyOptions) -> list[str]:
 def _settings(plan: Plan) -> dict[str, Any]:
     settings = {"study": plan.study, **plan.settings, **plan.design.settings()}
     settings |= {"success": plan.rules.success, "stopping": plan.rules.stopping}
-    return settings | {f"algorithm {n}": each.identity() for n, each in plan.contenders.items()}
+    return settings | {f"algorithm {n}": each.identity() for n, each in plan.algorithms.items()}
 
 
 def _trial(job: Job, labels: dict[str, Any], outcome: Outcome) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..design.trials import Job
+from .batches import split_into_batches
 from .executors import Executor
-from .jobs import parcels_for
 from .plan import LookAhead, Plan, Task
 from .progress import Meter
 from .store import Store
@@ -35,7 +35,7 @@ class Scheduler:
     ) -> None:
         self._plan, self._store, self._executor = plan, store, executor
         self._accelerator, self._meter = accelerator, meter
-        self._lanes: dict[int, _Lane] = {}  # of the parcels in flight, by their identity
+        self._lanes: dict[int, _Lane] = {}  # of the batches in flight, by their identity
         self._ahead: dict[Job, float] = {}  # paid for and not yet asked for, with their arithmetic
         self._asked_flops = 0.0
         self._fitter = ThreadPoolExecutor(1, "fits")
@@ -72,12 +72,12 @@ class Scheduler:
         return deque(list(group) for _, group in itertools.groupby(lanes.values(), stage))
 
     def _shares_calls_by(self, job: Job) -> Hashable:
-        contender = self._plan.contenders[job.algorithm].with_setting(job.setting)
-        if not (self._accelerator and contender.batched):
+        algorithm = self._plan.algorithms[job.algorithm].with_setting(job.setting)
+        if not (self._accelerator and algorithm.batched):
             return job.algorithm, job.noise
-        if not contender.steps:
+        if not algorithm.step_parameters:
             return job.algorithm
-        general = contender.generalized()
+        general = algorithm.as_heavy_ball()
         return general.solver, general.raw, tuple(sorted(general.parameters.items()))
 
     def _has_room(self, lane: _Lane) -> bool:
@@ -85,20 +85,20 @@ class Scheduler:
         workers = self._executor.remote_workers
         if lane.timed or not self._accelerator:
             return workers > 0 or not self._lanes
-        most = 2 * max(workers, 1)  # one parcel on each device, and one being drawn
+        most = 2 * max(workers, 1)  # one batch on each device, and one being drawn
         open_stages = {each.m for each in self._lanes.values()}
         return len(self._lanes) < most and len(open_stages) < most
 
     def _collect(self) -> None:
-        parcel, report = self._executor.next_finished()
-        self._store.add(parcel.jobs, report)
-        lane = self._lanes.pop(id(parcel))
-        if lane not in self._lanes.values():  # that was its last parcel
+        batch, report = self._executor.next_finished()
+        self._store.add(batch.jobs, report)
+        lane = self._lanes.pop(id(batch))
+        if lane not in self._lanes.values():  # that was its last batch
             self._step(lane)
         self._meter.update(lane.tasks, self._store.outcomes)
 
     def _step(self, lane: _Lane) -> None:
-        known, design, contenders = self._store.outcomes, self._plan.design, self._plan.contenders
+        known, design, algorithms = self._store.outcomes, self._plan.design, self._plan.algorithms
         wanted: list[tuple[list[Job], LookAhead | None]] = []
         for task in lane.tasks:
             if missing := self._advance(task, lane):
@@ -108,14 +108,14 @@ class Scheduler:
         jobs: dict[Job, None] = {}
         for missing, look_ahead in wanted:
             jobs |= dict.fromkeys(missing)
-            if look_ahead and self._accelerator and contenders[missing[0].algorithm].batched:
+            if look_ahead and self._accelerator and algorithms[missing[0].algorithm].batched:
                 jobs |= dict.fromkeys(self._look_ahead(missing, look_ahead))
         if jobs:
-            for parcel in parcels_for(
-                list(jobs), design, contenders, self._accelerator, self._plan.cpu_seconds
+            for batch in split_into_batches(
+                list(jobs), design, algorithms, self._accelerator, self._plan.cpu_seconds
             ):
-                self._executor.submit(parcel)
-                self._lanes[id(parcel)] = lane
+                self._executor.submit(batch)
+                self._lanes[id(batch)] = lane
 
     def _advance(self, task: Task, lane: _Lane) -> list[Job]:
         known = self._store.outcomes
@@ -139,16 +139,16 @@ class Scheduler:
     def _look_ahead(self, missing: list[Job], look_ahead: LookAhead) -> list[Job]:
         known, chosen = self._store.outcomes, dict.fromkeys(missing)
         credit = _MOST_WASTE * self._asked_flops - sum(self._ahead.values())
-        for batch in look_ahead.likely:
-            new = [job for job in batch if job not in known and job not in chosen]
+        for group in look_ahead.likely:
+            new = [job for job in group if job not in known and job not in chosen]
             if (cost := self._flops(new)) > credit:
                 break
             credit -= cost
             chosen |= dict.fromkeys(new)
             self._ahead |= dict.fromkeys(new, cost / max(len(new), 1))
         idle = _IDLE_FLOPS - self._flops(list(chosen))
-        for batch in look_ahead.possible:
-            new = [job for job in batch if job not in known and job not in chosen]
+        for group in look_ahead.possible:
+            new = [job for job in group if job not in known and job not in chosen]
             if (idle := idle - self._flops(new)) < 0:
                 break
             chosen |= dict.fromkeys(new)
@@ -159,10 +159,10 @@ class Scheduler:
         if not jobs:
             return 0.0
         design, m = self._plan.design, jobs[0].m
-        contender = self._plan.contenders[jobs[0].algorithm]
+        algorithm = self._plan.algorithms[jobs[0].algorithm]
         draw = _FLOPS_PER_DRAW * m * design.n * (design.matrices == "fresh")
         levels = Counter(job.k for job in jobs)
-        return sum(count * (contender.flops(m, design.n, k) + draw) for k, count in levels.items())
+        return sum(count * (algorithm.flops(m, design.n, k) + draw) for k, count in levels.items())
 
     def _await_fits(self) -> None:
         while self._fits:

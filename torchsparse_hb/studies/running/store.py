@@ -1,4 +1,4 @@
-"""Finished trials in SQLite, one transaction per parcel. docs/study-formats.md has the format."""
+"""Finished trials in SQLite, one transaction per batch. docs/study-formats.md has the format."""
 
 import contextlib
 import datetime
@@ -16,8 +16,8 @@ import torch
 
 from ..._version import __version__
 from ..design.trials import SUCCESS, Job, Outcome
-from .contenders import RAW, SOURCE
-from .jobs import Report
+from .algorithms import RAW, SOURCE
+from .batches import BatchReport
 
 STORE_FILE = "store.sqlite"
 _FORMAT = 2  # a row of format 1 is one of format 2 that has no extras
@@ -68,7 +68,7 @@ class Store:
     ) -> None:
         """The trials of the `dropped` algorithms go. If `vet` raises, nothing has changed."""
         self.outcomes: dict[Job, Outcome] = {}
-        self.costs: dict[Job, tuple[str, float]] = {}  # hardware, and a share of the parcel's time
+        self.costs: dict[Job, tuple[str, float]] = {}  # hardware, and a share of the batch's time
         self.settings: dict[str, Any] = {}
         self._path = ":memory:" if folder is None else folder / STORE_FILE
         if folder is not None:
@@ -91,7 +91,7 @@ class Store:
             self.close()
             raise
 
-    def add(self, jobs: tuple[Job, ...], report: Report) -> None:
+    def add(self, jobs: tuple[Job, ...], report: BatchReport) -> None:
         rows = [_row(*pair) for pair in zip(jobs, report.outcomes, strict=True)]
         unit = (self._run, report.hardware, report.seconds, *_sealed(rows))
         with self._explained():
@@ -126,10 +126,10 @@ class Store:
         if value("PRAGMA integrity_check") != "ok":
             raise sqlite3.DatabaseError("its pages are inconsistent")
         self._db.execute(f"PRAGMA user_version = {_FORMAT}")
-        parcels = "SELECT id, hardware, seconds, CAST(trials AS BLOB), crc32 FROM units ORDER BY id"
-        for number, hardware, seconds, trials, checksum in self._db.execute(parcels).fetchall():
+        batches = "SELECT id, hardware, seconds, CAST(trials AS BLOB), crc32 FROM units ORDER BY id"
+        for number, hardware, seconds, trials, checksum in self._db.execute(batches).fetchall():
             if zlib.crc32(trials or b"") != checksum:
-                raise sqlite3.DatabaseError(f"parcel {number} fails its checksum")
+                raise sqlite3.DatabaseError(f"batch {number} fails its checksum")
             rows = json.loads(trials)
             if len(kept := [row for row in rows if row[0] not in dropped]) < len(rows):
                 seconds *= len(kept) / len(rows)

@@ -1,4 +1,4 @@
-"""Running parcels of trials on one device, within one memory budget."""
+"""Running batches of trials on one device, within one memory budget."""
 
 import contextlib
 import time
@@ -23,12 +23,11 @@ from ...linalg.policy import Storage, fit_elements, is_accelerator
 from ...operators import Dense
 from ...solvers.recover import MATRIX_COPIES
 from ...solvers.result import NumericalWarning
-from ..design.problems import Design, MatrixName
+from ..design.problems import Design, MatrixId
 from ..design.trials import Job, Outcome
-from .draws import Drawer, Drawn, JobTable
-from .jobs import Parcel, Report, in_blocks
-from .judging import Judge
-from .seeding import own_random_numbers, seed_for
+from .batches import Batch, BatchReport, group_by_matrix_block
+from .draws import DrawnBatch, JobTable, ProblemSampler, preserve_rng_state, seed_global_rngs
+from .scoring import Scorer
 from .timing import timed_outcomes
 
 # Shares of the budget. The solver gets all but the signals', and counts its matrices in it.
@@ -50,7 +49,7 @@ def bytes_for_one_trial(design: Design, m: int) -> int:
         + 3 * fit_elements(m, min(n, 3 * m), gathers_columns=True)
         + _VECTORS_PER_TRIAL * n
     )
-    return numbers * design.number_type.itemsize
+    return numbers * design.numpy_dtype.itemsize
 
 
 class Worker:
@@ -73,7 +72,7 @@ class Worker:
         # A CPU gains nothing from large calls, but keeps prepared matrices in what memory it has.
         self._matrix_room = None if budget or self.accelerator else host_memory // 3
         self.budget = budget or CPU_BUDGET
-        self.drawer = Drawer(self.accelerator, host_memory)
+        self.sampler = ProblemSampler(self.accelerator, host_memory)
         self._blocks: OrderedDict[Hashable, tuple[Dense, int]] = OrderedDict()
         self._warm: set[tuple[str, int]] = set()
 
@@ -86,25 +85,25 @@ class Worker:
             raise self._too_small(design, m, f"only {amount(self._limit)} can be used")
         return self.accelerator
 
-    def run(self, drawn: Drawn) -> Report:
-        began, parcel = time.perf_counter(), drawn.parcel
+    def run(self, drawn: DrawnBatch) -> BatchReport:
+        began, batch = time.perf_counter(), drawn.batch
         outcomes: dict[Job, Outcome] = {}
-        is_ours = all(each.is_ours for each in parcel.contenders.values())
+        is_ours = all(each.is_builtin for each in batch.algorithms.values())
         with (
             warnings.catch_warnings(),
             full_precision(self.device),
-            contextlib.nullcontext() if is_ours else own_random_numbers(self.device),
+            contextlib.nullcontext() if is_ours else preserve_rng_state(self.device),
         ):
             warnings.simplefilter("ignore", NumericalWarning)  # a failure is an outcome
             while not self._completes(drawn, outcomes):
                 self._blocks.clear()
-                if self.budget < _SMALLEST_SHARE * bytes_for_one_trial(parcel.design, parcel.m):
-                    raise self._too_small(parcel.design, parcel.m, "less than that is free")
+                if self.budget < _SMALLEST_SHARE * bytes_for_one_trial(batch.design, batch.m):
+                    raise self._too_small(batch.design, batch.m, "less than that is free")
                 self.budget, self._matrix_room = self.budget // 2, None
         seconds = time.perf_counter() - began
-        return Report([outcomes[job] for job in parcel.jobs], hardware(self.device), seconds)
+        return BatchReport([outcomes[job] for job in batch.jobs], hardware(self.device), seconds)
 
-    def _completes(self, drawn: Drawn, outcomes: dict[Job, Outcome]) -> bool:
+    def _completes(self, drawn: DrawnBatch, outcomes: dict[Job, Outcome]) -> bool:
         """False if memory ran out. Retrying after this returns lets its tensors be freed."""
         try:
             self._fill(drawn, outcomes)
@@ -121,20 +120,22 @@ class Worker:
             "smaller size"
         )
 
-    def _fill(self, drawn: Drawn, outcomes: dict[Job, Outcome]) -> None:
+    def _fill(self, drawn: DrawnBatch, outcomes: dict[Job, Outcome]) -> None:
         """Run the jobs that have no outcome yet, in as few calls as the budget allows."""
-        design, m = drawn.parcel.design, drawn.parcel.m
-        itemsize = design.number_type.itemsize
-        matrix_bytes = self._numbers_per_matrix(drawn.parcel) * itemsize
+        design, m = drawn.batch.design, drawn.batch.m
+        itemsize = design.numpy_dtype.itemsize
+        matrix_bytes = self._numbers_per_matrix(drawn.batch) * itemsize
         room = self._room_for_matrices // matrix_bytes
         problems = int(_SIGNALS * self.budget) // (
             (_COPIES_OF_X * design.n + _COPIES_OF_Y * m) * design.joint * itemsize
         )
-        waiting = [job for job in drawn.parcel.jobs if job not in outcomes]
+        waiting = [job for job in drawn.batch.jobs if job not in outcomes]
         with retried_by_caller():
-            for names, jobs in in_blocks(waiting, design, self.accelerator, room).items():
+            for names, jobs in group_by_matrix_block(
+                waiting, design, self.accelerator, room
+            ).items():
                 A = self._block(drawn, names, len(names) * matrix_bytes)
-                if drawn.parcel.timed:
+                if drawn.batch.timed:
                     budget = self._to_solve
                     outcomes |= timed_outcomes(drawn, jobs, names, A.matrix, budget, self._warm)
                 else:
@@ -142,14 +143,14 @@ class Worker:
                         outcomes |= self._solve(drawn, table, A)
                 del A  # so that it is freed before the next block is sent
 
-    def _numbers_per_matrix(self, parcel: Parcel) -> int:
+    def _numbers_per_matrix(self, batch: Batch) -> int:
         """With all that the solvers derive from it. They keep that only if they have room."""
-        m, n = parcel.m, parcel.design.n
+        m, n = batch.m, batch.design.n
         numbers = m * n + Storage(True, True).elements(m, n)
         if self.accelerator:  # the inverses of the complement method
             return numbers + m * m + n * n if m > _INVERTED_FROM * n else numbers
         numbers += (m + 2 * n) * n  # the kernel's second copy, and its tableau in double precision
-        whitens = any(each.whitens for each in parcel.contenders.values())
+        whitens = any(each.whitens for each in batch.algorithms.values())
         return max(numbers, MATRIX_COPIES * m * n) if whitens else numbers
 
     @property
@@ -163,8 +164,8 @@ class Worker:
         # A solver keeps a block's prepared forms only if they take under half of its budget.
         return self.budget + 2 * max((size for _, size in self._blocks.values()), default=0)
 
-    def _block(self, drawn: Drawn, names: tuple[MatrixName, ...], size: int) -> Dense:
-        key = (drawn.parcel.m, names, drawn.parcel.raw, size)
+    def _block(self, drawn: DrawnBatch, names: tuple[MatrixId, ...], size: int) -> Dense:
+        key = (drawn.batch.m, names, drawn.batch.raw, size)
         if key in self._blocks:
             self._blocks.move_to_end(key)
             return self._blocks[key][0]
@@ -175,37 +176,44 @@ class Worker:
         ):
             self._blocks.popitem(last=False)
         block = Dense(drawn.matrices(names, self.device))
-        if drawn.parcel.design.matrices == "shared":
+        if drawn.batch.design.matrices == "shared":
             self._blocks[key] = block, size
         return block
 
-    def _solve(self, drawn: Drawn, table: JobTable, A: Dense) -> dict[Job, Outcome]:
-        parcel, cells = drawn.parcel, [job for row in table for job in row]
-        design, first = parcel.design, parcel.jobs[0]
+    def _solve(self, drawn: DrawnBatch, table: JobTable, A: Dense) -> dict[Job, Outcome]:
+        batch, cells = drawn.batch, [job for row in table for job in row]
+        design, first = batch.design, batch.jobs[0]
         truth, y = drawn.problems(table, A.matrix)
-        contender = parcel.contenders[first.algorithm].with_setting(first.setting)
-        k = np.reshape([design.units(job.k) if job else 0 for job in cells], y.shape[:2])
+        algorithm = batch.algorithms[first.algorithm].with_setting(first.setting)
+        k = np.reshape([design.solver_k(job.k) if job else 0 for job in cells], y.shape[:2])
         matrices = A if design.matrices == "shared" else A.matrix  # which keeps nothing
-        judge = Judge(contender.rules, matrices, y, truth, self._to_solve)
-        if not contender.batched:
+        scorer = Scorer(algorithm.rules, matrices, y, truth, self._to_solve)
+        if not algorithm.batched:
             outcomes = {}
             for row, ((t, i), job) in enumerate(zip(np.ndindex(k.shape), cells, strict=True)):
                 if job is not None:
-                    seed_for(design, job, self.device)
+                    seed_global_rngs(design, job, self.device)
                     problem = A.matrix[t, 0].clone(), y[t, i].clone(), int(k[t, i])
-                    one = contender.solve_one(*problem, **judge.watching(row))
-                    (outcomes[job],) = judge.outcomes(one, row)
+                    one = algorithm.solve_one(*problem, **scorer.callback_options(row))
+                    (outcomes[job],) = scorer.outcomes(one, row)
             return outcomes
-        options = {"memory_budget": self._to_solve, **design.structure(), **judge.watching()}
-        usual = {name: c.with_setting(first.setting).steps for name, c in parcel.contenders.items()}
-        for name in ("alpha", "beta") if first.alpha is not None else contender.steps:
+        options = {
+            "memory_budget": self._to_solve,
+            **design.structure_options(),
+            **scorer.callback_options(),
+        }
+        usual = {
+            name: c.with_setting(first.setting).step_parameters
+            for name, c in batch.algorithms.items()
+        }
+        for name in ("alpha", "beta") if first.alpha is not None else algorithm.step_parameters:
             steps = [_step(job, name, usual[job.algorithm]) if job else 1 for job in cells]
             options[name] = np.reshape(steps, k.shape)
-        if not contender.is_ours:
-            seed_for(design, first, self.device)
-        options |= contender.told_of_noise(lambda: drawn.noise_norms(table, y))
-        result = contender.generalized().solve_batch(matrices, y, k, truth, **options)
-        pairs = zip(cells, judge.outcomes(result), strict=True)
+        if not algorithm.is_builtin:
+            seed_global_rngs(design, first, self.device)
+        options |= algorithm.noise_options(lambda: drawn.noise_norms(table, y))
+        result = algorithm.as_heavy_ball().solve_batch(matrices, y, k, truth, **options)
+        pairs = zip(cells, scorer.outcomes(result), strict=True)
         return {job: outcome for job, outcome in pairs if job is not None}
 
 
@@ -215,12 +223,12 @@ def _step(job: Job, name: str, usual: dict[str, float]) -> float:
 
 
 def _tables(
-    jobs: list[Job], names: tuple[MatrixName, ...], design: Design, most: int
+    jobs: list[Job], names: tuple[MatrixId, ...], design: Design, most: int
 ) -> list[JobTable]:
     """Jobs laid out with one row for each matrix, in tables of at most `most` columns."""
-    rows: dict[MatrixName, list[Job | None]] = {name: [] for name in names}
+    rows: dict[MatrixId, list[Job | None]] = {name: [] for name in names}
     for job in jobs:
-        rows[design.matrix_of(job.k, job.trial)].append(job)
+        rows[design.matrix_id(job.k, job.trial)].append(job)
     width = max(map(len, rows.values()))
     padded = [row + [None] * (width - len(row)) for row in rows.values()]
     step = -(-width // -(-width // most))

@@ -36,7 +36,7 @@ Parameters = Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
-class Contender:
+class StudyAlgorithm:
     solver: str | Solver
     parameters: dict[str, Any]
     raw: bool = False  # whether it meets matrices with entries of variance 1, not 1/m
@@ -52,13 +52,13 @@ class Contender:
         return solver_named(self.solver) if isinstance(self.solver, str) else self.solver
 
     @functools.cached_property
-    def is_ours(self) -> bool:
+    def is_builtin(self) -> bool:
         return self.batched and is_ours(self.function)
 
     @property
     def stops_as_in_paper(self) -> bool:
         """At the first iterate that succeeds, or after 50. The paper runs OMP for k steps."""
-        is_held = self.rules.stopping == "paper" and (self.is_ours or self.is_cut_off)
+        is_held = self.rules.stopping == "paper" and (self.is_builtin or self.is_cut_off)
         return is_held and self.solver not in (*FINDS_K, "omp")
 
     @functools.cached_property
@@ -77,7 +77,7 @@ class Contender:
     def takes(self, argument: str) -> bool:
         return self._arguments is None or argument in self._arguments
 
-    def with_setting(self, setting: str) -> "Contender":
+    def with_setting(self, setting: str) -> "StudyAlgorithm":
         return replace(self, parameters=self.parameters | json.loads(setting)) if setting else self
 
     @property
@@ -85,7 +85,7 @@ class Contender:
         """Whether it keeps a whitened form of each matrix."""
         return self.solver in ("recover", "basis_pursuit")
 
-    def told_of_noise(self, norms: Callable[[], Tensor]) -> dict[str, Any]:
+    def noise_options(self, norms: Callable[[], Tensor]) -> dict[str, Any]:
         """Basis pursuit is not told k. Its counterpart is how large the noise is."""
         return {"atol": norms(), "k": None} if self.solver == "basis_pursuit" else {}
 
@@ -96,7 +96,7 @@ class Contender:
             )
 
     @property
-    def steps(self) -> dict[str, float]:
+    def step_parameters(self) -> dict[str, float]:
         """A heavy-ball solver's alpha and beta, which can differ within a call; else nothing."""
         plain = all(isinstance(v, bool | int | float | str) for v in self.parameters.values())
         if not (plain and isinstance(self.solver, str) and self.solver in PAPER_PARAMETERS):
@@ -104,11 +104,13 @@ class Contender:
         usual = zip(("alpha", "beta"), PAPER_PARAMETERS[self.solver], strict=True)
         return {name: float(self.parameters.get(name, value)) for name, value in usual}
 
-    def generalized(self) -> "Contender":
-        """The contender that this one is a case of, given its `steps`."""
-        if not self.steps:
+    def as_heavy_ball(self) -> "StudyAlgorithm":
+        """The algorithm that this one is a case of, given its `step_parameters`."""
+        if not self.step_parameters:
             return self
-        others = {name: v for name, v in self.parameters.items() if name not in self.steps}
+        others = {
+            name: v for name, v in self.parameters.items() if name not in self.step_parameters
+        }
         if self.rules.stopping == "own":  # which the steps that it is then given would switch off
             others.setdefault("normalize", "alpha" not in self.parameters)
         general = _WITH_MOMENTUM.get(str(self.solver), self.solver)
@@ -127,7 +129,9 @@ class Contender:
     def identity(self) -> dict[str, Any]:
         """What must stay the same for stored trials to be reused."""
         name = self.solver if isinstance(self.solver, str) else _fingerprint(self.solver)
-        source = {SOURCE: _fingerprint(self.function)} if self.batched and not self.is_ours else {}
+        source = (
+            {SOURCE: _fingerprint(self.function)} if self.batched and not self.is_builtin else {}
+        )
         return {"solver": name, **source, **{key: _plain(v) for key, v in self.parameters.items()}}
 
     def solve_batch(self, A: Any, y: Tensor, k: Any, truth: Tensor, /, **options: Any) -> Result:
@@ -136,8 +140,8 @@ class Contender:
         if self.solver not in FINDS_K:  # those are judged as users call them
             if self.rules.stopping == "paper":
                 usual["normalize"] = False
-                usual |= {"keep": "last", "tol": 0.0} if self.is_ours or self.is_cut_off else {}
-            elif self.is_ours and self.solver != "omp":
+                usual |= {"keep": "last", "tol": 0.0} if self.is_builtin or self.is_cut_off else {}
+            elif self.is_builtin and self.solver != "omp":
                 usual["max_iter"] = max(MOST_ITERATIONS, self.rules.recorded_iterations)
         if self.stops_as_in_paper:
             usual["max_iter"] = MAX_ITER
@@ -168,9 +172,9 @@ class Contender:
         return Result(x, iterations=unknown, residual_norm=unknown, status=unknown)
 
 
-def contenders_from(
+def resolve_algorithms(
     algorithms: Algorithms, parameters: Parameters | None, rules: Rules | None = None
-) -> dict[str, Contender]:
+) -> dict[str, StudyAlgorithm]:
     """Name each algorithm, attach its parameters, and check both before any work."""
     if isinstance(algorithms, Mapping):
         pairs = list(algorithms.items())
@@ -191,7 +195,7 @@ def contenders_from(
         raise ValueError(f"parameters are set for {stray[0]!r}, but the study runs only {names}")
     return {
         name: checked(
-            Contender(
+            StudyAlgorithm(
                 s if callable(s) else str(s).lower(), dict(parameters.get(name, {})), rules=rules
             )
         )
@@ -201,27 +205,27 @@ def contenders_from(
 
 def usual_rivals(names: Sequence[str], structure: dict[str, Any]) -> list[str]:
     """Those of these solvers that can be told of the signals' structure."""
-    return [name for name in names if all(map(Contender(name, {}).takes, structure))]
+    return [name for name in names if all(map(StudyAlgorithm(name, {}).takes, structure))]
 
 
-def checked(contender: Contender) -> Contender:
-    given = contender.parameters.keys() - ({"k"} if contender.batched else set())
-    if unknown := sorted(name for name in given if not contender.takes(name)):
-        name = getattr(contender.function, "__name__", "this solver")
-        valid = ", ".join(sorted(contender._arguments or ())) or "only A, y and k"
+def checked(algorithm: StudyAlgorithm) -> StudyAlgorithm:
+    given = algorithm.parameters.keys() - ({"k"} if algorithm.batched else set())
+    if unknown := sorted(name for name in given if not algorithm.takes(name)):
+        name = getattr(algorithm.function, "__name__", "this solver")
+        valid = ", ".join(sorted(algorithm._arguments or ())) or "only A, y and k"
         raise TypeError(f"{name} has no argument {unknown[0]!r}; it takes {valid}")
-    if contender.rules.recorded_iterations and not contender.takes("callback"):
+    if algorithm.rules.recorded_iterations and not algorithm.takes("callback"):
         raise ValueError(
-            f"{getattr(contender.function, '__name__', 'a solver')} has no argument callback, "
+            f"{getattr(algorithm.function, '__name__', 'a solver')} has no argument callback, "
             "through which this study sees each iterate"
         )
-    if contender.batched:  # an empty batch meets every check of the arguments, and takes no time
+    if algorithm.batched:  # an empty batch meets every check of the arguments, and takes no time
         nothing = torch.zeros(0, 2, device=HOST)
-        own = {name: v for name, v in contender.parameters.items() if name != "k" or v is None}
-        replace(contender, parameters=own).solve_batch(
+        own = {name: v for name, v in algorithm.parameters.items() if name != "k" or v is None}
+        replace(algorithm, parameters=own).solve_batch(
             torch.eye(2, device=HOST), nothing, 1, nothing
         )
-    return contender
+    return algorithm
 
 
 def _plain(value: Any) -> Any:

@@ -38,7 +38,7 @@ class _OnFirstSupport(Algorithm[_Fit]):
         return _Fit(project(system, x.support, x._replace(values=torch.zeros_like(x.values))))
 
 
-class Judge:
+class Scorer:
     """For a batch of problems. A `row` is one of them, and None is all."""
 
     def __init__(self, rules: Rules, A: Any, y: Tensor, truth: Tensor, budget: int) -> None:
@@ -46,7 +46,7 @@ class Judge:
         self._truth = truth.reshape(-1, truth.shape[-1])
         self._histories: list[dict[int, float]] = [{} for _ in self._truth]
 
-    def watching(self, row: int | None = None) -> dict[str, Any]:
+    def callback_options(self, row: int | None = None) -> dict[str, Any]:
         """The arguments that make a solver show its iterates, if the study records them."""
         return {"callback": partial(self._record, row)} if self._rules.recorded_iterations else {}
 
