@@ -1,1 +1,1 @@
-"""What every layer needs: tensors, devices and memory. Internal."""
+"""Internal helpers for tensors, devices and memory, which every other layer uses."""

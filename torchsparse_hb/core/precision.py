@@ -8,64 +8,80 @@ from typing import Any
 
 import torch
 
-_BY_BACKEND = hasattr(torch.backends, "fp32_precision")  # from torch 2.9 on
-_SWITCHES = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn} if _BY_BACKEND else {}
+# From torch 2.9, each back end has a setting for matmul, in addition to the global one.
+_BACKENDS = {}
+if hasattr(torch.backends, "fp32_precision"):
+    _BACKENDS = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}
 
 
-class _Suspension:
-    """The settings belong to the process, so the last thread to leave restores them."""
+class _MatmulPrecisionGuard:
+    """Holds float32 matmul at full precision for as long as any thread is inside.
+
+    The settings belong to the whole process, so only the last thread to leave restores them.
+    """
 
     def __init__(self) -> None:
-        self._users, self._restore = 0, contextlib.ExitStack()
+        self._entry_count = 0
+        self._restore = contextlib.ExitStack()
         self._make_lock()
-        if hasattr(os, "register_at_fork"):
+        if hasattr(os, "register_at_fork"):  # another thread may hold the lock during a fork
             os.register_at_fork(after_in_child=self._make_lock)
 
     def _make_lock(self) -> None:
         self._lock = threading.Lock()
 
-    def enter(self, kind: str) -> None:
+    def enter(self, device_type: str) -> None:
         with self._lock:
-            self._users += 1
-            own = _SWITCHES.get(kind, _SWITCHES.get("cpu"))
-            if own is None or own.matmul.fp32_precision not in ("ieee", "none"):
-                self._suspend()
+            self._entry_count += 1
+            backend = _BACKENDS.get(device_type, _BACKENDS.get("cpu"))
+            if backend is None or backend.matmul.fp32_precision not in ("ieee", "none"):
+                self._set_full_precision()
 
     def leave(self) -> None:
         with self._lock:
-            self._users -= 1
-            if self._users == 0:
+            self._entry_count -= 1
+            if self._entry_count == 0:
                 self._restore.close()
 
-    def _suspend(self) -> None:
-        """Both the older switch and the newer ones, since torch raises if they disagree."""
-        older = "highest"
-        with contextlib.suppress(RuntimeError):  # as it does here, if they already do
-            older = torch.get_float32_matmul_precision()
-        for backend in _SWITCHES.values():
-            self._restore.callback(setattr, backend.matmul, "fp32_precision", _own(backend.matmul))
+    def _set_full_precision(self) -> None:
+        """Change the global setting and each back end's, since torch raises if they disagree."""
+        try:
+            global_setting = torch.get_float32_matmul_precision()
+        except RuntimeError:  # they disagree already, so leave the global setting alone
+            global_setting = "highest"
+        for backend in _BACKENDS.values():
+            setting = _explicit_setting(backend.matmul)
+            self._restore.callback(setattr, backend.matmul, "fp32_precision", setting)
             backend.matmul.fp32_precision = "ieee"
-        if older != "highest":
+        if global_setting != "highest":
             torch.set_float32_matmul_precision("highest")
-            self._restore.callback(torch.set_float32_matmul_precision, older)
+            self._restore.callback(torch.set_float32_matmul_precision, global_setting)
 
 
-def _own(matmul: Any) -> str:
-    """Its setting, or "none" if it inherits that. Torch shows only what "none" stands for."""
-    shown, matmul.fp32_precision = matmul.fp32_precision, "none"
-    return "none" if matmul.fp32_precision == shown else shown
+def _explicit_setting(matmul: Any) -> str:
+    """Return a back end's `fp32_precision`, or "none" if it is inherited. This overwrites it.
+
+    Torch reports only the effective value. So we write "none", and see if that value changes.
+    """
+    effective = matmul.fp32_precision
+    matmul.fp32_precision = "none"
+    return "none" if matmul.fp32_precision == effective else effective
 
 
-_SUSPENSION = _Suspension()
+_GUARD = _MatmulPrecisionGuard()
 
 
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    kind = device.type
-    is_cast = kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind)
-    _SUSPENSION.enter(kind)
+    """Turn off autocast and reduced-precision matmul, such as TF32, inside the block."""
+    device_type = device.type
+    has_autocast = device_type in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(device_type)
+    _GUARD.enter(device_type)
     try:
-        with torch.autocast(kind, enabled=False) if is_cast else contextlib.nullcontext():
+        if has_autocast:
+            with torch.autocast(device_type, enabled=False):
+                yield
+        else:
             yield
     finally:
-        _SUSPENSION.leave()
+        _GUARD.leave()

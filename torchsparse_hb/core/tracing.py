@@ -1,4 +1,4 @@
-"""Telling plain tensors from those that autograd or `torch.func` is following."""
+"""Detecting autograd, `torch.func` and tracing, and caching tensors safely around them."""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -13,7 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def inside_transform() -> bool:
-    """Whether `torch.vmap` or another of `torch.func` is running. Its tensors hold no data."""
+    """Return whether a `torch.func` transform is running, whose tensors cannot be read."""
     return torch._C._are_functorch_transforms_active()
 
 
@@ -34,44 +34,47 @@ def has_tangent(tensor: Tensor) -> bool:
 
 
 def is_tracked(tensor: Tensor) -> bool:
-    """Whether what is derived from `tensor` must be derived anew each time, and never kept."""
+    """Return whether autograd or a transform may track `tensor`, which rules out caching."""
     return tensor.requires_grad or inside_transform() or has_tangent(tensor)
 
 
 def any_needs_gradient(tensors: Sequence[Tensor]) -> bool:
-    """Whether derivatives must pass through what is now computed from them."""
+    """Return whether a result computed from `tensors` at this point must be differentiable."""
     if inside_forward_mode() and any(map(has_tangent, tensors)):
         return True
-    records = torch.is_grad_enabled() or inside_transform()
-    return records and any(tensor.requires_grad for tensor in tensors)
+    is_recording = torch.is_grad_enabled() or inside_transform()
+    return is_recording and any(tensor.requires_grad for tensor in tensors)
 
 
 def version_of(tensor: Tensor) -> int:
-    """Changes when torch writes to `tensor`."""
+    """Return torch's count of writes to `tensor`, or 0 for an inference tensor, which has none."""
     return 0 if tensor.is_inference() else tensor._version
 
 
 def state_of(tensor: Tensor) -> tuple[Hashable, ...]:
-    """Like its version, but it also changes when a cast or a move gives `tensor` other memory."""
-    place = (tensor.data_ptr(), tensor.stride()) if tensor.layout == torch.strided else None
-    return version_of(tensor), place, tensor.shape, tensor.dtype, tensor.device
+    """Return a key that changes when torch writes to `tensor`, casts it or moves it."""
+    memory = (tensor.data_ptr(), tensor.stride()) if tensor.layout == torch.strided else None
+    return version_of(tensor), memory, tensor.shape, tensor.dtype, tensor.device
 
 
 def outside_autograd(make: Callable[[], T]) -> T:
-    """`make()`, fit to be cached: tensors made in inference mode could not be trained with."""
+    """Call `make` with gradients and inference mode off, so that its result can be cached.
+
+    A tensor that was made in inference mode could not be used in a later training step.
+    """
     with torch.inference_mode(False), torch.no_grad():
         return make()
 
 
 def cached_constant(make: F) -> F:
-    """Keep the last few tensors that `make` returns, but none that a transform has wrapped."""
+    """Cache the last few results of `make`, except under a transform, which would wrap them."""
 
     @functools.lru_cache(maxsize=16)
-    def kept(*arguments: Any) -> Any:
+    def cached(*arguments: Any) -> Any:
         return outside_autograd(lambda: make(*arguments))
 
     @functools.wraps(make)
     def constant(*arguments: Any) -> Any:
-        return make(*arguments) if inside_transform() else kept(*arguments)
+        return make(*arguments) if inside_transform() else cached(*arguments)
 
     return cast(F, constant)
