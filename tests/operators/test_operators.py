@@ -1,4 +1,4 @@
-"""Each operator against a dense matrix that was built another way."""
+"""Each operator is compared with a dense matrix that is built independently."""
 
 import numpy as np
 import pylops
@@ -20,12 +20,12 @@ ROWS = RNG.permutation(64)[:40]
 MASK = np.isin(np.arange(64), ROWS).reshape(4, 16)
 GAUSSIAN = draw(40, 64, 1)[0]
 COMPLEX = draw(40, 64, 1, is_complex=True)[0]
-THIN = GAUSSIAN * (RNG.random((40, 64)) < 0.4)
+SPARSE = GAUSSIAN * (RNG.random((40, 64)) < 0.4)
 
 
 def matrix_of(transform, shape):
-    units = np.eye(np.prod(shape)).reshape(-1, *shape)
-    return np.array([np.ravel(transform(unit)) for unit in units]).T
+    unit_vectors = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return np.array([np.ravel(transform(unit)) for unit in unit_vectors]).T
 
 
 def dct_matrix(*shape):
@@ -43,7 +43,7 @@ def wavelet_matrix(shape, name, levels):
     return matrix_of(analysis, shape).T
 
 
-def pair(matrix, **options):
+def function_pair(matrix, **options):
     A = torch.tensor(matrix)
     return ops.FunctionPair(
         lambda x: x.cpu() @ A.T, lambda y: y.cpu() @ A.conj(), A.shape, A.dtype, **options
@@ -70,11 +70,11 @@ CASES = {
         ops.SideBySide(ops.DCT(40), 5 * GAUSSIAN),
         np.hstack([dct_matrix(40), 5 * GAUSSIAN]),
     ),
-    "functions": (pair(COMPLEX), COMPLEX),
-    "functions of one vector": (pair(GAUSSIAN, batched=False), GAUSSIAN),
-    "scipy sparse": (scipy.sparse.csc_array(THIN), THIN),
-    "scipy sparse complex": (scipy.sparse.coo_matrix(THIN * COMPLEX), THIN * COMPLEX),
-    "torch sparse": (torch.tensor(THIN).to_sparse(), THIN),
+    "functions": (function_pair(COMPLEX), COMPLEX),
+    "functions of one vector": (function_pair(GAUSSIAN, batched=False), GAUSSIAN),
+    "scipy sparse": (scipy.sparse.csc_array(SPARSE), SPARSE),
+    "scipy sparse complex": (scipy.sparse.coo_matrix(SPARSE * COMPLEX), SPARSE * COMPLEX),
+    "torch sparse": (torch.tensor(SPARSE).to_sparse(), SPARSE),
     "scipy operator": (scipy.sparse.linalg.aslinearoperator(COMPLEX), COMPLEX),
     "pylops": (
         pylops.Restriction(64, ROWS) @ pylops.MatrixMult(dct_matrix(64)),
@@ -84,7 +84,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_products_and_column_norms(case):
+def test_products_and_column_norms_match_the_dense_matrix(case):
     A, dense = CASES[case]
     operator = ops.as_operator(A)
     _, x, y = draw(*dense.shape, dense.shape[1], batch=(2, 3), is_complex=True)
@@ -103,7 +103,8 @@ def test_every_solver_agrees_with_the_dense_matrix(name, case, tensor_device):
     A, dense = CASES[case]
     if isinstance(A, torch.Tensor):
         A = A.to(tensor_device)
-    # 3k > m reaches wide supports; that product has singular ones, whose fit depends on the start.
+    # With k = 16, a support of 3k columns is wider than m. The Fourier-DCT product is spared that,
+    # since its supports can be singular, and the fit then depends on the starting point.
     k = np.array([3, 6, 2 if case == "fourier @ dct basis" else 16])
     _, x, noise = draw(*dense.shape, k, batch=(3,), noise=1.0, is_complex=np.iscomplexobj(dense))
     matrix, y = on(tensor_device, dense, x @ dense.T + 0.02 * noise)
@@ -135,7 +136,7 @@ def test_nothing_of_size_m_by_n_or_k_by_k_is_formed(name):
 
 
 @pytest.mark.parametrize("spread", [0, 2])
-def test_a_large_unknown_operator_has_its_scale_found(spread):
+def test_column_norms_of_a_large_function_pair_are_estimated(spread):
     n = 8192
     dct = ops.DCT(n, RNG.permutation(n)[: n // 2])
     gains = 1e4 * torch.logspace(0, spread, n, dtype=torch.float64)
@@ -149,7 +150,7 @@ def test_a_large_unknown_operator_has_its_scale_found(spread):
 
 def test_column_norms_of_a_tall_operator_are_exact():
     tall = draw(2100, 5, 1)[0]
-    norms = pair(tall)._column_norms(torch.tensor(tall))
+    norms = function_pair(tall)._column_norms(torch.tensor(tall))
     np.testing.assert_allclose(norms, np.linalg.norm(tall, axis=0))
 
 
@@ -181,14 +182,15 @@ def test_structured_operators_follow_the_precision_of_y():
         (lambda: hb.htp(scipy.sparse.linalg.LinearOperator((2, 2), np.copy), [1, 2], 1), "rmatvec"),
     ],
 )
-def test_mistakes_are_named(make, message):
+def test_bad_arguments_raise_with_a_clear_message(make, message):
     with pytest.raises(ValueError, match=message):
         make()
 
 
 @pytest.mark.parametrize("shape", [(1, 20), (24, 1), (1, 16, 12), (8, 1, 12), (1,), (1, 1)])
-def test_a_wavelet_leaves_an_axis_of_one_alone(shape):
-    basis, long = hb.operators.Wavelet(shape, "db2"), tuple(side for side in shape if side > 1)
+def test_a_wavelet_ignores_axes_of_length_one(shape):
+    basis = ops.Wavelet(shape, "db2")
+    squeezed = tuple(side for side in shape if side > 1)
     x = torch.arange(float(basis.shape[0])).cos()
-    torch.testing.assert_close(basis(x), hb.operators.Wavelet(long, "db2")(x) if long else x)
+    torch.testing.assert_close(basis(x), ops.Wavelet(squeezed, "db2")(x) if squeezed else x)
     torch.testing.assert_close(basis.adjoint(basis(x)), x)

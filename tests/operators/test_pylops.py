@@ -11,12 +11,12 @@ FFT, Restriction = pylops.signalprocessing.FFT, pylops.Restriction
 KEPT = np.sort(np.random.default_rng(0).choice(33, 24, replace=False))
 
 
-def windowed():
+def sliding_window_fft():
     dims = pylops.signalprocessing.sliding1d.sliding1d_design(88, 32, 4, 32)[1]
     return pylops.signalprocessing.Sliding1D(FFT(32).H, dims, 88, 32, 4, tapertype="cosine")
 
 
-def filtered():
+def real_filter_with_complex_dtype():
     gains = np.exp(2j * np.pi * np.random.default_rng(1).random(33))
     gains[[0, -1]] = 1
     spectrum = FFT(64, real=True)
@@ -35,13 +35,13 @@ def unflagged_real_fft():
 @pytest.mark.parametrize(
     ("make", "values"),
     [
-        (windowed, [1j, 2, 1 - 1j]),
-        (filtered, [1, 2, -1]),
+        (sliding_window_fft, [1j, 2, 1 - 1j]),
+        (real_filter_with_complex_dtype, [1, 2, -1]),
         (unflagged_real_fft, [1, 2, -1]),
         (lambda: Restriction(33, KEPT, dtype=complex) @ FFT(64, real=True), [1, 2, -1]),
     ],
 )
-def test_what_is_linear_is_solved(make, values, name):
+def test_complex_linear_operators_and_those_with_real_unknowns_are_solved(make, values, name):
     A, x = make(), np.zeros(make().shape[1], np.array(values).dtype) * 1.0
     x[[5, 41, 60]] = values
     np.testing.assert_allclose(getattr(hb, name)(A, A @ x, 3).x, x, atol=1e-8)
@@ -57,7 +57,7 @@ def test_what_is_linear_is_solved(make, values, name):
     ],
 )
 @pytest.mark.filterwarnings("ignore:Casting complex")
-def test_what_is_not_gets_a_remedy(make, remedy):
+def test_unsupported_operators_raise_with_a_remedy(make, remedy):
     with pytest.raises(ValueError, match=remedy):
         hb.omp(make(), np.ones(make().shape[0]), 2)
 

@@ -1,7 +1,6 @@
-"""Operators made from what users already have."""
+"""Wrapping functions, matrices and other libraries' operators as an `Operator`."""
 
 import contextlib
-import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -15,8 +14,8 @@ from ..core.transfers import called_anywhere
 from .base import Operator
 from .stored import Dense, SparseMatrix
 
-_ROUNDING = 1e-4  # of single precision, as a share of a product's largest entry
-_COMPLEX_FACTORS = 'give every factor that meets complex numbers dtype="complex128"'
+_PROBE_TOLERANCE = 1e-4  # relative to the largest entry; it allows for single-precision rounding
+_COMPLEX_DTYPE_REMEDY = 'give every factor that meets complex numbers dtype="complex128"'
 
 
 class FunctionPair(Operator):
@@ -56,39 +55,47 @@ class FunctionPair(Operator):
         self._batched = batched
 
     def _forward(self, x: Tensor) -> Tensor:
-        return _Linear.apply(x, self, "forward")
+        return _LinearMap.apply(x, self, "forward")
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return _Linear.apply(y, self, "adjoint")
+        return _LinearMap.apply(y, self, "adjoint")
 
-    def _evaluate(self, vectors: Tensor, name: str) -> Tensor:
+    def _evaluate(self, vectors: Tensor, direction: str) -> Tensor:
+        """Apply the user's "forward" or "adjoint" function to vectors with any batch shape."""
         if vectors.is_complex() and self.dtype is not None and not self.is_complex:
-            return torch.complex(*(self._evaluate(p, name) for p in (vectors.real, vectors.imag)))
-        function = functools.partial(called_anywhere, self._functions[name])
-        length = self.shape[name == "adjoint"]
-        # Copies, since a user's function may write to its argument or reuse its output buffer.
+            real = self._evaluate(vectors.real, direction)
+            imaginary = self._evaluate(vectors.imag, direction)
+            return torch.complex(real, imaginary)
+
+        # A user's function may write to its argument or reuse its output buffer, so copy both.
+        def call(argument: Tensor) -> Tensor:
+            output = called_anywhere(self._functions[direction], argument)
+            return as_tensor(output, direction).clone()
+
         rows = vectors.detach().reshape(-1, vectors.shape[-1]).resolve_conj()
         rows = rows.to(working_dtype([self.dtype or rows.dtype]), copy=True)
-        if self._batched:
-            output = as_tensor(function(rows), name).clone()
-        else:
-            output = torch.stack([as_tensor(function(row), name).clone() for row in rows])
+        output = call(rows) if self._batched else torch.stack([call(row) for row in rows])
+
+        length = self.shape[0] if direction == "forward" else self.shape[1]
         if output.shape != (len(rows), length):
             raise ValueError(
-                f"{name} turned shape {tuple(rows.shape)} into {tuple(output.shape)}, expected "
-                f"{(len(rows), length)}; if it takes one vector at a time, pass batched=False"
+                f"{direction} turned shape {tuple(rows.shape)} into {tuple(output.shape)}, "
+                f"expected {(len(rows), length)}; "
+                "if it takes one vector at a time, pass batched=False"
             )
         if output.is_complex() and not vectors.is_complex():
-            raise ValueError(f"{name} returned complex numbers; give the operator a complex dtype")
+            raise ValueError(
+                f"{direction} returned complex numbers; give the operator a complex dtype"
+            )
         return output.to(vectors.device, vectors.dtype).reshape(*vectors.shape[:-1], length)
 
 
-class _Linear(torch.autograd.Function):
-    """The gradient of a linear map is its adjoint, so the functions may use NumPy."""
+class _LinearMap(torch.autograd.Function):
+    """Differentiates a `FunctionPair` by applying its adjoint, so its functions may use NumPy."""
 
     @staticmethod
-    def forward(vectors: Tensor, operator: FunctionPair, name: str) -> Tensor:
-        return operator._evaluate(vectors, name).clone()
+    def forward(vectors: Tensor, operator: FunctionPair, direction: str) -> Tensor:
+        return operator._evaluate(vectors, direction).clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, FunctionPair, str], output: Tensor) -> None:
@@ -97,106 +104,139 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         opposite = "adjoint" if ctx.direction == "forward" else "forward"
-        return _Linear.apply(gradient, ctx.operator, opposite), None, None
+        return _LinearMap.apply(gradient, ctx.operator, opposite), None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _Linear.apply(tangent, ctx.operator, ctx.direction)
+        return _LinearMap.apply(tangent, ctx.operator, ctx.direction)
 
     @staticmethod
-    def vmap(info: Any, dims: Any, vectors: Tensor, *how: Any) -> tuple[Tensor, int]:
-        return _Linear.apply(vectors.movedim(dims[0], 0), *how), 0
+    def vmap(
+        info: Any, in_dims: Any, vectors: Tensor, operator: FunctionPair, direction: str
+    ) -> tuple[Tensor, int]:
+        return _LinearMap.apply(vectors.movedim(in_dims[0], 0), operator, direction), 0
 
 
 class _ArrayOperator(FunctionPair):
     """A SciPy or PyLops linear operator, which works on NumPy arrays on the host."""
 
-    _is_real = False  # though its dtype is complex
+    _is_real = False  # whether it is a real matrix that only declares a complex dtype
 
     def __init__(self, operator: Any) -> None:
         self._operator = operator
         dtype = as_tensor(np.zeros(0, operator.dtype), "A").dtype
         super().__init__(self._matvec, self._rmatvec, operator.shape, dtype, batched=False)
         if self.is_complex:
-            with contextlib.suppress(_NoAdjoint):  # which only a solver needs
-                self._find_what_is_complex(dtype)
+            with contextlib.suppress(_NoAdjointError):  # A x can be computed without an adjoint
+                self._detect_real_operator(dtype)
 
-    def _find_what_is_complex(self, dtype: torch.dtype) -> None:
-        """By probes: in a product of PyLops's, neither `dtype` nor `clinear` says."""
+    def _detect_real_operator(self, dtype: torch.dtype) -> None:
+        """Find out by random probes what an operator with a complex dtype really is.
+
+        For a product of PyLops operators, neither `dtype` nor `clinear` is reliable. There are
+        three valid cases, and anything else raises:
+
+        - It is linear over the complex numbers, and nothing changes.
+        - A and A^H keep real vectors real, and A^H drops or refuses imaginary parts. It is then
+          treated as a real matrix.
+        - A^H gives real output for complex input, as for the FFT of a real signal. It then has real
+          unknowns and complex measurements.
+        """
+        m, n = self.shape
         like = torch.empty(0, dtype=dtype, device=HOST)
-        x, y = (seeded_probes((side,), like, seed) for seed, side in enumerate(self.shape[::-1]))
+        x = seeded_probes((n,), like, seed=0)
+        y = seeded_probes((m,), like, seed=1)
         try:
-            back, turned = self._rmatvec(y).copy(), self._rmatvec(1j * y)
-            if abs(turned - 1j * back).max() <= _ROUNDING * abs(back).max():
+            adjoint_of_y = self._rmatvec(y).copy()  # the next call may reuse the buffer
+            adjoint_of_iy = self._rmatvec(1j * y)
+        except _ComplexInputError:
+            refuses_complex, has_real_adjoint = True, False
+        else:
+            if _is_negligible(adjoint_of_iy - 1j * adjoint_of_y, adjoint_of_y):
                 return
-            cause = "A has complex unknowns but is not linear over the complex numbers"
-        except _CannotCast:
-            back, cause = None, "A cannot take complex measurements"
-        real_x, real_y = x.real.contiguous(), y.real.contiguous()
-        drops_imaginary = back is None or _is_real(back)  # and does not conjugate it
-        if drops_imaginary and _is_real(self._matvec(real_x)) and _is_real(self._rmatvec(real_y)):
-            self.dtype, self.is_complex, self._is_real = dtype.to_real(), False, True
-        elif back is not None and _is_real(back):  # such as the FFT of a real signal
+            refuses_complex, has_real_adjoint = False, _is_nearly_real(adjoint_of_y)
+
+        is_real_matrix = (
+            (refuses_complex or has_real_adjoint)
+            and _is_nearly_real(self._matvec(x.real.contiguous()))
+            and _is_nearly_real(self._rmatvec(y.real.contiguous()))
+        )
+        if is_real_matrix:
+            self.dtype = dtype.to_real()
+            self.is_complex = False
+            self._is_real = True
+        elif has_real_adjoint:
             self._real_unknowns = True
         else:
+            cause = "A has complex unknowns but is not linear over the complex numbers"
+            if refuses_complex:
+                cause = "A cannot take complex measurements"
             raise ValueError(
                 f"{cause}. If it holds the inverse of a real FFT, or another factor with "
                 f"clinear=False, write it for the real and imaginary parts as real unknowns. "
-                f"Otherwise, {_COMPLEX_FACTORS}"
+                f"Otherwise, {_COMPLEX_DTYPE_REMEDY}"
             )
 
     def _matvec(self, x: Tensor) -> Any:
-        return self._product_by(self._operator.matvec, x.real if self._real_unknowns else x)
+        return self._call_on_host(self._operator.matvec, x.real if self._real_unknowns else x)
 
     def _rmatvec(self, y: Tensor) -> Any:
         try:
-            return self._product_by(self._operator.rmatvec, y)
+            return self._call_on_host(self._operator.rmatvec, y)
         except NotImplementedError:
-            raise _NoAdjoint("the solvers need A^H: give the LinearOperator an rmatvec") from None
+            message = "the solvers need A^H: give the LinearOperator an rmatvec"
+            raise _NoAdjointError(message) from None
 
-    def _product_by(self, method: Callable[[np.ndarray], Any], vector: Tensor) -> np.ndarray:
+    def _call_on_host(self, method: Callable[[np.ndarray], Any], vector: Tensor) -> np.ndarray:
         try:
             product = np.ravel(method(vector.cpu().contiguous().numpy()))
         except TypeError as error:
-            if "complex" not in str(error) and "input types" not in str(error):  # NumPy's words
+            # NumPy's messages for a refused cast contain one of these phrases.
+            if "complex" not in str(error) and "input types" not in str(error):
                 raise
-            message = (
-                f"a part of A takes only real numbers, and met complex ones; {_COMPLEX_FACTORS}"
-            )
-            raise _CannotCast(message) from error
+            raise _ComplexInputError(
+                "a part of A takes only real numbers, and met complex ones; "
+                + _COMPLEX_DTYPE_REMEDY
+            ) from error
         return product.real if self._is_real else product
 
 
-class _NoAdjoint(ValueError):
+class _NoAdjointError(ValueError):
     pass
 
 
-class _CannotCast(ValueError):
+class _ComplexInputError(ValueError):
     pass
 
 
-def _is_real(values: np.ndarray) -> bool:
-    return abs(values.imag).max() <= _ROUNDING * abs(values).max()
+def _is_negligible(values: np.ndarray, reference: np.ndarray) -> bool:
+    return abs(values).max() <= _PROBE_TOLERANCE * abs(reference).max()
+
+
+def _is_nearly_real(values: np.ndarray) -> bool:
+    return _is_negligible(values.imag, values)
 
 
 class Physics(FunctionPair):
     """A linear physics object of deepinv, which works on (batch, channels, ...) tensors."""
 
     def __init__(self, physics: Any, signal: Tensor) -> None:
-        """`signal` is like those that it takes, a batch of one."""
-        measured = physics.A(signal)
-        if not isinstance(measured, Tensor):
-            raise TypeError(f"the physics must give one tensor, got {type(measured).__name__}")
-        self._physics, self._grid = physics, tuple(measured.shape[1:])
+        """`signal` is an example of its input, as a batch of one."""
+        measurements = physics.A(signal)
+        if not isinstance(measurements, Tensor):
+            raise TypeError(f"the physics must give one tensor, got {type(measurements).__name__}")
+        self._physics = physics
+        self._grid = tuple(measurements.shape[1:])  # the shape of one signal's measurements
         self._signal_shape = tuple(signal.shape[1:])
         self._sides = tuple(side for side in self._signal_shape if side > 1) or (1,)
-        shape = measured.numel(), signal.numel()
-        super().__init__(self._measure, self._return, shape, measured.dtype)
+        shape = measurements.numel(), signal.numel()
+        # Pickles refer to these two methods by name.
+        super().__init__(self._measure, self._return, shape, measurements.dtype)
 
     @classmethod
     def measuring(cls, physics: Any, y: Tensor) -> "Physics":
-        """From a batch of its measurements."""
-        return cls(physics, physics.A_adjoint(y[:1].to(physics_dtype(physics, y))))
+        """Wrap `physics`, and infer the signal's shape from a batch `y` of its measurements."""
+        return cls(physics, physics.A_adjoint(y[:1].to(_physics_dtype(physics, y))))
 
     def _measure(self, x: Tensor) -> Tensor:
         return self._physics.A(x.view(-1, *self._signal_shape)).flatten(1)
@@ -208,16 +248,20 @@ class Physics(FunctionPair):
         return y.flatten(1) if y.shape[1:] == self._grid else y
 
 
-def physics_dtype(physics: Any, y: Tensor | None = None) -> torch.dtype:
+def _physics_dtype(physics: Any, y: Tensor | None = None) -> torch.dtype:
+    """Return the precision of the physics' buffers, or else of `y`. It is complex if `y` is."""
     buffers = physics.buffers() if isinstance(physics, torch.nn.Module) else ()
-    own = next((t.dtype.to_real() for t in buffers if t.is_floating_point() and t.ndim), None)
-    dtype = own or (torch.float32 if y is None else working_dtype([y.dtype]).to_real())
-    return dtype.to_complex() if y is not None and y.is_complex() else dtype
+    dtype = next((b.dtype for b in buffers if b.is_floating_point() and b.ndim > 0), None)
+    if y is None:
+        return dtype or torch.float32
+    dtype = dtype or working_dtype([y.dtype]).to_real()
+    return dtype.to_complex() if y.is_complex() else dtype
 
 
 def is_physics(A: Any) -> bool:
-    kinds = {kind.__name__ for kind in type(A).__mro__ if kind.__module__.startswith("deepinv")}
-    if "Physics" in kinds and "LinearPhysics" not in kinds:
+    """Return whether A has the interface of a deepinv physics, and raise if it is not linear."""
+    bases = {base.__name__ for base in type(A).__mro__ if base.__module__.startswith("deepinv")}
+    if "Physics" in bases and "LinearPhysics" not in bases:
         raise TypeError(f"{type(A).__name__} is not a LinearPhysics, and y = Ax must be linear")
     return callable(getattr(A, "A_adjoint", None)) and callable(getattr(A, "A", None))
 
@@ -226,7 +270,7 @@ def as_operator(A: Any, signal_shape: tuple[int, ...] | None = None) -> Operator
     """Wrap a matrix, a sparse matrix, or an operator of SciPy, PyLops or deepinv as an `Operator`.
 
     Args:
-        A: any of those.
+        A: the matrix or operator to wrap.
         signal_shape: for deepinv's physics only, the shape of one signal, as in (channels, H, W).
 
     Returns:
@@ -248,7 +292,7 @@ def as_operator(A: Any, signal_shape: tuple[int, ...] | None = None) -> Operator
             raise TypeError("wrap a deepinv physics as as_operator(physics, (channels, H, W))")
         buffer = next(A.buffers(), None) if isinstance(A, torch.nn.Module) else None
         device = HOST if buffer is None else buffer.device
-        return Physics(A, torch.zeros(1, *signal_shape, dtype=physics_dtype(A), device=device))
+        return Physics(A, torch.zeros(1, *signal_shape, dtype=_physics_dtype(A), device=device))
     scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds such a matrix has imported it
     if scipy_sparse is not None and scipy_sparse.issparse(A):
         return SparseMatrix(A)

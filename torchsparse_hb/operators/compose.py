@@ -13,6 +13,8 @@ from .stored import Dense
 
 
 class _Composite(Operator):
+    """An operator that takes its dtype and device from the operators that it is made of."""
+
     def __init__(self, parts: list[Operator], shape: tuple[int, int]) -> None:
         if any(isinstance(part, Dense) and part.matrix.ndim > 2 for part in parts):
             raise ValueError("a batch of matrices cannot be combined with other operators")
@@ -31,7 +33,7 @@ class _Composite(Operator):
 
 
 class Product(_Composite):
-    """`left @ right`, which is x -> left(right(x)): a sensing operator times a basis."""
+    """`left @ right`, which maps x to left(right(x)), such as a sampling times a basis."""
 
     def __init__(self, left: Any, right: Any) -> None:
         if not isinstance(right, Operator) and getattr(right, "ndim", 2) == 1:
@@ -47,10 +49,12 @@ class Product(_Composite):
         super().__init__([left, right], (left.shape[0], right.shape[1]))
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self._parts[0]._forward(self._parts[1]._forward(x))
+        left, right = self._parts
+        return left._forward(right._forward(x))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._parts[1]._adjoint(self._parts[0]._adjoint(y))
+        left, right = self._parts
+        return right._adjoint(left._adjoint(y))
 
     def _flat_measurements(self, y: Tensor) -> Tensor:
         return self._parts[0]._flat_measurements(y)
@@ -62,7 +66,7 @@ class Product(_Composite):
         return self._parts[1]._coil_gains(like)
 
 
-Operator._product = Product
+Operator._product = Product  # `base` cannot import this module, which imports it
 
 
 class SideBySide(_Composite):
@@ -86,8 +90,8 @@ class SideBySide(_Composite):
         super().__init__(operators, (operators[0].shape[0], sum(self._widths)))
 
     def _forward(self, x: Tensor) -> Tensor:
-        pieces = zip(self._parts, x.split(self._widths, -1), strict=True)
-        return torch.stack([part._forward(piece) for part, piece in pieces]).sum(0)
+        pairs = zip(self._parts, x.split(self._widths, -1), strict=True)
+        return torch.stack([part._forward(coefficients) for part, coefficients in pairs]).sum(0)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return torch.cat([part._adjoint(y) for part in self._parts], -1)
@@ -127,7 +131,7 @@ class Adjoint(_Composite):
 
 
 class RealParts(Operator):
-    """A complex operator on real unknowns, as a real one: Re(A x), and below it Im(A x)."""
+    """The real 2m x n operator [Re A; Im A], which stands for a complex A with real unknowns."""
 
     def __init__(self, operator: Operator) -> None:
         dtype = None if operator.dtype is None else operator.dtype.to_real()
@@ -147,7 +151,7 @@ class RealParts(Operator):
         return self._operator._adjoint(torch.complex(*y.chunk(2, -1))).real
 
     def _column_norms(self, like: Tensor) -> Tensor:
-        if self._operator._real_unknowns:
+        if self._operator._real_unknowns:  # its own norms would assume complex linearity
             return super()._column_norms(like)
         return self._operator._norms(like.to(like.dtype.to_complex()))
 
@@ -169,10 +173,13 @@ class ExactNorms(_Composite):
 
 
 def real_parts(values: Tensor, dim: int) -> Tensor:
-    return torch.cat([values.real, values.imag if values.is_complex() else 0 * values], dim)
+    """Concatenate the real parts and the imaginary parts along `dim`."""
+    imaginary = values.imag if values.is_complex() else 0 * values
+    return torch.cat([values.real, imaginary], dim)
 
 
 def on_real_unknowns(operator: Operator) -> Operator:
+    """Return [Re A; Im A], as a stored matrix if A is one."""
     if isinstance(operator, Dense):
         return Dense(real_parts(operator.matrix, -2))
     return RealParts(operator)

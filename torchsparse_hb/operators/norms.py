@@ -14,95 +14,114 @@ from ..core.tensors import (
     squared_magnitude,
 )
 
-Map = Callable[[Tensor], Tensor]
+LinearMap = Callable[[Tensor], Tensor]
 
-EXACT_UP_TO = 2048  # products, which cost about as much as a solve
-_PROBES = 64  # they give each norm to about a tenth
+EXACT_UP_TO = 2048  # exact norms take min(m, n) products, and this many cost as much as a solve
+_PROBES = 64  # this many random probes estimate each norm to about 10%
+_MAX_IDENTITY_ROWS = 64  # in one block
 
 
 def matrix_column_norms(matrices: Tensor) -> Tensor:
-    """Column norms of (T, m, n) matrices, also where squares overflow or underflow."""
+    """Return the (T, n) column norms of (T, m, n) matrices, even if squares over- or underflow."""
     count, _, n = matrices.shape
     blocks = matrices.split(max(1, BLOCK_ELEMENTS // (count * n)), dim=1)
-    squares = sum(map(_squares, blocks[1:]), _squares(blocks[0]))
+    squares = _sum_of_squares(blocks[0])
+    for block in blocks[1:]:
+        squares = squares + _sum_of_squares(block)
     limits = torch.finfo(squares.dtype)
     if ((squares > limits.tiny**0.5) & (squares < limits.max)).all():
         return squares.sqrt()
-    scale = torch.stack([block.detach().abs().amax(1) for block in blocks], 1)
-    scale = binary_scale(scale, dim=1)
-    squares = torch.stack([_squares(block / scale) for block in blocks]).sum(0)
+    # Some sum is out of the safe range, so sum again with each column scaled to about 1.
+    block_maxima = torch.stack([block.detach().abs().amax(1) for block in blocks], 1)
+    scale = binary_scale(block_maxima, dim=1)
+    squares = torch.stack([_sum_of_squares(block / scale) for block in blocks]).sum(0)
     return safe_sqrt(squares) * scale[:, 0]
 
 
-def _squares(block: Tensor) -> Tensor:
+def _sum_of_squares(block: Tensor) -> Tensor:
     return squared_magnitude(block).sum(1)
 
 
 def identity_rows(length: int, image_length: int, like: Tensor) -> Iterator[Tensor]:
-    """The rows of the identity, in blocks whose images under an operator stay small."""
-    rows = max(1, BLOCK_ELEMENTS // max(length, image_length))
-    for places in torch.arange(length, device=like.device)[:, None].split(min(rows, _PROBES)):
-        yield like.new_zeros(len(places), length).scatter_(1, places, 1)
+    """Yield the rows of the identity, in blocks whose images under an operator fit in the cache."""
+    block_rows = min(max(1, BLOCK_ELEMENTS // max(length, image_length)), _MAX_IDENTITY_ROWS)
+    for indices in torch.arange(length, device=like.device)[:, None].split(block_rows):
+        yield like.new_zeros(len(indices), length).scatter_(1, indices, 1)
 
 
-def exact_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like: Tensor) -> Tensor:
-    """From min(m, n) products."""
+def exact_column_norms(
+    forward: LinearMap, adjoint: LinearMap, shape: tuple[int, int], like: Tensor
+) -> Tensor:
+    """Return the (n,) column norms, from products with min(m, n) unit vectors."""
     m, n = shape
     if m <= n:
-        return _norms_of_rows(map(adjoint, identity_rows(m, n, like)), like.real.new_zeros(n))
-    columns = map(forward, identity_rows(n, m, like))
-    return without_rounding(torch.cat([matrix_column_norms(block.T[None])[0] for block in columns]))
+        return _column_norms_from_rows(map(adjoint, identity_rows(m, n, like)), n, like)
+    column_blocks = map(forward, identity_rows(n, m, like))
+    norms = torch.cat([matrix_column_norms(block.T[None])[0] for block in column_blocks])
+    return zero_negligible_norms(norms)
 
 
-def probe_column_norms(forward: Map, adjoint: Map, shape: tuple[int, int], like: Tensor) -> Tensor:
-    """Column norms from products alone: exact for a small operator, else estimated."""
+def probe_column_norms(
+    forward: LinearMap, adjoint: LinearMap, shape: tuple[int, int], like: Tensor
+) -> Tensor:
+    """Return the (n,) column norms: exact for a small operator, and estimated for a large one.
+
+    The estimate uses E |a_j^H z|^2 = ||a_j||^2, for column a_j and a vector z of random signs.
+    """
     m, n = shape
     if min(m, n) <= EXACT_UP_TO:
         return exact_column_norms(forward, adjoint, shape, like)
+    # The probes make two independent estimates, whose difference measures the sampling error.
     half = _PROBES // 2
-    rows = max(1, min(half, BLOCK_ELEMENTS // max(m, n)))
+    block_rows = max(1, min(half, BLOCK_ELEMENTS // max(m, n)))
 
-    # E |a_j . z|^2 = |a_j|^2 for random signs z. Two independent halves show the sampling error.
-    def estimate(start: int) -> Tensor:
-        seeds = range(start, start + half, rows)
-        signs = (_signs((min(rows, seeds.stop - seed), m), like, seed) for seed in seeds)
-        return _norms_of_rows(map(adjoint, signs), like.real.new_zeros(n)) / half**0.5
+    def random_signs(first_seed: int) -> Iterator[Tensor]:
+        for start in range(0, half, block_rows):
+            draws = seeded_normal((min(block_rows, half - start), m), like.real, first_seed + start)
+            yield draws.sign().to(like.dtype)
 
-    return _shrink_to_common_value(estimate(0), estimate(half))
+    def estimate(first_seed: int) -> Tensor:
+        return _column_norms_from_rows(map(adjoint, random_signs(first_seed)), n, like) / half**0.5
 
-
-def _norms_of_rows(blocks: Iterable[Tensor], total: Tensor) -> Tensor:
-    """The column norms of the matrix that has these blocks of rows."""
-    for block in blocks:
-        total = _hypot(total, matrix_column_norms(block[None])[0])
-    return without_rounding(total)
+    return _pool_and_shrink(estimate(0), estimate(half))
 
 
-def without_rounding(norms: Tensor) -> Tensor:
-    """A frequency that is never sampled comes out of a transform as rounding, not as zero."""
+def _column_norms_from_rows(row_blocks: Iterable[Tensor], n: int, like: Tensor) -> Tensor:
+    norms = like.real.new_zeros(n)
+    for block in row_blocks:
+        norms = _hypot(norms, matrix_column_norms(block[None])[0])
+    return zero_negligible_norms(norms)
+
+
+def zero_negligible_norms(norms: Tensor) -> Tensor:
+    """Zero the norms that are only rounding error, as a transform leaves in a zero column."""
     largest = norms.amax(-1, keepdim=True)
     return norms.masked_fill(norms < ROUNDING_ULPS * torch.finfo(norms.dtype).eps * largest, 0)
 
 
 def _hypot(first: Tensor, second: Tensor) -> Tensor:
-    """Unlike torch's, it has a finite gradient at zero."""
+    """Return sqrt(first^2 + second^2). Unlike torch's, it has a finite gradient at zero."""
     return matrix_column_norms(torch.stack([first, second])[None])[0]
 
 
-def _signs(shape: tuple[int, int], like: Tensor, seed: int) -> Tensor:
-    return seeded_normal(shape, like.real, seed).sign().to(like.dtype)
+def _pool_and_shrink(first: Tensor, second: Tensor) -> Tensor:
+    """Average two independent estimates of the norms, and shrink them toward a common value.
 
-
-def _shrink_to_common_value(first: Tensor, second: Tensor) -> Tensor:
-    """Pool two estimates, keeping only as much of their spread as sampling does not explain."""
+    The logarithms of the norms vary partly because the columns differ, and partly through sampling
+    error. Their deviations from the mean are multiplied by the share of the variance that sampling
+    error does not explain. So columns of equal norm get nearly equal estimates.
+    """
     pooled = _hypot(first, second) / 2**0.5
-    seen = (first > 0) & (second > 0)
-    logs = pooled[seen].log()
+    is_nonzero = (first > 0) & (second > 0)
+    logs = pooled[is_nonzero].log()
     if len(logs) < 2:
         return pooled
-    sampling = ((first[seen] / second[seen]).log() / 2).square().mean()
-    trust = (1 - sampling / logs.var()).nan_to_num(0).clamp(0, 1)
-    shrunk = (trust * (logs - logs.mean())).exp()
-    # The mean square is unbiased, so shrinking must leave it alone.
-    level = (logs - logs.mean()).exp().square().mean() / shrunk.square().mean()
-    return pooled.masked_scatter(seen, shrunk * level.sqrt() * logs.mean().exp())
+    # Half the difference of two estimates has the same variance as their average.
+    sampling_variance = ((first[is_nonzero] / second[is_nonzero]).log() / 2).square().mean()
+    true_share = (1 - sampling_variance / logs.var()).nan_to_num(0).clamp(0, 1)
+    # Both of these are relative to the geometric mean.
+    shrunk = (true_share * (logs - logs.mean())).exp()
+    unshrunk = (logs - logs.mean()).exp()
+    # The mean square of the estimates is unbiased, so restore it.
+    correction = (unshrunk.square().mean() / shrunk.square().mean()).sqrt()
+    return pooled.masked_scatter(is_nonzero, shrunk * correction * logs.mean().exp())

@@ -1,6 +1,6 @@
-"""Some rows of an operator, each with a scale, which may differ from problem to problem."""
+"""Operators that select and scale the rows of another, to apply sample weights."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -16,134 +16,152 @@ from ..core.tensors import (
 )
 from .base import Operator
 from .compose import ExactNorms
-from .norms import EXACT_UP_TO, identity_rows, probe_column_norms, without_rounding
+from .norms import EXACT_UP_TO, identity_rows, probe_column_norms, zero_negligible_norms
 from .stored import LONGEST_SUM, Dense, SparseMatrix
 
 
 class ScaledRows(Operator):
-    """Row i is `scales[i]` times row `places[i]` of the base. Padding has the scale 0.
+    """The operator whose row i is `scales[i]` times row `places[i]` of `base`.
 
-    With several `channels`, x holds a signal for each, and `places` counts on through their images.
+    A row with the scale 0 is padding. With several `channels`, x holds one signal after another.
+    The base is applied to each, and `places` indexes the concatenation of the outputs.
     """
 
     def __init__(self, base: Operator, places: Tensor, scales: Tensor, channels: int = 1) -> None:
         shape = (places.shape[-1], channels * base.shape[1])
         super().__init__(shape, base.dtype, is_complex=base.is_complex, device=scales.device)
-        self.base, self.places, self.scales, self.channels = base, places, scales, channels
-        self._eps = torch.finfo(scales.dtype).eps  # of the caller's data
+        self.base = base
+        self.places = places
+        self.scales = scales
+        self.channels = channels
+        self._eps = torch.finfo(scales.dtype).eps  # the precision of the caller's data
 
     def on(self, base: Operator, like: Tensor) -> "ScaledRows":
-        """The same rows of another form of the base, stored as `like` is."""
-        places, scales = self.places.to(like.device), stored_as(like.real, self.scales)
-        twin = type(self)(base, places, scales, self.channels)
-        twin._eps = self._eps
-        return twin
+        """Return the same rows of another `base`, in the precision and on the device of `like`."""
+        places = self.places.to(like.device)
+        result = type(self)(base, places, stored_as(like.real, self.scales), self.channels)
+        result._eps = self._eps
+        return result
 
     def _forward(self, x: Tensor) -> Tensor:
-        return measured(_joined(self.base._forward(self._by_channel(x))), self.places, self.scales)
+        all_rows = _join_channels(self.base._forward(self._split_channels(x)))
+        return measured(all_rows, self.places, self.scales)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return _joined(self.base._adjoint(self._in_place(y, self.scales)))
+        return _join_channels(self.base._adjoint(self._scatter_to_base_rows(y, self.scales)))
 
-    def _by_channel(self, vectors: Tensor) -> Tensor:
+    def _split_channels(self, vectors: Tensor) -> Tensor:
+        """Turn (..., channels * d) into (channels, ..., d)."""
         return vectors.unflatten(-1, (self.channels, -1)).movedim(-2, 0)
 
-    def _in_place(self, values: Tensor, scales: Tensor) -> Tensor:
-        """(channels, ..., rows of the base)."""
+    def _scatter_to_base_rows(self, values: Tensor, scales: Tensor) -> Tensor:
+        """Put `values * scales` at `places`, in zeros of shape (channels, ..., base rows)."""
         length = self.channels * self.base.shape[0]
-        return self._by_channel(returned(values, self.places, scales, length))
+        return self._split_channels(returned(values, self.places, scales, length))
 
     @property
     def _has_exact_norms(self) -> bool:
-        is_stored = isinstance(self.base, Dense | SparseMatrix | ExactNorms)
-        return is_stored or min(self.base.shape) <= EXACT_UP_TO
+        is_exact_at_any_size = isinstance(self.base, Dense | SparseMatrix | ExactNorms)
+        return is_exact_at_any_size or min(self.base.shape) <= EXACT_UP_TO
 
     def _column_norms(self, like: Tensor) -> Tensor:
+        """Return sqrt(sum_i scales[i]^2 |base[places[i], j]|^2) for each column j."""
         if not self._has_exact_norms:
             return self._probed_norms(like)
         # In double precision, a column keeps its norm however little of it was measured.
-        precision = torch.float64 if like.is_cpu else like.real.dtype
-        level = binary_scale(self.scales)
-        roots = (self.scales / level).to(precision)
-        weights = self._in_place(roots, roots)
-        sizes = binary_scale(self.base._norms(like).detach()[..., None])[..., 0]
-        squares = self._squares(weights, sizes.to(precision), like)
-        norms = _joined(safe_sqrt(squares) * sizes * level).to(like.real.dtype)
+        dtype = torch.float64 if like.is_cpu else like.real.dtype
+        # Rows and columns are divided by powers of two, so that the squares stay in range.
+        row_scale = binary_scale(self.scales)
+        relative_scales = (self.scales / row_scale).to(dtype)
+        weights = self._scatter_to_base_rows(relative_scales, relative_scales)
+        column_scales = binary_scale(self.base._norms(like).detach()[..., None])[..., 0]
+        squares = _weighted_squared_norms(self.base, weights, column_scales.to(dtype), like)
+        norms = _join_channels(safe_sqrt(squares) * column_scales * row_scale).to(like.real.dtype)
         if not isinstance(self.base, Dense | SparseMatrix):
-            return without_rounding(norms)
-        whole = self.base._norms(like).tile(self.channels) * self.scales.amax(-1, keepdim=True)
-        return norms.masked_fill(is_unseen(norms, whole, self._eps), 0)
-
-    def _squares(self, weights: Tensor, sizes: Tensor, like: Tensor) -> Tensor:
-        """The weighted sums of squares of the base's columns, each divided by its size."""
-        base, (m, n) = self.base, self.base.shape
-        if isinstance(base, SparseMatrix):
-            return base._squared(sizes)._adjoint(weights)
-
-        def summed(own: Tensor, block: Tensor, scale: Tensor) -> Tensor:
-            squares = squared_magnitude(block / scale[..., None, :])
-            return torch.einsum("...mn,...m->...n", squares, own)
-
-        if not isinstance(base, Dense) and m > n:
-            blocks = [base._forward(picks).T for picks in identity_rows(n, m, like)]
-            scales = sizes.split(blocks[0].shape[1])
-            return torch.cat(list(map(summed, [weights] * len(blocks), blocks, scales)), -1)
-        total, first = weights.new_zeros(()), 0
-        for block in _blocks_of_rows(base, like):
-            total = total + summed(weights[..., first : first + block.shape[-2]], block, sizes)
-            first += block.shape[-2]
-        return total
+            return zero_negligible_norms(norms)
+        full_norms = self.base._norms(like).tile(self.channels) * self.scales.amax(-1, keepdim=True)
+        return norms.masked_fill(is_unseen(norms, full_norms, self._eps), 0)
 
     def _probed_norms(self, like: Tensor) -> Tensor:
+        """Find the column norms by products, for one problem's rows at a time."""
+        all_places = self.places.reshape(-1, self.shape[0])
+        all_scales = self.scales.reshape(-1, self.shape[0])
         norms = []
-        for places, scales in zip(
-            *(t.reshape(-1, self.shape[0]) for t in (self.places, self.scales)), strict=True
-        ):
-            own = ScaledRows(self.base, places[scales > 0], scales[scales > 0], self.channels)
-            norms.append(probe_column_norms(own._forward, own._adjoint, own.shape, like))
+        for places, scales in zip(all_places, all_scales, strict=True):
+            rows = ScaledRows(self.base, places[scales > 0], scales[scales > 0], self.channels)
+            norms.append(probe_column_norms(rows._forward, rows._adjoint, rows.shape, like))
         return torch.stack(norms).view(*self.places.shape[:-1], -1)
 
 
 class WeightedRows(ScaledRows):
-    """`places` and `scales` have the shape of the batch, so each problem has its own operator."""
+    """`ScaledRows` whose `places` and `scales` have batch dimensions, and so differ by problem."""
 
 
 def scaled_copy(base: Dense, places: Tensor, scales: Tensor, like: Tensor) -> Dense:
-    """`ScaledRows` of a matrix, written out."""
-    kept = base._distinct(like)[..., places, :] * scales[:, None]
-    norms, whole = Dense(kept.detach())._norms(like), base._norms(like) * scales.max()
-    unseen = is_unseen(norms, whole, torch.finfo(like.dtype).eps)
-    return Dense(kept.masked_fill(unseen[..., None, :], 0) if unseen.any() else kept)
+    """Return `ScaledRows(base, places, scales)` as a stored matrix."""
+    rows = base._distinct(like)[..., places, :] * scales[:, None]
+    norms = Dense(rows.detach())._norms(like)
+    full_norms = base._norms(like) * scales.max()
+    unseen = is_unseen(norms, full_norms, torch.finfo(like.dtype).eps)
+    if unseen.any():
+        rows = rows.masked_fill(unseen[..., None, :], 0)
+    return Dense(rows)
 
 
-def measured(images: Tensor, places: Tensor, scales: Tensor) -> Tensor:
-    """The scaled entries of `images` at `places`. Leading dimensions broadcast."""
-    batch = np.broadcast_shapes(images.shape[:-1], places.shape[:-1])
-    return images.expand(*batch, -1).gather(-1, places.expand(*batch, -1)) * scales
+def measured(vectors: Tensor, places: Tensor, scales: Tensor) -> Tensor:
+    """Gather the entries of `vectors` at `places`, and scale them. Batch dimensions broadcast."""
+    batch = np.broadcast_shapes(vectors.shape[:-1], places.shape[:-1])
+    return vectors.expand(*batch, -1).gather(-1, places.expand(*batch, -1)) * scales
 
 
 def returned(values: Tensor, places: Tensor, scales: Tensor, length: int) -> Tensor:
-    """The adjoint of `measured`, with zeros where nothing was."""
+    """Scale `values`, and scatter them to `places` in zeros. This is the adjoint of `measured`."""
     values = values * scales
     zeros = values.new_zeros(*values.shape[:-1], length)
     return zeros.scatter_add(-1, places.expand_as(values), values)
 
 
-def is_unseen(norms: Tensor, whole: Tensor, eps: float) -> Tensor:
-    """Whether all that was measured of a column is rounding, as where a cosine crosses zero.
+def is_unseen(norms: Tensor, full_norms: Tensor, eps: float) -> Tensor:
+    """Mark the columns whose selected rows hold only rounding error, as at the zeros of a cosine.
 
-    It must be so beside the `whole` column and beside the others, or it may only have small units.
+    Such a norm is negligible beside the largest of `norms`. It must also be negligible beside the
+    column's norm over all rows, in `full_norms`, or the column may just be in small units.
     """
-    return norms <= ROUNDING_ULPS * eps * whole.minimum(norms.amax(-1, keepdim=True))
+    return norms <= ROUNDING_ULPS * eps * full_norms.minimum(norms.amax(-1, keepdim=True))
 
 
-def _joined(channels_first: Tensor) -> Tensor:
-    return channels_first.movedim(0, -2).flatten(-2)
+def _join_channels(vectors: Tensor) -> Tensor:
+    """Turn (channels, ..., d) into (..., channels * d)."""
+    return vectors.movedim(0, -2).flatten(-2)
 
 
-def _blocks_of_rows(base: Operator, like: Tensor) -> Iterator[Tensor]:
-    if isinstance(base, Dense):
-        matrices = base._distinct(like)
-        size = BLOCK_ELEMENTS * base.shape[0] // matrices.numel()
-        return iter(matrices.split(min(max(size, 1), LONGEST_SUM), -2))
-    return map(base._adjoint, identity_rows(*base.shape, like))
+def _weighted_squared_norms(A: Operator, weights: Tensor, scales: Tensor, like: Tensor) -> Tensor:
+    """Return sum_i weights[i] |A[i, j] / scales[j]|^2 for each column j, a block of A at a time."""
+    if isinstance(A, SparseMatrix):
+        return A._squared(scales)._adjoint(weights)
+
+    def sum_block(block: Tensor, block_weights: Tensor, block_scales: Tensor) -> Tensor:
+        squares = squared_magnitude(block / block_scales[..., None, :])
+        return torch.einsum("...mn,...m->...n", squares, block_weights)
+
+    m, n = A.shape
+    if not isinstance(A, Dense) and m > n:  # its columns take fewer products than its rows
+        column_blocks = [A._forward(unit_vectors).T for unit_vectors in identity_rows(n, m, like)]
+        pairs = zip(column_blocks, scales.split(column_blocks[0].shape[1]), strict=True)
+        return torch.cat([sum_block(block, weights, scale) for block, scale in pairs], -1)
+    total = weights.new_zeros(())
+    start = 0
+    for block in _row_blocks(A, like):
+        stop = start + block.shape[-2]
+        total = total + sum_block(block, weights[..., start:stop], scales)
+        start = stop
+    return total
+
+
+def _row_blocks(A: Operator, like: Tensor) -> Iterable[Tensor]:
+    """Return the rows of A in blocks. Those of a matrix-free operator come conjugated."""
+    if isinstance(A, Dense):
+        matrices = A._distinct(like)
+        block_rows = BLOCK_ELEMENTS * A.shape[0] // matrices.numel()
+        return matrices.split(min(max(block_rows, 1), LONGEST_SUM), -2)
+    return map(A._adjoint, identity_rows(*A.shape, like))

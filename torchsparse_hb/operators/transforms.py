@@ -11,10 +11,11 @@ from torch import Tensor
 from ..core.tensors import HOST, as_tensor, whole_number
 from .base import Operator
 
-FFT_ROUNDING = 16  # in last places of the largest entry: anything smaller stands for zero
+FFT_ROUNDING_ULPS = 16  # an output below this many ulps of the largest one counts as zero
 
 
 def signal_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
+    """Check a user's `shape`, and return it as a tuple of one to three sides."""
     sides = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
     if len(sides) not in (1, 2, 3):
         raise ValueError(
@@ -23,7 +24,7 @@ def signal_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     return tuple(whole_number(side, "each side of shape", 1) for side in sides)
 
 
-def along_each_axis(transform: Callable[[Tensor], Tensor], signal: Tensor, axes: int) -> Tensor:
+def _along_each_axis(transform: Callable[[Tensor], Tensor], signal: Tensor, axes: int) -> Tensor:
     """Apply a transform of the last dimension to each of the last `axes` dimensions."""
     for _ in range(axes):
         signal = transform(signal).movedim(-1, -axes)
@@ -31,15 +32,19 @@ def along_each_axis(transform: Callable[[Tensor], Tensor], signal: Tensor, axes:
 
 
 class Subsampled(Operator):
-    """Chosen rows of a unitary transform of a flattened signal."""
+    """Selected rows of a unitary transform of a flattened signal.
+
+    A subclass defines `_transform` and `_inverse`, which act on signals in their own shape.
+    """
 
     def __init__(self, shape: int | tuple[int, ...], rows: Any, is_complex: bool) -> None:
         self._sides = signal_shape(shape)
         n = math.prod(self._sides)
-        self._rows = self._flat_rows(rows, n)
+        self._rows = self._row_indices(rows, n)
         super().__init__((len(self._rows), n), is_complex=is_complex)
 
-    def _flat_rows(self, rows: Any, n: int) -> Tensor:
+    def _row_indices(self, rows: Any, n: int) -> Tensor:
+        """Check a user's mask or list of rows, and return flat indices on the host."""
         if rows is None:
             return torch.arange(n, device=HOST)
         chosen = as_tensor(rows, "rows").cpu()
@@ -63,6 +68,7 @@ class Subsampled(Operator):
         return self._cached("rows", like, lambda: self._rows.to(like.device, copy=True))
 
     def _zero_filled(self, y: Tensor) -> Tensor:
+        """Return the full spectrum in the signal's shape, with y at the rows and 0 elsewhere."""
         spectrum = y.new_zeros(*y.shape[:-1], self.shape[1])
         spectrum.scatter_(-1, self._rows_for(y).expand(y.shape), y)
         return spectrum.unflatten(-1, self._sides)
@@ -121,13 +127,13 @@ class DCT(Subsampled):
         super().__init__(shape, rows, is_complex=False)
 
     def _transform(self, signal: Tensor) -> Tensor:
-        return along_each_axis(self._dct, signal, len(self._sides))
+        return _along_each_axis(self._dct, signal, len(self._sides))
 
     def _inverse(self, spectrum: Tensor) -> Tensor:
-        return along_each_axis(self._inverse_dct, spectrum, len(self._sides))
+        return _along_each_axis(self._inverse_dct, spectrum, len(self._sides))
 
     def _twiddle(self, like: Tensor) -> Tensor:
-        """c_f exp(-i pi f / 2n) for each frequency f, with the orthonormal weights c_f."""
+        """Return c_f exp(-i pi f / 2n) for each frequency f: c_0^2 = 1 / n, else c_f^2 = 2 / n."""
         n = like.shape[-1]
 
         def make() -> Tensor:
@@ -138,29 +144,36 @@ class DCT(Subsampled):
 
         return self._cached(("twiddle", n), like, make)
 
-    # Makhoul's method: one FFT of the even samples followed by the odd ones in reverse.
     def _dct(self, x: Tensor) -> Tensor:
+        """Use Makhoul's method: one FFT of the even samples followed by the odd ones in reverse."""
         if x.is_complex():
             return torch.complex(self._dct(x.real), self._dct(x.imag))
-        folded = torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)
-        return (torch.fft.fft(folded) * self._twiddle(x)).real
+        reordered = torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)
+        return (torch.fft.fft(reordered) * self._twiddle(x)).real
 
     def _inverse_dct(self, spectrum: Tensor) -> Tensor:
+        """Apply the transpose of each step of `_dct`, in reverse order."""
         if spectrum.is_complex():
             return torch.complex(self._inverse_dct(spectrum.real), self._inverse_dct(spectrum.imag))
-        folded = torch.fft.fft(spectrum * self._twiddle(spectrum)).real
-        evens = (folded.shape[-1] + 1) // 2
+        reordered = torch.fft.fft(spectrum * self._twiddle(spectrum)).real
+        even_count = (reordered.shape[-1] + 1) // 2
         x = torch.empty_like(spectrum)
-        x[..., ::2], x[..., 1::2] = folded[..., :evens], folded[..., evens:].flip(-1)
+        x[..., ::2] = reordered[..., :even_count]
+        x[..., 1::2] = reordered[..., even_count:].flip(-1)
         return x
 
     def _column_norms(self, like: Tensor) -> Tensor:
+        """Sum the squared entries of the selected rows, one axis at a time.
+
+        Along an axis, entry (f, j) is c_f cos(t), with t = pi f (2j + 1) / 2n. Since
+        cos^2 t = (1 + cos 2t) / 2, the sum over the rows f is a constant plus one FFT.
+        """
+
         def sum_squared_entries(mask: Tensor) -> Tensor:
-            # cos^2 t = (1 + cos 2t) / 2 turns the sum over chosen rows into one FFT.
             terms = mask * self._twiddle(mask).square()
             return (terms.abs().sum(-1, keepdim=True) + torch.fft.fft(terms).real) / 2
 
         mask = self._zero_filled(like.real.new_ones(self.shape[0]))
-        squares = along_each_axis(sum_squared_entries, mask, len(self._sides)).flatten()
-        rounding = FFT_ROUNDING * torch.finfo(squares.dtype).eps * squares.max()
+        squares = _along_each_axis(sum_squared_entries, mask, len(self._sides)).flatten()
+        rounding = FFT_ROUNDING_ULPS * torch.finfo(squares.dtype).eps * squares.max()
         return torch.where(squares > rounding, squares, 0).sqrt()

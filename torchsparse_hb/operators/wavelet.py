@@ -13,8 +13,8 @@ from ..core.transfers import as_index
 from .base import Operator
 from .transforms import signal_shape
 
-_SHORTEST_BAND = 4  # samples; a coarser one holds little but the mean
-_BLOCK = 16  # filtering in blocks turns it into matrix products
+_MIN_BAND_LENGTH = 4  # a shorter band holds little but the mean
+_BLOCK_COEFFICIENTS = 16  # of each band; filtering in blocks turns it into a matrix product
 
 
 class Wavelet(Operator):
@@ -48,49 +48,56 @@ class Wavelet(Operator):
                 "or coif1 to coif17"
             )
         bank = pywt.Wavelet(wavelet)
-        self._filters = np.array([bank.rec_lo, bank.rec_hi]).T
+        self._filters = np.array([bank.rec_lo, bank.rec_hi]).T  # (taps, 2)
         self._chosen_levels = levels is not None
-        long = [side for side in self._sides if side > 1] or [2]  # an axis of 1 is left alone
+
+        long_sides = [side for side in self._sides if side > 1] or [2]
         if levels is None:
-            deepest = pywt.dwt_max_level(min(long), bank.dec_len)
-            halvings = min((side & -side).bit_length() - 1 for side in long)
-            levels = max(1, min(halvings or deepest, deepest))
-        if whole_number(levels, "levels", 1) > (most := (min(long) - 1).bit_length()):
+            filter_limit = pywt.dwt_max_level(min(long_sides), bank.dec_len)
+            even_halvings = min(map(_factors_of_two, long_sides))
+            levels = max(1, min(even_halvings, filter_limit) if even_halvings else filter_limit)
+        max_levels = (min(long_sides) - 1).bit_length()  # ceil(log2) of the shortest side
+        if whole_number(levels, "levels", 1) > max_levels:
             raise ValueError(
-                f"a signal of shape {self._sides} allows {most} level(s), not {levels}"
+                f"a signal of shape {self._sides} allows {max_levels} level(s), not {levels}"
             )
-        self._levels = tuple(int(levels) * (side > 1) for side in self._sides)
+        self._levels = _levels_per_axis(self._sides, int(levels))
         n = math.prod(self._sides)
         super().__init__((n, n))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases pickled one number of levels, and the filters as a tensor."""
+        """Also accept pickles that hold one number of levels, or the filters as a tensor."""
         if isinstance(state["_levels"], int):
-            state["_levels"] = tuple(state["_levels"] * (side > 1) for side in state["_sides"])
+            state["_levels"] = _levels_per_axis(state["_sides"], state["_levels"])
         if isinstance(state["_filters"], Tensor):
             state["_filters"] = state["_filters"].cpu().numpy()
         vars(self).update({"_chosen_levels": True} | state)
 
     def _deepened(self) -> "Wavelet":
-        """Unless the levels were chosen: as many on each axis as its length allows."""
-        twin = copy.copy(self)
+        """Return a copy with as many levels as each axis allows, unless the user chose them."""
+        result = copy.copy(self)
         if not self._chosen_levels:
-            shortest = max(len(self._filters) - 1, _SHORTEST_BAND)
-            twin._levels = tuple(
-                max((side // shortest).bit_length() - 1, int(side > 1)) for side in self._sides
+            shortest_band = max(len(self._filters) - 1, _MIN_BAND_LENGTH)
+            result._levels = tuple(
+                max(1, (side // shortest_band).bit_length() - 1) if side > 1 else 0
+                for side in self._sides
             )
-        return twin
+        return result
 
     def _depths(self) -> np.ndarray:
-        """Shaped like the signal: how many levels lie below each coefficient's own."""
+        """Return each coefficient's level, shaped like the signal. The finest details have 0."""
         depths = np.zeros(self._sides, dtype=np.float32)
         for level in range(1, max(self._levels) + 1):
-            depths[self._corner(level)] = level
+            depths[self._approximation_index(level)] = level
         return depths
 
-    def _corner(self, level: int) -> tuple[Any, ...]:
-        pairs = zip(self._sides, self._levels, strict=True)
-        return (..., *(slice(-(-side >> min(level, last))) for side, last in pairs))
+    def _approximation_index(self, level: int) -> tuple[Any, ...]:
+        """Return the index of the corner that holds the approximation after `level` levels."""
+        lengths = [
+            math.ceil(side / 2 ** min(level, axis_levels))
+            for side, axis_levels in zip(self._sides, self._levels, strict=True)
+        ]
+        return (..., *map(slice, lengths))
 
     def _forward(self, x: Tensor) -> Tensor:
         return self._cascade(x, synthesis=True)
@@ -102,47 +109,85 @@ class Wavelet(Operator):
         return like.real.new_ones(self.shape[1])
 
     def _cascade(self, vectors: Tensor, synthesis: bool) -> Tensor:
+        """Run every level: from fine to coarse for the analysis, and back for the synthesis."""
         if vectors.is_complex():
             parts = self._cascade(torch.stack([vectors.real, vectors.imag]), synthesis)
             return torch.complex(parts[0], parts[1])
-        array, axes = vectors.unflatten(-1, self._sides).clone(), len(self._sides)
+        axes = len(self._sides)
+        array = vectors.unflatten(-1, self._sides).clone()
         for level in sorted(range(max(self._levels)), reverse=synthesis):
-            corner = self._corner(level)
-            part = array[corner].clone() if array.requires_grad else array[corner]
-            for last in reversed(self._levels):
-                part = (self._step(part, synthesis) if level < last else part).movedim(-1, -axes)
-            array[corner] = part
+            index = self._approximation_index(level)
+            corner = array[index]
+            if array.requires_grad:  # autograd saves this input, which is overwritten below
+                corner = corner.clone()
+            for axis_levels in reversed(self._levels):
+                if level < axis_levels:
+                    corner = self._filter_last_axis(corner, synthesis)
+                corner = corner.movedim(-1, -axes)  # brings the next axis to the end
+            array[index] = corner
         return array.flatten(-axes)
 
-    def _step(self, signal: Tensor, synthesis: bool) -> Tensor:
-        """One level along the last dimension. An odd last sample joins the coarse half as it is."""
-        half, odd = divmod(signal.shape[-1], 2)
-        places, matrix = self._cached(
-            (signal.shape[-1], synthesis), signal, lambda: self._blocks(signal, synthesis)
-        )
-        windows = signal.gather(-1, places.expand(*signal.shape[:-1], -1))
-        blocks = windows.unflatten(-1, (-1, len(matrix))) @ matrix
-        if synthesis:
-            result = blocks.flatten(-2)[..., : 2 * half]
-            return torch.cat([result, signal[..., half : half + 1]], -1) if odd else result
-        coarse, fine = (band.flatten(-2)[..., :half] for band in blocks.chunk(2, -1))
-        return torch.cat([coarse, signal[..., 2 * half :], fine], -1)
+    def _filter_last_axis(self, signal: Tensor, synthesis: bool) -> Tensor:
+        """Run one level along the last dimension.
 
-    def _blocks(self, like: Tensor, synthesis: bool) -> tuple[Tensor, Tensor]:
-        """The entries that each block of outputs draws on, wrapped around, and their weights."""
-        (half, odd), taps = divmod(like.shape[-1], 2), len(self._filters)
-        size = min(_BLOCK, half)  # coefficients in each band
-        firsts, margin = np.arange(0, half, size)[:, None], taps // 4 + 1
+        The coefficients are laid out as [approximation, odd sample, detail]. The odd sample is the
+        last one of a signal of odd length, and is copied without filtering.
+        """
+        length = signal.shape[-1]
+        half = length // 2
+        indices, matrix = self._cached(
+            (length, synthesis), signal, lambda: self._block_filter(signal, synthesis)
+        )
+        windows = signal.gather(-1, indices.expand(*signal.shape[:-1], -1))
+        blocks = windows.unflatten(-1, (-1, len(matrix))) @ matrix
+        # The last block may wrap around past the end, so the outputs are cut to length.
         if synthesis:
-            samples, coefficients = np.arange(2 * size), np.arange(-margin, size + margin)
-            wrapped = (firsts + coefficients) % half
-            places = np.concatenate([wrapped, wrapped + half + odd], 1)
+            samples = blocks.flatten(-2)[..., : 2 * half]
+            if length % 2:
+                return torch.cat([samples, signal[..., half : half + 1]], -1)
+            return samples
+        approximation, detail = (band.flatten(-2)[..., :half] for band in blocks.chunk(2, -1))
+        return torch.cat([approximation, signal[..., 2 * half :], detail], -1)
+
+    def _block_filter(self, like: Tensor, synthesis: bool) -> tuple[Tensor, Tensor]:
+        """Write one level along the last dimension of `like` as a gather and a matrix product.
+
+        A block covers `size` coefficients of each band, and the 2 * size samples that correspond to
+        them. Its outputs depend on a slightly wider window of inputs, which wraps around.
+
+        Returns:
+            The indices of all the windows, concatenated, and the (window, 2 * size) matrix that
+            turns any one window into its block of outputs.
+        """
+        half, odd = divmod(like.shape[-1], 2)
+        taps = len(self._filters)
+        size = min(_BLOCK_COEFFICIENTS, half)
+        block_starts = np.arange(0, half, size)[:, None]
+        # `samples` and `coefficients` are positions relative to the start of a block.
+        if synthesis:
+            margin = taps // 4 + 1
+            samples = np.arange(2 * size)
+            coefficients = np.arange(-margin, size + margin)
+            in_band = (block_starts + coefficients) % half
+            indices = np.concatenate([in_band, in_band + half + odd], 1)  # approximation, detail
         else:
-            samples = np.arange(1 - taps // 2, 2 * size + taps // 2 - 1)
+            margin = taps // 2 - 1
+            samples = np.arange(-margin, 2 * size + margin)
             coefficients = np.arange(size)
-            places = (2 * firsts + samples) % (2 * half)
-        tap = samples[:, None] - 2 * coefficients - 1 + taps // 2
-        weights = self._filters[tap.clip(0, taps - 1)] * ((tap >= 0) & (tap < taps))[:, :, None]
-        matrix = weights.swapaxes(1, 2).reshape(len(samples), -1)
-        matrix = torch.from_numpy(np.ascontiguousarray(matrix.T if synthesis else matrix))
-        return as_index(places.ravel(), like.device), matrix.to(like.dtype).to(like.device)
+            indices = (2 * block_starts + samples) % (2 * half)
+        # This is the tap that links each sample to each coefficient, in PyWavelets' alignment.
+        tap = samples[:, None] - 2 * coefficients + taps // 2 - 1
+        is_in_filter = (tap >= 0) & (tap < taps)
+        weights = self._filters[tap.clip(0, taps - 1)] * is_in_filter[:, :, None]
+        analysis = weights.swapaxes(1, 2).reshape(len(samples), -1)  # (samples, 2 * coefficients)
+        matrix = torch.from_numpy(np.ascontiguousarray(analysis.T if synthesis else analysis))
+        return as_index(indices.ravel(), like.device), matrix.to(like.dtype).to(like.device)
+
+
+def _factors_of_two(number: int) -> int:
+    lowest_set_bit = number & -number
+    return lowest_set_bit.bit_length() - 1
+
+
+def _levels_per_axis(sides: tuple[int, ...], levels: int) -> tuple[int, ...]:
+    return tuple(levels if side > 1 else 0 for side in sides)

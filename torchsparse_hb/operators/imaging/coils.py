@@ -1,5 +1,6 @@
 """Several receivers that each see the signal through their own sensitivity."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from ...core.tensors import HOST, as_tensor, stored_as
 from ..adapters import as_operator
 from ..base import Frames, Operator
 from ..norms import matrix_column_norms
-from .inputs import held, is_finite
+from .inputs import copy_unless_learnable, is_finite
 
 
 class Coils(Operator):
@@ -27,28 +28,32 @@ class Coils(Operator):
     """
 
     def __init__(self, sensitivities: Any, sampling: Any = None) -> None:
-        maps = held(as_tensor(sensitivities, "sensitivities"))
+        maps = copy_unless_learnable(as_tensor(sensitivities, "sensitivities"))
         self._sampling = None if sampling is None else as_operator(sampling)
         if maps.ndim < 2 or not is_finite(maps):
             raise ValueError(
                 f"sensitivities must be finite (coils, ...) maps, got {tuple(maps.shape)}"
             )
-        self._maps, n = maps, maps[0].numel()
-        m, columns = (n, n) if self._sampling is None else self._sampling.shape
-        sides = getattr(self._sampling, "_sides", (columns,))
-        is_for_a_frame = len(sides) >= maps.ndim and sides[1 - maps.ndim :] == maps.shape[1:]
-        if not is_for_a_frame and (
-            columns != n or (maps.ndim > 2 and len(sides) > 1 and maps.shape[1:] != sides)
-        ):
+        self._maps = maps
+        map_shape = tuple(maps.shape[1:])
+        map_size = math.prod(map_shape)
+        m, n = (map_size, map_size) if self._sampling is None else self._sampling.shape
+        sides = getattr(self._sampling, "_sides", (n,))
+
+        fits_one_frame = len(sides) > len(map_shape) and sides[-len(map_shape) :] == map_shape
+        is_either_flat = len(map_shape) == 1 or len(sides) == 1  # then only the sizes must agree
+        fits_whole_signal = n == map_size and (is_either_flat or map_shape == sides)
+        if not (fits_one_frame or fits_whole_signal):
             raise ValueError(
                 f"the sensitivities have shape {tuple(maps.shape)}, but the sampling takes signals "
                 f"of shape {sides}; put the coils first"
             )
-        self._sides = sides if len(sides) > 1 else tuple(maps.shape[1:])
+        self._sides = sides if len(sides) > 1 else map_shape
         is_complex = maps.is_complex() or (self._sampling is not None and self._sampling.is_complex)
-        super().__init__((len(maps) * m, columns), is_complex=is_complex)
+        super().__init__((len(maps) * m, n), is_complex=is_complex)
 
     def _maps_for(self, like: Tensor) -> Tensor:
+        """Return the maps as (coils, n), repeated for each frame, and stored as `like` is."""
         frames = self.shape[1] // self._maps[0].numel()
         return self._cached(
             "maps", like, lambda: stored_as(like, self._maps).flatten(1).repeat(1, frames)
@@ -61,29 +66,36 @@ class Coils(Operator):
         return matrix_column_norms(self._maps_for(like)[None])[0]
 
     def _flat_measurements(self, y: Tensor) -> Tensor:
-        coils, sides, m = len(self._maps), self._sides, self.shape[0]
-        frames = sides[: len(sides) + 1 - self._maps.ndim]
-        if frames and y.shape[-1 - len(sides) :] == (*frames, *self._maps.shape):
-            y = y.movedim(-self._maps.ndim, -1 - len(sides))  # each frame had all of its coils
+        """Flatten y to (..., m), one coil after another. A y of unknown layout is left as it is."""
+        coils = len(self._maps)
+        m = self.shape[0]
+        signal_ndim = len(self._sides)
+        frames_shape = self._sides[: signal_ndim - (self._maps.ndim - 1)]
+        if frames_shape and y.shape[-1 - signal_ndim :] == (*frames_shape, *self._maps.shape):
+            # Turn (frames, coils, H, W) into (coils, frames, H, W).
+            y = y.movedim(-self._maps.ndim, -1 - signal_ndim)
         if y.shape[-1:] == (m,):
             return y
-        each = self._sampling._flat_measurements(y) if self._sampling is not None else y
-        for first in range(each.ndim - 2, -1, -1):  # each coil's may have any shape
-            if each.shape[first] == coils and each.shape[first:].numel() == m:
-                return each.flatten(first)
+        by_coil = y if self._sampling is None else self._sampling._flat_measurements(y)
+        # A coil's measurements may have any shape, so search backward for the axis of the coils.
+        for axis in reversed(range(by_coil.ndim - 1)):
+            if by_coil.shape[axis] == coils and by_coil.shape[axis:].numel() == m:
+                return by_coil.flatten(axis)
         return y
 
     def _frame_by_frame(self) -> Frames | None:
-        frames = self._sampling and self._sampling._frame_by_frame()
-        if not frames or frames.sampling.shape[1] != self._maps[0].numel():
+        frames = None if self._sampling is None else self._sampling._frame_by_frame()
+        if frames is None or frames.sampling.shape[1] != self._maps[0].numel():
             return None
         return Frames(Coils(self._maps, frames.sampling), frames.mask.tile(len(self._maps)))
 
     def _on_full_grid(self, y: Tensor) -> Tensor:
         assert self._sampling is not None
-        if (flat := self._flat_measurements(y)).shape[-1:] != self.shape[:1]:
+        flat = self._flat_measurements(y)
+        if flat.shape[-1:] != self.shape[:1]:
             raise ValueError(f"y has shape {tuple(y.shape)}; give it as (frames, coils, H, W)")
         grids = self._sampling._on_full_grid(flat.unflatten(-1, (len(self._maps), -1)))
+        # Turn (..., coils, frames, rows) into (..., frames, coils * rows).
         return grids.movedim(flat.ndim - 1, -2).flatten(-2)
 
     @property
@@ -99,6 +111,6 @@ class Coils(Operator):
         return (images if self._sampling is None else self._sampling._forward(images)).flatten(-2)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        parts = y.unflatten(-1, (len(self._maps), -1))
-        images = parts if self._sampling is None else self._sampling._adjoint(parts)
+        by_coil = y.unflatten(-1, (len(self._maps), -1))
+        images = by_coil if self._sampling is None else self._sampling._adjoint(by_coil)
         return torch.linalg.vecdot(self._maps_for(y), images, dim=-2)

@@ -9,19 +9,19 @@ from torch import Tensor
 
 from ...core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
 from ..base import Operator
-from ..transforms import FFT_ROUNDING, signal_shape
-from .inputs import held, is_finite, is_on_grid
+from ..transforms import FFT_ROUNDING_ULPS, signal_shape
+from .inputs import copy_unless_learnable, is_finite, is_on_grid
 
-_QUICK_LENGTH = 16  # transforms like multiples of it
-_MOSTLY_POSITIVE = 0.8  # a measured blur has some negative noise
+_FAST_FFT_MULTIPLE = 16  # an FFT is fastest when its length is a multiple of this
+_MIN_POSITIVITY = 0.8  # sum / sum of magnitudes; a measured blur kernel has some negative noise
 
 
 class Convolution(Operator):
     """A blur that keeps the signal's shape, as `scipy.ndimage.convolve` makes it.
 
     Args:
-        shape: the signal's.
-        kernel: with as many dimensions, centred at `size // 2` in each.
+        shape: the signal's length, or the sides of an image or volume.
+        kernel: an array with as many dimensions as the signal, centred at `size // 2` in each.
         boundary: "zero" outside the signal, or "periodic".
 
     Examples:
@@ -32,7 +32,8 @@ class Convolution(Operator):
     """
 
     def __init__(self, shape: int | tuple[int, ...], kernel: Any, boundary: str = "zero") -> None:
-        self._sides, taps = signal_shape(shape), held(as_tensor(kernel, "kernel"))
+        self._sides = signal_shape(shape)
+        taps = copy_unless_learnable(as_tensor(kernel, "kernel"))
         if boundary not in ("zero", "periodic"):
             raise ValueError(f"boundary must be 'zero' or 'periodic', got {boundary!r}")
         fits = taps.ndim == len(self._sides) and all(
@@ -43,56 +44,69 @@ class Convolution(Operator):
                 f"the kernel must be finite, and fit in a signal of shape {self._sides} with as "
                 f"many dimensions; got shape {tuple(taps.shape)}"
             )
-        margins = [size // 2 * (boundary == "zero") for size in taps.shape]
-        # With a margin of zeros, any length will do.
-        self._grid = [
-            side + margin + (-(side + margin) % _QUICK_LENGTH if margin else 0)
-            for side, margin in zip(self._sides, margins, strict=True)
-        ]
+        self._grid = list(self._sides)  # the shape of the FFT
+        if boundary == "zero":
+            self._grid = list(map(_padded_length, self._sides, taps.shape))
         self._taps = taps
-        super().__init__((math.prod(self._sides),) * 2, is_complex=taps.is_complex())
+        n = math.prod(self._sides)
+        super().__init__((n, n), is_complex=taps.is_complex())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_response" in state:  # pickled by an earlier release
+        """Also accept pickles that hold the frequency response instead of the kernel."""
+        if "_response" in state:
             taps = torch.fft.fftshift(torch.fft.ifftn(state.pop("_response")))
             state["_taps"] = taps if state["is_complex"] else taps.real
         vars(self).update(state)
 
     @property
     def _is_a_blur_in_a_frame(self) -> bool:
+        """Whether the kernel is real and mostly positive, and the signal is padded with zeros."""
         taps = self._taps
-        if taps.is_complex() or list(self._sides) == self._grid or list(taps.shape) == self._grid:
+        is_periodic = list(self._sides) == self._grid
+        has_unknown_width = list(taps.shape) == self._grid  # as after `__setstate__` rebuilds it
+        if taps.is_complex() or is_periodic or has_unknown_width:
             return False
-        return bool(taps.sum() > _MOSTLY_POSITIVE * taps.abs().sum())
+        return bool(taps.sum() > _MIN_POSITIVITY * taps.abs().sum())
 
     def _flat_measurements(self, y: Tensor) -> Tensor:
         return y.flatten(-len(self._sides)) if is_on_grid(y, self._sides, self.shape[0]) else y
 
     def _response(self, taps: Tensor) -> Tensor:
-        room = [0] * (2 * taps.ndim)
-        room[::-2] = [side - size for side, size in zip(self._grid, taps.shape, strict=True)]
+        """Return the FFT of a kernel that is padded to the grid and centred at the origin."""
+        padding = []
+        for length, size in zip(self._grid[::-1], taps.shape[::-1], strict=True):
+            padding += [0, length - size]  # F.pad starts with the last axis
         shifts = [-(size // 2) for size in taps.shape]
-        return torch.fft.fftn(F.pad(taps, room).roll(shifts, list(range(taps.ndim))))
+        return torch.fft.fftn(F.pad(taps, padding).roll(shifts, list(range(taps.ndim))))
 
     def _filter(self, x: Tensor, response: Tensor) -> Tensor:
         spectrum = torch.fft.fftn(x.unflatten(-1, self._sides), self._grid)
-        result = torch.fft.ifftn(spectrum * response, self._grid)
-        result = result[(..., *map(slice, self._sides))].flatten(-len(self._sides))
-        return result if x.is_complex() else result.real
+        padded = torch.fft.ifftn(spectrum * response, self._grid)
+        cropped = padded[(..., *map(slice, self._sides))].flatten(-len(self._sides))
+        return cropped if x.is_complex() else cropped.real
 
     def _response_for(self, like: Tensor) -> Tensor:
         return self._cached("response", like, lambda: self._response(stored_as(like, self._taps)))
 
     def _column_norms(self, like: Tensor) -> Tensor:
+        """The squared norms are an image of ones, correlated with the squares of the kernel."""
         taps = stored_as(like, self._taps)
         scale = binary_scale(taps.flatten())
         response = self._response(squared_magnitude(taps / scale))
         squares = self._filter(like.real.new_ones(self.shape[0]), response.conj())
-        seen = squares > FFT_ROUNDING * torch.finfo(squares.dtype).eps * squares.max()
-        return torch.where(seen, torch.where(seen, squares, 1).sqrt() * scale, 0)
+        is_nonzero = squares > FFT_ROUNDING_ULPS * torch.finfo(squares.dtype).eps * squares.max()
+        # The inner `where` keeps the gradient of the square root finite.
+        return torch.where(is_nonzero, torch.where(is_nonzero, squares, 1).sqrt() * scale, 0)
 
     def _forward(self, x: Tensor) -> Tensor:
         return self._filter(x, self._response_for(x))
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._filter(y, self._response_for(y).conj())
+
+
+def _padded_length(side: int, kernel_size: int) -> int:
+    """Return a fast FFT length with enough zeros that the kernel does not wrap around."""
+    if kernel_size == 1:
+        return side
+    return math.ceil((side + kernel_size // 2) / _FAST_FFT_MULTIPLE) * _FAST_FFT_MULTIPLE

@@ -9,17 +9,23 @@ from ...core.tracing import inside_transform, is_tracked, outside_autograd
 
 
 def is_on_grid(y: Tensor, grid: tuple[int, ...], m: int) -> bool:
-    """If it could also be a batch of flat vectors, the shape of a whole image is no accident."""
-    is_an_image = math.prod(grid[:-1]) > 1 and m < math.prod(grid)
-    return y.shape[-len(grid) :] == grid and (y.shape[-1] != m or is_an_image)
+    """Return whether y holds full arrays of shape `grid`, rather than vectors of m measurements.
+
+    If the last side of the grid is m, it could be either. It then counts as an image, provided that
+    the grid has several rows, and more than m entries.
+    """
+    if y.shape[-len(grid) :] != grid:
+        return False
+    return y.shape[-1] != m or (math.prod(grid[:-1]) > 1 and m < math.prod(grid))
 
 
-def held(tensor: Tensor) -> Tensor:
-    """What is being learned, or may be, stays the caller's own. Anything else is copied."""
-    tied = isinstance(tensor, torch.nn.Parameter) or is_tracked(tensor)
-    return tensor if tied else outside_autograd(tensor.clone)
+def copy_unless_learnable(tensor: Tensor) -> Tensor:
+    """Share a parameter or a tensor that autograd tracks with the caller, and copy any other."""
+    if isinstance(tensor, torch.nn.Parameter) or is_tracked(tensor):
+        return tensor
+    return outside_autograd(tensor.clone)
 
 
 def is_finite(tensor: Tensor) -> bool:
-    """Under `torch.vmap` nothing can be read, and a solve will give the status NON_FINITE."""
+    """Check the entries, except under `torch.vmap`, where a solve reports NON_FINITE instead."""
     return inside_transform() or bool(tensor.isfinite().all())

@@ -11,19 +11,20 @@ from ..base import Frames
 from ..transforms import Fourier, Subsampled
 from .inputs import is_on_grid
 
-MOST_CHANNELS = 4  # an axis of up to so many holds colours, not places
+MOST_CHANNELS = 4  # an axis that is no longer than this is taken to hold colours
 
 
 def _as_mask(mask: Any) -> Tensor:
-    chosen = as_tensor(mask, "mask").cpu()
-    marks = chosen[chosen != 0]
-    is_binary = len(marks) > 0 and bool((marks == marks[0]).all() and marks[0].real > 0)
-    if not is_binary or not 1 <= chosen.ndim <= 3:
+    """Check that a user's mask holds 0 and one positive value, and return it as booleans."""
+    values = as_tensor(mask, "mask").cpu()
+    nonzero = values[values != 0]
+    is_binary = len(nonzero) > 0 and bool((nonzero == nonzero[0]).all() and nonzero[0].real > 0)
+    if not is_binary or not 1 <= values.ndim <= 3:
         raise ValueError(
             "the mask must have the signal's shape and hold True, 1 or 255 where it is measured, "
-            f"at least once, and 0 elsewhere; got {chosen.dtype} of shape {tuple(chosen.shape)}"
+            f"at least once, and 0 elsewhere; got {values.dtype} of shape {tuple(values.shape)}"
         )
-    return chosen != 0
+    return values != 0
 
 
 class Pixels(Subsampled):
@@ -53,11 +54,13 @@ class Pixels(Subsampled):
         return self._zero_filled(like.real.new_ones(self.shape[0])).flatten()
 
     def _shared_places(self) -> Tensor | None:
-        sides = [1 if side <= MOST_CHANNELS else side for side in self._sides]
-        if math.prod(sides) in (1, self.shape[1]):
+        """Return the pixel of each measurement, if the image has several colours per pixel."""
+        spatial_sides = [1 if side <= MOST_CHANNELS else side for side in self._sides]
+        pixel_count = math.prod(spatial_sides)
+        if pixel_count in (1, self.shape[1]):
             return None
-        pixels = torch.arange(math.prod(sides), device=self._rows.device)
-        return pixels.view(sides).expand(self._sides).flatten()[self._rows]
+        pixels = torch.arange(pixel_count, device=self._rows.device)
+        return pixels.view(spatial_sides).expand(self._sides).flatten()[self._rows]
 
     def _flat_measurements(self, y: Tensor) -> Tensor:
         if not is_on_grid(y, self._sides, self.shape[0]):
@@ -84,8 +87,9 @@ class KSpace(Fourier):
         if axes is not None and whole_number(axes, "axes", 1) > chosen.ndim:
             raise ValueError(f"axes is {axes}, but the mask has only {chosen.ndim}")
         self._axes = tuple(range(-(axes or chosen.ndim), 0))
-        places = torch.arange(chosen.numel(), device=chosen.device).view(chosen.shape)
-        super().__init__(tuple(chosen.shape), torch.fft.fftshift(places, self._axes)[chosen])
+        # The mask is centred, and the rows index the plain FFT, which has frequency 0 first.
+        indices = torch.arange(chosen.numel(), device=chosen.device).view(chosen.shape)
+        super().__init__(tuple(chosen.shape), torch.fft.fftshift(indices, self._axes)[chosen])
 
     def _transform(self, signal: Tensor) -> Tensor:
         return torch.fft.fftn(signal, dim=self._axes, norm="ortho")
@@ -94,32 +98,38 @@ class KSpace(Fourier):
         return torch.fft.ifftn(spectrum, dim=self._axes, norm="ortho")
 
     def _forward(self, x: Tensor) -> Tensor:
-        return super()._forward(x) * self._ramp(x)
+        return super()._forward(x) * self._phase_ramp(x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return super()._adjoint(y * self._ramp(y).conj())
+        return super()._adjoint(y * self._phase_ramp(y).conj())
 
-    def _ramp(self, like: Tensor) -> Tensor:
-        """What centring the image does to each sample, which is quicker than moving the image."""
+    def _phase_ramp(self, like: Tensor) -> Tensor:
+        """Return the (m,) phase factors that stand in for `ifftshift(image)`, which is slower.
+
+        A shift by side // 2 multiplies frequency f by exp(2 pi i f (side // 2) / side).
+        """
 
         def make() -> Tensor:
-            turns, rest = torch.zeros_like(self._rows, dtype=torch.float64), self._rows
-            for side in self._sides[::-1][: len(self._axes)]:  # `unravel_index` would load SymPy
-                turns, rest = turns + (rest * (side // 2) % side).double() / side, rest // side
-            return stored_as(like, torch.exp(2j * torch.pi * turns))
+            cycles = torch.zeros_like(self._rows, dtype=torch.float64)
+            # `index % side` is the frequency on each axis in turn; `unravel_index` loads SymPy.
+            index = self._rows
+            for side in reversed(self._sides[self._axes[0] :]):
+                cycles = cycles + (index * (side // 2) % side).double() / side
+                index = index // side
+            return stored_as(like, torch.exp(2j * torch.pi * cycles))
 
         return self._cached("ramp", like, make)
 
     @property
     def _mask(self) -> Tensor:
-        chosen = torch.zeros(self.shape[1], dtype=torch.bool, device=self._rows.device)
-        return torch.fft.fftshift(
-            chosen.index_fill_(0, self._rows, True).view(self._sides), self._axes
-        )
+        """The centred mask, as the user gave it."""
+        flat = torch.zeros(self.shape[1], dtype=torch.bool, device=self._rows.device)
+        flat.index_fill_(0, self._rows, True)
+        return torch.fft.fftshift(flat.view(self._sides), self._axes)
 
     def _column_norms(self, like: Tensor) -> Tensor:
-        shares = self._mask.double().mean(self._axes, keepdim=True)
-        return stored_as(like.real, shares.sqrt()).expand(self._sides).flatten()
+        sampled_fractions = self._mask.double().mean(self._axes, keepdim=True)  # of each frame
+        return stored_as(like.real, sampled_fractions.sqrt()).expand(self._sides).flatten()
 
     def _flat_measurements(self, y: Tensor) -> Tensor:
         return y[..., self._mask.to(y.device)] if is_on_grid(y, self._sides, self.shape[0]) else y
@@ -127,13 +137,14 @@ class KSpace(Fourier):
     def _frame_by_frame(self) -> Frames | None:
         if len(self._axes) == len(self._sides):
             return None
-        mask, first = self._mask, self._axes[0]
-        return Frames(KSpace(mask.new_ones(self._sides[first:])), mask.flatten(first))
+        mask = self._mask
+        frame_shape = self._sides[self._axes[0] :]
+        return Frames(KSpace(mask.new_ones(frame_shape)), mask.flatten(self._axes[0]))
 
     def _on_full_grid(self, y: Tensor) -> Tensor:
-        y, mask = self._flat_measurements(y), self._mask.to(y.device)
+        y = self._flat_measurements(y)
         if y.shape[-1:] != self.shape[:1]:
             raise ValueError(f"y has shape {tuple(y.shape)}, but the masks have {self._sides}")
         grid = y.new_zeros(*y.shape[:-1], *self._sides)
-        grid[..., mask] = y
+        grid[..., self._mask.to(y.device)] = y
         return grid.flatten(self._axes[0])
