@@ -14,7 +14,7 @@ ETA = (sqrt(5) + 1) / 2
 FRACTION = st.floats(0.02, 0.98)
 
 
-def test_thresholds_come_out_of_the_conditions():
+def test_ric_thresholds_equal_their_closed_forms():
     assert theory.ric_thresholds() == {
         "hbht": pytest.approx({"3k": ETA - 1, "2k": (ETA - 1) / sqrt(3)}),
         "hbhtp": pytest.approx({"3k": 1 / sqrt(3), "2k": 1 / sqrt(7)}),
@@ -85,7 +85,7 @@ def test_the_rule_of_thumb_is_the_region_for_a_perfect_matrix(name):
         (("hbht", 1, 0), {"delta_2k": 0.3, "delta_3k": 0.2}, "must not fall"),
     ],
 )
-def test_bad_arguments(arguments, constants, message):
+def test_bad_arguments_raise(arguments, constants, message):
     with pytest.raises(ValueError, match=message):
         theory.guarantee(*arguments, **constants)
 
@@ -118,7 +118,7 @@ def iterates(name, A, y, k, **options):
     seed=st.integers(0, 999),
 )
 @settings(max_examples=300)
-def test_no_iterate_breaks_a_bound(name, kind, where, noise, tail, order_2k, warm, seed):
+def test_every_iterate_obeys_the_bounds(name, kind, where, noise, tail, order_2k, warm, seed):
     A, k, deltas = matrix_with_constants(kind)
     deltas = deltas | ({"delta_3k": None} if order_2k else {})
     region = theory.admissible_region(
@@ -126,7 +126,7 @@ def test_no_iterate_breaks_a_bound(name, kind, where, noise, tail, order_2k, war
     )
     beta = where[0] * region.beta_max
     alpha = float(np.interp(where[1], [0, 1], region.alpha_range(beta)))
-    promise = theory.guarantee(name, alpha, beta, **deltas)
+    guarantee = theory.guarantee(name, alpha, beta, **deltas)
     rng, n = np.random.default_rng(seed), A.shape[1]
 
     def sparse():
@@ -140,23 +140,25 @@ def test_no_iterate_breaks_a_bound(name, kind, where, noise, tail, order_2k, war
     path = iterates(name, A, y, k, alpha=alpha, beta=beta, x0=x0, x1=x1, max_iter=30)
     steps, norm = np.arange(1, len(path) + 1), np.linalg.norm
 
-    bound = promise.error_bound(
+    bound = guarantee.error_bound(
         steps, norm(best - x1), norm(y - A @ best), x0_error=norm(best - x0)
     )
     assert (norm(path - best, axis=1) <= bound + 1e-12).all()
     if not warm:
-        assert (norm(path - x, axis=1) <= promise.stability_bound(steps, x, k, norm(errors))).all()
+        assert (
+            norm(path - x, axis=1) <= guarantee.stability_bound(steps, x, k, norm(errors))
+        ).all()
     if name == "hbhtp" and noise == tail == 0:
-        most = promise.iterations_to_recover(x, initial_error=norm(x - x1), x0_error=norm(x - x0))
+        most = guarantee.iterations_to_recover(x, initial_error=norm(x - x1), x0_error=norm(x - x0))
         assert norm(path[:most][-1] - x) < 1e-12
 
 
-def test_stability_bound_and_p_star_by_hand():
-    promise = theory.guarantee("htp", 1, 0, delta_k=0.1, delta_2k=0.2, delta_3k=0.3)
-    tau, gain = 0.3 * sqrt(2 / 0.96), promise.noise_gain
+def test_stability_bound_and_p_star_match_a_worked_example():
+    guarantee = theory.guarantee("htp", 1, 0, delta_k=0.1, delta_2k=0.2, delta_3k=0.3)
+    tau, gain = 0.3 * sqrt(2 / 0.96), guarantee.noise_gain
     expected = (1 + 2 * gain * sqrt(1.1)) / 2 * 3 + gain * 0.5 + tau**2 * 5
-    assert promise.stability_bound(2, [3, 0, -4], k=3, noise=0.5) == pytest.approx(expected)
-    assert promise.iterations_to_recover([100, 0, 1]) == 7  # log(97.98) / log(1 / 0.433) = 5.5
+    assert guarantee.stability_bound(2, [3, 0, -4], k=3, noise=0.5) == pytest.approx(expected)
+    assert guarantee.iterations_to_recover([100, 0, 1]) == 7  # log(97.98) / log(1 / 0.433) = 5.5
 
 
 @pytest.mark.parametrize("name", ["hbht", "hbhtp"])
@@ -164,16 +166,16 @@ def test_counterexample_a_dense_start_breaks_the_bound(name):
     A, x = simplex_frame(100), np.eye(100)[0]
     start = x - 1  # the vector of ones is in the null space
     first = iterates(name, A, A @ x + 1e-9, 1, alpha=1, beta=0, x0=start, max_iter=1)[0]
-    promise = theory.guarantee(name, 1, 0, delta_3k=2 / 99)
-    assert np.linalg.norm(first - x) > 3 * promise.error_bound(1, np.linalg.norm(start - x))
+    guarantee = theory.guarantee(name, 1, 0, delta_3k=2 / 99)
+    assert np.linalg.norm(first - x) > 3 * guarantee.error_bound(1, np.linalg.norm(start - x))
 
 
 def test_counterexample_the_formula_for_p_star_can_be_zero():
     delta_2k, x = 1 / 9, np.eye(10)[0]
-    promise = theory.guarantee("htp", 0.372, 0, delta_2k=delta_2k)
-    formula = np.ceil(np.log(sqrt(1 - delta_2k**2)) / np.log(1 / promise.rate)) + 1
+    guarantee = theory.guarantee("htp", 0.372, 0, delta_2k=delta_2k)
+    formula = np.ceil(np.log(sqrt(1 - delta_2k**2)) / np.log(1 / guarantee.rate)) + 1
     assert formula <= 0
-    assert promise.iterations_to_recover(x) == 1
+    assert guarantee.iterations_to_recover(x) == 1
     A = simplex_frame(10)
     np.testing.assert_allclose(hb.htp(A, A @ x, 1, alpha=0.372, max_iter=1).x, x, atol=1e-12)
 
@@ -184,7 +186,7 @@ def test_plots_show_the_region_and_the_bound():
     )
     outline = hb.plots.admissible_region(study, [0.2]).axes[1].lines[0]
     assert max(outline.get_xdata()) == pytest.approx(ETA / 1.2)
-    promise = theory.guarantee("iht", 1, 0, delta_3k=0.2)
-    bound, run = hb.plots.error_bound(promise, [2.0, 0.1]).axes[0].lines
+    guarantee = theory.guarantee("iht", 1, 0, delta_3k=0.2)
+    bound, run = hb.plots.error_bound(guarantee, [2.0, 0.1]).axes[0].lines
     assert list(bound.get_ydata()) == pytest.approx([2, 0.4 * ETA])
     assert list(run.get_ydata()) == [2.0, 0.1]

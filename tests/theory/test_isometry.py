@@ -10,14 +10,14 @@ from torchsparse_hb import theory
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 5])
-def test_simplex_frame(order):
+def test_constant_and_bounds_of_a_simplex_frame_equal_the_closed_form(order):
     A, expected = simplex_frame(12), pytest.approx((order - 1) / 11, abs=1e-12)
     assert theory.ric(A, order) == expected
     assert theory.ric_lower_bound(A, order).value == expected
     assert theory.ric_upper_bound(A, order).value == expected
 
 
-def test_scaled_identity():
+def test_constant_of_a_diagonal_matrix_is_its_worst_squared_entry():
     assert theory.ric(np.diag([1, 0.5, 1.1]), 2) == pytest.approx(0.75)
 
 
@@ -47,12 +47,12 @@ def test_too_many_supports_are_counted_and_refused():
 
 
 @pytest.mark.parametrize(("A", "order"), [(np.eye(3), 4), (np.eye(3), 0), (np.nan * np.eye(3), 1)])
-def test_bad_input(A, order):
+def test_a_bad_order_or_a_non_finite_matrix_raises(A, order):
     with pytest.raises(ValueError, match="must be"):
         theory.ric(A, order)
 
 
-def test_l1_curve_at_tabulated_points():
+def test_l1_transition_matches_tabulated_values():
     expected = [0.1894, 0.2433, 0.2908, 0.3857, 0.4988, 0.6782]
     np.testing.assert_allclose(
         theory.l1_transition([0.1, 0.2, 0.3, 0.5, 0.7, 0.9]), expected, atol=1e-4

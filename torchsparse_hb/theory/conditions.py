@@ -1,8 +1,11 @@
 """The conditions of section 3 on the isometry constants, alpha and beta.
 
-Every result has one form. With a gain (the paper's eta or eta-hat) and a constant delta, which is
-delta_3k or sqrt(3) delta_2k, the error obeys e' <= b e + gain beta e_previous + noise, where
-b = gain (|1 - alpha + beta| + alpha delta). The stated conditions amount to b + gain beta < 1.
+Each theorem and corollary there bounds the error e_p of iterate p by the same recurrence:
+
+    e_(p+1) <= b e_p + gain beta e_(p-1) + noise,    b = gain (|1 - alpha + beta| + alpha delta).
+
+The gain is the paper's eta for HBHT, and its eta-hat for HBHTP. The constant delta is delta_3k in
+the theorems, and sqrt(3) delta_2k in the corollaries. The conditions amount to b + gain beta < 1.
 """
 
 import functools
@@ -17,14 +20,16 @@ from .isometry import LowerBound, UpperBound
 
 Constant = float | UpperBound | LowerBound | None
 
-_GOLDEN = (math.sqrt(5) + 1) / 2
-_FAMILY = {"hbht": "hbht", "iht": "hbht", "hbhtp": "hbhtp", "htp": "hbhtp"}
+ORDERS = ("3k", "2k")  # of the theorems, and of the corollaries
+_ETA = (math.sqrt(5) + 1) / 2
+_FAMILIES = {"hbht": "hbht", "iht": "hbht", "hbhtp": "hbhtp", "htp": "hbhtp"}
+# Each rule has the lowest alpha at beta = 0, the highest alpha, and the highest beta.
 _RULES_OF_THUMB = {"hbht": (0.4, 1.6, 0.6), "hbhtp": (0.3, 1.7, 0.7)}
 
 
 @dataclass(frozen=True)
 class Region:
-    """The triangle of admissible parameters, without its two slanted sides.
+    """The triangle of admissible (alpha, beta). Of its three sides, only beta = 0 belongs to it.
 
     Attributes:
         gain: the factor by which thresholding can magnify an error.
@@ -53,7 +58,7 @@ class Region:
         return self.beta_max <= 0
 
     def alpha_range(self, beta: float) -> tuple[float, float] | None:
-        """The open interval of alpha for this beta, or None if there is none."""
+        """Return the open interval of alpha for this beta, or None if there is none."""
         if not 0 <= beta < self.beta_max:
             return None
         return (1 + 2 * beta - 1 / self.gain) / (1 - self.delta), self.alpha_max
@@ -65,32 +70,35 @@ class Region:
     @property
     def corners(self) -> list[tuple[float, float]]:
         """Its (alpha, beta) corners, or none if it is empty."""
-        if (base := self.alpha_range(0)) is None:
+        limits = self.alpha_range(0)
+        if limits is None:
             return []
-        return [(base[0], 0.0), (base[1], 0.0), (base[1], self.beta_max)]
+        low, high = limits
+        return [(low, 0.0), (high, 0.0), (high, self.beta_max)]
 
 
-EMPTY = Region(math.inf, 0.0)
+_EMPTY_REGION = Region(math.inf, 0.0)
 
 
 class Constants(NamedTuple):
-    """Upper bounds of order k, 2k and 3k; infinite where nothing is known."""
+    """Upper bounds on the isometry constants of order k, 2k and 3k. An unknown one is infinite."""
 
     k: float
     two_k: float
     three_k: float
 
     @classmethod
-    def filled(cls, delta_k: Constant, delta_2k: Constant, delta_3k: Constant) -> "Constants":
-        """Constants grow with their order, so a higher one stands in for a missing lower one."""
+    def from_arguments(
+        cls, delta_k: Constant, delta_2k: Constant, delta_3k: Constant
+    ) -> "Constants":
         given = {"delta_k": delta_k, "delta_2k": delta_2k, "delta_3k": delta_3k}
-        values = [_upper_bound(value, name) for name, value in given.items()]
-        exact = [
-            v for v, g in zip(values, given.values(), strict=True) if isinstance(g, numbers.Real)
-        ]
+        bounds = {name: _upper_bound(value, name) for name, value in given.items()}
+        exact = [bounds[name] for name, value in given.items() if isinstance(value, numbers.Real)]
         if any(low > high + 1e-12 for low, high in itertools.pairwise(exact)):
             raise ValueError(f"the constants must not fall as the order grows, got {given}")
-        return cls(min(values), min(values[1:]), values[2])
+        # Constants grow with their order, so a bound on a higher one also bounds the lower ones.
+        k, two_k, three_k = bounds.values()
+        return cls(min(k, two_k, three_k), min(two_k, three_k), three_k)
 
 
 def _upper_bound(value: Constant, name: str) -> float:
@@ -100,6 +108,7 @@ def _upper_bound(value: Constant, name: str) -> float:
 
 
 def non_negative(value: Any, name: str) -> float:
+    """Return `value` as a float, or raise a ValueError unless it is finite and at least 0."""
     try:
         number = float(value)
     except (TypeError, ValueError):
@@ -109,48 +118,58 @@ def non_negative(value: Any, name: str) -> float:
     return number
 
 
-def family(algorithm: str) -> str:
-    if str(algorithm).lower() not in _FAMILY:
-        raise ValueError(f"the theory covers {', '.join(_FAMILY)}; got {algorithm!r}")
-    return _FAMILY[algorithm.lower()]
+def family_of(algorithm: str) -> str:
+    """Return "hbht" or "hbhtp". IHT and HTP are their special cases with beta = 0."""
+    if str(algorithm).lower() not in _FAMILIES:
+        raise ValueError(f"the theory covers {', '.join(_FAMILIES)}; got {algorithm!r}")
+    return _FAMILIES[algorithm.lower()]
 
 
-def _region(kind: str, order: str, delta_2k: float, delta_3k: float) -> Region:
+def _region(family: str, order: str, delta_2k: float, delta_3k: float) -> Region:
     if delta_2k >= 1:
-        return EMPTY
-    gain = _GOLDEN if kind == "hbht" else math.sqrt(2 / (1 - delta_2k**2))
+        return _EMPTY_REGION
+    gain = _ETA if family == "hbht" else math.sqrt(2 / (1 - delta_2k**2))
     return Region(gain, delta_3k if order == "3k" else math.sqrt(3) * delta_2k)
 
 
-def _supremum(holds: Callable[[float], bool]) -> float:
+def _largest_delta(holds: Callable[[float], bool]) -> float:
+    """Find by bisection the largest delta in [0, 1] for which `holds`, or 0 if there is none."""
     low, high = 0.0, 1.0
     for _ in range(60):
         middle = (low + high) / 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
+        if holds(middle):
+            low = middle
+        else:
+            high = middle
     return low
 
 
 @functools.cache
-def threshold(kind: str, order: str) -> float:
-    """The constant at which the admissible region vanishes."""
-    return _supremum(lambda delta: not _region(kind, order, delta, delta).is_empty)
+def ric_threshold(family: str, order: str) -> float:
+    """Return the isometry constant of this order at which the admissible region vanishes."""
+    return _largest_delta(lambda delta: not _region(family, order, delta, delta).is_empty)
 
 
-def best_region(kind: str, constants: Constants) -> tuple[str | None, Region]:
-    """The order that gives the larger region and the faster rate, of those that apply."""
-    known = {"3k": constants.three_k, "2k": constants.two_k}
-    regions = [
-        (order, _region(kind, order, constants.two_k, constants.three_k))
-        for order, delta in known.items()
-        if delta < threshold(kind, order)
-    ]
-    return min(regions, key=lambda pair: pair[1].delta) if regions else (None, EMPTY)
+def best_region(family: str, constants: Constants) -> tuple[str | None, Region]:
+    """Return the order with the larger region, and that region. It is None if neither applies.
+
+    Both orders have the same gain, so the one with the smaller delta also has the faster rate.
+    """
+    regions = {
+        order: _region(family, order, constants.two_k, constants.three_k)
+        for order, delta in (("3k", constants.three_k), ("2k", constants.two_k))
+        if delta < ric_threshold(family, order)
+    }
+    if not regions:
+        return None, _EMPTY_REGION
+    best_order = min(regions, key=lambda order: regions[order].delta)
+    return best_order, regions[best_order]
 
 
 def admissible_region(
     algorithm: str, *, delta_2k: Constant = None, delta_3k: Constant = None
 ) -> Region:
-    """The (alpha, beta) for which a theorem or corollary of section 3 holds.
+    """Find the (alpha, beta) for which a theorem or corollary of section 3 holds.
 
     Args:
         algorithm: "hbht", "hbhtp", "iht" or "htp".
@@ -165,11 +184,13 @@ def admissible_region(
         >>> hb.theory.admissible_region("hbht", delta_3k=0.7).is_empty
         True
     """
-    return best_region(family(algorithm), Constants.filled(None, delta_2k, delta_3k))[1]
+    family = family_of(algorithm)
+    _, region = best_region(family, Constants.from_arguments(None, delta_2k, delta_3k))
+    return region
 
 
 def ric_thresholds() -> dict[str, dict[str, float]]:
-    """The isometry constants past which the theory covers no parameters (the paper's Table 1).
+    """Compute the isometry constants above which no parameters are covered (the paper's Table 1).
 
     Returns:
         The constants, by algorithm and then by order.
@@ -179,11 +200,14 @@ def ric_thresholds() -> dict[str, dict[str, float]]:
         >>> round(hb.theory.ric_thresholds()["hbht"]["3k"], 3)
         0.618
     """
-    return {kind: {o: threshold(kind, o) for o in ("3k", "2k")} for kind in ("hbht", "hbhtp")}
+    return {
+        family: {order: ric_threshold(family, order) for order in ORDERS}
+        for family in ("hbht", "hbhtp")
+    }
 
 
 def largest_ric(algorithm: str, alpha: float, beta: float, order: str = "3k") -> float | None:
-    """How nearly perfect a matrix must be for the theory to cover these parameters.
+    """Find how small the isometry constant must be for the theory to cover these parameters.
 
     Args:
         algorithm: "hbht", "hbhtp", "iht" or "htp".
@@ -199,14 +223,17 @@ def largest_ric(algorithm: str, alpha: float, beta: float, order: str = "3k") ->
         >>> round(hb.theory.largest_ric("hbhtp", 1.7, 0.7), 3)
         0.004
     """
-    if order not in ("3k", "2k"):
+    if order not in ORDERS:
         raise ValueError(f"order must be '3k' or '2k', got {order!r}")
-    kind, point = family(algorithm), (non_negative(alpha, "alpha"), non_negative(beta, "beta"))
-    return _supremum(lambda delta: _region(kind, order, delta, delta).contains(*point)) or None
+    family = family_of(algorithm)
+    alpha = non_negative(alpha, "alpha")
+    beta = non_negative(beta, "beta")
+    limit = _largest_delta(lambda delta: _region(family, order, delta, delta).contains(alpha, beta))
+    return limit if limit > 0 else None
 
 
 def rule_of_thumb(algorithm: str, beta: float) -> tuple[float, float]:
-    """The paper's suggested range of alpha for this beta: the region for delta = 0, rounded.
+    """Return the paper's suggested range of alpha, which is the region for delta = 0, rounded.
 
     Args:
         algorithm: "hbht", "hbhtp", "iht" or "htp".
@@ -220,9 +247,9 @@ def rule_of_thumb(algorithm: str, beta: float) -> tuple[float, float]:
         >>> hb.theory.rule_of_thumb("hbht", 0.1)
         (0.6, 1.6)
     """
-    lowest, highest, most_beta = _RULES_OF_THUMB[family(algorithm)]
-    if non_negative(beta, "beta") > most_beta:
+    lowest, highest, max_beta = _RULES_OF_THUMB[family_of(algorithm)]
+    if non_negative(beta, "beta") > max_beta:
         raise ValueError(
-            f"the rule of thumb for {algorithm} has beta at most {most_beta}, got {beta}"
+            f"the rule of thumb for {algorithm} has beta at most {max_beta}, got {beta}"
         )
     return round(lowest + 2 * beta, 12), highest
