@@ -1,4 +1,4 @@
-"""Figures. They run no solver. A study draws its own with `Study.figures()`."""
+"""Figures, none of which runs a solver. A study draws its own with `Study.figures()`."""
 
 from .dictionary import atoms
 from .theory import admissible_region, error_bound

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from ..core.tensors import as_tensor
 from .style import panels
 
-_MOST_PICTURES, _MOST_CURVES = 1024, 64
+_MAX_PICTURES = 1024
+_MAX_CURVES = 64
 
 
 def atoms(dictionary: Any, shape: int | Sequence[int] | None = None) -> Figure:
@@ -19,7 +20,7 @@ def atoms(dictionary: Any, shape: int | Sequence[int] | None = None) -> Figure:
     Args:
         dictionary: (m, atoms), or what `hb.learn_dictionary` returned.
         shape: (height, width), (height, width, 3), or (m,) for curves; by default a square
-            if m is one.
+            picture if m is a square number, and otherwise curves.
 
     Returns:
         The matplotlib figure, with the first 1,024 pictures or 64 curves.
@@ -31,33 +32,52 @@ def atoms(dictionary: Any, shape: int | Sequence[int] | None = None) -> Figure:
     matrix = as_tensor(getattr(dictionary, "dictionary", dictionary), "dictionary").detach().cpu()
     if matrix.ndim != 2 or not matrix.numel():
         raise ValueError(f"dictionary must be (m, atoms), got {tuple(matrix.shape)}")
-    (m, count), side = matrix.shape, math.isqrt(len(matrix))
-    shape = (shape,) if isinstance(shape, int) else shape
-    shape = tuple(shape or ((side, side) if side * side == m else (m,)))
+    m, count = matrix.shape
+    shape = _atom_shape(shape, m)
+    are_curves = len(shape) == 1
+    shown = matrix.real.double().numpy().T[: _MAX_CURVES if are_curves else _MAX_PICTURES]
+    shown = shown / np.maximum(abs(shown).max(1, keepdims=True), np.finfo(float).tiny)
+
+    figure, (axes,) = panels(1)
+    per_row = math.ceil(len(shown) ** 0.5)
+    if are_curves:
+        for i, atom in enumerate(shown):
+            row, column = divmod(i, per_row)
+            x = column + np.linspace(0, 0.9, m)
+            axes.plot(x, 0.45 * atom - row, color="0.1", linewidth=0.7)
+    else:
+        mosaic = _mosaic(shown.reshape(-1, *shape) / 2 + 0.5, per_row)
+        axes.imshow(mosaic, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+    axes.set_axis_off()
+    title = f"{count:,} atoms"
+    if len(shown) < count:
+        title = f"the first {len(shown):,} of {title}"
+    axes.set_title(title, fontsize=10)
+    return figure
+
+
+def _atom_shape(shape: int | Sequence[int] | None, m: int) -> tuple[int, ...]:
+    if isinstance(shape, int):
+        shape = (shape,)
+    if not shape:
+        side = math.isqrt(m)
+        return (side, side) if side * side == m else (m,)
+    shape = tuple(shape)
     if math.prod(shape) != m or shape[2:] not in ((), (3,)):
         raise ValueError(
             f"shape must be (m,), (height, width) or (height, width, 3) "
             f"with m = {m} entries, got {shape}"
         )
-    rows = matrix.real.double().numpy().T[: _MOST_PICTURES if len(shape) > 1 else _MOST_CURVES]
-    rows = rows / np.maximum(abs(rows).max(1, keepdims=True), np.finfo(float).tiny)
-    across, (figure, (axes,)) = math.ceil(len(rows) ** 0.5), panels(1)
-    if len(shape) == 1:
-        for number, row in enumerate(rows):
-            down, right = divmod(number, across)
-            axes.plot(right + np.linspace(0, 0.9, m), 0.45 * row - down, color="0.1", linewidth=0.7)
-    else:
-        (height, width), colours = shape[:2], shape[2:]
-        sheet = np.ones((-(-len(rows) // across) * (height + 1), across * (width + 1), *colours))
-        for number, row in enumerate(rows):
-            down, right = divmod(number, across)
-            sheet[down * (height + 1) :, right * (width + 1) :][:height, :width] = (
-                row.reshape(shape) / 2 + 0.5
-            )
-        axes.imshow(sheet[:-1, :-1], cmap="gray", vmin=0, vmax=1, interpolation="nearest")
-    axes.set_axis_off()
-    title = f"{count:,} atoms"
-    axes.set_title(
-        f"the first {len(rows):,} of {title}" if len(rows) < count else title, fontsize=10
-    )
-    return figure
+    return shape
+
+
+def _mosaic(pictures: np.ndarray, per_row: int) -> np.ndarray:
+    """Lay out pictures in rows, with a white line of one pixel between them."""
+    count, height, width, *colours = pictures.shape
+    rows = math.ceil(count / per_row)
+    mosaic = np.ones((rows * (height + 1) - 1, per_row * (width + 1) - 1, *colours))
+    for i, picture in enumerate(pictures):
+        row, column = divmod(i, per_row)
+        top, left = row * (height + 1), column * (width + 1)
+        mosaic[top : top + height, left : left + width] = picture
+    return mosaic

@@ -1,4 +1,4 @@
-"""Which figures belong to which study."""
+"""The function that draws each kind of study."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from ..io.tables import Table
 from . import curves, errors, maps, parameters
 
-_DRAWERS = {
+_PLOT_FUNCTIONS = {
     "phase-transition": curves.phase_transition,
     "success-rate": curves.success_rate,
     "selection-map": maps.selection_map,
@@ -19,8 +19,9 @@ _DRAWERS = {
 
 
 def figures_of(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
+    """Return a study's figures, by file name."""
     try:
-        return _DRAWERS[info["study"]](tables, info)
+        return _PLOT_FUNCTIONS[info["study"]](tables, info)
     except KeyError as error:
         raise ValueError(
             f"cannot draw this study: its table or setting {error} is missing"

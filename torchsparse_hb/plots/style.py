@@ -1,8 +1,9 @@
-"""One look for every figure: each algorithm keeps its colour and marker throughout."""
+"""The style that all figures share. Each algorithm has the same colour and marker in all."""
 
 import colorsys
 import io
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-DELTA, RHO = r"$\delta = m/n$", r"$\rho = k/m$"
-LINES = ("-", "--", ":", "-.")
+DELTA = r"$\delta = m/n$"
+RHO = r"$\rho = k/m$"
+LINE_STYLES = ("-", "--", ":", "-.")
 
 # Okabe and Ito's palette, then colours from Paul Tol's muted one; both are colour-blind safe.
 _STYLES = {
@@ -31,106 +33,105 @@ _STYLES = {
 }
 _SPARE_COLOURS = ("#117733", "#AA4499", "#661100", "#44AA99", "#6699CC")
 _SPARE_MARKERS = "pdhx+1234"
-_GOLDEN = (5**0.5 - 1) / 2  # steps of this around the hues never come back, nor near for long
+_HUE_STEP = (5**0.5 - 1) / 2  # steps of the golden ratio keep any number of hues well apart
 
-_PAPER_SUCCESS = 1e-3
-_SUCCESSES = {"oracle": "success near the oracle", "support": "success on the true support"}
+_PAPER_SUCCESS_ERROR = 1e-3
+_SUCCESS_LABELS = {"oracle": "success near the oracle", "support": "success on the true support"}
 
-Look = dict[str, Any]
+Style = dict[str, Any]  # the `label`, `color` and `marker` arguments of `Axes.plot`
 
 
 class _Figure(Figure):
-    def savefig(self, *arguments: Any, **options: Any) -> None:
-        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):  # journals refuse 3
-            super().savefig(*arguments, **options)
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        # Journals refuse matplotlib's default Type 3 fonts. Type 42 is TrueType.
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*args, **kwargs)
 
-    def _repr_png_(self) -> bytes:  # shows in Jupyter without pyplot
+    def _repr_png_(self) -> bytes:
+        """Let Jupyter show the figure without pyplot."""
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=80)
         return image.getvalue()
 
 
 def panels(count: int, per_row: int = 3) -> tuple[Figure, list[Axes]]:
+    """Return a new figure, and its `count` subplots."""
     columns = min(count, per_row)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     size = (6.4, 4.6) if count == 1 else (4.4 * columns, 3.8 * rows)
     figure = _Figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def plain(text: str) -> str:
-    """Users' text, safe from being read as mathematics or as a hidden legend entry."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+def escape(text: str) -> str:
+    """Stop matplotlib from reading a user's text as mathematics, or as a hidden legend entry."""
+    text = text.replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
 
 
-def looks(algorithms: Iterable[str]) -> dict[str, Look]:
-    """No two share a colour or a marker. Ours always have their own."""
+def looks(algorithms: Iterable[str]) -> dict[str, Style]:
+    """Give each algorithm a distinct colour and marker. The built-in ones always get the same."""
     names = list(dict.fromkeys(algorithms))
-    free = [style for name, style in _STYLES.items() if name not in names]
-    colours = itertools.chain(_SPARE_COLOURS, (style[1] for style in free), _more_colours())
+    unused = [entry for name, entry in _STYLES.items() if name not in names]
+    unused_colours = [colour for _, colour, _ in unused]
+    unused_markers = [marker for _, _, marker in unused]
     numerals = (f"${number}$" for number in itertools.count(1))
-    markers = itertools.chain(
-        _SPARE_MARKERS[:3], (s[2] for s in free), _SPARE_MARKERS[3:], numerals
-    )
-    styles = (_STYLES.get(name) or (plain(name), next(colours), next(markers)) for name in names)
-    keyed = (dict(zip(("label", "color", "marker"), style, strict=True)) for style in styles)
-    return dict(zip(names, keyed, strict=True))
+    colours = itertools.chain(_SPARE_COLOURS, unused_colours, _generate_colours())
+    markers = itertools.chain(_SPARE_MARKERS[:3], unused_markers, _SPARE_MARKERS[3:], numerals)
+    styles = {}
+    for name in names:
+        label, colour, marker = _STYLES.get(name) or (escape(name), next(colours), next(markers))
+        styles[name] = {"label": label, "color": colour, "marker": marker}
+    return styles
 
 
-def looks_of_study(settings: dict[str, Any], shown: Iterable[str]) -> dict[str, Look]:
-    """In the order that the study was given them, for a table whose own order is a result."""
-    named = [key.removeprefix("algorithm ") for key in settings if key.startswith("algorithm ")]
-    return looks([*named, *shown])
+def styles_in_study_order(settings: dict[str, Any], shown: Iterable[str]) -> dict[str, Style]:
+    """Assign styles in the order of the study's settings, for a table that is sorted by results."""
+    names = [key.removeprefix("algorithm ") for key in settings if key.startswith("algorithm ")]
+    return looks([*names, *shown])
 
 
-def style(algorithm: str) -> Look:
+def style(algorithm: str) -> Style:
     return looks([algorithm])[algorithm]
 
 
-def _more_colours() -> Iterator[str]:
-    for count in itertools.count():
-        yield to_hex(colorsys.hsv_to_rgb(count * _GOLDEN % 1, 0.8, 0.55 + 0.15 * (count % 3)))
+def _generate_colours() -> Iterator[str]:
+    for i in itertools.count():
+        hue = i * _HUE_STEP % 1
+        brightness = 0.55 + 0.15 * (i % 3)
+        yield to_hex(colorsys.hsv_to_rgb(hue, 0.8, brightness))
 
 
-def problems_in_words(info: dict[str, Any]) -> str:
-    """The ensemble and the signal; and the rules, where they are not the paper's."""
+def set_study_title(figure: Figure, title: str, info: dict[str, Any]) -> None:
+    """Set the title, and below it the ensemble, the signal, and any unusual success criterion."""
     settings = info["settings"]
     ensemble = settings.get("ensemble", "gaussian").partition("#")[0]
+    is_fixed = ensemble.startswith("fixed ")
+    matrices = f"rows of a {ensemble} matrix" if is_fixed else f"{ensemble} matrices"
     nonzeros, *structure = settings.get("nonzeros", "gaussian").split(", ")
-    matrices = (
-        f"rows of a {ensemble} matrix" if ensemble.startswith("fixed ") else f"{ensemble} matrices"
-    )
-    words = [matrices, f"{nonzeros} nonzeros", *structure]
-    if (success := settings.get("success", _PAPER_SUCCESS)) != _PAPER_SUCCESS:
-        words.append(_SUCCESSES.get(success) or f"success at an error of {success:g}")
-    return plain(", ".join(words))
+    phrases = [matrices, f"{nonzeros} nonzeros", *structure]
+    success = settings.get("success", _PAPER_SUCCESS_ERROR)
+    if success != _PAPER_SUCCESS_ERROR:
+        phrases.append(_SUCCESS_LABELS.get(success) or f"success at an error of {success:g}")
+    figure.suptitle(f"{title}\n{escape(', '.join(phrases))}", size=10)
 
 
-def entitle(figure: Figure, title: str, info: dict[str, Any]) -> None:
-    figure.suptitle(f"{title}\n{problems_in_words(info)}", size=10)
-
-
-def curve(
-    axes: Axes,
-    look: Look,
-    x: Sequence[float],
-    y: Any,
-    low: Any,
-    high: Any,
-    **changes: Any,
+def plot_with_band(
+    axes: Axes, line_style: Style, x: Sequence[float], y: Any, low: Any, high: Any, **overrides: Any
 ) -> None:
-    """An algorithm's line, with its interval as a band."""
-    look = look | {"markersize": 4, "linewidth": 1.3} | changes
+    """Draw an algorithm's line, with a band from `low` to `high`."""
+    options: dict[str, Any] = line_style | {"markersize": 4, "linewidth": 1.3} | overrides
     y, low, high = (np.array(values, dtype=float) for values in (y, low, high))
-    axes.plot(x, y, markevery=max(1, len(x) // 25), **look)
-    if len(x) == 1:
-        axes.vlines(x, low, high, color=look["color"])
-    axes.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
+    axes.plot(x, y, markevery=max(1, len(x) // 25), **options)
+    if len(x) == 1:  # the band would have no width
+        axes.vlines(x, low, high, color=options["color"])
+    axes.fill_between(x, low, high, color=options["color"], alpha=0.2, linewidth=0)
 
 
 def finish(
     axes: Axes, x: str, y: str, title: str = "", legend: bool = True, legend_columns: int = 1
 ) -> None:
+    """Label the axes, and add a grid and a legend if any line has a label."""
     axes.set(xlabel=x, ylabel=y)
     axes.set_title(title, fontsize=10)
     axes.spines[["top", "right"]].set_visible(False)
@@ -139,10 +140,10 @@ def finish(
         axes.legend(fontsize=8, framealpha=0.8, edgecolor="none", ncols=legend_columns)
 
 
-def edges(centres: Sequence[float], lone_width: float) -> np.ndarray:
-    """The boundaries of cells around sorted centres."""
+def cell_edges(centres: Sequence[float]) -> np.ndarray:
+    """Return the boundaries of the cells around sorted centres. A single cell is 0.1 wide."""
     points = np.asarray(centres, dtype=float)
     if len(points) == 1:
-        return points + np.array([-0.5, 0.5]) * lone_width
+        return points + np.array([-0.05, 0.05])
     middles = (points[1:] + points[:-1]) / 2
     return np.r_[2 * points[0] - middles[0], middles, 2 * points[-1] - middles[-1]]
