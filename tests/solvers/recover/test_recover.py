@@ -9,19 +9,19 @@ from tests.helpers import array, draw, on, relative_error
 from torchsparse_hb import Status
 
 
-def successes(result, x):
+def success_rate_of(result, x):
     return (relative_error(result.x, x) <= 1e-3).mean()
 
 
 @pytest.mark.parametrize("knows_k", [True, False])
 @pytest.mark.parametrize(("signs", "k"), [(False, 108), (True, 78)])
 @pytest.mark.many
-def test_it_recovers_well_past_hbhtp(knows_k, signs, k, device):
+def test_it_recovers_many_more_nonzeros_than_hbhtp(knows_k, signs, k, device):
     A, x, _ = draw(200, 400, k, batch=(12,))
     x = np.sign(x) if signs else x
     A, y = on(device, A, x @ A.T, dtype=torch.float32)
-    assert successes(hb.hbhtp(A, y, k), x) <= 0.35
-    assert successes(hb.recover(A, y, k if knows_k else None), x) >= 0.75
+    assert success_rate_of(hb.hbhtp(A, y, k), x) <= 0.35
+    assert success_rate_of(hb.recover(A, y, k if knows_k else None), x) >= 0.75
 
 
 @pytest.mark.parametrize("noise", [0, 0.05])
@@ -61,27 +61,27 @@ def test_a_signal_that_is_not_sparse_is_never_reported_as_recovered(m, noise_lev
     assert (found.status == Status.UNCONFIRMED).all()
 
 
-@pytest.mark.parametrize("told", [False, True])
-def test_under_noise_the_error_is_near_that_of_the_true_support(told):
+@pytest.mark.parametrize("knows_noise", [False, True])
+def test_under_noise_the_error_is_near_that_of_the_true_support(knows_noise):
     sigma = 10**-1.5 * 0.2**0.5
     A, x, y = draw(200, 400, 40, batch=(20,), noise=sigma)
     oracle = np.array([reference.fit(A, b, np.flatnonzero(v)) for b, v in zip(y, x, strict=True)])
-    found = hb.recover(A, y, noise_level=sigma if told else None)
+    found = hb.recover(A, y, noise_level=sigma if knows_noise else None)
     assert np.median(relative_error(found.x, x)) < 1.5 * np.median(
         relative_error(torch.tensor(oracle), x)
     )
-    assert (found.converged == told).all()
+    assert (found.converged == knows_noise).all()
 
 
 @pytest.mark.parametrize("n", [256, 8192], ids=["written out", "matrix-free"])
-def test_operators(n):
+def test_it_recovers_from_small_and_large_operators(n):
     A = hb.operators.DCT(n, np.random.default_rng(0).permutation(n)[: n // 2])
     x = draw(1, n, n // 4, batch=(2,))[1]
-    assert successes(hb.recover(A, A(x)), x) == 1
+    assert success_rate_of(hb.recover(A, A(x)), x) == 1
 
 
 @pytest.mark.parametrize("k", [None, 20])
-def test_awkward_input(k, device):
+def test_extreme_scales_nan_repeated_columns_and_empty_batches_are_handled(k, device):
     A, x, y = draw(50, 80, 20, batch=(5,))
     scales = np.array([[1e-12], [1e12], [0], [np.nan], [1]])
     A, y = on(device, np.hstack([A, 0 * A[:, :1], A[:, :3]]), y * scales, dtype=torch.float32)
@@ -96,7 +96,7 @@ def test_awkward_input(k, device):
     assert not hb.recover(0 * A, y[4], k).x.any()
 
 
-def test_tiny_problems_and_bad_arguments():
+def test_tiny_problems_are_solved_and_a_negative_noise_level_is_refused():
     np.testing.assert_allclose(hb.recover([[10, 0], [0, 1]], [1, 2], 1).x, [0, 2])
     np.testing.assert_allclose(hb.recover(np.eye(4), [0, 3, 0, 0]).x, [0, 3, 0, 0])
     assert not hb.recover([[1.0, 2.0]], [3.0]).converged  # any one column fits one measurement
@@ -113,8 +113,8 @@ def test_it_runs_in_the_studies_with_and_without_k():
         noise=[0],
         scalings=["raw"],
         timed_up_to=0,
-        algorithms={"told": "recover", "blind": "recover"},
-        parameters={"blind": {"k": None}},
+        algorithms={"given": "recover", "unknown": "recover"},
+        parameters={"unknown": {"k": None}},
         progress=False,
     )
     assert study.rates.column("success_rate") == [1, 0, 1, 0]

@@ -1,4 +1,4 @@
-"""`recover`: each problem gets the cheapest method that solves it, and an honest status."""
+"""`recover` solves each problem by the cheapest method that works, and checks the answer."""
 
 import dataclasses
 from typing import Any
@@ -16,11 +16,11 @@ from ..problems import Problems
 from ..result import Result
 from ..settings import Settings
 from .attempts import Attempts
-from .strategy import with_k, without_k
+from .strategy import solve_with_k, solve_without_k
 
-_SOLVES = 1.5  # about how many solves share one preparation of the matrix
-_COPIES = 12  # of each y and x, which the attempts and their comparisons hold
-MATRIX_COPIES = 16  # in its whitened and double-precision forms, and the workspace for those
+_SOLVES_PER_PROBLEM = 1.5  # About this many solves share one preparation of the matrix.
+_VECTOR_COPIES = 12  # The attempts and their comparisons hold this many copies of each y and x.
+MATRIX_COPIES = 16  # These are its whitened and double-precision forms, and their workspace.
 
 
 @solver("Recover", finds_k=True, gradient="none")
@@ -38,11 +38,11 @@ def recover(
     memory_budget: int | None = None,
     layout: torch.layout = torch.strided,
 ) -> Result:
-    """The best sparse answer that this library can give for any matrix, with nothing to tune.
+    """Find the best sparse answer that this library can give for any matrix, with nothing to tune.
 
     No answer is worse than x = 0. With k, each problem is solved, exactly or to its noise, or ends
     with a residual no larger than those of `hbhtp` and `omp`. CONVERGED means that the data
-    identify the answer, and UNCONFIRMED that they leave doubt. No gradient flows.
+    identify the answer, and UNCONFIRMED that they do not. No gradient flows.
 
     Args:
         A: the matrix, of shape (..., m, n), or an operator.
@@ -79,14 +79,16 @@ def recover(
     level = {} if noise_level is None else {"noise_level": noise_level}
     problems, settings = checked(A, y, UNKNOWN if k is None else k, options, **level)
 
-    def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
-        piece = dataclasses.replace(piece, expected_solves=_SOLVES * piece.expected_solves)
-        attempts = Attempts(piece, settings, relative_noise(piece).relative_level[:, 0])
-        return (without_k if k is None else with_k)(attempts)
+    def solve_piece(chunk: Problems, settings: Settings, rows: Tensor) -> Result:
+        expected_solves = _SOLVES_PER_PROBLEM * chunk.expected_solves
+        chunk = dataclasses.replace(chunk, expected_solves=expected_solves)
+        attempts = Attempts(chunk, settings, relative_noise(chunk).relative_level[:, 0])
+        return solve_without_k(attempts) if k is None else solve_with_k(attempts)
 
     with torch.no_grad(), full_precision(problems.y.device):
-        (m, n), number = problems.operator.shape, problems.y.element_size()
-        each = number * problems.model.channels * _COPIES * (m + n)
-        per_matrix = MATRIX_COPIES * number * m * n
+        m, n = problems.operator.shape
+        item_bytes = problems.y.element_size()
+        each = item_bytes * problems.model.channels * _VECTOR_COPIES * (m + n)
+        per_matrix = MATRIX_COPIES * item_bytes * m * n
         flat = solve_in_chunks(solve_piece, problems, settings, each, per_matrix, counts_rows=True)
     return finish(flat, problems)

@@ -1,4 +1,4 @@
-"""The methods that `recover` can try on some of its problems, on a matrix that is prepared once."""
+"""Runs each of the methods that `recover` can try, on a matrix that is prepared only once."""
 
 import dataclasses
 import math
@@ -22,90 +22,105 @@ from ..stepwise.rules import INSIGNIFICANT
 from ..stepwise.sizes import best_subsets
 from .vamp import VAMP
 
-_STORED_ENTRIES = 2**22  # smaller operators are written out, so that their rows can be whitened
-_SEARCH_FLOPS = 2**24  # for one move of a stepwise search, which takes s^2 n with s units
-_SHORTEST_SEARCH, _UNITS_TO_TURN_BACK = 16, 4  # columns, and units: worth it at any cost
-_LONGEST_SEARCH = 128  # units, a little past what `stepwise` suits
-_LARGEST_OPERATOR_SIDE = 2**17  # a search holds some hundred vectors of this length
-_MOST_PRODUCTS_FOR_NORMS = 2**13  # which a search needs exactly
-_LONGEST_MATRIX_FREE_OMP = 256  # each of its steps is a run of CG
+_MAX_STORED_ENTRIES = 2**22  # A smaller operator is written out, so that it can be whitened.
+_MAX_MATRIX_FREE_OMP = 256  # On an operator, each of these steps is a whole run of CG.
+
+# The limits of a stepwise search follow.
+_SEARCH_FLOPS = 2**24  # This is for one move, which takes s^2 n flops with s units.
+_MIN_SEARCH_COLUMNS = 16  # A search this long is worth any cost.
+_SEARCH_OVERSHOOT = 4  # It needs this many more units, to pass the best size and turn back.
+_MAX_SEARCH_UNITS = 128  # This is a little past what `stepwise` suits.
+_MAX_OPERATOR_SIDE = 2**17  # A search holds some hundred vectors of this length.
+_MAX_PRODUCTS_FOR_NORMS = 2**13  # A search needs the exact column norms.
 
 
 @dataclass
 class Attempts:
+    """A chunk of N problems, and the methods that can be run on them.
+
+    `among` is an (N,) mask of the problems to run. The others get x = 0 and no iterations.
+    """
+
     problems: Problems
     settings: Settings
-    noise: Tensor  # in each measurement, relative to ||y||; negative where it is not known
+    noise: Tensor  # (N,): the deviation in one measurement over ||y||, or negative if unknown
 
     @cached_property
-    def size(self) -> Tensor:
+    def y_norm(self) -> Tensor:
         return safe_norm(self.problems.y)
 
     def store_small_operator(self) -> None:
         problems = self.problems
-        if not problems.is_stored and math.prod(problems.base.shape) <= _STORED_ENTRIES:
+        if not problems.is_stored and math.prod(problems.base.shape) <= _MAX_STORED_ENTRIES:
             stored = problems.on_base(written_out(problems.base, problems.y))
             self.problems = dataclasses.replace(stored, reuses_operator=False)
 
-    def shares(self, x: Tensor) -> Tensor:
-        """How much of y each entry makes up, relative to ||y||."""
+    def contributions(self, x: Tensor) -> Tensor:
+        """Return |x_j| ||a_j|| / ||y|| for each entry j, where a_j is its column."""
         problems = self.problems
-        shares = problems.with_channels_first(x).abs() * problems.operator._norms(problems.y)
-        return problems.flattened(shares) / self.size[:, None]
+        scaled = problems.with_channels_first(x).abs() * problems.operator._norms(problems.y)
+        return problems.flattened(scaled) / self.y_norm[:, None]
 
-    def significant(self, x: Tensor) -> Tensor:
-        """`x` without the entries whose share of y is only rounding."""
-        return x.masked_fill(~(self.shares(x) > INSIGNIFICANT * default_tol(x.dtype)), 0)
+    def drop_negligible(self, x: Tensor) -> Tensor:
+        """Return `x` without the entries whose contribution to y is only rounding error."""
+        is_significant = self.contributions(x) > INSIGNIFICANT * default_tol(x.dtype)
+        return x.masked_fill(~is_significant, 0)
 
-    def pursue(
+    def run_pursuit(
         self,
         name: str,
-        only: Tensor | None = None,
+        among: Tensor | None = None,
         start: Tensor | None = None,
         k: Tensor | None = None,
         max_iter: int | None = None,
     ) -> Result:
+        """Run "hbhtp" or "htp" with the paper's step sizes. `k` defaults to the problems' own."""
         y = self.problems.y
         steps = (y.real.new_full((len(y), 1), value) for value in PAPER_PARAMETERS[name])
-        problems = self._with(k, StepSizes(*steps), () if start is None else (start,))
+        problems = self._problems_with(k, StepSizes(*steps), () if start is None else (start,))
         settings = dataclasses.replace(self.settings, max_iter=max_iter)
-        return solve_flat(HBHTP(), problems, settings, only)
+        return solve_flat(HBHTP(), problems, settings, among)
 
-    def pass_messages(self, only: Tensor | None, most: Tensor | None = None) -> Result:
-        """With the problems' own k, or else with at `most` so many units."""
+    def run_vamp(self, among: Tensor, max_k: Tensor | None = None) -> Result:
+        """Run VAMP with the problems' own k, or let it choose up to `max_k` units."""
+        problems = self._problems_with(max_k, Noise(self.noise[:, None]))
         settings = dataclasses.replace(self.settings, keep="last")
-        return solve_flat(
-            VAMP(most is None), self._with(most, Noise(self.noise[:, None])), settings, only
+        return solve_flat(VAMP(knows_k=max_k is None), problems, settings, among)
+
+    def run_omp(self, among: Tensor, max_k: Tensor | None = None) -> Result:
+        """Run OMP until the fit is exact or has `max_k` units, by default the problems' own k."""
+        return solve_flat(OMP(), self._problems_with(max_k), self.settings, among)
+
+    def can_afford_omp(self, k: Tensor) -> Tensor:
+        return (k <= _MAX_MATRIX_FREE_OMP) | self.problems.is_stored
+
+    def run_stepwise(self, among: Tensor, knows_k: bool) -> Result:
+        k = None if knows_k else torch.zeros_like(among, dtype=torch.int64)
+        problems = self._problems_with(k)
+        return best_subsets(
+            problems, self.settings, knows_k, only=among, ceiling=self.largest_search
         )
-
-    def match(self, only: Tensor, most: Tensor | None = None) -> Result:
-        """With the problems' own k, or else until the fit is exact or has `most` units."""
-        return solve_flat(OMP(), self._with(most), self.settings, only)
-
-    def can_match(self, k: Tensor) -> Tensor:
-        return (k <= _LONGEST_MATRIX_FREE_OMP) | self.problems.is_stored
-
-    def search(self, only: Tensor, knows_k: bool) -> Result:
-        only_k = self._with(None if knows_k else torch.zeros_like(only, dtype=torch.int64))
-        return best_subsets(only_k, self.settings, knows_k, only=only, ceiling=self.largest_search)
 
     @cached_property
     def largest_search(self) -> int:
-        """The most units that a stepwise search can afford; 0 if A is too large for any."""
-        problems, model, operator = self.problems, self.problems.model, self.problems.operator
-        has_norms = (
-            operator._has_exact_norms or min(problems.base.shape) <= _MOST_PRODUCTS_FOR_NORMS
-        )
-        is_affordable = has_norms and max(operator.shape) <= _LARGEST_OPERATOR_SIDE
-        if not (problems.is_stored or is_affordable):
-            return 0
-        each = model.units * model.unit_width**3 * (1 + 3 * model.nonnegative)
-        fewest = _SHORTEST_SEARCH // model.unit_width + _UNITS_TO_TURN_BACK
-        return min(max(int((_SEARCH_FLOPS / each) ** 0.5), fewest), _LONGEST_SEARCH)
+        """The most units that a stepwise search can afford, or 0 if A is too large for any."""
+        problems = self.problems
+        model, operator = problems.model, problems.operator
+        if not problems.is_stored:
+            norms_are_cheap = min(problems.base.shape) <= _MAX_PRODUCTS_FOR_NORMS
+            has_norms = operator._has_exact_norms or norms_are_cheap
+            if not has_norms or max(operator.shape) > _MAX_OPERATOR_SIDE:
+                return 0
+        flops_per_squared_size = model.units * model.unit_width**3
+        if model.nonnegative:
+            flops_per_squared_size *= 4
+        affordable = int((_SEARCH_FLOPS / flops_per_squared_size) ** 0.5)
+        shortest = _MIN_SEARCH_COLUMNS // model.unit_width + _SEARCH_OVERSHOOT
+        return min(max(affordable, shortest), _MAX_SEARCH_UNITS)
 
-    def _with(
+    def _problems_with(
         self, k: Tensor | None, parameters: tuple[Tensor, ...] = (), starts: tuple[Tensor, ...] = ()
     ) -> Problems:
         counts = self.problems.k if k is None else k.cpu().numpy()
-        counts = counts.clip(len(self.problems.model.included))
+        counts = counts.clip(min=len(self.problems.model.included))
         return dataclasses.replace(self.problems, k=counts, parameters=parameters, starts=starts)

@@ -1,4 +1,4 @@
-"""Whether the columns that matter to a problem resemble any others."""
+"""Tests whether the columns that matter to a problem are nearly parallel to any others."""
 
 import math
 
@@ -10,51 +10,64 @@ from ...linalg.matrices import normalizing_weights
 from ...linalg.sparse import packed, spread
 from ..problems import Problems
 
-_FEWEST, _MOST = 16, 128  # columns to look at for each problem
-_PRODUCT_FLOPS = 2**26  # between those, as many as cost this much
-_COPIES = 5  # of a block of products, which are held at once
-# The largest product of random columns is about this many of their deviations, 1 / sqrt(m).
+# Each problem examines as many columns as its flops pay for, within these limits.
+_FLOPS_PER_PROBLEM = 2**26
+_MIN_COLUMNS, _MAX_COLUMNS = 16, 128
+_BLOCK_COPIES = 5  # This many copies of a block of products are held at once.
+# The largest product of random columns is about this many times their deviation, 1 / sqrt(m).
 _RANDOM_PEAK = 5.5
-_NEVER_ALIKE, _ALWAYS_ALIKE = 0.5, 0.8  # whatever m is
+_MIN_THRESHOLD, _MAX_THRESHOLD = 0.5, 0.8  # These bound the threshold on coherence, for any m.
 
 
 class Coherence:
-    """Looks at the columns most like each y, so neither their order nor the batch has a say.
+    """A column's coherence is its largest |<a_i, a_j>| with another, both at unit norm.
 
-    The problems must have the batch shape (matrices, problems on each).
+    A problem examines the columns most correlated with its y, so neither the order of the columns
+    nor the rest of the batch affects its result. The batch shape must be (matrices, problems on
+    each). A column's coherence is computed when it is first needed, and then kept.
     """
 
     def __init__(self, problems: Problems, budget: int) -> None:
-        operator, y, (m, n) = problems.operator, problems.y, problems.operator.shape
-        self._problems, weights = problems, normalizing_weights(operator._norms(y))
-        self._weights = weights.view(*weights.shape[:-1] or (1, 1), n)  # of each distinct matrix
-        self._block = min(BLOCK_ELEMENTS, budget // (_COPIES * y.element_size()))
-        matrices = self._weights.numel() // n
-        likeness = operator._adjoint(problems.with_channels_first(y)).abs().amax(0) * self._weights
-        likeness = likeness.reshape(matrices, -1, n)
-        count = min(n, max(_FEWEST, min(_PRODUCT_FLOPS // (m * n), _MOST)))
-        likeness, self._columns = likeness.topk(count)
-        self._matter = likeness > torch.finfo(y.dtype).eps ** 0.5 * likeness[..., :1]
-        self._peaks = likeness.new_full((matrices, n), -1)  # each column's, once it is known
-        self._alike = min(max(_RANDOM_PEAK / math.sqrt(m), _NEVER_ALIKE), _ALWAYS_ALIKE)
+        operator, y = problems.operator, problems.y
+        m, n = operator.shape
+        self._problems = problems
+        self._block_elements = min(BLOCK_ELEMENTS, budget // (_BLOCK_COPIES * y.element_size()))
+        self._threshold = min(max(_RANDOM_PEAK / math.sqrt(m), _MIN_THRESHOLD), _MAX_THRESHOLD)
+        weights = normalizing_weights(operator._norms(y))
+        matrix_batch = weights.shape[:-1] or (1, 1)
+        self._weights = weights.view(*matrix_batch, n)
+        matrices = math.prod(matrix_batch)
+
+        correlation = operator._adjoint(problems.with_channels_first(y)).abs().amax(0)
+        correlation = correlation * self._weights
+        count = min(n, max(_MIN_COLUMNS, min(_FLOPS_PER_PROBLEM // (m * n), _MAX_COLUMNS)))
+        largest, self._columns = correlation.reshape(matrices, -1, n).topk(count)
+        self._is_relevant = largest > torch.finfo(y.dtype).eps ** 0.5 * largest[..., :1]
+        self._coherence = largest.new_full((matrices, n), -1)  # negative until it is computed
 
     def is_low(self, among: Tensor) -> Tensor:
-        """(N,): True for those of `among` whose columns are no more alike than random ones."""
+        """Return the problems of `among` whose columns are no more coherent than random ones."""
+        shape = self._columns.shape  # (matrices, problems on each, examined columns)
         columns = self._columns.flatten(1)
-        matter = (self._matter & among.view(*self._matter.shape[:2], 1)).flatten(1)
-        needed = spread(columns, matter.to(self._peaks.dtype), self._peaks.shape[1])
-        self._measure((needed > 0) & (self._peaks < 0))
-        high = matter & ~(self._peaks.gather(1, columns) <= self._alike)
-        return among & ~high.view(self._matter.shape).any(2).flatten()
+        is_relevant = (self._is_relevant & among.view(*shape[:2], 1)).flatten(1)
+        uses = spread(columns, is_relevant.to(self._coherence.dtype), self._coherence.shape[1])
+        self._compute((uses > 0) & (self._coherence < 0))
+        is_high = is_relevant & ~(self._coherence.gather(1, columns) <= self._threshold)
+        return among & ~is_high.view(shape).any(2).flatten()
 
-    def _measure(self, wanted: Tensor) -> None:
-        operator, y, (matrices, n) = self._problems.operator, self._problems.y, wanted.shape
-        numbers = torch.arange(n, device=y.device).expand_as(wanted)
-        columns = packed(numbers, wanted, int(wanted.sum(1).max())).columns  # padded with column 0
-        size = max(1, self._block // (matrices * max(operator.shape)))
-        for block in columns.split(size, 1) if columns.shape[1] else ():
-            places = block.T.reshape(-1, *self._weights.shape[:2], 1)
-            picks = y.new_zeros(*places.shape[:3], n).scatter_(3, places, 1)
-            products = operator._adjoint(operator._forward(picks * self._weights)) * self._weights
-            peaks = products.abs().scatter_(3, places, 0).amax(3)
-            self._peaks.scatter_(1, block, peaks.flatten(1).T)
+    def _compute(self, wanted: Tensor) -> None:
+        """Fill in the coherence of the columns in the (matrices, n) mask, a block at a time."""
+        operator, y, weights = self._problems.operator, self._problems.y, self._weights
+        matrices, n = wanted.shape
+        all_columns = torch.arange(n, device=y.device).expand_as(wanted)
+        width = int(wanted.sum(1).max())
+        columns = packed(all_columns, wanted, width).columns  # padded with column 0
+        if width == 0:
+            return
+        block_size = max(1, self._block_elements // (matrices * max(operator.shape)))
+        for block in columns.split(block_size, 1):
+            index = block.T.reshape(-1, *weights.shape[:2], 1)
+            one_hot = y.new_zeros(*index.shape[:3], n).scatter_(3, index, 1)
+            gram_rows = operator._adjoint(operator._forward(one_hot * weights)) * weights
+            largest_off_diagonal = gram_rows.abs().scatter_(3, index, 0).amax(3)
+            self._coherence.scatter_(1, block, largest_off_diagonal.flatten(1).T)

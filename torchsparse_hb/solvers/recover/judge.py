@@ -1,98 +1,203 @@
-"""What `recover` makes of an answer: whether it is exact, all but noise, or identified."""
+"""Tests whether an answer is exact, leaves only noise, or is the only one that fits the data."""
 
+import dataclasses
 import functools
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...core.tensors import is_single
+from ...core.tensors import binary_scale, is_single, norm
+from ...linalg.adjusted import column_weights
+from ...linalg.matrices import normalizing_weights
+from ...linalg.system import System
+from ..algorithm import Chunk, Start
+from ..algorithms.heavy_ball import HBHTP
+from ..backends.tensor import visit_chunks
 from ..result import Result, Status
 from ..settings import default_tol
 from ..stepwise.criterion import ROWS_FOR_A_SPARE, SPARE_AGAINST_LUCK, Criterion
 from .attempts import Attempts
 from .coherence import Coherence
-from .evidence import looks_like_noise, surroundings, within_noise
+from .separation import PROBES, is_separated
+from .whitening import ranks
 
-_INCOHERENT_SEARCH = 32  # columns, past which it seldom finds what message passing missed
-_MOST_JUDGED = 0.7  # columns for each row; a fit on more comes too close to any y
+_MAX_INCOHERENT_SEARCH = 32  # Past this many columns, a search seldom finds what VAMP missed.
+_MAX_COLUMNS_PER_ROW = 0.7  # A wider fit comes too close to any y for its BIC to mean much.
+_PEAK_MARGIN = 1.5  # Noise may peak this many deviations above its expected maximum.
+# Moving this share of a coefficient to another column must show in the residual.
+_DETECTABLE_SHARE = 0.25
+_DETECTABLE_SHARE_IF_EXACT = 0.01
 
 
 class Judge:
+    """The acceptance tests of `recover`. Each gives one value for each of the N problems.
+
+    A test that takes the mask `among` examines only those problems, and is False for the others.
+    """
+
     def __init__(self, attempts: Attempts) -> None:
-        self.attempts, self.model = attempts, attempts.problems.model
+        self.attempts = attempts
+        self.model = attempts.problems.model
         self.m = attempts.problems.operator.shape[0]
 
     @functools.cached_property
     def _coherence(self) -> Coherence:
         return Coherence(self.attempts.problems, self.attempts.settings.host_budget)
 
-    def incoherent(self, among: Tensor) -> Tensor:
-        """Those of `among` whose columns are."""
+    def is_incoherent(self, among: Tensor) -> Tensor:
         return self._coherence.is_low(among) if among.any() else among
 
-    def largest_search(self, among: Tensor) -> Tensor:
-        most = self.attempts.largest_search
-        return torch.where(
-            self.incoherent(among), min(most, _INCOHERENT_SEARCH // self.model.unit_width), most
-        )
+    def search_limit(self, among: Tensor) -> Tensor:
+        """Return the most units worth a stepwise search, which is fewer on incoherent columns."""
+        limit = self.attempts.largest_search
+        if_incoherent = min(limit, _MAX_INCOHERENT_SEARCH // self.model.unit_width)
+        return torch.where(self.is_incoherent(among), if_incoherent, limit)
 
-    def left(self, result: Result) -> Tensor:
-        return (result.residual_norm / self.attempts.size).nan_to_num(0)
+    def relative_residual(self, result: Result) -> Tensor:
+        return (result.residual_norm / self.attempts.y_norm).nan_to_num(0)
 
     def is_exact(self, result: Result) -> Tensor:
-        return (self.left(result) <= default_tol(result.x.dtype)) & ~is_non_finite(result)
+        meets_tol = self.relative_residual(result) <= default_tol(result.x.dtype)
+        return meets_tol & ~is_non_finite(result)
 
-    def columns(self, result: Result) -> Tensor:
+    def column_count(self, result: Result) -> Tensor:
         x = result.x.view(len(result.x), self.model.channels, self.model.n)
-        return (x[:, 0] if self.model.channels == 1 else x.abs().sum(1)).count_nonzero(1)
+        by_column = x[:, 0] if self.model.channels == 1 else x.abs().sum(1)
+        return by_column.count_nonzero(1)
 
-    def freedom(self, result: Result) -> Tensor:
-        return self.model.channels * (self.m - self.columns(result))
+    def residual_dof(self, result: Result) -> Tensor:
+        """Return the degrees of freedom of the residual."""
+        return self.model.channels * (self.m - self.column_count(result))
 
     @functools.cached_property
     def criterion(self) -> Criterion:
-        return Criterion.of(
-            self.model, self.attempts.problems.y, self.model.units + 1, _MOST_JUDGED
-        )
+        y = self.attempts.problems.y
+        return Criterion.of(self.model, y, self.model.units + 1, _MAX_COLUMNS_PER_ROW)
 
-    def score(self, result: Result) -> Tensor:
-        """Lower is better, and infinite for a fit that is too wide to judge."""
-        return self.criterion.score(self.left(result).square(), self.model.count(result.x))
+    def bic(self, result: Result) -> Tensor:
+        """Return the extended BIC. Lower is better, and a fit that is too wide gets infinity."""
+        squared_residual = self.relative_residual(result).square()
+        return self.criterion.score(squared_residual, self.model.count(result.x))
 
-    def explains_all_but_noise(self, result: Result, among: Tensor, small: Tensor | bool) -> Tensor:
-        """Whether more work could not help. Only on incoherent columns does a miss stand out."""
-        noise, left = self.attempts.noise, self.left(result)
-        freedom = self.freedom(result)
-        plausible = among & (((noise < 0) & small) | within_noise(left, noise, freedom))
-        if plausible.any():
-            plausible &= looks_like_noise(self.attempts.problems, result.x, freedom)
-        return self.incoherent(plausible)
+    def looks_like_noise(self, x: Tensor, dof: Tensor) -> Tensor:
+        """Test that no column correlates with the residual of `x` as a missed column would."""
+        problems = self.attempts.problems
+        operator = problems.operator
+        y = problems.with_channels_first(problems.y)
+        residual = problems.flattened(y - operator._forward(problems.with_channels_first(x)))
+        residual = residual / binary_scale(residual)
+        correlation = operator._adjoint(problems.with_channels_first(residual))
+        correlation = problems.flattened(correlation * normalizing_weights(operator._norms(y)))
+        peak = self.model.allowed(correlation).abs().amax(1) / norm(residual)
+        # The largest of n standard normal numbers is about sqrt(2 log n).
+        noise_peak = math.sqrt(2 * math.log(x.shape[1]))
+        return peak * dof.clamp_min(1).sqrt() <= noise_peak + _PEAK_MARGIN
+
+    def leaves_only_noise(self, result: Result, among: Tensor, could_be_noise: Tensor) -> Tensor:
+        """Test that the residual has the size and the look of noise, so more work cannot help.
+
+        Where the noise level is unknown, `could_be_noise` replaces the test of size. The columns
+        must be incoherent, since only then does a missed one stand out.
+        """
+        noise = self.attempts.noise
+        residual = self.relative_residual(result)
+        dof = self.residual_dof(result)
+        passes = among & (((noise < 0) & could_be_noise) | _is_within_noise(residual, noise, dof))
+        if passes.any():
+            passes &= self.looks_like_noise(result.x, dof)
+        return self.is_incoherent(passes)
 
     def identified(
         self, result: Result, among: Tensor, knows_k: bool, searched: bool = True
     ) -> Tensor:
-        """Whether the fit is exact or within the known noise, and no other as sparse is near it."""
-        attempts, exact = self.attempts, self.is_exact(result)
+        """Test that the data single out the answer.
+
+        It must fit exactly or within the known noise, no other unit may be able to replace one of
+        its own, and it must leave enough equations spare. `searched` is False for an answer from
+        one run of a pursuit, which tries too few supports to fit by luck.
+        """
+        attempts = self.attempts
+        exact = self.is_exact(result)
         samples = torch.full_like(result.status, self.model.channels * self.m)
-        fits = among & (exact | within_noise(self.left(result), attempts.noise, samples))
+        within_noise = _is_within_noise(self.relative_residual(result), attempts.noise, samples)
+        fits = among & (exact | within_noise)
         if not fits.any():
             return fits
-        x = attempts.significant(result.x)
-        level = torch.where(exact, 0, 3 * attempts.noise)
-        # One run of a pursuit tries too few supports to be lucky.
+
+        x = attempts.drop_negligible(result.x)
+        uncertainty = torch.where(exact, 0, 3 * attempts.noise)
         may_be_luck = searched and is_single(x)
-        around = surroundings(attempts, x, fits, level, ~exact | (may_be_luck or not knows_k))
-        margin = _margin(around.rank, knows_k) if may_be_luck else 1
-        margin = torch.where(exact, margin, (around.rank + 1) // 2)
-        return fits & around.separated & (around.spare >= margin)
-
-
-def _margin(rank: Tensor, knows_k: bool) -> Tensor:
-    margin = (rank // 2).clamp(1, SPARE_AGAINST_LUCK)
-    if knows_k:
-        return margin
-    return margin.maximum((rank // ROWS_FOR_A_SPARE).clamp_min(2).minimum(rank - 1))
+        needs_rank = ~exact | (may_be_luck or not knows_k)
+        support = _examine_supports(attempts, x, fits, uncertainty, needs_rank)
+        spare_if_exact = _spare_against_luck(support.rank, knows_k) if may_be_luck else 1
+        spare_needed = torch.where(exact, spare_if_exact, (support.rank + 1) // 2)
+        return fits & support.separated & (support.spare >= spare_needed)
 
 
 def is_non_finite(result: Result) -> Tensor:
     return result.status == Status.NON_FINITE
+
+
+def _is_within_noise(relative_residual: Tensor, noise: Tensor, dof: Tensor) -> Tensor:
+    """Allow three deviations above the mean norm of noise with `dof` degrees of freedom."""
+    return relative_residual <= noise * (dof.clamp_min(0).sqrt() + 3 / math.sqrt(2))
+
+
+def _spare_against_luck(rank: Tensor, knows_k: bool) -> Tensor:
+    """Return the spare equations that show an exact fit in single precision to be no accident."""
+    spare = (rank // 2).clamp(1, SPARE_AGAINST_LUCK)
+    if knows_k:
+        return spare
+    spare_for_any_size = (rank // ROWS_FOR_A_SPARE).clamp_min(2).minimum(rank - 1)
+    return spare.maximum(spare_for_any_size)
+
+
+class _SupportReport(NamedTuple):
+    separated: Tensor  # whether it is independent, and all other units are far from its span
+    rank: Tensor  # of A where that was needed and A is stored, and otherwise m
+    spare: Tensor  # the rank, or m if A has no null space, minus the support's columns
+
+
+def _examine_supports(
+    attempts: Attempts, x: Tensor, only: Tensor, uncertainty: Tensor, needs_rank: Tensor
+) -> _SupportReport:
+    """Examine the problems in `only`, whose y is known to within `uncertainty` times its norm."""
+    any_needs_rank = bool((needs_rank & only).any())
+    if any_needs_rank:
+        attempts.store_small_operator()
+    problems = attempts.problems
+    m = problems.operator.shape[0]
+    row_counts = torch.full_like(only, m, dtype=torch.int64)
+    report = _SupportReport(torch.zeros_like(only), rank=row_counts, spare=row_counts.clone())
+
+    def examine(system: System, chunk: Chunk, start: Start) -> None:
+        system.workspace.deferring = False
+        rows = chunk.problems
+        columns = problems.model.in_one_channel(start.current.x.support)
+        size = columns.mask().sum(1)
+        # A coefficient is about ||y|| / sqrt(size). Moving part of it to a column at distance d
+        # from the span changes the residual by d times that part, which must pass the uncertainty.
+        min_distance = uncertainty[rows] * size.sqrt() / _DETECTABLE_SHARE
+        min_distance = min_distance.clamp_min(default_tol(x.dtype) / _DETECTABLE_SHARE_IF_EXACT)
+        report.separated[rows] = is_separated(system, columns, min_distance)
+        report.spare[rows] = m - size
+        if any_needs_rank and system.operator.is_stored:
+            rank = torch.where(needs_rank[rows], ranks(system), m)
+            report.rank[rows] = rank
+            has_full_column_rank = rank >= (column_weights(system.operator) > 0).sum(1)
+            report.spare[rows] = torch.where(has_full_column_rank, m, rank) - size
+
+    sizes = problems.model.count(x).cpu().numpy()
+    at_x = dataclasses.replace(problems, k=sizes, parameters=(), starts=(x,))
+    visit_chunks(examine, _Probing(), at_x, attempts.settings, only)
+    return report
+
+
+class _Probing(HBHTP):
+    """This algorithm never runs. Its attributes size the chunks of `_examine_supports`."""
+
+    typical_iterations = 1
+    dense_vectors = 12 * PROBES
+    efficient_batch = 512

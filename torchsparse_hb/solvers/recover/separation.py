@@ -1,7 +1,8 @@
-"""Whether another unit lies so near the span of a support that it could stand in for one.
+"""Tests whether another unit lies so near the span of a support that it could replace a member.
 
-A column's product with a random vector outside the span is its distance from the span times a
-normal number. Such products clear the columns that are far away, and the rest are measured.
+Take a random probe, and remove its projection on the span. A column's product with what is left is
+its distance from the span times a normal number. So the mean square of a few such products
+estimates every squared distance at once. Only the columns that may be near are measured exactly.
 """
 
 import math
@@ -19,140 +20,172 @@ from ...linalg.sparse import Sparse, Support, take
 from ...linalg.subproblem import Gathered, InPlace, Subproblem
 from ...linalg.system import System
 
-PROBES = 8  # in a round, which also measures so many columns
-_MOST_ROUNDS = 32  # a problem that still has suspects after these is not confirmed
-_FEW_PROBES = 3  # which clear most columns of an exact fit
-_SURPRISE = 16  # a column that is too near gets cleared with a chance below e^-16
-_DIGITS_KEPT = 0.4  # the share of them that the fit on an independent support gives back
-_CLEAR_PIVOT = 0.05  # above it, a support is independent and its fits need no refinement
+PROBES = 8  # A round draws this many probes, and measures this many columns exactly.
+_MAX_ROUNDS = 32  # A problem that still has suspects after these is not confirmed.
+_FEW_PROBES = 3  # These are enough to clear most columns of an exact fit.
+_TAIL_EXPONENT = 16  # A column that is too near is cleared with a probability below e^-16.
+_DIGITS_RECOVERED = 0.4  # A fit on an independent support gets this share of the digits right.
+_SAFE_PIVOT = 0.05  # Above this, a support is independent and its fits need no refinement.
 
 
-def is_separated(system: System, support: Support, reach: Tensor) -> Tensor:
-    """(B,): whether the support is independent, and all other units are beyond `reach` of it."""
-    separated = _is_plainly_separated(system, support, reach)
+def is_separated(system: System, support: Support, min_distance: Tensor) -> Tensor:
+    """Test that each support is independent, and all other units lie `min_distance` from its span.
+
+    The columns have unit norm. `min_distance` and the result are (B,).
+    """
+    separated = _passes_quick_test(system, support, min_distance)
     rows = (~separated).nonzero()[:, 0]
     if len(rows):
-        part, own = system.narrowed(rows), take(support, rows)
-        separated[rows] = _is_independent(part, own) & _are_others_far(part, own, reach[rows])
+        system = system.narrowed(rows)
+        support = take(support, rows)
+        is_independent = _is_independent(system, support)
+        separated[rows] = is_independent & _are_others_far(system, support, min_distance[rows])
     return separated
 
 
-def _gate(probes: int) -> float:
-    """A mean of so many squared normal numbers hardly ever passes this (Laurent and Massart)."""
-    return 1 + 2 * math.sqrt(_SURPRISE / probes) + 2 * _SURPRISE / probes
+def _chi_square_bound(probes: int) -> float:
+    """Bound the mean of this many squared normal numbers (Laurent and Massart)."""
+    return 1 + 2 * math.sqrt(_TAIL_EXPONENT / probes) + 2 * _TAIL_EXPONENT / probes
 
 
-def _is_plainly_separated(system: System, support: Support, reach: Tensor) -> Tensor:
-    """The usual case, for the price of one factorisation."""
-    operator, (m, n), count = system.operator, system.operator.shape, len(system.y)
+def _passes_quick_test(system: System, support: Support, min_distance: Tensor) -> Tensor:
+    """Settle the usual case by one factorisation and one round of probes. False means unsure."""
+    operator = system.operator
+    m, n = operator.shape
+    count = len(system.y)
     if not operator.is_stored or not 0 < support.width <= m:
-        return torch.zeros_like(reach, dtype=torch.bool)
-    probes = _FEW_PROBES if float(reach.max()) ** 2 * _gate(_FEW_PROBES) * n < 1 else 2 * PROBES
-    stored = operator if isinstance(operator, BatchedMatrix) else None
-    is_shared = stored is not None and stored.owner is None
-    vectors = seeded_probes((1, probes, m), system.y, seed=3)
-    vectors = vectors if is_shared else vectors.expand(count, -1, -1)
-    correlation = operator.correlate(vectors).expand(count, -1, -1)
-    elements = fit_elements(m, support.width, stored is None or stored.matrices.gram is None)
-    size, separated = system.policy.problems_per_sub_batch(elements), []
-    for tile in (slice(first, first + size) for first in range(0, count, size)):
-        part, own = system.narrowed(tile), take(support, tile)
-        given = vectors.expand(count, -1, -1)[tile]
-        products, pivot = _what_is_left(part, own, given, correlation[tile])
-        nearest = _by_unit(part, _outside(part, own, _mean_square(products)))[0].amin(1)
-        separated.append((pivot > _CLEAR_PIVOT) & (nearest > _gate(probes) * reach[tile] ** 2))
+        return torch.zeros_like(min_distance, dtype=torch.bool)
+    few_suffice = float(min_distance.max()) ** 2 * _chi_square_bound(_FEW_PROBES) * n < 1
+    probe_count = _FEW_PROBES if few_suffice else 2 * PROBES
+    probes = seeded_probes((1, probe_count, m), system.y, seed=3)
+    shares_matrix = isinstance(operator, BatchedMatrix) and operator.owner is None
+    if not shares_matrix:
+        probes = probes.expand(count, -1, -1)
+    correlation = operator.correlate(probes).expand(count, -1, -1)
+    probes = probes.expand(count, -1, -1)
+
+    has_gram = isinstance(operator, BatchedMatrix) and operator.matrices.gram is not None
+    size = system.policy.problems_per_sub_batch(fit_elements(m, support.width, not has_gram))
+    separated = []
+    for first in range(0, count, size):
+        rows = slice(first, first + size)
+        sub_batch = system.narrowed(rows)
+        sub_support = take(support, rows)
+        products, pivot = _probe_products(sub_batch, sub_support, probes[rows], correlation[rows])
+        estimates = _exclude_support(sub_batch, sub_support, _mean_square(products))
+        nearest = _unit_distances(sub_batch, estimates)[0].amin(1)
+        is_far = nearest > _chi_square_bound(probe_count) * min_distance[rows] ** 2
+        separated.append((pivot > _SAFE_PIVOT) & is_far)
     return torch.cat(separated)
 
 
-def _what_is_left(
-    system: System, support: Support, vectors: Tensor, correlation: Tensor
+def _probe_products(
+    system: System, support: Support, probes: Tensor, correlation: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Up to sign, A^H times what a fit leaves of the `vectors`; and the fit's least pivot."""
+    """Fit the probes on the support. Return +-A^H times their residuals, and the least pivot."""
     operator = system.operator
-    stored = operator if isinstance(operator, BatchedMatrix) else None
     fit: Subproblem
-    if stored is not None:
-        fit = InPlace(stored, support, vectors, correlation)
+    if isinstance(operator, BatchedMatrix):
+        fit = InPlace(operator, support, probes, correlation)
     else:
-        fit = Gathered(operator.atoms(support.columns) * support.mask()[:, :, None], vectors)
+        fit = Gathered(operator.atoms(support.columns) * support.mask()[:, :, None], probes)
     solve, pivot = fit.factor()
     values = solve(fit.right_hand_side())
-    products = None if stored is None else stored.by_gram(Sparse(support, values))
-    if products is None:
-        return operator.correlate(fit.residual(values)), pivot
-    return products.sub_(correlation), pivot
+    if isinstance(operator, BatchedMatrix):
+        products = operator.by_gram(Sparse(support, values))
+        if products is not None:
+            return products.sub_(correlation), pivot
+    return operator.correlate(fit.residual(values)), pivot
 
 
 def _is_independent(system: System, support: Support) -> Tensor:
-    """If so, the fit of a vector in the span gives back the values that made it."""
+    """Test that fitting random combinations of the columns gives back their coefficients."""
     values = seeded_probes((PROBES, 1, support.width), system.y, seed=2)
     values = support.masked(values.expand(-1, len(system.y), -1))
-    nothing = values.new_zeros(len(system.y), system.operator.shape[0])
-    inside = torch.stack([system.operator.residual(nothing, support, v) for v in -values], 1)
-    error = _fit(system, support, inside)[0] - values.permute(1, 2, 0)
-    return norm(error.flatten(1)) <= system.eps**_DIGITS_KEPT * norm(
-        values.transpose(0, 1).flatten(1)
-    )
+    zero = values.new_zeros(len(system.y), system.operator.shape[0])
+    # The residual of -v against y = 0 is A v.
+    combinations = torch.stack([system.operator.residual(zero, support, v) for v in -values], 1)
+    error = _fit(system, support, combinations)[0] - values.permute(1, 2, 0)
+    tolerance = system.eps**_DIGITS_RECOVERED * norm(values.transpose(0, 1).flatten(1))
+    return norm(error.flatten(1)) <= tolerance
 
 
-def _are_others_far(system: System, support: Support, reach: Tensor) -> Tensor:
-    model, m = system.model, system.operator.shape[0]
-    far = torch.zeros_like(reach, dtype=torch.bool)
-    rows = torch.arange(len(reach), device=reach.device)
-    # Squared distances times the number of rounds; infinite once a column has been cleared.
-    sums = _outside(system, support, reach.new_zeros(len(reach), model.n))
-    for rounds in range(1, _MOST_ROUNDS + 1):
-        vectors = seeded_probes((1, PROBES, m), system.y, seed=3 + rounds)
-        residuals = _fit(system, support, vectors.expand(len(rows), -1, -1))[1]
+def _are_others_far(system: System, support: Support, min_distance: Tensor) -> Tensor:
+    """Probe in rounds, until each problem has a unit that is too near or has no suspect left.
+
+    A suspect is a unit whose estimated distance does not prove it far. Each round sharpens the
+    estimates, and measures the nearest suspects exactly.
+    """
+    model = system.model
+    m = system.operator.shape[0]
+    all_far = torch.zeros_like(min_distance, dtype=torch.bool)
+    rows = torch.arange(len(min_distance), device=min_distance.device)
+    # These sum the rounds' estimates of the squared distances. A cleared column has infinity.
+    sums = _exclude_support(system, support, min_distance.new_zeros(len(rows), model.n))
+    for rounds in range(1, _MAX_ROUNDS + 1):
+        probes = seeded_probes((1, PROBES, m), system.y, seed=3 + rounds)
+        residuals = _fit(system, support, probes.expand(len(rows), -1, -1))[1]
         sums += _mean_square(system.operator.correlate(residuals.contiguous()))
-        estimates, columns = _by_unit(system, sums / rounds)
+        estimates, unit_columns = _unit_distances(system, sums / rounds)
+        # One more unit than can be measured shows whether another round is needed.
         lowest, units = estimates.topk(min(PROBES + 1, model.units), largest=False)
-        suspect = lowest <= _gate(PROBES * rounds) * reach[:, None] ** 2
-        near = torch.zeros_like(reach, dtype=torch.bool)
-        if suspect.any():
-            columns = columns.gather(1, units[:, :PROBES])
-            picks = system.y.new_zeros(*columns.shape, model.n).scatter_(2, columns[:, :, None], 1)
-            distances = norm(_fit(system, support, system.operator.apply(picks))[1])
-            near = (suspect[:, :PROBES] & ~(distances > reach[:, None])).any(1)
-            _clear(model, sums, units[:, :PROBES], suspect[:, :PROBES])
-        unsettled = ~near & suspect[:, PROBES:].any(1)
-        far[rows] = ~near & ~unsettled
-        if len(going_on := unsettled.nonzero()[:, 0]) == 0:
+        is_suspect = lowest <= _chi_square_bound(PROBES * rounds) * min_distance[:, None] ** 2
+
+        has_near_unit = torch.zeros_like(min_distance, dtype=torch.bool)
+        if is_suspect.any():
+            units, is_measured = units[:, :PROBES], is_suspect[:, :PROBES]
+            distances = _exact_distances(system, support, unit_columns.gather(1, units))
+            has_near_unit = (is_measured & ~(distances > min_distance[:, None])).any(1)
+            _clear_units(model, sums, units, is_measured)
+
+        undecided = ~has_near_unit & is_suspect[:, PROBES:].any(1)
+        all_far[rows] = ~has_near_unit & ~undecided
+        remaining = undecided.nonzero()[:, 0]
+        if len(remaining) == 0:
             break
-        system = system.narrowed(going_on)
-        support, reach, rows, sums = take((support, reach, rows, sums), going_on)
-    return far
+        system = system.narrowed(remaining)
+        support, min_distance, rows, sums = take((support, min_distance, rows, sums), remaining)
+    return all_far
+
+
+def _exact_distances(system: System, support: Support, columns: Tensor) -> Tensor:
+    one_hot = system.y.new_zeros(*columns.shape, system.model.n).scatter_(2, columns[:, :, None], 1)
+    return norm(_fit(system, support, system.operator.apply(one_hot))[1])
 
 
 def _mean_square(products: Tensor) -> Tensor:
-    return squared_magnitude(products).sum(1).div_(products.shape[1] * (1 + products.is_complex()))
+    """Turn (B, probes, n) products into (B, n) estimates of squared distances."""
+    probe_variance = 2 if products.is_complex() else 1
+    return squared_magnitude(products).sum(1).div_(products.shape[1] * probe_variance)
 
 
-def _outside(system: System, support: Support, distances: Tensor) -> Tensor:
-    """`distances`, made infinite for the support and for columns that were left out."""
+def _exclude_support(system: System, support: Support, distances: Tensor) -> Tensor:
+    """Set `distances` to infinity for the support, and for columns that the solver ignores."""
     chosen = Sparse(support, support.mask().to(distances.dtype)).dense(system.model.n) > 0
     return distances.masked_fill_(chosen | (column_weights(system.operator) == 0), torch.inf)
 
 
-def _by_unit(system: System, distances: Tensor) -> tuple[Tensor, Tensor]:
-    """Each unit's distance, and the column that has it: a group is as far as its farthest."""
+def _unit_distances(system: System, distances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each unit's distance and the column that has it. A group takes its farthest."""
     groups = system.model.groups
     if groups is None:
         return distances, torch.arange(system.model.n, device=distances.device).expand_as(distances)
+    # Excluded columns and padding get -1, so that they are never the farthest.
     members = system.model.by_unit(distances.nan_to_num(posinf=-1))
     farthest, member = members.masked_fill_(~groups.present, -1).max(1)
     return farthest.masked_fill_(farthest < 0, torch.inf), groups.members.gather(0, member)
 
 
-def _clear(model: SparsityModel, sums: Tensor, units: Tensor, measured: Tensor) -> None:
-    cleared = sums.new_zeros(len(sums), model.units).scatter_(1, units, measured.to(sums.dtype))
+def _clear_units(model: SparsityModel, sums: Tensor, units: Tensor, where: Tensor) -> None:
+    cleared = sums.new_zeros(len(sums), model.units).scatter_(1, units, where.to(sums.dtype))
     sums.masked_fill_(model.spread(cleared)[:, : model.n] > 0, torch.inf)
 
 
 def _fit(system: System, support: Support, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """The (B, width, count) values that fit (B, count, m) vectors, and what is left of those."""
+    """Fit (B, count, m) vectors. Return the (B, width, count) coefficients and the residuals."""
     if support.width == 0:
         return vectors.new_zeros(len(vectors), 0, vectors.shape[1]), vectors
+    # As the channels of one joint problem, the vectors share a factorisation.
     model = SparsityModel(system.model.n, channels=vectors.shape[1])
     joint = System.of(system.operator, vectors.flatten(1), system.policy, model)
     joint.workspace.deferring = False

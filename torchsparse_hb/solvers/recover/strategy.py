@@ -1,7 +1,10 @@
-"""The order in which `recover` tries its methods, and how it chooses among their answers."""
+"""The order in which `recover` tries its methods, and how it chooses among their answers.
 
-import dataclasses
-import functools
+Every stage runs on the mask of problems that the earlier stages left unsolved.
+"""
+
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,151 +15,226 @@ from ..result import Result, Status
 from ..settings import default_tol
 from ..stepwise.criterion import most_units
 from .attempts import Attempts
-from .evidence import looks_like_noise
-from .growth import grown
 from .judge import Judge, is_non_finite
 
 # A wrong support leaves more than this share of y, unless its columns could fit anything.
-_WRONG_SUPPORT = 0.03
-_FOUND_FOR_A_SPARE = 20  # about one in so many entries is too small for an estimate to have seen
-_EASY_SHARE, _MOST_IF_EASY = 1 / 4, 256  # columns for each row, and in all: OMP seldom finds more
-_NEAR_A_FIT = 0.5  # a relative residual above which an estimate is no start for an exact fit
+_WRONG_SUPPORT_RESIDUAL = 0.03
+_NEAR_FIT_RESIDUAL = 0.5  # An estimate that leaves more is no start for an exact fit.
+_MOSTLY_EXPLAINED_RESIDUAL = 0.3  # Above this, many small misses can pass for noise.
+_ENTRIES_PER_MISS = 20  # About one in this many entries is too small for VAMP to see.
+# OMP seldom finds more columns than these.
+_OMP_COLUMNS_PER_ROW = 1 / 4
+_OMP_MAX_COLUMNS = 256
+_FIRST_DOUBLING_SIZE = 8  # A smaller answer is found by pruning one of this size.
+_ITERATIONS_PER_SIZE = 12  # Each size starts from the answer of the one before.
+
+
+def solve_with_k(attempts: Attempts) -> Result:
+    """Try HBHTP, VAMP, a stepwise search and OMP in turn, and keep the least residual."""
+    checks = Judge(attempts)
+    best = attempts.run_pursuit("hbhtp")
+    k = torch.from_numpy(attempts.problems.k).to(best.status.device)
+    status = _status_with_k(checks, best, ~is_non_finite(best) & (k > 0), searched=False)
+    status.masked_fill_(k == 0, Status.FIXED_POINT)
+    status.masked_fill_(attempts.y_norm == 0, Status.CONVERGED)
+
+    run_stepwise = partial(attempts.run_stepwise, knows_k=True)
+    for run_method, is_affordable in (
+        (partial(_run_vamp_then_htp, attempts), lambda unsolved: True),
+        (run_stepwise, lambda unsolved: k <= checks.search_limit(unsolved)),
+        (attempts.run_omp, lambda unsolved: attempts.can_afford_omp(k)),
+    ):
+        unsolved = (status == Status.UNCONFIRMED) & ~is_non_finite(best)
+        if not unsolved.any():
+            return _with_status(best, status)
+        attempts.store_small_operator()
+        among = unsolved & is_affordable(unsolved)
+        if among.any():
+            best = _keep_better_fit(checks, best, run_method(among), among)
+            status = torch.where(among, _status_with_k(checks, best, among), status)
+
+    # A noisy fit on coherent columns never ends the loop, but the data may still identify it.
+    noisy = (status == Status.UNCONFIRMED) & ~is_non_finite(best) & ~checks.is_exact(best)
+    status.masked_fill_(checks.identified(best, noisy, knows_k=True), Status.CONVERGED)
+    return _with_status(best, status)
+
+
+def _status_with_k(checks: Judge, result: Result, among: Tensor, searched: bool = True) -> Tensor:
+    """Return CONVERGED or FIXED_POINT where no more work is needed, and UNCONFIRMED elsewhere."""
+    status = torch.full_like(result.status, Status.UNCONFIRMED)
+    exact = among & checks.is_exact(result)
+    only_noise_left = among & ~exact
+    if only_noise_left.any():
+        bound = _WRONG_SUPPORT_RESIDUAL * (1 - 2 * checks.column_count(result) / checks.m)
+        could_be_noise = checks.relative_residual(result) <= bound
+        could_be_noise &= result.status != Status.MAX_ITER
+        only_noise_left = checks.leaves_only_noise(result, only_noise_left, could_be_noise)
+    status.masked_fill_(only_noise_left, Status.FIXED_POINT)
+    identified = checks.identified(result, exact | only_noise_left, knows_k=True, searched=searched)
+    return status.masked_fill_(identified, Status.CONVERGED)
+
+
+def _run_vamp_then_htp(attempts: Attempts, among: Tensor) -> Result:
+    estimate = attempts.run_vamp(among)
+    fit = attempts.run_pursuit("htp", among, estimate.x)
+    return replace(fit, iterations=estimate.iterations + fit.iterations)
+
+
+def _keep_better_fit(checks: Judge, old: Result, new: Result, among: Tensor) -> Result:
+    # Of two exact fits, the sparser is the one that the data could identify.
+    both_exact = checks.is_exact(new) & checks.is_exact(old)
+    is_sparser = checks.column_count(new) < checks.column_count(old)
+    is_better = torch.where(both_exact, is_sparser, new.residual_norm < old.residual_norm)
+    return merged(among & is_better, new, old, old.iterations + new.iterations)
 
 
 def _with_status(result: Result, status: Tensor) -> Result:
-    return dataclasses.replace(
-        result, status=torch.where(is_non_finite(result), result.status, status)
-    )
+    return replace(result, status=torch.where(is_non_finite(result), result.status, status))
 
 
-def with_k(attempts: Attempts) -> Result:
-    judge, best = Judge(attempts), attempts.pursue("hbhtp")
-    k = torch.from_numpy(attempts.problems.k).to(best.status.device)
-
-    def settled(result: Result, among: Tensor, searched: bool = True) -> Tensor:
-        """The status of problems that need no more work, and UNCONFIRMED for the others."""
-        exact, status = among & judge.is_exact(result), torch.full_like(k, Status.UNCONFIRMED)
-        if (plausible := among & ~exact).any():
-            small = judge.left(result) <= _WRONG_SUPPORT * (1 - 2 * judge.columns(result) / judge.m)
-            small &= result.status != Status.MAX_ITER
-            plausible = judge.explains_all_but_noise(result, plausible, small)
-        status.masked_fill_(plausible, Status.FIXED_POINT)
-        return status.masked_fill_(
-            judge.identified(result, exact | plausible, True, searched), Status.CONVERGED
-        )
-
-    def improved(other: Result, among: Tensor) -> Result:
-        # Of two exact fits, the sparser is the one that the data could identify.
-        both = judge.is_exact(other) & judge.is_exact(best)
-        sparser = judge.columns(other) < judge.columns(best)
-        better = torch.where(both, sparser, other.residual_norm < best.residual_norm)
-        return merged(among & better, other, best, best.iterations + other.iterations)
-
-    def by_messages(among: Tensor) -> Result:
-        start = attempts.pass_messages(among)
-        end = attempts.pursue("htp", among, start.x)
-        return dataclasses.replace(end, iterations=start.iterations + end.iterations)
-
-    status = settled(best, ~is_non_finite(best) & (k > 0), searched=False)
-    status.masked_fill_(k == 0, Status.FIXED_POINT)
-    status.masked_fill_(attempts.size == 0, Status.CONVERGED)
-    by_search = functools.partial(attempts.search, knows_k=True)
-    for method, affordable in (
-        (by_messages, lambda _: True),
-        (by_search, lambda among: k <= judge.largest_search(among)),
-        (attempts.match, lambda _: attempts.can_match(k)),
-    ):
-        if not (unsolved := (status == Status.UNCONFIRMED) & ~is_non_finite(best)).any():
-            return _with_status(best, status)
-        attempts.store_small_operator()
-        if (among := unsolved & affordable(unsolved)).any():
-            best = improved(method(among), among)
-            status = torch.where(among, settled(best, among), status)
-    unsolved = (status == Status.UNCONFIRMED) & ~is_non_finite(best) & ~judge.is_exact(best)
-    return _with_status(
-        best, status.masked_fill_(judge.identified(best, unsolved, True), Status.CONVERGED)
-    )
-
-
-def without_k(attempts: Attempts) -> Result:
+def solve_without_k(attempts: Attempts) -> Result:
+    """Try a short OMP, then VAMP and an exact fit from its estimate, then the slower methods."""
     attempts.store_small_operator()
-    judge, model = Judge(attempts), attempts.problems.model
-    m, limit = judge.m, most_units(judge.m, model, is_single(attempts.size))
-    most = torch.full_like(attempts.noise, limit, dtype=torch.int64)
-    best, confirmed = _easy_fit(attempts, judge, limit)
-    if (hard := ~confirmed).any():
-        estimate = attempts.pass_messages(hard, most)
-        sound = hard & ~is_non_finite(estimate)
-        is_near = sound & (limit < m) & (judge.left(estimate) < _NEAR_A_FIT)
-        exact = _exact_fit(attempts, judge, estimate, most, is_near)
-        found = judge.identified(exact, sound & judge.is_exact(exact), False)
-        iterations = best.iterations + estimate.iterations + exact.iterations
-        best = merged(confirmed, best, merged(found, exact, estimate, iterations), iterations)
-        confirmed |= found
-        if (doubtful := sound & ~found).any():
-            best = _with_other_methods(attempts, judge, best, doubtful)
-            confirmed |= judge.identified(best, doubtful, False)
-    confirmed |= attempts.size == 0
-    return _with_status(
-        best, torch.where(confirmed, Status.CONVERGED.value, Status.UNCONFIRMED.value)
-    )
+    checks = Judge(attempts)
+    max_units = most_units(checks.m, checks.model, is_single(attempts.y_norm))
+    max_k = torch.full_like(attempts.noise, max_units, dtype=torch.int64)
+
+    best, confirmed = _try_short_omp(attempts, checks, max_units)
+    unsolved = ~confirmed
+    if unsolved.any():
+        estimate = attempts.run_vamp(unsolved, max_k)
+        unsolved = unsolved & ~is_non_finite(estimate)
+        is_near = checks.relative_residual(estimate) < _NEAR_FIT_RESIDUAL
+        worth_fitting = unsolved & (max_units < checks.m) & is_near
+        fit = _fit_from_estimate(attempts, checks, estimate, max_k, worth_fitting)
+        solved = checks.identified(fit, unsolved & checks.is_exact(fit), knows_k=False)
+        iterations = best.iterations + estimate.iterations + fit.iterations
+        best = merged(confirmed, best, merged(solved, fit, estimate, iterations), iterations)
+        confirmed |= solved
+        unsolved = unsolved & ~solved
+        if unsolved.any():
+            best = _improve_estimate(attempts, checks, best, unsolved)
+            confirmed |= checks.identified(best, unsolved, knows_k=False)
+    confirmed |= attempts.y_norm == 0
+    status = torch.where(confirmed, Status.CONVERGED.value, Status.UNCONFIRMED.value)
+    return _with_status(best, status)
 
 
-def _easy_fit(attempts: Attempts, judge: Judge, limit: int) -> tuple[Result, Tensor]:
-    """A short run of OMP, which stops at an exact fit, and the problems that it has settled."""
-    model, y = judge.model, attempts.problems.y
-    size = min(limit, int(min(_EASY_SHARE * judge.m, _MOST_IF_EASY)) * model.units // model.n)
-    is_worth_it = size > 0 and attempts.problems.is_stored
-    among = is_worth_it & (attempts.noise * y.shape[1] ** 0.5 <= default_tol(y.dtype))
-    fit = attempts.match(among, size * among)
-    fit = _pruned(attempts, judge, fit, among & judge.is_exact(fit))
-    return fit, judge.identified(fit, among & judge.is_exact(fit), False)
+def _try_short_omp(attempts: Attempts, checks: Judge, max_units: int) -> tuple[Result, Tensor]:
+    """Return OMP's fit of the problems with no known noise, and where the data identify it."""
+    model, y = checks.model, attempts.problems.y
+    max_columns = int(min(_OMP_COLUMNS_PER_ROW * checks.m, _OMP_MAX_COLUMNS))
+    size = min(max_units, max_columns * model.units // model.n)
+    may_be_exact = attempts.noise * y.shape[1] ** 0.5 <= default_tol(y.dtype)
+    among = may_be_exact & (size > 0 and attempts.problems.is_stored)
+    fit = attempts.run_omp(among, size * among)
+    fit = _prune_exact_fits(attempts, checks, fit, among & checks.is_exact(fit))
+    return fit, checks.identified(fit, among & checks.is_exact(fit), knows_k=False)
 
 
-def _with_other_methods(attempts: Attempts, judge: Judge, best: Result, among: Tensor) -> Result:
-    """Message passing suits wide, incoherent matrices. Elsewhere a search does better."""
-    model, m = judge.model, judge.m
-    useless = among & ~((judge.left(best) < 1) & best.support.any(1))
-    nothing = Result(torch.zeros_like(best.x), best.iterations, attempts.size, best.status * 0)
-    best = merged(useless, nothing, best, best.iterations)
-    suited = judge.incoherent(among & ~useless & (m < 2 * model.n))
-    among = among & ~judge.explains_all_but_noise(best, suited, 2 * judge.columns(best) <= m)
-
-    beyond_search = model.count(best.x) > judge.largest_search(suited)
-    if attempts.largest_search and (searched := among & ~(suited & beyond_search)).any():
-        found = attempts.search(searched, knows_k=False)
-        complete = found.status != Status.MAX_ITER
-        # A search cannot speak against an answer of a size that it never reached.
-        outdone = beyond_search & (judge.score(best) < judge.score(found))
-        better = ~suited & ~outdone & (complete | (found.residual_norm < best.residual_norm))
-        better = searched & (better | (found.status == Status.CONVERGED))
-        best = merged(better, found, best, best.iterations + found.iterations)
-        among = among & ~(better & complete)
-
-    # Message passing can break down, and a search may be too short to take its place.
-    is_noise = looks_like_noise(attempts.problems, best.x, judge.freedom(best))
-    unexplained = ~(is_noise & (judge.left(best) < 1)) & ~judge.is_exact(best)
-    return grown(attempts, judge, best, among & unexplained)
-
-
-def _exact_fit(
-    attempts: Attempts, judge: Judge, estimate: Result, most: Tensor, among: Tensor
+def _fit_from_estimate(
+    attempts: Attempts, checks: Judge, estimate: Result, max_k: Tensor, among: Tensor
 ) -> Result:
-    """HBHTP from the estimate, with a few spare units for entries too small for it to have seen."""
-    found = judge.model.count(estimate.x)
-    fit = attempts.pursue(
-        "hbhtp", among, estimate.x, (found + found // _FOUND_FOR_A_SPARE + 2).minimum(most)
-    )
+    """Run HBHTP from VAMP's estimate, with a few extra units for the entries that it missed."""
+    size = checks.model.count(estimate.x)
+    k = (size + size // _ENTRIES_PER_MISS + 2).minimum(max_k)
+    fit = attempts.run_pursuit("hbhtp", among, estimate.x, k)
     fit = merged(among, fit, estimate, fit.iterations)
-    return _pruned(attempts, judge, fit, among & judge.is_exact(fit))
+    return _prune_exact_fits(attempts, checks, fit, among & checks.is_exact(fit))
 
 
-def _pruned(attempts: Attempts, judge: Judge, fit: Result, exact: Tensor) -> Result:
-    """Those that are `exact` lose the units that they are exact without."""
+def _prune_exact_fits(attempts: Attempts, checks: Judge, fit: Result, exact: Tensor) -> Result:
+    """Drop the negligible units of the `exact` fits, where a refit without them is still exact."""
     if not exact.any():
         return fit
-    needed = attempts.significant(fit.x)
-    if not (has_spares := exact & (needed != fit.x).any(1)).any():
+    x = attempts.drop_negligible(fit.x)
+    changed = exact & (x != fit.x).any(1)
+    if not changed.any():
         return fit
-    pruned = attempts.pursue("htp", has_spares, needed, judge.model.count(needed))
-    return merged(has_spares & judge.is_exact(pruned), pruned, fit, fit.iterations)
+    refit = attempts.run_pursuit("htp", changed, x, checks.model.count(x))
+    return merged(changed & checks.is_exact(refit), refit, fit, fit.iterations)
+
+
+def _improve_estimate(attempts: Attempts, checks: Judge, best: Result, among: Tensor) -> Result:
+    """Keep VAMP's estimate where it leaves only noise, and try the slower methods elsewhere."""
+    beats_zero = (checks.relative_residual(best) < 1) & best.support.any(1)
+    useless = among & ~beats_zero
+    zero = Result(torch.zeros_like(best.x), best.iterations, attempts.y_norm, best.status * 0)
+    best = merged(useless, zero, best, best.iterations)
+
+    # VAMP suits wide, incoherent matrices. Elsewhere a search does better.
+    suits_vamp = checks.is_incoherent(among & ~useless & (checks.m < 2 * checks.model.n))
+    is_sparse = 2 * checks.column_count(best) <= checks.m
+    among = among & ~checks.leaves_only_noise(best, suits_vamp, could_be_noise=is_sparse)
+    best, among = _try_stepwise(attempts, checks, best, among, suits_vamp)
+
+    # VAMP can break down, and a search may be too short to take its place.
+    is_noise = checks.looks_like_noise(best.x, checks.residual_dof(best))
+    unexplained = ~(is_noise & (checks.relative_residual(best) < 1)) & ~checks.is_exact(best)
+    return _try_doubling_k(attempts, checks, best, among & unexplained)
+
+
+def _try_stepwise(
+    attempts: Attempts, checks: Judge, best: Result, among: Tensor, suits_vamp: Tensor
+) -> tuple[Result, Tensor]:
+    """Return the best answers after a stepwise search, and the mask of those still unsolved."""
+    beyond_search = checks.model.count(best.x) > checks.search_limit(suits_vamp)
+    if attempts.largest_search == 0:
+        return best, among
+    searched = among & ~(suits_vamp & beyond_search)
+    if not searched.any():
+        return best, among
+    found = attempts.run_stepwise(searched, knows_k=False)
+    is_complete = found.status != Status.MAX_ITER
+    # A search is no evidence against an answer of a size that it never reached.
+    loses_on_bic = beyond_search & (checks.bic(best) < checks.bic(found))
+    has_less_residual = found.residual_norm < best.residual_norm
+    is_preferred = ~suits_vamp & ~loses_on_bic & (is_complete | has_less_residual)
+    accepted = searched & (is_preferred | (found.status == Status.CONVERGED))
+    best = merged(accepted, found, best, best.iterations + found.iterations)
+    return best, among & ~(accepted & is_complete)
+
+
+def _try_doubling_k(attempts: Attempts, checks: Judge, best: Result, among: Tensor) -> Result:
+    """Run HBHTP with k = 8, 16, 32, ... up to m / 2 columns, and keep the best BIC.
+
+    This is slow, but it assumes nothing about the matrix or the signal.
+    """
+    model = checks.model
+    max_size = min(model.units, max(1, checks.m * model.units // (2 * model.n)))
+    size = min(_FIRST_DOUBLING_SIZE, max_size)
+    start = None
+    while among.any():
+        k = torch.full_like(best.status, size)
+        fit = attempts.run_pursuit("hbhtp", among, start, k, _ITERATIONS_PER_SIZE)
+        x = _prune_by_bic(attempts, checks, fit)
+        kept_units = model.count(x)
+        refit = attempts.run_pursuit("htp", among, x, kept_units, _ITERATIONS_PER_SIZE)
+        iterations = best.iterations + fit.iterations + refit.iterations
+        best = merged(among & _has_better_bic(checks, refit, best), refit, best, iterations)
+
+        # If some units were pruned and only noise is left, a larger k would find nothing more.
+        done = (kept_units < size) & (checks.relative_residual(best) < _MOSTLY_EXPLAINED_RESIDUAL)
+        done &= checks.looks_like_noise(best.x, checks.residual_dof(best))
+        among = among & ~done & ~checks.is_exact(best) & (size < max_size)
+        size = min(2 * size, max_size)
+        start = fit.x
+    return best
+
+
+def _has_better_bic(checks: Judge, new: Result, old: Result) -> Tensor:
+    """Only an exact fit beats an answer too wide to have a BIC, and nothing beats an exact fit."""
+    old_bic = checks.bic(old)
+    is_better = torch.where(old_bic < torch.inf, checks.bic(new) < old_bic, checks.is_exact(new))
+    return is_better & ~checks.is_exact(old)
+
+
+def _prune_by_bic(attempts: Attempts, checks: Judge, fit: Result) -> Tensor:
+    """Return the fit's x without the units that explain too little of y for their BIC penalty."""
+    model, criterion = checks.model, checks.criterion
+    x = attempts.drop_negligible(fit.x)
+    size = model.count(x).clamp_min(1)
+    unit_penalty = (criterion.penalty[size] - criterion.penalty[size - 1]) / criterion.samples[size]
+    energy = model.pooled(attempts.contributions(x).square())
+    min_energy = unit_penalty * checks.relative_residual(fit).square()
+    return x.masked_fill(model.spread(energy < min_energy[:, None]), 0)

@@ -1,7 +1,8 @@
-"""The best linear estimate of x, given a guess with errors of one variance, and white noise.
+"""The linear MMSE estimate of x, given white noise and a guess whose errors have one variance.
 
-A stored A is rewritten with orthonormal rows, in which that estimate is diagonal. For an operator
-it takes CG, and a quadrature rule stands in for the spectrum.
+A stored A is whitened: rewritten with orthonormal rows, in which that estimate is diagonal. An
+operator needs CG instead, and a quadrature rule stands in for its spectrum. "Eigenvalues" are those
+of the smaller of A A^H and A^H A, whose side is r = min(m, n).
 """
 
 from collections.abc import Iterator
@@ -27,27 +28,37 @@ from ...linalg.cg import conjugate_gradient, dot
 from ...linalg.matrices import Matrices, normalizing_weights
 from ...linalg.system import System
 
-_CG_TOLERANCE = 1e-3  # far below the error that the next step of message passing sees anyway
-_MOST_CG_STEPS = 40  # enough for random rows up to m = 0.85 n
-_LANCZOS_PROBES, _LANCZOS_STEPS = 4, 24  # only smooth sums over the spectrum are needed
-_DATA_ROUNDING, _GRAM_ROUNDING = 30, 1e-13  # in last places, and in double precision
-_UNRESOLVED = 1e-4  # of the mean: so few steps of CG cannot tell such an eigenvalue from zero
-OWN_WHITENING = 6  # copies, in the working precision, of what is whitened
+_CG_TOLERANCE = 1e-3  # This is far below the error that the next step of VAMP sees anyway.
+_MAX_CG_STEPS = 40  # This is enough for random rows up to m = 0.85 n.
+_LANCZOS_PROBES, _LANCZOS_STEPS = 4, 24  # Only smooth sums over the spectrum are needed.
+_DATA_ROUNDING_ULPS = 30
+_GRAM_ROUNDING = 1e-13  # This is the relative error of a Gram matrix in double precision.
+_UNRESOLVED = 1e-4  # So few steps of CG cannot tell this share of the mean eigenvalue from zero.
+OWN_WHITENING = 6  # Whitening holds this many copies of a matrix, in the working precision.
 
 
 class Correction(NamedTuple):
-    step: Tensor  # (B, n): from the guess to the estimate
-    freedom: Tensor  # (B, 1): how many dimensions of x the data settled
-    misfit: Tensor  # (B, 1): the estimate's squared residual, over `rows` dimensions
+    """The solution of min ||y - A (guess + step)||^2 + ridge ||step||^2.
+
+    The ridge is the variance of the noise over that of the guess.
+    """
+
+    step: Tensor  # (B, n)
+    dof: Tensor  # (B, 1): the effective degrees of freedom of the fit
+    rss: Tensor  # (B, 1): its squared residual, summed over `rows` dimensions
     rows: Tensor | int
 
 
 class Whitened(NamedTuple):
-    """y = V x + noise of variance sigma^2 / strength, for orthonormal rows V."""
+    """The system as y = V x + noise of variance sigma^2 / eigenvalue, for orthonormal rows V.
+
+    Under sample weights each problem has its own V, which would be as large as A. So V is kept as
+    factor^T A, or as factor^T alone if A is tall.
+    """
 
     y: Tensor  # (B, r)
-    strength: Tensor  # (B, r): squared singular values, 0 past the rank
-    own: Tensor | None = None  # (B, r, r), for problems with their own rows: see `_with_weights`
+    strength: Tensor  # (B, r): the squared singular values of A, which are 0 past its rank
+    factor: Tensor | None = None  # (B, r, r)
     is_fine: bool = False  # see `_spectrum`
 
     @property
@@ -55,201 +66,253 @@ class Whitened(NamedTuple):
         return self.strength.sum(1, keepdim=True)
 
     def correction(self, system: System, guess: Tensor, ridge: Tensor) -> Correction:
-        """`ridge` is the variance of the noise over that of the guess."""
-        surprise = self.y - system.each_channel(partial(self.forward, system.operator), guess)
-        gain = self.strength / (self.strength + ridge)
-        step = system.each_channel(partial(self.adjoint, system.operator), gain * surprise)
-        misfit = (self.strength * squared_magnitude(surprise) * (1 - gain) ** 2).sum(1, True)
-        return Correction(step, gain.sum(1, True), misfit, (self.strength > 0).sum(1, True))
+        eigenvalues = self.strength
+        innovation = self.y - system.each_channel(partial(self.forward, system.operator), guess)
+        gain = eigenvalues / (eigenvalues + ridge)
+        step = system.each_channel(partial(self.adjoint, system.operator), gain * innovation)
+        rss = (eigenvalues * squared_magnitude(innovation) * (1 - gain) ** 2).sum(1, keepdim=True)
+        rank = (eigenvalues > 0).sum(1, keepdim=True)
+        return Correction(step, gain.sum(1, keepdim=True), rss, rank)
 
     def forward(self, operator: BatchedOperator, x: Tensor) -> Tensor:
+        """Return V x."""
         if isinstance(operator, BatchedMatrix):
-            return operator.times(x, _spectrum(operator.matrices, self.is_fine)[0].mT)
-        assert self.own is not None
-        return _times(x if _is_tall(operator) else operator.apply(x), self.own)
+            V, _, _ = _spectrum(operator.matrices, self.is_fine)
+            return operator.times(x, V.mT)
+        assert self.factor is not None
+        return _times_factor(x if _is_tall(operator) else operator.apply(x), self.factor)
 
-    def adjoint(self, operator: BatchedOperator, white: Tensor) -> Tensor:
+    def adjoint(self, operator: BatchedOperator, u: Tensor) -> Tensor:
+        """Return V^H u."""
         if isinstance(operator, BatchedMatrix):
-            return operator.times(white, _spectrum(operator.matrices, self.is_fine)[0].conj())
-        assert self.own is not None
-        back = _times(white, self.own.mH)
-        return back if _is_tall(operator) else operator.correlate(back)
+            V, _, _ = _spectrum(operator.matrices, self.is_fine)
+            return operator.times(u, V.conj())
+        assert self.factor is not None
+        product = _times_factor(u, self.factor.mH)
+        return product if _is_tall(operator) else operator.correlate(product)
 
 
-class Unwhitened(NamedTuple):
+class MatrixFree(NamedTuple):
+    """An operator's spectrum, as the nodes and weights of a quadrature rule."""
+
     strength: Tensor  # (B, nodes): squared singular values
-    multiplicity: Tensor  # (B, nodes): how many each stands for
+    multiplicity: Tensor  # (B, nodes): how many singular values each node stands for
 
     @property
     def trace(self) -> Tensor:
         return (self.strength * self.multiplicity).sum(1, keepdim=True)
 
     def correction(self, system: System, guess: Tensor, ridge: Tensor) -> Correction:
-        surprise = system.y - system.apply(guess)
-        gradient = system.correlate(surprise)
+        innovation = system.y - system.apply(guess)
+        gradient = system.correlate(innovation)
         step = conjugate_gradient(
             system.apply,
             system.correlate,
             gradient,
             _CG_TOLERANCE * norm(gradient, keepdim=True),
-            _MOST_CG_STEPS,
+            _MAX_CG_STEPS,
             ridge=ridge,
             check_every=system.policy.steps_between_checks,
         )
-        freedom = (self.multiplicity * self.strength / (self.strength + ridge)).sum(1, True)
-        misfit = norm(surprise - system.apply(step), keepdim=True).square()
-        return Correction(step, freedom, misfit, system.y.shape[1])
+        dof = (self.multiplicity * self.strength / (self.strength + ridge)).sum(1, keepdim=True)
+        rss = norm(innovation - system.apply(step), keepdim=True).square()
+        return Correction(step, dof, rss, system.y.shape[1])
 
 
-LinearEstimator = Whitened | Unwhitened
+LinearEstimator = Whitened | MatrixFree
 
 
 def linear_estimator(system: System, is_fine: bool = False) -> LinearEstimator:
     operator, y, channels = system.operator, system.y, system.model.channels
     if not operator.is_stored:
-        strength, multiplicity = _quadrature(operator, y)
-        return Unwhitened(strength.expand(len(y), -1), (channels * multiplicity).expand(len(y), -1))
+        nodes, multiplicity = _lanczos_quadrature(operator, y)
+        return MatrixFree(nodes.expand(len(y), -1), (channels * multiplicity).expand(len(y), -1))
     if not isinstance(operator, BatchedMatrix):
-        return _with_weights(system)
-    _, to_white, strength = _spectrum(operator.matrices, is_fine)
-    strength = operator.of_each_problem(strength).expand(len(y), -1).repeat(1, channels)
-    white = system.each_channel(lambda v: operator.times(v, to_white), y)
-    return Whitened(white, strength, is_fine=is_fine)
+        return _whiten_each_problem(system)
+    _, whitener, eigenvalues = _spectrum(operator.matrices, is_fine)
+    eigenvalues = operator.of_each_problem(eigenvalues).expand(len(y), -1).repeat(1, channels)
+    white_y = system.each_channel(lambda v: operator.times(v, whitener), y)
+    return Whitened(white_y, eigenvalues, is_fine=is_fine)
 
 
-def _with_weights(system: System) -> Whitened:
-    """V is as large as A, so it is kept as a square factor times A, or alone if A is tall."""
-    y, is_tall, parts = system.y, _is_tall(system.operator), []
-    for A in _own_matrices(system):
-        strength, vectors, shrink = _eigenvectors(A, system.eps)
-        own = (vectors * ((shrink > 0) if is_tall else shrink)).conj()
-        parts.append((stored_as(y, own).resolve_conj(), stored_as(y.real, strength)))
-    own, strength = map(torch.cat, zip(*parts, strict=True))
-    strength = strength.repeat(1, system.model.channels)
-    white = system.each_channel(lambda v: _times(v, own), system.correlation if is_tall else y)
-    return Whitened(white * normalizing_weights(strength) if is_tall else white, strength, own)
+def _whiten_each_problem(system: System) -> Whitened:
+    """Whiten problems whose sample weights give each a matrix of its own."""
+    y = system.y
+    is_tall = _is_tall(system.operator)
+    factors, spectra = [], []
+    for A in _weighted_matrices(system):
+        eigenvalues, vectors, inverse_roots = _gram_eigh(A, system.eps)
+        scales = (inverse_roots > 0) if is_tall else inverse_roots
+        factors.append(stored_as(y, (vectors * scales).conj()).resolve_conj())
+        spectra.append(stored_as(y.real, eigenvalues))
+    factor = torch.cat(factors)
+    eigenvalues = torch.cat(spectra).repeat(1, system.model.channels)
+    times_factor = partial(_times_factor, factor=factor)
+    if is_tall:  # The whitened y is then V A^H y / eigenvalues.
+        white_y = system.each_channel(times_factor, system.correlation)
+        return Whitened(white_y * normalizing_weights(eigenvalues), eigenvalues, factor)
+    return Whitened(system.each_channel(times_factor, y), eigenvalues, factor)
 
 
 def _is_tall(operator: BatchedOperator) -> bool:
     return operator.shape[0] > operator.shape[1]
 
 
-def _times(vectors: Tensor, own: Tensor) -> Tensor:
-    return matmul(vectors.reshape(len(own), -1, own.shape[1]), own).view_as(vectors)
+def _times_factor(vectors: Tensor, factor: Tensor) -> Tensor:
+    return matmul(vectors.reshape(len(factor), -1, factor.shape[1]), factor).view_as(vectors)
 
 
-def _own_matrices(system: System) -> Iterator[Tensor]:
-    """Those of a few problems at a time, as many as stay in the cache, in double precision."""
-    operator, (_, n) = system.operator, system.operator.shape
-    numbers = min(BLOCK_ELEMENTS, system.policy.numbers_per_sub_batch() // OWN_WHITENING)
-    size = max(1, numbers // (operator.inner.shape[0] * n))
+def _weighted_matrices(system: System) -> Iterator[Tensor]:
+    """Yield the problems' matrices in double precision, in sub-batches that stay in the cache."""
+    operator = system.operator
+    n = operator.shape[1]
+    elements = min(BLOCK_ELEMENTS, system.policy.numbers_per_sub_batch() // OWN_WHITENING)
+    size = max(1, elements // (operator.inner.shape[0] * n))
     for first in range(0, len(system.y), size):
-        part = operator.take(slice(first, first + size))
-        columns = torch.arange(n, device=system.y.device).expand(len(part.finite()), -1)
-        yield _finite_in_double(part.atoms(columns).mT, part.finite())
+        sub_batch = operator.take(slice(first, first + size))
+        columns = torch.arange(n, device=system.y.device).expand(len(sub_batch.finite()), -1)
+        yield _double_copy(sub_batch.atoms(columns).mT, sub_batch.finite())
 
 
 def ranks(system: System) -> Tensor:
-    """(B or 1,), for stored matrices."""
+    """Return the (B or 1,) numerical ranks of the problems' matrices, which must be stored."""
     operator = system.operator
     if not isinstance(operator, BatchedMatrix):
-        found = [_ranks(A, system.eps) for A in _own_matrices(system)]
-        return torch.cat(found).to(system.y.device)
+        by_sub_batch = [_numerical_ranks(A, system.eps) for A in _weighted_matrices(system)]
+        return torch.cat(by_sub_batch).to(system.y.device)
     matrices = operator.matrices
     if matrices.spectrum:
-        return operator.of_each_problem((matrices.spectrum[2] > 0).sum(1))
+        _, _, eigenvalues = matrices.spectrum
+        return operator.of_each_problem((eigenvalues > 0).sum(1))
     if matrices.ranks is None:
-        matrices.ranks = _ranks(_in_double(matrices), system.eps).to(system.y.device)
+        A = _normalized_double_copy(matrices)
+        matrices.ranks = _numerical_ranks(A, system.eps).to(system.y.device)
     return operator.of_each_problem(matrices.ranks)
 
 
-def _ranks(A: Tensor, eps: float) -> Tensor:
-    """A factorisation shows a full rank in a fraction of the spectrum's time."""
+def _numerical_ranks(A: Tensor, eps: float) -> Tensor:
+    # If the Gram matrix minus the cutoff has a Cholesky factor, then the rank is full. That takes
+    # a fraction of the time of its eigenvalues.
     gram = _smaller_gram(A)
     diagonal = gram.diagonal(dim1=1, dim2=2)
-    diagonal -= _least_strength(eps) * diagonal.real.sum(1, keepdim=True)
-    if not (failed := torch.linalg.cholesky_ex(gram).info).any():
+    diagonal -= _eigenvalue_cutoff(eps) * diagonal.real.sum(1, keepdim=True)
+    failed = torch.linalg.cholesky_ex(gram).info
+    if not failed.any():
         return torch.full_like(failed, gram.shape[1], dtype=torch.int64)
-    return (_eigenvectors(A, eps)[0] > 0).sum(1)
+    eigenvalues, _, _ = _gram_eigh(A, eps)
+    return (eigenvalues > 0).sum(1)
 
 
-def _finite_in_double(raw: Tensor, finite: Tensor) -> Tensor:
+def _double_copy(raw: Tensor, finite: Tensor) -> Tensor:
+    """Copy matrices to double precision, with zeros in place of those that are not finite."""
     A = raw.to(with_double_precision(raw.device))
     A = A.to(torch.promote_types(raw.dtype, torch.float64), copy=True)
     return A.masked_fill_(~finite[:, None, None].to(A.device), 0)
 
 
-def _in_double(matrices: Matrices) -> Tensor:
-    A, weights = _finite_in_double(matrices.raw, matrices.finite), matrices.weights
-    return A if weights is None else A.mul_(weights.nan_to_num(0)[:, None].to(A.device))
+def _normalized_double_copy(matrices: Matrices) -> Tensor:
+    A = _double_copy(matrices.raw, matrices.finite)
+    if matrices.weights is None:
+        return A
+    return A.mul_(matrices.weights.nan_to_num(0)[:, None].to(A.device))
 
 
 def _smaller_gram(A: Tensor) -> Tensor:
     return matmul(A.mH, A) if A.shape[1] > A.shape[2] else matmul(A, A.mH)
 
 
-def _least_strength(eps: float) -> float:
-    """Relative to the largest; below it lies the rounding of the data, or of the Gram matrix."""
-    return max((_DATA_ROUNDING * eps) ** 2, _GRAM_ROUNDING)
+def _eigenvalue_cutoff(eps: float) -> float:
+    """Below this share of the largest, an eigenvalue is rounding error of A or its Gram matrix."""
+    return max((_DATA_ROUNDING_ULPS * eps) ** 2, _GRAM_ROUNDING)
 
 
-def _eigenvectors(A: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Of the smaller Gram matrix: its values, its vectors, and (T, 1, r) inverse roots or zeros."""
-    strength, vectors = torch.linalg.eigh(_smaller_gram(A))
-    strength = torch.where(strength > _least_strength(eps) * strength[:, -1:], strength, 0)
-    return strength, vectors, torch.where(strength > 0, strength.rsqrt(), 0)[:, None, :]
+def _gram_eigh(A: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the (T, r) eigenvalues, their vectors, and their (T, 1, r) inverse square roots.
+
+    An eigenvalue below the cutoff becomes 0, and so does its inverse root.
+    """
+    values, vectors = torch.linalg.eigh(_smaller_gram(A))
+    values = torch.where(values > _eigenvalue_cutoff(eps) * values[:, -1:], values, 0)
+    return values, vectors, torch.where(values > 0, values.rsqrt(), 0)[:, None, :]
 
 
-def _spectrum(matrices: Matrices, is_fine: bool = False) -> tuple[Tensor, ...]:
-    """V (T, r, n), the map from y to whitened y (T, m, r), and the squared singular values.
+def _spectrum(matrices: Matrices, is_fine: bool) -> tuple[Tensor, ...]:
+    """Return V (T, r, n), the map from y to whitened y (T, m, r), and the (T, r) eigenvalues.
 
-    If it `is_fine`, data in double precision keep the small ones that a Gram matrix rounds away.
+    They are cached in `matrices`. If `is_fine`, data in double precision get an SVD, which keeps
+    the small singular values that a Gram matrix rounds away.
     """
     if is_fine and not is_single(matrices.raw):
-        matrices.fine_spectrum = matrices.fine_spectrum or _by_svd(matrices)
+        if not matrices.fine_spectrum:
+            matrices.fine_spectrum = _spectrum_by_svd(matrices)
         return matrices.fine_spectrum
     if not matrices.spectrum:
-        raw, A = matrices.raw, _in_double(matrices)
-        tall = A.shape[1] > A.shape[2]
-        strength, vectors, shrink = _eigenvectors(A, torch.finfo(raw.dtype).eps)
-        to_white = (matmul(A, vectors * shrink**2) if tall else vectors * shrink).conj()
-        rows = vectors.mH * (shrink.mT > 0) if tall else matmul(to_white.mT, A)
-        parts = stored_as(raw, rows), stored_as(raw, to_white), stored_as(raw.real, strength)
-        matrices.spectrum = tuple(part.resolve_conj() for part in parts)
+        matrices.spectrum = _spectrum_by_gram(matrices)
     return matrices.spectrum
 
 
-def _by_svd(matrices: Matrices) -> tuple[Tensor, ...]:
-    left, sizes, rows = torch.linalg.svd(_in_double(matrices), full_matrices=False)
-    counts = sizes > _DATA_ROUNDING * torch.finfo(sizes.dtype).eps * sizes[:, :1]
-    to_white = left.conj() * torch.where(counts, 1 / sizes, 0)[:, None]
-    return rows * counts[..., None], to_white, sizes.square() * counts
+def _spectrum_by_gram(matrices: Matrices) -> tuple[Tensor, ...]:
+    raw = matrices.raw
+    A = _normalized_double_copy(matrices)
+    eigenvalues, vectors, inverse_roots = _gram_eigh(A, torch.finfo(raw.dtype).eps)
+    if A.shape[1] > A.shape[2]:  # The vectors are the right singular vectors of a tall A.
+        whitener = matmul(A, vectors * inverse_roots**2).conj()
+        V = vectors.mH * (inverse_roots.mT > 0)
+    else:
+        whitener = (vectors * inverse_roots).conj()
+        V = matmul(whitener.mT, A)
+    spectrum = stored_as(raw, V), stored_as(raw, whitener), stored_as(raw.real, eigenvalues)
+    return tuple(tensor.resolve_conj() for tensor in spectrum)
 
 
-def _quadrature(operator: BatchedOperator, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Gauss's rule for sums over the spectrum of the smaller Gram matrix, by Lanczos's method.
+def _spectrum_by_svd(matrices: Matrices) -> tuple[Tensor, ...]:
+    U, values, V = torch.linalg.svd(_normalized_double_copy(matrices), full_matrices=False)
+    is_kept = values > _DATA_ROUNDING_ULPS * torch.finfo(values.dtype).eps * values[:, :1]
+    whitener = U.conj() * torch.where(is_kept, 1 / values, 0)[:, None]
+    return V * is_kept[..., None], whitener, values.square() * is_kept
 
-    Its nodes and multiplicities have one row, or one for each problem that has its own rows.
+
+def _lanczos_quadrature(operator: BatchedOperator, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the nodes and weights of a Gauss rule for sums over the eigenvalues.
+
+    This is stochastic Lanczos quadrature. Both have one row, or one for each problem if the
+    problems have their own sample weights.
     """
-    (m, n), count = operator.shape, 1 if operator.inner is operator else len(like)
-    first, second = (operator.correlate, operator.apply)[:: 1 if m <= n else -1]
-    vector = seeded_probes((_LANCZOS_PROBES, min(m, n)), like).expand(count, -1, -1)
+    diagonal, off_diagonal = (
+        torch.cat(entries, 2).cpu().double().nan_to_num(0, 0) for entries in _lanczos(operator, y)
+    )
+    lower_triangle = diagonal.diag_embed() + off_diagonal[..., :-1].diag_embed(-1)
+    nodes, vectors = torch.linalg.eigh(lower_triangle)
+    mean_eigenvalue = diagonal[..., :1]
+    nodes = torch.where(nodes > _UNRESOLVED * mean_eigenvalue, nodes, 0)
+    weights = vectors[:, :, 0].square() * (min(operator.shape) / _LANCZOS_PROBES)
+    return stored_as(y.real, nodes.flatten(1)), stored_as(y.real, weights.flatten(1))
+
+
+def _lanczos(operator: BatchedOperator, y: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Tridiagonalise the smaller Gram matrix from random probes, and return the two diagonals."""
+
+    def times_gram(v: Tensor) -> Tensor:
+        if _is_tall(operator):
+            return operator.correlate(operator.apply(v))
+        return operator.apply(operator.correlate(v))
+
+    matrices = 1 if operator.inner is operator else len(y)
+    vector = seeded_probes((_LANCZOS_PROBES, min(operator.shape)), y).expand(matrices, -1, -1)
     vector = vector / norm(vector, keepdim=True)
-    earlier, coupling = 0 * vector, 0 * vector.real[:, :, :1]
-    goes_on = torch.ones_like(coupling[:, :1], dtype=torch.bool)
-    diagonal, beside = [], []
+    previous = 0 * vector
+    beta = 0 * vector.real[:, :, :1]
+    running = torch.ones_like(beta[:, :1], dtype=torch.bool)
+    alphas, betas = [], []
     for _ in range(_LANCZOS_STEPS):
-        image = second(first(vector)) - coupling * earlier
-        diagonal.append(dot(vector, image))
-        image = image - diagonal[-1] * vector
-        coupling = norm(image, keepdim=True)
-        goes_on &= (coupling > _CG_TOLERANCE * diagonal[0]).all(1, keepdim=True)
-        beside.append(coupling := coupling * goes_on)
-        if not goes_on.any():  # as for orthogonal rows, at once
+        w = times_gram(vector) - beta * previous
+        alphas.append(dot(vector, w))
+        w = w - alphas[-1] * vector
+        beta = norm(w, keepdim=True)
+        running &= (beta > _CG_TOLERANCE * alphas[0]).all(1, keepdim=True)
+        beta = beta * running
+        betas.append(beta)
+        if not running.any():  # With orthogonal rows, this happens at the first step.
             break
-        vector, earlier = torch.where(goes_on, image / coupling, 0), vector
-    middle, below = (torch.cat(t, 2).cpu().double().nan_to_num(0, 0) for t in (diagonal, beside))
-    nodes, vectors = torch.linalg.eigh(middle.diag_embed() + below[..., :-1].diag_embed(-1))
-    nodes = torch.where(nodes > _UNRESOLVED * middle[..., :1], nodes, 0)
-    multiplicity = vectors[:, :, 0].square() * (min(m, n) / _LANCZOS_PROBES)
-    return stored_as(like.real, nodes.flatten(1)), stored_as(like.real, multiplicity.flatten(1))
+        vector, previous = torch.where(running, w / beta, 0), vector
+    return alphas, betas

@@ -1,4 +1,4 @@
-"""Parts of `recover` whose faults its later stages would hide."""
+"""These parts of `recover` are tested alone, since its later stages would hide their faults."""
 
 import numpy as np
 import torch
@@ -7,10 +7,10 @@ from tests.helpers import draw
 from torchsparse_hb.linalg.model import SparsityModel
 from torchsparse_hb.solvers.arguments import check_problems
 from torchsparse_hb.solvers.recover.coherence import Coherence
-from torchsparse_hb.solvers.recover.prior import Prior
+from torchsparse_hb.solvers.recover.prior import SpikeAndSlab
 
 
-def test_columns_are_coherent_only_for_the_problems_that_meet_them():
+def test_parallel_columns_count_only_for_problems_whose_y_correlates_with_them():
     A = np.eye(60)
     A[:, 1] = A[:, 0] + 0.1 * A[:, 1]
     problems = check_problems(A, (A[:, [0, 30]]).T[None], 1)
@@ -21,8 +21,8 @@ def test_columns_are_coherent_only_for_the_problems_that_meet_them():
 
 def test_an_included_entry_is_not_shrunk_as_if_it_might_be_zero():
     one = torch.ones(1, 1)
-    prior = Prior(0.01 * one[None], 0 * one[None], one[None])
-    posterior, _ = prior.observe(
+    prior = SpikeAndSlab(0.01 * one[None], 0 * one[None], one[None])
+    posterior, _ = prior.denoise(
         0.1 * one.expand(1, 4), 0.01 * one, SparsityModel(4, included=(2,)), True
     )
     np.testing.assert_allclose(posterior[0][0, 2], 0.1 / 1.01, rtol=1e-5)
