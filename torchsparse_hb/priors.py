@@ -1,4 +1,4 @@
-"""What `reconstruct` may assume of an image, in place of a basis."""
+"""The priors that `reconstruct` takes in place of a basis."""
 
 from .solvers.reconstruct.denoiser import Denoiser
 from .solvers.reconstruct.patches import Patches

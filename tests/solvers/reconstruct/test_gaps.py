@@ -40,14 +40,14 @@ def test_every_prior_beats_the_nearest_pixel(prior):
         assert np.linalg.norm(signal - image) < nearest_error(image, known)
 
 
-def test_an_edge_does_not_see_the_opposite_one(tensor_device):
+def test_a_gap_at_one_edge_is_not_filled_from_the_opposite_edge(tensor_device):
     known = ROWS >= 2
     images = np.stack([PHOTOGRAPH, np.r_[PHOTOGRAPH[:-4], PHOTOGRAPH[-4:] + 100]])
     found = hb.reconstruct(Pixels(known), *on(tensor_device, images), Wavelet((64, 64))).signal
     assert abs(array(found[:, :2]) - PHOTOGRAPH[:2]).mean() < 2
 
 
-def test_any_operator_that_picks_samples_is_seen_to():
+def test_a_sparse_matrix_that_picks_samples_gets_its_gaps_filled_too():
     known, gains = FEW[2], np.random.default_rng(1).uniform(1, 1.001, 64 * 64).astype(np.float32)
     A = scipy.sparse.diags(gains).tocsr()[known.ravel()]
     found = hb.reconstruct(A, A @ PHOTOGRAPH.ravel(), Wavelet((64, 64))).signal
@@ -71,7 +71,7 @@ def test_tones_are_still_found_from_too_few_samples_to_interpolate():
 
 
 @pytest.mark.parametrize("shape", [(1, 64, 64), (64, 1, 64)])
-def test_an_axis_of_one_changes_nothing(shape):
+def test_an_axis_of_length_one_changes_nothing(shape):
     found, expected = (
         hb.reconstruct(Pixels(FEW[3].reshape(s)), PHOTOGRAPH.reshape(s), Wavelet(s), max_iter=12).x
         for s in (shape, (64, 64))
@@ -80,13 +80,13 @@ def test_an_axis_of_one_changes_nothing(shape):
 
 
 @pytest.mark.parametrize("prior", PRIORS[:3])
-def test_a_wide_gap_at_an_edge_goes_on_as_the_last_samples_do(prior):
+def test_a_wide_gap_at_an_edge_is_about_as_good_as_copying_the_last_sample(prior):
     ramp, known = np.arange(256.0), np.arange(256) < 192
     found = array(hb.reconstruct(Pixels(known), ramp, prior((256,))).signal)
     assert np.linalg.norm(found - ramp) < 1.02 * nearest_error(ramp, known)
 
 
-def test_an_image_is_no_batch_though_as_many_pixels_are_known_as_it_is_wide():
+def test_y_that_fits_both_the_grid_and_a_batch_is_read_as_the_grid():
     known = CHANCE.ravel().argsort().reshape(64, 64) < 64
     found, expected = (
         hb.reconstruct(Pixels(known), y, Wavelet((64, 64)), max_iter=5).signal

@@ -1,4 +1,4 @@
-"""Images and scans as users have them."""
+"""`reconstruct` takes images and scans in the forms that users have."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ def scanned(images):
         ),
     ],
 )
-def test_y_may_lie_on_its_grid(A, grid):
+def test_y_on_its_grid_gives_the_same_answer_as_flat_y(A, grid):
     flat = hb.reconstruct(A, A(IMAGE.ravel()), BASIS, **QUICK)
     found = hb.reconstruct(A, np.stack([grid, grid]), BASIS, **QUICK)
     assert found.x.shape == (2, IMAGE.size) and flat.signal.shape == IMAGE.shape
@@ -57,9 +57,9 @@ def test_frames_with_their_own_masks_are_a_batch(coils):
         A(frames.ravel()), (grid.swapaxes(0, 1) if coils else grid)[..., masks].ravel(), atol=1e-7
     )
     found = hb.reconstruct(A, grid, BASIS, **QUICK)
-    for signal, own, mask in zip(found.signal, grid, masks, strict=True):
+    for signal, frame_y, mask in zip(found.signal, grid, masks, strict=True):
         torch.testing.assert_close(
-            signal, hb.reconstruct(wrap(KSpace(mask)), own, BASIS, **QUICK).signal
+            signal, hb.reconstruct(wrap(KSpace(mask)), frame_y, BASIS, **QUICK).signal
         )
     torch.testing.assert_close(hb.reconstruct(A, A(frames.ravel()), BASIS, **QUICK).x, found.x)
     assert hb.reconstruct(A, grid, Wavelet(frames.shape), **QUICK).signal.shape == frames.shape
@@ -77,7 +77,7 @@ def test_deblurring_helps_whatever_lies_outside_the_frame(mode, prior):
     assert snr(found.signal, image) > snr(blurred, image) + 2
 
 
-def test_a_pedestal_a_smooth_phase_and_uneven_coils_cost_next_to_nothing():
+def test_an_offset_a_smooth_phase_and_uneven_coils_barely_lower_the_snr():
     def quality(A, x, undo=lambda x: x):
         return snr(undo(hb.reconstruct(A, A(x.ravel()), BASIS).signal.numpy()), IMAGE + 0j)
 
@@ -90,7 +90,7 @@ def test_a_pedestal_a_smooth_phase_and_uneven_coils_cost_next_to_nothing():
     assert quality(uneven, IMAGE) > quality(Coils(MAPS, A), IMAGE) - 1
 
 
-def test_an_adjoint_may_have_any_scale_but_must_be_one():
+def test_a_scaled_adjoint_is_accepted_and_a_wrong_one_is_refused():
     A, expected = KSpace(MASK), hb.reconstruct(KSpace(MASK), scanned(IMAGE), BASIS, **QUICK).x
     scaled = FunctionPair(A, lambda y: A.adjoint(y) / 1e4, A.shape, torch.complex128)
     torch.testing.assert_close(hb.reconstruct(scaled, A(IMAGE.ravel()), BASIS, **QUICK).x, expected)
@@ -100,7 +100,7 @@ def test_an_adjoint_may_have_any_scale_but_must_be_one():
 
 
 @pytest.mark.parametrize("sampling", [Pixels, KSpace])
-def test_a_nonnegative_image_is_real_and_the_better_for_it(sampling):
+def test_nonnegative_gives_a_real_image_with_a_higher_snr(sampling):
     image, A = (IMAGE - np.median(IMAGE)).clip(0), sampling(MASK)
     free, found = (
         hb.reconstruct(A, A(image.ravel()), BASIS, nonnegative=flag).x for flag in (False, True)

@@ -25,23 +25,23 @@ def mask_for(shape, share=0.4):
 @pytest.mark.many
 def test_it_beats_fista_at_its_best_weight(kind, decibels):
     x, A, y, level = sampled(kind, pywt.data.ecg(), decibels)
-    rival = max(snr(found, x) for found in fista(A, y, x.shape, shifts=False))
-    for told in (None, level):
-        assert snr(hb.reconstruct(A, y, Wavelet(x.shape), told).x, x) > rival + 0.5
+    fista_snr = max(snr(found, x) for found in fista(A, y, x.shape, shifts=False))
+    for noise_level in (None, level):
+        assert snr(hb.reconstruct(A, y, Wavelet(x.shape), noise_level).x, x) > fista_snr + 0.5
 
 
-@pytest.mark.parametrize("told", [False, True])
-def test_coils_with_strong_noise(told):
+@pytest.mark.parametrize("knows_noise", [False, True])
+def test_noisy_coil_data_are_reconstructed_better_than_by_zero_filling(knows_noise):
     A = Coils(coil_maps(64, 4), KSpace(mask_for((64, 64))))
     y = A(IMAGE.ravel())
     level = 0.1 * float(y.abs().square().mean().sqrt())
     y = y + level * torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
-    found = hb.reconstruct(A, y, Wavelet((64, 64)), level if told else None, max_iter=60)
+    found = hb.reconstruct(A, y, Wavelet((64, 64)), level if knows_noise else None, max_iter=60)
     assert snr(found.x, IMAGE) > snr(A.adjoint(y), IMAGE) + 2
 
 
 @pytest.mark.parametrize("shape", [(101,), (45, 59), (9, 21, 20)])
-def test_complex_signals_of_any_size_in_one_to_three_dimensions(shape):
+def test_complex_signals_in_one_to_three_dimensions_beat_zero_filling(shape):
     grids = np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij")
     x = (sum(grid**2 for grid in grids) < 0.5) * np.exp(1j * grids[-1])
     A = KSpace(mask_for(shape, 0.5))
@@ -49,7 +49,7 @@ def test_complex_signals_of_any_size_in_one_to_three_dimensions(shape):
     assert snr(hb.reconstruct(A, y, Wavelet(shape, "haar")).x, x) > snr(A.adjoint(y), x) + 8
 
 
-def test_deblurring_and_bases_in_either_direction():
+def test_deblurring_works_with_wavelets_and_with_a_dct_or_its_adjoint():
     blur = Convolution((64, 64), np.outer(*[np.hanning(7)] * 2) / 9)
     y = blur(IMAGE.ravel())
     bases = (Wavelet((64, 64)), DCT((64, 64)), Adjoint(DCT((64, 64))))
@@ -58,7 +58,7 @@ def test_deblurring_and_bases_in_either_direction():
     assert torch.equal(found[1], found[2])
 
 
-def test_a_batch_is_repeatable_free_of_units_and_safe_from_its_neighbours(tensor_device):
+def test_answers_are_repeatable_scale_invariant_and_unaffected_by_a_nan_in_the_batch(tensor_device):
     x = pywt.data.ecg()[:256].astype(float)
     A, basis = np.random.default_rng(0).standard_normal((100, 256)), Wavelet(256)
     scales = np.array([[1], [3e-20], [7e20], [0], [np.nan]])
@@ -73,7 +73,7 @@ def test_a_batch_is_repeatable_free_of_units_and_safe_from_its_neighbours(tensor
     torch.testing.assert_close(found.residual_norm[0], (y[0] - matrix @ found.x[0]).norm())
 
 
-def test_progress_stopping_and_the_budget():
+def test_a_callback_sees_and_stops_every_signal_within_the_memory_budget():
     A, seen = Pixels(mask_for((32, 32))), []
     y = A(torch.tensor(shrunk(IMAGE, 32)).flatten()).repeat(40, 1)
 
@@ -89,7 +89,7 @@ def test_progress_stopping_and_the_budget():
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 5])
-def test_short_schedules_and_tiny_signals(iterations):
+def test_a_fully_measured_tiny_signal_is_exact_after_any_number_of_iterations(iterations):
     found = hb.reconstruct(np.eye(4), [1.0, 2, 3, 4], Wavelet(4, "haar"), 0.0, max_iter=iterations)
     np.testing.assert_allclose(found.x, [1, 2, 3, 4])
 
@@ -103,7 +103,7 @@ def test_short_schedules_and_tiny_signals(iterations):
         (hb.priors.Patches, r"Patches\(shape\)"),
     ],
 )
-def test_a_wrong_basis_is_named(basis, message):
+def test_a_wrong_basis_raises_an_error_that_says_why(basis, message):
     with pytest.raises((ValueError, TypeError), match=message):
         hb.reconstruct(Pixels(np.ones((4, 8))), np.ones(32), basis)
 
@@ -122,7 +122,7 @@ def test_the_operators_equal_their_definitions(shape):
         (Pixels(mask), x[mask]),
         (KSpace(mask * 1.0), scanned(x)),
         (Coils(maps), maps * x),
-        (Coils(maps, KSpace(mask)), [scanned(each * x) for each in maps]),
+        (Coils(maps, KSpace(mask)), [scanned(coil * x) for coil in maps]),
         (Convolution(shape, kernel), scipy.ndimage.convolve(x, kernel, mode="constant")),
         (Convolution(shape, kernel, "periodic"), scipy.ndimage.convolve(x, kernel, mode="wrap")),
         (DCT(shape), scipy.fft.dctn(x, norm="ortho")),
@@ -132,7 +132,7 @@ def test_the_operators_equal_their_definitions(shape):
 
 
 @pytest.mark.parametrize("name", ["haar", "db4", "coif2"])
-def test_wavelets_in_three_dimensions_and_of_odd_sizes(name):
+def test_wavelets_match_pywt_in_three_dimensions_and_are_orthonormal_at_odd_sizes(name):
     x = np.random.default_rng(0).standard_normal((24, 48, 72))
     expected = pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", 1))[0]
     np.testing.assert_allclose(
@@ -144,14 +144,12 @@ def test_wavelets_in_three_dimensions_and_of_odd_sizes(name):
         assert hb.operators.check_adjoint(basis) < 1e-12
 
 
-def test_a_signal_does_not_depend_on_the_matrices_beside_its_own():
+def test_a_signal_does_not_depend_on_the_other_matrices_in_its_batch():
     rng = np.random.default_rng(0)
     other = rng.normal(size=(40, 64))
-    own = np.linalg.qr(other.T)[0].T + 1e-4 * other  # its rows pass for orthogonal
-    A, basis = np.stack([own, other]), hb.operators.DCT(64)
+    nearly_orthogonal = np.linalg.qr(other.T)[0].T + 1e-4 * other  # its rows pass for orthogonal
+    A, basis = np.stack([nearly_orthogonal, other]), hb.operators.DCT(64)
     y = A @ np.sin(np.arange(64) / 7)
     together = hb.reconstruct(A, y, basis).x
-    for each in range(2):
-        np.testing.assert_allclose(
-            together[each], hb.reconstruct(A[each], y[each], basis).x, atol=1e-9
-        )
+    for i in range(2):
+        np.testing.assert_allclose(together[i], hb.reconstruct(A[i], y[i], basis).x, atol=1e-9)

@@ -1,6 +1,7 @@
-"""`reconstruct`: compressible images and signals, with nothing to tune."""
+"""`reconstruct` recovers compressible images and signals, with nothing to tune."""
 
 import sys
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ...core.callers import depth_in_package
 from ...core.precision import full_precision
 from ...core.tensors import safe_norm
 from ...operators import Convolution
@@ -19,13 +21,13 @@ from ..problems import Problems
 from ..result import Callback, Result, Status
 from ..settings import Settings
 from ..solve import solve_flat
-from .filling import Grid
-from .inputs import check_direction, scan_of
-from .loop import Knowledge, Reconstruct
-from .misfit import warn_of
-from .scene import Scene, goes_past_frame
+from .filling import SampleGrid
+from .inputs import check_adjoint_up_to_scale, prepare_inputs
+from .loop import Parameters, Reconstruct
+from .scene import WithMargin, needs_margin
 
-_SILENT_SECONDS = 3
+_PROGRESS_DELAY_SECONDS = 3
+_MAX_QUIET_COIL_MISMATCH = 0.03
 _REMEDY = "check that the sampling is linear, and that a denoiser does not amplify"
 
 
@@ -42,7 +44,7 @@ def reconstruct(
     memory_budget: int | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """An image or signal from the measurements y = sampling(x), under a basis or a prior.
+    """Reconstruct an image or signal from measurements y = sampling(x), under a basis or a prior.
 
     The same call gives the same answer. No gradient flows.
 
@@ -74,72 +76,94 @@ def reconstruct(
     if not isinstance(nonnegative, bool):
         raise TypeError(f"nonnegative must be True or False, got {nonnegative!r}")
     with torch.no_grad():
-        scan = scan_of(sampling, y, basis)
-        iterations = scan.prior.schedule.iterations if max_iter is None else max_iter
+        inputs = prepare_inputs(sampling, y, basis)
+        iterations = inputs.prior.schedule.iterations if max_iter is None else max_iter
         options = Options(normalize=False, keep="last", tol=0.0, max_iter=iterations)
-        options |= Options(callback=callback, memory_budget=memory_budget, weights=scan.measured)
+        options |= Options(callback=callback, memory_budget=memory_budget, weights=inputs.measured)
         level = {} if noise_level is None else {"noise_level": noise_level}
-        problems, settings = checked(scan.sampling, scan.y, 0, options, **level)
-        if scan.prior.takes_complex and not problems.y.is_complex():
+        problems, settings = checked(inputs.sampling, inputs.y, 0, options, **level)
+        if inputs.prior.takes_complex and not problems.y.is_complex():
             raise ValueError(
                 "the basis is complex and the data are real; use DCT, or pass a complex y"
             )
-        with full_precision(problems.y.device), _bar(progress, len(problems.y) * iterations) as bar:
-            check_direction(problems.operator, problems.y)
-            gains = problems.operator._coil_gains(problems.y)
+        total_steps = len(problems.y) * iterations
+        with full_precision(problems.y.device), _progress_bar(progress, total_steps) as bar:
+            check_adjoint_up_to_scale(problems.operator, problems.y)
+            coil_gains = problems.operator._coil_gains(problems.y)
             places = problems.operator._shared_places()
             places = None if places is None else places.to(problems.y.device)
-            grid = Grid.of(problems, scan.prior)
-            prior = scan.prior if grid is None else scan.prior.with_edges()
-            algorithm = Reconstruct(prior, iterations, nonnegative, gains, grid, places, bar.update)
-            flat = _solve(algorithm, _with_knowledge(problems), settings)
+            grid = SampleGrid.detect(problems, inputs.prior)
+            prior = inputs.prior if grid is None else inputs.prior.non_periodic()
+            algorithm = Reconstruct(
+                prior, iterations, nonnegative, coil_gains, grid, places, bar.update
+            )
+            flat = _solve(algorithm, _with_parameters(problems), settings)
             bar.update(bar.total - bar.n)
-    warn_of(algorithm.misfits)
+    _warn_of_coil_mismatch(algorithm.coil_mismatches)
     warn_of_failures(flat.status.cpu().numpy(), _REMEDY)
     result = unflattened(flat, problems.batch_shape, flat.x.shape[1:])
     x = result.x.real.contiguous() if nonnegative else result.x
-    return replace(result, x=x, signal_shape=scan.shape)
+    return replace(result, x=x, signal_shape=inputs.signal_shape)
 
 
-def _bar(progress: bool | None, total: int) -> Any:
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+def _progress_bar(progress: bool | None, total: int) -> Any:
+    is_interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         desc="reconstruct",
         total=total,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} elapsed, at most {remaining} left",
-        delay=0 if progress else _SILENT_SECONDS,
-        disable=not (is_watched if progress is None else progress),
+        delay=0 if progress else _PROGRESS_DELAY_SECONDS,
+        disable=not (is_interactive if progress is None else progress),
     )
 
 
-def _with_knowledge(problems: Problems) -> Problems:
-    y, scales = problems.y, problems.scales
-    measured = torch.ones_like(y[:, :1], dtype=torch.bool) if scales is None else scales > 0
-    y = y if scales is None else torch.where(measured, y, 0)
+def _with_parameters(problems: Problems) -> Problems:
+    """Turn the weights, which mark what was measured, into a mask that the iteration applies."""
+    y = problems.y
+    if problems.scales is None:
+        measured = torch.ones_like(y[:, :1], dtype=torch.bool)
+    else:
+        measured = problems.scales > 0
+        y = torch.where(measured, y, 0)
+    # The iteration ignores k, but the driver does not run a problem whose k is 0.
     problems = replace(problems, y=y, scales=None, k=problems.k + 1)
-    known = Knowledge(*relative_noise(problems), safe_norm(y)[:, None], measured.expand(len(y), -1))
-    return replace(problems, parameters=known)
+    noise_level = relative_noise(problems).relative_level
+    parameters = Parameters(noise_level, safe_norm(y)[:, None], measured.expand(len(y), -1))
+    return replace(problems, parameters=parameters)
 
 
 def _solve(algorithm: Reconstruct, problems: Problems, settings: Settings) -> Result:
-    is_open = goes_past_frame(problems.operator, problems.y) if len(problems.y) else None
-    flat = solve_flat(algorithm, problems, settings, None if is_open is None else ~is_open)
-    if is_open is not None:
-        found = _open_scenes(algorithm, problems, settings, is_open)
-        flat = merged(is_open, found, flat, found.iterations + flat.iterations)
-    flat.status.masked_fill_(~Knowledge(*problems.parameters).measured.any(1), Status.NO_DATA)
+    has_margin = needs_margin(problems.operator, problems.y) if len(problems.y) else None
+    flat = solve_flat(algorithm, problems, settings, None if has_margin is None else ~has_margin)
+    if has_margin is not None:
+        cropped = _solve_with_margin(algorithm, problems, settings, has_margin)
+        flat = merged(has_margin, cropped, flat, cropped.iterations + flat.iterations)
+    flat.status.masked_fill_(~Parameters(*problems.parameters).measured.any(1), Status.NO_DATA)
     return flat
 
 
-def _open_scenes(
+def _solve_with_margin(
     algorithm: Reconstruct, problems: Problems, settings: Settings, among: Tensor
 ) -> Result:
+    """Deblur a scene that is larger than its frame. The caller sees only what lies in the frame."""
     assert isinstance(problems.operator, Convolution)
-    scene, callback = Scene(algorithm.prior, problems.operator), settings.callback
+    prior = WithMargin(algorithm.prior, problems.operator)
+    callback = settings.callback
     if callback is not None:
-        settings = replace(settings, callback=lambda p: callback(replace(p, x=scene.image(p.x))))
-    sampling = scene.sampling
+        settings = replace(settings, callback=lambda p: callback(replace(p, x=prior.crop(p.x))))
+    sampling = prior.sampling
     model = replace(problems.model, n=sampling.shape[1])
     wider = replace(problems, operator=sampling, model=model, signal_shape=sampling.shape[1:])
-    found = solve_flat(replace(algorithm, prior=scene), wider, settings, among)
-    return replace(found, x=scene.image(found.x))
+    result = solve_flat(replace(algorithm, prior=prior), wider, settings, among)
+    return replace(result, x=prior.crop(result.x))
+
+
+def _warn_of_coil_mismatch(mismatches: list[Tensor]) -> None:
+    worst = float(torch.cat(mismatches).max()) if mismatches else 0.0
+    if worst > _MAX_QUIET_COIL_MISMATCH:
+        warnings.warn(
+            f"the coil maps leave {worst:.0%} of the scan's energy unexplained, so the image is "
+            "little sharper than zero filling; check their order and orientation, and whether the "
+            "body is wider than the field of view",
+            stacklevel=depth_in_package(),
+        )

@@ -10,11 +10,11 @@ from torch import Tensor
 from ...core.tensors import as_tensor, stored_as
 from ...core.transfers import called_anywhere
 from ...operators.transforms import signal_shape
-from .prior import Memory, Prior, Round, Schedule
+from .prior import Context, Memory, Prior, Schedule
 
 
 class Denoiser(Prior):
-    """Any denoiser as a prior.
+    """A prior that calls any denoiser, as in plug-and-play methods.
 
     Args:
         fn: `fn(x, sigma)` removes white noise of the standard deviation sigma, both in your units.
@@ -34,8 +34,8 @@ class Denoiser(Prior):
         torch.Size([16, 16])
     """
 
-    schedule = Schedule(iterations=60, searching=0.45, highest=1.0, lowest=6e-3)
-    needs_a_start = True
+    schedule = Schedule(iterations=60, search_share=0.45, highest=1.0, lowest=6e-3)
+    starts_from_wavelets = True
 
     def __init__(
         self,
@@ -49,36 +49,37 @@ class Denoiser(Prior):
         self._shape = sides = (shape,) if isinstance(shape, numbers.Integral) else tuple(shape)  # type: ignore[arg-type]
         while len(sides) > 1 and sides[0] == 1:
             sides = sides[1:]
-        self.sides, self._fn = signal_shape(sides), fn
+        self.sides = signal_shape(sides)
+        self._fn = fn
         self._batched = isinstance(fn, torch.nn.Module) if batched is None else batched
 
     def __repr__(self) -> str:
         return f"Denoiser({self._fn!r:.60}, {self._shape})"
 
-    def shrink(self, parts: Tensor, round: Round, memory: Memory) -> tuple[Tensor, Memory]:
-        unit = round.unit[:, :, None]
-        signals = (parts * unit).flatten(0, 1)
-        sigmas = (round.threshold * round.unit).expand(parts.shape[:2]).flatten()
+    def shrink(self, parts: Tensor, context: Context, memory: Memory) -> tuple[Tensor, Memory]:
+        scale = context.scale[:, :, None]
+        signals = (parts * scale).flatten(0, 1)
+        sigmas = (context.threshold * context.scale).expand(parts.shape[:2]).flatten()
         if self._batched:
-            own = (
-                next(self._fn.parameters(), parts)
-                if isinstance(self._fn, torch.nn.Module)
-                else parts
-            )
+            like = parts
+            if isinstance(self._fn, torch.nn.Module):  # A network keeps its dtype and its device.
+                like = next(self._fn.parameters(), parts)
             shape = self.sides if len(self.sides) == 3 else (1, *self.sides)
-            found = self._call(*(stored_as(own, t) for t in (signals.view(-1, *shape), sigmas)))
+            denoised = self._call(
+                stored_as(like, signals.view(-1, *shape)), stored_as(like, sigmas)
+            )
         else:
             pairs = zip(signals, sigmas.tolist(), strict=True)
-            found = torch.stack([self._call(x.view(self._shape), sigma) for x, sigma in pairs])
-        return stored_as(parts, found).reshape(parts.shape) / unit, memory
+            denoised = torch.stack([self._call(x.view(self._shape), sigma) for x, sigma in pairs])
+        return stored_as(parts, denoised).reshape(parts.shape) / scale, memory
 
     def _call(self, x: Tensor, sigma: Any) -> Tensor:
-        found = as_tensor(called_anywhere(self._fn, x, sigma), "the denoiser's answer")
-        if found.squeeze().shape != x.squeeze().shape or found.is_complex():
+        denoised = as_tensor(called_anywhere(self._fn, x, sigma), "the denoiser's answer")
+        if denoised.squeeze().shape != x.squeeze().shape or denoised.is_complex():
             raise ValueError(
-                f"the denoiser turned real numbers of shape {tuple(x.shape)} into {found.dtype} of "
-                f"shape {tuple(found.shape)}; it must return an image like its input"
+                f"the denoiser turned real numbers of shape {tuple(x.shape)} into {denoised.dtype} "
+                f"of shape {tuple(denoised.shape)}; it must return an image like its input"
             )
-        if not found.isfinite().all() and x.isfinite().all():
+        if not denoised.isfinite().all() and x.isfinite().all():
             raise ValueError(f"the denoiser returned NaN or infinity for sigma = {sigma}")
-        return found.clone()  # it may reuse its buffer
+        return denoised.clone()  # The denoiser may reuse its buffer.

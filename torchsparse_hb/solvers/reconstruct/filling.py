@@ -1,4 +1,4 @@
-"""Filling gaps from the samples around them, where the measurements are themselves samples."""
+"""Fills gaps by interpolation, for samplings whose measurements are themselves samples."""
 
 from typing import NamedTuple
 
@@ -10,98 +10,116 @@ from ...core.tensors import norm, seeded_probes
 from ...linalg.system import System
 from ...operators.imaging import MOST_CHANNELS
 from ..problems import Problems
-from .prior import EachFrame, Prior
-from .shrinkage import Shrinker
+from .prior import PerFrame, Prior
+from .shrinkage import BasisPrior
 
-_SWEEPS = 8  # on each grid
-_TRUSTED = 2  # samples past the data; a prior's share then halves with every so many
-_ROUNDING = 1e-5
+_SMOOTHING_SWEEPS = 8  # Each level of the pyramid gets this many.
+# A prior is kept for this many samples past the data. Its weight then halves with every so many.
+_FADE_LENGTH = 2
+_DIAGONAL_TOLERANCE = 1e-5
 
 
-class Grid(NamedTuple):
+class SampleGrid(NamedTuple):
+    """The grid of a signal's samples. `rows` is a (B, m) mask of the measurements to use."""
+
     sides: tuple[int, ...]
-    axes: list[int]  # along which neighbours are alike: not those of colours or frames
+    dims: list[int]  # of a (B, *sides) tensor, without those of colours or frames
 
     @classmethod
-    def of(cls, problems: Problems, prior: Prior) -> "Grid | None":
-        """None unless each measurement is a multiple of one sample."""
-        A, (m, n) = problems.operator, problems.operator.shape
-        v, w = (seeded_probes((1, side), problems.y, seed) for seed, side in enumerate((n, m)))
-        expected = v * A._adjoint(w * A._forward(torch.ones_like(v)))
-        error = norm(A._adjoint(w * A._forward(v)) - expected)
-        if not (error < _ROUNDING * norm(expected)).all():
+    def detect(cls, problems: Problems, prior: Prior) -> "SampleGrid | None":
+        """Return None unless each measurement is a multiple of one sample."""
+        A = problems.operator
+        m, n = A.shape
+        # That is so exactly if A^H diag(w) A is diagonal for any w.
+        v = seeded_probes((1, n), problems.y, seed=0)
+        w = seeded_probes((1, m), problems.y, seed=1)
+        if_diagonal = v * A._adjoint(w * A._forward(torch.ones_like(v)))
+        error = norm(A._adjoint(w * A._forward(v)) - if_diagonal)
+        if not (error < _DIAGONAL_TOLERANCE * norm(if_diagonal)).all():
             return None
         sides = getattr(A, "_sides", prior.sides) if len(prior.sides) == 1 else prior.sides
-        first = len(sides) - len(prior.inner.sides) if isinstance(prior, EachFrame) else 0
-        return cls(sides, [a for a in range(first, len(sides)) if sides[a] > MOST_CHANNELS])
+        frame_axes = len(sides) - len(prior.inner.sides) if isinstance(prior, PerFrame) else 0
+        axes = range(frame_axes, len(sides))
+        return cls(sides, [axis + 1 for axis in axes if sides[axis] > MOST_CHANNELS])
 
     @property
     def wavelets(self) -> Prior:
-        return Shrinker.for_shape(self.sides).with_edges()
+        return BasisPrior.wavelets(self.sides).non_periodic()
 
     def roughness(self, x: Tensor) -> Tensor:
-        """(B, 1): the squared steps between neighbours, for each sample."""
-        steps = (x.unflatten(1, self.sides).diff(dim=axis + 1).flatten(1) for axis in self.axes)
-        return sum((norm(each, True).square() for each in steps), 0 * x.real[:, :1]) / x.shape[1]
+        """Return the (B, 1) sum of squared differences between neighbours, per sample."""
+        total = 0 * x.real[:, :1]
+        for dim in self.dims:
+            differences = x.unflatten(1, self.sides).diff(dim=dim).flatten(1)
+            total = total + norm(differences, keepdim=True).square()
+        return total / x.shape[1]
 
-    def level_past_data(self, system: System, x: Tensor, rows: Tensor) -> Tensor:
-        """Far beyond the last measured row or column, a prior knows no more than that one does."""
-        known = (_gains(system, rows) != 0).unflatten(1, self.sides)
+    def extend_edges(self, system: System, x: Tensor, rows: Tensor) -> Tensor:
+        """Fade `x` into a copy of the last measured row or column, since a prior knows no more."""
+        known = (_sample_gains(system, rows) != 0).unflatten(1, self.sides)
         x = x.unflatten(1, self.sides)
-        for axis in (axis + 1 for axis in self.axes):
-            is_seen = known.movedim(axis, 1).reshape(len(x), x.shape[axis], -1).any(2).int()
-            places = torch.arange(side := x.shape[axis], device=x.device)
-            first, last = is_seen.argmax(1, True), side - 1 - is_seen.flip(1).argmax(1, True)
-            nearest = places.clamp(first, last)
-            shape = [len(x), *(side if own == axis else 1 for own in range(1, x.ndim))]
-            share = 1 - 0.5 ** (((places - nearest).abs() - _TRUSTED).clamp_min(0) / _TRUSTED)
-            edge = x.gather(axis, nearest.view(shape).expand_as(x))
-            x = torch.lerp(x, edge, share.view(shape).to(x.dtype))
+        for dim in self.dims:
+            side = x.shape[dim]
+            has_data = known.movedim(dim, 1).reshape(len(x), side, -1).any(2).int()
+            first = has_data.argmax(1, keepdim=True)
+            last = side - 1 - has_data.flip(1).argmax(1, keepdim=True)
+            positions = torch.arange(side, device=x.device)
+            nearest = positions.clamp(first, last)
+            excess = ((positions - nearest).abs() - _FADE_LENGTH).clamp_min(0)
+            edge_weight = 1 - 0.5 ** (excess / _FADE_LENGTH)
+            shape = [len(x), *(side if other == dim else 1 for other in range(1, x.ndim))]
+            edge = x.gather(dim, nearest.view(shape).expand_as(x))
+            x = torch.lerp(x, edge, edge_weight.view(shape).to(x.dtype))
         return x.flatten(1)
 
-    def filled(self, system: System, rows: Tensor) -> Tensor:
-        """(B, n): smooth between the samples that `rows` measure, and level past them."""
-        gains = _gains(system, rows)
+    def fill(self, system: System, rows: Tensor) -> Tensor:
+        """Return (B, n) signals that are smooth between the measured samples and flat past them."""
+        gains = _sample_gains(system, rows)
         values = torch.where(gains != 0, system.correlate(system.y * rows) / gains, 0)
-        weights = (gains != 0).to(gains.real.dtype)
-        mean = values.sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp_min(1)
-        values, weights = (t.unflatten(1, self.sides) for t in (values - mean, weights))
-        axes = [axis + 1 for axis in self.axes]
-        # Far-apart samples would stand out as spikes, so what a blur takes off them is spread too.
-        x = _on_grid(values * weights, weights, axes)
-        for axis in axes * _SWEEPS:
-            x = _blurred(x, axis)
-        return (x + _on_grid((values - x) * weights, weights, axes)).flatten(1) + mean
+        known = (gains != 0).to(gains.real.dtype)
+        mean = values.sum(1, keepdim=True) / known.sum(1, keepdim=True).clamp_min(1)
+        values = (values - mean).unflatten(1, self.sides)
+        known = known.unflatten(1, self.sides)
+        x = _interpolate(values * known, known, self.dims)
+        # Isolated samples would stand out as spikes. So blur them, and interpolate what that lost.
+        for _ in range(_SMOOTHING_SWEEPS):
+            x = _blur(x, self.dims)
+        return (x + _interpolate((values - x) * known, known, self.dims)).flatten(1) + mean
 
 
-def _gains(system: System, rows: Tensor) -> Tensor:
+def _sample_gains(system: System, rows: Tensor) -> Tensor:
+    """Return the diagonal of A^H A, which is 0 for a sample that `rows` do not measure."""
     return system.correlate(system.apply(torch.ones_like(system.correlation)) * rows)
 
 
-def _on_grid(sums: Tensor, weights: Tensor, axes: list[int]) -> Tensor:
-    """From the same on a grid of half the sides."""
-    means = sums / weights.clamp_min(1)
-    if not (axes := [axis for axis in axes if sums.shape[axis] > 1]):
+def _interpolate(sums: Tensor, counts: Tensor, dims: list[int]) -> Tensor:
+    """Fill the empty cells of a grid, given the sum and the count of the samples in each cell.
+
+    It fills a grid of half the sides first, and smooths that answer while the known cells are held.
+    """
+    means = sums / counts.clamp_min(1)
+    dims = [dim for dim in dims if sums.shape[dim] > 1]
+    if not dims:
         return means
-    coarse = sums, weights
-    for axis in axes:
-        coarse = _halved(coarse[0], axis), _halved(coarse[1], axis)
-    x = _on_grid(*coarse, axes)
-    for axis in axes:
-        x = x.repeat_interleave(2, axis).narrow(axis, 0, sums.shape[axis])
-    for _ in range(_SWEEPS):
-        for axis in axes:
-            x = _blurred(x, axis)
-        x = torch.where(weights > 0, means, x)
+    x = _interpolate(_sum_pairs(sums, dims), _sum_pairs(counts, dims), dims)
+    for dim in dims:
+        x = x.repeat_interleave(2, dim).narrow(dim, 0, sums.shape[dim])
+    for _ in range(_SMOOTHING_SWEEPS):
+        x = torch.where(counts > 0, means, _blur(x, dims))
     return x
 
 
-def _halved(table: Tensor, axis: int) -> Tensor:
-    padding = [0, 0] * (table.ndim - 1 - axis) + [0, table.shape[axis] % 2]
-    return F.pad(table, padding).unflatten(axis, (-1, 2)).sum(axis + 1)
+def _sum_pairs(x: Tensor, dims: list[int]) -> Tensor:
+    for dim in dims:
+        padding = [0, 0] * (x.ndim - 1 - dim) + [0, x.shape[dim] % 2]
+        x = F.pad(x, padding).unflatten(dim, (-1, 2)).sum(dim + 1)
+    return x
 
 
-def _blurred(x: Tensor, axis: int) -> Tensor:
-    side = x.shape[axis]
-    padded = torch.cat([x.narrow(axis, 0, 1), x, x.narrow(axis, side - 1, 1)], axis)
-    return (padded.narrow(axis, 0, side) + padded.narrow(axis, 2, side)).add_(x, alpha=2).div_(4)
+def _blur(x: Tensor, dims: list[int]) -> Tensor:
+    """Convolve with [1, 2, 1] / 4 along each of `dims`, repeating the edges."""
+    for dim in dims:
+        side = x.shape[dim]
+        padded = torch.cat([x.narrow(dim, 0, 1), x, x.narrow(dim, side - 1, 1)], dim)
+        x = (padded.narrow(dim, 0, side) + padded.narrow(dim, 2, side)).add_(x, alpha=2).div_(4)
+    return x

@@ -1,4 +1,8 @@
-"""Compressible signals: heavy-ball shrinkage under a falling threshold, with nothing to tune."""
+"""The iteration of `reconstruct`: heavy-ball shrinkage under a falling threshold.
+
+Two safeguards surround it. A prior other than wavelets is blended with a baseline run of wavelets,
+and wavelets on few samples are blended with a smooth filling. Held-out errors set the weights.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,70 +17,82 @@ from ...linalg.sparse import Count, Sparse, Support
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..result import Status
-from .agreement import Geometry, agree, along, pull
-from .filling import Grid
-from .misfit import misfit, plain_image
-from .phase import turn_of
-from .prior import EachFrame, Memory, Prior, Round
-from .search import Falls, Search, held_out
-from .shrinkage import Mirrored, Shrinker
+from .consistency import (
+    Conditioning,
+    best_scale,
+    chebyshev_pinv,
+    coil_mismatch,
+    fit_by_cg,
+    zero_filled_image,
+)
+from .filling import SampleGrid
+from .phase import estimate_phase, shrink_complex
+from .prior import Context, Memory, PerFrame, Prior
+from .shrinkage import BasisPrior, MirroredWavelets
+from .threshold import SearchState, ThresholdSearch, choose_held_out
 
 # These were chosen on the tuning signals of docs/images.md.
 _ALPHA, _BETA = 2.0, 0.8
-_HELD_OUT = 0.05  # of the measurements: enough to judge a threshold, and few enough not to miss
-_WITNESSES = 0.025  # those of them that stay out until near the end, to judge a prior by wavelets
-_ENOUGH_WITNESSES = 50  # among samples: with fewer, a prior may seem better by luck
-_ENOUGH_HELD_OUT, _DENSE = 6, 0.2  # either makes wavelets safer than a smooth filling
-_WORSE_THAN_FILLING = 1.3
-_ROUGHER = 16  # squared errors of wavelets, which a signal's steps may have on top of theirs
-_CLEAN = 0.012  # a threshold below this means little noise, so the data deserve more effort
-_MOST_EFFORT = 3.0
-_CLEARLY_BETTER, _CLEARLY_WORSE = 0.5, 2.2  # a prior's error over wavelets'; between, they mix
-_ABOVE_MISFIT = 0.5  # the least threshold, over the relative error of the coil maps
-_MOST_DOUBT = 0.25  # with more, the heavy ball would overshoot
-_TOWARD_REAL = 0.02  # of the threshold
-_BETWEEN_TURNS = 4  # iterations
+_HELD_OUT_SHARE = 0.05  # This is enough to score a threshold, and little enough not to be missed.
+_LOW_NOISE_THRESHOLD = 0.012  # A lower threshold means little noise, so a closer fit pays.
+_MAX_EFFORT = 3.0
+_THRESHOLD_PER_MISMATCH = 0.5  # The threshold stays above this times the coil maps' relative error.
+_MAX_MISMATCH_WEIGHT = 0.25  # With more, the heavy ball would overshoot.
+_PHASE_INTERVAL = 4  # The phase is estimated once in this many iterations.
+
+_VALIDATION_SHARE = 0.025
+_MIN_VALIDATION_SAMPLES = 50  # With fewer, a prior may seem better than wavelets by luck.
+# Between these ratios of a prior's error to that of wavelets, the two answers are blended.
+_CLEARLY_BETTER, _CLEARLY_WORSE = 0.5, 2.2
+_ROUGHNESS_ALLOWANCE = 16  # A basis may add this many of the wavelets' mean squared errors.
+_WORSE_THAN_FILLING = 1.3  # At this ratio of errors, wavelets give way wholly to a smooth filling.
+# Either this many held-out samples or this density makes wavelets safer than a smooth filling.
+_SAFE_HELD_OUT, _SAFE_DENSITY = 6, 0.2
 
 
-class Knowledge(NamedTuple):
-    """The parameters of `reconstruct`."""
-
-    relative_level: Tensor  # of the noise in each measurement, over ||y||; negative if unknown
-    size: Tensor  # ||y|| in the caller's units
+class Parameters(NamedTuple):
+    relative_level: Tensor  # the noise in each measurement over ||y||, or negative if unknown
+    y_norm: Tensor  # in the caller's units
     measured: Tensor  # (B, m or 1)
 
 
-class Facts(NamedTuple):
-    """What is fixed for each problem."""
+class Constants(NamedTuple):
+    """What stays fixed for each problem. The masks over the measurements are (B, m).
+
+    The search for the threshold sees only `training`, and holds out the rest. Of that rest, the
+    `validation` set stays out until the last iterations, to compare the prior with wavelets. It is
+    empty unless the prior starts from wavelets.
+    """
 
     measured: Tensor
-    trained: Tensor  # (B, m): False where a measurement is held out
-    witnesses: Tensor
-    noise: Tensor  # the norm of all the noise, or negative if it is not known
-    unit: Tensor  # turns x into the caller's units
-    geometry: Geometry
-    plain: Tensor | None  # the image to fall back toward, if there are coil maps to doubt
+    training: Tensor
+    validation: Tensor
+    noise_norm: Tensor  # (B, 1): negative if it is not known
+    scale: Tensor  # (B, 1): turns x into the caller's units
+    conditioning: Conditioning
+    zero_filled: Tensor | None  # (B, n): the image to fall back toward, if there are coil maps
 
-    def misfit(self, system: System, at: Iterate) -> Tensor:
-        return misfit(system.y, at.residual, self.measured, self.measured & ~self.trained)
+    @property
+    def held_out(self) -> Tensor:
+        return self.measured & ~self.training
 
 
-class Outcome(NamedTuple):
+class Answer(NamedTuple):
     x: Tensor
-    error: Tensor  # on the witnesses
-    least_error: Tensor  # squared, on all that were held out
+    validation_error: Tensor  # (B, 1): a norm
+    held_out_error: Tensor  # (B, 1): a squared norm, the least of the search
 
 
 class ReconstructionState(NamedTuple):
     current: Iterate
     previous: Tensor
-    facts: Facts
-    size: Tensor  # the signal's standard deviation
-    search: Search
-    mean: Tensor  # of the last iterates
-    error: Tensor  # on the witnesses, while they are out
-    rival: Outcome | None = None  # what wavelets made of the problem
-    turn: Tensor | None = None
+    constants: Constants
+    deviation: Tensor  # (B, 1): the standard deviation of the first iterate
+    search: SearchState
+    average: Tensor  # (B, n): the running mean of the last iterates
+    validation_error: Tensor
+    baseline: Answer | None = None  # the answer of wavelets
+    phase: Tensor | None = None
     memory: Memory = ()
     signature: None = None
 
@@ -88,11 +104,11 @@ class Reconstruct(SelfStopping[ReconstructionState]):
     prior: Prior
     iterations: int
     nonnegative: bool = False
-    gains: Tensor | None = None  # (n,): how strongly the sampling sees each sample
-    grid: Grid | None = None  # if the measurements are samples
-    places: Tensor | None = None  # (m,): equal for measurements of one place
-    tick: Callable[[int], object] = lambda signals: None
-    misfits: list[Tensor] = field(default_factory=list)  # filled as problems end
+    coil_gains: Tensor | None = None  # (n,): how strongly the coils see each sample
+    grid: SampleGrid | None = None  # if each measurement is one sample
+    places: Tensor | None = None  # (m,): equal for the coils or colours of one position
+    report_progress: Callable[[int], object] = lambda signals: None
+    coil_mismatches: list[Tensor] = field(default_factory=list)  # filled as problems end
 
     fit_width = 0
     typical_iterations = 400
@@ -100,175 +116,242 @@ class Reconstruct(SelfStopping[ReconstructionState]):
     efficient_batch = 1
 
     @property
-    def _falls(self) -> Falls:
-        return Falls(self.prior.schedule, self.iterations)
+    def _search(self) -> ThresholdSearch:
+        return ThresholdSearch(self.prior.schedule, self.iterations)
 
     @property
-    def _has_a_rival(self) -> bool:
+    def _needs_baseline(self) -> bool:
         """Whether wavelets run too. Other bases fill a gap by repeating what lies far from it."""
-        own = self.prior.inner if isinstance(self.prior, EachFrame) else self.prior
-        return self.prior.needs_a_start or (self.grid is not None and not isinstance(own, Mirrored))
+        if self.prior.starts_from_wavelets:
+            return True
+        prior = self.prior.inner if isinstance(self.prior, PerFrame) else self.prior
+        return self.grid is not None and not isinstance(prior, MirroredWavelets)
 
     def init(self, system: System, k: Count, start: Start) -> ReconstructionState:
-        y, given = system.y, parameters_as(Knowledge, start.parameters)
-        measured = given.measured.expand_as(y)
-        geometry = Geometry.of(system, measured, self.gains)
-        level, rest = _without_pedestal(system, measured)
-        trained = measured & ~held_out(rest, measured, _HELD_OUT, self.places)
-        witnesses = held_out(rest, measured, _WITNESSES, self.places) & self.prior.needs_a_start
-        noise = given.relative_level * norm(y, True) * measured.sum(1, keepdim=True).sqrt()
-        plain = None if self.gains is None else plain_image(system, measured, geometry)
-        unit = given.size / norm(y, True)
-        facts = Facts(measured, trained, witnesses, noise, unit, geometry, plain)
-        x = agree(system, level.expand(-1, system.n), rest, trained, geometry)
-        smooth = x if self.grid is None else self.grid.filled(system, trained)
-        if not self._has_a_rival:
-            return self._starting_at(system, smooth, facts)
-        wavelets = Shrinker.for_shape(self.prior.sides) if self.grid is None else self.grid.wavelets
-        quick = Reconstruct(
-            wavelets, wavelets.schedule.iterations, self.nonnegative, self.gains, self.grid
-        )
-        state = quick._starting_at(system, smooth, facts)
-        for iteration in range(quick.iterations):
-            state = quick.step(system, k, state, iteration)
-            if quick.finished(state).all():
-                break
-        rival = quick._outcome(system, state)
-        x = state.search.x if self.prior.needs_a_start else x
-        return self._starting_at(system, x, facts)._replace(rival=rival)
+        parameters = parameters_as(Parameters, start.parameters)
+        offset, residual = _fit_offset(system, parameters.measured.expand_as(system.y))
+        constants = self._constants(system, parameters, residual)
+        flat = offset.expand(-1, system.n)
+        x = fit_by_cg(system, flat, residual, constants.training, constants.conditioning)
+        filled = x if self.grid is None else self.grid.fill(system, constants.training)
+        if not self._needs_baseline:
+            return self._state_at(system, filled, constants)
+        baseline, best_x = self._run_wavelets(system, k, filled, constants)
+        if self.prior.starts_from_wavelets:
+            x = best_x
+        return self._state_at(system, x, constants)._replace(baseline=baseline)
 
-    def _starting_at(self, system: System, x: Tensor, facts: Facts) -> ReconstructionState:
-        size = norm(x - x.mean(1, keepdim=True), True) / system.n**0.5
-        first = _iterate(system, x, facts)
-        return ReconstructionState(first, x, facts, size, self._falls.start(x), x, 0 * size)
+    def _constants(self, system: System, parameters: Parameters, centred_y: Tensor) -> Constants:
+        measured = parameters.measured.expand_as(system.y)
+        conditioning = Conditioning.estimate(system, measured, self.coil_gains)
+        training = measured & ~choose_held_out(centred_y, measured, _HELD_OUT_SHARE, self.places)
+        validation = choose_held_out(centred_y, measured, _VALIDATION_SHARE, self.places)
+        validation = validation & self.prior.starts_from_wavelets
+        y_norm = norm(system.y, keepdim=True)
+        noise_norm = parameters.relative_level * y_norm * measured.sum(1, keepdim=True).sqrt()
+        scale = parameters.y_norm / y_norm
+        image = None
+        if self.coil_gains is not None:
+            image = zero_filled_image(system, measured, conditioning)
+        return Constants(measured, training, validation, noise_norm, scale, conditioning, image)
+
+    def _state_at(self, system: System, x: Tensor, constants: Constants) -> ReconstructionState:
+        deviation = norm(x - x.mean(1, keepdim=True), keepdim=True) / system.n**0.5
+        current = _iterate_at(system, x, constants)
+        search = self._search.start(x)
+        return ReconstructionState(
+            current, x, constants, deviation, search, average=x, validation_error=0 * deviation
+        )
+
+    def _run_wavelets(
+        self, system: System, k: Count, x: Tensor, constants: Constants
+    ) -> tuple[Answer, Tensor]:
+        """Return the answer of wavelets, and their best iterate that saw nothing held out."""
+        prior = BasisPrior.wavelets(self.prior.sides) if self.grid is None else self.grid.wavelets
+        iterations = prior.schedule.iterations
+        algorithm = Reconstruct(prior, iterations, self.nonnegative, self.coil_gains, self.grid)
+        state = algorithm._state_at(system, x, constants)
+        for iteration in range(iterations):
+            state = algorithm.step(system, k, state, iteration)
+            if algorithm.finished(state).all():
+                break
+        return algorithm._answer(system, state), state.search.best_x
 
     def step(
         self, system: System, k: Count, state: ReconstructionState, iteration: int
     ) -> ReconstructionState:
-        x, facts, search, falls = state.current.x.values, state.facts, state.search, self._falls
-        threshold = falls.threshold(search, iteration)
-        are_out = ~falls.nears_end(search)
-        rows = torch.where(search.goes_on, facts.trained, facts.measured)
-        rows = rows & ~(facts.witnesses & are_out)
-        effort = (_CLEAN / threshold).clamp(1, _MOST_EFFORT)
-        toward = pull(system, state.current.residual, rows, facts.geometry, effort)
-        moved = torch.lerp(state.previous, x, 1 + _BETA).add_(toward, alpha=_ALPHA)
-        if facts.plain is not None:
-            doubt = facts.misfit(system, state.current)
-            moved.addcmul_(facts.plain - x, doubt.clamp_max(_MOST_DOUBT), value=_ALPHA)
-            threshold = threshold.maximum(_ABOVE_MISFIT * doubt.sqrt())
-        round = Round(
-            iteration, threshold * state.size, facts.unit, system.policy.numbers_per_sub_batch()
+        constants, search = state.constants, self._search
+        is_validating = ~search.is_averaging(state.search)
+        rows = torch.where(state.search.is_searching, constants.training, constants.measured)
+        rows = rows & ~(constants.validation & is_validating)
+
+        threshold = search.threshold(state.search, iteration)
+        u, threshold = _heavy_ball_step(system, state, rows, threshold)
+        max_elements = system.policy.numbers_per_sub_batch()
+        context = Context(iteration, threshold * state.deviation, constants.scale, max_elements)
+        x, state = self._shrink(u, context, state)
+        self.report_progress(len(x))
+
+        current = _iterate_at(system, x, constants)
+        average = state.average + (x - state.average) * search.averaging_weight(state.search)
+        # The validation error is smoothed, and frozen once its measurements are used.
+        error = norm(current.residual * constants.validation, keepdim=True)
+        error = torch.lerp(state.validation_error, error, is_validating.to(error.dtype) / 2)
+        updated = search.update(
+            state.search, iteration, x, current.residual, constants.training, constants.noise_norm
         )
-        new, state = self._shrunk(moved, round, state)
-        self.tick(len(x))
 
-        current = _iterate(system, new, facts)
-        mean = state.mean + (new - state.mean) * (falls.share_in_mean(search) * (search.left != 0))
-        error = norm(current.residual * facts.witnesses, True)
-        error = torch.lerp(state.error, error, are_out.to(error.dtype) / 2)
-        judged = falls.judged(search, iteration, new, current.residual, facts.trained, facts.noise)
-        if (turns := search.goes_on & ~judged.goes_on).any():  # back to the best iterate, at rest
-            current = _iterate(system, torch.where(turns, judged.x, new), facts)
-            x = torch.where(turns, judged.x, x)
-        return state._replace(current=current, previous=x, search=judged, mean=mean, error=error)
+        # The final pass starts from the best iterate of the search, with no momentum.
+        previous = state.current.x.values
+        restarts = state.search.is_searching & ~updated.is_searching
+        if restarts.any():
+            current = _iterate_at(system, torch.where(restarts, updated.best_x, x), constants)
+            previous = torch.where(restarts, updated.best_x, previous)
+        return state._replace(
+            current=current,
+            previous=previous,
+            search=updated,
+            average=average,
+            validation_error=error,
+        )
 
-    def _shrunk(
-        self, x: Tensor, round: Round, state: ReconstructionState
+    def _shrink(
+        self, u: Tensor, context: Context, state: ReconstructionState
     ) -> tuple[Tensor, ReconstructionState]:
-        prior, turn = self.prior, state.turn
-        if prior.takes_complex or self.nonnegative or not x.is_complex():
-            parts = x if prior.takes_complex else x.real
-            parts, memory = prior.shrink(parts[:, None], round, state.memory)
-            return self._allowed(parts[:, 0]).to(x.dtype), state._replace(memory=memory)
-        if turn is None or round.iteration % _BETWEEN_TURNS == 0:
-            turn = turn_of(x, prior.sides)
-        parts, memory = prior.shrink(torch.view_as_real(x * turn.conj()).mT, round, state.memory)
-        real, imaginary = parts.unbind(1)
-        # Shrunk as a whole too, so that a real signal's spectrum fills in its own mirror image.
-        excess = _TOWARD_REAL * round.threshold * x.shape[1] ** 0.5 / norm(imaginary, True)
-        x = torch.complex(real, imaginary * (1 - excess.nan_to_num(1)).clamp_min(0)) * turn
-        return x, state._replace(turn=turn, memory=memory)
+        prior, phase = self.prior, state.phase
+        if prior.takes_complex or self.nonnegative or not u.is_complex():
+            signal = u if prior.takes_complex else u.real
+            parts, memory = prior.shrink(signal[:, None], context, state.memory)
+            return self._constrain(parts[:, 0]).to(u.dtype), state._replace(memory=memory)
+        if phase is None or context.iteration % _PHASE_INTERVAL == 0:
+            phase = estimate_phase(u, prior.sides)
+        x, memory = shrink_complex(prior, u, phase, context, state.memory)
+        return x, state._replace(phase=phase, memory=memory)
 
-    def _allowed(self, x: Tensor) -> Tensor:
+    def _constrain(self, x: Tensor) -> Tensor:
         return x.real.clamp_min(0).to(x.dtype) if self.nonnegative else x
 
     def finished(self, state: ReconstructionState) -> Tensor:
-        return state.search.left[:, 0] == 0
+        return state.search.remaining[:, 0] == 0
 
     def conclude(
         self, system: System, chunk: Chunk, state: ReconstructionState
     ) -> tuple[Iterate, Tensor]:
-        x = (outcome := self._outcome(system, state)).x
-        if state.rival is not None:
-            x = torch.lerp(
-                x, state.rival.x, self._doubt(outcome, state.rival, state.facts).to(x.dtype)
-            )
-        final = _iterate(system, x, state.facts)
-        if state.facts.plain is not None:
-            self.misfits.append(state.facts.misfit(system, final))
+        constants = state.constants
+        answer = self._answer(system, state)
+        x = answer.x
+        if state.baseline is not None:
+            weight = self._baseline_weight(answer, state.baseline, constants)
+            x = torch.lerp(x, state.baseline.x, weight.to(x.dtype))
+        final = _iterate_at(system, x, constants)
+        if constants.zero_filled is not None:
+            self.coil_mismatches.append(_mismatch_at(system, final, constants))
         return final, torch.full_like(chunk.problems, Status.FIXED_POINT)
 
-    def _doubt(self, own: Outcome, rival: Outcome, facts: Facts) -> Tensor:
-        """(B, 1): the rival's share of the answer."""
-        if not self.prior.needs_a_start:  # a basis must do better to count at all
-            assert self.grid is not None
-            held = (facts.measured & ~facts.trained).sum(1, keepdim=True)
-            allowed = 2 * self.grid.roughness(rival.x) + _ROUGHER * rival.least_error / held
-            doubt = _between((own.least_error / rival.least_error).sqrt(), _CLEARLY_BETTER, 1)
-            # On a regular grid it can fit all that is held out with an alias.
-            return doubt.masked_fill(self.grid.roughness(own.x) > allowed, 1)
-        doubt = _between(own.error / rival.error, _CLEARLY_BETTER, _CLEARLY_WORSE)
-        if self.grid is None:
-            return doubt
-        heard = facts.witnesses.sum(1, keepdim=True) / _ENOUGH_WITNESSES
-        return 1 - (1 - doubt) * heard.clamp_max(1)
+    def _answer(self, system: System, state: ReconstructionState) -> Answer:
+        """Return this prior's own answer, before it is blended with a baseline."""
+        constants, held_out_error = state.constants, state.search.least_error
+        x = _restore_detail(system, state)
+        if self.grid is not None:
+            is_wavelets = not self._needs_baseline
+            if is_wavelets:
+                weight = _weight_against_filling(system, self.grid, constants, held_out_error)
+                x = torch.lerp(self.grid.fill(system, constants.measured), x, weight.to(x.dtype))
+            if is_wavelets or self.prior.starts_from_wavelets:
+                x = self.grid.extend_edges(system, x, constants.measured)
+        if self.coil_gains is not None:  # Nothing is known outside cropped coil maps.
+            x = x * (self.coil_gains > 0)
+        return Answer(self._constrain(x), state.validation_error, held_out_error)
 
-    def _outcome(self, system: System, state: ReconstructionState) -> Outcome:
-        """The mean, with its residual put back in as far as that does not look like noise."""
-        facts, mean = state.facts, state.mean
-        residual = _iterate(system, mean, facts).residual
-        count = facts.measured.sum(1, keepdim=True)
-        agreeing = agree(system, mean, residual, facts.measured, facts.geometry)
-        left = norm(residual, True).square() / count
-        unexplained = state.search.least_error / (count - facts.trained.sum(1, keepdim=True))
-        noise = torch.where(
-            facts.noise < 0, left / unexplained, facts.noise.square() / count / left
-        )
-        x = torch.lerp(agreeing, mean, noise.nan_to_num(0).clamp(0, 1).to(mean.dtype))
-        if self.grid is not None and not self._has_a_rival:
-            trust = _trust_over_filling(system, self.grid, facts, state.search.least_error)
-            x = torch.lerp(self.grid.filled(system, facts.measured), x, trust.to(x.dtype))
-        if self.grid is not None and (self.prior.needs_a_start or not self._has_a_rival):
-            x = self.grid.level_past_data(system, x, facts.measured)
-        x = x if self.gains is None else x * (self.gains > 0)  # outside cropped coil maps
-        return Outcome(self._allowed(x), state.error, state.search.least_error)
+    def _baseline_weight(self, answer: Answer, baseline: Answer, constants: Constants) -> Tensor:
+        """Return the (B, 1) weight of the wavelets' answer in the blend."""
+        if self.prior.starts_from_wavelets:
+            error_ratio = answer.validation_error / baseline.validation_error
+            weight = _log_ramp(error_ratio, _CLEARLY_BETTER, _CLEARLY_WORSE)
+            if self.grid is None:
+                return weight
+            evidence = constants.validation.sum(1, keepdim=True) / _MIN_VALIDATION_SAMPLES
+            return 1 - (1 - weight) * evidence.clamp_max(1)
+
+        # Another basis counts only if it predicts better than wavelets.
+        assert self.grid is not None
+        error_ratio = (answer.held_out_error / baseline.held_out_error).sqrt()
+        weight = _log_ramp(error_ratio, _CLEARLY_BETTER, 1)
+        # On a regular grid, an alias can fit all that is held out. Its roughness gives it away.
+        held_out_count = constants.held_out.sum(1, keepdim=True)
+        allowance = _ROUGHNESS_ALLOWANCE * baseline.held_out_error / held_out_count
+        max_roughness = 2 * self.grid.roughness(baseline.x) + allowance
+        return weight.masked_fill(self.grid.roughness(answer.x) > max_roughness, 1)
 
 
-def _trust_over_filling(system: System, grid: Grid, facts: Facts, least_error: Tensor) -> Tensor:
-    """(B, 1): the share of wavelets, beside the smooth filling that they started from."""
-    held = facts.measured & ~facts.trained
-    error = norm((system.y - system.apply(grid.filled(system, facts.trained))) * held, True)
-    evidence = held.sum(1, keepdim=True) / _ENOUGH_HELD_OUT
-    evidence = evidence + facts.measured.sum(1, keepdim=True) / (_DENSE * system.n)
-    return (1 - _between(least_error.sqrt() / error, 1, _WORSE_THAN_FILLING)) * evidence.clamp_max(
-        1
+def _heavy_ball_step(
+    system: System, state: ReconstructionState, rows: Tensor, threshold: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the point to shrink, and the threshold, which coil maps that fit badly raise."""
+    x, constants = state.current.x.values, state.constants
+    effort = (_LOW_NOISE_THRESHOLD / threshold).clamp(1, _MAX_EFFORT)
+    correction = chebyshev_pinv(
+        system, state.current.residual, rows, constants.conditioning, effort
     )
+    # u = x + beta (x - x_previous) + alpha A^+ (y - A x)
+    u = torch.lerp(state.previous, x, 1 + _BETA).add_(correction, alpha=_ALPHA)
+    if constants.zero_filled is not None:
+        mismatch = _mismatch_at(system, state.current, constants)
+        weight = mismatch.clamp_max(_MAX_MISMATCH_WEIGHT)
+        u.addcmul_(constants.zero_filled - x, weight, value=_ALPHA)
+        threshold = threshold.maximum(_THRESHOLD_PER_MISMATCH * mismatch.sqrt())
+    return u, threshold
 
 
-def _between(ratio: Tensor, low: float, high: float) -> Tensor:
+def _restore_detail(system: System, state: ReconstructionState) -> Tensor:
+    """Add back to the averaged iterate the share of its residual that is not noise."""
+    constants, average = state.constants, state.average
+    residual = _iterate_at(system, average, constants).residual
+    consistent = fit_by_cg(system, average, residual, constants.measured, constants.conditioning)
+    count = constants.measured.sum(1, keepdim=True)
+    held_out_count = count - constants.training.sum(1, keepdim=True)
+    residual_power = norm(residual, keepdim=True).square() / count
+    # Noise is as large where x was fitted as where it was not, but lost detail is smaller there.
+    estimated_share = residual_power / (state.search.least_error / held_out_count)
+    known_share = constants.noise_norm.square() / count / residual_power
+    noise_share = torch.where(constants.noise_norm < 0, estimated_share, known_share)
+    return torch.lerp(consistent, average, noise_share.nan_to_num(0).clamp(0, 1).to(average.dtype))
+
+
+def _weight_against_filling(
+    system: System, grid: SampleGrid, constants: Constants, held_out_error: Tensor
+) -> Tensor:
+    """Return the (B, 1) weight of wavelets, against the smooth filling that they started from."""
+    held_out = constants.held_out
+    residual = system.y - system.apply(grid.fill(system, constants.training))
+    error_ratio = held_out_error.sqrt() / norm(residual * held_out, keepdim=True)
+    evidence = held_out.sum(1, keepdim=True) / _SAFE_HELD_OUT
+    evidence = evidence + constants.measured.sum(1, keepdim=True) / (_SAFE_DENSITY * system.n)
+    return (1 - _log_ramp(error_ratio, 1, _WORSE_THAN_FILLING)) * evidence.clamp_max(1)
+
+
+def _log_ramp(ratio: Tensor, low: float, high: float) -> Tensor:
+    """Rise from 0 at `low` to 1 at `high`, linearly in the logarithm of `ratio`."""
     return ((ratio / low).log() / math.log(high / low)).nan_to_num(0).clamp(0, 1)
 
 
-def _without_pedestal(system: System, measured: Tensor) -> tuple[Tensor, Tensor]:
-    """The best constant signal and the rest of y, which alone tells of size and strength."""
-    flat = system.apply(torch.ones_like(system.correlation)) * measured
-    varied = system.apply(seeded_probes((1, system.n), system.y).expand(len(flat), -1)) * measured
-    is_seen = norm(flat, True) > system.eps**0.5 * norm(varied, True)
-    level = along(flat, system.y) * is_seen
-    return level, system.y - level * flat
+def _fit_offset(system: System, measured: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the (B, 1) constant signal that fits best, or 0 if A hides it, and its residual.
+
+    Measurements are ranked by that residual, so that an offset does not change which are held out.
+    """
+    of_ones = system.apply(torch.ones_like(system.correlation)) * measured
+    probe = seeded_probes((1, system.n), system.y).expand(len(of_ones), -1)
+    typical_norm = norm(system.apply(probe) * measured, keepdim=True)
+    is_visible = norm(of_ones, keepdim=True) > system.eps**0.5 * typical_norm
+    offset = best_scale(of_ones, system.y) * is_visible
+    return offset, system.y - offset * of_ones
 
 
-def _iterate(system: System, x: Tensor, facts: Facts) -> Iterate:
+def _iterate_at(system: System, x: Tensor, constants: Constants) -> Iterate:
     everywhere = Support(torch.arange(system.n, device=x.device).expand(x.shape))
-    return Iterate(Sparse(everywhere, x), (system.y - system.apply(x)) * facts.measured)
+    return Iterate(Sparse(everywhere, x), (system.y - system.apply(x)) * constants.measured)
+
+
+def _mismatch_at(system: System, iterate: Iterate, constants: Constants) -> Tensor:
+    return coil_mismatch(system.y, iterate.residual, constants.measured, constants.held_out)

@@ -7,69 +7,71 @@ from torch import Tensor
 
 from ...core.tensors import norm
 from ...operators import Convolution, Operator, Pixels, Wavelet
-from .prior import Memory, Prior, Round
-from .shrinkage import Shrinker
+from .prior import Context, Memory, Prior
+from .shrinkage import BasisPrior
 
 _CLEARLY_SMOOTHER = 0.9
 
 
-def goes_past_frame(sampling: Operator, y: Tensor) -> Tensor | None:
-    """For each of the (N, m) images; None if that is so for none, or this is no blur.
+def needs_margin(sampling: Operator, y: Tensor) -> Tensor | None:
+    """Return a mask of the (N, m) blurred images whose scene goes on, or None if there are none.
 
-    Zeros outside darken the edges. If undoing that makes the image no smoother, there are none.
+    Zeros outside the frame would darken the edges. If undoing that makes an image no smoother
+    there, then what lies outside is not zero.
     """
     if not isinstance(sampling, Convolution) or not sampling._is_a_blur_in_a_frame:
         return None
-    light = sampling._forward(y.real.new_ones(y.shape[1]))
-    light = (light / light.max()).clamp_min(torch.finfo(light.dtype).eps).view(sampling._sides)
+    brightness = sampling._forward(y.real.new_ones(y.shape[1]))
+    eps = torch.finfo(brightness.dtype).eps
+    brightness = (brightness / brightness.max()).clamp_min(eps).view(sampling._sides)
     images = (y / y.abs().amax(1, keepdim=True)).unflatten(1, sampling._sides)
 
-    def roughness(images: Tensor) -> Tensor:
-        pairs = (
-            (images.diff(dim=axis + 1), light.diff(dim=axis).abs()) for axis in range(light.ndim)
-        )
-        return norm(torch.cat([(step * edge.sqrt()).flatten(1) for step, edge in pairs], 1))
+    def edge_roughness(images: Tensor) -> Tensor:
+        differences = []
+        for axis in range(brightness.ndim):
+            weight = brightness.diff(dim=axis).abs().sqrt()
+            differences.append((images.diff(dim=axis + 1) * weight).flatten(1))
+        return norm(torch.cat(differences, 1))
 
-    is_open = roughness(images / light) > _CLEARLY_SMOOTHER * roughness(images)
-    return is_open if is_open.any() else None
+    goes_on = edge_roughness(images / brightness) > _CLEARLY_SMOOTHER * edge_roughness(images)
+    return goes_on if goes_on.any() else None
 
 
 @dataclass
-class Scene(Prior):
-    """The image with a margin as wide as the blur reaches. Wavelets are the margin's prior."""
+class WithMargin(Prior):
+    """A prior for the image plus a margin as wide as the blur reaches, which gets wavelets."""
 
     inner: Prior
     blur: Convolution
 
     def __post_init__(self) -> None:
-        reach = [size // 2 for size in self.blur._taps.shape]
-        self._window = [
-            slice(own, own + side) for own, side in zip(reach, self.blur._sides, strict=True)
-        ]
-        self.sides = tuple(
-            side + 2 * own for own, side in zip(reach, self.blur._sides, strict=True)
-        )
-        self.schedule, self.needs_a_start = self.inner.schedule, self.inner.needs_a_start
+        margins = [size // 2 for size in self.blur._taps.shape]
+        axes = list(zip(margins, self.blur._sides, strict=True))
+        self._frame = tuple(slice(margin, margin + side) for margin, side in axes)
+        self.sides = tuple(side + 2 * margin for margin, side in axes)
+        self.schedule = self.inner.schedule
+        self.starts_from_wavelets = self.inner.starts_from_wavelets
         self.takes_complex = self.inner.takes_complex
-        wavelet = getattr(self.inner, "synthesis", None)
-        self._is_wavelet = isinstance(wavelet, Wavelet)
-        self._whole = Shrinker.for_shape(self.sides, wavelet if self._is_wavelet else None)
+        basis = getattr(self.inner, "synthesis", None)
+        self._inner_is_wavelets = isinstance(basis, Wavelet)
+        self._wavelets = BasisPrior.wavelets(self.sides, basis if self._inner_is_wavelets else None)
 
     @property
     def sampling(self) -> Operator:
-        frame = torch.zeros(self.sides, dtype=torch.bool, device="cpu")
-        frame[tuple(self._window)] = True
-        return Pixels(frame) @ Convolution(self.sides, self.blur._taps)
+        """The operator that blurs the whole scene and keeps what lies in the frame."""
+        in_frame = torch.zeros(self.sides, dtype=torch.bool, device="cpu")
+        in_frame[self._frame] = True
+        return Pixels(in_frame) @ Convolution(self.sides, self.blur._taps)
 
-    def image(self, x: Tensor) -> Tensor:
-        return self._view(x).flatten(-len(self.sides))
+    def crop(self, x: Tensor) -> Tensor:
+        return self._frame_view(x).flatten(-len(self.sides))
 
-    def _view(self, x: Tensor) -> Tensor:
-        return x.unflatten(-1, self.sides)[(..., *self._window)]
+    def _frame_view(self, x: Tensor) -> Tensor:
+        return x.unflatten(-1, self.sides)[(..., *self._frame)]
 
-    def shrink(self, parts: Tensor, round: Round, memory: Memory) -> tuple[Tensor, Memory]:
-        whole, _ = self._whole.shrink(parts, round, ())
-        if not self._is_wavelet:
-            image, memory = self.inner.shrink(self.image(parts), round, memory)
-            self._view(whole).copy_(image.unflatten(-1, self.blur._sides))
-        return whole, memory
+    def shrink(self, parts: Tensor, context: Context, memory: Memory) -> tuple[Tensor, Memory]:
+        scene, _ = self._wavelets.shrink(parts, context, ())
+        if not self._inner_is_wavelets:
+            image, memory = self.inner.shrink(self.crop(parts), context, memory)
+            self._frame_view(scene).copy_(image.unflatten(-1, self.blur._sides))
+        return scene, memory
