@@ -1,4 +1,4 @@
-"""Where subsets are few, the answer is the best of them; and uneven groups cost little memory."""
+"""The exhaustive search of `stepwise`, and its handling of groups of uneven sizes."""
 
 import itertools
 
@@ -19,7 +19,7 @@ GROUPS = np.array([0, 1, 1, 2, 3, 3, 3, 4, 5, 6, 6, 7])
 KINDS = {
     "plain": {},
     "complex": {},
-    "own matrices": {},
+    "separate matrices": {},
     "joint": {"joint": True},
     "nonnegative": {"nonnegative": True},
     "groups": {"groups": GROUPS},
@@ -30,9 +30,9 @@ KINDS = {
 
 
 def hard_problems(kind, seed):
-    """Columns near a subspace, on which sets of them fit far better than their parts do."""
-    is_complex, matrices = kind == "complex", (8,) * (kind == "own matrices")
-    A, _, _ = draw(30, N, 1, matrices=matrices, is_complex=is_complex, seed=seed)
+    """The columns lie near a subspace, so a set of them can fit far better than its parts do."""
+    matrices = (8,) if kind == "separate matrices" else ()
+    A, _, _ = draw(30, N, 1, matrices=matrices, is_complex=kind == "complex", seed=seed)
     A = A[..., :5] @ draw(5, N, 1, seed=seed + 1)[0] + 0.02 * A
     A /= np.linalg.norm(A, axis=-2, keepdims=True)
     y = np.random.default_rng(seed).standard_normal((8, 2, N)) @ A.swapaxes(-1, -2)
@@ -47,21 +47,21 @@ def objective(A, y, columns, options):
     return np.linalg.norm(y - chosen @ np.linalg.lstsq(chosen, y, rcond=None)[0])
 
 
-def excesses(kind, seed, k=3, device="cpu"):
+def excess_over_best_subset(kind, seed, k=3, device="cpu"):
     (A, y), options = hard_problems(kind, seed), KINDS[kind]
     found = array(hb.stepwise(*on(device, A, y), k, **options).support).reshape(8, -1, N).any(1)
     labels, roots = options.get("groups", np.arange(N)), options.get("weights", np.ones((8, 30)))
     subsets = itertools.combinations(range(labels.max() + 1), k)
     subsets = [np.isin(labels, s) for s in subsets if {*options.get("include", [])} <= {*s}]
     ratios = []
-    for own, b, root, mask in zip(
+    for matrix, b, root, mask in zip(
         np.broadcast_to(A, (8, 30, N)), y, roots**0.5, found, strict=True
     ):
-        left = [
-            objective(own * root[:, None], b * root, np.flatnonzero(each), options)
-            for each in (mask, *subsets)
+        residuals = [
+            objective(matrix * root[:, None], b * root, np.flatnonzero(subset), options)
+            for subset in (mask, *subsets)
         ]
-        ratios.append(left[0] / min(left[1:]) - 1)
+        ratios.append(residuals[0] / min(residuals[1:]) - 1)
     return np.array(ratios)
 
 
@@ -69,22 +69,24 @@ def excesses(kind, seed, k=3, device="cpu"):
 @settings(max_examples=3)
 @given(seed=st.integers(0, 999))
 def test_the_answer_is_the_best_subset(kind, seed):
-    assert abs(excesses(kind, seed)).max() < 1e-8
+    assert abs(excess_over_best_subset(kind, seed)).max() < 1e-8
 
 
 @pytest.mark.parametrize("kind", ["plain", "groups", "nonnegative"])
-def test_so_it_is_on_every_path_and_in_small_pieces(kind, device, monkeypatch):
-    monkeypatch.setattr(exhaustive, "_AT_A_TIME", 3000)
-    monkeypatch.setattr(exhaustive, "_TOGETHER", 3)
-    assert abs(excesses(kind, 1, device=device)).max() < 1e-8
+def test_the_answer_is_the_best_subset_on_every_back_end_and_in_small_batches(
+    kind, device, monkeypatch
+):
+    monkeypatch.setattr(exhaustive, "_NUMBERS_AT_A_TIME", 3000)
+    monkeypatch.setattr(exhaustive, "_PROBLEMS_AT_A_TIME", 3)
+    assert abs(excess_over_best_subset(kind, 1, device=device)).max() < 1e-8
 
 
-def test_the_moves_alone_would_miss_some(monkeypatch):
-    monkeypatch.setattr(search, "offer_every_subset", lambda *_: None)
-    assert max(excesses("plain", seed).max() for seed in range(3)) > 1e-3
+def test_the_moves_alone_miss_some_best_subsets(monkeypatch):
+    monkeypatch.setattr(search, "try_all_subsets", lambda *_: None)
+    assert max(excess_over_best_subset("plain", seed).max() for seed in range(3)) > 1e-3
 
 
-def monomials_of_shares(parts, degree, k, count):
+def monomials_of_fractions(parts, degree, k, count):
     rng = np.random.default_rng(0)
     A = PolynomialFeatures(degree).fit_transform(rng.dirichlet(np.ones(parts), 200))
     x = rng.normal(size=(count, A.shape[1])) * (rng.random((count, A.shape[1])).argsort() < k)
@@ -93,18 +95,18 @@ def monomials_of_shares(parts, degree, k, count):
 
 @pytest.mark.parametrize("solver", [hb.stepwise, hb.recover])
 @pytest.mark.parametrize("knows_k", [True, False])
-def test_a_conserved_total_hides_no_sparse_fit(solver, knows_k):
-    A, y = monomials_of_shares(3, 3, 3, 60)
+def test_the_sparsest_fit_is_found_among_dependent_columns(solver, knows_k):
+    A, y = monomials_of_fractions(3, 3, 3, 60)
     found = solver(A, y, 3 if knows_k else None)
     assert (array(found.residual_norm) < 1e-10 * np.linalg.norm(y, axis=1)).all()
     assert found.support.sum(1).max() <= 3
 
 
 def test_an_exact_fit_among_many_columns_is_thinned_within_its_span(monkeypatch):
-    A, y = monomials_of_shares(3, 3, 2, 100)
-    monkeypatch.setattr(search, "cheap_size", lambda *_: 1)
+    A, y = monomials_of_fractions(3, 3, 2, 100)
+    monkeypatch.setattr(search, "max_exhaustive_size", lambda *_: 1)
     thinned = hb.stepwise(A, y).support.sum(1)
-    monkeypatch.setattr(exhaustive, "_IN_THE_SPAN", -1)
+    monkeypatch.setattr(exhaustive, "_DEPENDENT", -1)
     stalled = hb.stepwise(A, y).support.sum(1)
     assert (thinned <= stalled).all() and (thinned > 2).sum() < (stalled > 2).sum() / 2
 
@@ -120,14 +122,14 @@ def test_one_large_group_does_not_pad_the_others(k):
     assert log.peak_bytes < 2**25
 
 
-def test_uneven_groups_get_the_same_path_in_the_kernel_and_out(monkeypatch):
+def test_uneven_groups_get_the_same_path_with_and_without_the_kernel(monkeypatch):
     A, _, y = draw(60, 40, 40, (3,), noise=0.1)
     labels = np.random.default_rng(0).permutation(
         np.repeat(range(13), [9, 7, 5, 4, 3, 3, 2, 2, *[1] * 5])
     )
-    monkeypatch.setattr(search, "offer_every_subset", lambda *_: None)
+    monkeypatch.setattr(search, "try_all_subsets", lambda *_: None)
     first = hb.stepwise(A, y, groups=labels, max_size=6)
-    monkeypatch.setattr(compiled, "_MOST_PADDING", 0)
+    monkeypatch.setattr(compiled, "_MAX_PADDING", 0)
     monkeypatch.setattr(compiled, "_FEW_ENTRIES", 0)
     second = hb.stepwise(A, y, groups=labels, max_size=6)
     np.testing.assert_allclose(first.path.residual_norm, second.path.residual_norm)
@@ -144,8 +146,8 @@ def test_nonnegative_groups_do_no_worse_than_any_subset_whose_plain_fit_is_posit
     assert hb.stepwise(A, y, 2, groups=labels, nonnegative=True).residual_norm <= least + 1e-9
 
 
-def test_the_subsets_may_come_one_at_a_time(monkeypatch):
+def test_enumerating_one_subset_at_a_time_gives_the_same_answer(monkeypatch):
     A, y = hard_problems("plain", 0)
     expected = hb.stepwise(A[:, :7], y, 4).x
-    monkeypatch.setattr(exhaustive, "_AT_A_TIME", 1)
+    monkeypatch.setattr(exhaustive, "_NUMBERS_AT_A_TIME", 1)
     np.testing.assert_allclose(hb.stepwise(A[:, :7], y, 4).x, expected)

@@ -28,7 +28,7 @@ def residual(A, y, support):
 @given(
     m=st.integers(8, 20), n=st.integers(3, 14), is_complex=st.booleans(), seed=st.integers(0, 99)
 )
-def test_the_path_holds_true_fits_that_no_exchange_improves(m, n, is_complex, seed):
+def test_the_path_holds_least_squares_fits_that_no_exchange_improves(m, n, is_complex, seed):
     A, _, y = draw(m, n, n, noise=0.3, is_complex=is_complex, seed=seed)
     A = A.cumsum(1) * np.logspace(-3, 3, n)
     path = hb.stepwise(A, y, max_size=min(n, 5)).path
@@ -46,18 +46,18 @@ def test_the_path_holds_true_fits_that_no_exchange_improves(m, n, is_complex, se
 
 @pytest.mark.parametrize("solver", [hb.stepwise, hb.recover])
 @pytest.mark.parametrize("name", FAMILIES)
-def test_separated_spikes_on_coherent_dictionaries(solver, name):
+def test_separated_spikes_are_recovered_on_coherent_dictionaries(solver, name):
     A, k, _ = family = FAMILIES[name]
     x = family.spikes(20, np.random.default_rng(1))
-    for told in (k, None):
-        found = solver(A, x @ A.T, told)
+    for given_k in (k, None):
+        found = solver(A, x @ A.T, given_k)
         exact = relative_error(found.x, x) < 1e-6
         assert exact.sum() >= 19
         np.testing.assert_array_equal(found.status == Status.CONVERGED, exact)
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_sparse_dynamics_from_noisy_slopes_and_from_differences(name):
+def test_sparse_dynamics_are_identified_from_noisy_derivatives_and_finite_differences(name):
     library, slopes, differences, terms = dynamics(name, samples=1000)
     noise = np.random.default_rng(0).standard_normal(slopes.shape)
     noisy = slopes + 1e-3 * slopes.std(1, keepdims=True) * noise
@@ -77,15 +77,15 @@ def test_small_tables_are_within_a_percent_of_exhaustive_search(load):
 
 def test_patches_are_coded_better_than_by_omp():
     A, y = patches(40, np.random.default_rng(0))
-    theirs = np.linalg.norm(y.T - A @ orthogonal_mp(A, y.T, n_nonzero_coefs=8), axis=0).mean()
+    by_omp = np.linalg.norm(y.T - A @ orthogonal_mp(A, y.T, n_nonzero_coefs=8), axis=0).mean()
     for solver in (hb.stepwise, hb.recover):
-        assert solver(A, y, 8).residual_norm.mean() < 0.98 * theirs
+        assert solver(A, y, 8).residual_norm.mean() < 0.98 * by_omp
 
 
 @pytest.mark.parametrize("k", [None, [0, 2, 5]])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
 @pytest.mark.many
-def test_a_batch_equals_its_problems_alone(k, dtype, tensor_device):
+def test_a_batch_gives_the_same_answers_as_single_problems(k, dtype, tensor_device):
     A, _, y = draw(20, 30, 3, (2, 3), (2, 1), noise=0.02, is_complex=dtype.is_complex)
     y[0, 1], y[1, 2] = 0, np.nan
     A, y = on(tensor_device, A, y, dtype=dtype)
@@ -100,14 +100,14 @@ def test_a_batch_equals_its_problems_alone(k, dtype, tensor_device):
         torch.testing.assert_close(together.path.x(size)[i, j], alone.path.x(size))
 
 
-def test_without_k_it_outgrows_its_first_limit():
+def test_without_k_the_search_raises_its_size_limit():
     A, x, y = draw(150, 160, 45, noise=1e-4)
     found = hb.stepwise(A, y)
     assert found.status == Status.UNCONFIRMED
     assert relative_error(found.x, x) < 1e-3
 
 
-def test_sparse_matrices_and_operators_are_written_out_within_the_budget():
+def test_sparse_matrices_and_operators_are_made_dense_within_the_budget():
     A = hb.operators.DCT(64, range(0, 64, 2)) @ hb.operators.Wavelet(64, "haar")
     dense, y = array(A(np.eye(64))).T.round(14), draw(32, 64, 64)[2]
     expected = hb.stepwise(dense, y, 4).residual_norm
@@ -117,7 +117,7 @@ def test_sparse_matrices_and_operators_are_written_out_within_the_budget():
         hb.stepwise(A, y, 4, memory_budget=1000)
 
 
-def test_tolerances_limits_and_gradients():
+def test_atol_max_iter_and_max_size_apply_and_gradients_are_correct():
     A, _, y = draw(30, 40, 40)
     found = hb.stepwise(A, y, atol=0.5 * np.linalg.norm(y))
     size = int(found.support.sum())
@@ -133,7 +133,7 @@ def test_tolerances_limits_and_gradients():
     assert torch.autograd.gradcheck(module, torch.tensor(y, requires_grad=True), fast_mode=True)
 
 
-def test_a_move_synchronises_no_more_as_the_batch_grows():
+def test_synchronisations_do_not_grow_with_the_batch():
     A, _, y = draw(20, 40, 40, batch=(3,))
     counts = []
     for copies in (1, 30):
@@ -156,18 +156,18 @@ def test_sorting_a_table_by_its_target_changes_nothing(solver, extra):
     torch.testing.assert_close(ordered, plain)
 
 
-def test_an_exact_fit_that_rounding_to_single_precision_loses_is_not_converged():
+def test_an_exact_fit_lost_by_rounding_to_single_precision_is_not_converged():
     A, _, _ = draw(30, 2, 1)
     A[:, 1] = A[:, 0] + 1e-4 * A[:, 1]
     A = A.astype(np.float32)
     y = (A.astype(float) @ [1e4 / 3, -1e4 / 3 + 0.1234567]).astype(np.float32)
     found = hb.stepwise(A, y, 2)
-    left = np.linalg.norm(y - A.astype(float) @ array(found.x))
-    assert left > 1e-5 * np.linalg.norm(y) and found.status == Status.FIXED_POINT
-    assert float(found.residual_norm) == pytest.approx(left, rel=1e-3)
+    true_residual = np.linalg.norm(y - A.astype(float) @ array(found.x))
+    assert true_residual > 1e-5 * np.linalg.norm(y) and found.status == Status.FIXED_POINT
+    assert float(found.residual_norm) == pytest.approx(true_residual, rel=1e-3)
 
 
-def test_multiples_of_a_column_in_single_precision_do_not_put_a_fit_in_doubt():
+def test_multiples_of_a_column_in_single_precision_do_not_prevent_convergence():
     A, x, y = draw(40, 20, 3, batch=(5,))
     found = hb.stepwise(np.c_[A, 1.7 * A].astype(np.float32), y.astype(np.float32))
     assert (found.status == Status.CONVERGED).all()

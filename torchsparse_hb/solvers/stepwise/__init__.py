@@ -21,7 +21,7 @@ from .precision import double_size, stored_within_budget
 from .records import PathWriter
 from .sizes import SLOW_SIZE, best_subsets
 
-_COPIES = 5  # of each y and x, which a search holds in double precision
+_COPIES = 5  # A search holds this many copies of each y and x, in double precision.
 
 
 @solver("Stepwise", finds_k=True, gradient="fit")
@@ -55,8 +55,9 @@ def stepwise(
     largest = int(problems.k.max(initial=0))
     if max_size is not None:
         largest = whole_number(max_size, "max_size", max(1, len(problems.model.included), largest))
-    paths, (m, n) = PathWriter(problems.y.detach()), problems.operator.shape
-    warn = cache(partial(_warn_of_size, n))  # once a call
+    m, n = problems.operator.shape
+    paths = PathWriter(problems.y.detach())
+    warn = cache(partial(_warn_of_size, n))  # The cache makes it warn only once in a call.
 
     def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
         paths.rows = rows

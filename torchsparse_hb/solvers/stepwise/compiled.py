@@ -1,4 +1,4 @@
-"""Handing the moves of a search to the compiled kernel, which fills in the same records."""
+"""Running the moves of the stepwise search in the compiled kernel, which fills the same records."""
 
 import math
 from dataclasses import dataclass
@@ -19,99 +19,128 @@ from . import rules
 from .criterion import Criterion
 from .search import Stepwise, StepwiseState
 
-_LINE = 8  # numbers in a cache line
-_SHORT_WORK, _WORK_PER_THREAD = 3e7, 1e4  # in entries of A, once for each unit of each problem
-_MOST_PADDING, _FEW_ENTRIES = 3, 2**15
+_CACHE_LINE = 8  # doubles
+# Work is counted in entries of A, once for each unit of each problem.
+_WORK_PER_THREAD = 1e4
+_SHORT_WORK = 3e7  # A shorter call needs no extra thread to listen for Ctrl-C.
+_MAX_PADDING = 3  # times the number of columns
+_FEW_ENTRIES = 2**15  # With no more than these in the groups' Gram matrices, any padding is cheap.
 
 
 def pads_little(model: SparsityModel) -> bool:
     """The kernel pads every group to the largest, and its memory grows as the square of that."""
     padded = model.unit_width * model.units
-    return padded <= _MOST_PADDING * model.n or padded * model.unit_width <= _FEW_ENTRIES
+    return padded <= _MAX_PADDING * model.n or padded * model.unit_width <= _FEW_ENTRIES
 
 
 @dataclass(frozen=True)
-class InKernel(Stepwise):
+class CompiledStepwise(Stepwise):
+    """`Stepwise` with all of its moves made by one call of the kernel."""
+
     kernel = SEARCH
-    typical_iterations = 1  # only the final fit uses the prepared matrices
+    typical_iterations = 1  # Only the final fit uses the prepared matrices.
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
-        """The records and the path, and the choice among sizes."""
+        """Count the records, the path and the tables of `Criterion.choose_size`."""
         return (k + 1) * k * (3 * model.unit_width * model.channels + 4)
 
     def all_steps(
         self, system: System, k: Count, state: StepwiseState, limit: int
     ) -> tuple[StepwiseState, Tensor]:
         model, records, library = system.model, state.records, current().library
-        operator, changes = system.operator.inner, system.operator.changes
-        assert isinstance(operator, BatchedMatrix) and library is not None
-        y, most = system.measured(system.y), records.units.shape[2]
-        m, criterion = y.shape[1] // model.channels, Criterion.of(model, y, most + 1)
-        moves, done = torch.zeros_like(k.each), torch.zeros_like(state.done)
-        given = {
-            "matrices": _planes(system, operator),
-            "unit_sizes": None if model.groups is None else model.groups.present.sum(0),
-            "owners": operator.owner,
-            "y": y,
-            "limit": k.each,
-            "wanted": state.wanted,
-            "goal": state.goal,
-            "penalty": criterion.penalty,
-            "included": k.each.new_tensor(model.included),
-        }
-        for name in ("factors", "diagonal"):
-            if (each := getattr(changes, name)) is not None:
-                given[name] = _like_a_row(model, each)
-        given |= dict(zip(("rss", "chosen", "values", "smooth", "nearest"), records, strict=True))
-        given |= {"moves": moves, "done": done}
-        work = len(moves) * m * model.n * model.channels * most
+        assert library is not None
+        y = system.measured(system.y)
+        m = y.shape[1] // model.channels
+        max_size = records.units.shape[2]
+        criterion = Criterion.of(model, y, max_size + 1)
+        work = len(y) * m * model.n * model.channels * max_size
+        scratch_numbers = system.policy.numbers_per_sub_batch(in_cache=False)
         call = SearchCall(
             y.dtype,
-            is_complex=system.y.is_complex(),
+            is_complex=y.is_complex(),
             m=m,
             channels=model.channels,
             nonnegative=bool(model.nonnegative),
             units=model.units,
             unit_width=model.unit_width,
             threads=max(1, min(torch.get_num_threads(), int(work / _WORK_PER_THREAD))),
-            scratch_bytes=system.policy.numbers_per_sub_batch(in_cache=False)
-            * system.y.element_size(),
-            count=len(moves),
-            most=most,
+            scratch_bytes=scratch_numbers * y.element_size(),
+            count=len(y),
+            most=max_size,
             included_count=len(model.included),
-            most_columns=self.most_columns,
+            most_columns=self.max_columns,
             knows_k=self.knows_k,
-            is_patient=bool(self.patient),
+            is_patient=bool(self.visits_every_size),
             iteration_limit=limit,
             samples=float(criterion.samples[0]),
-            rules=_rules(model.channels * m),
+            rules=_search_rules(model.channels * m),
         )
-        call.point(**{name: tensor for name, tensor in given.items() if tensor is not None})
-        if changes.rows is not None:
-            call.rows.stored = operator.shape[0]
-            call.point(call.rows, places=changes.rows.places, scales=changes.rows.scales)
-        execute(library, call, is_short=work * most * model.unit_width**2 < _SHORT_WORK)
+        _point_to_matrices(call, system)
+        call.point(
+            y=y,
+            limit=k.each,
+            wanted=state.requested_size,
+            goal=state.exact_rss,
+            penalty=criterion.penalty,
+            included=k.each.new_tensor(model.included),
+        )
+        # The kernel writes to these.
+        moves, done = torch.zeros_like(k.each), torch.zeros_like(state.done)
+        call.point(rss=records.rss, chosen=records.units, values=records.values)
+        call.point(smooth=records.smooth, nearest=records.nearest, moves=moves, done=done)
+        execute(library, call, is_short=work * max_size * model.unit_width**2 < _SHORT_WORK)
         note(Kernel.name, len(moves))
         return state._replace(done=done), moves
 
 
-def _planes(system: System, operator: BatchedMatrix) -> Tensor:
-    """The matrices as src/search/call.h lays them out."""
-    model, raw, weights = system.model, operator.matrices.raw, operator.matrices.weights
-    weights = torch.ones_like(operator.matrices.norms) if weights is None else weights
+def _point_to_matrices(call: SearchCall, system: System) -> None:
+    """Give the kernel the matrices, their groups, and what weights and a ridge change in them."""
+    model, operator, changes = system.model, system.operator.inner, system.operator.changes
+    assert isinstance(operator, BatchedMatrix)
+    call.point(matrices=_kernel_matrices(model, operator))
+    if model.groups is not None:
+        call.point(unit_sizes=model.groups.present.sum(0))
+    if operator.owner is not None:
+        call.point(owners=operator.owner)
+    if changes.factors is not None:
+        call.point(factors=_kernel_row(model, changes.factors))
+    if changes.diagonal is not None:
+        call.point(diagonal=_kernel_row(model, changes.diagonal))
+    if changes.rows is not None:
+        call.rows.stored = operator.shape[0]
+        call.point(call.rows, places=changes.rows.places, scales=changes.rows.scales)
+
+
+def _kernel_matrices(model: SparsityModel, operator: BatchedMatrix) -> Tensor:
+    """Return the scaled matrices as (matrices, m, real and imaginary, g, padded units)."""
+    raw, weights = operator.matrices.raw, operator.matrices.weights
+    if weights is None:
+        weights = torch.ones_like(operator.matrices.norms)
     parts = torch.view_as_real(raw.resolve_conj()).mT if raw.is_complex() else raw[:, :, None]
-    stride = math.ceil(model.units / _LINE) * _LINE
-    planes = weights.new_zeros(*parts.shape[:3], model.unit_width, stride)
+    padded_units = math.ceil(model.units / _CACHE_LINE) * _CACHE_LINE
+    matrices = weights.new_zeros(*parts.shape[:3], model.unit_width, padded_units)
     scales = model.by_unit(weights)[:, None, None]
-    torch.mul(model.by_unit(parts), scales, out=planes[..., : model.units])
-    return planes
+    torch.mul(model.by_unit(parts), scales, out=matrices[..., : model.units])
+    return matrices
 
 
-def _like_a_row(model: SparsityModel, columns: Tensor) -> Tensor:
-    return F.pad(model.by_unit(columns), (0, -model.units % _LINE))
+def _kernel_row(model: SparsityModel, per_column: Tensor) -> Tensor:
+    """Lay out (B, n) numbers like a row of `_kernel_matrices`."""
+    return F.pad(model.by_unit(per_column), (0, -model.units % _CACHE_LINE))
 
 
-def _rules(entries: int) -> SearchRules:
-    names = [name for name, *_ in SearchRules._fields_ if name != "least_agreement"]
-    constants = {name: getattr(rules, name.upper()) for name in names}
-    return SearchRules(least_agreement=rules.least_agreement(entries), **constants)
+def _search_rules(residual_entries: int) -> SearchRules:
+    return SearchRules(
+        inside=rules.IN_SPAN,
+        progress=rules.MIN_PROGRESS,
+        sign_slack=rules.MOVE_SIGN_SLACK,
+        zero=rules.RECORD_SIGN_SLACK,
+        steep=rules.STEEP_DECREASE,
+        least_agreement=rules.min_sign_agreement(residual_entries),
+        least_explored=rules.MIN_EXPLORED,
+        explored_past_best=rules.EXPLORED_PAST_BEST,
+        fewest_past_k=rules.MIN_PAST_K,
+        most_past_k=rules.MAX_PAST_K,
+        exchanges_per_unit=rules.EXCHANGES_PER_UNIT,
+        spare_exchanges=rules.SPARE_EXCHANGES,
+    )

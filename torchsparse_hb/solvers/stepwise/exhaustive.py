@@ -1,7 +1,10 @@
-"""Trying every subset, where they are few.
+"""Exhaustive search over all subsets, for the sizes at which they are few.
 
-A search moves one unit at a time, and only downhill. Among dependent columns it reaches an exact
-fit on too many, from which every exchange is level, and it may never meet the sparser one.
+The stepwise search moves one unit at a time, and only to a better fit. Among dependent columns it
+can reach an exact fit on too many units, which no exchange improves, and so miss a sparser one.
+
+Shapes use B problems on T matrices (T is 1 or B), L channels, G units of up to g columns, and P
+subsets of s units. Columns have r = min(m, G g) rows.
 """
 
 import math
@@ -17,181 +20,225 @@ from ...linalg.adjusted import column_weights
 from ...linalg.model import SparsityModel
 from ...linalg.sparse import Support, take
 from ...linalg.system import System
-from .records import Records
-from .rules import INSIDE, PROGRESS
+from .records import Records, may_have_negative_records
+from .rules import IN_SPAN, MIN_PROGRESS
 
-_CHEAP = 2**24  # numbers in the bases of all subsets
-_AT_A_TIME, _TOGETHER = 2**18, 256  # numbers, so that they stay in the cache; and problems
-_TEMPORARIES = 4  # as large as the bases, while they grow
-_IN_THE_SPAN = 1e-11  # a squared distance
-_ROUNDING = 1e-15  # of ||y||^2, in a squared residual that is found by subtraction
+_MAX_WORK = 2**24  # numbers in the bases of all subsets
+_NUMBERS_AT_A_TIME = 2**18  # So many stay in the cache.
+_PROBLEMS_AT_A_TIME = 256  # if they share a matrix
+_TEMPORARIES = 4  # Growing the bases takes this many more tensors of their size.
+_DEPENDENT = 1e-11  # A unit depends on a fit's units if its squared distance from them is less.
+_RSS_ROUNDING = 1e-15  # An rss that is found by subtraction can be off by this much of ||y||^2.
 
 
 class _Subsets(NamedTuple):
-    """P of them, on T matrices, for B problems; T is 1 or B."""
-
-    units: Tensor  # (P, s), increasing after the included ones
-    basis: Tensor  # (T, P, s g, r): a row is zero for padding, or for a column inside the span
-    rss: Tensor  # (B, P); infinite if a unit adds nothing
+    units: Tensor  # (P, s), in increasing order
+    basis: Tensor  # (T, P, s g, r): orthonormal rows, or zero for padding and dependent columns
+    rss: Tensor  # (B, P): infinite if some unit adds nothing to the span
 
 
-def cheap_size(model: SparsityModel, m: int, units: int | None = None) -> int:
-    """The largest size up to which all subsets of so many `units` can be tried."""
-    fixed, g, work = len(model.included), model.unit_width, 0
+def max_exhaustive_size(model: SparsityModel, m: int, units: int | None = None) -> int:
+    """Return the largest size up to which it is cheap to try all subsets of so many `units`."""
     units = model.units if units is None else units
-    for size in range(fixed + 1, units + 1):
-        work += math.comb(units - fixed, size - fixed) * size * g * g * min(m, units * g)
-        if work > _CHEAP:
+    included = len(model.included)
+    rows = min(m, units * model.unit_width)
+    work = 0
+    for size in range(included + 1, units + 1):
+        subsets = math.comb(units - included, size - included)
+        work += subsets * size * model.unit_width**2 * rows
+        if work > _MAX_WORK:
             return size - 1
     return units
 
 
-def offer_every_subset(
-    system: System, records: Records, goal: Tensor, sizes: Tensor, most: int
+def try_all_subsets(
+    system: System, records: Records, exact_rss: Tensor, sizes: Tensor, max_size: int
 ) -> None:
-    """For each problem up to its size, if that is at most `most`, or until a fit is exact.
+    """Improve the records with all subsets of up to `sizes` units, and never more than `max_size`.
 
-    An exact fit that is still larger tries the subsets of the units that lie in its span.
+    Only subsets that are smaller than a known exact fit are tried. An exact fit that is too large
+    for this to settle is thinned, by trying the subsets of the units that lie in its span.
     """
-    model, m = system.model, system.operator.shape[0]
+    model = system.model
 
-    def exact_sizes() -> Tensor:
-        """0 where no fit is exact."""
-        return (records.misfit(system) <= goal[:, None]).int().argmax(1)
+    def smallest_exact_size() -> Tensor:
+        """Return (B,), with 0 where no fit is exact."""
+        return (records.unpenalized_rss(system) <= exact_rss[:, None]).int().argmax(1)
 
-    below = exact_sizes() - 1
-    wanted = torch.where(below < 0, sizes, sizes.minimum(below)).clamp_max(most)
-    for size in wanted.unique().tolist():
-        rows = (wanted == size).nonzero()[:, 0]
-        _offer(system, records, goal, rows, size, list(range(model.units)))
-    exact = exact_sizes()
-    is_crowded = records.nearest.gather(1, exact[:, None])[:, 0] < _IN_THE_SPAN
-    for row in (is_crowded & (sizes > 0) & (exact > most + 1)).nonzero():
-        units = records.units[row, exact[row], : int(exact[row])]
-        is_inside = _reach(system.narrowed(row), units).scatter_(1, units, 0)[0] < _IN_THE_SPAN
-        if len(pool := is_inside.nonzero()[:, 0].tolist()) < model.units:
-            size = min(units.shape[1] - 1, cheap_size(model, m, len(pool)))
-            _offer(system, records, goal, row, size, pool)
+    below_exact = smallest_exact_size() - 1
+    limits = torch.where(below_exact < 0, sizes, sizes.minimum(below_exact)).clamp_max(max_size)
+    for size in limits.unique().tolist():
+        rows = (limits == size).nonzero()[:, 0]
+        _try_subsets_of(list(range(model.units)), size, system, records, exact_rss, rows)
+
+    exact_size = smallest_exact_size()
+    has_dependent_units = records.nearest.gather(1, exact_size[:, None])[:, 0] < _DEPENDENT
+    for row in (has_dependent_units & (sizes > 0) & (exact_size > max_size + 1)).nonzero():
+        units = records.units[row, exact_size[row], : int(exact_size[row])]
+        distances = _distances(system.narrowed(row), units).scatter_(1, units, 0)[0]
+        pool = (distances < _DEPENDENT).nonzero()[:, 0].tolist()
+        if len(pool) < model.units:
+            affordable = max_exhaustive_size(model, system.operator.shape[0], len(pool))
+            size = min(units.shape[1] - 1, affordable)
+            _try_subsets_of(pool, size, system, records, exact_rss, row)
 
 
-def _offer(
-    system: System, records: Records, goal: Tensor, rows: Tensor, size: int, pool: list[int]
+def _try_subsets_of(
+    pool: list[int],
+    max_size: int,
+    system: System,
+    records: Records,
+    exact_rss: Tensor,
+    rows: Tensor,
 ) -> None:
-    """The best subsets of the `pool` become records, if they beat them."""
-    included, (m, n) = system.model.included, system.operator.shape
-    if size <= len(included) + 1:  # a search finds the best one unit
+    """Improve the records of `rows` with the best subset of `pool` of each size to `max_size`."""
+    included = system.model.included
+    if max_size <= len(included) + 1:  # The stepwise search finds the best single unit.
         return
-    order = rows.new_tensor([*included, *(unit for unit in pool if unit not in included)])
-    is_shared = len(column_weights(system.operator)) == 1
-    for part in rows.split(_TOGETHER if is_shared else max(1, _AT_A_TIME // (m * n))):
-        own = system.narrowed(part)
-        if own.model.nonnegative and (included or not own.model.entrywise):
-            _settle_signs(own, records, part, size)
-        rss = records.rss[part, : size + 1]
-        found = _best(own, order, (rss * (1 - PROGRESS)).where(rss > goal[part, None], -torch.inf))
-        for s in (found[:, :, 0] >= 0).any(0).nonzero()[:, 0].tolist():
-            among = (found[:, s, 0] >= 0).nonzero()[:, 0]
-            units, theirs = order[found[among, s, :s]], own.narrowed(among)
-            records.offer(theirs, part[among], Support(units), _reach(theirs, units).amin(1))
+    units = rows.new_tensor([*included, *(unit for unit in pool if unit not in included)])
+    if len(column_weights(system.operator)) == 1:
+        batch_size = _PROBLEMS_AT_A_TIME
+    else:
+        batch_size = max(1, _NUMBERS_AT_A_TIME // math.prod(system.operator.shape))
+    for batch in rows.split(batch_size):
+        subsystem = system.narrowed(batch)
+        if may_have_negative_records(system.model):
+            _correct_rss_for_signs(subsystem, records, batch, max_size)
+        rss = records.rss[batch, : max_size + 1]
+        to_beat = (rss * (1 - MIN_PROGRESS)).where(rss > exact_rss[batch, None], -torch.inf)
+        best = _best_subsets(subsystem, units, to_beat)
+        for size in (best[:, :, 0] >= 0).any(0).nonzero()[:, 0].tolist():
+            improved = (best[:, size, 0] >= 0).nonzero()[:, 0]
+            subset = units[best[improved, size, :size]]
+            improved_system = subsystem.narrowed(improved)
+            nearest = _distances(improved_system, subset).amin(1)
+            records.try_support(improved_system, batch[improved], Support(subset), nearest)
 
 
-def _settle_signs(system: System, records: Records, rows: Tensor, largest: int) -> None:
-    """The search watched only the signs of sums, so its records may be too good to be true."""
-    own = take(records, rows)
-    for size in range(1, largest + 1):
-        rss = norm(own.refit(system, torch.full_like(rows, size)).residual).square()
-        records.rss[rows, size] = own.rss[:, size].maximum(rss)
+def _correct_rss_for_signs(system: System, records: Records, rows: Tensor, max_size: int) -> None:
+    """Raise the rss of each record to that of a true non-negative fit on its support."""
+    selected = take(records, rows)
+    for size in range(1, max_size + 1):
+        rss = norm(selected.refit(system, torch.full_like(rows, size)).residual).square()
+        records.rss[rows, size] = selected.rss[:, size].maximum(rss)
 
 
-def _best(system: System, order: Tensor, bar: Tensor) -> Tensor:
-    """(B, sizes, largest): each best subset, as places in `order`; -1 if none is under `bar`."""
-    (atoms, y), largest = _with_few_rows(system, order), bar.shape[1] - 1
-    found, fixed = order.new_full((*bar.shape, largest), -1), len(system.model.included)
-    energy = norm(system.y, keepdim=True).square() * (1 - _ROUNDING)
-    empty = _Subsets(order.new_zeros(1, 0), atoms.new_zeros(len(atoms), 1, 0, y.shape[2]), energy)
-    room = min(_AT_A_TIME, system.policy.numbers_per_sub_batch() // (largest + _TEMPORARIES))
-    for subsets in _supersets(empty, atoms, y, fixed, largest, room):
-        if (s := subsets.units.shape[1]) > fixed + 1:
-            rss, which = _allowed(system.model, subsets, atoms, y).min(1)
-            found[:, s, :s] = subsets.units[which].where(
-                rss[:, None] < bar[:, [s]], found[:, s, :s]
-            )
-            bar[:, s] = bar[:, s].minimum(rss)
-    return found
+def _best_subsets(system: System, units: Tensor, to_beat: Tensor) -> Tensor:
+    """Return the best subset of each size, as (B, sizes, max size) indices into `units`.
+
+    `units` starts with the included ones. `to_beat` is the (B, sizes) rss that a subset must beat,
+    and is overwritten. A size for which no subset does so has indices of -1.
+    """
+    atoms, y = _reduced_problem(system, units)
+    max_size = to_beat.shape[1] - 1
+    included = len(system.model.included)
+    best = units.new_full((*to_beat.shape, max_size), -1)
+    empty_set = _Subsets(
+        units=units.new_zeros(1, 0),
+        basis=atoms.new_zeros(len(atoms), 1, 0, y.shape[2]),
+        rss=norm(system.y, keepdim=True).square() * (1 - _RSS_ROUNDING),
+    )
+    budget = system.policy.numbers_per_sub_batch() // (max_size + _TEMPORARIES)
+    budget = min(_NUMBERS_AT_A_TIME, budget)
+    for subsets in _supersets(empty_set, atoms, y, included, max_size, budget):
+        size = subsets.units.shape[1]
+        if size <= included + 1:
+            continue
+        if system.model.nonnegative:
+            rss, winner = subsets.rss.masked_fill(_is_negative(subsets, atoms, y), torch.inf).min(1)
+        else:
+            rss, winner = subsets.rss.min(1)
+        is_better = rss[:, None] < to_beat[:, [size]]
+        best[:, size, :size] = subsets.units[winner].where(is_better, best[:, size, :size])
+        to_beat[:, size] = to_beat[:, size].minimum(rss)
+    return best
 
 
-def _reach(system: System, units: Tensor) -> Tensor:
-    """(B, G): how far each other unit reaches out of the span of these, squared."""
-    model, everyone = system.model, torch.arange(system.model.units, device=units.device)
-    atoms, _ = _with_few_rows(system, everyone)
+def _supersets(
+    parents: _Subsets, atoms: Tensor, y: Tensor, included: int, max_size: int, budget: int
+) -> Iterator[_Subsets]:
+    """Yield every superset of the `parents` with up to `max_size` units, in batches.
+
+    A child is its parent plus one later unit, so each subset appears once, and needs one more step
+    of Gram-Schmidt for each new column. The walk is depth first, and holds about `budget` numbers
+    at each depth. Every subset starts with the first `included` units.
+    """
+    size = parents.units.shape[1]
+    matrices, unit_count, unit_width, rows = atoms.shape
+    indices = torch.arange(unit_count, device=y.device)
+    last = parents.units[:, -1:] if size > 0 else indices.new_full((1, 1), -1)
+    may_follow = (indices == last + 1) if size < included else (indices > last)
+    pairs = may_follow.nonzero()
+    if len(pairs) == 0:  # `split` would give one empty batch.
+        return
+    numbers_per_child = unit_width * (matrices * (size + 1) * rows + y.shape[0] * y.shape[1])
+    for batch in pairs.split(max(1, budget // numbers_per_child)):
+        parent, unit = batch.T
+        basis, rss = parents.basis[:, parent], parents.rss[:, parent]
+        for column in atoms[:, unit].split(1, 2):
+            basis = _extended(basis, column)
+        new_vectors = basis[:, :, -unit_width:]
+        rss -= squared_magnitude(_coordinates(new_vectors, y)).sum((1, 3))
+        if size >= included:
+            rss.masked_fill_(~new_vectors.flatten(2).any(2), torch.inf)
+        children = _Subsets(torch.cat([parents.units[parent], unit[:, None]], 1), basis, rss)
+        yield children
+        if size + 1 < max_size:
+            yield from _supersets(children, atoms, y, included, max_size, budget)
+
+
+def _is_negative(subsets: _Subsets, atoms: Tensor, y: Tensor) -> Tensor:
+    """Return (B, P): whether the fit on each subset has a negative coefficient."""
+    triangle = matmul(subsets.basis, atoms[:, subsets.units].flatten(2, 3).mT)
+    triangle += torch.diag_embed(~subsets.basis.any(3))  # Zero rows would make it singular.
+    coordinates = _coordinates(subsets.basis, y).permute(0, 2, 3, 1)
+    x = torch.linalg.solve_triangular(triangle, coordinates, upper=True)
+    return (x < 0).flatten(2).any(2)
+
+
+def _distances(system: System, units: Tensor) -> Tensor:
+    """Return (B, G) squared distances from the span of the (B, s) `units`.
+
+    A group's distance is that of its farthest column. Zero columns and `units` themselves get 1.
+    """
+    unit_count = system.model.units
+    atoms, _ = _reduced_problem(system, torch.arange(unit_count, device=units.device))
     chosen = atoms.expand(len(units), -1, -1, -1).take_along_dim(units[:, :, None, None], 1)
     basis = atoms.new_zeros(len(units), 1, 0, atoms.shape[3])
     for column in chosen.flatten(1, 2).unbind(1):
-        basis = torch.cat([basis, _orthonormal(column[:, None, None], basis)], 2)
-    lengths = squared_magnitude(atoms).sum(3)
-    inside = squared_magnitude(matmul(atoms.flatten(1, 2), basis[:, 0].mH)).sum(2)
-    reach = (lengths - inside.view(len(units), model.units, -1)).amax(2)
-    return reach.masked_fill_(lengths.amax(2) == 0, 1).scatter_(1, units, 1)
+        basis = _extended(basis, column[:, None, None])
+    squared_norms = squared_magnitude(atoms).sum(3)
+    in_span = squared_magnitude(matmul(atoms.flatten(1, 2), basis[:, 0].mH)).sum(2)
+    distances = (squared_norms - in_span.view(len(units), unit_count, -1)).amax(2)
+    return distances.masked_fill_(squared_norms.amax(2) == 0, 1).scatter_(1, units, 1)
 
 
-def _with_few_rows(system: System, units: Tensor) -> tuple[Tensor, Tensor]:
-    """The (T, G, g, r) columns of these units, and the (B, L, r) part of y in their span."""
-    groups, y = system.model.groups, system.by_channel(system.y)
+def _reduced_problem(system: System, units: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the (T, G, g, r) columns of `units` and the (B, L, r) y, reduced by QR if tall."""
+    groups = system.model.groups
+    y = system.by_channel(system.y)
     columns = units[:, None] if groups is None else groups.members.T[units]
-    count = len(column_weights(system.operator))
-    atoms = system.operator.atoms(columns.flatten().expand(count, -1))
+    matrices = len(column_weights(system.operator))
+    atoms = system.operator.atoms(columns.flatten().expand(matrices, -1))
     if groups is not None:
         atoms = atoms * groups.present.T[units].flatten()[:, None]
     if atoms.shape[2] > atoms.shape[1]:
         basis, triangle = torch.linalg.qr(atoms.mT)
-        atoms, y = triangle.mT * atoms.any(2, keepdim=True), matmul(y, basis.conj())
+        atoms = triangle.mT * atoms.any(2, keepdim=True)  # Zero columns must stay exactly zero.
+        y = matmul(y, basis.conj())
     return atoms.unflatten(1, columns.shape), y
 
 
-def _supersets(
-    parents: _Subsets, atoms: Tensor, y: Tensor, fixed: int, most: int, room: int
-) -> Iterator[_Subsets]:
-    """Depth first, with about `room` numbers at each depth."""
-    size, numbers = parents.units.shape[1], torch.arange(atoms.shape[1], device=y.device)
-    last = parents.units[:, -1:] if size else numbers.new_full((1, 1), -1)
-    follows = numbers == last + 1 if size < fixed else numbers > last
-    if not len(children := follows.nonzero()):  # `split` would give one empty part
-        return
-    each = len(atoms) * (size + 1) * atoms[0, 0].numel() + y.shape[:2].numel() * atoms.shape[2]
-    for pairs in children.split(max(1, room // each)):
-        parent, unit = pairs.T
-        basis, rss = parents.basis[:, parent], parents.rss[:, parent]
-        for column in atoms[:, unit].split(1, 2):
-            basis = torch.cat([basis, _orthonormal(column, basis)], 2)
-        new = basis[:, :, -atoms.shape[2] :]
-        rss -= squared_magnitude(_shares(new, y)).sum((1, 3))
-        if size >= fixed:
-            rss.masked_fill_(~new.flatten(2).any(2), torch.inf)
-        yield (
-            subsets := _Subsets(torch.cat([parents.units[parent], unit[:, None]], 1), basis, rss)
-        )
-        if size + 1 < most:
-            yield from _supersets(subsets, atoms, y, fixed, most, room)
+def _extended(basis: Tensor, column: Tensor) -> Tensor:
+    """Append the unit vector that `column` adds to each basis, or zeros if it adds nothing."""
+    for _ in range(2):  # Two passes of Gram-Schmidt make it orthogonal to working precision.
+        coordinates = torch.linalg.vecdot(basis, column)
+        column = column - (coordinates[..., None] * basis).sum(2, keepdim=True)
+    length = norm(column, keepdim=True)
+    column = column * torch.where(length.square() > IN_SPAN, 1 / length, 0)
+    return torch.cat([basis, column], 2)
 
 
-def _orthonormal(rows: Tensor, basis: Tensor) -> Tensor:
-    for _ in range(2):  # twice is enough
-        rows = rows - (torch.linalg.vecdot(basis, rows)[..., None] * basis).sum(2, keepdim=True)
-    length = norm(rows, keepdim=True)
-    return rows * torch.where(length.square() > INSIDE, 1 / length, 0)
-
-
-def _shares(basis: Tensor, y: Tensor) -> Tensor:
-    """(B, L, P, rows): the coordinates of y."""
+def _coordinates(basis: Tensor, y: Tensor) -> Tensor:
+    """Return the (B, L, P, vectors) coordinates of y in each basis."""
     return matmul(y, basis.flatten(1, 2).mH.squeeze(0)).unflatten(2, basis.shape[1:3])
-
-
-def _allowed(model: SparsityModel, subsets: _Subsets, atoms: Tensor, y: Tensor) -> Tensor:
-    """Their `rss`, but infinite for a fit with a negative value, if the model allows none."""
-    if not model.nonnegative:
-        return subsets.rss
-    triangle = matmul(subsets.basis, atoms[:, subsets.units].flatten(2, 3).mT)
-    triangle += torch.diag_embed(~subsets.basis.any(3))
-    shares = _shares(subsets.basis, y).permute(0, 2, 3, 1)
-    x = torch.linalg.solve_triangular(triangle, shares, upper=True)
-    return subsets.rss.masked_fill((x < 0).flatten(2).any(2), torch.inf)

@@ -9,11 +9,11 @@ from torch import Tensor
 
 
 class Fits(NamedTuple):
-    """The paths of some problems, for as many sizes as those reached."""
+    """The fits of some of a batch's problems, for each size that their searches reached."""
 
     rows: Tensor  # in the flattened batch
     residual_norm: Tensor  # (B, sizes)
-    entries: Tensor  # (B, sizes, width): places in the flattened x
+    entries: Tensor  # (B, sizes, width): indices into the flattened x
     values: Tensor  # zero in unused slots
 
 
@@ -36,17 +36,15 @@ class Path:
 
     residual_norm: Tensor
     _fits: tuple[Fits, ...]  # a later one replaces an earlier one for the same problem
-    _zero: Tensor  # one problem's x
+    _zero: Tensor  # zeros in the shape of one problem's x
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_entries" in state:  # pickled by an earlier release
+        if "_entries" in state:  # An earlier release pickled it with one table for all problems.
             norms = state["residual_norm"].reshape(-1, state["residual_norm"].shape[-1])
-            entries, values = (
-                state.pop(name).reshape(*norms.shape, -1) for name in ("_entries", "_values")
-            )
-            state["_fits"] = (
-                Fits(torch.arange(len(norms), device=norms.device), norms, entries, values),
-            )
+            entries = state.pop("_entries").reshape(*norms.shape, -1)
+            values = state.pop("_values").reshape(*norms.shape, -1)
+            rows = torch.arange(len(norms), device=norms.device)
+            state["_fits"] = (Fits(rows, norms, entries, values),)
             state["_zero"] = values.new_zeros(state.pop("_signal_shape"))
         vars(self).update(state)
 
@@ -63,8 +61,8 @@ class Path:
         flat = self._zero.new_zeros(math.prod(batch), length)
         for rows, _, entries, values in self._fits:
             reached = min(size % len(self), entries.shape[1] - 1)
-            own = flat.new_zeros(len(rows), length)
-            flat[rows] = own.scatter_add_(1, entries[:, reached], values[:, reached])
+            zeros = flat.new_zeros(len(rows), length)
+            flat[rows] = zeros.scatter_add_(1, entries[:, reached], values[:, reached])
         return flat.view(*batch, *self._zero.shape)
 
     def __repr__(self) -> str:

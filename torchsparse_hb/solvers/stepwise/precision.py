@@ -1,4 +1,4 @@
-"""The form in which a search takes its problems, in double precision, and the way back."""
+"""Converting problems to dense double precision for the search, and its results back again."""
 
 import dataclasses
 
@@ -16,17 +16,19 @@ from ..problems import Problems
 from ..result import Result, Status
 from ..settings import Settings
 
-# What double precision adds to a residual, as shares of the tolerance and of ||y||.
+# Rounding in double precision may add these fractions of the tolerance and of ||y|| to a residual.
 _ROUNDING_OF_TOL, _ROUNDING_OF_Y = 1e-9, 1e-15
 
 
 def stored_within_budget(problems: Problems, settings: Settings) -> Problems:
-    """The same problems with A written out."""
-    y, (m, n) = problems.y, problems.operator.shape
+    """Return the problems with A as a dense matrix, or raise if the budget has no room for it."""
     if isinstance(problems.operator, Dense):
         return problems
+    y = problems.y
+    m, n = problems.operator.shape
     budget = settings.budget_on(y.device)
-    if (needed := 3 * m * n * double_size(y)) > budget:
+    needed = 3 * m * n * double_size(y)
+    if needed > budget:
         raise ValueError(
             f"this solver stores the columns of A, which needs {amount(needed)} and the budget is "
             f"{amount(budget)}; raise memory_budget, or use hb.recover"
@@ -37,12 +39,12 @@ def stored_within_budget(problems: Problems, settings: Settings) -> Problems:
 
 
 def double_size(like: Tensor) -> int:
-    """The bytes of one of its numbers in double precision."""
+    """Return the bytes that one entry of `like` takes in double precision."""
     return torch.promote_types(like.dtype, torch.float64).itemsize
 
 
 def in_double(problems: Problems) -> Problems:
-    """The same problems in double precision, on the host if their device has none."""
+    """Return the problems in double precision, on the host if their device lacks it."""
     given, operator = problems.y, problems.base
     y = given.to(with_double_precision(given.device))
     y = y.to(torch.promote_types(y.dtype, torch.float64))
@@ -50,15 +52,20 @@ def in_double(problems: Problems) -> Problems:
         operator = dense._cached("double", y, lambda: Dense(stored_as(y, dense.matrix)))
     elif not problems.operator._has_exact_norms:
         operator = operator._cached("exact", y, lambda: ExactNorms(problems.base))
-    model, eps = problems.model.on(y.device), torch.finfo(given.dtype).eps
+    model = problems.model.on(y.device)
+    eps = torch.finfo(given.dtype).eps
     ridge = None if problems.ridge is None else stored_as(y.real, problems.ridge)
     work = dataclasses.replace(problems, y=y, model=model, given_eps=eps, ridge=ridge)
     return work.on_base(operator)
 
 
-def with_few_rows(problems: Problems) -> Problems:
-    """Problems on a tall, stored A as ones on n + 1 rows, where each x has the same residual."""
-    operator, (m, n) = problems.operator, problems.operator.shape
+def reduced_by_qr(problems: Problems) -> Problems:
+    """Reduce problems that share a tall A = Q R to n + 1 rows, keeping each x's residual norm.
+
+    The matrix becomes R above a row of zeros, and y becomes Q^H y above ||y - Q Q^H y||.
+    """
+    operator = problems.operator
+    m, n = operator.shape
     if not isinstance(operator, Dense) or m < 2 * n + 2 or problems.requires_grad:
         return problems
     matrices = operator._distinct(problems.y)
@@ -69,36 +76,36 @@ def with_few_rows(problems: Problems) -> Problems:
         basis, triangle = torch.linalg.qr(matrices.reshape(m, n))
         return basis, Dense(torch.cat([triangle, triangle.new_zeros(1, n)]))
 
-    basis, short = operator._cached("few rows", problems.y, factored)
+    basis, reduced = operator._cached("few rows", problems.y, factored)
     y = problems.y.unflatten(1, (-1, m))
     inside = y @ basis.conj()
     outside = safe_norm((y - inside @ basis.T).flatten(0, 1)).view(*y.shape[:2], 1)
-    return dataclasses.replace(
-        problems, operator=short, y=torch.cat([inside, outside], 2).flatten(1)
-    )
+    reduced_y = torch.cat([inside, outside], 2).flatten(1)
+    return dataclasses.replace(problems, operator=reduced, y=reduced_y)
 
 
 def rounded_result(
     found: Result, work: Problems, like: Tensor, tol: Tensor, inexact: Status
 ) -> Result:
-    """The result as `like` is stored, with the residual and the status that x then has.
+    """Round x to the precision of `like`, and return it with the residual and status it then has.
 
-    Large coefficients that cancel, as on a coherent dictionary, lose an exact fit by rounding.
+    Large coefficients that cancel, as on a coherent dictionary, can lose an exact fit by rounding.
+    Such a problem gets the status `inexact`, and one whose x leaves the range gets NON_FINITE.
     """
     x = stored_as(like, found.x)
     with torch.no_grad(), full_precision(work.y.device):
         rounded = stored_as(work.y, x)
-        image = work.flattened(work.operator._forward(work.with_channels_first(rounded)))
-        left, size = safe_norm(work.y - image), safe_norm(work.y)
-        lost = found.status == Status.NON_FINITE
+        fitted = work.flattened(work.operator._forward(work.with_channels_first(rounded)))
+        residual_norm, y_norm = safe_norm(work.y - fitted), safe_norm(work.y)
+        non_finite = found.status == Status.NON_FINITE
         if x is not found.x:
             error = safe_norm(rounded - found.x)
-            lost |= ~(error <= ROUNDING_ULPS * work.given_eps * safe_norm(found.x))
-    missed = (found.status == Status.CONVERGED) & (
-        left > (tol * (1 + _ROUNDING_OF_TOL) + _ROUNDING_OF_Y) * size
-    )
-    status = found.status.masked_fill(missed & found.iterations.bool(), inexact)
-    status.masked_fill_(lost, Status.NON_FINITE)
-    x = x.masked_fill(lost[:, None].to(x.device), torch.nan) if lost.any() else x
-    left = stored_as(like.real, left.masked_fill_(lost, torch.nan))
-    return Result(x, found.iterations.to(like.device), left, status.to(like.device))
+            non_finite |= ~(error <= ROUNDING_ULPS * work.given_eps * safe_norm(found.x))
+    allowed = (tol * (1 + _ROUNDING_OF_TOL) + _ROUNDING_OF_Y) * y_norm
+    lost_exact_fit = (found.status == Status.CONVERGED) & (residual_norm > allowed)
+    status = found.status.masked_fill(lost_exact_fit & found.iterations.bool(), inexact)
+    status.masked_fill_(non_finite, Status.NON_FINITE)
+    if non_finite.any():
+        x = x.masked_fill(non_finite[:, None].to(x.device), torch.nan)
+    residual_norm = stored_as(like.real, residual_norm.masked_fill_(non_finite, torch.nan))
+    return Result(x, found.iterations.to(like.device), residual_norm, status.to(like.device))

@@ -1,20 +1,29 @@
-"""The thresholds of a search. The kernel is handed the same numbers."""
+"""The thresholds of the stepwise search. `compiled.py` passes the same numbers to the kernel."""
 
 import math
 
-INSIDE = 1e-13  # the squared distance of a column from the span, below which it counts as inside
-PROGRESS = 1e-9  # the least relative fall that is not rounding
-# Of the largest value: a negative one this small is rounding, in a move and in its outcome.
-SIGN_SLACK, ZERO = 1e-9, 1e-8
-INSIGNIFICANT = 0.3  # of the tolerance: a fit stays exact without an entry this small
-# A search goes past the size that it wants, since the way back finds what the way up missed.
-LEAST_EXPLORED, EXPLORED_PAST_BEST = 20, 6  # without k
-FEWEST_PAST_K, MOST_PAST_K = 2, 6
-STEEP = 0.6  # the squared residual over that of two sizes before
-EXCHANGES_PER_UNIT, SPARE_EXCHANGES = 4, 20  # at one size; a bound, should rounding cycle
-_PAST_CHANCE = 4  # deviations
+IN_SPAN = 1e-13  # A column whose squared distance from a span is below this lies in that span.
+MIN_PROGRESS = 1e-9  # A smaller relative decrease of the squared residual counts as rounding.
+# A negative coefficient counts as rounding if it is below this fraction of the largest one. The
+# first applies when a move is predicted, and the second when its result is recorded.
+MOVE_SIGN_SLACK = 1e-9
+RECORD_SIGN_SLACK = 1e-8
+INSIGNIFICANT = 0.3  # A fit stays exact without an entry below this fraction of the tolerance.
+
+# The search goes past the size that it needs, because the backward pass finds supports that the
+# forward pass missed. The first two limits apply without k, and the others with k.
+MIN_EXPLORED = 20
+EXPLORED_PAST_BEST = 6
+MIN_PAST_K, MAX_PAST_K = 2, 6
+STEEP_DECREASE = 0.6  # It goes further while two more units multiply the rss by less than this.
+
+# These bound the exchanges at one size, in case rounding makes them cycle.
+EXCHANGES_PER_UNIT = 4
+SPARE_EXCHANGES = 20
+
+_STANDARD_DEVIATIONS = 4
 
 
-def least_agreement(count: int) -> float:
-    """In sign, between the neighbours among so many entries, for a residual to count as smooth."""
-    return max(0.5, _PAST_CHANCE / math.sqrt(count))
+def min_sign_agreement(entries: int) -> float:
+    """Return the mean product of neighbouring signs above which a residual counts as smooth."""
+    return max(0.5, _STANDARD_DEVIATIONS / math.sqrt(entries))

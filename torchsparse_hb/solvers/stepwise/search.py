@@ -1,4 +1,7 @@
-"""Stepwise selection by exact changes in the residual: add, exchange, remove on the way back."""
+"""Stepwise selection, in which each move exchanges, adds or removes one unit.
+
+A unit is a column or a group of columns. `rss` is the residual sum of squares, ||y - A x||^2.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,50 +19,71 @@ from ..backends.cpu import SEARCH
 from ..result import Status
 from . import rules
 from .criterion import Criterion, is_smooth
-from .exhaustive import cheap_size, offer_every_subset
-from .full_fit import offer_full_fit
-from .records import PathWriter, Records, in_slots
+from .exhaustive import max_exhaustive_size, try_all_subsets
+from .records import PathWriter, Records, as_sparse
 from .tableau import Tableau
 
-_SLOTS_AT_A_TIME = 4  # widening the tableau copies it
-_UNNOTICED = 0.01  # of the signal: so much must not be able to move to another unit unseen
-_ABOVE_ROUNDING = 10  # times the distance that counts as inside the span
+_SLOTS_AT_A_TIME = 4  # Widening the tableau copies it.
+# A fit is unique if moving this fraction of the signal to another unit would break the tolerance.
+_DETECTABLE_FRACTION = 0.01
+_MIN_SEPARATION = 10 * rules.IN_SPAN  # A smaller squared distance could be rounding.
 
 
 class Target(NamedTuple):
-    """The parameters of a search."""
+    """The parameters of a search, each of shape (B, 1)."""
 
-    size: Tensor  # k, or -1
-    tol: Tensor  # the residual of an exact fit, over ||y||
+    requested_size: Tensor  # the caller's k, or -1
+    tol: Tensor  # the residual norm of an exact fit, relative to ||y||
 
 
 class StepwiseState(NamedTuple):
     current: Iterate
     tableau: Tableau
-    units: Tensor  # (B, slots): the first `size` are chosen
+    units: Tensor  # (B, slots): the first `size` slots hold the chosen units
     size: Tensor
     rss: Tensor
-    fresh: Tensor  # whether it has set a record since its size last changed
-    exchanges: Tensor  # likewise
+    has_set_record: Tensor  # since the size last changed
+    exchange_count: Tensor  # since the size last changed
     done: Tensor
     records: Records
-    wanted: Tensor  # k, or -1
-    goal: Tensor  # the squared residual that counts as an exact fit
+    requested_size: Tensor  # the caller's k, or -1
+    exact_rss: Tensor  # a fit whose rss is at most this is exact
     signature: None = None
+
+
+class _Candidates(NamedTuple):
+    """What the three moves choose from. Row 0 is a plain addition, and row 1 + i refills slot i."""
+
+    unit: Tensor  # (B, 1 + s): the best unit to bring in
+    gain: Tensor  # (B, 1 + s): how much that unit lowers the rss
+    cost: Tensor  # (B, s): how much emptying each slot raises the rss
+    removable: Tensor  # (B, s): False if emptying the slot breaks non-negativity
+    may_leave: Tensor  # (B, s): whether the slot holds a unit that is not always included
+    is_chosen: Tensor  # (B, units)
+    is_inexact: Tensor  # (B,)
+
+
+class _Move(NamedTuple):
+    """One kind of move, with (B,) fields."""
+
+    is_made: Tensor
+    slot: Tensor
+    unit: Tensor  # the one that enters
 
 
 @dataclass(frozen=True)
 class Stepwise(SelfStopping[StepwiseState]):
-    """Exchange while that helps. Then add after a record for this size, and otherwise remove.
+    """Forward selection and backward elimination, with exchanges at every size.
 
-    So it climbs to its limit `k`, or to an exact fit, and comes back down, turning up again
-    wherever it does better than before.
+    The search grows until it fits y exactly or reaches its size limit, and then shrinks. Whenever
+    it beats the record for a size, it grows again. In these methods `k` is the size limit, and the
+    number of units that the caller asked for is `requested_size`.
     """
 
     paths: PathWriter | None
-    most_columns: int
+    max_columns: int
     knows_k: bool
-    patient: bool  # whether to visit every size, even where that cannot change the answer
+    visits_every_size: bool  # even those that cannot change the answer
 
     kernel = SEARCH
     max_iter = 10**6
@@ -67,90 +91,95 @@ class Stepwise(SelfStopping[StepwiseState]):
     efficient_batch = 1024
 
     def extra_numbers(self, m: int, model: SparsityModel, k: int) -> int:
-        width, padded = model.width(k), k * model.unit_width
-        scores = model.units * (1 + model.channels + 2 * model.nonnegative) + model.n
-        if model.groups is not None:  # whose overlaps are copied, class by class
-            scores += 3 * model.n
-        return width * (m + model.n + width) + padded * (
-            scores + 2 * width + 2 * k * model.channels
-        )
+        width = model.width(k)
+        tableau = width * (m + model.n + width)
+        # Predicting the moves takes these numbers for each column that could be removed.
+        gains = model.units * (1 + model.channels) + model.n + 2 * width
+        if model.nonnegative:
+            gains += 2 * model.units
+        if model.groups is not None:  # The overlaps are then copied, class by class.
+            gains += 3 * model.n
+        records = 2 * k * model.channels
+        return tableau + k * model.unit_width * (gains + records)
 
     def init(self, system: System, k: Count, start: Start) -> StepwiseState:
-        records, zero = Records.empty(system, k.most), torch.zeros_like(k.each)
-        wanted, tol = (values[:, 0] for values in parameters_as(Target, start.parameters))
+        target = parameters_as(Target, start.parameters)
+        records = Records.empty(system, k.most)
+        zero = torch.zeros_like(k.each)
         rss = records.rss[:, 0].clone()
-        tableau, units = Tableau.empty(system), records.units[:, 0, :0]
-        flags = (zero == 0, zero, zero != 0)
         return StepwiseState(
-            start.current, tableau, units, zero, rss, *flags, records, wanted.long(), tol**2 * rss
+            current=start.current,
+            tableau=Tableau.empty(system),
+            units=records.units[:, 0, :0],
+            size=zero,
+            rss=rss,
+            has_set_record=torch.ones_like(zero, dtype=torch.bool),
+            exchange_count=zero,
+            done=torch.zeros_like(zero, dtype=torch.bool),
+            records=records,
+            requested_size=target.requested_size[:, 0].long(),
+            exact_rss=target.tol[:, 0] ** 2 * rss,
         )
 
     def step(self, system: System, k: Count, state: StepwiseState, iteration: int) -> StepwiseState:
-        model, size, tableau, units = system.model, state.size, state.tableau, state.units
-        most = int(size.max())
-        if most == units.shape[1] < k.most:
-            units = F.pad(units, (0, min(_SLOTS_AT_A_TIME, k.most - most)))
-            tableau = tableau.widened(model, units.shape[1])
-        occupied = torch.arange(units.shape[1], device=size.device) < size[:, None]
-        chosen = _marked(units, occupied, model.units)
-        gains, costs, removable = tableau.prospects(system, max(most, 1))
-        gains[:, 0].masked_fill_(chosen, 0)
-        gain, newcomer = gains.max(2)
-        fixed = len(model.included)  # these take the first slots, and stay
-        occupied = occupied[:, : costs.shape[1]]
-        occupied[:, :fixed] = False
+        """Make the first of the three moves that applies. A problem is done if none does."""
+        largest_size = int(state.size.max())
+        if largest_size == state.units.shape[1] < k.most:
+            state = _with_more_slots(system.model, state, k.most)
+        candidates = _find_candidates(system, state, max(largest_size, 1))
 
-        net = gain[:, 1:] - costs * (1 + rules.PROGRESS) - rules.PROGRESS * state.rss[:, None]
-        net, leaving = net.masked_fill_(~occupied | chosen.gather(1, newcomer[:, 1:]), -1).max(1)
-        inexact = state.rss > state.goal
-        exchanges = (
-            inexact
-            & (net > 0)
-            & (state.exchanges < rules.EXCHANGES_PER_UNIT * size + rules.SPARE_EXCHANGES)
-        )
-        adds = inexact & state.fresh & ~exchanges & (gain[:, 0] > rules.PROGRESS * state.rss)
-        adds &= size < self._limit(system, k, state)
-        if model.groups is not None:  # whose sizes the limit cannot know
-            columns = tableau.used.sum(1) + model.groups.present.sum(0)[newcomer[:, 0]]
-            adds &= (columns <= self.most_columns) | (size < state.wanted)
-        if fixed:
-            is_due = size < fixed
-            adds, due = adds | is_due, size.new_tensor(model.included)[size.clamp_max(fixed - 1)]
-            newcomer[:, 0] = torch.where(is_due, due, newcomer[:, 0])
-        removes = ~exchanges & ~adds & (size > fixed + 2)
-        costs = torch.where(removable, costs, costs + state.records.rss[:, :1])
-        cost, cheapest = costs.masked_fill_(~occupied, torch.inf).min(1)
-        if not self.patient:  # an exact fit that needs all of its units is the answer
-            removes &= inexact | (state.rss + cost <= state.goal)
+        exchange = _exchange(state, candidates)
+        addition = self._addition(system, k, state, candidates, among=~exchange.is_made)
+        is_stuck = ~exchange.is_made & ~addition.is_made
+        removes, removed_slot = self._removal(system, state, candidates, among=is_stuck)
 
-        last = (size - 1).clamp_min(0)
-        slot = torch.where(exchanges, leaving, torch.where(adds, size, last))
-        unit = newcomer.gather(1, torch.where(exchanges, leaving + 1, 0)[:, None])[:, 0]
-        # The unit that leaves goes last, so that the chosen ones stay together.
-        leaves = torch.where(removes, cheapest, last)
-        tableau.exchange_slots(leaves, last)
-        units = units.scatter(1, leaves[:, None], units.gather(1, last[:, None]))
-        tableau.move(system, slot, unit, exchanges | removes, exchanges | adds)
-        units = units.scatter(1, slot[:, None], unit[:, None])
-        state = state._replace(
-            tableau=tableau,
-            units=units,
-            size=size + adds.long() - removes.long(),
-            fresh=state.fresh & exchanges,
-            exchanges=(state.exchanges + 1) * exchanges,
-            done=~(exchanges | adds | removes),
-        )
-        return _recorded(system, state)
+        state = _apply_moves(system, state, exchange, addition, removes, removed_slot)
+        return _record_fit(system, state)
 
-    def _limit(self, system: System, k: Count, state: StepwiseState) -> Tensor:
-        if self.patient:
+    def _addition(
+        self, system: System, k: Count, state: StepwiseState, candidates: _Candidates, among: Tensor
+    ) -> _Move:
+        """Add the unit that lowers the rss most, if the current size has just set a record."""
+        model, size = system.model, state.size
+        unit = candidates.unit[:, 0]
+        helps = candidates.gain[:, 0] > rules.MIN_PROGRESS * state.rss
+        adds = among & candidates.is_inexact & state.has_set_record & helps
+        adds &= size < self._size_limit(system, k, state)
+        if model.groups is not None:  # The size limit counts groups, whatever their widths.
+            columns = state.tableau.is_used.sum(1) + model.groups.present.sum(0)[unit]
+            adds &= (columns <= self.max_columns) | (size < state.requested_size)
+        if model.included:  # These units enter first, in order, whatever they gain.
+            lacks_included = size < len(model.included)
+            next_included = size.new_tensor(model.included)[size.clamp_max(len(model.included) - 1)]
+            adds = adds | lacks_included
+            unit = torch.where(lacks_included, next_included, unit)
+        return _Move(adds, size, unit)
+
+    def _removal(
+        self, system: System, state: StepwiseState, candidates: _Candidates, among: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return which problems remove a unit, and the slot whose removal raises the rss least."""
+        # The backward pass stops at two free units, since the first addition finds the best one.
+        removes = among & (state.size > len(system.model.included) + 2)
+        # A penalty of ||y||^2 ranks the removals that break non-negativity after all others.
+        costs = candidates.cost
+        costs = torch.where(candidates.removable, costs, costs + state.records.rss[:, :1])
+        cost, slot = costs.masked_fill_(~candidates.may_leave, torch.inf).min(1)
+        if not self.visits_every_size:  # An exact fit that needs all of its units is the answer.
+            removes &= candidates.is_inexact | (state.rss + cost <= state.exact_rss)
+        return removes, slot
+
+    def _size_limit(self, system: System, k: Count, state: StepwiseState) -> Tensor:
+        """Return the size up to which each problem may grow at present."""
+        if self.visits_every_size:
             return k.each
         if not self.knows_k:
-            return torch.minimum(k.each, _worth_exploring(system, state))
-        # Far past k, more units help only while they head for an exact fit.
-        earlier = state.records.rss.gather(1, (state.size - 2).clamp_min(0)[:, None])[:, 0]
-        usual = state.wanted + (state.wanted - 2).clamp(rules.FEWEST_PAST_K, rules.MOST_PAST_K)
-        return torch.where(state.rss < rules.STEEP * earlier, k.each, k.each.minimum(usual))
+            return torch.minimum(k.each, _size_to_explore(system, state))
+        # Far past the requested size, more units help only if they head for an exact fit.
+        two_fewer = (state.size - 2).clamp_min(0)
+        falls_steeply = state.rss < rules.STEEP_DECREASE * state.records.rss_at(two_fewer)
+        overshoot = (state.requested_size - 2).clamp(rules.MIN_PAST_K, rules.MAX_PAST_K)
+        return torch.where(falls_steeply, k.each, k.each.minimum(state.requested_size + overshoot))
 
     def finished(self, state: StepwiseState) -> Tensor:
         return state.done
@@ -158,84 +187,162 @@ class Stepwise(SelfStopping[StepwiseState]):
     def conclude(
         self, system: System, chunk: Chunk, state: StepwiseState
     ) -> tuple[Iterate, Tensor]:
-        records, goal, wanted = state.records, state.goal, state.wanted
+        """Improve the records where that is cheap, choose a size, and fit its support afresh."""
+        records, exact_rss, requested = state.records, state.exact_rss, state.requested_size
         if system.model.nonnegative and not system.has_ridge:
-            offer_full_fit(system, records, torch.where(wanted < 0, chunk.k.each, wanted), goal)
-        self._try_every_subset(system, chunk.k, state)
-        misfit = records.misfit(system)
-        records = records._replace(rss=torch.where(misfit <= goal[:, None], misfit, records.rss))
-        sizes = records.best_up_to(goal, len(system.model.included))
-        size = sizes.gather(1, torch.where(wanted < 0, sizes.shape[1] - 1, wanted)[:, None])
-        exact = records.rss.gather(1, size)[:, 0] <= goal
+            max_size = torch.where(requested < 0, chunk.k.each, requested)
+            records.try_nonnegative_fit(system, max_size, exact_rss)
+        self._try_all_subsets(system, chunk.k, state)
+
+        # Whether a fit is exact does not depend on the penalty of a ridge.
+        unpenalized = records.unpenalized_rss(system)
+        rss = torch.where(unpenalized <= exact_rss[:, None], unpenalized, records.rss)
+        records = records._replace(rss=rss)
+        best_sizes = records.best_sizes(exact_rss, len(system.model.included))
+        max_size = torch.where(requested < 0, best_sizes.shape[1] - 1, requested)
+        size = best_sizes.gather(1, max_size[:, None])[:, 0]
+        is_exact = records.rss_at(size) <= exact_rss
         if self.knows_k:
-            size = size[:, 0]
-            status = torch.where(exact, Status.CONVERGED.value, Status.FIXED_POINT)
+            status = torch.where(is_exact, Status.CONVERGED.value, Status.FIXED_POINT)
         else:
             state = state._replace(records=records)
-            size, status = self._choice(system, chunk.k, state, size, exact)
+            size, status = self._choose_without_k(system, chunk.k, state, size, is_exact)
         if self.paths is not None:
-            self.paths.add(system, chunk, records._replace(rss=misfit), sizes)
+            self.paths.add(system, chunk, records._replace(rss=unpenalized), best_sizes)
         return records.refit(system, size), status
 
-    def _try_every_subset(self, system: System, k: Count, state: StepwiseState) -> None:
-        """Up to the size that could be the answer, if that is cheap."""
+    def _try_all_subsets(self, system: System, k: Count, state: StepwiseState) -> None:
+        """Search exhaustively up to the size that could be the answer, as far as that is cheap."""
         model, records = system.model, state.records
-        most = cheap_size(model, system.operator.shape[0])
-        if self.patient or self.knows_k:
-            sizes = k.each if self.patient else state.wanted.where(state.wanted <= most, 1)
+        affordable = max_exhaustive_size(model, system.operator.shape[0])
+        if self.visits_every_size:
+            sizes = k.each
+        elif self.knows_k:
+            # A size of 1 skips the enumeration, but still lets an exact fit be thinned.
+            sizes = state.requested_size.where(state.requested_size <= affordable, 1)
         else:
-            criterion = Criterion.of(model, system.measured(system.y), records.rss.shape[1])
-            sizes = k.each.minimum(criterion.best(system, records.rss, records.smooth) + 1)
-        while not self.knows_k and most and model.width(most) > self.most_columns:
-            most -= 1
-        offer_every_subset(system, records, state.goal, sizes * state.done, most)
+            preferred = _criterion(system, records).choose_size(system, records.rss, records.smooth)
+            sizes = k.each.minimum(preferred + 1)
+        if not self.knows_k:
+            while affordable > 0 and model.width(affordable) > self.max_columns:
+                affordable -= 1
+        sizes = sizes.where(state.done, 0)  # A search that was stopped early gets no further work.
+        try_all_subsets(system, records, state.exact_rss, sizes, affordable)
 
-    def _choice(
-        self, system: System, k: Count, state: StepwiseState, size: Tensor, exact: Tensor
+    def _choose_without_k(
+        self, system: System, k: Count, state: StepwiseState, best_size: Tensor, is_exact: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Without k: the size to keep and its status, given the (B, 1) `size` that fits best."""
+        """Return the size to keep and its status, given the size that fits best.
+
+        An exact fit is kept, and otherwise the criterion chooses. MAX_ITER marks a search that
+        its size limit cut short, so that the caller can repeat it with a larger one.
+        """
         records = state.records
-        criterion = Criterion.of(system.model, system.measured(system.y), records.rss.shape[1])
-        apart = records.nearest.gather(1, size)[:, 0] > _too_near(state.goal / records.rss[:, 0])
-        cut_short = records.rss.gather(1, k.each[:, None])[:, 0].isfinite() & ~exact
-        if not self.patient:
-            cut_short &= _worth_exploring(system, state) > k.each
-        status = torch.where(cut_short, Status.MAX_ITER.value, Status.UNCONFIRMED)
-        favoured = criterion.best(system, records.rss, records.smooth)
-        return (
-            torch.where(exact, size[:, 0], favoured),
-            status.masked_fill_(exact & apart, Status.CONVERGED),
-        )
+        # A unit that is close to the span could take over part of the signal unnoticed.
+        squared_tol = state.exact_rss / records.rss[:, 0]
+        needed = squared_tol / _DETECTABLE_FRACTION**2
+        needed = needed.clamp(_MIN_SEPARATION, _DETECTABLE_FRACTION**2)
+        is_unique = records.nearest.gather(1, best_size[:, None])[:, 0] > needed
+
+        is_cut_short = records.rss_at(k.each).isfinite() & ~is_exact
+        if not self.visits_every_size:
+            is_cut_short &= _size_to_explore(system, state) > k.each
+        status = torch.where(is_cut_short, Status.MAX_ITER.value, Status.UNCONFIRMED)
+        status.masked_fill_(is_exact & is_unique, Status.CONVERGED)
+        preferred = _criterion(system, records).choose_size(system, records.rss, records.smooth)
+        return torch.where(is_exact, best_size, preferred), status
 
 
-def _too_near(squared_tol: Tensor) -> Tensor:
-    """A unit this close to the span could take part of the signal without being noticed."""
-    return (squared_tol / _UNNOTICED**2).clamp(_ABOVE_ROUNDING * rules.INSIDE, _UNNOTICED**2)
+def _with_more_slots(model: SparsityModel, state: StepwiseState, limit: int) -> StepwiseState:
+    extra = min(_SLOTS_AT_A_TIME, limit - state.units.shape[1])
+    units = F.pad(state.units, (0, extra))
+    return state._replace(units=units, tableau=state.tableau.widened(model, units.shape[1]))
 
 
-def _worth_exploring(system: System, state: StepwiseState) -> Tensor:
-    rss = state.records.rss
-    best = Criterion.of(system.model, system.measured(system.y), rss.shape[1]).score(rss).argmin(1)
-    return (best + best // 2 + rules.EXPLORED_PAST_BEST).clamp_min(rules.LEAST_EXPLORED)
+def _find_candidates(system: System, state: StepwiseState, slots: int) -> _Candidates:
+    is_occupied, is_chosen = _occupied_and_chosen(system.model, state)
+    gains, cost, removable = state.tableau.move_gains(system, slots)
+    gains[:, 0].masked_fill_(is_chosen, 0)
+    gain, unit = gains.max(2)
+    may_leave = is_occupied[:, :slots]
+    may_leave[:, : len(system.model.included)] = False  # The included units have the first slots.
+    is_inexact = state.rss > state.exact_rss
+    return _Candidates(unit, gain, cost, removable, may_leave, is_chosen, is_inexact)
 
 
-def _marked(units: Tensor, occupied: Tensor, count: int) -> Tensor:
-    marks = units.new_zeros(len(units), count, dtype=torch.int8)
-    return marks.scatter_add_(1, units, occupied.to(torch.int8)) > 0
+def _exchange(state: StepwiseState, candidates: _Candidates) -> _Move:
+    """Make the exchange that lowers the rss most, if it does so by more than rounding."""
+    entering = candidates.unit[:, 1:]
+    net_gains = candidates.gain[:, 1:] - candidates.cost * (1 + rules.MIN_PROGRESS)
+    net_gains = net_gains - rules.MIN_PROGRESS * state.rss[:, None]
+    is_invalid = ~candidates.may_leave | candidates.is_chosen.gather(1, entering)
+    net_gain, slot = net_gains.masked_fill_(is_invalid, -1).max(1)
+    max_exchanges = rules.EXCHANGES_PER_UNIT * state.size + rules.SPARE_EXCHANGES
+    exchanges = candidates.is_inexact & (net_gain > 0) & (state.exchange_count < max_exchanges)
+    return _Move(exchanges, slot, entering.gather(1, slot[:, None])[:, 0])
 
 
-def _recorded(system: System, state: StepwiseState) -> StepwiseState:
-    model, tableau, records, size = system.model, state.tableau, state.records, state.size
-    residual, values = tableau.residual.flatten(1), tableau.values().flatten(1)
-    rss, record = norm(residual).square(), records.rss.gather(1, size[:, None])[:, 0]
-    better = (rss < record * (1 - rules.PROGRESS)) & (record > state.goal) & ~state.done
+def _apply_moves(
+    system: System,
+    state: StepwiseState,
+    exchange: _Move,
+    addition: _Move,
+    removes: Tensor,
+    removed_slot: Tensor,
+) -> StepwiseState:
+    """Apply each problem's move in one update of the tableau, which changes in place."""
+    exchanges, adds = exchange.is_made, addition.is_made
+    # A unit is swapped into the last slot before its removal, so that the slots have no gaps.
+    last = (state.size - 1).clamp_min(0)
+    swapped = torch.where(removes, removed_slot, last)
+    state.tableau.swap_slots(swapped, last)
+    units = state.units.scatter(1, swapped[:, None], state.units.gather(1, last[:, None]))
+
+    slot = torch.where(exchanges, exchange.slot, torch.where(adds, addition.slot, last))
+    unit = torch.where(exchanges, exchange.unit, addition.unit)
+    state.tableau.move(system, slot, unit, removes=exchanges | removes, adds=exchanges | adds)
+    return state._replace(
+        units=units.scatter(1, slot[:, None], unit[:, None]),
+        size=state.size + adds.long() - removes.long(),
+        has_set_record=state.has_set_record & exchanges,
+        exchange_count=(state.exchange_count + 1) * exchanges,
+        done=~(exchanges | adds | removes),
+    )
+
+
+def _record_fit(system: System, state: StepwiseState) -> StepwiseState:
+    """Read the new fit from the tableau, and store it where it beats the record for its size."""
+    model, tableau, records = system.model, state.tableau, state.records
+    residual = tableau.residual.flatten(1)
+    values = tableau.coefficients().flatten(1)
+    rss = norm(residual).square()
+    record = records.rss_at(state.size)
+    is_better = (rss < record * (1 - rules.MIN_PROGRESS)) & (record > state.exact_rss) & ~state.done
     if model.nonnegative:
-        sums = values.view(*state.units.shape, -1).sum(2)
-        least = F.pad(sums[:, len(model.included) :], (0, 1)).amin(1)
-        better &= least >= -rules.ZERO * sums.amax(1).clamp_min(0)
-    occupied = torch.arange(state.units.shape[1], device=size.device) < size[:, None]
-    nearest = tableau.distances(system).masked_fill_(_marked(state.units, occupied, model.units), 1)
-    smooth = is_smooth(system.by_channel(system.measured(residual)))
-    records.keep(better, size, rss, state.units, values, smooth, nearest.amin(1))
-    current = Iterate(in_slots(model, state.units, values), residual)
-    return state._replace(current=current, rss=rss, fresh=state.fresh | better)
+        unit_sums = values.view(*state.units.shape, -1).sum(2)
+        lowest = F.pad(unit_sums[:, len(model.included) :], (0, 1)).amin(1)
+        is_better &= lowest >= -rules.RECORD_SIGN_SLACK * unit_sums.amax(1).clamp_min(0)
+    _, is_chosen = _occupied_and_chosen(model, state)
+    nearest = tableau.distances(system).masked_fill_(is_chosen, 1).amin(1)
+    smooth = is_smooth(system, residual)
+    records.update(is_better, state.size, Records(rss, state.units, values, smooth, nearest))
+    current = Iterate(as_sparse(model, state.units, values), residual)
+    return state._replace(current=current, rss=rss, has_set_record=state.has_set_record | is_better)
+
+
+def _occupied_and_chosen(model: SparsityModel, state: StepwiseState) -> tuple[Tensor, Tensor]:
+    """Return (B, slots) masks of the slots in use, and (B, units) masks of the units in them."""
+    units = state.units
+    is_occupied = torch.arange(units.shape[1], device=units.device) < state.size[:, None]
+    counts = units.new_zeros(len(units), model.units, dtype=torch.int8)
+    return is_occupied, counts.scatter_add_(1, units, is_occupied.to(torch.int8)) > 0
+
+
+def _criterion(system: System, records: Records) -> Criterion:
+    return Criterion.of(system.model, system.measured(system.y), records.rss.shape[1])
+
+
+def _size_to_explore(system: System, state: StepwiseState) -> Tensor:
+    """Return how far a search without k should grow, which is well past its best size so far."""
+    best = _criterion(system, state.records).score(state.records.rss).argmin(1)
+    return (best + best // 2 + rules.EXPLORED_PAST_BEST).clamp_min(rules.MIN_EXPLORED)

@@ -1,4 +1,4 @@
-"""How far a search may climb, and starting it again if it outgrows that."""
+"""Running the stepwise search under a size limit, and again under a larger one if it needs that."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,16 +16,18 @@ from ..problems import Problems
 from ..result import Result, Status
 from ..settings import Settings
 from ..solve import solve_flat
-from .compiled import InKernel, pads_little
-from .criterion import most_columns, most_units
-from .precision import in_double, rounded_result, with_few_rows
+from .compiled import CompiledStepwise, pads_little
+from .criterion import max_columns, most_units
+from .precision import in_double, reduced_by_qr, rounded_result
 from .records import PathWriter
 from .search import Stepwise, Target
 
-_FIRST_SIZES = 32  # without k; a search that outgrows them starts again with three times as many
-_FEWEST_IF_STEEP, _MOST_IF_STEEP = 4, 16  # units past k, while the residual falls steeply
-_LEAST_TOL = 1e-14  # what double precision can reach
-SLOW_SIZE = 200  # twice what the search suits, and eight times as slow
+_FIRST_LIMIT = 32  # without k
+_LIMIT_GROWTH = 3
+# While the residual falls steeply, a search may go past k by k + 4 units, but by 16 at most.
+_STEEP_MARGIN, _MAX_STEEP_OVERSHOOT = 4, 16
+_MIN_TOL = 1e-14  # Double precision can reach no less.
+SLOW_SIZE = 200  # This is twice the size that the search suits, and takes eight times as long.
 
 
 def best_subsets(
@@ -38,46 +40,68 @@ def best_subsets(
     ceiling: int | None = None,
     when_large: Callable[[], None] = lambda: None,
 ) -> Result:
-    """The flat result. Without k, MAX_ITER marks a search that wanted to pass its `ceiling`."""
-    y, k, model, m = problems.y, problems.k, problems.model, problems.operator.shape[0]
-    tol = max(settings.tol_for(y.dtype), _LEAST_TOL)
-    work = in_double(problems)
-    if knows_k:  # the choice of k needs the rows themselves
-        work = with_few_rows(work)
-    tols = relative_to_y(work.y, settings.atol).clamp_min(tol)[:, None]
-    wanted = torch.from_numpy(k if knows_k else np.full_like(k, -1)).to(tols)[:, None]
-    work = dataclasses.replace(work, parameters=Target(wanted, tols))
+    """Run the search in double precision, and return a result with one row for each problem.
+
+    Args:
+        knows_k: whether `problems.k` is the caller's, or the search must choose a size.
+        max_size: if given, the search visits every size up to this one.
+        only: a mask of the problems to solve.
+        paths: collects the best support of each size.
+        ceiling: without k, the largest size to try. A search that needs more gets MAX_ITER.
+        when_large: called before a search that may pass `SLOW_SIZE`.
+    """
+    k, model, m = problems.k, problems.model, problems.operator.shape[0]
+    work, tols = _search_problems(problems, settings, knows_k)
     settings = dataclasses.replace(settings, normalize=True, keep="last", layout=torch.strided)
-    guards_luck = not knows_k and settings.tol is None and not settings.atol and is_single(y)
-    free = most_units(m, model, guards_luck)
+    has_default_tol = settings.tol is None and not settings.atol
+    may_fit_by_chance = not knows_k and has_default_tol and is_single(problems.y)
+
+    max_limit = most_units(m, model, may_fit_by_chance)
     if max_size is not None:
         limit = np.full_like(k, min(max_size, model.units))
     elif knows_k:
-        limit = np.maximum(
-            k, np.minimum(k + np.minimum(k + _FEWEST_IF_STEEP, _MOST_IF_STEEP), free)
-        ) * (k > 0)
+        overshoot = np.minimum(k + _STEEP_MARGIN, _MAX_STEEP_OVERSHOOT)
+        limit = np.where(k > 0, np.maximum(k, np.minimum(k + overshoot, max_limit)), 0)
     else:
-        free = max(min(free, ceiling or free), len(model.included))
-        limit = np.full_like(k, min(free, len(model.included) + _FIRST_SIZES))
-    patient = max_size is not None or settings.atol > 0
-    algorithm: Stepwise = InKernel(paths, most_columns(m, guards_luck), knows_k, patient)
-    if not (suits_kernel(algorithm, work, settings) and pads_little(model) and current().library):
-        algorithm = Stepwise(**vars(algorithm))
+        max_limit = max(min(max_limit, ceiling or max_limit), len(model.included))
+        limit = np.full_like(k, min(max_limit, len(model.included) + _FIRST_LIMIT))
 
-    def up_to(limit: np.ndarray, among: Tensor | None) -> Result:
-        if (k if knows_k and max_size is None else limit).max(initial=0) > SLOW_SIZE:
+    visits_every_size = max_size is not None or settings.atol > 0
+    options = (paths, max_columns(m, may_fit_by_chance), knows_k, visits_every_size)
+    algorithm: Stepwise = CompiledStepwise(*options)
+    if not (suits_kernel(algorithm, work, settings) and pads_little(model) and current().library):
+        algorithm = Stepwise(*options)
+
+    def search_up_to(limit: np.ndarray, among: Tensor | None) -> Result:
+        expected_sizes = k if knows_k and max_size is None else limit
+        if expected_sizes.max(initial=0) > SLOW_SIZE:
             when_large()
         return solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, among)
 
-    result = up_to(limit, only)
-    while not knows_k and settings.max_iter is None:
-        outgrown = result.status == Status.MAX_ITER
-        if max_size is not None or limit.min(initial=free) == free or not outgrown.any():
-            if ceiling is None or free < ceiling:
-                result.status.masked_fill_(outgrown, Status.UNCONFIRMED)
-            break
-        limit = np.minimum(3 * limit, free)
-        again = up_to(limit, outgrown)
-        result = merged(outgrown, again, result, result.iterations + again.iterations)
+    result = search_up_to(limit, only)
+    # Without the caller's `max_iter`, MAX_ITER can only mean that the size limit was too small.
+    if not knows_k and settings.max_iter is None:
+        needs_more = result.status == Status.MAX_ITER
+        while max_size is None and limit.min(initial=max_limit) < max_limit and needs_more.any():
+            limit = np.minimum(_LIMIT_GROWTH * limit, max_limit)
+            again = search_up_to(limit, needs_more)
+            result = merged(needs_more, again, result, result.iterations + again.iterations)
+            needs_more = result.status == Status.MAX_ITER
+        if ceiling is None or max_limit < ceiling:
+            result.status.masked_fill_(needs_more, Status.UNCONFIRMED)
     inexact = Status.FIXED_POINT if knows_k else Status.UNCONFIRMED
-    return rounded_result(result, work, y, tols[:, 0], inexact)
+    return rounded_result(result, work, problems.y, tols, inexact)
+
+
+def _search_problems(
+    problems: Problems, settings: Settings, knows_k: bool
+) -> tuple[Problems, Tensor]:
+    """Return the problems in the form that the search takes, and their (B,) relative tolerances."""
+    tol = max(settings.tol_for(problems.y.dtype), _MIN_TOL)
+    work = in_double(problems)
+    if knows_k:  # Choosing k needs the original rows.
+        work = reduced_by_qr(work)
+    tols = relative_to_y(work.y, settings.atol).clamp_min(tol)
+    requested_size = problems.k if knows_k else np.full_like(problems.k, -1)
+    target = Target(torch.from_numpy(requested_size).to(tols)[:, None], tols[:, None])
+    return dataclasses.replace(work, parameters=target), tols

@@ -1,22 +1,23 @@
 """Held-out errors along paths of forward selection, for every fold and ridge as one batch.
 
-Exchanges would cost each path s^2 n operations a move, where adding a column costs one product
-that all paths share.
+The paths make no exchanges. Those would cost each path s^2 n operations a move, whereas adding a
+column costs one matrix product that all paths share. Shapes use F folds and R ridges.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.products import matmul
 from ...core.tensors import norm
 from ...linalg.matrices import normalizing_weights
-from .rules import INSIDE
+from .rules import IN_SPAN
 
-_SLOTS_AT_A_TIME = 16  # widening the basis copies it
-_CONSTANT = 1e-12  # of a column's squares: less than this is what centring it rounds
+_SLOTS_AT_A_TIME = 16  # Widening the basis copies it.
+_CONSTANT = 1e-12  # A column is constant if centring leaves less than this fraction of its squares.
 
 
 class Folds(NamedTuple):
@@ -29,77 +30,114 @@ class Folds(NamedTuple):
     held_out: Tensor  # (F, m)
 
     def with_few_rows(self) -> "Folds":
-        """Rows that every fold treats alike give way to n + 2 that have the same Gram matrix."""
-        weights, side = torch.cat([self.training, self.held_out]).T, self.X.shape[1] + 2
-        if len(weights) <= 2 * side + len(self.training):
+        """Replace rows that all folds treat alike by n + 2 rows that have the same Gram matrix."""
+        weights = torch.cat([self.training, self.held_out]).T
+        width = self.X.shape[1] + 2
+        if len(weights) <= 2 * width + len(self.training):
             return self
-        level = weights.amax(1, keepdim=True)
-        roles = (weights * normalizing_weights(level)).cpu()
-        keys = roles @ torch.linspace(1, 2, roles.shape[1], dtype=roles.dtype, device="cpu").exp()
-        keys, order = keys.sort()
-        table = torch.cat([self.X, self.y[:, None], self.constant[:, None]], 1).mul_(level.sqrt())
-        blocks, kinds = [], []
-        for rows in order.split(keys.unique_consecutive(return_counts=True)[1].tolist()):
-            block, own = table[rows], roles[rows]
-            if len(rows) > side and (own == own[0]).all():
-                block, own = torch.linalg.qr(block, mode="r").R, own[:side]
+        # Each row's largest weight moves into the table, which leaves a pattern over the folds.
+        largest = weights.amax(1, keepdim=True)
+        patterns = (weights * normalizing_weights(largest)).cpu()
+        table = torch.cat([self.X, self.y[:, None], self.constant[:, None]], 1).mul_(largest.sqrt())
+        # Sorting by a hash brings equal patterns together.
+        hashing = torch.linspace(1, 2, patterns.shape[1], dtype=patterns.dtype, device="cpu").exp()
+        hashes, order = (patterns @ hashing).sort()
+        _, counts = hashes.unique_consecutive(return_counts=True)
+        blocks, block_patterns = [], []
+        for rows in order.split(counts.tolist()):
+            block, pattern = table[rows], patterns[rows]
+            if len(rows) > width and (pattern == pattern[0]).all():
+                block, pattern = torch.linalg.qr(block, mode="r").R, pattern[:width]
             blocks.append(block)
-            kinds.append(own)
-        table, roles = torch.cat(blocks), torch.cat(kinds).T.to(table.device)
-        return Folds(table[:, :-2], table[:, -2], table[:, -1], *roles.chunk(2))
+            block_patterns.append(pattern)
+        table = torch.cat(blocks)
+        training, held_out = torch.cat(block_patterns).T.to(table.device).chunk(2)
+        return Folds(table[:, :-2], table[:, -2], table[:, -1], training, held_out)
 
 
 class Step(NamedTuple):
-    """For each fold and ridge."""
+    """One size of every path. Both fields are (F, R)."""
 
     squares: Tensor  # the weighted sum of squared errors on the held-out rows
-    column: Tensor  # the one that was added, or -1
+    column: Tensor  # the column that was added, or -1
 
 
 def forward_paths(
     folds: Folds, ridges: Tensor, included: tuple[int, ...], rounding: float
 ) -> Iterator[Step]:
-    """Sizes 0, 1, 2 and so on, each on the fold's own centred columns of unit norm.
+    """Yield sizes 0, 1, 2 and so on of forward selection, which takes the `included` columns first.
 
-    A path's vectors have an entry for every row, of which only the training rows count in inner
-    products, and then one for the ridge of each chosen column. A column that lies
-    within `rounding` of the span counts as inside it.
+    Each fold centres its columns and scales them to unit norm on its own training rows. A column
+    that lies within `rounding` of the span counts as inside it.
     """
-    X, y, constant, training, held_out = folds
-    (m, n), shape = X.shape, (len(training), len(ridges))
-    averaging = training * constant * normalizing_weights(training @ constant.square())[:, None]
-    means, uncentred = averaging @ X, training @ X.square()
-    squares = uncentred - means * ((training * constant) @ X)
-    scales = torch.where(squares > _CONSTANT * uncentred, squares.rsqrt(), 0)[:, None]
-    centred = y - (averaging @ y)[:, None] * constant
-    residual, target = centred[:, None].repeat(1, len(ridges), 1), (centred * training)[:, :, None]
-
-    def correlate(vectors: Tensor) -> Tensor:
-        return ((vectors[..., :m] * training[:, None]) @ X).mul_(scales)
-
-    slopes, outside = correlate(residual), (scales > 0) + ridges[:, None]
-    basis, metric = X.new_zeros(*shape, 0, m), training[:, None, None]
-    column, inside = torch.full(shape, -1, device=X.device), max(INSIDE, (3 * rounding) ** 2)
-    for size in range(n + 1):
-        yield Step(matmul(residual.square(), held_out[:, :, None])[:, :, 0], column)
-        if size == basis.shape[2]:
-            basis = torch.nn.functional.pad(basis, (0, _SLOTS_AT_A_TIME) * 2)
-            metric = torch.nn.functional.pad(metric, (0, _SLOTS_AT_A_TIME), value=1)
-        column = slopes.square().div_(outside).masked_fill_(outside <= inside, -1).argmax(2)
+    paths = _ForwardSelection(folds, ridges, in_span=max(IN_SPAN, (3 * rounding) ** 2))
+    added = torch.full((len(folds.training), len(ridges)), -1, device=folds.X.device)
+    for size in range(folds.X.shape[1] + 1):
+        yield Step(matmul(paths.residual.square(), folds.held_out[:, :, None])[:, :, 0], added)
+        column = paths.best_column()
         if size < len(included):
             column.fill_(included[size])
-        scale = scales[:, 0].gather(1, column)[:, :, None]
-        vector = X.new_zeros(*shape, 1, basis.shape[3])
-        vector[:, :, 0, :m] = (X.T[column] - means.gather(1, column)[:, :, None] * constant) * scale
-        vector[:, :, 0, m + size] = ridges.sqrt()
-        for _ in range(2):  # twice is enough to be orthogonal
-            vector -= matmul(matmul(vector * metric, basis[:, :, :size].mT), basis[:, :, :size])
-        length = norm(vector * metric.sqrt(), keepdim=True)[:, :, 0]
-        is_new = (length.square() > inside) & (outside.gather(2, column[:, :, None]) < torch.inf)
-        basis[:, :, size] = vector = torch.where(is_new, vector[:, :, 0] / length, 0)
-        share = matmul(vector[..., :m], target)
-        residual.addcmul_(share, vector[..., :m], value=-1)
-        overlaps = correlate(vector)
-        slopes.addcmul_(share, overlaps, value=-1)
-        outside.addcmul_(overlaps, overlaps, value=-1).scatter_(2, column[:, :, None], torch.inf)
-        column = torch.where(is_new[:, :, 0] & (scale[:, :, 0] > 0), column, -1)
+        added = torch.where(paths.add(column, size), column, -1)
+
+
+class _ForwardSelection:
+    """Orthogonal least squares for every fold and ridge.
+
+    A basis vector has an entry for each row of the table, and then one for the ridge row of each
+    chosen column. Held-out rows have no weight in inner products. They go through the same updates
+    as the others, so their entries in the residual are the errors of the fit's predictions.
+    """
+
+    def __init__(self, folds: Folds, ridges: Tensor, in_span: float) -> None:
+        X, y, constant, training, _ = folds
+        self.folds, self.ridges, self.in_span = folds, ridges, in_span
+        averaging = training * constant * normalizing_weights(training @ constant.square())[:, None]
+        self.means = averaging @ X
+        uncentred = training @ X.square()
+        squares = uncentred - self.means * ((training * constant) @ X)
+        self.scales = torch.where(squares > _CONSTANT * uncentred, squares.rsqrt(), 0)[:, None]
+        centred_y = y - (averaging @ y)[:, None] * constant
+        self.residual = centred_y[:, None].repeat(1, len(ridges), 1)  # (F, R, m)
+        self.weighted_y = (centred_y * training)[:, :, None]
+        self.correlations = self._correlate(self.residual)  # (F, R, n)
+        # These are the columns' squared distances from the span, and infinity for chosen columns.
+        self.distances = (self.scales > 0) + ridges[:, None]
+        self.basis = X.new_zeros(len(training), len(ridges), 0, len(X))
+        self.row_weights = training[:, None, None]
+
+    def best_column(self) -> Tensor:
+        """Return the (F, R) columns that lower the squared residual most."""
+        gains = self.correlations.square().div_(self.distances)
+        return gains.masked_fill_(self.distances <= self.in_span, -1).argmax(2)
+
+    def add(self, column: Tensor, size: int) -> Tensor:
+        """Add `column` to paths that have `size` columns, and return where it is a new feature."""
+        X, constant, m = self.folds.X, self.folds.constant, len(self.folds.X)
+        if size == self.basis.shape[2]:
+            self.basis = F.pad(self.basis, (0, _SLOTS_AT_A_TIME, 0, _SLOTS_AT_A_TIME))
+            self.row_weights = F.pad(self.row_weights, (0, _SLOTS_AT_A_TIME), value=1)
+        index = column[:, :, None]
+        scale = self.scales[:, 0].gather(1, column)[:, :, None]
+        mean = self.means.gather(1, column)[:, :, None]
+        vector = X.new_zeros(*column.shape, 1, self.basis.shape[3])
+        vector[:, :, 0, :m] = (X.T[column] - mean * constant) * scale
+        vector[:, :, 0, m + size] = self.ridges.sqrt()
+
+        basis = self.basis[:, :, :size]
+        for _ in range(2):  # Two passes of Gram-Schmidt make it orthogonal to working precision.
+            vector -= matmul(matmul(vector * self.row_weights, basis.mT), basis)
+        length = norm(vector * self.row_weights.sqrt(), keepdim=True)[:, :, 0]
+        is_new = (length.square() > self.in_span) & (self.distances.gather(2, index) < torch.inf)
+        vector = torch.where(is_new, vector[:, :, 0] / length, 0)
+        self.basis[:, :, size] = vector
+
+        y_overlap = matmul(vector[..., :m], self.weighted_y)
+        self.residual.addcmul_(y_overlap, vector[..., :m], value=-1)
+        overlaps = self._correlate(vector[..., :m])
+        self.correlations.addcmul_(y_overlap, overlaps, value=-1)
+        self.distances.addcmul_(overlaps, overlaps, value=-1).scatter_(2, index, torch.inf)
+        return is_new[:, :, 0] & (scale[:, :, 0] > 0)
+
+    def _correlate(self, vectors: Tensor) -> Tensor:
+        """Return products with the scaled columns. The vectors are centred, so X need not be."""
+        return ((vectors * self.folds.training[:, None]) @ self.folds.X).mul_(self.scales)
