@@ -1,4 +1,4 @@
-"""Basis pursuit, held to a linear program and to the conditions for an optimum."""
+"""These tests compare basis pursuit with a linear program, and check its optimality conditions."""
 
 import numpy as np
 import pytest
@@ -26,12 +26,14 @@ KINDS = {
 
 
 def by_linprog(A, y, nonnegative=False, costs=1.0):
-    both, costs = A if nonnegative else np.c_[A, -A], costs * np.ones(A.shape[1])
-    return scipy.optimize.linprog(np.tile(costs, 2 - nonnegative), A_eq=both, b_eq=y).fun
+    costs = costs * np.ones(A.shape[1])
+    if not nonnegative:
+        A, costs = np.c_[A, -A], np.r_[costs, costs]
+    return scipy.optimize.linprog(costs, A_eq=A, b_eq=y).fun
 
 
 def assert_optimal(A, y, x, atol, slack=2e-3):
-    """On the bound, with a residual whose correlations peak on the support, in its phases."""
+    """The residual norm is atol, and its correlations peak on the support with the phases of x."""
     correlations = (y - x @ A.T) @ A.conj()
     peak = abs(correlations).max(1, keepdims=True)
     np.testing.assert_allclose(np.linalg.norm(y - x @ A.T, axis=1), atol, rtol=slack)
@@ -57,7 +59,7 @@ def test_the_norm_is_that_of_the_linear_program(kind, nonnegative, seed):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
-def test_a_sparse_x_comes_back_exactly(dtype, tensor_device):
+def test_a_sparse_x_is_recovered_exactly(dtype, tensor_device):
     A, x, y = draw(40, 80, 5, (3, 4), (3, 1), is_complex=dtype.is_complex)
     result = basis_pursuit(*on(tensor_device, A, y, dtype=dtype))
     assert result.x.dtype == dtype and (result.status == hb.Status.CONVERGED).all()
@@ -74,7 +76,7 @@ def test_under_noise_the_answer_meets_the_conditions_for_an_optimum(is_complex, 
     assert_optimal(A, y, array(result.x), atol)
 
 
-def test_a_complex_answer_is_shorter_than_all_that_fit_nearby():
+def test_a_complex_answer_has_a_smaller_l1_norm_than_nearby_feasible_points():
     A, _, y = draw(8, 20, 12, is_complex=True)
     x, null = array(basis_pursuit(A, y).x), scipy.linalg.null_space(A)
     steps = draw(500, 12, 1, is_complex=True)[0] @ null.T
@@ -82,11 +84,11 @@ def test_a_complex_answer_is_shorter_than_all_that_fit_nearby():
     np.testing.assert_allclose(A @ x, y, atol=1e-10)
 
 
-@pytest.mark.parametrize("is_written_out", [True, False])
+@pytest.mark.parametrize("is_made_dense", [True, False])
 @pytest.mark.parametrize("atol", [0, 0.05])
-def test_operators_give_the_answers_of_their_matrices(is_written_out, atol, monkeypatch):
-    if not is_written_out:
-        monkeypatch.setitem(basis_pursuit.__wrapped__.__globals__, "_SMALL", 0)
+def test_operators_give_the_answers_of_their_matrices(is_made_dense, atol, monkeypatch):
+    if not is_made_dense:
+        monkeypatch.setitem(basis_pursuit.__wrapped__.__globals__, "_MAX_STORED_ENTRIES", 0)
     rows, x = np.random.default_rng(0).permutation(64)[:32], draw(1, 64, 4, (3,))[1]
     A = draw(32, 64, 1)[0]
     A = A * (abs(A) > 0.1)
@@ -98,7 +100,7 @@ def test_operators_give_the_answers_of_their_matrices(is_written_out, atol, monk
 
 
 @pytest.mark.parametrize(("dtype", "condition"), [("f4", 1e3), ("f8", 1e7), ("f8", 1e10)])
-def test_badly_conditioned_rows_cost_only_the_digits_that_they_must(dtype, condition):
+def test_the_error_grows_no_faster_than_the_condition_number(dtype, condition):
     A, x, _ = draw(30, 60, 5, (10,))
     left, _, right = np.linalg.svd(A, full_matrices=False)
     A = left * np.geomspace(1, 1 / condition, 30) @ right
@@ -107,7 +109,7 @@ def test_badly_conditioned_rows_cost_only_the_digits_that_they_must(dtype, condi
     assert relative_error(result.x, x).max() < 30 * np.finfo(dtype).eps * condition
 
 
-def test_where_nothing_fits_the_status_says_so():
+def test_the_status_reports_an_infeasible_problem():
     A, _, y = draw(30, 8, 3, (2,), noise=0.1)
     result = basis_pursuit(A, y)
     assert (result.status == hb.Status.FIXED_POINT).all()
@@ -119,7 +121,7 @@ def test_where_nothing_fits_the_status_says_so():
     assert not basis_pursuit(0 * A, y).x.any()
 
 
-def test_edge_cases_leave_their_neighbours_alone():
+def test_zero_and_non_finite_problems_do_not_affect_the_rest_of_the_batch():
     A, x, y = draw(20, 40, 2, (4,))
     y[1], y[2, 0] = 0, np.nan
     with pytest.warns(hb.NumericalWarning):
@@ -129,11 +131,11 @@ def test_edge_cases_leave_their_neighbours_alone():
     assert basis_pursuit(A, y[:0]).x.shape == (0, 40)
 
 
-@pytest.mark.parametrize(("of_a", "of_y"), [(1e-20, 1e-10), (1e20, 1e25), (1e-3, 1e9)])
-def test_units_do_not_matter(of_a, of_y):
+@pytest.mark.parametrize(("a_scale", "y_scale"), [(1e-20, 1e-10), (1e20, 1e25), (1e-3, 1e9)])
+def test_the_answer_does_not_depend_on_the_scale_of_a_or_y(a_scale, y_scale):
     A, x, y = draw(20, 40, 2, (3,))
-    found = basis_pursuit((A * of_a).astype("f4"), (y * of_y).astype("f4")).x
-    assert relative_error(found.double() * (of_a / of_y), x).max() < 1e-5
+    found = basis_pursuit((A * a_scale).astype("f4"), (y * y_scale).astype("f4")).x
+    assert relative_error(found.double() * (a_scale / y_scale), x).max() < 1e-5
 
 
 def test_normalize_weighs_each_entry_by_its_column():
@@ -155,12 +157,12 @@ def test_with_k_the_largest_entries_are_fitted():
 
 
 @pytest.mark.parametrize("option", ["joint", "groups", "ridge", "include", "alpha", "x0", "keep"])
-def test_options_that_it_lacks_are_refused(option):
+def test_unsupported_options_are_refused(option):
     with pytest.raises(TypeError, match=option):
         basis_pursuit(np.eye(2), [1, 0], **{option: 1})
 
 
-def test_it_is_a_module_a_command_and_has_a_sparse_layout(tmp_path):
+def test_the_module_the_sparse_layout_and_the_command_all_solve_it(tmp_path):
     A, x, y = draw(20, 40, 2, (3,))
     for found in (
         hb.nn.BasisPursuit(Dense(torch.tensor(A)))(torch.tensor(y)),

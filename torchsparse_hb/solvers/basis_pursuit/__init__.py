@@ -20,10 +20,11 @@ from ..recover import MATRIX_COPIES
 from ..result import Callback, Result
 from ..settings import Settings
 from ..solve import solve_flat
-from .primal_dual import Bounds, PrimalDual
+from .primal_dual import NoiseBound, PrimalDual
 
-_COPIES = 2  # of each x, beside the solve's own
-_SMALL = 2**22  # entries of an operator that is written out, so that its rows can be whitened
+_COPIES = 2  # of each x, besides those that the solve holds
+# An operator with at most this many entries is stored as a matrix, so that it can be whitened.
+_MAX_STORED_ENTRIES = 2**22
 
 
 @solver("BasisPursuit", finds_k=True, gradient="none")
@@ -86,22 +87,23 @@ def basis_pursuit(
     )
     allowed = 0.0 if atol is None else atol
     problems, settings = checked(A, y, UNKNOWN if k is None else k, options, atol=allowed)
-    algorithm = PrimalDual(settings.tol_for(problems.y.dtype), cuts=k is not None)
+    algorithm = PrimalDual(settings.tol_for(problems.y.dtype), truncates=k is not None)
 
     def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
         (atol,) = piece.parameters
-        bounds = Bounds(relative_to_y(piece.y, atol[:, 0])[:, None])
+        bound = NoiseBound(relative_to_y(piece.y, atol[:, 0])[:, None])
         # With k = 0 the driver would take no step.
-        sizes = piece.k if algorithm.cuts else np.ones_like(piece.k)
+        sizes = piece.k if algorithm.truncates else np.ones_like(piece.k)
         return solve_flat(
-            algorithm, dataclasses.replace(piece, parameters=bounds, k=sizes), settings
+            algorithm, dataclasses.replace(piece, parameters=bound, k=sizes), settings
         )
 
     with torch.no_grad(), full_precision(problems.y.device):
         number, entries = problems.y.element_size(), math.prod(problems.operator.shape)
         per_matrix = MATRIX_COPIES * number * entries
         has_room = 2 * per_matrix <= settings.budget_on(problems.y.device)
-        if not problems.is_stored and entries <= _SMALL and has_room and len(problems.y):
+        is_small = entries <= _MAX_STORED_ENTRIES
+        if not problems.is_stored and is_small and has_room and len(problems.y) > 0:
             operator, like = problems.operator, problems.y
             stored = operator._cached("written out", like, lambda: written_out(operator, like))
             problems = dataclasses.replace(problems, operator=stored)

@@ -19,18 +19,21 @@ from ..recover.whitening import OWN_WHITENING
 from ..result import Status
 from .constraint import Constraint
 
-_STEPS = 10  # between two looks at the duality gap
-_PATIENCE = 8  # iterations
-_GAP = 10  # times tol
-_FIRST_STEP = 0.5  # of the mean magnitude of the x of least l2 norm
-# A restart follows a fall of the change by so much; a lesser fall and then a rise; or a stretch
-# that has become this share of the whole run.
-_AMPLE, _SOME, _LONG = 0.2, 0.8, 0.36
-_ADAPTING, _MOST_RATIO = 0.2, 10  # at a restart, the step moves so far toward the balanced one
-_SPARSE = 0.75  # of the rank: a wider support is not worth polishing
+_STEPS = 10  # in one iteration, after which the duality gap is checked
+_POLISH_EVERY = 8  # iterations
+_GAP_OVER_TOL = 10
+_FIRST_STEP_SIZE = 0.5  # times the mean magnitude of the x of least l2 norm
+_MAX_POLISHED = 0.75  # A support wider than this fraction of the rank is not worth polishing.
+# An epoch ends once its fixed-point error has fallen by the sufficient factor, or has fallen by
+# the necessary one and then risen, or once the epoch makes up too much of the whole run.
+_SUFFICIENT_DECAY, _NECESSARY_DECAY = 0.2, 0.8
+_MAX_EPOCH_FRACTION = 0.36
+# A restart multiplies the step size by this power of its ratio to the balanced step size.
+_ADAPTATION_POWER = 0.2
+_MAX_RATIO = 10
 
 
-class Bounds(NamedTuple):
+class NoiseBound(NamedTuple):
     relative_atol: Tensor  # over ||y||
 
 
@@ -39,35 +42,37 @@ class Point(NamedTuple):
     u: Tensor  # the dual variable
 
 
-class Stretch(NamedTuple):
-    """The steps since the last restart."""
+class Epoch(NamedTuple):
+    """The steps since the last restart. Each tensor but the anchor's is (B, 1)."""
 
-    anchor: Point
-    steps: Tensor  # (B, 1), like the rest
-    size: Tensor  # of the primal step; that of the dual one is its inverse
-    first_change: Tensor
-    last_change: Tensor
+    anchor: Point  # where the epoch began
+    steps: Tensor
+    step_size: Tensor  # of the primal step; that of the dual step is its inverse
+    first_error: Tensor  # see `_fixed_point_error`
+    last_error: Tensor
 
 
 class State(NamedTuple):
     current: Iterate
     constraint: Constraint
-    goal: Tensor  # for the residual
+    max_residual: Tensor  # an x fits if ||y - A x|| is at most this
     point: Point
-    stretch: Stretch
-    multiplier: Tensor | None  # of the projection, if any problem allows for noise
+    epoch: Epoch
+    multiplier: Tensor | None  # of the projection; None if every constraint is an equality
     is_optimal: Tensor
-    slack: Tensor  # by which its l1 norm may miss the least
+    max_gap: Tensor  # how far the l1 norm may be from the least
     signature: None = None
 
 
 @dataclass(frozen=True)
 class PrimalDual(SelfStopping[State]):
+    """Minimise ||x||_1 subject to b - K x lying in the ellipsoid of a `Constraint`."""
+
     tol: float
-    cuts: bool  # its answers to k entries
+    truncates: bool  # whether answers are cut to their k largest entries and fitted again
 
     max_iter = 1000
-    typical_iterations = 0  # in the sense of those that a Gram matrix would serve
+    typical_iterations = 0  # No iteration would gain from a Gram matrix.
     fit_width = 0
     dense_vectors = 32
     efficient_batch = 128
@@ -77,133 +82,178 @@ class PrimalDual(SelfStopping[State]):
         return OWN_WHITENING * min(m, n) ** 2
 
     def init(self, system: System, k: Count, start: Start) -> State:
-        size = norm(system.y, keepdim=True)
-        atol = parameters_as(Bounds, start.parameters).relative_atol * size
-        constraint = Constraint.of(system, atol, self.tol * size)
+        y_norm = norm(system.y, keepdim=True)
+        atol = parameters_as(NoiseBound, start.parameters).relative_atol * y_norm
+        tolerance = self.tol * y_norm
+        constraint = Constraint.of(system, atol, tolerance)
         least_l2 = constraint.adjoint(system, constraint.b)
-        point, zero = Point(least_l2, torch.zeros_like(constraint.b)), torch.zeros_like(size)
-        step = _FIRST_STEP * least_l2.abs().mean(1, keepdim=True)
-        stretch = Stretch(point, zero, step.masked_fill(step == 0, 1), zero + torch.inf, zero)
-        multiplier = zero if constraint.radius.any() else None
-        goal = atol.maximum(self.tol * size)
+        point = Point(least_l2, torch.zeros_like(constraint.b))
+        zero = torch.zeros_like(y_norm)
+        step_size = _FIRST_STEP_SIZE * least_l2.abs().mean(1, keepdim=True)
+        step_size = step_size.masked_fill(step_size == 0, 1)
+        epoch = Epoch(point, zero, step_size, first_error=zero + torch.inf, last_error=zero)
         return State(
-            start.current, constraint, goal, point, stretch, multiplier, zero[:, 0] > 0, zero
+            current=start.current,
+            constraint=constraint,
+            max_residual=atol.maximum(tolerance),
+            point=point,
+            epoch=epoch,
+            multiplier=zero if constraint.radius.any() else None,
+            is_optimal=torch.zeros_like(zero[:, 0], dtype=torch.bool),
+            max_gap=zero,
         )
 
     def step(self, system: System, k: Count, state: State, iteration: int) -> State:
-        constraint, stretch, multiplier = state.constraint, state.stretch, state.multiplier
-        (x, u), size, inverse = state.point, stretch.size, stretch.size.reciprocal()
-        counts = stretch.steps + torch.arange(2, _STEPS + 2, device=x.device)
-        for pull in counts.reciprocal().to(x.dtype).split(1, 1):
-            before, descent = Point(x, u), constraint.adjoint(system, u)
-            new_x = _shrunk(torch.addcmul(x, size, descent), size, system.model.nonnegative)
-            reflected = x.lerp(new_x, 2.0)
-            new_u = torch.addcmul(u, inverse, constraint.b - constraint.forward(system, reflected))
+        """Take `_STEPS` Halpern steps, restart where that is due, and test for optimality."""
+        constraint, epoch, multiplier = state.constraint, state.epoch, state.multiplier
+        x, u = state.point
+        tau = epoch.step_size
+        sigma = tau.reciprocal()
+        # Step t of an epoch, counting from 0, gives the anchor a weight of 1 / (t + 2).
+        denominators = epoch.steps + torch.arange(2, _STEPS + 2, device=x.device)
+        for weight in denominators.reciprocal().to(x.dtype).split(1, 1):
+            old = Point(x, u)
+            # x+ = soft_threshold(x + tau K^H u, tau)
+            adjoint_u = constraint.adjoint(system, u)
+            new_x = _soft_threshold(torch.addcmul(x, tau, adjoint_u), tau, system.model.nonnegative)
+            # u+ = v - sigma projection(tau v), where v = u + sigma (b - K (2 x+ - x))
+            reflected_x = x.lerp(new_x, 2.0)
+            new_u = torch.addcmul(u, sigma, constraint.b - constraint.forward(system, reflected_x))
             if multiplier is not None:
-                share, multiplier = constraint.excess(size * new_u, multiplier)
-                new_u = share * new_u
-            x = reflected.lerp_(stretch.anchor.x, pull)
-            u = u.lerp(new_u, 2.0).lerp_(stretch.anchor.u, pull)
+                fraction, multiplier = constraint.fraction_outside(tau * new_u, multiplier)
+                new_u = fraction * new_u
+            # z = (1 - weight) (2 z+ - z) + weight anchor, for z = (x, u)
+            x = reflected_x.lerp_(epoch.anchor.x, weight)
+            u = u.lerp(new_u, 2.0).lerp_(epoch.anchor.u, weight)
 
-        new, new_descent = Point(new_x, new_u), constraint.adjoint(system, new_u)
-        change = _change(before, new, new_descent - descent, size)
-        stretch, restarts = _next(stretch, new, change, _STEPS * (iteration + 1))
+        new = Point(new_x, new_u)
+        adjoint_new_u = constraint.adjoint(system, new_u)
+        error = _fixed_point_error(old, new, adjoint_new_u - adjoint_u, tau)
+        epoch, restarts = _next_epoch(epoch, new, error, total_steps=_STEPS * (iteration + 1))
         point = Point(new_x.where(restarts, x), new_u.where(restarts, u))
-        current = _at(system, new_x)
-        is_least, fits, slack = self._judged(system, state, current, new_u, new_descent)
-        # Rounding in y can keep the steps from ever fitting it, where one exact fit would.
-        if iteration % _PATIENCE == _PATIENCE - 1:
-            current, is_exact = self._polished(system, state, current, is_least & ~fits, slack)
-            fits |= is_exact
-        is_optimal = (is_least & fits)[:, 0]
-        return State(current, constraint, state.goal, point, stretch, multiplier, is_optimal, slack)
 
-    def _judged(
-        self, system: System, state: State, current: Iterate, u: Tensor, descent: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each (B, 1): whether x has the least norm, whether it fits, and that norm's slack."""
-        constraint, length = state.constraint, _length(current.x.values)
-        steepest = (descent if system.model.nonnegative else descent.abs()).amax(1, keepdim=True)
-        least, sensitivity = constraint.bound(u / steepest.clamp_min(1))
-        size = norm(system.y, keepdim=True)
-        slack = _GAP * self.tol * length + system.eps * size * sensitivity
-        fits = norm(current.residual, keepdim=True) <= state.goal
-        if constraint.is_unmet is not None:
-            left = constraint.avoidable(system, current.x.values)
-            fits |= constraint.is_unmet & (left <= self.tol / 2 * size)
-        return ((length - least).abs() <= slack) | (length == 0), fits, slack
+        current = _dense_iterate(system, new_x)
+        y_norm = norm(system.y, keepdim=True)
+        has_least_norm, max_gap = self._check_gap(system, constraint, new, adjoint_new_u, y_norm)
+        fits = self._fits(system, state, current, y_norm)
+        # Rounding in y can keep the steps from ever fitting it, although a least-squares fit would.
+        if (iteration + 1) % _POLISH_EVERY == 0:
+            current, is_polished = _polish(system, state, current, has_least_norm & ~fits, max_gap)
+            fits |= is_polished
+        is_optimal = (has_least_norm & fits)[:, 0]
+        return State(
+            current, constraint, state.max_residual, point, epoch, multiplier, is_optimal, max_gap
+        )
+
+    def _check_gap(
+        self,
+        system: System,
+        constraint: Constraint,
+        point: Point,
+        adjoint_u: Tensor,
+        y_norm: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Return whether the duality gap is small enough, and the gap allowed, both as (B, 1)."""
+        l1_norm = _l1_norm(point.x)
+        # A dual point is feasible once no entry of K^H u exceeds 1.
+        entries = adjoint_u if system.model.nonnegative else adjoint_u.abs()
+        feasible_u = point.u / entries.amax(1, keepdim=True).clamp_min(1)
+        lower_bound, sensitivity = constraint.dual_objective(feasible_u)
+        rounding = system.eps * y_norm * sensitivity
+        max_gap = _GAP_OVER_TOL * self.tol * l1_norm + rounding
+        return ((l1_norm - lower_bound).abs() <= max_gap) | (l1_norm == 0), max_gap
+
+    def _fits(self, system: System, state: State, current: Iterate, y_norm: Tensor) -> Tensor:
+        """Return (B, 1): whether x meets the constraint, or comes as near to it as any x can."""
+        constraint = state.constraint
+        fits = norm(current.residual, keepdim=True) <= state.max_residual
+        if constraint.is_infeasible is not None:
+            avoidable = constraint.residual_in_range(system, current.x.values)
+            fits |= constraint.is_infeasible & (avoidable <= self.tol / 2 * y_norm)
+        return fits
 
     def finished(self, state: State) -> Tensor:
         return state.is_optimal
 
     def conclude(self, system: System, chunk: Chunk, state: State) -> tuple[Iterate, Tensor]:
-        answer, _ = self._polished(
-            system, state, state.current, state.is_optimal[:, None], state.slack
-        )
-        if self.cuts:
+        answer, _ = _polish(system, state, state.current, state.is_optimal[:, None], state.max_gap)
+        if self.truncates:
             kept = system.model.threshold(answer.x.values, chunk.k)
             answer = project(system, kept.support, kept)
-        fits = norm(answer.residual) <= state.goal[:, 0]
+        fits = norm(answer.residual) <= state.max_residual[:, 0]
         return answer, torch.where(fits, Status.CONVERGED.value, Status.FIXED_POINT.value)
 
-    def _polished(
-        self, system: System, state: State, current: Iterate, wanted: Tensor, slack: Tensor
-    ) -> tuple[Iterate, Tensor]:
-        """The exact fit on the entries that are more than error, and where that is as good."""
-        (support, x), residual = current
-        clear = x * (x.abs() > slack * norm(x, keepdim=True) / _length(x))
-        count = clear.count_nonzero(1)[:, None]
-        is_sparse = (count > 0) & (count <= _SPARSE * state.point.u.shape[1])
-        wanted = wanted & is_sparse & (state.constraint.radius == 0)
-        if not wanted.any():
-            return current, wanted
-        start = system.model.sparse(clear * wanted)
-        fit, left = project(system, start.support, start)
-        exact = fit.dense(system.n)
-        better = (
-            wanted
-            & (_length(exact) <= _length(x) + slack)
-            & (norm(left, keepdim=True) <= state.goal)
-        )
-        return Iterate(
-            Sparse(support, exact.where(better, x)), left.where(better, residual)
-        ), better
+
+def _polish(
+    system: System, state: State, current: Iterate, among: Tensor, max_gap: Tensor
+) -> tuple[Iterate, Tensor]:
+    """Try least squares on the significant entries of x, for the problems `among` with A x = y.
+
+    The fit replaces x where it fits y, and its l1 norm is at most `max_gap` larger. The second
+    result says where that is.
+    """
+    x = current.x.values
+    significant = x * (x.abs() > max_gap * norm(x, keepdim=True) / _l1_norm(x))
+    count = significant.count_nonzero(1)[:, None]
+    rank = state.point.u.shape[1]
+    is_sparse = (count > 0) & (count <= _MAX_POLISHED * rank)
+    tries = among & is_sparse & (state.constraint.radius == 0)
+    if not tries.any():
+        return current, tries
+    start = system.model.sparse(significant * tries)
+    fit = project(system, start.support, start)
+    polished = fit.x.dense(system.n)
+    accepted = tries & (_l1_norm(polished) <= _l1_norm(x) + max_gap)
+    accepted = accepted & (norm(fit.residual, keepdim=True) <= state.max_residual)
+    new_x = Sparse(current.x.support, polished.where(accepted, x))
+    return Iterate(new_x, fit.residual.where(accepted, current.residual)), accepted
 
 
-def _at(system: System, x: Tensor) -> Iterate:
-    everywhere = Support(torch.arange(system.n, device=x.device).expand_as(x))
-    return Iterate(Sparse(everywhere, x), system.y - system.apply(x))
+def _dense_iterate(system: System, x: Tensor) -> Iterate:
+    all_columns = Support(torch.arange(system.n, device=x.device).expand_as(x))
+    return Iterate(Sparse(all_columns, x), system.y - system.apply(x))
 
 
-def _length(x: Tensor) -> Tensor:
+def _l1_norm(x: Tensor) -> Tensor:
     return x.abs().sum(1, keepdim=True)
 
 
-def _shrunk(v: Tensor, by: Tensor, nonnegative: bool) -> Tensor:
+def _soft_threshold(v: Tensor, threshold: Tensor, nonnegative: bool) -> Tensor:
+    """Apply the proximal map of the l1 norm to `v`, in place."""
     if nonnegative:
-        return v.sub_(by).clamp_min_(0)
+        return v.sub_(threshold).clamp_min_(0)
     if v.is_complex():
-        return v.mul_((1 - by / v.abs()).clamp_min_(0))
-    return v.sub_(v.clamp(-by, by))
+        return v.mul_((1 - threshold / v.abs()).clamp_min_(0))
+    return v.sub_(v.clamp(-threshold, threshold))
 
 
-def _change(old: Point, new: Point, of_descent: Tensor, size: Tensor) -> Tensor:
-    """The length of a step, in the norm in which steps never grow."""
-    unseen = norm(new.u - old.u, keepdim=True).square() - norm(of_descent, keepdim=True).square()
-    seen = norm(torch.addcmul(new.x - old.x, size, of_descent), keepdim=True)
-    return torch.hypot(seen, size * unseen.clamp_min(0).sqrt())
+def _fixed_point_error(old: Point, new: Point, adjoint_du: Tensor, tau: Tensor) -> Tensor:
+    """Return the length of the step (dx, du), in the norm in which the method is non-expansive.
+
+    Its square is ||dx + tau K^H du||^2 + tau^2 (||du||^2 - ||K^H du||^2).
+    """
+    dual_part = norm(new.u - old.u, keepdim=True).square() - norm(adjoint_du, keepdim=True).square()
+    primal_part = norm(torch.addcmul(new.x - old.x, tau, adjoint_du), keepdim=True)
+    return torch.hypot(primal_part, tau * dual_part.clamp_min(0).sqrt())
 
 
-def _next(stretch: Stretch, new: Point, change: Tensor, total: int) -> tuple[Stretch, Tensor]:
-    """The stretch after some more steps, and which problems start a new one from `new`."""
-    steps, first = stretch.steps + _STEPS, stretch.first_change
-    has_risen = (change <= _SOME * first) & (change > stretch.last_change)
-    restarts = (change <= _AMPLE * first) | has_risen | (steps >= _LONG * total)
-    primal, dual = (norm(a - b, keepdim=True) for a, b in zip(new, stretch.anchor, strict=True))
-    ratio = (primal / dual / stretch.size).nan_to_num(1, 1).clamp(1 / _MOST_RATIO, _MOST_RATIO)
-    size = stretch.size * ratio**_ADAPTING
-    anew = Stretch(new, torch.zeros_like(steps), size, change * (size / stretch.size), change)
-    anchor = Point(*(a.where(restarts, b) for a, b in zip(new, stretch.anchor, strict=True)))
-    kept = steps, stretch.size, first, change
-    rest = (a.where(restarts, b) for a, b in zip(anew[1:], kept, strict=True))
-    return Stretch(anchor, *rest), restarts
+def _next_epoch(epoch: Epoch, new: Point, error: Tensor, total_steps: int) -> tuple[Epoch, Tensor]:
+    """Return the epoch after `_STEPS` more steps, and which problems restart it from `new`."""
+    anchor, first = epoch.anchor, epoch.first_error
+    steps = epoch.steps + _STEPS
+    has_risen = (error <= _NECESSARY_DECAY * first) & (error > epoch.last_error)
+    is_too_long = steps >= _MAX_EPOCH_FRACTION * total_steps
+    restarts = (error <= _SUFFICIENT_DECAY * first) | has_risen | is_too_long
+    # The balanced step size is the distance that x has moved in the epoch, over that of u.
+    balanced = norm(new.x - anchor.x, keepdim=True) / norm(new.u - anchor.u, keepdim=True)
+    ratio = (balanced / epoch.step_size).nan_to_num(1, 1).clamp(1 / _MAX_RATIO, _MAX_RATIO)
+    step_size = epoch.step_size * ratio**_ADAPTATION_POWER
+    rescaled_error = error * (step_size / epoch.step_size)  # The norm depends on the step size.
+    next_epoch = Epoch(
+        anchor=Point(new.x.where(restarts, anchor.x), new.u.where(restarts, anchor.u)),
+        steps=steps.masked_fill(restarts, 0),
+        step_size=step_size.where(restarts, epoch.step_size),
+        first_error=rescaled_error.where(restarts, first),
+        last_error=error,
+    )
+    return next_epoch, restarts
