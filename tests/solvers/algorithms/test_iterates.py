@@ -1,4 +1,4 @@
-"""Every solver against its definition, and batches against single problems."""
+"""These tests compare each solver with its definition, and batches with single problems."""
 
 import numpy as np
 import pytest
@@ -82,7 +82,7 @@ def test_a_problem_in_a_batch_equals_the_problem_alone(name, matrices, dtype, to
 
 
 @pytest.mark.parametrize("name", ["hbht", "hbhtp"])
-def test_alpha_and_beta_per_problem(name, device):
+def test_alpha_and_beta_may_differ_between_problems(name, device):
     A, _, y = draw(30, 50, 6, noise=0.05)
     alpha, beta = np.array([[0.4], [0.7], [1.1]]), np.array([0.0, 0.3])
     found = getattr(hb, name)(*on(device, A, y), 6, alpha=alpha, beta=beta, max_iter=6, **LITERAL)
@@ -94,7 +94,7 @@ def test_alpha_and_beta_per_problem(name, device):
 @pytest.mark.parametrize("matrices", [(), (6, 1), (6, 100)])
 @pytest.mark.many
 def test_single_precision_fast_paths_follow_the_definition(name, matrices):
-    """Large enough for the Gram matrix, and for several chunks."""
+    """The batch is large enough to use the Gram matrix and several chunks."""
     A, _, y = draw(200, 256, 24, batch=(6, 100), matrices=matrices, noise=0.01)
     found = getattr(hb, name)(*on("cpu", A, y, dtype=torch.float32), 24, max_iter=3, **LITERAL)
     for place in [(0, 0), (2, 50), (5, 99)]:
@@ -130,9 +130,9 @@ def test_easy_problems_are_recovered(name, dtype, device):
 
 @pytest.mark.parametrize("name", ["niht", "cgiht"])
 @pytest.mark.parametrize("k", [1, 2, 3])
-def test_rounding_does_not_choose_a_step_from_the_best_fit(name, k):
+def test_a_line_search_at_the_best_fit_is_insensitive_to_rounding(name, k):
     """So few columns are soon fitted exactly, and a line search on them is then 0 / 0."""
     A, _, y = draw(9, 11, 3, batch=(100, 1), noise=0.05)
-    shaken = y * (1 + 1e-12 * np.random.default_rng(0).standard_normal((100, 20, 9)))
-    x = getattr(hb, name)(A, shaken, k, max_iter=k + 2, keep="last").x.numpy()
+    perturbed = y * (1 + 1e-12 * np.random.default_rng(0).standard_normal((100, 20, 9)))
+    x = getattr(hb, name)(A, perturbed, k, max_iter=k + 2, keep="last").x.numpy()
     assert np.abs(x - x[:, :1]).max() < 1e-6

@@ -1,4 +1,4 @@
-"""One family of algorithms a file. A line here makes its solvers part of the package."""
+"""Each file has one family of algorithms. Importing a solver here makes it part of the package."""
 
 from typing import TYPE_CHECKING
 
@@ -13,5 +13,5 @@ from .merging import cosamp as cosamp
 from .merging import sp as sp
 from .omp import omp as omp
 
-if not TYPE_CHECKING:  # a type checker reads the lines above
+if not TYPE_CHECKING:  # A type checker reads the imports above instead.
     __all__ = [name for name in SOLVERS if name in globals()]

@@ -15,7 +15,7 @@ from ..api import Options, run, solver
 from ..engine.repetition import RecentIterates
 from ..result import Result
 
-# (alpha, beta) for unit-norm columns, from section 5.1.2.
+# These are (alpha, beta) for columns of unit norm, from section 5.1.2 of the paper.
 PAPER_PARAMETERS = {"hbht": (0.6, 0.1), "hbhtp": (1.7, 0.7), "iht": (1.0, 0.0), "htp": (1.0, 0.0)}
 
 
@@ -28,11 +28,12 @@ class Momentum(NamedTuple):
     beta: Tensor
 
     @classmethod
-    def at(cls, start: Start) -> "Momentum":
-        return cls(start.current, start.previous, *parameters_as(StepSizes, start.parameters))
+    def initial(cls, start: Start) -> "Momentum":
+        alpha, beta = parameters_as(StepSizes, start.parameters)
+        return cls(start.current, start.previous, alpha, beta)
 
     def gradient_step(self, system: System, iteration: int) -> Tensor:
-        """u = x + alpha A^H (y - A x) + beta (x - x_previous)."""
+        """Return u = x + alpha A^H (y - A x) + beta (x - x_previous)."""
         alpha, beta = self.alpha, self.beta
         if alpha.shape[1] > 1:
             alpha, beta = alpha[:, iteration, None], beta[:, iteration, None]
@@ -49,9 +50,10 @@ class _HeavyBall(Algorithm[S]):
 
     def rescaled(self, parameters: tuple[Tensor, ...], factor: Tensor) -> tuple[Tensor, ...]:
         alpha, beta = parameters_as(StepSizes, parameters)
-        # Past these bounds a step is all rounding, or all else is, and its squares leave the range.
-        least = torch.finfo(alpha.dtype).tiny ** (1 / 3)
-        bounded = (alpha / factor / factor).clamp(least, 1 / least)
+        # Beyond these bounds the gradient term is lost in rounding or swamps the other terms, so
+        # a more extreme alpha would only make squares underflow or overflow.
+        smallest = torch.finfo(alpha.dtype).tiny ** (1 / 3)
+        bounded = (alpha / factor / factor).clamp(smallest, 1 / smallest)
         return StepSizes(torch.where(factor == 1, alpha, bounded), beta)
 
 
@@ -65,13 +67,13 @@ class ThresholdingState(NamedTuple):
 
     @property
     def signature(self) -> Tensor | None:
-        # With parameters that change, standing still says nothing of the next step.
+        # If the parameters change from step to step, a repeated iterate is not a fixed point.
         return self.recent.signature if self.momentum.alpha.shape[1] == 1 else None
 
 
 @dataclass(frozen=True)
 class HBHT(_HeavyBall[ThresholdingState]):
-    """x <- H_k(u)."""
+    """Algorithm 1 of the paper, where H_k keeps the k largest entries and zeroes the rest."""
 
     kernel = "hbht"
     may_idle = True
@@ -80,24 +82,26 @@ class HBHT(_HeavyBall[ThresholdingState]):
     fit_width = 0
 
     def init(self, system: System, k: Count, start: Start) -> ThresholdingState:
-        momentum = Momentum.at(start)
+        momentum = Momentum.initial(start)
         return ThresholdingState(momentum, RecentIterates.at_rest(system, start.current))
 
     def step(
         self, system: System, k: Count, state: ThresholdingState, iteration: int
     ) -> ThresholdingState:
+        # S1: u = x + alpha A^H (y - A x) + beta (x - x_previous)
         u = state.momentum.gradient_step(system, iteration)
+        # S2: x = H_k(u)
         iterate = system.at(system.model.threshold(u, k))
-        return ThresholdingState(
-            state.momentum.moved_to(iterate), state.recent.after(iterate, iteration)
-        )
+
+        momentum = state.momentum.moved_to(iterate)
+        return ThresholdingState(momentum, state.recent.after(iterate, iteration))
 
 
 class PursuitState(NamedTuple):
     momentum: Momentum
     support_hash: Tensor
-    signature: Tensor
-    previous_weight: Tensor  # that of the previous support in the signature
+    signature: Tensor  # support_hash + previous_weight * (the hash of the previous support)
+    previous_weight: Tensor  # 2 with momentum, so that the order of the two matters; otherwise 0
 
     @property
     def current(self) -> Iterate:
@@ -106,13 +110,13 @@ class PursuitState(NamedTuple):
 
 @dataclass(frozen=True)
 class HBHTP(_HeavyBall[PursuitState]):
-    """x <- the least-squares fit on L_k(u)."""
+    """Algorithm 2 of the paper, where L_k gives the indices of the k largest entries."""
 
     kernel = "hbhtp"
     may_idle = True
 
     def init(self, system: System, k: Count, start: Start) -> PursuitState:
-        momentum = Momentum.at(start)
+        momentum = Momentum.initial(start)
         # With momentum the state is two supports, so one repeated support is not a fixed point.
         previous_weight = 2 * (momentum.beta[:, 0] != 0)
         return PursuitState(
@@ -120,9 +124,13 @@ class HBHTP(_HeavyBall[PursuitState]):
         )
 
     def step(self, system: System, k: Count, state: PursuitState, iteration: int) -> PursuitState:
+        # S1: u = x + alpha A^H (y - A x) + beta (x - x_previous)
         u = state.momentum.gradient_step(system, iteration)
+        # S2: S = L_k(u), and x minimises ||y - A x|| among the vectors with support in S
         support = system.model.largest(u, k)
-        momentum = state.momentum.moved_to(project(system, support, state.current.x))
+        iterate = project(system, support, state.current.x)
+
+        momentum = state.momentum.moved_to(iterate)
         support_hash = fingerprint(support, system.n)
         signature = torch.addcmul(support_hash, state.previous_weight, state.support_hash)
         return PursuitState(momentum, support_hash, signature, state.previous_weight)

@@ -16,13 +16,15 @@ from ..api import Options, run, solver
 from ..engine.repetition import RecentIterates
 from ..result import Result
 
-_MARGIN, _SHRINK, _MOST_SHRINKS = 0.99, 2.0, 40  # NIHT's 1 - c and kappa
+_MARGIN = 0.99  # NIHT's 1 - c
+_SHRINKAGE = 2.0  # NIHT's kappa
+_MAX_BACKTRACKS = 40
 
 
 class LineSearchState(NamedTuple):
     current: Iterate
-    support: Support  # on which the step is fitted
-    direction: Tensor | None  # CGIHT's
+    support: Support  # the support S on which the step size is chosen
+    direction: Tensor | None  # CGIHT's previous search direction
     recent: RecentIterates
 
     @property
@@ -44,60 +46,52 @@ class _LineSearch(Algorithm[LineSearchState]):
     rescalable = True
 
     def init(self, system: System, k: Count, start: Start) -> LineSearchState:
-        # The start's largest nonzeros come first; the gradient's largest entries fill the rest.
-        x, gradient = start.current.x.dense(system.n), system.gradient(start.current)
-        given, slope = (system.model.scores(v / binary_scale(v)) for v in (x, gradient))
-        scores = torch.where(given > 0, given, slope / binary_scale(slope) - 2)
-        units = largest(system.model.with_included(scores), k)
-        support = system.model.entries_of(units)
-        return LineSearchState(
-            start.current, support, None, RecentIterates.at_rest(system, start.current)
-        )
-
-
-def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    """top / bottom, and 0 for a direction that has vanished."""
-    return torch.where(bottom > 0, top / torch.where(bottom > 0, bottom, 1), 0)
-
-
-def _unless_fitted(system: System, support: Support, gradient: Tensor, size: Tensor) -> Tensor:
-    """No step from the best fit on the support, where `size` is one rounding error over another."""
-    slope, first = support.pick(gradient), support.pick(system.correlation)
-    rounding = torch.minimum(
-        (ROUNDING_ULPS * system.eps) ** 2 * dot(first, first), system.eps * dot(gradient, gradient)
-    )
-    return torch.where(dot(slope, slope) > rounding, size, 0)
-
-
-def _image(system: System, support: Support, direction: Tensor) -> Tensor:
-    return system.apply(Sparse(support, support.pick(direction)).dense(system.n))
+        # The first support has the start's largest nonzeros, and then the gradient's largest
+        # entries. The gradient's scores are scaled to below 2 and shifted, so that they rank last.
+        model = system.model
+        x = start.current.x.dense(system.n)
+        gradient = system.gradient(start.current)
+        x_scores = model.scores(x / binary_scale(x))
+        gradient_scores = model.scores(gradient / binary_scale(gradient))
+        gradient_scores = gradient_scores / binary_scale(gradient_scores) - 2
+        scores = torch.where(x_scores > 0, x_scores, gradient_scores)
+        support = model.entries_of(largest(model.with_included(scores), k))
+        recent = RecentIterates.at_rest(system, start.current)
+        return LineSearchState(start.current, support, None, recent)
 
 
 @dataclass(frozen=True)
 class NIHT(_LineSearch):
-    """The best step along the gradient on the support, shortened if it proves too long off it."""
+    """IHT with an exact line search on the current support S, and backtracking if S changes."""
 
     def step(
         self, system: System, k: Count, state: LineSearchState, iteration: int
     ) -> LineSearchState:
         current, support = state.current, state.support
-        gradient, x = system.gradient(current), current.x.dense(system.n)
-        slope, image = support.pick(gradient), _image(system, support, gradient)
-        size, old = _ratio(dot(slope, slope), dot(image, image)), fingerprint(support, system.n)
-        for _ in range(_MOST_SHRINKS):
-            iterate = system.at(system.model.threshold(x + size * gradient, k))
-            move, change = iterate.x.dense(system.n) - x, iterate.residual - current.residual
-            too_long = size * dot(change, change) > _MARGIN * dot(move, move)
-            too_long &= (fingerprint(iterate.x.support, system.n) != old)[:, None]
+        gradient = system.gradient(current)
+        x = current.x.dense(system.n)
+        # mu = ||g_S||^2 / ||A g_S||^2
+        g_on_support = support.pick(gradient)
+        A_g = _apply_on_support(system, support, gradient)
+        mu = _ratio_or_zero(dot(g_on_support, g_on_support), dot(A_g, A_g))
+        support_hash = fingerprint(support, system.n)
+        for _ in range(_MAX_BACKTRACKS):
+            # x+ = H_k(x + mu g)
+            iterate = system.at(system.model.threshold(x + mu * gradient, k))
+            # A new support needs mu <= (1 - c) ||x+ - x||^2 / ||A (x+ - x)||^2.
+            x_change = iterate.x.dense(system.n) - x
+            fit_change = iterate.residual - current.residual
+            too_long = mu * dot(fit_change, fit_change) > _MARGIN * dot(x_change, x_change)
+            too_long &= (fingerprint(iterate.x.support, system.n) != support_hash)[:, None]
             if not too_long.any():
                 break
-            size = torch.where(too_long, size / (_SHRINK * _MARGIN), size)
+            mu = torch.where(too_long, mu / (_SHRINKAGE * _MARGIN), mu)
         return state.moved_to(iterate, iteration, None)
 
 
 @dataclass(frozen=True)
 class CGIHT(_LineSearch):
-    """The best step along a direction that is conjugate, on the support, to the last one."""
+    """IHT with an exact line search along directions that are conjugate on the support S."""
 
     may_idle = True
 
@@ -105,19 +99,59 @@ class CGIHT(_LineSearch):
         self, system: System, k: Count, state: LineSearchState, iteration: int
     ) -> LineSearchState:
         current, support = state.current, state.support
-        direction = gradient = system.gradient(current)
-        image = _image(system, support, gradient)
-        if state.direction is not None:
-            last = _image(system, support, state.direction)
-            overlap = _ratio(torch.linalg.vecdot(last, image)[:, None], dot(last, last))
-            rest = image - overlap * last  # only rounding if the two are parallel, as for k = 1
-            overlap = torch.where(dot(rest, rest) > system.eps * dot(image, image), overlap, 0)
-            direction, image = gradient - overlap * state.direction, image - overlap * last
-        slope = torch.linalg.vecdot(support.pick(direction), support.pick(gradient))[:, None]
-        size = _unless_fitted(system, support, gradient, _ratio(slope, dot(image, image)))
-        u = current.x.add_to(size * direction)
+        gradient = system.gradient(current)
+        A_g = _apply_on_support(system, support, gradient)
+        if state.direction is None:
+            p, A_p = gradient, A_g
+        else:
+            # p = g - beta p_previous, so that A p_S is orthogonal to A (p_previous)_S
+            A_previous = _apply_on_support(system, support, state.direction)
+            beta = _conjugation_weight(A_g, A_previous, system.eps)
+            p = gradient - beta * state.direction
+            A_p = A_g - beta * A_previous
+        # alpha = <p_S, g_S> / ||A p_S||^2
+        slope = torch.linalg.vecdot(support.pick(p), support.pick(gradient))[:, None]
+        alpha = _ratio_or_zero(slope, dot(A_p, A_p))
+        alpha = torch.where(_can_improve_on_support(system, support, gradient), alpha, 0)
+        # x = H_k(x + alpha p)
+        u = current.x.add_to(alpha * p)
         iterate = system.at(system.model.threshold(u, k))
-        return state.moved_to(iterate, iteration, direction)
+        return state.moved_to(iterate, iteration, p)
+
+
+def _apply_on_support(system: System, support: Support, v: Tensor) -> Tensor:
+    """Return A v_S, where v_S is `v` with zeros outside the support."""
+    return system.apply(Sparse(support, support.pick(v)).dense(system.n))
+
+
+def _ratio_or_zero(numerator: Tensor, denominator: Tensor) -> Tensor:
+    # The inner `where` keeps NaN out of the derivative.
+    return torch.where(denominator > 0, numerator / torch.where(denominator > 0, denominator, 1), 0)
+
+
+def _conjugation_weight(A_g: Tensor, A_previous: Tensor, eps: float) -> Tensor:
+    """Return the beta that makes A_g - beta A_previous orthogonal to A_previous.
+
+    It is 0 if the two are parallel, as they are for k = 1, since only rounding would remain.
+    """
+    overlap = torch.linalg.vecdot(A_previous, A_g)[:, None]
+    beta = _ratio_or_zero(overlap, dot(A_previous, A_previous))
+    remainder = A_g - beta * A_previous
+    return torch.where(dot(remainder, remainder) > eps * dot(A_g, A_g), beta, 0)
+
+
+def _can_improve_on_support(system: System, support: Support, gradient: Tensor) -> Tensor:
+    """Return (B, 1): whether the gradient on the support is more than rounding.
+
+    Otherwise x is the best fit there, and a line search divides one rounding error by another.
+    """
+    on_support = support.pick(gradient)
+    at_zero = support.pick(system.correlation)
+    rounding = torch.minimum(
+        (ROUNDING_ULPS * system.eps) ** 2 * dot(at_zero, at_zero),
+        system.eps * dot(gradient, gradient),
+    )
+    return dot(on_support, on_support) > rounding
 
 
 @solver("NIHT")

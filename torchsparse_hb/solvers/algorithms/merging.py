@@ -17,8 +17,8 @@ from ..result import Result
 
 class MergingState(NamedTuple):
     current: Iterate
-    fit: Sparse
-    signature: Tensor
+    fit: Sparse  # the last least-squares fit, which for CoSaMP comes before pruning
+    signature: Tensor  # the hash of that fit's support
 
 
 class _Merging(Algorithm[MergingState]):
@@ -26,12 +26,6 @@ class _Merging(Algorithm[MergingState]):
 
     def init(self, system: System, k: Count, start: Start) -> MergingState:
         return MergingState(start.current, start.current.x, torch.zeros_like(k.each))
-
-
-def _merged_fit(system: System, current: Iterate, newcomers: Count) -> Iterate:
-    """Least squares on the current support and the columns most like the residual."""
-    candidates = system.model.largest(system.gradient(current), newcomers)
-    return project(system, union(candidates, current.x.support, system.n), current.x)
 
 
 @dataclass(frozen=True)
@@ -43,10 +37,14 @@ class SP(_Merging):
     fit_width = 2
 
     def step(self, system: System, k: Count, state: MergingState, iteration: int) -> MergingState:
-        iterate = _merged_fit(system, state.current, k)
-        # From zero, the merged support has just k units, and only signs can leave some idle.
-        if state.current.x.support.width or system.model.nonnegative:
-            pruned = system.model.prune(iterate.x, k)
+        model, x = system.model, state.current.x
+        candidates = model.largest(system.gradient(state.current), k)
+        merged = union(candidates, x.support, system.n)
+        iterate = project(system, merged, x)
+        # From x = 0 the merged support has only k units, so there is nothing to prune, except the
+        # zeros of a non-negative fit.
+        if x.support.width > 0 or model.nonnegative:
+            pruned = model.prune(iterate.x, k)
             iterate = project(system, pruned.support, pruned)
         return MergingState(iterate, iterate.x, fingerprint(iterate.x.support, system.n))
 
@@ -60,8 +58,12 @@ class CoSaMP(_Merging):
     fit_width = 3
 
     def step(self, system: System, k: Count, state: MergingState, iteration: int) -> MergingState:
-        fit = _merged_fit(system, state.current, k.times(2, limit=system.model.units)).x
-        iterate = system.at(system.model.prune(fit, k))
+        model, x = system.model, state.current.x
+        two_k = k.times(2, limit=model.units)
+        candidates = model.largest(system.gradient(state.current), two_k)
+        merged = union(candidates, x.support, system.n)
+        fit = project(system, merged, x).x
+        iterate = system.at(model.prune(fit, k))
         return MergingState(iterate, fit, fingerprint(fit.support, system.n))
 
     def last_fit(self, state: MergingState) -> Sparse:

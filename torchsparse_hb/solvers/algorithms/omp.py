@@ -25,7 +25,9 @@ from ..result import Result, Status
 from ..settings import Settings
 from ..solve import solve_flat
 
-_FIRST_SIZE, _GROWTH = 32, 4  # without k
+# Without k, OMP starts with this size limit, and runs again with a larger one where it must.
+_FIRST_LIMIT = 32
+_LIMIT_GROWTH = 4
 _COPIES = 3  # of each x, while two runs are merged
 
 
@@ -33,18 +35,14 @@ class OMPState(NamedTuple):
     current: Iterate
     factor: GrowingFactor
     chosen: Support  # of units
-    first_picks: Support  # a warm start's columns, largest first
+    warm_start: Support  # the nonzero units of x0, largest first
     signature: None = None
-    goes_on: Tensor | None = None  # (B,): even after k iterations
+    goes_on: Tensor | None = None  # (B,): whether to continue even after k iterations
 
 
 @dataclass(frozen=True)
 class OMP(Algorithm[OMPState]):
-    """Add the column most like the residual, and fit on all chosen so far; k times.
-
-    A non-negative fit may leave some at zero. Further steps then drop those and add others, as
-    Lawson and Hanson's do, until k are in use or the residual stops falling.
-    """
+    """Add the column most correlated with the residual, and fit on all chosen columns, k times."""
 
     kernel = "omp"
     may_idle = True
@@ -55,50 +53,67 @@ class OMP(Algorithm[OMPState]):
         return k * k
 
     def init(self, system: System, k: Count, start: Start) -> OMPState:
-        zero, given = system.at(Sparse.zero(system.y)), start.current.x
-        picks = (
-            system.model.nonzero_units(given.dense(system.n))
-            if given.support.width
-            else given.support
-        )
-        return OMPState(zero, GrowingFactor.empty(system, k.most), zero.x.support, picks)
+        zero = system.at(Sparse.zero(system.y))
+        x0 = start.current.x
+        warm_start = x0.support
+        if warm_start.width > 0:
+            warm_start = system.model.nonzero_units(x0.dense(system.n))
+        return OMPState(zero, GrowingFactor.empty(system, k.most), zero.x.support, warm_start)
 
     def step(self, system: System, k: Count, state: OMPState, iteration: int) -> OMPState:
-        model, gradient = system.model, system.gradient(state.current)
+        model = system.model
+        gradient = system.gradient(state.current)
         scores = model.with_included(model.scores(gradient))
         if model.nonnegative:
             return _nonnegative_step(system, k, state, scores, iteration)
-        column = _next_unit(scores.scatter_(1, state.chosen.columns, -torch.inf), state, iteration)
-        chosen = torch.cat([state.chosen.columns, column], 1)
+        # j = argmax |A^H (y - A x)|, among the units that are not in the support S
+        scores.scatter_(1, state.chosen.columns, -torch.inf)
+        unit = _next_unit(scores, state.warm_start, iteration)
+        # S gains j, and x minimises ||y - A x|| among the vectors with support in S
+        chosen = torch.cat([state.chosen.columns, unit], 1)
         factor, iterate = extend(system, state.factor, state.current, chosen, gradient)
-        return OMPState(iterate, factor, Support(chosen), state.first_picks)
+        return OMPState(iterate, factor, Support(chosen), state.warm_start)
 
 
-def _next_unit(scores: Tensor, state: OMPState, iteration: int) -> Tensor:
-    best, picks, slot = top(scores, 1), state.first_picks, slice(iteration, iteration + 1)
-    if iteration >= picks.width:
+def _next_unit(scores: Tensor, warm_start: Support, iteration: int) -> Tensor:
+    """Return (B, 1): the warm start's next unit while it has one, or else the best scoring one."""
+    best = top(scores, 1)
+    if iteration >= warm_start.width:
         return best
-    return torch.where(picks.mask()[:, slot], picks.columns[:, slot], best)
+    has_unit = warm_start.mask()[:, iteration, None]
+    return torch.where(has_unit, warm_start.columns[:, iteration, None], best)
 
 
 def _nonnegative_step(
     system: System, k: Count, state: OMPState, scores: Tensor, iteration: int
 ) -> OMPState:
-    model, old, is_early = system.model, state.chosen, k.each[:, None] > iteration
-    scores = scores.masked_fill(spread(old.columns, old.mask().int(), model.units) > 0, -torch.inf)
-    unit = torch.where(is_early, _next_unit(scores, state, iteration), top(scores, 1))
-    stays = _in_use(system, state.current, old)
-    joins = (stays.sum(1, True) < k.each[:, None]) & (scores.gather(1, unit) > 0)
-    wanted = torch.cat([torch.where(is_early, old.mask(), stays), is_early | joins], 1)
-    chosen = packed(torch.cat([old.columns, unit], 1), wanted, min(iteration + 1, k.most))
+    """Add one unit, and fit by non-negative least squares.
+
+    The first k iterations are plain OMP, but their fit may leave some units at zero. As in Lawson
+    and Hanson's method, each later iteration drops those and adds a unit with a positive score.
+    That goes on until k units are active or the residual stops falling.
+    """
+    model, chosen = system.model, state.chosen
+    in_first_k = k.each[:, None] > iteration
+    is_chosen = spread(chosen.columns, chosen.mask().int(), model.units) > 0
+    scores = scores.masked_fill(is_chosen, -torch.inf)
+    unit = torch.where(in_first_k, _next_unit(scores, state.warm_start, iteration), top(scores, 1))
+
+    is_active = _is_active(system, state.current, chosen)
+    can_enter = (is_active.sum(1, keepdim=True) < k.each[:, None]) & (scores.gather(1, unit) > 0)
+    stays = torch.where(in_first_k, chosen.mask(), is_active)
+    is_kept = torch.cat([stays, in_first_k | can_enter], 1)
+    chosen = packed(torch.cat([chosen.columns, unit], 1), is_kept, min(iteration + 1, k.most))
     fit = project(system, model.entries_of(chosen), state.current.x)
-    has_fallen = norm(fit.residual.detach()) < norm(state.current.residual.detach())
-    is_short = _in_use(system, fit, chosen).sum(1) < k.each
-    goes_on = is_short & (is_early[:, 0] | (joins[:, 0] & has_fallen))
-    return OMPState(fit, state.factor, chosen, state.first_picks, goes_on=goes_on)
+
+    has_improved = norm(fit.residual.detach()) < norm(state.current.residual.detach())
+    has_too_few = _is_active(system, fit, chosen).sum(1) < k.each
+    goes_on = has_too_few & (in_first_k[:, 0] | (can_enter[:, 0] & has_improved))
+    return OMPState(fit, state.factor, chosen, state.warm_start, goes_on=goes_on)
 
 
-def _in_use(system: System, fit: Iterate, units: Support) -> Tensor:
+def _is_active(system: System, fit: Iterate, units: Support) -> Tensor:
+    """Return which slots of `units` are positive in the fit, or are always included."""
     model = system.model
     return units.pick(model.with_included(model.scores(fit.x.dense(system.n)))) > 0
 
@@ -133,19 +148,27 @@ def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: Unpack[Opti
 
 
 def _to_a_tolerance(problems: Problems, settings: Settings, rows: Tensor) -> Result:
-    """Memory and set-up grow with k, so only the problems that need a large one get it."""
+    """Run OMP until it meets the tolerance, raising k only for the problems that need more.
+
+    Memory and set-up time grow with k. A callback must see one run, so it gets the full k at once.
+    """
     model, m = problems.model, problems.operator.shape[0]
-    most = min(model.units, m + len(model.included)) if problems.ridge is None else model.units
-    size = most if settings.callback else min(most, _FIRST_SIZE + len(model.included))
+    max_limit = model.units
+    if problems.ridge is None:
+        max_limit = min(max_limit, m + len(model.included))
+    limit = max_limit if settings.callback else min(max_limit, _FIRST_LIMIT + len(model.included))
 
-    def up_to(size: int, only: Tensor | None) -> Result:
-        sized = dataclasses.replace(problems, k=np.full_like(problems.k, size))
-        return solve_flat(OMP(), sized, settings, only)
+    def solve_up_to(limit: int, only: Tensor | None) -> Result:
+        limited = dataclasses.replace(problems, k=np.full_like(problems.k, limit))
+        return solve_flat(OMP(), limited, settings, only)
 
-    result = up_to(size, None)
-    while size < most and (short := result.status == Status.FIXED_POINT).any():
-        again = up_to(size := min(_GROWTH * size, most), short)
-        result = merged(
-            short, again, result, torch.where(short, again.iterations, result.iterations)
-        )
+    result = solve_up_to(limit, None)
+    while limit < max_limit:
+        needs_more = result.status == Status.FIXED_POINT
+        if not needs_more.any():
+            break
+        limit = min(_LIMIT_GROWTH * limit, max_limit)
+        again = solve_up_to(limit, needs_more)
+        iterations = torch.where(needs_more, again.iterations, result.iterations)
+        result = merged(needs_more, again, result, iterations)
     return result
