@@ -239,7 +239,7 @@ class Operator(ABC):
         self._kept = None
 
     def _doubt(self) -> None:
-        """Note that the caller has had the operator, so the cache is checked before its next use."""
+        """The caller may have changed the operator, so check the cache before its next use."""
         self._is_in_doubt = True
         for part in self._inner():
             part._doubt()

@@ -87,7 +87,9 @@ def check_problems(
     count, real = math.prod(batch.shape), dtype.to_real()
     if scales is not None:
         is_shared = math.prod(scales.shape[:-1]) == 1
-        scales = scales.to(real).to(device).reshape(1, -1) if is_shared else batch.rows(scales, real)
+        scales = (
+            scales.to(real).to(device).reshape(1, -1) if is_shared else batch.rows(scales, real)
+        )
     reuses_operator = operator is A and operator._is_worth_keeping(count)
     if operator is A and not reuses_operator:
         # On a copy, what this call derives from the operator ends with the call.

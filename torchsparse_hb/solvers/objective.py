@@ -70,7 +70,9 @@ def _check_shape(given: torch.Size, y_shape: torch.Size, problem_dims: int) -> N
     pairs = list(zip(reversed(given), reversed(y_shape), strict=False))
     fits = [side in (1, wanted) for side, wanted in pairs]
     if given and given[-1] == y_shape[-1]:
-        is_valid = all(fits[:problem_dims]) and all(1 in pair or len(set(pair)) == 1 for pair in pairs)
+        is_valid = all(fits[:problem_dims]) and all(
+            1 in pair or len(set(pair)) == 1 for pair in pairs
+        )
     else:
         is_valid = all(fits) and len(given) <= len(y_shape)
     if not is_valid:

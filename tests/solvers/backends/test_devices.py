@@ -12,6 +12,7 @@ from benchmarks.dispatch import OperationLog, per_iteration
 from tests.helpers import ALL, draw, on, relative_error
 from torchsparse_hb.core.precision import full_precision
 from torchsparse_hb.linalg.policy import accelerator_path
+from torchsparse_hb.solvers.algorithm import Chunk
 from torchsparse_hb.solvers.backends.tensor import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
@@ -77,27 +78,27 @@ def test_working_memory_stays_within_the_budget(name, matrices, tensor_device):
 def test_lack_of_memory_halves_the_chunk(error, monkeypatch, tensor_device):
     A, _, y = draw(40, 80, 8, batch=(64,))
     expected = hb.hbhtp(*on(tensor_device, A, y), 8)
-    record, sizes = driver.Driver._record, []
+    check, sizes = Chunk.is_out_of_range, []
     run = driver.Driver.run
 
     def run_and_note(self, system, *rest):
         sizes.append(len(system.y))
         run(self, system, *rest)
 
-    def record_then_fail(self, *arguments, **keywords):
-        record(self, *arguments, **keywords)
+    def fail_after_writing_x(*arguments):
         if sizes[-1] > 20:
             raise error
+        return check(*arguments)
 
     monkeypatch.setattr(driver.Driver, "run", run_and_note)
-    monkeypatch.setattr(driver.Driver, "_record", record_then_fail)
+    monkeypatch.setattr(Chunk, "is_out_of_range", fail_after_writing_x)
     found = hb.hbhtp(*on(tensor_device, A, y), 8)
     assert sizes == [64, 32, 16, 16, 16, 16]
     torch.testing.assert_close(found.x, expected.x)
 
 
 @pytest.mark.parametrize("message", ["out of memory", "something else"])
-def test_errors_that_halving_cannot_mend_are_raised(message, monkeypatch):
+def test_errors_that_halving_cannot_fix_are_raised(message, monkeypatch):
     def fail(*_):
         raise RuntimeError(message)
 

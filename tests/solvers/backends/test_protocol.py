@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 import torchsparse_hb as hb
 from tests.conftest import on
 from tests.helpers import draw, relative_error
-from torchsparse_hb.core.chunks import chunks, retry_with_less_memory
+from torchsparse_hb.core.budget import Budget
 from torchsparse_hb.native.call import Call
 from torchsparse_hb.solvers import solve
+from torchsparse_hb.solvers.algorithm import Chunk
 from torchsparse_hb.solvers.arguments import check_problems
 from torchsparse_hb.solvers.backends import Backend, tallying
-from torchsparse_hb.solvers.algorithm import Chunk
 from torchsparse_hb.solvers.engine import pieces
 from torchsparse_hb.solvers.settings import Settings
 
@@ -54,7 +54,7 @@ def test_a_test_that_names_the_kernel_fails_without_it():
 
 @given(st.integers(0, 200), st.integers(1, 9000), st.integers(0, 9000), st.integers(1, 50))
 def test_chunks_hold_each_row_once_and_fit_the_budget(count, budget, held, most):
-    found = list(chunks(np.arange(count), budget, 100, held, most))
+    found = list(Budget(budget).chunks(np.arange(count), 100, held, most))
     assert [row for chunk in found for row in chunk] == list(range(count))
     for chunk in found:
         assert 1 <= len(chunk) <= most
@@ -85,17 +85,17 @@ def test_each_problem_is_solved_once_within_the_budget(count, each, budget, room
 
 
 def test_the_retry_gives_up_at_a_tiny_budget_and_never_hides_another_error():
-    budgets = []
+    budget, budgets = Budget(2**15), []
 
-    def attempt(budget):
-        budgets.append(budget)
+    def attempt():
+        budgets.append(budget.size)
         raise MemoryError
 
     with pytest.raises(MemoryError):
-        retry_with_less_memory(attempt, 2**15, lambda: budgets.append("cleaned"))
+        budget.retry(attempt, lambda: budgets.append("cleaned"))
     assert budgets == [2**15, "cleaned", 2**14, "cleaned", 2**13, "cleaned", 2**12]
-    with pytest.raises(RuntimeError, match="shape"):
-        retry_with_less_memory(lambda _: torch.ones(2) @ torch.ones(3), 2**15, pytest.fail)
+    with pytest.raises(RuntimeError, match="size"):
+        Budget(2**15).retry(lambda: torch.ones(2) @ torch.ones(3), pytest.fail)
 
 
 @pytest.mark.parametrize("solver", [hb.recover, hb.stepwise, hb.hbhtp])
@@ -112,7 +112,7 @@ def test_a_shortage_between_chunks_loses_and_repeats_nothing(solver, layout, mon
 
     monkeypatch.setattr(pieces, "_chunk_of", short_of_memory)
     weights = 1 + np.random.default_rng(0).random(y.shape)
-    found = solver(A, y, 2, weights=weights, layout=layout, memory_budget=2**17)
+    found = solver(A, y, 2, weights=weights, layout=layout)
     assert sum(sizes) - sizes[0] - sizes[2] == 24
     assert relative_error(found.x.to_dense(), x).max() < 1e-9
 

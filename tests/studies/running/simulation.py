@@ -16,6 +16,7 @@ from unittest import mock
 import numpy as np
 import torch
 from scipy.special import expit
+from torchsparse_hb.solvers.engine.splitter import in_parts
 
 from torchsparse_hb import studies
 from torchsparse_hb.linalg.model import SparsityModel
@@ -23,7 +24,6 @@ from torchsparse_hb.linalg.policy import Policy, accelerator_path
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers.algorithms import heavy_ball, merging
 from torchsparse_hb.solvers.backends.tensor import TensorPath
-from torchsparse_hb.solvers.engine.splitter import in_parts
 from torchsparse_hb.solvers.problems import Problems
 from torchsparse_hb.solvers.settings import Settings
 from torchsparse_hb.studies.design import protocols

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...core.chunks import retry_with_less_memory
+from ...core.budget import Budget
 from ...core.context import set_to
 from ..algorithm import AnyAlgorithm
 from ..engine.answers import Answers
@@ -34,9 +34,9 @@ class Backend(ABC):
         problems: Problems,
         settings: Settings,
         answers: Answers,
-        budget: int,
+        budget: Budget,
     ) -> None:
-        """Solve the problems that are unsolved in `answers`, within `budget` bytes.
+        """Solve the problems that are unsolved in `answers`, within the budget.
 
         A problem's status must be written after its x, since the status marks it as solved.
         """
@@ -46,7 +46,9 @@ class Backend(ABC):
     ) -> None:
         """Call `solve`, and call it again with a smaller budget if memory runs out."""
 
-        def attempt(budget: int) -> None:
+        budget = Budget(settings.budget_on(problems.y.device))
+
+        def attempt() -> None:
             if answers.has_unsolved():
                 self.solve(algorithm, problems, settings, answers, budget)
 
@@ -55,7 +57,7 @@ class Backend(ABC):
             answers.reset_unsolved()
 
         note(self.name, int(np.count_nonzero(answers.unsolved())))
-        retry_with_less_memory(attempt, settings.budget_on(problems.y.device), clean_up)
+        budget.retry(attempt, clean_up)
 
 
 @contextlib.contextmanager

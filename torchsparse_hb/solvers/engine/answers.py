@@ -97,7 +97,7 @@ class Answers:
         return self.status == DECLINED
 
     def has_unsolved(self) -> bool:
-        return np.count_nonzero(self.status == DECLINED) > 0
+        return bool(np.count_nonzero(self.status == DECLINED))
 
     def reset_unsolved(self) -> None:
         """Erase what an attempt wrote for problems that it did not finish."""

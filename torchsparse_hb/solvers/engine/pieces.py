@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.chunks import chunks, matrices_per_group, retry_with_less_memory
+from ...core.budget import Budget
 from ...core.tensors import large_zeros, sparse_tensor
 from ...core.transfers import as_index
 from ...linalg.policy import cache_limit
@@ -53,38 +53,37 @@ def solve_in_chunks(
         return joined.result()
 
     # Only problems of one kind share a chunk. Kind 0 has nothing to solve, or is already solved.
-    kinds, most = np.ones(count, np.int64), math.inf
+    kinds, most = np.ones(count, np.int64), count
     if problems.scales is not None:
         kinds = kinds_of_weights(problems, counts_rows).copy()
         per_problem += _BYTES_FOR_WEIGHTS * problems.model.channels * (m + n)
         per_matrix = max(per_matrix, problems.y.itemsize * m * n)
         most = max(1, cache_limit(problems.on_accelerator) // per_problem)
-    stack = Stack(problems)
+    stack, budget = Stack(problems), Budget(settings.budget_on(problems.y.device))
 
-    def solve_chunk(group: Problems, matrices: range, rows: np.ndarray, budget: int) -> None:
+    def solve_chunk(group: Problems, matrices: range, rows: np.ndarray) -> None:
         index = as_index(rows.ravel(), problems.y.device)
         chunk = _chunk_of(group, stack, matrices, rows, index)
         if chunk.scales is not None:
             chunk = on_weighted_rows(chunk, kinds[rows[0, 0]])
-        joined.add(rows, index, solve(chunk, _for_chunk(settings, budget, index), index))
+        joined.add(rows, index, solve(chunk, _for_chunk(settings, budget.size, index), index))
         kinds[rows] = 0
 
-    def solve_group(matrices: range, members: np.ndarray, budget: int) -> None:
+    def solve_group(matrices: range, members: np.ndarray) -> None:
         # The chunks of a group share one operator, and so share what is prepared from it.
         group = _on_matrices(stack, matrices)
         for table in _tables_of_one_kind(members, kinds):
-            for rows in chunks(table, budget, 2 * per_problem, len(matrices) * per_matrix, most):
-                solve_chunk(group, matrices, rows, budget)
+            for rows in budget.chunks(table, 2 * per_problem, len(matrices) * per_matrix, most):
+                solve_chunk(group, matrices, rows)
 
-    def attempt(budget: int) -> None:
+    def attempt() -> None:
         # Several matrices share a chunk only if all of their problems fit in it.
-        whole = int(min(budget // (2 * per_problem), most)) * stack.count // count
-        for matrices, members in stack.groups(matrices_per_group(budget, per_matrix, whole)):
+        whole = min(budget.size // (2 * per_problem), most) * stack.count // count
+        for matrices, members in stack.groups(budget.matrices_per_group(per_matrix, whole)):
             if kinds[members].any():
-                solve_group(matrices, members, budget)
+                solve_group(matrices, members)
 
-    budget = settings.budget_on(problems.y.device)
-    retry_with_less_memory(attempt, budget, problems.operator._clear_cache)
+    budget.retry(attempt, problems.operator._clear_cache)
     return joined.result()
 
 

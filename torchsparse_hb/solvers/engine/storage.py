@@ -104,7 +104,7 @@ def _numbers_in_copies(m: int, n: int, in_kernel: bool) -> int:
 
 
 def warn_if_budget_is_slow(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> None:
-    """Warn once for a kept matrix whose Gram matrix would save much time, but exceeds the budget."""
+    """Warn once if the Gram matrix of a kept A would save much time, but exceeds the budget."""
     A, y, (m, n) = problems.operator, problems.y, problems.operator.shape
     if not (problems.reuses_operator and n >= _LEAST_COLUMNS and type(A) is Dense and y.is_cpu):
         return

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import torch
 
+from ....core.budget import Budget
 from ....core.callers import depth_in_package
 from ....core.tracing import any_needs_gradient
 from ....native.call import FAMILIES, GRAM, Call, execute
@@ -20,7 +21,7 @@ from ...settings import Settings
 from .. import Backend
 from .call import kernel_arguments
 from .matrices import KernelMatrices
-from .pairs import as_real_problems, real_form_fits
+from .pairs import REAL_FORM_SHARE, as_real_problems, real_form_fits
 from .replay import record
 
 SEARCH = "search"  # the `kernel` of a stepwise search, which is run from inside the tensor path
@@ -51,11 +52,12 @@ class Kernel(Backend):
         problems: Problems,
         settings: Settings,
         answers: Answers,
-        budget: int,
+        budget: Budget,
     ) -> None:
         is_complex, x = problems.y.is_complex(), answers.vectors[0]
         if is_complex:
-            problems, settings, budget = as_real_problems(problems, settings, budget)
+            problems, settings = as_real_problems(problems, settings)
+            budget = Budget(max(1, int((1 - REAL_FORM_SHARE) * budget.size)))
         call = kernel_arguments(algorithm, problems, settings, answers)
         try:
             _solve_real(call, algorithm, problems, answers.unsolved(), budget)
@@ -66,7 +68,7 @@ class Kernel(Backend):
 
 
 def _solve_real(
-    call: Call, algorithm: AnyAlgorithm, problems: Problems, wanted: np.ndarray, budget: int
+    call: Call, algorithm: AnyAlgorithm, problems: Problems, wanted: np.ndarray, budget: Budget
 ) -> None:
     """Call the kernel once for each group of matrices.
 
@@ -115,9 +117,10 @@ def _has_the_options(problems: Problems, settings: Settings) -> bool:
         return False
     if settings.callback is not None and not isinstance(settings.callback, StopNear):
         return False
-    if problems.y.is_complex():
-        if problems.weighted_rows is not None or not real_form_fits(problems, settings):
-            return False
+    if problems.y.is_complex() and (
+        problems.weighted_rows is not None or not real_form_fits(problems, settings)
+    ):
+        return False
     # A pursuit's gradient is attached afterwards, so autograd is then off here.
     return not any_needs_gradient(problems.tensors)
 
@@ -129,7 +132,8 @@ def _is_quicker(algorithm: AnyAlgorithm, problems: Problems, settings: Settings)
         return False
     leaves_threads_idle = 0 < _THREADS_FOR_EACH * count <= torch.get_num_threads()
     if leaves_threads_idle and algorithm.fit_width:
-        if _iteration_flops(algorithm, m, n, int(problems.k.max())) > _LARGE_ITERATION:
+        flops = _iteration_flops(algorithm, m, n, int(problems.k.max()))
+        if flops > _LARGE_ITERATION:
             return False
     size = math.prod(problems.base.shape) * problems.y.itemsize
     # The kernel needs a row-major copy of a strided matrix, which the tensor path does not.
@@ -151,7 +155,7 @@ def _iteration_flops(algorithm: AnyAlgorithm, m: int, n: int, k: int) -> int:
 def warn_if_kernel_is_missed(
     algorithm: AnyAlgorithm, problems: Problems, settings: Settings, seconds: float
 ) -> None:
-    """Tell a user who has no kernel, once, when the calls that it would take have cost real time."""
+    """Warn once if there is no kernel, and the calls that it would take have cost real time."""
     global _seconds_without_kernel
     if problems.on_accelerator or algorithm.kernel is None:
         return

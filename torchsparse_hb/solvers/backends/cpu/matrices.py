@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....core.chunks import matrices_per_group
+from ....core.budget import Budget
 from ....native import basis
 from ....native.call import GRAM, RAW, Call, Prepared, execute
 from ....native.loader import current
@@ -28,7 +28,7 @@ class KernelMatrices:
     """Fills in the fields of `call` that concern matrices and scratch memory."""
 
     def __init__(
-        self, call: Call, algorithm: AnyAlgorithm, stack: Stack, k: np.ndarray, budget: int
+        self, call: Call, algorithm: AnyAlgorithm, stack: Stack, k: np.ndarray, budget: Budget
     ) -> None:
         library, problems = current().library, stack.problems
         assert library is not None
@@ -38,7 +38,7 @@ class KernelMatrices:
         self._stack = stack
         self._problems = problems
         self._budget = budget
-        room = int(KERNEL_SHARE * budget)
+        room = int(KERNEL_SHARE * budget.size)
 
         def level_for(reuse: float) -> int:
             storage = storage_for(algorithm, problems, k, reuse / stack.count, room, in_kernel=True)
@@ -68,7 +68,7 @@ class KernelMatrices:
         if not stack.is_contiguous:
             size += copy_bytes
         most = max(_GROUP_BYTES // max(size, 1), call.threads)
-        return matrices_per_group(self._budget, size, most)
+        return self._budget.matrices_per_group(size, most)
 
     def hand_over(self, group: range, k: np.ndarray, is_short: bool) -> None:
         """Point the call at a group of the stack's matrices, for problems with these k."""
@@ -77,7 +77,7 @@ class KernelMatrices:
             call.point(matrices=matrices)
         call.matrix_count = len(group)
         held = len(group) * self._prepared_bytes()
-        call.scratch_bytes = max(self._budget - held, self._budget // 2)
+        call.scratch_bytes = self._budget.room_beside(held)
         if call.level == RAW:
             return
         has_tableaux = self._tableaux_pay(k, held)
@@ -88,7 +88,7 @@ class KernelMatrices:
             addresses = _tableau_addresses(prepared, matrices)
             call.point(tableaux=addresses, tableau_pays=basis.paying_widths(call.m, call.n))
             held += basis.bytes_of_tableaux(call.n, len(group))
-            call.scratch_bytes = max(self._budget - held, self._budget // 2)
+            call.scratch_bytes = self._budget.room_beside(held)
 
     def release(self) -> None:
         """Free a group before the next is prepared."""
@@ -134,7 +134,7 @@ class KernelMatrices:
             return False
         if algorithm.one_column_per_iteration or not basis.suits(m, n):
             return False
-        if held + basis.bytes_to_make(m, n, call.matrix_count) > self._budget:
+        if held + basis.bytes_to_make(m, n, call.matrix_count) > self._budget.size:
             return False
         columns = k * (n / self._problems.model.units)
         fits = np.where(2 * columns > m, _ITERATIONS_PAST_HALF, algorithm.typical_iterations)

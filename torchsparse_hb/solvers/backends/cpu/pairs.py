@@ -16,19 +16,16 @@ from ...problems import Problems, Stack
 from ...result import StopNear
 from ...settings import Settings
 
-_SHARE_OF_BUDGET = 1 / 4  # that the real matrices may take
+REAL_FORM_SHARE = 1 / 4  # of the budget, which the real matrices may take
 
 
 def real_form_fits(problems: Problems, settings: Settings) -> bool:
     m, n = problems.operator.shape
     size = 2 * Stack(problems).count * m * n * problems.y.itemsize
-    return size <= _SHARE_OF_BUDGET * settings.host_budget
+    return size <= REAL_FORM_SHARE * settings.host_budget
 
 
-def as_real_problems(
-    problems: Problems, settings: Settings, budget: int
-) -> tuple[Problems, Settings, int]:
-    """The real problems, their settings, and the budget that the real matrices leave."""
+def as_real_problems(problems: Problems, settings: Settings) -> tuple[Problems, Settings]:
     model, y = problems.model, problems.y
     scaling = Scaling(settings.normalize, Repeats(model.repeats, problems.given_eps))
     make = partial(_real_matrices, problems, scaling)
@@ -50,7 +47,7 @@ def as_real_problems(
         truth = as_reals(settings.callback.truth.to(y.dtype))
         callback = StopNear(truth, settings.callback.tolerance)
         settings = dataclasses.replace(settings, callback=callback)
-    return real, settings, max(1, int((1 - _SHARE_OF_BUDGET) * budget))
+    return real, settings
 
 
 def _real_matrices(problems: Problems, scaling: Scaling) -> Dense:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from torch import Tensor
 
-from ....core.chunks import chunks, matrices_per_group, retry_with_less_memory
+from ....core.budget import Budget
 from ....core.precision import full_precision
 from ....core.tracing import any_needs_gradient, outside_autograd
 from ....linalg.batched import BatchedMatrix, MatrixFree
@@ -45,7 +45,7 @@ class TensorPath(Backend):
         problems: Problems,
         settings: Settings,
         answers: Answers,
-        budget: int,
+        budget: Budget,
     ) -> None:
         driver = Driver(algorithm, settings, answers, problems.signal_shape)
 
@@ -67,17 +67,17 @@ def visit_chunks(
     The chunks have the size that `algorithm` would get. If memory runs out, one is visited again.
     """
     waiting = only.cpu().numpy().copy()
+    budget = Budget(settings.budget_on(problems.y.device))
 
     def visit_chunk(system: System, chunk: Chunk, start: Start, rows: np.ndarray) -> None:
         visit(system, chunk, start)
         waiting[rows] = False
 
-    def attempt(budget: int) -> None:
+    def attempt() -> None:
         if waiting.any():
             Plan(algorithm, problems, settings, waiting, budget).for_each_chunk(visit_chunk)
 
-    budget = settings.budget_on(problems.y.device)
-    retry_with_less_memory(attempt, budget, problems.operator._clear_cache)
+    budget.retry(attempt, problems.operator._clear_cache)
 
 
 @dataclass(frozen=True)
@@ -98,13 +98,14 @@ class Plan:
         problems: Problems,
         settings: Settings,
         wanted: np.ndarray,
-        budget: int,
+        budget: Budget,
     ) -> None:
         self.algorithm = algorithm
         self.problems = problems
         self.wanted = wanted
+        self.budget = budget
         self.stack = Stack(problems)
-        self.policy = Policy.for_call(problems.on_accelerator, problems.y.dtype, budget)
+        self.policy = Policy.for_call(problems.on_accelerator, problems.y.dtype, budget.size)
 
         model, normalize = problems.model, settings.normalize
         preferred_columns = model.included if model.groups is None else ()
@@ -117,7 +118,9 @@ class Plan:
         self._layout, self._matrix_bytes = _Layout(Storage(False, False), 1), 0
         if problems.is_stored:
             self._layout = self._choose_layout()
-            self._matrix_bytes = self.policy.matrix_bytes(*problems.base.shape, self._layout.storage)
+            self._matrix_bytes = self.policy.matrix_bytes(
+                *problems.base.shape, self._layout.storage
+            )
             self.policy = replace(self.policy, held=self._matrix_bytes * self._layout.group_size)
 
     def for_each_chunk(self, visit: Visit) -> None:
@@ -131,12 +134,12 @@ class Plan:
 
     def chunks(self, matrices: range, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Cut the problems of one group of matrices into chunks."""
-        policy, held = self.policy, len(matrices) * self._matrix_bytes
+        held = len(matrices) * self._matrix_bytes
         enough = self.algorithm.efficient_batch if self.problems.is_stored else 1
         for band in self._bands_of_k(rows):
             sizes = self._numbers_per_problem(int(self.problems.k[band].max()))
-            bytes_per_problem, most = policy.chunk_limits(*sizes, enough)
-            yield from chunks(band, policy.budget, _CHUNK_SHARE * bytes_per_problem, held, most)
+            bytes_per_problem, most = self.policy.chunk_limits(*sizes, enough)
+            yield from self.budget.chunks(band, _CHUNK_SHARE * bytes_per_problem, held, most)
 
     def _visit_group(self, matrices: range, rows: np.ndarray, visit: Visit) -> None:
         """The prepared matrices are freed when this returns, before the next group is made."""
@@ -222,7 +225,7 @@ class Plan:
         room = policy.budget // 2
         storage = storage_for(self.algorithm, problems, k, per_matrix, room, in_kernel=False)
         most = min(count, policy.most_matrices(m, n, storage))
-        group_size = matrices_per_group(policy.budget, policy.matrix_bytes(m, n, storage), most)
+        group_size = self.budget.matrices_per_group(policy.matrix_bytes(m, n, storage), most)
         return _Layout(storage, group_size, {} if reuse > 1 else None)
 
     def _prepare(self, matrices: range) -> Matrices:

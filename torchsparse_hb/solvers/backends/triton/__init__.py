@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....core.chunks import chunks
+from ....core.budget import Budget
 from ....core.precision import full_precision
 from ....core.tracing import any_needs_gradient, outside_autograd
 from ....core.transfers import as_index
@@ -80,7 +80,7 @@ class Triton(Backend):
         problems: Problems,
         settings: Settings,
         answers: Answers,
-        budget: int,
+        budget: Budget,
     ) -> None:
         assert algorithm.kernel is not None
         rows = np.flatnonzero(answers.unsolved() & (problems.k <= max(SLOTS[algorithm.kernel])))
@@ -98,7 +98,7 @@ def _solve_rows(
     problems: Problems,
     settings: Settings,
     answers: Answers,
-    budget: int,
+    budget: Budget,
     rows: np.ndarray,
     defers_check: bool,
 ) -> bool:
@@ -106,7 +106,7 @@ def _solve_rows(
     from .launch import Batch, bytes_per_problem, run  # which imports Triton
 
     tables, is_stale = _tables(problems, settings.normalize, defers_check)
-    form = _form(algorithm, problems, problems.k[rows], tables, budget)
+    form = _form(algorithm, problems, problems.k[rows], tables, budget.size)
     if not (tables.is_finite and self_test.passes(form, problems.y.device)):
         return True  # the problems stay unsolved, for the tensor path
     held = tables.atoms.nbytes
@@ -114,7 +114,7 @@ def _solve_rows(
         held += outside_autograd(tables.add_gram).nbytes
 
     limit = algorithm.iteration_limit(settings.max_iter)
-    for chunk in chunks(rows, budget, bytes_per_problem(form, tables), held, _MOST_PROBLEMS):
+    for chunk in budget.chunks(rows, bytes_per_problem(form, tables), held, _MOST_PROBLEMS):
         y, steps = problems.y, problems.parameters
         if len(chunk) < len(y):
             y, steps = take((y, steps), as_index(chunk, y.device))

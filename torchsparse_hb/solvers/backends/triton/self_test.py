@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from ....core.budget import is_out_of_memory
 from ....core.callers import depth_in_package
-from ....core.chunks import is_out_of_memory
 from ....core.tracing import outside_autograd
 from ....linalg.matrices import Scaling
 from ...result import Status
