@@ -103,7 +103,8 @@ def a_sparse_matrix_with_wrong_norms(patch):
 @breaks(properties.as_a_module)
 def a_module_with_other_options(patch):
     patch.setattr(
-        "torchsparse_hb.nn._Solver._call", lambda self: ("omp", properties.SOLVERS["iht"], {})
+        "torchsparse_hb.nn._Solver._solver_and_options",
+        lambda self: ("omp", properties.SOLVERS["iht"], {}),
     )
 
 

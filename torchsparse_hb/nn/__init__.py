@@ -20,9 +20,9 @@ from ..solvers.objective import FitOptions, included_units
 from ..solvers.result import Result
 from ..solvers.settings import Settings
 from ..solvers.solve import solve
-from .recovery import STORED, Recovery
+from .recovery import TENSOR_OPTIONS, Recovery
 
-_DESCRIPTION = """`hb.{name}` as a module. `forward(y)` gives x, and `solve(y)` the whole `Result`.
+_DOCSTRING = """`hb.{name}` as a module. `forward(y)` gives x, and `solve(y)` the whole `Result`.
 
 Args:
     A: the matrix or operator. Pass a `torch.nn.Parameter` to learn it.
@@ -37,42 +37,45 @@ Examples:
 
 
 class _Solver(Recovery):
+    """The base of the class that `_module_class` makes for each registered solver."""
+
     _name: ClassVar[str]
 
     def __init__(self, A: Any, k: Any = None, **options: Any) -> None:
         super().__init__(A, k, options.pop("groups", None))
-        self._stored = [n for n in STORED if options.get(n) is not None]
+        self._stored = [name for name in TENSOR_OPTIONS if options.get(name) is not None]
         for name in self._stored:
-            self._keep(name, self._as_setting(name, options.pop(name)))
+            self._register_tensor(name, self._setting_as_tensor(name, options.pop(name)))
         self._options = {
-            name: v.item() if isinstance(v, np.generic) else v for name, v in options.items()
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in options.items()
         }
-        if (include := options.get("include")) is not None:  # names would not outlive a DataFrame
+        if options.get("include") is not None:  # The module does not keep a DataFrame's names.
             model = SparsityModel(self._shape[1])
-            self._options["include"] = list(included_units(include, A, model))
-        self._check()
-        self._finish()
+            self._options["include"] = list(included_units(options["include"], A, model))
+        self._check_settings()
+        self._finish_init()
 
-    def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
-        # Not `|`, which torch 2.6 and 2.7 cannot compile.
-        options = {**{name: getattr(self, name) for name in self._stored}, **self._options}
+    def _solver_and_options(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
+        tensor_options = {name: getattr(self, name) for name in self._stored}
+        options = {**tensor_options, **self._options}  # Torch 2.6 and 2.7 cannot compile `|`.
         if self._groups is not None:
             options["groups"] = self._groups
         return self._name, solver_named(self._name), options
 
 
 @functools.cache
-def _module(name: str) -> type[_Solver]:
-    described = _DESCRIPTION.format(name=name, title=TITLES[name])
-    members = {"_name": name, "__doc__": described, "__module__": __name__}
+def _module_class(name: str) -> type[_Solver]:
+    docstring = _DOCSTRING.format(name=name, title=TITLES[name])
+    members = {"_name": name, "__doc__": docstring, "__module__": __name__}
     return type(TITLES[name], (_Solver,), members)
 
 
 def __getattr__(title: str) -> type[_Solver]:
-    """Each solver's module: HBHTP, HBHT, HTP, IHT, OMP, SP, CoSaMP, NIHT, CGIHT, Stepwise, ..."""
+    """Return the module class of a registered solver, such as HBHTP, OMP or one of a user's."""
     for name in TITLES:
         if TITLES[name] == title:
-            return _module(name)
+            return _module_class(name)
     raise AttributeError(f"module {__name__!r} has no {title!r}; it has {', '.join(__dir__())}")
 
 
@@ -89,7 +92,7 @@ class UnrolledHBHT(Recovery):
         iterations: how many steps each call takes.
         alpha: the step size that training starts from.
         beta: the momentum that training starts from.
-        normalize: whether they apply to columns scaled to unit norm.
+        normalize: whether alpha and beta apply to columns scaled to unit norm.
         nonnegative: whether x is real and at least 0.
         joint: whether y is (..., L, m), from L signals that share one support.
         groups: a label for each column. Groups are chosen whole, and k counts them.
@@ -121,16 +124,18 @@ class UnrolledHBHT(Recovery):
         self._options = {"normalize": normalize, "nonnegative": nonnegative, "joint": joint}
         structure: dict[str, Any] = dict(nonnegative=nonnegative, joint=joint, groups=groups)
         with torch.device(HOST):
-            y = check_problems(*self._no_problems(), self.k, alpha=alpha, beta=beta, **structure).y
-        like = y.real.to(self.A.device or y.device)
+            empty = check_problems(
+                *self._empty_batch(), self.k, alpha=alpha, beta=beta, **structure
+            )
+        like = empty.y.real.to(self.A.device or empty.y.device)
         self.alpha = torch.nn.Parameter(like.new_full((count,), alpha))
         self.beta = torch.nn.Parameter(like.new_full((count,), beta))
-        Settings(normalize)  # checks it
-        self._finish()
+        Settings(normalize)  # This checks `normalize`.
+        self._finish_init()
 
-    def _call(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
-        steps = {"alphas": self.alpha, "betas": self.beta, "groups": self._groups}
-        return "_unrolled", _unrolled, {**steps, **self._options}
+    def _solver_and_options(self) -> tuple[str, Callable[..., Result], dict[str, Any]]:
+        tensor_options = {"alphas": self.alpha, "betas": self.beta, "groups": self._groups}
+        return "_unrolled", _unrolled, {**tensor_options, **self._options}
 
 
 @traceable("rerun")
@@ -145,12 +150,14 @@ def _unrolled(
     weights: Any = None,
     **structure: Any,
 ) -> Result:
+    """Run one HBHT iteration for each entry of `alphas` and `betas`, and return the last x."""
     problems = check_problems(A, y, k, fit_options=FitOptions(weights), **structure)
-    schedule = (steps.to(problems.y.real).expand(len(problems.y), -1) for steps in (alphas, betas))
+    count = len(problems.y)
+    alpha = alphas.to(problems.y.real).expand(count, -1)
+    beta = betas.to(problems.y.real).expand(count, -1)
+    problems = dataclasses.replace(problems, parameters=StepSizes(alpha, beta))
     settings = Settings(normalize, max_iter=len(alphas), tol=0.0, keep="last")
-    return solve(
-        heavy_ball.HBHT(), dataclasses.replace(problems, parameters=StepSizes(*schedule)), settings
-    )
+    return solve(heavy_ball.HBHT(), problems, settings)
 
 
 __all__ = __dir__()

@@ -1,4 +1,8 @@
-"""A module whose tensors may be views of parameters, as tied weights are."""
+"""A module whose tensors may be views of other modules' parameters, as tied weights are.
+
+A stored view such as W.T would stop following W after a cast, a copy or a move. So the module
+stores W with a description of the view, and takes the view again whenever it is read.
+"""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -9,50 +13,61 @@ from torch import Tensor
 from ..core.ties import Sources, View, moved
 from ..operators import Operator
 
-_SOURCE = "_source_of_"  # before a tensor's name: the parameter that it is a view of
+_SOURCE = "_source_of_"  # A view's parameter is registered under the view's name with this prefix.
 
 
 class TiedModule(torch.nn.Module):
+    """Holds tensors and an operator, and keeps those that are views tied to their parameters.
+
+    Attributes:
+        _views: the description of each tensor that is a view, by the tensor's name.
+        _untied: an operator A that holds views, with empty tensors in their places.
+        _ties: the description and parameter of each of those, by its position in A's tensors.
+        _sources: the parameters from which a tensor was computed in a way that cannot be repeated.
+    """
+
     A: Tensor | Operator
-    _ties: dict[int, tuple[View, Any]]  # by their places among an operator's tensors
+    _ties: dict[int, tuple[View, Any]]
 
     def __init__(self) -> None:
         super().__init__()
         self._views: dict[str, View] = {}
 
-    def _keep(self, name: str, tensor: Tensor | None) -> None:
+    def _register_tensor(self, name: str, tensor: Tensor | None) -> None:
+        """Register it as a parameter, a view of a parameter or a buffer, whichever it is."""
         if tensor is None or isinstance(tensor, torch.nn.Parameter):
             self.register_parameter(name, tensor)
-        elif (view := View.of(tensor)) is not None:  # shared, as tied weights are
+        elif (view := View.of(tensor)) is not None:
             self._parameters[_SOURCE + name] = cast(torch.nn.Parameter, tensor._base)
             self._views[name] = view
-        else:  # a copy, or load_state_dict would write into the caller's tensor
+        else:  # Without a copy, `load_state_dict` would write into the caller's tensor.
             self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
 
-    def _replace(self, name: str, tensor: Tensor | None) -> None:
-        if self._views.pop(name, None):
+    def _replace_tensor(self, name: str, tensor: Tensor | None) -> None:
+        if name in self._views:
+            del self._views[name]
             del self._parameters[_SOURCE + name]
         else:
             delattr(self, name)
-        self._keep(name, tensor)
+        self._register_tensor(name, tensor)
 
-    def _hold(self, operator: Operator) -> None:
-        """Views of parameters in it are taken anew for each call, and so follow any change."""
-        tensors = operator._tensors()
-        views = {place: View.of(tensor) for place, tensor in enumerate(tensors)}
-        self._ties = {place: (view, tensors[place]._base) for place, view in views.items() if view}
+    def _register_operator(self, operator: Operator) -> None:
+        """Store it as `A`, or as `_untied` and `_ties` if it holds views of parameters."""
+        tensors = list(operator._tensors())
+        self._ties = {}
+        for position, tensor in enumerate(tensors):
+            if (view := View.of(tensor)) is not None:
+                self._ties[position] = (view, tensor._base)
+                tensors[position] = tensor.new_empty(0)
         if self._ties:
-            loose = (
-                t.new_empty(0) if place in self._ties else t for place, t in enumerate(tensors)
-            )
-            self._untied = operator._holding(loose)
+            self._untied = operator._holding(iter(tensors))
         else:
             self.A = operator
 
     def _watch_sources(self) -> None:
         A = vars(self).get("_untied", self.A)
-        held = A._tensors() if isinstance(A, Operator) else []
-        self._sources = Sources([*held, *self.buffers()]) or None
+        operator_tensors = A._tensors() if isinstance(A, Operator) else []
+        self._sources = Sources([*operator_tensors, *self.buffers()]) or None
 
     def _check_sources(self) -> None:
         if self._sources is not None and self._sources.have_moved_on():
@@ -63,19 +78,23 @@ class TiedModule(torch.nn.Module):
             )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        """An operator moves with its module. A cast leaves it as it is."""
+        """Move or cast the module. An operator changes its device with it, but not its dtype."""
 
         def move(tensor: Tensor) -> Tensor:
             return tensor.to(fn(torch.empty(0, device=tensor.device)).device)
 
-        settings = {name: t for name, t in self._buffers.items() if name != "A" and t is not None}
+        old_buffers = dict(self._buffers)
         super()._apply(fn, recurse)
-        for name, old in settings.items():  # which `to_empty` and the meta device must not wipe
-            if (new := getattr(self, name)) is not old and not old.is_meta:
+        # Settings such as k keep their values, which `to_empty` and the meta device would erase.
+        for name, old in old_buffers.items():
+            if name == "A" or old is None or old.is_meta:
+                continue
+            if (new := getattr(self, name)) is not old:
                 self._buffers[name] = old.to(old.device if new.is_meta else new.device, new.dtype)
-        for name in vars(self).keys() & {"A", "_untied"}:
-            vars(self)[name] = vars(self)[name]._moved(move)
-        for _, parameter in vars(self).get("_ties", {}).values():
+        attributes = vars(self)
+        for name in attributes.keys() & {"A", "_untied"}:  # Only an operator is stored here.
+            attributes[name] = attributes[name]._moved(move)
+        for _, parameter in attributes.get("_ties", {}).values():
             moved(parameter, move)
         return self
 
@@ -84,31 +103,31 @@ class TiedModule(torch.nn.Module):
             return self._views[name].taken_from(cast(Tensor, self._parameters[_SOURCE + name]))
         if name == "A" and "_untied" in vars(self):
             tensors = self._untied._tensors()
-            for place, (view, parameter) in self._ties.items():
-                tensors[place] = view.taken_from(parameter)
+            for position, (view, parameter) in self._ties.items():
+                tensors[position] = view.taken_from(parameter)
             return self._untied._holding(iter(tensors))
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self).get("_views", ()):
-            self._replace(name, value)
+            self._replace_tensor(name, value)
         else:
             super().__setattr__(name, value)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Save each view under its own name and in its own shape, in place of its parameter."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name in self._views:  # stored under its own name and in its own shape
+        for name in self._views:
             del destination[prefix + _SOURCE + name]
-            destination[prefix + name] = (
-                getattr(self, name) if keep_vars else getattr(self, name).detach()
-            )
+            tensor = getattr(self, name)
+            destination[prefix + name] = tensor if keep_vars else tensor.detach()
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
-        if prefix + "A" in state:  # it is now what the caller asked for, whatever it came from
+        """Load each view by writing it into its parameter."""
+        if prefix + "A" in state:  # A loaded matrix does not come from any parameter.
             self._sources = None
         for name, view in self._views.items():
-            source = self._parameters[_SOURCE + name]
-            assert source is not None
+            source = cast(Tensor, self._parameters[_SOURCE + name])
             if prefix + name in state and state[prefix + name].shape == view.shape:
                 state[prefix + _SOURCE + name] = view.written_into(source, state.pop(prefix + name))
         super()._load_from_state_dict(state, prefix, *rest)

@@ -1,7 +1,8 @@
-"""The gradient of a pursuit's answer, through the least-squares fit on its final support.
+"""The gradient of a pursuit's answer, by implicit differentiation of its final least-squares fit.
 
-The fit x solves g(x) = A_S^H (y - A x) = 0, so dx = (A_S^H A_S)^-1 dg with x held still. A ridge
-adds its own term to g, and to the diagonal.
+On its support S, the fit x makes g = A_S^H (y - A x) zero. A small change to A or y leaves S as it
+is, so dx = (A_S^H A_S)^-1 dg, where dg is the change in g at fixed x. A ridge subtracts
+ridge ||a_j||^2 x_j from g_j, and adds ridge ||a_j||^2 to the diagonal of the Gram matrix.
 """
 
 import torch
@@ -10,35 +11,41 @@ from torch import Tensor
 from ....operators import Dense
 from ...problems import Problems
 from ...settings import Settings
-from .by_columns import on_columns
-from .by_products import through_products
+from .by_columns import attach_by_columns
+from .by_products import attach_by_products
 from .derivatives import NO_SECOND_DERIVATIVE
 
 __all__ = ["NO_SECOND_DERIVATIVE", "is_compact", "with_gradient"]
 
 
 def is_compact(problems: Problems) -> bool:
-    """Whether the gradient needs only the chosen columns, and no dense x."""
+    """Return whether the gradient needs only the chosen columns, and no dense x."""
     return type(problems.operator) is Dense
 
 
 def with_gradient(
     problems: Problems, x: Tensor, fit: Tensor, non_finite: Tensor | None, settings: Settings
 ) -> Tensor:
-    """`x`, which is `fit` on all or part of its support, attached to y and A.
+    """Return x, attached in autograd's graph to A, y and the ridge.
 
-    If `is_compact`, a whole fit may come as a sparse tensor, and the answer has any layout.
+    x is either `fit` itself or, as in CoSaMP, `fit` with some entries set to zero. The problems
+    that the (N,) mask `non_finite` marks get NaN, and add nothing to any gradient.
+    If `is_compact` and x is the whole fit, it may be sparse, and is returned in `settings.layout`.
     """
     if is_compact(problems):
-        entries = fit
-        if not fit.is_sparse:
-            entries = (
-                fit if non_finite is None else fit.masked_fill(non_finite[:, None], 0)
-            ).to_sparse()
-        attached = on_columns(problems, entries, non_finite, settings)
+        attached = attach_by_columns(problems, _as_sparse(fit, non_finite), non_finite, settings)
         if attached.is_sparse:
             return attached
-        attached = attached if fit is x else attached.where(x != 0, 0)
+        if x is not fit:
+            attached = attached.where(x != 0, 0)
     else:
-        attached = through_products(problems, x, fit, non_finite)
+        attached = attach_by_products(problems, x, fit, non_finite)
     return attached if non_finite is None else attached.masked_fill(non_finite[:, None], torch.nan)
+
+
+def _as_sparse(fit: Tensor, non_finite: Tensor | None) -> Tensor:
+    if fit.is_sparse:
+        return fit
+    if non_finite is not None:  # A row of NaN would count as n nonzeros.
+        fit = fit.masked_fill(non_finite[:, None], 0)
+    return fit.to_sparse()

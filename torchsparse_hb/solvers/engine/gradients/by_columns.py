@@ -1,4 +1,4 @@
-"""For a stored matrix: the gradient from each problem's chosen columns, in sub-batches."""
+"""The gradient of a fit on a stored matrix, which reads only the columns that were chosen."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,57 +17,79 @@ from ....linalg.matrices import normalizing_weights
 from ....linalg.policy import Policy
 from ...problems import Problems, Stack
 from ...settings import Settings
-from .derivatives import Hermitian, first_order, refuse_wide_fit, solved_to_rounding
+from .derivatives import (
+    SelfAdjointMap,
+    forbid_second_derivative,
+    solve_by_cg,
+    underdetermined_fit_error,
+)
 
-_TABLES, _TILES = 4, 6  # held at once: of distinct columns, and of each problem's own
-_SOUND_PIVOT = 0.01  # below it, conjugate gradients keep more digits than a factor does
+# The backward pass holds so many copies of a chunk's distinct columns, and of a sub-batch's blocks.
+_CHUNK_COPIES = 4
+_SUB_BATCH_COPIES = 6
+_MIN_CHOLESKY_PIVOT = 0.01  # Below this, conjugate gradients keep more digits than a factor does.
 
 
 @dataclass(frozen=True)
-class _Supports:
-    """With a row for each channel of each problem."""
+class _PaddedFits:
+    """The fits as (B, width) tables, with one row for each channel of each problem."""
 
-    places: tuple[Tensor, Tensor]  # of the nonzeros in these tables
-    columns: Tensor  # (B, width), counted on through the stack of matrices
-    values: Tensor  # 0 for padding, and for a problem that is not finite
+    columns: Tensor  # Column j of matrix t has the number t n + j.
+    values: Tensor  # They are 0 for padding, and for a problem that is not finite.
+    positions: tuple[Tensor, Tensor]  # These are the row and slot of each nonzero of the fit.
     policy: Policy
 
 
-def on_columns(
+def attach_by_columns(
     problems: Problems, fit: Tensor, non_finite: Tensor | None, settings: Settings
 ) -> Tensor:
-    """The sparse `fit` in the layout that was asked for, attached to y, A and the ridge."""
-    (m, n), channels, stack = problems.operator.shape, problems.model.channels, Stack(problems)
-    (numbers, entries), values = fit.indices(), fit.values()
-    y, ridge = problems.y.reshape(-1, m), problems.ridge
-    rows, columns = numbers * channels + entries // n, entries % n
-    if stack.count > 1:
-        columns = columns + n * as_index(stack.owners, y.device)[numbers]
-    if ridge is not None:
-        ridge = ridge.repeat_interleave(channels, 0)
-    slots, sizes = slots_of(rows, len(y))
-    width = max(1, int(sizes.max()))
-    if width > m and (ridge is None or ((sizes > m) & (ridge[:, 0] == 0)).any()):
-        refuse_wide_fit(m)
-    # A copy either way, since the caller may write to y before the backward pass.
-    y = (
-        y.clone()
-        if non_finite is None
-        else y.masked_fill(non_finite.repeat_interleave(channels)[:, None], 0)
-    )
-    sound = values if non_finite is None else values.masked_fill(non_finite[numbers], 0)
-    columns, sound = (
-        t.new_zeros(len(y), width).index_put_((rows, slots), t) for t in (columns, sound)
-    )
+    """Return the sparse `fit` in `settings.layout`, attached to A, y and the ridge."""
+    m = problems.operator.shape[0]
+    channels = problems.model.channels
+    # From here on, each channel of a joint problem counts as a problem of its own.
+    y = problems.y.reshape(-1, m)
+    ridge = None if problems.ridge is None else problems.ridge.repeat_interleave(channels, 0)
+    if non_finite is None:
+        y = y.clone()  # The caller may write to y before the backward pass.
+    else:
+        y = y.masked_fill(non_finite.repeat_interleave(channels)[:, None], 0)
+
+    stack = Stack(problems)
     policy = Policy.for_device(y.device, y.dtype, settings.budget_on(y.device))
-    supports = _Supports((rows, slots), columns, sound, policy)
-    A, is_dense = stack.matrices(range(stack.count)), settings.layout == torch.strided
-    attached = _Fit.apply(A, y, ridge, fit, supports, is_dense)
+    padded = _pad_fits(stack, fit, ridge, non_finite, policy)
+    A = stack.matrices(range(stack.count))
+    is_dense = settings.layout == torch.strided
+    attached = _Fit.apply(A, y, ridge, fit, padded, is_dense)
     return attached if is_dense else sparse_tensor(fit.indices(), attached, fit.shape)
 
 
+def _pad_fits(
+    stack: Stack, fit: Tensor, ridge: Tensor | None, non_finite: Tensor | None, policy: Policy
+) -> _PaddedFits:
+    """Lay out the sparse (N, L n) `fit` as tables. Raise an error if a fit is not unique."""
+    m, n = stack.problems.operator.shape
+    channels = stack.problems.model.channels
+    count = len(fit) * channels
+    problem_numbers, entries = fit.indices()
+    rows = problem_numbers * channels + entries // n
+    columns = entries % n
+    if stack.count > 1:
+        columns = columns + n * as_index(stack.owners, columns.device)[problem_numbers]
+    values = fit.values()
+    if non_finite is not None:
+        values = values.masked_fill(non_finite[problem_numbers], 0)
+
+    slots, sizes = slots_of(rows, count)
+    width = max(1, int(sizes.max()))
+    if width > m and (ridge is None or ((sizes > m) & (ridge[:, 0] == 0)).any()):
+        raise underdetermined_fit_error(m)
+    columns = columns.new_zeros(count, width).index_put_((rows, slots), columns)
+    values = values.new_zeros(count, width).index_put_((rows, slots), values)
+    return _PaddedFits(columns, values, (rows, slots), policy)
+
+
 class _Fit(torch.autograd.Function):
-    """Gives x whole if it `is_dense`, and else its nonzeros."""
+    """Returns the fit as a dense tensor if `is_dense`, and otherwise only its nonzero values."""
 
     @staticmethod
     def forward(
@@ -76,91 +98,129 @@ class _Fit(torch.autograd.Function):
         y: Tensor,
         ridge: Tensor | None,
         fit: Tensor,
-        supports: _Supports,
+        padded: _PaddedFits,
         is_dense: bool,
     ) -> Tensor:
-        ctx.supports, ctx.entries = supports, tuple(fit.indices()) if is_dense else ...
-        ctx.save_for_backward(A, y, ridge)  # so that autograd objects if A is changed meanwhile
+        ctx.padded = padded
+        ctx.save_for_backward(A, y, ridge)  # Autograd then objects if A is changed meanwhile.
         if not is_dense:
+            ctx.nonzeros = ...  # This index takes the whole output.
             return fit.values().clone()
-        return large_zeros(y, *fit.shape).index_put_(tuple(fit.indices()), fit.values())
+        ctx.nonzeros = tuple(fit.indices())
+        return large_zeros(y, *fit.shape).index_put_(ctx.nonzeros, fit.values())
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        given, supports = ctx.saved_tensors, ctx.supports
-        A, y, ridge = given[0].detach(), given[1].detach(), given[2]
-        ridge = None if ridge is None else ridge.detach()
-        seeds = torch.zeros_like(supports.values).index_put(supports.places, gradient[ctx.entries])
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, padded = ctx.saved_tensors, ctx.padded
+        A, y, ridge = (None if tensor is None else tensor.detach() for tensor in inputs)
+        assert A is not None and y is not None
+        grad_x = torch.zeros_like(padded.values)
+        grad_x = grad_x.index_put(padded.positions, grad_output[ctx.nonzeros])
         with full_precision(y.device):
-            found = _gradients(A, y, ridge, seeds, supports, ctx.needs_input_grad[0])
-        pairs = zip(found, ctx.needs_input_grad, strict=False)
-        return (
-            *(first_order(each, *given) if needed else None for each, needed in pairs),
-            None,
-            None,
-            None,
+            gradients = _backward_in_chunks(A, y, ridge, grad_x, padded, ctx.needs_input_grad[0])
+        grad_A, grad_y, grad_ridge = (
+            forbid_second_derivative(gradient, *inputs) if is_needed else None
+            for gradient, is_needed in zip(gradients, ctx.needs_input_grad[:3], strict=True)
         )
+        return grad_A, grad_y, grad_ridge, None, None, None
 
 
-def _gradients(
-    A: Tensor, y: Tensor, ridge: Tensor | None, seeds: Tensor, supports: _Supports, of_a: bool
-) -> tuple[Any, Tensor, Tensor]:
-    """Those of A, y and the ridge. A's columns are read, and written back, for many sub-batches."""
-    (count, width), (stacked, m, n), policy = seeds.shape, A.shape, supports.policy
-    room = policy.budget // (2 * _TABLES * m * A.itemsize)  # columns
-    many = count if stacked * n <= room else max(1, room // width)
-    few = policy.problems_per_sub_batch(_TILES * width * (m + width))
-    for_a, for_y, for_ridge = torch.zeros_like(A) if of_a else None, [], []
-    for first in range(0, count, many):
-        used, local = supports.columns[first : first + many].unique(return_inverse=True)
-        places = used // n, used % n
-        table = A.mT[places]
-        lengths = safe_norm(table)
-        for_table = torch.zeros_like(table) if of_a else None
-        for start in range(0, len(local), few):
-            own = local[start : start + few]
-            rows = slice(first + start, first + start + len(own))
-            x, shrinkage = supports.values[rows], None if ridge is None else ridge[rows]
-            atoms = table.index_select(0, own.flatten()).view(*own.shape, m)
+def _backward_in_chunks(
+    A: Tensor, y: Tensor, ridge: Tensor | None, grad_x: Tensor, fits: _PaddedFits, needs_A: bool
+) -> tuple[Any, Tensor, Any]:
+    """Return the gradients of the (T, m, n) matrices, of y and of the ridge, given that of x.
+
+    A chunk of problems reads its distinct columns from A once, and writes their gradient once.
+    Within it, each sub-batch gathers its problems' columns from those.
+    """
+    count, width = grad_x.shape
+    matrix_count, m, n = A.shape
+    max_columns = fits.policy.budget // (2 * _CHUNK_COPIES * m * A.itemsize)
+    chunk_size = count if matrix_count * n <= max_columns else max(1, max_columns // width)
+    sub_batch_size = fits.policy.problems_per_sub_batch(_SUB_BATCH_COPIES * width * (m + width))
+
+    grad_A = torch.zeros_like(A) if needs_A else None
+    grads_y, grads_ridge = [], []
+    for first in range(0, count, chunk_size):
+        used, local_columns = fits.columns[first : first + chunk_size].unique(return_inverse=True)
+        index = (used // n, used % n)  # These are the matrix, and the column in it.
+        distinct = A.mT[index]
+        distinct_norms = safe_norm(distinct)
+        grad_distinct = torch.zeros_like(distinct) if needs_A else None
+        for start in range(0, len(local_columns), sub_batch_size):
+            chosen = local_columns[start : start + sub_batch_size]
+            rows = slice(first + start, first + start + len(chosen))
+            x = fits.values[rows]
+            atoms = distinct.index_select(0, chosen.flatten()).view(*chosen.shape, m)
             atoms.masked_fill_((x == 0)[..., None], 0)
-            norms = lengths[own].masked_fill_(x == 0, 0)
-            solved = Hermitian.apply(seeds[rows], _inverse_gram(atoms, norms, shrinkage))
-            fitted, pulled = matmul(torch.stack([x, solved], 1), atoms).unbind(1)
-            for_y.append(pulled)
-            if shrinkage is not None:
-                overlaps = (solved.conj() * x).real
-                for_ridge.append(-(overlaps * norms.square()).sum(1, keepdim=True))
-            if for_table is not None:
-                parts = torch.stack([y[rows] - fitted, -pulled], 1)
-                change = matmul(torch.stack([solved, x], 2).conj(), parts)
-                if shrinkage is not None:
-                    change = change - (2 * shrinkage * overlaps)[..., None] * atoms
-                add_in_order(for_table, own.flatten(), change.flatten(0, 1))
-        if for_a is not None and for_table is not None:
-            for_a.mT.index_put_(places, for_table if first == 0 else for_a.mT[places] + for_table)
-    return for_a, torch.cat(for_y), torch.cat(for_ridge or [seeds.real[:0]])
+            norms = distinct_norms[chosen].masked_fill_(x == 0, 0)
+            ridges = None if ridge is None else ridge[rows]
+            grad_atoms, grad_y, grad_ridge = _backward_of_fits(
+                atoms, norms, y[rows], ridges, x, grad_x[rows], needs_A
+            )
+            grads_y.append(grad_y)
+            grads_ridge.append(grad_ridge)
+            if grad_distinct is not None:
+                add_in_order(grad_distinct, chosen.flatten(), grad_atoms.flatten(0, 1))
+        if grad_A is not None and grad_distinct is not None:
+            total = grad_distinct if first == 0 else grad_A.mT[index] + grad_distinct
+            grad_A.mT.index_put_(index, total)
+    return grad_A, torch.cat(grads_y), None if ridge is None else torch.cat(grads_ridge)
+
+
+def _backward_of_fits(
+    atoms: Tensor,
+    norms: Tensor,
+    y: Tensor,
+    ridge: Tensor | None,
+    x: Tensor,
+    grad_x: Tensor,
+    needs_A: bool,
+) -> tuple[Any, Tensor, Any]:
+    """Return the gradients of the (B, width, m) `atoms`, of y and of the ridge.
+
+    The atoms a_j are the columns of A_S. With z = (A_S^H A_S + ridge diag(||a_j||^2))^-1 grad_x:
+
+        grad_y     = A_S z
+        grad_ridge = -sum_j ||a_j||^2 Re(z_j^* x_j)
+        grad_a_j   = z_j^* (y - A_S x) - x_j^* A_S z - 2 ridge Re(z_j^* x_j) a_j
+    """
+    z = SelfAdjointMap.apply(grad_x, _inverse_gram(atoms, norms, ridge))
+    fitted, grad_y = matmul(torch.stack([x, z], 1), atoms).unbind(1)
+    grad_atoms = grad_ridge = None
+    if needs_A:
+        vectors = torch.stack([y - fitted, -grad_y], 1)
+        grad_atoms = matmul(torch.stack([z, x], 2).conj(), vectors)
+    if ridge is not None:
+        products = (z.conj() * x).real
+        grad_ridge = -(products * norms.square()).sum(1, keepdim=True)
+        if grad_atoms is not None:
+            grad_atoms = grad_atoms - (2 * ridge * products)[..., None] * atoms
+    return grad_atoms, grad_y, grad_ridge
 
 
 def _inverse_gram(atoms: Tensor, norms: Tensor, ridge: Tensor | None) -> Map:
-    """Of (B, width, m) columns. It gives 0 for one that is zero."""
+    """Return the map b -> (A_S^H A_S + ridge diag(norms^2))^-1 b, which gives 0 for a zero atom.
+
+    It solves on atoms of unit norm: by Cholesky, or by conjugate gradients if a pivot is small.
+    """
     weights = normalizing_weights(norms)
-    unit = atoms * weights[..., None]
-    gram = matmul(unit, unit.mH).conj_physical_()
-    gram.diagonal(dim1=1, dim2=2).copy_(
-        (1 if ridge is None else 1 + ridge) * torch.ones_like(weights)
-    )
-    factor, failed = torch.linalg.cholesky_ex(gram.to(with_cholesky(gram.device, gram.dtype)))
+    unit_atoms = atoms * weights[..., None]
+    gram = matmul(unit_atoms, unit_atoms.mH).conj_physical_()
+    diagonal = 1 if ridge is None else 1 + ridge  # Zero atoms get it too, to keep a factor.
+    gram.diagonal(dim1=1, dim2=2).copy_(diagonal * torch.ones_like(weights))
+    factor, info = torch.linalg.cholesky_ex(gram.to(with_cholesky(gram.device, gram.dtype)))
     pivots = factor.diagonal(dim1=1, dim2=2).real.square()
-    is_sound = bool(((failed == 0) & (pivots.amin(1) > _SOUND_PIVOT)).all())
+    is_well_conditioned = bool(((info == 0) & (pivots.amin(1) > _MIN_CHOLESKY_PIVOT)).all())
 
     def solve(gradient: Tensor) -> Tensor:
         b = weights * gradient.masked_fill(weights == 0, 0)
-        if is_sound:
-            solved = torch.cholesky_solve(b[..., None].to(factor.device), factor)
-            return weights * solved[..., 0].to(b.device)
-        return weights * solved_to_rounding(
-            lambda v: matmul(v[:, None], unit)[:, 0],
-            lambda image: matmul(image[:, None], unit.mH)[:, 0],
+        if is_well_conditioned:
+            solution = torch.cholesky_solve(b[..., None].to(factor.device), factor)
+            return weights * solution[..., 0].to(b.device)
+        return weights * solve_by_cg(
+            lambda vector: matmul(vector[:, None], unit_atoms)[:, 0],
+            lambda image: matmul(image[:, None], unit_atoms.mH)[:, 0],
             b,
             b.shape[1],
             ridge,

@@ -1,4 +1,4 @@
-"""For any operator: autograd supplies dg, and the backward pass solves by conjugate gradients."""
+"""The gradient of a fit on any operator, which needs only products with A and with its adjoint."""
 
 from typing import Any
 
@@ -9,56 +9,72 @@ from ....core.precision import full_precision
 from ....linalg.cg import Map
 from ....linalg.matrices import normalizing_weights
 from ...problems import Problems
-from .derivatives import Hermitian, first_order, refuse_wide_fit, solved_to_rounding
+from .derivatives import (
+    SelfAdjointMap,
+    forbid_second_derivative,
+    solve_by_cg,
+    underdetermined_fit_error,
+)
 
 
-def through_products(
+def attach_by_products(
     problems: Problems, x: Tensor, fit: Tensor, non_finite: Tensor | None
 ) -> Tensor:
-    operator, m = problems.operator, problems.operator.shape[0]
-    y, is_whole = problems.y, fit is x
+    """Return x with the derivative dx = (A_S^H A_S)^-1 dg, where autograd supplies dg."""
+    operator, y, ridge = problems.operator, problems.y, problems.ridge
+    is_whole_fit = x is fit
     if non_finite is not None:
-        x, fit, y = (torch.where(non_finite[:, None], 0, t) for t in (x, fit, y))
+        x, fit, y = (torch.where(non_finite[:, None], 0, tensor) for tensor in (x, fit, y))
     x, fit, y = map(problems.with_channels_first, (x, fit, y))
-    support = fit != 0
-    sizes, ridge = support.count_nonzero(-1), problems.ridge
-    rows = m if problems.weighted_rows is None else (problems.weighted_rows.scales > 0).sum(-1)
-    is_wide = sizes > rows
     if ridge is not None:
         ridge = ridge.view(*problems.batch_shape, 1)
-        is_wide &= ridge[..., 0] == 0
-    if is_wide.any():
-        refuse_wide_fit(int(torch.as_tensor(rows).cpu().expand(is_wide.shape)[is_wide.cpu()].min()))
+    support = fit != 0
+    sizes = support.count_nonzero(-1)
+    _check_fits_are_unique(problems, sizes, ridge)
 
-    def solve_gram(gradient: Tensor) -> Tensor:
+    def inverse_gram(gradient: Tensor) -> Tensor:
         with full_precision(y.device):
+            # These scale the support's columns to unit norm, and drop all other columns.
             weights = torch.where(support, normalizing_weights(operator._norms(y)), 0)
-            return weights * solved_to_rounding(
-                lambda v: operator._forward(weights * v),
+            return weights * solve_by_cg(
+                lambda vector: operator._forward(weights * vector),
                 lambda image: weights * operator._adjoint(image),
                 weights * gradient,
                 int(sizes.max()),
                 None if ridge is None else ridge.detach(),
             )
 
-    optimality = operator._adjoint(y - operator._forward(fit))
+    g = operator._adjoint(y - operator._forward(fit))
     if ridge is not None:
         norms = operator._norms(y)
-        optimality = optimality - ridge * (norms * (norms * fit))
-    kept = support if is_whole else x != 0
-    return problems.flattened(_Implicit.apply(optimality, x, kept, solve_gram))
+        g = g - ridge * (norms * (norms * fit))
+    x_support = support if is_whole_fit else x != 0
+    return problems.flattened(_ImplicitFit.apply(g, x, x_support, inverse_gram))
 
 
-class _Implicit(torch.autograd.Function):
-    """x, whose gradient reaches `source` through `solve_gram`."""
+def _check_fits_are_unique(problems: Problems, sizes: Tensor, ridge: Tensor | None) -> None:
+    """Raise an error if a fit with no ridge has more columns than rows of nonzero weight."""
+    weighted = problems.weighted_rows
+    rows = problems.operator.shape[0] if weighted is None else (weighted.scales > 0).sum(-1)
+    is_wide = sizes > rows
+    if ridge is not None:
+        is_wide &= ridge[..., 0] == 0
+    if is_wide.any():
+        row_counts = torch.as_tensor(rows).cpu().expand(is_wide.shape)
+        raise underdetermined_fit_error(int(row_counts[is_wide.cpu()].min()))
+
+
+class _ImplicitFit(torch.autograd.Function):
+    """Returns x, and in the backward pass sends its gradient through `inverse_gram` to g."""
 
     @staticmethod
-    def forward(ctx: Any, source: Tensor, x: Tensor, kept: Tensor, solve_gram: Map) -> Tensor:
-        ctx.solve_gram, ctx.kept = solve_gram, kept
-        ctx.save_for_backward(source)
+    def forward(ctx: Any, g: Tensor, x: Tensor, x_support: Tensor, inverse_gram: Map) -> Tensor:
+        ctx.inverse_gram = inverse_gram
+        ctx.x_support = x_support
+        ctx.save_for_backward(g)
         return x.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        pulled = Hermitian.apply(torch.where(ctx.kept, gradient, 0), ctx.solve_gram)
-        return first_order(pulled, *ctx.saved_tensors), None, None, None
+    def backward(ctx: Any, grad_x: Tensor) -> tuple[Tensor | None, ...]:
+        grad_g = SelfAdjointMap.apply(torch.where(ctx.x_support, grad_x, 0), ctx.inverse_gram)
+        return forbid_second_derivative(grad_g, *ctx.saved_tensors), None, None, None

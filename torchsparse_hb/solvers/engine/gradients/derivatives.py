@@ -1,4 +1,4 @@
-"""What both ways to a gradient share."""
+"""The linear solve and the checks that the gradients for matrices and for operators share."""
 
 from typing import Any
 
@@ -14,46 +14,52 @@ NO_SECOND_DERIVATIVE = (
 )
 
 
-def refuse_wide_fit(rows: int) -> None:
-    raise ValueError(
+def underdetermined_fit_error(rows: int) -> ValueError:
+    return ValueError(
         f"no gradient: the final least-squares fit has more than m = {rows} columns, so it is "
         "not unique; use a smaller k, or torch.no_grad()"
     )
 
 
-def solved_to_rounding(
+def solve_by_cg(
     forward: Map, adjoint: Map, b: Tensor, unknowns: int, ridge: Tensor | None
 ) -> Tensor:
-    """(A^H A + ridge)^-1 b, by conjugate gradients, for a b of any scale."""
+    """Return (A^H A + ridge)^-1 b to working precision, for a b of any magnitude."""
     scale = binary_scale(b)
     b = b / scale
     goal = ROUNDING_ULPS * torch.finfo(b.dtype).eps * norm(b, keepdim=True)
     return conjugate_gradient(forward, adjoint, b, goal, most_steps(unknowns), ridge=ridge) * scale
 
 
-class Hermitian(torch.autograd.Function):
-    """A linear map that is its own adjoint."""
+class SelfAdjointMap(torch.autograd.Function):
+    """Applies a Hermitian linear map, whose backward pass is the same map.
+
+    This makes a backward pass differentiable in its incoming gradient, as forward mode needs.
+    """
 
     @staticmethod
-    def forward(ctx: Any, vectors: Tensor, apply: Map) -> Tensor:
-        ctx.map = apply
-        return apply(vectors)
+    def forward(ctx: Any, vectors: Tensor, linear_map: Map) -> Tensor:
+        ctx.linear_map = linear_map
+        return linear_map(vectors)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return Hermitian.apply(gradient, ctx.map), None
+        return SelfAdjointMap.apply(gradient, ctx.linear_map), None
 
 
-def first_order(gradient: Tensor, *sources: Tensor | None) -> Tensor:
-    """It refuses a derivative by the `sources`, since the graph lacks how it depends on them."""
+def forbid_second_derivative(gradient: Tensor, *inputs: Tensor | None) -> Tensor:
+    """Return `gradient`, such that differentiating it with respect to `inputs` raises an error.
+
+    The graph does not record how it depends on them, so autograd's answer would be wrong.
+    """
     if not torch.is_grad_enabled():
         return gradient
-    return gradient + _Undifferentiable.apply(gradient.detach(), *sources)
+    return gradient + _UndifferentiableZero.apply(gradient.detach(), *inputs)
 
 
-class _Undifferentiable(torch.autograd.Function):
+class _UndifferentiableZero(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, like: Tensor, *sources: Tensor | None) -> Tensor:
+    def forward(ctx: Any, like: Tensor, *inputs: Tensor | None) -> Tensor:
         return like.new_zeros(())
 
     @staticmethod

@@ -1,6 +1,6 @@
 """Solvers under `torch.vmap`, `torch.func`, forward-mode autograd and `torch.compile`.
 
-A solver reads its data to decide what to do next, which none of those can follow. So to them a
+A solver reads its data to decide what to do next, which none of those can trace. So to them a
 whole call is one operation, with its own rules for shapes, batches and derivatives.
 """
 
@@ -14,34 +14,36 @@ import torch
 from ....core.tensors import column_names
 from ....core.tracing import is_making_a_graph, is_traced
 from ...result import Result
-from .call import Gradient, Recipe
-from .compilation import RECIPES, through_operator
+from .call import Gradient, SolverSpec
+from .compilation import SOLVER_SPECS, run_as_custom_op
 from .transforms import run_eagerly
 
-__all__ = ["Gradient", "through_operator", "traceable"]
+__all__ = ["Gradient", "run_as_custom_op", "traceable"]
 
 F = TypeVar("F", bound=Callable[..., Result])
 
 
 def traceable(gradient: Gradient, compiles: bool = True) -> Callable[[F], F]:
-    """For a function of A, y and more. Unless it `compiles`, it makes a break in the graph."""
+    """Return a decorator that lets a solver, a function of (A, y, ...), run under those tools.
 
-    def wrap(function: F) -> F:
+    If `compiles` is False, a call makes a break in the graph of `torch.compile`.
+    """
+
+    def decorate(function: F) -> F:
         name = function.__name__.lower()
-        names = ("A", "y", *list(inspect.signature(function).parameters)[2:])
-        aliases = dict(zip(inspect.signature(function).parameters, names, strict=False))
-        recipe = RECIPES[name] = Recipe(name, function, gradient, names, aliases)
+        spec = SolverSpec(function, gradient, tuple(inspect.signature(function).parameters))
+        SOLVER_SPECS[name] = spec
 
         @functools.wraps(function)
-        def solver(*positional: Any, **keywords: Any) -> Result:
-            if not is_traced() and positional and column_names(positional[0]) is None:
-                return function(*positional, **keywords)
+        def solver(*args: Any, **kwargs: Any) -> Result:
+            if not is_traced() and args and column_names(args[0]) is None:
+                return function(*args, **kwargs)
             if not is_making_a_graph():
-                return run_eagerly(recipe, positional, keywords)
+                return run_eagerly(spec, args, kwargs)
             if compiles:
-                return through_operator(name, positional, keywords)
-            return torch.compiler.disable(run_eagerly)(recipe, positional, keywords)
+                return run_as_custom_op(name, args, kwargs)
+            return torch.compiler.disable(run_eagerly)(spec, args, kwargs)
 
         return cast(F, solver)
 
-    return wrap
+    return decorate

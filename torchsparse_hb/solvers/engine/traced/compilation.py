@@ -1,8 +1,7 @@
-"""A call and its gradient as custom operators, which `torch.compile` keeps whole in its graph."""
+"""A call and its gradient as custom ops, which `torch.compile` keeps whole in its graph."""
 
 import ast
 import contextlib
-import dataclasses
 import math
 import operator
 from collections.abc import Iterator, Sequence
@@ -15,55 +14,56 @@ from torch import Tensor
 from ....core.devices import storable
 from ....core.tensors import working_dtype
 from ...result import Result
-from .call import Call, Outputs, Recipe, by_key
-from .transforms import plain_width, run_eagerly, vmapped
+from .call import Call, Key, Outputs, SolverSpec, keyed_arguments
+from .transforms import run_eagerly, static_width, vmap_solve
 
-RECIPES: dict[str, Recipe] = {}
+SOLVER_SPECS: dict[str, SolverSpec] = {}
 
 
-def through_operator(name: str, positional: Sequence[Any], keywords: dict[str, Any]) -> Result:
-    """Dynamo traces this. An operator takes only tensors and text, so the rest is written out."""
-    values: list[tuple[int | str, Any]] = []
-    keys, tensors = [], []
-    for key, value in by_key(positional, keywords):
+def run_as_custom_op(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Result:
+    """Run the solver `name` as one node of the graph that is being traced, or else break the graph.
+
+    A custom op has a fixed schema, so the tensors go in a list, and all else as a Python literal.
+    """
+    values: list[tuple[Key, Any]] = []
+    tensor_keys, tensors = [], []
+    for key, value in keyed_arguments(args, kwargs):
         if isinstance(value, np.ndarray):
             value = torch.as_tensor(value)
-        elif key in (2, "k") and type(value) is int:  # it may be symbolic, and have no text
+        elif key in (2, "k") and type(value) is int:  # A symbolic k cannot be written as text.
             value = torch.full((), value, device="cpu")
         if isinstance(value, Tensor) and value.layout == torch.strided:
-            keys.append(key)
+            tensor_keys.append(key)
             tensors.append(value)
             values.append((key, None))
         elif key == "layout" and value == torch.strided:
-            continue
+            continue  # This is the default.
         elif _is_literal(value) and key not in (0, 1, "A", "y"):
-            values.append((key, _specialized(value)))
-        else:  # an operator or a callback, say
-            return torch.compiler.disable(_eagerly)(name, positional, keywords)
+            values.append((key, _specialize(value)))
+        else:  # An operator or a callback, for example, cannot be passed to the op.
+            return torch.compiler.disable(_run_by_name)(name, args, kwargs)
     is_differentiated = torch.is_grad_enabled() and any([t.requires_grad for t in tensors])
-    if _inside_derivative():  # which an operator's gradient cannot serve
-        return torch.compiler.disable(_eagerly)(name, positional, keywords)
-    if RECIPES[name].gradient == "none":
+    if _inside_func_derivative():  # `torch.func` cannot use the gradient of a custom op.
+        return torch.compiler.disable(_run_by_name)(name, args, kwargs)
+    if SOLVER_SPECS[name].gradient == "none":
         tensors = [tensor.detach() for tensor in tensors]
-    width = plain_width(positional, keywords)
-    x, iterations, residual_norm, status = _solve(
-        f"{(name, values, keys)}", tensors, is_differentiated
-    )
-    return Result(x, iterations, residual_norm.detach(), status, width=width)
+    text = f"{(name, values, tensor_keys)}"
+    x, iterations, residual_norm, status = _solve(text, tensors, is_differentiated)
+    return Result(x, iterations, residual_norm.detach(), status, width=static_width(args, kwargs))
 
 
-def _inside_derivative() -> bool:
-    """Whether `torch.func` is taking one."""
+def _inside_func_derivative() -> bool:
+    """Return whether a transform of `torch.func` other than `vmap` is running."""
     stack = torch._C._functorch.get_interpreter_stack() or []
     return any(level.key() != torch._C._functorch.TransformType.Vmap for level in stack)
 
 
-# As `torch.compiler.assume_constant_result` does, which would take seconds to import.
-vars(_inside_derivative)["_dynamo_marked_constant"] = True
+# This is what `torch.compiler.assume_constant_result` does, which would take seconds to import.
+vars(_inside_func_derivative)["_dynamo_marked_constant"] = True
 
 
-def _eagerly(name: str, positional: Sequence[Any], keywords: dict[str, Any]) -> Result:
-    return run_eagerly(RECIPES[name], positional, keywords)
+def _run_by_name(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Result:
+    return run_eagerly(SOLVER_SPECS[name], args, kwargs)
 
 
 def _is_literal(value: Any) -> bool:
@@ -72,18 +72,18 @@ def _is_literal(value: Any) -> bool:
     return value is None or type(value) in (bool, int, float, str)
 
 
-def _specialized(value: Any) -> Any:
-    """A number that has changed between calls is symbolic, until its value is asked for."""
+def _specialize(value: Any) -> Any:
+    """Make Dynamo give the value of a number that became symbolic when it changed between calls."""
     if isinstance(value, (list, tuple)):
-        return [_specialized(item) for item in value]
-    if type(value) is float:  # torch 2.6 and 2.7 cannot trace their own `guard_scalar`
+        return [_specialize(item) for item in value]
+    if type(value) is float:  # Torch 2.6 and 2.7 cannot trace their own `guard_scalar`.
         return math.ldexp(*math.frexp(value))
     return operator.index(value) if type(value) is int else value
 
 
-def _read(text: str) -> Call:
-    name, values, keys = ast.literal_eval(text)
-    return Call(RECIPES[name], dict(values), tuple(keys))
+def _parse_call(text: str, is_differentiated: bool = False) -> Call:
+    name, values, tensor_keys = ast.literal_eval(text)
+    return Call(SOLVER_SPECS[name], dict(values), tuple(tensor_keys), is_differentiated)
 
 
 # The schemas are written out, since torch 2.6 cannot infer one from `list[Tensor]`.
@@ -94,34 +94,34 @@ def _read(text: str) -> Call:
     " -> (Tensor, Tensor, Tensor, Tensor)",
 )
 def _solve(text: str, tensors: list[Tensor], is_differentiated: bool) -> Outputs:
-    call = dataclasses.replace(_read(text), is_differentiated=is_differentiated)
-    x, *others = call.outputs([tensor.detach() for tensor in tensors])
-    return x.contiguous(), others[0], others[1], others[2]
+    call = _parse_call(text, is_differentiated)
+    x, iterations, residual_norm, status = call.outputs([tensor.detach() for tensor in tensors])
+    return x.contiguous(), iterations, residual_norm, status
 
 
 @_solve.register_fake
-def _(text: str, tensors: list[Tensor], is_differentiated: bool) -> Outputs:
-    call = _read(text)
-    named = {call.role(key): value for key, value in call.arguments(tensors).items()}
-    A, y = named["A"], named["y"]
+def _solve_fake(text: str, tensors: list[Tensor], is_differentiated: bool) -> Outputs:
+    call = _parse_call(text)
+    arguments = call.named_arguments(tensors)
+    A, y = arguments["A"], arguments["y"]
     batch = torch.broadcast_shapes(*call.batch_shapes([tensor.shape for tensor in tensors]))
+    channels = y.shape[-2:-1] if arguments.get("joint") else ()
     dtype = storable(working_dtype([A.dtype, y.dtype]), y.device)
-    channels = y.shape[-2:-1] if named.get("joint") else ()
-    x = y.new_empty(
-        (*batch, *channels, A.shape[-1]),
-        dtype=dtype.to_real() if named.get("nonnegative") else dtype,
-    )
-    iterations, status = (y.new_empty(batch, dtype=torch.int64) for _ in range(2))
-    return x, iterations, y.new_empty(batch, dtype=dtype.to_real()), status
+    x_dtype = dtype.to_real() if arguments.get("nonnegative") else dtype
+    x = y.new_empty((*batch, *channels, A.shape[-1]), dtype=x_dtype)
+    iterations = y.new_empty(batch, dtype=torch.int64)
+    residual_norm = y.new_empty(batch, dtype=dtype.to_real())
+    status = y.new_empty(batch, dtype=torch.int64)
+    return x, iterations, residual_norm, status
 
 
-def _solve_batch(
-    info: Any, dims: Any, text: str, tensors: list[Tensor], is_differentiated: bool
+def _solve_vmap(
+    info: Any, in_dims: Any, text: str, tensors: list[Tensor], is_differentiated: bool
 ) -> tuple[Any, tuple[int, ...]]:
-    def solve(each: list[Tensor]) -> Outputs:
-        return _solve(text, each, is_differentiated or any(t.requires_grad for t in each))
+    def solve(batched: list[Tensor]) -> Outputs:
+        return _solve(text, batched, is_differentiated or any(t.requires_grad for t in batched))
 
-    return tuple(vmapped(solve, _read(text), info.batch_size, tensors, dims[1])), (0,) * 4
+    return vmap_solve(solve, _parse_call(text), info.batch_size, tensors, in_dims[1]), (0, 0, 0, 0)
 
 
 @torch.library.custom_op(
@@ -129,46 +129,45 @@ def _solve_batch(
     mutates_args=(),
     schema="(str text, Tensor x, Tensor[] tensors, int[] wanted, Tensor gradient) -> Tensor[]",
 )
-def _pull_back(
+def _vjp(
     text: str, x: Tensor, tensors: list[Tensor], wanted: list[int], gradient: Tensor
 ) -> list[Tensor]:
-    with _with_autograd():
-        gradients = _read(text).pulled_back(x, tensors, wanted, gradient)
-    return [each.resolve_conj().clone(memory_format=torch.contiguous_format) for each in gradients]
+    with _autograd_enabled():
+        gradients = _parse_call(text).vjp(x, tensors, wanted, gradient)
+    return [grad.resolve_conj().clone(memory_format=torch.contiguous_format) for grad in gradients]
 
 
-@_pull_back.register_fake
-def _(
+@_vjp.register_fake
+def _vjp_fake(
     text: str, x: Tensor, tensors: list[Tensor], wanted: list[int], gradient: Tensor
 ) -> list[Tensor]:
-    return [tensors[place].new_empty(tensors[place].shape) for place in wanted]
+    return [tensors[i].new_empty(tensors[i].shape) for i in wanted]
 
 
 @contextlib.contextmanager
-def _with_autograd() -> Iterator[None]:
-    """The body of an operator runs below autograd, which then records nothing."""
+def _autograd_enabled() -> Iterator[None]:
+    """Switch autograd's dispatch keys back on, since the body of a custom op runs without them."""
     keys = torch._C.DispatchKey
     excluded = torch._C._dispatch_tls_local_exclude_set()
-    for name in ("AutogradFunctionality", "AutogradOther", "ADInplaceOrView"):
-        excluded = excluded.remove(getattr(keys, name))
+    for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView):
+        excluded = excluded.remove(key)
     included = torch._C._dispatch_tls_local_include_set().add(keys.ADInplaceOrView)
     with torch._C._ForceDispatchKeyGuard(included, excluded):
         yield
 
 
-def _remember(ctx: Any, inputs: tuple[str, list[Tensor], bool], output: Outputs) -> None:
+def _setup_context(ctx: Any, inputs: tuple[str, list[Tensor], bool], output: Outputs) -> None:
     ctx.text, tensors, _ = inputs
-    ctx.wanted = [place for place, tensor in enumerate(tensors) if tensor.requires_grad]
+    ctx.wanted = [i for i, tensor in enumerate(tensors) if tensor.requires_grad]
     ctx.save_for_backward(output[0], *tensors)
 
 
-def _backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[None, list[Tensor | None], None]:
+def _backward(ctx: Any, grad_x: Tensor, *_: Tensor) -> tuple[None, list[Tensor | None], None]:
     x, *tensors = ctx.saved_tensors
-    found = dict(
-        zip(ctx.wanted, _pull_back(ctx.text, x, tensors, ctx.wanted, gradient), strict=True)
-    )
-    return None, [found.get(place) for place in range(len(tensors))], None
+    gradients = _vjp(ctx.text, x, tensors, ctx.wanted, grad_x)
+    by_position = dict(zip(ctx.wanted, gradients, strict=True))
+    return None, [by_position.get(i) for i in range(len(tensors))], None
 
 
-_solve.register_autograd(_backward, setup_context=_remember)
-_solve.register_vmap(_solve_batch)
+_solve.register_autograd(_backward, setup_context=_setup_context)
+_solve.register_vmap(_solve_vmap)
