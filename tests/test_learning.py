@@ -126,7 +126,7 @@ def test_the_seed_alone_decides_and_inputs_stay_as_they_were():
         ({"Y": iter([np.ones((5, 4))])}, "only one pass"),
         ({"Y": [np.ones((5, 4))], "weights": np.ones(4)}, "masked arrays"),
         ({"Y": [np.ones((5, 4))], "batch_size": 2}, "as they come"),
-        ({"joint": True}, "coded apart"),
+        ({"joint": True}, "coded separately"),
         ({"atoms": None}, "atoms must be"),
         ({"k": 31}, "k must be"),
         ({"dictionary": np.ones((4, 7))}, r"\(m, 30\)"),

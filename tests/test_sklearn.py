@@ -335,11 +335,11 @@ def test_tol_reaches_recover_as_the_deviation_of_one_sample():
 )
 def test_many_folds_get_the_errors_that_they_would_together(cv, monkeypatch):
     weights = np.arange(60) % 4
-    monkeypatch.setattr(splits, "_FIRST_SIZES", 2)
-    monkeypatch.setattr(splits, "_MOST_TOGETHER", 7)
-    monkeypatch.setattr(splits, "_NUMBERS", 5000)
+    monkeypatch.setattr(splits, "_FIRST_PATH_LENGTH", 2)
+    monkeypatch.setattr(splits, "_MAX_FOLDS_PER_CHUNK", 7)
+    monkeypatch.setattr(splits, "_CHUNK_ELEMENTS", 5000)
     found = SparseRegressorCV(cv=cv).fit(TABLE, TARGET, weights)
-    monkeypatch.setattr(splits, "_ALWAYS_TOGETHER", 100)
+    monkeypatch.setattr(splits, "_MAX_FOLDS_AT_ONCE", 100)
     expected = SparseRegressorCV(cv=cv).fit(TABLE, TARGET, weights)
     np.testing.assert_allclose(found.mse_path_, expected.mse_path_, rtol=1e-7)
     np.testing.assert_allclose(found.coef_, expected.coef_)

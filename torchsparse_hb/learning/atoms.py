@@ -7,65 +7,94 @@ from ..core.tensors import BLOCK_ELEMENTS, add_in_order, norm, safe_norm, square
 from ..linalg.matrices import normalizing_weights
 from .batches import Batch
 
-_ALIKE = 0.99  # the cosine from which two atoms are duplicates
-_TEMPER, _FLOOR = 0.25, 0.1  # the power of its misfit that divides a signal's say; and of the mean
-_IDLE = 0.05  # of the median use, up to which an atom is dead
-_USES_PER_RENEWAL = 100  # of an average atom, after which an idle one is not merely unlucky
+# A signal's influence is (1 + error / floor)^-power, where the floor is a share of the mean error.
+_INFLUENCE_POWER = 0.25
+_INFLUENCE_FLOOR = 0.1
+_DUPLICATE_COSINE = 0.99
+_DEAD_SHARE = 0.05  # An atom is dead if it has at most this share of the median number of uses.
+_USES_PER_REPLACEMENT = 100  # After so many uses of an average atom, few uses are not mere chance.
 
 
-def unit(rows: Tensor) -> Tensor:
+def normalize_rows(rows: Tensor) -> Tensor:
     return rows * normalizing_weights(safe_norm(rows))[:, None]
 
 
 class Atoms:
-    """Each moves toward its best fit to the residuals of the signals that use it.
+    """The atoms of a dictionary that is being learned, as the (n, m) `rows`.
 
+    Each update moves every atom toward its best fit to the residuals of the signals that use it.
     That is a sweep of approximate K-SVD, made for all atoms at once and damped by earlier batches.
     """
 
     def __init__(self, rows: Tensor, nonnegative: bool) -> None:
-        self.rows, self._nonnegative, self._is_clamped = rows, nonnegative, nonnegative
-        self._energy = rows.real.new_zeros(len(rows), 1)  # of each one's codes, in recent batches
-        self._uses, self._all_uses = rows.real.new_zeros(len(rows)), 0  # since the last renewal
+        self.rows = rows
+        self._has_nonnegative_codes = nonnegative
+        self._has_nonnegative_atoms = nonnegative  # This lasts while no signal is negative.
+        self._code_energy = rows.real.new_zeros(len(rows), 1)  # It is summed over recent batches.
+        self._uses = rows.real.new_zeros(len(rows))  # They are counted from the last replacement.
+        self._total_uses = 0
 
-    def update(self, batch: Batch, codes: Tensor, memory: float, renews: bool) -> Tensor:
-        """Returns the squared residual before it. `memory` is the weight of earlier batches."""
-        (y, weights), (numbers, columns), values = batch, codes.indices(), codes.values()
-        self._is_clamped = self._is_clamped and not y.is_complex() and bool(y.min() >= 0)
-        used = self.rows.index_select(0, columns).mul_(-values[:, None])
-        residual = add_in_order(y.clone(), numbers, used)
-        weighted = residual if weights is None else weights * residual
-        misfits = (weighted.conj() * residual).real.sum(1)
-        # The few signals that fit worst would otherwise claim atoms that serve no others.
-        floor = (_FLOOR * misfits.mean()).clamp_min(torch.finfo(misfits.dtype).tiny)
-        say = (1 + misfits / floor).pow(-_TEMPER)[numbers]
-        pulls = weighted.index_select(0, numbers).mul_((say * values.conj())[:, None])
-        pull = add_in_order(torch.zeros_like(self.rows), columns, pulls)
-        squares = (say * squared_magnitude(values))[:, None]
-        squares = squares if weights is None else squares * weights[numbers]
-        energy = add_in_order(squares.new_zeros(len(pull), squares.shape[1]), columns, squares)
-        self._energy = memory * self._energy + energy
-        damping = (self._energy + self._energy.mean(1, True)) / 2  # lest a rare entry leap
-        self._set(slice(None), self.rows + pull * normalizing_weights(damping))
-        add_in_order(self._uses, columns, squares.new_ones(len(columns)))
-        self._all_uses += len(columns)
-        if renews and self._all_uses >= _USES_PER_RENEWAL * len(pull):
-            self._renew(weighted)
-        return misfits.sum()
+    def update(self, batch: Batch, codes: Tensor, forgetting: float, may_replace: bool) -> Tensor:
+        """Move the atoms, and return the batch's squared residual from before the move.
 
-    def _renew(self, residuals: Tensor) -> None:
-        """The largest take the places of dead atoms, and of the less used of duplicates."""
+        With codes x_ij, residuals r_i and influences w_i, atom j moves by sum_i w_i x_ij^* r_i over
+        its energy, and is normalised. The energy is sum_i w_i |x_ij|^2, plus `forgetting` times
+        the previous energy. With weights for the entries, an atom has an energy for each entry.
+        """
+        y, weights = batch
+        signal_numbers, atom_numbers = codes.indices()
+        values = codes.values()
+        if self._has_nonnegative_atoms:
+            self._has_nonnegative_atoms = not y.is_complex() and bool(y.min() >= 0)
+
+        negated_terms = self.rows.index_select(0, atom_numbers).mul_(-values[:, None])
+        residual = add_in_order(y.clone(), signal_numbers, negated_terms)
+        weighted_residual = residual if weights is None else weights * residual
+        errors = (weighted_residual.conj() * residual).real.sum(1)
+
+        # With equal influence, the few signals that fit worst would claim atoms for themselves.
+        floor = (_INFLUENCE_FLOOR * errors.mean()).clamp_min(torch.finfo(errors.dtype).tiny)
+        influence = (1 + errors / floor).pow(-_INFLUENCE_POWER)[signal_numbers]
+        terms = weighted_residual.index_select(0, signal_numbers)
+        terms.mul_((influence * values.conj())[:, None])
+        direction = add_in_order(torch.zeros_like(self.rows), atom_numbers, terms)
+
+        squares = (influence * squared_magnitude(values))[:, None]
+        if weights is not None:
+            squares = squares * weights[signal_numbers]
+        energy = squares.new_zeros(len(self.rows), squares.shape[1])
+        add_in_order(energy, atom_numbers, squares)
+        self._code_energy = forgetting * self._code_energy + energy
+        # Mixing in the atom's mean energy keeps a seldom measured entry from taking a huge step.
+        damping = (self._code_energy + self._code_energy.mean(1, keepdim=True)) / 2
+        self._assign(slice(None), self.rows + direction * normalizing_weights(damping))
+
+        add_in_order(self._uses, atom_numbers, squares.new_ones(len(atom_numbers)))
+        self._total_uses += len(atom_numbers)
+        if may_replace and self._total_uses >= _USES_PER_REPLACEMENT * len(self.rows):
+            self._replace_useless_atoms(weighted_residual)
+        return errors.sum()
+
+    def _replace_useless_atoms(self, residuals: Tensor) -> None:
+        """Put the largest residuals in place of dead atoms, and of the less used of duplicates."""
         uses, order = self._uses.sort(descending=True, stable=True)
-        ranked, step = self.rows[order], max(1, BLOCK_ELEMENTS // len(order))
-        is_spare = uses <= _IDLE * uses[len(uses) // 2]
-        for first in range(0, len(order), step):
-            cosines = ranked[first : first + step] @ ranked[: first + step].mH
-            cosines = cosines.real if self._nonnegative else cosines.abs()
-            is_spare[first : first + step] |= cosines.tril(first - 1).amax(1) > _ALIKE
-        spare = order[is_spare].flip(0)[: len(residuals)]
-        self._set(spare, residuals[norm(residuals).topk(len(spare)).indices])
-        self._energy[spare], self._uses, self._all_uses = 0, torch.zeros_like(uses), 0
+        ranked = self.rows[order]
+        is_useless = uses <= _DEAD_SHARE * uses[len(uses) // 2]
+        block_size = max(1, BLOCK_ELEMENTS // len(order))
+        for first in range(0, len(order), block_size):
+            stop = first + block_size
+            cosines = ranked[first:stop] @ ranked[:stop].mH
+            # With nonnegative codes, an atom cannot stand in for its negative.
+            cosines = cosines.real if self._has_nonnegative_codes else cosines.abs()
+            # The triangle compares each atom only with those that rank above it.
+            is_useless[first:stop] |= cosines.tril(first - 1).amax(1) > _DUPLICATE_COSINE
+        replaced = order[is_useless].flip(0)[: len(residuals)]
+        self._assign(replaced, residuals[norm(residuals).topk(len(replaced)).indices])
+        self._code_energy[replaced] = 0
+        self._uses = torch.zeros_like(uses)
+        self._total_uses = 0
 
-    def _set(self, which: Tensor | slice, rows: Tensor) -> None:
-        rows = unit(rows.clamp_min(0) if self._is_clamped else rows)
-        self.rows[which] = rows.where(norm(rows, keepdim=True) > 0, self.rows[which])
+    def _assign(self, index: Tensor | slice, rows: Tensor) -> None:
+        """Set these atoms to the normalised `rows`. An atom whose row is zero stays as it is."""
+        rows = normalize_rows(rows.clamp_min(0) if self._has_nonnegative_atoms else rows)
+        self.rows[index] = rows.where(norm(rows, keepdim=True) > 0, self.rows[index])

@@ -1,4 +1,4 @@
-"""What the regressors share: reading a table, centring it, and predicting."""
+"""The base class of the regressors, which checks and centres a table, and predicts."""
 
 import inspect
 from typing import Any, NamedTuple
@@ -11,24 +11,29 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..linalg.model import SparsityModel
 from ..solvers.objective import included_units
 
-# Deviations, over the mean, that are only the rounding of a sum such as that of shares.
+FEATURES_PER_COEFFICIENT = 10  # This sets the default sparsity, as in scikit-learn.
+# A column is constant if its standard deviation is at most this share of its mean. A sum of
+# percentages, for example, varies by so much from rounding alone.
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 4 * 2.0**-23, 16 * 2.0**-52
-_SINGLE_RANGE = 1e25  # past it, and below its inverse, a target or a weight needs double precision
+_SINGLE_RANGE = 1e25  # A target or weight above this, or below its inverse, needs double precision.
 
 
-class Centred(NamedTuple):
-    X: np.ndarray
-    targets: np.ndarray  # one for each row
+class CentredTable(NamedTuple):
+    """The checked inputs of `fit`, with their means subtracted if there is an intercept."""
+
+    X: np.ndarray  # (samples, features)
+    targets: np.ndarray  # (targets, samples)
     weights: np.ndarray
     feature_means: np.ndarray
     target_means: np.ndarray
     has_intercept: bool
     included: tuple[int, ...]
-    is_one_vector: bool  # whether y had one dimension
+    is_y_1d: bool
 
-    def scaled(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that count, each times the root of its weight."""
-        rows, roots = self.weights > 0, np.sqrt(self.weights[self.weights > 0])
+    def weighted(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the samples of positive weight, each times the square root of that weight."""
+        rows = self.weights > 0
+        roots = np.sqrt(self.weights[rows])
         return self.X[rows] * roots[:, None], self.targets[:, rows] * roots
 
 
@@ -37,8 +42,8 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     include: Any
 
     # Other libraries look for these on a model. None changes a fit.
-    penalty = "l1"  # `SelectFromModel` then keeps the nonzeros, and not only those above the mean
-    max_iter, copy_X = 1, True  # PySINDy's `EnsembleOptimizer` reads them
+    penalty = "l1"  # `SelectFromModel` then keeps the nonzeros, and not only those above the mean.
+    max_iter, copy_X = 1, True  # PySINDy's `EnsembleOptimizer` reads them.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An estimator that an earlier release pickled gets the defaults of newer parameters."""
@@ -46,37 +51,45 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         super().__setstate__(defaults | state)
 
-    def _centred(self, X: Any, y: Any, sample_weight: Any) -> Centred:
-        # PySINDy's libraries hold the constant, and it reads a table of coefficients.
+    def _check_and_centre(self, X: Any, y: Any, sample_weight: Any) -> CentredTable:
+        # PySINDy supplies the constant as a feature, and expects `coef_` to have two dimensions.
         self._for_pysindy = type(X).__name__ == "AxesArray"
-        given, (y, is_measured) = X, _unmasked(X, y)
+        has_intercept = self.fit_intercept and not self._for_pysindy
+        named_X = X
+        y, is_measured = _unmask(X, y)
         X, y = validate_data(
             self, X, y, multi_output=True, y_numeric=True, dtype=[float, np.float32]
         )
-        wanted = [] if self.include is None else self.include
-        included = included_units(wanted, given, SparsityModel(X.shape[1]))
-        weights = _checked_weights(sample_weight, is_measured, len(X))
-        has_intercept = self.fit_intercept and not self._for_pysindy
-        # An offset would take all the digits of y, were it rounded to those of X first.
-        targets = np.asarray(y, np.result_type(X, y, np.float32)).reshape(len(X), -1)
-        targets, target_means = _about_the_mean(targets, weights, has_intercept)
-        sizes = np.r_[abs(targets).max(0), weights.max()]
-        if ((sizes > _SINGLE_RANGE) | ((sizes > 0) & (sizes < 1 / _SINGLE_RANGE))).any():
-            X, targets = X.astype(float), targets.astype(float)
-        X, feature_means = _about_the_mean(X, weights, has_intercept)
-        numbers = targets.T.astype(X.dtype), weights.astype(X.dtype), feature_means
-        means = target_means.astype(targets.dtype)
-        return Centred(X, *numbers, means, has_intercept, included, y.ndim == 1)
+        include = [] if self.include is None else self.include
+        included = included_units(include, named_X, SparsityModel(X.shape[1]))
+        weights = _check_weights(sample_weight, is_measured, len(X))
 
-    def _keep(self, table: Centred, coefficients: np.ndarray, **each: np.ndarray) -> None:
-        """Sets the fitted attributes, from values that have a row for each target."""
-        pick = 0 if len(coefficients) == 1 and not self._for_pysindy else slice(None)
-        intercepts = table.target_means - coefficients @ table.feature_means
+        # y is centred before it is rounded to the dtype of X, or an offset would take its digits.
+        targets = np.asarray(y, np.result_type(X, y, np.float32)).reshape(len(X), -1)
+        targets, target_means = _centre(targets, weights, has_intercept)
+        if _needs_double_precision(targets, weights):
+            X, targets = X.astype(float), targets.astype(float)
+        X, feature_means = _centre(X, weights, has_intercept)
+        return CentredTable(
+            X=X,
+            targets=targets.T.astype(X.dtype),
+            weights=weights.astype(X.dtype),
+            feature_means=feature_means,
+            target_means=target_means.astype(targets.dtype),
+            has_intercept=has_intercept,
+            included=included,
+            is_y_1d=y.ndim == 1,
+        )
+
+    def _set_fitted(self, table: CentredTable, coef: np.ndarray, **others: np.ndarray) -> None:
+        """Set `coef_`, `intercept_` and other attributes, from arrays with a row per target."""
+        index = 0 if len(coef) == 1 and not self._for_pysindy else slice(None)
+        intercepts = table.target_means - coef @ table.feature_means
         intercepts = intercepts.astype(table.target_means.dtype)
-        self.coef_ = coefficients[pick]
-        self.intercept_ = intercepts[0 if table.is_one_vector else ...]
-        for name, values in each.items():
-            setattr(self, name, values[pick])
+        self.coef_ = coef[index]
+        self.intercept_ = intercepts[0] if table.is_y_1d else intercepts
+        for name, values in others.items():
+            setattr(self, name, values[index])
 
     @property
     def selected_features_(self) -> np.ndarray:
@@ -97,17 +110,17 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return X @ self.coef_.T + self.intercept_
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R^2, without the samples whose y is masked or whose weight is 0."""
-        y, is_measured = _unmasked(X, y)
+        """Return R^2, without the samples whose y is masked or whose weight is 0."""
+        y, is_measured = _unmask(X, y)
         if is_measured is None and (sample_weight is None or np.all(sample_weight)):
             return super().score(X, y, sample_weight)
-        weights = _checked_weights(sample_weight, is_measured, len(y))
+        weights = _check_weights(sample_weight, is_measured, len(y))
         rows = np.flatnonzero(weights)
         return super().score(_safe_indexing(X, rows), np.asarray(y)[rows], weights[rows])
 
 
-def _unmasked(X: Any, y: Any) -> tuple[Any, np.ndarray | None]:
-    """y with zeros where it is masked, and which samples it has if that is not all."""
+def _unmask(X: Any, y: Any) -> tuple[Any, np.ndarray | None]:
+    """Return y with zeros where it is masked, and the mask of measured samples if any are not."""
     if np.ma.is_masked(X):
         raise ValueError("X has masked entries; fill them in, or drop their rows")
     if not np.ma.is_masked(y):
@@ -118,48 +131,63 @@ def _unmasked(X: Any, y: Any) -> tuple[Any, np.ndarray | None]:
     return y.filled(0), ~masks[:, 0]
 
 
-def _about_the_mean(
-    table: np.ndarray, weights: np.ndarray, centres: bool
+def _needs_double_precision(targets: np.ndarray, weights: np.ndarray) -> bool:
+    magnitudes = np.append(abs(targets).max(0), weights.max())
+    is_tiny = (magnitudes > 0) & (magnitudes < 1 / _SINGLE_RANGE)
+    return bool((is_tiny | (magnitudes > _SINGLE_RANGE)).any())
+
+
+def _centre(
+    table: np.ndarray, weights: np.ndarray, has_intercept: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With zeros in the rows that do not count, whatever they held, and the means in double.
+    """Return the table less its weighted column means, and those means in double precision.
 
-    A column that is constant but for rounding becomes zero, or that rounding would be scaled up.
+    Without an intercept the means count as 0. Rows of weight 0 become zero, whatever they held. So
+    does a column that is constant but for rounding, since normalising would magnify that rounding.
     """
-    counts = weights > 0
-    rows, means = table if counts.all() else table[counts], np.zeros(table.shape[1])
-    if not centres and rows is table:
-        return table, means
-    if not centres:
-        return np.where(counts[:, None], table, 0), means
+    is_used = weights > 0
+    if not has_intercept:
+        if not is_used.all():
+            table = np.where(is_used[:, None], table, 0)
+        return table, np.zeros(table.shape[1])
+    rows = table if is_used.all() else table[is_used]
     shares = weights / weights.sum()
-    means = np.einsum("i,ij->j", shares[counts], rows, dtype=float)  # leaves BLAS asleep
-    where = counts[:, None] & ~_is_constant(rows, means)
-    centred = np.subtract(table, means, np.zeros_like(table), where=where)
-    rest = np.einsum("i,ij->j", shares, centred, dtype=float)  # the rounding of a large mean
-    return np.subtract(centred, rest, centred, where=where), means + rest
+    # Unlike a matrix product, `einsum` does not wake BLAS threads that would compete with ours.
+    means = np.einsum("i,ij->j", shares[is_used], rows, dtype=float)
+    is_kept = is_used[:, None] & ~_constant_columns(rows, means)
+    centred = np.subtract(table, means, out=np.zeros_like(table), where=is_kept)
+    # A second pass removes the rounding error of a large mean.
+    correction = np.einsum("i,ij->j", shares, centred, dtype=float)
+    return np.subtract(centred, correction, out=centred, where=is_kept), means + correction
 
 
-def _is_constant(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Fractions that single precision holds exactly were most likely worked out in it."""
+def _constant_columns(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Return the mask of the columns that are constant, exactly or to within rounding."""
     lowest, highest = rows.min(0).astype(float), rows.max(0).astype(float)
-    is_constant, spread = lowest == highest, highest / 2 - lowest / 2
-    for column in np.flatnonzero(~is_constant & (spread < 4 * _SINGLE_ROUNDING * abs(means))):
+    is_constant = lowest == highest
+    half_range = highest / 2 - lowest / 2  # Halving first avoids overflow.
+    is_nearly_constant = ~is_constant & (half_range < 4 * _SINGLE_ROUNDING * abs(means))
+    for column in np.flatnonzero(is_nearly_constant):
         values = rows[:, column]
-        if not (values % 1).any() and np.spacing(abs(values).max()) < 1:
-            continue  # whole numbers are exact
+        has_fractions = (values % 1).any()
+        if not has_fractions and np.spacing(abs(values).max()) < 1:
+            continue  # These whole numbers are exact, so their differences are real.
+        # Fractions that single precision holds exactly were most likely computed in it.
         with np.errstate(over="ignore"):
-            is_single = (values.astype(np.float32) == values).all() and (values % 1).any()
+            is_single = has_fractions and (values.astype(np.float32) == values).all()
         rounding = _SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING
         is_constant[column] = (values.astype(float) / means[column]).std() <= rounding
     return is_constant
 
 
-def _checked_weights(sample_weight: Any, is_measured: np.ndarray | None, count: int) -> np.ndarray:
+def _check_weights(sample_weight: Any, is_measured: np.ndarray | None, count: int) -> np.ndarray:
     weights = np.asarray(1 if sample_weight is None else sample_weight, dtype=float)
     if weights.shape not in ((), (count,)):
         raise ValueError(f"sample_weight has shape {weights.shape}, expected ({count},)")
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
         raise ValueError("sample_weight must be finite and at least 0, and not all zero weights")
-    if is_measured is not None and not (weights := weights * is_measured).any():
-        raise ValueError("y is masked in every sample that has a weight")
+    if is_measured is not None:
+        weights = weights * is_measured
+        if not weights.any():
+            raise ValueError("y is masked in every sample that has a weight")
     return np.broadcast_to(weights, count)

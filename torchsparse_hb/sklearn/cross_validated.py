@@ -13,16 +13,18 @@ from ..core.precision import full_precision
 from ..core.tensors import as_tensor, binary_scale, whole_number
 from ..solvers.algorithms.heavy_ball import htp
 from ..solvers.settings import default_tol
-from .base import Centred, SparseLinearModel
+from .base import CentredTable, SparseLinearModel
 from .splits import Splits
 
 # These were chosen on the tuning tables of docs/tables.md.
 _RIDGES = (0, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
-_PATIENCE = 15  # sizes past the best, or half as many again as it has
-_MOST_FEATURES = 200
+_PATIENCE = 15  # A path runs so many sizes past its best, or half of that size if this is more.
+_DEFAULT_MAX_SIZE = 200
 
 
-class Choice(NamedTuple):
+class _Selection(NamedTuple):
+    """What cross-validation found for one target."""
+
     errors: np.ndarray  # (ridges, sizes, folds)
     ridge: float
     columns: list[int]
@@ -36,16 +38,16 @@ class SparseRegressorCV(SparseLinearModel):
 
     Args:
         cv: as in scikit-learn: None for 5 folds, a number, a splitter, or (train, test) pairs.
-        ridges: those to try; by default 0, and 13 from 1e-6 to 30.
-        max_size: the most features. Given, every size up to it is tried. By default the paths end
-            once they have stopped improving, or at 200.
+        ridges: the ridges to try; by default 0, and 13 from 1e-6 to 30.
+        max_size: the largest number of features. If given, every size up to it is tried. By
+            default the paths end once they have stopped improving, or at 200.
         include: features that are always in the model: numbers, names or a mask.
         fit_intercept: whether to fit an intercept, which has no ridge.
         device: where to solve.
 
     Attributes:
         coef_: (n_features,) or (n_targets, n_features). Each target makes its own choice.
-        intercept_: for the target, or for each.
+        intercept_: the intercept of the target, or of each target.
         n_nonzero_coefs_: the chosen size.
         ridge_: the chosen ridge.
         selected_features_: the names of the chosen features if X had names, or else their numbers.
@@ -84,80 +86,102 @@ class SparseRegressorCV(SparseLinearModel):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
     ) -> "SparseRegressorCV":
-        """`groups` label the samples, for a splitter such as `GroupKFold`."""
-        table, device = self._centred(X, y, sample_weight), resolve_device(self.device)
+        """Fit the model. `groups` label the samples, for a splitter such as `GroupKFold`."""
+        table = self._check_and_centre(X, y, sample_weight)
+        device = with_double_precision(resolve_device(self.device))
         if self.max_size is not None:
             whole_number(self.max_size, "max_size", max(1, len(table.included)))
-        self.ridges_ = _checked_ridges(_RIDGES if self.ridges is None else self.ridges)
+        self.ridges_ = _check_ridges(_RIDGES if self.ridges is None else self.ridges)
         splits = Splits(check_cv(self.cv).split(table.X, np.asarray(y), groups), table.weights)
-        place = with_double_precision(device)
-        features, targets = (as_tensor(array, "X").to(place, torch.float64) for array in table[:2])
-        features = features / binary_scale(features, 0)  # so that their squares are safe
-        with torch.no_grad(), full_precision(place):
-            choices = [self._choose(splits, features, target, table) for target in targets]
-        self.sizes_ = np.arange(max(choice.errors.shape[1] for choice in choices))
-        errors = np.full(
-            (len(choices), len(self.ridges_), len(self.sizes_), len(splits) - 1), np.nan
-        )
-        for row, choice in zip(errors, choices, strict=True):
-            row[:, : choice.errors.shape[1]] = choice.errors
-        A, b = table.scaled()
-        fits = [_fitted(A, *each, table.included) for each in zip(b, choices, strict=True)]
-        coefficients = np.stack(fits).astype(A.dtype)
-        self._keep(
+
+        features = as_tensor(table.X, "X").to(device, torch.float64)
+        features = features / binary_scale(features, 0)  # Their squares then cannot overflow.
+        targets = as_tensor(table.targets, "X").to(device, torch.float64)
+        with torch.no_grad(), full_precision(device):
+            selections = [self._select(splits, features, target, table) for target in targets]
+
+        lengths = np.array([selection.errors.shape[1] for selection in selections])
+        self.sizes_ = np.arange(lengths.max())
+        errors = np.full((len(targets), len(self.ridges_), lengths.max(), len(splits) - 1), np.nan)
+        A, weighted_targets = table.weighted()
+        coef = np.zeros((len(targets), A.shape[1]), A.dtype)
+        for i, selection in enumerate(selections):
+            errors[i, :, : lengths[i]] = selection.errors
+            coef[i] = _refit(A, weighted_targets[i], selection, table.included)
+        self._set_fitted(
             table,
-            coefficients,
+            coef,
             mse_path_=errors,
-            ridge_=np.array([choice.ridge for choice in choices]),
-            n_nonzero_coefs_=np.count_nonzero(coefficients, axis=1),
-            n_iter_=np.array([choice.errors.shape[1] for choice in choices]),
+            ridge_=np.array([selection.ridge for selection in selections]),
+            n_nonzero_coefs_=np.count_nonzero(coef, axis=1),
+            n_iter_=lengths,
         )
         return self
 
-    def _choose(self, splits: Splits, X: Tensor, y: Tensor, table: Centred) -> Choice:
-        y = y / (scale := binary_scale(y))
-        sums = splits.tested[:-1] @ torch.stack([y.square(), torch.ones_like(y)], 1).cpu().numpy()
-        squares, totals = y.new_tensor(sums).T
+    def _select(self, splits: Splits, X: Tensor, y: Tensor, table: CentredTable) -> _Selection:
+        """Find the size and ridge with the least mean held-out error, for one target.
+
+        The columns are those that the last fold, which trains on all samples, has chosen by then.
+        """
+        scale = binary_scale(y)
+        y = y / scale
+        summands = torch.stack([y.square(), torch.ones_like(y)], 1).cpu().numpy()
+        test_squares, test_weights = y.new_tensor(splits.test_weights[:-1] @ summands).T
+        # Errors below this floor are only rounding. They tie, and the smallest model then wins.
         rounding = default_tol(torch.float32 if table.X.dtype == np.float32 else torch.float64)
-        floor = rounding**2 * float((squares / totals).nanmean())
-        least, errors, columns = len(table.included), [], []
-        most = max(least, self.max_size or _MOST_FEATURES)
-        best: tuple[float, int, int] = (math.inf, least, 0)
-        constant, ridges = torch.full_like(y, table.has_intercept), y.new_tensor(self.ridges_)
-        steps = splits.paths((X, y, constant), ridges, table.included, rounding)
+        floor = rounding**2 * float((test_squares / test_weights).nanmean())
+
+        min_size = len(table.included)
+        max_size = max(min_size, self.max_size or _DEFAULT_MAX_SIZE)
+        constant = torch.full_like(y, table.has_intercept)
+        steps = splits.paths((X, y, constant), y.new_tensor(self.ridges_), table.included, rounding)
+        errors, added_columns = [], []
+        best_error, best_size, best_ridge = math.inf, min_size, 0
         for size, step in enumerate(steps):
-            errors.append(step.squares[:-1] / totals[:, None])
-            columns.append(step.column[-1])
-            if size >= least:
+            errors.append(step.squares[:-1] / test_weights[:, None])
+            added_columns.append(step.column[-1])
+            if size >= min_size:
                 error, ridge = errors[-1].nanmean(0).clamp_min(floor).min(0)
-                best = min(best, (float(error), size, int(ridge)))
-            is_past_best = size >= best[1] + max(_PATIENCE, best[1] // 2)
-            if size == most or (is_past_best and self.max_size is None):
+                if float(error) < best_error:
+                    best_error, best_size, best_ridge = float(error), size, int(ridge)
+            is_past_best = size >= best_size + max(_PATIENCE, best_size // 2)
+            if size == max_size or (is_past_best and self.max_size is None):
                 break
-        _, size, place = best
-        chosen = torch.stack(columns)[: size + 1, place]
-        path = torch.stack(errors).permute(2, 0, 1) * scale.square()
-        return Choice(path.cpu().numpy(), self.ridges_[place], chosen[chosen >= 0].tolist())
+
+        columns = torch.stack(added_columns)[: best_size + 1, best_ridge]
+        columns = columns[columns >= 0]  # A step that added no column has -1.
+        error_path = torch.stack(errors).permute(2, 0, 1) * scale.square()
+        return _Selection(error_path.cpu().numpy(), self.ridges_[best_ridge], columns.tolist())
 
 
-def _fitted(A: np.ndarray, y: np.ndarray, choice: Choice, included: tuple[int, ...]) -> np.ndarray:
-    """A path to an exact fit can pass columns that the fit does not need. They are left out."""
-    x, columns = np.zeros(A.shape[1]), np.array(choice.columns, int)
-    tol, unit = default_tol(as_tensor(y, "y").dtype), abs(y).max(initial=0) or 1.0
-    y = y.astype(float) / unit  # so that its squares are safe
-    least = tol * np.linalg.norm(y)
+def _refit(
+    A: np.ndarray, y: np.ndarray, selection: _Selection, included: tuple[int, ...]
+) -> np.ndarray:
+    """Return the coefficients of the ridge fit on the selected columns.
+
+    On its way to an exact fit, a path can add columns that the fit does not need. Those that
+    contribute no more than rounding are dropped, and the rest are fitted again.
+    """
+    x = np.zeros(A.shape[1])
+    tol = default_tol(as_tensor(y, "y").dtype)
+    scale = abs(y).max(initial=0) or 1.0
+    y = y.astype(float) / scale  # Its squares then cannot overflow.
+    negligible = tol * np.linalg.norm(y)
+    columns = np.array(selection.columns, int)
     while len(columns):
-        chosen = A[:, columns].astype(float)
-        values = htp(chosen, y, len(columns), ridge=choice.ridge).x.numpy()
-        needed = (np.linalg.norm(chosen * values, axis=0) > least) | np.isin(columns, included)
-        if needed.all():
-            x[columns] = values * unit
+        atoms = A[:, columns].astype(float)
+        # When k is the number of columns, HTP is plain least squares.
+        values = htp(atoms, y, len(columns), ridge=selection.ridge).x.numpy()
+        contributions = np.linalg.norm(atoms * values, axis=0)
+        is_needed = (contributions > negligible) | np.isin(columns, included)
+        if is_needed.all():
+            x[columns] = values * scale
             break
-        columns = columns[needed]
+        columns = columns[is_needed]
     return x
 
 
-def _checked_ridges(given: Any) -> np.ndarray:
+def _check_ridges(given: Any) -> np.ndarray:
     ridges = np.atleast_1d(as_tensor(given, "ridges").cpu().numpy())
     is_list = ridges.ndim == 1 and len(ridges) > 0 and not np.iscomplexobj(ridges)
     if not (is_list and (np.isfinite(ridges) & (ridges >= 0)).all()):

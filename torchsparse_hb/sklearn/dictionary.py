@@ -12,15 +12,14 @@ from ..core.devices import resolve_device, storable
 from ..core.tensors import as_tensor, whole_number
 from ..learning import learn_dictionary
 from ..solvers.api import FINDS_K, solver_named
-
-_FEATURES_PER_COEFFICIENT = 10  # as in scikit-learn
+from .base import FEATURES_PER_COEFFICIENT
 
 
 class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Learns atoms from the rows of X, and turns rows into their sparse codes. NaN marks a gap.
+    """Learns atoms from the rows of X, and turns rows into sparse codes. NaN is a missing entry.
 
     Args:
-        n_components: the atoms; by default those of `dict_init`, or else one for each feature.
+        n_components: the number of atoms; by default that of `dict_init`, or else of features.
         n_nonzero_coefs: the atoms in each code; by default a tenth of the features, unless the
             solver finds it.
         algorithm: the solver's name, both for learning and for `transform`.
@@ -28,9 +27,9 @@ class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         max_iter: the passes over X; by default as for `hb.learn_dictionary`.
         batch_size: the rows in each update.
         dict_init: (n_components, n_features), to start from.
-        random_state: for the start and the shuffling.
+        random_state: the seed of the initial atoms and of the shuffling.
         device: where to solve.
-        verbose: whether to show a bar.
+        verbose: whether to show a progress bar.
 
     Attributes:
         components_: (n_components, n_features) the atoms, each of norm 1.
@@ -59,13 +58,19 @@ class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         device: str = "cpu",
         verbose: bool = False,
     ) -> None:
-        self.n_components, self.n_nonzero_coefs = n_components, n_nonzero_coefs
-        self.algorithm, self.positive, self.max_iter = algorithm, positive, max_iter
-        self.batch_size, self.dict_init, self.random_state = batch_size, dict_init, random_state
-        self.device, self.verbose = device, verbose
+        self.n_components = n_components
+        self.n_nonzero_coefs = n_nonzero_coefs
+        self.algorithm = algorithm
+        self.positive = positive
+        self.max_iter = max_iter
+        self.batch_size = batch_size
+        self.dict_init = dict_init
+        self.random_state = random_state
+        self.device = device
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> "DictionaryLearner":
-        rows, weights = self._rows(X, reset=True)
+        rows, weights = self._check_rows(X, reset=True)
         start = None if self.dict_init is None else check_array(self.dict_init).T.astype(rows.dtype)
         atoms = self.n_components
         if atoms is None:
@@ -80,7 +85,7 @@ class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         learned = learn_dictionary(
             rows,
             atoms,
-            self._k(atoms),
+            self._sparsity(atoms),
             algorithm=self.algorithm,
             dictionary=start,
             passes=self.max_iter,
@@ -92,39 +97,41 @@ class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             progress=self.verbose,
         )
         self.components_ = learned.dictionary.T.cpu().numpy().astype(rows.dtype)
-        self.error_, self.n_iter_ = learned.history, len(learned.history)
+        self.error_ = learned.history
+        self.n_iter_ = len(learned.history)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        (rows, weights), device = self._rows(X, reset=False), resolve_device(self.device)
+        rows, weights = self._check_rows(X, reset=False)
+        device = resolve_device(self.device)
         y = as_tensor(rows, "X")
         y = y.to(storable(y.dtype, device)).to(device)
-        A, k = (
-            torch.tensor(self.components_.T, dtype=y.dtype, device=device),
-            self._k(len(self.components_)),
-        )
+        A = torch.tensor(self.components_.T, dtype=y.dtype, device=device)
+        k = self._sparsity(len(self.components_))
         codes = solver_named(self.algorithm)(A, y, k, nonnegative=self.positive, weights=weights)
         return codes.x.cpu().numpy().astype(rows.dtype, copy=False)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        if (codes := check_array(X, accept_sparse=True)).shape[1] != len(self.components_):
+        codes = check_array(X, accept_sparse=True)
+        if codes.shape[1] != len(self.components_):
             raise ValueError(f"codes need {len(self.components_)} columns, got {codes.shape[1]}")
         return codes @ self.components_
 
-    def _rows(self, X: Any, reset: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        gaps = np.ma.getmaskarray(X) if np.ma.isMaskedArray(X) else False
+    def _check_rows(self, X: Any, reset: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return X with zeros for its missing entries, and if it has any, a mask of the others."""
+        is_missing = np.ma.getmaskarray(X) if np.ma.isMaskedArray(X) else False
         X = validate_data(
             self, X, reset=reset, dtype=[float, np.float32], ensure_all_finite="allow-nan"
         )
-        gaps = gaps | np.isnan(X)
-        return (np.where(gaps, 0, X), ~gaps) if np.any(gaps) else (X, None)
+        is_missing = is_missing | np.isnan(X)
+        return (np.where(is_missing, 0, X), ~is_missing) if np.any(is_missing) else (X, None)
 
-    def _k(self, atoms: int) -> int | None:
+    def _sparsity(self, atoms: int) -> int | None:
         if self.n_nonzero_coefs is not None or self.algorithm in FINDS_K:
             return self.n_nonzero_coefs
-        return min(max(self.n_features_in_ // _FEATURES_PER_COEFFICIENT, 1), atoms)
+        return min(max(self.n_features_in_ // FEATURES_PER_COEFFICIENT, 1), atoms)
 
     @property
     def _n_features_out(self) -> int:

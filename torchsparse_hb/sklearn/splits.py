@@ -1,8 +1,7 @@
-"""A splitter's folds, kept in little memory, and their paths a few folds at a time."""
+"""The folds of a cross-validation, stored sparsely, and forward selection on all of them."""
 
 import itertools
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,63 +11,91 @@ from torch import Tensor
 
 from ..solvers.stepwise.validation import Folds, Step, forward_paths
 
-_ALWAYS_TOGETHER, _MOST_TOGETHER = 11, 64  # folds, the whole table among them
-_NUMBERS = 2**21  # in the bases of the paths that run together
-_FIRST_SIZES = 24
+Data = tuple[Tensor, Tensor, Tensor]  # X, y, and the intercept's column
+
+_MAX_FOLDS_AT_ONCE = 11  # More folds than this, counting the full table, run in chunks.
+_MAX_FOLDS_PER_CHUNK = 64
+_CHUNK_ELEMENTS = 2**21  # The bases of one chunk's paths hold about so many numbers.
+_FIRST_PATH_LENGTH = 24
 
 
 class Splits:
-    """The last fold trains on every sample, and tests none."""
+    """A splitter's folds, and then one more that trains on every sample and tests none.
+
+    Attributes:
+        test_weights: the sparse (folds, samples) weights of the held-out samples.
+    """
 
     def __init__(self, splits: Iterable[Any], weights: np.ndarray) -> None:
-        self._weights, samples = weights.astype(float) / weights.max(), np.arange(len(weights))
-        absent, tested = [], []  # which are few, where folds are many
-        for rows in itertools.chain(splits, [(samples, samples[:0])]):
-            train, test = (np.bincount(samples[side], minlength=len(samples)) for side in rows)
-            absent.append(scipy.sparse.csr_matrix(1.0 - train))
-            tested.append(
-                scipy.sparse.csr_matrix(test * self._weights * self._weights[train > 0].any())
-            )
-        self._absent, self.tested = (scipy.sparse.vstack(rows, "csr") for rows in (absent, tested))
+        self._weights = weights.astype(float) / weights.max()
+        samples = np.arange(len(weights))
+        left_out, test_weights = [], []
+        for train, test in itertools.chain(splits, [(samples, samples[:0])]):
+            train_counts = np.bincount(samples[train], minlength=len(samples))
+            test_counts = np.bincount(samples[test], minlength=len(samples))
+            if not self._weights[train_counts > 0].any():  # It has nothing to train on.
+                test_counts[:] = 0
+            # Where folds are many, each leaves out few samples, so these rows are sparse.
+            left_out.append(scipy.sparse.csr_matrix(1.0 - train_counts))
+            test_weights.append(scipy.sparse.csr_matrix(test_counts * self._weights))
+        self._left_out = scipy.sparse.vstack(left_out, "csr")
+        self.test_weights = scipy.sparse.vstack(test_weights, "csr")
         if len(self) == 1:
             raise ValueError("cv gave no folds; a generator can be used only once, so pass a list")
-        if not self.tested.nnz:
+        if not self.test_weights.nnz:
             raise ValueError("no fold has samples with a weight above 0 both to train and to test")
 
     def __len__(self) -> int:
-        return self.tested.shape[0]
+        return self.test_weights.shape[0]
 
     def paths(
-        self, table: tuple[Tensor, Tensor, Tensor], ridges: Tensor, *rules: Any
+        self, data: Data, ridges: Tensor, included: tuple[int, ...], rounding: float
     ) -> Iterator[Step]:
-        """`forward_paths` for all folds. Many go in groups, and start again to go further."""
-        if len(self) <= _ALWAYS_TOGETHER:
-            yield from forward_paths(self._folds(table, slice(None)), ridges, *rules)
+        """Yield the steps of `forward_paths` for all folds, at the sizes 0, 1, 2 and so on.
+
+        Many folds do not fit in memory together, so they run in chunks, up to a fixed size. If
+        the caller asks for more, all chunks start again and run twice as far.
+        """
+        if len(self) <= _MAX_FOLDS_AT_ONCE:
+            yield from forward_paths(self._folds(data, slice(None)), ridges, included, rounding)
             return
-        done, sizes = 0, _FIRST_SIZES
-        while done <= table[0].shape[1]:
-            groups = self._groups(table, len(ridges), min(sizes, table[0].shape[1] + 1))
-            paths = (forward_paths(group, ridges, *rules) for group in groups)
-            parts = map(partial(_stacked, done, sizes), paths)
-            yield from map(Step, *map(partial(torch.cat, dim=1), zip(*parts, strict=True)))
-            done, sizes = sizes, 2 * sizes
+        size_count = data[0].shape[1] + 1
+        start, stop = 0, _FIRST_PATH_LENGTH
+        while start < size_count:
+            by_chunk = [
+                _stack_steps(forward_paths(folds, ridges, included, rounding), start, stop)
+                for folds in self._chunks(data, len(ridges), min(stop, size_count))
+            ]
+            fields = [torch.cat(chunks, dim=1) for chunks in zip(*by_chunk, strict=True)]
+            for values in zip(*fields, strict=True):
+                yield Step(*values)
+            start, stop = stop, 2 * stop
 
-    def _groups(self, table: tuple[Tensor, ...], ridges: int, sizes: int) -> Iterator[Folds]:
-        """A few folds treat most rows alike, and so need far fewer than the table has."""
-        m, n = table[0].shape
-        together = max(1, min(_NUMBERS // (4 * m), _MOST_TOGETHER))
-        for first in range(0, len(self), together):
-            folds = self._folds(table, slice(first, first + together))
-            size = max(1, _NUMBERS // (ridges * (sizes * (len(folds.y) + sizes) + 4 * n)))
-            for pair in zip(folds.training.split(size), folds.held_out.split(size), strict=True):
-                yield folds._replace(training=pair[0], held_out=pair[1]).with_few_rows()
+    def _chunks(self, data: Data, ridge_count: int, length: int) -> Iterator[Folds]:
+        """Yield the folds in chunks that are small enough for paths of this length.
 
-    def _folds(self, table: tuple[Tensor, ...], which: slice) -> Folds:
-        X, y, constant = table
-        shares = (1 - self._absent[which].toarray()) * self._weights, self.tested[which].toarray()
-        training, held_out = (torch.from_numpy(each).to(X.device) for each in shares)
+        A few folds weight most rows alike, and `with_few_rows` merges those. It is applied first
+        to a block of folds, whose row count then sets the size of the chunks within the block.
+        """
+        m, n = data[0].shape
+        block_size = max(1, min(_CHUNK_ELEMENTS // (4 * m), _MAX_FOLDS_PER_CHUNK))
+        for first in range(0, len(self), block_size):
+            block = self._folds(data, slice(first, first + block_size))
+            elements_per_path = length * (len(block.y) + length) + 4 * n
+            size = max(1, _CHUNK_ELEMENTS // (ridge_count * elements_per_path))
+            chunks = zip(block.training.split(size), block.held_out.split(size), strict=True)
+            for training, held_out in chunks:
+                yield block._replace(training=training, held_out=held_out).with_few_rows()
+
+    def _folds(self, data: Data, index: slice) -> Folds:
+        X, y, constant = data
+        train_counts = 1 - self._left_out[index].toarray()
+        training = torch.from_numpy(train_counts * self._weights).to(X.device)
+        held_out = torch.from_numpy(self.test_weights[index].toarray()).to(X.device)
         return Folds(X, y, constant, training, held_out).with_few_rows()
 
 
-def _stacked(first: int, stop: int, path: Iterator[Step]) -> list[Tensor]:
-    return list(map(torch.stack, zip(*itertools.islice(path, first, stop), strict=True)))
+def _stack_steps(path: Iterator[Step], start: int, stop: int) -> list[Tensor]:
+    """Return each field of the steps from `start` to `stop`, as a (sizes, folds, ridges) tensor."""
+    steps = itertools.islice(path, start, stop)
+    return [torch.stack(field) for field in zip(*steps, strict=True)]
