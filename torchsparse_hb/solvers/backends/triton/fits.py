@@ -1,60 +1,67 @@
-"""Least squares within one Triton program, by the inverse of a support's block of inner products.
+"""Least squares within one Triton program, by the inverse of the Gram block A_S^T A_S.
 
-Triton cannot index a row of a tensor, which rules out a triangular solve. A problem's `numbers`
-are rows of K: its values, its slopes A_S^T r, its columns' squared lengths, and the inverse.
+Triton cannot index a row of a tensor, which rules out a triangular solve. `layout.py` says where
+the values, the gradient and the inverse lie in a problem's `floats`.
 """
 
 import triton
 import triton.language as tl
 from triton.language import tensor as Value
 
-from .layout import EPS, INVERSE, LENGTHS, SLOPES
-from .vectors import ROWS, correlate, put, subtract
+from .layout import EPS, GRADIENT, INVERSE, SQUARED_NORMS
+from .vectors import ROWS, dot_rows, store, subtract_rows
 
-_MOST_REFINEMENTS = tl.constexpr(3)
-_DEPTH = tl.constexpr(16)  # the least that `tl.dot` takes, and rows are padded to
-
-
-@triton.jit
-def _square(numbers: Value, K: tl.constexpr) -> Value:
-    return numbers + (INVERSE + tl.arange(0, K)[:, None]) * K + tl.arange(0, K)[None, :]
+_MAX_REFINEMENTS = tl.constexpr(3)
+_DOT_DEPTH = tl.constexpr(16)  # `tl.dot` takes no less, and atoms are padded to a multiple of it.
 
 
 @triton.jit
-def block_from_gram(
-    numbers: Value, gram: Value, n: Value, columns: Value, count: Value, K: tl.constexpr
+def _inverse_ptrs(floats: Value, K: tl.constexpr) -> Value:
+    return floats + (INVERSE + tl.arange(0, K)[:, None]) * K + tl.arange(0, K)[None, :]
+
+
+@triton.jit
+def gather_gram_block(
+    floats: Value, gram: Value, n: Value, columns: Value, count: Value, K: tl.constexpr
 ) -> Value:
-    """A few rows at a time, since the addresses of all would fill the registers."""
+    """Return gram[S, S], by way of the inverse's memory.
+
+    It copies a few rows at a time, since the addresses of all would fill the registers.
+    """
     slots, slot = tl.arange(0, K)[None, :], count * 0
     chosen = tl.load(columns + slots)
     while slot < count:
         rows = slot + tl.arange(0, ROWS)[:, None]
-        strip = tl.load(gram + tl.load(columns + rows) * n + chosen)
-        tl.store(numbers + (INVERSE + rows) * K + slots, strip)
+        entries = tl.load(gram + tl.load(columns + rows) * n + chosen)
+        tl.store(floats + (INVERSE + rows) * K + slots, entries)
         slot += ROWS
     tl.debug_barrier()
-    return tl.load(_square(numbers, K))
+    return tl.load(_inverse_ptrs(floats, K))
 
 
 @triton.jit
-def block_from_atoms(atoms: Value, m: Value, chosen: Value, K: tl.constexpr) -> Value:
+def compute_gram_block(atoms: Value, m: Value, chosen: Value, K: tl.constexpr) -> Value:
     block = tl.zeros([K, K], tl.float32)
     first = 0
     while first < m:
-        part = tl.load(atoms + chosen[:, None] * m + first + tl.arange(0, _DEPTH)[None, :])
-        block = tl.dot(part, tl.trans(part), block, input_precision="ieee")  # and not TF32
-        first += _DEPTH
+        entries = tl.load(atoms + chosen[:, None] * m + first + tl.arange(0, _DOT_DEPTH)[None, :])
+        # By default `tl.dot` would round to TF32.
+        block = tl.dot(entries, tl.trans(entries), block, input_precision="ieee")
+        first += _DOT_DEPTH
     return block
 
 
 @triton.jit
-def invert(numbers: Value, block: Value, count: Value, K: tl.constexpr) -> None:
-    """By Gauss-Jordan sweeps. An unused slot or a zero column gets a row of the identity."""
+def invert(floats: Value, block: Value, count: Value, K: tl.constexpr) -> None:
+    """Store the block's diagonal, and its inverse by Gauss-Jordan sweeps.
+
+    An unused slot or a zero column gets a 1 on the diagonal. The sweeps leave minus the inverse.
+    """
     slots = tl.arange(0, K)
     i, j = slots[:, None], slots[None, :]
     block = tl.where((i < count) & (j < count), block, 0.0)
     block = tl.where((i == j) & (block == 0), 1.0, block)
-    put(numbers + LENGTHS * K + slots, tl.sum(tl.where(i == j, block, 0.0), 0))
+    store(floats + SQUARED_NORMS * K + slots, tl.sum(tl.where(i == j, block, 0.0), 0))
     slot = 0
     while slot < count:
         row = tl.sum(tl.where(i == slot, block, 0.0), 0)
@@ -63,48 +70,59 @@ def invert(numbers: Value, block: Value, count: Value, K: tl.constexpr) -> None:
         block = tl.where((i == slot) | (j == slot), 0.0, block)
         block -= row[:, None] * (row / pivot)[None, :]
         slot += 1
-    put(_square(numbers, K), -block)
+    store(_inverse_ptrs(floats, K), -block)
 
 
 @triton.jit
-def grow(numbers: Value, slot: Value, K: tl.constexpr) -> None:
-    """Border the inverse with the column in `slot`, whose inner products lie in the slopes."""
+def extend_inverse(floats: Value, slot: Value, K: tl.constexpr) -> None:
+    """Add the column in `slot` to the inverse, by a rank-one update.
+
+    The row GRADIENT must hold its inner products with the chosen columns, itself included.
+    """
     slots = tl.arange(0, K)
-    products, inverse = tl.load(numbers + SLOPES * K + slots), tl.load(_square(numbers, K))
+    products, inverse = (tl.load(floats + GRADIENT * K + slots), tl.load(_inverse_ptrs(floats, K)))
     direction = tl.where(slots == slot, 1.0, -tl.sum(inverse * products[None, :], 1))
-    remainder = tl.sum(direction * products)  # the squared length of the part that is new
-    put(numbers + LENGTHS * K + slots, products, slots == slot)
-    put(_square(numbers, K), inverse + direction[:, None] * (direction / remainder)[None, :])
+    pivot = tl.sum(direction * products)  # It is the column's squared distance from the span.
+    store(floats + SQUARED_NORMS * K + slots, products, slots == slot)
+    store(_inverse_ptrs(floats, K), inverse + direction[:, None] * (direction / pivot)[None, :])
 
 
 @triton.jit
-def correct(numbers: Value, values: Value, slopes: Value, K: tl.constexpr) -> Value:
-    """Move the values to where those slopes vanish. Returns the change."""
-    change = tl.sum(tl.load(_square(numbers, K)) * slopes[None, :], 1)
-    put(numbers + tl.arange(0, K), values + change)
+def newton_step(floats: Value, values: Value, gradient: Value, K: tl.constexpr) -> Value:
+    """Set x = values + (A_S^T A_S)^-1 gradient, and return the change."""
+    change = tl.sum(tl.load(_inverse_ptrs(floats, K)) * gradient[None, :], 1)
+    store(floats + tl.arange(0, K), values + change)
     return change
 
 
 @triton.jit
 def refine(
-    numbers: Value, columns: Value, count: Value, atoms: Value, m: Value, y: Value,
+    floats: Value, columns: Value, count: Value, atoms: Value, m: Value, y: Value,
     residual: Value, LEAST_PIVOT: tl.constexpr, K: tl.constexpr,
 ) -> Value:  # fmt: skip
-    """With the true residual. Returns its norm, which is NaN if the fit cannot be vouched for."""
+    """Refine the fit with its true residual, and return the residual's norm.
+
+    It returns NaN if the fit has not converged, or if its columns are nearly dependent.
+    """
     slots = tl.arange(0, K)
-    norm = subtract(residual, y, 1.0, atoms, m, columns, numbers, count)
+    norm = subtract_rows(residual, y, 1.0, atoms, m, columns, floats, count)
     rounds = 0
-    moved = 1.0  # the squares of the last change, and of the values
-    size = 0.0
-    while (rounds < _MOST_REFINEMENTS) & (moved > EPS * size):
-        correlate(numbers + SLOPES * K, residual, atoms, m, columns, count)
-        values = tl.load(numbers + slots)
-        change = correct(numbers, values, tl.load(numbers + SLOPES * K + slots), K)
-        norm = subtract(residual, y, 1.0, atoms, m, columns, numbers, count)
-        rounds, moved, size = rounds + 1, tl.sum(change * change), tl.sum(values * values)
-    # One over the relative pivot that each column would have if it came last: at least 1.
-    inflation = tl.load(numbers + (INVERSE + slots) * K + slots)
-    inflation *= tl.load(numbers + LENGTHS * K + slots)
-    is_sound = ((inflation > 0.5) & (inflation * LEAST_PIVOT < 1)) | (slots >= count)
-    is_trusted = (tl.min(is_sound.to(tl.int32)) > 0) & (moved <= EPS * size)
-    return tl.where(is_trusted, norm, float("nan"))
+    change_sq = 1.0  # These first values force one round.
+    values_sq = 0.0
+    while (rounds < _MAX_REFINEMENTS) & (change_sq > EPS * values_sq):
+        dot_rows(floats + GRADIENT * K, residual, atoms, m, columns, count)
+        values = tl.load(floats + slots)
+        change = newton_step(floats, values, tl.load(floats + GRADIENT * K + slots), K)
+        norm = subtract_rows(residual, y, 1.0, atoms, m, columns, floats, count)
+        rounds, change_sq, values_sq = (
+            rounds + 1,
+            tl.sum(change * change),
+            tl.sum(values * values),
+        )
+    # A column's variance inflation factor is one over the relative pivot that it would have if it
+    # came last. It is at least 1, unless rounding has ruined the inverse.
+    inflation = tl.load(floats + (INVERSE + slots) * K + slots)
+    inflation *= tl.load(floats + SQUARED_NORMS * K + slots)
+    is_independent = ((inflation > 0.5) & (inflation * LEAST_PIVOT < 1)) | (slots >= count)
+    is_accepted = (tl.min(is_independent.to(tl.int32)) > 0) & (change_sq <= EPS * values_sq)
+    return tl.where(is_accepted, norm, float("nan"))

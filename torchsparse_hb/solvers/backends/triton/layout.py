@@ -11,13 +11,18 @@ from ...engine import repetition
 from ...result import Status
 from ..tensor import judge
 
-# Its `numbers` and its `columns` are rows of K. Each begins with the iterate, then the one before,
-# then the one to return. The inverse takes K rows, and the signatures one.
-EARLIER, KEPT, SLOPES, LENGTHS, INVERSE = map(constexpr, range(1, 6))
+# A problem has a table `floats` and a table of integers, `columns`, whose rows have K entries.
+# In both, row 0 is the iterate, row PREVIOUS the one before it, and row KEPT the one to return.
+PREVIOUS, KEPT = constexpr(1), constexpr(2)
+# `floats` goes on with A_S^T r, the squared norms of the chosen columns, and the K rows of the
+# inverse of A_S^T A_S.
+GRADIENT, SQUARED_NORMS, INVERSE = constexpr(3), constexpr(4), constexpr(5)
+# `columns` ends with a ring buffer of the latest states' signatures, by which cycles are found.
 SIGNATURES, COLUMN_ROWS = constexpr(3), constexpr(4)
-# Its `ledger`, which the host writes and reads. A mark stands for an iterate in a signature.
-ROW, SIZE, STATUS, ITERATIONS, MARK, EARLIER_MARK, LEDGER = map(constexpr, range(7))
-RESIDUALS = constexpr(3)  # its `vectors` are y, and a ring of so many
+# The host writes and reads a record of LEDGER integers: the problem's row in the call, its k, its
+# status, its iteration count, and the labels that stand for its last two iterates in a signature.
+ROW, SIZE, STATUS, ITERATIONS, LABEL, PREVIOUS_LABEL, LEDGER = map(constexpr, range(7))
+RESIDUALS = constexpr(3)  # A problem's `vectors` are y, and a ring buffer of so many residuals.
 
 RUNNING, DECLINED = constexpr(judge.RUNNING), constexpr(call.DECLINED)
 CONVERGED, FIXED_POINT, CYCLE, MAX_ITER, DIVERGED = (
@@ -26,9 +31,8 @@ CONVERGED, FIXED_POINT, CYCLE, MAX_ITER, DIVERGED = (
 )
 _EPS = torch.finfo(torch.float32).eps
 EPS, ROUNDING_ULPS = constexpr(_EPS), constexpr(tensors.ROUNDING_ULPS * _EPS)
-LEAST_PIVOT, LEAST_GROWING_PIVOT = (
-    constexpr(least_pivot(_EPS)),
-    constexpr(least_growing_pivot(_EPS)),
-)
-AT_REST, LEAST_SWING = constexpr(repetition.AT_REST * _EPS), constexpr(repetition.LEAST_SWING)
+LEAST_PIVOT = constexpr(least_pivot(_EPS))
+LEAST_GROWING_PIVOT = constexpr(least_growing_pivot(_EPS))
+RESIDUAL_TOL = constexpr(repetition.AT_REST * _EPS)  # It is relative to ||y||.
+MIN_CYCLE_AMPLITUDE = constexpr(repetition.LEAST_SWING)  # It is relative to that tolerance.
 DIVERGENCE, LONGEST_CYCLE = constexpr(judge.DIVERGENCE), constexpr(judge.LONGEST_CYCLE)

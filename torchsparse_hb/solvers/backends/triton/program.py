@@ -1,7 +1,8 @@
 """HBHTP, HBHT and OMP as one Triton program for each problem, with the tensor path's stopping.
 
-With a Gram matrix, `products` is A^T y and a launch runs whole solves. Without one, it is A^T r,
-which torch supplies before each iteration. A step that cannot be vouched for has a norm of NaN.
+With a Gram matrix, `products` is A^T y and one launch runs whole solves. Without one, it is A^T r,
+which torch supplies before each iteration. A step that is not accepted gets a residual norm of NaN,
+and its problem is declined, so that another back end solves it.
 """
 
 import triton
@@ -9,200 +10,239 @@ import triton.language as tl
 from triton.language import tensor as Value
 
 from . import layout as at
-from .fits import block_from_atoms, block_from_gram, correct, grow, invert, refine
-from .vectors import INFINITE, choose, correlate, distance, peak, put, subtract
+from .fits import compute_gram_block, extend_inverse, gather_gram_block, invert, newton_step, refine
+from .vectors import INFINITY_BITS, argmax, distance, dot_rows, select_top_k, store, subtract_rows
 
-_DOUBT = tl.constexpr(1 / 256)  # in OMP's estimate of a squared norm, over ||y|| times a true one
+# OMP's estimate of ||r||^2 may be off by this share of ||y|| times the latest true ||r||.
+_ESTIMATE_ERROR = tl.constexpr(1 / 256)
 
 
 @triton.jit
-def _roll(
-    u: Value, numbers: Value, columns: Value, beta: Value, iteration: Value, k: Value,
+def _add_momentum(
+    u: Value, floats: Value, columns: Value, beta: Value, iteration: Value, k: Value,
     K: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Add x + beta (x - x_previous) to u. Then x becomes the previous iterate."""
+    """Add x + beta (x - x_previous) to u, and then save x as the previous iterate."""
     slots = tl.arange(0, K)
-    chosen, x = tl.load(columns + slots), tl.load(numbers + slots)
-    put(u + chosen, tl.load(u + chosen) + (x + beta * x), slots < tl.where(iteration > 0, k, 0))
-    before = u + tl.load(columns + at.EARLIER * K + slots)
-    previous = tl.load(numbers + at.EARLIER * K + slots)
-    put(before, tl.load(before) - beta * previous, slots < tl.where(iteration > 1, k, 0))
-    put(columns + at.EARLIER * K + slots, chosen)
-    put(numbers + at.EARLIER * K + slots, x)
+    chosen, x = tl.load(columns + slots), tl.load(floats + slots)
+    store(u + chosen, tl.load(u + chosen) + (x + beta * x), slots < tl.where(iteration > 0, k, 0))
+    u_at_previous = u + tl.load(columns + at.PREVIOUS * K + slots)
+    previous = tl.load(floats + at.PREVIOUS * K + slots)
+    store(
+        u_at_previous,
+        tl.load(u_at_previous) - beta * previous,
+        slots < tl.where(iteration > 1, k, 0),
+    )
+    store(columns + at.PREVIOUS * K + slots, chosen)
+    store(floats + at.PREVIOUS * K + slots, x)
 
 
 @triton.jit
-def _fingerprint(chosen: Value) -> Value:
-    """The sum of each column's hash by SplitMix64's multipliers."""
+def _hash_support(chosen: Value) -> Value:
+    """Return the sum of the columns' hashes, which use SplitMix64's multipliers."""
     mixed = (chosen + 1) * -0x40A7B892E31B1A47
     mixed = (mixed ^ (mixed >> 27)) * -0x6B2FB644ECCEEE15
     return tl.sum(mixed ^ (mixed >> 31))
 
 
 @triton.jit
-def _residual(y: Value, m: Value, iterations: Value) -> Value:
-    """Where that of the iterate with this number lies."""
+def _residual_ptr(y: Value, m: Value, iterations: Value) -> Value:
+    """Return where the residual after so many iterations lies, in the ring buffer after y."""
     return y + (1 + iterations % at.RESIDUALS).to(tl.int64) * m
 
 
 @triton.jit
-def _label(
-    y: Value, m: Value, size: Value, iterations: Value, last: Value, earlier: Value
+def _label_iterate(
+    y: Value, m: Value, y_norm: Value, iterations: Value, last_label: Value, earlier_label: Value
 ) -> Value:
-    """Iterates that are equal to within rounding share one, as in `engine.repetition`."""
-    residual, rounding = _residual(y, m, iterations), at.AT_REST * size
-    moved = distance(residual, _residual(y, m, iterations + 2), m)
-    returned = distance(residual, _residual(y, m, iterations + 1), m) <= rounding
-    label = tl.where(returned & (moved > at.LEAST_SWING * rounding), earlier, iterations)
-    return tl.where(moved <= rounding, last, label)
+    """Return a label that iterates share if they are equal to within rounding.
+
+    As in `engine.repetition`, the residual is compared with the two before it. In a ring of three,
+    those lie two places and one place ahead.
+    """
+    residual, tol = _residual_ptr(y, m, iterations), at.RESIDUAL_TOL * y_norm
+    moved = distance(residual, _residual_ptr(y, m, iterations + 2), m)
+    returned = distance(residual, _residual_ptr(y, m, iterations + 1), m) <= tol
+    new_label = tl.where(
+        returned & (moved > at.MIN_CYCLE_AMPLITUDE * tol), earlier_label, iterations
+    )
+    return tl.where(moved <= tol, last_label, new_label)
 
 
 @triton.jit
-def _repetition(ring: Value, signature: Value, iterations: Value, status: Value) -> Value:
-    places = tl.arange(0, 16)
-    known = places < tl.minimum(iterations - 1, at.LONGEST_CYCLE)
-    repeats = known & (tl.load(ring + places) == signature)
-    is_last = places == (iterations + at.LONGEST_CYCLE - 2) % at.LONGEST_CYCLE
-    kind = tl.max(tl.where(repeats, tl.where(is_last, 2, 1), 0))
-    put(ring + (iterations - 1) % at.LONGEST_CYCLE, signature)
-    return tl.where(kind == 2, at.FIXED_POINT, tl.where(kind == 1, at.CYCLE, status))
+def _detect_cycle(ring: Value, signature: Value, iterations: Value, status: Value) -> Value:
+    """Add the signature to the ring of the latest ones, and return the new status.
+
+    That is FIXED_POINT if it equals the last signature, and CYCLE if it equals only an older one.
+    """
+    positions = tl.arange(0, 16)
+    is_filled = positions < tl.minimum(iterations - 1, at.LONGEST_CYCLE)
+    repeats = is_filled & (tl.load(ring + positions) == signature)
+    is_last = positions == (iterations + at.LONGEST_CYCLE - 2) % at.LONGEST_CYCLE
+    match_kind = tl.max(tl.where(repeats, tl.where(is_last, 2, 1), 0))
+    store(ring + (iterations - 1) % at.LONGEST_CYCLE, signature)
+    return tl.where(match_kind == 2, at.FIXED_POINT, tl.where(match_kind == 1, at.CYCLE, status))
 
 
 @triton.jit
-def _answer(
-    numbers: Value, columns: Value, weights: Value, scale: Value, status: Value, K: tl.constexpr
+def _unscale_answer(
+    floats: Value, columns: Value, weights: Value, scale: Value, status: Value, K: tl.constexpr
 ) -> Value:
-    """Put the kept values into the caller's units, and decline them if they leave its range."""
+    """Convert the kept values to the caller's units, and return the new status.
+
+    The problem is declined if converting them back shows an overflow or an underflow.
+    """
     kept = at.KEPT * K + tl.arange(0, K)
-    values, weight = tl.load(numbers + kept), tl.load(weights + tl.load(columns + kept))
+    values, weight = tl.load(floats + kept), tl.load(weights + tl.load(columns + kept))
     x = values * weight * scale
-    lost = tl.where(weight > 0, tl.div_rn(tl.div_rn(x, scale), weight) - values, 0.0)
-    room = at.ROUNDING_ULPS * at.ROUNDING_ULPS * tl.maximum(tl.sum(values * values), 1.0)
-    status = tl.where(tl.sum(lost * lost) <= room, status, at.DECLINED)
-    put(numbers + kept, tl.where(status == at.DECLINED, 0.0, x))
+    error = tl.where(weight > 0, tl.div_rn(tl.div_rn(x, scale), weight) - values, 0.0)
+    allowed = at.ROUNDING_ULPS * at.ROUNDING_ULPS * tl.maximum(tl.sum(values * values), 1.0)
+    status = tl.where(tl.sum(error * error) <= allowed, status, at.DECLINED)
+    store(floats + kept, tl.where(status == at.DECLINED, 0.0, x))
     return status
 
 
 # Triton would compile again for each of these that is 1, or a multiple of 16 (m and n always are).
-@triton.jit(do_not_specialize=["last", "limit", "keeps_last"])
+@triton.jit(do_not_specialize=["stop_at", "limit", "keeps_last"])
 def solve(
     atoms: Value, gram: Value, weights: Value, m: Value, n: Value,
     vectors: Value, products: Value, scores: Value, steps: Value,
-    numbers: Value, columns: Value, ledger: Value, norms: Value,
-    last: Value, limit: Value, keeps_last: Value, tol: Value, atol: Value,
+    floats: Value, columns: Value, record: Value, norms: Value,
+    stop_at: Value, limit: Value, keeps_last: Value, tol: Value, atol: Value,
     FAMILY: tl.constexpr, K: tl.constexpr, HAS_GRAM: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Iterate until the problem ends, or until it has taken `last` iterations."""
+    """Iterate one problem until it ends, or until its iteration count reaches `stop_at`.
+
+    Args:
+        atoms: (n, m), the columns of A, each times its entry of `weights`.
+        gram: (n, n), their inner products. It is read only if HAS_GRAM.
+        vectors: for each problem, y over its scale, and then its latest residuals.
+        products: for each problem, A^T y if HAS_GRAM, and otherwise A^T r.
+        scores: for each problem, room for the n entries of u, from which columns are selected.
+        steps: for each problem, alpha, beta and the scale of y.
+        floats, columns, record: each problem's state, as `layout.py` describes it.
+        norms: for each problem, the residual norm of the iterate to return.
+        limit: the iteration at which a problem ends with MAX_ITER.
+        keeps_last: whether to return the last iterate, and not the best.
+        K: the padded size of a support.
+    """
     problem, slots = tl.program_id(0).to(tl.int64), tl.arange(0, K)
-    ledger += problem * at.LEDGER
-    status = tl.load(ledger + at.STATUS).to(tl.int32)
+    record += problem * at.LEDGER
+    status = tl.load(record + at.STATUS).to(tl.int32)
     if status != at.RUNNING:
         return
     k, iteration = (
-        tl.load(ledger + at.SIZE).to(tl.int32),
-        tl.load(ledger + at.ITERATIONS).to(tl.int32),
+        tl.load(record + at.SIZE).to(tl.int32),
+        tl.load(record + at.ITERATIONS).to(tl.int32),
     )
-    mark, earlier_mark = tl.load(ledger + at.MARK), tl.load(ledger + at.EARLIER_MARK)
+    label, previous_label = tl.load(record + at.LABEL), tl.load(record + at.PREVIOUS_LABEL)
     steps += 3 * problem
     alpha, beta, scale = tl.load(steps), tl.load(steps + 1), tl.load(steps + 2)
     y, u = vectors + problem * (1 + at.RESIDUALS) * m, scores + problem * n
     products += problem * n
-    numbers += problem * (at.INVERSE + K * (FAMILY != "hbht")) * K
+    floats += problem * (at.INVERSE + K * (FAMILY != "hbht")) * K
     columns += problem * at.COLUMN_ROWS * K
-    slopes = numbers + at.SLOPES * K
+    gradient = floats + at.GRADIENT * K
 
-    # The next residual's place is free, and with no values this is the norm of y.
-    size = subtract(_residual(y, m, iteration + 1), y, 1.0, atoms, m, columns, numbers, None)
-    goal, kept_norm = tl.maximum(tol * size, atol / scale), tl.load(norms + problem)
+    # This copies y to the next residual's place, which is free, only to get its norm.
+    y_norm = subtract_rows(
+        _residual_ptr(y, m, iteration + 1), y, 1.0, atoms, m, columns, floats, None
+    )
+    goal, kept_norm = tl.maximum(tol * y_norm, atol / scale), tl.load(norms + problem)
     if iteration == 0:
-        kept_norm = size
-        status = tl.where(size <= goal, at.CONVERGED, tl.where(k == 0, at.FIXED_POINT, status))
-        status = tl.where(size < float("inf"), status, at.DECLINED)
-    norm, measured = kept_norm, kept_norm
+        kept_norm = y_norm
+        status = tl.where(y_norm <= goal, at.CONVERGED, tl.where(k == 0, at.FIXED_POINT, status))
+        status = tl.where(y_norm < float("inf"), status, at.DECLINED)
+    norm, true_norm = kept_norm, kept_norm
 
-    while (status == at.RUNNING) & (iteration < last):
-        residual = _residual(y, m, iteration + 1)
+    while (status == at.RUNNING) & (iteration < stop_at):
+        residual = _residual_ptr(y, m, iteration + 1)
         status = tl.where(iteration + 1 < limit, status, at.MAX_ITER)
         if FAMILY == "omp":
-            subtract(u, products, 1.0, gram, n, columns, numbers, iteration if HAS_GRAM else None)
-            places, is_old = u + tl.load(columns + slots), slots < iteration
-            rounding = tl.load(places, is_old, 0.0)  # which this step mends too
-            put(places, 0.0, is_old)
-            largest, column = peak(u, n)
-            put(columns + iteration, column)
+            # Add the column with the largest entry of u = A^T r outside the support.
+            subtract_rows(
+                u, products, 1.0, gram, n, columns, floats, iteration if HAS_GRAM else None
+            )
+            pointers, is_chosen = u + tl.load(columns + slots), slots < iteration
+            # On the support u is only the last fit's rounding error, which this step corrects too.
+            old_gradient = tl.load(pointers, is_chosen, 0.0)
+            store(pointers, 0.0, is_chosen)
+            largest, column = argmax(u, n)
+            store(columns + iteration, column)
+            # Refit on the larger support, and estimate ||r||^2 from the decrease that this gives.
             if HAS_GRAM:
-                places = gram + column * n + tl.load(columns + slots)
-                put(slopes + slots, tl.load(places, slots <= iteration, 0.0))
+                pointers = gram + column * n + tl.load(columns + slots)
+                store(gradient + slots, tl.load(pointers, slots <= iteration, 0.0))
             else:
-                correlate(slopes, atoms + column * m, atoms, m, columns, iteration + 1)
-            grow(numbers, iteration, K)
-            slope = tl.where(slots == iteration, tl.load(u + column), rounding)
-            left = norm * norm - tl.sum(
-                slope * correct(numbers, tl.load(numbers + slots), slope, K)
+                dot_rows(gradient, atoms + column * m, atoms, m, columns, iteration + 1)
+            extend_inverse(floats, iteration, K)
+            new_gradient = tl.where(slots == iteration, tl.load(u + column), old_gradient)
+            estimate = norm * norm - tl.sum(
+                new_gradient * newton_step(floats, tl.load(floats + slots), new_gradient, K)
             )
             status = tl.where(iteration + 1 == k, at.FIXED_POINT, status)
-            # A pass over the chosen columns can cost more than the step, so it waits for the end.
-            is_far = left > goal * goal + _DOUBT * size * measured
-            if tl.where(is_far, status != at.RUNNING, True):
+            # Refinement reads the chosen columns, which can cost more than the step. So it runs
+            # only in the last step, or when the estimate may have reached the goal.
+            is_above_goal = estimate > goal * goal + _ESTIMATE_ERROR * y_norm * true_norm
+            if tl.where(is_above_goal, status != at.RUNNING, True):
                 norm = refine(
-                    numbers,
-                    columns,
-                    iteration + 1,
-                    atoms,
-                    m,
-                    y,
-                    residual,
-                    at.LEAST_GROWING_PIVOT,
-                    K,
+                    floats, columns, iteration + 1, atoms, m, y, residual, at.LEAST_GROWING_PIVOT, K
                 )
-                measured = norm
+                true_norm = norm
             elif HAS_GRAM:
-                norm = tl.sqrt(left)
+                norm = tl.sqrt(estimate)
             else:
-                norm = subtract(residual, y, 1.0, atoms, m, columns, numbers, iteration + 1)
-            norm = tl.where(largest > 0, norm, float("nan"))  # the column may then be an old one
+                norm = subtract_rows(residual, y, 1.0, atoms, m, columns, floats, iteration + 1)
+            # If u is zero, the new column may be one that was already chosen.
+            norm = tl.where(largest > 0, norm, float("nan"))
         else:
+            # u = x + alpha A^T (y - A x) + beta (x - x_previous), and the support is L_k(u).
             count = tl.where(iteration > 0, k, 0)
-            subtract(u, products, alpha, gram, n, columns, numbers, count if HAS_GRAM else None)
-            if FAMILY == "hbht" and HAS_GRAM:  # no fit would mend the Gram matrix's rounding
-                correlate(slopes, _residual(y, m, iteration), atoms, m, columns, count)
-                put(u + tl.load(columns + slots), alpha * tl.load(slopes + slots), slots < count)
-            _roll(u, numbers, columns, beta, iteration, k, K)
-            largest, _ = peak(u, n)
-            choose(columns, u, n, k, tl.minimum(largest, INFINITE))
+            subtract_rows(u, products, alpha, gram, n, columns, floats, count if HAS_GRAM else None)
+            if FAMILY == "hbht" and HAS_GRAM:
+                # No fit will correct the Gram matrix's rounding, so the support uses the true r.
+                dot_rows(gradient, _residual_ptr(y, m, iteration), atoms, m, columns, count)
+                store(
+                    u + tl.load(columns + slots), alpha * tl.load(gradient + slots), slots < count
+                )
+            _add_momentum(u, floats, columns, beta, iteration, k, K)
+            largest, _ = argmax(u, n)
+            select_top_k(columns, u, n, k, tl.minimum(largest, INFINITY_BITS))
             chosen = tl.load(columns + slots)
-            if FAMILY == "hbht":
-                put(numbers + slots, tl.load(u + chosen, slots < k, 0.0))
-                norm = subtract(residual, y, 1.0, atoms, m, columns, numbers, k)
-                new_mark = _label(y, m, size, iteration + 1, mark, earlier_mark)
-                signature = new_mark + (mark << 32)
-            else:
+            if FAMILY == "hbht":  # x is u on the support.
+                store(floats + slots, tl.load(u + chosen, slots < k, 0.0))
+                norm = subtract_rows(residual, y, 1.0, atoms, m, columns, floats, k)
+                new_label = _label_iterate(y, m, y_norm, iteration + 1, label, previous_label)
+                signature = new_label + (label << 32)
+            else:  # x is the least-squares fit on the support.
                 if HAS_GRAM:
-                    invert(numbers, block_from_gram(numbers, gram, n, columns, k, K), k, K)
-                    correct(numbers, 0.0, tl.load(products + chosen, slots < k, 0.0), K)
+                    invert(floats, gather_gram_block(floats, gram, n, columns, k, K), k, K)
+                    newton_step(floats, 0.0, tl.load(products + chosen, slots < k, 0.0), K)
                 else:
-                    invert(numbers, block_from_atoms(atoms, m, chosen, K), k, K)
-                    correlate(slopes, y, atoms, m, columns, k)
-                    correct(numbers, 0.0, tl.load(slopes + slots), K)
-                norm = refine(numbers, columns, k, atoms, m, y, residual, at.LEAST_PIVOT, K)
-                new_mark = _fingerprint(chosen)
-                signature = new_mark + tl.where(beta != 0, 2 * mark, 0)
-            status = _repetition(columns + at.SIGNATURES * K, signature, iteration + 1, status)
-            mark, earlier_mark = new_mark, mark
+                    invert(floats, compute_gram_block(atoms, m, chosen, K), k, K)
+                    dot_rows(gradient, y, atoms, m, columns, k)
+                    newton_step(floats, 0.0, tl.load(gradient + slots), K)
+                norm = refine(floats, columns, k, atoms, m, y, residual, at.LEAST_PIVOT, K)
+                new_label = _hash_support(chosen)
+                # With momentum the state is two iterates, so both enter its signature.
+                signature = new_label + tl.where(beta != 0, 2 * label, 0)
+            status = _detect_cycle(columns + at.SIGNATURES * K, signature, iteration + 1, status)
+            label, previous_label = new_label, label
         iteration += 1
+        # Each of these reasons to stop overrides those before it.
         status = tl.where(norm <= goal, at.CONVERGED, status)
-        status = tl.where(norm < at.DIVERGENCE * size, status, at.DIVERGED)
-        status = tl.where((norm < float("inf")) & (largest < INFINITE), status, at.DECLINED)
+        status = tl.where(norm < at.DIVERGENCE * y_norm, status, at.DIVERGED)
+        status = tl.where((norm < float("inf")) & (largest < INFINITY_BITS), status, at.DECLINED)
         if (keeps_last != 0) | (norm <= kept_norm):
             kept_norm = norm
-            put(columns + at.KEPT * K + slots, tl.load(columns + slots))
-            put(numbers + at.KEPT * K + slots, tl.load(numbers + slots))
+            store(columns + at.KEPT * K + slots, tl.load(columns + slots))
+            store(floats + at.KEPT * K + slots, tl.load(floats + slots))
 
     if status != at.RUNNING:
-        status = _answer(numbers, columns, weights, scale, status, K)
+        status = _unscale_answer(floats, columns, weights, scale, status, K)
         kept_norm *= scale
-    put(norms + problem, kept_norm)
-    put(ledger + at.STATUS, status)
-    put(ledger + at.ITERATIONS, iteration)
-    put(ledger + at.MARK, mark)
-    put(ledger + at.EARLIER_MARK, earlier_mark)
+    store(norms + problem, kept_norm)
+    store(record + at.STATUS, status)
+    store(record + at.ITERATIONS, iteration)
+    store(record + at.LABEL, label)
+    store(record + at.PREVIOUS_LABEL, previous_label)
