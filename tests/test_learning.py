@@ -44,15 +44,15 @@ def test_an_update_equals_its_definition():
     unit = start / np.linalg.norm(start, axis=0)
     x = array(hb.omp(unit, Y, 3).x)
     residual = Y - x @ unit.T
-    misfits = (residual**2).sum(1, keepdims=True)
-    say = (misfits + 0.1 * misfits.mean()) ** -0.25
-    expected = unit + residual.T @ (say * x) / np.maximum((say * x**2).sum(0), 1e-300)
+    errors = (residual**2).sum(1, keepdims=True)
+    influence = (errors + 0.1 * errors.mean()) ** -0.25
+    expected = unit + residual.T @ (influence * x) / np.maximum((influence * x**2).sum(0), 1e-300)
     found = learn(Y, dictionary=start, passes=1).dictionary
     np.testing.assert_allclose(found, expected / np.linalg.norm(expected, axis=0), atol=1e-12)
 
 
 @pytest.mark.parametrize("algorithm", ["sp", "hbhtp", lambda A, y, k: hb.omp(A, y, k).x.numpy()])
-def test_any_solver_can_code(algorithm):
+def test_any_solver_can_compute_the_codes(algorithm):
     D, Y = planted()
     assert share_found(D, learn(Y, algorithm=algorithm)) >= 0.9
 
@@ -105,7 +105,7 @@ def test_a_stream_may_reuse_its_buffer():
     assert torch.equal(first.dictionary, second.dictionary)
 
 
-def test_the_seed_alone_decides_and_inputs_stay_as_they_were():
+def test_the_result_depends_on_the_seed_but_not_the_scale_and_inputs_are_unchanged():
     Y = torch.tensor(planted()[1], dtype=torch.float32, requires_grad=True)
     start, state = torch.nn.Parameter(torch.eye(20, 30) + 1), torch.get_rng_state()
     first, second, other = (
@@ -134,7 +134,7 @@ def test_the_seed_alone_decides_and_inputs_stay_as_they_were():
         ({"algorithm": "opm"}, "choose from"),
     ],
 )
-def test_mistakes_get_a_message(change, message):
+def test_bad_arguments_raise_a_clear_error(change, message):
     with pytest.raises(ValueError, match=message):
         learn(**{"Y": np.ones((5, 4))} | change)
 
@@ -144,18 +144,18 @@ def test_the_transformer_passes_scikit_learns_checks():
     assert sum(result["status"] == "passed" for result in results) > 30
 
 
-def test_the_transformer_fills_gaps():
+def test_the_transformer_fills_in_missing_entries():
     _, Y = planted()
     model = DictionaryLearner(30, 3, max_iter=30, random_state=0).fit(Y)
-    holed = Y[:200].copy()
-    holed[:, 0] = np.nan
-    filled = model.inverse_transform(model.transform(holed))
+    incomplete = Y[:200].copy()
+    incomplete[:, 0] = np.nan
+    filled = model.inverse_transform(model.transform(incomplete))
     assert np.median(abs(filled - Y[:200])[:, 0]) < 0.2 * Y[:, 0].std()
 
 
 def test_atoms_are_drawn_as_pictures_or_curves():
-    sheet = hb.plots.atoms(-torch.eye(4)).axes[0].images[0].get_array()
-    assert np.argwhere(sheet == 0).tolist() == [[0, 0], [0, 4], [4, 0], [4, 4]]
+    image = hb.plots.atoms(-torch.eye(4)).axes[0].images[0].get_array()
+    assert np.argwhere(image == 0).tolist() == [[0, 0], [0, 4], [4, 0], [4, 4]]
     assert len(hb.plots.atoms(np.ones((5, 70))).axes[0].lines) == 64
     assert hb.plots.atoms(np.ones((12, 1)), (2, 2, 3)).axes[0].images[0].get_array().shape == (
         2,

@@ -31,7 +31,7 @@ from torchsparse_hb.sklearn import SparseRegressor, SparseRegressorCV, splits
     "model", [SparseRegressor(), SparseRegressor(algorithm="omp"), SparseRegressorCV()], ids=repr
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_check_estimator(model):
+def test_the_regressors_pass_scikit_learns_checks(model):
     results = check_estimator(model)
     assert sum(result["status"] == "passed" for result in results) > 40
 
@@ -39,7 +39,7 @@ def test_check_estimator(model):
 @pytest.mark.parametrize("targets", [(), (1,), (4,)])
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("stopping", [{"n_nonzero_coefs": 4}, {}, {"tol": 0.5}])
-def test_it_stands_in_for_orthogonal_matching_pursuit(targets, fit_intercept, stopping):
+def test_omp_equals_scikit_learns_orthogonal_matching_pursuit(targets, fit_intercept, stopping):
     X, _, y = draw(50, 60, 4, batch=targets, noise=0.05)
     X -= X.mean(0)
     X /= np.linalg.norm(X, axis=0)
@@ -70,7 +70,7 @@ def test_recover_finds_the_sparsity_itself():
     )
 
 
-def test_bad_parameters_are_named():
+def test_an_error_names_the_bad_parameter():
     with pytest.raises(ValueError, match=r"choose from .*hbhtp"):
         SparseRegressor(algorithm="lasso").fit(np.eye(3), np.ones(3))
     with pytest.raises(ValueError, match="n_nonzero_coefs=4"):
@@ -104,7 +104,7 @@ def test_weights_act_as_repeated_rows():
     np.testing.assert_allclose(weighted.predict(X), repeated.predict(X))
 
 
-def test_it_is_an_optimizer_for_pysindy():
+def test_the_regressor_works_as_a_pysindy_optimizer():
     import pysindy
 
     times = np.linspace(0, 3, 400)
@@ -122,7 +122,7 @@ def correlated(m, n, seed=0, noise=0.5):
 
 
 def forward_selection(X, y, weights, ridge, most):
-    """Each size's predictor, by trying every column with scikit-learn's ridge regression."""
+    """Yield each size's predictor, by trying every column with scikit-learn's ridge regression."""
     centred = X - np.average(X, 0, weights)
     norms, chosen = np.sqrt(weights @ centred**2), []
 
@@ -166,7 +166,7 @@ def test_the_errors_along_the_path_are_those_of_a_plain_loop(m, cv):
     np.testing.assert_allclose(model.predict(X), predict(X), rtol=1e-7)
 
 
-def test_it_beats_the_lasso_where_the_truth_is_sparse():
+def test_cross_validation_beats_the_lasso_on_a_sparse_model():
     ours = theirs = 0
     for seed in range(4):
         X, y = correlated(1080, 150, seed)
@@ -180,7 +180,7 @@ def test_it_beats_the_lasso_where_the_truth_is_sparse():
 
 @pytest.mark.parametrize("dtype", [np.float32, float])
 @pytest.mark.parametrize("shape", [(40, 100), (2000, 10)])
-def test_exact_data_get_their_own_features_in_any_units(dtype, shape):
+def test_noiseless_data_select_the_true_features_in_any_units(dtype, shape):
     X, y = correlated(*shape, noise=0)
     X = np.c_[X, X[:, 1] * 3, np.full(len(X), 0.1)] * 1e15
     model = SparseRegressorCV().fit(X.astype(dtype), np.c_[y, 2 * X[:, 0], 0 * y].astype(dtype))
@@ -188,7 +188,7 @@ def test_exact_data_get_their_own_features_in_any_units(dtype, shape):
     np.testing.assert_allclose(model.predict(X)[:, 0], y, rtol=1e-4, atol=1e-4)
 
 
-def test_cv_is_taken_as_scikit_learn_takes_it():
+def test_cv_accepts_the_same_forms_as_in_scikit_learn():
     X, y = correlated(50, 8)
     default, groups = SparseRegressorCV().fit(X, y), np.arange(50) // 10
     for cv in (5, KFold(5), list(KFold(5).split(X)), KFold(5).split(X)):
@@ -209,7 +209,7 @@ def test_cv_is_taken_as_scikit_learn_takes_it():
 @pytest.mark.parametrize(
     "model", [SparseRegressorCV(), SparseRegressor(algorithm="stepwise", ridge=1e-3)], ids=repr
 )
-def test_names_come_back_and_select_from_model_keeps_every_chosen_feature(model):
+def test_feature_names_are_returned_and_select_from_model_keeps_every_chosen_feature(model):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(200, 3)), columns=["age", "dose", "mass"])
     X = pd.get_dummies(X.assign(site=list("abcd") * 50))
@@ -225,7 +225,7 @@ def test_names_come_back_and_select_from_model_keeps_every_chosen_feature(model)
     "model", [SparseRegressorCV(), SparseRegressor(algorithm="stepwise")], ids=repr
 )
 @pytest.mark.parametrize("kind", ["bagging", "library_ensemble"])
-def test_pysindy_can_make_an_ensemble_of_them(model, kind):
+def test_the_regressors_work_in_a_pysindy_ensemble(model, kind):
     import pysindy
 
     np.random.seed(0)
@@ -247,7 +247,9 @@ each_estimator = pytest.mark.parametrize(
 @pytest.mark.parametrize("parts", [5, 200])
 @pytest.mark.parametrize("summed_in", [np.float32, np.float64])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_total_of_shares_is_a_constant(make, parts, summed_in, dtype):
+def test_a_feature_that_is_constant_but_for_rounding_gets_no_coefficient(
+    make, parts, summed_in, dtype
+):
     shares = np.random.default_rng(4).dirichlet(np.ones(parts), 60).astype(summed_in)
     total = 100 * shares.cumsum(1)[:, -1]
     model = make().set_params(include=[0]).fit(np.c_[total, TABLE].astype(dtype), TARGET)
@@ -258,7 +260,7 @@ def test_a_total_of_shares_is_a_constant(make, parts, summed_in, dtype):
 @pytest.mark.parametrize(
     ("offset", "dtype"), [(1e5, np.float32), (1e12, float), (16e6, int), (1e15, int)]
 )
-def test_a_feature_with_a_large_offset_is_none(make, offset, dtype):
+def test_a_feature_with_a_large_offset_is_not_treated_as_constant(make, offset, dtype):
     X = (TABLE + offset * np.eye(8)[1]).astype(dtype)
     assert make().fit(X, 3 * (X[:, 1] - offset) - X[:, 4]).coef_[1] == pytest.approx(3, abs=1e-3)
 
@@ -275,7 +277,7 @@ def test_a_masked_target_is_a_weight_of_zero(make, hidden):
 
 
 @each_estimator
-def test_masks_that_no_weight_can_stand_for_are_refused(make):
+def test_masks_that_cannot_be_sample_weights_are_refused(make):
     with pytest.raises(ValueError, match="X has masked entries"):
         make().fit(np.ma.masked_greater(TABLE, 2), TARGET)
     with pytest.raises(ValueError, match="masked in different samples"):
@@ -297,7 +299,7 @@ def test_the_units_and_offset_of_the_target_do_not_matter(make, dtype, unit, off
 
 @each_estimator
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_what_a_sample_of_no_weight_holds_does_not_matter(make, fit_intercept):
+def test_the_values_in_a_sample_of_zero_weight_do_not_matter(make, fit_intercept):
     X, y, weights = TABLE.copy(), TARGET.copy(), np.arange(60) > 1
     X[0], y[1] = -1e300, 1e308
     models = (make().set_params(fit_intercept=fit_intercept) for _ in range(2))
@@ -310,20 +312,20 @@ def test_what_a_sample_of_no_weight_holds_does_not_matter(make, fit_intercept):
 
 @each_estimator
 @pytest.mark.parametrize("weight", [1e-50, 1e39])
-def test_weights_need_not_fit_single_precision(make, weight):
+def test_weights_may_lie_outside_the_range_of_single_precision(make, weight):
     X = TABLE.astype(np.float32)
     found = make().fit(X, TARGET.astype(np.float32), np.full(60, weight))
     np.testing.assert_allclose(found.coef_, make().fit(X, TARGET).coef_, atol=1e-4)
 
 
-def test_the_last_fit_has_the_chosen_ridge():
+def test_the_final_fit_uses_the_chosen_ridge():
     model = SparseRegressorCV(ridges=[0.5]).fit(TABLE, TARGET)
     X = (TABLE - TABLE.mean(0))[:, model.coef_ != 0]
     gram = X.T @ X + 0.5 * np.diag((X**2).sum(0))
     np.testing.assert_allclose(model.coef_[model.coef_ != 0], np.linalg.solve(gram, X.T @ TARGET))
 
 
-def test_tol_reaches_recover_as_the_deviation_of_one_sample():
+def test_tol_is_passed_to_recover_as_a_noise_level():
     with mock.patch("torchsparse_hb.sklearn.regressor.solver_named") as named:
         named.return_value = solver = mock.Mock(wraps=hb.recover, __name__="recover")
         SparseRegressor(algorithm="recover", tol=60 * 0.25**2).fit(TABLE, TARGET)
@@ -333,7 +335,7 @@ def test_tol_reaches_recover_as_the_deviation_of_one_sample():
 @pytest.mark.parametrize(
     "cv", [LeaveOneOut(), RepeatedKFold(n_splits=4, n_repeats=5, random_state=0)]
 )
-def test_many_folds_get_the_errors_that_they_would_together(cv, monkeypatch):
+def test_folds_in_chunks_give_the_same_errors_as_all_at_once(cv, monkeypatch):
     weights = np.arange(60) % 4
     monkeypatch.setattr(splits, "_FIRST_PATH_LENGTH", 2)
     monkeypatch.setattr(splits, "_MAX_FOLDS_PER_CHUNK", 7)

@@ -1,4 +1,4 @@
-"""Compact codes, their gradients, and what a module keeps between calls."""
+"""Compact codes, their gradients, and what a module caches between calls."""
 
 import copy
 import io
@@ -24,7 +24,7 @@ LAYOUTS = [torch.strided, torch.sparse_coo]
 
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_codes_are_x_as_k_pairs(name, layout, tensor_device):
+def test_indices_and_values_rebuild_x(name, layout, tensor_device):
     A, _, y = draw(30, 40, 2, (2, 3))
     y[0, 0] = 0
     result = SOLVERS[name](*on(tensor_device, A, y), [1, 2, 5], layout=layout)
@@ -40,7 +40,7 @@ def test_codes_are_x_as_k_pairs(name, layout, tensor_device):
     st.sampled_from([None, 6]),
     st.booleans(),
 )
-def test_nonzeros_come_first_and_padding_has_columns_of_its_own(rows, width, is_sparse):
+def test_nonzeros_come_first_and_padding_uses_distinct_columns(rows, width, is_sparse):
     x = torch.tensor(rows, dtype=torch.float32)
     result = hb.Result(x.to_sparse() if is_sparse else x, x, x, x, width=width)
     most = width or max(np.count_nonzero(rows, axis=1))
@@ -49,7 +49,7 @@ def test_nonzeros_come_first_and_padding_has_columns_of_its_own(rows, width, is_
     assert result.values.tolist() == np.take_along_axis(np.array(rows), expected, 1).tolist()
 
 
-def test_a_nan_does_not_widen_the_codes_and_vmap_has_them_too():
+def test_codes_work_under_vmap_and_a_nan_does_not_widen_them():
     A, _, y = map(torch.tensor, draw(30, 40, 2, (3,)))
     assert torch.equal(torch.vmap(lambda y: hb.omp(A, y, 4).indices)(y), hb.omp(A, y, 4).indices)
     y[0, 0] = torch.nan
@@ -59,7 +59,7 @@ def test_a_nan_does_not_widen_the_codes_and_vmap_has_them_too():
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_step_on_no_signals_has_codes_of_width_k_and_a_gradient(layout):
+def test_an_empty_batch_has_codes_of_width_k_and_a_gradient(layout):
     A = torch.nn.Parameter(torch.ones(4, 6))
     values = hb.nn.OMP(A, 3, layout=layout).solve(torch.zeros(0, 4)).values
     values.sum().backward()
@@ -71,7 +71,7 @@ def test_setting_an_option_that_a_module_lacks_gets_a_warning():
         hb.nn.OMP(torch.eye(3), 1).ridge = 1.0
 
 
-def by_hand(A, y, indices, ridge):
+def reference_fit(A, y, indices, ridge):
     atoms = A.mT.expand(len(y), -1, -1).take_along_dim(indices[..., None], 1)
     gram = atoms.conj() @ atoms.mT
     gram = gram + ridge * gram.diagonal(dim1=1, dim2=2).diag_embed()
@@ -83,12 +83,14 @@ def by_hand(A, y, indices, ridge):
     "kind", ["plain", "complex", "own matrices", "ridge", "coherent", "tiny budget"]
 )
 def test_gradients_equal_those_of_the_gathered_columns(kind, layout, tensor_device):
-    A, _, y = draw(20, 40, 9, (7,), (7,) * (kind == "own matrices"), is_complex=kind == "complex")
-    A = A + 9 * (kind == "coherent") * A[..., :1]
+    matrix_batch = (7,) if kind == "own matrices" else ()
+    A, _, y = draw(20, 40, 9, (7,), matrix_batch, is_complex=kind == "complex")
+    if kind == "coherent":
+        A = A + 9 * A[..., :1]
     leaves = [t.requires_grad_() for t in on(tensor_device, A, y, np.float64(0.1))]
     options = {"ridge": {"ridge": leaves[2]}, "tiny budget": {"memory_budget": 1}}.get(kind, {})
     result = hb.omp(*leaves[:2], 4, layout=layout, **options)
-    expected = by_hand(*leaves[:2], result.indices, leaves[2] * (kind == "ridge"))
+    expected = reference_fit(*leaves[:2], result.indices, options.get("ridge", 0))
     found, wanted = (
         torch.autograd.grad((values + 0.3).abs().pow(3).sum(), leaves, materialize_grads=True)
         for values in (result.values, expected)
@@ -132,7 +134,7 @@ def grams(monkeypatch):
     """For each matrix that the kernel prepares, whether that includes its Gram matrix."""
     made, prepared = [], matrices.KernelMatrices._prepared
 
-    def noted(self, *arguments):
+    def recording_prepared(self, *arguments):
         with monkeypatch.context() as patch:
             empty = matrices.Prepared.empty
             patch.setattr(
@@ -142,12 +144,12 @@ def grams(monkeypatch):
             )
             return prepared(self, *arguments)
 
-    monkeypatch.setattr(matrices.KernelMatrices, "_prepared", noted)
+    monkeypatch.setattr(matrices.KernelMatrices, "_prepared", recording_prepared)
     return made
 
 
-def held(kind):
-    """A module's call, the tensor behind its matrix, and that matrix."""
+def make_case(kind):
+    """Return a call, the tensor that holds its matrix's data, that matrix, and y."""
     A, _, y = (torch.tensor(a, dtype=torch.float32) for a in draw(64, 1200, 4, (4,)))
     W = torch.nn.Parameter(A.T.contiguous() if kind == "view" else A)
     if kind == "Dense":
@@ -161,7 +163,7 @@ KINDS = pytest.mark.parametrize("kind", ["buffer", "parameter", "view", "Dense"]
 
 @KINDS
 def test_an_unchanged_matrix_is_prepared_once_and_is_never_stale(kind, grams):
-    call, source, A, y = held(kind)
+    call, source, A, y = make_case(kind)
     for _ in range(6):
         call()
     assert grams == [False, True]
@@ -174,18 +176,18 @@ def test_an_unchanged_matrix_is_prepared_once_and_is_never_stale(kind, grams):
 @pytest.mark.parametrize("write", [lambda W: W.detach().neg_(), lambda W: W.data.neg_()])
 @pytest.mark.parametrize("life", [1, 3])
 def test_a_changing_matrix_gets_no_gram_matrix_until_it_is_frozen(kind, write, life, grams):
-    call, source, _, _ = held(kind)
+    call, source, _, _ = make_case(kind)
     for step in range(5 * life):
         if step % life == 0:
             write(source)
         call()
-    assert sum(grams) <= 2 * (life > 1) and not any(grams[-3 * life :])
+    assert sum(grams) <= (2 if life > 1 else 0) and not any(grams[-3 * life :])
     for _ in range(12):
         call()
     assert grams[-1]
 
 
-def test_what_is_kept_is_neither_saved_nor_copied():
+def test_the_cache_is_neither_saved_nor_copied():
     A, _, y = map(torch.tensor, draw(64, 1200, 4, (4,)))
     module, sizes = hb.nn.OMP(A, 4), []
     for _ in range(3):
@@ -196,7 +198,7 @@ def test_what_is_kept_is_neither_saved_nor_copied():
     torch.testing.assert_close(copy.deepcopy(module)(y), expected)
 
 
-def test_a_budget_that_costs_much_time_is_named_once_with_one_that_serves(grams):
+def test_a_small_budget_warns_once_and_suggests_one_that_is_enough(grams):
     A, _, y = (torch.tensor(a, dtype=torch.float32) for a in draw(64, 1200, 4, (4,)))
     module = hb.nn.OMP(A, 4, memory_budget=2**21)
     with pytest.warns(RuntimeWarning, match="memory_budget=") as caught:

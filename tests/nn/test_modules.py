@@ -82,7 +82,7 @@ def test_single_precision_gradients_equal_double_precision_ones(name):
 
 
 @pytest.mark.parametrize("name", PURSUITS)
-def test_a_pursuit_saves_no_more_for_more_iterations(name):
+def test_the_tensors_that_a_pursuit_saves_do_not_grow_with_its_iterations(name):
     A, _, y = (torch.tensor(a, requires_grad=True) for a in draw(60, 120, 60))
 
     def saved(iterations):
@@ -95,7 +95,7 @@ def test_a_pursuit_saves_no_more_for_more_iterations(name):
 
 
 @pytest.mark.parametrize("name", ["hbhtp", "hbht"])
-def test_a_nan_in_one_problem_spares_the_gradient_of_a_shared_matrix(name):
+def test_a_nan_in_one_problem_does_not_reach_the_gradient_of_a_shared_matrix(name):
     A, _, y = draw(30, 40, 2, batch=(3,), noise=0.01)
     y[1, 0] = np.nan
     A, alone = (torch.tensor(A, requires_grad=True) for _ in range(2))
@@ -116,7 +116,7 @@ def test_a_fit_that_is_not_unique_has_no_gradient():
     "mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")]
 )
 @pytest.mark.parametrize("structured", [False, True])
-def test_modes_give_right_results_and_leave_training_possible(name, mode, structured):
+def test_no_grad_inference_mode_and_autocast_work_and_allow_later_training(name, mode, structured):
     A, x, _ = draw(64, 96, 3, batch=(4,))
     rows = np.random.default_rng(0).permutation(96)[:64]
     A = hb.operators.DCT(96, rows) if structured else hb.operators.Dense(A.astype(np.float32))
@@ -147,7 +147,7 @@ def test_unrolled_hbht_starts_as_hbht_and_training_helps_on_unseen_problems():
 
 
 @pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 pickled its arrays")
-def test_what_an_earlier_release_pickled_still_runs():
+def test_modules_pickled_by_an_earlier_release_still_run():
     """That release wrote the file, so never regenerate it."""
     stored = torch.load(Path(__file__).parent / "stored/modules_66076b9.pt", weights_only=False)
     for name, module in stored["modules"].items():
@@ -176,7 +176,7 @@ def test_a_module_can_be_built_on_the_meta_device(title, how):
 
 
 @pytest.mark.parametrize("title", ["OMP", "HBHTP", "Stepwise", "UnrolledHBHT"])
-def test_k_can_be_set_again(title, tensor_device):
+def test_k_can_be_changed_after_construction(title, tensor_device):
     A, _, y = draw(30, 40, 40, (2,))
     A, y = on(tensor_device, A, y)
     module = getattr(hb.nn, title)(A, 2).to(tensor_device)
@@ -189,7 +189,7 @@ def test_k_can_be_set_again(title, tensor_device):
     assert module.k == 2
 
 
-def test_so_can_a_step_size_and_k_can_be_left_to_the_solver():
+def test_a_step_size_can_be_changed_and_k_can_be_set_to_none():
     A, x, y = draw(30, 40, 3)
     module = hb.nn.IHT(A, 3, alpha=0.5, max_iter=2)
     module.alpha = 0.25

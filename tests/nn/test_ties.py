@@ -22,21 +22,21 @@ VIEWS = {
 }
 
 
-def network(shape, take, dtype=torch.float32, requires_grad=True):
+def network(shape, view_of, dtype=torch.float32, requires_grad=True):
     net, generator = torch.nn.Module(), torch.Generator().manual_seed(0)
     net.W = torch.nn.Parameter(torch.randn(shape, dtype=dtype, generator=generator), requires_grad)
-    net.encode = hb.nn.OMP(take(net.W), 1)
+    net.encode = hb.nn.OMP(view_of(net.W), 1)
     return net
 
 
-def trained(net):
+def perturbed(net):
     with torch.no_grad():
         net.W += torch.randn(net.W.shape, generator=torch.Generator().manual_seed(1))
     return net
 
 
-def assert_tied(net, take):
-    A = take(net.W)
+def assert_tied(net, view_of):
+    A = view_of(net.W)
     A = getattr(A, "matrix", A)
     x = net.encode(A[:, 7].detach())
     close(x, torch.eye(30, dtype=A.dtype)[7])
@@ -57,27 +57,27 @@ def assert_tied(net, take):
     ],
 )
 def test_a_view_of_a_parameter_stays_tied(kind, requires_grad, change):
-    shape, take = VIEWS[kind]
-    net = trained(change(network(shape, take, requires_grad=requires_grad)))
-    assert_tied(net, take)
+    shape, view_of = VIEWS[kind]
+    net = perturbed(change(network(shape, view_of, requires_grad=requires_grad)))
+    assert_tied(net, view_of)
     assert len(list(net.parameters())) == 1
 
 
 def test_a_conjugate_view_stays_tied():
     net = network((30, 20), lambda W: W.mH, torch.complex64)
-    assert_tied(trained(copy.deepcopy(net)), lambda W: W.mH)
+    assert_tied(perturbed(copy.deepcopy(net)), lambda W: W.mH)
 
 
 @pytest.mark.parametrize("kind", ["transposed", "sliced"])
 def test_the_state_dict_holds_a_view_under_its_own_name(kind):
-    shape, take = VIEWS[kind]
-    saved, net = trained(network(shape, take)), network(shape, take).double()
+    shape, view_of = VIEWS[kind]
+    saved, net = perturbed(network(shape, view_of)), network(shape, view_of).double()
     assert sorted(saved.state_dict()) == ["W", "encode.A", "encode.k"]
     net.encode.load_state_dict(saved.encode.state_dict())
-    close(take(net.W).float(), take(saved.W))
+    close(view_of(net.W).float(), view_of(saved.W))
     net.load_state_dict(saved.state_dict())
     close(net.W.float(), saved.W)
-    assert_tied(trained(net), take)
+    assert_tied(perturbed(net), view_of)
     with pytest.raises(RuntimeError, match=r'"A"'):
         net.encode.load_state_dict({"A": torch.ones(2, 2), "k": torch.tensor(1)})
     net.encode.A = torch.eye(3)
@@ -85,28 +85,28 @@ def test_the_state_dict_holds_a_view_under_its_own_name(kind):
 
 
 @pytest.mark.parametrize(
-    "take", [lambda W: F.normalize(W).T, lambda W: 2 * W.T @ Wavelet(30, "haar")]
+    "view_of", [lambda W: F.normalize(W).T, lambda W: 2 * W.T @ Wavelet(30, "haar")]
 )
-def test_what_cannot_follow_its_parameter_is_refused_once_that_changes(take):
-    net = network((30, 20), take).double()
+def test_a_tensor_computed_from_a_parameter_is_refused_once_the_parameter_changes(view_of):
+    net = network((30, 20), view_of).double()
     assert net.encode(torch.ones(20)).any()
     with pytest.raises(RuntimeError, match="computed from a parameter"):
-        trained(net).encode(torch.ones(20))
+        perturbed(net).encode(torch.ones(20))
 
 
-def test_a_compiled_module_notices_that_too():
+def test_a_compiled_module_refuses_a_stale_tensor():
     net = network((30, 20), lambda W: W.T.contiguous())
     encode = torch.compile(net.encode, backend="eager")
-    assert encode(torch.ones(20)).any() and trained(net)
+    assert encode(torch.ones(20)).any() and perturbed(net)
     with pytest.raises(RuntimeError, match="computed from a parameter"):
         encode(torch.ones(20))
 
 
-def test_a_checkpoint_or_a_view_that_sees_the_change_is_not_refused():
+def test_a_loaded_matrix_and_a_view_inside_an_operator_are_not_stale():
     net, saved = (network((30, 20), lambda W: W.T.contiguous()) for _ in range(2))
     net.load_state_dict(saved.state_dict())
     assert_tied(net, lambda W: W.T)
-    net = trained(network((30, 20), lambda W: W.T @ Dense(torch.eye(30))))
+    net = perturbed(network((30, 20), lambda W: W.T @ Dense(torch.eye(30))))
     assert_tied(net, lambda W: W.T)
 
 
@@ -117,7 +117,7 @@ def test_an_operator_follows_its_parameter(make, requires_grad):
     for _ in range(2):
         x = torch.eye(30, dtype=net.W.dtype)[7]
         close(net.encode(make(net.W.detach().clone())(x)), x)
-        trained(net.double())
+        perturbed(net.double())
 
 
 @pytest.mark.parametrize("name", ["omp", "hbht"])
@@ -164,7 +164,7 @@ def test_gradients_reach_a_layer_inside_a_users_operator():
     )
 
 
-def test_a_dense_notices_that_torch_has_changed_its_matrix():
+def test_a_dense_operator_notices_an_in_place_change_to_its_matrix():
     A = torch.eye(8)
     kept = Dense(A)
     for column in (0, 7):
@@ -175,7 +175,7 @@ def test_a_dense_notices_that_torch_has_changed_its_matrix():
 @pytest.mark.parametrize("title", hb.nn.__all__)
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.filterwarnings("ignore:stepwise suits")
-def test_a_half_precision_network_runs_forward_and_back(title, dtype):
+def test_a_half_precision_network_runs_forward_and_backward(title, dtype):
     decoder = torch.nn.Linear(300, 300, bias=False)
     decoder.weight.data = torch.eye(300)
     net = torch.nn.Sequential(getattr(hb.nn, title)(decoder.weight, 257.0), decoder).to(dtype)

@@ -47,7 +47,7 @@ def test_vmap_gives_statuses_structure_and_one_warning():
     assert len(caught) == 2 and torch.equal(status, expected)
 
 
-def test_vmap_over_what_has_no_batch_of_its_own():
+def test_vmap_over_arguments_that_cannot_be_batched():
     kernels, y = torch.tensor([[0.1, 1, 0], [0, 2, 0.3]]), torch.eye(8)[3]
 
     def solve(kernel):
@@ -82,7 +82,7 @@ def test_forward_mode_passes_gradcheck(name, is_complex):
 
 @pytest.mark.parametrize("name", ["hbhtp", "hbht", "cosamp"])
 @pytest.mark.parametrize("structure", [{}, {"joint": True, "groups": np.arange(16) // 2}])
-def test_gradients_for_each_sample_and_through_vmap(name, structure):
+def test_per_sample_gradients_and_gradients_through_vmap(name, structure):
     solve, (A, y) = solver(name, **structure), problem((3, 2))
 
     def loss(A, y):
@@ -95,7 +95,7 @@ def test_gradients_for_each_sample_and_through_vmap(name, structure):
 
 
 @pytest.mark.parametrize("name", ["omp", "hbht"])
-def test_transforms_reach_into_operators_and_leave_no_trace(name):
+def test_transforms_differentiate_through_operators_and_leave_them_usable(name):
     solve, (A, y) = solver(name), problem()
     kernel = torch.tensor([0.2, 1.0, 0.3], dtype=A.dtype, requires_grad=True)
     basis, pair = Wavelet(12, "haar"), FunctionPair(lambda x: x @ A.T, lambda y: y @ A, A.shape)
@@ -111,7 +111,7 @@ def test_transforms_reach_into_operators_and_leave_no_trace(name):
     close(jacrev(pair)(A[0]), A)
 
 
-def test_a_tangent_passes_the_kernel_by_in_a_direct_run():
+def test_forward_mode_bypasses_the_kernel_in_a_direct_run():
     from torchsparse_hb.solvers.algorithms.omp import OMP
 
     A, y = problem()
@@ -161,7 +161,7 @@ def test_a_model_compiles_to_one_graph(title):
     assert_compiles(Autoencoder(title, **options), "aot_eager", sizes=(3, 5))
 
 
-def test_options_compile():
+def test_a_module_with_options_compiles():
     structure = {"nonnegative": True, "joint": True, "groups": list("aabbccddeeffgghh")}
     net = Autoencoder(
         "HBHT", alpha=0.5, x0=np.zeros((2, 16)), tol=1e-3, max_iter=np.int64(3), **structure
@@ -170,11 +170,11 @@ def test_options_compile():
 
 
 @pytest.mark.slow
-def test_inductor_compiles_it():
+def test_a_model_compiles_with_inductor():
     assert_compiles(Autoencoder("OMP"), "inductor")
 
 
-def test_functions_compile_and_what_cannot_breaks_the_graph():
+def test_functions_compile_and_unsupported_arguments_break_the_graph():
     (A, y), seen = problem((3,)), []
     torch.compiler.reset()
     whole = torch.compile(
@@ -198,7 +198,7 @@ def test_functions_compile_and_what_cannot_breaks_the_graph():
 
 
 @pytest.mark.slow
-def test_a_gradient_inside_a_compiled_function_and_statuses():
+def test_func_grad_and_statuses_work_inside_a_compiled_function():
     A, y = problem((3,))
     torch.compiler.reset()
     slope = grad(lambda y: hb.omp(A, y, 2).x.sum())
@@ -209,13 +209,13 @@ def test_a_gradient_inside_a_compiled_function_and_statuses():
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
-def test_a_trace_solves_anew():
+def test_a_jit_trace_solves_each_new_input():
     A, y = problem((3,))
     module = hb.nn.OMP(A, 2)
     close(torch.jit.trace(module, y)(y.flip(0)), module(y.flip(0)))
 
 
-def test_functional_calls_and_export():
+def test_functional_call_and_export_equal_the_module():
     net, y = Autoencoder("OMP"), problem((3,))[1]
     found = grad(lambda W: functional_call(net, {"W": W}, y).square().sum())(net.W.detach())
     close(found, torch.autograd.grad(net(y).square().sum(), net.W)[0])

@@ -2,7 +2,7 @@
 
     python -m tests.properties.peaks SOLVER,SOLVER,... PATH [SCENARIO ...]
 
-It needs a process of its own, in which nothing else comes and goes.
+It needs a process of its own, in which nothing else allocates or frees memory.
 """
 
 import gc
@@ -29,9 +29,9 @@ def normal(*shape):
 
 
 def planted(A, count, k=3):
-    """y, with a little noise in every other problem."""
+    """Return y, with a little noise in every other problem."""
     columns = RNG.integers(0, A.shape[-1], (count, k))
-    y = np.stack([np.asarray(A[..., own].sum(-1)) for own in columns], -2)
+    y = np.stack([np.asarray(A[..., support].sum(-1)) for support in columns], -2)
     y[..., ::2, :] += 0.01 * normal(y.shape[-1], 1)[:, 0]
     return y
 
@@ -41,21 +41,18 @@ def shared(m, n, count, k=3, **options):
     return A, planted(A, count), k, options
 
 
-def own_matrices(store):
+def many_matrices(convert):
+    """`convert` gets the matrices as (160, 1, m, n), and each has two problems."""
     A = normal(160, 64, 512)
-    return store(A), planted(A, 2), 3, {}
-
-
-def by_rows(A, y, k, options):
-    return (A[:, None] if isinstance(A, np.ndarray) else A), y, k, options
+    return convert(A[:, None]), planted(A, 2), 3, {}
 
 
 SCENARIOS = {
     "many problems": lambda: shared(32, 1024, 5000),
     "sparse answers": lambda: shared(32, 1024, 5000, layout=torch.sparse_coo),
-    "many matrices": lambda: by_rows(*own_matrices(np.asarray)),
-    "converted matrices": lambda: by_rows(*own_matrices(lambda A: A.astype(np.float16))),
-    "kept matrices": lambda: by_rows(*own_matrices(lambda A: hb.operators.Dense(A[:, None]))),
+    "many matrices": lambda: many_matrices(np.asarray),
+    "converted matrices": lambda: many_matrices(lambda A: A.astype(np.float16)),
+    "cached matrices": lambda: many_matrices(hb.operators.Dense),
     "tall": lambda: shared(6000, 16, 400),
     "wide supports": lambda: shared(128, 1000, 60, k=1000, tol=1e-4),
     "large supports": lambda: shared(450, 600, 24, k=300),
@@ -81,19 +78,19 @@ SCENARIOS = {
     "not finite": lambda: (A := normal(32, 1024), planted(A, 5000) * np.nan, 3, {}),
     "without k": lambda: shared(48, 512, 400, k=None),
 }
-BEYOND_THE_KERNEL = {"sparse matrix"}
+NOT_FOR_THE_KERNEL = {"sparse matrix"}
 # One problem of these needs more than the budget, or more time than a test has.
-BEYOND_A_SEARCH = {"wide supports", "large supports", "transposed", "sparse matrix"}
+TOO_LARGE_FOR_A_SEARCH = {"wide supports", "large supports", "transposed", "sparse matrix"}
 
 
 def applies(name, scenario, path):
-    if path == "kernel" and scenario in BEYOND_THE_KERNEL:
+    if path == "kernel" and scenario in NOT_FOR_THE_KERNEL:
         return False
     if scenario == "one start for all":
         return "x0" in options_of(name)
     if scenario in ("ridge", *STRUCTURE) and scenario not in options_of(name):
         return False
-    return scenario not in BEYOND_A_SEARCH if name in FINDS_K else scenario != "without k"
+    return scenario not in TOO_LARGE_FOR_A_SEARCH if name in FINDS_K else scenario != "without k"
 
 
 def resident(field):
@@ -109,33 +106,35 @@ def bytes_of(result):
 
 def peak(name, scenario, budget):
     A, y, k, options = SCENARIOS[scenario]()
-    if name in FINDS_K and np.ndim(getattr(A, "matrix", A)) == 2:
-        share = 15 if name == "stepwise" else 5  # they hold far more
-        y = y[: len(y) // share if options.keys().isdisjoint(STRUCTURE) else 60]
-    options |= {"memory_budget": budget} | (
-        {} if name in ("stepwise", "recover") else {"max_iter": 3}
-    )
-    few = [
-        each[:2] if np.ndim(getattr(A, "matrix", A)) > 2 else each
-        for each in (getattr(A, "matrix", A), y)
-    ]
+    matrix = getattr(A, "matrix", A)
+    if name in FINDS_K and np.ndim(matrix) == 2:  # These hold far more for each problem.
+        divisor = 15 if name == "stepwise" else 5
+        y = y[: len(y) // divisor if options.keys().isdisjoint(STRUCTURE) else 60]
+    options["memory_budget"] = budget
+    if name not in ("stepwise", "recover"):
+        options["max_iter"] = 3
 
-    def own(y):
-        return options | ({"weights": options["weights"][: len(y)]} if "weights" in options else {})
+    def solve(A, y):
+        weights = {"weights": options["weights"][: len(y)]} if "weights" in options else {}
+        return SOLVERS[name](A, y, k, **options | weights)
 
-    SOLVERS[name](few[0], few[1][:8], k, **own(few[1][:8]))  # libraries load, and make buffers
-    gc.collect()  # or what an earlier scenario left would be freed during this one
+    # A small call comes first, so that libraries have loaded and made their buffers.
+    if np.ndim(matrix) > 2:
+        solve(matrix[:2], y[:2])
+    else:
+        solve(matrix, y[:8])
+    gc.collect()  # Otherwise an earlier scenario's garbage would be freed during this one.
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
-    result = SOLVERS[name](A, y, k, **own(y))
-    outputs = min(bytes_of(result), resident("VmRSS") - before)  # zeros take no memory yet
+    result = solve(A, y)
+    outputs = min(bytes_of(result), resident("VmRSS") - before)  # Zeros take no memory yet.
     return (resident("VmHWM") - before - outputs) / BUDGET
 
 
 def main(names, path, *scenarios):
-    budget = BUDGET * int(os.environ.get("OVERDRAFT", 1))  # to show that the law can fail
+    budget = BUDGET * int(os.environ.get("BUDGET_FACTOR", 1))  # A factor makes the test fail.
     warnings.simplefilter("ignore", hb.NumericalWarning)
-    if path == "kernel":  # its threads each hold scratch memory, and torch's would only wait
+    if path == "kernel":  # Each of its threads holds scratch memory, so it is given many.
         torch.get_num_threads = lambda: 16
     with PATHS[path]():
         for name in names.split(","):

@@ -1,4 +1,4 @@
-"""Each law fails when the library is broken on purpose."""
+"""Each property fails when the library is broken on purpose."""
 
 import itertools
 
@@ -21,21 +21,21 @@ FAULTS = {}
 
 def breaks(*broken, name="hbhtp", path="cpu", kind="rescaled"):
     def register(plant):
-        FAULTS.update({law: (plant, name, path, kind) for law in broken})
+        FAULTS.update({prop: (plant, name, path, kind) for prop in broken})
         return plant
 
     return register
 
 
-def altered(patch, owner, name, change):
+def alter_result(patch, owner, name, change):
     """`change` gets what the function returned, and its arguments."""
     original = getattr(owner, name)
     patch.setattr(owner, name, lambda *given: change(original(*given), *given))
 
 
-@breaks(properties.alone, properties.in_a_larger_batch, name="recover", kind="normal")
-def a_verdict_by_the_batch(patch):
-    altered(patch, judge.Judge, "identified", lambda found, *_: found & (len(found) != 7))
+@breaks(properties.one_at_a_time, properties.in_a_larger_batch, name="recover", kind="normal")
+def a_decision_that_depends_on_the_batch_size(patch):
+    alter_result(patch, judge.Judge, "identified", lambda found, *_: found & (len(found) != 7))
 
 
 @breaks(properties.beside_other_matrices)
@@ -52,15 +52,15 @@ def the_same_problems_in_every_chunk(patch):
     )
 
 
-@breaks(properties.on_other_threads, path="kernel")
+@breaks(properties.with_another_thread_count, path="kernel")
 def threads_that_stop_early(patch):
     execute = cpu.execute
 
-    def hasty(library, call, is_short):
+    def stop_after_one_iteration(library, call, is_short):
         call.iteration_limit = 1 if torch.get_num_threads() > 1 else call.iteration_limit
         execute(library, call, is_short)
 
-    patch.setattr(cpu, "execute", hasty)
+    patch.setattr(cpu, "execute", stop_after_one_iteration)
 
 
 @breaks(properties.with_rows_reordered)
@@ -70,7 +70,7 @@ def norms_from_the_first_rows(patch):
 
 @breaks(properties.with_columns_reordered)
 def the_last_columns_left_out(patch):
-    altered(
+    alter_result(
         patch,
         matrices,
         "normalizing_weights",
@@ -81,11 +81,11 @@ def the_last_columns_left_out(patch):
 @breaks(properties.in_other_units, properties.on_the_tensor_path, path="kernel")
 def columns_that_keep_their_units(patch):
     patch.setattr(matrices, "normalizing_weights", torch.ones_like)
-    altered(patch, cpu, "arguments", lambda made, *_: setattr(made, "tol", 0.5) or made)
+    alter_result(patch, cpu, "arguments", lambda made, *_: setattr(made, "tol", 0.5) or made)
     patch.setattr(call, "probes", lambda m, dtype, device: torch.ones(4, m, dtype=dtype))
 
 
-@breaks(properties.with_a_kept_matrix)
+@breaks(properties.with_a_cached_matrix)
 def a_cache_that_is_stale(patch):
     patch.setattr(tensor, "outside_autograd", lambda make: _doubled(make()))
 
@@ -95,9 +95,9 @@ def _doubled(prepared):
     return prepared
 
 
-@breaks(properties.stored_the_other_way, kind="sparse")
+@breaks(properties.in_another_storage_format, kind="sparse")
 def a_sparse_matrix_with_wrong_norms(patch):
-    altered(patch, tensor, "normalizing_weights", lambda found, _: found**8)
+    alter_result(patch, tensor, "normalizing_weights", lambda found, _: found**8)
 
 
 @breaks(properties.as_a_module)
@@ -120,27 +120,27 @@ def the_older_iterate_kept(patch):
     patch.setattr(driver, "choose", lambda better, new, old: old)
 
 
-@pytest.mark.parametrize("law", properties.ON_EACH_PATH + properties.ACROSS_PATHS["kernel"])
-def test_a_planted_fault_breaks_the_law(law, monkeypatch):
-    plant, name, path, kind = FAULTS[law]
+@pytest.mark.parametrize("prop", properties.ON_EACH_PATH + properties.ACROSS_PATHS["kernel"])
+def test_a_planted_fault_breaks_the_property(prop, monkeypatch):
+    plant, name, path, kind = FAULTS[prop]
     cases = (draw_case(name, seed, kind) for seed in itertools.count())
     plain = itertools.islice((case for case in cases if not case.options), 3)
-    monkeypatch.setattr(replay, "_replays", {})  # which must not outlive the fault
+    monkeypatch.setattr(replay, "_replays", {})  # No cached call may outlive the fault.
     plant(monkeypatch)
-    with PATHS[path](), pytest.raises(AssertionError, match=law.__name__):
+    with PATHS[path](), pytest.raises(AssertionError, match=prop.__name__):
         for case in plain:
-            properties.check(law, case)
+            properties.check(prop, case)
 
 
-def test_a_status_that_is_not_true_is_seen(monkeypatch):
+def test_a_false_converged_status_is_caught(monkeypatch):
     monkeypatch.setattr(settings, "default_tol", lambda dtype: 0.1)
     with PATHS["cpu"](), pytest.raises(AssertionError, match="CONVERGED with"):
         for seed in range(3):
             case = draw_case("hbht", seed, "normal")
-            properties.check_truth(case, by_function(case))
+            properties.check_status_and_residual(case, by_function(case))
 
 
-def test_rounding_that_grows_is_seen(monkeypatch):
+def test_rounding_error_that_grows_with_m_is_caught(monkeypatch):
     def running_sums(self, rows, columns):
         terms = self.atoms(rows)[:, :, None] * self.atoms(columns)[:, None]
         return torch.from_numpy(terms.numpy().cumsum(3)[..., -1])

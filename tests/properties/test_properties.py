@@ -1,4 +1,4 @@
-"""The laws, for every registered solver. A new one joins them by being registered."""
+"""The property tests, which every registered solver must pass."""
 
 import itertools
 import math
@@ -15,9 +15,9 @@ from tests.conftest import METHODS, ON_TRITON, PATHS, TENSOR_PATHS, device_of, o
 from tests.properties import properties
 from tests.properties.answers import by_function
 from tests.properties.cases import (
-    COUNT,
-    FOR_ALL,
-    FOR_EACH_PROBLEM,
+    BATCH_SIZE,
+    PER_PROBLEM_OPTIONS,
+    SHARED_OPTIONS,
     STRUCTURE,
     draw_case,
     options_of,
@@ -35,32 +35,32 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 
 @pytest.fixture
 def examples(request):
-    """For each solver and path. The paths draw different ones."""
+    """The number of cases for each solver and path. Each path draws its own."""
     options = request.config.option
     return options.examples or (4 if options.thorough else 1)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_option_is_drawn(name):
-    assert set(options_of(name)) <= {*FOR_EACH_PROBLEM, *FOR_ALL, *STRUCTURE}
+    assert set(options_of(name)) <= {*PER_PROBLEM_OPTIONS, *SHARED_OPTIONS, *STRUCTURE}
 
 
 def cases_on(path, name, device):
-    """With their answers. On a path of compiled code, only those that it takes."""
+    """Yield cases with their answers. A path of compiled code gets only those that it takes."""
     for seed in itertools.count(1204 * list(PATHS).index(path)):
-        case = draw_case(name, seed).but(device=device)
-        if path == "triton":  # whose interpreter takes 45 ms for each iteration of each problem
-            case = case.but(is_slow=True, options={"max_iter": 6} | case.options)
-        with tallying() as given:
+        case = draw_case(name, seed).replace(device=device)
+        if path == "triton":  # Its interpreter takes 45 ms for each iteration of each problem.
+            case = case.replace(is_slow=True, options={"max_iter": 6} | case.options)
+        with tallying() as calls_by_backend:
             answer = by_function(case)
-        if path not in ("kernel", "triton") or given[path]:
+        if path not in ("kernel", "triton") or calls_by_backend[path]:
             yield case, answer
 
 
-def assert_few(excused, laws_tried, examples):
-    """Of 27,832 comparisons 30 needed it, and at most 9 of the 728 for one solver and path."""
-    allowed = 2 * min(examples, 4) + math.ceil(laws_tried * COUNT * examples / 100)
-    assert excused <= allowed, "too much is put down to rounding"
+def assert_few_are_excused(excused, property_count, examples):
+    """Of 27,832 comparisons 30 were excused, and at most 9 of the 728 for one solver and path."""
+    allowed = 2 * min(examples, 4) + math.ceil(property_count * BATCH_SIZE * examples / 100)
+    assert excused <= allowed, "too many differences are excused as rounding"
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -69,14 +69,14 @@ def test_an_answer_depends_only_on_its_problem_and_its_status_is_true(name, path
     tried, excused = properties.ON_EACH_PATH + properties.ACROSS_PATHS.get(path, []), 0
     with on(path) as device:
         for case, expected in itertools.islice(cases_on(path, name, device), examples):
-            properties.check_truth(case, expected)
-            excused += sum(properties.check(law, case, expected=expected) for law in tried)
-    assert_few(excused, len(tried), examples)
+            properties.check_status_and_residual(case, expected)
+            excused += sum(properties.check(prop, case, expected=expected) for prop in tried)
+    assert_few_are_excused(excused, len(tried), examples)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BY_TRITON)
-def test_the_laws_hold_on_triton(name, request):
+def test_the_properties_hold_on_triton(name, request):
     examples = request.config.option.examples or 1
     test_an_answer_depends_only_on_its_problem_and_its_status_is_true(name, "triton", examples)
 
@@ -89,8 +89,8 @@ def test_rounding_on_triton_does_not_grow_with_m(name, has_gram):
         properties.check_rounding(name, 5000, device=device, has_start=False)
 
 
-def is_rounded(case):
-    """Most calls cannot be: they are in another precision, or have a matrix for each problem."""
+def uses_half_precision(case):
+    """Most calls cannot, since they are in another precision or have a matrix for each problem."""
     with (
         METHODS["rounded"](),
         mock.patch.object(products, "_half_copy", wraps=products._half_copy) as spy,
@@ -102,21 +102,21 @@ def is_rounded(case):
 @pytest.mark.parametrize("name", ["hbhtp", "sp", "cosamp"])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("path", TENSOR_PATHS[1:])
-def test_the_laws_hold_on_every_method(name, method, path, examples):
+def test_the_properties_hold_for_every_least_squares_method(name, method, path, examples):
     excused, device = 0, device_of(path)
     for number in range(examples):
         seeds = itertools.count(3 * number + 5001 + list(METHODS).index(method), 100)
         cases = (draw_case(name, seed) for seed in seeds)
-        case = next(case for case in cases if method != "rounded" or is_rounded(case))
-        usual, case = by_function(case), case.but(device=device)
+        case = next(case for case in cases if method != "rounded" or uses_half_precision(case))
+        usual, case = by_function(case), case.replace(device=device)
         with METHODS[method]():
             found = by_function(case)
-            properties.check_truth(case, found)
+            properties.check_status_and_residual(case, found)
             excused += sum(
-                properties.check(law, case, expected=found) for law in properties.ON_EACH_METHOD
+                properties.check(prop, case, expected=found) for prop in properties.ON_EACH_METHOD
             )
         excused += properties.check(lambda *_, found=found: found, case, expected=usual)
-    assert_few(excused, 1 + len(properties.ON_EACH_METHOD), examples)
+    assert_few_are_excused(excused, 1 + len(properties.ON_EACH_METHOD), examples)
     with METHODS[method]():
         properties.check_rounding(name, 5000, device=device)
 
@@ -153,9 +153,9 @@ def over_twice_the_budget(found):
 
 
 @on_linux
-def test_memory_keeps_to_the_budget():
+def test_memory_stays_within_the_budget():
     assert not over_twice_the_budget(
-        peaks(["omp", "sp"], "kernel", "wide supports", "kept matrices")
+        peaks(["omp", "sp"], "kernel", "wide supports", "cached matrices")
     )
 
 
@@ -163,14 +163,15 @@ def test_memory_keeps_to_the_budget():
 @pytest.mark.slow
 @pytest.mark.parametrize("names", [NAMES[first::3] for first in range(3)], ids=",".join)
 @pytest.mark.parametrize("path", ["kernel", "gpu-path-on-cpu"])
-def test_memory_keeps_to_the_budget_in_every_scenario(names, path):
+def test_memory_stays_within_the_budget_in_every_scenario(names, path):
     assert not over_twice_the_budget(peaks(names, path))
 
 
 @on_linux
 @pytest.mark.slow
-def test_a_call_that_overdraws_its_budget_is_seen():
-    found = peaks(["cosamp", "recover"], "kernel", "kept matrices", "many problems", OVERDRAFT="64")
-    assert {"cosamp, kept matrices", "recover, many problems"} <= over_twice_the_budget(
-        found
-    ).keys()
+def test_a_call_that_exceeds_its_budget_is_caught():
+    found = peaks(
+        ["cosamp", "recover"], "kernel", "cached matrices", "many problems", BUDGET_FACTOR="64"
+    )
+    exceeded = over_twice_the_budget(found)
+    assert {"cosamp, cached matrices", "recover, many problems"} <= exceeded.keys()

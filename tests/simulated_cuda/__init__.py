@@ -1,7 +1,8 @@
-"""Two pretend CUDA cards for a CPU build of torch. `plug_in()` gives them to the whole process.
+"""Two simulated CUDA devices for a CPU build of torch. `plug_in()` adds them to the process.
 
 Tensors report cuda:0 or cuda:1, also to torch's C++, and keep their data on the host. They refuse
-what CUDA refuses, and are untidy where CUDA is. Rounding, speed and memory are the CPU's.
+what CUDA refuses, and scramble what CUDA leaves unspecified. Rounding, speed and memory are the
+CPU's.
 """
 
 import contextvars
@@ -20,31 +21,32 @@ from torchsparse_hb.core.context import set_to
 from .tensors import run
 
 GPU_BYTES = 24 * 2**30
-# The operations that get no tensor from which to tell their device.
+# These operations may get no simulated tensor that would dispatch them, so they are registered.
 FACTORIES = """empty.memory_format empty_strided arange arange.start arange.start_step eye eye.m
 linspace rand randn randn.generator rand.generator randperm randperm.generator copy_"""
-_current = contextvars.ContextVar("current_device", default=0)
+_current_device = contextvars.ContextVar("current_device", default=0)
 
 
-def guard():
+def load_device_guard():
+    """Compile `guard.cpp` unless it is already built, and load it."""
     source, torch_folder = Path(__file__).with_name("guard.cpp"), Path(torch.__file__).parent
     name = f"guard-{zlib.crc32(source.read_bytes() + torch.__version__.encode()):x}.so"
     if not (built := Path(__file__).parents[2] / "build" / name).exists():
         built.parent.mkdir(exist_ok=True)
-        own = built.with_suffix(f".{os.getpid()}")  # several processes may be building it
+        temporary = built.with_suffix(f".{os.getpid()}")  # Other processes may be building it too.
         flags = [f"-I{torch_folder}/include", f"-L{torch_folder}/lib", "-lc10", "-ltorch_cpu"]
         subprocess.run(
-            ["g++", "-std=c++20", "-shared", "-fPIC", source, *flags, "-o", own], check=True
+            ["g++", "-std=c++20", "-shared", "-fPIC", source, *flags, "-o", temporary], check=True
         )
-        own.replace(built)
+        temporary.replace(built)
     return ctypes.CDLL(built)
 
 
 @functools.cache
 def plug_in():
     if torch.version.cuda or torch.version.hip:
-        raise RuntimeError("the pretend card needs a CPU build of torch; this one has its own CUDA")
-    guard()
+        raise RuntimeError("simulated CUDA needs a CPU build of torch; this one has its own CUDA")
+    load_device_guard()
     library = torch.library.Library("aten", "IMPL")
     for name in FACTORIES.split():
         packet, _, overload = name.partition(".")
@@ -54,8 +56,8 @@ def plug_in():
         _lazy_init=lambda: None,
         is_available=lambda: True,
         device_count=lambda: 2,
-        current_device=_current.get,
-        device=lambda device: set_to(_current, torch.device(device).index or 0),
+        current_device=_current_device.get,
+        device=lambda device: set_to(_current_device, torch.device(device).index or 0),
         synchronize=lambda device=None: None,
         is_bf16_supported=lambda *_: True,
         is_current_stream_capturing=lambda: False,
@@ -70,4 +72,4 @@ def plug_in():
     )
     # Otherwise a module's move sets `parameter.data`, which would drop the wrapper.
     torch.__future__.set_swap_module_params_on_conversion(True)
-    return library  # whose operations last only as long as it does
+    return library  # The cache keeps it alive, and with it the registered operations.

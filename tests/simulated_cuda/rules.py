@@ -3,14 +3,14 @@
 import torch
 
 HOST = torch.device("cpu")
-INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # indices may be on the host
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # Indices may be on the host.
 NO_INTEGERS = {"mm", "bmm", "addmm", "baddbmm", "baddbmm_", "mv", "dot"}
 ATOMIC = {"scatter_add", "scatter_add_", "index_add", "index_add_"}
 _order = torch.Generator().manual_seed(0)
 
 
-def refuse(operation, name, args, tensors):
-    """As torch's own checks of devices do: only an input of one number may be on the host."""
+def raise_if_cuda_would(operation, name, args, tensors):
+    """Raise CUDA's errors. As in torch's own device checks, only a scalar may be on the host."""
     if name in INDEXING:
         if any(t is not None and t.device not in (HOST, args[0].device) for t in args[1]):
             raise RuntimeError(
@@ -31,7 +31,7 @@ def refuse(operation, name, args, tensors):
 
 
 def needs_a_compiler(name, args):
-    """Whether torch would run it by Triton, which a machine with no C compiler cannot launch.
+    """Return whether torch would run it by Triton, whose launcher needs a C compiler.
 
     The other overrides in torch/_native/ops, of topk, scatter_add, rms_norm and _foreach_mm, act
     only if an optional package of NVIDIA's is installed, and those need no C compiler.
@@ -41,8 +41,8 @@ def needs_a_compiler(name, args):
     return args[0].shape[2] == 1 and args[0].numel() > 0 and args[1].numel() > 0
 
 
-def in_any_order(name, args):
-    """Threads add to a repeated place as they come."""
+def shuffle_atomic_additions(name, args):
+    """Return the arguments with their terms shuffled, since GPU threads add in no fixed order."""
     if name not in ATOMIC or args[2].ndim == 0:
         return args
     target, dim, index, values = args
@@ -51,12 +51,12 @@ def in_any_order(name, args):
     return target, dim, index.index_select(along, order), values.index_select(dim, order)
 
 
-def make_untidy(name, args, out):
-    """What torch leaves unspecified, and a CPU happens to leave tidy."""
+def scramble_unspecified_output(name, args, out):
+    """Change the parts of an output that torch leaves unspecified, but a CPU makes predictable."""
     if "empty" in name and out.layout == torch.strided and out.is_floating_point():
         out.fill_(torch.nan)
     elif name == "linalg_cholesky_ex":
         out[0].masked_fill_((out[1] != 0)[..., None, None], torch.nan)
-    elif name == "topk" and args[4:] == (False,):  # not sorted
+    elif name == "topk" and args[4:] == (False,):  # This is sorted=False.
         for part in out:
             part.copy_(part.flip(args[2]))

@@ -1,4 +1,4 @@
-"""Tensors that say they are on a card. A CSR tensor that the caller puts there is not supported."""
+"""Host tensors that report a CUDA device. A caller cannot move a CSR tensor to that device."""
 
 import torch
 
@@ -8,16 +8,16 @@ from .rules import HOST
 KEYS = torch._C.DispatchKey
 
 
-class OnCard(torch.Tensor):
+class SimulatedTensor(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, host, device):
         is_dense = host.layout == torch.strided
-        place = (
+        strides = (
             {"strides": host.stride(), "storage_offset": host.storage_offset()} if is_dense else {}
         )
         self = cls._make_wrapper_subclass(
-            cls, host.shape, dtype=host.dtype, layout=host.layout, device=device, **place
+            cls, host.shape, dtype=host.dtype, layout=host.layout, device=device, **strides
         )
         torch._C._set_conj(self, host.is_conj())
         torch._C._set_neg(self, host.is_neg())
@@ -52,45 +52,51 @@ class OnCard(torch.Tensor):
         return run(operation, *args, **(kwargs or {}))
 
 
-def each(function, value):
+def map_nested(function, value):
     if type(value) in (list, tuple):
-        return type(value)([each(function, item) for item in value])
+        return type(value)([map_nested(function, item) for item in value])
     return function(value)
 
 
 def on_host(value):
-    return value.host if type(value) is OnCard else value
+    return value.host if type(value) is SimulatedTensor else value
 
 
 def run(operation, *args, **kwargs):
-    name, given = operation.overloadpacket.__name__, []
-    each(given.append, (*args, *kwargs.values()))
-    tensors = [t for t in given if isinstance(t, torch.Tensor)]
+    """Check an operation as CUDA would, run it on the host, and wrap its outputs."""
+    name = operation.overloadpacket.__name__
+    leaves = []
+    map_nested(leaves.append, (*args, *kwargs.values()))
+    tensors = [t for t in leaves if isinstance(t, torch.Tensor)]
     source = next((t.device for t in tensors if t.is_cuda), HOST)
     target = args[0].device if name == "copy_" else kwargs.get("device") or source
     target = torch.device("cuda", 0) if target == torch.device("cuda") else target
     if name != "copy_":
-        rules.refuse(operation, name, args, tensors)
-    if target != HOST and any(type(value) is torch.Generator for value in given):
+        rules.raise_if_cuda_would(operation, name, args, tensors)
+    if target != HOST and any(type(value) is torch.Generator for value in leaves):
         raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
-    named = {key: each(on_host, value) for key, value in kwargs.items()}
-    if named.get("device"):
-        named["device"] = HOST
-    with (  # torch has switched these off, and composite kernels need them
+    host_kwargs = {key: map_nested(on_host, value) for key, value in kwargs.items()}
+    if host_kwargs.get("device"):
+        host_kwargs["device"] = HOST
+    with (  # Torch has switched these off, and composite kernels need them.
         torch._C._SetExcludeDispatchKeyGuard(KEYS.Conjugate, False),
         torch._C._SetExcludeDispatchKeyGuard(KEYS.Negative, False),
     ):
-        out = operation(*rules.in_any_order(name, each(on_host, args)), **named)
-    rules.make_untidy(name, args, out)
+        out = operation(
+            *rules.shuffle_atomic_additions(name, map_nested(on_host, args)), **host_kwargs
+        )
+    rules.scramble_unspecified_output(name, args, out)
     written = {id(on_host(t)): t for t in tensors} if operation._schema.is_mutable else {}
 
-    def wrapped(result):
+    def wrap(result):
         if not isinstance(result, torch.Tensor):
             return result
-        if (own := written.get(id(result))) is None:
-            return OnCard(result, target) if target.type == "cuda" else result
-        if own.shape != result.shape:  # `out=` was resized, or by `unsqueeze_` and the like
-            own.data = OnCard(result, target)
-        return own
+        if (original := written.get(id(result))) is None:
+            return SimulatedTensor(result, target) if target.type == "cuda" else result
+        if (
+            original.shape != result.shape
+        ):  # `out=` or an operation such as `unsqueeze_` resized it.
+            original.data = SimulatedTensor(result, target)
+        return original
 
-    return each(wrapped, out)
+    return map_nested(wrap, out)
