@@ -1,16 +1,16 @@
+"""Least squares on a support, compared with LAPACK."""
+
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 from tests.helpers import draw
 from torchsparse_hb.linalg.batched import BatchedMatrix
 from torchsparse_hb.linalg.least_squares import project
 from torchsparse_hb.linalg.matrices import Matrices, Scaling
 from torchsparse_hb.linalg.policy import Policy, Storage
-from torchsparse_hb.linalg.sparse import Sparse, Support, complement, union
+from torchsparse_hb.linalg.sparse import Sparse, Support
 from torchsparse_hb.linalg.system import System
 
 STORAGES = [Storage(False, False), Storage(True, False), Storage(True, True)]
@@ -37,12 +37,14 @@ def assert_equals_gelsd(found, A, y, sizes, tol):
 @pytest.mark.parametrize("accelerator", [False, True])
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-4), (torch.float64, 1e-10)])
 @pytest.mark.parametrize("defect", ["none", "duplicate", "zero", "low rank"])
-def test_narrow_square_wide_and_singular_supports(storage, accelerator, dtype, tol, defect):
+def test_fits_of_any_shape_and_rank_match_lapack(storage, accelerator, dtype, tol, defect):
     A, _, y = draw(20, 40, 40, batch=(6,))
     if defect == "low rank":
         A = A[:, :7] @ A[:7]
-    elif defect != "none":
-        A[:, 4] = A[:, 2] * (defect == "duplicate")
+    elif defect == "duplicate":
+        A[:, 4] = A[:, 2]
+    elif defect == "zero":
+        A[:, 4] = 0
     sizes = [3, 10, 19, 20, 21, 35]
     found = fit_leading_columns(A, y, sizes, dtype, storage, accelerator)
     assert_equals_gelsd(found, A, y, sizes, tol)
@@ -61,14 +63,3 @@ def test_coherent_columns_keep_their_accuracy(closeness):
     A[:, 1] = A[:, 0] + closeness * A[:, 1]
     found = fit_leading_columns(A, x @ A.T, [60] * 100, torch.float32, STORAGES[2])
     assert_equals_gelsd(found, A, x @ A.T, [60] * 100, 2e-5)
-
-
-@given(*[st.lists(st.integers(0, 9), unique=True, min_size=2)] * 2)
-def test_union_equals_the_set_union(first, second):
-    def all_but_last(columns):
-        return Support(torch.tensor([columns]), torch.arange(len(columns))[None] < len(columns) - 1)
-
-    merged = union(all_but_last(first), all_but_last(second), 10)
-    assert sorted(merged.columns[merged.valid].tolist()) == sorted({*first[:-1], *second[:-1]})
-    rest = complement(merged, 10)
-    assert rest.columns[rest.valid].tolist() == sorted({*range(10)} - {*first[:-1], *second[:-1]})

@@ -19,8 +19,8 @@ from torchsparse_hb.linalg.system import System, Workspace
 N = 4096
 
 
-def full_size(m, count, budget=2**34, avoided=(), dtype=torch.float32, accelerator=True):
-    """A system with shapes and no data."""
+def empty_system(m, count, budget=2**34, avoided=(), dtype=torch.float32, accelerator=True):
+    """Return a system that has the shapes of a large problem but no data."""
 
     def blank(*shape):
         return torch.empty((), dtype=dtype).expand(shape)
@@ -32,7 +32,7 @@ def full_size(m, count, budget=2**34, avoided=(), dtype=torch.float32, accelerat
     return System(operator, y, correlation, policy, workspace, SparsityModel(N))
 
 
-def chosen(system, width, tried=()):
+def chosen_method(system, width, tried=()):
     ((method, _),) = choose_methods(system, np.full(len(system.y), width), tried)
     return method.name
 
@@ -52,40 +52,40 @@ def chosen(system, width, tried=()):
     ],
 )
 def test_the_rule_chooses_by_size_and_by_the_number_of_problems(m, width, count, method):
-    assert chosen(full_size(m, count), width) == method
-    assert chosen(full_size(m, count, avoided=(method,)), width) != method
+    assert chosen_method(empty_system(m, count), width) == method
+    assert chosen_method(empty_system(m, count, avoided=(method,)), width) != method
 
 
-def test_a_rejected_fit_meets_each_fallback_once():
-    system, tried = full_size(4000, 2000), []
+def test_a_rejected_fit_tries_each_fallback_once():
+    system, tried = empty_system(4000, 2000), []
     while "svd" not in tried:
-        tried.append(chosen(system, 1500, tried))
+        tried.append(chosen_method(system, 1500, tried))
     assert tried == ["products", "cholesky", "shifted", "double", "svd"]
 
 
-def test_products_are_in_half_precision_only_where_that_is_meant():
-    assert product_dtype(full_size(4000, 2000)) == torch.float16
+def test_half_precision_needs_a_gpu_single_precision_and_memory():
+    assert product_dtype(empty_system(4000, 2000)) == torch.float16
     for change in ({"avoided": ("rounded",)}, {"budget": 2**26}, {"accelerator": False}):
-        assert product_dtype(full_size(4000, 2000, **change)) == torch.float32
-    assert product_dtype(full_size(4000, 2000, dtype=torch.float64)) == torch.float64
+        assert product_dtype(empty_system(4000, 2000, **change)) == torch.float32
+    assert product_dtype(empty_system(4000, 2000, dtype=torch.float64)) == torch.float64
 
 
-def test_a_small_gpu_does_without_the_inverses():
-    assert chosen(full_size(3000, 200, budget=2**28), 3500) != "complement"
+def test_complement_is_not_chosen_if_its_inverses_exceed_the_budget():
+    assert chosen_method(empty_system(3000, 200, budget=2**28), 3500) != "complement"
 
 
 @given(st.integers(100, N), st.integers(1, 300), st.integers(28, 35), st.integers(0, 99))
 def test_sub_batches_hold_each_problem_once_with_little_padding(m, count, bits, seed):
-    system = full_size(m, count, budget=2**bits)
+    system = empty_system(m, count, budget=2**bits)
     widths = np.random.default_rng(seed).integers(1, N + 1, count)
     valid = torch.arange(N) < torch.from_numpy(widths)[:, None]
     batches = sub_batches.SubBatches(system, Support(torch.arange(N).expand(count, -1), valid))
     assert sorted(row for _, rows in batches.batches for row in rows) == list(range(count))
     for method, rows in batches.batches:
-        own = widths[rows]
-        assert (own > m).all() or (own <= m).all()
-        numbers = len(rows) * method.numbers_per_problem(system, own.max(), own.min())
+        sizes = widths[rows]
+        assert (sizes > m).all() or (sizes <= m).all()
+        numbers = len(rows) * method.numbers_per_problem(system, sizes.max(), sizes.min())
         assert len(rows) == 1 or 4 * numbers <= 2**bits
         if method.name == "cholesky":
-            padding = fit_flops(m, own.max()) - fit_flops(m, own)
+            padding = fit_flops(m, sizes.max()) - fit_flops(m, sizes)
             assert padding.sum() <= system.policy.flops_of_a_split

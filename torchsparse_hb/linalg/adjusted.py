@@ -1,7 +1,9 @@
-"""A shared matrix as each problem sees it under its own weights and ridge, with no copy of it.
+"""A shared matrix under each problem's sample weights and ridge, without a copy of it.
 
-A problem's matrix has its own scaled rows of A, and below them a diagonal for the ridge. Its
-columns then have their own factors.
+With the fields of `Changes`, the matrix of one problem is two blocks, one above the other:
+
+    diag(rows.scales) A[rows.places] diag(factors)    the measured rows
+    diag(diagonal)                                    the ridge, for which y is zero
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +20,8 @@ from .sparse import Support, spread, take
 
 @dataclass(frozen=True)
 class AdjustedOperator:
+    """The `inner` operator with each problem's `changes`. Its methods are as in `BatchedMatrix`."""
+
     inner: BatchedMatrix | MatrixFree
     changes: Changes
 
@@ -27,15 +31,17 @@ class AdjustedOperator:
 
     @property
     def measured(self) -> int:
-        """The rows above the diagonal."""
+        """The number of rows above those of the ridge."""
         rows = self.changes.rows
         return self.inner.shape[0] if rows is None else rows.places.shape[1]
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, n = self.changes.rows, self.inner.shape[1]
-        n *= 1 if rows is None else rows.channels
-        return self.measured + n * (self.changes.diagonal is not None), n
+        n = self.inner.shape[1]
+        if self.changes.rows is not None:
+            n *= self.changes.rows.channels
+        ridge_rows = 0 if self.changes.diagonal is None else n
+        return self.measured + ridge_rows, n
 
     def take(self, rows: Tensor | slice) -> "AdjustedOperator":
         return AdjustedOperator(self.inner.take(rows), take(self.changes, rows))
@@ -45,8 +51,8 @@ class AdjustedOperator:
 
     def repeated(self, times: int) -> "AdjustedOperator":
         finite = self.finite()
-        rows = torch.arange(len(finite) * times, device=finite.device) // times
-        return AdjustedOperator(self.inner.repeated(times), take(self.changes, rows))
+        originals = torch.arange(len(finite) * times, device=finite.device) // times
+        return AdjustedOperator(self.inner.repeated(times), take(self.changes, originals))
 
     def finite(self) -> Tensor:
         assert self.changes.is_finite is not None
@@ -57,8 +63,10 @@ class AdjustedOperator:
         return None if weights is None else weights.expand(len(columns), -1).gather(1, columns)
 
     def every_weight(self) -> Tensor | None:
-        shared, own = self.inner.every_weight(), self.changes.factors
-        return shared if own is None else own if shared is None else shared * own
+        shared, factors = self.inner.every_weight(), self.changes.factors
+        if factors is None:
+            return shared
+        return factors if shared is None else shared * factors
 
     def correlate(self, residual: Tensor) -> Tensor:
         _, factors, rows, diagonal = self.changes
@@ -66,44 +74,50 @@ class AdjustedOperator:
         if rows is None:
             products = self.inner.correlate(top)
         else:
-            length = rows.channels * self.inner.shape[0]
-            whole = returned(top, _for(top, rows.places), _for(top, rows.scales), length)
-            products = self.inner.correlate(whole.view(len(top), -1, self.inner.shape[0]))
+            places, scales = _aligned(rows.places, top), _aligned(rows.scales, top)
+            m = self.inner.shape[0]
+            on_all_rows = returned(top, places, scales, rows.channels * m)
+            products = self.inner.correlate(on_all_rows.view(len(top), -1, m))
             products = products.reshape(*top.shape[:-1], -1)
-        products = products if factors is None else products * _for(products, factors)
-        return products if diagonal is None else products.addcmul(bottom, _for(bottom, diagonal))
+        if factors is not None:
+            products = products * _aligned(factors, products)
+        if diagonal is not None:
+            products = products.addcmul(bottom, _aligned(diagonal, bottom))
+        return products
 
     def apply(self, x: Tensor) -> Tensor:
         _, factors, rows, diagonal = self.changes
-        scaled = x if factors is None else x * _for(x, factors)
+        scaled = x if factors is None else x * _aligned(factors, x)
         if rows is None:
-            image = self.inner.apply(scaled)
+            top = self.inner.apply(scaled)
         else:
-            image = self.inner.apply(scaled.reshape(len(x), -1, self.inner.shape[1]))
-            image = self._own(image.reshape(*x.shape[:-1], -1), rows)
-        return image if diagonal is None else torch.cat([image, x * _for(x, diagonal)], -1)
+            top = self.inner.apply(scaled.reshape(len(x), -1, self.inner.shape[1]))
+            top = _weighted_rows(top.reshape(*x.shape[:-1], -1), rows)
+        return top if diagonal is None else torch.cat([top, x * _aligned(diagonal, x)], -1)
 
     def residual(self, y: Tensor, support: Support, values: Tensor) -> Tensor:
         return y - self.apply(spread(support.columns, values, self.shape[1]))
 
     def atoms(self, columns: Tensor) -> Tensor:
-        """(B, width, rows): the chosen columns."""
-        top, diagonal = self.measured_atoms(columns), self.changes.diagonal
-        if diagonal is None:
+        top = self.measured_atoms(columns)
+        if (diagonal := self.changes.diagonal) is None:
             return top
-        entries = diagonal.gather(1, columns).to(top.dtype)[:, :, None]
-        return F.pad(top, (0, self.shape[1])).scatter_(
-            2, columns[:, :, None] + self.measured, entries
-        )
+        ridge_entries = diagonal.gather(1, columns).to(top.dtype)[:, :, None]
+        atoms = F.pad(top, (0, self.shape[1]))
+        return atoms.scatter_(2, columns[:, :, None] + self.measured, ridge_entries)
 
     def measured_atoms(self, columns: Tensor) -> Tensor:
-        (_, factors, rows, _), (m, n) = self.changes, self.inner.shape
+        """Return the chosen columns without the rows of the ridge, as (B, width, measured)."""
+        _, factors, rows, _ = self.changes
         if rows is None:
             atoms = self.inner.atoms(columns)
         elif rows.channels == 1:
-            atoms = self._own(self.inner.atoms(columns), rows)
+            atoms = _weighted_rows(self.inner.atoms(columns), rows)
         else:
-            atoms = self._own(self.inner.atoms(columns % n), rows._replace(places=rows.places % m))
+            # The matrix is block diagonal, so a column is zero on the rows of other channels.
+            m, n = self.inner.shape
+            atoms = self.inner.atoms(columns % n)
+            atoms = _weighted_rows(atoms, rows._replace(places=rows.places % m))
             atoms = atoms * ((columns // n)[:, :, None] == (rows.places // m)[:, None])
         return atoms if factors is None else atoms * factors.gather(1, columns)[:, :, None]
 
@@ -115,26 +129,28 @@ class AdjustedOperator:
         return products + squares * (rows[:, :, None] == columns[:, None])
 
     def is_wide(self, support: Support) -> Tensor:
-        """(B,): whether the support has more columns than the problem has rows that count."""
+        """Return whether each support has more columns than its problem has nonzero rows."""
         _, _, rows, diagonal = self.changes
-        wide = support.mask().sum(1) > (self.measured if rows is None else (rows.scales > 0).sum(1))
-        return wide if diagonal is None else wide & ~diagonal.any(1)
-
-    @staticmethod
-    def _own(images: Tensor, rows: Rows) -> Tensor:
-        return measured(images, _for(images, rows.places), _for(images, rows.scales))
+        sizes = support.mask().sum(1)
+        is_wide = sizes > (self.measured if rows is None else (rows.scales > 0).sum(1))
+        return is_wide if diagonal is None else is_wide & ~diagonal.any(1)
 
 
-def _for(vectors: Tensor, each: Tensor) -> Tensor:
-    """A row for each problem, shaped to meet its one or several `vectors`."""
-    return each if vectors.ndim == 2 else each[:, None]
+def _weighted_rows(vectors: Tensor, rows: Rows) -> Tensor:
+    """Select and scale each problem's rows from `vectors`, which have all the rows of A."""
+    return measured(vectors, _aligned(rows.places, vectors), _aligned(rows.scales, vectors))
+
+
+def _aligned(per_problem: Tensor, vectors: Tensor) -> Tensor:
+    """Shape a (B, length) tensor so that it broadcasts over each problem's `vectors`."""
+    return per_problem if vectors.ndim == 2 else per_problem[:, None]
 
 
 BatchedOperator = MatrixFree | BatchedMatrix | AdjustedOperator
 
 
 def column_weights(operator: BatchedOperator) -> Tensor:
-    """(B or 1, n), for a solver that always normalizes. A column that is left out has 0."""
+    """Return the (B or 1, n) weights of a normalized operator. An excluded column has 0."""
     weights = operator.every_weight()
     assert weights is not None
     return weights

@@ -1,4 +1,9 @@
-"""Least squares on a support that gains one column at a time, in O(k^2) per column."""
+"""Least squares on a support that gains one column at a time, in O(k^2) per column.
+
+Let G be the Gram matrix of the old columns, and c their inner products with the new column a. Let
+s = ||a||^2 - c^H G^-1 c and d = (-G^-1 c, 1). The inverse of the new Gram matrix is then G^-1,
+padded with zeros, plus d d^H / s. So a factor W with W^H W = G^-1 gains the row d^H / sqrt(s).
+"""
 
 from typing import NamedTuple
 
@@ -15,78 +20,90 @@ from .least_squares import project
 from .sparse import Sparse, Support, take
 from .system import Iterate, System
 
-_SLIGHT = 1 / 4  # of the fit, times the pivot
+# An update needs no refinement if its norm is below this, times the pivot, times that of the fit.
+_SMALL_UPDATE = 1 / 4
 
 
 def least_growing_pivot(eps: float) -> float:
-    """Below it, updates lose more digits than a refinement wins back."""
+    """Return the relative pivot below which updates lose more digits than refinement restores."""
     return least_pivot(eps) ** (3 / 4)
 
 
 class GrowingFactor(NamedTuple):
-    """The rows of W, where W^H W is the inverse of the Gram block. None if fits are made anew."""
+    """The inverse Cholesky factor W of each problem's support."""
 
-    rows: Tensor | None  # (B, k, k), filled as the support grows
-    pivot: Tensor  # the smallest relative pivot so far
+    rows: Tensor | None  # (B, k, k), filled as the support grows; None if each fit starts afresh
+    pivot: Tensor  # (B,): the smallest relative pivot so far
 
     @classmethod
     def empty(cls, system: System, k: int) -> "GrowingFactor":
         y, model = system.y, system.model
-        updates = system.operator.is_stored and model.groups is None and not model.nonnegative
-        return cls(y.new_zeros(len(y), k, k) if updates else None, y.real.new_ones(len(y)))
+        can_update = system.operator.is_stored and model.groups is None and not model.nonnegative
+        return cls(y.new_zeros(len(y), k, k) if can_update else None, y.real.new_ones(len(y)))
 
 
 def extend(
     system: System, factor: GrowingFactor, current: Iterate, units: Tensor, gradient: Tensor
 ) -> tuple[GrowingFactor, Iterate]:
-    """The fit on `units`, given the fit `current` on all but the last and its `gradient`."""
-    operator, size = system.operator, units.shape[1] - 1
+    """Add the last of the (B, size + 1) `units` to the factor, and return the fit on all of them.
+
+    `current` is the fit on the other units, and `gradient` is A^H times its residual.
+    """
+    size = units.shape[1] - 1
     support = system.model.entries_of(Support(units))
-    if factor.rows is None or isinstance(operator, MatrixFree):
+    if factor.rows is None or isinstance(system.operator, MatrixFree):
         return factor, project(system, support, current.x)
 
-    products = operator.gram_entries(units[:, size:], units)
-    cross, length = products[:, :, :size], products[:, 0, size:].real
-    slopes = support.pick(gradient).unflatten(1, (size + 1, -1)).mT
-    # The old slopes are the last step's rounding, which the same pass over the factor mends.
-    known = factor.rows[:, :size, :size]
-    solved = matmul(matmul(torch.cat([cross, slopes[:, :, :size]], 1), known.mH), known)
-    remainder = length - dot(solved[:, 0], cross[:, 0])  # squared length of the part that is new
-    direction = torch.cat([-solved[:, :1], torch.ones_like(products[:, :, size:])], 2)
-    factor.rows[:, size, : size + 1] = direction[:, 0] * remainder.rsqrt()
-    pivot = torch.minimum(factor.pivot, (remainder / length)[:, 0])
-    change = matmul(slopes, direction.mH) / remainder[:, None] * direction
+    gram_row = system.operator.gram_entries(units[:, size:], units)  # (B, 1, size + 1)
+    cross = gram_row[:, :, :size]  # c
+    squared_norm = gram_row[:, 0, size:].real  # ||a||^2
+    gradient = support.pick(gradient).unflatten(1, (size + 1, -1)).mT  # (B, L, size + 1)
+
+    # On the old columns, the gradient is only the rounding error of the last step. One pass over W
+    # applies G^-1 both to it and to c, so correcting that error costs almost nothing.
+    W = factor.rows[:, :size, :size]
+    solved = matmul(matmul(torch.cat([cross, gradient[:, :, :size]], 1), W.mH), W)
+    schur_complement = squared_norm - dot(solved[:, 0], cross[:, 0])  # s
+    direction = torch.cat([-solved[:, :1], torch.ones_like(gram_row[:, :, size:])], 2)  # d
+    factor.rows[:, size, : size + 1] = direction[:, 0] * schur_complement.rsqrt()
+    pivot = torch.minimum(factor.pivot, (schur_complement / squared_norm)[:, 0])
+
+    # x changes by the new inverse times the gradient.
+    change = matmul(gradient, direction.mH) / schur_complement[:, None] * direction
     change[:, :, :size] += solved[:, 1:]
     values = change.mT.flatten(1) + F.pad(current.x.values, (0, system.model.channels))
     fit = system.at(Sparse(support, values))
 
-    which = to_refine(system, pivot, fit.residual)
-    if isinstance(which, Tensor):
-        own = _refined(system.narrowed(which), *take((factor.rows, pivot, fit), which))
-        values[which], fit.residual[which] = own.x.values, own.residual
-    elif which is not None and not _is_slight(system, change, values, pivot):
-        fit = _refined(system, factor.rows, pivot, fit)
+    rows = to_refine(system, pivot, fit.residual)
+    if isinstance(rows, Tensor):
+        refined = _refine(system.narrowed(rows), *take((factor.rows, pivot, fit), rows))
+        values[rows], fit.residual[rows] = refined.x.values, refined.residual
+    elif rows is not None and not _can_skip_refinement(system, change, values, pivot):
+        fit = _refine(system, factor.rows, pivot, fit)
     return GrowingFactor(factor.rows, pivot), fit
 
 
-def _refined(system: System, factor: Tensor, pivot: Tensor, fit: Iterate) -> Iterate:
+def _refine(system: System, factor: Tensor, pivot: Tensor, fit: Iterate) -> Iterate:
+    """Take one step of iterative refinement, and fit afresh where the pivot is too small for it."""
     support = fit.x.support
     size = support.width // system.model.channels
-    rows, slopes = factor[:, :size, :size], support.pick(system.correlate(fit.residual))
-    change = matmul(matmul(slopes.unflatten(1, (size, -1)).mT, rows.mH), rows)
+    W = factor[:, :size, :size]
+    gradient = support.pick(system.correlate(fit.residual)).unflatten(1, (size, -1)).mT
+    change = matmul(matmul(gradient, W.mH), W)
     refined = system.at(Sparse(support, fit.x.values + change.mT.flatten(1)))
     accepted = pivot > least_growing_pivot(system.eps)
     if system.workspace.must_refit(accepted):
-        weak = (~accepted).nonzero()[:, 0]
-        refitted = project(system.take(weak), take(support, weak), Sparse.zero(system.y[weak]))
-        refined.x.values[weak], refined.residual[weak] = refitted.x.values, refitted.residual
+        rows = (~accepted).nonzero()[:, 0]
+        refitted = project(system.take(rows), take(support, rows), Sparse.zero(system.y[rows]))
+        refined.x.values[rows], refined.residual[rows] = refitted.x.values, refitted.residual
     return refined
 
 
-def _is_slight(system: System, change: Tensor, values: Tensor, pivot: Tensor) -> bool:
-    """Whether this step's error is within the rounding of the whole fit, if it pays to ask."""
+def _can_skip_refinement(system: System, change: Tensor, values: Tensor, pivot: Tensor) -> bool:
+    """Return whether every update is so small that its error is within the rounding of its fit."""
     m, n = system.operator.shape
-    if not system.policy.asks_to_save(4 * len(values) * m * n):
+    refinement_flops = 4 * len(values) * m * n
+    if not system.policy.asks_to_save(refinement_flops):  # Refining is faster than finding out.
         return False
-    is_small = norm(change.flatten(1)) <= _SLIGHT * pivot * norm(values)
+    is_small = norm(change.flatten(1)) <= _SMALL_UPDATE * pivot * norm(values)
     return bool((is_small & (pivot > least_growing_pivot(system.eps))).all())

@@ -1,8 +1,8 @@
-"""What "k-sparse" means: which entries go together, and which signs they may have.
+"""What "k-sparse" means: which entries are chosen together, and which signs they may have.
 
-k counts units. A unit is a column or a group of columns, in each of the L channels of a joint
-problem. A solver sees such a problem as flat vectors, one channel after another, and its supports
-list each column's L entries side by side.
+k counts units. A unit is a column or a group of columns, in all of the L channels of a joint
+problem. The dense x of a joint problem is flat, with one channel after another. Its support is
+interleaved instead: it lists the L entries of one column, then those of the next.
 """
 
 from dataclasses import dataclass, field, replace
@@ -20,58 +20,63 @@ from .sparse import Count, Size, Sparse, Support, largest, magnitude, packed, pr
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    members: Tensor  # (g, G): the columns of each group, padded to the largest with column 0
+    """A partition of the n columns into G groups, of which the largest has g columns."""
+
+    members: Tensor  # (g, G): the columns of each group, padded with column 0
     present: Tensor  # (g, G): False for the padding
     numbers: Tensor  # (n,): each column's group
-    widths: np.ndarray = field(repr=False)  # [k]: the columns in the k largest groups
+    widths: np.ndarray = field(repr=False)  # (G + 1,): entry k is the size of the k largest groups
 
     @classmethod
     def of(cls, numbers: np.ndarray, device: torch.device) -> "Groups":
-        """`numbers` gives each column's group, from 0 with none left out."""
-        sizes, order = np.bincount(numbers), np.argsort(numbers, kind="stable")
+        """Build the groups from each column's group number. The numbers run from 0 with no gap."""
+        sizes = np.bincount(numbers)
         present = np.arange(sizes.max())[:, None] < sizes
         members = np.zeros(present.shape, dtype=np.int64)
-        members.T[present.T] = order
+        members.T[present.T] = np.argsort(numbers, kind="stable")
         widths = np.concatenate([[0], np.sort(sizes)[::-1].cumsum()])
         mask = torch.from_numpy(present).to(device)
         return cls(as_index(members, device), mask, as_index(numbers, device), widths)
 
     def on(self, device: torch.device) -> "Groups":
-        members, present, numbers = (
-            t.to(device) for t in (self.members, self.present, self.numbers)
-        )
-        return Groups(members, present, numbers, self.widths)
+        members, present = self.members.to(device), self.present.to(device)
+        return Groups(members, present, self.numbers.to(device), self.widths)
 
     @cached_property
     def by_size(self) -> tuple[list["Groups"], Tensor]:
-        """In classes that padding at most doubles, and each group's place when those are joined."""
+        """The groups in buckets of similar size, and each group's position in the joined buckets.
+
+        Sizes in a bucket round up to the same power of two, so padding at most doubles them.
+        """
         sizes = self.present.sum(0)
-        ranks = np.ceil(np.log2(sizes.cpu().numpy()))
-        classes = []
-        for rank in np.unique(ranks):
-            own = as_index(np.flatnonzero(ranks == rank), sizes.device)
-            members, present = (
-                t[: int(sizes[own].max()), own] for t in (self.members, self.present)
-            )
-            classes.append(replace(self, members=members, present=present))
-        return classes, as_index(ranks.argsort(kind="stable").argsort(), sizes.device)
+        exponents = np.ceil(np.log2(sizes.cpu().numpy()))
+        buckets = []
+        for exponent in np.unique(exponents):
+            in_bucket = as_index(np.flatnonzero(exponents == exponent), sizes.device)
+            max_size = int(sizes[in_bucket].max())
+            members = self.members[:max_size, in_bucket]
+            present = self.present[:max_size, in_bucket]
+            buckets.append(replace(self, members=members, present=present))
+        return buckets, as_index(exponents.argsort(kind="stable").argsort(), sizes.device)
 
     def of_columns(self, columns: Tensor) -> Tensor:
-        """(..., n) as (..., g, G), with zeros for the padding."""
+        """Arrange (..., n) values by group, as (..., g, G) with zeros for the padding."""
         return torch.where(self.present, columns[..., self.members], 0)
 
     @property
-    def even(self) -> bool:
+    def have_equal_sizes(self) -> bool:
         return bool(self.widths[-1] == self.members.numel())
 
 
 @dataclass(frozen=True)
 class SparsityModel:
-    n: int  # the columns of A
+    """The structure that a call asks of x, and hard thresholding under that structure."""
+
+    n: int  # the number of columns of A
     channels: int = 1
     groups: Groups | None = None
     nonnegative: bool = False
-    included: tuple[int, ...] = ()  # units that are always chosen
+    included: tuple[int, ...] = ()  # the units that are always chosen
 
     @property
     def entrywise(self) -> bool:
@@ -84,15 +89,18 @@ class SparsityModel:
 
     @property
     def unit_width(self) -> int:
+        """The number of columns in the largest unit."""
         return 1 if self.groups is None else len(self.groups.members)
 
     @property
     def repeats(self) -> str:
-        """Which multiples of a column are of no use beside it."""
-        return "none" if self.groups else "positive" if self.nonnegative else "all"
+        """Which multiples of a column are redundant beside it, as a `Repeats.kind`."""
+        if self.groups is not None:
+            return "none"
+        return "positive" if self.nonnegative else "all"
 
     def width(self, k: int) -> int:
-        """The most columns that k units can have."""
+        """Return the largest number of columns that k units can have."""
         k = min(k, self.units)
         return k if self.groups is None else int(self.groups.widths[k])
 
@@ -100,83 +108,90 @@ class SparsityModel:
         return self if self.groups is None else replace(self, groups=self.groups.on(device))
 
     def as_one_channel(self) -> "SparsityModel":
-        """The same units, as groups in one long signal."""
+        """Return a model with the same units, as groups in one long signal."""
         numbers = np.arange(self.n) if self.groups is None else self.groups.numbers.cpu().numpy()
         groups = Groups.of(np.tile(numbers, self.channels), HOST)
         return replace(self, n=self.channels * self.n, channels=1, groups=groups)
 
     def with_included(self, units: Tensor, value: float = torch.inf) -> Tensor:
-        """(B, units) numbers, with `value` for the units that are always chosen."""
+        """Return the (B, units) numbers with `value` at the units that are always chosen."""
         if not self.included:
             return units
-        return units.index_fill(1, _index_of(self.included, units.device), value)
+        return units.index_fill(1, _cached_index(self.included, units.device), value)
 
     def allowed(self, values: Tensor) -> Tensor:
+        """Return the nearest values that have an allowed sign."""
         return values.clamp_min(0) if self.nonnegative else values
 
     def by_unit(self, columns: Tensor) -> Tensor:
-        """(..., n) as (..., g, units), with zeros for the padding."""
+        """Arrange (..., n) values as (..., unit_width, units), with zeros for the padding."""
         return columns[..., None, :] if self.groups is None else self.groups.of_columns(columns)
 
     def pooled(self, entries: Tensor) -> Tensor:
-        """(B, units): the sum of each unit's entries."""
+        """Sum the entries of each unit, from (B, L n) to (B, units)."""
         if self.entrywise:
             return entries
         return self.by_unit(entries.view(len(entries), self.channels, self.n).sum(1)).sum(1)
 
     def spread(self, units: Tensor) -> Tensor:
-        """Each entry gets the value of its unit."""
+        """Give each entry the value of its unit, from (B, units) to (B, L n)."""
         columns = units if self.groups is None else units[:, self.groups.numbers]
         return columns.repeat(1, self.channels)
 
     def scores(self, u: Tensor) -> Tensor:
-        """(B, units): ranks units by how much of `u` they can keep."""
+        """Return (B, units) scores that rank the units by how much of `u` they can keep."""
         if self.entrywise:
             return u.detach() if self.nonnegative else magnitude(u)
         return self.pooled(squared_magnitude(self.allowed(u.detach())))
 
     def count(self, x: Tensor) -> Tensor:
-        """(B,): how many units of the dense `x` are not zero, or are always chosen."""
-        sums = x if self.entrywise else self.pooled((x != 0).to(torch.int32))
-        return self.with_included(sums, 1).count_nonzero(1)
+        """Count the units of each dense x that are nonzero or always chosen."""
+        by_unit = x if self.entrywise else self.pooled((x != 0).to(torch.int32))
+        return self.with_included(by_unit, 1).count_nonzero(1)
 
     def columns_of(self, units: Support) -> Support:
+        """Turn a support of units into a support of columns."""
         if self.groups is None:
             return units
         columns = self.groups.members.T[units.columns].flatten(1)
-        if self.groups.even and units.valid is None:
+        if self.groups.have_equal_sizes and units.valid is None:
             return Support(columns)
         wanted = self.groups.present.T[units.columns] & units.mask()[:, :, None]
         return packed(columns, wanted.flatten(1), self.width(units.width))
 
     def in_every_channel(self, support: Support) -> Support:
+        """Turn a support of columns into a support of entries of x."""
         if self.channels == 1:
             return support
         starts = self.n * torch.arange(self.channels, device=support.columns.device)
         entries = support.columns[:, :, None] + starts
-        valid = None if support.valid is None else support.valid[:, :, None].expand_as(entries)
-        return Support(entries.flatten(1), None if valid is None else valid.flatten(1))
+        if support.valid is None:
+            return Support(entries.flatten(1))
+        valid = support.valid[:, :, None].expand_as(entries)
+        return Support(entries.flatten(1), valid.flatten(1))
 
     def in_one_channel(self, support: Support) -> Support:
+        """Turn a support of entries of x into a support of columns."""
         if self.channels == 1:
             return support
         valid = None if support.valid is None else support.valid[:, :: self.channels]
         return Support(support.columns[:, :: self.channels], valid)
 
     def entries_of(self, units: Support) -> Support:
+        """Turn a support of units into a support of entries of x."""
         return self.in_every_channel(self.columns_of(units))
 
     def largest(self, u: Tensor, k: Size) -> Support:
-        """The paper's L_k: the entries of the k units that keep most of `u`."""
+        """Return the paper's L_k(u): the entries of the k units that keep most of `u`."""
         return self.entries_of(largest(self.with_included(self.scores(u)), k))
 
     def threshold(self, u: Tensor, k: Size) -> Sparse:
-        """The paper's H_k: the k-sparse vector nearest to `u`."""
+        """Return the paper's H_k(u): the k-sparse vector nearest to `u`."""
         support = self.largest(u, k)
         return Sparse(support, self.allowed(support.pick(u)))
 
     def prune(self, x: Sparse, k: Size) -> Sparse:
-        """H_k of a fit on at least k units.
+        """Return H_k(x) for a least-squares fit x on at least k units.
 
         Units that a non-negative fit leaves at zero are dropped, or ties would choose among them.
         """
@@ -187,20 +202,24 @@ class SparsityModel:
             return self.threshold(dense, k)
         scores = self.with_included(self.scores(dense))
         units = largest(scores, k)
-        support = self.entries_of(packed(units.columns, units.pick(scores) > 0, units.width))
+        positive_units = packed(units.columns, units.pick(scores) > 0, units.width)
+        support = self.entries_of(positive_units)
         return Sparse(support, support.pick(dense))
 
     def nonzero_units(self, x: Tensor) -> Support:
-        """The units of the dense `x` that are not zero, largest first."""
+        """Return the units of the dense `x` that are nonzero or always chosen, largest first."""
         x = self.allowed(x.detach())
         counts = self.count(x)
-        return largest(self.with_included(self.scores(x)), Count(counts, -1, int(counts.max())))
+        scores = self.with_included(self.scores(x))
+        # `largest` always sorts and masks if the bounds differ, which the lower bound -1 ensures.
+        return largest(scores, Count(counts, least=-1, most=int(counts.max())))
 
     def sparse(self, x: Tensor) -> Sparse:
+        """Convert the dense `x` to (index, value) pairs, without values of a forbidden sign."""
         support = self.entries_of(self.nonzero_units(x))
         return Sparse(support, self.allowed(support.pick(x)))
 
 
 @cached_constant
-def _index_of(units: tuple[int, ...], device: torch.device) -> Tensor:
+def _cached_index(units: tuple[int, ...], device: torch.device) -> Tensor:
     return torch.tensor(units, device=HOST).to(device)

@@ -1,7 +1,11 @@
 """Non-negative least squares on a support, for a batch, by an active-set method.
 
-The first passes move many columns at once, which usually ends it. After them it takes Lawson and
-Hanson's steps, one column at a time, which cannot cycle.
+Each slot of the support is either free or held at zero. A step fits y on the free slots. If the
+fit is positive, that ends a pass, and slots with a positive gradient are freed. Otherwise slots
+that the fit made negative are held at zero.
+
+The first passes take block steps, which move all such slots at once. They usually reach the
+solution, but can cycle. Later passes take Lawson and Hanson's steps, which move one and cannot.
 """
 
 from collections.abc import Callable
@@ -14,79 +18,110 @@ from ..core.tensors import ROUNDING_ULPS, norm
 from .sparse import Sparse, Support, packed, take
 from .system import Iterate, System
 
-BOLD_PASSES = 5  # they usually end it, but unlike the careful ones they can cycle
-STEPS_PER_COLUMN, SPARE_STEPS = 8, 32  # far more than exact arithmetic takes; a bound on rounding
+BOLD_PASSES = 5  # the number of passes that take block steps
+# This limit is far more than exact arithmetic needs. It ends a cycle that rounding has caused.
+STEPS_PER_COLUMN, SPARE_STEPS = 8, 32
+
 LeastSquares = Callable[[System, Support, Sparse], Iterate]
 
 
 class _ActiveSet(NamedTuple):
-    rows: Tensor
+    """The state of the problems that are still running."""
+
+    rows: Tensor  # (B,): their rows in the whole batch
     support: Support
-    values: Tensor  # the last point that was not negative
-    free: Tensor  # the slots to fit next
-    barred: Tensor  # slots whose slope proved to be rounding
-    passes: Tensor
-    floor: Tensor  # slopes below this are rounding
+    x: Tensor  # (B, width): the last feasible point
+    free: Tensor  # (B, width): the slots to fit on next
+    excluded: Tensor  # (B, width): padding, and slots whose positive gradient was only rounding
+    passes: Tensor  # (B,)
+    min_gradient: Tensor  # (B, 1): the size below which a gradient is rounding
 
 
 def fit_nonnegative(
     system: System, support: Support, near: Sparse, fit: LeastSquares, warm: bool = False
 ) -> Iterate:
-    """A `warm` start goes from `near` by careful steps, as suits a support of which few stay."""
+    """Minimise ||y - A x|| over x >= 0 on `support`, with `fit` for the unconstrained problems.
+
+    A `warm` start begins at `near` and takes no block steps, which is best if few columns stay.
+    """
     count, channels = len(system.y), system.model.channels
+    # Each channel frees different columns, so each becomes a problem of its own.
     shared = system.model.in_one_channel(support)
-    columns, valid = (
-        t[:, None].expand(-1, channels, -1).flatten(0, 1) for t in (shared.columns, shared.mask())
-    )
-    slots = Support(columns, valid)
-    plain = system.separated()  # each channel frees its own columns
-    values = plain.y.new_zeros(columns.shape)
-    rows = torch.arange(len(plain.y), device=columns.device)
-    floor = ROUNDING_ULPS * system.eps * slots.pick(plain.correlation).abs().amax(1, keepdim=True)
-    active = _ActiveSet(rows, slots, values.clone(), valid, ~valid, rows * 0, floor)
+    valid = shared.mask()
+    columns = shared.columns[:, None].expand(-1, channels, -1).flatten(0, 1)
+    valid = valid[:, None].expand(-1, channels, -1).flatten(0, 1)
+    separated = system.separated()
+    values = separated.y.new_zeros(columns.shape)
+    state = _initial_state(separated, Support(columns, valid), values)
     if warm:
-        start = slots.pick(near.dense(system.n).view(len(rows), -1)).clamp_min(0)
-        active = active._replace(values=start, free=start > 0, passes=active.passes + BOLD_PASSES)
-    for step in range(1, STEPS_PER_COLUMN * columns.shape[1] + SPARE_STEPS + 1):
-        active, done = _step(plain, active, fit)
+        start = state.support.pick(near.dense(system.n).view(len(values), -1)).clamp_min(0)
+        state = state._replace(x=start, free=start > 0, passes=state.passes + BOLD_PASSES)
+
+    max_steps = STEPS_PER_COLUMN * shared.width + SPARE_STEPS
+    for step in range(1, max_steps + 1):
+        state, done = _step(separated, state, fit)
         if step % system.policy.steps_between_checks == 0:
-            values[active.rows] = active.values
+            values[state.rows] = state.x
             running = (~done).nonzero()[:, 0]
             if len(running) == 0:
                 break
             if len(running) < len(done):
-                plain, active = plain.narrowed(running), take(active, running)
+                separated = separated.narrowed(running)
+                state = take(state, running)
     return system.at(Sparse(support, values.view(count, channels, -1).mT.flatten(1)))
 
 
-def _step(system: System, active: _ActiveSet, fit: LeastSquares) -> tuple[_ActiveSet, Tensor]:
-    """One fit on the free slots. A problem that is done stays where it is."""
-    _, support, x, free, barred, passes, floor = active
-    slots = packed(torch.arange(support.width, device=x.device).expand_as(x), free, support.width)
-    chosen = Support(support.columns.gather(1, slots.columns), slots.valid)
-    found = fit(system, chosen, Sparse(chosen, slots.pick(x)))
-    z = Sparse(slots, found.x.values).dense(support.width)
+def _initial_state(system: System, support: Support, zeros: Tensor) -> _ActiveSet:
+    """Start at x = 0, with all slots free."""
+    rows = torch.arange(len(system.y), device=zeros.device)
+    max_gradient = support.pick(system.correlation).abs().amax(1, keepdim=True)
+    min_gradient = ROUNDING_ULPS * system.eps * max_gradient
+    valid = support.mask()
+    return _ActiveSet(rows, support, zeros.clone(), valid, ~valid, rows * 0, min_gradient)
+
+
+def _step(system: System, state: _ActiveSet, fit: LeastSquares) -> tuple[_ActiveSet, Tensor]:
+    """Fit once on the free slots, and return the new state and which problems are done.
+
+    Both outcomes of the fit are computed for every problem, and `where` selects between them, so
+    that nothing is read from the device. A problem that is done stays where it is.
+    """
+    rows, support, x, free, excluded, passes, min_gradient = state
+
+    # z is the unconstrained fit on the free slots.
+    width = support.width
+    free_slots = packed(torch.arange(width, device=x.device).expand_as(x), free, width)
+    free_columns = Support(support.columns.gather(1, free_slots.columns), free_slots.valid)
+    unconstrained = fit(system, free_columns, Sparse(free_columns, free_slots.pick(x)))
+    z = Sparse(free_slots, unconstrained.x.values).dense(width)
     negative = free & (z <= 0)
-    feasible, careful = ~negative.any(1, keepdim=True), passes[:, None] >= BOLD_PASSES
+    feasible = ~negative.any(1, keepdim=True)
+    one_at_a_time = passes[:, None] >= BOLD_PASSES
 
-    # A careful step goes toward z until the first value reaches zero; a bold one drops them all.
-    reach = torch.where(negative, x / (x - z).clamp_min(torch.finfo(x.dtype).tiny), 2)
-    step = reach.amin(1, keepdim=True)
-    blocked = negative & (~careful | (reach == step))
-    partway = torch.where(blocked, 0, (x + step * (z - x)).clamp_min(0))
-    barred = barred | (blocked & careful & (x == 0))
-    moved = feasible & careful & (norm(z - x, True) > system.eps**0.5 * norm(z, True))
-    barred = torch.where(moved, ~support.mask(), barred)
+    # If z is infeasible, a block step drops all negative slots and leaves x alone. Lawson and
+    # Hanson's step moves x toward z until the first slot reaches zero, and drops that one.
+    tiny = torch.finfo(x.dtype).tiny
+    step_to_zero = torch.where(negative, x / (x - z).clamp_min(tiny), 2)  # 2 is beyond z.
+    step = step_to_zero.amin(1, keepdim=True)
+    dropped = negative & (~one_at_a_time | (step_to_zero == step))
+    x_toward_z = torch.where(dropped, 0, (x + step * (z - x)).clamp_min(0))
 
-    slopes = support.pick(system.correlate(found.residual)).masked_fill_(free | barred, 0)
-    rising = slopes > floor
-    steepest = torch.zeros_like(free).scatter_(1, slopes.argmax(1, keepdim=True), True)
+    # A slot that is dropped as soon as it is freed would cycle, so it is excluded until x moves.
+    excluded = excluded | (dropped & one_at_a_time & (x == 0))
+    takes_z = feasible & one_at_a_time
+    has_moved = takes_z & (norm(z - x, keepdim=True) > system.eps**0.5 * norm(z, keepdim=True))
+    excluded = torch.where(has_moved, ~support.mask(), excluded)
+
+    # If z is feasible, a block step frees all slots with a positive gradient A^H (y - A z), and
+    # Lawson and Hanson's step frees the steepest. If there is none, z is the solution.
+    gradient = support.pick(system.correlate(unconstrained.residual))
+    gradient.masked_fill_(free | excluded, 0)
+    improving = gradient > min_gradient
+    steepest = torch.zeros_like(free).scatter_(1, gradient.argmax(1, keepdim=True), True)
     passes = passes + feasible[:, 0]
-    joining = rising & (steepest | (passes[:, None] < BOLD_PASSES))
-    active = active._replace(
-        values=torch.where(feasible, z, torch.where(careful, partway, x)),
-        free=torch.where(feasible, free | joining, free & ~blocked),
-        barred=barred,
-        passes=passes,
-    )
-    return active, feasible[:, 0] & ~rising.any(1)
+    freed = improving & (steepest | (passes[:, None] < BOLD_PASSES))
+
+    x = torch.where(feasible, z, torch.where(one_at_a_time, x_toward_z, x))
+    free = torch.where(feasible, free | freed, free & ~dropped)
+    done = feasible[:, 0] & ~improving.any(1)
+    return _ActiveSet(rows, support, x, free, excluded, passes, min_gradient), done

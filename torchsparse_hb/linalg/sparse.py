@@ -1,4 +1,8 @@
-"""Batches of sparse vectors as (index, value) pairs, and the choice of their supports."""
+"""Batches of sparse vectors as (index, value) pairs, and the choice of their supports.
+
+A batch of B supports is a (B, width) tensor of column numbers. Each of the `width` positions in a
+row is a slot. A support with fewer columns uses the leading slots, and the rest are padding.
+"""
 
 import math
 from typing import Any, NamedTuple, TypeVar
@@ -12,52 +16,59 @@ from ..core.tracing import cached_constant
 from .policy import is_accelerator
 
 T = TypeVar("T")
-_WORTH_SCREENING, _SMALLEST_SCREEN = 2**16, 3  # scores in all, and in a group
-_RUN = 32  # `amax` is vectorised in runs of so many
+
+# `_screened_topk` is faster than `topk` only from these sizes on.
+_MIN_SCORES_TO_SCREEN = 2**16
+_MIN_GROUP_SIZE = 3
+_VECTOR_LENGTH = 32  # `amax` is vectorised over this many numbers at a time.
 
 
 class Count(NamedTuple):
-    """A number per problem, with what the host knows of them without asking the device."""
+    """An integer for each problem, with bounds that are known without reading from the device."""
 
-    each: Tensor
+    each: Tensor  # (B,)
     least: int
     most: int
 
     def times(self, factor: int, limit: int) -> "Count":
-        least, most = min(factor * self.least, limit), min(factor * self.most, limit)
+        """Return min(factor * count, limit) for each problem."""
+        least = min(factor * self.least, limit)
+        most = min(factor * self.most, limit)
         return Count((factor * self.each).clamp_max(limit), least, most)
 
     @classmethod
     def of(cls, size: "Size", like: Tensor, limit: int) -> "Count":
-        """For the rows of `like`. A plain size is cut to the `limit`."""
+        """Return a count for each row of `like`. An integer or a tensor is clamped to `limit`."""
         if isinstance(size, Count):
             return size
         if isinstance(size, Tensor) and not (size.is_floating_point() or size.is_complex()):
-            each = size.to(like.device).clamp(0, limit).expand(len(like))
-            return cls(each, int(each.min()), int(each.max()))
+            sizes = size.to(like.device).clamp(0, limit).expand(len(like))
+            return cls(sizes, int(sizes.min()), int(sizes.max()))
         if isinstance(size, tuple):
             raise TypeError("k is a tuple, so for a multiple of it write k.times(2, system.n)")
         size = min(whole_number(size, "the size of a support", 0), limit)
         return cls(like.new_full((len(like),), size, dtype=torch.int64), size, size)
 
 
-Size = Count | int | Tensor  # a tensor has one for each problem
+Size = Count | int | Tensor  # A tensor holds one size for each problem.
 
 
 class Support(NamedTuple):
-    """(B, width) column numbers. Where sizes differ, `valid` marks each row's leading slots."""
+    """The chosen columns of each problem."""
 
-    columns: Tensor
-    valid: Tensor | None = None
+    columns: Tensor  # (B, width)
+    valid: Tensor | None = None  # (B, width): False for padding, or None if there is no padding
 
     @property
     def width(self) -> int:
         return self.columns.shape[1]
 
     def masked(self, values: Tensor) -> Tensor:
+        """Return the (B, width) `values` with zeros in the padding."""
         return values if self.valid is None else values.where(self.valid, zero_like(values))
 
     def pick(self, dense: Tensor) -> Tensor:
+        """Gather the entries of the (B, n) `dense` on the support, with zeros in the padding."""
         return self.masked(dense.gather(1, self.columns))
 
     def cropped(self, width: int) -> "Support":
@@ -65,16 +76,20 @@ class Support(NamedTuple):
         return Support(self.columns[:, :width], valid)
 
     def mask(self) -> Tensor:
+        """Return `valid` as a tensor, even if there is no padding."""
         if self.valid is None:
             return torch.ones_like(self.columns, dtype=torch.bool)
         return self.valid
 
 
 class Sparse(NamedTuple):
-    """Unused slots hold the value zero, so adding them anywhere is harmless and deterministic."""
+    """A sparse vector for each problem.
+
+    Padding holds the value zero, so adding it at any column is harmless and deterministic.
+    """
 
     support: Support
-    values: Tensor
+    values: Tensor  # (B, width)
 
     @classmethod
     def zero(cls, like: Tensor) -> "Sparse":
@@ -93,13 +108,14 @@ class Sparse(NamedTuple):
 
 
 def spread(columns: Tensor, values: Tensor, n: int) -> Tensor:
-    """Dense vectors, from (B, width) or (B, L, width) `values` on (B, width) `columns`."""
-    columns = columns if values.ndim == 2 else columns[:, None].expand_as(values)
+    """Scatter (B, width) or (B, L, width) `values` on `columns` into vectors of length n."""
+    if values.ndim != 2:
+        columns = columns[:, None].expand_as(values)
     return zero_like(values).expand(*values.shape[:-1], n).scatter_add(-1, columns, values)
 
 
 def zero_like(tensor: Tensor) -> Tensor:
-    """A number that is already on the device, where a new one would take an operation."""
+    """Return a scalar zero on the device. It is cached, since making one costs an operation."""
     return _zero(tensor.dtype, tensor.device)
 
 
@@ -109,7 +125,7 @@ def _zero(dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 @cached_constant
-def _slots(width: int, device: torch.device) -> Tensor:
+def _slot_numbers(width: int, device: torch.device) -> Tensor:
     return torch.arange(width, device=device)
 
 
@@ -125,100 +141,112 @@ def take(batch: T, rows: Tensor | slice) -> T:
 
 
 def choose(condition: Tensor, chosen: Sparse, other: Sparse) -> Sparse:
-    """`chosen` for the problems where `condition` (B, 1) holds, else `other`; values only."""
+    """Take `chosen` where the (B, 1) `condition` holds, and `other` elsewhere.
+
+    The vectors are exact, but the result does not mark which of its slots are padding.
+    """
     width = max(chosen.support.width, other.support.width)
 
-    def merge(first: Tensor, second: Tensor) -> Tensor:
+    def padded_where(first: Tensor, second: Tensor) -> Tensor:
         if first.shape != second.shape:
-            first, second = (F.pad(t, (0, width - t.shape[1])) for t in (first, second))
+            first = F.pad(first, (0, width - first.shape[1]))
+            second = F.pad(second, (0, width - second.shape[1]))
         return torch.where(condition, first, second)
 
-    columns = merge(chosen.support.columns, other.support.columns)
-    return Sparse(Support(columns), merge(chosen.values, other.values))
+    columns = padded_where(chosen.support.columns, other.support.columns)
+    return Sparse(Support(columns), padded_where(chosen.values, other.values))
 
 
 def magnitude(x: Tensor) -> Tensor:
-    """Scores that rank entries by absolute value."""
+    """Return scores that rank entries by absolute value: |x| if x is real, and |x|^2 if complex."""
     return squared_magnitude(x.detach()) if x.is_complex() else x.detach().abs()
 
 
-def largest(scores: Tensor, k: Size, ordered: bool = False) -> Support:
-    """The positions of the k highest scores in each row: the paper's L_k."""
+def largest(scores: Tensor, k: Size) -> Support:
+    """Return the support of the k highest scores in each row, which is the paper's L_k."""
     k = Count.of(k, scores, scores.shape[1])
     if k.least == k.most:
-        return Support(top(scores, k.most, ordered=ordered))
-    valid = _slots(k.most, scores.device) < k.each[:, None]
+        return Support(top(scores, k.most))
+    valid = _slot_numbers(k.most, scores.device) < k.each[:, None]
     return Support(top(scores, k.most, ordered=True), valid)
 
 
 def top(scores: Tensor, k: int, ordered: bool = False) -> Tensor:
+    """Return the (B, k) indices of the highest scores in each row, highest first if `ordered`."""
     count, n = scores.shape
-    screens = count * n >= _WORTH_SCREENING and not is_accelerator(scores.device)
-    size = _screening_size(n, k) if screens else 1
-    if size < _SMALLEST_SCREEN:
-        return _top(scores, k, ordered)
-    # The k highest lie in the k groups with the highest maxima, or in the columns left over. On a
-    # CPU maxima are vectorised and topk is not, so two short selections beat a long one.
-    groups = n // size // _RUN * _RUN
-    whole = n // groups * groups
-    chosen = _top(scores[:, :whole].unflatten(1, (-1, groups)).amax(1), k, False)
-    starts, rest = (
-        torch.arange(*span, device=scores.device) for span in ((0, whole, groups), (whole, n))
-    )
-    members = (chosen[:, None] + starts[:, None]).flatten(1)
-    members = torch.cat([members, rest.expand(count, -1)], 1) if whole < n else members
-    return members.gather(1, _top(scores.gather(1, members), k, ordered))
+    if count * n < _MIN_SCORES_TO_SCREEN or is_accelerator(scores.device):
+        return _topk(scores, k, ordered)
+    return _screened_topk(scores, k, ordered)
 
 
-def _screening_size(n: int, k: int) -> int:
-    return min(math.isqrt(n // max(k, 1)), n // _RUN, n // (k + _RUN) if k > _RUN else n)
+def _screened_topk(scores: Tensor, k: int, ordered: bool) -> Tensor:
+    """Select the k groups of columns with the highest maxima, and then the k highest in those.
+
+    On a CPU `amax` is vectorised and `topk` is not, so two short selections beat one long one.
+    """
+    count, n = scores.shape
+    group_size = min(math.isqrt(n // max(k, 1)), n // _VECTOR_LENGTH)
+    if k > _VECTOR_LENGTH:  # At least k groups must remain after rounding down.
+        group_size = min(group_size, n // (k + _VECTOR_LENGTH))
+    if group_size < _MIN_GROUP_SIZE:
+        return _topk(scores, k, ordered)
+
+    # Group g has the columns g, g + groups, g + 2 groups and so on, up to `grouped`.
+    groups = n // group_size // _VECTOR_LENGTH * _VECTOR_LENGTH
+    grouped = n // groups * groups
+    best_groups = _topk(scores[:, :grouped].unflatten(1, (-1, groups)).amax(1), k, ordered=False)
+    offsets = torch.arange(0, grouped, groups, device=scores.device)
+    ungrouped = torch.arange(grouped, n, device=scores.device)
+    candidates = (best_groups[:, None] + offsets[:, None]).flatten(1)
+    if grouped < n:
+        candidates = torch.cat([candidates, ungrouped.expand(count, -1)], 1)
+    return candidates.gather(1, _topk(scores.gather(1, candidates), k, ordered))
 
 
-def _top(scores: Tensor, k: int, ordered: bool) -> Tensor:
+def _topk(scores: Tensor, k: int, ordered: bool) -> Tensor:
     return scores.argmax(1, keepdim=True) if k == 1 else scores.topk(k, sorted=ordered).indices
 
 
 def prune(x: Sparse, k: Size) -> Sparse:
-    """H_k of vectors that are already sparse, with at least k valid slots each."""
+    """Keep the k largest entries of sparse vectors that have at least k valid slots each."""
     scores = magnitude(x.values)
-    if x.support.valid is not None:
-        scores = scores.add(x.support.valid.logical_not(), alpha=-1)  # their values are 0
+    if x.support.valid is not None:  # Padding gets the score -1, so that it loses to a true zero.
+        scores = scores.add(x.support.valid.logical_not(), alpha=-1)
     slots = largest(scores, k)
-    return Sparse(
-        Support(x.support.columns.gather(1, slots.columns), slots.valid), slots.pick(x.values)
-    )
+    support = Support(x.support.columns.gather(1, slots.columns), slots.valid)
+    return Sparse(support, slots.pick(x.values))
 
 
 def union(first: Support, second: Support, n: int) -> Support:
+    """Return the columns of `first`, followed by those of `second` that are new."""
     if second.width == 0:
         return first
-    is_first = first.mask()
-    is_new = spread(first.columns, is_first.view(torch.int8), n).gather(1, second.columns) == 0
-    wanted = torch.cat([is_first, is_new if second.valid is None else is_new & second.valid], 1)
+    first_valid = first.mask()
+    is_new = spread(first.columns, first_valid.view(torch.int8), n).gather(1, second.columns) == 0
+    if second.valid is not None:
+        is_new = is_new & second.valid
+    wanted = torch.cat([first_valid, is_new], 1)
     columns = torch.cat([first.columns, second.columns], 1)
     return packed(columns, wanted, min(first.width + second.width, n))
 
 
 def packed(columns: Tensor, wanted: Tensor, width: int) -> Support:
-    """The `wanted` columns, at most `width` in a row, moved in order to the leading slots."""
-    place = wanted.cumsum(1)
-    # Unwanted slots all land in column 0, which is then cut off.
-    slots = zero_like(place).expand(len(place), width + 1).scatter(1, place * wanted, columns)
-    return Support(slots[:, 1:], _slots(width, place.device) < place[:, -1:])
+    """Move the `wanted` columns to the leading slots, in order. No row may have over `width`."""
+    ranks = wanted.cumsum(1)
+    # Wanted columns go to the slots from 1 on. All others go to slot 0, which is then cut off.
+    slots = zero_like(ranks).expand(len(ranks), width + 1).scatter(1, ranks * wanted, columns)
+    return Support(slots[:, 1:], _slot_numbers(width, ranks.device) < ranks[:, -1:])
 
 
-def complement(support: Support, n: int, width: int | None = None) -> Support:
-    """The columns that each support leaves out, in increasing order; at least one slot wide.
-
-    A `width` that is known to hold them saves asking the device.
-    """
-    absent = spread(support.columns, support.mask().view(torch.int8), n) == 0
-    columns = torch.arange(n, device=absent.device).expand_as(absent)
-    return packed(columns, absent, width or max(1, int(absent.sum(1).max())))
+def complement(support: Support, n: int, width: int) -> Support:
+    """Return the columns outside each support, in increasing order. They must fit in `width`."""
+    is_outside = spread(support.columns, support.mask().view(torch.int8), n) == 0
+    columns = torch.arange(n, device=is_outside.device).expand_as(is_outside)
+    return packed(columns, is_outside, width)
 
 
 def fingerprint(support: Support, n: int) -> Tensor:
-    """A 64-bit hash of each support that ignores the order of its slots."""
+    """Return a 64-bit hash of each support that ignores the order of its slots."""
     return support.masked(_hash_keys(n, support.columns.device)[support.columns]).sum(1)
 
 

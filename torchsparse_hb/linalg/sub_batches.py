@@ -9,114 +9,154 @@ import torch
 import torch.nn.functional as F
 
 from ..core.transfers import as_index
-from .batched import BatchedMatrix, places_of
+from .batched import BatchedMatrix, buffer_layout
 from .methods.base import Fit, Method, SubBatch, matrices_of
 from .rule import choose_methods
 from .sparse import Support, take
 from .system import System
 
+_ALL_MATRICES = slice(None)
+
 
 class SubBatches:
-    """The device is asked once for all the sizes, and told once where every problem goes."""
+    """A plan for the fits of a chunk, which needs at most one transfer each way to the device.
+
+    Attributes:
+        methods: each method that is used, with the rows of all its problems.
+        batches: the method and the rows of each sub-batch.
+    """
 
     def __init__(self, system: System, support: Support, tried: Collection[str] = ()) -> None:
         self._system, self._support = system, support
-        self._widths, self._owners = _read_sizes(system, support)
+        self._widths, self._owners = _read_widths_and_owners(system, support)
         self.methods = list(choose_methods(system, self._widths, tried))
         shared = {method.name: method.shared_numbers(system) for method, _ in self.methods}
-        if system.workspace.inverses is not None:
+        if system.workspace.inverses is not None:  # They take memory even if this fit needs none.
             shared["complement"] = system.workspace.inverses.numbers
-        self._reserved = sum(shared.values())
+        self._shared_numbers = sum(shared.values())
         self.batches = [
-            (method, batch)
+            (method, batch_rows)
             for method, rows in self.methods
-            for similar in self._by_size(method, rows)
-            for batch in self._within_memory(method, similar)
+            for similar_rows in self._split_by_size(method, rows)
+            for batch_rows in self._split_by_memory(method, similar_rows)
         ]
 
     def fit(self) -> Fit:
-        """The fits of all the problems, in their own order."""
-        method = self.batches[0][0]
-        # Iterative methods make many products, for which it is worth packing the problems closely.
-        if len(self.batches) == 1 and (self._owners is None or not method.is_iterative):
-            return self._fit_one(*self.batches[0], self._system, self._support, slice(None))
-        fits = [self._fit_one(*batch) for batch in self._sorted()]
-        joined = fits[0] if len(fits) == 1 else Fit(*map(torch.cat, zip(*fits, strict=True)))
+        """Return the fits of all the problems, in their original order."""
+        method, rows = self.batches[0]
+        # An iterative method makes many products, so it is worth repacking its problems' matrices.
+        should_repack = method.is_iterative and self._owners is not None
+        if len(self.batches) == 1 and not should_repack:
+            return self._fit_one(method, rows, self._system, self._support, _ALL_MATRICES)
         order = np.concatenate([rows for _, rows in self.batches])
+        fits = [self._fit_one(*batch) for batch in self._gather_batches(order)]
+        joined = fits[0] if len(fits) == 1 else Fit(*map(torch.cat, zip(*fits, strict=True)))
         return take(joined, as_index(order.argsort(), joined.values.device))
 
-    def _by_size(self, method: Method, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """Groups that are all wide or all narrow, and in which little is padded."""
-        (m, n), widths = self._system.operator.shape, self._widths[rows]
+    def _split_by_size(self, method: Method, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield groups of rows that are all wide or all narrow, and that need little padding."""
+        widths = self._widths[rows]
         if widths.min() == widths.max():
             yield rows
             return
-        for alike in (rows[widths > m], rows[widths <= m]):
-            flops = method.factor_flops(m, n, self._widths[alike])
+        m, n = self._system.operator.shape
+        for same_kind in (rows[widths > m], rows[widths <= m]):
+            flops = method.factor_flops(m, n, self._widths[same_kind])
             order = np.argsort(-flops, kind="stable")
+            # A group starts at the costliest problem that is left, and takes further ones until
+            # padding them to its size would waste more than another sub-batch costs.
             while len(order):
                 wasted = np.cumsum(flops[order[0]] - flops[order])
                 count = np.searchsorted(wasted, self._system.policy.flops_of_a_split, side="right")
-                yield alike[order[:count]]
+                yield same_kind[order[:count]]
                 order = order[count:]
 
-    def _within_memory(self, method: Method, rows: np.ndarray) -> list[np.ndarray]:
-        system, widths = self._system, self._widths[rows]
-        numbers = method.numbers_per_problem(system, int(widths.max()), int(widths.min()))
+    def _split_by_memory(self, method: Method, rows: np.ndarray) -> list[np.ndarray]:
+        widths = self._widths[rows]
+        numbers = method.numbers_per_problem(self._system, int(widths.max()), int(widths.min()))
         # The steps of an iterative method read whole matrices, which no cache would hold.
-        most = system.policy.problems_per_sub_batch(
-            numbers, not method.is_iterative, self._reserved
+        max_size = self._system.policy.problems_per_sub_batch(
+            numbers, in_cache=not method.is_iterative, shared=self._shared_numbers
         )
-        if self._owners is not None:  # so that each sub-batch reads few matrices
+        if self._owners is not None:  # Sorted by matrix, each sub-batch reads few of them.
             rows = rows[np.argsort(self._owners[rows], kind="stable")]
-        return [rows] if len(rows) <= most else np.array_split(rows, math.ceil(len(rows) / most))
+        if len(rows) <= max_size:
+            return [rows]
+        return np.array_split(rows, math.ceil(len(rows) / max_size))
 
-    def _sorted(self) -> Iterator[tuple[Method, np.ndarray, System, Support, slice]]:
-        """Each sub-batch with its own problems, and a view of only the matrices that it uses."""
+    def _gather_batches(
+        self, order: np.ndarray
+    ) -> Iterator[tuple[Method, np.ndarray, System, Support, slice]]:
+        """Yield the arguments of `_fit_one` for each sub-batch. `order` is all their rows, joined.
+
+        The problems are put in that order once, so that each sub-batch is a slice of them. Its
+        rows are sorted by matrix, so its matrices are a slice of the stack, and are not copied.
+        """
         system, owners = self._system, self._owners
-        table = np.concatenate([rows for _, rows in self.batches])[None]
+        # One transfer takes the order, and below it each sub-batch's `owner` and `buffer_row`.
+        host_indices = order[None]
         if owners is not None:
-            layouts = [places_of(owners[rows] - owners[rows[0]]) for _, rows in self.batches]
-            table = np.vstack([table, np.hstack([places for places, _ in layouts])])
-        sent = as_index(table, system.y.device)
-        y, correlation, support = take((system.y, system.correlation, self._support), sent[0])
-        stop = 0
+            layouts = [buffer_layout(owners[rows] - owners[rows[0]]) for _, rows in self.batches]
+            host_indices = np.vstack([order, np.hstack([layout for layout, _ in layouts])])
+        indices = as_index(host_indices, system.y.device)
+        y, correlation, support = take((system.y, system.correlation, self._support), indices[0])
+
+        start = 0
         for number, (method, rows) in enumerate(self.batches):
-            own = slice(stop, stop + len(rows))
-            stop = own.stop
+            batch = slice(start, start + len(rows))
+            start = batch.stop
             if owners is None:
-                operator, span = system.operator.take(sent[0, own]), slice(None)
+                matrix_range = _ALL_MATRICES
+                operator = system.operator.take(indices[0, batch])
             else:
-                span = slice(int(owners[rows[0]]), int(owners[rows[-1]]) + 1)
-                owner, place = sent[1:, own] if span.stop - span.start > 1 else (None, None)
-                matrices, slots = matrices_of(system).subset(span), layouts[number][1]
-                operator = BatchedMatrix(matrices, system.policy, owner, place, slots)
-            part = replace(system, operator=operator, y=y[own], correlation=correlation[own])
-            yield method, rows, part, take(support, own), span
+                first, last = int(owners[rows[0]]), int(owners[rows[-1]])
+                matrix_range = slice(first, last + 1)
+                owner, buffer_row = indices[1:, batch] if last > first else (None, None)
+                _, rows_per_matrix = layouts[number]
+                stack = matrices_of(system).subset(matrix_range)
+                operator = BatchedMatrix(stack, system.policy, owner, buffer_row, rows_per_matrix)
+            problems = replace(
+                system, operator=operator, y=y[batch], correlation=correlation[batch]
+            )
+            yield method, rows, problems, take(support, batch), matrix_range
 
     def _fit_one(
-        self, method: Method, rows: np.ndarray, system: System, support: Support, span: slice
+        self,
+        method: Method,
+        rows: np.ndarray,
+        system: System,
+        support: Support,
+        matrix_range: slice,
     ) -> Fit:
+        """Fit one sub-batch, without the slots that are padding in all of its supports."""
         widths = self._widths[rows]
-        unused = support.width - int(widths.max())
-        if unused:
-            support = support.cropped(support.width - unused)
-        batch = SubBatch(system, support, int(widths.min()), matrices_of(self._system), span)
-        fit = method.fit(batch)
-        return fit._replace(values=F.pad(fit.values, (0, unused))) if unused else fit
+        padding = support.width - int(widths.max())
+        if padding:
+            support = support.cropped(support.width - padding)
+        narrowest = int(widths.min())
+        fit = method.fit(
+            SubBatch(system, support, narrowest, matrices_of(self._system), matrix_range)
+        )
+        return fit._replace(values=F.pad(fit.values, (0, padding))) if padding else fit
 
 
-def _read_sizes(system: System, support: Support) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each support's size and each problem's matrix, as far as that is worth a wait."""
+def _read_widths_and_owners(
+    system: System, support: Support
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return each support's size, which counts as at least 1, and each problem's matrix.
+
+    The matrices are None if there is only one. While checks are deferred nothing is read from the
+    device, so they are None then too, and every support counts as having the padded width.
+    """
     assert isinstance(system.operator, BatchedMatrix)
-    owner, padded = system.operator.owner, np.full(len(support.columns), support.width)
-    if system.workspace.deferring or (support.valid is None and owner is None):
-        return padded, None
+    owner = system.operator.owner
+    padded_widths = np.full(len(support.columns), support.width)
+    if system.workspace.deferring:
+        return padded_widths, None
     if support.valid is None:
-        assert owner is not None
-        return padded, owner.cpu().numpy()
+        return padded_widths, None if owner is None else owner.cpu().numpy()
     widths = support.valid.sum(1)
     if owner is None:
         return widths.cpu().numpy().clip(1), None
-    widths_on_host, owners = torch.stack([widths, owner]).cpu().numpy()
-    return widths_on_host.clip(1), owners
+    host_widths, owners = torch.stack([widths, owner]).cpu().numpy()
+    return host_widths.clip(1), owners

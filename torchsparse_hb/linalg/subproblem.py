@@ -11,17 +11,17 @@ from .factors import Factor, Submatrices, block_size, factor, factor_numbers, fa
 from .sparse import Support, take
 from .system import System
 
-# On a GPU, products with several matrices take longer to launch than copying so few entries.
-_FEW_ENTRIES = 2**13
+# On a GPU, copying this few entries is faster than launching products with several matrices.
+_MAX_ENTRIES_TO_COPY = 2**13
 
 
 @dataclass(frozen=True)
 class Gathered:
-    """min ||y - v @ atoms|| over v (B, L, width), with the chosen columns copied out."""
+    """The problem min ||y - v @ atoms|| over v (B, L, width), on a copy of the chosen columns."""
 
-    atoms: Tensor  # (B, width, m), zero in unused slots
+    atoms: Tensor  # (B, width, m), zero in the padding
     y: Tensor  # (B, L, m)
-    block: int | None = None  # the size of its factor's blocks
+    block: int | None = None  # the block size of the factorisation, or None for no blocks
 
     @classmethod
     def of(cls, system: System, support: Support, block: int | None = None) -> "Gathered":
@@ -51,23 +51,26 @@ class Gathered:
         return self.correlate(self.y)
 
     def factor(self, shift: Tensor | None = None) -> Factor:
-        """Of A^H A, or for a wide support of A A^H."""
+        """Factor A^H A + shift I, or for a wide support A A^H + shift I."""
         atoms = self.atoms.mH if self.is_wide else self.atoms
 
         def entries(rows: slice, columns: slice) -> Tensor:
             return matmul(atoms[:, rows], atoms[:, columns].mH)
 
-        return factor_of(Submatrices(entries, lambda: norm(atoms).square()), self.block, shift)
+        def diagonal() -> Tensor:
+            return norm(atoms).square()
+
+        return factor_of(Submatrices(entries, diagonal), self.block, shift)
 
 
 @dataclass(frozen=True)
 class InPlace:
-    """The same, with the columns left where they are, in products with the whole matrix."""
+    """The same problem with no copy of the columns, by products with the whole matrix."""
 
     operator: BatchedMatrix
     support: Support
-    y: Tensor
-    correlation: Tensor  # (B, L, n)
+    y: Tensor  # (B, L, m)
+    correlation: Tensor  # (B, L, n): A^H y
     block: int | None = None
 
     @classmethod
@@ -77,15 +80,15 @@ class InPlace:
         return cls(system.operator, support, y, correlation, block)
 
     def take(self, rows: Tensor) -> "InPlace":
-        own = take((self.support, self.y, self.correlation), rows)
-        return InPlace(self.operator.take(rows).packed(), *own)
+        support, y, correlation = take((self.support, self.y, self.correlation), rows)
+        return InPlace(self.operator.take(rows).packed(), support, y, correlation)
 
     @property
     def is_wide(self) -> bool:
         return self.support.width > self.y.shape[2]
 
     def apply(self, values: Tensor) -> Tensor:
-        return self.operator.combine(self.support.columns, values)
+        return self.operator.apply_sparse(self.support.columns, values)
 
     def residual(self, values: Tensor) -> Tensor:
         return self.operator.residual(self.y, self.support, values)
@@ -97,20 +100,21 @@ class InPlace:
         return self.pick(self.correlation)
 
     def factor(self, shift: Tensor | None = None) -> Factor:
-        """Of A^H A."""
+        """Factor A^H A + shift I."""
         if (gram := self.operator.matrices.gram) is not None:
             return self.factor_from(gram, shift)
         columns, valid = self.support
         return factor(masked(self.operator.gram_entries(columns, columns), valid, shift))
 
-    def factor_from(self, tables: Tensor, shift: Tensor | None = None) -> Factor:
-        """Of the submatrix that the support cuts from other n x n `tables`."""
-        matrices = self.operator.submatrices(tables, self.support, is_large=self.block is not None)
+    def factor_from(self, stack: Tensor, shift: Tensor | None = None) -> Factor:
+        """Factor M[S, S] + shift I for each support S, with M from the (T, n, n) `stack`."""
+        matrices = self.operator.submatrices(stack, self.support, is_large=self.block is not None)
         return factor_of(matrices, self.block, shift)
 
     def pick(self, dense: Tensor) -> Tensor:
-        columns = self.support.columns[:, None].expand(-1, dense.shape[1], -1)
-        picked, valid = dense.gather(2, columns), self.support.valid
+        """Gather the entries of (B, L, n) vectors on the support, with zeros in the padding."""
+        columns, valid = self.support
+        picked = dense.gather(2, columns[:, None].expand(-1, dense.shape[1], -1))
         return picked if valid is None else picked.mul_(valid[:, None])
 
 
@@ -118,32 +122,36 @@ Subproblem = Gathered | InPlace
 
 
 def subproblem_to_factor(system: System, support: Support) -> Subproblem:
-    """The form of the problems whose factors are the cheapest to make."""
-    kind = Gathered if _gathers_columns(system, support.width) else InPlace
+    """Return the problems in the form whose factors are the cheapest to make."""
+    form = Gathered if _should_gather(system, support.width) else InPlace
     side = min(support.width, system.operator.shape[0])
-    return kind.of(system, support, block_for(system, side))
+    return form.of(system, support, block_for(system, side))
 
 
 def subproblem_numbers(system: System, width: int) -> int:
-    """How many numbers each of those problems holds at the peak, with its factor."""
+    """Return how many numbers each problem in that form holds at the peak, with its factor."""
     m = system.operator.shape[0]
     side = min(width, m)
     numbers = factor_numbers(side, block_for(system, side))
-    return numbers + 2 * m * width if _gathers_columns(system, width) else numbers
+    if _should_gather(system, width):
+        numbers += 2 * m * width
+    return numbers
 
 
 def block_for(system: System, side: int) -> int | None:
+    """Return the block size in which to factor matrices of this `side`, or None for no blocks."""
     # Blocks are written in place, which derivatives cannot follow.
     return None if system.is_differentiated else block_size(system.policy, system.y, side)
 
 
-def _gathers_columns(system: System, width: int) -> bool:
+def _should_gather(system: System, width: int) -> bool:
     operator = system.operator
     assert isinstance(operator, BatchedMatrix)
     m, n = operator.shape
     if width > m or operator.matrices.gram is None:
         return True
-    if system.policy.accelerator and operator.owner is not None and m * width <= _FEW_ENTRIES:
+    has_several_matrices = operator.owner is not None
+    if system.policy.accelerator and has_several_matrices and m * width <= _MAX_ENTRIES_TO_COPY:
         return True
-    # Otherwise each channel would be spread out to n entries for its products.
+    # Without a copy, each channel would be scattered to n entries for its products.
     return m * width < n * (system.model.channels - 1)

@@ -11,19 +11,20 @@ from torch import Tensor
 from ..core.tracing import inside_forward_mode
 from .adjusted import BatchedOperator
 from .batched import BatchedMatrix
-from .inverses import Inverses
+from .matrices import ShiftedInverses
 from .model import SparsityModel
 from .policy import Policy
 from .sparse import Sparse, take
 
-LONGEST_SOUND_SUM = 512  # a product keeps running sums over the rows, whose error grows with them
+# A matrix product keeps running sums. Over more rows than this, their rounding error matters.
+MAX_ACCURATE_ROWS = 512
 
 
 class Iterate(NamedTuple):
     """A point of the iteration, with a row for each problem.
 
     Attributes:
-        x: the estimate, as places and values.
+        x: the estimate, as (index, value) pairs.
         residual: y - A x.
 
     Examples:
@@ -38,33 +39,34 @@ class Iterate(NamedTuple):
     """
 
     x: Sparse
-    residual: Tensor  # y - A x
+    residual: Tensor
 
 
 @dataclass
 class Workspace:
-    """What lasts while a chunk runs, such as whether least squares may wait for the device.
+    """The mutable state that the steps of one chunk share.
 
-    Asking which fits were accepted would stall the device. So with `deferring` on, that goes into
-    `deferred_checks`, which the driver reads after the step. Once off, it stays off, so a chunk
-    repeats at most one iteration.
+    Reading which least-squares fits were accepted would stall the device. So while `deferring` is
+    on, their flags go into `deferred_checks`, which the driver reads after the step. If one failed,
+    it turns `deferring` off for good and repeats the step, so a chunk repeats at most one.
     """
 
     deferring: bool
     deferred_checks: list[Tensor] = field(default_factory=list)
     buffers: dict[str, Tensor] = field(default_factory=dict)
-    inverses: Inverses | None = None
-    needs_exact_gradient: bool = False  # since x is made of gradients, and not of fits
+    inverses: ShiftedInverses | None = None
+    needs_exact_gradient: bool = False  # This is set if x is built from gradients, with no fit.
 
     def buffer(self, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """Memory that each step uses again, since a CPU takes longer to map it than to fill it."""
+        """Return memory that each step reuses, as a CPU takes longer to map it than to fill it."""
         size = math.prod(shape)
         if name not in self.buffers or len(self.buffers[name]) < size:
             self.buffers.pop(name, None)
-            self.buffers[name] = like.new_empty(size + size // 2)  # it grows with the support
+            self.buffers[name] = like.new_empty(size + size // 2)  # The support will grow.
         return self.buffers[name][:size].view(shape)
 
     def must_refit(self, accepted: Tensor) -> bool:
+        """Return whether any fit was rejected, or defer that check and return False."""
         if self.deferring:
             self.deferred_checks.append(accepted)
             return False
@@ -80,7 +82,7 @@ class System:
         y: (B, m) the measurements, each scaled by a power of two.
         correlation: (B, n) A^H y.
         policy: how memory is shared out.
-        workspace: the buffers that last while the chunk runs.
+        workspace: the mutable state that the steps of the chunk share.
         model: what sparse means. Its `largest` and `threshold` honour the call's structure.
 
     Examples:
@@ -96,7 +98,7 @@ class System:
 
     operator: BatchedOperator
     y: Tensor
-    correlation: Tensor  # A^H y
+    correlation: Tensor
     policy: Policy
     workspace: Workspace
     model: SparsityModel
@@ -110,12 +112,14 @@ class System:
         model: SparsityModel | None = None,
     ) -> "System":
         model = model or SparsityModel(operator.shape[1])
-        system = cls(operator, y, y, policy, Workspace(deferring=policy.accelerator), model)
-        return cls(operator, y, system.correlate(y), policy, system.workspace, model)
+        workspace = Workspace(deferring=policy.accelerator)
+        # `correlate` needs a system, but not its correlation, for which y is a placeholder.
+        correlation = cls(operator, y, y, policy, workspace, model).correlate(y)
+        return cls(operator, y, correlation, policy, workspace, model)
 
     @property
     def n(self) -> int:
-        """The length of x, all channels together."""
+        """The length of x, with all of its channels."""
         return self.model.channels * self.model.n
 
     @property
@@ -132,17 +136,20 @@ class System:
         return replace(self, operator=self.operator.take(rows), y=y, correlation=correlation)
 
     def narrowed(self, rows: Tensor | slice) -> "System":
-        """Like `take`, for problems that have much work ahead of them."""
+        """Take some problems and repack their matrices, which pays if much work remains."""
         system = self.take(rows)
         return replace(system, operator=system.operator.packed())
 
     def separated(self) -> "System":
-        """Each channel as a plain problem of its own."""
-        y, correlation = (self.by_channel(t).flatten(0, 1) for t in (self.y, self.correlation))
-        operator, model = self.operator.repeated(self.model.channels), SparsityModel(self.model.n)
+        """Return a system in which each channel is a problem of its own."""
+        y = self.by_channel(self.y).flatten(0, 1)
+        correlation = self.by_channel(self.correlation).flatten(0, 1)
+        operator = self.operator.repeated(self.model.channels)
+        model = SparsityModel(self.model.n)
         return System(operator, y, correlation, self.policy, self.workspace, model)
 
     def by_channel(self, flat: Tensor) -> Tensor:
+        """View (B, L length) vectors as (B, L, length)."""
         return torch.unflatten(flat, 1, (self.model.channels, -1))
 
     @property
@@ -150,7 +157,7 @@ class System:
         return self.operator.measured < self.operator.shape[0]
 
     def measured(self, flat: Tensor) -> Tensor:
-        """Vectors like y, without the rows that a ridge adds."""
+        """Drop the rows that a ridge adds from vectors shaped like y."""
         if not self.has_ridge:
             return flat
         return self.by_channel(flat)[:, :, : self.operator.measured].flatten(1)
@@ -161,35 +168,37 @@ class System:
         return function(self.by_channel(flat)).flatten(1)
 
     def weights(self, entries: Tensor) -> Tensor | None:
-        """What turns these entries of x into the caller's units."""
-        return self.operator.weights(
-            entries if self.model.channels == 1 else entries % self.model.n
-        )
+        """Return the factors that turn these entries of x into the caller's units."""
+        columns = entries if self.model.channels == 1 else entries % self.model.n
+        return self.operator.weights(columns)
 
     def correlate(self, residual: Tensor) -> Tensor:
-        """A^H r."""
+        """Return A^H r."""
         return self.each_channel(self.operator.correlate, residual)
 
     def apply(self, x: Tensor) -> Tensor:
-        """A x."""
+        """Return A x."""
         return self.each_channel(self.operator.apply, x)
 
     def at(self, x: Sparse) -> Iterate:
+        """Return the iterate at x, which adds its residual y - A x."""
         if x.support.width == 0:
             return Iterate(x, self.y)
         if self.model.channels == 1:
-            return Iterate(x, self.operator.residual(self.y, *x))
+            return Iterate(x, self.operator.residual(self.y, x.support, x.values))
         return Iterate(x, self.y - self.apply(x.dense(self.n)))
 
     def gradient(self, iterate: Iterate) -> Tensor:
-        """A^H (y - A x), the direction of steepest descent. Callers must not write to it."""
+        """Return A^H (y - A x), the direction of steepest descent. Callers must not write to it."""
         if iterate.x.support.width == 0:
             return self.correlation
-        is_plain = self.model.channels == 1 and not self.is_differentiated
-        # The rounding of a Gram matrix grows with m, and no residual would correct it.
-        is_plain &= not self.workspace.needs_exact_gradient or self.y.shape[1] <= LONGEST_SOUND_SUM
-        if is_plain and isinstance(self.operator, BatchedMatrix):
-            image = self.operator.by_gram(iterate.x)
-            if image is not None:
-                return torch.sub(self.correlation, image, out=image)
+        # A^H y - (A^H A) x can be faster. But the rounding of a Gram matrix grows with m, and
+        # without a fit no true residual would correct it.
+        can_use_gram = self.model.channels == 1 and not self.is_differentiated
+        if self.workspace.needs_exact_gradient and self.y.shape[1] > MAX_ACCURATE_ROWS:
+            can_use_gram = False
+        if can_use_gram and isinstance(self.operator, BatchedMatrix):
+            product = self.operator.by_gram(iterate.x)
+            if product is not None:
+                return torch.sub(self.correlation, product, out=product)
         return self.correlate(iterate.residual)

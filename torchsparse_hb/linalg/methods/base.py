@@ -17,16 +17,16 @@ class SubBatch(NamedTuple):
     """Problems that are fitted together. Either all have more than m columns, or none has."""
 
     system: System
-    support: Support  # padded to the size of the largest
-    narrowest: int  # the size of the smallest
+    support: Support  # padded to the size of the largest support
+    narrowest: int  # the size of the smallest support
     chunk_matrices: Matrices
-    span: slice  # which of the chunk's matrices `system` has
+    matrix_range: slice  # which of the chunk's matrices `system` has
 
 
 class Fit(NamedTuple):
     values: Tensor  # (B, L, width)
     residual: Tensor  # (B, L, m)
-    accepted: Tensor  # (B,): a fit that is not accepted is made again by another method
+    accepted: Tensor  # (B,): A fit that is not accepted is made again by another method.
 
 
 class Method(ABC):
@@ -35,21 +35,21 @@ class Method(ABC):
 
     @abstractmethod
     def fit(self, batch: SubBatch) -> Fit:
-        """The least-squares solution of minimum norm."""
+        """Return the least-squares solution of minimum norm."""
 
     @abstractmethod
     def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
-        """How many numbers each problem of a sub-batch holds at the peak."""
+        """Return how many numbers each problem of a sub-batch holds at the peak."""
 
     def shared_numbers(self, system: System) -> int:
-        """How many numbers the method holds for the whole chunk."""
+        """Return how many numbers the method holds for the whole chunk."""
         return 0
 
     def is_usable(self, system: System) -> bool:
         return True
 
     def factor_flops(self, m: int, n: int, widths: np.ndarray) -> np.ndarray:
-        """The arithmetic of each problem's factorisation, which padding would increase."""
+        """Return the flops of each problem's factorisation, which padding would increase."""
         return fit_flops(m, widths)
 
 

@@ -11,89 +11,96 @@ from torch import Tensor
 from ...core.products import matmul
 from ..cg import Map
 from ..factors import factor_numbers
-from ..inverses import Inverses, relative_shift
+from ..matrices import ShiftedInverses, relative_shift
 from ..sparse import complement
 from ..subproblem import InPlace, block_for
 from ..system import System
 from .base import SubBatch, matrices_of
-from .iterative import Equations, Iterative, shifted_equations
-from .padded import Padded
+from .buffers import SupportBuffers
+from .iterative import Equations, Iterative
+from .shifted import shifted_equations
 
-_MEMORY_SHARE = 2 / 3  # that the inverses may take from the sub-batches
+_MAX_MEMORY_SHARE = 2 / 3  # The inverses may take this much of the memory for sub-batches.
 
 
 class Complement(Iterative):
     name = "complement"
 
     def equations(self, batch: SubBatch, scale: Tensor) -> Equations:
-        system, workspace, (m, n) = (
-            batch.system,
-            batch.system.workspace,
-            batch.system.operator.shape,
-        )
+        system, workspace = batch.system, batch.system.workspace
+        m, n = system.operator.shape
         if workspace.inverses is None or workspace.inverses.matrices is not batch.chunk_matrices:
-            workspace.inverses = Inverses(batch.chunk_matrices)
-        inverses, problem = workspace.inverses, InPlace.of(system, batch.support)
-        operator, M = problem.operator, inverses.of_columns[batch.span]
+            workspace.inverses = ShiftedInverses(batch.chunk_matrices)
+        inverses = workspace.inverses
+        problem = InPlace.of(system, batch.support)
+        M = inverses.of_columns[batch.matrix_range]
 
-        side = _most_left_out(n, batch.narrowest)
-        rest = InPlace.of(system, complement(batch.support, n, side), block_for(system, side))
-        solve_rest, outside = rest.factor_from(M).solve, Padded(operator, rest.support, n)
+        width = _complement_width(n, batch.narrowest)
+        left_out = InPlace.of(system, complement(batch.support, n, width), block_for(system, width))
+        solve_CC = left_out.factor_from(M).solve
+        on_C = SupportBuffers(problem.operator, left_out.support, n)
         if problem.is_wide:
-            K, shift = inverses.of_rows[batch.span], inverses.shift[batch.span]
-            precondition = _by_woodbury(problem, outside, solve_rest, K, shift)
+            K = inverses.of_rows[batch.matrix_range]
+            shift = inverses.shift[batch.matrix_range]
+            precondition = _woodbury_preconditioner(problem, on_C, solve_CC, K, shift)
         else:
-            precondition = _by_schur_complement(problem, outside, solve_rest, M)
-        shift_share = relative_shift(m, n, system.eps)
-        return shifted_equations(batch, problem, scale, precondition, shift_share)
+            precondition = _schur_preconditioner(problem, on_C, solve_CC, M)
+        return shifted_equations(
+            batch, problem, scale, precondition, relative_shift(m, n, system.eps)
+        )
 
     def is_usable(self, system: System) -> bool:
-        room = system.policy.numbers_per_sub_batch(in_cache=False)
-        while_inverting = 2 * max(system.operator.shape) ** 2
-        fits = self.shared_numbers(system) <= min(_MEMORY_SHARE * room, room - while_inverting)
-        return fits and matrices_of(system).gram is not None and super().is_usable(system)
+        available = system.policy.numbers_per_sub_batch(in_cache=False)
+        scratch = 2 * max(system.operator.shape) ** 2  # Making an inverse needs this much more.
+        if self.shared_numbers(system) > min(_MAX_MEMORY_SHARE * available, available - scratch):
+            return False
+        return matrices_of(system).gram is not None and super().is_usable(system)
 
     def shared_numbers(self, system: System) -> int:
-        return Inverses(matrices_of(system)).numbers
+        return ShiftedInverses(matrices_of(system)).numbers
 
     def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
-        side = _most_left_out(system.operator.shape[1], narrowest)
+        width = _complement_width(system.operator.shape[1], narrowest)
         vectors = super().numbers_per_problem(system, widest, narrowest)
-        return vectors + factor_numbers(side, block_for(system, side))
+        return vectors + factor_numbers(width, block_for(system, width))
 
     def factor_flops(self, m: int, n: int, widths: np.ndarray) -> np.ndarray:
         return (n - widths) ** 3 / 3
 
 
-def _most_left_out(n: int, narrowest: int) -> int:
-    """An empty support counts as having one column, so a `narrowest` of 1 may leave out all."""
-    return n if narrowest <= 1 else max(n - narrowest, 1)
+def _complement_width(n: int, narrowest: int) -> int:
+    """Return the number of slots that hold the complement of every support, at least one."""
+    if narrowest <= 1:  # An empty support counts as having one column.
+        return n
+    return max(n - narrowest, 1)
 
 
-def _by_schur_complement(problem: InPlace, outside: Padded, solve_rest: Map, M: Tensor) -> Map:
-    inside = Padded(problem.operator, problem.support, M.shape[1])
+def _schur_preconditioner(problem: InPlace, on_C: SupportBuffers, solve_CC: Map, M: Tensor) -> Map:
+    """Return the product with M_SS - M_SC M_CC^-1 M_CS, where `solve_CC` applies M_CC^-1."""
+    on_S = SupportBuffers(problem.operator, problem.support, M.shape[1])
 
     def precondition(values: Tensor) -> Tensor:
-        whole = inside.product(inside.scatter(values), M, values)
-        correction = outside.scatter(solve_rest(outside.gather(whole, values)))
-        whole.table.baddbmm_(correction, M, alpha=-1)
-        return inside.gather(whole, values)
+        product = on_S.multiply(on_S.scatter(values), M, like=values)
+        correction = on_C.scatter(solve_CC(on_C.gather(product, like=values)))
+        product.dense.baddbmm_(correction, M, alpha=-1)
+        return on_S.gather(product, like=values)
 
     return precondition
 
 
-def _by_woodbury(
-    problem: InPlace, outside: Padded, solve_rest: Map, K: Tensor, shift: Tensor
+def _woodbury_preconditioner(
+    problem: InPlace, on_C: SupportBuffers, solve_CC: Map, K: Tensor, shift: Tensor
 ) -> Map:
+    """Return the product with K (I + A_C (shift M_CC)^-1 A_C^H K)."""
     operator, atoms = problem.operator, problem.operator.matrices.atoms
     assert atoms is not None
-    rows = Padded.like_y(operator, problem.y, K.shape[1])
+    rows = SupportBuffers.like_y(operator, problem.y, K.shape[1])
     shift = operator.of_each_problem(shift)[:, None, None]
 
     def precondition(residual: Tensor) -> Tensor:
-        table = rows.scatter(residual)
-        products = outside.gather_product(matmul(table, K), atoms.mH, residual)
-        correction = outside.scatter(solve_rest(products).div_(shift))
-        return rows.gather_product(table.baddbmm(correction, atoms), K, residual)
+        dense = rows.scatter(residual)
+        correlations = on_C.gather_product(matmul(dense, K), atoms.mH, like=residual)
+        correction = on_C.scatter(solve_CC(correlations).div_(shift))
+        return rows.gather_product(dense.baddbmm(correction, atoms), K, like=residual)
 
     return precondition

@@ -2,7 +2,7 @@
 
 A narrow support solves with A^H A, and a wide one with A A^H, which gives the minimum norm. The
 methods differ in their preconditioner. A small eigenvalue leaves almost no trace in y, so a random
-probe is solved beside it as a second right-hand side: the probe has a part along every eigenvector.
+probe, which has a component along every eigenvector, is solved as one more right-hand side.
 """
 
 import math
@@ -16,31 +16,32 @@ from torch import Tensor
 from ...core.products import matmul
 from ...core.tensors import seeded_probes
 from ...core.tracing import cached_constant
-from ..accuracy import DEPENDENT, has_settled
+from ..accuracy import has_settled
 from ..batched import BatchedMatrix
 from ..cg import Map
 from ..subproblem import InPlace, Subproblem
 from ..system import System
 from .base import Fit, Method, SubBatch
+from .buffers import SupportBuffers
 from .flexible_cg import flexible_cg
-from .padded import Padded
 
-_PROBE_TOLERANCE = 2e-6  # an eigenvector is missed only if the probe has less than this along it
-_MOST_REFINEMENTS = 3
-_CLEAR_OF_ROUNDING = 16  # the errors of a residual spread over its m rows, and are about 4 eps
-_PATIENCE, _SPARE_STEPS = 2, 10  # a fit that takes so many more steps than expected is rejected
-_PRECONDITIONED = 1.1  # the condition number that a preconditioner's own rounding leaves
-_STEPS_PER_OUTLIER = 2.5  # for each eigenvalue below a shift, as measured on Gaussian matrices
-_VECTORS = 16  # as long as x, that each right-hand side holds at once
+# An eigenvector is missed only if less than this share of the probe lies along it.
+_PROBE_TOLERANCE = 2e-6
+_MAX_REFINEMENTS = 3
+# A fit is rejected if it takes more than this multiple of the expected steps, plus the extra ones.
+_STEP_LIMIT_FACTOR, EXTRA_STEPS = 2, 10
+_VECTORS_HELD = 16  # Each right-hand side holds this many vectors as long as x at once.
 
 
 class Equations(NamedTuple):
+    """The normal equations of a sub-batch, in the form that `flexible_cg` needs."""
+
     problem: Subproblem
-    matvec: Map  # by A^H A, or by A A^H
-    precondition: Map  # by nearly a multiple of its inverse
-    expected_steps: float  # on incoherent columns
-    floor: Tensor  # (B, 1): with a smaller eigenvalue, rounding could pass for a converged fit
-    exact_matvec: Map | None = None  # if `matvec` works in a lower precision
+    matvec: Map  # the product with A^H A, or for a wide support with A A^H
+    precondition: Map  # the product with about a multiple of that matrix's inverse
+    expected_steps: float  # the steps that incoherent columns would take
+    min_eigenvalue: Tensor  # (B, 1): With a smaller one, rounding could pass for convergence.
+    exact_matvec: Map | None = None  # This is given if `matvec` works in a lower precision.
 
 
 class Iterative(Method):
@@ -48,107 +49,120 @@ class Iterative(Method):
 
     @abstractmethod
     def equations(self, batch: SubBatch, scale: Tensor) -> Equations:
-        """`scale` (B, 1) is the largest squared norm of a chosen column."""
+        """Set up the equations. The (B, 1) `scale` is the largest squared norm in each support."""
 
     def is_usable(self, system: System) -> bool:
         # The steps read from the device, and they stop before their derivatives have converged.
         return not system.workspace.deferring and not system.is_differentiated
 
     def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
-        return _VECTORS * (system.model.channels + 1) * max(system.operator.shape)
+        return _VECTORS_HELD * (system.model.channels + 1) * max(system.operator.shape)
 
     def fit(self, batch: SubBatch) -> Fit:
-        system, operator, eps = batch.system, batch.system.operator, batch.system.eps
+        operator, eps = batch.system.operator, batch.system.eps
         assert isinstance(operator, BatchedMatrix)
         squared_norms = operator.of_each_problem(operator.matrices.squared_norms())
-        squared_norms = batch.support.pick(squared_norms.expand(len(system.y), -1))
+        squared_norms = batch.support.pick(squared_norms.expand(len(batch.system.y), -1))
         scale = squared_norms.amax(1, keepdim=True)
-        problem, matvec, precondition, expected, floor, exact = self.equations(batch, scale)
-        largest, lowest = torch.stack([scale, floor]).cpu().numpy().astype(float)
-        steps = math.ceil(_PATIENCE * expected) + _SPARE_STEPS
+        equations = self.equations(batch, scale)
+        problem, is_wide = equations.problem, equations.problem.is_wide
+        bounds = torch.stack([scale, equations.min_eigenvalue]).cpu().numpy()
+        host_scale, min_eigenvalue = bounds.astype(float)
+        max_steps = math.ceil(_STEP_LIMIT_FACTOR * equations.expected_steps) + EXTRA_STEPS
 
-        def as_values(x: Tensor) -> Tensor:
-            return problem.correlate(x) if problem.is_wide else x
-
-        b = problem.y if problem.is_wide else problem.right_hand_side()
+        # The first solve has the probe as its last right-hand side. For a wide support, it solves
+        # A A^H z = y, and the values are A^H z.
+        b = problem.y if is_wide else problem.right_hand_side()
         probe = _probe(max(operator.shape), b.dtype, b.device)[:, :, : b.shape[2]]
-        if problem.is_wide:
+        if is_wide:
             probe = probe.expand(len(b), -1, -1)
-        else:  # unused slots and zero columns are no part of the equations
-            probe = probe * (squared_norms > 0)[:, None]
+        else:
+            is_used = (squared_norms > 0)[:, None]  # Padding and zero columns have no equation.
+            probe = probe * is_used
         first = flexible_cg(
-            matvec, precondition, torch.cat([b, probe], 1), _first_goal, lowest, steps, exact
+            equations.matvec,
+            equations.precondition,
+            torch.cat([b, probe], 1),
+            lambda b_norms: _PROBE_TOLERANCE * b_norms,
+            min_eigenvalue,
+            max_steps,
+            equations.exact_matvec,
         )
-        values, accepted = as_values(first.x[:, :-1]), first.converged
+        values = problem.correlate(first.x[:, :-1]) if is_wide else first.x[:, :-1]
         residual = problem.residual(values)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            # A smaller residual would move x by less than its rounding.
-            negligible = eps * first.least_curvature / largest * first.b_norms[:, :-1]
+        accepted = first.converged
 
-        def later_goal(b_norms: np.ndarray) -> np.ndarray:
+        # Each refinement solves the same equations for the true residual, to half the digits.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # A smaller residual than this would move x by less than its rounding.
+            negligible = eps * first.min_curvature / host_scale * first.b_norms[:, :-1]
+
+        def tolerance_for(b_norms: np.ndarray) -> np.ndarray:
+            # The infinite tolerance spares a rejected fit from taking any more steps.
             return np.where(accepted[:, None], np.fmax(negligible, eps**0.5 * b_norms), np.inf)
 
-        for _ in range(_MOST_REFINEMENTS):
-            b = residual if problem.is_wide else problem.correlate(residual)
-            later = flexible_cg(matvec, precondition, b, later_goal, lowest, steps)
-            change = as_values(later.x)
-            values, accepted = values + change, accepted & later.converged
+        for _ in range(_MAX_REFINEMENTS):
+            b = residual if is_wide else problem.correlate(residual)
+            correction = flexible_cg(
+                equations.matvec,
+                equations.precondition,
+                b,
+                tolerance_for,
+                min_eigenvalue,
+                max_steps,
+            )
+            change = problem.correlate(correction.x) if is_wide else correction.x
+            values = values + change
             residual = problem.residual(values)
-            settled = has_settled(change, values, eps).cpu().numpy()
-            if settled[accepted].all():
+            accepted = accepted & correction.converged
+            is_refined = has_settled(change, values, eps).cpu().numpy()
+            if is_refined[accepted].all():
                 break
-        return Fit(values, residual, torch.from_numpy(accepted & settled).to(values.device))
+        return Fit(values, residual, torch.from_numpy(accepted & is_refined).to(values.device))
 
 
-def shifted_equations(
-    batch: SubBatch, problem: Subproblem, scale: Tensor, precondition: Map, shift: float
-) -> Equations:
-    """For a preconditioner that inverts the matrix plus `shift` times its diagonal."""
-    m, eps = batch.system.operator.shape[0], batch.system.eps
-    by_condition = steps_for(_PRECONDITIONED + shift / extreme_eigenvalues(batch)[0])
-    outliers = m * math.sqrt(shift)  # a square support has about so many eigenvalues below it
-    expected = min(by_condition, _SPARE_STEPS + _STEPS_PER_OUTLIER * outliers)
-    floor = max(_CLEAR_OF_ROUNDING * eps / m, (DEPENDENT * eps) ** 2) * scale
-    return Equations(problem, through_columns(problem), precondition, expected, floor)
+def expected_eigenvalue_range(batch: SubBatch) -> tuple[float, float]:
+    """Return the Marchenko-Pastur edges for the support of the batch that is nearest to square.
 
-
-def extreme_eigenvalues(batch: SubBatch) -> tuple[float, float]:
-    """Those of the squarest support, if its columns are random and have unit norm."""
+    They are the extreme eigenvalues if the columns are random and have unit norm.
+    """
     m, widest = batch.system.operator.shape[0], batch.support.width
-    root = math.sqrt((batch.narrowest if widest > m else widest) / m)
+    width = batch.narrowest if widest > m else widest
+    root = math.sqrt(width / m)
     return max(abs(1 - root), 1 / m) ** 2, (1 + root) ** 2
 
 
-def steps_for(condition: float) -> float:
-    """The usual bound on the steps of conjugate gradients."""
-    return math.log(2 / _PROBE_TOLERANCE) / math.log1p(2 / max(math.sqrt(condition) - 1, 1e-9))
+def steps_for_condition(condition: float) -> float:
+    """Return the usual bound on the steps that conjugate gradients need for the probe."""
+    log_rate = math.log1p(2 / max(math.sqrt(condition) - 1, 1e-9))
+    return math.log(2 / _PROBE_TOLERANCE) / log_rate
 
 
-def through_columns(problem: Subproblem) -> Map:
-    """Rounding in two products with A hides only far smaller eigenvalues than in one with A^H A."""
+def matvec_by_columns(problem: Subproblem) -> Map:
+    """Return the product with A^H A or A A^H, as two products with A.
+
+    Their rounding hides only far smaller eigenvalues than that of a stored Gram matrix would.
+    """
     if isinstance(problem, InPlace) and problem.operator.matrices.atoms is not None:
-        return through_atoms(problem, problem.operator.matrices.atoms)
+        return matvec_by_atoms(problem, problem.operator.matrices.atoms)
     if problem.is_wide:
-        return lambda rows: problem.apply(problem.correlate(rows))
-    return lambda values: problem.correlate(problem.apply(values))
+        return lambda z: problem.apply(problem.correlate(z))
+    return lambda x: problem.correlate(problem.apply(x))
 
 
-def through_atoms(problem: InPlace, atoms: Tensor) -> Map:
-    """The (T, n, m) `atoms` may be padded with zeros."""
-    columns, adjoint = Padded(problem.operator, problem.support, atoms.shape[1]), atoms.mH
+def matvec_by_atoms(problem: InPlace, atoms: Tensor) -> Map:
+    """Return the same product, by the (T, n, m) `atoms`, which may be padded with zeros."""
+    columns = SupportBuffers(problem.operator, problem.support, atoms.shape[1])
+    adjoint = atoms.mH
     if not problem.is_wide:
         return lambda x: columns.gather_product(matmul(columns.scatter(x), atoms), adjoint, x)
-    rows = Padded.like_y(problem.operator, problem.y, atoms.shape[2])
+    rows = SupportBuffers.like_y(problem.operator, problem.y, atoms.shape[2])
 
-    def matvec(r: Tensor) -> Tensor:
-        values = columns.gather_product(rows.scatter(r), adjoint, r)
-        return rows.gather_product(columns.scatter(values), atoms, r)
+    def matvec(z: Tensor) -> Tensor:
+        x = columns.gather_product(rows.scatter(z), adjoint, z)
+        return rows.gather_product(columns.scatter(x), atoms, z)
 
     return matvec
-
-
-def _first_goal(b_norms: np.ndarray) -> np.ndarray:
-    return _PROBE_TOLERANCE * b_norms
 
 
 @cached_constant
