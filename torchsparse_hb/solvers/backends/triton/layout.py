@@ -7,9 +7,8 @@ from ....core import tensors
 from ....linalg.accuracy import least_pivot
 from ....linalg.growing import least_growing_pivot
 from ....native import call
-from ...engine import repetition
+from ...engine import repetition, stopping
 from ...result import Status
-from ..tensor import judge
 
 # A problem has a table `floats` and a table of integers, `columns`, whose rows have K entries.
 # In both, row 0 is the iterate, row PREVIOUS the one before it, and row KEPT the one to return.
@@ -24,7 +23,7 @@ SIGNATURES, COLUMN_ROWS = constexpr(3), constexpr(4)
 ROW, SIZE, STATUS, ITERATIONS, LABEL, PREVIOUS_LABEL, LEDGER = map(constexpr, range(7))
 RESIDUALS = constexpr(3)  # A problem's `vectors` are y, and a ring buffer of so many residuals.
 
-RUNNING, DECLINED = constexpr(judge.RUNNING), constexpr(call.DECLINED)
+RUNNING, DECLINED = constexpr(stopping.RUNNING), constexpr(call.DECLINED)
 CONVERGED, FIXED_POINT, CYCLE, MAX_ITER, DIVERGED = (
     constexpr(Status[name].value)
     for name in ("CONVERGED", "FIXED_POINT", "CYCLE", "MAX_ITER", "DIVERGED")
@@ -35,4 +34,4 @@ LEAST_PIVOT = constexpr(least_pivot(_EPS))
 LEAST_GROWING_PIVOT = constexpr(least_growing_pivot(_EPS))
 RESIDUAL_TOL = constexpr(repetition.AT_REST * _EPS)  # It is relative to ||y||.
 MIN_CYCLE_AMPLITUDE = constexpr(repetition.LEAST_SWING)  # It is relative to that tolerance.
-DIVERGENCE, LONGEST_CYCLE = constexpr(judge.DIVERGENCE), constexpr(judge.LONGEST_CYCLE)
+DIVERGENCE, LONGEST_CYCLE = constexpr(stopping.DIVERGENCE), constexpr(stopping.LONGEST_CYCLE)
