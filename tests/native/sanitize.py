@@ -1,4 +1,7 @@
-"""Run the kernel's tests under the address and undefined-behaviour sanitizers, with no warnings."""
+"""Run the kernel's tests under the address and undefined-behaviour sanitizers.
+
+The build treats compiler warnings as errors.
+"""
 
 import os
 import runpy
@@ -17,7 +20,8 @@ SANITIZERS = ["-O1", "-UNDEBUG", "-g1", "-fsanitize=address,undefined", "-fno-sa
 def main():
     shutil.rmtree(COPY, ignore_errors=True)
     shutil.copytree(ROOT / "torchsparse_hb", NATIVE.parent, ignore=shutil.ignore_patterns("*.so"))
-    recipe, cpu = runpy.run_path(NATIVE / "recipe.py"), Path("/proc/cpuinfo").read_text()
+    recipe = runpy.run_path(NATIVE / "recipe.py")
+    cpu = Path("/proc/cpuinfo").read_text()
     builds = []
     for name in recipe["VARIANTS"]:
         command = [

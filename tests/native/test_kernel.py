@@ -1,4 +1,4 @@
-"""The compiled kernel against the tensor code that defines it. `make sanitize` runs these too."""
+"""The kernel is compared with the tensor path that defines it. `make sanitize` runs these too."""
 
 import os
 from functools import partial
@@ -31,7 +31,7 @@ NAMES = ["hbhtp", "htp", "hbht", "iht", "omp", "sp", "cosamp"]
 @pytest.fixture(params=VARIANTS, autouse=True)
 def variant(request):
     assert current().library, hb.native.describe()
-    if VARIANTS[request.param][0] > current().library.hb_vector_bytes():
+    if VARIANTS[request.param].vector_bytes > current().library.hb_vector_bytes():
         pytest.skip("this processor lacks the instructions")
     with hb.native.kernel(request.param):
         assert request.param in hb.native.describe()
@@ -44,7 +44,7 @@ def kernel_only(monkeypatch):
     monkeypatch.setattr(Driver, "run", lambda *_: pytest.fail("it fell back to the tensor path"))
 
 
-def by_tensors(name, *arguments, **options):
+def on_tensor_path(name, *arguments, **options):
     with hb.native.kernel("off"):
         return getattr(hb, name)(*arguments, **options)
 
@@ -57,14 +57,16 @@ def by_tensors(name, *arguments, **options):
     matrices=st.sampled_from([(), (2, 1), (1, 5), (2, 5)]),
     defect=st.sampled_from(["none", "nan in y", "nan in A", "zero", "repeat", "scale", "start"]),
     store=st.sampled_from([np.asarray, np.asfortranarray, lambda v: np.repeat(v, 2, -1)[..., ::2]]),
-    keeps=st.sampled_from([np.asarray, Dense]),
+    wrap=st.sampled_from([np.asarray, Dense]),
     options=st.fixed_dictionaries(
         {"keep": st.sampled_from(["best", "last"]), "max_iter": st.integers(1, 9)},
         optional={"atol": st.just(0.3), "memory_budget": st.just(30_000)},
     ),
     seed=st.integers(0, 999),
 )
-def test_it_equals_the_tensor_path(name, m, extra, matrices, defect, store, keeps, options, seed):
+def test_the_kernel_matches_the_tensor_path(
+    name, m, extra, matrices, defect, store, wrap, options, seed
+):
     n, k = m + extra, np.random.default_rng(seed).integers(0, m // 3 + 1, (2, 5))
     A, x, y = draw(m, n, k, batch=(2, 5), matrices=matrices, noise=0.1, seed=seed)
     if defect.startswith("nan"):
@@ -75,8 +77,8 @@ def test_it_equals_the_tensor_path(name, m, extra, matrices, defect, store, keep
         options |= {"x0": x + (np.arange(n) < seed % 3)}
     elif defect != "none" and n > m:
         A[..., -1] = -2 * A[..., 0] * (defect == "repeat")
-    found = getattr(hb, name)(keeps(store(A)), store(y), k, **options)
-    expected = by_tensors(name, A, y, k, **options)
+    found = getattr(hb, name)(wrap(store(A)), store(y), k, **options)
+    expected = on_tensor_path(name, A, y, k, **options)
     assert torch.equal(found.status, expected.status)
     assert torch.equal(found.iterations, expected.iterations)
     torch.testing.assert_close(found.residual_norm, expected.residual_norm, equal_nan=True)
@@ -85,12 +87,13 @@ def test_it_equals_the_tensor_path(name, m, extra, matrices, defect, store, keep
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_whole_runs_end_alike(name):
+def test_whole_runs_end_as_on_the_tensor_path(name):
     A, _, y = draw(24, 60, 5, batch=(60,), noise=0.03)
-    found, expected = getattr(hb, name)(A, y, 5), by_tensors(name, A, y, 5)
+    found, expected = getattr(hb, name)(A, y, 5), on_tensor_path(name, A, y, 5)
     assert torch.equal(found.status, expected.status)
-    # Thresholding comes to rest within rounding, so the last step is a matter of rounding.
-    assert (found.iterations - expected.iterations).abs().max() <= 15 * (name in ("hbht", "iht"))
+    # Thresholding stops when its steps are as small as rounding, so rounding decides the last one.
+    allowed = 15 if name in ("hbht", "iht") else 0
+    assert (found.iterations - expected.iterations).abs().max() <= allowed
     torch.testing.assert_close(found.x, expected.x)
 
 
@@ -99,7 +102,7 @@ def test_whole_runs_end_alike(name):
 def test_ties_give_one_of_the_equal_answers(name, k):
     y = np.stack([np.ones(37), np.arange(37) // 9 * 1.0, np.eye(37)[4]])
     found, expected = (
-        f(np.eye(37), y, k) for f in (getattr(hb, name), lambda *a: by_tensors(name, *a))
+        f(np.eye(37), y, k) for f in (getattr(hb, name), lambda *a: on_tensor_path(name, *a))
     )
     assert (found.support.sum(1) <= k).all()
     torch.testing.assert_close(found.residual_norm, expected.residual_norm)
@@ -111,7 +114,10 @@ def test_singular_supports_go_to_the_tensor_path_and_their_neighbours_do_not(nam
     A, _, y = draw(12, 30, 30, batch=(2,), matrices=(2,))
     A[0] = A[0, :, :3] @ A[0, :3]
     A, y = A.astype(dtype), y.astype(dtype)
-    found, expected = getattr(hb, name)(A, y, 4, max_iter=4), by_tensors(name, A, y, 4, max_iter=4)
+    found, expected = (
+        getattr(hb, name)(A, y, 4, max_iter=4),
+        on_tensor_path(name, A, y, 4, max_iter=4),
+    )
     torch.testing.assert_close(found.residual_norm, expected.residual_norm, rtol=1e-3, atol=0)
 
 
@@ -129,7 +135,7 @@ def test_singular_supports_go_to_the_tensor_path_and_their_neighbours_do_not(nam
     ],
     ids=["CG", "Cholesky", "nearly square", "square", "just wide", "wide"],
 )
-def test_every_route_to_least_squares(m, n, k, count, dtype, kernel_only):
+def test_every_least_squares_method_matches_the_reference(m, n, k, count, dtype, kernel_only):
     A, _, y = draw(m, n, n, batch=(count,))
     A, y = A.astype(dtype), y.astype(dtype)
     found = hb.htp(A, y, k, max_iter=1, **LITERAL)
@@ -142,8 +148,8 @@ def test_every_route_to_least_squares(m, n, k, count, dtype, kernel_only):
 @pytest.mark.parametrize("name", ["hbhtp", "sp", "cosamp"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("matrices", [(), (3,)])
-def test_products_kept_from_one_fit_serve_the_next(name, dtype, matrices, kernel_only):
-    """The columns are longer than a run of a sum, and the supports wider than a tile."""
+def test_fits_from_the_gram_cache_match_the_reference(name, dtype, matrices, kernel_only):
+    """The columns are longer than one partial sum, and the supports are wider than a tile."""
     A, _, y = draw(531, 1500, 1500, batch=(3,), matrices=matrices)
     k, options = [53, 101, 7], LITERAL | {"max_iter": 4}
     found = getattr(hb, name)(A.astype(dtype), y.astype(dtype), k, **options)
@@ -161,9 +167,9 @@ def test_threads_share_the_rows_of_one_wide_fit(kernel_only, monkeypatch):
 
 @pytest.mark.parametrize("k", [200, 249, 250, 251, 290, 300])
 @pytest.mark.parametrize("closeness", [1, 1e-2])
-def test_the_basis_route(k, closeness, kernel_only, monkeypatch):
-    made, invert = [], basis.tableau
-    monkeypatch.setattr(basis, "tableau", lambda A: made.append(invert(A)) or made[0])
+def test_the_basis_method_matches_the_reference(k, closeness, kernel_only, monkeypatch):
+    made, make_tableau = [], basis.tableau
+    monkeypatch.setattr(basis, "tableau", lambda A: made.append(make_tableau(A)) or made[0])
     A, _, y = draw(250, 300, 300, batch=(2,))
     A[:, 1] = A[:, 0] + closeness * A[:, 1]
     A, y = A.astype(np.float32), y.astype(np.float32)
@@ -177,18 +183,17 @@ def test_the_basis_route(k, closeness, kernel_only, monkeypatch):
     ("m", "n", "widest_left", "narrowest_taken"),
     [(3691, 4096, 2550, 2900), (3144, 4096, 2400, 2600), (900, 1000, 550, 700)],
 )
-def test_the_basis_route_leaves_to_its_rivals_what_they_fit_sooner(
-    m, n, widest_left, narrowest_taken
-):
-    pays = basis.paying_widths(m, n)  # at both widths, one route was measured to be the quicker
+def test_the_basis_method_is_chosen_only_where_it_is_quickest(m, n, widest_left, narrowest_taken):
+    """The quicker method at each of the two widths is known from measurements."""
+    pays = basis.paying_widths(m, n)
     assert not pays[: widest_left + 1].any()
     assert pays[narrowest_taken:].all()
 
 
 @pytest.fixture
 def tableaux_made(monkeypatch):
-    made, invert = [], basis.tableau
-    monkeypatch.setattr(basis, "tableau", lambda A: made.append(1) or invert(A))
+    made, make_tableau = [], basis.tableau
+    monkeypatch.setattr(basis, "tableau", lambda A: made.append(1) or make_tableau(A))
     return made
 
 
@@ -208,7 +213,7 @@ def test_one_problem_that_is_bound_to_run_long_gets_a_tableau(solver, kernel_onl
     assert found.iterations > 20
 
 
-def of_kind(kind, A):
+def matrix_of_kind(kind, A):
     m, n = A.shape
     if kind == "signs":
         return np.sign(A)
@@ -232,9 +237,9 @@ def of_kind(kind, A):
     st.floats(1, 2.2),
     st.sampled_from([0.6, 0.9, 0.98, 1, 1.02, 1.2, 3]),
 )
-def test_the_basis_route_on_any_shape_gives_the_fit_of_least_norm(kind, m, aspect, share):
+def test_the_basis_method_on_any_shape_gives_the_fit_of_least_norm(kind, m, aspect, share):
     n = round(aspect * m)
-    k, A = min(round(share * m), n), of_kind(kind, draw(m, n, 1)[0]).astype(np.float32)
+    k, A = min(round(share * m), n), matrix_of_kind(kind, draw(m, n, 1)[0]).astype(np.float32)
     rng = np.random.default_rng(m)
     y, x0 = rng.standard_normal((6, m), np.float32), 1e3 * (rng.random((6, n)).argsort(1) < k)
     with pytest.MonkeyPatch.context() as patch:
@@ -249,11 +254,11 @@ def test_the_basis_route_on_any_shape_gives_the_fit_of_least_norm(kind, m, aspec
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_the_true_error_only_stops_it(name):
+def test_stopping_on_the_true_error_matches_the_tensor_path(name):
     A, x, y = draw(60, 100, 4, batch=(20,))
     stop = StopNear(torch.tensor(x), 0.05)
     found = getattr(hb, name)(A, y, 4, callback=stop, **LITERAL)
-    expected = by_tensors(name, A, y, 4, callback=stop, **LITERAL)
+    expected = on_tensor_path(name, A, y, 4, callback=stop, **LITERAL)
     assert (found.status == Status.STOPPED).any()
     assert torch.equal(found.iterations, expected.iterations)
     torch.testing.assert_close(found.x, expected.x)
@@ -263,11 +268,13 @@ def test_the_true_error_only_stops_it(name):
 @pytest.mark.parametrize("kind", [np.asarray, torch.tensor])
 @pytest.mark.parametrize("options", [{}, {"max_iter": 2, "keep": "last"}, {"tol": 0.3}])
 @pytest.mark.parametrize("batch", [(), (1, 2)])
-def test_a_small_call_is_replayed_on_other_numbers(name, kind, options, batch, monkeypatch):
-    (A, _, y), (earlier, _, its) = (draw(91, 153, 3, batch, noise=0.01, seed=s) for s in (0, 1))
-    A = A * np.logspace(-1, 1, 153)  # so that it must scale the columns anew
-    expected = by_tensors(name, A, y, 3, **options)
-    getattr(hb, name)(kind(earlier), kind(its), 3, **options)
+def test_a_small_call_is_replayed_on_new_data(name, kind, options, batch, monkeypatch):
+    (A, _, y), (earlier_A, _, earlier_y) = (
+        draw(91, 153, 3, batch, noise=0.01, seed=s) for s in (0, 1)
+    )
+    A = A * np.logspace(-1, 1, 153)  # The replay must normalise these columns itself.
+    expected = on_tensor_path(name, A, y, 3, **options)
+    getattr(hb, name)(kind(earlier_A), kind(earlier_y), 3, **options)
     monkeypatch.setattr(api, "checked", lambda *_, **__: pytest.fail("it was planned again"))
     found = getattr(hb, name)(kind(A), kind(y), 3, **options)
     for field in ("x", "residual_norm", "status"):
@@ -288,7 +295,7 @@ def test_a_replay_hides_no_error_warning_or_gradient():
         assert hb.htp(A, y[None], 1, joint=True).x.shape == (1, 53)
 
 
-def test_replays_are_few(monkeypatch):
+def test_the_number_of_stored_replays_is_bounded(monkeypatch):
     monkeypatch.setattr(replay, "_MOST_SIGNATURES", 4)
     monkeypatch.setattr(replay, "_replays", {})
     for limit in range(1, 11):
@@ -308,7 +315,7 @@ def test_the_answer_does_not_depend_on_the_threads(kernel_only):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_denormals_may_be_flushed(name, dtype):
+def test_answers_are_right_when_denormals_are_flushed(name, dtype):
     y = np.zeros((2, 40), dtype)
     y[:, [3, 7]], y[1, 20:25] = (1, 2), np.finfo(dtype).tiny / 8
     torch.set_flush_denormal(True)
@@ -335,7 +342,7 @@ def test_a_small_singular_value_that_y_hides_is_not_lost(m, n, k, closeness):
 
 @pytest.mark.parametrize("name", ["sp", "omp", "cosamp"])
 @pytest.mark.parametrize("scale", [1e-25, 1e-18, 1e-9, 1e9, 1e18, 1e25])
-def test_units_whose_powers_overflow(name, scale):
+def test_a_matrix_of_extreme_scale_is_solved_without_normalising(name, scale):
     A, x, y = draw(1100, 200, 170 if name == "sp" else 20)
     k = np.count_nonzero(x)
     found = getattr(hb, name)((A * scale).astype("f4"), y.astype("f4"), k, normalize=False)
@@ -365,7 +372,7 @@ def test_a_pursuit_with_a_gradient_runs_in_the_kernel(name, learns_the_matrix, r
         (solve(*given, 4, x0=x * (np.arange(9) < 3)[:, None]).x * torch.arange(70)).sum().backward()
         return [tensor.grad for tensor in given]
 
-    expected = gradients(partial(by_tensors, name))
+    expected = gradients(partial(on_tensor_path, name))
     request.getfixturevalue("kernel_only")
     torch.testing.assert_close(gradients(getattr(hb, name)), expected)
 
@@ -397,7 +404,7 @@ STRUCTURES = {
 @given(st.integers(0, 99), st.sampled_from([1, 30]), st.booleans(), st.booleans())
 @pytest.mark.many
 def test_structure_and_complex_data_give_the_iterates_of_the_tensor_path(
-    name, kind, seed, count, starts, packs
+    name, kind, seed, count, has_start, is_sparse
 ):
     m, n = 40 + seed % 7, 50 + seed
     A, x, y = draw(m, n, 8, batch=(count,), noise=0.1, seed=seed, is_complex="complex" in kind)
@@ -406,14 +413,14 @@ def test_structure_and_complex_data_give_the_iterates_of_the_tensor_path(
         x = np.stack([x, 0 * x, np.roll(x, 1, 0) + x], 1)
         y = np.stack([y, 0 * y, np.roll(y, 1, 1) + y], 1)[:, : 2 + seed % 2]
         x = x[:, : y.shape[1]]
-    options = STRUCTURES[kind](n) | {"max_iter": 3, "x0": x if starts else None}
-    options |= {"layout": torch.sparse_coo if packs else torch.strided}
+    options = STRUCTURES[kind](n) | {"max_iter": 3, "x0": x if has_start else None}
+    options |= {"layout": torch.sparse_coo if is_sparse else torch.strided}
     if "groups" not in options:
         A[:, -1] = A[:, 0] * (2j if "complex" in kind else 2)
-    # The others could fit a column beside its opposite, and so decline.
+    # The other solvers could fit a column together with its opposite, and would then decline.
     if name == "hbht" or (name == "omp" and "groups" not in options):
         A[:, -2] = -A[:, 1]
-    expected = by_tensors(name, A, y, k, **options)
+    expected = on_tensor_path(name, A, y, k, **options)
     with mock.patch.object(Driver, "run", side_effect=AssertionError("it fell back")):
         found = getattr(hb, name)(A, y, k, **options)
     torch.testing.assert_close(found.x.to_dense(), expected.x.to_dense())
@@ -443,13 +450,13 @@ def test_the_channels_of_a_joint_problem_share_each_factor(k, count, dtype, kern
 
 
 @pytest.mark.parametrize(("name", "k"), [("hbhtp", 150), ("omp", 9), ("hbht", 40)])
-@pytest.mark.parametrize("keeps", [np.asarray, Dense])
-def test_threads_that_share_one_problem_change_no_digit(name, k, keeps, kernel_only, monkeypatch):
+@pytest.mark.parametrize("wrap", [np.asarray, Dense])
+def test_threads_that_share_one_problem_change_no_digit(name, k, wrap, kernel_only, monkeypatch):
     A, x, y = draw(1003, 1599, k)
     answers = []
     for threads in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
-        answers.append(getattr(hb, name)(keeps(A.astype("f4")), y.astype("f4"), k).x)
+        answers.append(getattr(hb, name)(wrap(A.astype("f4")), y.astype("f4"), k).x)
     assert torch.equal(*answers) and relative_error(answers[0], x) < 1e-4
 
 
@@ -468,7 +475,7 @@ def test_a_search_makes_the_moves_of_the_tensor_path(kind, size, matrices, seed)
     A, _, y = draw(m, n, 3, batch, (*matrices, 1), 0.1, seed=seed, is_complex="complex" in kind)
     A, y = A[..., 0, :, :] + 0.7 * np.roll(A[..., 0, :, :], 1, -1), y if joint else y[:, 0]
     A[..., 3] = 0
-    expected = by_tensors("stepwise", A, y, **options)
+    expected = on_tensor_path("stepwise", A, y, **options)
     with mock.patch.object(Stepwise, "step", side_effect=AssertionError("it fell back")):
         found = hb.stepwise(A, y, **options)
     for field in ("x", "iterations", "residual_norm", "status"):

@@ -1,4 +1,4 @@
-"""How the kernel lives in a process: signals, forks, threads, its switch, and its absence."""
+"""The kernel within a process: signals, forks, threads, loading, and running without it."""
 
 import itertools
 import os
@@ -21,7 +21,7 @@ import torch
 import torchsparse_hb as hb
 from tests.helpers import draw
 from torchsparse_hb.cli import main
-from torchsparse_hb.native import loader, trial
+from torchsparse_hb.native import loader
 from torchsparse_hb.solvers.algorithms.heavy_ball import HBHTP
 from torchsparse_hb.solvers.arguments import check_problems
 from torchsparse_hb.solvers.backends.cpu import Kernel, missing
@@ -32,7 +32,7 @@ ROOT = Path(__file__).parents[2]
 
 def test_ctrl_c_ends_a_call_that_would_take_days():
     A, _, y = draw(300, 600, 600, batch=(64,))
-    # The timer's thread can run only if the kernel has let go of the GIL.
+    # The timer's thread can run only if the kernel has released the GIL.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
@@ -42,7 +42,7 @@ def test_ctrl_c_ends_a_call_that_would_take_days():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_it_works_after_a_fork(monkeypatch):
+def test_the_kernel_works_after_a_fork(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     A, x, y = draw(40, 80, 3, batch=(300,))
     hb.omp(A, y, 3)
@@ -75,7 +75,7 @@ def test_threads_that_share_a_dense_use_one_preparation_and_get_one_answer(choic
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
-def test_lack_of_memory_goes_on_with_less_and_never_aborts():
+def test_a_memory_shortage_shrinks_the_scratch_or_raises_but_never_aborts():
     script = """
         import os, resource, numpy as np, torch, torchsparse_hb as hb
         torch.set_num_threads(1)
@@ -92,10 +92,10 @@ def test_lack_of_memory_goes_on_with_less_and_never_aborts():
                 except (MemoryError, RuntimeError):
                     os._exit(2)
             print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)"""
-    ends = subprocess.check_output(
+    exit_codes = subprocess.check_output(
         [sys.executable, "-c", textwrap.dedent(script)], text=True
     ).split()
-    assert set(ends) <= {"0", "2"} and ends[-5:] == ["0"] * 5
+    assert set(exit_codes) <= {"0", "2"} and exit_codes[-5:] == ["0"] * 5
 
 
 def test_info_says_which_path_is_in_use_and_why(capsys, monkeypatch):
@@ -111,22 +111,22 @@ def test_info_says_which_path_is_in_use_and_why(capsys, monkeypatch):
 
 def test_a_build_of_other_sources_is_not_used(monkeypatch):
     monkeypatch.setattr(loader, "digest", lambda: 0)
-    library, story = loader._open.__wrapped__("portable")
-    assert library is None and "built from other sources" in story
+    library, description = loader._open.__wrapped__("portable")
+    assert library is None and "built from other sources" in description
 
 
 @pytest.mark.parametrize("field", ["y", "k", "matrices"])
 def test_a_build_that_gets_a_known_problem_wrong_is_not_used(field, monkeypatch):
-    zeros, execute = np.zeros(1000), trial.execute
+    zeros, execute = np.zeros(1000), loader.execute
 
     def misread(library, call, is_short):
         setattr(call, field, type(getattr(call, field))(zeros.ctypes.data))
         execute(library, call, is_short)
 
     assert loader._open.__wrapped__("portable").library
-    monkeypatch.setattr(trial, "execute", misread)
-    library, story = loader._open.__wrapped__("portable")
-    assert library is None and "wrong answer" in story
+    monkeypatch.setattr(loader, "execute", misread)
+    library, description = loader._open.__wrapped__("portable")
+    assert library is None and "wrong answer" in description
 
 
 @pytest.mark.parametrize("suffix", ["dll", "dylib"])
@@ -159,11 +159,11 @@ def test_a_missing_kernel_is_mentioned_once_and_only_where_it_costs_time(solver,
         assert not caught
         for _ in range(8):
             solver(A, y, 2)
-    assert [each.filename for each in caught] == [__file__]
+    assert [warning.filename for warning in caught] == [__file__]
     assert "the remedy" in str(caught[0].message)
 
 
-def test_without_a_compiler_it_installs_and_solves(tmp_path):
+def test_without_a_compiler_the_package_installs_and_solves(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     skip = shutil.ignore_patterns("*.so", "__pycache__")
     shutil.copytree(ROOT / "torchsparse_hb", source / "torchsparse_hb", ignore=skip)
@@ -175,7 +175,7 @@ def test_without_a_compiler_it_installs_and_solves(tmp_path):
     (wheel,) = tmp_path.glob("*-py3-none-*.whl")
     zipfile.ZipFile(wheel).extractall(site)
 
-    # Once as installed, and once as a checkout that hides a package with a kernel.
+    # The first line is printed as installed. For the second, it hides a package that has a kernel.
     script = f"""if 1:
         import sys, torchsparse_hb as hb
         print(hb.__file__, hb.native.describe(), hb.htp([[1.0, 0], [0, 1]], [0, 2], 1).x.tolist())

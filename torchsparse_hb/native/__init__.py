@@ -1,4 +1,4 @@
-"""The compiled kernel, which runs whole solves on a CPU behind the same calls."""
+"""The compiled kernel, which the solvers use on a CPU in place of tensor operations."""
 
 from .loader import describe, kernel
 

@@ -1,4 +1,4 @@
-"""Finding the kernel's build for this processor, and the switch that turns it off."""
+"""Choosing, loading and checking the kernel's build for this processor."""
 
 import contextlib
 import contextvars
@@ -10,11 +10,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ..core.context import set_to
-from .recipe import VARIANTS, digest
-from .trial import solves_a_known_problem
+import numpy as np
+import torch
 
-SWITCH, TRITON = "TORCHSPARSE_HB_KERNEL", "triton"
+from ..core.context import set_to
+from .call import GRAM, Call, Prepared, Thresholds, execute
+from .recipe import VARIANTS, digest
+
+SWITCH = "TORCHSPARSE_HB_KERNEL"  # the environment variable that holds the default choice
+TRITON = "triton"
 _CHOICES = ("auto", "off", TRITON, *VARIANTS)
 _SUFFIXES = (".so", ".dylib", ".dll", ".pyd")
 _REMEDY = "install a wheel for your platform, or pip install this package with GCC or Clang at hand"
@@ -53,6 +57,7 @@ def kernel(choice: str) -> Iterator[None]:
 
 
 def chosen() -> str:
+    """Return the choice of the innermost `kernel` block, or else that of the environment."""
     return _chosen.get() or os.environ.get(SWITCH) or "auto"
 
 
@@ -75,8 +80,8 @@ def describe() -> str:
         >>> "kernel" in hb.native.describe()
         True
     """
-    library, story = current()
-    return f"{'compiled kernel' if library else 'tensor operations'}: {story}"
+    library, description = current()
+    return f"{'compiled kernel' if library else 'tensor operations'}: {description}"
 
 
 @functools.cache
@@ -88,11 +93,11 @@ def _load(choice: str) -> Loaded:
     portable = _open("portable")
     if portable.library is None:
         return portable
-    runnable = [
-        name for name in VARIANTS if VARIANTS[name][0] <= portable.library.hb_vector_bytes()
-    ]
+    widest = portable.library.hb_vector_bytes()
+    runnable = [name for name, variant in VARIANTS.items() if variant.vector_bytes <= widest]
     if choice in ("auto", TRITON):
-        return next(found for found in map(_open, reversed(runnable)) if found.library)
+        widest_first = map(_open, reversed(runnable))
+        return next(loaded for loaded in widest_first if loaded.library)
     if choice not in runnable:
         raise ValueError(
             f"this processor cannot run the {choice} kernel, only {', '.join(runnable)}"
@@ -102,30 +107,71 @@ def _load(choice: str) -> Loaded:
 
 @functools.cache
 def _open(variant: str) -> Loaded:
-    # A checkout on sys.path hides the installed package, whose build serves if the sources agree.
-    folders = [
-        Path(__file__).parent,
-        *(Path(entry, *__name__.split(".")[:-1]) for entry in sys.path),
-    ]
+    # A checkout on sys.path hides the installed package. That package's build can still be used
+    # if it has the same sources, so every copy of this folder is searched.
+    package = __name__.split(".")[:-1]
+    folders = [Path(__file__).parent, *(Path(entry, *package) for entry in sys.path)]
     reason = f"no kernel was built; {_REMEDY}"
     for folder in folders:
         for path in sorted(folder.glob(f"kernel_{variant}.*")):
             if path.suffix not in _SUFFIXES:
                 continue
             try:
-                return Loaded(bind(path.resolve()), f"the {variant} build, from {path}")
+                return Loaded(_load_library(path.resolve()), f"the {variant} build, from {path}")
             except (OSError, AttributeError, MemoryError) as error:
                 reason = f"{error}; {_REMEDY}"
     return Loaded(None, reason)
 
 
-def bind(path: Path) -> ctypes.CDLL:
+def _load_library(path: Path) -> ctypes.CDLL:
+    """Load a build, and raise OSError if it is stale or gives a wrong answer."""
     library = ctypes.CDLL(str(path))
     library.hb_digest.restype = ctypes.c_uint64
     if library.hb_digest() != digest():
         raise OSError(f"{path} was built from other sources")
     library.hb_storage_bytes.restype = ctypes.c_int64
     library.hb_end.restype = None
-    if not solves_a_known_problem(library):
+    if not _solves_a_known_problem(library):
         raise OSError(f"{path} gave a wrong answer to a known problem, so it is not used")
     return library
+
+
+def _solves_a_known_problem(library: ctypes.CDLL) -> bool:
+    """Test a build with HTP on spikes and cosines, through the Gram matrix and on two threads.
+
+    The test is needed because wheels hold builds for platforms on which they have never run.
+    """
+    m, n = 20, 24  # Both exceed the lanes of a vector.
+    k = 3
+    copies = 4  # This is enough for two threads.
+    cosines = np.cos(np.outer(np.arange(m) + 0.5, np.arange(1, 1 + n - m)) * np.pi / m)
+    A = np.c_[np.eye(m), cosines * (2 / m) ** 0.5].astype(np.float32)
+    truth = np.zeros(n, np.float32)
+    truth[[2, 11, 21]] = [3.0, -2.0, 1.5]
+    y = (A * truth).sum(1)
+
+    # The outputs start with values that fail the test, in case they are never written.
+    x = np.zeros((copies, n), np.float32)
+    norms = np.ones(copies, np.float32)
+    iterations = np.ones(copies, np.int64)
+    status = np.ones(copies, np.int64)
+    call = Call(
+        torch.float32,
+        m=m,
+        n=n,
+        channels=1,
+        threads=2,
+        scratch_bytes=2**30,
+        matrix_count=1,
+        level=GRAM,
+        count=copies,
+        iteration_limit=m,
+        tol=1e-5,
+        thresholds=Thresholds(divergence=np.inf, longest_cycle=1),
+        width=n,
+    )
+    prepared = Prepared.empty(1, library.hb_storage_bytes(ctypes.byref(call)))
+    call.point(matrices=A, y=np.tile(y, (copies, 1)), k=np.full(copies, k), storage=prepared.memory)
+    call.point(x=x, residual_norm=norms, iterations=iterations, status=status)
+    execute(library, call, is_short=False)
+    return bool(np.allclose(x, truth, atol=1e-4) and not status.any() and norms.max() < 1e-4)

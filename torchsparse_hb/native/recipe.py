@@ -1,14 +1,20 @@
-"""How the kernel is built. Builds run this file alone, so it imports nothing of the package."""
+"""How the kernel is built. setup.py runs this file alone, so it cannot import the package."""
 
 import zlib
 from pathlib import Path
+from typing import NamedTuple
+
+
+class Variant(NamedTuple):
+    vector_bytes: int
+    flags: list[str]
+
 
 SOURCES = Path(__file__).parent / "src"
-# From the narrowest up: the bytes in a vector, and the flags.
-VARIANTS = {
-    "portable": (16, []),
-    "avx2": (32, ["-mavx2", "-mfma"]),
-    "avx512": (64, ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"]),
+VARIANTS = {  # from the narrowest vectors to the widest
+    "portable": Variant(16, []),
+    "avx2": Variant(32, ["-mavx2", "-mfma"]),
+    "avx512": Variant(64, ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"]),
 }
 
 
@@ -17,13 +23,14 @@ def variants_for(machine: str) -> list[str]:
 
 
 def digest() -> int:
-    paths = sorted(SOURCES.rglob("*.h"), key=Path.as_posix)  # in one order on every platform
+    """Return a checksum of the headers, which is the same on every platform."""
+    paths = sorted(SOURCES.rglob("*.h"), key=Path.as_posix)
     texts = (path.read_bytes().replace(b"\r", b"") for path in paths)
     return zlib.crc32(b"".join(texts))
 
 
 def compiler_flags(variant: str) -> list[str]:
-    # Not -ffast-math, which deletes checks for NaN, nor -march=native, which suits one machine.
+    # -ffast-math would delete the checks for NaN, and -march=native would suit only one machine.
     numerics = [
         "-O2",
         "-ftree-vectorize",
@@ -32,7 +39,6 @@ def compiler_flags(variant: str) -> list[str]:
         "-fno-math-errno",
         "-fno-wrapv",
     ]
-    # No exceptions: see src/machine/threads.h.
-    linkage = ["-std=c++17", "-fno-exceptions", "-pthread"]
-    linkage += ["-fvisibility=hidden", f"-DHB_DIGEST={digest()}"]
-    return [*numerics, *linkage, *VARIANTS[variant][1]]
+    # src/machine/threads.h explains why exceptions are disabled.
+    linkage = ["-std=c++17", "-fno-exceptions", "-pthread", "-fvisibility=hidden"]
+    return [*numerics, *linkage, f"-DHB_DIGEST={digest()}", *VARIANTS[variant].flags]

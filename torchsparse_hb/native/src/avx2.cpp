@@ -1,2 +1,2 @@
-// Built for AVX2 and FMA; setup.py has the flags.
+// This is the build for AVX2 and FMA. Its flags are in native/recipe.py.
 #include "exports.h"

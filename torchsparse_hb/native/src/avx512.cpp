@@ -1,2 +1,2 @@
-// Built for AVX-512; setup.py has the flags.
+// This is the build for AVX-512. Its flags are in native/recipe.py.
 #include "exports.h"

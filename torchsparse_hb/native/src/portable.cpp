@@ -1,2 +1,2 @@
-// Built for any processor; setup.py has the flags.
+// This is the build for any processor. Its flags are in native/recipe.py.
 #include "exports.h"

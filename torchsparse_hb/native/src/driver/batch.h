@@ -1,164 +1,175 @@
-// Sharing out a call's problems, in packs whose products with A are taken together.
+// Sharing a call's problems among threads, in sub-batches that multiply by A^T together.
 #pragma once
 
 #include <mutex>
 
-#include "run.h"
+#include "problem.h"
 
 namespace hb {
 
-// Consecutive entries of `Call::problems` that have one matrix.
-struct Pack {
+// The entries [first, end) of `Call::problems`, which all have the same matrix.
+struct SubBatch {
   Index matrix, first, end;
-  Index neighbours;  // all the call's problems with that matrix
+  Index problems_with_matrix;  // in the whole call
 };
 
-// Packs grow smaller toward the end, so that the threads finish together, unless a small pack would
-// take as long as a full one.
-class PackQueue {
+class SubBatchQueue {
  public:
-  PackQueue(const Call& call, const Sizes& most) : call_(call), most_(most) {}
+  SubBatchQueue(const Call& call, const Sizes& sizes) : call_(call), sizes_(sizes) {}
 
-  std::optional<Pack> next() {
+  std::optional<SubBatch> next() {
     const std::lock_guard<std::mutex> lock(mutex_);
     if (next_ == call_.count) return std::nullopt;
-    if (next_ == end_) {
-      first_ = next_;
-      end_ = call_.owners ? first_ + 1 : call_.count;
-      while (end_ < call_.count && owner(end_) == owner(first_)) end_++;
+    if (next_ == matrix_end_) {
+      matrix_first_ = next_;
+      matrix_end_ = call_.owners ? next_ + 1 : call_.count;
+      while (matrix_end_ < call_.count && matrix_of(matrix_end_) == matrix_of(next_)) matrix_end_++;
     }
+    // Sub-batches get smaller toward the end, so that the threads finish together. That is no use
+    // if memory is the limit, because a small one then takes as long as a full one.
     const Index first = next_;
-    const Index share =
-        most_.is_streamed ? most_.pack : (call_.count - first) / (2 * most_.threads);
-    next_ = std::min(first + std::clamp<Index>(share, 1, most_.pack), end_);
-    return Pack{owner(first), first, next_, end_ - first_};
+    const Index size =
+        sizes_.is_memory_bound ? sizes_.sub_batch : (call_.count - first) / (2 * sizes_.threads);
+    next_ = std::min(first + std::clamp<Index>(size, 1, sizes_.sub_batch), matrix_end_);
+    return SubBatch{matrix_of(first), first, next_, matrix_end_ - matrix_first_};
   }
 
  private:
-  Index owner(Index place) const {
-    return call_.owners ? call_.owners[problem_at(call_, place)] - call_.first_matrix : 0;
+  Index matrix_of(Index i) const {
+    return call_.owners ? call_.owners[problem_at(call_, i)] - call_.first_matrix : 0;
   }
 
   const Call& call_;
-  const Sizes& most_;
+  const Sizes& sizes_;
   std::mutex mutex_;
-  Index first_ = 0, next_ = 0, end_ = 0;  // among the problems of the present matrix
+  Index next_ = 0;
+  Index matrix_first_ = 0, matrix_end_ = 0;  // the range of problems with the current matrix
 };
 
-// All that one thread works with. Each has its own cache lines, which it writes to all the time.
-template <class T, class Method> class alignas(kLineBytes) PackSolver {
-  using Problem = Run<T, Method>;
+// The state of one thread. It is aligned so that no two threads write to the same cache line.
+template <class T, class Algorithm> class alignas(kLineBytes) SubBatchSolver {
+  using Solver = ProblemSolver<T, Algorithm>;
 
  public:
-  PackSolver(Arena& arena, const Call& call, const Sizes& most, const Team& team)
+  SubBatchSolver(Arena& arena, const Call& call, const Sizes& sizes, const Team& team)
       : call_(call),
         team_(team),
-        A_(arena, call, most, team),
-        tools_(arena, call, most, team),
-        runs_(arena.make<Problem>(most.pack, call, most, A_)),
-        together_(arena, most.pack),
-        vectors_(arena, most.pack * call.channels),
-        results_(arena, most.pack * call.channels),
-        gradients_(arena.take<T>(most.pack * call.channels * A_.at.width)) {}
+        A_(arena, call, sizes, team),
+        workspace_(arena, call, sizes, team),
+        solvers_(arena.make<Solver>(sizes.sub_batch, call, sizes, A_)),
+        running_(arena, sizes.sub_batch),
+        queued_vectors_(arena, sizes.sub_batch * call.channels),
+        queued_results_(arena, sizes.sub_batch * call.channels),
+        gradients_(arena.take<T>(sizes.sub_batch * call.channels * A_.layout.padded_n)) {}
 
-  Weigher<T>& weigher() { return A_.weigher; }
+  Normalizer<T>& normalizer() { return A_.normalizer; }
 
-  void solve(const Pack& pack) {
-    if (!A_.select(pack.matrix, problem_at(call_, pack.first))) {
-      for (Index i = pack.first; i < pack.end; i++) call_.status[problem_at(call_, i)] = declined;
+  void solve(const SubBatch& batch) {
+    if (!A_.select(batch.matrix, problem_at(call_, batch.first))) {
+      for (Index i = batch.first; i < batch.end; i++) call_.status[problem_at(call_, i)] = declined;
       return;
     }
-    const Index count = pack.end - pack.first;
+    const Index count = batch.end - batch.first;
     for (Index i = 0; i < count; i++) {
-      runs_[i].load(problem_at(call_, pack.first + i));
-      ask_for_product(runs_[i].system.y, runs_[i].system.correlation);
+      solvers_[i].load(problem_at(call_, batch.first + i));
+      queue_product(solvers_[i].system.y, solvers_[i].system.correlation);
     }
-    take_products();
+    compute_queued_products();
     for (Index i = 0; i < count; i++) {
-      if (!runs_[i].begin(tools_)) continue;
-      prefers_gram(call_.groups.width(runs_[i].k), pack) ? run_alone(runs_[i])
-                                                         : together_.push_back(&runs_[i]);
+      Solver& solver = solvers_[i];
+      if (!solver.start(workspace_)) continue;
+      if (gram_is_quicker(call_.groups.max_columns(solver.k), batch)) {
+        iterate_with_gram(solver);
+      } else {
+        running_.push_back(&solver);
+      }
     }
-    run_together();
+    iterate_together();
   }
 
  private:
-  // Summing k rows of the Gram matrix is bound by memory; a product for a whole pack is not.
-  bool prefers_gram(Index k, const Pack& pack) const {
-    constexpr Index kFewNeighbours = 8, kCache = 16 << 20;
-    const bool cached = A_.at.n * A_.at.n * Index(sizeof(T)) <= kCache;
-    // What a row of the Gram matrix costs, in rows of a product.
-    const Index cost = pack.neighbours < kFewNeighbours ? 1 : cached ? 2 : 4;
-    return A_.gram && cost * k <= A_.at.m;
+  // A gradient takes one row of the Gram matrix for each column of x, or else the m rows of A. A
+  // row of A costs less if many problems share it, since their product is not limited by memory.
+  bool gram_is_quicker(Index columns, const SubBatch& batch) const {
+    constexpr Index kManyProblems = 8, kCacheBytes = 16 << 20;
+    const bool gram_fits_cache = A_.layout.n * A_.layout.n * Index(sizeof(T)) <= kCacheBytes;
+    Index gram_row_cost = 1;  // in rows of A
+    if (batch.problems_with_matrix >= kManyProblems) gram_row_cost = gram_fits_cache ? 2 : 4;
+    return A_.gram && gram_row_cost * columns <= A_.layout.m;
   }
 
-  void run_alone(Problem& run) {
+  void iterate_with_gram(Solver& solver) {
     do {
-      run.system.gradient(run.x, gradients_);
-    } while (!team_.cancelled() && run.advance(tools_, gradients_));
+      solver.system.gradient_from_gram(solver.x, gradients_);
+    } while (!team_.cancelled() && solver.step(workspace_, gradients_));
   }
 
-  void run_together() {
-    const Index width = call_.channels * A_.at.width;
-    while (together_.size()) {
-      for (Index i = 0; i < together_.size(); i++) {
-        Problem& run = *together_[i];
-        if (run.x.size() == 0) {
-          std::copy_n(run.system.correlation, width, gradients_ + i * width);
+  // Steps the running problems until all have finished, with one pass over A for each iteration.
+  void iterate_together() {
+    const Index length = call_.channels * A_.layout.padded_n;
+    while (running_.size()) {
+      for (Index i = 0; i < running_.size(); i++) {
+        Solver& solver = *running_[i];
+        if (solver.x.size() == 0) {
+          std::copy_n(solver.system.correlation, length, gradients_ + i * length);
         } else {
-          ask_for_product(run.system.residual_of(run.x), gradients_ + i * width);
+          queue_product(solver.system.residual(solver.x), gradients_ + i * length);
         }
       }
-      take_products();
-      Index going_on = 0;
-      for (Index i = 0; i < together_.size() && !team_.cancelled(); i++) {
-        if (together_[i]->advance(tools_, gradients_ + i * width)) {
-          together_[going_on++] = together_[i];
+      compute_queued_products();
+      Index still_running = 0;
+      for (Index i = 0; i < running_.size() && !team_.cancelled(); i++) {
+        if (running_[i]->step(workspace_, gradients_ + i * length)) {
+          running_[still_running++] = running_[i];
         }
       }
-      together_.resize(going_on);
+      running_.resize(still_running);
     }
   }
 
-  void ask_for_product(const T* vector, T* result) {
+  // Queues result = A^T vector, for each channel.
+  void queue_product(const T* vector, T* result) {
     for (Index l = 0; l < call_.channels; l++) {
-      vectors_.push_back(vector + l * A_.at.height);
-      results_.push_back(result + l * A_.at.width);
+      queued_vectors_.push_back(vector + l * A_.layout.padded_m);
+      queued_results_.push_back(result + l * A_.layout.padded_n);
     }
   }
 
-  void take_products() {
-    A_.correlate(vectors_.begin(), results_.begin(), vectors_.size());
-    vectors_.resize(0);
-    results_.resize(0);
+  void compute_queued_products() {
+    A_.correlate(queued_vectors_.begin(), queued_results_.begin(), queued_vectors_.size());
+    queued_vectors_.resize(0);
+    queued_results_.resize(0);
   }
 
   const Call& call_;
   const Team& team_;
   Matrix<T> A_;
-  Tools<T> tools_;
-  Problem* runs_;
-  List<Problem*> together_;
-  List<const T*> vectors_;
-  List<T*> results_;
+  Workspace<T> workspace_;
+  Solver* solvers_;
+  List<Solver*> running_;
+  List<const T*> queued_vectors_;
+  List<T*> queued_results_;
   T* gradients_;
 };
 
-// False if there is no memory even for one problem on one thread.
-template <class T, class Method> bool solve_all(const Call& call, Team& team) {
-  Sizes most(call);
-  if (most.is_streamed) team.crew = std::max<Index>(call.threads / most.threads, 1);
-  const Scratch<PackSolver<T, Method>> solvers(
-      most.threads, call.scratch_bytes, [&] { return most.shrink(); }, call, most, team);
+// Solves the call's problems. Returns false if there is no memory even for one, on one thread.
+template <class T, class Algorithm> bool solve_all(const Call& call, Team& team) {
+  Sizes sizes(call);
+  if (sizes.is_memory_bound) {
+    team.threads_per_problem = std::max<Index>(call.threads / sizes.threads, 1);
+  }
+  const auto shrink = [&] { return sizes.shrink(); };
+  const PerThread<SubBatchSolver<T, Algorithm>> solvers(sizes.threads, call.scratch_bytes, shrink,
+                                                        call, sizes, team);
   if (!solvers) return false;
   if (call.level != Level::raw && !call.is_prepared) {
-    const auto weigher_of = [&](Index member) -> Weigher<T>& { return solvers[member].weigher(); };
-    Preparation<T>(call, team).run(most.threads, weigher_of);
+    const auto normalizer_of = [&](Index thread) -> auto& { return solvers[thread].normalizer(); };
+    Preparation<T>(call, team).run(sizes.threads, normalizer_of);
   }
-  PackQueue queue(call, most);
-  team.run(0, std::min<Index>(most.threads, call.count), [&](Index member) {
-    for (std::optional<Pack> pack; !team.cancelled() && (pack = queue.next());) {
-      solvers[member].solve(*pack);
+  SubBatchQueue queue(call, sizes);
+  team.run(0, std::min<Index>(sizes.threads, call.count), [&](Index thread) {
+    for (std::optional<SubBatch> batch; !team.cancelled() && (batch = queue.next());) {
+      solvers[thread].solve(*batch);
     }
   });
   return true;

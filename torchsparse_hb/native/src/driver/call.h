@@ -1,4 +1,7 @@
-// The argument of a solve. `native/call.py` mirrors it, field for field.
+// The argument of a solve. native/call.py mirrors these structs, field for field.
+//
+// Arrays are contiguous unless they are `Vectors`, and `void` stands for float or double. An
+// optional array is null when it is absent.
 #pragma once
 
 #include <cstdint>
@@ -7,10 +10,10 @@ namespace hb {
 
 enum class Family : int64_t { hbhtp, hbht, omp, sp, cosamp };
 
-// How much is derived from each matrix before the solves.
+// What is precomputed for each matrix: nothing, packed copies, or also the Gram matrix.
 enum class Level : int64_t { raw, packed, gram };
 
-// As in `solvers/result.py`. A declined problem is left to the tensor path.
+// These are the statuses of solvers/result.py. A declined problem is left to the tensor path.
 enum Status : int64_t {
   declined = -2,
   running = -1,
@@ -23,15 +26,25 @@ enum Status : int64_t {
   non_finite,
 };
 
-// The tensor path's own, from `thresholds` in solvers/backends/cpu/call.py.
+// The thresholds of the tensor path, so that both paths decide alike. A relative pivot is a pivot
+// of Cholesky's method divided by its diagonal entry.
 struct Thresholds {
-  double sound_pivot, least_pivot, least_double_pivot, least_growing_pivot;
-  double data_rounding, exact_fit, alike, at_rest;  // each times the precision already
-  double least_slope, least_swing, divergence;
-  int64_t longest_cycle, bold_passes, steps_per_column, spare_steps;
+  double sound_pivot;          // Below this relative pivot, a fit is refined.
+  double least_pivot;          // Below this one, the columns count as dependent.
+  double least_double_pivot;   // The same limit holds for a fit in double precision.
+  double least_growing_pivot;  // Below this one, OMP stops updating its factor.
+  double data_rounding;        // the relative error of a product with A
+  double exact_fit;            // the relative residual of a fit that is exact up to rounding
+  double alike;                // how far the probe products of two equal columns can differ
+  double at_rest;              // the relative distance within which two residuals are equal
+  double least_slope;          // the relative size below which a correlation is rounding
+  double least_swing;          // the shortest step of a two-cycle, in multiples of `at_rest`
+  double divergence;           // the growth of the residual that counts as divergence
+  int64_t longest_cycle;
+  int64_t bold_passes, steps_per_column, spare_steps;  // See fits/nonnegative.h.
 };
 
-// A vector for each problem, which may be a transposed or broadcast view.
+// One vector for each problem, with any strides.
 struct Vectors {
   const void* numbers;
   int64_t problem_stride, entry_stride;
@@ -41,69 +54,76 @@ struct Vectors {
   }
 };
 
-// Columns that are chosen together. With a count of 0, each column is on its own.
+// Groups of columns that are chosen together.
 struct Groups {
-  int64_t count, are_pairs;         // the latter if they are columns 0 and 1, 2 and 3, and so on
-  const int64_t* numbers;           // by column
-  const int64_t *members, *starts;  // the columns by group, and where each group starts in them
-  const int64_t* widths;            // [k]: the columns in the k largest groups
+  int64_t count;           // 0 if there are no groups
+  int64_t are_pairs;       // whether the groups are columns 0 and 1, 2 and 3, and so on
+  const int64_t* numbers;  // the group of each column
+  const int64_t* members;  // the columns, sorted by group
+  const int64_t* starts;   // where each group starts in `members`
+  const int64_t* widths;   // widths[k] is the number of columns in the k largest groups.
 
-  int64_t width(int64_t k) const { return count ? widths[k < count ? k : count] : k; }
+  int64_t max_columns(int64_t k) const { return count ? widths[k < count ? k : count] : k; }
 };
 
-// Each problem's m rows of the stored matrices. Those with a scale of 0 are padding, and come last.
-struct OwnRows {
-  int64_t stored;
-  const int64_t* places;  // absent if every problem has all the rows, as they are
-  const void* scales;
+// Sample weights give each problem m scaled rows of its stored matrix. Rows with a scale of 0 are
+// padding, and come last.
+struct WeightedRows {
+  int64_t stored;         // the number of rows in a stored matrix
+  const int64_t* places;  // (problems, m) row indices; absent without sample weights
+  const void* scales;     // (problems, m)
 };
 
-// Other arrays are contiguous, and `void` stands for float or double. An array that is absent is
-// null.
 struct Call {
   int64_t is_double;
   Family family;
-  int64_t m, n, channels;          // a joint problem has several, one after another in each vector
-  int64_t threads, scratch_bytes;  // at most, though one problem always gets what it needs
+  int64_t m, n;
+  int64_t channels;  // A joint problem has several, which follow each other in every vector.
+  int64_t threads, scratch_bytes;  // These are limits, but one problem always gets what it needs.
 
   const void* matrices;  // (matrix_count, m, n)
-  int64_t matrix_count, first_matrix;
-  const void* probes;  // (4, m), to find repeated columns; absent if columns keep their norms
+  int64_t matrix_count;
+  int64_t first_matrix;  // the value in `owners` that stands for the first of `matrices`
+  const void* probes;    // (4, m), to find repeated columns; absent if columns are not normalised
   Level level;
-  void* storage;  // `hb_storage_bytes` for each matrix
-  int64_t is_prepared;
-  const double* const* tableaux;  // by matrix: see `fits/basis.h`
-  const uint8_t* tableau_pays;    // by the width of a support
+  void* storage;                  // `hb_storage_bytes` for each matrix
+  int64_t is_prepared;            // whether `storage` is filled in already
+  const double* const* tableaux;  // one for each matrix, as fits/basis.h describes it
+  const uint8_t* tableau_pays;    // whether to use the tableau, for each size of support
 
   int64_t nonnegative;
   Groups groups;
 
   int64_t count;
-  const int64_t* problems;  // those to solve, with equal owners together; absent for 0, 1, ...
-  const int64_t* owners;    // by problem, like all that follows
+  const int64_t* problems;  // those to solve, grouped by matrix; absent for 0, 1, 2, ...
+
+  // The remaining arrays are indexed by problem.
+  const int64_t* owners;  // each problem's matrix; absent if there is only one
   Vectors y, x0, x1;
-  int64_t start_size;  // the most nonzeros in any of those starts
+  int64_t start_size;  // the most nonzeros in any x0 or x1
   const int64_t* k;
   const void *alpha, *beta;
   int64_t iteration_limit, keeps_last;
   double tol, atol;
   Thresholds thresholds;
-  const void* truth;  // for stopping only, at a relative error of `truth_tol`
+  const void* truth;  // It serves only to stop, at a relative error of `truth_tol`.
   double truth_tol;
 
-  void* x;           // zeroed, with `width` values for each problem
-  int64_t* columns;  // where those belong; absent if x is dense
+  // These are the outputs. The caller sets `x` and `fit` to zero.
+  void* x;           // `width` values for each problem
+  int64_t* columns;  // the indices of those values; absent if x is dense
   int64_t width;
-  void* fit;  // zeroed and dense: what each x was cut from, where a gradient needs that
+  void* fit;  // the dense fit that x was pruned from, if a gradient needs it
   int64_t* iterations;
   void* residual_norm;
   int64_t* status;
 
-  OwnRows rows;  // which need the raw level
+  WeightedRows rows;  // These need `Level::raw`.
 };
 
-inline int64_t problem_at(const Call& call, int64_t place) {
-  return call.problems ? call.problems[place] : place;
+// Returns the number of the call's i-th problem.
+inline int64_t problem_at(const Call& call, int64_t i) {
+  return call.problems ? call.problems[i] : i;
 }
 
 }  // namespace hb

@@ -1,7 +1,7 @@
-// Scratch memory, all of which is taken before any thread starts.
+// Scratch memory, which is all allocated before any thread starts, so that no thread can run out.
 //
-// Each object takes what it could ever need from an arena as it is constructed. So a call's memory
-// is known beforehand, by constructing it on an arena that only counts, and no thread can run out.
+// The constructor of each object takes from an arena all the memory that the object could ever
+// need. Constructing the objects first on an arena that only counts gives the size to allocate.
 #pragma once
 
 #include <cassert>
@@ -19,12 +19,12 @@ namespace hb {
 
 class Arena {
  public:
-  // With no memory it only counts, and what it hands out must not be touched.
+  // An arena without memory only counts bytes, and returns null pointers.
   explicit Arena(void* memory = nullptr) : memory_(static_cast<char*>(memory)) {}
 
   Index used() const { return used_; }
 
-  // Whole cache lines, not initialised.
+  // Returns uninitialised room for `count` items, rounded up to whole cache lines.
   template <class T> T* take(Index count) {
     const Index start = used_;
     used_ += padded<char>(count * Index(sizeof(T)));
@@ -35,7 +35,8 @@ class Arena {
     return memory_ ? reinterpret_cast<T*>(memory_ + start) : nullptr;
   }
 
-  // Objects made from this arena and `arguments`. They own nothing, so none is ever destroyed.
+  // Constructs `count` objects as T(arena, arguments...). They own nothing, so their destructors
+  // are never called.
   template <class T, class... Arguments> T* make(Index count, Arguments&... arguments) {
     T* objects = take<T>(count);
     for (Index i = 0; i < count; i++) {
@@ -53,27 +54,31 @@ class Arena {
   Index used_ = 0;
 };
 
-// An object for each thread, in one block of memory. While that is over the budget or cannot be
-// had, `shrink()` lowers the `count` or what the objects are made from, or says that it cannot.
-template <class T> class Scratch {
+// One object for each thread, all in one allocation. It converts to false if the allocation failed.
+template <class T> class PerThread {
  public:
+  // While the objects exceed the budget or cannot be allocated, this calls `shrink()`. That must
+  // lower `count` or the sizes in `arguments`, or return false, after which the budget is ignored.
   template <class Shrink, class... Arguments>
-  Scratch(const Index& count, Index budget, Shrink shrink, Arguments&... arguments) {
+  PerThread(const Index& count, Index budget, Shrink shrink, Arguments&... arguments) {
     size_t bytes = 0;
-    for (bool can_shrink = true; !memory_;) {
+    bool can_shrink = true;
+    while (true) {
       Arena counter;
       counter.make<T>(1, arguments...);
       bytes = count * counter.used();
       if (bytes <= size_t(budget) || !can_shrink) memory_ = std::malloc(bytes + kLineBytes);
-      if (!memory_ && !can_shrink) return;
-      if (!memory_) can_shrink = shrink();
+      if (memory_) break;
+      if (!can_shrink) return;
+      can_shrink = shrink();
     }
     void* start = memory_;
     size_t room = bytes + kLineBytes;
-    objects_ = Arena(std::align(kLineBytes, bytes, start, room)).make<T>(count, arguments...);
+    Arena arena(std::align(kLineBytes, bytes, start, room));
+    objects_ = arena.make<T>(count, arguments...);
   }
-  Scratch(const Scratch&) = delete;
-  ~Scratch() { std::free(memory_); }
+  PerThread(const PerThread&) = delete;
+  ~PerThread() { std::free(memory_); }
 
   explicit operator bool() const { return memory_; }
   T& operator[](Index i) const { return objects_[i]; }
@@ -83,21 +88,21 @@ template <class T> class Scratch {
   T* objects_ = nullptr;
 };
 
-// Fills whole cache lines.
+// Sets `count` numbers and their padding to zero, and returns the same pointer.
 template <class T> T* zeroed(T* numbers, Index count) {
   std::fill_n(numbers, padded<T>(count), T(0));
   return numbers;
 }
 
-// Like a vector whose capacity is fixed.
+// A list like std::vector, with a fixed capacity in an arena.
 template <class T> class List {
  public:
   List(Arena& arena, Index capacity) : items_(arena.take<T>(capacity)), capacity_(capacity) {}
   List(List&&) = default;
   List& operator=(List&&) = default;
 
-  // A view.
-  List part(Index first, Index size) const { return List(items_ + first, size); }
+  // Returns a list that shares some of these items.
+  List view(Index first, Index size) const { return List(items_ + first, size); }
 
   Index size() const { return size_; }
   Index capacity() const { return capacity_; }

@@ -1,4 +1,4 @@
-// Vectors as wide as the instruction set that this build is for.
+// SIMD vectors, as wide as the instruction set of this build allows.
 #pragma once
 
 #include <algorithm>
@@ -28,15 +28,19 @@ constexpr int kVectorBytes = 32;
 constexpr int kVectorBytes = 16;
 #endif
 
-// Rows are padded with zeros to whole cache lines, and a line is `kParts` vectors.
-constexpr int kLineBytes = 64, kParts = kLineBytes / kVectorBytes;
-template <class T> constexpr int kLanes = kVectorBytes / sizeof(T);
-template <class T> constexpr int kLine = kLineBytes / sizeof(T);
+constexpr int kLineBytes = 64;                                       // in a cache line
+constexpr int kLineVectors = kLineBytes / kVectorBytes;              // vectors in a cache line
+template <class T> constexpr int kLanes = kVectorBytes / sizeof(T);  // numbers in a vector
+template <class T> constexpr int kLine = kLineBytes / sizeof(T);     // numbers in a cache line
 template <class T> constexpr T kEps = std::numeric_limits<T>::epsilon();
 template <class T> constexpr T kInfinity = std::numeric_limits<T>::infinity();
 
+constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+
+// Rounds a length up to whole cache lines. An array that is called padded holds zeros up to that
+// length, so that loops over it need no remainder.
 template <class T> constexpr Index padded(Index size) {
-  return (size + kLine<T> - 1) / kLine<T> * kLine<T>;
+  return ceil_div(size, kLine<T>) * kLine<T>;
 }
 
 template <class T, int Bytes> struct VectorOf {
@@ -49,50 +53,50 @@ template <class T> HB_INLINE Vector<T> load(const T* from) {
   return *reinterpret_cast<const typename VectorOf<T, kVectorBytes>::unaligned*>(from);
 }
 
-// The same, widened if the numbers are stored in single precision and T is double.
+// Loads a vector of T from numbers that may be stored in a lower precision.
 template <class T, class Stored> HB_INLINE Vector<T> load_as(const Stored* from) {
-  using Part = typename VectorOf<Stored, kLanes<T> * sizeof(Stored)>::unaligned;
-  return __builtin_convertvector(*reinterpret_cast<const Part*>(from), Vector<T>);
+  using Narrow = typename VectorOf<Stored, kLanes<T> * sizeof(Stored)>::unaligned;
+  return __builtin_convertvector(*reinterpret_cast<const Narrow*>(from), Vector<T>);
 }
 
 template <class T> HB_INLINE void store(T* to, Vector<T> value) {
   *reinterpret_cast<typename VectorOf<T, kVectorBytes>::unaligned*>(to) = value;
 }
 
-template <class To, class From> HB_INLINE To same_bits(From value) {
+template <class To, class From> HB_INLINE To bit_cast(From value) {
   static_assert(sizeof(To) == sizeof(From));
   To result;
   std::memcpy(&result, &value, sizeof result);
   return result;
 }
 
-// Folds the lanes of a vector, half onto half.
+// Reduces a vector to one number by combining its two halves again and again.
 template <class T, int Bytes = kVectorBytes, class Combine>
-HB_INLINE T fold(Vector<T, Bytes> value, Combine combine) {
+HB_INLINE T reduce_lanes(Vector<T, Bytes> value, Combine combine) {
   if constexpr (Bytes == 2 * sizeof(T)) {
     return combine(T(value[0]), T(value[1]));
   } else {
     Vector<T, Bytes / 2> halves[2];
     std::memcpy(halves, &value, Bytes);
-    return fold<T, Bytes / 2>(combine(halves[0], halves[1]), combine);
+    return reduce_lanes<T, Bytes / 2>(combine(halves[0], halves[1]), combine);
   }
 }
 
-template <class T> HB_INLINE T total(Vector<T> value) {
-  return fold<T>(value, [](auto a, auto b) { return a + b; });
+template <class T> HB_INLINE T sum_lanes(Vector<T> value) {
+  return reduce_lanes<T>(value, [](auto a, auto b) { return a + b; });
 }
 
-// One bit for each lane of integers that is above `threshold`.
-template <class Bits> HB_INLINE uint64_t lanes_above(Vector<Bits> value, Bits threshold) {
+// Returns a mask whose bit i is set if the integer in lane i is greater than `threshold`.
+template <class Bits> HB_INLINE uint64_t greater_mask(Vector<Bits> value, Bits threshold) {
 #if defined(__AVX512F__)
-  const auto left = same_bits<__m512i>(value);
-  const auto right = same_bits<__m512i>(threshold - Vector<Bits>{});
+  const auto left = bit_cast<__m512i>(value);
+  const auto right = bit_cast<__m512i>(threshold - Vector<Bits>{});
   return sizeof(Bits) == 4 ? _mm512_cmpgt_epi32_mask(left, right)
                            : _mm512_cmpgt_epi64_mask(left, right);
 #elif defined(__AVX2__)
   const auto above = value > threshold;
-  return sizeof(Bits) == 4 ? _mm256_movemask_ps(same_bits<__m256>(above))
-                           : _mm256_movemask_pd(same_bits<__m256d>(above));
+  return sizeof(Bits) == 4 ? _mm256_movemask_ps(bit_cast<__m256>(above))
+                           : _mm256_movemask_pd(bit_cast<__m256d>(above));
 #else
   uint64_t bits = 0;
   for (int lane = 0; lane < kLanes<Bits>; lane++) bits |= uint64_t(value[lane] > threshold) << lane;

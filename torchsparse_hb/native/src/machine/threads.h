@@ -1,7 +1,8 @@
-// Plain threads that live for one call: a fork finds none, and torch's OpenMP meets no rival.
+// Threads that live for one call. A pool would not survive a fork, and a second OpenMP runtime
+// would compete with torch's for the cores.
 //
-// They come from pthreads, since the standard library's report failure by an exception, and a new
-// thread's first exception needs memory and aborts the process if there is none.
+// They are pthreads, because std::thread reports failure by an exception. A new thread's first
+// exception allocates memory, and aborts the process if there is none.
 #pragma once
 
 #include <pthread.h>
@@ -15,10 +16,10 @@ namespace hb {
 
 #if defined(__GLIBC__)
 // Linux may queue a new thread behind its busy parent for milliseconds, while another core idles.
-// So it starts on any other core, and is then free to move.
-class Placement {
+// So the thread is bound to the other cores until it has started, and is then free to move.
+class Affinity {
  public:
-  void keep_apart(pthread_attr_t& attributes) {
+  void avoid_current_core(pthread_attr_t& attributes) {
     const int core = sched_getcpu();
     if (core < 0 || sched_getaffinity(0, sizeof allowed_, &allowed_) != 0) return;
     cpu_set_t others = allowed_;
@@ -26,7 +27,7 @@ class Placement {
     is_bound_ = CPU_COUNT(&others) > 0 &&
                 pthread_attr_setaffinity_np(&attributes, sizeof others, &others) == 0;
   }
-  void release() const {
+  void restore() const {
     if (is_bound_) sched_setaffinity(0, sizeof allowed_, &allowed_);
   }
 
@@ -35,12 +36,13 @@ class Placement {
   bool is_bound_ = false;
 };
 #else
-struct Placement {
-  void keep_apart(pthread_attr_t&) {}
-  void release() const {}
+struct Affinity {
+  void avoid_current_core(pthread_attr_t&) {}
+  void restore() const {}
 };
 #endif
 
+// A thread that is joined by its destructor.
 class Thread {
  public:
   Thread() = default;
@@ -49,18 +51,18 @@ class Thread {
     if (started_) pthread_join(handle_, nullptr);
   }
 
-  // `work` must outlive this object. False if the system has no thread to give.
-  template <class Work> bool start(Work& work, bool beside_its_parent) {
+  // Returns false if the system cannot create a thread. `work` must outlive this object.
+  template <class Work> bool start(Work& work, bool on_other_core) {
     const auto entry = [](void* address) -> void* {
       const Thread& self = *static_cast<Thread*>(address);
-      self.placement_.release();
+      self.affinity_.restore();
       (*static_cast<Work*>(self.work_))();
       return nullptr;
     };
     work_ = &work;
     pthread_attr_t attributes;
     if (pthread_attr_init(&attributes) != 0) return false;
-    if (beside_its_parent) placement_.keep_apart(attributes);
+    if (on_other_core) affinity_.avoid_current_core(attributes);
     started_ = pthread_create(&handle_, &attributes, entry, this) == 0 ||
                pthread_create(&handle_, nullptr, entry, this) == 0;
     pthread_attr_destroy(&attributes);
@@ -69,60 +71,67 @@ class Thread {
 
  private:
   pthread_t handle_;
-  Placement placement_;
+  Affinity affinity_;
   void* work_ = nullptr;
   bool started_ = false;
 };
 
+// The threads of one call, with its parallel loops and its flag for cancellation.
 class Team {
-  // Entries that a part must read to repay starting its thread.
-  static constexpr Index kLeastPart = 1 << 19;
+  // A thread is worth starting only if it gets this many matrix entries to read.
+  static constexpr Index kMinEntriesPerThread = 1 << 19;
 
  public:
-  Index crew = 1;  // threads for each problem, where the problems are too few for all
+  // This is more than 1 if there are too few problems to occupy all the threads.
+  Index threads_per_problem = 1;
 
-  // Long loops ask, so that Ctrl-C ends them soon. What a cancelled call writes is of no use.
+  // Long loops check this, so that Ctrl-C ends them soon. A cancelled call's output is meaningless.
   bool cancelled() const { return cancelled_.load(std::memory_order_relaxed); }
   void cancel() { cancelled_ = true; }
 
-  // Calls work(member) for the members from `first` up to `end`, or as many as get a thread.
+  // Calls work(thread) in parallel for each thread number in [first, end), and waits. If the system
+  // runs out of threads the later numbers are skipped, so `work` must draw from a shared queue.
   template <class Work> void run(Index first, Index end, const Work& work) const {
-    auto others = [&] { run(first + 1, end, work); };
-    Thread helper;
-    if (first + 1 < end) helper.start(others, true);
+    auto run_others = [&] { run(first + 1, end, work); };
+    Thread next;
+    if (first + 1 < end) next.start(run_others, /*on_other_core=*/true);
     work(first);
   }
 
-  // Calls work(member, item) for each of `count` items, on up to `threads` threads.
-  template <class Work> void share(Index threads, Index count, const Work& work) const {
+  // Calls work(thread, item) for each of `count` items, on up to `threads` threads.
+  template <class Work> void parallel_for(Index threads, Index count, const Work& work) const {
     std::atomic<Index> next{0};
-    run(0, std::min(threads, count), [&](Index member) {
-      for (Index item; !cancelled() && (item = next++) < count;) work(member, item);
+    run(0, std::min(threads, count), [&](Index thread) {
+      for (Index item; !cancelled() && (item = next++) < count;) work(thread, item);
     });
   }
 
-  // As `share`, within one problem, for work that reads about so many `entries`.
-  template <class Work> void help(Index entries, Index count, const Work& work) const {
-    if (parts_for(entries) > 1) {
-      return share(parts_for(entries), count, [&](Index, Index item) { work(item); });
+  // Calls work(item) for each of `count` items, on the threads of one problem. The whole loop reads
+  // about `entries` matrix entries, which decides how many threads it gets.
+  template <class Work> void for_each_item(Index entries, Index count, const Work& work) const {
+    if (threads_for(entries) > 1) {
+      return parallel_for(threads_for(entries), count, [&](Index, Index item) { work(item); });
     }
     for (Index item = 0; item < count && !cancelled(); item++) work(item);
   }
 
-  // Calls work(first, end) for runs of whole lines that make up `length`.
-  template <class Work> void split(Index entries, Index length, const Work& work) const {
-    const Index parts = parts_for(entries);
-    if (parts == 1) return work(0, length);
-    const Index each = padded<float>((length + parts - 1) / parts);
+  // Cuts [0, length) at cache lines into one range for each thread, and calls work(first, end).
+  template <class Work> void for_each_range(Index entries, Index length, const Work& work) const {
+    const Index threads = threads_for(entries);
+    if (threads == 1) return work(0, length);
+    const Index range = padded<float>(ceil_div(length, threads));
     std::atomic<Index> next{0};
-    run(0, parts, [&](Index) {
-      for (Index first; (first = each * next++) < length;)
-        work(first, std::min(first + each, length));
+    run(0, threads, [&](Index) {
+      for (Index first; (first = range * next++) < length;) {
+        work(first, std::min(first + range, length));
+      }
     });
   }
 
  private:
-  Index parts_for(Index entries) const { return std::clamp<Index>(entries / kLeastPart, 1, crew); }
+  Index threads_for(Index entries) const {
+    return std::clamp<Index>(entries / kMinEntriesPerThread, 1, threads_per_problem);
+  }
 
   std::atomic<bool> cancelled_{false};
 };

@@ -1,125 +1,136 @@
-// One thread's view of a matrix with weighted columns, however much of it was prepared.
+// One thread's view of a matrix A whose columns are scaled by their weights. It reads the packed
+// copies if there are any, and otherwise the caller's raw matrix.
 #pragma once
 
 #include "../driver/sizes.h"
-#include "known_products.h"
+#include "gram_cache.h"
 #include "preparation.h"
 
 namespace hb {
 
 template <class T> class Matrix {
  public:
-  Matrix(Arena& arena, const Call& call, const Sizes& most, const Team& team)
-      : at(call),
-        weigher(arena, call, team),
-        known(arena, team, most.known, call.n),
+  Matrix(Arena& arena, const Call& call, const Sizes& sizes, const Team& team)
+      : layout(call),
+        normalizer(arena, call, team),
+        gram_cache(arena, team, sizes.gram_cache_columns, call.n),
         call_(call),
         team_(team),
-        room_(most.copies),
-        own_weights_(arena.take<T>(at.n)),
-        runs_(arena.take<T>(at.n)),
-        pool_(arena.take<T>(room_ * at.height)),
-        copied_(arena.take<T*>(at.n)),
-        missing_(arena, most.columns),
-        pointers_(arena.take<const T*>(most.columns)) {}
+        cache_capacity_(sizes.cached_columns),
+        raw_weights_(arena.take<T>(call.n)),
+        partials_(arena.take<T>(call.n)),
+        column_cache_(arena.take<T>(cache_capacity_ * layout.padded_m)),
+        cached_column_(arena.take<T*>(call.n)),
+        missing_(arena, sizes.max_columns),
+        pointers_(arena.take<const T*>(sizes.max_columns)) {}
 
-  // False if the kernel cannot use this matrix.
+  // Switches to a matrix, with the sample weights of `problem`. Returns false if it is unusable.
   bool select(Index matrix, Index problem) {
-    if (matrix == selected_ && !call_.rows.places) return usable_;
+    if (matrix == selected_ && !call_.rows.places) return is_usable_;
     selected_ = matrix;
-    known.forget();
+    gram_cache.clear();
     tableau = call_.tableaux ? call_.tableaux[matrix] : nullptr;
     if (call_.level == Level::raw) {
-      weights = own_weights_;
-      forget_copies();
-      weigher.rows.select(matrix, problem);
-      return usable_ = weigher.weigh(own_weights_);
+      weights = raw_weights_;
+      clear_column_cache();
+      normalizer.rows.select(matrix, problem);
+      is_usable_ = normalizer.compute_weights(raw_weights_);
+    } else {
+      storage_ = layout.storage(call_, matrix);
+      weights = storage_ + layout.weights;
+      gram = call_.level == Level::gram ? storage_ + layout.gram : nullptr;
+      is_usable_ = storage_[0] != 0;
     }
-    storage_ = at.storage(call_, matrix);
-    weights = storage_ + at.weights;
-    gram = call_.level == Level::gram ? storage_ + at.gram : nullptr;
-    return usable_ = storage_[0] != 0;
+    return is_usable_;
   }
 
-  // results[i] = A^T vectors[i], padded.
+  // Computes results[i] = A^T vectors[i], padded.
   void correlate(const T* const* vectors, T* const* results, Index count) const {
-    team_.split(count * at.m * at.n, at.n, [&](Index left, Index right) {
-      for (Index j = left; storage_ && j < right; j += kLine<T>) {
-        times_strip<T>(vectors, results, count, storage_ + at.strips + j * at.m, at.m, j);
+    const Index m = layout.m, n = layout.n;
+    team_.for_each_range(count * m * n, n, [&](Index first, Index end) {
+      if (storage_) {
+        for (Index j = first; j < end; j += kLine<T>) {
+          times_panel<T>(vectors, results, count, storage_ + layout.panels + j * m, m, j);
+        }
+      } else {
+        for (Index i = 0; i < count; i++) correlate_raw(vectors[i], results[i], first, end);
       }
-      for (Index i = 0; !storage_ && i < count; i++)
-        correlate_raw(vectors[i], results[i], left, right);
     });
   }
 
-  // The chosen columns, padded, until the next call.
-  const T* const* columns(const List<int>& chosen) {
-    if (!storage_) copy_out(chosen);
-    for (Index i = 0; i < chosen.size(); i++) {
-      pointers_[i] = storage_ ? atom(chosen[i]) : copied_[chosen[i]];
+  // Returns the addresses of the padded columns of a support. They are valid until the next call.
+  const T* const* columns(const List<int>& support) {
+    if (!storage_) cache_columns(support);
+    for (Index i = 0; i < support.size(); i++) {
+      pointers_[i] = storage_ ? packed_column(support[i]) : cached_column_[support[i]];
     }
     return pointers_;
   }
 
-  // Those that count; the rest are padding.
-  Index rows() const { return storage_ ? at.m : weigher.rows.count; }
+  // This is less than m if the problem has sample weights of zero.
+  Index row_count() const { return storage_ ? layout.m : normalizer.rows.count; }
 
-  const T* atom(Index j) const { return storage_ + at.atoms + j * at.height; }
+  const T* packed_column(Index j) const { return storage_ + layout.columns + j * layout.padded_m; }
 
-  const Layout<T> at;
-  Weigher<T> weigher;
-  KnownProducts<T> known;
+  const Layout<T> layout;
+  Normalizer<T> normalizer;
+  GramCache<T> gram_cache;
   const T *weights = nullptr, *gram = nullptr;
   const double* tableau = nullptr;
 
  private:
-  void correlate_raw(const T* vector, T* result, Index left, Index right) const {
-    const Index length = right - left;
-    T *sum = zeroed(result + left, length), *run = zeroed(runs_ + left, length);
-    for (Index first = 0; first < rows(); first += kRun) {
-      weigher.rows.add(run, left, length, first, std::min(kRun, rows() - first), vector);
-      bank_each(sum, run, length);
+  // Computes the entries [first, end) of A^T vector.
+  void correlate_raw(const T* vector, T* result, Index first, Index end) const {
+    const Index length = end - first;
+    T *sums = zeroed(result + first, length), *partials = zeroed(partials_ + first, length);
+    for (Index top = 0; top < row_count(); top += kPartialTerms) {
+      const Index height = std::min(kPartialTerms, row_count() - top);
+      normalizer.rows.add_combination(partials, first, length, top, height, vector);
+      add_compensated(sums, partials, length);
     }
-    for (Index j = left; j < right; j++) result[j] *= weights[j];
+    for (Index j = first; j < end; j++) result[j] *= weights[j];
   }
 
-  // Supports change little from one iteration to the next, so copies are kept while there is room.
-  void copy_out(const List<int>& chosen) {
-    const auto is_missing = [&](int j) { return !copied_[j]; };
-    if (used_ + std::count_if(chosen.begin(), chosen.end(), is_missing) > room_) forget_copies();
+  // Supports change little between iterations, so copied columns are kept until the cache is full.
+  void cache_columns(const List<int>& support) {
+    const auto is_missing = [&](int j) { return !cached_column_[j]; };
+    if (cache_size_ + std::count_if(support.begin(), support.end(), is_missing) > cache_capacity_) {
+      clear_column_cache();
+    }
     missing_.resize(0);
-    for (int j : chosen) {
-      if (copied_[j]) continue;
-      copied_[j] = pool_ + used_++ * at.height;
-      std::fill(copied_[j] + rows(), copied_[j] + at.height, T(0));
+    for (int j : support) {
+      if (cached_column_[j]) continue;
+      cached_column_[j] = column_cache_ + cache_size_++ * layout.padded_m;
+      std::fill(cached_column_[j] + row_count(), cached_column_[j] + layout.padded_m, T(0));
       missing_.push_back(j);
     }
-    // Each entry is a line of its own, unless a neighbour is wanted too.
-    const Rows<T>& own = weigher.rows;
-    team_.split(rows() * std::min(missing_.size() * kLine<T>, at.n), rows(),
-                [&](Index top, Index bottom) {
-                  for (Index first = top; first < bottom; first += kLine<T>) {
-                    const Index end = std::min(first + kLine<T>, bottom);
-                    for (int j : missing_) {
-                      T *copy = copied_[j], weight = weights[j];
-                      for (Index i = first; i < end; i++)
-                        copy[i] = own.first[i][j] * own.scales[i] * weight;
-                    }
-                  }
-                });
+    // Reading one entry of a row costs a whole cache line.
+    const Index entries = row_count() * std::min(missing_.size() * kLine<T>, layout.n);
+    const ProblemRows<T>& rows = normalizer.rows;
+    team_.for_each_range(entries, row_count(), [&](Index top, Index bottom) {
+      for (Index first = top; first < bottom; first += kLine<T>) {
+        const Index end = std::min(first + kLine<T>, bottom);
+        for (int j : missing_) {
+          T* copy = cached_column_[j];
+          const T weight = weights[j];
+          for (Index i = first; i < end; i++) copy[i] = rows.data[i][j] * rows.scales[i] * weight;
+        }
+      }
+    });
   }
 
-  void forget_copies() {
-    std::fill_n(copied_, at.n, nullptr);
-    used_ = 0;
+  void clear_column_cache() {
+    std::fill_n(cached_column_, layout.n, nullptr);
+    cache_size_ = 0;
   }
 
   const Call& call_;
   const Team& team_;
-  Index selected_ = -1, used_ = 0, room_;
-  bool usable_ = false;
-  const T* storage_ = nullptr;
-  T *own_weights_, *runs_, *pool_, **copied_;
+  Index selected_ = -1, cache_size_ = 0, cache_capacity_;
+  bool is_usable_ = false;
+  const T* storage_ = nullptr;  // It is null at `Level::raw`.
+  T *raw_weights_, *partials_, *column_cache_;
+  T** cached_column_;  // the address of each column in the cache, or null
   List<int> missing_;
   const T** pointers_;
 };

@@ -1,27 +1,27 @@
-// One problem y = A x as a step sees it, and an estimate of its x.
+// One problem y = A x, and the sparse iterates that estimate its x.
 #pragma once
 
 #include "matrix.h"
 
 namespace hb {
 
-inline uint64_t scrambled(uint64_t key) {
+inline uint64_t hash_integer(uint64_t key) {
   key = (key + 1) * 0x9E3779B97F4A7C15;
   key = (key ^ key >> 31) * 0xBF58476D1CE4E5B9;
   return key ^ key >> 29;
 }
 
-// In a joint problem, `columns` counts on through the channels, each padded. Every iterate has the
-// same columns in all of them, one channel after another.
+// A sparse vector. In a joint problem, column j of channel l has the index l * padded_n + j. An
+// iterate has the same support in every channel, and stores the channels one after another.
 template <class T> struct Sparse {
   List<int> columns;
   List<T> values;
 
-  Sparse(Arena& arena, Index slots) : columns(arena, slots), values(arena, slots) {}
-  // A view of one of the channels.
-  Sparse(const Sparse& whole, Index channel, Index channels)
-      : columns(whole.columns.part(0, whole.size() / channels)),
-        values(whole.values.part(channel * size(), size())) {}
+  Sparse(Arena& arena, Index capacity) : columns(arena, capacity), values(arena, capacity) {}
+  // Makes a view of one channel.
+  Sparse(const Sparse& joint, Index channel, Index channels)
+      : columns(joint.columns.view(0, joint.size() / channels)),
+        values(joint.values.view(channel * size(), size())) {}
 
   Index size() const { return columns.size(); }
 
@@ -35,31 +35,34 @@ template <class T> struct Sparse {
     values.assign(other.values);
   }
 
-  void add_to(T* dense, T factor) const {
-    for (Index i = 0; i < size(); i++) dense[columns[i]] += factor * values[i];
+  void add_to(T* dense, T scale) const {
+    for (Index i = 0; i < size(); i++) dense[columns[i]] += scale * values[i];
   }
 
-  // A hash of the support that ignores its order.
-  uint64_t fingerprint() const {
+  // The hash does not depend on the order of the columns.
+  uint64_t support_hash() const {
     uint64_t sum = 0;
-    for (int column : columns) sum += scrambled(column);
+    for (int column : columns) sum += hash_integer(column);
     return sum;
   }
 };
 
+// A sparse x, with what is known of its residual y - A x.
 template <class T> struct Iterate : Sparse<T> {
   T* residual;
   bool has_residual = false;
-  T energy = -1;  // ||y - A x||^2, or negative while it is not known
+  T rss = -1;  // ||y - A x||^2, or a negative number if it is unknown
 
-  Iterate(Arena& arena, const Sizes& most, const Call& call)
-      : Sparse<T>(arena, most.slots), residual(arena.take<T>(call.channels * padded<T>(call.m))) {}
-  Iterate(const Iterate& whole, Index channel, Index channels, Index height)
-      : Sparse<T>(whole, channel, channels), residual(whole.residual + channel * height) {}
+  Iterate(Arena& arena, const Sizes& sizes, const Call& call)
+      : Sparse<T>(arena, sizes.max_entries),
+        residual(arena.take<T>(call.channels * padded<T>(call.m))) {}
+  // Makes a view of one channel.
+  Iterate(const Iterate& joint, Index channel, Index channels, Index padded_m)
+      : Sparse<T>(joint, channel, channels), residual(joint.residual + channel * padded_m) {}
 
-  void changed() {
+  void invalidate_residual() {
     has_residual = false;
-    energy = -1;
+    rss = -1;
   }
 };
 
@@ -67,65 +70,70 @@ template <class T> struct System {
   Matrix<T>& A;
   const Thresholds& thresholds;
   Index channels;
-  T *y, *correlation;   // both padded; the second is A^T y
-  double* coordinates;  // `fits/basis.h` fills them in on first use
+  T* y;                 // padded
+  T* correlation;       // A^T y, padded
+  double* coordinates;  // `BasisFit` fills these in when it first needs them.
   bool has_coordinates = false;
-  T energy = 0;  // of y
+  T y_squared = 0;  // ||y||^2
 
   System(Arena& arena, const Call& call, Matrix<T>& matrix)
       : A(matrix),
         thresholds(call.thresholds),
         channels(call.channels),
-        y(arena.take<T>(channels * A.at.height)),
-        correlation(arena.take<T>(channels * A.at.width)),
+        y(arena.take<T>(channels * A.layout.padded_m)),
+        correlation(arena.take<T>(channels * A.layout.padded_n)),
         coordinates(arena.take<double>(call.tableaux ? call.n : 0)) {}
 
-  // One channel as a plain problem.
+  // Returns a view of one channel as a problem by itself.
   System channel(Index l) const {
-    System own = *this;
-    own.channels = 1;
-    own.y += l * A.at.height;
-    own.correlation += l * A.at.width;
-    own.energy = dot(own.y, own.y, A.at.height);
-    return own;
+    System view = *this;
+    view.channels = 1;
+    view.y += l * A.layout.padded_m;
+    view.correlation += l * A.layout.padded_n;
+    view.y_squared = dot(view.y, view.y, A.layout.padded_m);
+    return view;
   }
 
-  // An energy found by subtraction from that of y can be trusted only above this share.
-  static constexpr T kCancellation = sizeof(T) == sizeof(float) ? 1e-2 : 1e-5;
-  T cancellation() const { return kCancellation * energy; }
+  // A fit finds its rss by subtraction from ||y||^2. Below this, too many digits have cancelled.
+  T min_accurate_rss() const {
+    constexpr T kFraction = sizeof(T) == sizeof(float) ? 1e-2 : 1e-5;
+    return kFraction * y_squared;
+  }
 
-  const T* residual_of(Iterate<T>& x) const {
+  // Returns y - A x, which is computed only if x does not hold it already.
+  const T* residual(Iterate<T>& x) const {
     if (!x.has_residual) {
-      const Index height = A.at.height, size = x.size() / channels;
-      const RowSet<T> column(A.columns(x.columns.part(0, size)));
+      const Index length = A.layout.padded_m, size = x.size() / channels;
+      const RowSet<T> columns(A.columns(x.columns.view(0, size)));
       for (Index l = 0; l < channels; l++) {
         const T* values = x.values.begin() + l * size;
-        add_rows<T>(x.residual + l * height, y + l * height, height, column, values, size, -1);
+        add_rows<T>(x.residual + l * length, y + l * length, length, columns, values, size, -1);
       }
-      x.energy = dot(x.residual, x.residual, channels * height);
+      x.rss = dot(x.residual, x.residual, channels * length);
       x.has_residual = true;
     }
     return x.residual;
   }
 
   T residual_norm(Iterate<T>& x) const {
-    if (!(x.energy > cancellation())) residual_of(x);
-    return std::sqrt(x.energy);
+    if (!(x.rss > min_accurate_rss())) residual(x);
+    return std::sqrt(x.rss);
   }
 
-  // Whether the residual is so small, though not yet rounding, that the fit's own error may be it.
+  // A residual that is tiny, but larger than the rounding of y, may be mostly the error of the fit.
+  // Such a fit is worth refining.
   bool is_nearly_exact(Iterate<T>& x) const {
-    const T left = residual_norm(x) / std::sqrt(energy);
-    return left > thresholds.exact_fit && left < std::sqrt(kEps<T>);
+    const T relative = residual_norm(x) / std::sqrt(y_squared);
+    return relative > thresholds.exact_fit && relative < std::sqrt(kEps<T>);
   }
 
-  // A^T (y - A x) from rows of the Gram matrix.
-  void gradient(const Sparse<T>& x, T* result) const {
-    const RowSet<T> row(A.gram, A.at.gram_stride, x.columns.begin());
-    const Index width = A.at.width, size = x.size() / channels;
+  // Computes A^T (y - A x) as A^T y - (A^T A) x.
+  void gradient_from_gram(const Sparse<T>& x, T* result) const {
+    const RowSet<T> rows(A.gram, A.layout.gram_stride, x.columns.begin());
+    const Index length = A.layout.padded_n, size = x.size() / channels;
     for (Index l = 0; l < channels; l++) {
       const T* values = x.values.begin() + l * size;
-      add_rows<T>(result + l * width, correlation + l * width, width, row, values, size, -1);
+      add_rows<T>(result + l * length, correlation + l * length, length, rows, values, size, -1);
     }
   }
 };
