@@ -31,7 +31,7 @@ enum Status : int64_t {
 struct Thresholds {
   double sound_pivot;          // Below this relative pivot, a fit is refined.
   double least_pivot;          // Below this one, the columns count as dependent.
-  double least_double_pivot;   // The same limit holds for a fit in double precision.
+  double least_double_pivot;   // This replaces `least_pivot` for a fit in double precision.
   double least_growing_pivot;  // Below this one, OMP stops updating its factor.
   double data_rounding;        // the relative error of a product with A
   double exact_fit;            // the relative residual of a fit that is exact up to rounding

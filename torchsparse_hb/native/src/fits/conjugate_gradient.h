@@ -34,8 +34,7 @@ template <class T> class ConjugateGradient {
     return beats_cholesky ? Index(kStepMargin * expected) + kSpareSteps : 0;
   }
 
-  // Overwrites the padded b with gram^-1 b. Returns false if it is slow or meets a small
-  // eigenvalue.
+  // Overwrites the padded b with gram^-1 b. Returns false on slow progress or a small eigenvalue.
   bool solve(SymmetricMatrix<T>& gram, T* b, Index size, Index max_steps) {
     const Index length = padded<T>(size);
     std::copy_n(b, length, data_.residual);

@@ -173,7 +173,7 @@ template <class T> class Normalizer {
     const double cells_per_key = 1 / (kTolerancesPerCell * double(tolerance_));
     const auto bucket = [&](Index j, int grid) {
       const double position = keys[j] * cells_per_key + 0.5 * grid;
-      const auto cell = int64_t(std::clamp(position, -kMaxCell, +kMaxCell) + kMaxCell);
+      const auto cell = int64_t(std::clamp(position, -kMaxCell, kMaxCell) + kMaxCell);
       const uint64_t hash = uint64_t(2 * cell + grid) * 0x9E3779B97F4A7C15 >> 32;
       return hash * uint64_t(kBucketsPerColumn * n_) >> 32;
     };
@@ -195,8 +195,7 @@ template <class T> class Normalizer {
   }
 
   // Gives the weight 0 to each column that is a multiple of an earlier one. As in
-  // linalg/repeats.py, such columns have equal keys: their products with the random probes, after
-  // normalisation.
+  // linalg/repeats.py, such columns have equal keys: their normalised products with the probes.
   void drop_repeats(T* weights) {
     T* keys = sums_ + n_;
     for (int p = 0; p < kProbes; p++) {
@@ -230,8 +229,7 @@ template <class T> class Normalizer {
   const T tolerance_, rounding_;
   const bool keeps_repeats_, keeps_opposites_;
   const T* probes_;
-  T* sums_;  // (1 + kProbes, n): the columns' squared norms, and then their products with the
-             // probes
+  T* sums_;  // (1 + kProbes, n): the columns' squared norms, then their products with the probes
   T* partials_;
   std::pair<T, int>* candidates_;  // (first key, column)
   uint8_t* bucket_counts_;

@@ -46,8 +46,7 @@ struct SearchCall {
   const double* penalty;
   SearchRules rules;
 
-  // These outputs describe the best support of each size, and have the shape (count, most + 1,
-  // ...).
+  // These outputs describe the best support of each size. Their shape is (count, most + 1, ...).
   double* rss;
   int64_t* chosen;
   double* values;
