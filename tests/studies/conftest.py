@@ -5,6 +5,13 @@ from torchsparse_hb.studies.running.worker import Worker
 
 @pytest.fixture
 def batches_run(monkeypatch):
-    batches, run = [], Worker.run
-    monkeypatch.setattr(Worker, "run", lambda self, d: batches.append(d.batch) or run(self, d))
+    """A list of the batches that workers in this process have run."""
+    batches = []
+    run = Worker.run
+
+    def recording_run(self, drawn):
+        batches.append(drawn.batch)
+        return run(self, drawn)
+
+    monkeypatch.setattr(Worker, "run", recording_run)
     return batches

@@ -15,7 +15,7 @@ from tests import reference
 from torchsparse_hb import studies
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.studies.design.problems import Design
-from torchsparse_hb.studies.design.searches import fewest_measurements
+from torchsparse_hb.studies.measurements_needed import fewest_measurements
 
 SMALL = {"m": 24, "n": 48, "k": 4, "trials": 8, "progress": False, "dtype": "float64"}
 EXPERIMENTS = {
@@ -51,7 +51,7 @@ def test_the_noise_curve_equals_a_numpy_loop(ensemble, device):
         device=device,
         parameters={"omp": {"normalize": False}},
     )
-    design, expected = Design(48, 8, ensemble=ensemble).sampled([(24, 4)])[0], []
+    design, expected = Design(48, 8, ensemble=ensemble).probe([(24, 4)])[0], []
     for trial in range(8):
         A, x, y = problem(design, 24, 4, trial, 12)
         found, oracle = reference.omp(A, y, 4, 4), 0 * x
@@ -65,7 +65,7 @@ def test_the_noise_curve_equals_a_numpy_loop(ensemble, device):
     assert row["nmse_low"] < row["nmse_db"] < row["nmse_high"]
 
 
-def test_the_oracle_meets_its_closed_form_and_hbht_follows_it_down():
+def test_the_oracle_matches_its_closed_form_and_hbht_is_within_2_db():
     study = studies.noise_curve(
         snr_db=[30, 90], algorithms=["hbht"], dtype="float64", progress=False
     )
@@ -76,31 +76,31 @@ def test_the_oracle_meets_its_closed_form_and_hbht_follows_it_down():
 
 
 @pytest.mark.parametrize("structure", [{"joint": 3}, {"group_size": 2}, {"nonnegative": True}])
-def test_an_answer_on_the_true_support_is_the_oracles(structure):
+def test_an_answer_on_the_true_support_has_the_oracles_error(structure):
     study = studies.noise_curve(**SMALL, snr_db=[70], algorithms=["sp"], **structure)
     right = study.trials.where(found_support=1)
     assert len(right) > 4
     np.testing.assert_allclose(right.column("error"), right.column("oracle_error"), rtol=1e-6)
 
 
-def test_basis_pursuit_is_told_the_noise_and_not_k():
+def test_basis_pursuit_is_given_the_noise_norm_and_not_k():
     row = studies.noise_curve(**SMALL, snr_db=[20], algorithms=["basis_pursuit"]).trials[0]
     A, x, y = problem(Design(48, 8), 24, 4, 0, 20)
     found = hb.basis_pursuit(A, y, atol=np.linalg.norm(y) * 0.1 / 1.01**0.5).x.numpy()
     assert row["error"] == pytest.approx(error_of(found, x), rel=1e-4)
 
 
-def test_basis_pursuit_can_be_given_k_and_then_meets_the_oracle():
+def test_basis_pursuit_matches_the_oracle_when_it_is_given_k():
     refitted = {"algorithms": ["basis_pursuit"], "parameters": {"basis_pursuit": {"k": 4}}}
     assert studies.noise_curve(**SMALL, snr_db=[60], **refitted).errors[0]["success_rate"] == 1
 
 
-def test_a_diverged_trial_does_not_seem_to_recover():
+def test_a_diverged_trial_keeps_a_large_error_in_the_history():
     history = studies.convergence(**SMALL, algorithms=["iht"], parameters={"iht": {"alpha": 9}})
     assert history.history[-1]["error_q25"] > 1e3
 
 
-def test_each_criterion_gives_its_own_verdicts(tmp_path):
+def test_looser_criteria_accept_noisy_recoveries_that_the_papers_rejects(tmp_path):
     settings = {"m": 40, "n": 80, "ks": [4, 30], "noise": [0.03], "scalings": ["normalized"]}
     settings |= {"algorithms": ["sp"], "trials": 10, "timed_up_to": 0, "progress": False}
     assert studies.success_rate(**settings).rates.column("success_rate") == [0, 0]
@@ -111,7 +111,7 @@ def test_each_criterion_gives_its_own_verdicts(tmp_path):
         studies.success_rate(**settings, success=1)
 
 
-def test_no_answer_succeeds_where_the_oracle_is_lost():
+def test_a_zero_answer_fails_however_bad_the_oracle_is():
     settings = {"m": 8, "n": 16, "ks": [2, 12], "noise": [50], "scalings": ["normalized"]}
     nothing = {"zero": lambda A, y, k: 0 * A[0]}
     study = studies.success_rate(
@@ -121,7 +121,7 @@ def test_no_answer_succeeds_where_the_oracle_is_lost():
     assert set(study.trials.where(k=12).column("oracle_error")) == {None}
 
 
-def test_own_stopping_shows_what_the_cap_hides():
+def test_own_stopping_lets_a_slow_solver_succeed_after_50_iterations():
     slow = {"m": 40, "n": 80, "k": 2, "algorithms": ["hbht"], "alphas": [0.05], "betas": [0]}
     slow |= {"trials": 10, "progress": False}
     assert studies.parameter_map(**slow).grid[0]["success_rate"] == 0
@@ -177,14 +177,14 @@ def test_the_search_finds_a_sharp_step(step):
 
 
 @pytest.mark.parametrize("width", [1, 4, 15])
-def test_the_interval_holds_the_true_number(width):
+def test_the_interval_covers_the_true_number_of_measurements(width):
     rng, truth = np.random.default_rng(0), 60 + np.ceil(width * np.log(9))
     needs = [searched(lambda m: rng.random() < expit((m - 60) / width)) for _ in range(60)]
     assert np.mean([low <= truth <= (high or 200) for _, low, high in needs]) >= 0.88
     assert abs(np.median([need.m for need in needs]) - truth) <= 1 + width / 3
 
 
-def test_needs_come_best_first_and_a_hopeless_solver_last():
+def test_measurements_needed_sorts_by_m_and_puts_a_failing_solver_last():
     def from_rows(least):
         return lambda A, y, k: hb.omp(A, y, k).x * (len(A) >= least)
 
@@ -229,7 +229,7 @@ def test_a_wrong_grid_is_refused(change, message):
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_each_resumes_loads_and_is_the_same_on_the_gpu_path(name, tmp_path, batches_run):
+def test_each_study_resumes_loads_and_is_the_same_on_the_gpu_path(name, tmp_path, batches_run):
     run = partial(
         EXPERIMENTS[name], algorithms=["hbhtp", "htp"], device="cpu", ensemble="circulant"
     )

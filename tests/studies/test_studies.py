@@ -37,7 +37,7 @@ def test_trials_equal_a_numpy_loop_on_the_same_problems(name, matrices, device):
         )
 
 
-def test_ensembles_and_draws():
+def test_matrices_and_signals_follow_their_distributions():
     assert abs(Design(400, 1).matrix(300, 0, 0).std() - 1) < 0.01
     assert set(Design(40, 1, ensemble="rademacher").matrix(30, 0, 0).ravel()) == {-1, 1}
     spectrum = scipy.fft.dct(Design(40, 1, ensemble="dct").matrix(30, 0, 0), norm="ortho") / 40**0.5
@@ -74,7 +74,7 @@ def test_a_problem_does_not_depend_on_what_else_runs():
 
 
 @pytest.mark.parametrize("protocol", ["paper", "adaptive"])
-def test_a_users_solver_meets_the_same_problems_and_cannot_spoil_them(protocol):
+def test_a_users_solver_gets_the_same_problems_and_cannot_modify_them(protocol):
     def my_omp(A, y, k, scribble):
         x = reference.omp(A.numpy(), y.numpy(), k, k)
         A *= scribble
@@ -124,7 +124,7 @@ def test_success_rate_uses_each_scalings_own_parameters():
 
 
 @pytest.mark.parametrize("stopping", ["paper", "own"])
-def test_every_timed_call_pays_for_its_own_planning(stopping, monkeypatch):
+def test_every_timed_call_includes_its_own_planning(stopping, monkeypatch):
     clock, solve = [0.0], api.solve
     monkeypatch.setattr("torchsparse_hb.studies.running.timing.time.perf_counter", lambda: clock[0])
 
@@ -177,7 +177,7 @@ def test_figures_are_saved_to_a_folder_that_is_not_there_yet(tmp_path):
     assert [path.read_bytes()[1:4] for path in paths] == [b"PNG", b"PDF"]
 
 
-def test_noisy_times_tie():
+def test_times_within_two_standard_errors_tie():
     best = {"seconds": 1.0, "seconds_error": 0.01}
     assert is_tie(best, {"seconds": 1.3, "seconds_error": 0.2})
     assert not is_tie(best, {"seconds": 1.3, "seconds_error": 0.02})
@@ -227,6 +227,6 @@ def test_bad_settings_are_refused_before_anything_is_written(change, message, tm
     assert not (tmp_path / "out").exists()
 
 
-def test_a_solver_with_the_wrong_shape_is_named():
+def test_an_answer_with_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"expected \(48,\)"):
         studies.phase_transition(**SMALL, algorithms={"bad": lambda A, y, k: torch.zeros(3)})

@@ -1,4 +1,4 @@
-"""The error of each iterate."""
+"""The study of the error after each iteration."""
 
 import numpy as np
 from typing_extensions import Unpack
@@ -6,18 +6,18 @@ from typing_extensions import Unpack
 from ..core.tensors import whole_number
 from .design.grids import noise_ratio
 from .design.results import Study
-from .design.summaries import as_errors
-from .design.trials import Job
+from .design.summaries import error_array
+from .design.trials import Job, Outcome
 from .running.algorithms import Algorithms, Parameters, resolve_algorithms
 from .running.plan import (
     Plan,
     Procedure,
     StudyOptions,
     Task,
-    design_from,
-    rows_from,
-    rules_from,
-    sparsity_from,
+    resolve_design,
+    resolve_k,
+    resolve_m,
+    resolve_rules,
 )
 from .running.runner import run_study
 
@@ -36,17 +36,17 @@ def convergence(
     parameters: Parameters | None = None,
     **options: Unpack[StudyOptions],
 ) -> Study:
-    """Record the relative error after each iteration. A trial that has ended keeps its answer's.
+    """Record the relative error after each iteration. A finished trial keeps its final error.
 
     Args:
         m: the number of measurements; by default 100, or the rows of a fixed matrix.
         n: the length of the signals; by default 200, or its columns.
         k: the sparsity.
         snr_db: 20 log10(||A x|| / ||noise||), or None for no noise.
-        iterations: the most to record.
+        iterations: the largest number of iterations to record.
         algorithms: names, functions, or a dict that names them. A function takes `callback`, and
-            either passes it on to one of our solvers or calls it with each new x.
-        trials: for each algorithm.
+            either passes it on to a built-in solver or calls it with each new x.
+        trials: the number of trials for each algorithm.
         parameters: keyword arguments by algorithm.
         **options: as for `phase_transition`, except that `stopping` is "own" by default.
 
@@ -61,29 +61,40 @@ def convergence(
         >>> [row["error_median"] < 1e-5 for row in study.history]
         [False, False, True]
     """
-    design = design_from(options, n, 200, trials, relative_noise=True)
-    m, noise = rows_from(design, m, 100), noise_ratio(snr_db)
-    k, most = sparsity_from(design, k, m), whole_number(iterations, "iterations", 1)
-    rules = rules_from(options, stopping="own", recorded_iterations=most)
+    design = resolve_design(options, n, default_n=200, pool=trials, relative_noise=True)
+    m = resolve_m(design, m, default_m=100)
+    noise = noise_ratio(snr_db)
+    k = resolve_k(design, k, m)
+    iterations = whole_number(iterations, "iterations", 1)
+    rules = resolve_rules(options, stopping="own", recorded_iterations=iterations)
     compared = resolve_algorithms(algorithms, parameters, rules)
     jobs = [Job(name, noise, m, k, 0) for name in compared]
-    tasks = [Task(_history(job, trials), {job: trials}) for job in jobs]
+    tasks = [Task(_measure_history(job, trials), {job: trials}) for job in jobs]
     settings = {"m": m, "k": k, "snr_db": float(snr_db or 0) if noise else None}
-    settings |= {"iterations": most, "trials": design.pool}
+    settings |= {"iterations": iterations, "trials": design.pool}
     plan = Plan("convergence", design, compared, settings, tasks, ("history",), m)
     return run_study(plan, options)
 
 
-def _history(job: Job, trials: int) -> Procedure:
+def _measure_history(job: Job, trials: int) -> Procedure:
     outcomes = yield [job._replace(trial=trial) for trial in range(trials)]
-    # A solver that diverges returns an earlier iterate, which would look like a recovery.
-    runs = [(o.history or [], None if o.status == "diverged" else o.error) for o in outcomes]
+    lengths = [len(outcome.history or []) for outcome in outcomes]
     rows = []
-    for i in range(max(len(history) for history, _ in runs) + 1):
-        errors = as_errors([1 if i == 0 else h[i - 1] if i <= len(h) else end for h, end in runs])
-        # A value that was measured, since none lies between a finite error and an endless one.
+    for iteration in range(max(lengths) + 1):
+        errors = error_array([_error_after(iteration, outcome) for outcome in outcomes])
+        # This method does not interpolate, which is impossible next to an infinite error.
         quartiles = np.quantile(errors, list(_QUARTILES.values()), method="inverted_cdf").tolist()
-        row = {"algorithm": job.algorithm, "iteration": i}
+        row = {"algorithm": job.algorithm, "iteration": iteration}
         row |= dict(zip(_QUARTILES, quartiles, strict=True))
-        rows.append(row | {"running": sum(i <= len(history) for history, _ in runs)})
+        row["running"] = sum(iteration <= length for length in lengths)
+        rows.append(row)
     return {"history": rows}
+
+
+def _error_after(iteration: int, outcome: Outcome) -> float | None:
+    if iteration == 0:  # Every solver starts from x = 0.
+        return 1
+    if outcome.history and iteration <= len(outcome.history):
+        return outcome.history[iteration - 1]
+    # A solver that diverges returns an earlier iterate, which would look like a recovery.
+    return None if outcome.status == "diverged" else outcome.error

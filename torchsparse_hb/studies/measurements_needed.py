@@ -1,33 +1,47 @@
-"""How many measurements each algorithm needs."""
+"""The study of how many measurements each algorithm needs."""
 
 import math
 import warnings
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from typing_extensions import Unpack
 
 from ..core.callers import depth_in_package
-from .design.grids import RIVALS, noise_ratio, numbers_in
+from .design.grids import noise_ratio, sorted_numbers
+from .design.protocols import Search
 from .design.results import Study
-from .design.searches import Need, Steps, fewest_measurements
 from .design.summaries import rate_interval
-from .design.trials import Job
-from .running.algorithms import Algorithms, Parameters, resolve_algorithms, usual_rivals
+from .design.trials import SUCCESS_THRESHOLD, Job
+from .running.algorithms import Algorithms, Parameters, default_algorithms, resolve_algorithms
 from .running.plan import (
     LookAhead,
     Plan,
     Procedure,
     StudyOptions,
     Task,
-    design_from,
-    on_trials,
-    rules_from,
-    sparsity_from,
+    resolve_design,
+    resolve_k,
+    resolve_rules,
+    run_search,
 )
 from .running.runner import run_study
 
-_USUAL_TRIALS, _FAILURES_AT_THE_RATE, _HIGHEST_RATE = 100, 10, 0.999
-_USUAL_LEVELS = 7  # that run in full, for the progress bar
+_DEFAULT_TRIALS = 100
+_EXPECTED_FAILURES = 10  # A high rate gets enough trials for this many to fail.
+_MAX_RATE = 0.999
+_EXPECTED_LEVELS = 7  # The progress bar assumes that this many values of m run all their trials.
+# The trials at one m run in growing rounds, because a few are enough to reject most values.
+_FIRST_ROUND, _ROUND_GROWTH = 20, 5
+
+
+class MeasurementsNeeded(NamedTuple):
+    """The least m with its interval. Each is None if even the largest m is too small."""
+
+    m: int | None
+    m_low: int | None
+    m_high: int | None
 
 
 def measurements_needed(
@@ -41,7 +55,7 @@ def measurements_needed(
     parameters: Parameters | None = None,
     **options: Unpack[StudyOptions],
 ) -> Study:
-    """Find the least m at which each algorithm succeeds so often. Solvers run to their own end.
+    """Find the least m at which each algorithm reaches `rate`. Solvers run to their own end.
 
     Args:
         n: the length of the signals; by default 256, or the columns of a fixed matrix.
@@ -49,14 +63,14 @@ def measurements_needed(
         snr_db: 20 log10(||A x|| / ||noise||), or None for no noise.
         rate: the share of the trials that must succeed.
         algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them; by default
-            eight of ours.
-        trials: the most for each m; by default 100, or 10 / (1 - rate) if that is more.
+            eight of the built-in solvers.
+        trials: the most trials to run at each m; by default the larger of 100 and 10 / (1 - rate).
         parameters: keyword arguments by algorithm.
         **options: as for `phase_transition`. Under noise, `success` is "oracle" by default.
 
     Returns:
         A `Study` with the tables `needs` and `trials`. The first has the best algorithm first, and
-        an m of None for one that even n measurements do not serve.
+        an m of None for one that needs more than n measurements.
 
     Examples:
         >>> import torchsparse_hb as hb
@@ -66,37 +80,78 @@ def measurements_needed(
         >>> study.needs.column("algorithm")
         ['sp', 'iht']
     """
-    (rate,) = numbers_in([rate], "rate", 0, _HIGHEST_RATE, above_low=True)
+    (rate,) = sorted_numbers([rate], "rate", 0, _MAX_RATE, above_low=True)
     if trials is None:
-        trials = max(_USUAL_TRIALS, round(_FAILURES_AT_THE_RATE / (1 - rate)))
-    design, noise = design_from(options, n, 256, trials, relative_noise=True), noise_ratio(snr_db)
+        trials = max(_DEFAULT_TRIALS, round(_EXPECTED_FAILURES / (1 - rate)))
+    design = resolve_design(options, n, default_n=256, pool=trials, relative_noise=True)
+    noise = noise_ratio(snr_db)
     if rate_interval(design.pool, design.pool)[0] < rate:
         warnings.warn(
             f"{trials} trials are too few to prove a rate of {rate:g}, so m_high will be empty",
             stacklevel=depth_in_package(),
         )
-    k, most = sparsity_from(design, k, design.most_rows), design.most_rows
-    rules = rules_from(options, stopping="own", **{"success": "oracle"} if noise else {})
-    names = usual_rivals(RIVALS, design.structure_options()) if algorithms is None else algorithms
+    max_m = design.max_rows
+    k = resolve_k(design, k, max_m)
+    rules = resolve_rules(options, stopping="own", success="oracle" if noise else SUCCESS_THRESHOLD)
+    names = default_algorithms(design) if algorithms is None else algorithms
     compared = resolve_algorithms(names, parameters, rules)
     tasks = []
     for name in compared:
-        job = Job(name, noise, (k + most) // 2, k, 0)
-        procedure = _need(fewest_measurements(k, most, rate, design.pool), job)
-        expected = {job: _USUAL_LEVELS * design.pool}
+        job = Job(name, noise, (k + max_m) // 2, k, 0)
+        procedure = _measure_need(fewest_measurements(k, max_m, rate, design.pool), job)
+        expected = {job: _EXPECTED_LEVELS * design.pool}
+        # An empty look-ahead predicts nothing, but tells the scheduler that more may follow.
         tasks.append(Task(procedure, expected, look_ahead=lambda *_: LookAhead([], [])))
     settings = {"k": k, "snr_db": float(snr_db or 0) if noise else None}
     settings |= {"rate": rate, "trials": design.pool}
     plan = Plan(
-        "measurements-needed", design, compared, settings, tasks, ("needs",), most, rank=_rank
+        "measurements-needed", design, compared, settings, tasks, ("needs",), max_m, sort_key=_by_m
     )
     return run_study(plan, options)
 
 
-def _need(search: Steps[Need], job: Job) -> Procedure:
-    need = yield from on_trials(search, lambda m, trial: job._replace(m=m, trial=trial))
+def fewest_measurements(
+    min_m: int, max_m: int, rate: float, trials: int
+) -> Search[MeasurementsNeeded]:
+    """Bisect for the least m at which the share of successes reaches `rate`.
+
+    Two more bisections give the interval. `m_low` is the least m at which the upper end of the
+    rate's Wilson interval reaches `rate`, and `m_high` is the least at which the lower end does.
+    """
+    successes: dict[int, list[bool]] = defaultdict(list)  # The three bisections share these.
+
+    def has_successes(m: int, needed: int) -> Search[bool]:
+        """Run trials at m until `needed` have succeeded, or too many have failed for that."""
+        while sum(successes[m]) < needed <= trials - successes[m].count(False):
+            done = len(successes[m])
+            end = min(trials, max(_FIRST_ROUND, _ROUND_GROWTH * done))
+            successes[m] += yield [(m, trial) for trial in range(done, end)]
+        return sum(successes[m]) >= needed
+
+    def least_m(statistic: Callable[[int], float], low: int, high: int) -> Search[int]:
+        """Find the least m in (low, high) with statistic(successes) >= rate, or return `high`."""
+        enough = (count for count in range(trials + 1) if statistic(count) >= rate)
+        needed = next(enough, trials + 1)
+        while high - low > 1:
+            # A value that has been tried costs little, so the one nearest the middle comes first.
+            tried = [m for m in successes if low < m < high]
+            m = min(tried, key=lambda m: abs(2 * m - low - high), default=(low + high) // 2)
+            if (yield from has_successes(m, needed)):
+                high = m
+            else:
+                low = m
+        return high
+
+    m = yield from least_m(lambda count: count / trials, min_m - 1, max_m + 1)
+    m_low = yield from least_m(lambda count: rate_interval(count, trials)[1], min_m - 1, m)
+    m_high = yield from least_m(lambda count: rate_interval(count, trials)[0], m - 1, max_m + 1)
+    return MeasurementsNeeded(*(found if found <= max_m else None for found in (m, m_low, m_high)))
+
+
+def _measure_need(search: Search[MeasurementsNeeded], job: Job) -> Procedure:
+    need = yield from run_search(search, lambda m, trial: job._replace(m=m, trial=trial))
     return {"needs": [{"algorithm": job.algorithm, **need._asdict()}]}
 
 
-def _rank(row: dict[str, Any]) -> tuple[float, ...]:
+def _by_m(row: dict[str, Any]) -> tuple[float, ...]:
     return tuple(row[name] or math.inf for name in ("m", "m_high", "m_low"))

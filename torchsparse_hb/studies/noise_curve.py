@@ -1,24 +1,24 @@
-"""The error against the signal-to-noise ratio, beside that of an oracle which knows the support."""
+"""The study of the error against the noise, compared with an oracle that knows the support."""
 
 import math
 from collections.abc import Iterable, Sequence
 
 from typing_extensions import Unpack
 
-from .design.grids import RIVALS, noise_ratio
+from .design.grids import noise_ratio
 from .design.results import Study
 from .design.summaries import decibel_columns, rate_interval, success_columns
 from .design.trials import Job
-from .running.algorithms import Algorithms, Parameters, resolve_algorithms, usual_rivals
+from .running.algorithms import Algorithms, Parameters, default_algorithms, resolve_algorithms
 from .running.plan import (
     Plan,
     Procedure,
     StudyOptions,
     Task,
-    design_from,
-    rows_from,
-    rules_from,
-    sparsity_from,
+    resolve_design,
+    resolve_k,
+    resolve_m,
+    resolve_rules,
 )
 from .running.runner import run_study
 
@@ -42,8 +42,8 @@ def noise_curve(
         k: the sparsity.
         snr_db: the values of 20 log10(||A x|| / ||noise||).
         algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them; by default
-            eight of ours.
-        trials: for each level of noise.
+            eight of the built-in solvers.
+        trials: the number of trials for each level of noise.
         parameters: keyword arguments by algorithm.
         **options: as for `phase_transition`, except that `success` is "oracle" by default.
 
@@ -59,27 +59,27 @@ def noise_curve(
         >>> round(row["nmse_db"]) == round(row["oracle_db"])
         True
     """
-    design = design_from(options, n, 200, trials, relative_noise=True)
-    m = rows_from(design, m, 100)
-    k = sparsity_from(design, k, m)
-    rules = rules_from(options, success="oracle", stopping="own", compares_with_oracle=True)
-    names = usual_rivals(RIVALS, design.structure_options()) if algorithms is None else algorithms
+    design = resolve_design(options, n, default_n=200, pool=trials, relative_noise=True)
+    m = resolve_m(design, m, default_m=100)
+    k = resolve_k(design, k, m)
+    rules = resolve_rules(options, success="oracle", stopping="own", compares_with_oracle=True)
+    names = default_algorithms(design) if algorithms is None else algorithms
     compared = resolve_algorithms(names, parameters, rules)
     listed = list(snr_db) if isinstance(snr_db, Iterable) else [snr_db]
-    levels = {noise_ratio(snr): math.inf if snr is None else float(snr) for snr in listed}
-    if not levels:
+    snr_by_noise = {noise_ratio(snr): math.inf if snr is None else float(snr) for snr in listed}
+    if not snr_by_noise:
         raise ValueError("snr_db needs at least one level")
     tasks = []
     for name in compared:
-        for noise, snr in sorted(levels.items(), reverse=True):
+        for noise, snr in sorted(snr_by_noise.items(), reverse=True):
             job = Job(name, noise, m, k, 0)
-            tasks.append(Task(_errors(job, snr, trials), {job: trials}, {"snr_db": snr}))
+            tasks.append(Task(_measure_errors(job, snr, trials), {job: trials}, {"snr_db": snr}))
     settings = {"m": m, "k": k, "trials": design.pool}
     plan = Plan("noise-curve", design, compared, settings, tasks, ("errors",), m)
     return run_study(plan, options)
 
 
-def _errors(job: Job, snr_db: float, trials: int) -> Procedure:
+def _measure_errors(job: Job, snr_db: float, trials: int) -> Procedure:
     outcomes = yield [job._replace(trial=trial) for trial in range(trials)]
     found = sum(bool(outcome.found_support) for outcome in outcomes)
     low, high = rate_interval(found, trials)
@@ -88,6 +88,8 @@ def _errors(job: Job, snr_db: float, trials: int) -> Procedure:
         "snr_db": snr_db,
         **decibel_columns("nmse", [outcome.error for outcome in outcomes]),
         **decibel_columns("oracle", [outcome.oracle_error for outcome in outcomes]),
-        **{"support_rate": found / trials, "support_low": low, "support_high": high},
+        "support_rate": found / trials,
+        "support_low": low,
+        "support_high": high,
     }
     return {"errors": [row | success_columns(outcomes)]}

@@ -1,4 +1,4 @@
-"""Success over a grid of step sizes and momenta, or of a solver's own parameters."""
+"""The study of success over a grid of step sizes and momenta, or of any other parameters."""
 
 import itertools
 import json
@@ -12,23 +12,34 @@ from typing_extensions import Unpack
 
 from ..core.tensors import whole_number
 from .design.expectations import typical_transition_k
-from .design.grids import numbers_in
+from .design.grids import sorted_numbers
 from .design.results import Study
-from .design.summaries import cells_of, success_columns
+from .design.summaries import success_columns
 from .design.trials import Job
-from .running.algorithms import Algorithms, Parameters, StudyAlgorithm, checked, resolve_algorithms
-from .running.plan import Plan, Procedure, StudyOptions, Task, design_from, rows_from, rules_from
+from .running.algorithms import Algorithms, Parameters, StudyAlgorithm, resolve_algorithms
+from .running.plan import (
+    Plan,
+    Procedure,
+    StudyOptions,
+    Task,
+    resolve_design,
+    resolve_m,
+    resolve_rules,
+    run_cells,
+)
 from .running.runner import run_study
 
-_PAPER_M, _MOST_CELLS = 400, 100_000
+_PAPER_M = 400
+_MAX_CELLS = 100_000
 _ALPHAS = tuple(j / 5 for j in range(1, 16))
 _BETAS = tuple(j / 10 for j in range(11))
-# Near the transition for m = 400, where the parameters decide the outcome.
+# These are near the transition for m = 400, where the parameters decide the outcome.
 _DEFAULT_RHO = {"hbhtp": 0.45, "hbht": 0.22}
+# A parameter becomes a column of the tables, so it cannot have the name of another column.
 _COLUMNS = """algorithm noise m k trial trials success success_rate rate_low rate_high error
 iterations status seconds backend oracle_error found_support""".split()  # noqa: SIM905
 
-Cell = dict[str, Any]
+Cell = dict[str, Any]  # It holds one value for each parameter of the grid.
 
 
 def parameter_map(
@@ -58,7 +69,7 @@ def parameter_map(
         grid: in place of those two, the values to try for each keyword argument. They are numbers,
             text, True, False or None.
         noise: the level eps, for y = A x + eps h / sqrt(m).
-        trials: for each combination.
+        trials: the number of trials for each combination.
         parameters: keyword arguments by algorithm.
         **options: as for `phase_transition`.
 
@@ -73,42 +84,50 @@ def parameter_map(
         >>> len(study.grid.where(algorithm="hbhtp"))
         4
     """
-    design = design_from(options, n, 2 * _PAPER_M, trials)
-    compared = resolve_algorithms(algorithms, parameters, rules_from(options))
-    m, eps = rows_from(design, m, _PAPER_M), numbers_in(noise, "noise", 0)[0]
+    design = resolve_design(options, n, default_n=2 * _PAPER_M, pool=trials)
+    compared = resolve_algorithms(algorithms, parameters, resolve_rules(options))
+    m = resolve_m(design, m, _PAPER_M)
+    eps = sorted_numbers(noise, "noise", 0)[0]
     if k is not None and whole_number(k, "k", 1) > design.n:
         raise ValueError(f"k must be at most n = {design.n}, got {k}")
     if grid is not None and (alphas is not None or betas is not None):
         raise ValueError("give alphas and betas, or grid, and not both")
-    cells = _steps(alphas, betas) if grid is None else _cells(grid)
+    cells = _step_cells(alphas, betas) if grid is None else _grid_cells(grid)
     tasks = []
     for name, algorithm in compared.items():
         if fixed := sorted(algorithm.parameters.keys() & cells[0].keys()):
             raise ValueError(f"a parameter map takes {fixed[0]} from its grid; do not set it too")
-        share = _DEFAULT_RHO.get(str(algorithm.solver))
-        usual = round(share * m) if share else typical_transition_k(algorithm.solver, m, design.n)
-        job = Job(name, eps, m, int(k or min(max(1, usual), design.n)), 0)
+        job = Job(name, eps, m, int(k or _default_k(algorithm, m, design.n)), 0)
         if grid is None:
-            compared[name] = _for_steps(algorithm)
-            jobs = [job._replace(**cell) for cell in cells]  # which share one call
-            tasks.append(Task(_grid(jobs, cells, trials), {job: len(cells) * trials}))
-            continue
-        for cell in cells:
-            own = job._replace(setting=json.dumps(cell, sort_keys=True))
-            checked(algorithm.with_setting(own.setting))
-            tasks.append(Task(_grid([own], [cell], trials), {own: trials}, cell))
+            # Each problem of a call can have its own alpha and beta, so one task runs all cells.
+            compared[name] = _prepare_for_steps(algorithm)
+            jobs = [job._replace(**cell) for cell in cells]
+            tasks.append(Task(_measure_cells(jobs, cells, trials), {job: len(cells) * trials}))
+        else:
+            for cell in cells:
+                cell_job = job._replace(setting=json.dumps(cell, sort_keys=True))
+                algorithm.with_setting(cell_job.setting).check_parameters()
+                procedure = _measure_cells([cell_job], [cell], trials)
+                tasks.append(Task(procedure, {cell_job: trials}, labels=cell))
     settings = {"m": m, "k": k and int(k), "noise": eps, "trials": design.pool}
     plan = Plan("parameter-map", design, compared, settings, tasks, ("grid",), m)
     return run_study(plan, options)
 
 
-def _steps(alphas: Any, betas: Any) -> list[Cell]:
-    steps = numbers_in(_ALPHAS if alphas is None else alphas, "each alpha", 0, above_low=True)
-    momenta = numbers_in(_BETAS if betas is None else betas, "each beta", 0)
+def _default_k(algorithm: StudyAlgorithm, m: int, n: int) -> int:
+    rho = _DEFAULT_RHO.get(str(algorithm.solver))
+    k = round(rho * m) if rho else typical_transition_k(algorithm.solver, m, n)
+    return min(max(1, k), n)
+
+
+def _step_cells(alphas: Any, betas: Any) -> list[Cell]:
+    steps = sorted_numbers(_ALPHAS if alphas is None else alphas, "each alpha", 0, above_low=True)
+    momenta = sorted_numbers(_BETAS if betas is None else betas, "each beta", 0)
     return [{"alpha": alpha, "beta": beta} for alpha in steps for beta in momenta]
 
 
-def _for_steps(algorithm: StudyAlgorithm) -> StudyAlgorithm:
+def _prepare_for_steps(algorithm: StudyAlgorithm) -> StudyAlgorithm:
+    """Check that it takes alpha and beta, and apply them to A as given under either stopping."""
     if algorithm.solver not in _DEFAULT_RHO:
         raise ValueError(
             f"alphas and betas are for {', '.join(_DEFAULT_RHO)}; for another solver give a grid "
@@ -119,33 +138,42 @@ def _for_steps(algorithm: StudyAlgorithm) -> StudyAlgorithm:
     return replace(algorithm, parameters={"normalize": False} | algorithm.parameters)
 
 
-def _cells(grid: Any) -> list[Cell]:
+def _grid_cells(grid: Any) -> list[Cell]:
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError(f"grid must be a dict such as {{'lam': [1, 2]}}, got {grid!r}")
-    axes = {}
-    for name, given in grid.items():
-        if not (isinstance(name, str) and name.isidentifier()) or name.lower() in _COLUMNS:
-            raise ValueError(f"grid cannot vary {name!r}: it names a column, or no argument")
-        listed = given.tolist() if hasattr(given, "tolist") else given
-        listed = [listed] if isinstance(listed, str) or not isinstance(listed, Iterable) else listed
-        values = [v.item() if isinstance(v, np.generic) else v for v in listed]
-        is_plain = [
-            isinstance(v, str | None) or (isinstance(v, numbers.Real) and v == v) for v in values
-        ]
-        if not values or not all(is_plain):
-            raise ValueError(
-                f"the values of {name} must be one or more numbers, texts, True, False or None"
-            )
-        axes[name] = list(dict.fromkeys(values))
-    if (count := np.prod([len(values) for values in axes.values()], dtype=float)) > _MOST_CELLS:
-        raise ValueError(f"grid has {count:,.0f} combinations, and at most {_MOST_CELLS:,} can run")
+    axes = {name: _axis_values(name, given) for name, given in grid.items()}
+    count = np.prod([len(values) for values in axes.values()], dtype=float)
+    if count > _MAX_CELLS:
+        raise ValueError(f"grid has {count:,.0f} combinations, and at most {_MAX_CELLS:,} can run")
     return [dict(zip(axes, cell, strict=True)) for cell in itertools.product(*axes.values())]
 
 
-def _grid(jobs: list[Job], cells: list[Cell], trials: int) -> Procedure:
-    outcomes = yield [job._replace(trial=trial) for job in jobs for trial in range(trials)]
+def _axis_values(name: Any, given: Any) -> list[Any]:
+    """Check one parameter of a grid, and return its distinct values as plain Python objects."""
+    if not (isinstance(name, str) and name.isidentifier()) or name.lower() in _COLUMNS:
+        raise ValueError(f"grid cannot vary {name!r}: it names a column, or no argument")
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        given = [given]
+    values = [value.item() if isinstance(value, np.generic) else value for value in given]
+    if not values or not all(map(_is_plain_value, values)):
+        raise ValueError(
+            f"the values of {name} must be one or more numbers, texts, True, False or None"
+        )
+    return list(dict.fromkeys(values))
+
+
+def _is_plain_value(value: Any) -> bool:
+    if isinstance(value, numbers.Real):
+        return bool(value == value)  # Only NaN fails this.
+    return isinstance(value, str | None)
+
+
+def _measure_cells(jobs: list[Job], cells: list[Cell], trials: int) -> Procedure:
+    outcomes_by_cell = yield from run_cells(jobs, trials)
     rows = [
-        {"algorithm": job.algorithm, "k": job.k, **cell} | success_columns(own)
-        for job, cell, own in zip(jobs, cells, cells_of(outcomes, trials), strict=True)
+        {"algorithm": job.algorithm, "k": job.k, **cell} | success_columns(outcomes)
+        for job, cell, outcomes in zip(jobs, cells, outcomes_by_cell, strict=True)
     ]
     return {"grid": rows}

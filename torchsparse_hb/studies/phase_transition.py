@@ -1,4 +1,4 @@
-"""Section 5.2.1: the 50% phase-transition curves (Fig. 4)."""
+"""The study of the 50% phase-transition curves (section 5.2.1, Fig. 4)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,31 +10,32 @@ from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_DELTAS,
     PAPER_N,
-    deltas_within,
+    check_choice,
     measurements,
-    numbers_in,
+    resolve_deltas,
+    sorted_numbers,
 )
-from .design.problems import Design, one_of
+from .design.problems import Design
 from .design.protocols import Protocol, adaptive_protocol, expected_trials, paper_protocol
 from .design.results import Study
 from .running.algorithms import Algorithms, Parameters, StudyAlgorithm, resolve_algorithms
-from .running.look_ahead import Point
+from .running.look_ahead import CurvePoint
 from .running.plan import (
-    PLANE_CHOICES,
+    PHASE_PLANE_SHORTCUTS,
     Plan,
     Procedure,
     StudyOptions,
     Task,
-    design_from,
-    on_trials,
-    rules_from,
+    resolve_design,
+    resolve_rules,
+    run_search,
 )
 from .running.runner import run_study
 
 _PAPER_TRIALS = 10
-_FIGURE_4 = [(name, eps) for eps in (0.0, 0.001) for name in PAPER_ALGORITHMS]
-_FIGURE_4 += [("hbhtp", 0.005), ("hbht", 0.005)]
-_FINEST_PRECISION = 0.001  # the trials grow with its inverse square
+_FIGURE_4_CURVES = [(name, eps) for eps in (0.0, 0.001) for name in PAPER_ALGORITHMS]
+_FIGURE_4_CURVES += [("hbhtp", 0.005), ("hbht", 0.005)]
+_MIN_PRECISION = 0.001  # The number of trials grows with the inverse square of the precision.
 PROTOCOLS = ("paper", "adaptive")
 
 
@@ -59,7 +60,7 @@ def phase_transition(
         noise: levels eps, for y = A x + eps h / sqrt(m). On the paper's own n, deltas and
             algorithms the default is that of Fig. 4: 0 and 0.001, and 0.005 for HBHT and HBHTP.
             Otherwise it is 0.
-        trials: per level of k; under the adaptive protocol, the number of shared matrices.
+        trials: the number of trials at each k, or of shared matrices under the adaptive protocol.
         protocol: "paper", or "adaptive" to spend trials only where they narrow the 50% point.
         precision: the half-width of the 95% interval at which the adaptive protocol stops.
         parameters: keyword arguments by algorithm, such as {"hbhtp": {"alpha": 1.5}}.
@@ -78,19 +79,19 @@ def phase_transition(
         >>> 0.1 < study.curves[0]["rho50"] < 0.7
         True
     """
-    design = design_from(options, n, PAPER_N, trials)
-    compared = resolve_algorithms(algorithms, parameters, rules_from(options))
-    grid = deltas_within(deltas, design.n, design.most_rows)
-    one_of(protocol, "protocol", PROTOCOLS)
+    design = resolve_design(options, n, PAPER_N, trials)
+    compared = resolve_algorithms(algorithms, parameters, resolve_rules(options))
+    grid = resolve_deltas(deltas, design.n, design.max_rows)
+    check_choice(protocol, "protocol", PROTOCOLS)
     settings: dict[str, Any] = {"protocol": protocol, "trials": design.pool}
     if protocol == "adaptive":
-        settings["precision"] = numbers_in(precision, "precision", _FINEST_PRECISION, 0.5)[0]
+        settings["precision"] = sorted_numbers(precision, "precision", _MIN_PRECISION, 0.5)[0]
 
     on_paper_grid = (design.n, tuple(grid)) == (PAPER_N, PAPER_DELTAS)
     if noise is None and on_paper_grid and tuple(compared) == PAPER_ALGORITHMS:
-        curves = _FIGURE_4
+        curves = _FIGURE_4_CURVES
     else:
-        levels = numbers_in(0 if noise is None else noise, "each noise level", 0)
+        levels = sorted_numbers(0 if noise is None else noise, "each noise level", 0)
         curves = [(name, eps) for eps in levels for name in compared]
     return run_study(_plan(design, compared, settings, grid, curves), options)
 
@@ -102,33 +103,36 @@ def _plan(
     grid: Sequence[float],
     curves: Sequence[tuple[str, float]],
 ) -> Plan:
-    tasks, precision = [], settings.get("precision")
-    points: dict[tuple[str, float], Point] = {}
-    for delta in grid:  # outermost, so that each delta's matrices are prepared once
+    precision = settings.get("precision")  # It is None under the paper's protocol.
+    tasks = []
+    latest_points: dict[tuple[str, float], CurvePoint] = {}
+    for delta in grid:  # This loop is outermost, so that each delta's matrices are prepared once.
         m = measurements(delta, design.n)
-        for curve in curves:
-            point = points[curve] = Point(*curve, m, design.pool, before=points.get(curve))
-            steps, look_ahead = (
-                (paper_protocol(m, design.pool), point.paper_look_ahead)
-                if precision is None
-                else (adaptive_protocol(m, precision), point.adaptive_look_ahead)
-            )
-            limit = typical_transition_k(compared[point.algorithm].solver, m, design.n)
-            levels = expected_trials(m, design.pool, precision, limit)
-            expected = {point.job(k, 0): count for k, count in levels.items()}
-            procedure = _procedure(steps, point, delta)
+        for name, noise in curves:
+            point = CurvePoint(name, noise, m, design.pool, latest_points.get((name, noise)))
+            latest_points[name, noise] = point
+            if precision is None:
+                protocol = paper_protocol(m, design.pool)
+                look_ahead = point.paper_look_ahead
+            else:
+                protocol = adaptive_protocol(m, precision)
+                look_ahead = point.adaptive_look_ahead
+            k50 = typical_transition_k(compared[name].solver, m, design.n)
+            counts = expected_trials(m, design.pool, precision, k50)
+            expected = {point.job(k, 0): count for k, count in counts.items()}
+            procedure = _measure_point(protocol, point, delta)
             tasks.append(Task(procedure, expected, {"delta": delta}, look_ahead))
-    quicker: tuple[str, ...] = PLANE_CHOICES
+    shortcuts: tuple[str, ...] = PHASE_PLANE_SHORTCUTS
     if len(curves) > len(compared):
-        quicker = ("--noise 0", *quicker)
+        shortcuts = ("--noise 0", *shortcuts)
     if precision is None:
-        quicker = ("--protocol adaptive", *quicker)
-    return Plan(
-        "phase-transition", design, compared, settings, tasks, ("curves",), m, quicker=quicker
-    )
+        shortcuts = ("--protocol adaptive", *shortcuts)
+    largest_m = measurements(grid[-1], design.n)
+    tables = ("curves",)
+    return Plan("phase-transition", design, compared, settings, tasks, tables, largest_m, shortcuts)
 
 
-def _procedure(protocol: Protocol, point: Point, delta: float) -> Procedure:
-    transition = yield from on_trials(protocol, point.job)
+def _measure_point(protocol: Protocol, point: CurvePoint, delta: float) -> Procedure:
+    transition = yield from run_search(protocol, point.job)
     row = {"algorithm": point.algorithm, "noise": point.noise, "delta": delta, "m": point.m}
     return {"curves": [row | transition._asdict()]}

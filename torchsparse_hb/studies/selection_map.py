@@ -1,4 +1,4 @@
-"""Section 5.2.2: the fastest reliable algorithm over the phase plane (Figs. 5 to 7)."""
+"""The study of the fastest reliable algorithm over the phase plane (section 5.2.2, Figs. 5-7)."""
 
 import math
 from collections.abc import Sequence
@@ -11,30 +11,30 @@ from .design.expectations import typical_transition_k
 from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_N,
-    deltas_within,
+    check_choice,
     measurements,
+    resolve_deltas,
     sparsity_levels,
 )
-from .design.problems import one_of
 from .design.results import Study
 from .design.summaries import success_columns, time_columns
 from .design.trials import Job, Outcome
 from .running.algorithms import Algorithms, Parameters, resolve_algorithms
 from .running.plan import (
-    PLANE_CHOICES,
+    PHASE_PLANE_SHORTCUTS,
     Plan,
     Procedure,
-    Rows,
+    RowsByTable,
     StudyOptions,
     Task,
-    design_from,
-    rules_from,
+    resolve_design,
+    resolve_rules,
 )
 from .running.runner import run_study
 
 TIMINGS = ("latency", "throughput")
-_TIE = 0.05  # of the time: a smaller lead is within the noise of a clock
-_TRIALS_PER_FAILURE = 10  # the paper's 90%, below which an algorithm drops out
+_TIE_MARGIN = 0.05  # A lead of less than this share of the time is within a clock's noise.
+_TRIALS_PER_FAILURE = 10  # The paper drops an algorithm that succeeds in under 90% of the trials.
 
 
 def selection_map(
@@ -53,7 +53,7 @@ def selection_map(
         n: the length of the signals; by default 4096, or the columns of a fixed matrix.
         deltas: the values of m / n; by default the paper's 25.
         algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them.
-        trials: for each cell of the map.
+        trials: the number of trials for each cell of the map.
         timing: "latency" solves one problem at a time, with all costs counted, as the paper does.
             "throughput" solves a cell's trials as one batch on one matrix.
         parameters: keyword arguments by algorithm.
@@ -71,73 +71,69 @@ def selection_map(
         >>> study.map[0]["fastest"]
         'htp'
     """
-    one_of(timing, "timing", TIMINGS)
+    check_choice(timing, "timing", TIMINGS)
     trials = whole_number(trials, "trials", 1)
-    design = design_from(options, n, PAPER_N, trials if timing == "latency" else 1)
+    design = resolve_design(options, n, PAPER_N, pool=trials if timing == "latency" else 1)
     if timing == "throughput" and design.matrices == "fresh":
         raise ValueError("throughput timing shares one matrix, so matrices cannot be 'fresh'")
-    compared = resolve_algorithms(algorithms, parameters, rules_from(options))
+    compared = resolve_algorithms(algorithms, parameters, resolve_rules(options))
+    grid = resolve_deltas(deltas, design.n, design.max_rows)
     tasks = []
-    for delta in deltas_within(deltas, design.n, design.most_rows):
+    for delta in grid:
         m = measurements(delta, design.n)
-        procedure = _column(list(compared), delta, m, trials, timing)
-        expected = {
-            Job(name, 0.0, m, k, 0, timing): trials
-            for name, algorithm in compared.items()
-            for k in sparsity_levels(m)
-            if k <= max(typical_transition_k(algorithm.solver, m, design.n), sparsity_levels(m)[0])
-        }
+        levels = sparsity_levels(m)
+        expected: dict[Job, int] = {}
+        for name, algorithm in compared.items():
+            last_k = max(typical_transition_k(algorithm.solver, m, design.n), levels[0])
+            expected |= {Job(name, 0.0, m, k, 0, timing): trials for k in levels if k <= last_k}
+        procedure = _measure_column(list(compared), delta, m, trials, timing)
         tasks.append(Task(procedure, expected, {"delta": delta}))
-    settings = {"timing": timing, "trials": trials}
     plan = Plan(
         "selection-map",
         design,
         compared,
-        settings,
+        {"timing": timing, "trials": trials},
         tasks,
         ("map", "cells"),
-        m,
-        quicker=PLANE_CHOICES,
+        largest_m=measurements(grid[-1], design.n),
+        shortcuts=PHASE_PLANE_SHORTCUTS,
     )
     return run_study(plan, options)
 
 
-def _column(names: list[str], delta: float, m: int, trials: int, timing: str) -> Procedure:
-    rounds = [range(trials)] if timing == "throughput" else [range(t, t + 1) for t in range(trials)]
-    rows: Rows = {"map": [], "cells": []}
+def _measure_column(names: list[str], delta: float, m: int, trials: int, timing: str) -> Procedure:
+    """Time the algorithms at one delta and at rising k, until none of them is reliable."""
+    rounds = [list(range(trials))] if timing == "throughput" else [[t] for t in range(trials)]
+    rows: RowsByTable = {"map": [], "cells": []}
     for k in sparsity_levels(m):
         cells: dict[str, list[Outcome]] = {name: [] for name in names}
-        for numbers in rounds:
-            jobs = [Job(name, 0.0, m, k, trial, timing) for name in names for trial in numbers]
-            for job, outcome in zip(jobs, (yield jobs), strict=True):
+        for trial_numbers in rounds:
+            jobs = [Job(name, 0.0, m, k, t, timing) for name in names for t in trial_numbers]
+            outcomes = yield jobs
+            for job, outcome in zip(jobs, outcomes, strict=True):
                 cells[job.algorithm].append(outcome)
-            # An algorithm leaves as soon as 90% is out of its reach.
-            names = [
-                n
-                for n in names
-                if _TRIALS_PER_FAILURE * sum(not o.success for o in cells[n]) <= trials
-            ]
+            names = [name for name in names if _can_still_be_reliable(cells[name], trials)]
             if not names:
                 return rows
         place = {"delta": delta, "m": m, "rho": k / m, "k": k}
-        timed = [
-            {
-                "algorithm": name,
-                **place,
-                **success_columns(cells[name]),
-                **time_columns(cells[name]),
-            }
+        timed: list[dict[str, Any]] = [
+            {"algorithm": name} | place | success_columns(cells[name]) | time_columns(cells[name])
             for name in names
         ]
         best, *others = sorted(timed, key=lambda row: row["seconds"])
         tied = " | ".join(row["algorithm"] for row in others if is_tie(best, row))
-        winner = {name: best[name] for name in ("seconds", "backend")}
-        rows["map"].append({**place, "fastest": best["algorithm"], "tied": tied, **winner})
+        best_time = {"seconds": best["seconds"], "backend": best["backend"]}
+        rows["map"].append({**place, "fastest": best["algorithm"], "tied": tied, **best_time})
         rows["cells"] += [row | {"ratio": row["seconds"] / best["seconds"]} for row in timed]
     return rows
 
 
+def _can_still_be_reliable(outcomes: list[Outcome], trials: int) -> bool:
+    failures = sum(not outcome.success for outcome in outcomes)
+    return _TRIALS_PER_FAILURE * failures <= trials
+
+
 def is_tie(best: dict[str, Any], other: dict[str, Any]) -> bool:
-    """Whether two mean times are within 5%, or within two standard errors, of each other."""
+    """Return whether two mean times are within 5%, or two standard errors, of each other."""
     noise = 2 * math.hypot(best["seconds_error"], other["seconds_error"])
-    return bool(other["seconds"] - best["seconds"] <= max(_TIE * best["seconds"], noise))
+    return bool(other["seconds"] - best["seconds"] <= max(_TIE_MARGIN * best["seconds"], noise))

@@ -1,5 +1,6 @@
-"""Section 5.1: success rate, iterations and time against the sparsity level (Figs. 1 to 3)."""
+"""The study of success rate, iterations and time against the sparsity (section 5.1, Figs. 1-3)."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,28 +9,34 @@ from typing_extensions import Unpack
 
 from ..core.callers import depth_in_package
 from ..core.tensors import whole_number
-from .design.grids import PAPER_ALGORITHMS, numbers_in
-from .design.problems import one_of
+from .design.grids import PAPER_ALGORITHMS, check_choice, sorted_numbers
 from .design.results import Study
-from .design.summaries import cells_of, mean_columns, success_columns, time_columns
+from .design.summaries import mean_columns, success_columns, time_columns
 from .design.trials import Job
 from .running.algorithms import (
-    MAX_ITER,
-    RAW,
+    PAPER_MAX_ITER,
+    RAW_PREFIX,
     Algorithms,
     Parameters,
     StudyAlgorithm,
-    checked,
     resolve_algorithms,
 )
-from .running.plan import Plan, Procedure, StudyOptions, Task, design_from, rows_from, rules_from
+from .running.plan import (
+    Plan,
+    Procedure,
+    StudyOptions,
+    Task,
+    resolve_design,
+    resolve_m,
+    resolve_rules,
+    run_cells,
+)
 from .running.runner import run_study
 
-# Section 5.1 has m = 400, k up to 297 in steps of 4, and times up to k = 80.
-_PAPER_M, _LAST_RHO, _LEVELS, _ROWS_PER_TIMED_K = 400, 3 / 4, 100, 5
+_PAPER_M = 400
 SCALINGS = ("raw", "normalized")
 
-# Section 5.1.1, for m = 400 and entries of variance 1.
+# Section 5.1.1 gives these for m = 400 and entries of variance 1.
 _RAW_PARAMETERS = {
     "iht": {"alpha": 1e-3},
     "htp": {"alpha": 1e-3},
@@ -60,7 +67,7 @@ def success_rate(
         algorithms: names, functions `solver(A, y, k) -> x`, or a dict that names them.
         noise: levels eps, added to raw measurements and divided by sqrt(m) for normalized ones.
         scalings: "raw" for entries of variance 1, "normalized" for variance 1/m.
-        trials: per level of k.
+        trials: the number of trials at each k.
         timed_up_to: the largest k to time, m/5 by default; 0 to time nothing.
         parameters: keyword arguments by algorithm. Those for raw matrices go under "raw:NAME".
         **options: as for `phase_transition`.
@@ -76,99 +83,104 @@ def success_rate(
         >>> study.rates.where(matrix="raw").column("success_rate")
         [1.0, 0.0]
     """
-    design = design_from(options, n, 2 * _PAPER_M, trials)
-    m, n, parameters = rows_from(design, m, _PAPER_M), design.n, parameters or {}
-    last = min(max(2, int(_LAST_RHO * m)), n + 1)
-    wanted = range(1, last, max(1, m // _LEVELS)) if ks is None else ks
-    numbers_in(wanted, "each k", 1, n)
-    levels = sorted({whole_number(k, "each k", 1) for k in wanted})
-    limit = (
-        m // _ROWS_PER_TIMED_K
-        if timed_up_to is None
-        else whole_number(timed_up_to, "timed_up_to", 0)
-    )
-    for scaling in scalings or [""]:
-        one_of(scaling, "scaling", SCALINGS)
-    usual = {name: v for name, v in parameters.items() if not name.startswith(RAW)}
-    compared = resolve_algorithms(algorithms, usual, rules_from(options))
+    design = resolve_design(options, n, default_n=2 * _PAPER_M, pool=trials)
+    m = resolve_m(design, m, _PAPER_M)
+    levels = _resolve_levels(ks, m, design.n)
+    # Section 5.1 times k up to 80, at m = 400.
+    max_timed_k = m // 5 if timed_up_to is None else whole_number(timed_up_to, "timed_up_to", 0)
+    for scaling in scalings or [""]:  # An empty list is refused as "" would be.
+        check_choice(scaling, "scaling", SCALINGS)
+    parameters = parameters or {}
+    not_raw = {name: value for name, value in parameters.items() if not name.startswith(RAW_PREFIX)}
+    compared = resolve_algorithms(algorithms, not_raw, resolve_rules(options))
     names = list(compared)
-    compared |= _for_raw_matrices(compared, parameters, m, "raw" in scalings)
+    compared |= _raw_variants(compared, parameters, m, warn="raw" in scalings)
+    noise_levels = sorted_numbers(noise, "each noise level", 0)
 
     tasks: list[Task] = []
-    for scaling in dict.fromkeys(scalings):
-        for eps in numbers_in(noise, "each noise level", 0):
-            for name in names:
-                key = RAW + name if scaling == "raw" and RAW + name in compared else name
-                procedure = _rates(name, scaling, Job(key, eps, m, 0, 0), levels, compared, trials)
-                labels = {"algorithm": name, "matrix": scaling, "timing": ""}
-                expected = {Job(key, eps, m, k, 0): trials for k in levels}
-                is_repeat = any(task.expected == expected for task in tasks)
-                tasks.append(Task(procedure, expected, labels, is_repeat=is_repeat))
-    labels = {"matrix": "normalized", "timing": "latency"}
-    tasks += [
-        Task(
-            _times(names, m, k, trials),
-            {Job(name, 0.0, m, k, 0, "latency"): trials for name in names},
-            labels,
-        )
-        for k in levels
-        if k <= limit
-    ]
+    for scaling, eps, name in itertools.product(dict.fromkeys(scalings), noise_levels, names):
+        variant = RAW_PREFIX + name if scaling == "raw" and RAW_PREFIX + name in compared else name
+        jobs = [Job(variant, eps, m, k, 0) for k in levels]
+        labels = {"algorithm": name, "matrix": scaling}
+        procedure = _measure_rates(jobs, compared[variant], labels, trials)
+        expected = dict.fromkeys(jobs, trials)
+        is_duplicate = any(task.expected == expected for task in tasks)
+        tasks.append(Task(procedure, expected, labels | {"timing": ""}, is_duplicate=is_duplicate))
+    for k in levels:
+        if k <= max_timed_k:
+            jobs = [Job(name, 0.0, m, k, 0, "latency") for name in names]
+            labels = {"matrix": "normalized", "timing": "latency"}
+            tasks.append(Task(_measure_times(jobs, trials), dict.fromkeys(jobs, trials), labels))
     settings = {"m": m, "trials": design.pool}
     plan = Plan("success-rate", design, compared, settings, tasks, ("rates", "times"), m)
     return run_study(plan, options)
 
 
-def _for_raw_matrices(
-    compared: dict[str, StudyAlgorithm], parameters: Parameters, m: int, warns: bool
+def _resolve_levels(ks: Sequence[int] | None, m: int, n: int) -> list[int]:
+    if ks is None:  # At m = 400 this gives the paper's 1, 5, ..., 297.
+        end = min(max(2, 3 * m // 4), n + 1)
+        ks = range(1, end, max(1, m // 100))
+    sorted_numbers(ks, "each k", 1, n)  # This checks their range.
+    return sorted({whole_number(k, "each k", 1) for k in ks})
+
+
+def _raw_variants(
+    compared: dict[str, StudyAlgorithm], parameters: Parameters, m: int, warn: bool
 ) -> dict[str, StudyAlgorithm]:
-    """Those that a matrix's scale affects. The others' trials serve for both scalings."""
-    if stray := [n for n in parameters if n.startswith(RAW) and n[len(RAW) :] not in compared]:
-        raise ValueError(f"parameters are set for {stray[0]!r}, which the study does not run")
-    raw = {}
+    """Return a variant "raw:NAME" of each algorithm that the scale of a matrix may affect.
+
+    For the other algorithms, one set of trials serves both scalings.
+    """
+    for key in parameters:
+        if key.startswith(RAW_PREFIX) and key.removeprefix(RAW_PREFIX) not in compared:
+            raise ValueError(f"parameters are set for {key!r}, which the study does not run")
+    variants = {}
     for name, algorithm in compared.items():
-        tuned = (
-            _RAW_PARAMETERS.get(algorithm.solver, {}) if isinstance(algorithm.solver, str) else {}
-        )
-        own = parameters.get(RAW + name, {})
-        if tuned:
-            tuned = tuned | {"alpha": tuned["alpha"] * (_PAPER_M / m)}
-        for step in sorted(tuned.keys() & algorithm.parameters.keys() - own.keys()) * warns:
-            warnings.warn(
-                f"the {step} given for {name} is for normalized matrices; on raw ones it is the "
-                f"paper's {tuned[step]:g}, unless you set it under {RAW}{name}",
-                stacklevel=depth_in_package(),
-            )
-        if tuned or not algorithm.is_builtin or RAW + name in parameters:
-            chosen = {**algorithm.parameters, **tuned, **own}
-            raw[RAW + name] = checked(replace(algorithm, parameters=chosen, raw=True))
-    return raw
+        from_paper = _paper_raw_parameters(algorithm, m)
+        if algorithm.is_builtin and not from_paper and RAW_PREFIX + name not in parameters:
+            continue
+        from_user = parameters.get(RAW_PREFIX + name, {})
+        for step in sorted(from_paper):
+            if warn and step in algorithm.parameters and step not in from_user:
+                warnings.warn(
+                    f"the {step} given for {name} is for normalized matrices; on raw ones it is "
+                    f"the paper's {from_paper[step]:g}, unless you set it under {RAW_PREFIX}{name}",
+                    stacklevel=depth_in_package(),
+                )
+        merged = {**algorithm.parameters, **from_paper, **from_user}
+        variant = replace(algorithm, parameters=merged, raw=True)
+        variant.check_parameters()
+        variants[RAW_PREFIX + name] = variant
+    return variants
 
 
-def _rates(
-    name: str,
-    scaling: str,
-    job: Job,
-    levels: list[int],
-    compared: dict[str, StudyAlgorithm],
-    trials: int,
+def _paper_raw_parameters(algorithm: StudyAlgorithm, m: int) -> dict[str, float]:
+    if not isinstance(algorithm.solver, str) or algorithm.solver not in _RAW_PARAMETERS:
+        return {}
+    at_paper_m = _RAW_PARAMETERS[algorithm.solver]
+    # A raw column has a squared norm of about m, so the step size goes as 1 / m.
+    return at_paper_m | {"alpha": at_paper_m["alpha"] * (_PAPER_M / m)}
+
+
+def _measure_rates(
+    jobs: list[Job], algorithm: StudyAlgorithm, labels: dict[str, str], trials: int
 ) -> Procedure:
-    outcomes = yield [job._replace(k=k, trial=trial) for k in levels for trial in range(trials)]
-    rows, algorithm = [], compared[job.algorithm]
-    for k, cell in zip(levels, cells_of(outcomes, trials), strict=True):
+    cells = yield from run_cells(jobs, trials)
+    rows = []
+    for job, cell in zip(jobs, cells, strict=True):
         counts = [outcome.iterations for outcome in cell]
-        if algorithm.stops_as_in_paper:
-            limit = algorithm.parameters.get("max_iter", MAX_ITER)  # what Fig. 3 charges a failure
+        if algorithm.stops_as_in_paper:  # Fig. 3 counts a failure as the full number of iterations.
+            limit = algorithm.parameters.get("max_iter", PAPER_MAX_ITER)
             counts = [outcome.iterations if outcome.success else limit for outcome in cell]
-        row = {"algorithm": name, "matrix": scaling, "noise": job.noise, "k": k}
+        row = {**labels, "noise": job.noise, "k": job.k}
         rows.append(row | success_columns(cell) | mean_columns("iterations", counts))
     return {"rates": rows}
 
 
-def _times(names: list[str], m: int, k: int, trials: int) -> Procedure:
-    outcomes = yield [Job(name, 0.0, m, k, t, "latency") for name in names for t in range(trials)]
+def _measure_times(jobs: list[Job], trials: int) -> Procedure:
+    cells = yield from run_cells(jobs, trials)
     rows = [
-        {"algorithm": name, "k": k} | success_columns(cell) | time_columns(cell)
-        for name, cell in zip(names, cells_of(outcomes, trials), strict=True)
+        {"algorithm": job.algorithm, "k": job.k} | success_columns(cell) | time_columns(cell)
+        for job, cell in zip(jobs, cells, strict=True)
     ]
     return {"times": rows}

@@ -14,10 +14,10 @@ FIXED = np.random.default_rng(0).standard_normal((20, 30))
 
 
 def drawn(ensemble, m=60, n=200):
-    return Design(n, 1, ensemble=ensemble).sampled([(m, 1)])[0].matrix(m, 0, 0)
+    return Design(n, 1, ensemble=ensemble).probe([(m, 1)])[0].matrix(m, 0, 0)
 
 
-def problems_met(study=studies.success_rate, **settings):
+def problems_seen(study=studies.success_rate, **settings):
     met = []
     study(algorithms={"spy": lambda A, y, k: met.append((A, y)) or A[0] * 0}, **settings)
     return met
@@ -61,14 +61,14 @@ def test_easy_problems_of_every_kind_are_recovered(change, tensor_device):
     "form", [np.asarray, torch.tensor, scipy.sparse.csr_array, hb.operators.Dense]
 )
 def test_a_fixed_matrix_sets_the_size_and_is_scaled_as_a_whole(form):
-    (A, _), _ = problems_met(ensemble=form(1e6 * FIXED), ks=[2], dtype="float64", **ONCE)
+    (A, _), _ = problems_seen(ensemble=form(1e6 * FIXED), ks=[2], dtype="float64", **ONCE)
     np.testing.assert_allclose(A, FIXED / np.linalg.norm(FIXED) * 30**0.5, rtol=1e-7)
 
 
 def test_a_smaller_m_takes_random_rows(tmp_path):
     np.savetxt(tmp_path / "A.csv", FIXED, delimiter=",")
     chosen = []
-    for A, _ in problems_met(ensemble=tmp_path / "A.csv", m=8, ks=[2], **ONCE):
+    for A, _ in problems_seen(ensemble=tmp_path / "A.csv", m=8, ks=[2], **ONCE):
         cosines = np.corrcoef(A, FIXED)[:8, 8:]
         np.testing.assert_allclose(cosines.max(1), 1)
         chosen.append(set(cosines.argmax(1)))
@@ -79,7 +79,7 @@ def test_a_smaller_m_takes_random_rows(tmp_path):
 
 def test_functions_draw_the_matrix_and_the_nonzeros():
     own = {"ensemble": lambda rng, m, n: torch.eye(m, n), "nonzeros": lambda rng, k: [3j] * k}
-    (A, y), _ = problems_met(m=8, n=8, ks=[2], **own, **ONCE)
+    (A, y), _ = problems_seen(m=8, n=8, ks=[2], **own, **ONCE)
     np.testing.assert_allclose(A, np.eye(8), atol=1e-6)
     np.testing.assert_allclose(np.sort(y.imag), [0] * 6 + [3, 3], atol=1e-6)
 

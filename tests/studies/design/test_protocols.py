@@ -32,7 +32,7 @@ def test_the_fit_is_the_least_absolute_deviation_one():
     "protocol", [lambda: paper_protocol(400, 10), lambda: adaptive_protocol(400, 0.01)]
 )
 @pytest.mark.parametrize("last_success", [0, 200, 400])
-def test_a_perfect_step_and_no_step_at_all(protocol, last_success):
+def test_the_protocols_handle_a_perfect_step_and_no_transition(protocol, last_success):
     found, _ = simulate(protocol(), lambda k: k <= last_success, np.random.default_rng(0))
     assert found.rho50 == pytest.approx(last_success / 400, abs=0.012)
     assert found.rho_low <= found.rho50 <= found.rho_high

@@ -31,7 +31,7 @@ from torchsparse_hb.studies.design.fits import Transition
 from torchsparse_hb.studies.design.problems import Design
 from torchsparse_hb.studies.design.trials import Job, Outcome
 from torchsparse_hb.studies.running import executors, worker
-from torchsparse_hb.studies.running.algorithms import MAX_ITER, StudyAlgorithm
+from torchsparse_hb.studies.running.algorithms import PAPER_MAX_ITER, StudyAlgorithm
 from torchsparse_hb.studies.running.draws import DrawnBatch, JobTable
 
 RESULTS = Path(__file__).parents[3] / "docs" / "results"
@@ -55,19 +55,19 @@ def _iterations(algorithm: str) -> tuple[np.ndarray, np.ndarray]:
     rows = table.where(algorithm=algorithm, matrix="normalized", noise=0)
     k, rate, mean = (np.array(rows.column(c)) for c in ("k", "success_rate", "iterations"))
     usual = rate >= 0.5
-    return k[usual] / k[usual].max(), (mean - MAX_ITER * (1 - rate))[usual] / rate[usual]
+    return k[usual] / k[usual].max(), (mean - PAPER_MAX_ITER * (1 - rate))[usual] / rate[usual]
 
 
 def drawn_outcome(job: Job, n: int) -> Outcome:
     rho, centre = job.k / job.m, np.interp(job.m / n, *_curve(job.algorithm, job.noise))
-    luck = int.from_bytes(hashlib.sha256(repr(job).encode()).digest()[:4], "big") / 2**32
-    if luck > expit((centre - rho) * np.sqrt(job.m) / 0.3):  # as in quality.coverage
-        return Outcome(1.0, MAX_ITER, "max_iter")
+    uniform = int.from_bytes(hashlib.sha256(repr(job).encode()).digest()[:4], "big") / 2**32
+    if uniform > expit((centre - rho) * np.sqrt(job.m) / 0.3):  # as in quality.coverage
+        return Outcome(1.0, PAPER_MAX_ITER, "max_iter")
     steps = np.interp(rho / centre, *_iterations(job.algorithm))
     return Outcome(0.0, max(1, round(steps)), "stopped")
 
 
-class Planned(NamedTuple):
+class PlannedChunk(NamedTuple):
     """One chunk, with the k, the matrix and the number of iterations of each problem."""
 
     name: str
@@ -81,7 +81,7 @@ class Planned(NamedTuple):
 @dataclass
 class Record:
     calls: int = 0
-    chunks: list[Planned] = field(default_factory=list)
+    chunks: list[PlannedChunk] = field(default_factory=list)
     sent: Counter[tuple[int, int, int]] = field(default_factory=Counter)  # blocks, by their shape
     draws: Counter[Any] = field(default_factory=Counter)
     trials: list[dict[str, Any]] = field(default_factory=list)
@@ -110,7 +110,7 @@ class Record:
 def simulate(gpu_bytes: int, **settings: Any) -> Record:
     record = Record()
 
-    class StandIn(worker.Worker):
+    class SimulatedWorker(worker.Worker):
         def _solve(self, drawn: DrawnBatch, table: JobTable, A: Dense) -> dict[Job, Outcome]:
             (m, n), cells = A.shape, [job for row in table for job in row]
             outcomes = {job: drawn_outcome(job, n) for job in cells if job}
@@ -122,15 +122,17 @@ def simulate(gpu_bytes: int, **settings: Any) -> Record:
                 A, True, (len(table), len(table[0])), y, k, (), (), SparsityModel(n), (n,)
             )
 
-            class Noting(TensorPath):
+            class RecordingPath(TensorPath):
                 def solve(self, matrices: range, rows: np.ndarray) -> None:
                     owners, shape = rows // len(table[0]) - matrices.start, (len(matrices), m, n)
                     record.chunks.append(
-                        Planned(name, self.policy, shape, k[rows], owners, steps[rows])
+                        PlannedChunk(name, self.policy, shape, k[rows], owners, steps[rows])
                     )
 
             record.calls += 1
-            task = functools.partial(Noting, ALGORITHMS[name], problems, Settings(False), None)
+            task = functools.partial(
+                RecordingPath, ALGORITHMS[name], problems, Settings(False), None
+            )
             in_parts(task, problems, self._to_solve, k > 0)
             return outcomes
 
@@ -144,7 +146,7 @@ def simulate(gpu_bytes: int, **settings: Any) -> Record:
 
     with (
         accelerator_path(),
-        mock.patch.object(executors, "Worker", StandIn),
+        mock.patch.object(executors, "Worker", SimulatedWorker),
         mock.patch.object(worker, "free_memory", lambda _: gpu_bytes),
         mock.patch.object(worker, "total_memory", lambda *_: gpu_bytes),
         mock.patch.object(Design, "matrix", matrix),

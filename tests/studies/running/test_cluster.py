@@ -10,12 +10,12 @@ import torchsparse_hb as hb
 from torchsparse_hb.core.memory import total_memory
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.studies.design.problems import Design
-from torchsparse_hb.studies.design.trials import Job
+from torchsparse_hb.studies.design.trials import Job, Rules
 from torchsparse_hb.studies.running import executors
 from torchsparse_hb.studies.running.algorithms import resolve_algorithms
 from torchsparse_hb.studies.running.batches import Batch
 from torchsparse_hb.studies.running.draws import ProblemSampler
-from torchsparse_hb.studies.running.executors import Seat, device_for, seats_for
+from torchsparse_hb.studies.running.executors import LocalRank, assign_device, local_ranks
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 SETTINGS = {"n": 64, "deltas": [0.3, 0.6], "trials": 4, "progress": False, "device": "cpu"}
@@ -33,7 +33,7 @@ def client():
 
 
 @pytest.mark.slow
-def test_a_cluster_survives_a_killed_worker_and_keeps_nothing(client, tmp_path):
+def test_a_cluster_survives_a_killed_worker_and_is_released_afterwards(client, tmp_path):
     mark, parent = tmp_path / "killed", os.getpid()
 
     def dies_once(A, y, k):
@@ -51,7 +51,7 @@ def test_a_cluster_survives_a_killed_worker_and_keeps_nothing(client, tmp_path):
 
 @pytest.mark.slow
 def test_workers_take_one_simulated_gpu_each_and_share_the_cores(client, tmp_path):
-    def pretend_two_gpus_and_four_cores():
+    def simulate_two_gpus_and_four_cores():
         import dask.system
 
         def note(name):
@@ -62,7 +62,7 @@ def test_workers_take_one_simulated_gpu_each_and_share_the_cores(client, tmp_pat
         dask.system.CPU_COUNT = 4
 
     client.wait_for_workers(2)
-    client.run(pretend_two_gpus_and_four_cores)
+    client.run(simulate_two_gpus_and_four_cores)
     with accelerator_path():
         spread = run(algorithms=["hbhtp", "sp"], device="cuda", scheduler=client.scheduler.address)
     devices, threads, processes = zip(*(p.name.split() for p in tmp_path.iterdir()), strict=True)
@@ -72,7 +72,7 @@ def test_workers_take_one_simulated_gpu_each_and_share_the_cores(client, tmp_pat
 
 @pytest.mark.slow
 def test_losing_the_scheduler_gets_a_message_and_the_study_resumes(tmp_path, monkeypatch):
-    running, submit = LocalCluster(n_workers=1, **LOOPBACK), executors.OnDask.submit
+    running, submit = LocalCluster(n_workers=1, **LOOPBACK), executors.DaskExecutor.submit
     submitted = []
 
     def submit_then_lose(self, batch):
@@ -81,30 +81,42 @@ def test_losing_the_scheduler_gets_a_message_and_the_study_resumes(tmp_path, mon
         if len(submitted) == 5:
             threading.Thread(target=running.close).start()
 
-    monkeypatch.setattr(executors.OnDask, "submit", submit_then_lose)
+    monkeypatch.setattr(executors.DaskExecutor, "submit", submit_then_lose)
     with pytest.raises(OSError, match=r"scheduler was lost.*resumes"):
         run(algorithms=["sp"], scheduler=running.scheduler_address, out=tmp_path)
     assert run(algorithms=["sp"], out=tmp_path).curves == run(algorithms=["sp"]).curves
 
 
-def test_only_workers_with_the_same_surroundings_share_out_devices():
-    seats = seats_for({10: "node a", 9: "node a", 2: "node a", "job-7": "node b"})
-    assert seats == {2: Seat(0, 3), 9: Seat(1, 3), 10: Seat(2, 3), "job-7": Seat(0, 1)}
-    assert [device_for("auto", seats[name], 2) for name in (2, 9, 10)] == [
+def test_only_workers_that_see_the_same_hardware_share_devices():
+    ranks = local_ranks({10: "node a", 9: "node a", 2: "node a", "job-7": "node b"})
+    assert ranks == {
+        2: LocalRank(0, 3),
+        9: LocalRank(1, 3),
+        10: LocalRank(2, 3),
+        "job-7": LocalRank(0, 1),
+    }
+    assert [assign_device("auto", ranks[name], 2) for name in (2, 9, 10)] == [
         ("cuda:0", 2),
         ("cuda:1", 1),
         ("cuda:0", 2),
     ]
-    assert device_for("cpu", seats[9], 2) == ("cpu", 3)
+    assert assign_device("cpu", ranks[9], 2) == ("cpu", 3)
 
 
 @pytest.mark.parametrize(("matrices", "kept"), [("fresh", 0), ("shared", 2)])
-def test_a_worker_keeps_only_shared_matrices_and_only_in_its_share_of_the_host(matrices, kept):
+def test_a_worker_caches_only_shared_matrices_within_its_host_memory(matrices, kept):
     design, size = Design(64, 5, matrices=matrices), 4 * 32 * 64
     jobs = tuple(Job("omp", 0.0, 32, 4, trial) for trial in range(5))
-    sampler = ProblemSampler(keeps_matrices=True, host_memory=4 * 2 * size)
-    assert len(sampler.draw(Batch(design, resolve_algorithms(["omp"], None), jobs)).ready) == 5
-    assert sampler.bytes_kept == kept * size
+    sampler = ProblemSampler(draws_matrices=True, host_memory=4 * 2 * size)
+    assert (
+        len(
+            sampler.draw(
+                Batch(design, resolve_algorithms(["omp"], None, Rules()), jobs)
+            ).host_matrices
+        )
+        == 5
+    )
+    assert sampler.cached_bytes == kept * size
 
 
 def test_workers_on_one_host_share_its_memory_whatever_their_gpus(monkeypatch):
@@ -112,7 +124,7 @@ def test_workers_on_one_host_share_its_memory_whatever_their_gpus(monkeypatch):
     monkeypatch.setattr(executors, "Worker", lambda *a: shares.append(a[3]) or worker(*a))
     monkeypatch.setattr(
         executors,
-        "_surroundings",
+        "_visible_hardware",
         lambda dask_worker: (dask_worker.name, ("host", (), dask_worker.name)),
     )
     threads = torch.get_num_threads()

@@ -1,4 +1,5 @@
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -10,10 +11,10 @@ from torchsparse_hb.studies.design.expectations import typical_transition_k
 from torchsparse_hb.studies.design.fits import Transition
 from torchsparse_hb.studies.design.trials import Job
 from torchsparse_hb.studies.running import progress, scheduler
-from torchsparse_hb.studies.running.progress import roughly
+from torchsparse_hb.studies.running.progress import rough_duration
 
 
-def test_the_usual_limits_follow_the_committed_curves():
+def test_the_typical_transitions_match_the_committed_curves():
     curves = [
         row for row in studies.load(RESULTS / "exact").curves if row["algorithm"] != "recover"
     ]
@@ -26,7 +27,7 @@ def test_the_usual_limits_follow_the_committed_curves():
 
 @pytest.fixture
 def plan(monkeypatch):
-    """That of the noiseless curves at the paper's size."""
+    """The plan of the noiseless curves at the paper's size."""
 
     class Planned(Exception):
         pass
@@ -40,7 +41,7 @@ def plan(monkeypatch):
     return stopped.value.args[0]
 
 
-# What each 50% point, of about 500 trials, took in a real run of the default study.
+# Each 50% point, of about 500 trials, took these seconds in a real run of the default study.
 MEASURED_AT = (82, 592, 957, 2051, 2415, 2780, 3144, 3509)
 SECONDS = {
     "hbht": (0.4, 0.4, 1.2, 7.7, 9.7, 14, 16, 21),
@@ -52,7 +53,7 @@ SECONDS = {
 }
 
 
-def test_the_guess_at_a_trials_time_is_right_to_a_factor_of_five(plan):
+def test_a_trials_estimated_time_is_within_a_factor_of_five(plan):
     for name, times in SECONDS.items():
         for m, seconds in zip(MEASURED_AT[2:], times[2:], strict=True):
             job = Job(name, 0, m, typical_transition_k(name, m, 4096), 0)
@@ -60,11 +61,13 @@ def test_the_guess_at_a_trials_time_is_right_to_a_factor_of_five(plan):
 
 
 @pytest.mark.parametrize("slowness", [0.2, 5])
-def test_after_a_twentieth_the_time_left_is_nearly_right(slowness, plan, monkeypatch, capsys):
+def test_the_time_left_is_nearly_right_after_5_percent_of_a_study(
+    slowness, plan, monkeypatch, capsys
+):
     known, clock, times = {}, [0.0], []
     monkeypatch.setattr(protocols, "fit_transition", lambda *_: Transition(0, 0, 0))
     monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
-    meter = progress.Meter(plan, shown=True, is_on_this_cpu=False)
+    meter = progress.ProgressMeter(plan, enabled=True, is_on_this_cpu=False)
     meter.start(known)
     for task in plan.tasks:
         while missing := task.advance(known):
@@ -85,8 +88,8 @@ def test_after_a_twentieth_the_time_left_is_nearly_right(slowness, plan, monkeyp
     ("seconds", "words"),
     [(400, "7 minutes"), (5000, "83 minutes"), (60_000, "17 hours"), (1e6, "12 days")],
 )
-def test_a_long_time_is_put_roughly(seconds, words):
-    assert roughly(seconds) == f"roughly {words}"
+def test_a_long_duration_is_rounded_to_a_fitting_unit(seconds, words):
+    assert rough_duration(seconds) == f"roughly {words}"
 
 
 def test_trials_that_serve_both_scales_of_matrix_are_counted_once(capsys):
@@ -95,3 +98,26 @@ def test_trials_that_serve_both_scales_of_matrix_are_counted_once(capsys):
     )
     first, *_, last = capsys.readouterr().err.splitlines()
     assert "0 of 18 trials" in first and "18 of 18 trials" in last  # 6 of SP, and 12 of HTP
+
+
+SMALL = {"m": 20, "n": 40, "ks": [2], "algorithms": ["sp"], "noise": [0], "trials": 3}
+SMALL |= {"scalings": ["normalized"], "timed_up_to": 0}
+
+
+def test_a_log_gets_its_last_line_once(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_FIRST_INTERVAL", 0)
+    studies.success_rate(**SMALL)
+    assert capsys.readouterr().err.count("3 of 3 trials") == 1
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+@pytest.mark.usefixtures("no_figures")
+def test_a_study_that_is_already_finished_has_no_time_left(
+    is_terminal, tmp_path, capsys, monkeypatch
+):
+    studies.success_rate(**SMALL, out=tmp_path, progress=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    studies.success_rate(**SMALL, out=tmp_path)
+    shown = capsys.readouterr().err
+    assert "00:00 left" in shown and "?" not in shown
+    assert is_terminal or len(shown.splitlines()) == 1

@@ -37,20 +37,20 @@ def contents(folder):
 
 
 @pytest.fixture(scope="module")
-def unbroken(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("unbroken")
+def uninterrupted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("uninterrupted")
     run(folder)
     return folder
 
 
 @pytest.fixture
-def finished(unbroken, tmp_path):
-    return Path(shutil.copytree(unbroken, tmp_path / "copy"))
+def finished(uninterrupted, tmp_path):
+    return Path(shutil.copytree(uninterrupted, tmp_path / "copy"))
 
 
 @pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
 @pytest.mark.many
-def test_a_signalled_run_resumes(sent, code, unbroken, tmp_path):
+def test_a_killed_or_interrupted_run_resumes(sent, code, uninterrupted, tmp_path):
     process = subprocess.Popen(
         [*COMMAND, "--out", tmp_path],
         stderr=subprocess.DEVNULL,
@@ -62,10 +62,10 @@ def test_a_signalled_run_resumes(sent, code, unbroken, tmp_path):
     process.send_signal(sent)
     assert process.wait() == code
     run(tmp_path)
-    assert tables(tmp_path) == tables(unbroken)
+    assert tables(tmp_path) == tables(uninterrupted)
 
 
-def test_a_full_disk_gets_a_message_and_resumes(unbroken, tmp_path, batches_run):
+def test_a_full_disk_gets_a_message_and_resumes(uninterrupted, tmp_path, batches_run):
     resource = pytest.importorskip("resource")
     stopped = subprocess.run(
         [*COMMAND, "--out", tmp_path],
@@ -77,7 +77,7 @@ def test_a_full_disk_gets_a_message_and_resumes(unbroken, tmp_path, batches_run)
     assert stopped.returncode == 2
     assert "the same command resumes" in stopped.stderr
     resumed = run(tmp_path)
-    assert tables(tmp_path) == tables(unbroken)
+    assert tables(tmp_path) == tables(uninterrupted)
     assert 0 < sum(len(batch.jobs) for batch in batches_run) < len(resumed.trials)
 
 
@@ -93,7 +93,7 @@ def test_the_adaptive_protocol_resumes_from_any_point(tmp_path):
         assert tables(tmp_path) == expected
 
 
-def test_additions_reuse_what_is_stored(finished, batches_run):
+def test_adding_algorithms_and_deltas_reuses_the_stored_trials(finished, batches_run):
     run(finished)
     assert batches_run == []
     run(finished, algorithms=["htp", "hbhtp"], deltas=[0.3, 0.5])
@@ -112,14 +112,14 @@ def test_additions_reuse_what_is_stored(finished, batches_run):
         {"seed": 1, "rerun": "sp"},
     ],
 )
-def test_conflicting_settings_change_nothing(finished, change):
+def test_conflicting_settings_are_refused_and_leave_the_folder_unchanged(finished, change):
     before = contents(finished)
     with pytest.raises(StoreError, match="holds a study with"):
         run(finished, **change)
     assert contents(finished) == before
 
 
-def test_a_second_writer_is_turned_away(finished):
+def test_a_second_writer_is_refused(finished):
     first = Store(finished, {}, [])
     with pytest.raises(StoreError, match="in use by another run"):
         run(finished)
@@ -136,7 +136,7 @@ def test_a_second_writer_is_turned_away(finished):
         (lambda data: b"", "missing or empty"),
     ],
 )
-def test_a_damaged_store_is_left_alone(finished, damage, message):
+def test_a_damaged_store_is_refused_and_left_unchanged(finished, damage, message):
     store = finished / "store.sqlite"
     store.write_bytes(damage(store.read_bytes()))
     before = contents(finished)
@@ -160,12 +160,12 @@ def test_a_folder_of_format_1_still_opens(tmp_path, batches_run, tensor_device):
         run(folder, n=16, deltas=[0.5], algorithms=["htp"], trials=2, stopping="own")
 
 
-def test_local_workers_give_the_same_curves(unbroken, tmp_path):
+def test_local_workers_give_the_same_curves(uninterrupted, tmp_path):
     run(tmp_path, workers=2)
-    assert tables(tmp_path)[0] == tables(unbroken)[0]
+    assert tables(tmp_path)[0] == tables(uninterrupted)[0]
 
 
-def test_the_gpu_path_resumes_a_store_of_the_cpu_path(finished, unbroken, batches_run):
+def test_the_gpu_path_resumes_a_store_of_the_cpu_path(finished, uninterrupted, batches_run):
     with sqlite3.connect(finished / "store.sqlite") as db:
         assert db.execute("DELETE FROM units WHERE id > 12").rowcount
     db.close()
@@ -175,7 +175,7 @@ def test_the_gpu_path_resumes_a_store_of_the_cpu_path(finished, unbroken, batche
     assert ("hbhtp", 20) not in {
         (job.algorithm, job.m) for batch in batches_run for job in batch.jobs
     }
-    assert tables(finished)[0] == tables(unbroken)[0]
+    assert tables(finished)[0] == tables(uninterrupted)[0]
 
 
 def test_times_from_two_devices_get_a_warning(tmp_path, monkeypatch):

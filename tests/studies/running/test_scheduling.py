@@ -44,7 +44,7 @@ STUDIES = {
 
 
 def verdicts(study):
-    """The trials that count, with all that rounding leaves alone."""
+    """Return the fields of a study's trials that rounding does not affect."""
     return [
         (*(row[name] for name in ("algorithm", "noise", "m", "k", "trial", "success")), steps)
         for row in study.trials
@@ -53,7 +53,7 @@ def verdicts(study):
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_the_gpu_path_gives_the_same_tables_in_far_fewer_calls(name, batches_run):
+def test_the_gpu_path_gives_the_same_tables_in_half_the_batches(name, batches_run):
     on_cpu = STUDIES[name](**QUIET)
     calls = len(batches_run)
     with accelerator_path():
@@ -63,7 +63,7 @@ def test_the_gpu_path_gives_the_same_tables_in_far_fewer_calls(name, batches_run
     assert len(batches_run) - calls <= calls / 2
 
 
-def test_looking_ahead_by_the_neighbours_alone_changes_no_table(monkeypatch, batches_run):
+def test_running_only_likely_trials_ahead_changes_no_table(monkeypatch, batches_run):
     monkeypatch.setattr(scheduler, "_IDLE_FLOPS", 0)
     settings = PLANE | QUIET | {"algorithms": ["hbhtp", "htp"]}
     with accelerator_path():
@@ -75,15 +75,15 @@ def test_looking_ahead_by_the_neighbours_alone_changes_no_table(monkeypatch, bat
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_cutting_long_parcels_changes_no_table(name, monkeypatch, batches_run):
+def test_splitting_long_batches_changes_no_table(name, monkeypatch, batches_run):
     whole = STUDIES[name](**QUIET)
     calls = len(batches_run)
-    monkeypatch.setattr(batches, "_MOST_SECONDS_PER_THREAD", 0)
+    monkeypatch.setattr(batches, "_MAX_BATCH_SECONDS", 0)
     assert verdicts(STUDIES[name](**QUIET)) == verdicts(whole)
     assert max(len(batch.jobs) for batch in batches_run[calls:]) <= torch.get_num_threads()
 
 
-def test_a_cpu_stores_a_long_sweep_in_parts_and_resumes_with_the_same_ones():
+def test_a_cpu_splits_a_long_sweep_into_the_same_batches_after_a_resume():
     design, algorithms = Design(4096, 10), {"sp": StudyAlgorithm("sp", {})}
     sweep = [Job("sp", 0, 2051, k, trial) for k in range(900, 950) for trial in range(10)]
 
@@ -109,7 +109,7 @@ def test_a_small_study_runs_a_thousand_trials_at_once():
     assert len(count.batches) <= 50
 
 
-def test_the_full_size_schedule_fills_a_card_and_wastes_little():
+def test_the_full_size_schedule_fills_a_gpu_and_wastes_little():
     counts = simulate(24 * 2**30, deltas=PAPER_DELTAS[10:15], noise=[0, 0.001]).counts()
     assert counts["calls"] <= 600 * 5 / 25 + 30  # the first delta has no neighbour to learn from
     assert counts["middle chunk"] >= 500
@@ -118,15 +118,15 @@ def test_the_full_size_schedule_fills_a_card_and_wastes_little():
     assert counts["draws per matrix"] == 1
 
 
-def test_drawing_and_fitting_leave_the_solving_thread(monkeypatch):
+def test_drawing_and_fitting_run_in_background_threads(monkeypatch):
     threads = {"signal": [], "fit_transition": []}
     for owner, name in ((Design, "signal"), (protocols, "fit_transition")):
 
-        def noted(*arguments, original=getattr(owner, name), seen=threads[name]):  # noqa: B008
+        def recording(*arguments, original=getattr(owner, name), seen=threads[name]):  # noqa: B008
             seen.append(threading.current_thread() is threading.main_thread())
             return original(*arguments)
 
-        monkeypatch.setattr(owner, name, noted)
+        monkeypatch.setattr(owner, name, recording)
     with accelerator_path():
         studies.phase_transition(**PLANE | QUIET, algorithms=["htp", "iht"])
     assert not any(threads["fit_transition"])
@@ -145,41 +145,43 @@ def unlimited():
 
 
 @pytest.mark.parametrize(
-    ("size", "told", "halved"),
+    ("size", "has_budget", "halved"),
     [*((size, True, False) for size in (4, 6, 8, 12, 24, 80)), (4, False, False), (4, True, True)],
 )
-def test_any_card_gives_the_same_tables(size, told, halved, unlimited, monkeypatch):
-    card, draws, draw = SimulatedCard(size * GIB), Counter(), Design.matrix
+def test_any_amount_of_gpu_memory_gives_the_same_tables(
+    size, has_budget, halved, unlimited, monkeypatch
+):
+    gpu, draws, draw = SimulatedCard(size * GIB), Counter(), Design.matrix
 
     def counted(self, *coordinates):
         draws[coordinates] += 1
         return draw(self, *coordinates)
 
     def another_program_starts(self, tasks, known):
-        card.capacity = size * GIB // 2 if halved else card.capacity
+        gpu.capacity = size * GIB // 2 if halved else gpu.capacity
 
     monkeypatch.setattr(Design, "matrix", counted)
-    monkeypatch.setattr(progress.Meter, "update", another_program_starts)
-    with accelerator_path(), card:
-        study = studies.phase_transition(**SCALED, memory_budget=size * GIB if told else None)
+    monkeypatch.setattr(progress.ProgressMeter, "update", another_program_starts)
+    with accelerator_path(), gpu:
+        study = studies.phase_transition(**SCALED, memory_budget=size * GIB if has_budget else None)
     assert verdicts(study) == verdicts(unlimited)
     assert set(draws.values()) == {1}
-    assert (card.shortages > 0) == (halved or not told)
+    assert (gpu.shortages > 0) == (halved or not has_budget)
 
 
-@pytest.mark.parametrize("told", [False, True])
-def test_a_card_too_small_for_one_trial_is_told_what_would_do(told, unlimited):
+@pytest.mark.parametrize("has_budget", [False, True])
+def test_a_gpu_too_small_for_one_trial_is_refused_with_the_memory_needed(has_budget, unlimited):
     with accelerator_path(), SimulatedCard(30_000), pytest.raises(ValueError) as refusal:
-        studies.phase_transition(**SCALED, memory_budget=30_000 if told else None)
+        studies.phase_transition(**SCALED, memory_budget=30_000 if has_budget else None)
     needed = int((float(re.search(r"needs ([\d.]+) MiB", str(refusal.value))[1]) + 0.01) * 2**20)
-    if told:
+    if has_budget:
         with accelerator_path(), SimulatedCard(needed):
             assert (
                 studies.phase_transition(**SCALED, memory_budget=needed).curves == unlimited.curves
             )
 
 
-def test_the_flag_takes_sizes_as_people_write_them(tmp_path, capsys):
+def test_the_memory_budget_flag_accepts_units(tmp_path, capsys):
     command = ["phase-transition", "--device", "cpu", "--out", str(tmp_path), "--memory-budget"]
     for text, read_as in (("2MiB", "2.00"), ("2m", "2.00"), ("2 MB", "1.91"), ("1e6", "0.95")):
         assert main([*command, text]) == 2
@@ -208,14 +210,14 @@ def test_the_time_left_after_a_resume_counts_only_the_work_left(tmp_path, capsys
     settings["matrices"] = "fresh"  # so that the first trials prepare nothing for the others
     rates = partial(studies.success_rate, **settings, algorithms=["sp"], out=tmp_path)
     rates(noise=[0, 1, 2, 3, 4], progress=False)
-    clock, update = [0.0], progress.Meter.update
+    clock, update = [0.0], progress.ProgressMeter.update
 
     def a_minute_later(*arguments):
         clock[0] += 60
         update(*arguments)
 
     monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
-    monkeypatch.setattr(progress.Meter, "update", a_minute_later)
+    monkeypatch.setattr(progress.ProgressMeter, "update", a_minute_later)
     rates(noise=[0, 1, 2, 3, 4, 5, 6, 7])
     assert "30 of 40 trials, 01:00 elapsed, 02:00 left" in capsys.readouterr().err
 

@@ -1,1 +1,1 @@
-"""What studies and their running both need: problems, trials, grids, protocols, fits, results."""
+"""What the studies and their runner share: problems, trials, protocols, fits and results."""

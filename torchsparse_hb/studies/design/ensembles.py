@@ -1,4 +1,4 @@
-"""The laws that matrices and nonzeros are drawn from: ours by name, and a user's own."""
+"""The distributions of matrices and of nonzeros: the built-in ones, and a user's own."""
 
 import hashlib
 import math
@@ -23,7 +23,8 @@ from ...io.cells import TextHints
 from ...operators import Operator
 from ...operators.stored import written_out
 
-_ONES_IN_A_COLUMN, _CORRELATION = 8, 0.8
+_NONZEROS_PER_COLUMN = 8
+_CORRELATION = 0.8
 
 
 def _gaussian(rng: Generator, *shape: int) -> np.ndarray:
@@ -34,6 +35,10 @@ def complex_gaussian(rng: Generator, *shape: int) -> np.ndarray:
     return _gaussian(rng, *shape, 2).view(np.complex64)[..., 0] / np.float32(math.sqrt(2))
 
 
+def _rademacher(rng: Generator, m: int, n: int) -> np.ndarray:
+    return 2 * rng.integers(2, size=(m, n), dtype=np.int8) - np.float32(1)
+
+
 def _dct(rng: Generator, m: int, n: int) -> np.ndarray:
     rows = rng.choice(n, m, replace=False)[:, None]
     weights = np.where(rows == 0, 1, math.sqrt(2))
@@ -42,20 +47,25 @@ def _dct(rng: Generator, m: int, n: int) -> np.ndarray:
 
 def _fourier(rng: Generator, m: int, n: int) -> np.ndarray:
     roots = np.exp(-2j * np.pi * np.arange(n) / n).astype(np.complex64)
-    return roots[rng.choice(n, m, replace=False)[:, None] * np.arange(n) % n]
+    rows = rng.choice(n, m, replace=False)[:, None]
+    return roots[rows * np.arange(n) % n]
 
 
 def _circulant(rng: Generator, m: int, n: int) -> np.ndarray:
-    return _gaussian(rng, n)[np.arange(n) - rng.choice(n, m, replace=False)[:, None]]
+    first_row = _gaussian(rng, n)
+    shifts = rng.choice(n, m, replace=False)[:, None]
+    return first_row[np.arange(n) - shifts]
 
 
 def _sparse(rng: Generator, m: int, n: int) -> np.ndarray:
-    ones = min(_ONES_IN_A_COLUMN, -(-m // 2))
-    first = np.tile(np.arange(m)[:, None] < ones, n)
-    return rng.permuted(first, axis=0) * np.float32(math.sqrt(m / ones))
+    """Draw a matrix with a few equal entries at random places in each column."""
+    count = min(_NONZEROS_PER_COLUMN, math.ceil(m / 2))
+    top_rows = np.tile(np.arange(m)[:, None] < count, n)
+    return rng.permuted(top_rows, axis=0) * np.float32(math.sqrt(m / count))
 
 
 def _correlated(rng: Generator, m: int, n: int) -> np.ndarray:
+    """Draw Gaussian columns, of which i and j have the correlation 0.8^|i - j|."""
     columns = _gaussian(rng, n, m)
     columns[1:] *= math.sqrt(1 - _CORRELATION**2)
     for j in range(1, n):
@@ -66,7 +76,7 @@ def _correlated(rng: Generator, m: int, n: int) -> np.ndarray:
 # Entries have mean square 1. They are drawn in single precision so that dtype changes no problem.
 MATRIX_ENSEMBLES: dict[str, Callable[[Generator, int, int], np.ndarray]] = {
     "gaussian": _gaussian,
-    "rademacher": lambda rng, m, n: 2 * rng.integers(2, size=(m, n), dtype=np.int8) - np.float32(1),
+    "rademacher": _rademacher,
     "dct": _dct,
     "fourier": _fourier,
     "circulant": _circulant,
@@ -84,25 +94,31 @@ NONZERO_ENSEMBLES: dict[str, Callable[[Generator, int], np.ndarray]] = {
 
 
 @dataclass(frozen=True)
-class Law:
-    """Laws are compared by name, which for a fixed matrix ends in # and a hash of its entries."""
+class Distribution:
+    """A distribution of matrices, `draw(rng, m, n)`, or of nonzeros, `draw(rng, k)`.
+
+    A study stores only the name, which for a fixed matrix ends in # and a hash of its entries.
+    """
 
     name: str
     draw: Callable[..., np.ndarray] = field(compare=False)
-    is_function: bool = False  # a user's, which may have been edited since a study was stored
-    shape: tuple[int, int] | None = None  # of a fixed matrix
+    is_function: bool = False  # A user's function may have been edited since a study was stored.
+    shape: tuple[int, int] | None = None  # Only a fixed matrix has one.
 
 
-def law_of_nonzeros(given: Any) -> Law:
-    if isinstance(given, Law):
+def nonzero_distribution(given: Any) -> Distribution:
+    """Interpret a study's `nonzeros`, which is a name or a function."""
+    if isinstance(given, Distribution):
         return given
     if callable(given):
-        return Law(_name_of(given), partial(_own_nonzeros, given), is_function=True)
-    return _named(given, "nonzeros", NONZERO_ENSEMBLES, "a function of (rng, k)")
+        draw = partial(_draw_user_nonzeros, given)
+        return Distribution(_function_name(given), draw, is_function=True)
+    return _look_up(given, "nonzeros", NONZERO_ENSEMBLES, "a function of (rng, k)")
 
 
-def law_of_matrices(given: Any) -> Law:
-    if isinstance(given, Law):
+def matrix_distribution(given: Any) -> Distribution:
+    """Interpret a study's `ensemble`, which is a name, a function, a matrix or a matrix's file."""
+    if isinstance(given, Distribution):
         return given
     if isinstance(given, os.PathLike) or (isinstance(given, str) and Path(given).suffix):
         table = read_labelled(Path(given), None, TextHints())
@@ -111,60 +127,67 @@ def law_of_matrices(given: Any) -> Law:
         return fixed_matrix(table.values)
     if isinstance(given, str):
         others = "a matrix, its file, or a function of (rng, m, n)"
-        return _named(given, "ensemble", MATRIX_ENSEMBLES, others)
+        return _look_up(given, "ensemble", MATRIX_ENSEMBLES, others)
     if callable(given) and not hasattr(given, "shape"):
-        return Law(_name_of(given), partial(_own_matrix, given), is_function=True)
+        draw = partial(_draw_user_matrix, given)
+        return Distribution(_function_name(given), draw, is_function=True)
     return fixed_matrix(given)
 
 
-def fixed_matrix(given: Any) -> Law:
-    matrix = _numbers(given, "the ensemble")
+def fixed_matrix(given: Any) -> Distribution:
+    """Return the distribution that takes m random rows of one matrix."""
+    matrix = _as_dense_array(given, "the ensemble")
     if matrix.ndim != 2 or matrix.shape[1] < 2:
         raise ValueError(f"the ensemble must be one m x n matrix, got shape {matrix.shape}")
-    (m, n), digest = matrix.shape, hashlib.sha256(matrix.tobytes()).hexdigest()[:12]
-    return Law(f"fixed {m} x {n}#{digest}", partial(_rows_of, matrix), shape=(m, n))
+    m, n = matrix.shape
+    digest = hashlib.sha256(matrix.tobytes()).hexdigest()[:12]
+    return Distribution(f"fixed {m} x {n}#{digest}", partial(_draw_rows, matrix), shape=(m, n))
 
 
-def _named(name: Any, argument: str, choices: dict[str, Any], others: str) -> Law:
+def _look_up(name: Any, argument: str, choices: dict[str, Any], others: str) -> Distribution:
     if not isinstance(name, str) or name not in choices:
         raise ValueError(
             f"unknown {argument} {name!r:.60}; choose from {', '.join(choices)}, or give {others}"
         )
-    return Law(name, choices[name])
+    return Distribution(name, choices[name])
 
 
-def _name_of(function: Any) -> str:
-    function = getattr(function, "func", function)
-    return f"{getattr(function, '__name__', type(function).__name__).strip('<>')}()"
+def _function_name(function: Any) -> str:
+    function = getattr(function, "func", function)  # This unwraps a `partial`.
+    name = getattr(function, "__name__", type(function).__name__)
+    return name.strip("<>") + "()"
 
 
-def _rows_of(matrix: np.ndarray, rng: Generator, m: int, n: int) -> np.ndarray:
-    return _at_unit_power(matrix[np.sort(rng.choice(len(matrix), m, replace=False))])
+def _draw_rows(matrix: np.ndarray, rng: Generator, m: int, n: int) -> np.ndarray:
+    rows = np.sort(rng.choice(len(matrix), m, replace=False))
+    return _scale_to_unit_mean_square(matrix[rows])
 
 
-def _own_matrix(function: Callable[..., Any], rng: Generator, m: int, n: int) -> np.ndarray:
-    return _at_unit_power(_numbers(function(rng, m, n), "the ensemble's matrix", (m, n)))
+def _draw_user_matrix(function: Callable[..., Any], rng: Generator, m: int, n: int) -> np.ndarray:
+    matrix = _as_dense_array(function(rng, m, n), "the ensemble's matrix", (m, n))
+    return _scale_to_unit_mean_square(matrix)
 
 
-def _own_nonzeros(function: Callable[..., Any], rng: Generator, k: int) -> np.ndarray:
-    values = _numbers(function(rng, k), "what nonzeros drew", (k,))
-    if not 1e-15 < (largest := abs(values).max()) < 1e15:  # whose squares are in range
+def _draw_user_nonzeros(function: Callable[..., Any], rng: Generator, k: int) -> np.ndarray:
+    values = _as_dense_array(function(rng, k), "what nonzeros drew", (k,))
+    largest = abs(values).max()
+    if not 1e-15 < largest < 1e15:  # Its square must be in the range of single precision.
         raise ValueError(f"nonzeros drew values of size {largest:.1e}; scale them nearer to 1")
     return values
 
 
-def _at_unit_power(matrix: np.ndarray) -> np.ndarray:
-    matrix = matrix / (abs(matrix).max() or 1)
+def _scale_to_unit_mean_square(matrix: np.ndarray) -> np.ndarray:
+    matrix = matrix / (abs(matrix).max() or 1)  # This keeps the squares from overflowing.
     return matrix / (math.sqrt(np.mean(abs(matrix) ** 2)) or 1)
 
 
-def _numbers(given: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    """A dense copy in double precision."""
+def _as_dense_array(given: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """Return a checked, dense copy in double precision."""
     if len(sides := getattr(given, "shape", ())) == 2:
         require_memory(32 * math.prod(sides), name, "a study holds it as a dense matrix")
     if isinstance(given, Operator):
-        kind = torch.complex64 if given.is_complex else torch.float32
-        given = written_out(given, torch.empty(0, dtype=kind, device=given.device or HOST)).matrix
+        dtype = torch.complex64 if given.is_complex else torch.float32
+        given = written_out(given, torch.empty(0, dtype=dtype, device=given.device or HOST)).matrix
     tensor = as_tensor(given.toarray() if scipy.sparse.issparse(given) else given, name)
     tensor = tensor.detach().to_dense().cpu().resolve_conj()
     array = tensor.to(torch.promote_types(tensor.dtype, torch.float64), copy=True).numpy()

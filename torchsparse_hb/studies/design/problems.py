@@ -1,7 +1,7 @@
-"""Random problems. Each depends only on the seed and its own coordinates."""
+"""A study's random problems. Each depends only on the seed and on its own coordinates."""
 
 import dataclasses
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,19 +9,17 @@ import numpy as np
 from numpy.random import Generator
 
 from ...core.tensors import whole_number
-from .ensembles import complex_gaussian, law_of_matrices, law_of_nonzeros
+from .ensembles import complex_gaussian, matrix_distribution, nonzero_distribution
+from .grids import check_choice
 
-MatrixId = tuple[int, int]  # its family (0 if shared) and number
+MatrixId = tuple[int, int]  # It is (0, place in the pool) if shared, and (k, trial) if fresh.
 CHOICES: dict[str, Collection[str]] = {
     "dtype": ("float32", "float64"),
     "support": ("exact", "with-replacement"),
     "matrices": ("shared", "fresh"),
 }
-
-
-def one_of(value: Any, name: str, choices: Collection[str]) -> None:
-    if value not in tuple(choices):
-        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+# Each use of random numbers has its own stream.
+_MATRIX_STREAM, _SIGNAL_STREAM, _PROBE_STREAM, _CHECKSUM_STREAM = range(4)
 
 
 @dataclass(frozen=True)
@@ -34,13 +32,13 @@ class Design:
     dtype: str = "float32"
     support: str = "exact"
     matrices: str = "shared"
-    ensemble: Any = "gaussian"  # these two become `Law`s
+    ensemble: Any = "gaussian"  # This and `nonzeros` are each converted to a `Distribution`.
     nonzeros: Any = "gaussian"
     nonnegative: bool = False
-    joint: int = 1  # signals that share each support
+    joint: int = 1  # This many signals share each support.
     group_size: int = 1
-    is_complex: bool = False  # `sampled` finds out
-    has_relative_noise: bool = False  # whether a job's noise is ||e|| / ||A x||, and not eps
+    is_complex: bool = False  # `probe` sets this.
+    has_relative_noise: bool = False  # If so, a job's noise is ||e|| / ||A x||, and not eps.
 
     def __post_init__(self) -> None:
         for field, least in (("n", 2), ("pool", 1), ("seed", 0), ("joint", 1), ("group_size", 1)):
@@ -52,99 +50,117 @@ class Design:
             raise ValueError(f"group_size must divide n = {self.n}, got {self.group_size}")
         object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))
         for name, choices in CHOICES.items():
-            one_of(getattr(self, name), name, choices)
-        object.__setattr__(self, "ensemble", law_of_matrices(self.ensemble))
-        object.__setattr__(self, "nonzeros", law_of_nonzeros(self.nonzeros))
+            check_choice(getattr(self, name), name, choices)
+        object.__setattr__(self, "ensemble", matrix_distribution(self.ensemble))
+        object.__setattr__(self, "nonzeros", nonzero_distribution(self.nonzeros))
         if (shape := self.ensemble.shape) and shape[1] != self.n:
             raise ValueError(f"the ensemble has {shape[1]} columns, but n is {self.n}; leave n out")
 
     @property
-    def most_rows(self) -> int:
+    def max_rows(self) -> int:
         return self.ensemble.shape[0] if self.ensemble.shape else self.n
 
     @property
     def numpy_dtype(self) -> np.dtype:
         return np.result_type(self.dtype, np.complex64 if self.is_complex else np.float32)
 
-    def rows(self, m: Any) -> int:
-        """`m`, if the ensemble has that many."""
-        if whole_number(m, "m", 1) > self.most_rows:
-            limit = "the rows of the ensemble, " if self.ensemble.shape else "n = "
-            raise ValueError(f"m must be at most {limit}{self.most_rows}, got {m}")
-        return int(m)
+    def probe(self, sizes: Sequence[tuple[int, int]]) -> tuple["Design", dict[str, str]]:
+        """Draw from both distributions, and return this design with `is_complex` set.
 
-    def sampled(self, sizes: Iterable[tuple[int, int]]) -> tuple["Design", dict[str, str]]:
-        """Told whether it is complex; and marks of what a user's functions draw at these (m, k)."""
-        sizes, marks, kinds = list(sizes), {}, set()
-        samples: dict[str, list[tuple[int, ...]]] = {
-            "ensemble": [(m, self.n) for m in sorted({m for m, _ in sizes})],
-            "nonzeros": [(k,) for k in sorted({self._entries(k) for _, k in sizes})],
-        }
-        for name, shapes in samples.items():
-            law = getattr(self, name)
-            for shape in shapes if law.is_function else [(1, self.n)[: len(shapes[0])]]:
-                drawn = law.draw(self._generator(2), *shape)
-                kinds.add(drawn.dtype.kind)
-                if not law.is_function:
+        Also return checksums of what a user's functions draw at each (m, k) in `sizes`. They are
+        stored as settings, so that a study is not resumed after such a function has changed.
+        """
+        shapes: dict[str, list[tuple[int, ...]]] = {"ensemble": [(1, self.n)], "nonzeros": [(1,)]}
+        if self.ensemble.is_function:
+            shapes["ensemble"] = sorted({(m, self.n) for m, _ in sizes})
+        if self.nonzeros.is_function:
+            shapes["nonzeros"] = sorted({(self._nonzero_count(k),) for _, k in sizes})
+        is_complex = False
+        checksums = {}
+        for name in shapes:
+            distribution = getattr(self, name)
+            for shape in shapes[name]:
+                sample = distribution.draw(self._generator(_PROBE_STREAM), *shape)
+                is_complex |= np.iscomplexobj(sample)
+                if not distribution.is_function:
                     continue
-                if not np.array_equal(drawn, law.draw(self._generator(2), *shape)):
+                repeated = distribution.draw(self._generator(_PROBE_STREAM), *shape)
+                if not np.array_equal(sample, repeated):
                     raise ValueError(
                         f"{name} must draw its random numbers from the rng that it is given, "
-                        "or the algorithms would meet different problems"
+                        "or the algorithms would get different problems"
                     )
-                # Not a hash, which another machine's rounding would change.
-                mark = (self._generator(3).standard_normal(shape) * drawn).sum()
-                marks[f"{name} drawn at {' x '.join(map(str, shape))}"] = f"{mark:.5g}"
-        return dataclasses.replace(self, is_complex="c" in kinds), marks
+                # Unlike a hash, a short random projection survives another machine's rounding.
+                weights = self._generator(_CHECKSUM_STREAM).standard_normal(shape)
+                size = " x ".join(map(str, shape))
+                checksums[f"{name} drawn at {size}"] = f"{(weights * sample).sum():.5g}"
+        return dataclasses.replace(self, is_complex=is_complex), checksums
 
     def settings(self) -> dict[str, Any]:
-        """As stored. Structure joins `nonzeros`, so that no release mixes it with plain trials."""
-        words = ["non-negative"] if self.nonnegative else []
+        """Return the design as it is stored.
+
+        The signals' structure is written into `nonzeros`, which every release compares, so that
+        none mixes structured trials with plain ones.
+        """
+        nonzeros = [self.nonzeros.name]
+        if self.nonnegative:
+            nonzeros.append("non-negative")
         if self.joint > 1:
-            words.append(f"{self.joint} joint")
+            nonzeros.append(f"{self.joint} joint")
         if self.group_size > 1:
-            words.append(f"groups of {self.group_size}")
-        plain = {name: getattr(self, name) for name in ("n", "pool", "seed", *CHOICES)}
-        laws = {"ensemble": self.ensemble.name, "nonzeros": ", ".join([self.nonzeros.name, *words])}
-        return plain | laws
+            nonzeros.append(f"groups of {self.group_size}")
+        settings = {name: getattr(self, name) for name in ("n", "pool", "seed", *CHOICES)}
+        return settings | {"ensemble": self.ensemble.name, "nonzeros": ", ".join(nonzeros)}
 
     def structure_options(self) -> dict[str, Any]:
-        """What the built-in solvers are told."""
-        told: dict[str, Any] = {"nonnegative": True} if self.nonnegative else {}
-        told |= {"joint": True} if self.joint > 1 else {}
-        told |= {"groups": np.arange(self.n) // self.group_size} if self.group_size > 1 else {}
-        return told
+        """Return the arguments that tell a registered solver of the signals' structure."""
+        options: dict[str, Any] = {}
+        if self.nonnegative:
+            options["nonnegative"] = True
+        if self.joint > 1:
+            options["joint"] = True
+        if self.group_size > 1:
+            options["groups"] = np.arange(self.n) // self.group_size
+        return options
 
     def solver_k(self, k: int) -> int:
-        """The k that a solver is given: the number of groups nearest to k nonzeros."""
+        """Return the k that a solver is given: the number of groups nearest to k entries."""
         return max(1, round(k / self.group_size))
 
     def matrix_id(self, k: int, trial: int) -> MatrixId:
         return (0, trial % self.pool) if self.matrices == "shared" else (k, trial)
 
     def matrix(self, m: int, family: int, number: int) -> np.ndarray:
-        """With entries of mean square 1."""
-        return self._checked(self.ensemble.draw(self._generator(0, m, family, number), m, self.n))
+        """Draw the m x n matrix with the id (family, number). Its entries have mean square 1."""
+        matrix = self.ensemble.draw(self._generator(_MATRIX_STREAM, m, family, number), m, self.n)
+        self._check_not_unexpectedly_complex(matrix)
+        return matrix
 
     def signal(self, m: int, k: int, trial: int) -> tuple[np.ndarray, np.ndarray]:
-        """x, and the standard normal vector that the noise is a multiple of; channel by channel."""
-        rng, count, size = self._generator(1, m, k, trial), self.solver_k(k), self.group_size
-        kind = np.complex64 if self.is_complex else np.float32
-        x = np.zeros((self.joint, self.n // size, size), dtype=kind)
-        positions = rng.choice(self.n // size, count, replace=self.support == "with-replacement")
-        values = self._checked(self.nonzeros.draw(rng, self._entries(k)))
-        x[:, positions] = (abs(values) if self.nonnegative else values).reshape(-1, count, size)
+        """Draw x, and the standard normal vector h of which the noise is a multiple.
+
+        Both are flat. The `joint` channels follow each other, with n entries in x and m in h.
+        """
+        rng = self._generator(_SIGNAL_STREAM, m, k, trial)
+        groups, active = self.n // self.group_size, self.solver_k(k)
+        positions = rng.choice(groups, active, replace=self.support == "with-replacement")
+        values = self.nonzeros.draw(rng, self._nonzero_count(k))
+        self._check_not_unexpectedly_complex(values)
+        if self.nonnegative:
+            values = abs(values)
+        dtype = np.complex64 if self.is_complex else np.float32
+        x = np.zeros((self.joint, groups, self.group_size), dtype=dtype)
+        x[:, positions] = values.reshape(self.joint, active, self.group_size)
         if self.is_complex:
             return x.ravel(), complex_gaussian(rng, self.joint * m)
         return x.ravel(), rng.standard_normal(self.joint * m, dtype=np.float32)
 
-    def _entries(self, k: int) -> int:
+    def _nonzero_count(self, k: int) -> int:
         return self.joint * self.solver_k(k) * self.group_size
 
-    def _checked(self, drawn: np.ndarray) -> np.ndarray:
-        if drawn.dtype.kind == "c" and not self.is_complex:
+    def _check_not_unexpectedly_complex(self, sample: np.ndarray) -> None:
+        if sample.dtype.kind == "c" and not self.is_complex:
             raise ValueError("ensemble and nonzeros must each be always real or always complex")
-        return drawn
 
     def _generator(self, *coordinates: int) -> Generator:
         # NumPy keeps 128 bits of a seed and draws alike for every device; torch does neither.

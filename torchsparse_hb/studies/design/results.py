@@ -1,4 +1,4 @@
-"""What a study returns."""
+"""The `Study` that every study returns, and its loading from a folder."""
 
 import base64
 import os
@@ -9,7 +9,7 @@ from typing import Any
 from ...io.atomic import atomic_write
 from ...io.tables import Table, read_folder
 
-_DOTS_PER_INCH = 150  # sharp on a screen, in files small enough to commit
+_DOTS_PER_INCH = 150  # Figures are then sharp on a screen, and small enough to commit.
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +39,7 @@ class Study:
         return tables[name]
 
     def figures(self) -> dict[str, Any]:
-        """The study's matplotlib figures, by file name."""
+        """Draw the study's matplotlib figures, and return them by file name."""
         from ...plots.studies import figures_of
 
         return figures_of(self.tables, self.info)
@@ -71,9 +71,12 @@ class Study:
         return f"Study({self.info['study']}; {sizes})"
 
     def _repr_html_(self) -> str:
-        images = (base64.b64encode(f._repr_png_()).decode() for f in self.figures().values())
-        shown = "".join(f'<img src="data:image/png;base64,{image}">' for image in images)
-        return shown + next(iter(self.tables.values()))._repr_html_()
+        html = ""
+        for figure in self.figures().values():
+            png = base64.b64encode(figure._repr_png_()).decode()
+            html += f'<img src="data:image/png;base64,{png}">'
+        main_table = next(iter(self.tables.values()))
+        return html + main_table._repr_html_()
 
 
 def load(folder: str | os.PathLike[str]) -> Study:

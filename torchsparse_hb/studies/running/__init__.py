@@ -1,1 +1,1 @@
-"""The machine that runs a study: it schedules, batches, runs and stores trials. Internal."""
+"""The internal code that schedules, batches, runs, scores and stores the trials of a study."""

@@ -1,4 +1,4 @@
-"""Where batches run: in this process, or on Dask workers."""
+"""The executors, which run batches in this process or on Dask workers."""
 
 import concurrent.futures
 import contextlib
@@ -25,79 +25,86 @@ from .batches import Batch, BatchReport
 from .draws import DrawnBatch
 from .worker import Worker
 
-_SECONDS_BETWEEN_ROLL_CALLS = 10  # each asks every worker
-_SECONDS_BETWEEN_POLLS = 0.002  # short beside the quickest batch
-_workers: dict[str, Worker] = {}  # in a worker's process, by run
+_SECONDS_BETWEEN_SURVEYS = 10  # A survey is slow, because it asks every worker.
+_SECONDS_BETWEEN_POLLS = 0.002  # This is short compared with the quickest batch.
+_workers: dict[str, Worker] = {}  # A Dask worker's process keeps these, by run and worker name.
 
 
-class InProcess:
-    """Solves in the caller's thread. For an accelerator, a second one draws the next batch."""
+class LocalExecutor:
+    """Solves in the caller's thread. For an accelerator, a second thread draws the next batch."""
 
-    remote_workers = 0  # how many batches can run at once in other processes
+    remote_workers = 0
 
-    def __init__(self, worker: Worker, helper: ThreadPoolExecutor) -> None:
-        self._worker, self._helper = worker, helper
-        self.check = worker.check
+    def __init__(self, worker: Worker, draw_thread: ThreadPoolExecutor) -> None:
+        self._worker = worker
+        self._draw_thread = draw_thread
         self._queue: deque[Batch] = deque()
-        self._ahead: Future[DrawnBatch] | None = None  # of the first batch in the queue
+        self._prefetched: Future[DrawnBatch] | None = None  # the first batch in the queue
+        self.check = worker.check
 
     def submit(self, batch: Batch) -> None:
         self._queue.append(batch)
 
     def next_finished(self) -> tuple[Batch, BatchReport]:
-        batch, draw = self._queue.popleft(), self._worker.sampler.draw
-        drawn, self._ahead = draw(batch) if self._ahead is None else self._ahead.result(), None
+        batch = self._queue.popleft()
+        draw = self._worker.sampler.draw
+        drawn = draw(batch) if self._prefetched is None else self._prefetched.result()
+        self._prefetched = None
         if self._worker.accelerator and self._queue and not batch.timed:
-            self._ahead = self._helper.submit(draw, self._queue[0])
+            self._prefetched = self._draw_thread.submit(draw, self._queue[0])
         return batch, self._worker.run(drawn)
 
 
-class Seat(NamedTuple):
-    """A worker's place among those that see the same cores and GPUs."""
+class LocalRank(NamedTuple):
+    """A worker's number among the `size` workers that see the same cores and GPUs."""
 
     rank: int = 0
-    among: int = 1
+    size: int = 1
 
 
 @dataclass(frozen=True)
-class Placement:
-    run: str
+class ClusterConfig:
+    """What each Dask worker needs to set itself up. The dicts are keyed by the workers' names."""
+
+    run_id: str
     device: str
     budget: int | None
-    threads: int | None  # for all workers together; by default the cores that they may use
+    threads: int | None  # Workers on the same cores share these. None means one for each core.
     accelerator_path: bool  # whether the caller is inside `accelerator_path()`
-    seats: dict[Hashable, Seat] = field(default_factory=dict)  # by the workers' names
-    on_same_host: dict[Hashable, int] = field(default_factory=dict)  # likewise: how many workers
-    kernel: str = field(default_factory=chosen)  # the caller's; with "auto", each worker's own
+    ranks: dict[Hashable, LocalRank] = field(default_factory=dict)
+    workers_on_host: dict[Hashable, int] = field(default_factory=dict)
+    kernel: str = field(default_factory=chosen)  # With "auto", each worker keeps its own choice.
 
 
-class OnDask:
-    def __init__(self, client: Any, placement: Placement) -> None:
+class DaskExecutor:
+    def __init__(self, client: Any, config: ClusterConfig) -> None:
         from distributed import as_completed
 
-        self._client, self._placement = client, placement
+        self._client = client
+        self._config = config
         self._finished = as_completed(loop=client.loop)
-        self._batches: dict[str, Batch] = {}
-        self._called_roll = -float("inf")
+        self._batches: dict[str, Batch] = {}  # by the key of each future
+        self._last_survey = -float("inf")
 
     @property
     def remote_workers(self) -> int:
-        return max(1, len(self._placement.seats))
+        return max(1, len(self._config.ranks))
 
     def check(self, design: Design, m: int) -> bool:
-        with self._explained():
+        """Run `Worker.check` on one of the workers."""
+        with self._translate_errors():
             self._client.wait_for_workers(1)
             return bool(self._send(_check_on_worker, design, m).result())
 
     def submit(self, batch: Batch) -> None:
-        with self._explained():
-            # Going by m keeps the matrices that a worker has prepared in use for longer.
+        with self._translate_errors():
+            # Running in order of m lets a worker reuse its prepared matrices for longer.
             future = self._send(_run_on_worker, batch, priority=-batch.m)
         self._batches[future.key] = batch
         self._finished.add(future)
 
     def next_finished(self) -> tuple[Batch, BatchReport]:
-        with self._explained():
+        with self._translate_errors():
             while not self._finished.has_ready():
                 if self._client.status != "running":
                     raise ConnectionError("the connection is closed")
@@ -109,35 +116,42 @@ class OnDask:
         """Free what this run holds on the workers, which may outlive it."""
         if self._client.status == "running":
             with contextlib.suppress(OSError, concurrent.futures.CancelledError):
-                self._client.run(_release, self._placement.run, on_error="ignore")
+                self._client.run(_release, self._config.run_id, on_error="ignore")
 
     def _send(self, function: Any, *arguments: Any, **options: Any) -> Any:
-        if time.monotonic() - self._called_roll > _SECONDS_BETWEEN_ROLL_CALLS:  # workers may join
-            answers = self._client.run(_surroundings, on_error="ignore")
-            surroundings = dict(answers.values())
-            hosts = seats_for({name: host for name, (host, *_) in surroundings.items()})
-            self._placement = replace(
-                self._placement,
-                seats=seats_for(surroundings),
-                on_same_host={name: seat.among for name, seat in hosts.items()},
-            )
-            self._called_roll = time.monotonic()
-        return self._client.submit(function, self._placement, *arguments, pure=False, **options)
+        if time.monotonic() - self._last_survey > _SECONDS_BETWEEN_SURVEYS:
+            self._survey_workers()
+        return self._client.submit(function, self._config, *arguments, pure=False, **options)
+
+    def _survey_workers(self) -> None:
+        """Find out which workers share hardware. Workers may join at any time."""
+        hardware = dict(self._client.run(_visible_hardware, on_error="ignore").values())
+        ranks_on_host = local_ranks({name: host for name, (host, *_) in hardware.items()})
+        self._config = replace(
+            self._config,
+            ranks=local_ranks(hardware),
+            workers_on_host={name: rank.size for name, rank in ranks_on_host.items()},
+        )
+        self._last_survey = time.monotonic()
 
     @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _translate_errors(self) -> Iterator[None]:
         from distributed import KilledWorker
 
         try:
             yield
         except KilledWorker:
             raise OSError(
-                "the same batch of work killed several workers, most likely for lack of memory; "
+                "the same batch of trials killed several workers, most likely for lack of memory; "
                 "give them more, and the same command resumes"
             ) from None
         except Exception as error:
-            cut_off = isinstance(error, concurrent.futures.CancelledError | ConnectionError)
-            if self._client.status == "running" and not (cut_off or "Comm" in type(error).__name__):
+            is_disconnected = (
+                self._client.status != "running"
+                or isinstance(error, concurrent.futures.CancelledError | ConnectionError)
+                or "Comm" in type(error).__name__
+            )
+            if not is_disconnected:
                 raise
             raise OSError(
                 "the connection to the Dask scheduler was lost; finished work is safe, so start "
@@ -145,70 +159,88 @@ class OnDask:
             ) from None
 
 
-def seats_for(surroundings: dict[Hashable, Hashable]) -> dict[Hashable, Seat]:
-    """Number the workers that have the same surroundings, in the order of their names."""
-    neighbours: dict[Hashable, list[Hashable]] = {}
-    for name in sorted(surroundings, key=lambda name: (len(str(name)), str(name))):
-        neighbours.setdefault(surroundings[name], []).append(name)
-    return {n: Seat(i, len(names)) for names in neighbours.values() for i, n in enumerate(names)}
+def local_ranks(hardware: dict[Hashable, Hashable]) -> dict[Hashable, LocalRank]:
+    """Number the workers that see the same hardware, in the order of their names."""
+    groups: dict[Hashable, list[Hashable]] = {}
+    # Sorting by length first puts worker 9 before worker 10.
+    for name in sorted(hardware, key=lambda name: (len(str(name)), str(name))):
+        groups.setdefault(hardware[name], []).append(name)
+    return {
+        name: LocalRank(rank, len(group))
+        for group in groups.values()
+        for rank, name in enumerate(group)
+    }
 
 
-def device_for(device: str, seat: Seat, gpus: int) -> tuple[str, int]:
-    """Neighbours take one GPU each in turn. Also gives how many of them share that device."""
+def assign_device(device: str, local: LocalRank, gpus: int) -> tuple[str, int]:
+    """Return a worker's device and how many workers share it. GPUs are assigned round-robin."""
     if device not in ("auto", "cuda") or gpus == 0:
-        return device, seat.among
-    return f"cuda:{seat.rank % gpus}", len(range(seat.rank % gpus, seat.among, gpus))
+        return device, local.size
+    gpu = local.rank % gpus
+    return f"cuda:{gpu}", len(range(gpu, local.size, gpus))
 
 
-def _surroundings(dask_worker: Any) -> tuple[Hashable, Hashable]:
+def _visible_hardware(dask_worker: Any) -> tuple[Hashable, Hashable]:
+    """Return the worker's name, and its host, cores and GPUs."""
     cores = tuple(sorted(os.sched_getaffinity(0))) if hasattr(os, "sched_getaffinity") else ()
     return dask_worker.name, (socket.gethostname(), cores, os.environ.get("CUDA_VISIBLE_DEVICES"))
 
 
 @contextlib.contextmanager
-def _settled_in(placement: Placement) -> Iterator[Worker]:
+def _configured_worker(config: ClusterConfig) -> Iterator[Worker]:
+    """On a Dask worker, apply the caller's settings and yield this run's `Worker`."""
     from dask.system import CPU_COUNT
     from distributed import get_worker
 
-    host = get_worker()
-    if host.state.nthreads > 1:
+    dask_worker = get_worker()
+    if dask_worker.state.nthreads > 1:
         raise ValueError("each Dask worker needs one thread (--nthreads 1); torch brings its own")
-    seat = placement.seats.get(host.name, Seat())
-    torch.set_num_threads(max(1, (placement.threads or CPU_COUNT) // seat.among))
+    local = config.ranks.get(dask_worker.name, LocalRank())
+    torch.set_num_threads(max(1, (config.threads or CPU_COUNT) // local.size))
     with (
-        accelerator_path() if placement.accelerator_path else contextlib.nullcontext(),
-        kernel(chosen() if placement.kernel == "auto" else placement.kernel),
+        accelerator_path() if config.accelerator_path else contextlib.nullcontext(),
+        kernel(chosen() if config.kernel == "auto" else config.kernel),
     ):
-        if (key := f"{placement.run} {host.name}") not in _workers:
-            for stale in [name for name in _workers if not name.startswith(placement.run)]:
-                del _workers[stale]  # left by a run that lost its connection
-            name, sharers = device_for(placement.device, seat, torch.cuda.device_count())
-            share = total_memory() // placement.on_same_host.get(host.name, 1)
-            share = min(share, host.memory_manager.memory_limit or share)
-            _workers[key] = Worker(resolve_device(name), placement.budget, sharers, share)
+        key = f"{config.run_id} {dask_worker.name}"
+        if key not in _workers:
+            # A run that lost its connection could not release its workers.
+            for stale in [name for name in _workers if not name.startswith(config.run_id)]:
+                del _workers[stale]
+            device, sharers = assign_device(config.device, local, torch.cuda.device_count())
+            host_memory = total_memory() // config.workers_on_host.get(dask_worker.name, 1)
+            host_memory = min(host_memory, dask_worker.memory_manager.memory_limit or host_memory)
+            _workers[key] = Worker(resolve_device(device), config.budget, sharers, host_memory)
         yield _workers[key]
 
 
-def _check_on_worker(placement: Placement, design: Design, m: int) -> bool:
-    with _settled_in(placement) as worker:
+def _check_on_worker(config: ClusterConfig, design: Design, m: int) -> bool:
+    with _configured_worker(config) as worker:
         return worker.check(design, m)
 
 
-def _run_on_worker(placement: Placement, batch: Batch) -> BatchReport:
-    with _settled_in(placement) as worker:
+def _run_on_worker(config: ClusterConfig, batch: Batch) -> BatchReport:
+    with _configured_worker(config) as worker:
         return worker.run(worker.sampler.draw(batch))
 
 
-def _release(run: str) -> None:
-    for name in [name for name in _workers if name.startswith(run)]:
+def _release(run_id: str) -> None:
+    for name in [name for name in _workers if name.startswith(run_id)]:
         del _workers[name]
     torch.cuda.empty_cache()
 
 
+Executor = LocalExecutor | DaskExecutor
+
+
 @contextlib.contextmanager
-def open_cluster(
+def open_executor(
     device: str, workers: int | None, scheduler: str | None, budget: int | None
-) -> Iterator[OnDask]:
+) -> Iterator[Executor]:
+    """Use a new local cluster of `workers`, the cluster at `scheduler`, or else this process."""
+    if workers is None and scheduler is None:
+        with ThreadPoolExecutor(1, "draws") as draw_thread:
+            yield LocalExecutor(Worker(resolve_device(device), budget), draw_thread)
+        return
     if workers is not None and scheduler is not None:
         raise ValueError(
             "give workers for a local cluster or scheduler for a running one, not both"
@@ -218,9 +250,10 @@ def open_cluster(
     except ImportError:
         raise ValueError("workers need Dask: pip install 'dask[distributed]'") from None
     with contextlib.ExitStack() as stack:
-        address, threads = scheduler, None
+        address = scheduler
+        threads = None
         if workers is not None:
-            resolve_device(device)
+            resolve_device(device)  # This refuses an unknown device before any process starts.
             threads = torch.get_num_threads()
             address = stack.enter_context(
                 LocalCluster(
@@ -234,23 +267,7 @@ def open_cluster(
                 )
             )
         client = stack.enter_context(Client(address, set_as_default=False))
-        cluster = OnDask(
-            client, Placement(uuid.uuid4().hex, device, budget, threads, is_accelerator(HOST))
-        )
-        stack.callback(cluster.release)
-        yield cluster
-
-
-Executor = InProcess | OnDask
-
-
-@contextlib.contextmanager
-def open_executor(
-    device: str, workers: int | None, scheduler: str | None, budget: int | None
-) -> Iterator[Executor]:
-    if workers is None and scheduler is None:
-        with ThreadPoolExecutor(1, "draws") as helper:
-            yield InProcess(Worker(resolve_device(device), budget), helper)
-    else:
-        with open_cluster(device, workers, scheduler, budget) as cluster:
-            yield cluster
+        config = ClusterConfig(uuid.uuid4().hex, device, budget, threads, is_accelerator(HOST))
+        executor = DaskExecutor(client, config)
+        stack.callback(executor.release)
+        yield executor

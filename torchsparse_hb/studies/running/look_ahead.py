@@ -1,4 +1,4 @@
-"""What the procedure for one point of a curve will ask for next, so that it can be run early."""
+"""Predictions of the trials that a phase-transition protocol will request, to run them early."""
 
 import math
 from collections.abc import Iterator
@@ -8,116 +8,121 @@ from statistics import fmean
 import numpy as np
 from scipy.special import expit
 
-from ..design.protocols import bisection
+from ..design.protocols import replay_bisection
 from ..design.trials import Job
-from .plan import Known, LookAhead
+from .plan import KnownOutcomes, LookAhead
 
-_STEEPNESS = 4  # of a typical transition, times sqrt(m)
-# The adaptive protocol's level homes in as a bisection does, and then wanders less and less.
-_HOMING, _SPREAD = 0.7, 2.5
-_FEWEST_AHEAD = 24  # trial numbers, so that its first small requests can fill a call
+_STEEPNESS = 4  # A typical transition is a logistic curve in rho with this slope, times sqrt(m).
+# After t trials, the adaptive protocol's k moves by about m * _DECAY^t while it closes in on the
+# transition, and by about _SPREAD * sqrt(m / t) around it.
+_DECAY, _SPREAD = 0.7, 2.5
+_MIN_TRIALS_AHEAD = 24  # This lets the adaptive protocol's first small requests fill a call.
 
 
 @dataclass(frozen=True)
-class Point:
-    """One delta of one curve, and the point before it on that curve."""
+class CurvePoint:
+    """One delta of one phase-transition curve. `previous` is the point at the next lower delta."""
 
     algorithm: str
     noise: float
     m: int
     trials: int
-    before: "Point | None"
-    # Outcomes never change, so those of a complete level are looked up only once.
+    previous: "CurvePoint | None"
+    # Outcomes never change, so those of a complete level k are looked up only once.
     _successes: dict[int, list[bool]] = field(default_factory=dict, compare=False)
 
     def job(self, k: int, trial: int) -> Job:
         return Job(self.algorithm, self.noise, self.m, k, trial)
 
-    def paper_look_ahead(self, request: list[Job], known: Known) -> LookAhead | None:
-        """The rest of the bisection, if the transition is where the neighbours suggest.
+    def paper_look_ahead(self, request: list[Job], known: KnownOutcomes) -> LookAhead | None:
+        """Predict the rest of the bisection. Return None if `request` is the final sweep.
 
-        It is often asked only whether this request is the last, so the levels are found lazily.
+        The likely levels are those that the bisection visits if the transition is where the
+        previous points suggest. The possible ones are all levels, the nearest to it first.
+        Callers often need to know only whether the result is None, so both are found lazily.
         """
-        unknown, sweep = self._replay(known, None)
-        if not unknown and [job.k for job in request[:: self.trials]] == sweep:
+        requested_levels = [job.k for job in request[:: self.trials]]
+        if requested_levels == self._sweep_levels(known):
             return None
 
         def likely() -> Iterator[list[Job]]:
-            if (guess := self._guess(known)) is not None:
-                yield from map(self._level, self._replay(known, guess)[0])
+            rho50 = self._extrapolate_rho50(known)
+            if rho50 is not None:
+                yield from map(self._jobs_at, self._remaining_bisection_levels(known, rho50))
 
-        def nearby() -> Iterator[list[Job]]:
-            guess = self._guess(known)
-            centre = request[0].k if guess is None else guess * self.m
-            distances = abs(np.arange(1, self.m + 1) - centre)
-            yield from map(self._level, (1 + distances.argsort(kind="stable")).tolist())
+        def nearest_first() -> Iterator[list[Job]]:
+            rho50 = self._extrapolate_rho50(known)
+            centre = request[0].k if rho50 is None else rho50 * self.m
+            levels = np.arange(1, self.m + 1)
+            order = abs(levels - centre).argsort(kind="stable")
+            yield from map(self._jobs_at, levels[order].tolist())
 
-        return LookAhead(likely(), nearby())
+        return LookAhead(likely(), nearest_first())
 
-    def adaptive_look_ahead(self, request: list[Job], known: Known) -> LookAhead:
-        """The coming trial numbers, at each level that the posterior could move to."""
-        k, done = request[0].k, request[-1].trial + 1
-        reach = round(2 + _SPREAD * math.sqrt(self.m / done) + self.m * _HOMING**done)
-        levels = range(max(1, k - reach), min(self.m, k + reach) + 1)
+    def adaptive_look_ahead(self, request: list[Job], known: KnownOutcomes) -> LookAhead:
+        """Offer the coming trial numbers at each level that the protocol could move to."""
+        k = request[0].k
+        done = request[-1].trial + 1
+        radius = round(2 + _SPREAD * math.sqrt(self.m / done) + self.m * _DECAY**done)
+        levels = range(max(1, k - radius), min(self.m, k + radius) + 1)
+        trials = range(done, done + max(_MIN_TRIALS_AHEAD, done))
+        possible = ([self.job(level, trial) for level in levels] for trial in trials)
+        return LookAhead([], possible)
 
-        def groups() -> Iterator[list[Job]]:
-            for trial in range(done, done + max(_FEWEST_AHEAD, done)):
-                yield [self.job(level, trial) for level in levels]
-
-        return LookAhead([], groups())
-
-    def _level(self, k: int) -> list[Job]:
+    def _jobs_at(self, k: int) -> list[Job]:
         return [self.job(k, trial) for trial in range(self.trials)]
 
-    def _known_successes(self, k: int, known: Known) -> list[bool] | None:
-        """Those of a level, once all of its trials have run."""
+    def _known_successes(self, k: int, known: KnownOutcomes) -> list[bool] | None:
+        """Return whether each trial at level k succeeded, or None if some have not run."""
         if k not in self._successes:
-            level = self._level(k)
-            if not all(job in known for job in level):
+            jobs = self._jobs_at(k)
+            if not all(job in known for job in jobs):
                 return None
-            self._successes[k] = [known[job].success for job in level]
+            self._successes[k] = [known[job].success for job in jobs]
         return self._successes[k]
 
-    def _replay(self, known: Known, guess: float | None) -> tuple[list[int], list[int]]:
-        """The levels of the bisection that have not run, and those of the sweep that it ends in.
+    def _sweep_levels(self, known: KnownOutcomes) -> list[int] | None:
+        """Return the levels of the final sweep, or None if the bisection has not finished."""
+        return replay_bisection(self.m, self.trials, lambda k: self._known_successes(k, known))
 
-        Outcomes that are not known follow a transition at rho = `guess`; without one it stops.
-        """
-        steps, unknown = bisection(self.m, self.trials), []
-        try:
-            k = next(steps)[0][0]
-            while True:
-                successes = self._known_successes(k, known)
-                if successes is None:
-                    if guess is None:
-                        return [k], []
-                    unknown.append(k)
-                    chance = expit((guess - k / self.m) * _STEEPNESS * math.sqrt(self.m))
-                    successes = [trial + 0.5 < self.trials * chance for trial in range(self.trials)]
-                k = steps.send(successes)[0][0]
-        except StopIteration as end:
-            return unknown, end.value
+    def _remaining_bisection_levels(self, known: KnownOutcomes, rho50: float) -> list[int]:
+        """Return the levels that the bisection has yet to run, if the transition is at `rho50`."""
+        remaining = []
 
-    def _estimate(self, known: Known) -> float | None:
-        """This point's rho, from as much of its sweep as has run."""
-        unknown, sweep = self._replay(known, None)
-        if unknown:
-            return self._guess(known)
+        def known_or_predicted(k: int) -> list[bool]:
+            if (successes := self._known_successes(k, known)) is not None:
+                return successes
+            remaining.append(k)
+            probability = expit((rho50 - k / self.m) * _STEEPNESS * math.sqrt(self.m))
+            return [trial + 0.5 < self.trials * probability for trial in range(self.trials)]
+
+        replay_bisection(self.m, self.trials, known_or_predicted)
+        return remaining
+
+    def _estimate_rho50(self, known: KnownOutcomes) -> float | None:
+        """Estimate this point's 50% point from as many of its own trials as have run."""
+        sweep = self._sweep_levels(known)
+        if sweep is None:
+            return self._extrapolate_rho50(known)
+        k_min, k_max = sweep[0], sweep[-1]
         successes: list[bool] = []
         for k in sweep:
-            if (level := self._known_successes(k, known)) is None:
-                return (sweep[0] + sweep[-1]) / 2 / self.m
-            successes += level
-        share = fmean(successes)
-        return (sweep[0] + share * (sweep[-1] - sweep[0])) / self.m
+            if (successes_at_k := self._known_successes(k, known)) is None:
+                return (k_min + k_max) / 2 / self.m
+            successes += successes_at_k
+        # A step from success to failure at this k would give the sweep's overall success rate.
+        return (k_min + fmean(successes) * (k_max - k_min)) / self.m
 
-    def _guess(self, known: Known) -> float | None:
-        """The line through the two points before this one."""
-        last = self.before
-        if last is None or (rho := last._estimate(known)) is None:
+    def _extrapolate_rho50(self, known: KnownOutcomes) -> float | None:
+        """Extend the line through the two previous points, or repeat the last if it is alone."""
+        last = self.previous
+        if last is None or (last_rho := last._estimate_rho50(known)) is None:
             return None
-        earlier = last.before
-        if earlier is None or earlier.m == last.m or earlier._replay(known, None)[0]:
-            return rho
-        slope = (rho - (earlier._estimate(known) or rho)) / (last.m - earlier.m)
-        return rho + max(slope, 0) * min(self.m - last.m, 2 * (last.m - earlier.m))
+        earlier = last.previous
+        if earlier is None or earlier.m == last.m or earlier._sweep_levels(known) is None:
+            return last_rho
+        earlier_rho = earlier._estimate_rho50(known) or last_rho
+        spacing = last.m - earlier.m
+        # The slope is noisy, so it may not be negative and is followed for two spacings at most.
+        slope = max((last_rho - earlier_rho) / spacing, 0)
+        return last_rho + slope * min(self.m - last.m, 2 * spacing)

@@ -1,7 +1,9 @@
-"""What a study hands to the machine: procedures, each of which asks for trials until it is done.
+"""A study's plan, and the reading of the arguments that all studies share.
 
-A procedure is a generator that yields lists of jobs and is sent their outcomes. It depends on
-nothing else, so replaying it against the store resumes it, and no schedule can change what it asks.
+A plan is a list of tasks, each of which runs one procedure. A procedure is a generator that yields
+requests, which are lists of jobs, is sent their outcomes, and returns rows for the study's tables.
+It depends on nothing else, so sending it the stored outcomes resumes it, and no schedule can change
+what it requests.
 """
 
 import dataclasses
@@ -13,19 +15,21 @@ from typing import Any, NamedTuple, TypedDict, TypeVar
 import torch
 
 from ...core.tensors import whole_number
-from ..design.ensembles import law_of_matrices
+from ..design.ensembles import matrix_distribution
 from ..design.problems import Design
+from ..design.protocols import Search
 from ..design.trials import Job, Outcome, Rules
 from .algorithms import StudyAlgorithm
 
 T = TypeVar("T")
-Rows = dict[str, list[dict[str, Any]]]  # by table
-Procedure = Generator[list[Job], list[Outcome], Rows]
-Known = Mapping[Job, Outcome]
-# On one CPU thread, a trial took about m n (w + k / 4) over this many seconds, with w the columns
-# of an iteration's fits. At n = 4096 that was right to a factor of five for each of the algorithms.
+RowsByTable = dict[str, list[dict[str, Any]]]
+Procedure = Generator[list[Job], list[Outcome], RowsByTable]
+KnownOutcomes = Mapping[Job, Outcome]
+
+# On one CPU thread, a trial takes about m n (w + k / 4) / _CPU_RATE seconds, where w counts the
+# columns of one iteration's fits. At n = 4096 that is within a factor of five for each algorithm.
 _CPU_RATE = 5e10
-PLANE_CHOICES = ("fewer --deltas", "a smaller --n")  # that shorten a study of the phase plane
+PHASE_PLANE_SHORTCUTS = ("fewer --deltas", "a smaller --n")
 
 
 class StudyOptions(TypedDict, total=False):
@@ -52,110 +56,143 @@ class StudyOptions(TypedDict, total=False):
     progress: bool
 
 
-def design_from(
-    options: StudyOptions, n: int | None, usual_n: int, pool: int, relative_noise: bool = False
+def resolve_design(
+    options: StudyOptions, n: int | None, default_n: int, pool: int, relative_noise: bool = False
 ) -> Design:
-    """If `n` is None, it is that of a fixed matrix, or else the study's `usual_n`."""
+    """Check the options' names and build the design. A fixed matrix overrides `default_n`."""
     if unknown := sorted(set(options) - set(StudyOptions.__annotations__)):
         valid = ", ".join(StudyOptions.__annotations__)
         raise TypeError(f"this study has no argument {unknown[0]!r}; all studies take {valid}")
-    names = {each.name for each in dataclasses.fields(Design)}
-    chosen: dict[str, Any] = {name: value for name, value in options.items() if name in names}
-    law = chosen["ensemble"] = law_of_matrices(options.get("ensemble", "gaussian"))
+    fields = {design_field.name for design_field in dataclasses.fields(Design)}
+    given: dict[str, Any] = {name: value for name, value in options.items() if name in fields}
+    ensemble = given["ensemble"] = matrix_distribution(options.get("ensemble", "gaussian"))
     if n is None:
-        n = law.shape[1] if law.shape else usual_n
-    return Design(n, pool, **chosen, has_relative_noise=relative_noise)
+        n = ensemble.shape[1] if ensemble.shape else default_n
+    return Design(n, pool, **given, has_relative_noise=relative_noise)
 
 
-def rows_from(design: Design, m: int | None, usual_m: int) -> int:
-    """If `m` is None, it is that of a fixed matrix, or else the study's `usual_m`."""
+def resolve_m(design: Design, m: int | None, default_m: int) -> int:
+    """Check that the ensemble has m rows. A fixed matrix overrides `default_m`."""
+    is_fixed = design.ensemble.shape is not None
     if m is None:
-        m = design.most_rows if design.ensemble.shape else usual_m
-    return design.rows(m)
+        m = design.max_rows if is_fixed else default_m
+    if whole_number(m, "m", 1) > design.max_rows:
+        limit = "the rows of the ensemble, " if is_fixed else "n = "
+        raise ValueError(f"m must be at most {limit}{design.max_rows}, got {m}")
+    return int(m)
 
 
-def sparsity_from(design: Design, k: Any, m: int) -> int:
+def resolve_k(design: Design, k: Any, m: int) -> int:
     if whole_number(k, "k", 1) > min(m, design.n):
         raise ValueError(f"k must be at most m = {m} and n = {design.n}, got {k}")
     return int(k)
 
 
-def rules_from(options: StudyOptions, **usual: Any) -> Rules:
-    usual |= {name: value for name, value in options.items() if name in ("success", "stopping")}
-    return Rules(**usual)
+def resolve_rules(options: StudyOptions, **defaults: Any) -> Rules:
+    given = {name: value for name, value in options.items() if name in ("success", "stopping")}
+    arguments: dict[str, Any] = defaults | given
+    return Rules(**arguments)
 
 
-def on_trials(
-    search: Generator[list[tuple[int, int]], list[bool], T], job_at: Callable[[int, int], Job]
+def run_cells(
+    jobs: list[Job], trials: int
+) -> Generator[list[Job], list[Outcome], list[list[Outcome]]]:
+    """Request `trials` trials like each job, all at once, and return each job's outcomes."""
+    outcomes = yield [job._replace(trial=trial) for job in jobs for trial in range(trials)]
+    return [outcomes[first : first + trials] for first in range(0, len(outcomes), trials)]
+
+
+def run_search(
+    search: Search[T], job_at: Callable[[int, int], Job]
 ) -> Generator[list[Job], list[Outcome], T]:
-    """Run a search that asks for (level, trial) and is told whether each succeeded."""
-    answer: Any = None
+    """Run a search as part of a procedure, with `job_at(level, trial)` as each of its trials."""
+    successes: Any = None
     while True:
         try:
-            wanted = search.send(answer)
+            request = search.send(successes)
         except StopIteration as end:
             return end.value
-        outcomes = yield [job_at(level, trial) for level, trial in wanted]
-        answer = [outcome.success for outcome in outcomes]
+        outcomes = yield [job_at(level, trial) for level, trial in request]
+        successes = [outcome.success for outcome in outcomes]
 
 
 class LookAhead(NamedTuple):
-    """What a procedure may ask for after its present request, in batches, the likeliest first."""
+    """What a procedure may request after its current request, as lists of jobs, likeliest first."""
 
-    likely: Iterable[list[Job]]  # worth some arithmetic
-    possible: Iterable[list[Job]]  # worth running only while a call is too small to fill the device
+    likely: Iterable[list[Job]]  # These are worth some extra arithmetic.
+    possible: Iterable[list[Job]]  # These run only while a call is too small to fill the device.
 
 
 @dataclass
 class Task:
-    """A procedure and how far it has come. Untimed and with no look-ahead, it asks no more."""
+    """A procedure and its progress.
+
+    Attributes:
+        expected: about how many trials like each job it will request, for the progress bar.
+        labels: extra columns for its rows of the `trials` table.
+        look_ahead: given the current request, predicts later ones. Unless the task is timed,
+            it must return None only for the last request.
+        is_duplicate: whether an earlier task requests the same trials, which run only once.
+        requested: all the jobs that it has requested, as an ordered set.
+        request: the jobs that it is waiting for, or None before it starts.
+        fitting: whether another thread is running its final step.
+        rows: what the procedure returned, or None until then.
+    """
 
     procedure: Procedure
-    expected: Mapping[Job, int]  # how many trials like each it will probably ask for
-    labels: dict[str, Any] = field(default_factory=dict)  # extra columns for its trials
-    look_ahead: Callable[[list[Job], Known], LookAhead | None] = lambda request, known: None
-    is_repeat: bool = False  # an earlier task asks for the same trials, which run only once
-    asked: dict[Job, None] = field(default_factory=dict)
+    expected: Mapping[Job, int]
+    labels: dict[str, Any] = field(default_factory=dict)
+    look_ahead: Callable[[list[Job], KnownOutcomes], LookAhead | None] = lambda request, known: None
+    is_duplicate: bool = False
+    requested: dict[Job, None] = field(default_factory=dict)
     request: list[Job] | None = None
-    fitting: bool = False  # whether another thread is finishing it
-    rows: Rows | None = None  # once it is done
+    fitting: bool = False
+    rows: RowsByTable | None = None
 
-    def lacking(self, known: Known) -> list[Job]:
+    @property
+    def has_all_outcomes(self) -> bool:
+        return self.fitting or self.rows is not None
+
+    def missing_jobs(self, known: KnownOutcomes) -> list[Job]:
         return [job for job in self.request or [] if job not in known]
 
-    def advance(self, known: Known) -> list[Job]:
-        """Move on as far as the known outcomes allow, and return the jobs that are then lacking."""
+    def advance(self, known: KnownOutcomes) -> list[Job]:
+        """Run the procedure as far as the known outcomes allow. Return the jobs that it needs."""
         while self.rows is None:
-            if missing := self.lacking(known):
+            if missing := self.missing_jobs(known):
                 return missing
-            self.answer(known)
+            self.send_outcomes(known)
         return []
 
-    def answer(self, known: Known) -> None:
-        outcomes: Any = self.request and [known[job] for job in self.request]
+    def send_outcomes(self, known: KnownOutcomes) -> None:
+        """Answer the current request, and record the procedure's next request or its result."""
+        outcomes: Any = None if self.request is None else [known[job] for job in self.request]
         try:
             self.request = self.procedure.send(outcomes)
-            self.asked |= dict.fromkeys(self.request)
+            self.requested |= dict.fromkeys(self.request)
         except StopIteration as end:
             self.rows = end.value
 
 
 @dataclass(frozen=True)
 class Plan:
+    """Everything that the runner needs to know about a study."""
+
     study: str
     design: Design
     algorithms: dict[str, StudyAlgorithm]
-    settings: dict[str, Any]  # those beyond the design that stored trials must agree on
+    settings: dict[str, Any]  # Stored trials must agree on these, as well as on the design.
     tasks: list[Task]
     tables: tuple[str, ...]
     largest_m: int
-    quicker: tuple[str, ...] = ()  # flags that would shorten it
-    rank: Callable[[dict[str, Any]], Any] = lambda row: 0  # the order of the rows of its tables
+    shortcuts: tuple[str, ...] = ()  # These flags are suggested if the study will take long.
+    sort_key: Callable[[dict[str, Any]], Any] = lambda row: 0  # This orders each table's rows.
 
     def cpu_seconds(self, job: Job) -> float:
-        """A rough guess at a trial's time on one thread."""
-        n, algorithm = self.design.n, self.algorithms[job.algorithm]
-        return job.m * n * (sum(algorithm.widths(n, job.k)) + job.k / 4) / _CPU_RATE
+        """Estimate roughly how long a trial takes on one thread."""
+        n = self.design.n
+        fit_columns = sum(self.algorithms[job.algorithm].widths(n, job.k))
+        return job.m * n * (fit_columns + job.k / 4) / _CPU_RATE
 
     @property
     def rules(self) -> Rules:

@@ -1,4 +1,7 @@
-"""Whether users' solvers still give the trials that are stored. No hash sees all that they use."""
+"""A check that users' solvers still reproduce their stored trials.
+
+A hash of a solver's source cannot see everything that the solver depends on.
+"""
 
 import itertools
 import math
@@ -10,31 +13,31 @@ import numpy as np
 
 from ...core.callers import depth_in_package
 from ..design.trials import Job, Outcome
-from .algorithms import RAW, SOURCE
+from .algorithms import RAW_PREFIX, SOURCE_KEY
 from .batches import split_into_batches
 from .executors import Executor
 from .plan import Plan
-from .store import Store, to_rerun
+from .store import Store, rerun_advice
 
 _LEAST, _MOST, _SECONDS = 6, 500, 1.0  # of successes, and as much again of failures
 _RELATIVE, _ROUNDING_ULPS = 0.01, 100  # by which two errors may differ
-# Noise in last places, which shows whether a trial hangs on rounding.
+# Noise of this many ulps shows whether a trial is sensitive to rounding.
 _NUDGES = np.geomspace(1, 30, 12) * np.resize([1, -1], 12)
-_MOST_EXCUSED, _TRIALS_PER_FREAK = 1 / 3, 200
+_MOST_EXCUSED, _TRIALS_PER_OUTLIER = 1 / 3, 200
 
 
-def vet_stored_trials(plan: Plan, executor: Executor, accelerator: bool, store: Store) -> None:
+def check_stored_trials(plan: Plan, executor: Executor, accelerator: bool, store: Store) -> None:
     stored = defaultdict(list)
     for job in store.outcomes:
         stored[job.algorithm].append(job)
     for name, algorithm in plan.algorithms.items():
         if algorithm.is_builtin or name not in stored:
             continue
-        if algorithm.batched and SOURCE not in store.settings[f"algorithm {name}"]:
+        if algorithm.batched and SOURCE_KEY not in store.settings[f"algorithm {name}"]:
             plan.algorithms[name] = replace(algorithm, is_cut_off=True)
             warnings.warn(
                 f"the stored trials of {name} were stopped as the paper's algorithms are, so its "
-                f"new ones are too; to let it run to its own end, {to_rerun(name)}",
+                f"new ones are too; to let it run to its own end, {rerun_advice(name)}",
                 stacklevel=depth_in_package(),
             )
         _Replay(plan, executor, accelerator, store).check(name, stored[name])
@@ -50,19 +53,19 @@ class _Replay:
         found = self._run(sample)
         changed = [job for job in sample if self._differences(known[job], found[job])]
         if len(changed) <= _MOST_EXCUSED * len(sample):
-            unexplained = (job for job in changed if not self._hangs_on_rounding(job))
-            if not any(itertools.islice(unexplained, len(sample) // _TRIALS_PER_FREAK, None)):
+            unexplained = (job for job in changed if not self._is_sensitive_to_rounding(job))
+            if not any(itertools.islice(unexplained, len(sample) // _TRIALS_PER_OUTLIER, None)):
                 return
         job = changed[0]
-        before, now = _told(known[job]), _told(found[job])
-        raise self._store.refusal(
-            f"trials that {name.removeprefix(RAW)} no longer repeats: {len(changed)} of "
+        before, now = _describe(known[job]), _describe(found[job])
+        raise self._store.conflict_error(
+            f"trials that {name.removeprefix(RAW_PREFIX)} no longer repeats: {len(changed)} of "
             f"{len(sample)} differ, such as trial {job.trial} at m = {job.m} and k = {job.k}, "
             f"which had {before} and now has {'other iterates' if now == before else now}. "
             "Either the solver or "
             "something that it calls has changed, or it draws random numbers that the study "
             "cannot seed",
-            to_rerun(name),
+            rerun_advice(name),
         )
 
     def _sample(self, jobs: list[Job]) -> list[Job]:
@@ -92,7 +95,7 @@ class _Replay:
                 outcomes |= zip(batch.jobs, report.outcomes, strict=True)
         return {job: outcomes[job._replace(timing="")] for job in jobs}
 
-    def _hangs_on_rounding(self, job: Job) -> bool:
+    def _is_sensitive_to_rounding(self, job: Job) -> bool:
         """A stored trial ran in another batch, and perhaps on another device."""
         first, second = (self._run([job])[job] for _ in range(2))
         if self._differences(first, second):
@@ -112,7 +115,12 @@ class _Replay:
         steps = [(each.iterations, len(each.history or ())) for each in (first, second)]
         one, other = ([each.error, *(each.history or ())] for each in (first, second))
         are_close = first.success == second.success and all(map(self._are_close, one, other))
-        return {*["iterations"] * (steps[0] != steps[1]), *["errors"] * (not are_close)}
+        differences = set()
+        if steps[0] != steps[1]:
+            differences.add("iterations")
+        if not are_close:
+            differences.add("errors")
+        return differences
 
     def _are_close(self, one: float | None, other: float | None) -> bool:
         if one is None or other is None:
@@ -120,6 +128,6 @@ class _Replay:
         return math.isclose(one, other, rel_tol=_RELATIVE, abs_tol=_ROUNDING_ULPS * self._eps)
 
 
-def _told(outcome: Outcome) -> str:
+def _describe(outcome: Outcome) -> str:
     error = "no finite error" if outcome.error is None else f"an error of {outcome.error:.3g}"
-    return error + f" at iteration {outcome.iterations}" * (outcome.iterations is not None)
+    return error if outcome.iterations is None else f"{error} at iteration {outcome.iterations}"

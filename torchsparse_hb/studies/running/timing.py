@@ -17,62 +17,72 @@ from .scoring import Scorer
 def timed_outcomes(
     drawn: DrawnBatch,
     jobs: list[Job],
-    names: Sequence[MatrixId],
+    matrix_ids: Sequence[MatrixId],
     matrices: Tensor,
     budget: int,
-    warm: set[tuple[str, int]],
+    warmed_up: set[tuple[str, int]],
 ) -> dict[Job, Outcome]:
-    """Algorithms take turns on each problem, or on each group, in an order that rotates.
+    """Time the jobs in rounds, in which the algorithms take turns in a rotating order.
 
-    One that is not yet `warm` at this m first runs once for nothing, and is added there.
+    For latency each trial is a round, and for throughput all trials form one. An algorithm whose
+    (name, m) is not in `warmed_up` first runs once unrecorded, and is added to that set.
     """
-    turns: dict[int, dict[str, list[Job]]] = {}
+    rounds: dict[int, dict[str, list[Job]]] = {}
     for job in jobs:
-        turn = turns.setdefault(job.trial if job.timing == "latency" else 0, {})
-        turn.setdefault(job.algorithm, []).append(job)
+        number = job.trial if job.timing == "latency" else 0
+        jobs_by_algorithm = rounds.setdefault(number, {})
+        jobs_by_algorithm.setdefault(job.algorithm, []).append(job)
+
     outcomes: dict[Job, Outcome] = {}
-    design = drawn.batch.design
-    for number, turn in turns.items():
-        groups = list(turn.values())
-        first = (number + jobs[0].k) % len(groups)
-        for group in groups[first:] + groups[:first]:
-            job = group[0]
-            row = names.index(design.matrix_id(job.k, job.trial))
-            for _ in range(1 if (job.algorithm, job.m) in warm else 2):
-                timed = _time(drawn, group, matrices[row : row + 1], budget)
-            warm.add((job.algorithm, job.m))
-            outcomes |= zip(group, timed, strict=True)
+    for number, jobs_by_algorithm in rounds.items():
+        turns = list(jobs_by_algorithm.values())
+        first = (number + jobs[0].k) % len(turns)
+        for turn in turns[first:] + turns[:first]:
+            job = turn[0]
+            row = matrix_ids.index(drawn.batch.design.matrix_id(job.k, job.trial))
+            matrix = matrices[row : row + 1]
+            if (job.algorithm, job.m) not in warmed_up:
+                _time_turn(drawn, turn, matrix, budget)
+            outcomes |= zip(turn, _time_turn(drawn, turn, matrix, budget), strict=True)
+            warmed_up.add((job.algorithm, job.m))
     return outcomes
 
 
-def _time(drawn: DrawnBatch, group: list[Job], matrix: Tensor, budget: int) -> list[Outcome]:
-    design, algorithm = drawn.batch.design, drawn.batch.algorithms[group[0].algorithm]
-    (truth,), (y,) = drawn.problems([group], matrix)
-    scorer, k = Scorer(algorithm.rules, matrix[0, 0], y, truth, budget), design.solver_k(group[0].k)
-    # A fresh copy is equally warm for everyone, and nothing derived from it is cached.
-    A, rows = matrix[0, 0].clone(), y.clone()
+def _time_turn(drawn: DrawnBatch, jobs: list[Job], matrix: Tensor, budget: int) -> list[Outcome]:
+    """Run one algorithm's jobs on one (1, 1, m, n) matrix. Each outcome gets the mean time."""
+    design = drawn.batch.design
+    algorithm = drawn.batch.algorithms[jobs[0].algorithm]
+    k = design.solver_k(jobs[0].k)
+    (truth,), (y,) = drawn.problems([jobs], matrix)
+    scorer = Scorer(algorithm.rules, matrix[0, 0], y, truth, budget)
+    # A fresh copy is equally warm for every algorithm, and nothing derived from it is cached.
+    A, y_copy = matrix[0, 0].clone(), y.clone()
     options = {"memory_budget": budget, **design.structure_options()}
-    options |= algorithm.noise_options(lambda: drawn.noise_norms([group], y[None])[0])
-    results, seconds = [], 0.0
+    options |= algorithm.noise_options(lambda: drawn.noise_norms([jobs], y[None])[0])
+
+    results = []
+    seconds = 0.0
+    calls = 1 if algorithm.batched else len(jobs)
     with tallying() as tally:
-        for job, row in zip(group[:1] if algorithm.batched else group, rows, strict=False):
+        for job, y_row in zip(jobs[:calls], y_copy, strict=False):
             if not algorithm.is_builtin:
                 seed_global_rngs(design, job, A.device)
-            forget_replays()  # which would spare some solvers their planning, and not others
+            forget_replays()  # A cached call would spare some solvers their planning, but not all.
             synchronize(A.device)
             began = time.perf_counter()
             if algorithm.batched:
-                results.append(algorithm.solve_batch(A, rows, k, truth, **options))
+                results.append(algorithm.solve_batch(A, y_copy, k, truth, **options))
             else:
-                results.append(algorithm.solve_one(A, row, k))
+                results.append(algorithm.solve_one(A, y_row, k))
             synchronize(A.device)
             seconds += time.perf_counter() - began
+
     backends = list(tally)
-    if not (algorithm.batched and backends):
+    if not algorithm.batched or not backends:
         backends.append("python")
     backend = " + ".join(sorted(backends))
     return [
-        outcome._replace(seconds=seconds / len(group), backend=backend)
+        outcome._replace(seconds=seconds / len(jobs), backend=backend)
         for row, result in enumerate(results)
         for outcome in scorer.outcomes(result, None if algorithm.batched else row)
     ]

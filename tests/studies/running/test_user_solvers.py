@@ -1,4 +1,4 @@
-"""A researcher's own solver is run to its end, labelled, and never given stale results."""
+"""A user's solver runs to its own end, is labelled, and never gets stale results."""
 
 import json
 import random
@@ -16,7 +16,7 @@ from torchsparse_hb.studies.running import algorithms
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 State = namedtuple("State", "current signature", defaults=[None])
-KNOBS = {}  # which no hash of a function's source sees
+KNOBS = {}  # A hash of a function's source does not see these.
 
 
 class Growing(Algorithm):
@@ -59,7 +59,9 @@ def rates(algorithms, **changes):
 
 
 @pytest.mark.parametrize("mine", ["growing", plain])
-def test_an_edit_that_no_hash_sees_is_refused_and_rerun_keeps_the_rest(mine, tmp_path, batches_run):
+def test_a_change_outside_a_solvers_source_is_detected_and_rerun_keeps_other_trials(
+    mine, tmp_path, batches_run
+):
     both = {"algorithms": {"mine": mine, "sp": "sp"}, "scalings": ["raw", "normalized"]}
     first = rates(**both, out=tmp_path)
     assert rates(**both, out=tmp_path).tables == first.tables
@@ -73,7 +75,7 @@ def test_an_edit_that_no_hash_sees_is_refused_and_rerun_keeps_the_rest(mine, tmp
     assert first.rates != redone.rates == rates(**both).rates == rates(**both, out=tmp_path).rates
 
 
-def test_an_edit_that_changes_few_trials_is_seen(tmp_path):
+def test_an_edit_that_changes_few_trials_is_detected(tmp_path):
     def rarely(A, y, k):
         return hb.sp(A, y, k).x * (KNOBS["step"] if y[0] > 2 * y.std() else 1)
 
@@ -83,12 +85,12 @@ def test_an_edit_that_changes_few_trials_is_seen(tmp_path):
         rates([rarely], ks=[2], trials=150, out=tmp_path)
 
 
-def test_a_default_limit_that_ours_do_not_have_gets_a_warning():
+def test_failing_at_the_default_max_iter_gets_a_warning():
     with pytest.warns(UserWarning, match="slow failed at the default limit of 50"):
         rates({"slow": lambda A, y, k: hb.iht(A, y, k, alpha=0.01, max_iter=50)}, stopping="own")
 
 
-def test_rerun_allows_new_parameters_and_splits_a_unit_that_others_share(tmp_path):
+def test_rerun_allows_new_parameters_and_keeps_the_rest_of_a_shared_batch(tmp_path):
     timed = {"algorithms": ["htp", "sp"], "timed_up_to": 4, "out": tmp_path}
     first, changed = rates(**timed), {"parameters": {"htp": {"max_iter": 1}}}
     with pytest.raises(studies.StoreError, match="--rerun htp"):
@@ -100,14 +102,14 @@ def test_rerun_allows_new_parameters_and_splits_a_unit_that_others_share(tmp_pat
     assert set(second.trials.where(algorithm="htp").column("iterations")) == {1}
 
 
-def test_a_trial_that_hangs_on_rounding_does_not_stop_a_resume(tmp_path):
-    def touchy(A, y, k):
+def test_a_trial_that_is_sensitive_to_rounding_does_not_stop_a_resume(tmp_path):
+    def sensitive(A, y, k):
         wobble = torch.frac(y.double().abs().sum() * 1e7 * KNOBS["step"]).item()
         return hb.sp(A, y, k).x if k < 30 else A[0] * wobble
 
-    rates([touchy], ks=[1, 2, 3, 30], trials=2, out=tmp_path)
+    rates([sensitive], ks=[1, 2, 3, 30], trials=2, out=tmp_path)
     KNOBS["step"] = 1 + 1e-7
-    assert len(rates([touchy], ks=[1, 2, 3, 30], trials=2, out=tmp_path).trials) == 8
+    assert len(rates([sensitive], ks=[1, 2, 3, 30], trials=2, out=tmp_path).trials) == 8
 
 
 @pytest.mark.parametrize(("swing", "resumes"), [(0.002, False), (0.008, True), (0.1, True)])
@@ -146,7 +148,7 @@ def test_global_random_numbers_are_seeded_for_each_trial(draw, tmp_path):
     assert rates([guess], out=tmp_path).trials == rates([guess]).trials
 
 
-def test_random_numbers_that_cannot_be_seeded_are_named(tmp_path):
+def test_a_resume_names_unseeded_random_numbers_as_a_possible_cause(tmp_path):
     def guess(A, y, k):
         return KNOBS.setdefault("rng", np.random.default_rng(0)).random(64)
 
@@ -155,17 +157,17 @@ def test_random_numbers_that_cannot_be_seeded_are_named(tmp_path):
         rates([guess], out=tmp_path)
 
 
-def test_a_registered_solver_runs_to_its_own_end_and_meets_raw_matrices():
+def test_a_registered_solver_runs_to_its_own_end_and_on_raw_matrices_too():
     slowly = {"parameters": {"growing": {"slowness": 20}}, "scalings": ["normalized", "raw"]}
     normalized, raw = rates(["growing"], ks=[4], **slowly).rates
     assert normalized["success_rate"] == 1 > raw["success_rate"]
     assert normalized["iterations"] > 60
 
 
-def test_a_registered_solver_that_format_1_cut_off_goes_on_so_until_it_is_rerun(tmp_path):
+def test_a_registered_solver_keeps_the_stopping_of_format_1_until_it_is_rerun(tmp_path):
     slowly = {"ks": [4], "parameters": {"growing": {"slowness": 20}}, "out": tmp_path}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(algorithms.StudyAlgorithm, "is_builtin", True)  # as every name once was
+        patch.setattr(algorithms.StudyAlgorithm, "is_builtin", True)  # as format 1 assumed
         stored = rates(["growing"], **slowly)
     with sqlite3.connect(tmp_path / "store.sqlite") as db:
         (text,) = db.execute(
@@ -180,14 +182,14 @@ def test_a_registered_solver_that_format_1_cut_off_goes_on_so_until_it_is_rerun(
     assert rates(["growing"], **slowly, rerun="growing").rates[0]["success_rate"] == 1
 
 
-def test_a_misspelt_parameter_is_answered_with_the_solvers_own(growing):
+def test_a_misspelt_parameter_gets_a_list_of_the_valid_ones(growing):
     with pytest.raises(TypeError, match=r"'slownes'.*growing also takes slowness"):
         growing(torch.eye(2), [1, 0], 1, slownes=2)
     with pytest.raises(TypeError, match=r"'lamda'; it takes lam$"):
         rates({"f": lambda A, y, k, lam=1: y}, parameters={"f": {"lamda": 2}})
 
 
-def test_times_say_what_ran_and_the_kernel_can_be_switched_off(tmp_path):
+def test_times_name_their_backend_and_the_kernel_can_be_switched_off(tmp_path):
     timed = {"algorithms": {"htp": "htp", "g": "growing", "p": plain, "z": lambda A, y, k: A[0]}}
     timed |= {"timed_up_to": 4, "trials": 2, "device": "cpu"}
     study = rates(**timed, out=tmp_path)
@@ -202,7 +204,7 @@ def test_times_say_what_ran_and_the_kernel_can_be_switched_off(tmp_path):
 
 @pytest.mark.parametrize(("size", "selected"), [(1, [2]), (np.int32(2), [1, 2]), (9, [0, 1, 2])])
 @pytest.mark.parametrize("step", ["largest", "threshold", "prune"])
-def test_a_support_can_have_a_plain_size(size, selected, step, tensor_device):
+def test_a_users_step_can_give_a_supports_size_as_an_integer(size, selected, step, tensor_device):
     class Fixed(Growing):
         def step(self, system, k, state, iteration):
             model, u = system.model, system.correlation

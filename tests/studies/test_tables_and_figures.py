@@ -43,7 +43,7 @@ def test_a_grid_of_any_size_is_drawn(axes):
 
 
 @pytest.mark.parametrize("close", [1.0004, 1.00000004, float(np.nextafter(1, 2))])
-def test_close_settings_stay_apart_wherever_they_are_written(close, tmp_path):
+def test_close_parameter_values_stay_distinct_in_tables_and_figures(close, tmp_path):
     grid = {"alpha": [0.5, 1.0, close]}
     sizes = {"m": 20, "n": 40, "k": 2, "trials": 3, "progress": False}
     study = studies.parameter_map(algorithms=["htp"], grid=grid, out=tmp_path, **sizes)
@@ -59,5 +59,5 @@ def test_measured_numbers_get_no_more_digits_for_being_close():
     assert str(table).split() == ["k", "error", "1", "0.1234", "2", "0.1234"]
 
 
-def test_a_whole_number_stays_apart_from_a_float_near_it():
+def test_a_whole_number_prints_differently_from_a_float_near_it():
     assert str(studies.Table([{"lam": 1}, {"lam": 1.0004}])).split() == ["lam", "1", "1.0004"]
