@@ -8,9 +8,9 @@ import re
 
 import numpy as np
 
-from torchsparse_hb.cli import accounts, solve
+from torchsparse_hb.cli import file_flags, solve
+from torchsparse_hb.cli.equations import read_equations
 from torchsparse_hb.cli.groups import read_labels
-from torchsparse_hb.cli.tables import read_equations
 
 _PARSER = argparse.ArgumentParser()
 solve.add_command(_PARSER.add_subparsers())
@@ -41,7 +41,7 @@ def read_files(folder, *flags, **files):
         words += [f"--{role}", str(content)]
     arguments, reading, said = vars(_PARSER.parse_args(words)), Reading(), io.StringIO()
     try:
-        with contextlib.redirect_stderr(said), accounts.kept(arguments):
+        with contextlib.redirect_stderr(said), file_flags.printing_reports(arguments):
             equations = read_equations(arguments)
             reading.A, reading.y = equations.A.values, equations.y.numpy()
             if "groups" in files:

@@ -196,9 +196,9 @@ def test_a_long_file_is_read_in_bulk_with_the_same_result(text, tmp_path, monkey
 
     (tmp_path / "a.csv").write_text(text)
     with monkeypatch.context() as patch:
-        patch.setattr(delimited, "_in_bulk", lambda *_: None)
+        patch.setattr(delimited, "_parse_in_bulk", lambda *_: None)
         slow, said = read()
-    assert delimited._in_bulk(text.splitlines(), TextHints()) is not None
+    assert delimited._parse_in_bulk(text.splitlines(), TextHints()) is not None
     fast, notes = read()
     np.testing.assert_array_equal(fast.values, LONG)
     assert (fast.row_names, fast.column_names, notes) == (slow.row_names, slow.column_names, said)

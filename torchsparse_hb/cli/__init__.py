@@ -12,7 +12,7 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a subcommand. Returns 0; 1 for a numerical failure, 2 for an error, 130 for Ctrl-C."""
+    """Run a subcommand. Return 0, or 1 on a numerical failure, 2 on an error and 130 on Ctrl-C."""
     parser = argparse.ArgumentParser(
         prog="torchsparse-hb",
         description="Sparse recovery: solve y = Ax for sparse x, and study it.",
@@ -37,5 +37,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    """Leave out the line of source, which means nothing to the user of a command."""
+    """Print a warning without its line of source, which means nothing to the user of a command."""
     print(f"warning: {message}", file=sys.stderr)

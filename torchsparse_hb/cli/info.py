@@ -1,4 +1,4 @@
-"""The `info` subcommand: what is installed, and which path solves."""
+"""The `info` subcommand: it prints the versions, devices and code paths in use."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""For `solve --basis`: the sampling, measurements and basis of an image or signal, from files."""
+"""Reading the sampling operator, the measurements and the basis of an image or signal."""
 
 import math
 from pathlib import Path
@@ -8,14 +8,14 @@ from torch import Tensor
 
 from ..operators import DCT, Coils, Convolution, KSpace, Operator, Pixels, Wavelet
 from ..priors import Patches
-from .accounts import Arguments
+from .equations import read_equations
+from .file_flags import Arguments
 from .inputs import as_rows, read_dense
-from .tables import read_equations
 
-ROLES = ("kspace_mask", "pixel_mask", "kernel")
+SAMPLING_ROLES = ("kspace_mask", "pixel_mask", "kernel")
 
 
-class Scan(NamedTuple):
+class SignalProblem(NamedTuple):
     sampling: Any
     y: Tensor
     basis: Any
@@ -36,13 +36,14 @@ def add_arguments(parser: Any) -> None:
     add("--shape", type=int, nargs="+", metavar="SIDE", help="the signal's, for --matrix")
 
 
-def read_scan(arguments: Arguments) -> Scan:
+def read_signal_problem(arguments: Arguments) -> SignalProblem:
     if arguments["coils"] and not arguments["kspace_mask"]:
         raise ValueError("--coils needs --kspace-mask")
     if arguments["matrix"]:
         equations = read_equations(arguments)
         sampling, y = equations.A.values, equations.y
-        n, shape = sampling.shape[1], tuple(arguments["shape"] or sampling.shape[1:])
+        n = sampling.shape[1]
+        shape = tuple(arguments["shape"] or [n])
         if math.prod(shape) != n:
             raise ValueError(f"--shape gives {math.prod(shape)} samples, but A has {n} columns")
     elif arguments["kernel"]:
@@ -55,32 +56,32 @@ def read_scan(arguments: Arguments) -> Scan:
     else:
         sampling, y, shape = _read_masked(arguments)
     name = (arguments["basis"] or "db4").lower()
-    named: dict[str, Any] = {"dct": DCT, "patches": Patches}
-    return Scan(sampling, y, named[name](shape) if name in named else Wavelet(shape, name), shape)
+    non_wavelets: dict[str, Any] = {"dct": DCT, "patches": Patches}
+    basis = non_wavelets[name](shape) if name in non_wavelets else Wavelet(shape, name)
+    return SignalProblem(sampling, y, basis, shape)
 
 
 def _read_masked(arguments: Arguments) -> tuple[Operator, Tensor, tuple[int, ...]]:
+    """Return the sampling operator of a mask, y of shape (..., m), and the signal's shape."""
     role = "kspace_mask" if arguments["kspace_mask"] else "pixel_mask"
     mask = read_dense(arguments, role).squeeze()
+    shape = tuple(mask.shape)
     sampling: Operator = KSpace(mask) if role == "kspace_mask" else Pixels(mask)
-    y, shape = read_dense(arguments, "measurements"), tuple(mask.shape)
-
-    def signal_last(stack: Tensor) -> Tensor:
-        """MATLAB's users put coils and frames last."""
-        stack = stack.squeeze()
-        leads = stack.shape[: mask.ndim] == shape != stack.shape[-mask.ndim :]
-        return stack.movedim(-1, 0) if leads and stack.ndim == mask.ndim + 1 else stack
-
+    y = read_dense(arguments, "measurements")
     if arguments["coils"]:
-        sampling = Coils(signal_last(read_dense(arguments, "coils")), sampling)
-    m, whole = sampling.shape[0], signal_last(y)
-    if whole.shape[-mask.ndim :] == shape:  # a grid, even if its rows happen to be m long
-        y = whole[..., mask != 0]
+        sampling = Coils(_move_stack_first(read_dense(arguments, "coils"), shape), sampling)
+    grids = _move_stack_first(y, shape)
+    if grids.shape[-mask.ndim :] == shape:  # It is a full grid, even if its rows are m long.
+        y = grids[..., mask != 0]
     y = sampling._flat_measurements(y)
-    if y.shape[-1:] == (m,):
-        return sampling, y, shape
-    return (
-        sampling,
-        as_rows(y, m, f"the mask, of shape {shape}, gives {m} samples", arguments)[0],
-        shape,
-    )
+    m = sampling.shape[0]
+    if y.shape[-1:] != (m,):
+        y, _ = as_rows(y, m, f"the mask, of shape {shape}, gives {m} samples", arguments)
+    return sampling, y, shape
+
+
+def _move_stack_first(stack: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Move a last dimension of coils or frames, which is usual in MATLAB, to the front."""
+    stack = stack.squeeze()
+    is_stacked_last = stack.shape[:-1] == shape and stack.shape[1:] != shape
+    return stack.movedim(-1, 0) if is_stacked_last else stack

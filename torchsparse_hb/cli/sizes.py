@@ -1,6 +1,7 @@
-"""What a file cannot show alone, and the sizes of A and y can. The account says whenever they do.
+"""Using the sizes of A and y to decide what neither file shows alone.
 
-That is whether a first row of numbers is a header, and which empty lines of y were not measured.
+There are two such questions: whether a first row of numbers is a header, and which empty lines or
+columns of y are missing measurements. Each decision goes into the parse report.
 """
 
 import itertools
@@ -8,160 +9,228 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..io.cells import ORDERED_BY_DESIGN, is_ordered
-from ..io.columns import Labelled
-from ..io.totals import is_far
-from .accounts import Arguments
+from ..io.cells import MIN_MONOTONIC_LENGTH, is_monotonic
+from ..io.columns import LabelledArray
+from ..io.report import AXES
+from ..io.totals import is_outlier
+from .file_flags import Arguments
 
-_UNITS = ("line", "column")
-_NONE = np.zeros(0, dtype=int)
-
-
-class _Reading(NamedTuple):
-    headed: tuple[str, ...]  # "A" and "y", if the first row of that file is a header
-    unit: str  # along which y has its measurements
-    gaps: np.ndarray  # the empty lines or columns that are among them
+_NO_GAPS = np.zeros(0, dtype=int)
+HeaderChoice = tuple[str, ...]  # It holds "A" or "y" if the first row of that file is a header.
 
 
-def fitted(A: Labelled, y: Labelled, arguments: Arguments) -> tuple[Labelled, Labelled]:
+class _Interpretation(NamedTuple):
+    """A way to read the files in which y has one measurement for each row of A."""
+
+    with_header: HeaderChoice
+    axis: str  # The measurements of one problem are in successive lines, or successive columns.
+    gaps: np.ndarray  # These empty lines or columns count as measurements.
+
+
+class _Empty(NamedTuple):
+    """The numbers of the empty lines of y, or of its empty columns."""
+
+    everywhere: np.ndarray
+    inner: np.ndarray  # These lie between the first and the last that hold data.
+    in_table: np.ndarray  # The file shows these to be part of the table, as by bare separators.
+
+
+def reconcile_sizes(
+    A: LabelledArray, y: LabelledArray, arguments: Arguments
+) -> tuple[LabelledArray, LabelledArray]:
+    """Remove numeric headers and insert NaN for gaps in y, if that makes the sizes agree."""
     if y.values.ndim not in (1, 2):
         return A, y
-    tables, flag = {"A": A, "y": y}, arguments["first_row"]
-    likely = tuple(role for role, table in tables.items() if _looks_like_header(table))
-    choices = _choices(tables, likely, flag)
-    reading = next((found for group in choices if (found := _fit(A, y, group))), None)
-    headed = reading.headed if reading else choices[0][0]
-    for role in sorted({*likely, *headed}):
-        table, account, cells = tables[role], tables[role].account, tables[role].first_row or []
-        row = f"its first row, line {account.used['line'][0]} ({', '.join(cells[:3])})"
-        if role in headed:
-            reason = "to make A and y agree in size; otherwise pass --first-row data"
-            reason = {"header": "by --first-row", "data": "to fit A"}.get(flag, reason)
-            account.remarks.append(f"{row}, is taken as a header, {reason}")
-            names = tuple(names[1:] for names in table.row_names)
-            tables[role] = table._replace(
-                values=table.values[1:], row_names=names, column_names=cells
+    tables = {"A": A, "y": y}
+    flag = arguments["first_row"]
+    likely = tuple(name for name, table in tables.items() if _looks_like_header(table))
+    tiers = _header_choices(A, y, likely, flag)
+    fit = next(filter(None, (_best_interpretation(A, y, choices) for choices in tiers)), None)
+    # If nothing fits, the caller's error gives the sizes under the first choice.
+    with_header = fit.with_header if fit else tiers[0][0]
+
+    for name in sorted({*likely, *with_header}):
+        table = tables[name]
+        report = table.account
+        line = report.used["line"][0]
+        row = f"its first row, line {line} ({', '.join((table.possible_header or [])[:3])})"
+        if name in with_header:
+            if flag is None:
+                reason = "to make A and y agree in size; otherwise pass --first-row data"
+            else:
+                reason = "by --first-row" if flag == "header" else "to fit A"
+            report.remarks.append(f"{row}, is taken as a header, {reason}")
+            tables[name] = table._replace(
+                values=table.values[1:],
+                row_names=tuple(names[1:] for names in table.row_names),
+                column_names=table.possible_header,
             )
-        elif role == "A" and reading and not flag and _stands_out(A, y):
+        elif name == "A" and fit and not flag and _is_unsafe_as_data(A, y):
             raise ValueError(
                 f"{arguments['matrix']}: {row}, could be column names or data; "
                 "pass --first-row header or --first-row data"
             )
         else:
-            skip = account.hints.flag("skip-lines", account.used["line"][0])
+            skip = report.hints.format_flag("skip-lines", line)
             remedy = skip if flag else f"--first-row header or {skip}"
-            account.remarks.append(f"{row}, is taken as data; if it is a header, pass {remedy}")
-    return tables["A"], _with_gaps(tables["y"], reading) if reading else tables["y"]
+            report.remarks.append(f"{row}, is taken as data; if it is a header, pass {remedy}")
+    return tables["A"], _insert_gaps(tables["y"], fit) if fit else tables["y"]
 
 
-def _choices(
-    tables: dict[str, Labelled], likely: tuple[str, ...], flag: str | None
-) -> list[list[tuple[str, ...]]]:
-    """Which files may be headed. A later group counts only if nothing in an earlier one fits."""
+def _header_choices(
+    A: LabelledArray, y: LabelledArray, likely: HeaderChoice, flag: str | None
+) -> list[list[HeaderChoice]]:
+    """Return the choices to try, in tiers. A tier counts only if nothing in an earlier one fits.
+
+    `likely` names the files whose first row looks like a header, and `flag` is --first-row.
+    """
+    no_header: HeaderChoice = ()
     if flag is None:
-        return [[(), *((role,) for role in likely)]]
-    if flag == "data":  # which may be meant for A alone, if both look headed
-        return [[()], [("y",)] * (len(likely) == 2)]
-    # The flag is for both files, so it is meant for any that looks headed, or else for some other.
-    A, y = tables.values()
-    others = [r for r, t in tables.items() if t.first_row and (r in likely or not t.column_names)]
-    is_for_A = "A" in likely or any(name.isdigit() for name in (A.column_names or [])[:1])
-    meant = {role for role in likely if not (role == "y" and y.first_row == ["0"] and is_for_A)}
-    is_met = bool(A.column_names or y.column_names) or not others
-    subsets = (c for size in range(not is_met, 3) for c in itertools.combinations(others, size))
-    return [[headed] for headed in subsets if meant <= set(headed)]
+        return [[no_header, *((name,) for name in likely)]]
+    if flag == "data":  # If both first rows look like headers, the flag may be meant for A alone.
+        return [[no_header], [("y",)]] if len(likely) == 2 else [[no_header]]
+
+    # "header" is meant for every file that looks as if it has one, and may be meant for others.
+    required = set(likely)
+    suits_A = "A" in likely or bool(A.column_names and A.column_names[0].isdigit())
+    if suits_A and y.possible_header == ["0"]:
+        required.discard("y")  # That 0 may be a measurement.
+    possible = [
+        name
+        for name, table in (("A", A), ("y", y))
+        if table.possible_header and (name in likely or not table.column_names)
+    ]
+    # The flag has to apply to some file, unless one has a header already or none can have one.
+    min_headers = 0 if A.column_names or y.column_names or not possible else 1
+    return [
+        [choice]
+        for n_headers in range(min_headers, 3)
+        for choice in itertools.combinations(possible, n_headers)
+        if required <= set(choice)
+    ]
 
 
-def _fit(A: Labelled, y: Labelled, choices: list[tuple[str, ...]]) -> _Reading | None:
-    """The likeliest reading in which y has a measurement for each row of A."""
-    found = []
-    for axis, size in enumerate(y.values.shape):
-        options = _gap_options(y, _UNITS[axis]) if y.account.hints.has_gaps else [_NONE]
-        for (rank, gaps), headed in itertools.product(enumerate(options), choices):
-            m = A.values.shape[0] - ("A" in headed)
-            if size + len(gaps) - (axis == 0 and "y" in headed) == m:
-                is_needless = size != m and m in y.values.shape  # the other way round, it fits
-                found.append(
-                    ((is_needless, rank, len(headed)), _Reading(headed, _UNITS[axis], gaps))
-                )
-    return min(found, key=lambda each: each[0])[1] if found else None
+def _best_interpretation(
+    A: LabelledArray, y: LabelledArray, choices: list[HeaderChoice]
+) -> _Interpretation | None:
+    """Return the interpretation that needs the least guessing, or None if the sizes never agree."""
+    candidates = []
+    for axis, size in zip(AXES, y.values.shape, strict=False):
+        gap_options = _gap_options(y, axis) if y.account.hints.allow_missing else [_NO_GAPS]
+        for (gap_rank, gaps), with_header in itertools.product(enumerate(gap_options), choices):
+            m = A.values.shape[0]
+            if "A" in with_header:
+                m -= 1
+            n_measurements = size + len(gaps)
+            if "y" in with_header and axis == "line":
+                n_measurements -= 1
+            if n_measurements == m:
+                other_axis_fits_as_is = size != m and m in y.values.shape
+                cost = (other_axis_fits_as_is, gap_rank, len(with_header))
+                candidates.append((cost, _Interpretation(with_header, axis, gaps)))
+    return min(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
 
 
-def _empty(y: Labelled, unit: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """All that are empty, those amid the data, and those that the file shows to be of the table."""
-    used, empty = y.account.used[unit], y.account.empty(unit)
-    if not len(empty) or (unit == "column" and y.column_names):  # there, data have a heading
-        return _NONE, _NONE, _NONE
+def _find_empty(y: LabelledArray, axis: str) -> _Empty:
+    used = y.account.used[axis]
+    empty = y.account.empty_numbers(axis)
+    # Under a header, a column of data would have a heading even if it had no values.
+    if not len(empty) or (axis == "column" and y.column_names):
+        return _Empty(_NO_GAPS, _NO_GAPS, _NO_GAPS)
     inner = empty[(used[0] < empty) & (empty < used[-1])]
-    if y.bare_lines is None:
-        return empty, inner, inner
-    return empty, inner, empty if unit == "column" else empty[np.isin(empty, y.bare_lines)]
+    if y.separator_lines is None:  # A sheet does not show where its table ends.
+        return _Empty(empty, inner, inner)
+    if axis == "column":
+        return _Empty(empty, inner, empty)
+    return _Empty(empty, inner, empty[np.isin(empty, y.separator_lines)])
 
 
-def _gap_options(y: Labelled, unit: str) -> list[np.ndarray]:
-    used, (empty, inner, bare) = y.account.used[unit], _empty(y, unit)
+def _gap_options(y: LabelledArray, axis: str) -> list[np.ndarray]:
+    """Return the sets of empty lines or columns that could be measurements, the likeliest first."""
+    used = y.account.used[axis]
+    empty, inner, in_table = _find_empty(y, axis)
     if not len(empty):
-        return [_NONE]
-    before, after = empty[empty < used[0]], empty[empty > used[-1]]
-    before = before[before + np.arange(len(before), 0, -1) == used[0]]  # those next to the data
+        return [_NO_GAPS]
+    # Of those outside the data, only the unbroken runs that touch it count.
+    before = empty[empty < used[0]]
+    before = before[before + np.arange(len(before), 0, -1) == used[0]]
+    after = empty[empty > used[-1]]
     after = after[after - np.arange(1, len(after) + 1) == used[-1]]
-    edges = (bare, _NONE, np.r_[before, after], before, after)
-    return [bare, *(np.union1d(inner, edge) for edge in edges), _NONE]
+    additions = (in_table, _NO_GAPS, np.r_[before, after], before, after)
+    return [in_table, *(np.union1d(inner, addition) for addition in additions), _NO_GAPS]
 
 
-def _with_gaps(y: Labelled, reading: _Reading) -> Labelled:
-    account, values, names = y.account, y.values, y.row_names
-    for axis, unit in enumerate(_UNITS):
-        empty, inner, bare = _empty(y, unit)
-        if not account.hints.has_gaps:
-            if unit != reading.unit and len(np.intersect1d(inner, bare)):
-                account.remarks.append(f"if an empty {unit} is a problem, pass --missing")
+def _insert_gaps(y: LabelledArray, fit: _Interpretation) -> LabelledArray:
+    """With --missing, insert NaN for the missing measurements and for problems with no data."""
+    report, values, row_names = y.account, y.values, y.row_names
+    for dim, axis in enumerate(AXES):
+        empty, inner, in_table = _find_empty(y, axis)
+        used = report.used[axis]
+        if not report.hints.allow_missing:
+            if axis != fit.axis and len(np.intersect1d(inner, in_table)):
+                report.remarks.append(f"if an empty {axis} is a problem, pass --missing")
             continue
-        if unit == reading.unit:
-            gaps, reason = reading.gaps, "taken as not measured, to fit the rows of A"
-        else:  # after the last problem they move no answer, and may well be a margin
-            last = account.used[unit][-1] if len(bare) and values.shape[axis] > 1 else 0
-            gaps, reason = bare[bare < last], "taken as a problem with no data"
-        gaps = np.union1d(gaps, [n for n in empty if account.hints.picks(f"keep-{unit}s", n)])
-        for number in np.setdiff1d(np.union1d(inner, bare), gaps):
-            account.add(unit, number, "empty, and taken as spacing", undo="keep")
-        if len(gaps):
-            for number in gaps:
-                account.add(unit, number, reason, undo="skip")
-            used = account.used[unit]
-            places = np.searchsorted(used[len(used) - values.shape[axis] :], gaps)
-            values, account.used[unit] = (
-                np.insert(values, places, np.nan, axis),
-                np.union1d(used, gaps),
+        if axis == fit.axis:
+            gaps = fit.gaps
+            reason = "taken as not measured, to fit the rows of A"
+        else:
+            # Those after the last problem would move no answer, and may well be a margin.
+            last = used[-1] if len(in_table) and values.shape[dim] > 1 else 0
+            gaps = in_table[in_table < last]
+            reason = "taken as a problem with no data"
+        gaps = np.union1d(gaps, [number for number in empty if report.hints.keeps(axis, number)])
+        for number in np.setdiff1d(np.union1d(inner, in_table), gaps):
+            report.add(axis, number, "empty, and taken as spacing", undo="keep")
+        if not len(gaps):
+            continue
+        for number in gaps:
+            report.add(axis, number, reason, undo="skip")
+        n_header_lines = len(used) - values.shape[dim]  # `used` still has a removed header.
+        positions = np.searchsorted(used[n_header_lines:], gaps)
+        values = np.insert(values, positions, np.nan, dim)
+        report.used[axis] = np.union1d(used, gaps)
+        if axis == "line":
+            row_names = tuple(
+                np.insert(np.array(names, object), positions, "").tolist() for names in row_names
             )
-            if unit == "line":
-                names = tuple(np.insert(np.array(n, object), places, "").tolist() for n in names)
-    return y._replace(values=values, row_names=names)
+    return y._replace(values=values, row_names=row_names)
 
 
-def _looks_like_header(table: Labelled) -> bool:
-    if table.first_row in (None, ["0"], ["0", "1"]):  # as pandas heads a series or a pair
-        return table.first_row is not None
+def _looks_like_header(table: LabelledArray) -> bool:
+    if table.possible_header is None:
+        return False
+    if table.possible_header in (["0"], ["0", "1"]):  # This is how pandas heads one or two columns.
+        return True
     first = table.values[0]
-    is_regular = len(first) >= ORDERED_BY_DESIGN or _is_even(first)
-    return is_ordered(first) and (is_regular or _is_apart(table.values))
+    is_regular = len(first) >= MIN_MONOTONIC_LENGTH or _is_evenly_spaced(first)
+    return is_monotonic(first) and (is_regular or _is_first_row_outlier(table.values))
 
 
-def _stands_out(A: Labelled, y: Labelled) -> bool:
-    """Whether the first row is so unlike the others that taking it as data would be rash."""
+def _is_unsafe_as_data(A: LabelledArray, y: LabelledArray) -> bool:
+    """Return whether A's first row is too unlike the others to be data, though the sizes agree."""
+    if _is_first_row_outlier(A.values):
+        return True
     first, rest = A.values[0], A.values[1:]
-    is_even = len(first) >= ORDERED_BY_DESIGN and _is_even(first) and not _is_even(rest[0])
-    may_both_be_headed = y.first_row is not None and y.column_names is None
-    return _is_apart(A.values) or (is_even and may_both_be_headed and (rest != rest.round()).any())
+    is_only_first_regular = (
+        len(first) >= MIN_MONOTONIC_LENGTH
+        and _is_evenly_spaced(first)
+        and not _is_evenly_spaced(rest[0])
+    )
+    y_may_have_header_too = y.possible_header is not None and y.column_names is None
+    return is_only_first_regular and y_may_have_header_too and (rest != rest.round()).any()
 
 
-def _is_apart(values: np.ndarray) -> bool:
-    """Whether the first row is far from the others in every column, and the next has no order."""
-    is_enough = values.shape[0] > 4 and values.shape[1] > 2 and not is_ordered(values[1])
-    return is_enough and bool(is_far(values.real, 0).all())
+def _is_first_row_outlier(values: np.ndarray) -> bool:
+    """Return whether the first row is an outlier in every column, above a row that is unsorted."""
+    is_large_enough = values.shape[0] > 4 and values.shape[1] > 2
+    return (
+        is_large_enough and not is_monotonic(values[1]) and bool(is_outlier(values.real, 0).all())
+    )
 
 
-def _is_even(values: np.ndarray) -> bool:
-    """Whether they are three or more whole numbers in equal steps."""
-    is_whole = len(values) > 2 and np.isfinite(values).all() and (values == values.round()).all()
-    return bool(is_whole and values[0] != values[1] and not np.diff(values, 2).any())
+def _is_evenly_spaced(values: np.ndarray) -> bool:
+    """Return whether the values are three or more integers in equal steps."""
+    are_integers = np.isfinite(values).all() and (values == values.round()).all()
+    if len(values) < 3 or not are_integers:
+        return False
+    return bool(values[0] != values[1] and not np.diff(values, 2).any())

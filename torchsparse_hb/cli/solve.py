@@ -1,4 +1,4 @@
-"""The `solve` subcommand: files in, a file out."""
+"""The `solve` subcommand, which reads A and y from files and writes or prints x."""
 
 import sys
 import warnings
@@ -18,12 +18,12 @@ from ..operators import Operator, as_operator
 from ..solvers.api import FINDS_K, SOLVERS
 from ..solvers.reconstruct import reconstruct
 from ..solvers.result import NumericalWarning, Result, Status
-from . import accounts, signals
+from . import file_flags, signals
+from .equations import read_equations
 from .groups import read_labels
 from .study_options import DEVICE_HELP
-from .tables import read_equations
 
-_LISTED = 20
+_MAX_LISTED_PROBLEMS = 20
 
 
 def add_command(commands: Any) -> None:
@@ -56,16 +56,17 @@ def add_command(commands: Any) -> None:
     add("--groups", type=Path, metavar="FILE", help="a label for each column; -k counts groups")
     signals.add_arguments(parser)
     add = parser.add_argument_group("only for files that could be read in two ways").add_argument
-    accounts.add_readings(add)
+    file_flags.add_format_flags(add)
     add("--measurements-name", metavar="NAME", help="as --matrix-name (default y)")
     add("--problems", choices=("rows", "columns"), help="how a square y holds its vectors")
-    add("--match", choices=("names", "order"), help="how the rows of y meet those of A")
-    accounts.add_arguments(parser)
+    add("--match", choices=("names", "order"), help="how the rows of y are paired with A's")
+    file_flags.add_override_flags(parser)
 
 
 def _run(arguments: dict[str, Any]) -> int:
-    device, out = resolve_device(arguments["device"]), arguments["out"]
-    given = [role for role in ("matrix", *signals.ROLES) if arguments[role]]
+    device = resolve_device(arguments["device"])
+    out = arguments["out"]
+    given = [role for role in ("matrix", *signals.SAMPLING_ROLES) if arguments[role]]
     if len(given) != 1:
         raise ValueError("give one of --matrix, --kspace-mask, --pixel-mask and --kernel")
     if arguments["target"] and given != ["matrix"]:
@@ -77,9 +78,10 @@ def _run(arguments: dict[str, Any]) -> int:
         _check_output(out, [arguments[role] for role in roles if arguments[role]])
     options = {} if arguments["noise_level"] is None else {"noise_level": arguments["noise_level"]}
     is_signal = given != ["matrix"] or any(arguments[name] for name in ("basis", "shape", "coils"))
+    solve = _reconstruct if is_signal else _recover
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NumericalWarning)  # the report says it
-        result, x = (_reconstruct if is_signal else _recover)(arguments, device, options)
+        warnings.simplefilter("ignore", NumericalWarning)  # The printed statuses say the same.
+        result, x = solve(arguments, device, options)
     if out is not None:
         write_array(out, x.cpu().numpy())
         print(f"wrote {out}")
@@ -94,31 +96,28 @@ def _recover(
         raise ValueError(f"{name} needs -k; recover and stepwise find it")
     if name not in ("recover", "basis_pursuit") and options:
         raise ValueError(f"{name} takes no --noise-level; recover and basis_pursuit do")
-    with accounts.kept(arguments):
+    with file_flags.printing_reports(arguments):
         equations = read_equations(arguments)
-        A, y, (m, n) = equations.A.values, equations.y, equations.A.values.shape
+        A, y = equations.A.values, equations.y
+        m, n = A.shape
         require_memory(16 * n * (y.numel() // m), "x", "solve fewer problems at once")
         options |= {flag: True for flag in ("nonnegative", "joint") if arguments[flag]}
         if arguments["groups"]:
             options["groups"] = read_labels(arguments, equations.A)
         if arguments["missing"]:
-            gaps, role = y.isnan(), "measurements" if arguments["measurements"] else "matrix"
-            options["weights"], y = ~gaps, y.masked_fill(gaps, 0)
+            gaps = y.isnan()
+            options["weights"] = ~gaps
+            y = y.masked_fill(gaps, 0)
+            role = "measurements" if arguments["measurements"] else "matrix"
             remark = f"{int(gaps.sum())} of {gaps.numel()} measurements are missing"
-            arguments["accounts"][role].remarks.append(remark)
+            arguments["reports"][role].remarks.append(remark)
     if name == "basis_pursuit" and "noise_level" in options:
         measured = options["weights"].sum(-1) if arguments["missing"] else m
         options["atol"] = options.pop("noise_level") * measured**0.5
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
-    _report(result, y)
+    _print_statuses(result, y)
     if arguments["out"] is None:
-        x, names = (
-            torch.atleast_2d(result.x).cpu(),
-            arguments["target"] and equations.A.column_names,
-        )
-        for i, j in (x.abs() > 0).nonzero().tolist():
-            name = f"  ({names[j]})" if names else ""
-            print(f"x[{f'{i}, ' * (len(x) > 1)}{j}] = {x[i, j].item():.8g}{name}")
+        _print_nonzeros(result.x, equations.A.column_names if arguments["target"] else None)
     return result, result.x.T if equations.in_columns else result.x
 
 
@@ -130,20 +129,20 @@ def _reconstruct(
             raise ValueError(f"an image or signal takes no {'-' if name == 'k' else '--'}{name}")
     if arguments["out"] is None:
         raise ValueError("an image or signal needs --out")
-    with accounts.kept(arguments):
-        sampling, y, basis, shape = signals.read_scan(arguments)
+    with file_flags.printing_reports(arguments):
+        sampling, y, basis, shape = signals.read_signal_problem(arguments)
     if arguments["out"].suffix.lower() == ".csv" and len(shape) + y.ndim > 3:
         raise ValueError(
             "a .csv holds one image at most; choose an --out that ends in .npy or .mat"
         )
     options["nonnegative"] = arguments["nonnegative"]
     result = reconstruct(*_on_device(sampling, y, device), basis, **options)
-    _report(result, y)
+    _print_statuses(result, y)
     return result, result.x.unflatten(-1, shape)
 
 
 def _on_device(A: Any, y: Tensor, device: torch.device) -> tuple[Any, Tensor]:
-    """A and y in the precision of the solve. Text is read as double, which Apple GPUs lack."""
+    """Move A and y to the device. Text is read in double precision, which Apple GPUs lack."""
     operator = as_operator(A)
     wanted = working_dtype([operator.dtype, y.dtype], operator.is_complex or y.is_complex())
     dtype = storable(wanted, device)
@@ -167,23 +166,33 @@ def _check_output(out: Path, inputs: list[Path]) -> None:
         raise ValueError(f"{out} is one of the inputs; choose another --out")
 
 
-def _report(result: Result, y: Tensor) -> None:
-    status, failed = result.status.reshape(-1).tolist(), result.failed.reshape(-1).tolist()
-    nonzeros = result.support.reshape(len(status), -1).sum(1).tolist()
-    sizes = y.reshape(len(status), -1).abs().double().norm(dim=1).tolist()
+def _print_statuses(result: Result, y: Tensor) -> None:
+    """Print a table of the first problems, in which failures take precedence."""
+    statuses = result.status.reshape(-1).tolist()
+    count = len(statuses)
+    failed = result.failed.reshape(-1).tolist()
+    nonzeros = result.support.reshape(count, -1).sum(1).tolist()
+    y_norms = y.reshape(count, -1).abs().double().norm(dim=1).tolist()
     residuals = result.residual_norm.reshape(-1).tolist()
-    shown = sorted(range(len(status)), key=lambda i: not failed[i])[:_LISTED]
-    print(
-        Table(
-            {
-                "problem": i,
-                "status": Status(status[i]).name.lower(),
-                "nonzeros": nonzeros[i],
-                "residual": residuals[i],
-                "relative": residuals[i] / sizes[i] if sizes[i] else 0.0,
-            }
-            for i in sorted(shown)
-        )
+    failures_first = sorted(range(count), key=lambda i: not failed[i])
+    table = Table(
+        {
+            "problem": i,
+            "status": Status(statuses[i]).name.lower(),
+            "nonzeros": nonzeros[i],
+            "residual": residuals[i],
+            "relative": residuals[i] / y_norms[i] if y_norms[i] else 0.0,
+        }
+        for i in sorted(failures_first[:_MAX_LISTED_PROBLEMS])
     )
-    if len(status) > _LISTED:
-        print(f"... {len(status)} problems in all, of which {sum(failed)} failed")
+    print(table)
+    if count > _MAX_LISTED_PROBLEMS:
+        print(f"... {count} problems in all, of which {sum(failed)} failed")
+
+
+def _print_nonzeros(x: Tensor, column_names: list[str] | None) -> None:
+    x = torch.atleast_2d(x).cpu()
+    for i, j in (x.abs() > 0).nonzero().tolist():
+        index = f"{i}, {j}" if len(x) > 1 else j
+        name = f"  ({column_names[j]})" if column_names else ""
+        print(f"x[{index}] = {x[i, j].item():.8g}{name}")

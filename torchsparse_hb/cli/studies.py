@@ -1,4 +1,4 @@
-"""One subcommand per study, and `plot`."""
+"""The subcommands that run the studies, and `plot`, which redraws their figures."""
 
 import argparse
 import math
@@ -12,12 +12,12 @@ from ..core.tensors import whole_number
 from ..studies.phase_transition import PROTOCOLS
 from ..studies.selection_map import TIMINGS
 from ..studies.success_rate import SCALINGS
-from .study_options import LATEX_HELP, add_shared, as_keywords, locating_faults_in
+from .study_options import LATEX_HELP, add_shared_flags, showing_user_tracebacks, to_keywords
 
 _NOISE = "with h standard normal, y = Ax + EPS h / sqrt(m)"
 _SNR = "20 log10(||Ax|| / ||noise||)"
-_MOST_PRINTED_ROWS = 60
-_QUICK: dict[str, dict[str, Any]] = {
+_MAX_PRINTED_ROWS = 60
+_QUICK_PRESETS: dict[str, dict[str, Any]] = {
     "phase-transition": {"n": 256, "deltas": [0.1, 0.25, 0.4, 0.55, 0.7, 0.85]},
     "success-rate": {"m": 80, "n": 160, "trials": 30},
     "selection-map": {"n": 256, "deltas": [0.1, 0.278, 0.5005, 0.723, 0.9], "trials": 3},
@@ -28,47 +28,56 @@ _QUICK: dict[str, dict[str, Any]] = {
 }
 
 
+def _add_study(
+    commands: Any, study: Callable[..., studies.Study], summary: str, trials_help: str
+) -> Callable[..., Any]:
+    """Add a study's subcommand, and return the function that adds flags for that study alone."""
+    name = study.__name__.replace("_", "-")
+    parser = commands.add_parser(
+        name, help=summary, description=summary, argument_default=argparse.SUPPRESS
+    )
+    parser.set_defaults(run=partial(_run, name, study))
+    group = parser.add_argument_group("this study")
+    group.add_argument("--trials", type=int, help=trials_help)
+    add_shared_flags(parser, name)
+    return group.add_argument
+
+
+def _add_n_and_deltas(add: Callable[..., Any]) -> None:
+    add("--n", type=int, help="signal length (default 4096)")
+    add("--deltas", type=float, nargs="+", metavar="D", help="m/n (default: the paper's 25)")
+
+
+def _add_m_and_n(add: Callable[..., Any], default_m: int) -> None:
+    add("--m", type=int, help=f"measurements (default {default_m})")
+    add("--n", type=int, help=f"signal length (default {2 * default_m})")
+
+
 def add_commands(commands: Any) -> None:
-    def study(
-        function: Callable[..., studies.Study], summary: str, trials: str
-    ) -> Callable[..., Any]:
-        name = function.__name__.replace("_", "-")
-        parser = commands.add_parser(
-            name, help=summary, description=summary, argument_default=argparse.SUPPRESS
-        )
-        parser.set_defaults(run=partial(_run, name, function))
-        own = parser.add_argument_group("this study")
-        own.add_argument("--trials", type=int, help=trials)
-        add_shared(parser, name)
-        return own.add_argument
-
-    def plane(add: Callable[..., Any]) -> None:
-        add("--n", type=int, help="signal length (default 4096)")
-        add("--deltas", type=float, nargs="+", metavar="D", help="m/n (default: the paper's 25)")
-
-    def size(add: Callable[..., Any], m: int = 400) -> None:
-        add("--m", type=int, help=f"measurements (default {m})")
-        add("--n", type=int, help=f"signal length (default {2 * m})")
-
-    levels: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "EPS"}
-    add = study(
+    add_study = partial(_add_study, commands)
+    noise_levels: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "EPS"}
+    add = add_study(
         studies.phase_transition,
         "the 50 percent phase-transition curves (Fig. 4)",
         "per level of k; the number of matrices if adaptive (default 10)",
     )
-    plane(add)
-    add("--noise", **levels, help=f"{_NOISE} (default: Fig. 4's on the paper's full grid, else 0)")
+    _add_n_and_deltas(add)
+    add(
+        "--noise",
+        **noise_levels,
+        help=f"{_NOISE} (default: Fig. 4's on the paper's full grid, else 0)",
+    )
     add("--protocol", choices=PROTOCOLS, help="adaptive needs far fewer trials (default paper)")
     add("--precision", type=float, help="half-width at which adaptive stops (default 0.01)")
 
-    add = study(
+    add = add_study(
         studies.success_rate,
         "success rate, iterations and time against k (Figs. 1 to 3)",
         "per level of k (default 100)",
     )
-    size(add)
+    _add_m_and_n(add, 400)
     add("--ks", type=int, nargs="+", metavar="K", help="sparsity levels (default 1, 5, ..., 297)")
-    add("--noise", **levels, help=f"{_NOISE}, or + EPS h if raw (default 0 0.008)")
+    add("--noise", **noise_levels, help=f"{_NOISE}, or + EPS h if raw (default 0 0.008)")
     add(
         "--scalings",
         nargs="+",
@@ -77,34 +86,36 @@ def add_commands(commands: Any) -> None:
     )
     add("--timed-up-to", type=int, metavar="K", help="largest k to time; 0 for none (default m/5)")
 
-    add = study(
+    add = add_study(
         studies.selection_map,
         "the fastest reliable algorithm (Figs. 5 to 7)",
         "per cell (default 10)",
     )
-    plane(add)
+    _add_n_and_deltas(add)
     add("--timing", choices=TIMINGS, help="one problem at a time (default), or batched")
 
-    add = study(studies.parameter_map, "success over a grid of parameters", "per cell (default 20)")
-    size(add)
+    add = add_study(
+        studies.parameter_map, "success over a grid of parameters", "per cell (default 20)"
+    )
+    _add_m_and_n(add, 400)
     add("-k", "--k", type=int, help="sparsity (default 0.45 m for hbhtp, 0.22 m for hbht)")
     add("--alphas", type=float, nargs="+", metavar="A", help="default 0.2, 0.4, ..., 3")
     add("--betas", type=float, nargs="+", metavar="B", help="default 0, 0.1, ..., 1")
     add("--grid", nargs="+", action="extend", metavar="ARG=V,V", help="others, as lam=1,2 eps=0.1")
     add("--noise", type=float, metavar="EPS", help=f"{_NOISE} (default 0)")
 
-    add = study(studies.noise_curve, "the error against the noise", "per level (default 100)")
-    size(add, 100)
+    add = add_study(studies.noise_curve, "the error against the noise", "per level (default 100)")
+    _add_m_and_n(add, 100)
     add("-k", "--k", type=int, help="sparsity (default 10)")
     add("--snr-db", type=float, nargs="+", metavar="DB", help=f"{_SNR} (default 10, 20, ..., 60)")
 
-    add = study(studies.convergence, "the error of each iterate", "per algorithm (default 100)")
-    size(add, 100)
+    add = add_study(studies.convergence, "the error of each iterate", "per algorithm (default 100)")
+    _add_m_and_n(add, 100)
     add("-k", "--k", type=int, help="sparsity (default 10)")
     add("--snr-db", type=float, metavar="DB", help=f"{_SNR} (default: no noise)")
     add("--iterations", type=int, help="the most to record (default 50)")
 
-    add = study(
+    add = add_study(
         studies.measurements_needed,
         "the fewest measurements that each algorithm needs",
         "the most for each m (default 100)",
@@ -122,42 +133,44 @@ def add_commands(commands: Any) -> None:
 
 
 def _run(name: str, function: Callable[..., studies.Study], arguments: dict[str, Any]) -> int:
-    quick, latex = arguments.pop("preset", "paper") == "quick", arguments.pop("latex", False)
-    arguments = as_keywords(arguments)
-    if quick:
-        arguments = _quick(name, arguments) | arguments
-    arguments.setdefault("out", str(Path("results") / (f"{name}-quick" if quick else name)))
-    with locating_faults_in(arguments):
+    is_quick = arguments.pop("preset", "paper") == "quick"
+    latex = arguments.pop("latex", False)
+    arguments = to_keywords(arguments)
+    if is_quick:
+        arguments = _quick_preset(name, arguments) | arguments
+    arguments.setdefault("out", str(Path("results") / (f"{name}-quick" if is_quick else name)))
+    with showing_user_tracebacks(arguments):
         study = function(**arguments)
     if latex:
         study.save_latex(arguments["out"])
     table = next(iter(study.tables.values()))
-    print(table if len(table) <= _MOST_PRINTED_ROWS else repr(table))
+    print(table if len(table) <= _MAX_PRINTED_ROWS else repr(table))
     print(f"Tables and figures are in {arguments['out']}")
     return 0
 
 
-def _quick(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
-    preset = dict(_QUICK[name])
-    if shape := getattr(arguments.get("ensemble"), "shape", None):  # of a fixed matrix
+def _quick_preset(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    preset = dict(_QUICK_PRESETS[name])
+    if shape := getattr(arguments.get("ensemble"), "shape", None):  # A fixed matrix limits sizes.
         m, n = shape
-        fitted = {"m": min(m, n), "n": n}
-        fitted["deltas"] = [d for d in preset.get("deltas", ()) if d * n <= m] or None
-        preset = {key: fitted.get(key, value) for key, value in preset.items()}
+        deltas = [delta for delta in preset.get("deltas", ()) if delta * n <= m]
+        sizes = {"m": min(m, n), "n": n, "deltas": deltas or None}
+        preset = {key: sizes.get(key, value) for key, value in preset.items()}
     if name == "success-rate":
-        preset |= _quick_levels((preset | arguments)["m"])
+        preset |= _quick_ks_and_noise((preset | arguments)["m"])
     return preset
 
 
-def _quick_levels(m: int) -> dict[str, Any]:
-    """Fewer levels of k, and noise that is as far from spoiling a recovery as in the paper."""
+def _quick_ks_and_noise(m: int) -> dict[str, Any]:
+    """Return fewer levels of k, and noise that is as far from ruining a recovery as the paper's."""
     noise = 0.008 * math.sqrt(whole_number(m, "m", 1) / 400)
     ks = range(1, max(2, 3 * m // 4), max(1, m // 20))
     return {"ks": list(ks), "noise": [0, float(f"{noise:.2g}")]}
 
 
 def _plot(arguments: dict[str, Any]) -> int:
-    study, folder = studies.load(arguments["folder"]), arguments["folder"]
+    folder = arguments["folder"]
+    study = studies.load(folder)
     tables = study.save_latex(folder) if arguments["latex"] else []
     print(*study.save_figures(folder), *tables, sep="\n")
     return 0

@@ -1,4 +1,4 @@
-"""The flags that all studies share, and the arguments that they stand for."""
+"""The flags that all studies share, and their conversion to a study's keyword arguments."""
 
 import argparse
 import ast
@@ -17,8 +17,8 @@ from ..solvers.api import SOLVERS
 from ..studies.design.ensembles import MATRIX_ENSEMBLES, NONZERO_ENSEMBLES, fixed_matrix
 from ..studies.design.problems import CHOICES
 from ..studies.design.trials import STOPPINGS
-from . import accounts
-from .inputs import read
+from . import file_flags
+from .inputs import read_input
 
 DEVICE_HELP = "auto (CUDA if there is one; the default), cpu, cuda, cuda:N or mps"
 LATEX_HELP = "also write the tables as LaTeX"
@@ -28,10 +28,10 @@ _CHOICE_HELP = {
     "support": "exactly k nonzeros (default), or k positions drawn with replacement",
     "matrices": "one matrix per trial for every k (default), or one per problem",
 }
-_FUNCTION = re.compile(r"([\w.]+):(\w+)")
+_MODULE_AND_FUNCTION = re.compile(r"[\w.]+:\w+")
 
 
-def add_shared(parser: argparse.ArgumentParser, name: str) -> None:
+def add_shared_flags(parser: argparse.ArgumentParser, name: str) -> None:
     add = parser.add_argument_group("problems and algorithms").add_argument
     add("--preset", choices=("paper", "quick"), help="quick takes under 2 minutes (default paper)")
     add(
@@ -41,8 +41,8 @@ def add_shared(parser: argparse.ArgumentParser, name: str) -> None:
         help=f"{', '.join(SOLVERS)}, or MODULE:FUNCTION for your own solver(A, y, k); "
         "a=hbhtp b=hbhtp names two settings of one",
     )
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--set", **several, metavar="NAME.ARG=VALUE", help="e.g. hbhtp.max_iter=100")
+    repeatable: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--set", **repeatable, metavar="NAME.ARG=VALUE", help="e.g. hbhtp.max_iter=100")
     add("--seed", type=int, help="default 0")
     add(
         "--ensemble",
@@ -61,76 +61,81 @@ def add_shared(parser: argparse.ArgumentParser, name: str) -> None:
     add("--nonnegative", action="store_true", help="draw signals that are at least 0")
     add("--joint", type=int, metavar="L", help="draw L signals with each support")
     add("--group-size", type=int, metavar="G", help="draw the nonzeros in aligned groups of G")
-    add("--success", type=_value, metavar="RULE", help="a relative error, oracle or support")
+    add("--success", type=_parse_value, metavar="RULE", help="a relative error, oracle or support")
     add("--stopping", choices=STOPPINGS, help="at success or 50 iterations, or at their own end")
     add = parser.add_argument_group("where it runs").add_argument
     add("--out", metavar="DIR", help=f"folder to fill or resume (default results/{name}[-quick])")
-    add("--rerun", **several, metavar="NAME", help="drop these algorithms' stored trials first")
+    add("--rerun", **repeatable, metavar="NAME", help="drop these algorithms' stored trials first")
     add("--latex", action="store_true", help=LATEX_HELP)
     add("--device", help=DEVICE_HELP)
     add("--kernel", metavar="CHOICE", help="auto (default), off for tensor operations, or triton")
     add(
         "--memory-budget",
-        type=_size,
+        type=_parse_size,
         metavar="SIZE",
         help="per device, such as 6GiB or 500MB (default: 85%% of a GPU's free memory)",
     )
     add("--workers", type=int, metavar="N", help="run on N local Dask workers")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
-    accounts.add_readings(parser.add_argument_group("only for the file of --ensemble").add_argument)
-    accounts.add_arguments(parser)
+    add = parser.add_argument_group("only for the file of --ensemble").add_argument
+    file_flags.add_format_flags(add)
+    file_flags.add_override_flags(parser)
 
 
-def as_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+def to_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+    """Convert the flags that were given into the keyword arguments of a study."""
     arguments = dict(flags)
-    names = (flag.replace("-", "_") for flag in accounts.FLAGS)
-    of_file = {name: arguments.pop(name) for name in names if name in arguments}
+    keys = (flag.replace("-", "_") for flag in file_flags.FLAGS)
+    file_options = {name: arguments.pop(name) for name in keys if name in arguments}
     for name in ("ensemble", "nonzeros"):
-        if _FUNCTION.fullmatch(arguments.get(name, "")):
-            arguments[name] = _function(arguments[name])
-    given = arguments.get("ensemble", "gaussian")
-    is_unnamed = isinstance(given, str) and given not in MATRIX_ENSEMBLES
-    if is_unnamed and (Path(given).suffix or Path(given).is_file()):
-        with accounts.kept(reading := defaultdict(lambda: None, of_file, matrix=Path(given))):
-            arguments["ensemble"] = fixed_matrix(read(reading, "matrix").values)
-    elif of_file:
-        raise ValueError(f"--{min(of_file).replace('_', '-')} is only for --ensemble FILE")
+        if _MODULE_AND_FUNCTION.fullmatch(arguments.get(name, "")):
+            arguments[name] = _import_function(arguments[name])
+    ensemble = arguments.get("ensemble", "gaussian")
+    is_unknown_name = isinstance(ensemble, str) and ensemble not in MATRIX_ENSEMBLES
+    if is_unknown_name and (Path(ensemble).suffix or Path(ensemble).is_file()):
+        # The reader expects all the flags of `solve`, with None for those that were not given.
+        solve_flags = defaultdict(lambda: None, file_options, matrix=Path(ensemble))
+        with file_flags.printing_reports(solve_flags):
+            arguments["ensemble"] = fixed_matrix(read_input(solve_flags, "matrix").values)
+    elif file_options:
+        raise ValueError(f"--{min(file_options).replace('_', '-')} is only for --ensemble FILE")
     if "algorithms" in arguments:
-        arguments["algorithms"] = _algorithms(arguments["algorithms"])
+        arguments["algorithms"] = _parse_algorithms(arguments["algorithms"])
     if "grid" in arguments:
-        arguments["grid"] = dict(map(_axis, arguments["grid"]))
-    arguments["parameters"] = _parameters(arguments.pop("set", []))
+        arguments["grid"] = dict(map(_parse_grid_axis, arguments["grid"]))
+    arguments["parameters"] = _parse_parameters(arguments.pop("set", []))
     return arguments
 
 
 @contextlib.contextmanager
-def locating_faults_in(arguments: dict[str, Any]) -> Iterator[None]:
-    """An error that arises in a user's own function is shown with its lines."""
+def showing_user_tracebacks(arguments: dict[str, Any]) -> Iterator[None]:
+    """Print the traceback of an error that arises in the user's own solver or ensemble."""
     given = [
         *arguments.get("algorithms", {}).values(),
         *map(arguments.get, ("ensemble", "nonzeros")),
     ]
-    modules = {getattr(each, "__module__", None) for each in given if callable(each)}
+    user_modules = {getattr(value, "__module__", None) for value in given if callable(value)}
     try:
         yield
-    except (ValueError, TypeError, OSError) as error:  # any other has its traceback anyway
-        place = error.__traceback__
-        while place and place.tb_frame.f_globals.get("__name__") not in modules:
-            place = place.tb_next
-        traceback.print_tb(place)
+    except (ValueError, TypeError, OSError) as error:  # `main` prints these without a traceback.
+        entry = error.__traceback__
+        while entry and entry.tb_frame.f_globals.get("__name__") not in user_modules:
+            entry = entry.tb_next
+        traceback.print_tb(entry)
         raise
 
 
-def _size(text: str) -> int:
+def _parse_size(text: str) -> int:
     found = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) *(?:([kmgt])(i?))?(b?)", text.strip().lower())
     if found is None:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size; write it as 6GiB or 500MB")
     number, prefix, binary, unit = found.groups()
-    base = 1000 if unit and not binary else 1024  # a bare 6G is 6 GiB, as for Slurm
-    return int(float(number) * base ** " kmgt".index(prefix or " "))
+    base = 1000 if unit and not binary else 1024  # A bare 6G is 6 GiB, as it is for Slurm.
+    exponent = "kmgt".index(prefix) + 1 if prefix else 0
+    return int(float(number) * base**exponent)
 
 
-def _function(text: str) -> Any:
+def _import_function(text: str) -> Any:
     module, _, attribute = text.partition(":")
     sys.path.append(os.getcwd())
     try:
@@ -139,11 +144,11 @@ def _function(text: str) -> Any:
         raise ValueError(f"cannot load {text!r}: {error}") from None
 
 
-def _algorithms(words: list[str]) -> dict[str, Any]:
+def _parse_algorithms(words: list[str]) -> dict[str, Any]:
     algorithms = {}
     for word in words:
         name, _, text = word.rpartition("=")
-        solver = _function(text) if ":" in text else text.lower()
+        solver = _import_function(text) if ":" in text else text.lower()
         name = name or (getattr(solver, "__name__", text) if callable(solver) else solver)
         if name in algorithms:
             raise ValueError(
@@ -154,26 +159,26 @@ def _algorithms(words: list[str]) -> dict[str, Any]:
     return algorithms
 
 
-def _value(text: str) -> Any:
+def _parse_value(text: str) -> Any:
     try:
         return ast.literal_eval(text.capitalize() if text in ("true", "false", "none") else text)
     except (ValueError, SyntaxError):
         return text
 
 
-def _axis(assignment: str) -> tuple[str, list[Any]]:
+def _parse_grid_axis(assignment: str) -> tuple[str, list[Any]]:
     name, _, text = assignment.partition("=")
     if not (name and all(text.split(","))):
         raise ValueError(f"--grid takes ARG=VALUE,VALUE, such as lam=1,2; got {assignment!r}")
-    return name, [_value(each) for each in text.split(",")]
+    return name, [_parse_value(part) for part in text.split(",")]
 
 
-def _parameters(assignments: list[str]) -> dict[str, dict[str, Any]]:
+def _parse_parameters(assignments: list[str]) -> dict[str, dict[str, Any]]:
     parameters: dict[str, dict[str, Any]] = {}
     for assignment in assignments:
         if not (found := re.fullmatch(r"(.+?)\.([^\W\d]\w*)=(.+)", assignment, re.DOTALL)):
             raise ValueError(
                 f"--set takes NAME.ARG=VALUE, such as hbhtp.alpha=1.5; got {assignment!r}"
             )
-        parameters.setdefault(found[1], {})[found[2]] = _value(found[3])
+        parameters.setdefault(found[1], {})[found[2]] = _parse_value(found[3])
     return parameters

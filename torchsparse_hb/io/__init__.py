@@ -1,1 +1,6 @@
-"""Reading and writing files: arrays, delimited text and the studies' tables. Internal."""
+"""Reading and writing arrays, delimited text and the studies' tables. This package is internal.
+
+`arrays.read_labelled` is the entry point for reading. Text passes through `lines`, `separators`,
+`layout`, `body` and `columns`, in that order, and a sheet joins it at `layout`. Each step records
+what it leaves out or guesses in a `ParseReport`.
+"""

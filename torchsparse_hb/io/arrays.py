@@ -1,9 +1,10 @@
-"""Arrays in and out of files, by extension. Sizes are checked before anything is loaded."""
+"""Reading and writing arrays by file extension. Sizes are checked before anything is loaded."""
 
 import contextlib
 import csv
 import math
 import pickle
+import re
 import zipfile
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
@@ -16,215 +17,80 @@ import scipy.sparse
 import torch
 
 from ..core.memory import require_memory
-from .account import Account
 from .atomic import atomic_write
 from .cells import BYTES_PER_CHARACTER, Row, TextHints
-from .columns import Labelled
+from .columns import LabelledArray
 from .delimited import read_delimited
-from .lines import Lines, read_lines, table_lines
-from .matlab import read_variable
-from .workbook import Grid, numbers_in_sheet, read_sheet
+from .lines import NumberedLines, read_lines, table_lines
+from .report import ParseReport
+from .workbook import Grid, parse_sheet, read_sheet
 
 OUTPUT_SUFFIXES = (".npy", ".mat", ".csv")
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+_REFUSED_SUFFIXES = {".xls", ".ods", ".pkl", ".pickle", ".h5", ".hdf5", ".json", ".parquet"}
+_HOLDS_PICKLES = "holds pickled objects, which are never loaded"
+
 _MATLAB_NON_NUMERIC = {"char", "cell", "struct", "object", "function", "opaque", "unknown"}
-_WORKBOOKS = (".xlsx", ".xlsm")
-_MATLAB_HEADER, _HDF5 = 512, b"\x89HDF\r\n\x1a\n"  # bytes, and the signature that follows them
-_BEST_COMPRESSION = 1100  # deflate reaches 1,032
-# Memory, in bytes: for a number; for an entry, and for a row or column, of a sparse matrix in all
-# its forms; and for a byte of a workbook.
-_DOUBLE, _BYTES_PER_ENTRY, _BYTES_PER_LINE, _BYTES_PER_XML_BYTE = 8, 32, 64, 10
-_BYTES_IN_BULK = 6  # for each character of text: itself, its line and its number
-_PICKLED = "holds pickled objects, which are never loaded"
-_UNREAD = {".xls", ".ods", ".pkl", ".pickle", ".h5", ".hdf5", ".json", ".parquet"}
+_MATLAB_NUMERIC = re.compile(r"double|single|logical|u?int(8|16|32|64)")
+_MATLAB_HEADER_BYTES = 512
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MAX_COMPRESSION = 1100  # Deflate reaches a ratio of 1,032.
+
+_BYTES_PER_DOUBLE = 8
+_BYTES_PER_SPARSE_ENTRY = 32  # This and the next cover all the forms that a sparse matrix takes.
+_BYTES_PER_SPARSE_ROW_OR_COLUMN = 64
+_BYTES_PER_XML_BYTE = 10
+_BYTES_PER_BULK_CHARACTER = 6  # This covers the text, its lines and the numbers parsed from it.
 
 
-class _Refusal(ValueError):
-    """A message that already names the file and the cause."""
+class _FileError(ValueError):
+    """An error whose message already names the file and the cause."""
 
 
-def read_words(
-    path: Path, count: int, hints: TextHints, split: Callable[[Lines], list[Row]]
-) -> Grid | None:
-    """The cells of a text file, or of a sheet with `count` words; None for other files."""
-    suffix = _suffix(path)
-    if suffix in _WORKBOOKS:
-        return _read_grid(path, None, hints, count)
-    if suffix in _SINGLES or suffix in _CONTAINERS:
-        return None
-    _check_size(path, BYTES_PER_CHARACTER * path.stat().st_size)
-    account = Account(hints, len(texts := read_lines(path)))
-    with _about(path):
-        rows = split(table_lines(enumerate(texts, 1), account))
-    return Grid(rows, [*range(1, max((len(row.cells) for row in rows), default=0) + 1)], account)
-
-
-def _suffix(path: Path) -> str:
-    if not path.is_file():
-        raise ValueError(f"{path}: no such file")
-    if path.stat().st_size == 0:
-        raise ValueError(f"{path} is empty")
-    suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
-    if suffix in _UNREAD:
-        raise ValueError(f"{path}: {suffix} files are not read; save it as .csv, .npy or .mat")
-    return suffix
-
-
-def read_labelled(path: Path, name: str | None, hints: TextHints) -> Labelled:
-    """A dense or sparse array. In a file with several, `name` picks one, or else its role."""
-    suffix = _suffix(path)
-    if suffix in _WORKBOOKS:
-        with _about(path):
-            return numbers_in_sheet(_read_grid(path, name, hints))
-    if name is not None and suffix not in _CONTAINERS:
+def read_labelled(path: Path, name: str | None, hints: TextHints) -> LabelledArray:
+    """Read a dense or sparse array. Among several, `name` picks one, or else `hints.array_name`."""
+    suffix = _checked_suffix(path)
+    if suffix in _WORKBOOK_SUFFIXES:
+        with _prefix_errors(path):
+            return parse_sheet(_read_workbook(path, name, hints))
+    if suffix in _CONTAINER_READERS:
+        with _explain_parser_errors(path, suffix):
+            array = _CONTAINER_READERS[suffix](path, name, hints.array_name)
+    elif name is not None:
         raise ValueError(f"{path} holds one unnamed array, so there is no {name!r} to choose")
-    if suffix not in _CONTAINERS and suffix not in _SINGLES:
-        _check_size(path, _BYTES_IN_BULK * path.stat().st_size)
+    elif suffix in _ARRAY_READERS:
+        with _explain_parser_errors(path, suffix):
+            array = _ARRAY_READERS[suffix](path)
+    else:
+        _check_size(path, _BYTES_PER_BULK_CHARACTER * path.stat().st_size)
         texts = read_lines(path)
-        with _about(path):
+        with _prefix_errors(path):
             return read_delimited(texts, hints, partial(_check_size, path))
-    with _explained(path, suffix):
-        single = _SINGLES.get(suffix)
-        array = single(path) if single else _CONTAINERS[suffix](path, name, hints.role)
     if not isinstance(array, torch.Tensor) and array.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds {array.dtype}, not numbers")
-    return Labelled(array, Account(hints))
+    return LabelledArray(array, ParseReport(hints))
 
 
-@contextlib.contextmanager
-def _explained(path: Path, suffix: str) -> Iterator[None]:
-    try:
-        yield
-    except _Refusal:
-        raise
-    except ImportError as error:
-        raise _Refusal(f"reading {path} needs {error.name}: pip install {error.name}") from None
-    except Exception as error:  # the parsers raise a dozen types for a damaged file
-        raise _Refusal(f"{path} is not a readable {suffix} file: {error}") from None
-
-
-@contextlib.contextmanager
-def _about(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, csv.Error) as error:
-        raise error if isinstance(error, _Refusal) else _Refusal(f"{path}, {error}") from None
-
-
-def _read_grid(path: Path, name: str | None, hints: TextHints, words: int | None = None) -> Grid:
-    pick = partial(_choose, path, name=name, usual_name=hints.role)
-    with _explained(path, path.suffix.lower()), _about(path):
-        _check_size(path, _BYTES_PER_XML_BYTE * _unpacked_size(path))
-        return read_sheet(path, pick, partial(_check_size, path), hints, words)
-
-
-def _unpacked_size(path: Path) -> int:
-    with zipfile.ZipFile(path) as archive:
-        return sum(entry.file_size for entry in archive.infolist())
-
-
-def _check_size(path: Path, size: float) -> None:
-    try:
-        require_memory(size, f"reading {path}", "the file is too large or its header is damaged")
-    except ValueError as error:
-        raise _Refusal(error) from None
-
-
-def _choose(path: Path, names: Collection[str], name: str | None, usual_name: str) -> str:
-    if name is None and len(names) == 1:
-        return next(iter(names))
-    if (wanted := name or usual_name) in names:
-        return wanted
-    flag = {"A": "--matrix-name", "y": "--measurements-name"}.get(usual_name)
-    listed = ", ".join(names) or "none at all"
-    offer = f"choose one of {listed} with {flag}" if flag and names else f"it has {listed}"
-    raise _Refusal(f"{path} has no array named {wanted!r}; {offer}")
-
-
-def _read_npy(path: Path, member: IO[bytes] | None = None) -> np.ndarray:
-    formats = np.lib.format
-    with member or open(path, "rb") as file:
-        first_version = formats.read_magic(file) == (1, 0)
-        header = formats.read_array_header_1_0 if first_version else formats.read_array_header_2_0
-        shape, _, dtype = header(file)
-        if dtype.hasobject:
-            raise _Refusal(f"{path} {_PICKLED}; save plain numbers")
-        _check_size(path, math.prod(shape) * dtype.itemsize)
-        file.seek(0)
-        return formats.read_array(file, allow_pickle=False)
-
-
-def _read_npz(path: Path, name: str | None, usual_name: str) -> Any:
-    with zipfile.ZipFile(path) as archive:
-        names = [each.removesuffix(".npy") for each in archive.namelist() if each.endswith(".npy")]
-        if not {"format", "shape", "data"} <= set(names):
-            return _read_npy(path, archive.open(f"{_choose(path, names, name, usual_name)}.npy"))
-        for each in names:  # a SciPy sparse matrix: check every part, then let SciPy build it
-            _read_npy(path, archive.open(f"{each}.npy"))
-    return _checked_sparse(path, scipy.sparse.load_npz(path))
-
-
-def _checked_sparse(path: Path, matrix: Any) -> Any:
-    if scipy.sparse.issparse(matrix):
-        _check_size(path, _BYTES_PER_LINE * sum(matrix.shape))
-        if hasattr(matrix, "check_format"):
-            matrix.check_format(full_check=True)
-    return matrix
-
-
-def _read_mat(path: Path, name: str | None, usual_name: str) -> Any:
-    with open(path, "rb") as file:
-        start = file.read(_MATLAB_HEADER + len(_HDF5))
-    if start.startswith((b"\x89HDF", b"# Created")):
-        raise _Refusal(f"{path} is in one of Octave's own formats; save it with save -v7")
-    pick = partial(_choose, path, name=name, usual_name=usual_name)
-    # Early releases wrote "MATLAB 7.0" before the same HDF5.
-    if start.startswith(b"MATLAB 7.3") or start.endswith(_HDF5):
-        return _checked_sparse(path, read_variable(path, pick, partial(_check_size, path)))
-    listed = {n: (shape, kind) for n, shape, kind in scipy.io.whosmat(path)}
-    chosen = pick([n for n, (_, kind) in listed.items() if kind not in _MATLAB_NON_NUMERIC])
-    shape, kind = listed[chosen]
-    entries = math.prod(map(int, shape))
-    # A logical matrix is sparse if it is smaller than compression could have made it.
-    is_too_small = entries > _BEST_COMPRESSION * path.stat().st_size
-    sparse = kind == "sparse" or (kind == "logical" and is_too_small)
-    itemsize = 1 if kind == "logical" else _DOUBLE
-    _check_size(path, _DOUBLE * sum(shape) if sparse else entries * itemsize)
-    return _checked_sparse(path, scipy.io.loadmat(path, variable_names=[chosen])[chosen])
-
-
-def _read_pt(path: Path, name: str | None, usual_name: str) -> torch.Tensor:
-    if not zipfile.is_zipfile(path):
-        raise _Refusal(f"{path} is damaged or in torch's old format; save it again with torch.save")
-    _check_size(path, _unpacked_size(path))
-    with zipfile.ZipFile(path) as archive:
-        pickles = [entry for entry in archive.namelist() if entry.endswith("data.pkl")]
-        if pickles and (start := archive.open(pickles[0]).read(2)) in (b"\x80\x04", b"\x80\x05"):
-            cause = f"{path} was saved with pickle protocol {start[1]}, which is not safe to load"
-            raise _Refusal(f"{cause}; save it again with torch.save, leaving out pickle_protocol")
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
-        raise _Refusal(f"{path} {_PICKLED}; save a tensor or a dict of them") from None
-    entries = content if isinstance(content, dict) else {name or usual_name: content}
-    tensors = {str(key): value for key, value in entries.items() if torch.is_tensor(value)}
-    tensor = tensors[_choose(path, tensors, name, usual_name)].detach()
-    dense, size = tensor.layout == torch.strided, tensor.numel() * tensor.element_size()
-    _check_size(path, size if dense else _BYTES_PER_LINE * sum(tensor.shape))
-    return tensor
-
-
-def _read_matrix_market(path: Path) -> Any:
-    rows, columns, entries, layout, _, _ = scipy.io.mminfo(path)
-    _check_size(path, _DOUBLE * rows * columns if layout == "array" else _BYTES_PER_ENTRY * entries)
-    return _checked_sparse(path, scipy.io.mmread(path))
-
-
-_SINGLES = {".npy": _read_npy, ".mtx": _read_matrix_market, ".mm": _read_matrix_market}
-_CONTAINERS = {".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}
+def read_text_cells(
+    path: Path, min_cells: int, hints: TextHints, split: Callable[[NumberedLines], list[Row]]
+) -> Grid | None:
+    """Read a text file, or a sheet with at least `min_cells`. Return None for a binary array."""
+    suffix = _checked_suffix(path)
+    if suffix in _WORKBOOK_SUFFIXES:
+        return _read_workbook(path, None, hints, min_cells)
+    if suffix in _ARRAY_READERS or suffix in _CONTAINER_READERS:
+        return None
+    _check_size(path, BYTES_PER_CHARACTER * path.stat().st_size)
+    texts = read_lines(path)
+    report = ParseReport(hints, len(texts))
+    with _prefix_errors(path):
+        rows = split(table_lines(enumerate(texts, 1), report))
+    width = max((len(row.cells) for row in rows), default=0)
+    return Grid(rows, list(range(1, width + 1)), report)
 
 
 def write_array(path: Path, x: np.ndarray) -> None:
-    """Write `x` atomically. In .mat, where it is named x, and in .csv, a vector is a column."""
+    """Write `x` atomically. A vector is a column in .csv and in .mat, where it is named x."""
     with atomic_write(path) as file:
         if path.suffix.lower() == ".npy":
             np.save(file, x, allow_pickle=False)
@@ -234,3 +100,202 @@ def write_array(path: Path, x: np.ndarray) -> None:
             for row in x.reshape(len(x), -1).tolist():
                 texts = (f"{v.real!r}{v.imag:+}j" if x.dtype.kind == "c" else repr(v) for v in row)
                 file.write(",".join(texts).encode() + b"\n")
+
+
+def _checked_suffix(path: Path) -> str:
+    """Return the suffix that decides the format. Raise if the file cannot be read at all."""
+    if not path.is_file():
+        raise ValueError(f"{path}: no such file")
+    if path.stat().st_size == 0:
+        raise ValueError(f"{path} is empty")
+    suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
+    if suffix in _REFUSED_SUFFIXES:
+        raise ValueError(f"{path}: {suffix} files are not read; save it as .csv, .npy or .mat")
+    return suffix
+
+
+@contextlib.contextmanager
+def _explain_parser_errors(path: Path, suffix: str) -> Iterator[None]:
+    try:
+        yield
+    except _FileError:
+        raise
+    except ImportError as error:
+        raise _FileError(f"reading {path} needs {error.name}: pip install {error.name}") from None
+    except Exception as error:  # The parsers raise a dozen types for a damaged file.
+        raise _FileError(f"{path} is not a readable {suffix} file: {error}") from None
+
+
+@contextlib.contextmanager
+def _prefix_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except _FileError:
+        raise
+    except (ValueError, csv.Error) as error:
+        raise _FileError(f"{path}, {error}") from None
+
+
+def _check_size(path: Path, size: float) -> None:
+    try:
+        require_memory(size, f"reading {path}", "the file is too large or its header is damaged")
+    except ValueError as error:
+        raise _FileError(error) from None
+
+
+def _check_sparse(path: Path, matrix: Any) -> Any:
+    """Return `matrix`, after checking its size and indices if it is sparse."""
+    if scipy.sparse.issparse(matrix):
+        _check_size(path, _BYTES_PER_SPARSE_ROW_OR_COLUMN * sum(matrix.shape))
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+    return matrix
+
+
+def _unzipped_size(path: Path) -> int:
+    with zipfile.ZipFile(path) as archive:
+        return sum(entry.file_size for entry in archive.infolist())
+
+
+def _choose_array(path: Path, names: Collection[str], name: str | None, default_name: str) -> str:
+    if name is None and len(names) == 1:
+        return next(iter(names))
+    wanted = name or default_name
+    if wanted in names:
+        return wanted
+    flag = {"A": "--matrix-name", "y": "--measurements-name"}.get(default_name)
+    listed = ", ".join(names) or "none at all"
+    remedy = f"choose one of {listed} with {flag}" if flag and names else f"it has {listed}"
+    raise _FileError(f"{path} has no array named {wanted!r}; {remedy}")
+
+
+def _read_workbook(
+    path: Path, name: str | None, hints: TextHints, min_cells: int | None = None
+) -> Grid:
+    choose = partial(_choose_array, path, name=name, default_name=hints.array_name)
+    with _explain_parser_errors(path, path.suffix.lower()), _prefix_errors(path):
+        _check_size(path, _BYTES_PER_XML_BYTE * _unzipped_size(path))
+        return read_sheet(path, choose, partial(_check_size, path), hints, min_cells)
+
+
+def _read_npy(path: Path, archive_member: IO[bytes] | None = None) -> np.ndarray:
+    npy = np.lib.format
+    with archive_member or open(path, "rb") as file:
+        if npy.read_magic(file) == (1, 0):
+            shape, _, dtype = npy.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = npy.read_array_header_2_0(file)
+        if dtype.hasobject:
+            raise _FileError(f"{path} {_HOLDS_PICKLES}; save plain numbers")
+        _check_size(path, math.prod(shape) * dtype.itemsize)
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)
+
+
+def _read_npz(path: Path, name: str | None, default_name: str) -> Any:
+    with zipfile.ZipFile(path) as archive:
+        names = [file.removesuffix(".npy") for file in archive.namelist() if file.endswith(".npy")]
+        is_scipy_sparse = {"format", "shape", "data"} <= set(names)
+        if not is_scipy_sparse:
+            chosen = _choose_array(path, names, name, default_name)
+            return _read_npy(path, archive.open(f"{chosen}.npy"))
+        for member in names:  # SciPy would load them without checking their sizes.
+            _read_npy(path, archive.open(f"{member}.npy"))
+    return _check_sparse(path, scipy.sparse.load_npz(path))
+
+
+def _read_mat(path: Path, name: str | None, default_name: str) -> Any:
+    with open(path, "rb") as file:
+        start = file.read(_MATLAB_HEADER_BYTES + len(_HDF5_SIGNATURE))
+    if start.startswith((b"\x89HDF", b"# Created")):
+        raise _FileError(f"{path} is in one of Octave's own formats; save it with save -v7")
+    # Early releases wrote "MATLAB 7.0" before the same HDF5.
+    if start.startswith(b"MATLAB 7.3") or start.endswith(_HDF5_SIGNATURE):
+        return _check_sparse(path, _read_hdf5_mat(path, name, default_name))
+    variables = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(path)}
+    numeric = [key for key, (_, kind) in variables.items() if kind not in _MATLAB_NON_NUMERIC]
+    chosen = _choose_array(path, numeric, name, default_name)
+    shape, kind = variables[chosen]
+    n_entries = math.prod(map(int, shape))
+    # A logical matrix is sparse if its file is smaller than compression could have made it.
+    is_too_small_for_dense = n_entries > _MAX_COMPRESSION * path.stat().st_size
+    if kind == "sparse" or (kind == "logical" and is_too_small_for_dense):
+        _check_size(path, _BYTES_PER_DOUBLE * sum(shape))
+    else:
+        _check_size(path, n_entries if kind == "logical" else _BYTES_PER_DOUBLE * n_entries)
+    return _check_sparse(path, scipy.io.loadmat(path, variable_names=[chosen])[chosen])
+
+
+def _read_hdf5_mat(path: Path, name: str | None, default_name: str) -> Any:
+    """Read a variable of a MATLAB v7.3 file."""
+    import h5py
+
+    def get_local(group: Any, key: str) -> Any:
+        """Return a member of the group, or None if it is a link or is stored outside the file."""
+        if not isinstance(group.get(key, getlink=True), h5py.HardLink):
+            return None
+        item = group[key]
+        is_external = isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)
+        return None if is_external else item
+
+    def load(dataset: Any) -> np.ndarray:
+        _check_size(path, 2 * math.prod(dataset.shape) * dataset.dtype.itemsize)
+        stored = dataset[()]
+        return stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored
+
+    def is_numeric(item: Any) -> bool:
+        kind = b"" if item is None else item.attrs.get("MATLAB_class", b"")
+        kind = kind.decode() if isinstance(kind, bytes) else kind
+        return bool(_MATLAB_NUMERIC.fullmatch(kind)) and not item.attrs.get("MATLAB_empty", 0)
+
+    with h5py.File(path, "r") as file:
+        numeric = [key for key in file if is_numeric(get_local(file, key))]
+        variable = file[_choose_array(path, numeric, name, default_name)]
+        if isinstance(variable, h5py.Dataset):
+            return load(variable).T  # MATLAB stores arrays in column-major order.
+        indptr = load(get_local(variable, "jc")).astype(np.int64)
+        shape = (int(variable.attrs["MATLAB_sparse"]), len(indptr) - 1)
+        if "data" not in variable:
+            return scipy.sparse.csc_array(shape)
+        indices = load(get_local(variable, "ir")).astype(np.int64)
+        return scipy.sparse.csc_array((load(get_local(variable, "data")), indices, indptr), shape)
+
+
+def _read_pt(path: Path, name: str | None, default_name: str) -> torch.Tensor:
+    if not zipfile.is_zipfile(path):
+        raise _FileError(
+            f"{path} is damaged or in torch's old format; save it again with torch.save"
+        )
+    _check_size(path, _unzipped_size(path))
+    with zipfile.ZipFile(path) as archive:
+        pickles = [entry for entry in archive.namelist() if entry.endswith("data.pkl")]
+        if pickles and (start := archive.open(pickles[0]).read(2)) in (b"\x80\x04", b"\x80\x05"):
+            raise _FileError(
+                f"{path} was saved with pickle protocol {start[1]}, which is not safe to load; "
+                "save it again with torch.save, leaving out pickle_protocol"
+            )
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise _FileError(f"{path} {_HOLDS_PICKLES}; save a tensor or a dict of them") from None
+    entries = content if isinstance(content, dict) else {name or default_name: content}
+    tensors = {str(key): value for key, value in entries.items() if torch.is_tensor(value)}
+    tensor = tensors[_choose_array(path, tensors, name, default_name)].detach()
+    if tensor.layout == torch.strided:
+        _check_size(path, tensor.numel() * tensor.element_size())
+    else:
+        _check_size(path, _BYTES_PER_SPARSE_ROW_OR_COLUMN * sum(tensor.shape))
+    return tensor
+
+
+def _read_mtx(path: Path) -> Any:
+    n_rows, n_columns, n_entries, layout, _, _ = scipy.io.mminfo(path)
+    if layout == "array":
+        _check_size(path, _BYTES_PER_DOUBLE * n_rows * n_columns)
+    else:
+        _check_size(path, _BYTES_PER_SPARSE_ENTRY * n_entries)
+    return _check_sparse(path, scipy.io.mmread(path))
+
+
+_ARRAY_READERS: dict[str, Any] = {".npy": _read_npy, ".mtx": _read_mtx, ".mm": _read_mtx}
+_CONTAINER_READERS = {".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}

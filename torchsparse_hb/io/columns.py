@@ -1,4 +1,4 @@
-"""The columns of a table's data: its numbers, and the names, identifiers and margins among them."""
+"""Separating the data columns of a table from its names, identifiers and empty margins."""
 
 import re
 from functools import partial
@@ -6,120 +6,159 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .account import Account
 from .body import Body
-from .cells import TextHints, comparable, is_label, is_missing, shown
-from .frame import Frame
-from .identifiers import IDENTIFIER, may_name_rows, verdict_on
-from .numbers import is_number, parse_number
-from .totals import without_totals
+from .cells import TextHints, is_label, is_missing, is_number, parse_number, quote
+from .identifiers import ID_HEADING, ColumnKind, classify_numeric_column, is_index_heading
+from .layout import Layout
+from .report import ParseReport
+from .totals import drop_totals
 
-_REASONS = {  # and the flag that undoes each
-    "names": ("taken as names, and left out", ""),
-    "index": ("taken as an index or dates, and left out", "keep"),
-    "flagged": ("taken as an index by --first-column, and left out", ""),
-    "doubtful": ("taken as data, but could be an index as by --first-column", "skip"),
+_DATA_KINDS = (ColumnKind.DATA, ColumnKind.SUSPECT_DATA)
+_REASON_AND_UNDO = {
+    ColumnKind.NAMES: ("taken as names, and left out", ""),
+    ColumnKind.INDEX: ("taken as an index or dates, and left out", "keep"),
+    ColumnKind.INDEX_BY_FLAG: ("taken as an index by --first-column, and left out", ""),
+    ColumnKind.SUSPECT_DATA: ("taken as data, but could be an index as by --first-column", "skip"),
 }
 
 
-class Labelled(NamedTuple):
-    """An array, with the names that its file gave to its rows and columns."""
+class LabelledArray(NamedTuple):
+    """An array, with its parse report and the names that its file gave to its rows and columns."""
 
     values: Any
-    account: Account
-    row_names: tuple[list[str], ...] = ()  # one list for each column that held names
+    account: ParseReport
+    row_names: tuple[list[str], ...] = ()  # There is one list for each column of names.
     column_names: list[str] | None = None
-    first_row: list[str] | None = None  # as it was written, where it may yet be a header
-    bare_lines: list[int] | None = None  # those with only separators; a sheet has no such thing
-    took_index_flag: bool = False
+    possible_header: list[str] | None = None  # This is the first row, if it may yet be a header.
+    separator_lines: list[int] | None = None  # See `Layout`.
+    used_index_flag: bool = False  # --first-column made one of the columns an index.
 
 
-def labelled(frame: Frame, body: Body, account: Account) -> Labelled:
-    """The numbers that are data. Every other line and column is in the account."""
-    header, numeric = frame.header, np.flatnonzero(~np.isnan(body.values[:50]).all(0)).tolist()
-    summed = [p for p in numeric if not (header and header[p] and may_name_rows(header[p]))]
-    body = without_totals(body, summed, account)
-    verdicts = _verdicts(frame, body, max(numeric, default=0), account)
-    data = [place for place, verdict in verdicts.items() if verdict in ("data", "doubtful")]
+def extract_data(layout: Layout, body: Body, report: ParseReport) -> LabelledArray:
+    """Return the numbers that are data, and record totals and all other columns in the report."""
+    header = layout.header
+    numeric = np.flatnonzero(~np.isnan(body.values[:50]).all(0)).tolist()
+    summable = [i for i in numeric if not (header and header[i] and is_index_heading(header[i]))]
+    body = drop_totals(body, summable, report)
+
+    kinds = _classify_columns(layout, body, max(numeric, default=0), report)
+    data = [i for i, kind in kinds.items() if kind in _DATA_KINDS]
     if not data:
         raise ValueError(f"line {body.lines[0]}: the file holds no numbers")
-    _check_cells(frame, body, data, account.hints)
-    account.sizes["column"] = frame.columns[-1]
-    account.used = {"line": body.lines, "column": np.array(frame.columns)[data]}
-    line, first = next(row for row in frame.rows if row.line == body.lines[0])
-    may_be_header = len(header or "") < 2 <= len(body.lines)  # a lone word may be only a title
-    return Labelled(
-        body.values if len(data) == len(frame.columns) else body.values[:, data],
-        account,
-        tuple(body.cells_of(place) for place in sorted(verdicts.keys() - data)),
-        header and [header[place] for place in data],
-        [first[p] for p in data] if may_be_header and not account.hints.keeps(line) else None,
-        frame.bare,
-        "flagged" in verdicts.values(),
+    _check_cells(layout, body, data, report.hints)
+    report.sizes["column"] = layout.column_numbers[-1]
+    report.used = {"line": body.lines, "column": np.array(layout.column_numbers)[data]}
+
+    first_row = next(row for row in layout.rows if row.line == body.lines[0])
+    has_real_header = header is not None and len(header) > 1  # A lone word may be only a title.
+    may_be_header = (
+        not has_real_header
+        and len(body.lines) > 1
+        and not report.hints.keeps("line", first_row.line)
+    )
+    return LabelledArray(
+        body.values if len(data) == len(layout.column_numbers) else body.values[:, data],
+        report,
+        row_names=tuple(body.column_cells(i) for i in kinds if kinds[i] not in _DATA_KINDS),
+        column_names=[header[i] for i in data] if header else None,
+        possible_header=[first_row.cells[i] for i in data] if may_be_header else None,
+        separator_lines=layout.separator_lines,
+        used_index_flag=ColumnKind.INDEX_BY_FLAG in kinds.values(),
     )
 
 
-def _verdicts(frame: Frame, body: Body, last: int, account: Account) -> dict[int, str]:
-    """On each column that is not empty or skipped. `last` is the last one that has a number."""
-    hints, wanted = account.hints, set(map(comparable, account.hints.wanted))
-    verdicts, after, flag = {}, "nothing", hints.first_column or ""
-    for place, number in enumerate(frame.columns):
-        heading = frame.header[place] if frame.header else None
-        cells = set(body.cells_of(place)) if place in body.odd else set()
-        # In a single row, a word or a gap among the numbers is a fault.
-        is_amid = len(body.lines) == 1 and after == "data" and (any(cells) or place < last)
-        is_margin = cells == {""} and not heading and (hints.has_gaps or not is_amid)
-        if account.skips("column", number) or is_margin:
+def _classify_columns(
+    layout: Layout, body: Body, last_numeric: int, report: ParseReport
+) -> dict[int, ColumnKind]:
+    """Classify each column that is neither skipped nor an empty margin, from left to right."""
+    hints = report.hints
+    kinds: dict[int, ColumnKind] = {}
+    follows_data = False
+    for i, number in enumerate(layout.column_numbers):
+        heading = layout.header[i] if layout.header else None
+        texts = set(body.column_cells(i)) if i in body.text_columns else set()
+        is_empty = texts == {""}
+        # In a table of one row, a word or a gap among the numbers is an error in the data.
+        interrupts_row = len(body.lines) == 1 and follows_data and (any(texts) or i < last_numeric)
+        is_margin = is_empty and not heading and (hints.allow_missing or not interrupts_row)
+        if report.record_if_skipped("column", number) or is_margin:
             continue
-        is_kept = hints.picks("keep-columns", number) or (is_amid and cells)
-        is_needed = (after != "data" and place >= last) or comparable(heading or "") in wanted
-        verdict, written = "data", partial(body.cells_of, place)
-        is_declared = after == "nothing" and flag in ("index", "always")
-        if not is_kept and _are_names(cells, heading, is_declared):
-            verdict = "names"
-        elif not (is_kept or is_needed or cells == {""}):
-            verdict = verdict_on(body.values[:, place:], written, heading, after, flag)
-        if verdict == "open":
-            runs = f"line {body.lines[0]}: the first column runs {', '.join(written()[:2])}, ..."
-            flags = "--first-column index or --first-column data"
-            raise ValueError(f"{runs} and could be an index or data; pass {flags}")
-        if verdict != "data":
-            text = ": ".join(filter(None, (heading, frame.rows[0].cells[place])))
-            account.add("column", number, _REASONS[verdict][0], text, _REASONS[verdict][1])
-            if after == "nothing" and flag == "data":
+
+        is_first = not kinds
+        is_flagged_index = is_first and hints.first_column in ("index", "always")
+        is_last_chance_for_data = not follows_data and i >= last_numeric
+        if hints.keeps("column", number) or (interrupts_row and texts):
+            kind = ColumnKind.DATA
+        elif _are_names(texts, heading, is_flagged_index):
+            kind = ColumnKind.NAMES
+        elif is_empty or is_last_chance_for_data or hints.is_target(heading or ""):
+            kind = ColumnKind.DATA
+        else:
+            kind = classify_numeric_column(
+                body.values[:, i:],
+                partial(body.column_cells, i),
+                heading,
+                hints.first_column,
+                is_first=is_first,
+                follows_data=follows_data,
+            )
+
+        if kind is ColumnKind.AMBIGUOUS:
+            start = ", ".join(body.column_cells(i)[:2])
+            raise ValueError(
+                f"line {body.lines[0]}: the first column runs {start}, ... and could be an index "
+                "or data; pass --first-column index or --first-column data"
+            )
+        if kind is not ColumnKind.DATA:
+            reason, undo = _REASON_AND_UNDO[kind]
+            example = ": ".join(filter(None, (heading, layout.rows[0].cells[i])))
+            report.add("column", number, reason, example, undo)
+            if is_first and hints.first_column == "data":
                 remark = f"--first-column data is not for this file, as column {number} shows"
-                account.remarks.append(remark)
-        verdicts[place] = verdict
-        after = "data" if after == "data" or verdict in ("data", "doubtful") else "names"
-    return verdicts
+                report.remarks.append(remark)
+        kinds[i] = kind
+        follows_data = follows_data or kind in _DATA_KINDS
+    return kinds
 
 
-def _are_names(cells: set[str], heading: str | None, is_declared: bool) -> bool:
-    """Among names, one that looks like a number needs a heading or a flag to be no fault."""
-    cells = {cell for cell in cells if cell and not is_missing(cell)}
-    if heading == "" or IDENTIFIER.fullmatch(heading or ""):
-        is_declared = is_declared or not any(re.search(r"\d[.,]\d", cell) for cell in cells)
-    if is_declared:
-        return not all(map(is_number, cells))
-    return any(map(is_label, cells)) and not any(map(is_number, cells))
+def _are_names(texts: set[str], heading: str | None, is_flagged_index: bool) -> bool:
+    """Return whether the cells of a column are names.
+
+    Words mixed with numbers are an error in the data, unless a flag or the heading marks an index.
+    """
+    texts = {text for text in texts if text and not is_missing(text)}
+    has_index_heading = heading == "" or ID_HEADING.fullmatch(heading or "")
+    if is_flagged_index or (has_index_heading and not any(map(_has_decimals, texts))):
+        return not all(map(is_number, texts))
+    return any(map(is_label, texts)) and not any(map(is_number, texts))
 
 
-def _check_cells(frame: Frame, body: Body, data: list[int], hints: TextHints) -> None:
-    odd, mark = sorted(body.odd.intersection(data)), body.decimals.mark
-    for row, column in np.argwhere(np.isnan(body.values[:, odd])):
-        cell = body.cells_of(place := odd[column])[row]
+def _has_decimals(cell: str) -> bool:
+    return bool(re.search(r"\d[.,]\d", cell))
+
+
+def _check_cells(layout: Layout, body: Body, data: list[int], hints: TextHints) -> None:
+    """Raise for the first cell in the `data` columns that is not a number or an allowed gap."""
+    suspects = sorted(body.text_columns.intersection(data))
+    mark = body.decimal_mark
+    for row, suspect in np.argwhere(np.isnan(body.values[:, suspects])):
+        i = suspects[suspect]
+        cell = body.column_cells(i)[row]
         is_gap = not cell or is_missing(cell)
-        if parse_number(cell, mark) is not None or (is_gap and hints.has_gaps):
+        is_written_nan = parse_number(cell, mark) is not None
+        if is_written_nan or (is_gap and hints.allow_missing):
             continue
-        cause = f"{shown(cell)} is not a number" if cell else "the cell is empty"
-        heading = comparable(frame.header[place]) if frame.header else ""
-        if frame.header and not any(body.cells_of(place)):  # left out, it would renumber x
-            flag = hints.flag("skip-columns", frame.columns[place])
-            cause += f", like all under {shown(frame.header[place])}; fill them, or pass {flag}"
-        elif is_gap and (hints.length or heading in map(comparable, hints.wanted)):
+        number = layout.column_numbers[i]
+        heading = layout.header[i] if layout.header else ""
+        cause = f"{quote(cell)} is not a number" if cell else "the cell is empty"
+        if layout.header and not any(body.column_cells(i)):
+            # Dropping a named column unasked would renumber the entries of x.
+            flag = hints.format_flag("skip-columns", number)
+            cause += f", like all under {quote(heading)}; fill them, or pass {flag}"
+        elif is_gap and (hints.length or hints.is_target(heading)):
             cause += "; if it is a measurement that is missing, pass --missing"
         elif is_number(cell):
             cause += f" with {mark!r} as the decimal mark, which other cells use"
-        elif cell and place == 0 and len(data) > 1:
+        elif cell and i == 0 and len(data) > 1:
             cause += "; if the column holds names, pass --first-column index"
-        raise ValueError(f"line {body.lines[row]}, column {frame.columns[place]}: {cause}")
+        raise ValueError(f"line {body.lines[row]}, column {number}: {cause}")

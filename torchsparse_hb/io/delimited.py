@@ -1,4 +1,4 @@
-"""Delimited text. The middle of a long file is read by NumPy, if it is laid out as its ends are."""
+"""Reading a table from delimited text, cell by cell or, for a long file, mostly with NumPy."""
 
 import contextlib
 import csv
@@ -6,80 +6,119 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Iterable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from .account import Account
-from .body import Body, body_of
+from .body import Body, parse_body
 from .cells import BYTES_PER_CHARACTER, Row, TextHints
-from .columns import Labelled, labelled
-from .frame import Frame, frame_of
+from .columns import LabelledArray, extract_data
+from .layout import Layout, find_layout
 from .lines import table_lines
-from .separators import separator_of, split, trimmed
+from .report import ParseReport
+from .separators import find_separator, split_line, strip_cell
 
-_SAMPLE = 2**15  # characters at each end of a long file, which show how it is laid out
-Parts = tuple[Frame, Body, Account]
-
-
-def read_delimited(texts: list[str], hints: TextHints, check: Callable[[float], None]) -> Labelled:
-    size, parts = sum(map(len, texts)), None
-    if size > 4 * _SAMPLE and not hints.has_gaps:
-        with contextlib.suppress(ValueError, csv.Error):  # cell by cell, the fault gets its line
-            parts = _in_bulk(texts, hints)
-    if parts is None:
-        check(BYTES_PER_CHARACTER * size)
-        parts = _cell_by_cell(enumerate(texts, 1), Account(hints, len(texts)))[0]
-    return labelled(*parts)
+_END_SIZE = 2**15  # This many characters at each end of a long file show how it is laid out.
 
 
-def _cell_by_cell(numbered: Iterable[tuple[int, str]], account: Account) -> tuple[Parts, str]:
-    lines = table_lines(numbered, account)
-    separator = separator_of(lines, account)
-    rows = [Row(number, split(text, separator)) for number, text in lines]
-    frame = frame_of(rows, account, is_spaced=separator == " ")
-    return (frame, body_of(frame, separator, account), account), separator
+def read_delimited(
+    texts: list[str], hints: TextHints, check_size: Callable[[float], None]
+) -> LabelledArray:
+    """Read the lines of a file. `check_size` raises if so many bytes do not fit in memory."""
+    n_characters = sum(map(len, texts))
+    parsed = None
+    if n_characters > 4 * _END_SIZE and not hints.allow_missing:
+        # After an error the file is parsed again cell by cell, which finds the line at fault.
+        with contextlib.suppress(ValueError, csv.Error):
+            parsed = _parse_in_bulk(texts, hints)
+    if parsed is not None:
+        return extract_data(*parsed)
+    check_size(BYTES_PER_CHARACTER * n_characters)
+    report = ParseReport(hints, len(texts))
+    layout, body, _ = _parse_cell_by_cell(enumerate(texts, 1), report)
+    return extract_data(layout, body, report)
 
 
-def _in_bulk(texts: list[str], hints: TextHints) -> Parts | None:
-    head, tail = 2 + _lines_in_sample(texts), len(texts) - _lines_in_sample(reversed(texts))
-    skipped = hints.picked.get("skip-lines", ())
-    if head >= tail or any(span[0] <= tail and span[-1] > head for span in skipped):
+def _parse_cell_by_cell(
+    numbered: Iterable[tuple[int, str]], report: ParseReport
+) -> tuple[Layout, Body, str]:
+    lines = table_lines(numbered, report)
+    separator = find_separator(lines, report)
+    rows = [Row(number, split_line(text, separator)) for number, text in lines]
+    layout = find_layout(rows, report, is_spaced=separator == " ")
+    return layout, parse_body(layout, separator, report), separator
+
+
+def _parse_in_bulk(texts: list[str], hints: TextHints) -> tuple[Layout, Body, ParseReport] | None:
+    """Parse the two ends of a file cell by cell, and the lines between them with `np.loadtxt`.
+
+    Return None wherever the result could differ from that of parsing every cell.
+    """
+    start = 2 + _count_end_lines(texts)
+    stop = len(texts) - _count_end_lines(reversed(texts))
+    skipped = hints.overrides.get("skip-lines", ())
+    if start >= stop or any(span[0] <= stop and span[-1] > start for span in skipped):
         return None
-    ends = [*enumerate(texts[:head], 1), *enumerate(texts[tail:], tail + 1)]
-    (frame, body, account), separator = _cell_by_cell(ends, Account(hints, len(texts)))
-    middle = list(filter(None, texts[head:tail]))
-    cut, (mark, is_shown, _) = int((body.lines <= head).sum()), body.decimals
-    if not 2 < cut < len(body.lines) or not middle or mark == separator:
-        return None
-    if not is_shown and (separator == ";" or mark == ",") and re.search("[.,]", "".join(middle)):
-        return None  # the ends do not settle the decimal mark
-    words = [place for place in body.odd if np.isnan(body.values[:, place]).mean() > 0.5]
-    skip = cast(Any, dict.fromkeys(words, len))
-    plain = (t.replace(".", "_").replace(",", ".") for t in middle) if mark == "," else middle
-    options: dict[str, Any] = {"comments": None, "quotechar": '"', "ndmin": 2, "encoding": None}
-    values = np.loadtxt(plain, delimiter=separator.strip(" ") or None, converters=skip, **options)
-    if values.shape != (len(middle), body.values.shape[1]):
-        return None
-    values[:, words] = np.nan
+    report = ParseReport(hints, len(texts))
+    end_lines = [*enumerate(texts[:start], 1), *enumerate(texts[stop:], stop + 1)]
+    layout, ends, separator = _parse_cell_by_cell(end_lines, report)
 
-    def cell(text: str, place: int) -> str:
-        if '"' in text or not separator.strip(" "):
-            return split(text, separator)[place]
-        return trimmed(text.split(separator, place + 1)[place])
+    middle = list(filter(None, texts[start:stop]))
+    n_above = int((ends.lines <= start).sum())
+    has_data_at_both_ends = 2 < n_above < len(ends.lines)
+    if not has_data_at_both_ends or not middle or ends.decimal_mark == separator:
+        return None
+    may_have_decimal_comma = separator == ";" or ends.decimal_mark == ","
+    if may_have_decimal_comma and not ends.is_mark_certain and re.search("[.,]", "".join(middle)):
+        return None
+    name_columns = [i for i in ends.text_columns if np.isnan(ends.values[:, i]).mean() > 0.5]
+    values = _load_numbers(middle, separator, ends.decimal_mark, name_columns)
+    if values.shape != (len(middle), ends.values.shape[1]):
+        return None
+    values[:, name_columns] = np.nan
 
     @functools.cache
-    def cells_of(place: int) -> list[str]:
-        ends = body.cells_of(place)
-        return ends[:cut] + [cell(text, place) for text in middle] + ends[cut:]
+    def column_cells(column: int) -> list[str]:
+        end_cells = ends.column_cells(column)
+        middle_cells = [_cell_at(text, separator, column) for text in middle]
+        return end_cells[:n_above] + middle_cells + end_cells[n_above:]
 
-    if 0 in words and any(name.startswith(("#", "%")) for name in cells_of(0)):
-        return None  # these may be comments
-    values = np.concatenate([body.values[:cut], values, body.values[cut:]])
-    lines = np.insert(body.lines, cut, head + 1 + np.flatnonzero([*map(bool, texts[head:tail])]))
-    return frame, body._replace(values=values, lines=lines, cells_of=cells_of), account
+    if 0 in name_columns and any(name.startswith(("#", "%")) for name in column_cells(0)):
+        return None  # These lines may be comments.
+    middle_lines = start + 1 + np.flatnonzero(list(map(bool, texts[start:stop])))
+    body = ends._replace(
+        values=np.concatenate([ends.values[:n_above], values, ends.values[n_above:]]),
+        lines=np.insert(ends.lines, n_above, middle_lines),
+        column_cells=column_cells,
+    )
+    return layout, body, report
 
 
-def _lines_in_sample(texts: Iterable[str]) -> int:
+def _count_end_lines(texts: Iterable[str]) -> int:
+    """Count the first lines that hold `_END_SIZE` characters, with a few more for a wide table."""
     totals = itertools.accumulate(map(len, texts))
-    return 3 + sum(1 for _ in itertools.takewhile(lambda total: total < _SAMPLE, totals))
+    return 3 + sum(1 for _ in itertools.takewhile(lambda total: total < _END_SIZE, totals))
+
+
+def _load_numbers(
+    texts: Iterable[str], separator: str, decimal_mark: str, name_columns: list[int]
+) -> np.ndarray:
+    """Parse lines with NumPy. The values in `name_columns` mean nothing."""
+    if decimal_mark == ",":  # A point becomes an underscore, so that NumPy refuses it.
+        texts = (text.replace(".", "_").replace(",", ".") for text in texts)
+    converters: Any = dict.fromkeys(name_columns, len)  # `len` is a fast way to accept any text.
+    return np.loadtxt(
+        texts,
+        delimiter=separator.strip(" ") or None,
+        converters=converters,
+        comments=None,
+        quotechar='"',
+        ndmin=2,
+        encoding=None,
+    )
+
+
+def _cell_at(text: str, separator: str, column: int) -> str:
+    if '"' in text or separator in (" ", ""):
+        return split_line(text, separator)[column]
+    return strip_cell(text.split(separator, column + 1)[column])

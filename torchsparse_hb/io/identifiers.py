@@ -1,80 +1,149 @@
-"""Whether a column of numbers names the rows. A heading suggests it, and the numbers must agree."""
+"""Deciding whether a column of numbers is data, or an index that only names the rows.
 
+A heading can suggest an index, but the numbers under it must agree.
+"""
+
+import enum
 import re
 from collections.abc import Callable
 
 import numpy as np
 
-from .cells import ORDERED_BY_DESIGN, is_ordered
+from .cells import MIN_MONOTONIC_LENGTH, is_monotonic
 
-IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|idx)|.*[a-z](Id|ID)")
-_UNHEADED = re.compile(r"(?i)|unnamed: \d+(\.\d+)*|\.\.\.\d+")  # as pandas and readr leave it
-_INDEX = re.compile(r"(?i)index|row|level_\d")
-_DATE = re.compile(r"(?i)(.*[\W_])?(date|datetime|timestamp)")
-_COUNTER = re.compile(
+ID_HEADING = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|idx)|.*[a-z](Id|ID)")
+# An index without a heading becomes "Unnamed: 0" in pandas, and "...1" in R's readr.
+_BLANK_HEADING = re.compile(r"(?i)|unnamed: \d+(\.\d+)*|\.\.\.\d+")
+_INDEX_HEADING = re.compile(r"(?i)index|row|level_\d")
+_DATE_HEADING = re.compile(r"(?i)(?P<prefix>.*[\W_])?(date|datetime|timestamp)")
+_COUNTER_HEADING = re.compile(
     r"(?i)#|((sample|subject|patient|run|trial|obs(ervation)?|case|record|row)[\W_]*)?"
     r"(no\.?|nr\.?|num(ber)?|name|key|label)?"
 )
-_AXIS = re.compile(r"(?i)(wave ?(length|number)|freq(uency)?|time)(\b|_).*")
-_EXACT = 2**53  # a float holds every whole number up to this
+_AXIS_HEADING = re.compile(r"(?i)(wave ?(length|number)|freq(uency)?|time)(\b|_).*")
+_MAX_EXACT_INTEGER = 2**53  # A double holds every integer up to this one.
 
 
-def may_name_rows(heading: str) -> bool:
-    kinds = (IDENTIFIER, _UNHEADED, _INDEX, _DATE, _COUNTER, _AXIS)
-    return any(kind.fullmatch(heading) for kind in kinds)
+class ColumnKind(enum.Enum):
+    DATA = enum.auto()
+    SUSPECT_DATA = enum.auto()  # It is read as data, and the report says that it could be an index.
+    AMBIGUOUS = enum.auto()  # The file is refused unless --first-column is given.
+    INDEX = enum.auto()
+    INDEX_BY_FLAG = enum.auto()
+    NAMES = enum.auto()
+
+
+def is_index_heading(heading: str) -> bool:
+    """Return whether an index, identifiers, dates or an axis could stand under this heading."""
+    patterns = (
+        ID_HEADING,
+        _BLANK_HEADING,
+        _INDEX_HEADING,
+        _DATE_HEADING,
+        _COUNTER_HEADING,
+        _AXIS_HEADING,
+    )
+    return any(pattern.fullmatch(heading) for pattern in patterns)
 
 
 @np.errstate(invalid="ignore")
-def verdict_on(
-    values: np.ndarray, cells: Callable[[], list[str]], heading: str | None, after: str, flag: str
-) -> str:
-    """One of "index", "flagged", "open" (which needs a flag), "doubtful" and "data".
+def classify_numeric_column(
+    values: np.ndarray,
+    get_cells: Callable[[], list[str]],
+    heading: str | None,
+    flag: str | None,
+    *,
+    is_first: bool,
+    follows_data: bool,
+) -> ColumnKind:
+    """Classify `values[:, 0]`. The rest of `values` are the columns to its right.
 
-    It is on the first column of `values`, which stands `after` "nothing", "names" or "data".
+    `get_cells` returns the column as text, `heading` is None if the table has no header, and `flag`
+    is `--first-column`. A column that is not first and follows no data has only labels to its left.
     """
-    column, name, is_first = values[:, 0], heading or "", after == "nothing"
-    if after == "data" and not (name and may_name_rows(name)):
-        return "data"
-    is_whole = _are_whole(column)
-    if heading is not None and _UNHEADED.fullmatch(name) and (after != "data" or ": 0" in name):
-        return "index" if is_whole or (is_first and flag != "data") else "data"
+    column = values[:, 0]
+    name = heading or ""
+    if follows_data and not (name and is_index_heading(name)):
+        return ColumnKind.DATA
+    is_integer = _is_integer_array(column)
+    # After the data, only pandas's "Unnamed: 0" is an index that was saved earlier.
+    is_unnamed = heading is not None and _BLANK_HEADING.fullmatch(name)
+    if is_unnamed and (not follows_data or ": 0" in name):
+        is_index = is_integer or (is_first and flag != "data")
+        return ColumnKind.INDEX if is_index else ColumnKind.DATA
     if flag == "data":
-        return "data"
-    if dated := _DATE.fullmatch(name):
-        is_plain = not dated[1] and (is_whole or is_ordered(column))
-        if is_plain or _could_be_dates(column.real):
-            return "index"
-    if (is_named := bool(IDENTIFIER.fullmatch(name))) and is_whole:
-        return "index"
-    if after == "data" or len(column) < 2:
-        return "doubtful" if dated or is_named else "data"
-
-    is_long = is_whole and abs(column).max() > _EXACT and all(map(str.isdigit, cells()))
-    is_key = is_long or (is_whole and len(np.unique(column)) == len(column))
-    is_axis = len(column) > 2 and is_ordered(column)
-    counts = is_whole and is_axis and (np.diff(column) == 1).all()
-    is_counter = is_key and bool(name and _COUNTER.fullmatch(name))
-    if _INDEX.fullmatch(name) and (is_key or (is_first and (is_whole or is_axis))):
-        return "index"
-    if is_counter if is_first else (counts and name in ("X", "X.1")):  # R's earlier index
-        return "index"
-    is_like_the_rest = heading is None and _are_whole(values[:50, 1:])
-    is_open = is_long or counts or (is_axis and _AXIS.fullmatch(name))
-    is_doubtful = is_open or is_counter or dated or is_named
-    is_regular = is_axis or (is_key and np.ptp(column.real) == len(column) - 1)
-    is_odd = (is_key and not is_like_the_rest) or (is_regular and len(column) >= ORDERED_BY_DESIGN)
-    if flag and (is_doubtful or (is_first and (is_odd or flag == "always"))):
-        return "flagged"
-    if is_first and is_open and (is_long or not is_like_the_rest):
-        return "open"
-    return "doubtful" if is_doubtful or (is_first and is_odd and heading is None) else "data"
+        return ColumnKind.DATA
+    if _holds_dates(column, name) or (is_integer and ID_HEADING.fullmatch(name)):
+        return ColumnKind.INDEX
+    if follows_data or len(column) < 2:
+        return ColumnKind.SUSPECT_DATA if _is_id_or_date_heading(name) else ColumnKind.DATA
+    return _classify_leading_column(values, get_cells, heading, flag, is_first)
 
 
-def _are_whole(values: np.ndarray) -> bool:
+def _classify_leading_column(
+    values: np.ndarray,
+    get_cells: Callable[[], list[str]],
+    heading: str | None,
+    flag: str | None,
+    is_first: bool,
+) -> ColumnKind:
+    """Classify a column before the data by whether its numbers are distinct or in order."""
+    column = values[:, 0]
+    name = heading or ""
+    is_integer = _is_integer_array(column)
+    is_too_long_for_float = (
+        is_integer and abs(column).max() > _MAX_EXACT_INTEGER and all(map(str.isdigit, get_cells()))
+    )
+    is_key = is_too_long_for_float or (is_integer and len(np.unique(column)) == len(column))
+    is_sorted = len(column) > 2 and is_monotonic(column)
+    is_consecutive = is_integer and is_sorted and (np.diff(column) == 1).all()
+    is_counter = is_key and bool(name and _COUNTER_HEADING.fullmatch(name))
+
+    if _INDEX_HEADING.fullmatch(name) and (is_key or (is_first and (is_integer or is_sorted))):
+        return ColumnKind.INDEX
+    if is_first and is_counter:
+        return ColumnKind.INDEX
+    if (
+        not is_first and is_consecutive and name in ("X", "X.1")
+    ):  # R gives a saved index these names.
+        return ColumnKind.INDEX
+
+    # There are three grades of evidence for an index, from the strongest to the weakest.
+    is_likely = (
+        is_too_long_for_float or is_consecutive or (is_sorted and _AXIS_HEADING.fullmatch(name))
+    )
+    is_possible = is_likely or is_counter or _is_id_or_date_heading(name)
+    is_like_others = heading is None and _is_integer_array(values[:50, 1:])
+    is_regular = is_sorted or (is_key and np.ptp(column.real) == len(column) - 1)
+    stands_out = is_first and (
+        (is_key and not is_like_others) or (is_regular and len(column) >= MIN_MONOTONIC_LENGTH)
+    )
+    if flag and (is_possible or stands_out or (is_first and flag == "always")):
+        return ColumnKind.INDEX_BY_FLAG
+    if is_first and is_likely and (is_too_long_for_float or not is_like_others):
+        return ColumnKind.AMBIGUOUS
+    if is_possible or (stands_out and heading is None):
+        return ColumnKind.SUSPECT_DATA
+    return ColumnKind.DATA
+
+
+def _is_integer_array(values: np.ndarray) -> bool:
     return np.array_equal(values, values.real.round(), equal_nan=True)
 
 
-def _could_be_dates(column: np.ndarray) -> bool:
-    """As years, as a spreadsheet's count of days, or as 20240131, Unix time and the like."""
-    low, high = np.fmin.reduce(column), np.fmax.reduce(column)
-    return 1800 <= low <= high <= 2200 or 1e4 <= low <= high <= 6e4 or 1.8e5 <= high < 2 * low
+def _is_id_or_date_heading(heading: str) -> bool:
+    return bool(ID_HEADING.fullmatch(heading) or _DATE_HEADING.fullmatch(heading))
+
+
+def _holds_dates(column: np.ndarray, heading: str) -> bool:
+    match = _DATE_HEADING.fullmatch(heading)
+    if not match:
+        return False
+    if not match["prefix"] and (_is_integer_array(column) or is_monotonic(column)):
+        return True
+    # A heading such as "sales to date" proves little, so the range must fit too.
+    low, high = np.fmin.reduce(column.real), np.fmax.reduce(column.real)
+    are_years = 1800 <= low <= high <= 2200
+    are_spreadsheet_days = 1e4 <= low <= high <= 6e4
+    are_timestamps = 1.8e5 <= high < 2 * low  # This covers 20240131, Unix time and the like.
+    return are_years or are_spreadsheet_days or are_timestamps

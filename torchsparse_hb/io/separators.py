@@ -1,79 +1,114 @@
-"""Which mark separates the cells of a text file: " " is any white space, and "" none at all."""
+"""Choosing the separator of a text file, and splitting its lines into cells.
+
+The separator " " stands for any white space, and "" for a file with one cell on each line.
+"""
 
 import csv
 import re
 
-from .account import Account
-from .cells import LOOKALIKES, TextHints, is_label
-from .lines import Lines
-from .numbers import is_number, parse_number
+from .cells import TO_ASCII, TextHints, is_label, is_number, parse_number
+from .lines import NumberedLines
+from .report import ParseReport
 
-_VOTERS, _CHARACTERS = 40, 2000  # lines that choose the separator, and how much of each is read
-_WORDLESS = re.compile(r"(?=.*\d)(?:[-+\d\s.,]|(?<=\d)e|nan?)+", re.IGNORECASE)
+_SAMPLED_LINES = 40
+_SAMPLED_CHARACTERS = 2000
+_MAY_HOLD_VALUE = re.compile(r"(?i)\d|true|false|n/?a|inf")
+_ONLY_NUMBERS = re.compile(r"(?=.*\d)(?:[-+\d\s.,]|(?<=\d)e|nan?)+", re.IGNORECASE)
+_UNUSED_DELIMITER = "\x1f"  # The csv module needs a delimiter, even for a line with one cell.
 
 
-def split(text: str, separator: str) -> list[str]:
+def split_line(text: str, separator: str) -> list[str]:
     if separator == " ":
         text = text.replace("\t", " ").strip()
-    rows = csv.reader([text], delimiter=separator or "\x1f", skipinitialspace=True)  # in no text
-    return list(map(trimmed, next(rows) or [""]))
+    rows = csv.reader([text], delimiter=separator or _UNUSED_DELIMITER, skipinitialspace=True)
+    return list(map(strip_cell, next(rows) or [""]))
 
 
-def trimmed(cell: str) -> str:
-    return (cell if cell.isascii() else cell.translate(LOOKALIKES)).strip().strip("\"'").strip()
+def strip_cell(cell: str) -> str:
+    if not cell.isascii():
+        cell = cell.translate(TO_ASCII)
+    return cell.strip().strip("\"'").strip()
 
 
-def separator_of(lines: Lines, account: Account) -> str:
-    """The first mark that makes rows of numbers of about as many lines as any other does."""
-    marks = [";", "|", "\t", *(" ," if account.hints.decimal == "," else ", "), ""]
-    every = [text for _, text in lines if re.search(r"(?i)\d|true|false|n/?a|inf", text)]
-    for texts in ([text for text in every if not re.match(r"\s*[#%]", text)], every):
-        texts = [text[:_CHARACTERS] for text in texts[:: len(texts) // _VOTERS + 1]]
-        texts = [re.sub(r'"[^"]*"', _as_one_word, text) for text in texts]
-        votes = {mark: sum(_vote(text, mark) for text in texts) for mark in marks}
-        votes["\t"] *= any("\t" in text.strip() for text in texts)  # or it is only padding
-        if max(votes.values()) > 1:  # or else the rows themselves may begin with #
-            break
-    best = next((mark for mark in marks if 2 * votes[mark] > max(votes.values())), ",")
-    if best == "," and 0 < votes[","] <= votes[" "]:
-        account.remarks.append("its lines are split at commas, or at spaces with --decimal ,")
-    if best in (",", "") and 2 * votes[""] > votes[","]:
-        return _comma_or_none(lines, best, account.hints)
+def find_separator(lines: NumberedLines, report: ParseReport) -> str:
+    """Return the first separator, in order of preference, that scores over half the best score."""
+    if report.hints.decimal == ",":
+        separators = [";", "|", "\t", " ", ",", ""]
+    else:
+        separators = [";", "|", "\t", ",", " ", ""]
+    texts = [text for _, text in lines if _MAY_HOLD_VALUE.search(text)]
+    scores = _score_lines([text for text in texts if not re.match(r"\s*[#%]", text)], separators)
+    if max(scores.values()) <= 1:  # The rows themselves may begin with a comment mark.
+        scores = _score_lines(texts, separators)
+    best = next((s for s in separators if 2 * scores[s] > max(scores.values())), ",")
+    if best == "," and 0 < scores[","] <= scores[" "]:
+        report.remarks.append("its lines are split at commas, or at spaces with --decimal ,")
+    if best in (",", "") and 2 * scores[""] > scores[","]:
+        return _comma_or_no_separator(lines, best, report.hints)
     return best
 
 
-def _as_one_word(quoted: re.Match[str]) -> str:
-    return "0.5" if is_number(trimmed(quoted[0])) else "x" if trimmed(quoted[0]) else ""
+def _score_lines(texts: list[str], separators: list[str]) -> dict[str, int]:
+    sample = [text[:_SAMPLED_CHARACTERS] for text in texts[:: len(texts) // _SAMPLED_LINES + 1]]
+    sample = [re.sub(r'"[^"]*"', _placeholder, text) for text in sample]
+    scores = {s: sum(_score_line(text, s) for text in sample) for s in separators}
+    if not any("\t" in text.strip() for text in sample):  # Tabs at the ends are only padding.
+        scores["\t"] = 0
+    return scores
 
 
-def _vote(text: str, mark: str) -> int:
-    """3 for a row of numbers, 1 for one that has names too, and 0 if it is not split right."""
-    cells = split(text, mark)
-    if mark and len(cells) < 2:
-        return 0
-    numbers = [c for c in cells if is_number(c) and not (mark == "," and " " in c and " " in text)]
-    others = [cell for cell in cells if cell and cell not in numbers]
-    unsplit = [c for c in others if re.search(r"[,;|\s]", c) and (mark == " " or not is_label(c))]
-    unsplit += [c for c in others if mark == "," and re.search(r"\d -?\d+$", c)]  # as in s1 0,5
-    if len(numbers) > len(unsplit):
-        return 1 if others else 3
-    return int("" in cells[1:] and any(cells) and not unsplit)
-
-
-def _comma_or_none(lines: Lines, best: str, hints: TextHints) -> str:
-    """A line such as 1,5 holds two whole numbers, or one with a decimal comma."""
-    data = [(n, text.strip()) for n, text in lines if _WORDLESS.fullmatch(text)]
-    pairs = [(n, text) for n, text in data if "," in text]
-    if not pairs:  # a sheet quotes 1,304 only where commas separate
-        return "," if any(re.fullmatch(r'"[-\d.]+,[\d.,]+"', text) for _, text in lines) else best
-    if any(text[0] == "," or parse_number(trimmed(text), ",") is None for _, text in data):
-        return ","
-    if any(re.search(r",0\d|^-0,|[eE]", text) for _, text in pairs):
+def _placeholder(quoted: re.Match[str]) -> str:
+    """Return a stand-in for a quoted cell, so that the marks inside it count for no separator."""
+    cell = strip_cell(quoted[0])
+    if not cell:
         return ""
-    heading = max(((n, text) for n, text in lines if n < data[0][0]), default=(0, ""))[1]
-    if hints.length is None or len(data) == 1 < hints.length or re.search(r",(?! )", heading):
+    return "0.5" if is_number(cell) else "x"
+
+
+def _score_line(text: str, separator: str) -> int:
+    """Score 3 for a row of numbers, 1 for one with names or gaps, and 0 for a wrong split."""
+    cells = split_line(text, separator)
+    if separator and len(cells) < 2:
+        return 0
+    numbers = [cell for cell in cells if is_number(cell)]
+    if separator == "," and " " in text:
+        # Split at commas, the line "1,5 200,5" gives "5 200", which only looks like thousands.
+        numbers = [cell for cell in numbers if " " not in cell]
+    others = [cell for cell in cells if cell and cell not in numbers]
+    # A cell that still holds a separator was not split right, unless it is a name.
+    n_unsplit = sum(
+        1 for c in others if re.search(r"[,;|\s]", c) and (separator == " " or not is_label(c))
+    )
+    if separator == ",":  # Split at commas, the line "s1 0,5" gives the false name "s1 0".
+        n_unsplit += sum(1 for cell in others if re.search(r"\d -?\d+$", cell))
+    if len(numbers) > n_unsplit:
+        return 1 if others else 3
+    has_gaps = "" in cells[1:] and any(cells)
+    return 1 if has_gaps and not n_unsplit else 0
+
+
+def _comma_or_no_separator(lines: NumberedLines, default: str, hints: TextHints) -> str:
+    """Decide whether a line such as 1,5 holds two integers, or one number with a decimal comma."""
+    data = [(number, text.strip()) for number, text in lines if _ONLY_NUMBERS.fullmatch(text)]
+    with_comma = [(number, text) for number, text in data if "," in text]
+    if not with_comma:  # A spreadsheet quotes "1,304" only if commas are its separator.
+        has_quoted_comma = any(re.fullmatch(r'"[-\d.]+,[\d.,]+"', text) for _, text in lines)
+        return "," if has_quoted_comma else default
+    if any(text[0] == "," or parse_number(strip_cell(text), ",") is None for _, text in data):
+        return ","
+    # No integer is written as 05 or -0, or with an exponent.
+    if any(re.search(r",0\d|^-0,|[eE]", text) for _, text in with_comma):
+        return ""
+    if hints.length is None:  # A matrix is unlikely to have just one column.
+        return ","
+    above = [text for number, text in lines if number < data[0][0]]
+    has_two_headings = bool(above and re.search(r",(?! )", above[-1]))
+    is_y_in_one_row = len(data) == 1 and hints.length > 1
+    if has_two_headings or is_y_in_one_row:
         return ","
     if hints.decimal is None:
-        doubt = f"line {pairs[0][0]}: {pairs[0][1]!r} could be one number or two"
-        raise ValueError(f"{doubt}; pass --decimal , or --decimal .")
+        number, text = with_comma[0]
+        raise ValueError(
+            f"line {number}: {text!r} could be one number or two; pass --decimal , or --decimal ."
+        )
     return "" if hints.decimal == "," else ","

@@ -1,4 +1,4 @@
-"""Sheets of an .xlsx workbook, by openpyxl."""
+"""Reading a sheet of an .xlsx workbook with openpyxl."""
 
 import contextlib
 import itertools
@@ -10,29 +10,30 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .account import Account
-from .body import body_of
-from .cells import LOOKALIKES, Row, TextHints
-from .columns import Labelled, labelled
-from .frame import frame_of
-from .numbers import is_number
+from .body import parse_body
+from .cells import TO_ASCII, Row, TextHints, is_number
+from .columns import LabelledArray, extract_data
+from .layout import find_layout
+from .report import ParseReport
 
-_MOST_ROWS = 2**20  # in a sheet
-_BYTES_PER_CELL = 100  # as a string, and then as a Python number
-Place = tuple[int, int]  # row and column, from 1
+_MAX_SHEET_ROWS = 2**20
+_BYTES_PER_CELL = 100  # A cell is held as a string, and then as a Python number.
+Position = tuple[int, int]  # This is a row and a column, both counted from 1.
 
 
 class Grid(NamedTuple):
-    """A sheet without its empty rows and columns."""
+    """The cells of a sheet or a text file, as text. A sheet's empty rows and columns are absent."""
 
     rows: list[Row]
-    columns: list[int]  # the number that each has in the sheet
-    account: Account
+    column_numbers: list[int]
+    report: ParseReport
 
 
-def numbers_in_sheet(grid: Grid) -> Labelled:
-    frame = frame_of(grid.rows, grid.account)._replace(bare=None, columns=grid.columns)
-    return labelled(frame, body_of(frame, "\t", grid.account), grid.account)
+def parse_sheet(grid: Grid) -> LabelledArray:
+    layout = find_layout(grid.rows, grid.report)
+    layout = layout._replace(separator_lines=None, column_numbers=grid.column_numbers)
+    # A tab is the separator that favours neither decimal mark.
+    return extract_data(layout, parse_body(layout, "\t", grid.report), grid.report)
 
 
 def read_sheet(
@@ -40,60 +41,68 @@ def read_sheet(
     choose: Callable[[list[str]], str],
     check_size: Callable[[float], None],
     hints: TextHints,
-    least_words: int | None = None,
+    min_cells: int | None = None,
 ) -> Grid:
-    """The sheet that `choose` picks among those that hold a number, or `least_words` cells."""
-    with _opened(path, data_only=True) as book:
-        name = choose([sheet.title for sheet in book.worksheets if _may_serve(sheet, least_words)])
-        stored = {(c.row, c.column): (c.value, c.data_type) for c in _cells(book[name])}
-    with _opened(path, data_only=False) as book:
-        formulas = [(c.row, c.column) for c in _cells(book[name]) if c.data_type == "f"]
-    _check_formulas(formulas, stored, _awaits_calculation(path))
-    texts = {place: text for place, (value, _) in stored.items() if (text := _text(value))}
-    texts = _without_strays(texts, account := Account(hints))
-    lines, columns = (sorted({place[axis] for place in texts}) for axis in (0, 1))
+    """Read the sheet that `choose` picks among those that hold a number.
+
+    With `min_cells`, it picks among the sheets that have so many filled cells of any kind.
+    """
+    # openpyxl gives either the stored values or the formulas, so the file is opened twice.
+    with _open_workbook(path, data_only=True) as book:
+        name = choose([sheet.title for sheet in book.worksheets if _is_usable(sheet, min_cells)])
+        stored = {(c.row, c.column): (c.value, c.data_type) for c in _stored_cells(book[name])}
+    with _open_workbook(path, data_only=False) as book:
+        formulas = [(c.row, c.column) for c in _stored_cells(book[name]) if c.data_type == "f"]
+    _check_formulas(formulas, stored, _needs_recalculation(path))
+
+    report = ParseReport(hints)
+    texts = {position: text for position, (value, _) in stored.items() if (text := _to_text(value))}
+    texts = _drop_stray_cells(texts, report)
+    lines = sorted({line for line, _ in texts})
+    columns = sorted({column for _, column in texts})
     check_size(_BYTES_PER_CELL * len(lines) * len(columns))
-    account.sizes["line"] = max(lines, default=0)
-    lines = [line for line in lines if not account.skips("line", line)]
+    report.sizes["line"] = max(lines, default=0)
+    lines = [line for line in lines if not report.record_if_skipped("line", line)]
     rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
-    return Grid(rows, columns, account)
+    return Grid(rows, columns, report)
 
 
 @contextlib.contextmanager
-def _opened(path: Path, data_only: bool) -> Iterator[Any]:
+def _open_workbook(path: Path, data_only: bool) -> Iterator[Any]:
     import openpyxl
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions, which hold no numbers
+        warnings.simplefilter("ignore")  # It warns of styles and extensions, which hold no numbers.
         book = openpyxl.load_workbook(path, read_only=True, data_only=data_only)
         with contextlib.closing(book):
             yield book
 
 
-def _cells(sheet: Any) -> Iterator[Any]:
-    """Those that the file has, without the padding between them."""
+def _stored_cells(sheet: Any) -> Iterator[Any]:
+    """Yield the cells that are in the file, without the padding that openpyxl puts between them."""
     from openpyxl.cell.read_only import EMPTY_CELL
 
-    sheet.reset_dimensions()  # the size that a sheet claims can be wrong
-    for row in filter(None, sheet.iter_rows(max_row=_MOST_ROWS)):
+    sheet.reset_dimensions()  # The size that a sheet claims can be wrong.
+    for row in filter(None, sheet.iter_rows(max_row=_MAX_SHEET_ROWS)):
         yield from (cell for cell in row if cell is not EMPTY_CELL)
 
 
-def _may_serve(sheet: Any, least_words: int | None) -> bool:
-    texts = filter(None, (_text(cell.value) for cell in _cells(sheet)))
-    if least_words is None:
+def _is_usable(sheet: Any, min_cells: int | None) -> bool:
+    texts = filter(None, (_to_text(cell.value) for cell in _stored_cells(sheet)))
+    if min_cells is None:
         return any(map(is_number, texts))
-    return sum(1 for _ in itertools.islice(texts, least_words)) == least_words
+    return sum(1 for _ in itertools.islice(texts, min_cells)) == min_cells
 
 
-def _text(value: Any) -> str:
-    text = "" if value is None else str(value).translate(LOOKALIKES).strip()
-    # A stored 1.304 gets a fourth decimal, since as text it could be taken for thousands.
-    return text + "0" * (isinstance(value, float) and bool(re.search(r"\.\d{3}$", text)))
+def _to_text(value: Any) -> str:
+    text = "" if value is None else str(value).translate(TO_ASCII).strip()
+    if isinstance(value, float) and re.search(r"\.\d{3}$", text):
+        return text + "0"  # As text, 1.304 could be taken for thousands, but 1.3040 cannot.
+    return text
 
 
-def _awaits_calculation(path: Path) -> bool:
-    """Read from the file itself, since openpyxl reports this flag as set where it is absent."""
+def _needs_recalculation(path: Path) -> bool:
+    """Read the flag from the XML, since openpyxl reports it as set where it is absent."""
     with zipfile.ZipFile(path) as archive:
         parts = [name for name in archive.namelist() if re.search(r"workbook\d*\.xml$", name)]
         flag = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](1|true)""")
@@ -101,31 +110,43 @@ def _awaits_calculation(path: Path) -> bool:
 
 
 def _check_formulas(
-    formulas: list[Place], stored: dict[Place, tuple[Any, str]], awaits_calculation: bool
+    formulas: list[Position], stored: dict[Position, tuple[Any, str]], needs_recalculation: bool
 ) -> None:
-    """Programs that write formulas without computing them store nothing for each, or 0."""
-    lines: dict[tuple[int, int], list[Place]] = defaultdict(list)
-    for place in formulas:
-        lines[0, place[0]].append(place)
-        lines[1, place[1]].append(place)
-    # An empty string is stored as nothing too, but with its type.
-    wrong = [p for p in formulas if stored[p][0] is None and stored[p][1] != "str"]
-    for (axis, _), places in lines.items() if awaits_calculation else ():
-        is_alone = len(lines[1 - axis, places[0][1 - axis]]) == 1
-        if (len(places) > 1 or is_alone) and all(stored[place][0] == 0 for place in places):
-            wrong.append(places[0])
-    if wrong:
-        cause = "line {}: a formula has no stored value, in column {}".format(*wrong[0])
-        raise ValueError(f"{cause}; open the file in a spreadsheet, recalculate it and save it")
+    """Refuse formulas that were written without being computed. They store nothing, or 0."""
+    # An empty string is stored as nothing too, but it has the type "str".
+    uncomputed = [p for p in formulas if stored[p][0] is None and stored[p][1] != "str"]
+    if needs_recalculation:
+        groups: dict[tuple[str, int], list[Position]] = defaultdict(list)
+        for row, column in formulas:
+            groups["row", row].append((row, column))
+            groups["column", column].append((row, column))
+        # One 0 may be a true value. It counts only with all other formulas of its row or column,
+        # or if it has no other in either.
+        for group in groups.values():
+            row, column = group[0]
+            is_isolated = len(groups["row", row]) == len(groups["column", column]) == 1
+            if (len(group) > 1 or is_isolated) and all(stored[p][0] == 0 for p in group):
+                uncomputed.append(group[0])
+    if uncomputed:
+        row, column = uncomputed[0]
+        raise ValueError(
+            f"line {row}: a formula has no stored value, in column {column}; "
+            "open the file in a spreadsheet, recalculate it and save it"
+        )
 
 
-def _without_strays(texts: dict[Place, str], account: Account) -> dict[Place, str]:
+def _drop_stray_cells(texts: dict[Position, str], report: ParseReport) -> dict[Position, str]:
     """Leave out each cell that lies off by itself, past both the last row and the last column."""
-    rows, columns = (Counter(place[axis] for place in texts) for axis in (0, 1))
-    joined = [(row, column) for row, column in texts if rows[row] > 1 or columns[column] > 1]
-    last_row, last_column = map(max, zip(*(joined or [*texts, (0, 0)]), strict=True))
+    row_counts = Counter(row for row, _ in texts)
+    column_counts = Counter(column for _, column in texts)
+    in_table = [(r, c) for r, c in texts if row_counts[r] > 1 or column_counts[c] > 1]
+    if not in_table:
+        return texts
+    last_row = max(row for row, _ in in_table)
+    last_column = max(column for _, column in in_table)
     strays = {(row, column) for row, column in texts if row > last_row and column > last_column}
     if strays:
-        start = "line {}, column {}".format(*min(strays))
-        account.remarks.append(f"{len(strays)} stray cell(s) left out, from {start}")
-    return {place: text for place, text in texts.items() if place not in strays}
+        row, column = min(strays)
+        remark = f"{len(strays)} stray cell(s) left out, from line {row}, column {column}"
+        report.remarks.append(remark)
+    return {position: text for position, text in texts.items() if position not in strays}
