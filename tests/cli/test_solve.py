@@ -47,7 +47,7 @@ def solve(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("kind", WRITERS)
-def test_every_input_format(solve, kind):
+def test_every_input_format_is_read(solve, kind):
     WRITERS[kind](f"A{kind}", A, "A")
     WRITERS[kind](f"y{kind}", Y[0], "y")
     code, text = solve("-k", "2", "--algorithm", "hbhtp", matrix=f"A{kind}", y=f"y{kind}")
@@ -112,15 +112,15 @@ def test_a_failed_write_leaves_the_old_output(solve, monkeypatch):
     assert sorted(os.listdir()) == ["A.npy", "x.npy", "y.npy"]
 
 
-class LeavesAMark:
+class CreatesFolderWhenLoaded:
     def __reduce__(self):
         return os.mkdir, ("mark",)
 
 
 def test_pickles_are_never_run(solve):
-    np.save("object.npy", np.array([LeavesAMark()]))
-    np.savez("object.npz", A=np.array([LeavesAMark()]))
-    torch.save(LeavesAMark(), "object.pt")
+    np.save("object.npy", np.array([CreatesFolderWhenLoaded()]))
+    np.savez("object.npz", A=np.array([CreatesFolderWhenLoaded()]))
+    torch.save(CreatesFolderWhenLoaded(), "object.pt")
     for name in ("object.npy", "object.npz", "object.pt"):
         code, text = solve(matrix=name)
         assert code == 2
@@ -165,7 +165,7 @@ def test_headers_that_claim_too_much_are_refused_unread(solve, tmp_path):
         ),
     ],
 )
-def test_unusable_files_get_one_line(solve, tmp_path, name, content, message):
+def test_an_unusable_file_gives_a_one_line_error(solve, tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     code, text = solve(matrix=name)
     assert (code, text.count("\n")) == (2, 1)
@@ -173,7 +173,7 @@ def test_unusable_files_get_one_line(solve, tmp_path, name, content, message):
     assert not os.path.exists("x.npy")
 
 
-def test_bad_arguments(solve):
+def test_bad_arguments_are_explained(solve):
     assert "needs -k" in solve("--algorithm", "omp")[1]
     assert "from 0 to n = 30" in solve("-k", "31")[1]
     assert "must end in" in solve(out="x.pkl")[1]
@@ -181,7 +181,7 @@ def test_bad_arguments(solve):
     assert "no such file" in solve(matrix="missing.csv")[1]
 
 
-def test_structure_flags(solve, tmp_path):
+def test_structure_flags_reach_the_solver(solve, tmp_path):
     x = np.abs(X).max(0) * (np.arange(30) // 2 == np.abs(X[0]).argmax() // 2) * [[1], [2]]
     np.save("y.npy", x @ A.T)
     (tmp_path / "words.csv").write_text("band\n" + "\n".join(f"g{j // 2}" for j in range(30)))
@@ -211,20 +211,20 @@ def save_as_matlab_7_3(path, **variables):
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, lambda values: 1j * values])
-def test_matlab_7_3(solve, form):
+def test_matlab_7_3_files_are_read(solve, form):
     save_as_matlab_7_3("all.mat", S=form(A), note=np.array([[104, 105]]))
     assert solve(matrix="all.mat")[0] == 0
     np.testing.assert_allclose(abs(np.load("x.npy")), abs(X[0]), atol=1e-9)
 
 
-def test_a_sparse_logical_matrix(solve):
+def test_a_sparse_logical_matrix_is_read(solve):
     scipy.io.savemat("A.mat", {"A": scipy.sparse.csc_array(A > 0.05)})
     np.save("y.npy", (A > 0.05) @ X[0])
     assert solve(matrix="A.mat")[0] == 0
     np.testing.assert_allclose(np.load("x.npy"), X[0], atol=1e-9)
 
 
-def test_a_workbook_with_names_units_and_several_sheets(solve):
+def test_a_workbook_with_names_units_and_several_sheets_is_read(solve):
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])
     for name, values in (("A", A), ("y", Y[0][:, None])):
@@ -244,20 +244,20 @@ def test_a_workbook_with_names_units_and_several_sheets(solve):
 @pytest.mark.parametrize("kind", WRITERS)
 @pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinity")])
 def test_a_matrix_that_is_not_finite_is_refused_with_the_place(solve, kind, value, word):
-    spoilt = A.copy()
-    spoilt[3, 7] = value
-    WRITERS[kind](f"A{kind}", spoilt, "A")
+    non_finite = A.copy()
+    non_finite[3, 7] = value
+    WRITERS[kind](f"A{kind}", non_finite, "A")
     code, text = solve(matrix=f"A{kind}")
     assert code == 2 and f"{word} in row 4, column 8" in text
 
 
-def test_pickle_protocol_4_is_told_how_to_save_again(solve):
+def test_pickle_protocol_4_is_refused_with_a_remedy(solve):
     torch.save(torch.tensor(A), "A.pt", pickle_protocol=4)
     assert "leaving out pickle_protocol" in solve(matrix="A.pt")[1]
 
 
 @pytest.mark.parametrize("kind", ["kspace", "packed", "coils last", "pixels", "kernel", "matrix"])
-def test_images_from_files(solve, kind, capsys):
+def test_images_are_reconstructed_from_every_kind_of_sampling(solve, kind, capsys):
     image = shrunk(mri_slice(), 32)[:, 2:30]
     mask, kernel = centred_mask(image.shape, 0.6, np.random.default_rng(0)), np.ones((3, 3)) / 9
     maps = coil_maps(32, 2)[:, :, 2:30]

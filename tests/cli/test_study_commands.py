@@ -55,7 +55,7 @@ def test_the_quick_preset_has_noise_that_leaves_easy_problems_recoverable(tmp_pa
     assert len(printed.splitlines()) < 20
 
 
-def test_own_solver_and_parameters_from_the_command_line(tmp_path, monkeypatch):
+def test_a_users_solver_and_its_parameters_can_be_given_as_flags(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("my_solvers.py").write_text("def nothing(A, y, k, fill):\n    return A[0] * fill\n")
     flags = [
@@ -72,7 +72,7 @@ def test_own_solver_and_parameters_from_the_command_line(tmp_path, monkeypatch):
     assert set(trials.where(algorithm="htp").column("iterations")) == {1}
 
 
-def test_two_settings_of_one_solver_on_a_matrix_from_a_file(tmp_path, monkeypatch, capsys):
+def test_two_settings_of_one_solver_run_on_a_matrix_from_a_file(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     np.savetxt("A.csv", np.random.default_rng(0).standard_normal((21, 30)), header="by me")
     Path("laws.py").write_text("def ones(rng, k):\n    return [1] * k\n")
@@ -90,7 +90,7 @@ def test_two_settings_of_one_solver_on_a_matrix_from_a_file(tmp_path, monkeypatc
     assert r"a\_1 & $3$ & $0.25$" in Path("out/grid.tex").read_text()
 
 
-def test_a_fault_in_ones_own_solver_is_shown_with_its_line(tmp_path, monkeypatch, capsys):
+def test_an_error_in_a_users_solver_is_shown_with_its_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("buggy.py").write_text("def solve(A, y, k):\n    return int('x')\n")
     assert main(["noise-curve", "--trials", "1", "--algorithms", "buggy:solve"]) == 2
@@ -125,9 +125,9 @@ def test_the_default_run_is_all_of_figure_4_and_says_that_it_is_long(monkeypatch
 
     monkeypatch.setattr(scheduler.Scheduler, "run", stop)
     assert main(["phase-transition", "--device", "cpu", "--out", str(tmp_path)]) == 130
-    said = capsys.readouterr().err
-    assert re.search(r"roughly \d+ (hours|days) on this CPU", said)
-    assert "--preset quick, --protocol adaptive, --noise 0, fewer --deltas" in said
+    message = capsys.readouterr().err
+    assert re.search(r"roughly \d+ (hours|days) on this CPU", message)
+    assert "--preset quick, --protocol adaptive, --noise 0, fewer --deltas" in message
     assert (plans[0].design.n, len(plans[0].tasks)) == (4096, 25 * (6 + 6 + 2))
     curves = {next(iter(task.expected))[:2] for task in plans[0].tasks}
     assert {name for name, noise in curves if noise == 0.005} == {"hbht", "hbhtp"}
@@ -148,6 +148,6 @@ def test_the_default_run_is_all_of_figure_4_and_says_that_it_is_long(monkeypatch
         (["noise-curve", "--algorithms", "basis_pursuit", "--joint", "2"], "no option joint"),
     ],
 )
-def test_mistakes_get_a_message(arguments, message, capsys):
+def test_bad_study_arguments_are_explained(arguments, message, capsys):
     assert main(arguments) == 2
     assert message in capsys.readouterr().err

@@ -31,7 +31,7 @@ class Case:
 
 
 def row_names(rng, m):
-    """A heading and a name for each row."""
+    """Draw a heading, and a name for each row."""
     days, trees = pd.date_range("2023-12-20", periods=m), TREES.split(",")[:m]
     kinds = [
         ("site", trees),
@@ -49,7 +49,7 @@ def row_names(rng, m):
     return kinds[rng.integers(len(kinds))]
 
 
-def spelt(value, program, digits):
+def format_number(value, program, digits):
     if program == "pandas":
         return repr(float(value)) if digits else str(int(value))
     text = f"{value + 0.0:.{5 if program == 'MATLAB' else 15}g}"
@@ -62,7 +62,7 @@ def export(rng, values, headings, names, digits):
     program = PROGRAMS[rng.integers(len(PROGRAMS))]
     separator = ";" if program == "German Excel" else ","
     has_header = headings[-1] == "y" or names is not None or rng.random() < 0.7
-    rows = [[spelt(value, program, digits) for value in row] for row in values]
+    rows = [[format_number(value, program, digits) for value in row] for row in values]
     read = np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
     header = list(headings)
     if names is None and has_header and program in ("pandas", "R") and rng.random() < 0.6:
@@ -74,12 +74,16 @@ def export(rng, values, headings, names, digits):
     if rng.random() < 0.25:
         above += [["Field trial, second year"], *[[]] * rng.integers(2)]
     if rng.random() < 0.25 and (names is not None or len(headings) > 2):
-        label = ["Summe" if program == "German Excel" else "Total"] * (names is not None)
+        total = "Summe" if program == "German Excel" else "Total"
+        label = [] if names is None else [total]
         if label or digits > 1:
-            below += [label + [spelt(value, program, digits) for value in values.sum(0).round(12)]]
+            below += [
+                label + [format_number(value, program, digits) for value in values.sum(0).round(12)]
+            ]
     if rng.random() < 0.25:
         below += [*[[]] * rng.integers(2), ["Source: field book"]]
-    above += [header] * has_header
+    if has_header:
+        above.append(header)
     table = above + rows + below
     if "Excel" in program:  # which fills every line to the table's width
         table = [row + [""] * (len(rows[0]) - len(row)) for row in table]

@@ -1,4 +1,4 @@
-"""What `solve` would hand to its solver, without the time that a solve takes."""
+"""Reading files as `solve` does, without spending the time to solve."""
 
 import argparse
 import contextlib
@@ -18,15 +18,15 @@ solve.add_command(_PARSER.add_subparsers())
 
 @dataclasses.dataclass
 class Reading:
-    said: str = ""
+    report: str = ""
     error: str | None = None
     A: np.ndarray | None = None
     y: np.ndarray | None = None
-    groups: list[int] | None = None  # numbered in the order in which they first occur
+    groups: list[int] | None = None  # They are numbered in the order in which they first occur
 
-    def named(self, file, unit):
-        """The lines or columns of a file that the account names."""
-        found = re.findall(rf"{file}\.\w+: (?:its first row, )?{unit}s? ([-\d, ]+) ", self.said)
+    def reported(self, file, axis):
+        """Return the lines or columns of a file that its parse report mentions."""
+        found = re.findall(rf"{file}\.\w+: (?:its first row, )?{axis}s? ([-\d, ]+) ", self.report)
         spans = [[*map(int, span.split("-"))] for spans in found for span in spans.split(",")]
         return {number for span in spans for number in range(span[0], span[-1] + 1)}
 
@@ -39,9 +39,9 @@ def read_files(folder, *flags, **files):
             data = content.encode() if isinstance(content, str) else content
             (content := folder / f"{role}.csv").write_bytes(data)
         words += [f"--{role}", str(content)]
-    arguments, reading, said = vars(_PARSER.parse_args(words)), Reading(), io.StringIO()
+    arguments, reading, report = vars(_PARSER.parse_args(words)), Reading(), io.StringIO()
     try:
-        with contextlib.redirect_stderr(said), file_flags.printing_reports(arguments):
+        with contextlib.redirect_stderr(report), file_flags.printing_reports(arguments):
             equations = read_equations(arguments)
             reading.A, reading.y = equations.A.values, equations.y.numpy()
             if "groups" in files:
@@ -49,4 +49,4 @@ def read_files(folder, *flags, **files):
                 reading.groups = [list(dict.fromkeys(labels)).index(label) for label in labels]
     except ValueError as error:
         reading = Reading(error=str(error))
-    return dataclasses.replace(reading, said=said.getvalue())
+    return dataclasses.replace(reading, report=report.getvalue())

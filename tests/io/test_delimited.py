@@ -46,7 +46,7 @@ def read(tmp_path):
         "sep=;\n" + GERMAN,
         "a,b,c\n" + CLEAN,
         "# saved by numpy\n" + CLEAN,
-        "BatchedOperator matrix; run 4\n\nfirst column,x2,x3\n" + CLEAN,
+        "Sensing matrix; run 4\n\nfirst column,x2,x3\n" + CLEAN,
         "Run,2024\n" + CLEAN,
         '"1,5","-2","3e-07"\n"0,25","5","-6,75"\n"7","8,5","1900"',
         pd.DataFrame(MATRIX).to_csv(),
@@ -85,7 +85,7 @@ def test_a_vector_reads_the_same_however_it_was_saved(read, content):
         "1+2i;-3,5i\n4;0,5-1i",
     ],
 )
-def test_complex_numbers(read, content):
+def test_complex_numbers_are_read_in_every_spelling(read, content):
     np.testing.assert_array_equal(read(content), [[1 + 2j, -3.5j], [4, 0.5 - 1j]])
 
 
@@ -114,7 +114,7 @@ def test_small_whole_numbers_are_data(read):
         ("only,words\n", "no numbers"),
     ],
 )
-def test_faults_name_the_file_the_line_and_the_cause(read, content, message):
+def test_errors_name_the_file_the_line_and_the_cause(read, content, message):
     with pytest.raises(ValueError, match=r"data\.csv.*" + message):
         read(content)
 
@@ -197,11 +197,12 @@ def test_a_long_file_is_read_in_bulk_with_the_same_result(text, tmp_path, monkey
     (tmp_path / "a.csv").write_text(text)
     with monkeypatch.context() as patch:
         patch.setattr(delimited, "_parse_in_bulk", lambda *_: None)
-        slow, said = read()
+        slow, slow_report = read()
     assert delimited._parse_in_bulk(text.splitlines(), TextHints()) is not None
-    fast, notes = read()
+    fast, fast_report = read()
     np.testing.assert_array_equal(fast.values, LONG)
-    assert (fast.row_names, fast.column_names, notes) == (slow.row_names, slow.column_names, said)
+    assert (fast.row_names, fast.column_names) == (slow.row_names, slow.column_names)
+    assert fast_report == slow_report
 
 
 @pytest.mark.parametrize(
@@ -214,7 +215,7 @@ def test_a_long_file_is_read_in_bulk_with_the_same_result(text, tmp_path, monkey
         ("# remark\n,,,,\nr,1,2,3,\u22124", None),
     ],
 )
-def test_the_middle_of_a_long_file_is_not_taken_on_trust(read, line, message):
+def test_irregular_lines_in_the_middle_of_a_long_file_are_noticed(read, line, message):
     lines = LONG.rename(index="r{}".format).to_csv(header=False).splitlines()
     text = "\n".join([*lines[:1499], "", "", line, *lines[1500:]])
     if message is None:
@@ -238,11 +239,11 @@ def test_booleans_are_zero_and_one(read):
         "Run,A,,,\nYear,2024,,,\nid,site,kind,a,b\n7,north,old,1.5,2\n3,south,new,3,-4\n",
     ],
 )
-def test_awkward_names_dates_as_numbers_and_rows_of_facts(text, read):
+def test_awkward_names_numeric_dates_and_metadata_rows_are_left_out(text, read):
     assert read(text).tolist() == [[1.5, 2], [3, -4]]
 
 
 @pytest.mark.parametrize("cell", ["", "n/a"])
-def test_a_gap_in_the_first_named_row_of_y_is_no_title(read, cell):
+def test_a_first_row_of_y_with_a_gap_is_not_taken_as_a_title(read, cell):
     with pytest.raises(ValueError, match="line 2, column 2"):
         read(f"site,y\nnorth,{cell}\nsouth,3.5\nwest,1.5\n", length=3)

@@ -19,7 +19,7 @@ def assert_same_numbers(reading, case, seed):
 
 @pytest.mark.many
 @pytest.mark.parametrize("first", range(0, 40 * BATCH, BATCH))
-def test_an_export_gives_its_numbers_or_the_cause(tmp_path, first):
+def test_an_exported_table_is_read_exactly_or_refused_with_the_cause(tmp_path, first):
     for seed in range(first, first + BATCH):
         case = draw_case(seed)
         files = {role: file.text.encode(file.encoding) for role, file in case.files.items()}
@@ -33,5 +33,8 @@ def test_an_export_gives_its_numbers_or_the_cause(tmp_path, first):
         assert_same_numbers(reading, case, seed)
         for role, file in case.files.items():
             others = set(range(1, len(file.text.splitlines()) + 1)) - set(file.data_lines)
-            assert others <= reading.named(role, "line"), (seed, reading.said)
-            assert not file.has_names or 1 in reading.named(role, "column"), (seed, reading.said)
+            assert others <= reading.reported(role, "line"), (seed, reading.report)
+            assert not file.has_names or 1 in reading.reported(role, "column"), (
+                seed,
+                reading.report,
+            )

@@ -27,7 +27,7 @@ def fit(read):
     return lambda text, *flags: read("--target", "y", *flags, matrix=text)
 
 
-def plain(values, **options):
+def bare_csv(values, **options):
     return pd.DataFrame(values).to_csv(index=False, header=False, **options)
 
 
@@ -35,18 +35,18 @@ def assert_read(reading, *remarks, A=A, y=Y):
     assert reading.error is None
     np.testing.assert_array_equal(reading.A, A)
     np.testing.assert_array_equal(reading.y, y)
-    assert all(remark in reading.said for remark in remarks), reading.said
+    assert all(remark in reading.report for remark in remarks), reading.report
 
 
 def assert_refused(reading, *causes):
     assert all(cause in (reading.error or "") for cause in causes), reading.error
 
 
-def test_clean_files_need_no_account(read):
-    assert read(matrix=plain(A), measurements=plain(Y)).said == ""
+def test_clean_files_have_an_empty_report(read):
+    assert read(matrix=bare_csv(A), measurements=bare_csv(Y)).report == ""
 
 
-def test_every_line_and_column_is_named_with_its_reason(fit):
+def test_every_unused_line_and_column_is_reported_with_its_reason(fit):
     table = TABLE.set_axis(NAMES).assign(remark="fine").to_csv(lineterminator=",\n").splitlines()
     text = ["Trial 4", "```", "sep=,", "# by hand", table[0], ",kg,m,s,-,%,1,V,,", *table[1:5], ""]
     reading = fit("\n".join([*text, *table[5:], "Source: ours", "```", "The end"]))
@@ -61,18 +61,20 @@ def test_every_line_and_column_is_named_with_its_reason(fit):
         "line 20 is taken as a note",
         "column 9 is taken as names",
     )
-    assert reading.named("matrix", "line") == {1, 2, 3, 4, 5, 6, 11, 20, 21, 22}
-    assert reading.named("matrix", "column") == {1, 9, 10}
+    assert reading.reported("matrix", "line") == {1, 2, 3, 4, 5, 6, 11, 20, 21, 22}
+    assert reading.reported("matrix", "column") == {1, 9, 10}
 
 
-def test_the_account_of_a_long_file_is_short(read):
+def test_the_report_of_a_long_file_is_short(read):
     values = RNG.normal(size=(4000, 3))
-    reading = read(matrix=plain(values).replace("\n", "\n\n"), measurements=plain(values[:, 0]))
-    assert reading.said.count("\n") == 1 and "and 3988 more are empty" in reading.said
+    reading = read(
+        matrix=bare_csv(values).replace("\n", "\n\n"), measurements=bare_csv(values[:, 0])
+    )
+    assert reading.report.count("\n") == 1 and "and 3988 more are empty" in reading.report
 
 
-def test_the_columns_beside_a_target_are_named(read):
-    reading = read("--target", "y", matrix=plain(A), measurements=TABLE.to_csv(index=False))
+def test_unused_columns_beside_a_target_are_reported(read):
+    reading = read("--target", "y", matrix=bare_csv(A), measurements=TABLE.to_csv(index=False))
     assert_read(reading, "columns 1-6 are not named by --target")
 
 
@@ -87,9 +89,9 @@ def test_the_columns_beside_a_target_are_named(read):
         [f"#ff00{i:02x}" for i in range(12)],
     ],
 )
-def test_a_name_may_begin_as_a_comment_does(read, names, separator, header):
+def test_a_row_name_may_begin_with_a_comment_mark(read, names, separator, header):
     text = "# made 2024, by hand\n" + FRAME.set_axis(names).to_csv(sep=separator, header=header)
-    assert_read(read(matrix=text, measurements=plain(Y)), "not as a comment", "--skip-lines")
+    assert_read(read(matrix=text, measurements=bare_csv(Y)), "not as a comment", "--skip-lines")
 
 
 @pytest.mark.parametrize("names", [NAMES, None])
@@ -100,7 +102,7 @@ def test_a_row_that_was_commented_out_stays_out(fit, names):
 
 
 @pytest.mark.parametrize("first", ["% fat", "# a", "#a"])
-def test_a_header_may_begin_as_a_comment_does(fit, first):
+def test_a_header_may_begin_with_a_comment_mark(fit, first):
     assert_read(fit(TABLE.rename(columns={"a": first}).to_csv(index=False)), "the header")
 
 
@@ -123,7 +125,7 @@ def test_totals_are_left_out(fit, summary, names, digits):
     assert_read(fit(text), "total or statistic", "--keep-lines 14")
 
 
-def test_subtotals_and_a_total_at_the_top(fit):
+def test_subtotals_and_a_total_at_the_top_are_left_out(fit):
     table = TABLE.set_axis(NAMES)
     parts = [table[:5], table[:5].sum(), table[5:], table[5:].sum()]
     parts = [part.to_frame("Subtotal").T if part.ndim == 1 else part for part in parts]
@@ -132,16 +134,18 @@ def test_subtotals_and_a_total_at_the_top(fit):
     assert_read(fit(pd.concat([total, table]).to_csv()), "line 2 is taken as a total")
 
 
-def test_the_statistics_that_pandas_describes_a_table_by(fit):
+def test_the_rows_of_pandas_describe_are_left_out(fit):
     assert_read(fit(pd.concat([TABLE.set_axis(NAMES), TABLE.describe()]).to_csv()), "lines 14-21")
 
 
 @pytest.mark.parametrize("line", ["# gain, 3\n", "some words\n"])
-def test_a_short_table_under_a_long_preamble(read, line):
-    assert_read(read(matrix=line * 900 + plain(A, sep="\t"), measurements=plain(Y)), "lines 1-900")
+def test_a_short_table_is_found_under_a_long_preamble(read, line):
+    assert_read(
+        read(matrix=line * 900 + bare_csv(A, sep="\t"), measurements=bare_csv(Y)), "lines 1-900"
+    )
 
 
-def test_a_total_that_does_not_add_up(fit):
+def test_a_total_that_does_not_add_up_is_reported_or_refused(fit):
     assert_read(fit(TABLE.set_axis([*NAMES[:-1], "Total"]).to_csv()), "--skip-lines 13")
     stale = TABLE.set_axis(NAMES).to_csv() + "Total" + ",40.5" * 7
     assert_refused(fit(stale), "line 14", "--skip-lines 14 or --keep-lines 14")
@@ -159,12 +163,12 @@ def test_a_total_that_does_not_add_up(fit):
 )
 def test_a_design_whose_last_row_happens_to_be_a_sum_is_data(read, matrix):
     y = RNG.normal(size=len(matrix))
-    assert_read(read(matrix=plain(matrix), measurements=plain(y)), A=matrix, y=y)
+    assert_read(read(matrix=bare_csv(matrix), measurements=bare_csv(y)), A=matrix, y=y)
 
 
 def test_a_problem_may_be_the_sum_of_others(read):
     y = np.vstack([A.T[:3], A.T[:3].sum(0)])
-    assert_read(read(matrix=plain(A), measurements=plain(y)), "could be a total", y=y)
+    assert_read(read(matrix=bare_csv(A), measurements=bare_csv(y)), "could be a total", y=y)
 
 
 @pytest.mark.parametrize("in_columns", [False, True])
@@ -173,28 +177,30 @@ def test_a_problem_with_no_measurements_keeps_its_place(read, tmp_path, in_colum
     y, path = np.array([Y, Y * np.nan, 2 * Y]), tmp_path / f"y.{suffix}"
     table = pd.DataFrame(y.T if in_columns else y)
     (table.to_csv if suffix == "csv" else table.to_excel)(path, index=False, header=False)
-    assert_read(read("--missing", matrix=plain(A), measurements=path), "2 is taken as a pro", y=y)
-    assert_read(read(matrix=plain(A), measurements=path), "pass --missing", y=y[::2])
+    assert_read(
+        read("--missing", matrix=bare_csv(A), measurements=path), "2 is taken as a pro", y=y
+    )
+    assert_read(read(matrix=bare_csv(A), measurements=path), "pass --missing", y=y[::2])
 
 
 def test_an_empty_first_problem_counts_and_an_empty_last_one_needs_a_flag(read):
     y = np.array([Y * np.nan, Y, 2 * Y, Y * np.nan])
-    files = {"matrix": plain(A), "measurements": plain(y)}
+    files = {"matrix": bare_csv(A), "measurements": bare_csv(y)}
     assert_read(read("--missing", **files), "--keep-lines y=4", y=y[:3])
     assert_read(read("--missing", "--keep-lines", "y=4", **files), y=y)
 
 
 @pytest.mark.parametrize("gaps", [[], [0], [4], [11], [0, 11]])
-def test_the_header_of_an_unnamed_series(read, gaps):
+def test_the_zero_above_an_unnamed_series_is_a_header(read, gaps):
     y = pd.Series(Y).mask(np.isin(range(12), gaps))
-    reading = read("--missing", matrix=plain(A), measurements=y.to_csv(index=False))
+    reading = read("--missing", matrix=bare_csv(A), measurements=y.to_csv(index=False))
     assert_read(reading, "line 1 (0), is taken as a header", "--first-row data", y=y)
 
 
-def test_a_first_zero_is_data_with_a_word_and_a_flag_wins(read):
+def test_a_first_zero_is_reported_as_data_and_the_flag_overrules_the_sizes(read):
     files = {
         "matrix": FRAME.to_csv(index=False),
-        "measurements": plain([0, *Y[1:]], float_format="%g"),
+        "measurements": bare_csv([0, *Y[1:]], float_format="%g"),
     }
     assert_read(read(**files), "line 1 (0), is taken as data", "--first-row", y=[0, *Y[1:]])
     assert_refused(read("--first-row", "header", **files), "(11, 1)", "12 rows")
@@ -202,27 +208,27 @@ def test_a_first_zero_is_data_with_a_word_and_a_flag_wins(read):
     assert_refused(read("--first-row", "data", **files), "(13, 1)", "12 rows")
 
 
-def test_a_numbered_header_is_not_data_to_fit_a_count(read):
+def test_a_numbered_header_is_not_taken_as_data_to_make_sizes_agree(read):
     short = pd.DataFrame(A[:-1, :3]).to_csv(index=False)
-    assert_refused(read(matrix=plain(A), measurements=short), "(11, 3)", "12 rows")
+    assert_refused(read(matrix=bare_csv(A), measurements=short), "(11, 3)", "12 rows")
 
 
 @pytest.mark.parametrize("bands", [range(400, 460, 10), np.geomspace(4000, 650, 6).round(1)])
-def test_wavelengths_are_a_header_with_a_word_and_never_data_to_fit_a_count(read, bands):
-    spectra, y = FRAME.set_axis(bands, axis=1), "y\n" + plain(Y)
+def test_wavelengths_are_reported_as_a_header_and_never_taken_as_data(read, bands):
+    spectra, y = FRAME.set_axis(bands, axis=1), "y\n" + bare_csv(Y)
     assert_read(read(matrix=spectra.to_csv(index=False), measurements=y), "line 1", "--first-row")
     assert_refused(read(matrix=spectra[1:].to_csv(index=False), measurements=y), "--first-row")
 
 
 @pytest.mark.parametrize("note", ["Source: lab,2021", "Year:,2021", "checked by Ann,"])
-def test_a_note_is_not_data_to_fit_a_count(read, note):
+def test_a_note_is_not_taken_as_data_to_make_sizes_agree(read, note):
     y = pd.Series(Y, NAMES, name="y")[:-1].to_csv() + note
-    assert_refused(read(matrix=plain(A), measurements=y), "(11, 1)", "12 rows")
+    assert_refused(read(matrix=bare_csv(A), measurements=y), "(11, 1)", "12 rows")
 
 
 @pytest.mark.parametrize("cell", ["1.2.3", "(2.65)", "12 %"])
 def test_a_mistyped_first_value_is_not_a_unit(read, cell):
-    assert_refused(read(matrix=plain(A), measurements=f"y\n{cell}\n" + plain(Y)), "line 2")
+    assert_refused(read(matrix=bare_csv(A), measurements=f"y\n{cell}\n" + bare_csv(Y)), "line 2")
 
 
 def by_names(read, ours, theirs, *flags, order=ORDER, heading="id"):
@@ -244,17 +250,17 @@ def by_names(read, ours, theirs, *flags, order=ORDER, heading="id"):
         *((DAYS, DAYS.strftime(form)) for form in ("%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%Y/%m/%d")),
     ],
 )
-def test_names_are_text_and_meet_across_spellings(read, ours, theirs):
+def test_row_names_stay_text_and_match_across_spellings(read, ours, theirs):
     assert_read(by_names(read, ours, ours if theirs is None else theirs), "put in the order of")
 
 
-def test_names_that_only_two_columns_make_distinct(read):
+def test_rows_are_matched_by_two_name_columns_together(read):
     index = pd.MultiIndex.from_product([list("uvw"), list("pqrs")], names=["site", "plot"])
     y = pd.Series(Y, index, name="y").iloc[ORDER]
     assert_read(read(matrix=FRAME.set_axis(index).to_csv(), measurements=y.to_csv()))
 
 
-def test_names_that_agree_loosely_in_part_or_not_at_all(read):
+def test_loosely_partly_or_wholly_different_names_need_a_flag_or_a_remark(read):
     samples, letters = [f"Sample {i}" for i in range(12)], list("abcdefghklmn")
     assert_refused(by_names(read, NAMES, samples), "--match names")
     assert_read(by_names(read, NAMES, samples, "--match", "names"))
@@ -279,7 +285,7 @@ def test_a_heading_alone_drops_no_feature(fit, heading, place, flags):
 
 
 @pytest.mark.parametrize("heading", ["index", "start date", "patient_id", "Sample No."])
-def test_the_flag_keeps_what_does_look_like_an_index(fit, heading):
+def test_a_flag_keeps_a_column_that_looks_like_an_index(fit, heading):
     table = TABLE.set_axis(pd.Index(45000 + ORDER, name=heading)).to_csv()
     assert_read(fit(table), "column 1 is taken as an index", "--keep-columns 1")
     for flags in (("--first-column", "data"), ("--keep-columns", "1")):
@@ -287,39 +293,39 @@ def test_the_flag_keeps_what_does_look_like_an_index(fit, heading):
 
 
 @pytest.mark.parametrize("heading", ["Unnamed: 0", "index", "level_0", "X", "...1", ""])
-def test_an_earlier_index_is_no_feature(fit, heading):
+def test_an_index_that_was_saved_twice_is_left_out(fit, heading):
     assert_read(fit(TABLE.reset_index(names=heading).to_csv()), "column 2 is taken as an index")
 
 
-def test_an_earlier_index_under_a_numbered_header_or_at_the_end(read):
+def test_a_saved_index_is_left_out_under_a_numbered_header_or_at_the_end(read):
     twice = pd.DataFrame(A).reset_index(names="Unnamed: 0")
-    assert_read(read(matrix=twice.to_csv(), measurements=plain(Y)))
+    assert_read(read(matrix=twice.to_csv(), measurements=bare_csv(Y)))
     last = FRAME.assign(**{"Unnamed: 0": ORDER}).to_csv(index=False)
-    assert_read(read(matrix=last, measurements=plain(Y)), "column 7 is taken as an index")
+    assert_read(read(matrix=last, measurements=bare_csv(Y)), "column 7 is taken as an index")
 
 
 @pytest.mark.parametrize("first", [np.arange(12) // 2, RNG.normal(size=12), np.arange(12) / 4])
 def test_the_flag_makes_any_first_column_an_index(read, first):
-    files = {"matrix": plain(np.c_[first, A]), "measurements": plain(Y)}
+    files = {"matrix": bare_csv(np.c_[first, A]), "measurements": bare_csv(Y)}
     assert_read(read("--first-column", "index", **files), "by --first-column")
 
 
 def test_the_flag_makes_any_first_row_a_header(read):
-    files = {"matrix": "17,3,99,4,0.5,8\n" + plain(A), "measurements": plain(Y)}
+    files = {"matrix": "17,3,99,4,0.5,8\n" + bare_csv(A), "measurements": bare_csv(Y)}
     assert_refused(read(**files), "13 rows")
     assert_read(read("--first-row", "header", **files), "by --first-row")
 
 
 def test_a_flag_for_the_other_file_leaves_a_clean_one_alone(read):
     counted = pd.Series(Y).to_csv(header=False)
-    assert_read(read("--first-column", "index", matrix=plain(A), measurements=counted))
+    assert_read(read("--first-column", "index", matrix=bare_csv(A), measurements=counted))
     assert_read(
-        read("--decimal", ",", matrix=plain(A), measurements=plain(Y, sep=";", decimal=","))
+        read("--decimal", ",", matrix=bare_csv(A), measurements=bare_csv(Y, sep=";", decimal=","))
     )
 
 
 @pytest.mark.parametrize(("mark", "other"), [",.", ".,"])
-def test_a_mark_before_three_digits(fit, mark, other):
+def test_a_mark_before_three_digits_is_reported_or_needs_a_flag(fit, mark, other):
     mixed, uniform = (f"a;y\n1{mark}304;2\n{cell};3\n" for cell in ("640", f"2{mark}500"))
     assert_refused(fit(mixed), "line 2", f"'1{mark}304'", "--decimal")
     assert_read(fit(uniform), f"--decimal {other}", A=[[1.304], [2.5]], y=[2, 3])
@@ -332,7 +338,7 @@ def test_each_file_may_have_its_own_decimal_mark(read):
     assert_read(read("--decimal", ",", "y=.", **files), A=[[1.304, 5], [640, 7]], y=[1.25, 2.125])
 
 
-def test_a_number_in_a_sheet_has_no_decimal_mark(read, tmp_path):
+def test_the_decimal_flag_does_not_change_numbers_in_a_sheet(read, tmp_path):
     (abs(TABLE) + 1).round(3).to_excel(tmp_path / "t.xlsx", index=False)
     reading = read("--target", "y", "--decimal", ",", matrix=tmp_path / "t.xlsx")
     assert_read(reading, A=(abs(A) + 1).round(3), y=(abs(Y) + 1).round(3))
@@ -340,9 +346,11 @@ def test_a_number_in_a_sheet_has_no_decimal_mark(read, tmp_path):
 
 def test_any_line_or_column_can_be_skipped(read):
     flags = "--skip-lines 1,3-4 y=1 y=3-4 --skip-columns 2 --skip-columns 6".split()  # noqa: SIM905
-    reading, rows = read(*flags, matrix=plain(A), measurements=plain(Y)), [1, *range(4, 12)]
+    reading, rows = read(*flags, matrix=bare_csv(A), measurements=bare_csv(Y)), [1, *range(4, 12)]
     assert_read(reading, "--skip-lines", A=A[rows][:, [0, 2, 3, 4]], y=Y[rows])
-    assert reading.named("matrix", "line") == reading.named("measurements", "line") == {1, 3, 4}
+    assert (
+        reading.reported("matrix", "line") == reading.reported("measurements", "line") == {1, 3, 4}
+    )
 
 
 @pytest.mark.parametrize(
@@ -358,20 +366,20 @@ def test_any_line_or_column_can_be_skipped(read):
 )
 def test_a_flag_that_cannot_be_obeyed_is_an_error(read, tmp_path, flags, cause):
     np.save(tmp_path / "y.npy", Y)
-    reading = read(*flags.split(), matrix=plain(A) + "\n", measurements=tmp_path / "y.npy")
+    reading = read(*flags.split(), matrix=bare_csv(A) + "\n", measurements=tmp_path / "y.npy")
     assert_refused(reading, cause)
 
 
 def test_nan_in_the_middle_of_a_long_file_is_refused_with_its_line(read):
     values = RNG.normal(size=(3000, 4))
     values[1499, 2] = np.nan
-    reading = read(matrix="a,b,c,d\n\n" + plain(values, na_rep="nan"), measurements="1")
+    reading = read(matrix="a,b,c,d\n\n" + bare_csv(values, na_rep="nan"), measurements="1")
     assert_refused(reading, "line 1502: NaN in row 1500, column 3")
 
 
 @pytest.fixture
 def grouped(read):
-    files = {"matrix": FRAME.to_csv(index=False), "measurements": plain(Y)}
+    files = {"matrix": FRAME.to_csv(index=False), "measurements": bare_csv(Y)}
     return lambda text, *flags: read(*flags, groups=text.replace("/", "\n"), **files)
 
 
@@ -389,7 +397,7 @@ def grouped(read):
 )
 def test_group_labels_are_text(grouped, text, remark):
     reading = grouped(text)
-    assert reading.groups == [0, 1, 2, 2, 3, 3] and remark in reading.said, reading
+    assert reading.groups == [0, 1, 2, 2, 3, 3] and remark in reading.report, reading
 
 
 @pytest.mark.parametrize(
@@ -403,11 +411,11 @@ def test_group_labels_are_text(grouped, text, remark):
         ("5/1/1/2/2/3/3", 7),
     ],
 )
-def test_group_labels_are_not_made_to_fit(grouped, text, count):
+def test_a_wrong_number_of_group_labels_is_refused(grouped, text, count):
     assert_refused(grouped(text), f"has {count} labels, but A has 6 columns")
 
 
-def test_flags_for_group_labels(grouped):
+def test_flags_overrule_the_guesses_about_group_labels(grouped):
     keyed = grouped("f,w/e,w/d,v/c,v/b,u/a,t", "--match", "order")  # which is only for y
     assert keyed.groups == [0, 1, 2, 2, 3, 3]
     assert grouped("x/1/1/2/2/3", "--first-row", "data").groups == [0, 1, 1, 2, 2, 3]

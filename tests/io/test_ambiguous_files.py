@@ -1,4 +1,4 @@
-"""Where a file leaves a doubt, it is named, and a flag that is offered then works."""
+"""An ambiguity in a file is reported, and the flag that the report offers settles it."""
 
 import functools
 import re
@@ -18,8 +18,8 @@ from tests.io.test_rules import (
     Y,
     assert_read,
     assert_refused,
+    bare_csv,
     by_names,
-    plain,
 )
 
 
@@ -37,20 +37,20 @@ MIDDLE = np.c_[A[:, :1], Y, A[:, 1:2]]  # a, y and b
 
 
 @pytest.mark.parametrize("mark", ["#", "%", "##"])
-def test_a_comment_mark_between_spaces_is_no_name(fit, mark):
-    assert_read(fit(f"{mark} a y b\n" + plain(MIDDLE, sep=" ")), "('a, y, b')", A=A[:, :2])
+def test_a_comment_mark_between_spaces_is_not_a_column_name(fit, mark):
+    assert_read(fit(f"{mark} a y b\n" + bare_csv(MIDDLE, sep=" ")), "('a, y, b')", A=A[:, :2])
 
 
 @pytest.mark.parametrize("header", ["dose (mg) y b", "# dose (mg) y b", "a y b c", "y b", "# y b"])
 def test_names_between_spaces_must_be_as_many_as_the_columns(fit, header):
-    assert_refused(fit(f"{header}\n" + plain(MIDDLE, sep=" ")), "line 1", "3 columns")
+    assert_refused(fit(f"{header}\n" + bare_csv(MIDDLE, sep=" ")), "line 1", "3 columns")
 
 
-def test_headers_whose_names_do_have_a_place(fit):
-    rows = plain(MIDDLE, sep=" ")
+def test_unusual_headers_are_read_if_each_name_has_a_clear_column(fit):
+    rows = bare_csv(MIDDLE, sep=" ")
     assert_read(fit('Values of y by dose\n"dose (mg)" y b\n' + rows), A=A[:, :2])
-    assert_read(fit("%,y,b\n" + plain(MIDDLE)), A=A[:, :2])
-    assert_read(fit("a,y,b,notes\n" + plain(MIDDLE)), "4 names for 3 columns", A=A[:, :2])
+    assert_read(fit("%,y,b\n" + bare_csv(MIDDLE)), A=A[:, :2])
+    assert_read(fit("a,y,b,notes\n" + bare_csv(MIDDLE)), "4 names for 3 columns", A=A[:, :2])
     assert_read(fit(TABLE.set_axis(ORDER).rename_axis("#").to_csv(sep=" ")))
 
 
@@ -63,27 +63,27 @@ def test_headers_whose_names_do_have_a_place(fit):
         ["Mean", "Variance", "SD", "n"],
     ],
 )
-def test_rows_of_statistics_are_named_with_one_flag_for_all(fit, names):
+def test_rows_of_statistics_are_reported_with_one_flag_for_all(fit, names):
     known = {"Mean": TABLE.mean(), "n": TABLE.count(), "N": TABLE.count()}
     below = pd.DataFrame({name: known.get(name, TABLE.std()) for name in names}).T
     text = pd.concat([TABLE.set_axis(NAMES), below]).to_csv()
-    (lines,) = re.findall(r"--skip-lines (\S+)", fit(text).said)
+    (lines,) = re.findall(r"--skip-lines (\S+)", fit(text).report)
     assert_read(fit(text, "--skip-lines", lines))
-    assert "--skip-lines" not in fit(text, "--keep-lines", lines).said
+    assert "--skip-lines" not in fit(text, "--keep-lines", lines).report
 
 
-def test_a_sample_called_n_is_no_count(fit):
-    assert "statistic" not in fit(TABLE.set_axis(list("ns") * 6).to_csv()).said
+def test_a_sample_called_n_is_not_reported_as_a_count(fit):
+    assert "statistic" not in fit(TABLE.set_axis(list("ns") * 6).to_csv()).report
 
 
-def test_repeated_names_are_not_matched_by_order_against_the_flag(read):
+def test_repeated_names_are_taken_in_order_but_refused_with_match_names(read):
     sites = list("uv") * 6
     assert_read(by_names(read, sites, sites, order=range(12)), "its names repeat")
     assert_refused(by_names(read, sites, sites, "--match", "names", order=range(12)), "repeat")
 
 
 @pytest.mark.parametrize("flag", ["--first-row", "--first-column"])
-def test_a_flag_that_asks_for_words_as_data_gets_an_answer(fit, flag):
+def test_a_flag_that_asks_for_words_as_data_is_reported_as_unused(fit, flag):
     assert_read(fit(TABLE.set_axis(NAMES).to_csv(), flag, "data"), f"{flag} data is not for")
 
 
@@ -93,30 +93,30 @@ def test_matching_by_names_is_offered_only_where_it_works(read):
         assert "--match order" in error and "--match names" not in error
 
 
-def test_named_groups_meet_a_header_from_savetxt_or_say_that_they_cannot(read):
-    files = {"measurements": plain(Y), "groups": "name,group\na,u\nc,u\ne,u\nb,v\nd,v\nf,v\n"}
-    reading = read(matrix="# a b c d e f\n" + plain(A, sep=" "), **files)
-    assert reading.groups == [0, 1] * 3 and "put in the order" in reading.said
-    reading = read(matrix=plain(A), **files)
-    assert reading.groups == [0, 0, 0, 1, 1, 1] and "labels are taken in order" in reading.said
+def test_named_groups_match_a_savetxt_header_or_are_taken_in_order(read):
+    files = {"measurements": bare_csv(Y), "groups": "name,group\na,u\nc,u\ne,u\nb,v\nd,v\nf,v\n"}
+    reading = read(matrix="# a b c d e f\n" + bare_csv(A, sep=" "), **files)
+    assert reading.groups == [0, 1] * 3 and "put in the order" in reading.report
+    reading = read(matrix=bare_csv(A), **files)
+    assert reading.groups == [0, 0, 0, 1, 1, 1] and "labels are taken in order" in reading.report
 
 
 @pytest.mark.parametrize("heading", ["Probe", "Röhrchen"])
 @pytest.mark.parametrize("flags", [(), ("--target", "y")])
-def test_a_key_that_both_files_share_is_named(read, heading, flags):
+def test_a_key_column_that_both_files_share_is_reported(read, heading, flags):
     keys = pd.Index(100 + 7 * ORDER, name="Probe")
     y = pd.Series(Y, keys.rename(heading), name="y").iloc[ORDER]
     files = {"matrix": FRAME.set_axis(keys).to_csv(), "measurements": y.to_csv()}
-    assert "--first-column index" in read(*flags, **files).said
+    assert "--first-column index" in read(*flags, **files).report
     assert_read(read(*flags, "--first-column", "index", **files))
 
 
 @pytest.mark.parametrize("gap", ["", "NA"])
 @pytest.mark.parametrize("problems", [1, 3])
-def test_a_gap_right_under_a_header_of_pandas(read, gap, problems):
+def test_a_gap_right_under_a_pandas_header_is_a_missing_measurement(read, gap, problems):
     y = np.array([[np.nan, *Y[1:]]] * problems)
     text = pd.DataFrame(y.T).to_csv(na_rep=gap)
-    assert_read(read("--missing", matrix=plain(A), measurements=text), y=y.squeeze())
+    assert_read(read("--missing", matrix=bare_csv(A), measurements=text), y=y.squeeze())
 
 
 @pytest.mark.parametrize("column", ["b", "y"])
@@ -126,13 +126,16 @@ def test_the_flag_for_gaps_is_offered_only_for_y(fit, column):
 
 
 @pytest.mark.parametrize("cell", ["#N/A", "#NV", "#N/D", "#WERT!", "#¡DIV/0!", "#NAME?"])
-def test_a_sheets_error_is_a_gap_and_no_comment(read, cell):
-    files = {"matrix": plain(A), "measurements": f"#DATA\ny\n{cell}\n{plain(Y[1:-1])}{cell}\n"}
+def test_a_spreadsheet_error_is_a_gap_and_not_a_comment(read, cell):
+    files = {
+        "matrix": bare_csv(A),
+        "measurements": f"#DATA\ny\n{cell}\n{bare_csv(Y[1:-1])}{cell}\n",
+    }
     assert_read(read("--missing", **files), y=[np.nan, *Y[1:-1], np.nan])
     assert_refused(read(**files), "line 3", "--missing")
 
 
-def test_dates_without_marks_meet_those_with_them(read):
+def test_dates_without_separators_match_those_with_them(read):
     reading = by_names(read, DAYS, DAYS.strftime("%Y%m%d"), heading="date")
     assert_read(reading, "put in the order of")
 
@@ -153,4 +156,4 @@ def test_hidden_rows_and_columns_of_a_sheet_are_used(fit, tmp_path):
 
 @pytest.mark.parametrize("comment", ["# noise in y", "# y is a yield per plot"])
 def test_a_comment_that_mentions_the_target_leaves_the_header_alone(fit, comment):
-    assert_read(fit(f"a y b\n{comment}\n" + plain(MIDDLE, sep=" ")), "a comment", A=A[:, :2])
+    assert_read(fit(f"a y b\n{comment}\n" + bare_csv(MIDDLE, sep=" ")), "a comment", A=A[:, :2])

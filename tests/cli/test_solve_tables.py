@@ -23,20 +23,18 @@ SHUFFLE = np.random.default_rng(0).permutation(15)
 
 @pytest.fixture
 def solve(tmp_path, monkeypatch, capsys):
-    """Gives what was said; a refusal starts with "refused", and a wrong x fails the test."""
+    """Run solve, check x, and return standard error, with "refused" in front after an error."""
     monkeypatch.chdir(tmp_path)
     np.savetxt("A.csv", TABLE, delimiter=",")
     np.savetxt("y.csv", Y)
 
     def solve(*flags, A="A.csv", y="y.csv"):
         given = ["--measurements", y] if y else []
-        code, said = (
-            main(["solve", "--matrix", A, *given, "--out", "x.npy", *flags]),
-            capsys.readouterr().err,
-        )
+        code = main(["solve", "--matrix", A, *given, "--out", "x.npy", *flags])
+        message = capsys.readouterr().err
         if code != 2:
             np.testing.assert_allclose(np.load("x.npy").ravel(), X, atol=1e-6)
-        return said if code != 2 else f"refused {said}"
+        return message if code != 2 else f"refused {message}"
 
     return solve
 
@@ -46,12 +44,14 @@ def save(table, name, **options):
     return name
 
 
-def assert_read(said, *remarks):
-    assert not said.startswith("refused") and all(remark in said for remark in remarks), said
+def assert_read(message, *remarks):
+    assert not message.startswith("refused") and all(remark in message for remark in remarks), (
+        message
+    )
 
 
-def assert_refused(said, cause):
-    assert said.startswith("refused") and cause in said, said
+def assert_refused(message, cause):
+    assert message.startswith("refused") and cause in message, message
 
 
 both_kinds = pytest.mark.parametrize("kind", ["csv", "xlsx"])
@@ -75,12 +75,12 @@ both_kinds = pytest.mark.parametrize("kind", ["csv", "xlsx"])
         (GROUPS.to_frame().T, {"index": False, "header": False}),
     ],
 )
-def test_group_labels(solve, kind, labels, options):
+def test_group_labels_are_read_in_every_layout(solve, kind, labels, options):
     save(TABLE, "A.csv", index=False)
     assert_read(solve("-k", "1", "--groups", save(labels, f"g.{kind}", **options)))
 
 
-def test_group_labels_between_spaces(solve):
+def test_group_labels_may_be_separated_by_spaces(solve):
     for labels in (
         GROUPS.set_axis(NAMES).to_string(),
         "\n".join("group " + GROUPS),
@@ -91,7 +91,7 @@ def test_group_labels_between_spaces(solve):
         assert_read(solve("-k", "1", "--groups", "g.txt"))
 
 
-def test_group_labels_that_cannot_be_placed(solve):
+def test_group_labels_that_do_not_fit_the_columns_are_refused(solve):
     save(TABLE, "A.csv", index=False)
     for labels, cause in [
         (GROUPS.set_axis([*NAMES[1:], "lime"]), "names its columns otherwise"),
@@ -144,7 +144,7 @@ def test_rows_that_cannot_be_matched_need_a_flag(solve):
     assert_read(solve("--match", "names", A=A, y="y.csv"), "in the order of")
 
 
-def test_names_across_the_page_match_too(solve):
+def test_names_in_the_header_of_y_match_the_rows_of_the_matrix(solve):
     y = save(Y.set_axis(SITES).iloc[SHUFFLE].to_frame().T, "y.csv")
     assert_read(solve(A=save(TABLE.set_axis(SITES), "A.csv"), y=y), "in the order of")
 
@@ -153,7 +153,7 @@ def test_names_across_the_page_match_too(solve):
     "note", ["Source: field book", "Source: field book,2021,,,", "* estimated\nn = 15 sites"]
 )
 @pytest.mark.parametrize("index", [SITES, None])
-def test_notes_under_the_table(solve, note, index):
+def test_notes_under_the_table_are_left_out(solve, note, index):
     with open("A.csv", "w") as file:
         file.write((TABLE.set_axis(index).to_csv() if index else TABLE.to_csv(index=False)) + note)
     assert_read(solve(), "line 17 is taken as a note")
@@ -173,7 +173,7 @@ def test_a_named_row_with_a_gap_is_neither_a_title_nor_a_note(solve, row):
     "index", [None, SITES, pd.Index(SITES, name="Probe"), pd.Index(range(7, 22), name="ID")]
 )
 @pytest.mark.parametrize("bands", [range(400, 480, 10), np.geomspace(4000, 650, 8).round(1)])
-def test_wavelengths_as_the_header(solve, kind, index, bands):
+def test_wavelengths_are_read_as_the_header(solve, kind, index, bands):
     table = TABLE.set_axis(bands, axis=1)
     A = save(
         table if index is None else table.set_axis(index), f"A.{kind}", index=index is not None
@@ -193,7 +193,7 @@ def test_numbers_heading_both_files_need_a_flag(solve):
 
 
 @both_kinds
-def test_y_as_a_named_column(solve, kind, capsys):
+def test_y_may_be_a_named_column(solve, kind, capsys):
     table = TABLE.copy()
     table.insert(3, "Yield", Y)
     A = save(table.set_axis(SITES), f"table.{kind}")
@@ -202,16 +202,12 @@ def test_y_as_a_named_column(solve, kind, capsys):
     assert_refused(solve("--target", "mass", A=A, y=None), "it has oak, ash, elm, Yield")
     assert_refused(solve("--target", "mass", y=None), "no header")
     assert_refused(solve(y=None), "--measurements FILE, or as a column with --target")
-    assert (
-        main(
-            ["solve", "--matrix", save(table.assign(twice=2 * Y), A), "--target", "Yield", "twice"]
-        )
-        == 0
-    )
+    save(table.assign(twice=2 * Y), A)
+    assert main(["solve", "--matrix", A, "--target", "Yield", "twice"]) == 0
     assert "x[1, 4] = -8  (yew)" in capsys.readouterr().out
 
 
-def rewritten(name, part, old, new):
+def edit_zip_member(name, part, old, new):
     with zipfile.ZipFile(name) as archive:
         parts = {entry: archive.read(entry) for entry in archive.namelist()}
     parts[part], count = re.subn(old, new, parts[part])
@@ -221,14 +217,14 @@ def rewritten(name, part, old, new):
             archive.writestr(entry, content)
 
 
-def test_formulas(solve):
+def test_formulas_give_their_stored_values_and_uncomputed_ones_are_refused(solve):
     def write(value_of):
         with pd.ExcelWriter("A.xlsx", engine="xlsxwriter") as writer:
             TABLE.to_excel(writer, index=False)
             for row, value in enumerate(TABLE.ash, 1):
                 writer.sheets["Sheet1"].write_formula(row, 1, f"={value}", None, value_of(value))
             writer.sheets["Sheet1"].write_formula(3, 10, '=""', None, "blank")
-        rewritten("A.xlsx", "xl/worksheets/sheet1.xml", b"<v>blank</v>", b"<v></v>")
+        edit_zip_member("A.xlsx", "xl/worksheets/sheet1.xml", b"<v>blank</v>", b"<v></v>")
 
     write(lambda value: value)
     assert_read(solve(A="A.xlsx"))
@@ -236,26 +232,26 @@ def test_formulas(solve):
     assert_refused(solve(A="A.xlsx"), "line 2: a formula has no stored value, in column 2")
 
 
-def test_formulas_that_a_spreadsheet_computed_to_be_zero(solve):
+def test_formulas_that_a_spreadsheet_computed_to_be_zero_are_accepted(solve):
     TABLE.assign(oak="=0").to_excel("A.xlsx", index=False, engine="xlsxwriter")
-    rewritten("A.xlsx", "xl/workbook.xml", b' fullCalcOnLoad="1"', b"")
+    edit_zip_member("A.xlsx", "xl/workbook.xml", b' fullCalcOnLoad="1"', b"")
     assert_read(solve(A="A.xlsx"))
 
 
 @pytest.mark.parametrize("stray", ["x", 3, " "])
 @pytest.mark.many
-def test_a_stray_cell_in_the_far_corner(solve, stray):
+def test_a_stray_cell_in_the_far_corner_is_left_out_in_little_memory(solve, stray):
     book = openpyxl.load_workbook(save(TABLE, "A.xlsx"))
     book.active["XFD1048576"] = stray
     book.save("A.xlsx")
     tracemalloc.start()
-    said, peak = solve(A="A.xlsx"), tracemalloc.get_traced_memory()[1]
+    message, peak = solve(A="A.xlsx"), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert_read(said, "line 1048576, column 16384" * (stray != " "))
+    assert_read(message, "" if stray == " " else "line 1048576, column 16384")
     assert peak < 2**25
 
 
-def test_hdf5_under_an_early_matlab_header(solve):
+def test_hdf5_under_an_early_matlab_header_is_read(solve):
     save_as_matlab_7_3("A.mat", A=TABLE.to_numpy())
     with open("A.mat", "r+b") as file:
         file.write(b"MATLAB 7.0 MAT-file")
@@ -265,22 +261,8 @@ def test_hdf5_under_an_early_matlab_header(solve):
 def test_a_warning_is_one_plain_line(tmp_path, capsys):
     np.save(A := tmp_path / "A.npy", np.eye(300))
     np.save(y := tmp_path / "y.npy", np.eye(300)[0])
-    assert (
-        main(
-            [
-                "solve",
-                "--matrix",
-                str(A),
-                "--measurements",
-                str(y),
-                "--algorithm",
-                "stepwise",
-                "-k",
-                "250",
-            ]
-        )
-        == 0
-    )
+    files = ["--matrix", str(A), "--measurements", str(y)]
+    assert main(["solve", *files, "--algorithm", "stepwise", "-k", "250"]) == 0
     assert capsys.readouterr().err.startswith("warning: stepwise suits about 100 terms")
 
 
@@ -296,20 +278,20 @@ def test_gaps_in_y_are_missing_with_a_flag(solve, gaps, options, names):
 
 
 @pytest.mark.parametrize("gaps", [[4], [0, 7], [3, 4, 14]])
-def test_gaps_in_other_layouts(solve, gaps):
-    y, said = Y.mask(Y.index.isin(gaps)), f"{len(gaps)} of 15"
+def test_gaps_are_found_in_blank_lines_rows_sheets_and_target_columns(solve, gaps):
+    y, message = Y.mask(Y.index.isin(gaps)), f"{len(gaps)} of 15"
     with open("typed.txt", "w") as file:
         file.writelines("\n" if np.isnan(value) else f"{value}\n" for value in y)
     row = save(y.to_frame().T, "row.csv", index=False, header=False)
     for name in ("typed.txt", row, save(y, "y.xlsx")):
-        assert_read(solve("--missing", y=name), said)
+        assert_read(solve("--missing", y=name), message)
     for name in ("table.csv", "table.xlsx"):
         table = save(TABLE.assign(y=y), name, index=False)
-        assert_read(solve("--missing", "--target", "y", A=table, y=None), said)
+        assert_read(solve("--missing", "--target", "y", A=table, y=None), message)
         assert "pass --missing" in solve("--target", "y", A=table, y=None)
 
 
-def test_the_flag_excuses_no_gap_in_the_matrix_and_no_short_y(solve):
+def test_missing_allows_neither_a_gap_in_the_matrix_nor_a_short_y(solve):
     table = save(TABLE.assign(y=Y, ash=TABLE.ash.mask(Y.index == 2)), "t.csv", index=False)
     assert "line 4: NaN in row 3, column 2" in solve("--missing", "--target", "y", A=table, y=None)
     assert "has 15 rows" in solve("--missing", y=save(Y[:-1], "y.csv", index=False))
