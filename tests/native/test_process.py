@@ -24,7 +24,7 @@ from torchsparse_hb.cli import main
 from torchsparse_hb.native import loader
 from torchsparse_hb.solvers.algorithms.heavy_ball import HBHTP
 from torchsparse_hb.solvers.arguments import check_problems
-from torchsparse_hb.solvers.backends.cpu import Kernel, missing
+from torchsparse_hb.solvers.backends import cpu
 from torchsparse_hb.solvers.settings import Settings
 
 ROOT = Path(__file__).parents[2]
@@ -143,9 +143,9 @@ def test_a_missing_kernel_is_mentioned_once_and_only_where_it_costs_time(solver,
     clock, step = itertools.count(), [0]
     monkeypatch.setattr(loader, "_open", lambda _: loader.Loaded(None, "the remedy"))
     monkeypatch.setattr(loader, "_load", loader._load.__wrapped__)
-    monkeypatch.setattr(missing, "_seconds", 0.0)
+    monkeypatch.setattr(cpu, "_seconds_without_kernel", 0.0)
     monkeypatch.setattr(
-        missing, "time", SimpleNamespace(perf_counter=lambda: step[0] * next(clock))
+        "torchsparse_hb.solvers.solve.time", SimpleNamespace(perf_counter=lambda: step[0] * next(clock))
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -193,4 +193,4 @@ def test_without_a_compiler_the_package_installs_and_solves(tmp_path):
 def test_a_few_large_problems_are_left_to_torchs_threads(threads, count, compiled, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     problems = check_problems(torch.zeros(1, 1).expand(2000, 4000), torch.zeros(count, 2000), 900)
-    assert Kernel.accepts(HBHTP(), problems, Settings(normalize=True)) == compiled
+    assert cpu.Kernel().supports(HBHTP(), problems, Settings(normalize=True)) == compiled

@@ -73,9 +73,9 @@ def test_setting_an_option_that_a_module_lacks_gets_a_warning():
 
 def reference_fit(A, y, indices, ridge):
     atoms = A.mT.expand(len(y), -1, -1).take_along_dim(indices[..., None], 1)
-    gram = atoms.conj() @ atoms.mT
+    gram = (atoms.conj()[:, :, None] * atoms[:, None]).sum(3)
     gram = gram + ridge * gram.diagonal(dim1=1, dim2=2).diag_embed()
-    return torch.linalg.solve(gram, atoms.conj() @ y[..., None])[..., 0]
+    return torch.linalg.solve(gram, (atoms.conj() * y[:, None]).sum(2))
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -132,9 +132,9 @@ def test_a_training_step_makes_nothing_as_large_as_a_dense_x():
 @pytest.fixture
 def grams(monkeypatch):
     """For each matrix that the kernel prepares, whether that includes its Gram matrix."""
-    made, prepared = [], matrices.KernelMatrices._prepared
+    made, prepare = [], matrices.KernelMatrices._prepare
 
-    def recording_prepared(self, *arguments):
+    def recording_prepare(self, *arguments):
         with monkeypatch.context() as patch:
             empty = matrices.Prepared.empty
             patch.setattr(
@@ -142,9 +142,9 @@ def grams(monkeypatch):
                 "empty",
                 lambda *a: made.append(self._call.level == GRAM) or empty(*a),
             )
-            return prepared(self, *arguments)
+            return prepare(self, *arguments)
 
-    monkeypatch.setattr(matrices.KernelMatrices, "_prepared", recording_prepared)
+    monkeypatch.setattr(matrices.KernelMatrices, "_prepare", recording_prepare)
     return made
 
 
@@ -175,13 +175,13 @@ def test_an_unchanged_matrix_is_prepared_once_and_is_never_stale(kind, grams):
 @KINDS
 @pytest.mark.parametrize("write", [lambda W: W.detach().neg_(), lambda W: W.data.neg_()])
 @pytest.mark.parametrize("life", [1, 3])
-def test_a_changing_matrix_gets_no_gram_matrix_until_it_is_frozen(kind, write, life, grams):
+def test_a_gram_matrix_is_made_only_for_a_matrix_that_was_seen_before(kind, write, life, grams):
     call, source, _, _ = make_case(kind)
     for step in range(5 * life):
         if step % life == 0:
             write(source)
         call()
-    assert sum(grams) <= (2 if life > 1 else 0) and not any(grams[-3 * life :])
+    assert sum(grams) == (5 if life > 1 else 0)
     for _ in range(12):
         call()
     assert grams[-1]

@@ -13,7 +13,7 @@ from torchsparse_hb.linalg import batched, matrices
 from torchsparse_hb.solvers import settings
 from torchsparse_hb.solvers.backends import cpu, tensor
 from torchsparse_hb.solvers.backends.cpu import call, replay
-from torchsparse_hb.solvers.backends.tensor import chunks, driver
+from torchsparse_hb.solvers.backends.tensor import driver, systems
 from torchsparse_hb.solvers.recover import judge
 
 FAULTS = {}
@@ -46,7 +46,7 @@ def the_columns_of_the_first_matrix_for_all(patch):
 @breaks(properties.in_small_chunks)
 def the_same_problems_in_every_chunk(patch):
     patch.setattr(
-        chunks,
+        systems,
         "take",
         lambda batch, rows: driver.take(batch, rows.argsort().argsort() if len(rows) < 7 else rows),
     )
@@ -81,7 +81,7 @@ def the_last_columns_left_out(patch):
 @breaks(properties.in_other_units, properties.on_the_tensor_path, path="kernel")
 def columns_that_keep_their_units(patch):
     patch.setattr(matrices, "normalizing_weights", torch.ones_like)
-    alter_result(patch, cpu, "arguments", lambda made, *_: setattr(made, "tol", 0.5) or made)
+    alter_result(patch, cpu, "kernel_arguments", lambda made, *_: setattr(made, "tol", 0.5) or made)
     patch.setattr(call, "probes", lambda m, dtype, device: torch.ones(4, m, dtype=dtype))
 
 

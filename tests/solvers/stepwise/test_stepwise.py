@@ -181,3 +181,18 @@ def test_a_search_for_very_many_terms_warns_before_it_starts():
     with warnings.catch_warnings(), pytest.raises(RuntimeWarning):
         warnings.simplefilter("error")
         hb.stepwise(*draw(2500, 2500, 2500)[::2], 2000)
+
+
+def test_sizes_that_a_nonnegative_search_never_reaches_do_no_harm(device):
+    groups = [0, 0, 0, 0, 1, 2, 3, 4]
+    A, y = on(device, np.eye(8), -np.ones(8))
+    assert not hb.stepwise(A, y, 2, groups=groups, nonnegative=True).x.any()
+
+
+def test_a_callback_sees_the_x_that_has_the_reported_residual():
+    A, _, y = draw(20, 30, 3, (4,), noise=0.1)
+    seen = []
+    hb.stepwise(A, y, 3, callback=seen.append)
+    for progress in seen:
+        residual = y[progress.problems] - progress.x.numpy() @ A.T
+        np.testing.assert_allclose(np.linalg.norm(residual, axis=1), progress.residual_norm)

@@ -16,14 +16,14 @@ from unittest import mock
 import numpy as np
 import torch
 from scipy.special import expit
-from torchsparse_hb.solvers.engine.splitter import in_parts
 
 from torchsparse_hb import studies
+from torchsparse_hb.core.budget import Budget
 from torchsparse_hb.linalg.model import SparsityModel
 from torchsparse_hb.linalg.policy import Policy, accelerator_path
 from torchsparse_hb.operators import Dense
 from torchsparse_hb.solvers.algorithms import heavy_ball, merging
-from torchsparse_hb.solvers.backends.tensor import TensorPath
+from torchsparse_hb.solvers.backends.tensor import Plan
 from torchsparse_hb.solvers.problems import Problems
 from torchsparse_hb.solvers.settings import Settings
 from torchsparse_hb.studies.design import protocols
@@ -122,18 +122,16 @@ def simulate(gpu_bytes: int, **settings: Any) -> Record:
                 A, True, (len(table), len(table[0])), y, k, (), (), SparsityModel(n), (n,)
             )
 
-            class RecordingPath(TensorPath):
-                def solve(self, matrices: range, rows: np.ndarray) -> None:
-                    owners, shape = rows // len(table[0]) - matrices.start, (len(matrices), m, n)
-                    record.chunks.append(
-                        PlannedChunk(name, self.policy, shape, k[rows], owners, steps[rows])
-                    )
-
             record.calls += 1
-            task = functools.partial(
-                RecordingPath, ALGORITHMS[name], problems, Settings(False), None
-            )
-            in_parts(task, problems, self._to_solve, k > 0)
+            budget = Budget(self._solver_budget)
+            plan = Plan(ALGORITHMS[name], problems, Settings(False), k > 0, budget)
+            for matrices, group_rows in plan.groups():
+                shape = (len(matrices), m, n)
+                for rows in plan.chunks(matrices, group_rows):
+                    owners = rows // len(table[0]) - matrices.start
+                    record.chunks.append(
+                        PlannedChunk(name, plan.policy, shape, k[rows], owners, steps[rows])
+                    )
             return outcomes
 
     def matrix(design: Design, *coordinates: int) -> np.ndarray:

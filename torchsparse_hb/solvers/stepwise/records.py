@@ -78,10 +78,11 @@ class Records(NamedTuple):
         return (sizes * improves).cummax(1).values
 
     def refit(self, system: System, size: Tensor) -> Iterate:
-        """Fit y afresh on each problem's record of this (B,) size."""
+        """Fit y afresh on each problem's record of this (B,) size, which is empty if not reached."""
         rows = torch.arange(len(size), device=size.device)
         slots = max(int(size.max()), 1)
         valid = torch.arange(slots, device=size.device) < size[:, None]
+        valid &= self.rss_at(size).isfinite()[:, None]
         support = system.model.entries_of(Support(self.units[rows, size, :slots], valid))
         return project(system, support, Sparse.zero(system.y))
 

@@ -301,8 +301,9 @@ def _apply_moves(
     slot = torch.where(exchanges, exchange.slot, torch.where(adds, addition.slot, last))
     unit = torch.where(exchanges, exchange.unit, addition.unit)
     state.tableau.move(system, slot, unit, removes=exchanges | removes, adds=exchanges | adds)
+    entered = units.scatter(1, slot[:, None], unit[:, None])
     return state._replace(
-        units=units.scatter(1, slot[:, None], unit[:, None]),
+        units=torch.where((exchanges | adds)[:, None], entered, units),
         size=state.size + adds.long() - removes.long(),
         has_set_record=state.has_set_record & exchanges,
         exchange_count=(state.exchange_count + 1) * exchanges,

@@ -103,12 +103,12 @@ def _solve_rows(
     defers_check: bool,
 ) -> bool:
     """Return False, with no answer written, if the matrix has changed since it was prepared."""
-    from .launch import Batch, bytes_per_problem, run  # which imports Triton
-
     tables, is_stale = _tables(problems, settings.normalize, defers_check)
     form = _form(algorithm, problems, problems.k[rows], tables, budget.size)
     if not (tables.is_finite and self_test.passes(form, problems.y.device)):
         return True  # the problems stay unsolved, for the tensor path
+    from .launch import Batch, bytes_per_problem, run  # which imports Triton
+
     held = tables.atoms.nbytes
     if form.has_gram:
         held += outside_autograd(tables.add_gram).nbytes
