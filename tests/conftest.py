@@ -13,7 +13,7 @@ from tests import interpreter, simulated_cuda
 from torchsparse_hb import native
 from torchsparse_hb.linalg import factors
 from torchsparse_hb.linalg.policy import SWITCH, accelerator_path, preferring
-from torchsparse_hb.solvers.backends import tallying
+from torchsparse_hb.solvers.backends import counting_problems
 from torchsparse_hb.solvers.backends.triton import self_test
 
 matplotlib.use("Agg")
@@ -119,7 +119,7 @@ def device_of(path):
 @contextlib.contextmanager
 def on(path):
     """A block that names a path fails if the solves in it took another."""
-    with PATHS[path](), tallying() as given:
+    with PATHS[path](), counting_problems() as given:
         yield device_of(path)
     if path == "kernel":
         assert given["kernel"], "the kernel did not run: use `tensor_device` or `beyond_kernel`"

@@ -1,8 +1,10 @@
 import numpy as np
 import torch
 
-from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS, solver_info
 
+FINDS_K = {name for name in SOLVERS if solver_info(name).finds_k}
+TITLES = {name: solver_info(name).title for name in SOLVERS}
 ALL = [name for name in SOLVERS if name not in FINDS_K]
 WITH_EVERY_STRUCTURE = [name for name in SOLVERS if name != "basis_pursuit"]
 PURSUITS = ["hbhtp", "htp", "omp", "sp", "cosamp"]

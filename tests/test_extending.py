@@ -9,7 +9,7 @@ import torch
 import torchsparse_hb as hb
 from torchsparse_hb.cli import main
 from torchsparse_hb.sklearn import SparseRegressor
-from torchsparse_hb.solvers import Algorithm, Iterate, api
+from torchsparse_hb.solvers import Algorithm, Iterate, registry
 
 
 class State(NamedTuple):
@@ -50,4 +50,4 @@ def test_one_decorator_offers_a_solver_everywhere(tmp_path, monkeypatch, capsys)
             main(["solve", "--help"])
         assert "halves" in capsys.readouterr().out
     finally:
-        del api.SOLVERS["halves"], api.TITLES["halves"]
+        del registry.SOLVERS["halves"]

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import torchsparse_hb as hb
+from tests.helpers import TITLES
 from torchsparse_hb.solvers.algorithm import StepSizes, parameters_as
-from torchsparse_hb.solvers.api import TITLES
 from torchsparse_hb.solvers.engine.noise import Noise
 
 PACKAGE = Path(hb.__file__).parent

@@ -7,7 +7,7 @@ import re
 import pytest
 
 from tools.reference import PAGES, public
-from torchsparse_hb.solvers import api
+from torchsparse_hb.solvers import registry
 
 PUBLIC = {name: member for page in PAGES for name, member in public(page).items()}
 
@@ -25,9 +25,9 @@ def test_it_names_its_arguments_and_result_and_its_example_runs(name, tmp_path, 
     assert inspect.isclass(member) or re.search(r"^(Returns|Yields):$", text, re.MULTILINE)
 
     monkeypatch.chdir(tmp_path)
-    known = set(api.SOLVERS)
+    known = set(registry.SOLVERS)
     example = doctest.DocTestParser().get_doctest(text, {"__name__": name}, name, None, 0)
     outcome = doctest.DocTestRunner().run(example)
-    for registered in set(api.SOLVERS) - known:
-        del api.SOLVERS[registered], api.TITLES[registered]
+    for registered in set(registry.SOLVERS) - known:
+        del registry.SOLVERS[registered]
     assert outcome.attempted and not outcome.failed

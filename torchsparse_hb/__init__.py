@@ -9,10 +9,10 @@ from ._version import __version__
 from .learning import LearnedDictionary, learn_dictionary
 from .migration import register_old_names as _register_old_names
 from .solvers.algorithms import *  # noqa: F403
-from .solvers.api import SOLVERS as _SOLVERS
 from .solvers.basis_pursuit import basis_pursuit as basis_pursuit
 from .solvers.reconstruct import reconstruct
 from .solvers.recover import recover as recover
+from .solvers.registry import SOLVERS as _SOLVERS
 from .solvers.result import NumericalWarning, Progress, Result, Status
 from .solvers.stepwise import stepwise as stepwise
 from .solvers.stepwise.path import Path

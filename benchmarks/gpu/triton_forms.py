@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 import torchsparse_hb as hb
-from torchsparse_hb.solvers.backends import tallying
+from torchsparse_hb.solvers.backends import counting_problems
 from torchsparse_hb.solvers.backends.triton import self_test
 from torchsparse_hb.solvers.backends.triton.forms import SLOTS, WARPS, in_variant
 
@@ -67,7 +67,7 @@ def _row(
     baseline: dict[str, Any],
 ) -> dict[str, Any]:
     began = time.perf_counter()
-    with tallying() as given:
+    with counting_problems() as given:
         call()
     first_call = time.perf_counter() - began
     if self_test.failure or not given.pop("triton", 0):

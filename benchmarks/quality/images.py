@@ -28,7 +28,11 @@ WEIGHTS = (3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3)  # over the root mean square 
 
 def fista(A: Operator, y: np.ndarray, shape: tuple[int, ...], shifts: bool) -> np.ndarray:
     """200 iterations in db4 wavelets, for each of WEIGHTS. With `shifts`, the grid moves."""
-    basis, data, rng = Wavelet(shape)._deepened(), torch.from_numpy(y), np.random.default_rng(0)
+    basis, data, rng = (
+        Wavelet(shape)._with_max_levels(),
+        torch.from_numpy(y),
+        np.random.default_rng(0),
+    )
     probe = A.adjoint(data)
     for _ in range(20):
         probe = A.adjoint(A(probe / probe.norm()))

@@ -8,7 +8,7 @@ import torch
 
 import torchsparse_hb as hb
 from torchsparse_hb.linalg.policy import accelerator_path
-from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS, solver_info
 
 from ..cases import Problems
 from ..dispatch import OperationLog, per_iteration
@@ -60,7 +60,7 @@ def growth(device: torch.device, repeats: int) -> dict[str, float]:
 def gpu_path_costs(device: torch.device) -> list[dict[str, Any]]:
     """Operations and synchronisations in one iteration, at two batch sizes."""
     rows = []
-    for name in [name for name in SOLVERS if name not in FINDS_K]:
+    for name in [name for name in SOLVERS if not solver_info(name).finds_k]:
         row: dict[str, Any] = {"solver": name}
         for count in (200, 2000):
             problems = Problems.draw(64, 128, np.full(count, 128))  # none finishes early

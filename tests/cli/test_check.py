@@ -7,8 +7,8 @@ from torchsparse_hb.cli.check import triton
 from torchsparse_hb.linalg import factors
 from torchsparse_hb.linalg.methods.complement import Complement
 from torchsparse_hb.linalg.policy import SWITCH
-from torchsparse_hb.solvers.api import SOLVERS
 from torchsparse_hb.solvers.engine import answers, gradients
+from torchsparse_hb.solvers.registry import SOLVERS
 
 
 def run(capsys, device="cpu"):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from torchsparse_hb.io import delimited
-from torchsparse_hb.io.arrays import read_labelled, write_array
+from torchsparse_hb.io.arrays import read_labelled_array, write_array
 from torchsparse_hb.io.cells import TextHints
 
 MATRIX = np.array([[1.5, -2, 3e-7], [0.25, 5, -6.75], [7, 8.5, 1900]])
@@ -19,7 +19,7 @@ def read(tmp_path):
     def read(content, **hints):
         path = tmp_path / "data.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_labelled(path, None, TextHints(**hints)).values
+        return read_labelled_array(path, None, TextHints(**hints)).values
 
     return read
 
@@ -150,7 +150,7 @@ def test_ambiguity_is_refused_until_the_user_settles_it(read, content, length, o
 def test_what_is_written_reads_back_exactly(tmp_path, values):
     write_array(tmp_path / "x.csv", values)
     np.testing.assert_array_equal(
-        read_labelled(tmp_path / "x.csv", None, TextHints()).values, values
+        read_labelled_array(tmp_path / "x.csv", None, TextHints()).values, values
     )
 
 
@@ -191,7 +191,7 @@ LONG = pd.DataFrame(np.random.default_rng(0).normal(size=(3000, 4)), columns=lis
 )
 def test_a_long_file_is_read_in_bulk_with_the_same_result(text, tmp_path, monkeypatch):
     def read():
-        table = read_labelled(tmp_path / "a.csv", None, TextHints())
+        table = read_labelled_array(tmp_path / "a.csv", None, TextHints())
         return table, list(table.account.sentences())
 
     (tmp_path / "a.csv").write_text(text)

@@ -1,6 +1,5 @@
 """Each least-squares method against LAPACK."""
 
-import contextlib
 from collections import Counter
 from unittest import mock
 
@@ -198,8 +197,7 @@ def test_blocks_of_any_size_solve_as_one_piece_does(side, width, seed, is_comple
     blocks = gram[columns[:, :, None], columns[:, None]]
     diagonal = blocks.diagonal(dim1=1, dim2=2).real
     block = Submatrices(lambda i, j: blocks[:, i, j].clone(), diagonal.clone, chosen.valid)
-    with accelerator_path() if on_gpu else contextlib.nullcontext():
-        whole, blocked = (factor_of(block, each) for each in (None, width))
+    whole, blocked = (factor_of(block, each) for each in (None, factors.Blocking(width, on_gpu)))
     torch.testing.assert_close(blocked.solve(b), whole.solve(b))
     torch.testing.assert_close(blocked.pivot, whole.pivot)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import torchsparse_hb as hb
 from tests import reference
 from tests.helpers import LITERAL, draw, relative_error
-from torchsparse_hb.core.products import times_adjoint
+from torchsparse_hb.core.products import gram_of_rows
 from torchsparse_hb.linalg.batched import sum_rows
 from torchsparse_hb.linalg.sparse import Support, complement, top, union
 
@@ -48,9 +48,7 @@ def test_sum_rows_matches_a_dense_product(shape):
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_times_adjoint_matches_the_full_gram_matrix(is_complex):
     A = draw(1100, 9, 1, matrices=(2,), is_complex=is_complex)[0]
-    np.testing.assert_allclose(
-        times_adjoint(torch.tensor(A)), A @ A.conj().swapaxes(1, 2), 0, 1e-13
-    )
+    np.testing.assert_allclose(gram_of_rows(torch.tensor(A)), A @ A.conj().swapaxes(1, 2), 0, 1e-13)
 
 
 @pytest.mark.parametrize("name", ["hbhtp", "hbht", "sp", "cosamp", "omp"])

@@ -131,10 +131,10 @@ def test_a_build_that_gets_a_known_problem_wrong_is_not_used(field, monkeypatch)
 
 @pytest.mark.parametrize("suffix", ["dll", "dylib"])
 def test_the_libraries_of_other_platforms_are_found(suffix, tmp_path, monkeypatch):
-    built = Path(loader._open("portable").story.partition("from ")[2])
+    built = Path(loader._open("portable").description.partition("from ")[2])
     shutil.copy(built, tmp_path / f"kernel_portable.{suffix}")
     monkeypatch.setattr(loader, "__file__", str(tmp_path / "loader.py"))
-    assert loader._open.__wrapped__("portable").story.endswith(suffix)
+    assert loader._open.__wrapped__("portable").description.endswith(suffix)
 
 
 @pytest.mark.parametrize("solver", [hb.hbhtp, hb.stepwise, hb.recover])
@@ -145,7 +145,8 @@ def test_a_missing_kernel_is_mentioned_once_and_only_where_it_costs_time(solver,
     monkeypatch.setattr(loader, "_load", loader._load.__wrapped__)
     monkeypatch.setattr(cpu, "_seconds_without_kernel", 0.0)
     monkeypatch.setattr(
-        "torchsparse_hb.solvers.solve.time", SimpleNamespace(perf_counter=lambda: step[0] * next(clock))
+        "torchsparse_hb.solvers.solve.time",
+        SimpleNamespace(perf_counter=lambda: step[0] * next(clock)),
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -180,7 +181,7 @@ def test_without_a_compiler_the_package_installs_and_solves(tmp_path):
         import sys, torchsparse_hb as hb
         print(hb.__file__, hb.native.describe(), hb.htp([[1.0, 0], [0, 1]], [0, 2], 1).x.tolist())
         sys.path.append({str(ROOT)!r})
-        print(hb.native.loader._open.__wrapped__("portable").story)"""
+        print(hb.native.loader._open.__wrapped__("portable").description)"""
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=site, text=True)
     first, second = printed.splitlines()
     assert str(site) in first and "no kernel was built" in first and first.endswith("[0.0, 2.0]")

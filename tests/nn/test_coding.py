@@ -16,8 +16,8 @@ import torchsparse_hb as hb
 from tests.helpers import array, draw, on
 from torchsparse_hb.native.call import GRAM
 from torchsparse_hb.operators import Dense
-from torchsparse_hb.solvers.api import SOLVERS
 from torchsparse_hb.solvers.backends.cpu import matrices
+from torchsparse_hb.solvers.registry import SOLVERS
 
 LAYOUTS = [torch.strided, torch.sparse_coo]
 

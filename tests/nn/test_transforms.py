@@ -8,9 +8,9 @@ from torch.autograd import forward_ad
 from torch.func import functional_call, grad, jacfwd, jacrev
 
 import torchsparse_hb as hb
-from tests.helpers import draw, on
+from tests.helpers import FINDS_K, draw, on
 from torchsparse_hb.operators import Convolution, Dense, FunctionPair, Wavelet
-from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning")
 DIFFERENTIABLE = [name for name in SOLVERS if name not in ("recover", "basis_pursuit")]

@@ -20,7 +20,7 @@ from torchsparse_hb.operators import (
     as_operator,
     stored,
 )
-from torchsparse_hb.solvers.api import SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS
 
 M, N, K = 40, 60, 3
 

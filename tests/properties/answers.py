@@ -8,10 +8,10 @@ import scipy.sparse
 import torch
 
 import torchsparse_hb as hb
-from tests.helpers import array
+from tests.helpers import TITLES, array
 from tests.properties.cases import norms_of
 from torchsparse_hb.sklearn import SparseRegressor
-from torchsparse_hb.solvers.api import SOLVERS, TITLES
+from torchsparse_hb.solvers.registry import SOLVERS
 
 PERTURBATIONS = 40
 

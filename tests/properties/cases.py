@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from torchsparse_hb.solvers.api import FINDS_K, SOLVERS, Options
+from tests.helpers import FINDS_K
+from torchsparse_hb.solvers.api import Options
+from torchsparse_hb.solvers.registry import SOLVERS
 
 BATCH_SIZE = 7
 

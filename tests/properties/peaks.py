@@ -17,8 +17,9 @@ import torch
 
 import torchsparse_hb as hb
 from tests.conftest import PATHS
+from tests.helpers import FINDS_K
 from tests.properties.cases import STRUCTURE, options_of, sparse
-from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS
 
 BUDGET = 8 * 2**20
 RNG = np.random.default_rng(0)

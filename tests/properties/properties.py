@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 
 import torchsparse_hb as hb
+from tests.helpers import FINDS_K
 from tests.properties.answers import (
     answer_of,
     by_estimator,
@@ -23,7 +24,7 @@ from tests.properties.answers import (
 from tests.properties.cases import BATCH_SIZE, norms_of, options_of
 from torchsparse_hb.linalg.policy import accelerator_path
 from torchsparse_hb.operators import Dense
-from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS
 
 STARTS = ("x0", "x1")
 

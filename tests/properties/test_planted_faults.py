@@ -14,7 +14,7 @@ from torchsparse_hb.solvers import settings
 from torchsparse_hb.solvers.backends import cpu, tensor
 from torchsparse_hb.solvers.backends.cpu import call, replay
 from torchsparse_hb.solvers.backends.tensor import driver, systems
-from torchsparse_hb.solvers.recover import judge
+from torchsparse_hb.solvers.recover import acceptance
 
 FAULTS = {}
 
@@ -35,7 +35,9 @@ def alter_result(patch, owner, name, change):
 
 @breaks(properties.one_at_a_time, properties.in_a_larger_batch, name="recover", kind="normal")
 def a_decision_that_depends_on_the_batch_size(patch):
-    alter_result(patch, judge.Judge, "identified", lambda found, *_: found & (len(found) != 7))
+    alter_result(
+        patch, acceptance.AcceptanceTests, "identified", lambda found, *_: found & (len(found) != 7)
+    )
 
 
 @breaks(properties.beside_other_matrices)
@@ -146,7 +148,7 @@ def test_rounding_error_that_grows_with_m_is_caught(monkeypatch):
         return torch.from_numpy(terms.numpy().cumsum(3)[..., -1])
 
     monkeypatch.setattr(batched.BatchedMatrix, "gram_entries", running_sums)
-    monkeypatch.setattr("torchsparse_hb.linalg.growing.to_refine", lambda *_: None)
+    monkeypatch.setattr("torchsparse_hb.linalg.growing.rows_to_refine", lambda *_: None)
     with PATHS["cpu"]():
         properties.check_rounding("omp", 30)
         with pytest.raises(AssertionError, match="errors of"):

@@ -23,9 +23,9 @@ from tests.properties.cases import (
     options_of,
 )
 from torchsparse_hb.linalg.methods import products
-from torchsparse_hb.solvers.api import SOLVERS
-from torchsparse_hb.solvers.backends import tallying
+from torchsparse_hb.solvers.backends import counting_problems
 from torchsparse_hb.solvers.backends.triton.forms import in_variant
+from torchsparse_hb.solvers.registry import SOLVERS
 
 NAMES = list(SOLVERS)
 EVERY_PATH = ["kernel", *TENSOR_PATHS]
@@ -51,7 +51,7 @@ def cases_on(path, name, device):
         case = draw_case(name, seed).replace(device=device)
         if path == "triton":  # Its interpreter takes 45 ms for each iteration of each problem.
             case = case.replace(is_slow=True, options={"max_iter": 6} | case.options)
-        with tallying() as calls_by_backend:
+        with counting_problems() as calls_by_backend:
             answer = by_function(case)
         if path not in ("kernel", "triton") or calls_by_backend[path]:
             yield case, answer

@@ -16,7 +16,7 @@ from types import SimpleNamespace
 
 import torch
 
-from torchsparse_hb.core.context import set_to
+from torchsparse_hb.core.context import temporarily_set
 
 from .tensors import run
 
@@ -57,7 +57,7 @@ def plug_in():
         is_available=lambda: True,
         device_count=lambda: 2,
         current_device=_current_device.get,
-        device=lambda device: set_to(_current_device, torch.device(device).index or 0),
+        device=lambda device: temporarily_set(_current_device, torch.device(device).index or 0),
         synchronize=lambda device=None: None,
         is_bf16_supported=lambda *_: True,
         is_current_stream_capturing=lambda: False,

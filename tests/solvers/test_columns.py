@@ -10,8 +10,8 @@ import torch
 from sklearn.linear_model import orthogonal_mp
 
 import torchsparse_hb as hb
-from tests.helpers import PURSUITS, WITH_EVERY_STRUCTURE, array, draw, on
-from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
+from tests.helpers import FINDS_K, PURSUITS, WITH_EVERY_STRUCTURE, array, draw, on
+from torchsparse_hb.solvers.registry import SOLVERS
 
 
 def table(seed=0, m=100, n=12):

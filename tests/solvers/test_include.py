@@ -7,7 +7,7 @@ import pytest
 import torchsparse_hb as hb
 from tests.helpers import WITH_EVERY_STRUCTURE
 from tests.properties.cases import options_of
-from torchsparse_hb.solvers.api import SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(40, 14))

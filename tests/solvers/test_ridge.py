@@ -10,7 +10,7 @@ import torch
 import torchsparse_hb as hb
 from tests.helpers import ALL, array, draw, on
 from tests.solvers.test_weights import STRUCTURES, assert_same, on_weighted_rows, some_weights
-from torchsparse_hb.solvers.api import SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS
 
 RIDGES = np.array([0, 1e-3, 0.1, 2.0])
 

@@ -9,9 +9,9 @@ import torch
 
 import torchsparse_hb as hb
 from benchmarks.dispatch import OperationLog
-from tests.helpers import ALL, array, draw, on
+from tests.helpers import ALL, FINDS_K, TITLES, array, draw, on
 from torchsparse_hb.operators import DCT, Adjoint, as_operator
-from torchsparse_hb.solvers.api import FINDS_K, SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS
 
 CALLS = [(name, 3) for name in SOLVERS] + [(name, None) for name in sorted(FINDS_K)]
 STRUCTURES = [{"nonnegative": True}, {"groups": np.arange(60) // 2}, {"joint": True}]
@@ -233,7 +233,7 @@ def test_gradients_reach_y_a_and_the_weights(name, is_shared):
 def test_a_module_takes_weights_when_built_or_when_called(name):
     A, x, y = draw(60, 80, 2, (4,))
     A, y, weights = on("cpu", A, y, some_weights(y.shape, missing=(0.1, 0.2)) > 0)
-    module, y = getattr(hb.nn, hb.solvers.api.TITLES[name]), y.masked_fill(~weights, torch.nan)
+    module, y = getattr(hb.nn, TITLES[name]), y.masked_fill(~weights, torch.nan)
     np.testing.assert_allclose(module(A, 2)(y, weights), x, atol=1e-8)
     np.testing.assert_allclose(module(A, 2, weights=weights)(y), x, atol=1e-8)
     np.testing.assert_allclose(torch.vmap(module(A, 2))(y, weights), x, atol=1e-8)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.memory import require_memory
 from ..core.tensors import as_tensor
-from ..io.arrays import read_labelled
+from ..io.arrays import read_labelled_array
 from ..io.columns import LabelledArray
 from .file_flags import Arguments, hints_for
 
@@ -27,7 +27,7 @@ def read_input(
         allow_missing=arguments["missing"] and holds_y,
         targets=targets,
     )
-    table = read_labelled(arguments[role], arguments.get(f"{role}_name"), hints)
+    table = read_labelled_array(arguments[role], arguments.get(f"{role}_name"), hints)
     arguments["reports"][role] = table.account
     if role != "measurements" and table.values.ndim == 2:  # A NaN in y fails only its own problem.
         _check_finite(table, arguments[role])

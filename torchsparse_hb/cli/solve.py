@@ -15,8 +15,8 @@ from ..core.tensors import as_tensor, working_dtype
 from ..io.arrays import OUTPUT_SUFFIXES, write_array
 from ..io.tables import Table
 from ..operators import Operator, as_operator
-from ..solvers.api import FINDS_K, SOLVERS
 from ..solvers.reconstruct import reconstruct
+from ..solvers.registry import SOLVERS, solver_info
 from ..solvers.result import NumericalWarning, Result, Status
 from . import file_flags, signals
 from .equations import read_equations
@@ -92,9 +92,10 @@ def _recover(
     arguments: dict[str, Any], device: torch.device, options: dict[str, Any]
 ) -> tuple[Result, Tensor]:
     name = arguments["algorithm"] or "recover"
-    if name not in FINDS_K and arguments["k"] is None:
+    info = solver_info(name)
+    if not info.finds_k and arguments["k"] is None:
         raise ValueError(f"{name} needs -k; recover and stepwise find it")
-    if name not in ("recover", "basis_pursuit") and options:
+    if info.noise_argument is None and options:
         raise ValueError(f"{name} takes no --noise-level; recover and basis_pursuit do")
     with file_flags.printing_reports(arguments):
         equations = read_equations(arguments)
@@ -111,7 +112,7 @@ def _recover(
             role = "measurements" if arguments["measurements"] else "matrix"
             remark = f"{int(gaps.sum())} of {gaps.numel()} measurements are missing"
             arguments["reports"][role].remarks.append(remark)
-    if name == "basis_pursuit" and "noise_level" in options:
+    if info.noise_argument == "atol" and "noise_level" in options:
         measured = options["weights"].sum(-1) if arguments["missing"] else m
         options["atol"] = options.pop("noise_level") * measured**0.5
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import studies
-from ..core.tensors import whole_number
+from ..core.tensors import checked_int
 from ..studies.phase_transition import PROTOCOLS
 from ..studies.selection_map import TIMINGS
 from ..studies.success_rate import SCALINGS
@@ -163,7 +163,7 @@ def _quick_preset(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
 
 def _quick_ks_and_noise(m: int) -> dict[str, Any]:
     """Return fewer levels of k, and noise that is as far from ruining a recovery as the paper's."""
-    noise = 0.008 * math.sqrt(whole_number(m, "m", 1) / 400)
+    noise = 0.008 * math.sqrt(checked_int(m, "m", 1) / 400)
     ks = range(1, max(2, 3 * m // 4), max(1, m // 20))
     return {"ks": list(ks), "noise": [0, float(f"{noise:.2g}")]}
 

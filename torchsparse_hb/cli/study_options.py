@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..solvers.api import SOLVERS
+from ..solvers.registry import SOLVERS
 from ..studies.design.ensembles import MATRIX_ENSEMBLES, NONZERO_ENSEMBLES, fixed_matrix
 from ..studies.design.problems import CHOICES
 from ..studies.design.trials import STOPPINGS

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
-from .context import set_to
+from .context import temporarily_set
 
 _LEAST_BUDGET = 2**12  # bytes; a single problem that runs out of memory with this gives an error
 _SIGNS_OF_NO_MEMORY = (
@@ -76,7 +76,7 @@ class Budget:
 
 def retried_by_caller() -> contextlib.AbstractContextManager[None]:
     """Turn off retries inside a block, for a caller that retries and keeps the smaller budget."""
-    return set_to(_caller_retries, True)
+    return temporarily_set(_caller_retries, True)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

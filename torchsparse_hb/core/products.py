@@ -28,7 +28,7 @@ def matmul(first: Tensor, second: Tensor, out: Tensor | None = None) -> Tensor:
     return torch.matmul(first, second, out=out)
 
 
-def times_adjoint(rows: Tensor, out: Tensor | None = None) -> Tensor:
+def gram_of_rows(rows: Tensor, out: Tensor | None = None) -> Tensor:
     """Return rows @ rows^H on a CPU.
 
     The result is Hermitian. So for a large one, only the upper triangle is computed, in bands of

@@ -99,7 +99,7 @@ def column_names(value: Any) -> tuple[Any, ...] | None:
     return tuple(value.columns) if is_table else None
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def checked_int(value: Any, name: str, least: int) -> int:
     """Return `value` as an int, or raise a ValueError unless it is an integer >= `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
@@ -120,7 +120,7 @@ def is_single(tensor: Tensor) -> bool:
     return tensor.dtype.to_real() == torch.float32
 
 
-def stored_as(like: Tensor, tensor: Tensor) -> Tensor:
+def cast_like(like: Tensor, tensor: Tensor) -> Tensor:
     """Return `tensor` in the dtype of `like` and on its device."""
     # MPS has no float64, so the cast must happen on the other device.
     if tensor.device.type == "mps":
@@ -153,7 +153,7 @@ def norm(x: Tensor, keepdim: bool = False) -> Tensor:
     return norm(torch.cat([block_norms, x[..., end_of_blocks:].abs()], -1), keepdim)
 
 
-def binary_scale(x: Tensor, dim: int = -1) -> Tensor:
+def power_of_two_scale(x: Tensor, dim: int = -1) -> Tensor:
     """Return a power of two near the largest magnitude along `dim`, which is kept with size 1.
 
     Dividing by it rounds nothing. It is 1 where the largest magnitude is zero or not finite.
@@ -168,7 +168,7 @@ def binary_scale(x: Tensor, dim: int = -1) -> Tensor:
 
 def safe_norm(y: Tensor) -> Tensor:
     """Return the norm of each row, detached, even where its squares would overflow."""
-    scale = binary_scale(y)
+    scale = power_of_two_scale(y)
     return norm(as_reals(y.detach()) / scale) * scale[:, 0]
 
 
@@ -200,7 +200,7 @@ def numpy_dtype(dtype: torch.dtype) -> np.dtype:
     return np.dtype(str(dtype).removeprefix("torch."))
 
 
-def add_in_order(totals: Tensor, indices: Tensor, values: Tensor) -> Tensor:
+def deterministic_index_add(totals: Tensor, indices: Tensor, values: Tensor) -> Tensor:
     """Add `values` to the vector `totals` at `indices`, in the same order on every run."""
     # With repeated indices, `index_put_` has no fixed order on a CPU, nor `scatter_add_` on a GPU.
     if totals.is_cpu:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from .tracing import version_of
+from .tracing import tensor_version
 
 Move = Callable[[Tensor], Tensor]  # moves a tensor to another device
 
@@ -45,7 +45,7 @@ class View(NamedTuple):
         shape = tuple(tensor.shape)
         return cls(order, offset, shape, tensor.stride(), is_conjugate, is_complex_view)
 
-    def taken_from(self, base: Tensor) -> Tensor:
+    def take_from(self, base: Tensor) -> Tensor:
         """Return this view of `base`."""
         flat = base.permute(self.order).reshape(-1)
         view = flat[self.offset :].as_strided(self.shape, self.strides)
@@ -53,14 +53,14 @@ class View(NamedTuple):
             view = torch.view_as_complex(view)
         return view.conj() if self.is_conjugate else view
 
-    def written_into(self, base: Tensor, values: Tensor) -> Tensor:
+    def copy_with_values(self, base: Tensor, values: Tensor) -> Tensor:
         """Return a copy of `base` in which this view holds `values`."""
         if base.is_meta:
             base = torch.zeros_like(base, device=values.device)
         ordered = base.detach().permute(self.order).clone(memory_format=torch.contiguous_format)
         inverse_order = [self.order.index(dim) for dim in range(base.ndim)]
         copy = ordered.permute(inverse_order)
-        self.taken_from(copy).copy_(values.detach())
+        self.take_from(copy).copy_(values.detach())
         return copy
 
 
@@ -80,7 +80,7 @@ class Sources:
         self._watched: list[tuple[Tensor, Tensor]] = [
             (parameter, tensor) for tensor in tensors for parameter in _source_parameters(tensor)
         ]
-        self._versions = [version_of(parameter) for parameter, _ in self._watched]
+        self._versions = [tensor_version(parameter) for parameter, _ in self._watched]
 
     def __bool__(self) -> bool:
         return bool(self._watched)
@@ -88,12 +88,12 @@ class Sources:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A copied or unpickled parameter has a version counter of its own.
         self._watched = state["_watched"]
-        self._versions = [version_of(parameter) for parameter, _ in self._watched]
+        self._versions = [tensor_version(parameter) for parameter, _ in self._watched]
 
-    def have_moved_on(self) -> bool:
+    def have_changed(self) -> bool:
         """Return whether a parameter was written to, and its tensor does not share its memory."""
         return any(
-            version_of(parameter) != version and _address(parameter) != _address(tensor)
+            tensor_version(parameter) != version and _address(parameter) != _address(tensor)
             for (parameter, tensor), version in zip(self._watched, self._versions, strict=True)
         )
 

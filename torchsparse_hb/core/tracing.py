@@ -12,12 +12,12 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def inside_transform() -> bool:
+def inside_func_transform() -> bool:
     """Return whether a `torch.func` transform is running, whose tensors cannot be read."""
     return torch._C._are_functorch_transforms_active()
 
 
-def is_making_a_graph() -> bool:
+def is_compiling_or_tracing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
@@ -26,7 +26,7 @@ def inside_forward_mode() -> bool:
 
 
 def is_traced() -> bool:
-    return is_making_a_graph() or inside_transform() or inside_forward_mode()
+    return is_compiling_or_tracing() or inside_func_transform() or inside_forward_mode()
 
 
 def has_tangent(tensor: Tensor) -> bool:
@@ -35,26 +35,26 @@ def has_tangent(tensor: Tensor) -> bool:
 
 def is_tracked(tensor: Tensor) -> bool:
     """Return whether autograd or a transform may track `tensor`, which rules out caching."""
-    return tensor.requires_grad or inside_transform() or has_tangent(tensor)
+    return tensor.requires_grad or inside_func_transform() or has_tangent(tensor)
 
 
 def any_needs_gradient(tensors: Sequence[Tensor]) -> bool:
     """Return whether a result computed from `tensors` at this point must be differentiable."""
     if inside_forward_mode() and any(map(has_tangent, tensors)):
         return True
-    is_recording = torch.is_grad_enabled() or inside_transform()
+    is_recording = torch.is_grad_enabled() or inside_func_transform()
     return is_recording and any(tensor.requires_grad for tensor in tensors)
 
 
-def version_of(tensor: Tensor) -> int:
+def tensor_version(tensor: Tensor) -> int:
     """Return torch's count of writes to `tensor`, or 0 for an inference tensor, which has none."""
     return 0 if tensor.is_inference() else tensor._version
 
 
-def state_of(tensor: Tensor) -> tuple[Hashable, ...]:
+def tensor_state(tensor: Tensor) -> tuple[Hashable, ...]:
     """Return a key that changes when torch writes to `tensor`, casts it or moves it."""
     memory = (tensor.data_ptr(), tensor.stride()) if tensor.layout == torch.strided else None
-    return version_of(tensor), memory, tensor.shape, tensor.dtype, tensor.device
+    return tensor_version(tensor), memory, tensor.shape, tensor.dtype, tensor.device
 
 
 def outside_autograd(make: Callable[[], T]) -> T:
@@ -75,6 +75,6 @@ def cached_constant(make: F) -> F:
 
     @functools.wraps(make)
     def constant(*arguments: Any) -> Any:
-        return make(*arguments) if inside_transform() else cached(*arguments)
+        return make(*arguments) if inside_func_transform() else cached(*arguments)
 
     return cast(F, constant)

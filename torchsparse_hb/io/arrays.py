@@ -47,7 +47,7 @@ class _FileError(ValueError):
     """An error whose message already names the file and the cause."""
 
 
-def read_labelled(path: Path, name: str | None, hints: TextHints) -> LabelledArray:
+def read_labelled_array(path: Path, name: str | None, hints: TextHints) -> LabelledArray:
     """Read a dense or sparse array. Among several, `name` picks one, or else `hints.array_name`."""
     suffix = _checked_suffix(path)
     if suffix in _WORKBOOK_SUFFIXES:

@@ -6,7 +6,7 @@ from typing import Any
 _EXACT_DIGITS = 17  # This many significant digits tell any two doubles apart.
 
 
-def digits_apart(pairs: Sequence[tuple[Hashable, Any]], min_digits: int) -> int:
+def digits_to_distinguish(pairs: Sequence[tuple[Hashable, Any]], min_digits: int) -> int:
     """Return the fewest significant digits at which different values of one key look different."""
     if not any(isinstance(value, float) for _, value in pairs):
         return min_digits
@@ -26,7 +26,7 @@ def digits_by_column(rows: Sequence[dict[str, Any]], min_digits: int) -> dict[st
         if len(set(keys)) == len(rows):
             break
         pairs = [(key, row.get(name)) for key, row in zip(keys, rows, strict=True)]
-        digits[name] = digits_apart(pairs, min_digits)
+        digits[name] = digits_to_distinguish(pairs, min_digits)
         keys = [(*key, rounded(value, digits[name])) for key, value in pairs]
     return digits
 

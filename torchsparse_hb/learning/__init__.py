@@ -11,19 +11,18 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..core.devices import resolve_device, storable
+from ..core.devices import as_index, resolve_device, storable
 from ..core.precision import full_precision
 from ..core.tensors import (
     as_tensor,
-    binary_scale,
+    cast_like,
+    checked_int,
+    power_of_two_scale,
     seeded_normal,
     squared_magnitude,
-    stored_as,
-    whole_number,
     working_dtype,
 )
-from ..core.transfers import as_index
-from ..solvers.api import solver_named
+from ..solvers.registry import solver_named
 from .atoms import Atoms, normalize_rows
 from .batches import Batch, Batches
 
@@ -108,8 +107,8 @@ def learn_dictionary(
         options["layout"] = torch.sparse_coo
     start, atom_count = _check_start(dictionary, atoms)
     default_size = min(max(_SIGNALS_PER_ATOM * atom_count, _MIN_BATCH_SIZE), _MAX_BATCH_SIZE)
-    size = default_size if batch_size is None else whole_number(batch_size, "batch_size", 1)
-    rng = np.random.default_rng(whole_number(seed, "seed", 0))
+    size = default_size if batch_size is None else checked_int(batch_size, "batch_size", 1)
+    rng = np.random.default_rng(checked_int(seed, "seed", 0))
     batches = Batches(Y, weights, size, rng)
     if batch_size is not None and batches.signal_count is None:
         raise ValueError("batch_size needs Y as one table; batches are taken as they come")
@@ -131,7 +130,7 @@ def learn_dictionary(
     training = _Training(
         model,
         encode,
-        scale=binary_scale(sample.flatten()),
+        scale=power_of_two_scale(sample.flatten()),
         default_batch_size=min(default_size, batches.signal_count or default_size),
         planned_updates=None if batches.batch_count is None else passes * batches.batch_count,
     )
@@ -197,11 +196,11 @@ def _check_start(dictionary: Any, atoms: int | None) -> tuple[Tensor | None, int
     """Return the dictionary to start from, if there is one, and the number of atoms."""
     dictionary = getattr(dictionary, "dictionary", dictionary)  # It may be a `LearnedDictionary`.
     if dictionary is None:
-        return None, whole_number(atoms, "atoms", 1)
+        return None, checked_int(atoms, "atoms", 1)
     start = as_tensor(dictionary, "dictionary").detach()
     if start.ndim != 2 or atoms not in (None, start.shape[1]):
         raise ValueError(f"dictionary must be (m, {atoms or 'atoms'}), got {tuple(start.shape)}")
-    return start, whole_number(start.shape[1], "atoms", 1)
+    return start, checked_int(start.shape[1], "atoms", 1)
 
 
 def _check_passes(passes: int | None, batches: Batches) -> int:
@@ -211,7 +210,7 @@ def _check_passes(passes: int | None, batches: Batches) -> int:
         if batches.batch_count is None:
             return _MIN_PASSES
         return max(_MIN_PASSES, math.ceil(_DEFAULT_UPDATES / batches.batch_count))
-    if whole_number(passes, "passes", 1) > 1 and batches.is_single_use:
+    if checked_int(passes, "passes", 1) > 1 and batches.is_single_use:
         raise ValueError("an iterator gives only one pass; for more, give a list or a DataLoader")
     return int(passes)
 
@@ -236,7 +235,7 @@ def _initial_atoms(start: Tensor | None, y: Tensor, count: int, rng: np.random.G
         return normalize_rows(torch.cat([chosen, random]))
     if len(start) != y.shape[1] or not (start.isfinite().all() and start.any(0).all()):
         raise ValueError(f"dictionary needs {y.shape[1]} rows, finite, and no column of zeros")
-    return normalize_rows(stored_as(y, start.T)).contiguous()
+    return normalize_rows(cast_like(y, start.T)).contiguous()
 
 
 def _as_sparse_codes(answer: Any, y: Tensor) -> Tensor:
@@ -244,4 +243,4 @@ def _as_sparse_codes(answer: Any, y: Tensor) -> Tensor:
     x = as_tensor(getattr(answer, "x", answer), "the solver's answer")
     if x.ndim != 2 or len(x) != len(y):
         raise ValueError(f"the solver must give a row of x for each signal, got {tuple(x.shape)}")
-    return stored_as(y, x if x.is_sparse else x.to_sparse()).coalesce()
+    return cast_like(y, x if x.is_sparse else x.to_sparse()).coalesce()

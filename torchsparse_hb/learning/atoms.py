@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..core.tensors import BLOCK_ELEMENTS, add_in_order, norm, safe_norm, squared_magnitude
+from ..core.tensors import (
+    BLOCK_ELEMENTS,
+    deterministic_index_add,
+    norm,
+    safe_norm,
+    squared_magnitude,
+)
 from ..linalg.matrices import normalizing_weights
 from .batches import Batch
 
@@ -48,7 +54,7 @@ class Atoms:
             self._has_nonnegative_atoms = not y.is_complex() and bool(y.min() >= 0)
 
         negated_terms = self.rows.index_select(0, atom_numbers).mul_(-values[:, None])
-        residual = add_in_order(y.clone(), signal_numbers, negated_terms)
+        residual = deterministic_index_add(y.clone(), signal_numbers, negated_terms)
         weighted_residual = residual if weights is None else weights * residual
         errors = (weighted_residual.conj() * residual).real.sum(1)
 
@@ -57,19 +63,19 @@ class Atoms:
         influence = (1 + errors / floor).pow(-_INFLUENCE_POWER)[signal_numbers]
         terms = weighted_residual.index_select(0, signal_numbers)
         terms.mul_((influence * values.conj())[:, None])
-        direction = add_in_order(torch.zeros_like(self.rows), atom_numbers, terms)
+        direction = deterministic_index_add(torch.zeros_like(self.rows), atom_numbers, terms)
 
         squares = (influence * squared_magnitude(values))[:, None]
         if weights is not None:
             squares = squares * weights[signal_numbers]
         energy = squares.new_zeros(len(self.rows), squares.shape[1])
-        add_in_order(energy, atom_numbers, squares)
+        deterministic_index_add(energy, atom_numbers, squares)
         self._code_energy = forgetting * self._code_energy + energy
         # Mixing in the atom's mean energy keeps a seldom measured entry from taking a huge step.
         damping = (self._code_energy + self._code_energy.mean(1, keepdim=True)) / 2
         self._assign(slice(None), self.rows + direction * normalizing_weights(damping))
 
-        add_in_order(self._uses, atom_numbers, squares.new_ones(len(atom_numbers)))
+        deterministic_index_add(self._uses, atom_numbers, squares.new_ones(len(atom_numbers)))
         self._total_uses += len(atom_numbers)
         if may_replace and self._total_uses >= _USES_PER_REPLACEMENT * len(self.rows):
             self._replace_useless_atoms(weighted_residual)

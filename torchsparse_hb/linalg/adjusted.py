@@ -1,6 +1,6 @@
 """A shared matrix under each problem's sample weights and ridge, without a copy of it.
 
-With the fields of `Changes`, the matrix of one problem is two blocks, one above the other:
+With the fields of `Adjustments`, the matrix of one problem is two blocks, one above the other:
 
     diag(rows.scales) A[rows.places] diag(factors)    the measured rows
     diag(diagonal)                                    the ridge, for which y is zero
@@ -14,16 +14,16 @@ from torch import Tensor
 
 from ..core.products import matmul
 from ..operators.sample_weights import measured, returned
-from .batched import BatchedMatrix, Changes, MatrixFree, Rows
+from .batched import Adjustments, BatchedMatrix, MatrixFree, SampleWeights
 from .sparse import Support, spread, take
 
 
 @dataclass(frozen=True)
 class AdjustedOperator:
-    """The `inner` operator with each problem's `changes`. Its methods are as in `BatchedMatrix`."""
+    """The `inner` operator with each problem's adjustments. It has `BatchedMatrix`'s methods."""
 
     inner: BatchedMatrix | MatrixFree
-    changes: Changes
+    adjustments: Adjustments
 
     @property
     def is_stored(self) -> bool:
@@ -32,19 +32,19 @@ class AdjustedOperator:
     @property
     def measured(self) -> int:
         """The number of rows above those of the ridge."""
-        rows = self.changes.rows
+        rows = self.adjustments.rows
         return self.inner.shape[0] if rows is None else rows.places.shape[1]
 
     @property
     def shape(self) -> tuple[int, int]:
         n = self.inner.shape[1]
-        if self.changes.rows is not None:
-            n *= self.changes.rows.channels
-        ridge_rows = 0 if self.changes.diagonal is None else n
+        if self.adjustments.rows is not None:
+            n *= self.adjustments.rows.channels
+        ridge_rows = 0 if self.adjustments.diagonal is None else n
         return self.measured + ridge_rows, n
 
     def take(self, rows: Tensor | slice) -> "AdjustedOperator":
-        return AdjustedOperator(self.inner.take(rows), take(self.changes, rows))
+        return AdjustedOperator(self.inner.take(rows), take(self.adjustments, rows))
 
     def packed(self) -> "AdjustedOperator":
         return replace(self, inner=self.inner.packed())
@@ -52,24 +52,24 @@ class AdjustedOperator:
     def repeated(self, times: int) -> "AdjustedOperator":
         finite = self.finite()
         originals = torch.arange(len(finite) * times, device=finite.device) // times
-        return AdjustedOperator(self.inner.repeated(times), take(self.changes, originals))
+        return AdjustedOperator(self.inner.repeated(times), take(self.adjustments, originals))
 
     def finite(self) -> Tensor:
-        assert self.changes.is_finite is not None
-        return self.changes.is_finite
+        assert self.adjustments.is_finite is not None
+        return self.adjustments.is_finite
 
     def weights(self, columns: Tensor) -> Tensor | None:
-        weights = self.every_weight()
+        weights = self.all_weights()
         return None if weights is None else weights.expand(len(columns), -1).gather(1, columns)
 
-    def every_weight(self) -> Tensor | None:
-        shared, factors = self.inner.every_weight(), self.changes.factors
+    def all_weights(self) -> Tensor | None:
+        shared, factors = self.inner.all_weights(), self.adjustments.factors
         if factors is None:
             return shared
         return factors if shared is None else shared * factors
 
     def correlate(self, residual: Tensor) -> Tensor:
-        _, factors, rows, diagonal = self.changes
+        _, factors, rows, diagonal = self.adjustments
         top, bottom = residual[..., : self.measured], residual[..., self.measured :]
         if rows is None:
             products = self.inner.correlate(top)
@@ -86,7 +86,7 @@ class AdjustedOperator:
         return products
 
     def apply(self, x: Tensor) -> Tensor:
-        _, factors, rows, diagonal = self.changes
+        _, factors, rows, diagonal = self.adjustments
         scaled = x if factors is None else x * _aligned(factors, x)
         if rows is None:
             top = self.inner.apply(scaled)
@@ -100,7 +100,7 @@ class AdjustedOperator:
 
     def atoms(self, columns: Tensor) -> Tensor:
         top = self.measured_atoms(columns)
-        if (diagonal := self.changes.diagonal) is None:
+        if (diagonal := self.adjustments.diagonal) is None:
             return top
         ridge_entries = diagonal.gather(1, columns).to(top.dtype)[:, :, None]
         atoms = F.pad(top, (0, self.shape[1]))
@@ -108,7 +108,7 @@ class AdjustedOperator:
 
     def measured_atoms(self, columns: Tensor) -> Tensor:
         """Return the chosen columns without the rows of the ridge, as (B, width, measured)."""
-        _, factors, rows, _ = self.changes
+        _, factors, rows, _ = self.adjustments
         if rows is None:
             atoms = self.inner.atoms(columns)
         elif rows.channels == 1:
@@ -123,20 +123,20 @@ class AdjustedOperator:
 
     def gram_entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         products = matmul(self.measured_atoms(rows), self.measured_atoms(columns).mH)
-        if (diagonal := self.changes.diagonal) is None:
+        if (diagonal := self.adjustments.diagonal) is None:
             return products
         squares = diagonal.gather(1, rows).square()[:, :, None]
         return products + squares * (rows[:, :, None] == columns[:, None])
 
     def is_wide(self, support: Support) -> Tensor:
         """Return whether each support has more columns than its problem has nonzero rows."""
-        _, _, rows, diagonal = self.changes
+        _, _, rows, diagonal = self.adjustments
         sizes = support.mask().sum(1)
         is_wide = sizes > (self.measured if rows is None else (rows.scales > 0).sum(1))
         return is_wide if diagonal is None else is_wide & ~diagonal.any(1)
 
 
-def _weighted_rows(vectors: Tensor, rows: Rows) -> Tensor:
+def _weighted_rows(vectors: Tensor, rows: SampleWeights) -> Tensor:
     """Select and scale each problem's rows from `vectors`, which have all the rows of A."""
     return measured(vectors, _aligned(rows.places, vectors), _aligned(rows.scales, vectors))
 
@@ -151,6 +151,6 @@ BatchedOperator = MatrixFree | BatchedMatrix | AdjustedOperator
 
 def column_weights(operator: BatchedOperator) -> Tensor:
     """Return the (B or 1, n) weights of a normalized operator. An excluded column has 0."""
-    weights = operator.every_weight()
+    weights = operator.all_weights()
     assert weights is not None
     return weights

@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.devices import as_index
 from ..core.products import matmul
 from ..core.tracing import is_tracked
-from ..core.transfers import as_index
 from ..operators import Operator
 from .factors import Submatrices
 from .matrices import Matrices
@@ -29,7 +29,7 @@ _MEMORY_BOUND_VECTORS = 4
 _MIN_ENTRIES_TO_SPLIT = 2**18  # A single sum over this many entries is worth two threads.
 
 
-class Rows(NamedTuple):
+class SampleWeights(NamedTuple):
     """The sample weights of a chunk: row i of problem b is `scales[b, i]` times a row of A."""
 
     places: Tensor  # (B, m): which row of A it is
@@ -38,19 +38,19 @@ class Rows(NamedTuple):
     channels: int  # `places` indexes the rows of this many channels, one after another
 
 
-class Changes(NamedTuple):
+class Adjustments(NamedTuple):
     """How sample weights and a ridge change the shared matrix, for each problem."""
 
     is_finite: Tensor | None = None  # (B,)
     factors: Tensor | None = None  # (B, n): a further scale for each column
-    rows: Rows | None = None
+    rows: SampleWeights | None = None
     diagonal: Tensor | None = None  # (B, n): the rows that a ridge appends
 
 
 class _Unadjusted:
     """Gives a plain operator the attributes of an `AdjustedOperator` that changes nothing."""
 
-    changes = Changes()
+    adjustments = Adjustments()
     shape: Any
     atoms: Any
 
@@ -99,7 +99,7 @@ class MatrixFree(_Unadjusted):
     def weights(self, columns: Tensor) -> Tensor | None:
         return None if self.column_weights is None else self.column_weights[columns]
 
-    def every_weight(self) -> Tensor | None:
+    def all_weights(self) -> Tensor | None:
         return None if self.column_weights is None else self.column_weights[None]
 
     def correlate(self, residual: Tensor) -> Tensor:
@@ -182,7 +182,7 @@ class BatchedMatrix(_Unadjusted):
         weights = self.matrices.weights
         return None if weights is None else weights.flatten()[self._stacked(columns)]
 
-    def every_weight(self) -> Tensor | None:
+    def all_weights(self) -> Tensor | None:
         """Return the weights of all columns, as (B, n), or as (1, n) if there is one matrix."""
         weights = self.matrices.weights
         return None if weights is None else self.of_each_problem(weights)
@@ -288,7 +288,7 @@ class BatchedMatrix(_Unadjusted):
         return products.index_select(0, self.buffer_row)
 
     def _weighted(self, vectors: Tensor) -> Tensor:
-        if (weights := self.every_weight()) is None:
+        if (weights := self.all_weights()) is None:
             return vectors
         return vectors * (weights if vectors.ndim == 2 else weights[:, None])
 

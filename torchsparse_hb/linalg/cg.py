@@ -20,7 +20,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-def most_steps(unknowns: int) -> int:
+def cg_step_limit(unknowns: int) -> int:
     return min(_STEPS_PER_UNKNOWN * unknowns + _EXTRA_STEPS, _MAX_STEPS)
 
 

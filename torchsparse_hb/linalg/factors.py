@@ -9,68 +9,82 @@ from torch import Tensor
 
 from ..core.devices import with_cholesky
 from ..core.products import matmul
-from .policy import Policy, is_accelerator
+from .policy import Policy
 
 # A GPU solves a triangular system one column after another, so no larger one is sent to it.
 GPU_BLOCK = 256
 # A CPU factors the diagonal blocks of a batch one at a time, so it does best with small ones.
 CPU_BLOCK = 16
-_MANY_ON_A_CPU = 16  # for fewer matrices, starting the operations of each block counts too
+_MANY_ON_A_CPU = 16  # fewer matrices get larger blocks, to share the cost of each operation
 _BLOCK_ROWS_HELD = 4  # beside the factor, while it is made
 _ALL = slice(None)
 
 
 class Submatrices(NamedTuple):
-    """A square matrix for each problem, of which only the entries that are asked for are made."""
+    """A square matrix for each problem. Only the entries that are asked for are computed."""
 
-    entries: Callable[[slice, slice], Tensor]  # by rows and columns
+    entries: Callable[[slice, slice], Tensor]  # takes the rows and the columns
     diagonal: Callable[[], Tensor]  # real
     valid: Tensor | None = None  # the rows and columns that are not padding
 
 
 class Factor(NamedTuple):
-    solve: Callable[[Tensor], Tensor]  # b -> b matrix^-1, for b of shape (B, L, side)
-    pivot: Tensor  # the least, relative to its diagonal entry; at most rounding if it failed
+    solve: Callable[[Tensor], Tensor]  # takes b of shape (B, L, side), and returns b matrix^-1
+    pivot: Tensor  # the least, relative to its diagonal entry; near 0 or negative on failure
 
 
-def block_size(policy: Policy, like: Tensor, side: int) -> int | None:
-    """The blocks in which to factor a matrix for each row of `like`, or None for one piece."""
+class Blocking(NamedTuple):
+    """How a factorisation goes block by block."""
+
+    size: int
+    on_gpu: bool  # if so, substitution also goes by blocks
+
+
+def choose_blocking(policy: Policy, like: Tensor, side: int) -> Blocking | None:
+    """Return how to factor a matrix for each row of `like`, or None to do so in one piece."""
     if "panels" in policy.avoided or with_cholesky(like.device, like.dtype) != like.device:
         return None
     if policy.accelerator:
-        return GPU_BLOCK if side > GPU_BLOCK else None
-    if side <= 2 * CPU_BLOCK or not policy.asks_to_save(len(like) * side**3 / 3):
+        return Blocking(GPU_BLOCK, on_gpu=True) if side > GPU_BLOCK else None
+    if side <= 2 * CPU_BLOCK or not policy.is_worth_a_read(len(like) * side**3 / 3):
         return None
-    return CPU_BLOCK if len(like) >= _MANY_ON_A_CPU else 2 * CPU_BLOCK
+    return Blocking(CPU_BLOCK if len(like) >= _MANY_ON_A_CPU else 2 * CPU_BLOCK, on_gpu=False)
 
 
-def factor_numbers(side: int, block: int | None) -> int:
-    """How many numbers one factorisation holds at its peak."""
-    in_one_piece = 3 * side * side
-    if block is None:
-        return in_one_piece
-    return side * side + _BLOCK_ROWS_HELD * block * side
+def factor_numbers(side: int, blocking: Blocking | None) -> int:
+    """Return how many numbers one factorisation holds at its peak."""
+    if blocking is None:
+        return 3 * side * side
+    return side * side + _BLOCK_ROWS_HELD * blocking.size * side
 
 
-def factor_of(matrices: Submatrices, block: int | None, shift: Tensor | None = None) -> Factor:
-    """The factors of `matrices`, with `shift` (B, 1) added to their diagonals."""
-    if block is None:
+def factor_of(
+    matrices: Submatrices, blocking: Blocking | None, shift: Tensor | None = None
+) -> Factor:
+    """Factor `matrices`, with the (B, 1) `shift` added to their diagonals."""
+    if blocking is None:
         return factor(masked(matrices.entries(_ALL, _ALL), matrices.valid, shift))
-    return _factor_by_blocks(matrices, block, shift)
+    return _factor_by_blocks(matrices, blocking, shift)
 
 
 def factor(matrices: Tensor) -> Factor:
-    """Rows of zeros, such as unused slots, get the value 0. It writes to `matrices`."""
-    device, place = matrices.device, with_cholesky(matrices.device, matrices.dtype)
-    matrices = matrices if place == device else matrices.to(place)
+    """Factor in one piece, overwriting `matrices`. A row of zeros gets a zero in the solution."""
+    device = matrices.device
+    factoring_device = with_cholesky(device, matrices.dtype)
+    if factoring_device != device:
+        matrices = matrices.to(factoring_device)
     diagonal = matrices.diagonal(dim1=1, dim2=2)
     diagonal.masked_fill_(diagonal.logical_not(), 1)
-    # Lower, since one of CUDA's two batched routines has no other, and copies twice for it.
+    # One of CUDA's two batched routines makes only lower factors, and copies twice for an upper.
     lower, failed = torch.linalg.cholesky_ex(matrices.mT)
     pivot = _least_pivot(lower.diagonal(dim1=1, dim2=2), diagonal, failed)
-    if place == device:
+    if factoring_device == device:
         return Factor(partial(_solve_triangles, lower), pivot)
-    return Factor(lambda b: _solve_triangles(lower, b.to(place)).to(device), pivot.to(device))
+
+    def solve(b: Tensor) -> Tensor:
+        return _solve_triangles(lower, b.to(factoring_device)).to(device)
+
+    return Factor(solve, pivot.to(device))
 
 
 def _solve_triangles(lower: Tensor, b: Tensor) -> Tensor:
@@ -78,34 +92,42 @@ def _solve_triangles(lower: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower.mH, half, upper=True).mT
 
 
-def _factor_by_blocks(matrices: Submatrices, size: int, shift: Tensor | None) -> Factor:
-    """U^H U, a block row of U at a time, so that nearly all of the work is matrix products.
+def _factor_by_blocks(matrices: Submatrices, blocking: Blocking, shift: Tensor | None) -> Factor:
+    """Factor as U^H U, one block row of U at a time, so that most of the work is matrix products.
 
-    Only the upper half of each matrix is ever made, and none of it is masked. An unused slot gets
-    a huge diagonal entry instead, which puts its effect on the others below rounding.
+    Only the upper half of each matrix is computed, and it is not masked. An unused slot gets a huge
+    diagonal entry instead, which puts its effect on the other slots below rounding.
     """
+    size, on_gpu = blocking
     diagonal = matrices.diagonal()
-    (count, side), on_gpu = diagonal.shape, is_accelerator(diagonal.device)
-    used = diagonal > 0 if matrices.valid is None else (diagonal > 0) & matrices.valid
+    count, side = diagonal.shape
+    used = diagonal > 0
+    if matrices.valid is not None:
+        used &= matrices.valid
     huge = diagonal.amax(1, keepdim=True).add_(1) / torch.finfo(diagonal.dtype).eps ** 2
-    added = huge * ~used if shift is None else torch.where(used, shift, huge)
+    added = torch.where(used, 0 if shift is None else shift, huge)
 
     blocks = [slice(start, min(start + size, side)) for start in range(0, side, size)]
     inverses = []  # of the diagonal blocks of U
     failures = used.new_empty(len(blocks), count, dtype=torch.int32)
     for block, failed in zip(blocks, failures, strict=True):
         start, stop, width = block.start, block.stop, block.stop - block.start
+        # Take this block row of the matrix, less what the earlier rows of U account for.
         row = matrices.entries(block, slice(start, None))
         if start == 0:
             upper = row.new_empty(count, side, side)  # what lies below its diagonal is never read
             identity = torch.eye(size, dtype=row.dtype, device=row.device)
         else:
             row.baddbmm_(upper[:, :start, block].mH, upper[:, :start, start:], alpha=-1)
+
+        # Factor its diagonal block.
         corner, lower = row[:, :, :width], upper[:, block, block].mT
         corner.diagonal(dim1=1, dim2=2).add_(added[:, block])
         torch.linalg.cholesky_ex(corner.mT, out=(lower, failed))
         if stop == side and not on_gpu:
             break
+
+        # Divide the rest of the row by that factor.
         inverse = torch.linalg.solve_triangular(lower, identity[:width, :width], upper=False).mT
         if on_gpu:
             inverses.append(inverse)
@@ -113,7 +135,7 @@ def _factor_by_blocks(matrices: Submatrices, size: int, shift: Tensor | None) ->
             rest = row[:, :, width:]
             if on_gpu:
                 upper[:, block, stop:].baddbmm_(inverse.mH, rest, beta=0)
-            else:  # where a product into a slice would take one small matrix at a time
+            else:  # A CPU would multiply into a slice one small matrix at a time.
                 upper[:, block, stop:] = matmul(inverse.mH, rest)
 
     def solve(b: Tensor) -> Tensor:
@@ -145,13 +167,17 @@ def _substitute_by_blocks(
 
 
 def _least_pivot(roots: Tensor, diagonal: Tensor, failed: Tensor) -> Tensor:
-    """A failed factor holds junk, but its first pivot is 1, and `failed` is then at least that."""
+    """Return the least relative pivot, which is made to be at most 0 if the factorisation failed.
+
+    A failed factor holds junk. But its first relative pivot is 1, and `failed` is at least 1.
+    """
     if roots.is_complex():
         roots, diagonal = roots.real, diagonal.real
     return (roots * roots / diagonal).amin(1).sub(failed)
 
 
 def masked(matrices: Tensor, valid: Tensor | None, shift: Tensor | None = None) -> Tensor:
+    """Add `shift` to the diagonals, and zero the rows and columns of padding, in place."""
     if shift is not None:
         matrices.diagonal(dim1=1, dim2=2).add_(shift)
     if valid is None:

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..core.products import matmul
 from ..core.tensors import norm
-from .accuracy import least_pivot, to_refine
 from .batched import MatrixFree
 from .cg import dot
 from .least_squares import project
 from .sparse import Sparse, Support, take
+from .subproblem import least_pivot, rows_to_refine
 from .system import Iterate, System
 
 # An update needs no refinement if its norm is below this, times the pivot, times that of the fit.
@@ -74,7 +74,7 @@ def extend(
     values = change.mT.flatten(1) + F.pad(current.x.values, (0, system.model.channels))
     fit = system.at(Sparse(support, values))
 
-    rows = to_refine(system, pivot, fit.residual)
+    rows = rows_to_refine(system, pivot, fit.residual)
     if isinstance(rows, Tensor):
         refined = _refine(system.narrowed(rows), *take((factor.rows, pivot, fit), rows))
         values[rows], fit.residual[rows] = refined.x.values, refined.residual
@@ -103,7 +103,7 @@ def _can_skip_refinement(system: System, change: Tensor, values: Tensor, pivot: 
     """Return whether every update is so small that its error is within the rounding of its fit."""
     m, n = system.operator.shape
     refinement_flops = 4 * len(values) * m * n
-    if not system.policy.asks_to_save(refinement_flops):  # Refining is faster than finding out.
+    if not system.policy.is_worth_a_read(refinement_flops):  # Refining is faster than finding out.
         return False
     is_small = norm(change.flatten(1)) <= _SMALL_UPDATE * pivot * norm(values)
     return bool((is_small & (pivot > least_growing_pivot(system.eps))).all())

@@ -6,17 +6,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.devices import as_index
 from ..core.tensors import norm
-from ..core.transfers import as_index
-from .accuracy import DATA_ROUNDING
 from .batched import BatchedMatrix
-from .cg import conjugate_gradient, most_steps
+from .cg import cg_step_limit, conjugate_gradient
 from .matrices import Matrices
 from .model import SparsityModel
 from .nonnegative import fit_nonnegative
 from .policy import fit_elements
 from .sparse import Sparse, Support, packed, spread, take
 from .sub_batches import SubBatches
+from .subproblem import DATA_ROUNDING
 from .system import Iterate, System
 
 _GATHERED_COPIES = 3  # Gathering a problem's adjusted columns holds this many copies of them.
@@ -116,7 +116,7 @@ def _gather_adjusted(system: System, support: Support) -> tuple[Tensor, Tensor, 
     The first `support.width` columns of each matrix are those of the support.
     """
     operator, width = system.operator, support.width
-    rows, diagonal = operator.changes.rows, operator.changes.diagonal
+    rows, diagonal = operator.adjustments.rows, operator.adjustments.diagonal
     atoms = operator.measured_atoms(support.columns)
     wanted = support.mask()
     y = system.by_channel(system.y)[:, :, : operator.measured]
@@ -156,7 +156,7 @@ def _fit_matrix_free(system: System, support: Support, near: Sparse) -> Iterate:
         adjoint,
         gradient,
         tolerance,
-        most_steps(support.width),
+        cg_step_limit(support.width),
         residual=residual,
         check_every=system.policy.steps_between_checks,
     )

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..core.devices import with_cholesky
-from ..core.products import matmul, times_adjoint
-from ..core.tensors import binary_scale
+from ..core.products import gram_of_rows, matmul
+from ..core.tensors import power_of_two_scale
 from ..operators.norms import matrix_column_norms
-from .policy import Storage, is_accelerator
+from .policy import Storage
 from .repeats import Repeats, repeated_in_matrices
 from .sparse import take
 
@@ -50,7 +50,9 @@ class Matrices:
     ranks: Tensor | None = None
 
     @classmethod
-    def prepare(cls, raw: Tensor, scaling: Scaling, storage: Storage) -> "Matrices":
+    def prepare(
+        cls, raw: Tensor, scaling: Scaling, storage: Storage, accelerator: bool = False
+    ) -> "Matrices":
         norms = matrix_column_norms(raw)
         matrices = cls(raw, weights=None, finite=(norms < torch.inf).all(1), norms=norms)
         if scaling.normalize:
@@ -62,10 +64,10 @@ class Matrices:
         if not storage.atoms:
             return matrices
         atoms = matrices.atoms = matrices.weighted().mT.contiguous()
-        if storage.gram and is_accelerator(raw.device):
+        if storage.gram and accelerator:
             matrices.gram = matmul(atoms, atoms.mH)
         elif storage.gram:
-            matrices.gram = times_adjoint(atoms)
+            matrices.gram = gram_of_rows(atoms)
         return matrices
 
     def weighted(self) -> Tensor:
@@ -86,7 +88,7 @@ def balancing_weights(sizes: Tensor) -> Tensor | None:
 
     All columns of a matrix get the same power of two, so the scaling rounds nothing.
     """
-    scale = binary_scale(sizes)
+    scale = power_of_two_scale(sizes)
     min_scale = torch.finfo(sizes.dtype).tiny ** (1 / _HIGHEST_POWER)
     is_extreme = (scale < min_scale) | (scale > 1 / min_scale)
     if not is_extreme.any():

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.devices import as_index
 from ..core.tensors import HOST, squared_magnitude
 from ..core.tracing import cached_constant
-from ..core.transfers import as_index
 from .sparse import Count, Size, Sparse, Support, largest, magnitude, packed, prune
 
 

@@ -18,7 +18,7 @@ from ..core.tensors import ROUNDING_ULPS, norm
 from .sparse import Sparse, Support, packed, take
 from .system import Iterate, System
 
-BOLD_PASSES = 5  # the number of passes that take block steps
+BLOCK_PASSES = 5  # the number of passes that take block steps
 # This limit is far more than exact arithmetic needs. It ends a cycle that rounding has caused.
 STEPS_PER_COLUMN, SPARE_STEPS = 8, 32
 
@@ -55,7 +55,7 @@ def fit_nonnegative(
     state = _initial_state(separated, Support(columns, valid), values)
     if warm:
         start = state.support.pick(near.dense(system.n).view(len(values), -1)).clamp_min(0)
-        state = state._replace(x=start, free=start > 0, passes=state.passes + BOLD_PASSES)
+        state = state._replace(x=start, free=start > 0, passes=state.passes + BLOCK_PASSES)
 
     max_steps = STEPS_PER_COLUMN * shared.width + SPARE_STEPS
     for step in range(1, max_steps + 1):
@@ -96,7 +96,7 @@ def _step(system: System, state: _ActiveSet, fit: LeastSquares) -> tuple[_Active
     z = Sparse(free_slots, unconstrained.x.values).dense(width)
     negative = free & (z <= 0)
     feasible = ~negative.any(1, keepdim=True)
-    one_at_a_time = passes[:, None] >= BOLD_PASSES
+    one_at_a_time = passes[:, None] >= BLOCK_PASSES
 
     # If z is infeasible, a block step drops all negative slots and leaves x alone. Lawson and
     # Hanson's step moves x toward z until the first slot reaches zero, and drops that one.
@@ -119,7 +119,7 @@ def _step(system: System, state: _ActiveSet, fit: LeastSquares) -> tuple[_Active
     improving = gradient > min_gradient
     steepest = torch.zeros_like(free).scatter_(1, gradient.argmax(1, keepdim=True), True)
     passes = passes + feasible[:, 0]
-    freed = improving & (steepest | (passes[:, None] < BOLD_PASSES))
+    freed = improving & (steepest | (passes[:, None] < BLOCK_PASSES))
 
     x = torch.where(feasible, z, torch.where(one_at_a_time, x_toward_z, x))
     free = torch.where(feasible, free | freed, free & ~dropped)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..core.context import set_to
+from ..core.context import temporarily_set
 from ..core.memory import MOST_BUDGET
 
 _CACHE = 48 * 2**20  # a CPU works fastest on about this much at a time
@@ -40,14 +40,14 @@ _preferred = contextvars.ContextVar("preferred_method", default="")
 @contextlib.contextmanager
 def accelerator_path() -> Iterator[None]:
     """Take the GPU's path on any device, so that tests and benchmarks can run it on a CPU."""
-    with set_to(_forced, True):
+    with temporarily_set(_forced, True):
         yield
 
 
 @contextlib.contextmanager
 def preferring(method: str) -> Iterator[None]:
     """Try this least-squares method first at any size, so that small problems can test it."""
-    with set_to(_preferred, method):
+    with temporarily_set(_preferred, method):
         yield
 
 
@@ -110,10 +110,6 @@ class Policy:
     def for_call(cls, accelerator: bool, dtype: torch.dtype, budget: int) -> "Policy":
         return cls(accelerator, budget, dtype, 0, avoided_methods(), _preferred.get())
 
-    @classmethod
-    def for_device(cls, device: torch.device, dtype: torch.dtype, budget: int) -> "Policy":
-        return cls.for_call(is_accelerator(device), dtype, budget)
-
     @property
     def _flops_of_a_read(self) -> int:
         return _READ_ON_A_GPU if self.accelerator else _READ_ON_A_CPU
@@ -145,20 +141,20 @@ class Policy:
         if flops > self.flops_of_a_split:
             return True
         # On a GPU, an iteration with so little work takes only the time to launch it.
-        return 2 * finished >= count and (not self.accelerator or self.asks_to_save(flops))
+        return 2 * finished >= count and (not self.accelerator or self.is_worth_a_read(flops))
 
     def joins_chunk(self, smallest: int, width: int, count: int) -> bool:
         """Whether padding `count` factors up to `width` costs less than starting a new chunk."""
         is_cheap = _FLOPS_PER_FACTOR_ENTRY * count * width * width <= self._flops_of_a_read
         return is_cheap or width <= _WIDEST_PADDING * smallest
 
-    def asks_to_save(self, flops: float) -> bool:
+    def is_worth_a_read(self, flops: float) -> bool:
         """Whether so much arithmetic dwarfs a read from the device."""
         return flops > self._flops_of_a_read
 
     def checks_fit_at_once(self, count: int, m: int, width: int) -> bool:
         """Whether to wait for the device in a fit: it may be singular, or it dwarfs the wait."""
-        is_large = self.asks_to_save(count * fit_flops(m, width))
+        is_large = self.is_worth_a_read(count * fit_flops(m, width))
         return is_large or refinements(m, width) > 1 or bool(self.preferred)
 
     def numbers_per_sub_batch(self, in_cache: bool = True, shared: int = 0) -> int:
@@ -173,7 +169,7 @@ class Policy:
 
     def repacks(self, count: int, places: int, m: int, n: int) -> bool:
         """Whether to stop multiplying for `places` problems when only `count` are left."""
-        return 2 * count <= places and self.asks_to_save(2 * (places - count) * m * n)
+        return 2 * count <= places and self.is_worth_a_read(2 * (places - count) * m * n)
 
     @property
     def steps_between_checks(self) -> int:

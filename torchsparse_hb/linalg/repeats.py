@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..core.products import matmul
-from ..core.tensors import binary_scale, norm, seeded_probes
+from ..core.tensors import norm, power_of_two_scale, seeded_probes
 from ..core.tracing import cached_constant
 from ..operators import Operator
 
-ALIKE = 32  # The products of two copies differ by at most this many ulps.
+REPEAT_ULPS = 32  # The products of two copies differ by at most this many ulps.
 _ROWS_PER_SUM = 256  # A longer running sum would round by more than that.
 _PROBES = 4  # Unrelated columns seldom agree on this many. The kernel's weights.h has as many.
 
@@ -50,7 +50,7 @@ def repeated_in_operator(operator: Operator, like: Tensor, repeats: Repeats) -> 
     vectors = seeded_probes((2 * _PROBES, operator.shape[0]), like)
     with torch.no_grad():
         products = torch.stack([operator._adjoint(vector[None, None]) for vector in vectors], -1)
-    products /= binary_scale(products)
+    products /= power_of_two_scale(products)
     products *= (len(vectors) ** 0.5 / norm(products, keepdim=True)).nan_to_num(0, 0)
     return _find_repeats(products.flatten(0, -3).mT, repeats)
 
@@ -65,7 +65,7 @@ def _find_repeats(products: Tensor, repeats: Repeats) -> Tensor:
     keys = products.abs() if repeats.kind == "all" else products.real
     if repeats.kind == "none":
         return keys.new_zeros(count, n, dtype=torch.bool)
-    return _find_duplicate_keys(keys, ALIKE * max(repeats.eps, torch.finfo(keys.dtype).eps))
+    return _find_duplicate_keys(keys, REPEAT_ULPS * max(repeats.eps, torch.finfo(keys.dtype).eps))
 
 
 def _find_duplicate_keys(keys: Tensor, tolerance: float) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from ..core.transfers import as_index
+from ..core.devices import as_index
 from .batched import BatchedMatrix, buffer_layout
 from .methods.base import Fit, Method, SubBatch, matrices_of
 from .rule import choose_methods

@@ -2,17 +2,41 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..core.products import matmul
 from ..core.tensors import norm
 from .batched import BatchedMatrix
-from .factors import Factor, Submatrices, block_size, factor, factor_numbers, factor_of, masked
+from .factors import (
+    Blocking,
+    Factor,
+    Submatrices,
+    choose_blocking,
+    factor,
+    factor_numbers,
+    factor_of,
+    masked,
+)
 from .sparse import Support, take
-from .system import System
+from .system import MAX_ACCURATE_ROWS, System
 
 # On a GPU, copying this few entries is faster than launching products with several matrices.
 _MAX_ENTRIES_TO_COPY = 2**13
+
+# Below this relative pivot, the normal equations lose enough digits to be worth refining.
+REFINE_BELOW_PIVOT = 0.5
+# A relative pivot below eps to this power has too few digits left to be refined.
+_SINGULAR_EXPONENT = 0.6
+
+# These three are in ulps of the data.
+DATA_ROUNDING = 4  # the error of a product
+EXACT_FIT = 32  # the residual of an exact fit
+DEPENDENT = 100  # A column this near the others' span is dependent, even in double precision.
+
+# If fewer than one fit in this many needs refining, it is faster to redo those than to refine all.
+_REFIT_RATIO = 16
+EVERY_ROW = slice(None)
 
 
 @dataclass(frozen=True)
@@ -21,15 +45,15 @@ class Gathered:
 
     atoms: Tensor  # (B, width, m), zero in the padding
     y: Tensor  # (B, L, m)
-    block: int | None = None  # the block size of the factorisation, or None for no blocks
+    blocking: Blocking | None = None  # None to factor in one piece
 
     @classmethod
-    def of(cls, system: System, support: Support, block: int | None = None) -> "Gathered":
+    def of(cls, system: System, support: Support, blocking: Blocking | None = None) -> "Gathered":
         assert isinstance(system.operator, BatchedMatrix)
         atoms = system.operator.atoms(support.columns)
         if support.valid is not None:
             atoms.mul_(support.valid[:, :, None])
-        return cls(atoms, system.by_channel(system.y), block)
+        return cls(atoms, system.by_channel(system.y), blocking)
 
     def take(self, rows: Tensor) -> "Gathered":
         return Gathered(self.atoms[rows], self.y[rows])
@@ -60,7 +84,7 @@ class Gathered:
         def diagonal() -> Tensor:
             return norm(atoms).square()
 
-        return factor_of(Submatrices(entries, diagonal), self.block, shift)
+        return factor_of(Submatrices(entries, diagonal), self.blocking, shift)
 
 
 @dataclass(frozen=True)
@@ -71,13 +95,13 @@ class InPlace:
     support: Support
     y: Tensor  # (B, L, m)
     correlation: Tensor  # (B, L, n): A^H y
-    block: int | None = None
+    blocking: Blocking | None = None
 
     @classmethod
-    def of(cls, system: System, support: Support, block: int | None = None) -> "InPlace":
+    def of(cls, system: System, support: Support, blocking: Blocking | None = None) -> "InPlace":
         assert isinstance(system.operator, BatchedMatrix)
         y, correlation = system.by_channel(system.y), system.by_channel(system.correlation)
-        return cls(system.operator, support, y, correlation, block)
+        return cls(system.operator, support, y, correlation, blocking)
 
     def take(self, rows: Tensor) -> "InPlace":
         support, y, correlation = take((self.support, self.y, self.correlation), rows)
@@ -108,8 +132,10 @@ class InPlace:
 
     def factor_from(self, stack: Tensor, shift: Tensor | None = None) -> Factor:
         """Factor M[S, S] + shift I for each support S, with M from the (T, n, n) `stack`."""
-        matrices = self.operator.submatrices(stack, self.support, is_large=self.block is not None)
-        return factor_of(matrices, self.block, shift)
+        matrices = self.operator.submatrices(
+            stack, self.support, is_large=self.blocking is not None
+        )
+        return factor_of(matrices, self.blocking, shift)
 
     def pick(self, dense: Tensor) -> Tensor:
         """Gather the entries of (B, L, n) vectors on the support, with zeros in the padding."""
@@ -125,23 +151,23 @@ def subproblem_to_factor(system: System, support: Support) -> Subproblem:
     """Return the problems in the form whose factors are the cheapest to make."""
     form = Gathered if _should_gather(system, support.width) else InPlace
     side = min(support.width, system.operator.shape[0])
-    return form.of(system, support, block_for(system, side))
+    return form.of(system, support, blocking_for(system, side))
 
 
 def subproblem_numbers(system: System, width: int) -> int:
     """Return how many numbers each problem in that form holds at the peak, with its factor."""
     m = system.operator.shape[0]
     side = min(width, m)
-    numbers = factor_numbers(side, block_for(system, side))
+    numbers = factor_numbers(side, blocking_for(system, side))
     if _should_gather(system, width):
         numbers += 2 * m * width
     return numbers
 
 
-def block_for(system: System, side: int) -> int | None:
-    """Return the block size in which to factor matrices of this `side`, or None for no blocks."""
+def blocking_for(system: System, side: int) -> Blocking | None:
+    """Return how to factor matrices of this `side`, or None to do so in one piece."""
     # Blocks are written in place, which derivatives cannot follow.
-    return None if system.is_differentiated else block_size(system.policy, system.y, side)
+    return None if system.is_differentiated else choose_blocking(system.policy, system.y, side)
 
 
 def _should_gather(system: System, width: int) -> bool:
@@ -155,3 +181,35 @@ def _should_gather(system: System, width: int) -> bool:
         return True
     # Without a copy, each channel would be scattered to n entries for its products.
     return m * width < n * (system.model.channels - 1)
+
+
+def rows_to_refine(system: System, pivot: Tensor, residual: Tensor) -> Tensor | slice | None:
+    """Return the rows of the fits to refine, or `EVERY_ROW` if they are many, or None if none."""
+    if system.policy.accelerator:  # Finding out would stall the device.
+        return EVERY_ROW
+    if system.operator.shape[0] > MAX_ACCURATE_ROWS:
+        return EVERY_ROW
+    # The fit's own error may be most of a tiny residual, and keep it above the tolerance.
+    relative_residual = norm(residual.flatten(1)) / norm(system.y)
+    is_inexact = relative_residual > EXACT_FIT * system.eps
+    is_nearly_exact = is_inexact & (relative_residual < system.eps**0.5)
+    rows = (is_nearly_exact | ~(pivot > REFINE_BELOW_PIVOT)).nonzero()[
+        :, 0
+    ]  # This includes NaN pivots.
+    if len(rows) == 0:
+        return None
+    if _REFIT_RATIO * len(rows) >= len(relative_residual) or system.is_differentiated:
+        return EVERY_ROW
+    return rows
+
+
+def least_pivot(eps: float) -> float:
+    """Return the relative pivot below which a factor may be the rounding of a singular matrix."""
+    return eps**_SINGULAR_EXPONENT
+
+
+def refinement_converged(change: Tensor, values: Tensor, eps: float) -> Tensor:
+    """Return whether each refinement was so small that the next would be lost in rounding."""
+    change_norm = torch.linalg.vector_norm(change, dim=(1, 2))
+    values_norm = torch.linalg.vector_norm(values, dim=(1, 2))
+    return change_norm <= values_norm * eps**0.5

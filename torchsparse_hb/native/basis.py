@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.products import times_adjoint
-from ..linalg.accuracy import DATA_ROUNDING
+from ..core.products import gram_of_rows
+from ..linalg.subproblem import DATA_ROUNDING
 
 _MAX_COLUMNS_PER_ROW = 3  # For a wider matrix, the tableau costs more than any fit saves.
 _FLOPS_PER_ENTRY = 100  # Reading an entry of the tableau from memory takes as long as this.
@@ -90,9 +90,9 @@ def tableau(A: Tensor) -> np.ndarray | None:
     )
     del factors
     table[:m, m:] = table[m:, :m].T
-    times_adjoint(table[m:, :m], table[m:, m:]).diagonal().add_(1)  # I + T^T T
+    gram_of_rows(table[m:, :m], table[m:, m:]).diagonal().add_(1)  # I + T^T T
 
-    gram = times_adjoint(A.T[torch.from_numpy(order[:m])].double(), table[:m, :m])  # A_B^T A_B
+    gram = gram_of_rows(A.T[torch.from_numpy(order[:m])].double(), table[:m, :m])  # A_B^T A_B
     largest_squared_norm = float(gram.diagonal().max())
     lower, failed = torch.linalg.cholesky_ex(gram)
     if failed:

@@ -39,9 +39,9 @@ class Vectors(ctypes.Structure):
 
 class Thresholds(ctypes.Structure):
     _fields_ = (
-        *_doubles("sound_pivot least_pivot least_double_pivot least_growing_pivot"),
+        *_doubles("refine_below_pivot least_pivot least_double_pivot least_growing_pivot"),
         *_doubles("data_rounding exact_fit alike at_rest least_slope least_swing divergence"),
-        *_integers("longest_cycle bold_passes steps_per_column spare_steps"),
+        *_integers("longest_cycle block_passes steps_per_column spare_steps"),
     )
 
 
@@ -118,8 +118,8 @@ class Call(_Arguments):
 
 class SearchRules(ctypes.Structure):
     _fields_ = (
-        *_doubles("inside progress sign_slack zero steep least_agreement"),
-        *_integers("least_explored explored_past_best fewest_past_k most_past_k"),
+        *_doubles("inside progress sign_slack zero steep min_sign_agreement"),
+        *_integers("min_explored explored_past_best min_past_k max_past_k"),
         *_integers("exchanges_per_unit spare_exchanges"),
     )
 
@@ -135,7 +135,7 @@ class SearchCall(_Arguments):
     _fields_ = (
         *_integers("is_complex m channels nonnegative units unit_width unit_sizes"),
         *_integers("threads scratch_bytes matrices count owners y limit wanted goal"),
-        *_integers("most most_columns knows_k is_patient iteration_limit"),
+        *_integers("most max_columns knows_k visits_every_size iteration_limit"),
         *_doubles("samples"),
         *_integers("penalty"),
         ("rules", SearchRules),

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..core.context import set_to
+from ..core.context import temporarily_set
 from .call import GRAM, Call, Prepared, Thresholds, execute
 from .recipe import VARIANTS, digest
 
@@ -27,7 +27,7 @@ _chosen = contextvars.ContextVar("kernel", default="")
 
 class Loaded(NamedTuple):
     library: ctypes.CDLL | None
-    story: str  # which build it is, or why there is none
+    description: str  # which build it is, or why there is none
 
 
 SWITCHED_OFF = Loaded(None, f"the kernel is switched off, by {SWITCH} or hb.native.kernel")
@@ -52,7 +52,7 @@ def kernel(choice: str) -> Iterator[None]:
         [1]
     """
     _load(choice)
-    with set_to(_chosen, choice):
+    with temporarily_set(_chosen, choice):
         yield
 
 

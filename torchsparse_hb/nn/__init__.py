@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import HOST, whole_number
+from ..core.tensors import HOST, checked_int
 from ..linalg.model import SparsityModel
 from ..solvers.algorithm import StepSizes
 from ..solvers.algorithms import heavy_ball
-from ..solvers.api import TITLES, solver_named
 from ..solvers.arguments import check_problems
 from ..solvers.engine.traced import traceable
 from ..solvers.objective import FitOptions, included_units
+from ..solvers.registry import SOLVERS, solver_info, solver_named
 from ..solvers.result import Result
 from ..solvers.settings import Settings
 from ..solvers.solve import solve
@@ -66,21 +66,22 @@ class _Solver(Recovery):
 
 @functools.cache
 def _module_class(name: str) -> type[_Solver]:
-    docstring = _DOCSTRING.format(name=name, title=TITLES[name])
+    title = solver_info(name).title
+    docstring = _DOCSTRING.format(name=name, title=title)
     members = {"_name": name, "__doc__": docstring, "__module__": __name__}
-    return type(TITLES[name], (_Solver,), members)
+    return type(title, (_Solver,), members)
 
 
 def __getattr__(title: str) -> type[_Solver]:
     """Return the module class of a registered solver, such as HBHTP, OMP or one of a user's."""
-    for name in TITLES:
-        if TITLES[name] == title:
+    for name in SOLVERS:
+        if solver_info(name).title == title:
             return _module_class(name)
     raise AttributeError(f"module {__name__!r} has no {title!r}; it has {', '.join(__dir__())}")
 
 
 def __dir__() -> list[str]:
-    return [*TITLES.values(), "UnrolledHBHT"]
+    return [*(solver_info(name).title for name in SOLVERS), "UnrolledHBHT"]
 
 
 class UnrolledHBHT(Recovery):
@@ -120,7 +121,7 @@ class UnrolledHBHT(Recovery):
         groups: Any = None,
     ) -> None:
         super().__init__(A, k, groups)
-        count = whole_number(iterations, "iterations", 1)
+        count = checked_int(iterations, "iterations", 1)
         self._options = {"normalize": normalize, "nonnegative": nonnegative, "joint": joint}
         structure: dict[str, Any] = dict(nonnegative=nonnegative, joint=joint, groups=groups)
         with torch.device(HOST):

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import HOST, as_tensor, working_dtype
-from ..core.tracing import is_making_a_graph, is_traced
+from ..core.tracing import is_compiling_or_tracing, is_traced
 from ..operators import Dense, Operator, as_operator
 from ..operators.cache import Cache, History
-from ..solvers.api import Options, is_ours
+from ..solvers.api import Options
 from ..solvers.backends.cpu.replay import MOST_PROBLEMS
 from ..solvers.engine.traced import run_as_custom_op
+from ..solvers.registry import solver_info
 from ..solvers.result import Result
 from ..solvers.structure import group_numbers
 from .tied import TiedModule
@@ -62,14 +63,14 @@ class Recovery(TiedModule, ABC):
         """Return the whole `Result`, with each problem's status."""
         if self._sources is not None:  # A graph would record the check's outcome as a constant.
             check = self._check_sources
-            if is_making_a_graph():
+            if is_compiling_or_tracing():
                 check = torch.compiler.disable(check)
             check()
-        _, solver, options = self._solver_and_options()
+        name, solver, options = self._solver_and_options()
         if weights is not None:
             options["weights"] = weights
         A, k = self.A, cast(Any, self.k)
-        if is_traced() or not (isinstance(A, Tensor) and is_ours(solver)):
+        if is_traced() or not (isinstance(A, Tensor) and solver_info(name).is_builtin):
             return solver(A, y, k, **options)
         if k is not None and k.is_cpu and k.ndim == 0:
             k = k.item()
@@ -93,7 +94,11 @@ class Recovery(TiedModule, ABC):
         A = self.A
         overrides = {} if weights is None else {"weights": weights}
         # Only x is needed here, so even a solver whose `Result` no graph can hold makes no break.
-        if is_making_a_graph() and self._sources is None and type(self).solve is Recovery.solve:
+        if (
+            is_compiling_or_tracing()
+            and self._sources is None
+            and type(self).solve is Recovery.solve
+        ):
             name, _, options = self._solver_and_options()
             x = run_as_custom_op(name, (A, y, self.k), {**options, **overrides}).x
         else:

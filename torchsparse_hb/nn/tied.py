@@ -70,7 +70,7 @@ class TiedModule(torch.nn.Module):
         self._sources = Sources([*operator_tensors, *self.buffers()]) or None
 
     def _check_sources(self) -> None:
-        if self._sources is not None and self._sources.have_moved_on():
+        if self._sources is not None and self._sources.have_changed():
             raise RuntimeError(
                 "this module holds a tensor that was computed from a parameter, which has since "
                 "changed; give it the parameter itself or a view such as W.T, "
@@ -100,11 +100,11 @@ class TiedModule(torch.nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         if name != "_views" and name in self._views:
-            return self._views[name].taken_from(cast(Tensor, self._parameters[_SOURCE + name]))
+            return self._views[name].take_from(cast(Tensor, self._parameters[_SOURCE + name]))
         if name == "A" and "_untied" in vars(self):
             tensors = self._untied._tensors()
             for position, (view, parameter) in self._ties.items():
-                tensors[position] = view.taken_from(parameter)
+                tensors[position] = view.take_from(parameter)
             return self._untied._holding(iter(tensors))
         return super().__getattr__(name)
 
@@ -129,5 +129,7 @@ class TiedModule(torch.nn.Module):
         for name, view in self._views.items():
             source = cast(Tensor, self._parameters[_SOURCE + name])
             if prefix + name in state and state[prefix + name].shape == view.shape:
-                state[prefix + _SOURCE + name] = view.written_into(source, state.pop(prefix + name))
+                state[prefix + _SOURCE + name] = view.copy_with_values(
+                    source, state.pop(prefix + name)
+                )
         super()._load_from_state_dict(state, prefix, *rest)

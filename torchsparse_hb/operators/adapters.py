@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.devices import call_user_function
 from ..core.tensors import HOST, as_tensor, seeded_probes, working_dtype
-from ..core.transfers import called_anywhere
 from .base import Operator
 from .stored import Dense, SparseMatrix
 
@@ -69,7 +69,7 @@ class FunctionPair(Operator):
 
         # A user's function may write to its argument or reuse its output buffer, so copy both.
         def call(argument: Tensor) -> Tensor:
-            output = called_anywhere(self._functions[direction], argument)
+            output = call_user_function(self._functions[direction], argument)
             return as_tensor(output, direction).clone()
 
         rows = vectors.detach().reshape(-1, vectors.shape[-1]).resolve_conj()
@@ -283,7 +283,7 @@ def as_operator(A: Any, signal_shape: tuple[int, ...] | None = None) -> Operator
         tensor([2., 2., 2.])
     """
     if isinstance(A, Operator):
-        A._doubt()
+        A._mark_dirty()
         return A
     if isinstance(A, Tensor):
         return Dense(A) if A.layout == torch.strided else SparseMatrix(A)

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.context import set_to
+from ..core.context import temporarily_set
 from ..core.devices import storable
 from ..core.tensors import as_tensor, working_dtype
 from ..core.ties import Move, moved
-from ..core.tracing import inside_transform, is_tracked, outside_autograd, state_of
+from ..core.tracing import inside_func_transform, is_tracked, outside_autograd, tensor_state
 from .cache import Cache, probing_vector
-from .norms import EXACT_UP_TO, probe_column_norms
+from .norms import MAX_EXACT_NORM_PRODUCTS, probe_column_norms
 
 T = TypeVar("T")
 _probed: contextvars.ContextVar["Operator | None"] = contextvars.ContextVar("probed", default=None)
@@ -53,7 +53,7 @@ class Operator(ABC):
     _product: ClassVar[Callable[[Any, Any], "Operator"]]  # `compose` supplies it
     _real_unknowns = False  # whether it is linear only over the reals, and takes real x
     _kept: Cache | None = None
-    _is_in_doubt = False  # whether the caller has had it since its cache was last checked
+    _is_dirty = False  # whether the caller has had it since its cache was last checked
     __array_ufunc__ = None  # lets `array @ operator` reach __rmatmul__
 
     def __init__(
@@ -159,7 +159,7 @@ class Operator(ABC):
     @property
     def _has_exact_norms(self) -> bool:
         probed = type(self)._column_norms is Operator._column_norms
-        return not probed or min(self.shape) <= EXACT_UP_TO
+        return not probed or min(self.shape) <= MAX_EXACT_NORM_PRODUCTS
 
     @property
     def _is_foreign(self) -> bool:
@@ -182,7 +182,7 @@ class Operator(ABC):
         """The measurements as (..., frames, rows), in the form that `_frame_by_frame` describes."""
         raise NotImplementedError
 
-    def _shared_places(self) -> Tensor | None:
+    def _measurement_locations(self) -> Tensor | None:
         """(m,): where each measurement was taken, if several share a place, as coils do."""
         return None
 
@@ -206,19 +206,19 @@ class Operator(ABC):
         a kept value is returned with no read from the device, and the caller must check it later.
         """
         tensors = self._tensors()
-        if inside_transform() or self._is_tracked(tensors) or _probed.get() is self:
+        if inside_func_transform() or self._is_tracked(tensors) or _probed.get() is self:
             return make()
         cache, key = self._kept, (name, like.dtype, like.device)
-        state: list[Hashable] = list(map(state_of, tensors))
+        state: list[Hashable] = list(map(tensor_state, tensors))
         if cache is None or cache.state != state:
             cache = self._kept = Cache(state)
-        if self._is_in_doubt and not (defers_check and cache.probes and key in cache.entries):
+        if self._is_dirty and not (defers_check and cache.probes and key in cache.entries):
             probes = self._probes(like)
             if not cache.matches(probes):
                 if cache.probes is not None:
                     self._note_change()
                 cache = self._kept = Cache(state, probes)
-            self._is_in_doubt = False
+            self._is_dirty = False
         value = cache.entries.get(key)
         if value is None:
             value = cache.entries.setdefault(key, outside_autograd(make))
@@ -238,11 +238,11 @@ class Operator(ABC):
     def _clear_cache(self) -> None:
         self._kept = None
 
-    def _doubt(self) -> None:
+    def _mark_dirty(self) -> None:
         """The caller may have changed the operator, so check the cache before its next use."""
-        self._is_in_doubt = True
+        self._is_dirty = True
         for part in self._inner():
-            part._doubt()
+            part._mark_dirty()
 
     def _probes(self, like: Tensor) -> list[Tensor]:
         """Numbers that change whenever the caller changes the operator.
@@ -257,12 +257,12 @@ class Operator(ABC):
             ]
             return probes + [probe for part in self._inner() for probe in part._probes(like)]
         dtype = storable(working_dtype([self.dtype, like.dtype], self.is_complex), like.device)
-        with set_to(_probed, self), torch.no_grad():
+        with temporarily_set(_probed, self), torch.no_grad():
             vector = probing_vector(self.shape[0], dtype, like.device)
             return [self._adjoint(vector[None].clone()).clone()]
 
     def _operand(self, value: Any, name: str, length: int) -> Tensor:
-        self._doubt()
+        self._mark_dirty()
         vector = as_tensor(value, name)
         if vector.ndim == 0 or vector.shape[-1] != length:
             raise ValueError(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import HOST, seeded_probes
-from ..core.tracing import cached_constant, state_of
+from ..core.tracing import cached_constant, tensor_state
 
 
 @dataclass
@@ -44,7 +44,7 @@ class History:
 
     def is_worth_keeping(self, matrix: Tensor) -> bool:
         """Note a new call, and say whether the matrix looks as it did in the previous one."""
-        previous, self.state = self.state, state_of(matrix)
+        previous, self.state = self.state, tensor_state(matrix)
         if self.is_kept and self.state == previous:
             return True  # the probe will show any other change, so the first row need not be read
         previous_row, self.first_row = self.first_row, matrix[..., 0, :].detach().clone()

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.tensors import working_dtype
 from .adapters import as_operator
 from .base import Operator
-from .norms import EXACT_UP_TO, exact_column_norms
+from .norms import MAX_EXACT_NORM_PRODUCTS, exact_column_norms
 from .stored import Dense
 
 
@@ -59,8 +59,8 @@ class Product(_Composite):
     def _flat_measurements(self, y: Tensor) -> Tensor:
         return self._parts[0]._flat_measurements(y)
 
-    def _shared_places(self) -> Tensor | None:
-        return self._parts[0]._shared_places()
+    def _measurement_locations(self) -> Tensor | None:
+        return self._parts[0]._measurement_locations()
 
     def _coil_gains(self, like: Tensor) -> Tensor | None:
         return self._parts[1]._coil_gains(like)
@@ -141,11 +141,11 @@ class RealParts(Operator):
     @property
     def _has_exact_norms(self) -> bool:
         if self._operator._real_unknowns:
-            return min(self.shape) <= EXACT_UP_TO
+            return min(self.shape) <= MAX_EXACT_NORM_PRODUCTS
         return self._operator._has_exact_norms
 
     def _forward(self, x: Tensor) -> Tensor:
-        return real_parts(self._operator._forward(x.to(x.dtype.to_complex())), -1)
+        return stack_real_imag(self._operator._forward(x.to(x.dtype.to_complex())), -1)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._operator._adjoint(torch.complex(*y.chunk(2, -1))).real
@@ -172,7 +172,7 @@ class ExactNorms(_Composite):
         return exact_column_norms(self._forward, self._adjoint, self.shape, like)
 
 
-def real_parts(values: Tensor, dim: int) -> Tensor:
+def stack_real_imag(values: Tensor, dim: int) -> Tensor:
     """Concatenate the real parts and the imaginary parts along `dim`."""
     imaginary = values.imag if values.is_complex() else 0 * values
     return torch.cat([values.real, imaginary], dim)
@@ -181,5 +181,5 @@ def real_parts(values: Tensor, dim: int) -> Tensor:
 def on_real_unknowns(operator: Operator) -> Operator:
     """Return [Re A; Im A], as a stored matrix if A is one."""
     if isinstance(operator, Dense):
-        return Dense(real_parts(operator.matrix, -2))
+        return Dense(stack_real_imag(operator.matrix, -2))
     return RealParts(operator)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.tensors import (
     BLOCK_ELEMENTS,
     ROUNDING_ULPS,
-    binary_scale,
+    power_of_two_scale,
     safe_sqrt,
     seeded_normal,
     squared_magnitude,
@@ -16,7 +16,9 @@ from ..core.tensors import (
 
 LinearMap = Callable[[Tensor], Tensor]
 
-EXACT_UP_TO = 2048  # exact norms take min(m, n) products, and this many cost as much as a solve
+MAX_EXACT_NORM_PRODUCTS = (
+    2048  # exact norms take min(m, n) products, and this many cost as much as a solve
+)
 _PROBES = 64  # this many random probes estimate each norm to about 10%
 _MAX_IDENTITY_ROWS = 64  # in one block
 
@@ -33,7 +35,7 @@ def matrix_column_norms(matrices: Tensor) -> Tensor:
         return squares.sqrt()
     # Some sum is out of the safe range, so sum again with each column scaled to about 1.
     block_maxima = torch.stack([block.detach().abs().amax(1) for block in blocks], 1)
-    scale = binary_scale(block_maxima, dim=1)
+    scale = power_of_two_scale(block_maxima, dim=1)
     squares = torch.stack([_sum_of_squares(block / scale) for block in blocks]).sum(0)
     return safe_sqrt(squares) * scale[:, 0]
 
@@ -69,7 +71,7 @@ def probe_column_norms(
     The estimate uses E |a_j^H z|^2 = ||a_j||^2, for column a_j and a vector z of random signs.
     """
     m, n = shape
-    if min(m, n) <= EXACT_UP_TO:
+    if min(m, n) <= MAX_EXACT_NORM_PRODUCTS:
         return exact_column_norms(forward, adjoint, shape, like)
     # The probes make two independent estimates, whose difference measures the sampling error.
     half = _PROBES // 2

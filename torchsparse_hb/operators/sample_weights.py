@@ -9,14 +9,14 @@ from torch import Tensor
 from ..core.tensors import (
     BLOCK_ELEMENTS,
     ROUNDING_ULPS,
-    binary_scale,
+    cast_like,
+    power_of_two_scale,
     safe_sqrt,
     squared_magnitude,
-    stored_as,
 )
 from .base import Operator
 from .compose import ExactNorms
-from .norms import EXACT_UP_TO, identity_rows, probe_column_norms, zero_negligible_norms
+from .norms import MAX_EXACT_NORM_PRODUCTS, identity_rows, probe_column_norms, zero_negligible_norms
 from .stored import LONGEST_SUM, Dense, SparseMatrix
 
 
@@ -39,7 +39,7 @@ class ScaledRows(Operator):
     def on(self, base: Operator, like: Tensor) -> "ScaledRows":
         """Return the same rows of another `base`, in the precision and on the device of `like`."""
         places = self.places.to(like.device)
-        result = type(self)(base, places, stored_as(like.real, self.scales), self.channels)
+        result = type(self)(base, places, cast_like(like.real, self.scales), self.channels)
         result._eps = self._eps
         return result
 
@@ -62,7 +62,7 @@ class ScaledRows(Operator):
     @property
     def _has_exact_norms(self) -> bool:
         is_exact_at_any_size = isinstance(self.base, Dense | SparseMatrix | ExactNorms)
-        return is_exact_at_any_size or min(self.base.shape) <= EXACT_UP_TO
+        return is_exact_at_any_size or min(self.base.shape) <= MAX_EXACT_NORM_PRODUCTS
 
     def _column_norms(self, like: Tensor) -> Tensor:
         """Return sqrt(sum_i scales[i]^2 |base[places[i], j]|^2) for each column j."""
@@ -71,16 +71,16 @@ class ScaledRows(Operator):
         # In double precision, a column keeps its norm however little of it was measured.
         dtype = torch.float64 if like.is_cpu else like.real.dtype
         # Rows and columns are divided by powers of two, so that the squares stay in range.
-        row_scale = binary_scale(self.scales)
+        row_scale = power_of_two_scale(self.scales)
         relative_scales = (self.scales / row_scale).to(dtype)
         weights = self._scatter_to_base_rows(relative_scales, relative_scales)
-        column_scales = binary_scale(self.base._norms(like).detach()[..., None])[..., 0]
+        column_scales = power_of_two_scale(self.base._norms(like).detach()[..., None])[..., 0]
         squares = _weighted_squared_norms(self.base, weights, column_scales.to(dtype), like)
         norms = _join_channels(safe_sqrt(squares) * column_scales * row_scale).to(like.real.dtype)
         if not isinstance(self.base, Dense | SparseMatrix):
             return zero_negligible_norms(norms)
         full_norms = self.base._norms(like).tile(self.channels) * self.scales.amax(-1, keepdim=True)
-        return norms.masked_fill(is_unseen(norms, full_norms, self._eps), 0)
+        return norms.masked_fill(is_negligible_column(norms, full_norms, self._eps), 0)
 
     def _probed_norms(self, like: Tensor) -> Tensor:
         """Find the column norms by products, for one problem's rows at a time."""
@@ -97,12 +97,12 @@ class WeightedRows(ScaledRows):
     """`ScaledRows` whose `places` and `scales` have batch dimensions, and so differ by problem."""
 
 
-def scaled_copy(base: Dense, places: Tensor, scales: Tensor, like: Tensor) -> Dense:
+def dense_scaled_rows(base: Dense, places: Tensor, scales: Tensor, like: Tensor) -> Dense:
     """Return `ScaledRows(base, places, scales)` as a stored matrix."""
     rows = base._distinct(like)[..., places, :] * scales[:, None]
     norms = Dense(rows.detach())._norms(like)
     full_norms = base._norms(like) * scales.max()
-    unseen = is_unseen(norms, full_norms, torch.finfo(like.dtype).eps)
+    unseen = is_negligible_column(norms, full_norms, torch.finfo(like.dtype).eps)
     if unseen.any():
         rows = rows.masked_fill(unseen[..., None, :], 0)
     return Dense(rows)
@@ -121,7 +121,7 @@ def returned(values: Tensor, places: Tensor, scales: Tensor, length: int) -> Ten
     return zeros.scatter_add(-1, places.expand_as(values), values)
 
 
-def is_unseen(norms: Tensor, full_norms: Tensor, eps: float) -> Tensor:
+def is_negligible_column(norms: Tensor, full_norms: Tensor, eps: float) -> Tensor:
     """Mark the columns whose selected rows hold only rounding error, as at the zeros of a cosine.
 
     Such a norm is negligible beside the largest of `norms`. It must also be negligible beside the

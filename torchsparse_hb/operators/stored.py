@@ -13,14 +13,14 @@ from ..core.devices import storable
 from ..core.precision import full_precision
 from ..core.products import matmul
 from ..core.tensors import (
-    add_in_order,
     as_tensor,
-    binary_scale,
+    cast_like,
+    deterministic_index_add,
+    power_of_two_scale,
     squared_magnitude,
-    stored_as,
     working_dtype,
 )
-from ..core.tracing import any_needs_gradient, inside_transform, outside_autograd
+from ..core.tracing import any_needs_gradient, inside_func_transform, outside_autograd
 from .base import Operator
 from .cache import History, probing_vector
 from .norms import identity_rows, matrix_column_norms
@@ -65,8 +65,8 @@ class Dense(Operator):
         if type(matrix) is np.ndarray and entries.data_ptr() != matrix.ctypes.data:
             self._copied = matrix
 
-    def _doubt(self) -> None:
-        super()._doubt()
+    def _mark_dirty(self) -> None:
+        super()._mark_dirty()
         if self._copied is not None and self.matrix.is_cpu:
             entries = as_tensor(self._copied, "A")
             self.matrix = self.matrix if torch.equal(entries, self.matrix) else entries
@@ -83,7 +83,7 @@ class Dense(Operator):
             self._history.first_row = self.matrix[..., 0, :].detach().clone()
 
     def _is_worth_keeping(self, problems: int) -> bool:
-        if not problems or inside_transform():
+        if not problems or inside_func_transform():
             return True
         if self._history is None:
             self._history = History(is_promised=not self.matrix.requires_grad)
@@ -107,7 +107,7 @@ class Dense(Operator):
 
     def _changed_columns(self, like: Tensor) -> Tensor | None:
         """The deferred check of the cache, as a mask on the device. None if none is pending."""
-        is_pending = self._is_in_doubt and not any_needs_gradient([self.matrix])
+        is_pending = self._is_dirty and not any_needs_gradient([self.matrix])
         if not is_pending or self._kept is None or self._kept.probes is None:
             return None
         return (self._probes(like)[0] != self._kept.probes[0]).flatten().to(like.device)
@@ -128,7 +128,7 @@ class Dense(Operator):
         matrix = self._unrepeated()
         if (matrix.dtype, matrix.device) == (like.dtype, like.device):
             return matrix
-        return self._cached("matrix", like, lambda: stored_as(like, matrix))
+        return self._cached("matrix", like, lambda: cast_like(like, matrix))
 
     def _column_norms(self, like: Tensor) -> Tensor:
         matrix = self._distinct(like)
@@ -136,10 +136,10 @@ class Dense(Operator):
         return norms.view(*matrix.shape[:-2], self.shape[1])
 
     def _forward(self, x: Tensor) -> Tensor:
-        return _times_vectors(stored_as(x, self.matrix), x)
+        return _times_vectors(cast_like(x, self.matrix), x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return _in_halves(stored_as(y, self.matrix), y.conj()).conj().resolve_conj()
+        return _in_halves(cast_like(y, self.matrix), y.conj()).conj().resolve_conj()
 
 
 def _times_vectors(matrix: Tensor, x: Tensor) -> Tensor:
@@ -188,14 +188,14 @@ class SparseMatrix(Operator):
     def _device_now(self) -> torch.device | None:
         return self._values.device
 
-    def _doubt(self) -> None:
+    def _mark_dirty(self) -> None:
         """Read the entries of the caller's torch matrix again, unless this copy was moved."""
         if self._source is not None and self._source["matrix"].device == self._values.device:
             now = _entries_of(self._source["matrix"])
             if not all(map(torch.equal, now, (self._places, self._values))):
                 self._places, self._values, self._kept = *now, None
                 vars(self).pop("_longest", None)
-        super()._doubt()
+        super()._mark_dirty()
 
     def _probes(self, like: Tensor) -> list[Tensor]:
         return [] if self._source is None else [self._values]
@@ -207,7 +207,7 @@ class SparseMatrix(Operator):
 
     def _compressed(self, like: Tensor, adjoint: bool) -> Tensor:
         def make() -> Tensor:
-            places, values = self._places.to(like.device), stored_as(like, self._values)
+            places, values = self._places.to(like.device), cast_like(like, self._values)
             if adjoint:
                 places, values = places.flip(0), values.conj().resolve_conj()
             shape = self.shape[::-1] if adjoint else self.shape
@@ -240,11 +240,16 @@ class SparseMatrix(Operator):
         return clone
 
     def _column_norms(self, like: Tensor) -> Tensor:
-        values, columns = stored_as(like, self._values), self._places[1].to(like.device)
+        values, columns = cast_like(like, self._values), self._places[1].to(like.device)
         zeros = like.real.new_zeros(self.shape[1])
-        scale = binary_scale(zeros.scatter_reduce(0, columns, values.abs(), "amax")[:, None])[:, 0]
+        scale = power_of_two_scale(zeros.scatter_reduce(0, columns, values.abs(), "amax")[:, None])[
+            :, 0
+        ]
         terms = squared_magnitude(values / scale[columns]).to(storable(torch.float64, like.device))
-        return add_in_order(zeros.to(terms.dtype), columns, terms).sqrt().to(scale.dtype) * scale
+        return (
+            deterministic_index_add(zeros.to(terms.dtype), columns, terms).sqrt().to(scale.dtype)
+            * scale
+        )
 
 
 def _entries_of(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.tensors import HOST, as_tensor, whole_number
+from ..core.tensors import HOST, as_tensor, checked_int
 from .base import Operator
 
 FFT_ROUNDING_ULPS = 16  # an output below this many ulps of the largest one counts as zero
@@ -21,7 +21,7 @@ def signal_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
         raise ValueError(
             f"shape must be a length, (height, width) or (depth, height, width), got {shape!r}"
         )
-    return tuple(whole_number(side, "each side of shape", 1) for side in sides)
+    return tuple(checked_int(side, "each side of shape", 1) for side in sides)
 
 
 def _along_each_axis(transform: Callable[[Tensor], Tensor], signal: Tensor, axes: int) -> Tensor:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import whole_number
-from ..core.transfers import as_index
+from ..core.devices import as_index
+from ..core.tensors import checked_int
 from .base import Operator
 from .transforms import signal_shape
 
@@ -57,7 +57,7 @@ class Wavelet(Operator):
             even_halvings = min(map(_factors_of_two, long_sides))
             levels = max(1, min(even_halvings, filter_limit) if even_halvings else filter_limit)
         max_levels = (min(long_sides) - 1).bit_length()  # ceil(log2) of the shortest side
-        if whole_number(levels, "levels", 1) > max_levels:
+        if checked_int(levels, "levels", 1) > max_levels:
             raise ValueError(
                 f"a signal of shape {self._sides} allows {max_levels} level(s), not {levels}"
             )
@@ -73,7 +73,7 @@ class Wavelet(Operator):
             state["_filters"] = state["_filters"].cpu().numpy()
         vars(self).update({"_chosen_levels": True} | state)
 
-    def _deepened(self) -> "Wavelet":
+    def _with_max_levels(self) -> "Wavelet":
         """Return a copy with as many levels as each axis allows, unless the user chose them."""
         result = copy.copy(self)
         if not self._chosen_levels:
@@ -84,7 +84,7 @@ class Wavelet(Operator):
             )
         return result
 
-    def _depths(self) -> np.ndarray:
+    def _coefficient_levels(self) -> np.ndarray:
         """Return each coefficient's level, shaped like the signal. The finest details have 0."""
         depths = np.zeros(self._sides, dtype=np.float32)
         for level in range(1, max(self._levels) + 1):

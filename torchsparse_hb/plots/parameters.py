@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from ..io.digits import digits_apart, rounded
+from ..io.digits import digits_to_distinguish, rounded
 from ..io.tables import Table
 from .style import cell_edges, escape, finish, looks, panels, plot_with_band, set_study_title
 
@@ -48,7 +48,7 @@ def _lay_out_axis(axis: Axis, values: list[Any], to_scale: bool = False) -> dict
         has_steps = len(steps) > 1 and np.isfinite(steps).all()
         if has_steps and np.allclose(steps, steps[0], rtol=1e-3, atol=0):
             return {value: float(value) for value in values}
-    digits = digits_apart([("tick", value) for value in values], _TICK_DIGITS)
+    digits = digits_to_distinguish([("tick", value) for value in values], _TICK_DIGITS)
     axis.set_ticks(range(len(values)), [escape(rounded(value, digits)) for value in values])
     return {value: float(i) for i, value in enumerate(values)}
 

@@ -18,7 +18,7 @@ _PLOT_FUNCTIONS = {
 }
 
 
-def figures_of(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
+def draw_study(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
     """Return a study's figures, by file name."""
     try:
         return _PLOT_FUNCTIONS[info["study"]](tables, info)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.devices import resolve_device, with_double_precision
 from ..core.precision import full_precision
-from ..core.tensors import as_tensor, binary_scale, whole_number
+from ..core.tensors import as_tensor, checked_int, power_of_two_scale
 from ..solvers.algorithms.heavy_ball import htp
 from ..solvers.settings import default_tol
 from .base import CentredTable, SparseLinearModel
@@ -90,12 +90,12 @@ class SparseRegressorCV(SparseLinearModel):
         table = self._check_and_centre(X, y, sample_weight)
         device = with_double_precision(resolve_device(self.device))
         if self.max_size is not None:
-            whole_number(self.max_size, "max_size", max(1, len(table.included)))
+            checked_int(self.max_size, "max_size", max(1, len(table.included)))
         self.ridges_ = _check_ridges(_RIDGES if self.ridges is None else self.ridges)
         splits = Splits(check_cv(self.cv).split(table.X, np.asarray(y), groups), table.weights)
 
         features = as_tensor(table.X, "X").to(device, torch.float64)
-        features = features / binary_scale(features, 0)  # Their squares then cannot overflow.
+        features = features / power_of_two_scale(features, 0)  # Their squares then cannot overflow.
         targets = as_tensor(table.targets, "X").to(device, torch.float64)
         with torch.no_grad(), full_precision(device):
             selections = [self._select(splits, features, target, table) for target in targets]
@@ -123,7 +123,7 @@ class SparseRegressorCV(SparseLinearModel):
 
         The columns are those that the last fold, which trains on all samples, has chosen by then.
         """
-        scale = binary_scale(y)
+        scale = power_of_two_scale(y)
         y = y / scale
         summands = torch.stack([y.square(), torch.ones_like(y)], 1).cpu().numpy()
         test_squares, test_weights = y.new_tensor(splits.test_weights[:-1] @ summands).T

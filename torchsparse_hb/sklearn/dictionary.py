@@ -9,9 +9,9 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..core.devices import resolve_device, storable
-from ..core.tensors import as_tensor, whole_number
+from ..core.tensors import as_tensor, checked_int
 from ..learning import learn_dictionary
-from ..solvers.api import FINDS_K, solver_named
+from ..solvers.registry import solver_info, solver_named
 from .base import FEATURES_PER_COEFFICIENT
 
 
@@ -77,7 +77,7 @@ class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             atoms = (rows if start is None else start).shape[1]
         for name in ("n_components", "n_nonzero_coefs", "max_iter"):
             if getattr(self, name) is not None:
-                whole_number(getattr(self, name), name, 1)
+                checked_int(getattr(self, name), name, 1)
         if start is not None and start.shape != (rows.shape[1], atoms):
             raise ValueError(f"dict_init must be {(atoms, rows.shape[1])}, got {start.T.shape}")
         if (self.n_nonzero_coefs or 0) > atoms:
@@ -129,7 +129,7 @@ class DictionaryLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         return (np.where(is_missing, 0, X), ~is_missing) if np.any(is_missing) else (X, None)
 
     def _sparsity(self, atoms: int) -> int | None:
-        if self.n_nonzero_coefs is not None or self.algorithm in FINDS_K:
+        if self.n_nonzero_coefs is not None or solver_info(self.algorithm).finds_k:
             return self.n_nonzero_coefs
         return min(max(self.n_features_in_ // FEATURES_PER_COEFFICIENT, 1), atoms)
 

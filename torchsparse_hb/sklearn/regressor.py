@@ -9,8 +9,8 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from ..core.devices import resolve_device, storable
-from ..core.tensors import as_tensor, whole_number
-from ..solvers.api import FINDS_K, solver_named
+from ..core.tensors import as_tensor, checked_int
+from ..solvers.registry import solver_info, solver_named
 from ..solvers.structure import group_numbers
 from .base import FEATURES_PER_COEFFICIENT, SparseLinearModel
 
@@ -103,13 +103,13 @@ class SparseRegressor(SparseLinearModel):
     def _sparsity(self, solver_name: str, features: int, included: tuple[int, ...]) -> int | None:
         """Return k, or None if it is left to `tol` or to the solver."""
         k = self.n_nonzero_coefs
-        if k is not None and whole_number(k, "n_nonzero_coefs", 1) > features:
+        if k is not None and checked_int(k, "n_nonzero_coefs", 1) > features:
             raise ValueError(f"n_nonzero_coefs={k} is more than n_features={features}")
         if self.groups is not None:  # k then counts groups.
             features = int(group_numbers(self.groups, features).max()) + 1
-        if solver_name == "omp" and self.tol is not None:
+        if solver_info(solver_name).takes_k_steps and self.tol is not None:
             return None
-        if k is None and solver_name not in FINDS_K:
+        if k is None and not solver_info(solver_name).finds_k:
             return min(max(features // FEATURES_PER_COEFFICIENT, 1) + len(included), features)
         return k
 
@@ -119,7 +119,7 @@ class SparseRegressor(SparseLinearModel):
         if self.tol is not None:
             if not self.tol >= 0:
                 raise ValueError(f"tol must be at least 0, got {self.tol!r}")
-            if solver_name == "recover":
+            if solver_info(solver_name).noise_argument == "noise_level":
                 options["noise_level"] = math.sqrt(self.tol / samples)
             else:
                 options["atol"] = math.sqrt(self.tol)

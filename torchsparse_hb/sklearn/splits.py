@@ -74,7 +74,7 @@ class Splits:
     def _chunks(self, data: Data, ridge_count: int, length: int) -> Iterator[Folds]:
         """Yield the folds in chunks that are small enough for paths of this length.
 
-        A few folds weight most rows alike, and `with_few_rows` merges those. It is applied first
+        A few folds weight most rows alike, and `reduced_by_qr` merges those. It is applied first
         to a block of folds, whose row count then sets the size of the chunks within the block.
         """
         m, n = data[0].shape
@@ -85,14 +85,14 @@ class Splits:
             size = max(1, _CHUNK_ELEMENTS // (ridge_count * elements_per_path))
             chunks = zip(block.training.split(size), block.held_out.split(size), strict=True)
             for training, held_out in chunks:
-                yield block._replace(training=training, held_out=held_out).with_few_rows()
+                yield block._replace(training=training, held_out=held_out).reduced_by_qr()
 
     def _folds(self, data: Data, index: slice) -> Folds:
         X, y, constant = data
         train_counts = 1 - self._left_out[index].toarray()
         training = torch.from_numpy(train_counts * self._weights).to(X.device)
         held_out = torch.from_numpy(self.test_weights[index].toarray()).to(X.device)
-        return Folds(X, y, constant, training, held_out).with_few_rows()
+        return Folds(X, y, constant, training, held_out).reduced_by_qr()
 
 
 def _stack_steps(path: Iterator[Step], start: int, stop: int) -> list[Tensor]:

@@ -4,6 +4,7 @@ from ..linalg.least_squares import project
 from ..linalg.system import Iterate, System
 from . import algorithms, basis_pursuit, recover, stepwise  # noqa: F401  (importing registers them)
 from .algorithm import Algorithm, Start
-from .api import run, solver
+from .api import run
+from .registry import solver
 
 __all__ = ["Algorithm", "Iterate", "Start", "System", "project", "run", "solver"]

@@ -15,7 +15,7 @@ from ..core.devices import check_backend, storable
 from ..core.tensors import HOST, as_tensor, working_dtype
 from ..linalg.model import SparsityModel
 from ..operators import Dense, Operator, as_operator
-from ..operators.compose import on_real_unknowns, real_parts
+from ..operators.compose import on_real_unknowns, stack_real_imag
 from .objective import FitOptions, included_units, row_scales, unmasked
 from .problems import Problems
 from .structure import check_structure
@@ -57,7 +57,7 @@ def check_problems(
     # If x is real and the data are complex, each measurement becomes two real ones.
     split = dtype.is_complex and (model.nonnegative or operator._real_unknowns)
     if split:
-        operator, measurements = on_real_unknowns(operator), real_parts(measurements, -1)
+        operator, measurements = on_real_unknowns(operator), stack_real_imag(measurements, -1)
         dtype = dtype.to_real()
         scales = None if scales is None else torch.cat([scales, scales], -1)
     if joint:  # the channels of a problem lie end to end
@@ -94,7 +94,7 @@ def check_problems(
     if operator is A and not reuses_operator:
         # On a copy, what this call derives from the operator ends with the call.
         operator = copy.copy(operator)
-        operator._is_in_doubt = False
+        operator._is_dirty = False
     return Problems(
         operator,
         reuses_operator,

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.callers import depth_in_package
+from ..core.context import user_stacklevel
 from ..core.tensors import as_tensor, column_names, safe_sqrt
 from ..linalg.model import SparsityModel
 
@@ -116,7 +116,7 @@ def _warn_if_also_names(given: list[Any], names: tuple[Any, ...]) -> None:
             return warnings.warn(
                 f"include takes {each} as a position, but the column named {each} is at position "
                 f"{names.index(each)}; a mask such as A.columns == {each} is not ambiguous",
-                stacklevel=depth_in_package(),
+                stacklevel=user_stacklevel(),
             )
 
 

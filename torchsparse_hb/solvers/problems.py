@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import stored_as
+from ..core.tensors import cast_like
 from ..core.tracing import any_needs_gradient
 from ..linalg.model import SparsityModel
 from ..linalg.policy import is_accelerator
@@ -161,7 +161,7 @@ class Stack:
             chosen = given.view(-1, *given.shape[-2:])[numbers.start : numbers.stop]
         except RuntimeError:  # the leading dimensions do not merge without a copy
             chosen = given[np.unravel_index(numbers, given.shape[:-2])]
-        return stored_as(y, _detached_if_unused(chosen))
+        return cast_like(y, _detached_if_unused(chosen))
 
 
 def _detached_if_unused(matrices: Tensor) -> Tensor:

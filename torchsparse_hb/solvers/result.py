@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import sparse_tensor
-from ..linalg.codes import as_table
+from ..linalg.sparse import as_table
 
 if TYPE_CHECKING:
     from .stepwise.path import Path

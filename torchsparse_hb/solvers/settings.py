@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..core.memory import CPU_BUDGET, MOST_BUDGET, free_memory
-from ..core.tensors import HOST, whole_number
+from ..core.tensors import HOST, checked_int
 from .result import Callback
 
 _SINGLE_TOL, _DOUBLE_TOL = 1e-5, 1e-12  # about 80 and 4,500 times their precisions
@@ -30,9 +30,9 @@ class Settings:
         if not isinstance(self.normalize, bool | np.bool_):
             raise TypeError(f"normalize must be True, False or None, got {self.normalize!r}")
         if self.max_iter is not None:
-            whole_number(self.max_iter, "max_iter", 1)
+            checked_int(self.max_iter, "max_iter", 1)
         if self.memory_budget is not None:
-            whole_number(self.memory_budget, "memory_budget (in bytes)", 1)
+            checked_int(self.memory_budget, "memory_budget (in bytes)", 1)
         for name, value in (("tol", 0 if self.tol is None else self.tol), ("atol", self.atol)):
             if not (isinstance(value, (float, int, numbers.Real)) and 0 <= float(value) < math.inf):
                 raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")

@@ -14,8 +14,8 @@ from .backends.cpu import Kernel, warn_if_kernel_is_missed
 from .backends.tensor import TensorPath
 from .backends.triton import Triton
 from .engine.answers import Answers, finish
+from .engine.chunked import solve_in_chunks
 from .engine.gradients import is_compact, with_gradient
-from .engine.pieces import solve_in_chunks
 from .engine.storage import warn_if_budget_is_slow
 from .engine.weighting import on_shared_rows
 from .problems import Problems

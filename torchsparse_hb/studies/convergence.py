@@ -3,7 +3,7 @@
 import numpy as np
 from typing_extensions import Unpack
 
-from ..core.tensors import whole_number
+from ..core.tensors import checked_int
 from .design.grids import noise_ratio
 from .design.results import Study
 from .design.summaries import error_array
@@ -65,7 +65,7 @@ def convergence(
     m = resolve_m(design, m, default_m=100)
     noise = noise_ratio(snr_db)
     k = resolve_k(design, k, m)
-    iterations = whole_number(iterations, "iterations", 1)
+    iterations = checked_int(iterations, "iterations", 1)
     rules = resolve_rules(options, stopping="own", recorded_iterations=iterations)
     compared = resolve_algorithms(algorithms, parameters, rules)
     jobs = [Job(name, noise, m, k, 0) for name in compared]

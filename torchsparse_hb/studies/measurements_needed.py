@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from typing_extensions import Unpack
 
-from ..core.callers import depth_in_package
+from ..core.context import user_stacklevel
 from .design.grids import noise_ratio, sorted_numbers
 from .design.protocols import Search
 from .design.results import Study
@@ -88,7 +88,7 @@ def measurements_needed(
     if rate_interval(design.pool, design.pool)[0] < rate:
         warnings.warn(
             f"{trials} trials are too few to prove a rate of {rate:g}, so m_high will be empty",
-            stacklevel=depth_in_package(),
+            stacklevel=user_stacklevel(),
         )
     max_m = design.max_rows
     k = resolve_k(design, k, max_m)

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from typing_extensions import Unpack
 
-from ..core.tensors import whole_number
-from .design.expectations import typical_transition_k
+from ..core.tensors import checked_int
 from .design.grids import sorted_numbers
 from .design.results import Study
 from .design.summaries import success_columns
@@ -88,7 +87,7 @@ def parameter_map(
     compared = resolve_algorithms(algorithms, parameters, resolve_rules(options))
     m = resolve_m(design, m, _PAPER_M)
     eps = sorted_numbers(noise, "noise", 0)[0]
-    if k is not None and whole_number(k, "k", 1) > design.n:
+    if k is not None and checked_int(k, "k", 1) > design.n:
         raise ValueError(f"k must be at most n = {design.n}, got {k}")
     if grid is not None and (alphas is not None or betas is not None):
         raise ValueError("give alphas and betas, or grid, and not both")
@@ -116,7 +115,7 @@ def parameter_map(
 
 def _default_k(algorithm: StudyAlgorithm, m: int, n: int) -> int:
     rho = _DEFAULT_RHO.get(str(algorithm.solver))
-    k = round(rho * m) if rho else typical_transition_k(algorithm.solver, m, n)
+    k = round(rho * m) if rho else algorithm.info.typical_transition_k(m, n)
     return min(max(1, k), n)
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from .design.expectations import typical_transition_k
 from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_DELTAS,
@@ -117,7 +116,7 @@ def _plan(
             else:
                 protocol = adaptive_protocol(m, precision)
                 look_ahead = point.adaptive_look_ahead
-            k50 = typical_transition_k(compared[name].solver, m, design.n)
+            k50 = compared[name].info.typical_transition_k(m, design.n)
             counts = expected_trials(m, design.pool, precision, k50)
             expected = {point.job(k, 0): count for k, count in counts.items()}
             procedure = _measure_point(protocol, point, delta)

@@ -6,8 +6,7 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from ..core.tensors import whole_number
-from .design.expectations import typical_transition_k
+from ..core.tensors import checked_int
 from .design.grids import (
     PAPER_ALGORITHMS,
     PAPER_N,
@@ -72,7 +71,7 @@ def selection_map(
         'htp'
     """
     check_choice(timing, "timing", TIMINGS)
-    trials = whole_number(trials, "trials", 1)
+    trials = checked_int(trials, "trials", 1)
     design = resolve_design(options, n, PAPER_N, pool=trials if timing == "latency" else 1)
     if timing == "throughput" and design.matrices == "fresh":
         raise ValueError("throughput timing shares one matrix, so matrices cannot be 'fresh'")
@@ -84,7 +83,7 @@ def selection_map(
         levels = sparsity_levels(m)
         expected: dict[Job, int] = {}
         for name, algorithm in compared.items():
-            last_k = max(typical_transition_k(algorithm.solver, m, design.n), levels[0])
+            last_k = max(algorithm.info.typical_transition_k(m, design.n), levels[0])
             expected |= {Job(name, 0.0, m, k, 0, timing): trials for k in levels if k <= last_k}
         procedure = _measure_column(list(compared), delta, m, trials, timing)
         tasks.append(Task(procedure, expected, {"delta": delta}))

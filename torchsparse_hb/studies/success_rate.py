@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from typing_extensions import Unpack
 
-from ..core.callers import depth_in_package
-from ..core.tensors import whole_number
+from ..core.context import user_stacklevel
+from ..core.tensors import checked_int
 from .design.grids import PAPER_ALGORITHMS, check_choice, sorted_numbers
 from .design.results import Study
 from .design.summaries import mean_columns, success_columns, time_columns
@@ -87,7 +87,7 @@ def success_rate(
     m = resolve_m(design, m, _PAPER_M)
     levels = _resolve_levels(ks, m, design.n)
     # Section 5.1 times k up to 80, at m = 400.
-    max_timed_k = m // 5 if timed_up_to is None else whole_number(timed_up_to, "timed_up_to", 0)
+    max_timed_k = m // 5 if timed_up_to is None else checked_int(timed_up_to, "timed_up_to", 0)
     for scaling in scalings or [""]:  # An empty list is refused as "" would be.
         check_choice(scaling, "scaling", SCALINGS)
     parameters = parameters or {}
@@ -121,7 +121,7 @@ def _resolve_levels(ks: Sequence[int] | None, m: int, n: int) -> list[int]:
         end = min(max(2, 3 * m // 4), n + 1)
         ks = range(1, end, max(1, m // 100))
     sorted_numbers(ks, "each k", 1, n)  # This checks their range.
-    return sorted({whole_number(k, "each k", 1) for k in ks})
+    return sorted({checked_int(k, "each k", 1) for k in ks})
 
 
 def _raw_variants(
@@ -145,7 +145,7 @@ def _raw_variants(
                 warnings.warn(
                     f"the {step} given for {name} is for normalized matrices; on raw ones it is "
                     f"the paper's {from_paper[step]:g}, unless you set it under {RAW_PREFIX}{name}",
-                    stacklevel=depth_in_package(),
+                    stacklevel=user_stacklevel(),
                 )
         merged = {**algorithm.parameters, **from_paper, **from_user}
         variant = replace(algorithm, parameters=merged, raw=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.tensors import as_tensor, whole_number
+from ..core.tensors import as_tensor, checked_int
 from .conditions import (
     ORDERS,
     Constant,
@@ -83,7 +83,7 @@ class Guarantee:
         """
         _, noise_gain, constants = self._require_guarantee()
         magnitudes = _sorted_magnitudes(x)
-        j = whole_number(k, "k", 2) // 2
+        j = checked_int(k, "k", 2) // 2
         delta = constants.k if delta_j is None else non_negative(delta_j, "delta_j")
         tail_gain = (1 + 2 * noise_gain * math.sqrt(1 + delta)) / (2 * math.sqrt(j))
         tail = magnitudes[j:].sum()  # the l1 error of the best j-term approximation

@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.devices import with_double_precision
+from ..core.devices import as_index, with_double_precision
 from ..core.products import matmul
-from ..core.tensors import as_tensor, whole_number
-from ..core.transfers import as_index
+from ..core.tensors import as_tensor, checked_int
 
 _BLOCK_ELEMENTS = 2**21
 _MAX_EIGVALSH_BATCH = 2**14  # CUDA's batched eigvalsh fails on about 32,000
@@ -133,8 +132,8 @@ def ric_lower_bound(
     """
     matrix = _as_double_matrix(A, order)
     m, n = matrix.shape
-    starts = min(whole_number(starts, "starts", 1), n)
-    steps = whole_number(steps, "steps", 1)
+    starts = min(checked_int(starts, "starts", 1), n)
+    steps = checked_int(steps, "steps", 1)
     start_columns = as_index(np.random.default_rng(seed).permutation(n)[:starts], matrix.device)
     batch_size = min(max(1, 4 * _BLOCK_ELEMENTS // max(n, m * order)), _MAX_EIGVALSH_BATCH)
     best = LowerBound(-1.0, ())
@@ -204,7 +203,7 @@ def _as_double_matrix(A: Any, order: int) -> Tensor:
     matrix = as_tensor(A, "A").detach().to_dense()
     if matrix.ndim != 2 or not matrix.isfinite().all():
         raise ValueError(f"A must be one finite m x n matrix, got shape {tuple(matrix.shape)}")
-    if whole_number(order, "order", 1) > matrix.shape[1]:
+    if checked_int(order, "order", 1) > matrix.shape[1]:
         raise ValueError(f"order must be at most n = {matrix.shape[1]}, got {order}")
     matrix = matrix.to(with_double_precision(matrix.device))
     return matrix.to(torch.complex128 if matrix.is_complex() else torch.float64)

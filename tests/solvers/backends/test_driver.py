@@ -14,7 +14,7 @@ from benchmarks.cases import Problems
 from benchmarks.dispatch import LaunchCount
 from benchmarks.gpu.plain import plain_hbhtp
 from tests.helpers import ALL, draw, on
-from torchsparse_hb.core.transfers import read
+from torchsparse_hb.core.devices import read
 from torchsparse_hb.linalg.policy import Policy, accelerator_path
 from torchsparse_hb.solvers import Algorithm, Iterate
 from torchsparse_hb.solvers.result import StopNear

@@ -15,7 +15,7 @@ from tests.helpers import draw, on
 from tests.simulated_cuda.rules import needs_a_compiler
 from torchsparse_hb.core.products import matmul
 from torchsparse_hb.linalg.policy import SWITCH, accelerator_path
-from torchsparse_hb.solvers.api import SOLVERS
+from torchsparse_hb.solvers.registry import SOLVERS
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
 # m, n and k. Outer products arise where one of them, or the number of problems, is 1.

@@ -14,7 +14,7 @@ from torchsparse_hb.native.call import Call
 from torchsparse_hb.solvers import solve
 from torchsparse_hb.solvers.algorithm import Chunk
 from torchsparse_hb.solvers.arguments import check_problems
-from torchsparse_hb.solvers.backends import Backend, tallying
+from torchsparse_hb.solvers.backends import Backend, counting_problems
 from torchsparse_hb.solvers.engine import pieces
 from torchsparse_hb.solvers.settings import Settings
 
@@ -34,7 +34,7 @@ class EvenRows(Backend):
 def test_what_a_back_end_skips_or_refuses_goes_to_the_next(monkeypatch):
     A, x, y = draw(30, 40, 2, batch=(5,))
     monkeypatch.setattr(solve, "BACKENDS", (EvenRows(), solve.TensorPath()))
-    with tallying() as given:
+    with counting_problems() as given:
         found = hb.htp(A, y, 2)
     assert given == {"even": 5, "tensor": 2} and found.status.tolist() == [3, 0, 3, 0, 3]
     assert relative_error(found.x[1::2], x[1::2]).max() < 1e-9

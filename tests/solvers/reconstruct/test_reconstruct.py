@@ -138,7 +138,11 @@ def test_wavelets_match_pywt_in_three_dimensions_and_are_orthonormal_at_odd_size
     np.testing.assert_allclose(
         Wavelet(x.shape, name, 1).adjoint(x.ravel()), expected.ravel(), atol=1e-12
     )
-    for basis in (Wavelet(75, name), Wavelet((7, 10), name, 3), Wavelet((3, 50), name)._deepened()):
+    for basis in (
+        Wavelet(75, name),
+        Wavelet((7, 10), name, 3),
+        Wavelet((3, 50), name)._with_max_levels(),
+    ):
         matrix = array(basis(np.eye(basis.shape[1])))
         np.testing.assert_allclose(matrix @ matrix.T, np.eye(len(matrix)), atol=1e-10)
         assert hb.operators.check_adjoint(basis) < 1e-12

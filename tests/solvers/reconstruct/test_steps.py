@@ -115,4 +115,4 @@ def test_coil_maps_that_do_not_fit_give_a_warning_and_a_cautious_image():
 def test_the_colours_of_a_pixel_share_its_place(axis):
     mask = np.random.default_rng(0).random(np.insert([6, 7], axis, 3)) < 0.6
     rows, columns = np.delete(mask.nonzero(), axis, 0)
-    np.testing.assert_array_equal(Pixels(mask)._shared_places(), 7 * rows + columns)
+    np.testing.assert_array_equal(Pixels(mask)._measurement_locations(), 7 * rows + columns)

@@ -6,8 +6,8 @@ import pytest
 
 from tests.studies.running.simulation import RESULTS, drawn_outcome
 from torchsparse_hb import studies
+from torchsparse_hb.solvers.registry import solver_info
 from torchsparse_hb.studies.design import protocols
-from torchsparse_hb.studies.design.expectations import typical_transition_k
 from torchsparse_hb.studies.design.fits import Transition
 from torchsparse_hb.studies.design.trials import Job
 from torchsparse_hb.studies.running import progress, scheduler
@@ -20,7 +20,10 @@ def test_the_typical_transitions_match_the_committed_curves():
     ]
     for row in curves:
         assert (
-            abs(typical_transition_k(row["algorithm"], row["m"], 4096) / row["m"] - row["rho50"])
+            abs(
+                solver_info(row["algorithm"]).typical_transition_k(row["m"], 4096) / row["m"]
+                - row["rho50"]
+            )
             < 0.04
         )
 
@@ -56,7 +59,7 @@ SECONDS = {
 def test_a_trials_estimated_time_is_within_a_factor_of_five(plan):
     for name, times in SECONDS.items():
         for m, seconds in zip(MEASURED_AT[2:], times[2:], strict=True):
-            job = Job(name, 0, m, typical_transition_k(name, m, 4096), 0)
+            job = Job(name, 0, m, solver_info(name).typical_transition_k(m, 4096), 0)
             assert 1 / 5 < 500 * plan.cpu_seconds(job) / 2 / seconds < 5, job  # on two threads
 
 

@@ -11,7 +11,7 @@ import torch
 
 import torchsparse_hb as hb
 from torchsparse_hb import studies
-from torchsparse_hb.solvers import Algorithm, api, project, run, solver
+from torchsparse_hb.solvers import Algorithm, project, registry, run, solver
 from torchsparse_hb.studies.running import algorithms
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -49,7 +49,7 @@ def growing():
         return run(Growing(slowness), A, y, k, {"max_iter": 10 * slowness} | options)
 
     yield growing
-    del api.SOLVERS["growing"], api.TITLES["growing"]
+    del registry.SOLVERS["growing"]
 
 
 def rates(algorithms, **changes):

@@ -11,8 +11,8 @@ import torch
 
 from ... import native
 from ...operators import DCT, Wavelet
-from ...solvers.api import SOLVERS
 from ...solvers.reconstruct import reconstruct
+from ...solvers.registry import SOLVERS
 from ...studies import phase_transition
 from .verdict import Check, Verdict, dtypes_of, normal, worst_error
 

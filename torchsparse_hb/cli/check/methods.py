@@ -14,7 +14,7 @@ from ...linalg.batched import BatchedMatrix
 from ...linalg.factors import GPU_BLOCK
 from ...linalg.matrices import Matrices, Scaling
 from ...linalg.methods.base import Fit
-from ...linalg.policy import AVOIDABLE, Policy, Storage, avoided_methods
+from ...linalg.policy import AVOIDABLE, Policy, Storage, avoided_methods, is_accelerator
 from ...linalg.sparse import Support
 from ...linalg.sub_batches import SubBatches
 from ...linalg.system import System
@@ -87,11 +87,11 @@ def fit_and_answer(
     expected = np.stack([np.linalg.lstsq(A[t][:, own], b, rcond=None)[0] for t, own, b in fits])
     rows = np.tile(np.arange(_DISTINCT), copies)
 
-    policy = Policy.for_device(device, dtype, Settings(False).budget_on(device))
+    policy = Policy.for_call(is_accelerator(device), dtype, Settings(False).budget_on(device))
     policy = replace(policy, avoided=policy.avoided + variant.avoided, preferred=variant.method)
     with full_precision(device):
         stack, given = (torch.tensor(t, dtype=dtype, device=device) for t in (A, y[rows]))
-        matrices = Matrices.prepare(stack, Scaling(False), Storage(True, True))
+        matrices = Matrices.prepare(stack, Scaling(False), Storage(True, True), policy.accelerator)
         system = System.of(BatchedMatrix.owned(matrices, policy, owners[rows]), given, policy)
     system.workspace.deferring = False
     batches = SubBatches(system, Support(torch.tensor(columns[rows], device=device)))

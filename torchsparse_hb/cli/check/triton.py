@@ -10,9 +10,9 @@ import torch
 from ... import native
 from ...native.loader import TRITON
 from ...operators import Dense
-from ...solvers.api import SOLVERS
-from ...solvers.backends import tallying
+from ...solvers.backends import counting_problems
 from ...solvers.backends.triton import is_wanted, self_test
+from ...solvers.registry import SOLVERS
 from .verdict import Check, Verdict, worst_error
 
 _SOLVERS, _LIMIT = ("hbhtp", "hbht", "omp"), 2e-4
@@ -36,7 +36,7 @@ def _error(name: str, device: torch.device) -> Verdict:
     solve = partial(SOLVERS[name], Dense(matrix), y, k)
     with native.kernel("off"):
         recovered = solve().converged.cpu().numpy()
-    with tallying() as given, warnings.catch_warnings():
+    with counting_problems() as given, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the Triton back end is off")
         found = solve().x.cpu().numpy()
     if self_test.failure or given.keys() != {TRITON}:

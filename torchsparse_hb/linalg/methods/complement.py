@@ -13,7 +13,7 @@ from ..cg import Map
 from ..factors import factor_numbers
 from ..matrices import ShiftedInverses, relative_shift
 from ..sparse import complement
-from ..subproblem import InPlace, block_for
+from ..subproblem import InPlace, blocking_for
 from ..system import System
 from .base import SubBatch, matrices_of
 from .buffers import SupportBuffers
@@ -36,7 +36,9 @@ class Complement(Iterative):
         M = inverses.of_columns[batch.matrix_range]
 
         width = _complement_width(n, batch.narrowest)
-        left_out = InPlace.of(system, complement(batch.support, n, width), block_for(system, width))
+        left_out = InPlace.of(
+            system, complement(batch.support, n, width), blocking_for(system, width)
+        )
         solve_CC = left_out.factor_from(M).solve
         on_C = SupportBuffers(problem.operator, left_out.support, n)
         if problem.is_wide:
@@ -62,7 +64,7 @@ class Complement(Iterative):
     def numbers_per_problem(self, system: System, widest: int, narrowest: int) -> int:
         width = _complement_width(system.operator.shape[1], narrowest)
         vectors = super().numbers_per_problem(system, widest, narrowest)
-        return vectors + factor_numbers(width, block_for(system, width))
+        return vectors + factor_numbers(width, blocking_for(system, width))
 
     def factor_flops(self, m: int, n: int, widths: np.ndarray) -> np.ndarray:
         return (n - widths) ** 3 / 3

@@ -5,9 +5,19 @@ from torch import Tensor
 
 from ...core.devices import with_double_precision
 from ...core.products import matmul
-from ..accuracy import DATA_ROUNDING, DEPENDENT, EVERY_ROW, has_settled, least_pivot, to_refine
 from ..policy import fit_elements, refinements
-from ..subproblem import Gathered, Subproblem, subproblem_numbers, subproblem_to_factor
+from ..subproblem import (
+    DATA_ROUNDING,
+    DEPENDENT,
+    EVERY_ROW,
+    Gathered,
+    Subproblem,
+    least_pivot,
+    refinement_converged,
+    rows_to_refine,
+    subproblem_numbers,
+    subproblem_to_factor,
+)
 from ..system import System
 from .base import Fit, Method, SubBatch
 
@@ -25,6 +35,8 @@ class Cholesky(Method):
 
 
 class InDouble(Method):
+    """Cholesky in double precision, for the supports on which single precision fails."""
+
     name = "double"
     _copies = 3  # its memory over that of the same fit in single precision
 
@@ -49,11 +61,13 @@ class InDouble(Method):
 
 
 class SVD(InDouble):
+    """The minimum-norm fit, for supports whose columns depend on each other."""
+
     name = "svd"
     _copies = 6
 
     def _solve(self, problem: Gathered, system: System) -> Fit:
-        # Not `pinv`, whose own product can be one that CUDA needs a compiler for.
+        # `pinv` is avoided, since on CUDA its own matrix product can need a compiler.
         left, singular, right = torch.linalg.svd(problem.atoms, full_matrices=False)
         rounding = DATA_ROUNDING * system.eps * max(problem.atoms.shape[1:]) ** 0.5
         inverse = torch.where(singular > rounding * singular[:, :1], 1 / singular, 0)
@@ -63,6 +77,7 @@ class SVD(InDouble):
 
 
 def _solve_and_refine(problem: Subproblem, system: System, refine_all: bool = False) -> Fit:
+    """Solve by Cholesky, and refine the fits that need it. Accept those that end accurate."""
     solve, pivot = problem.factor()
     eps = torch.finfo(pivot.dtype).eps
     accepted = pivot > max(least_pivot(eps), (DEPENDENT * system.eps) ** 2)
@@ -74,9 +89,9 @@ def _solve_and_refine(problem: Subproblem, system: System, refine_all: bool = Fa
 
     values = correction(problem.y) if problem.is_wide else solve(problem.right_hand_side())
     residual = problem.residual(values)
-    rows = EVERY_ROW if problem.is_wide or refine_all else to_refine(system, pivot, residual)
+    rows = EVERY_ROW if problem.is_wide or refine_all else rows_to_refine(system, pivot, residual)
     if rows is not EVERY_ROW:
-        if isinstance(rows, Tensor):
+        if isinstance(rows, Tensor):  # A few problems need refining, so only they are refitted.
             again = _solve_and_refine(problem.take(rows), system, refine_all=True)
             values[rows], residual[rows], accepted[rows] = again
         return Fit(values, residual, accepted)
@@ -85,4 +100,4 @@ def _solve_and_refine(problem: Subproblem, system: System, refine_all: bool = Fa
         change = correction(residual)
         values = values + change
         residual = problem.residual(values)
-    return Fit(values, residual, accepted & has_settled(change, values, eps))
+    return Fit(values, residual, accepted & refinement_converged(change, values, eps))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...core.products import matmul
-from ...core.tensors import as_reals, binary_scale, norm
+from ...core.tensors import as_reals, norm, power_of_two_scale
 from ..cg import Map
 
 # The next squared norm of a residual is predicted to within this many ulps of the present one.
@@ -48,7 +48,7 @@ def flexible_cg(
     # The four vectors share one tensor, and x is negated, so that one operation updates two:
     # (-x, r) -= step * (d, M d). All inner products needed are real, so they use real views.
     vectors = b.new_zeros(4, *b.shape)
-    scale = binary_scale(b)
+    scale = power_of_two_scale(b)
     minus_x, residual, direction, M_direction = vectors
     real_vectors = as_reals(vectors).flatten(1, 2)
     minus_x_and_r, d_and_Md = real_vectors[:2], real_vectors[2:]

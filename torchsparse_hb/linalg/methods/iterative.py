@@ -16,10 +16,9 @@ from torch import Tensor
 from ...core.products import matmul
 from ...core.tensors import seeded_probes
 from ...core.tracing import cached_constant
-from ..accuracy import has_settled
 from ..batched import BatchedMatrix
 from ..cg import Map
-from ..subproblem import InPlace, Subproblem
+from ..subproblem import InPlace, Subproblem, refinement_converged
 from ..system import System
 from .base import Fit, Method, SubBatch
 from .buffers import SupportBuffers
@@ -115,7 +114,7 @@ class Iterative(Method):
             values = values + change
             residual = problem.residual(values)
             accepted = accepted & correction.converged
-            is_refined = has_settled(change, values, eps).cpu().numpy()
+            is_refined = refinement_converged(change, values, eps).cpu().numpy()
             if is_refined[accepted].all():
                 break
         return Fit(values, residual, torch.from_numpy(accepted & is_refined).to(values.device))

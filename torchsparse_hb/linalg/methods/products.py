@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from ...core.devices import has_tensor_cores
-from ..accuracy import least_pivot
 from ..cg import Map
-from ..subproblem import InPlace
+from ..subproblem import InPlace, least_pivot
 from ..system import System
 from .base import SubBatch, matrices_of
 from .buffers import SupportBuffers

@@ -7,9 +7,8 @@ import math
 
 from torch import Tensor
 
-from ..accuracy import DEPENDENT
 from ..cg import Map
-from ..subproblem import Subproblem, subproblem_numbers, subproblem_to_factor
+from ..subproblem import DEPENDENT, Subproblem, subproblem_numbers, subproblem_to_factor
 from ..system import System
 from .base import SubBatch
 from .iterative import (

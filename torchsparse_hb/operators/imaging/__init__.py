@@ -2,6 +2,6 @@
 
 from .coils import Coils
 from .convolution import Convolution
-from .masks import MOST_CHANNELS, KSpace, Pixels
+from .masks import MAX_CHANNELS, KSpace, Pixels
 
-__all__ = ["MOST_CHANNELS", "Coils", "Convolution", "KSpace", "Pixels"]
+__all__ = ["MAX_CHANNELS", "Coils", "Convolution", "KSpace", "Pixels"]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.tensors import HOST, as_tensor, stored_as
+from ...core.tensors import HOST, as_tensor, cast_like
 from ..adapters import as_operator
 from ..base import Frames, Operator
 from ..norms import matrix_column_norms
@@ -56,10 +56,10 @@ class Coils(Operator):
         """Return the maps as (coils, n), repeated for each frame, and stored as `like` is."""
         frames = self.shape[1] // self._maps[0].numel()
         return self._cached(
-            "maps", like, lambda: stored_as(like, self._maps).flatten(1).repeat(1, frames)
+            "maps", like, lambda: cast_like(like, self._maps).flatten(1).repeat(1, frames)
         )
 
-    def _shared_places(self) -> Tensor:
+    def _measurement_locations(self) -> Tensor:
         return torch.arange(self.shape[0] // len(self._maps), device=HOST).tile(len(self._maps))
 
     def _coil_gains(self, like: Tensor) -> Tensor:

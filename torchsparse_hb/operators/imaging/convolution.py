@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.tensors import as_tensor, binary_scale, squared_magnitude, stored_as
+from ...core.tensors import as_tensor, cast_like, power_of_two_scale, squared_magnitude
 from ..base import Operator
 from ..transforms import FFT_ROUNDING_ULPS, signal_shape
 from .inputs import copy_unless_learnable, is_finite, is_on_grid
@@ -59,7 +59,7 @@ class Convolution(Operator):
         vars(self).update(state)
 
     @property
-    def _is_a_blur_in_a_frame(self) -> bool:
+    def _is_zero_padded_blur(self) -> bool:
         """Whether the kernel is real and mostly positive, and the signal is padded with zeros."""
         taps = self._taps
         is_periodic = list(self._sides) == self._grid
@@ -86,12 +86,12 @@ class Convolution(Operator):
         return cropped if x.is_complex() else cropped.real
 
     def _response_for(self, like: Tensor) -> Tensor:
-        return self._cached("response", like, lambda: self._response(stored_as(like, self._taps)))
+        return self._cached("response", like, lambda: self._response(cast_like(like, self._taps)))
 
     def _column_norms(self, like: Tensor) -> Tensor:
         """The squared norms are an image of ones, correlated with the squares of the kernel."""
-        taps = stored_as(like, self._taps)
-        scale = binary_scale(taps.flatten())
+        taps = cast_like(like, self._taps)
+        scale = power_of_two_scale(taps.flatten())
         response = self._response(squared_magnitude(taps / scale))
         squares = self._filter(like.real.new_ones(self.shape[0]), response.conj())
         is_nonzero = squares > FFT_ROUNDING_ULPS * torch.finfo(squares.dtype).eps * squares.max()

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...core.tracing import inside_transform, is_tracked, outside_autograd
+from ...core.tracing import inside_func_transform, is_tracked, outside_autograd
 
 
 def is_on_grid(y: Tensor, grid: tuple[int, ...], m: int) -> bool:
@@ -28,4 +28,4 @@ def copy_unless_learnable(tensor: Tensor) -> Tensor:
 
 def is_finite(tensor: Tensor) -> bool:
     """Check the entries, except under `torch.vmap`, where a solve reports NON_FINITE instead."""
-    return inside_transform() or bool(tensor.isfinite().all())
+    return inside_func_transform() or bool(tensor.isfinite().all())

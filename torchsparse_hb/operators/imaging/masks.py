@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.tensors import as_tensor, stored_as, whole_number
+from ...core.tensors import as_tensor, cast_like, checked_int
 from ..base import Frames
 from ..transforms import Fourier, Subsampled
 from .inputs import is_on_grid
 
-MOST_CHANNELS = 4  # an axis that is no longer than this is taken to hold colours
+MAX_CHANNELS = 4  # an axis that is no longer than this is taken to hold colours
 
 
 def _as_mask(mask: Any) -> Tensor:
@@ -53,9 +53,9 @@ class Pixels(Subsampled):
     def _column_norms(self, like: Tensor) -> Tensor:
         return self._zero_filled(like.real.new_ones(self.shape[0])).flatten()
 
-    def _shared_places(self) -> Tensor | None:
+    def _measurement_locations(self) -> Tensor | None:
         """Return the pixel of each measurement, if the image has several colours per pixel."""
-        spatial_sides = [1 if side <= MOST_CHANNELS else side for side in self._sides]
+        spatial_sides = [1 if side <= MAX_CHANNELS else side for side in self._sides]
         pixel_count = math.prod(spatial_sides)
         if pixel_count in (1, self.shape[1]):
             return None
@@ -84,7 +84,7 @@ class KSpace(Fourier):
 
     def __init__(self, mask: Any, axes: int | None = None) -> None:
         chosen = _as_mask(mask)
-        if axes is not None and whole_number(axes, "axes", 1) > chosen.ndim:
+        if axes is not None and checked_int(axes, "axes", 1) > chosen.ndim:
             raise ValueError(f"axes is {axes}, but the mask has only {chosen.ndim}")
         self._axes = tuple(range(-(axes or chosen.ndim), 0))
         # The mask is centred, and the rows index the plain FFT, which has frequency 0 first.
@@ -116,7 +116,7 @@ class KSpace(Fourier):
             for side in reversed(self._sides[self._axes[0] :]):
                 cycles = cycles + (index * (side // 2) % side).double() / side
                 index = index // side
-            return stored_as(like, torch.exp(2j * torch.pi * cycles))
+            return cast_like(like, torch.exp(2j * torch.pi * cycles))
 
         return self._cached("ramp", like, make)
 
@@ -129,7 +129,7 @@ class KSpace(Fourier):
 
     def _column_norms(self, like: Tensor) -> Tensor:
         sampled_fractions = self._mask.double().mean(self._axes, keepdim=True)  # of each frame
-        return stored_as(like.real, sampled_fractions.sqrt()).expand(self._sides).flatten()
+        return cast_like(like.real, sampled_fractions.sqrt()).expand(self._sides).flatten()
 
     def _flat_measurements(self, y: Tensor) -> Tensor:
         return y[..., self._mask.to(y.device)] if is_on_grid(y, self._sides, self.shape[0]) else y

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ..api import SOLVERS
+from ..registry import SOLVERS
 from .heavy_ball import hbht as hbht
 from .heavy_ball import hbhtp as hbhtp
 from .heavy_ball import htp as htp

@@ -11,8 +11,9 @@ from ...linalg.least_squares import project
 from ...linalg.sparse import Count, Sparse, fingerprint
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, AnyAlgorithm, S, Start, StepSizes, parameters_as
-from ..api import Options, run, solver
-from ..engine.repetition import RecentIterates
+from ..api import Options, run
+from ..engine.stopping import RecentIterates
+from ..registry import SolverInfo, register
 from ..result import Result
 
 # These are (alpha, beta) for columns of unit norm, from section 5.1.2 of the paper.
@@ -136,7 +137,7 @@ class HBHTP(_HeavyBall[PursuitState]):
         return PursuitState(momentum, support_hash, signature, state.previous_weight)
 
 
-@solver("HBHTP", gradient="fit")
+@register(SolverInfo("HBHTP", gradient="fit", step_sizes=PAPER_PARAMETERS["hbhtp"]))
 def hbhtp(
     A: Any,
     y: Any,
@@ -194,7 +195,14 @@ def hbhtp(
     return _run("hbhtp", A, y, k, alpha, beta, x0, x1, options)
 
 
-@solver("HBHT")
+@register(
+    SolverInfo(
+        "HBHT",
+        step_sizes=PAPER_PARAMETERS["hbht"],
+        fit_widths=(),
+        transition=(0.11, 0.16, 0.22, 0.26, 0.27, 0.28, 0.30),
+    )
+)
 def hbht(
     A: Any,
     y: Any,
@@ -232,7 +240,15 @@ def hbht(
     return _run("hbht", A, y, k, alpha, beta, x0, x1, options)
 
 
-@solver("HTP", gradient="fit")
+@register(
+    SolverInfo(
+        "HTP",
+        gradient="fit",
+        step_sizes=PAPER_PARAMETERS["htp"],
+        with_momentum="hbhtp",
+        transition=(0.20, 0.27, 0.36, 0.44, 0.49, 0.58, 0.69),
+    )
+)
 def htp(
     A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: Unpack[Options]
 ) -> Result:
@@ -258,7 +274,15 @@ def htp(
     return _run("htp", A, y, k, alpha, None, x0, None, options)
 
 
-@solver("IHT")
+@register(
+    SolverInfo(
+        "IHT",
+        step_sizes=PAPER_PARAMETERS["iht"],
+        with_momentum="hbht",
+        fit_widths=(),
+        transition=(0.04, 0.05, 0.06, 0.07, 0.07, 0.08, 0.08),
+    )
+)
 def iht(
     A: Any, y: Any, k: Any, *, alpha: Any = None, x0: Any = None, **options: Unpack[Options]
 ) -> Result:

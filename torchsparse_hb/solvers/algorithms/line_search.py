@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from ...core.tensors import ROUNDING_ULPS, binary_scale
+from ...core.tensors import ROUNDING_ULPS, power_of_two_scale
 from ...linalg.cg import dot
 from ...linalg.sparse import Count, Sparse, Support, fingerprint, largest
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
-from ..api import Options, run, solver
-from ..engine.repetition import RecentIterates
+from ..api import Options, run
+from ..engine.stopping import RecentIterates
+from ..registry import SolverInfo, register
 from ..result import Result
 
 _MARGIN = 0.99  # NIHT's 1 - c
@@ -51,9 +52,9 @@ class _LineSearch(Algorithm[LineSearchState]):
         model = system.model
         x = start.current.x.dense(system.n)
         gradient = system.gradient(start.current)
-        x_scores = model.scores(x / binary_scale(x))
-        gradient_scores = model.scores(gradient / binary_scale(gradient))
-        gradient_scores = gradient_scores / binary_scale(gradient_scores) - 2
+        x_scores = model.scores(x / power_of_two_scale(x))
+        gradient_scores = model.scores(gradient / power_of_two_scale(gradient))
+        gradient_scores = gradient_scores / power_of_two_scale(gradient_scores) - 2
         scores = torch.where(x_scores > 0, x_scores, gradient_scores)
         support = model.entries_of(largest(model.with_included(scores), k))
         recent = RecentIterates.at_rest(system, start.current)
@@ -154,7 +155,7 @@ def _can_improve_on_support(system: System, support: Support, gradient: Tensor) 
     return dot(on_support, on_support) > rounding
 
 
-@solver("NIHT")
+@register(SolverInfo("NIHT", fit_widths=()))
 def niht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Normalised IHT (Blumensath and Davies), which finds its own step size.
 
@@ -177,7 +178,7 @@ def niht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) 
     return run(NIHT(), A, y, k, options, x0=x0)
 
 
-@solver("CGIHT")
+@register(SolverInfo("CGIHT", fit_widths=()))
 def cgiht(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Conjugate-gradient IHT (Blanchard, Tanner and Wei), without restarts.
 

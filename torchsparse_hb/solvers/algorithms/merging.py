@@ -11,7 +11,8 @@ from ...linalg.least_squares import project
 from ...linalg.sparse import Count, Sparse, fingerprint, union
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
-from ..api import Options, run, solver
+from ..api import Options, run
+from ..registry import SolverInfo, register
 from ..result import Result
 
 
@@ -70,7 +71,14 @@ class CoSaMP(_Merging):
         return state.fit
 
 
-@solver("SP", gradient="fit")
+@register(
+    SolverInfo(
+        "SP",
+        gradient="fit",
+        fit_widths=(2, 1),
+        transition=(0.17, 0.25, 0.37, 0.47, 0.48, 0.49, 0.50),
+    )
+)
 def sp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Subspace pursuit: add k columns, fit, keep the k largest entries, and fit again.
 
@@ -93,7 +101,10 @@ def sp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) ->
     return run(SP(), A, y, k, options, x0=x0)
 
 
-@solver("CoSaMP")
+# Many of its 2k new columns are in the support already, so its fit has fewer than 3k.
+@register(
+    SolverInfo("CoSaMP", fit_widths=(2.6,), transition=(0.16, 0.24, 0.32, 0.35, 0.37, 0.41, 0.49))
+)
 def cosamp(A: Any, y: Any, k: Any, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Compressive sampling matching pursuit: add 2k columns, fit, keep the k largest entries.
 

@@ -16,11 +16,12 @@ from ...linalg.model import SparsityModel
 from ...linalg.sparse import Count, Sparse, Support, packed, spread, top
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
-from ..api import Options, checked, run, solver
+from ..api import Options, checked, run
 from ..arguments import UNKNOWN
 from ..engine.answers import finish, merged
-from ..engine.pieces import solve_in_chunks
+from ..engine.chunked import solve_in_chunks
 from ..problems import Problems
+from ..registry import SolverInfo, register
 from ..result import Result, Status
 from ..settings import Settings
 from ..solve import solve_flat
@@ -118,7 +119,7 @@ def _is_active(system: System, fit: Iterate, units: Support) -> Tensor:
     return units.pick(model.with_included(model.scores(fit.x.dense(system.n)))) > 0
 
 
-@solver("OMP", gradient="fit")
+@register(SolverInfo("OMP", gradient="fit", takes_k_steps=True, fit_widths=()))
 def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Orthogonal matching pursuit: add the column most like the residual and refit, k times.
 

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...core.budget import Budget
-from ...core.context import set_to
+from ...core.context import temporarily_set
 from ..algorithm import AnyAlgorithm
 from ..engine.answers import Answers
 from ..problems import Problems
@@ -56,21 +56,21 @@ class Backend(ABC):
             problems.operator._clear_cache()
             answers.reset_unsolved()
 
-        note(self.name, int(np.count_nonzero(answers.unsolved())))
+        count_problems(self.name, int(np.count_nonzero(answers.unsolved())))
         budget.retry(attempt, clean_up)
 
 
 @contextlib.contextmanager
-def tallying() -> Iterator[Counter[str]]:
+def counting_problems() -> Iterator[Counter[str]]:
     """Count the problems that each back end is given inside a block, by the back end's name."""
     counts = Counter[str]()
-    with set_to(_counts, counts):
+    with temporarily_set(_counts, counts):
         yield counts
     for name, count in counts.items():  # an enclosing block counts them too
-        note(name, count)
+        count_problems(name, count)
 
 
-def note(backend: str, count: int) -> None:
+def count_problems(backend: str, count: int) -> None:
     counts = _counts.get()
     if counts is not None:
         counts[backend] += count

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from ...core.precision import full_precision
 from ...operators.stored import written_out
-from ..api import Options, checked, solver
+from ..api import Options, checked
 from ..arguments import UNKNOWN
 from ..engine.answers import finish
+from ..engine.chunked import solve_in_chunks
 from ..engine.noise import relative_to_y
-from ..engine.pieces import solve_in_chunks
 from ..problems import Problems
 from ..recover import MATRIX_COPIES
+from ..registry import SolverInfo, register
 from ..result import Callback, Result
 from ..settings import Settings
 from ..solve import solve_flat
@@ -27,7 +28,9 @@ _COPIES = 2  # of each x, besides those that the solve holds
 _MAX_STORED_ENTRIES = 2**22
 
 
-@solver("BasisPursuit", finds_k=True, gradient="none")
+@register(
+    SolverInfo("BasisPursuit", finds_k=True, gradient="none", whitens=True, noise_argument="atol")
+)
 def basis_pursuit(
     A: Any,
     y: Any,
@@ -89,7 +92,7 @@ def basis_pursuit(
     problems, settings = checked(A, y, UNKNOWN if k is None else k, options, atol=allowed)
     algorithm = PrimalDual(settings.tol_for(problems.y.dtype), truncates=k is not None)
 
-    def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
+    def solve_chunk(piece: Problems, settings: Settings, rows: Tensor) -> Result:
         (atol,) = piece.parameters
         bound = NoiseBound(relative_to_y(piece.y, atol[:, 0])[:, None])
         # With k = 0 the driver would take no step.
@@ -108,5 +111,5 @@ def basis_pursuit(
             stored = operator._cached("written out", like, lambda: written_out(operator, like))
             problems = dataclasses.replace(problems, operator=stored)
         each = number * _COPIES * sum(problems.operator.shape)
-        flat = solve_in_chunks(solve_piece, problems, settings, each, per_matrix)
+        flat = solve_in_chunks(solve_chunk, problems, settings, each, per_matrix)
     return finish(flat, problems, remedy="rescale A")

@@ -31,7 +31,7 @@ class Constraint(NamedTuple):
     def of(cls, system: System, atol: Tensor, tolerance: Tensor) -> "Constraint":
         """Aim half a `tolerance` inside `atol`, so that the iterates do not merely tend to it."""
         atol = (atol - tolerance / 2).clamp_min(0)
-        linear = linear_estimator(system, is_fine=True)
+        linear = linear_estimator(system, keeps_small_values=True)
         largest = linear.strength.amax(1, keepdim=True)
         largest = largest.masked_fill(largest == 0, 1)
         if not isinstance(linear, Whitened):

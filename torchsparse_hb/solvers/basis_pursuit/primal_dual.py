@@ -15,7 +15,7 @@ from ...linalg.least_squares import project
 from ...linalg.sparse import Count, Sparse, Support
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
-from ..recover.whitening import OWN_WHITENING
+from ..recover.whitening import WHITENING_COPIES
 from ..result import Status
 from .constraint import Constraint
 
@@ -79,7 +79,7 @@ class PrimalDual(SelfStopping[State]):
     rescalable = True
 
     def numbers_for_weights(self, m: int, n: int) -> int:
-        return OWN_WHITENING * min(m, n) ** 2
+        return WHITENING_COPIES * min(m, n) ** 2
 
     def init(self, system: System, k: Count, start: Start) -> State:
         y_norm = norm(system.y, keepdim=True)

@@ -10,10 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.callers import depth_in_package
-from ...core.context import set_to
+from ...core.context import temporarily_set, user_stacklevel
+from ...core.devices import as_index
 from ...core.tensors import large_zeros, reshaped, sparse_tensor
-from ...core.transfers import as_index
 from ...linalg.sparse import Sparse
 from ...native.call import DECLINED
 from ..problems import Problems
@@ -173,9 +172,9 @@ def warn_of_failures(statuses: np.ndarray, remedy: str = _USUAL_REMEDY) -> None:
     counts = {cause: np.count_nonzero(statuses == status) for status, cause in causes.items()}
     if failures := " and ".join(f"{count} {cause}" for cause, count in counts.items() if count):
         message = f"of {len(statuses)} problem(s), {failures}; result.status says which"
-        warnings.warn(message, NumericalWarning, stacklevel=depth_in_package())
+        warnings.warn(message, NumericalWarning, stacklevel=user_stacklevel())
 
 
 def without_warnings() -> contextlib.AbstractContextManager[None]:
     """Silence the warning inside a block, for a call that is being made a second time."""
-    return set_to(_warns, False)
+    return temporarily_set(_warns, False)

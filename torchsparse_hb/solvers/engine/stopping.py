@@ -5,9 +5,14 @@ the device once anyway, and on the host a rule costs the device no operation.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ...core.tensors import norm
+from ...linalg.system import Iterate, System
 from ..algorithm import AnyAlgorithm, SelfStopping
 from ..result import Status
 from ..settings import Settings
@@ -19,6 +24,9 @@ RUNNING = -1
 _CONVERGED, _FIXED_POINT, _CYCLE, _MAX_ITER, _STOPPED, _DIVERGED, _NON_FINITE, *_ = map(int, Status)
 
 Report = dict[str, np.ndarray]  # numbers that were read from the device, one for each problem
+
+AT_REST = 4  # in last places of y: residuals this close count as equal
+LEAST_SWING = 1000  # times that: a decaying oscillation also comes back, but with a small swing
 
 
 @dataclass
@@ -126,3 +134,33 @@ class StoppingCriterion:
             status[status != _FIXED_POINT] = RUNNING
         status[~(report["norm"] < statistics.ceiling)] = _DIVERGED  # which NaN is too
         return status
+
+
+class RecentIterates(NamedTuple):
+    """The last two iterates, each labelled so that those equal to within rounding share a label."""
+
+    residual: Tensor
+    earlier_residual: Tensor
+    label: Tensor
+    earlier_label: Tensor
+    rounding: Tensor
+
+    @classmethod
+    def at_rest(cls, system: System, start: Iterate) -> "RecentIterates":
+        rounding = AT_REST * system.eps * norm(system.y.detach())
+        label = torch.ones_like(rounding, dtype=torch.int64)
+        return cls(start.residual.detach(), start.residual.detach(), label, label - 1, rounding)
+
+    @property
+    def signature(self) -> Tensor:
+        return torch.add(self.label, self.earlier_label, alpha=2**32)  # side by side in 64 bits
+
+    def after(self, iterate: Iterate, iteration: int) -> "RecentIterates":
+        residual = iterate.residual.detach()
+        moved = norm(residual - self.residual)
+        returned = (norm(residual - self.earlier_residual) <= self.rounding) & (
+            moved > LEAST_SWING * self.rounding
+        )
+        label = torch.where(returned, self.earlier_label, iteration + 2)
+        label = torch.where(moved <= self.rounding, self.label, label)
+        return RecentIterates(residual, self.residual, label, self.label, self.rounding)

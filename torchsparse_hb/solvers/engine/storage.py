@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...core.callers import depth_in_package
+from ...core.context import user_stacklevel
 from ...core.memory import amount, total_memory
 from ...linalg.policy import Storage
 from ...operators import Dense
@@ -123,5 +123,5 @@ def warn_if_budget_is_slow(algorithm: AnyAlgorithm, problems: Problems, settings
             f"but does not fit the budget of {amount(settings.host_budget)}; to keep it, pass "
             f"memory_budget={round_budget:_}",
             RuntimeWarning,
-            stacklevel=depth_in_package(),
+            stacklevel=user_stacklevel(),
         )

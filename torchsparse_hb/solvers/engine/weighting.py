@@ -14,7 +14,7 @@ from torch import Tensor
 from ...core.tensors import BLOCK_ELEMENTS
 from ...linalg.sparse import packed
 from ...operators import Dense
-from ...operators.sample_weights import ScaledRows, WeightedRows, scaled_copy
+from ...operators.sample_weights import ScaledRows, WeightedRows, dense_scaled_rows
 from ..problems import Problems
 from ..settings import Settings
 
@@ -33,7 +33,7 @@ def on_shared_rows(problems: Problems, settings: Settings) -> Problems:
     if not isinstance(operator, Dense):
         operator = ScaledRows(operator, rows, scales)
     elif operator._unrepeated().numel() * y.itemsize <= _SHARE_OF_BUDGET * settings.host_budget:
-        operator = scaled_copy(operator, rows, scales, y)
+        operator = dense_scaled_rows(operator, rows, scales, y)
     else:
         return problems
     y = _scaled(y.unflatten(1, (problems.model.channels, -1))[:, :, rows], scales).flatten(1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ...core.callers import depth_in_package
+from ...core.context import user_stacklevel
 from ...core.precision import full_precision
 from ...core.tensors import safe_norm
 from ...operators import Convolution
@@ -90,7 +90,7 @@ def reconstruct(
         with full_precision(problems.y.device), _progress_bar(progress, total_steps) as bar:
             check_adjoint_up_to_scale(problems.operator, problems.y)
             coil_gains = problems.operator._coil_gains(problems.y)
-            places = problems.operator._shared_places()
+            places = problems.operator._measurement_locations()
             places = None if places is None else places.to(problems.y.device)
             grid = SampleGrid.detect(problems, inputs.prior)
             prior = inputs.prior if grid is None else inputs.prior.non_periodic()
@@ -165,5 +165,5 @@ def _warn_of_coil_mismatch(mismatches: list[Tensor]) -> None:
             f"the coil maps leave {worst:.0%} of the scan's energy unexplained, so the image is "
             "little sharper than zero filling; check their order and orientation, and whether the "
             "body is wider than the field of view",
-            stacklevel=depth_in_package(),
+            stacklevel=user_stacklevel(),
         )

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.tensors import as_tensor, stored_as
-from ...core.transfers import called_anywhere
+from ...core.devices import call_user_function
+from ...core.tensors import as_tensor, cast_like
 from ...operators.transforms import signal_shape
 from .prior import Context, Memory, Prior, Schedule
 
@@ -66,15 +66,15 @@ class Denoiser(Prior):
                 like = next(self._fn.parameters(), parts)
             shape = self.sides if len(self.sides) == 3 else (1, *self.sides)
             denoised = self._call(
-                stored_as(like, signals.view(-1, *shape)), stored_as(like, sigmas)
+                cast_like(like, signals.view(-1, *shape)), cast_like(like, sigmas)
             )
         else:
             pairs = zip(signals, sigmas.tolist(), strict=True)
             denoised = torch.stack([self._call(x.view(self._shape), sigma) for x, sigma in pairs])
-        return stored_as(parts, denoised).reshape(parts.shape) / scale, memory
+        return cast_like(parts, denoised).reshape(parts.shape) / scale, memory
 
     def _call(self, x: Tensor, sigma: Any) -> Tensor:
-        denoised = as_tensor(called_anywhere(self._fn, x, sigma), "the denoiser's answer")
+        denoised = as_tensor(call_user_function(self._fn, x, sigma), "the denoiser's answer")
         if denoised.squeeze().shape != x.squeeze().shape or denoised.is_complex():
             raise ValueError(
                 f"the denoiser turned real numbers of shape {tuple(x.shape)} into {denoised.dtype} "

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...core.tensors import norm, seeded_probes
 from ...linalg.system import System
-from ...operators.imaging import MOST_CHANNELS
+from ...operators.imaging import MAX_CHANNELS
 from ..problems import Problems
 from .prior import PerFrame, Prior
 from .shrinkage import BasisPrior
@@ -40,7 +40,7 @@ class SampleGrid(NamedTuple):
         sides = getattr(A, "_sides", prior.sides) if len(prior.sides) == 1 else prior.sides
         frame_axes = len(sides) - len(prior.inner.sides) if isinstance(prior, PerFrame) else 0
         axes = range(frame_axes, len(sides))
-        return cls(sides, [axis + 1 for axis in axes if sides[axis] > MOST_CHANNELS])
+        return cls(sides, [axis + 1 for axis in axes if sides[axis] > MAX_CHANNELS])
 
     @property
     def wavelets(self) -> Prior:

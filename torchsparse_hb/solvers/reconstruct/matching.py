@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...operators.imaging import MOST_CHANNELS
+from ...operators.imaging import MAX_CHANNELS
 
 # The number of long axes sets a patch's side, the stride of the references, and the search radius.
 _SIZES = {0: (1, 1, 0), 1: (24, 8, 200), 2: (6, 4, 12), 3: (4, 3, 4)}
@@ -29,8 +29,8 @@ class Tiling(NamedTuple):
 
     @classmethod
     def of(cls, sides: tuple[int, ...]) -> "Tiling":
-        size, stride, radius = _SIZES[sum(side > MOST_CHANNELS for side in sides)]
-        patch = tuple(side if side <= MOST_CHANNELS else min(size, side // 2) for side in sides)
+        size, stride, radius = _SIZES[sum(side > MAX_CHANNELS for side in sides)]
+        patch = tuple(side if side <= MAX_CHANNELS else min(size, side // 2) for side in sides)
         strides = tuple(min(stride, length) for length in patch)
         radii = tuple(min(radius, side - length) for side, length in zip(sides, patch, strict=True))
         return cls(sides, patch, strides, radii)

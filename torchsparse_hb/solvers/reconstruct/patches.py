@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.products import matmul
-from ...core.tensors import add_in_order
+from ...core.tensors import deterministic_index_add
 from ...operators.transforms import signal_shape
 from .matching import Tiling, box_indices, match_patches
 from .prior import Context, Memory, Prior, Schedule
@@ -78,9 +78,11 @@ class Patches(Prior):
             indices = ((block + part_count * n * signal[:, None])[:, :, None] + in_patch).flatten()
             groups = samples.index_select(0, indices).view(*block.shape, -1)
             denoised, weight = _shrink_singular_values(groups, threshold[signal])
-            add_in_order(sums, indices, denoised.mul_(weight[:, :, None]).flatten())
+            deterministic_index_add(sums, indices, denoised.mul_(weight[:, :, None]).flatten())
             corner_indices = (block + n * signal[:, None]).flatten()
-            add_in_order(corner_weights, corner_indices, weight.expand_as(block).flatten())
+            deterministic_index_add(
+                corner_weights, corner_indices, weight.expand_as(block).flatten()
+            )
         return sums.view_as(parts) / self._sample_weights(corner_weights.view(batch, *self.sides))
 
     def _sample_weights(self, weights: Tensor) -> Tensor:

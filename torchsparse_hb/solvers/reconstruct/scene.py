@@ -19,7 +19,7 @@ def needs_margin(sampling: Operator, y: Tensor) -> Tensor | None:
     Zeros outside the frame would darken the edges. If undoing that makes an image no smoother
     there, then what lies outside is not zero.
     """
-    if not isinstance(sampling, Convolution) or not sampling._is_a_blur_in_a_frame:
+    if not isinstance(sampling, Convolution) or not sampling._is_zero_padded_blur:
         return None
     brightness = sampling._forward(y.real.new_ones(y.shape[1]))
     eps = torch.finfo(brightness.dtype).eps

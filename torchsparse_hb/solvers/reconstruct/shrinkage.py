@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...core.tensors import HOST, norm, seeded_probes, squared_magnitude, working_dtype
 from ...operators import DCT, Adjoint, Fourier, Operator, Wavelet, as_operator
-from ...operators.imaging import MOST_CHANNELS
+from ...operators.imaging import MAX_CHANNELS
 from .prior import Context, Memory, Prior, Schedule
 
 _ORTHONORMAL_TOLERANCE = 1e-3  # This allows a basis that was stored to a few digits.
@@ -41,7 +41,7 @@ class BasisPrior(Prior):
         wavelet = Wavelet(squeezed, levels=1)
         wavelet._chosen_levels = False
         wavelet._filters = (like or wavelet)._filters
-        return cls(wavelet._deepened(), squeezed)
+        return cls(wavelet._with_max_levels(), squeezed)
 
     @classmethod
     def from_basis(cls, basis: Any) -> "BasisPrior":
@@ -58,7 +58,7 @@ class BasisPrior(Prior):
                 "dictionary D, use hb.recover(A @ D, y)"
             )
         if isinstance(transform, Wavelet):
-            return cls(transform._deepened(), sides)
+            return cls(transform._with_max_levels(), sides)
         if type(transform) in (DCT, Fourier):
             return cls(Adjoint(transform), sides)
         dtype = working_dtype([operator.dtype or torch.float32], operator.is_complex)
@@ -110,7 +110,7 @@ class BasisPrior(Prior):
         return wavelet._cached(
             ("level factors", wavelet._levels),
             like,
-            lambda: torch.from_numpy(0.5 ** wavelet._depths().ravel()).to(like),
+            lambda: torch.from_numpy(0.5 ** wavelet._coefficient_levels().ravel()).to(like),
         )
 
     def _grid_shifts(self, iteration: int) -> list[int]:
@@ -132,7 +132,7 @@ class MirroredWavelets(Prior):
 
     def __post_init__(self) -> None:
         self._margins = [
-            min(side // 2, _MIRROR_MARGIN) if side > MOST_CHANNELS else 0 for side in self.sides
+            min(side // 2, _MIRROR_MARGIN) if side > MAX_CHANNELS else 0 for side in self.sides
         ]
         axes = zip(self.sides, self._margins, strict=True)
         padded_sides = tuple(side + 2 * margin for side, margin in axes)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import add_in_order, norm, squared_magnitude
+from ...core.tensors import deterministic_index_add, norm, squared_magnitude
 from .prior import Schedule
 
 # These were chosen on the tuning signals of docs/images.md.
@@ -43,7 +43,7 @@ def choose_held_out(y: Tensor, measured: Tensor, share: float, places: Tensor | 
 
         def sum_by_place(values: Tensor) -> Tensor:
             sums = values.new_zeros(len(y) * place_count)
-            return add_in_order(sums, index, values.flatten()).view(-1, place_count)
+            return deterministic_index_add(sums, index, values.flatten()).view(-1, place_count)
 
         energy, counts = sum_by_place(energy), sum_by_place(measured.to(energy))
     # Numbering only what was measured makes the draw the same with or without masked entries.

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ...core.precision import full_precision
-from ..api import Options, checked, solver
+from ..api import Options, checked
 from ..arguments import UNKNOWN
 from ..engine.answers import finish
+from ..engine.chunked import solve_in_chunks
 from ..engine.noise import relative_noise
-from ..engine.pieces import solve_in_chunks
 from ..problems import Problems
+from ..registry import SolverInfo, register
 from ..result import Result
 from ..settings import Settings
 from .attempts import Attempts
@@ -23,7 +24,9 @@ _VECTOR_COPIES = 12  # The attempts and their comparisons hold this many copies 
 MATRIX_COPIES = 16  # These are its whitened and double-precision forms, and their workspace.
 
 
-@solver("Recover", finds_k=True, gradient="none")
+@register(
+    SolverInfo("Recover", finds_k=True, gradient="none", whitens=True, noise_argument="noise_level")
+)
 def recover(
     A: Any,
     y: Any,
@@ -79,7 +82,7 @@ def recover(
     level = {} if noise_level is None else {"noise_level": noise_level}
     problems, settings = checked(A, y, UNKNOWN if k is None else k, options, **level)
 
-    def solve_piece(chunk: Problems, settings: Settings, rows: Tensor) -> Result:
+    def solve_chunk(chunk: Problems, settings: Settings, rows: Tensor) -> Result:
         expected_solves = _SOLVES_PER_PROBLEM * chunk.expected_solves
         chunk = dataclasses.replace(chunk, expected_solves=expected_solves)
         attempts = Attempts(chunk, settings, relative_noise(chunk).relative_level[:, 0])
@@ -90,5 +93,5 @@ def recover(
         item_bytes = problems.y.element_size()
         each = item_bytes * problems.model.channels * _VECTOR_COPIES * (m + n)
         per_matrix = MATRIX_COPIES * item_bytes * m * n
-        flat = solve_in_chunks(solve_piece, problems, settings, each, per_matrix, counts_rows=True)
+        flat = solve_in_chunks(solve_chunk, problems, settings, each, per_matrix, counts_rows=True)
     return finish(flat, problems)

@@ -13,9 +13,9 @@ from ...core.tensors import is_single
 from ..engine.answers import merged
 from ..result import Result, Status
 from ..settings import default_tol
-from ..stepwise.criterion import most_units
+from ..stepwise.criterion import identifiable_units
+from .acceptance import AcceptanceTests, is_non_finite
 from .attempts import Attempts
-from .judge import Judge, is_non_finite
 
 # A wrong support leaves more than this share of y, unless its columns could fit anything.
 _WRONG_SUPPORT_RESIDUAL = 0.03
@@ -31,7 +31,7 @@ _ITERATIONS_PER_SIZE = 12  # Each size starts from the answer of the one before.
 
 def solve_with_k(attempts: Attempts) -> Result:
     """Try HBHTP, VAMP, a stepwise search and OMP in turn, and keep the least residual."""
-    checks = Judge(attempts)
+    checks = AcceptanceTests(attempts)
     best = attempts.run_pursuit("hbhtp")
     k = torch.from_numpy(attempts.problems.k).to(best.status.device)
     status = _status_with_k(checks, best, ~is_non_finite(best) & (k > 0), searched=False)
@@ -59,7 +59,9 @@ def solve_with_k(attempts: Attempts) -> Result:
     return _with_status(best, status)
 
 
-def _status_with_k(checks: Judge, result: Result, among: Tensor, searched: bool = True) -> Tensor:
+def _status_with_k(
+    checks: AcceptanceTests, result: Result, among: Tensor, searched: bool = True
+) -> Tensor:
     """Return CONVERGED or FIXED_POINT where no more work is needed, and UNCONFIRMED elsewhere."""
     status = torch.full_like(result.status, Status.UNCONFIRMED)
     exact = among & checks.is_exact(result)
@@ -80,7 +82,7 @@ def _run_vamp_then_htp(attempts: Attempts, among: Tensor) -> Result:
     return replace(fit, iterations=estimate.iterations + fit.iterations)
 
 
-def _keep_better_fit(checks: Judge, old: Result, new: Result, among: Tensor) -> Result:
+def _keep_better_fit(checks: AcceptanceTests, old: Result, new: Result, among: Tensor) -> Result:
     # Of two exact fits, the sparser is the one that the data could identify.
     both_exact = checks.is_exact(new) & checks.is_exact(old)
     is_sparser = checks.column_count(new) < checks.column_count(old)
@@ -95,8 +97,8 @@ def _with_status(result: Result, status: Tensor) -> Result:
 def solve_without_k(attempts: Attempts) -> Result:
     """Try a short OMP, then VAMP and an exact fit from its estimate, then the slower methods."""
     attempts.store_small_operator()
-    checks = Judge(attempts)
-    max_units = most_units(checks.m, checks.model, is_single(attempts.y_norm))
+    checks = AcceptanceTests(attempts)
+    max_units = identifiable_units(checks.m, checks.model, is_single(attempts.y_norm))
     max_k = torch.full_like(attempts.noise, max_units, dtype=torch.int64)
 
     best, confirmed = _try_short_omp(attempts, checks, max_units)
@@ -120,7 +122,9 @@ def solve_without_k(attempts: Attempts) -> Result:
     return _with_status(best, status)
 
 
-def _try_short_omp(attempts: Attempts, checks: Judge, max_units: int) -> tuple[Result, Tensor]:
+def _try_short_omp(
+    attempts: Attempts, checks: AcceptanceTests, max_units: int
+) -> tuple[Result, Tensor]:
     """Return OMP's fit of the problems with no known noise, and where the data identify it."""
     model, y = checks.model, attempts.problems.y
     max_columns = int(min(_OMP_COLUMNS_PER_ROW * checks.m, _OMP_MAX_COLUMNS))
@@ -133,7 +137,7 @@ def _try_short_omp(attempts: Attempts, checks: Judge, max_units: int) -> tuple[R
 
 
 def _fit_from_estimate(
-    attempts: Attempts, checks: Judge, estimate: Result, max_k: Tensor, among: Tensor
+    attempts: Attempts, checks: AcceptanceTests, estimate: Result, max_k: Tensor, among: Tensor
 ) -> Result:
     """Run HBHTP from VAMP's estimate, with a few extra units for the entries that it missed."""
     size = checks.model.count(estimate.x)
@@ -143,7 +147,9 @@ def _fit_from_estimate(
     return _prune_exact_fits(attempts, checks, fit, among & checks.is_exact(fit))
 
 
-def _prune_exact_fits(attempts: Attempts, checks: Judge, fit: Result, exact: Tensor) -> Result:
+def _prune_exact_fits(
+    attempts: Attempts, checks: AcceptanceTests, fit: Result, exact: Tensor
+) -> Result:
     """Drop the negligible units of the `exact` fits, where a refit without them is still exact."""
     if not exact.any():
         return fit
@@ -155,7 +161,9 @@ def _prune_exact_fits(attempts: Attempts, checks: Judge, fit: Result, exact: Ten
     return merged(changed & checks.is_exact(refit), refit, fit, fit.iterations)
 
 
-def _improve_estimate(attempts: Attempts, checks: Judge, best: Result, among: Tensor) -> Result:
+def _improve_estimate(
+    attempts: Attempts, checks: AcceptanceTests, best: Result, among: Tensor
+) -> Result:
     """Keep VAMP's estimate where it leaves only noise, and try the slower methods elsewhere."""
     beats_zero = (checks.relative_residual(best) < 1) & best.support.any(1)
     useless = among & ~beats_zero
@@ -175,7 +183,7 @@ def _improve_estimate(attempts: Attempts, checks: Judge, best: Result, among: Te
 
 
 def _try_stepwise(
-    attempts: Attempts, checks: Judge, best: Result, among: Tensor, suits_vamp: Tensor
+    attempts: Attempts, checks: AcceptanceTests, best: Result, among: Tensor, suits_vamp: Tensor
 ) -> tuple[Result, Tensor]:
     """Return the best answers after a stepwise search, and the mask of those still unsolved."""
     beyond_search = checks.model.count(best.x) > checks.search_limit(suits_vamp)
@@ -195,7 +203,9 @@ def _try_stepwise(
     return best, among & ~(accepted & is_complete)
 
 
-def _try_doubling_k(attempts: Attempts, checks: Judge, best: Result, among: Tensor) -> Result:
+def _try_doubling_k(
+    attempts: Attempts, checks: AcceptanceTests, best: Result, among: Tensor
+) -> Result:
     """Run HBHTP with k = 8, 16, 32, ... up to m / 2 columns, and keep the best BIC.
 
     This is slow, but it assumes nothing about the matrix or the signal.
@@ -222,14 +232,14 @@ def _try_doubling_k(attempts: Attempts, checks: Judge, best: Result, among: Tens
     return best
 
 
-def _has_better_bic(checks: Judge, new: Result, old: Result) -> Tensor:
+def _has_better_bic(checks: AcceptanceTests, new: Result, old: Result) -> Tensor:
     """Only an exact fit beats an answer too wide to have a BIC, and nothing beats an exact fit."""
     old_bic = checks.bic(old)
     is_better = torch.where(old_bic < torch.inf, checks.bic(new) < old_bic, checks.is_exact(new))
     return is_better & ~checks.is_exact(old)
 
 
-def _prune_by_bic(attempts: Attempts, checks: Judge, fit: Result) -> Tensor:
+def _prune_by_bic(attempts: Attempts, checks: AcceptanceTests, fit: Result) -> Tensor:
     """Return the fit's x without the units that explain too little of y for their BIC penalty."""
     model, criterion = checks.model, checks.criterion
     x = attempts.drop_negligible(fit.x)

@@ -16,7 +16,7 @@ from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start, parameters_as
 from ..engine.noise import Noise
 from .prior import MAX_DENSITY, SpikeAndSlab
-from .whitening import OWN_WHITENING, LinearEstimator, linear_estimator
+from .whitening import WHITENING_COPIES, LinearEstimator, linear_estimator
 
 _DAMPING = 0.8  # This is the weight of each new message. Undamped, VAMP oscillates at finite sizes.
 _TOLERANCE = 1e-4  # A smaller relative change cannot alter which entries a pursuit then fits.
@@ -56,7 +56,7 @@ class VAMP(Algorithm[VAMPState]):
     dense_vectors = 40
 
     def numbers_for_weights(self, m: int, n: int) -> int:
-        return OWN_WHITENING * min(m, n) ** 2
+        return WHITENING_COPIES * min(m, n) ** 2
 
     def init(self, system: System, k: Count, start: Start) -> VAMPState:
         y, model = system.y, system.model

@@ -16,11 +16,11 @@ from ...core.devices import with_double_precision
 from ...core.products import matmul
 from ...core.tensors import (
     BLOCK_ELEMENTS,
+    cast_like,
     is_single,
     norm,
     seeded_probes,
     squared_magnitude,
-    stored_as,
 )
 from ...linalg.adjusted import BatchedOperator
 from ...linalg.batched import BatchedMatrix
@@ -34,7 +34,7 @@ _LANCZOS_PROBES, _LANCZOS_STEPS = 4, 24  # Only smooth sums over the spectrum ar
 _DATA_ROUNDING_ULPS = 30
 _GRAM_ROUNDING = 1e-13  # This is the relative error of a Gram matrix in double precision.
 _UNRESOLVED = 1e-4  # So few steps of CG cannot tell this share of the mean eigenvalue from zero.
-OWN_WHITENING = 6  # Whitening holds this many copies of a matrix, in the working precision.
+WHITENING_COPIES = 6  # Whitening holds this many copies of a matrix, in the working precision.
 
 
 class Correction(NamedTuple):
@@ -59,7 +59,7 @@ class Whitened(NamedTuple):
     y: Tensor  # (B, r)
     strength: Tensor  # (B, r): the squared singular values of A, which are 0 past its rank
     factor: Tensor | None = None  # (B, r, r)
-    is_fine: bool = False  # see `_spectrum`
+    keeps_small_values: bool = False  # see `_spectrum`
 
     @property
     def trace(self) -> Tensor:
@@ -77,7 +77,7 @@ class Whitened(NamedTuple):
     def forward(self, operator: BatchedOperator, x: Tensor) -> Tensor:
         """Return V x."""
         if isinstance(operator, BatchedMatrix):
-            V, _, _ = _spectrum(operator.matrices, self.is_fine)
+            V, _, _ = _spectrum(operator.matrices, self.keeps_small_values)
             return operator.times(x, V.mT)
         assert self.factor is not None
         return _times_factor(x if _is_tall(operator) else operator.apply(x), self.factor)
@@ -85,7 +85,7 @@ class Whitened(NamedTuple):
     def adjoint(self, operator: BatchedOperator, u: Tensor) -> Tensor:
         """Return V^H u."""
         if isinstance(operator, BatchedMatrix):
-            V, _, _ = _spectrum(operator.matrices, self.is_fine)
+            V, _, _ = _spectrum(operator.matrices, self.keeps_small_values)
             return operator.times(u, V.conj())
         assert self.factor is not None
         product = _times_factor(u, self.factor.mH)
@@ -122,17 +122,17 @@ class MatrixFree(NamedTuple):
 LinearEstimator = Whitened | MatrixFree
 
 
-def linear_estimator(system: System, is_fine: bool = False) -> LinearEstimator:
+def linear_estimator(system: System, keeps_small_values: bool = False) -> LinearEstimator:
     operator, y, channels = system.operator, system.y, system.model.channels
     if not operator.is_stored:
         nodes, multiplicity = _lanczos_quadrature(operator, y)
         return MatrixFree(nodes.expand(len(y), -1), (channels * multiplicity).expand(len(y), -1))
     if not isinstance(operator, BatchedMatrix):
         return _whiten_each_problem(system)
-    _, whitener, eigenvalues = _spectrum(operator.matrices, is_fine)
+    _, whitener, eigenvalues = _spectrum(operator.matrices, keeps_small_values)
     eigenvalues = operator.of_each_problem(eigenvalues).expand(len(y), -1).repeat(1, channels)
     white_y = system.each_channel(lambda v: operator.times(v, whitener), y)
-    return Whitened(white_y, eigenvalues, is_fine=is_fine)
+    return Whitened(white_y, eigenvalues, keeps_small_values=keeps_small_values)
 
 
 def _whiten_each_problem(system: System) -> Whitened:
@@ -143,8 +143,8 @@ def _whiten_each_problem(system: System) -> Whitened:
     for A in _weighted_matrices(system):
         eigenvalues, vectors, inverse_roots = _gram_eigh(A, system.eps)
         scales = (inverse_roots > 0) if is_tall else inverse_roots
-        factors.append(stored_as(y, (vectors * scales).conj()).resolve_conj())
-        spectra.append(stored_as(y.real, eigenvalues))
+        factors.append(cast_like(y, (vectors * scales).conj()).resolve_conj())
+        spectra.append(cast_like(y.real, eigenvalues))
     factor = torch.cat(factors)
     eigenvalues = torch.cat(spectra).repeat(1, system.model.channels)
     times_factor = partial(_times_factor, factor=factor)
@@ -166,7 +166,7 @@ def _weighted_matrices(system: System) -> Iterator[Tensor]:
     """Yield the problems' matrices in double precision, in sub-batches that stay in the cache."""
     operator = system.operator
     n = operator.shape[1]
-    elements = min(BLOCK_ELEMENTS, system.policy.numbers_per_sub_batch() // OWN_WHITENING)
+    elements = min(BLOCK_ELEMENTS, system.policy.numbers_per_sub_batch() // WHITENING_COPIES)
     size = max(1, elements // (operator.inner.shape[0] * n))
     for first in range(0, len(system.y), size):
         sub_batch = operator.take(slice(first, first + size))
@@ -236,13 +236,13 @@ def _gram_eigh(A: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor]:
     return values, vectors, torch.where(values > 0, values.rsqrt(), 0)[:, None, :]
 
 
-def _spectrum(matrices: Matrices, is_fine: bool) -> tuple[Tensor, ...]:
+def _spectrum(matrices: Matrices, keeps_small_values: bool) -> tuple[Tensor, ...]:
     """Return V (T, r, n), the map from y to whitened y (T, m, r), and the (T, r) eigenvalues.
 
-    They are cached in `matrices`. If `is_fine`, data in double precision get an SVD, which keeps
-    the small singular values that a Gram matrix rounds away.
+    They are cached in `matrices`. If `keeps_small_values`, data in double precision get an SVD,
+    which keeps the small singular values that a Gram matrix rounds away.
     """
-    if is_fine and not is_single(matrices.raw):
+    if keeps_small_values and not is_single(matrices.raw):
         if not matrices.fine_spectrum:
             matrices.fine_spectrum = _spectrum_by_svd(matrices)
         return matrices.fine_spectrum
@@ -261,7 +261,7 @@ def _spectrum_by_gram(matrices: Matrices) -> tuple[Tensor, ...]:
     else:
         whitener = (vectors * inverse_roots).conj()
         V = matmul(whitener.mT, A)
-    spectrum = stored_as(raw, V), stored_as(raw, whitener), stored_as(raw.real, eigenvalues)
+    spectrum = cast_like(raw, V), cast_like(raw, whitener), cast_like(raw.real, eigenvalues)
     return tuple(tensor.resolve_conj() for tensor in spectrum)
 
 
@@ -286,7 +286,7 @@ def _lanczos_quadrature(operator: BatchedOperator, y: Tensor) -> tuple[Tensor, T
     mean_eigenvalue = diagonal[..., :1]
     nodes = torch.where(nodes > _UNRESOLVED * mean_eigenvalue, nodes, 0)
     weights = vectors[:, :, 0].square() * (min(operator.shape) / _LANCZOS_PROBES)
-    return stored_as(y.real, nodes.flatten(1)), stored_as(y.real, weights.flatten(1))
+    return cast_like(y.real, nodes.flatten(1)), cast_like(y.real, weights.flatten(1))
 
 
 def _lanczos(operator: BatchedOperator, y: Tensor) -> tuple[list[Tensor], list[Tensor]]:

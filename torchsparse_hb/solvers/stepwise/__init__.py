@@ -8,13 +8,14 @@ from typing import Any
 from torch import Tensor
 from typing_extensions import Unpack
 
-from ...core.callers import depth_in_package
-from ...core.tensors import whole_number
-from ..api import Options, checked, solver
+from ...core.context import user_stacklevel
+from ...core.tensors import checked_int
+from ..api import Options, checked
 from ..arguments import UNKNOWN
 from ..engine.answers import finish
-from ..engine.pieces import solve_in_chunks
+from ..engine.chunked import solve_in_chunks
 from ..problems import Problems
+from ..registry import SolverInfo, register
 from ..result import Result
 from ..settings import Settings
 from .precision import double_size, stored_within_budget
@@ -24,7 +25,8 @@ from .sizes import SLOW_SIZE, best_subsets
 _COPIES = 5  # A search holds this many copies of each y and x, in double precision.
 
 
-@solver("Stepwise", finds_k=True, gradient="fit")
+# A graph of `torch.compile` cannot hold a `Path`.
+@register(SolverInfo("Stepwise", finds_k=True, gradient="fit", compiles=False))
 def stepwise(
     A: Any, y: Any, k: Any = None, *, max_size: int | None = None, **options: Unpack[Options]
 ) -> Result:
@@ -54,19 +56,19 @@ def stepwise(
     problems, settings = checked(A, y, UNKNOWN if k is None else k, options)
     largest = int(problems.k.max(initial=0))
     if max_size is not None:
-        largest = whole_number(max_size, "max_size", max(1, len(problems.model.included), largest))
+        largest = checked_int(max_size, "max_size", max(1, len(problems.model.included), largest))
     m, n = problems.operator.shape
     paths = PathWriter(problems.y.detach())
     warn = cache(partial(_warn_of_size, n))  # The cache makes it warn only once in a call.
 
-    def solve_piece(piece: Problems, settings: Settings, rows: Tensor) -> Result:
+    def solve_chunk(piece: Problems, settings: Settings, rows: Tensor) -> Result:
         paths.rows = rows
         return best_subsets(piece, settings, k is not None, max_size, paths=paths, when_large=warn)
 
     number, stored = double_size(problems.y), stored_within_budget(problems, settings)
     each = number * problems.model.channels * _COPIES * (m + n)
     flat = solve_in_chunks(
-        solve_piece, stored, settings, each, 2 * number * m * n, counts_rows=True
+        solve_chunk, stored, settings, each, 2 * number * m * n, counts_rows=True
     )
     path = paths.path(problems, flat.residual_norm, 1 + min(largest, problems.model.units))
     result = finish(flat, problems)
@@ -78,5 +80,5 @@ def _warn_of_size(n: int) -> None:
         f"stepwise suits about 100 terms, and this search goes past {SLOW_SIZE}: with s terms it "
         f"takes some s^3 x {n} operations for each problem; for many terms use hb.recover",
         RuntimeWarning,
-        stacklevel=depth_in_package(),
+        stacklevel=user_stacklevel(),
     )

@@ -13,7 +13,7 @@ from ...linalg.sparse import Count
 from ...linalg.system import System
 from ...native.call import SearchCall, SearchRules, execute
 from ...native.loader import current
-from ..backends import note
+from ..backends import count_problems
 from ..backends.cpu import SEARCH, Kernel
 from . import rules
 from .criterion import Criterion
@@ -68,9 +68,9 @@ class CompiledStepwise(Stepwise):
             count=len(y),
             most=max_size,
             included_count=len(model.included),
-            most_columns=self.max_columns,
+            max_columns=self.max_columns,
             knows_k=self.knows_k,
-            is_patient=bool(self.visits_every_size),
+            visits_every_size=bool(self.visits_every_size),
             iteration_limit=limit,
             samples=float(criterion.samples[0]),
             rules=_search_rules(model.channels * m),
@@ -89,26 +89,26 @@ class CompiledStepwise(Stepwise):
         call.point(rss=records.rss, chosen=records.units, values=records.values)
         call.point(smooth=records.smooth, nearest=records.nearest, moves=moves, done=done)
         execute(library, call, is_short=work * max_size * model.unit_width**2 < _SHORT_WORK)
-        note(Kernel.name, len(moves))
+        count_problems(Kernel.name, len(moves))
         return state._replace(done=done), moves
 
 
 def _point_to_matrices(call: SearchCall, system: System) -> None:
     """Give the kernel the matrices, their groups, and what weights and a ridge change in them."""
-    model, operator, changes = system.model, system.operator.inner, system.operator.changes
+    model, operator, adjustments = system.model, system.operator.inner, system.operator.adjustments
     assert isinstance(operator, BatchedMatrix)
     call.point(matrices=_kernel_matrices(model, operator))
     if model.groups is not None:
         call.point(unit_sizes=model.groups.present.sum(0))
     if operator.owner is not None:
         call.point(owners=operator.owner)
-    if changes.factors is not None:
-        call.point(factors=_kernel_row(model, changes.factors))
-    if changes.diagonal is not None:
-        call.point(diagonal=_kernel_row(model, changes.diagonal))
-    if changes.rows is not None:
+    if adjustments.factors is not None:
+        call.point(factors=_kernel_row(model, adjustments.factors))
+    if adjustments.diagonal is not None:
+        call.point(diagonal=_kernel_row(model, adjustments.diagonal))
+    if adjustments.rows is not None:
         call.rows.stored = operator.shape[0]
-        call.point(call.rows, places=changes.rows.places, scales=changes.rows.scales)
+        call.point(call.rows, places=adjustments.rows.places, scales=adjustments.rows.scales)
 
 
 def _kernel_matrices(model: SparsityModel, operator: BatchedMatrix) -> Tensor:
@@ -136,11 +136,11 @@ def _search_rules(residual_entries: int) -> SearchRules:
         sign_slack=rules.MOVE_SIGN_SLACK,
         zero=rules.RECORD_SIGN_SLACK,
         steep=rules.STEEP_DECREASE,
-        least_agreement=rules.min_sign_agreement(residual_entries),
-        least_explored=rules.MIN_EXPLORED,
+        min_sign_agreement=rules.min_sign_agreement(residual_entries),
+        min_explored=rules.MIN_EXPLORED,
         explored_past_best=rules.EXPLORED_PAST_BEST,
-        fewest_past_k=rules.MIN_PAST_K,
-        most_past_k=rules.MAX_PAST_K,
+        min_past_k=rules.MIN_PAST_K,
+        max_past_k=rules.MAX_PAST_K,
         exchanges_per_unit=rules.EXCHANGES_PER_UNIT,
         spare_exchanges=rules.SPARE_EXCHANGES,
     )

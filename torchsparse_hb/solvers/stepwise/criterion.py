@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import BLOCK_ELEMENTS, norm, stored_as
+from ...core.tensors import BLOCK_ELEMENTS, cast_like, norm
 from ...linalg.adjusted import column_weights
 from ...linalg.model import SparsityModel
 from ...linalg.system import System
@@ -17,21 +17,21 @@ _TINY_RSS = 0.02**2  # as a fraction of the squared variation of y about its mea
 # series does not justify negligible terms.
 _SAMPLES_IF_TINY = 64
 _SAMPLES_IF_SYSTEMATIC = 8  # when the larger fit leaves a rough residual, and otherwise 1
-ROWS_FOR_A_SPARE = 10  # A fit on more columns than nine tenths of the rows comes close to any y.
+ROWS_PER_SPARE_ROW = 10  # A fit on more columns than nine tenths of the rows comes close to any y.
 # A search tries so many supports that it can meet single precision's tolerance by chance, unless it
 # has this many more equations than unknowns.
-SPARE_AGAINST_LUCK = 6
+SPARE_ROWS_IN_SINGLE = 6
 
 
 def max_columns(m: int, is_single: bool = False) -> int:
     """Return the number of columns past which a fit on m rows comes close to any y."""
-    spare_rows = max(2, m // ROWS_FOR_A_SPARE)
+    spare_rows = max(2, m // ROWS_PER_SPARE_ROW)
     if is_single:
-        spare_rows = max(spare_rows, min(SPARE_AGAINST_LUCK, m // 2))
+        spare_rows = max(spare_rows, min(SPARE_ROWS_IN_SINGLE, m // 2))
     return max(1, m - spare_rows)
 
 
-def most_units(m: int, model: SparsityModel, is_single: bool = False) -> int:
+def identifiable_units(m: int, model: SparsityModel, is_single: bool = False) -> int:
     """Return `max_columns` as a number of units of average width."""
     units = max_columns(m, is_single) * model.units // model.n
     return min(model.units, max(1, units, len(model.included)))
@@ -92,7 +92,7 @@ class Criterion(NamedTuple):
         is_too_wide = (columns > most * m) & (size > included + 1)
         penalty[(size < included) | is_too_wide] = np.inf
         samples = reals_per_entry * np.maximum(m - columns, 1)
-        table = stored_as(y.real, torch.from_numpy(np.stack([samples, penalty])))
+        table = cast_like(y.real, torch.from_numpy(np.stack([samples, penalty])))
         return cls(table[0], table[1], reals_per_entry * max(_SAMPLES_IF_TINY, 2 * model.n))
 
     def score(self, rss: Tensor, size: Tensor | slice = slice(None)) -> Tensor:

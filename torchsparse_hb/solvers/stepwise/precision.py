@@ -8,7 +8,7 @@ from torch import Tensor
 from ...core.devices import with_double_precision
 from ...core.memory import amount
 from ...core.precision import full_precision
-from ...core.tensors import ROUNDING_ULPS, safe_norm, stored_as
+from ...core.tensors import ROUNDING_ULPS, cast_like, safe_norm
 from ...operators import Dense
 from ...operators.compose import ExactNorms
 from ...operators.stored import written_out
@@ -49,12 +49,12 @@ def in_double(problems: Problems) -> Problems:
     y = given.to(with_double_precision(given.device))
     y = y.to(torch.promote_types(y.dtype, torch.float64))
     if isinstance(dense := operator, Dense) and y is not given:
-        operator = dense._cached("double", y, lambda: Dense(stored_as(y, dense.matrix)))
+        operator = dense._cached("double", y, lambda: Dense(cast_like(y, dense.matrix)))
     elif not problems.operator._has_exact_norms:
         operator = operator._cached("exact", y, lambda: ExactNorms(problems.base))
     model = problems.model.on(y.device)
     eps = torch.finfo(given.dtype).eps
-    ridge = None if problems.ridge is None else stored_as(y.real, problems.ridge)
+    ridge = None if problems.ridge is None else cast_like(y.real, problems.ridge)
     work = dataclasses.replace(problems, y=y, model=model, given_eps=eps, ridge=ridge)
     return work.on_base(operator)
 
@@ -92,9 +92,9 @@ def rounded_result(
     Large coefficients that cancel, as on a coherent dictionary, can lose an exact fit by rounding.
     Such a problem gets the status `inexact`, and one whose x leaves the range gets NON_FINITE.
     """
-    x = stored_as(like, found.x)
+    x = cast_like(like, found.x)
     with torch.no_grad(), full_precision(work.y.device):
-        rounded = stored_as(work.y, x)
+        rounded = cast_like(work.y, x)
         fitted = work.flattened(work.operator._forward(work.with_channels_first(rounded)))
         residual_norm, y_norm = safe_norm(work.y - fitted), safe_norm(work.y)
         non_finite = found.status == Status.NON_FINITE
@@ -107,5 +107,5 @@ def rounded_result(
     status.masked_fill_(non_finite, Status.NON_FINITE)
     if non_finite.any():
         x = x.masked_fill(non_finite[:, None].to(x.device), torch.nan)
-    residual_norm = stored_as(like.real, residual_norm.masked_fill_(non_finite, torch.nan))
+    residual_norm = cast_like(like.real, residual_norm.masked_fill_(non_finite, torch.nan))
     return Result(x, found.iterations.to(like.device), residual_norm, status.to(like.device))

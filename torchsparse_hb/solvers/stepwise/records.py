@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.tensors import norm, stored_as
+from ...core.tensors import cast_like, norm
 from ...linalg.least_squares import least_squares, project
 from ...linalg.model import SparsityModel
 from ...linalg.nonnegative import fit_nonnegative
@@ -59,7 +59,7 @@ class Records(NamedTuple):
 
     def unpenalized_rss(self, system: System) -> Tensor:
         """Return `rss` without a ridge's penalty, which is the same for each unit-norm column."""
-        diagonal = system.operator.changes.diagonal
+        diagonal = system.operator.adjustments.diagonal
         if diagonal is None:
             return self.rss
         penalty = (diagonal.amax(1, keepdim=True) * norm(self.values)).square()
@@ -78,7 +78,7 @@ class Records(NamedTuple):
         return (sizes * improves).cummax(1).values
 
     def refit(self, system: System, size: Tensor) -> Iterate:
-        """Fit y afresh on each problem's record of this (B,) size, which is empty if not reached."""
+        """Fit y afresh on each problem's record of this (B,) size. A missing one gives 0."""
         rows = torch.arange(len(size), device=size.device)
         slots = max(int(size.max()), 1)
         valid = torch.arange(slots, device=size.device) < size[:, None]
@@ -166,9 +166,9 @@ class PathWriter:
         problems = chunk.problems.to(self.like.device)
         fits = Fits(
             rows=problems if self.rows is None else self.rows[problems],
-            residual_norm=stored_as(self.like.real, (norms * chunk.scale).detach()),
+            residual_norm=cast_like(self.like.real, (norms * chunk.scale).detach()),
             entries=x.support.columns.view(*sizes.shape, width).to(self.like.device),
-            values=stored_as(self.like, x.values.view(*sizes.shape, width).detach()),
+            values=cast_like(self.like, x.values.view(*sizes.shape, width).detach()),
         )
         self.fits.append(fits)
 

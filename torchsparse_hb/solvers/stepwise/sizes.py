@@ -17,7 +17,7 @@ from ..result import Result, Status
 from ..settings import Settings
 from ..solve import solve_flat
 from .compiled import CompiledStepwise, pads_little
-from .criterion import max_columns, most_units
+from .criterion import identifiable_units, max_columns
 from .precision import in_double, reduced_by_qr, rounded_result
 from .records import PathWriter
 from .search import Stepwise, Target
@@ -56,7 +56,7 @@ def best_subsets(
     has_default_tol = settings.tol is None and not settings.atol
     may_fit_by_chance = not knows_k and has_default_tol and is_single(problems.y)
 
-    max_limit = most_units(m, model, may_fit_by_chance)
+    max_limit = identifiable_units(m, model, may_fit_by_chance)
     if max_size is not None:
         limit = np.full_like(k, min(max_size, model.units))
     elif knows_k:

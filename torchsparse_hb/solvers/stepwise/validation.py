@@ -29,7 +29,7 @@ class Folds(NamedTuple):
     training: Tensor  # (F, m)
     held_out: Tensor  # (F, m)
 
-    def with_few_rows(self) -> "Folds":
+    def reduced_by_qr(self) -> "Folds":
         """Replace rows that all folds treat alike by n + 2 rows that have the same Gram matrix."""
         weights = torch.cat([self.training, self.held_out]).T
         width = self.X.shape[1] + 2

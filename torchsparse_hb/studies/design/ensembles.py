@@ -15,10 +15,10 @@ import scipy.sparse
 import torch
 from numpy.random import Generator
 
-from ...core.callers import depth_in_package
+from ...core.context import user_stacklevel
 from ...core.memory import require_memory
 from ...core.tensors import HOST, as_tensor
-from ...io.arrays import read_labelled
+from ...io.arrays import read_labelled_array
 from ...io.cells import TextHints
 from ...operators import Operator
 from ...operators.stored import written_out
@@ -121,9 +121,9 @@ def matrix_distribution(given: Any) -> Distribution:
     if isinstance(given, Distribution):
         return given
     if isinstance(given, os.PathLike) or (isinstance(given, str) and Path(given).suffix):
-        table = read_labelled(Path(given), None, TextHints())
+        table = read_labelled_array(Path(given), None, TextHints())
         if account := "; ".join(table.account.sentences()):
-            warnings.warn(f"{given}: {account}", stacklevel=depth_in_package())
+            warnings.warn(f"{given}: {account}", stacklevel=user_stacklevel())
         return fixed_matrix(table.values)
     if isinstance(given, str):
         others = "a matrix, its file, or a function of (rng, m, n)"

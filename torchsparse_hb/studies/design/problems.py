@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from ...core.tensors import whole_number
+from ...core.tensors import checked_int
 from .ensembles import complex_gaussian, matrix_distribution, nonzero_distribution
 from .grids import check_choice
 
@@ -43,7 +43,7 @@ class Design:
     def __post_init__(self) -> None:
         for field, least in (("n", 2), ("pool", 1), ("seed", 0), ("joint", 1), ("group_size", 1)):
             name = "trials" if field == "pool" else field
-            object.__setattr__(self, field, whole_number(getattr(self, field), name, least))
+            object.__setattr__(self, field, checked_int(getattr(self, field), name, least))
         if not isinstance(self.nonnegative, bool):
             raise TypeError(f"nonnegative must be True or False, got {self.nonnegative!r}")
         if self.n % self.group_size:

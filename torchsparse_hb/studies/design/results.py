@@ -40,9 +40,9 @@ class Study:
 
     def figures(self) -> dict[str, Any]:
         """Draw the study's matplotlib figures, and return them by file name."""
-        from ...plots.studies import figures_of
+        from ...plots.studies import draw_study
 
-        return figures_of(self.tables, self.info)
+        return draw_study(self.tables, self.info)
 
     def save_figures(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write every figure as PNG and PDF, and return the paths."""

@@ -13,11 +13,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from ...core.devices import call_user_function
 from ...core.tensors import HOST, as_tensor
-from ...core.transfers import called_anywhere
 from ...linalg.policy import fit_flops
-from ...solvers.algorithms.heavy_ball import PAPER_PARAMETERS
-from ...solvers.api import FINDS_K, is_ours, solver_named
+from ...solvers.registry import SolverInfo, solver_info, solver_named
 from ...solvers.result import Result, StopNear
 from ..design.problems import Design
 from ..design.trials import Rules
@@ -25,11 +24,6 @@ from ..design.trials import Rules
 PAPER_MAX_ITER, OWN_STOPPING_MAX_ITER = 50, 1000
 RAW_PREFIX = "raw:"  # It marks the variant of an algorithm that runs on raw matrices.
 SOURCE_KEY = "source of the solver"  # No parameter can have this name.
-_WITH_MOMENTUM = {"htp": "hbhtp", "iht": "hbht"}
-# In k. Many of CoSaMP's 2k newcomers are in its support already, and OMP updates its one fit.
-_FIT_WIDTHS = {"sp": (2, 1), "cosamp": (2.6,)} | dict.fromkeys(
-    ("hbht", "iht", "niht", "cgiht", "omp"), ()
-)
 _USUAL_SOLVERS = ("hbhtp", "hbht", "htp", "sp", "cosamp", "omp", "basis_pursuit", "recover")
 
 Solver = Callable[..., Any]
@@ -64,14 +58,20 @@ class StudyAlgorithm:
         return solver_named(self.solver) if isinstance(self.solver, str) else self.solver
 
     @functools.cached_property
+    def info(self) -> SolverInfo:
+        if isinstance(self.solver, str):
+            return solver_info(self.solver)
+        return SolverInfo(title="", is_builtin=False)
+
+    @property
     def is_builtin(self) -> bool:
-        return self.batched and is_ours(self.function)
+        return self.info.is_builtin
 
     @property
     def stops_as_in_paper(self) -> bool:
         """Whether it stops at its first success or at iteration 50. The paper runs OMP for k."""
         is_held = self.rules.stopping == "paper" and (self.is_builtin or self.is_cut_off)
-        return is_held and self.solver not in (*FINDS_K, "omp")
+        return is_held and not (self.info.finds_k or self.info.takes_k_steps)
 
     @functools.cached_property
     def _argument_names(self) -> set[str] | None:
@@ -95,14 +95,9 @@ class StudyAlgorithm:
         """Return it with the extra parameters in a job's `setting`."""
         return replace(self, parameters=self.parameters | json.loads(setting)) if setting else self
 
-    @property
-    def whitens(self) -> bool:
-        """Whether it keeps a whitened form of each matrix."""
-        return self.solver in ("recover", "basis_pursuit")
-
     def noise_options(self, norms: Callable[[], Tensor]) -> dict[str, Any]:
         """Return the arguments that give basis pursuit the norm of the noise in place of k."""
-        return {"atol": norms(), "k": None} if self.solver == "basis_pursuit" else {}
+        return {"atol": norms(), "k": None} if self.info.noise_argument == "atol" else {}
 
     def check_structure(self, structure: dict[str, Any]) -> None:
         if self.batched and (missing := [name for name in structure if not self.takes(name)]):
@@ -137,9 +132,9 @@ class StudyAlgorithm:
     def step_parameters(self) -> dict[str, float]:
         """Its alpha and beta, if a call can give each problem its own. Otherwise it is empty."""
         plain = all(isinstance(v, bool | int | float | str) for v in self.parameters.values())
-        if not (plain and isinstance(self.solver, str) and self.solver in PAPER_PARAMETERS):
+        if not plain or self.info.step_sizes is None:
             return {}
-        usual = zip(("alpha", "beta"), PAPER_PARAMETERS[self.solver], strict=True)
+        usual = zip(("alpha", "beta"), self.info.step_sizes, strict=True)
         return {name: float(self.parameters.get(name, value)) for name, value in usual}
 
     def as_heavy_ball(self) -> "StudyAlgorithm":
@@ -150,13 +145,12 @@ class StudyAlgorithm:
         others = {name: value for name, value in self.parameters.items() if name not in steps}
         if self.rules.stopping == "own":  # Passing alpha would otherwise turn `normalize` off.
             others.setdefault("normalize", "alpha" not in self.parameters)
-        general = _WITH_MOMENTUM.get(str(self.solver), self.solver)
+        general = self.info.with_momentum or self.solver
         return replace(self, solver=general, parameters=others)
 
     def widths(self, n: int, k: int) -> list[int]:
         """Estimate the number of columns in each least-squares fit of one iteration."""
-        shares = _FIT_WIDTHS.get(str(self.solver), (1,))
-        return [min(round(share * k), n) for share in shares]
+        return [min(round(share * k), n) for share in self.info.fit_widths]
 
     def flops(self, m: int, n: int, k: int) -> float:
         """Estimate the flops of one iteration: its products with A and its least-squares fits."""
@@ -189,12 +183,12 @@ class StudyAlgorithm:
     def _default_options(self, truth: Tensor) -> dict[str, Any]:
         """Return the arguments that make the solver follow the study's stopping rule."""
         defaults: dict[str, Any] = {}
-        if self.solver not in FINDS_K:  # those are judged as users call them
+        if not self.info.finds_k:  # one that does is judged as users call it
             if self.rules.stopping == "paper":
                 defaults["normalize"] = False
                 if self.is_builtin or self.is_cut_off:
                     defaults |= {"keep": "last", "tol": 0.0}
-            elif self.is_builtin and self.solver != "omp":
+            elif self.is_builtin and not self.info.takes_k_steps:
                 defaults["max_iter"] = max(OWN_STOPPING_MAX_ITER, self.rules.recorded_iterations)
         if self.stops_as_in_paper:
             defaults["max_iter"] = PAPER_MAX_ITER
@@ -204,7 +198,7 @@ class StudyAlgorithm:
 
     def solve_one(self, A: Tensor, y: Tensor, k: int, **options: Any) -> Result:
         """Run a user's solver on one problem. If it returns only x, the other fields are -1."""
-        answer = called_anywhere(self.function, A, y, k, **options | self.parameters)
+        answer = call_user_function(self.function, A, y, k, **options | self.parameters)
         name = f"the answer of {getattr(self.solver, '__name__', self.solver)}"
         x = as_tensor(answer.x if isinstance(answer, Result) else answer, name).detach()
         shape = (*y.shape[:-1], A.shape[1])

@@ -17,7 +17,7 @@ import torch
 
 from ...core.devices import resolve_device
 from ...core.memory import total_memory
-from ...core.tensors import HOST, whole_number
+from ...core.tensors import HOST, checked_int
 from ...linalg.policy import accelerator_path, is_accelerator
 from ...native.loader import chosen, kernel
 from ..design.problems import Design
@@ -257,7 +257,7 @@ def open_executor(
             threads = torch.get_num_threads()
             address = stack.enter_context(
                 LocalCluster(
-                    n_workers=whole_number(workers, "workers", 1),
+                    n_workers=checked_int(workers, "workers", 1),
                     threads_per_worker=1,
                     host="127.0.0.1",
                     dashboard_address="127.0.0.1:0",

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import torch
 
-from ...core.tensors import whole_number
+from ...core.tensors import checked_int
 from ..design.ensembles import matrix_distribution
 from ..design.problems import Design
 from ..design.protocols import Search
@@ -76,14 +76,14 @@ def resolve_m(design: Design, m: int | None, default_m: int) -> int:
     is_fixed = design.ensemble.shape is not None
     if m is None:
         m = design.max_rows if is_fixed else default_m
-    if whole_number(m, "m", 1) > design.max_rows:
+    if checked_int(m, "m", 1) > design.max_rows:
         limit = "the rows of the ensemble, " if is_fixed else "n = "
         raise ValueError(f"m must be at most {limit}{design.max_rows}, got {m}")
     return int(m)
 
 
 def resolve_k(design: Design, k: Any, m: int) -> int:
-    if whole_number(k, "k", 1) > min(m, design.n):
+    if checked_int(k, "k", 1) > min(m, design.n):
         raise ValueError(f"k must be at most m = {m} and n = {design.n}, got {k}")
     return int(k)
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.callers import depth_in_package
+from ...core.context import user_stacklevel
 from ..design.trials import Job, Outcome
 from .algorithms import RAW_PREFIX, SOURCE_KEY
 from .batches import split_into_batches
@@ -38,7 +38,7 @@ def check_stored_trials(plan: Plan, executor: Executor, accelerator: bool, store
             warnings.warn(
                 f"the stored trials of {name} were stopped as the paper's algorithms are, so its "
                 f"new ones are too; to let it run to its own end, {rerun_advice(name)}",
-                stacklevel=depth_in_package(),
+                stacklevel=user_stacklevel(),
             )
         _Replay(plan, executor, accelerator, store).check(name, stored[name])
 

@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...core.callers import depth_in_package
-from ...core.tensors import whole_number
+from ...core.context import user_stacklevel
+from ...core.tensors import checked_int
 from ...io.tables import INFO_FILE, Table, described, write_folder
 from ...native.loader import chosen, kernel
 from ...solvers.algorithm import Algorithm
@@ -29,7 +29,7 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
     folder = None if out is None else Path(out)
     budget = options.get("memory_budget")
     if budget is not None:
-        budget = whole_number(budget, "memory_budget (in bytes)", 1)
+        budget = checked_int(budget, "memory_budget (in bytes)", 1)
     rerun = _algorithms_to_rerun(plan, options)
     kernel_choice = str(options.get("kernel") or chosen())
     for algorithm in plan.algorithms.values():
@@ -154,7 +154,7 @@ def _warn_of_default_max_iter(plan: Plan, trials: Table) -> None:
                 f"{len(cut_off)} trial(s) of {name} failed at the default limit of "
                 f"{Algorithm.max_iter} iterations, where the built-in solvers get "
                 f"{OWN_STOPPING_MAX_ITER}; set max_iter in its class or its parameters",
-                stacklevel=depth_in_package(),
+                stacklevel=user_stacklevel(),
             )
 
 
@@ -164,5 +164,5 @@ def _warn_of_mixed_timings(timed_on: list[str]) -> None:
             f"this study mixes times from {' and from '.join(timed_on)}. "
             "To compare its algorithms, run all of it on one device, into a new folder",
             RuntimeWarning,
-            stacklevel=depth_in_package(),
+            stacklevel=user_stacklevel(),
         )

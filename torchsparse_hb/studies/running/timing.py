@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ...core.devices import synchronize
-from ...solvers.backends import tallying
+from ...solvers.backends import counting_problems
 from ...solvers.backends.cpu.replay import forget_replays
 from ..design.problems import MatrixId
 from ..design.trials import Job, Outcome
@@ -63,7 +63,7 @@ def _time_turn(drawn: DrawnBatch, jobs: list[Job], matrix: Tensor, budget: int) 
     results = []
     seconds = 0.0
     calls = 1 if algorithm.batched else len(jobs)
-    with tallying() as tally:
+    with counting_problems() as tally:
         for job, y_row in zip(jobs[:calls], y_copy, strict=False):
             if not algorithm.is_builtin:
                 seed_global_rngs(design, job, A.device)

@@ -150,7 +150,7 @@ class Worker:
                 numbers += m * m + n * n  # the inverses of the complement method
             return numbers
         numbers += (m + 2 * n) * n  # the kernel's second copy, and its tableau in double precision
-        if any(algorithm.whitens for algorithm in batch.algorithms.values()):
+        if any(algorithm.info.whitens for algorithm in batch.algorithms.values()):
             return max(numbers, MATRIX_COPIES * m * n)
         return numbers
 

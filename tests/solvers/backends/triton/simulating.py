@@ -20,7 +20,7 @@ import torch
 import torchsparse_hb as hb
 from tests.helpers import draw
 from torchsparse_hb.linalg.matrices import Scaling
-from torchsparse_hb.solvers.backends import tallying
+from torchsparse_hb.solvers.backends import counting_problems
 from torchsparse_hb.solvers.backends.triton.forms import SLOTS, WARPS, Tables
 from torchsparse_hb.solvers.settings import Settings
 
@@ -69,7 +69,7 @@ def solve_with_ptx(kernel, form, A, y, k, max_iter):
 
 def solve_with_cpu_kernel(family, A, y, k, max_iter):
     solver = getattr(hb, family)
-    with mock.patch.dict(os.environ), hb.native.kernel("auto"), tallying() as backends:
+    with mock.patch.dict(os.environ), hb.native.kernel("auto"), counting_problems() as backends:
         # With this variable set, Triton's own interpreter could take the call.
         os.environ.pop("TRITON_INTERPRET", None)
         result = solver(A, y, k, normalize=True, max_iter=max_iter, **STEP_SIZES[family])

@@ -10,7 +10,7 @@ import torch
 import torchsparse_hb as hb
 from tests.conftest import GPU, NEEDS_GPU, needs_triton
 from torchsparse_hb.cli import main
-from torchsparse_hb.solvers.backends import tallying
+from torchsparse_hb.solvers.backends import counting_problems
 from torchsparse_hb.solvers.backends.triton import self_test
 
 pytestmark = NEEDS_GPU
@@ -22,7 +22,7 @@ def back_ends_of_the_readmes_example():
     A = torch.randn(64, 128, generator=random).to(GPU)
     chosen = torch.rand(3, 128, generator=random).argsort() < 4
     x = (torch.randn(3, 128, generator=random) * chosen).to(GPU)
-    with tallying() as given, warnings.catch_warnings():
+    with counting_problems() as given, warnings.catch_warnings():
         warnings.simplefilter("error")
         result = hb.hbhtp(A, x @ A.T, k=4)
     assert (result.x - x).abs().max() < 1e-5

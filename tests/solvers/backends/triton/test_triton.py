@@ -13,7 +13,7 @@ from tests.conftest import ON_TRITON, device_of
 from tests.helpers import array, draw, on
 from torchsparse_hb.cli import main
 from torchsparse_hb.operators import Dense
-from torchsparse_hb.solvers.backends import tallying
+from torchsparse_hb.solvers.backends import counting_problems
 from torchsparse_hb.solvers.backends.triton import self_test
 from torchsparse_hb.solvers.backends.triton.forms import in_variant
 
@@ -28,7 +28,7 @@ def single(*arrays):
 
 
 def by_triton(name, *call, has_gram=None, declines=0, **options):
-    with hb.native.kernel("triton"), in_variant(has_gram), tallying() as given:
+    with hb.native.kernel("triton"), in_variant(has_gram), counting_problems() as given:
         result = getattr(hb, name)(*call, **options)
     assert given.pop("triton", 0) and not self_test.failure, self_test.failure
     assert max(given.values(), default=0) == declines
@@ -142,7 +142,7 @@ def test_problems_with_too_large_a_k_are_left_to_the_others():
 def test_other_calls_pass_it_by(change):
     A, _, y = draw(30, 40, 2, (2,))
     *call, options = change(*single(A, y))
-    with hb.native.kernel("triton"), tallying() as given:
+    with hb.native.kernel("triton"), counting_problems() as given:
         hb.hbhtp(*call, 2, **options)
     assert given and "triton" not in given
 
@@ -151,7 +151,7 @@ def test_other_calls_pass_it_by(change):
 def test_it_is_the_default_on_a_gpu_and_info_says_so(choice, monkeypatch, capsys):
     A, _, y = draw(30, 40, 2, (1,))
     monkeypatch.setenv("TORCHSPARSE_HB_KERNEL", choice)
-    with tallying() as given:
+    with counting_problems() as given:
         hb.hbhtp(*single(A, y), 2)
     main(["info"])
     is_on = choice not in ("off", "0") if DEVICE.type == "cuda" else choice == "triton"

@@ -48,7 +48,8 @@ template <class T> class OMP {
     if (x.size() > max_rows_) min_pivot_ = 0;
     if (min_pivot_ > pivot_limit) update_fit(system, gradient[unit], x);
     if (!(min_pivot_ > pivot_limit)) return fit_from_scratch(workspace, system, x);
-    if (min_pivot_ <= system.thresholds.sound_pivot || system.is_nearly_exact(x)) refine(system, x);
+    if (min_pivot_ <= system.thresholds.refine_below_pivot || system.is_nearly_exact(x))
+      refine(system, x);
     return true;
   }
 

@@ -29,7 +29,7 @@ enum Status : int64_t {
 // The thresholds of the tensor path, so that both paths decide alike. A relative pivot is a pivot
 // of Cholesky's method divided by its diagonal entry.
 struct Thresholds {
-  double sound_pivot;          // Below this relative pivot, a fit is refined.
+  double refine_below_pivot;   // Below this relative pivot, a fit is refined.
   double least_pivot;          // Below this one, the columns count as dependent.
   double least_double_pivot;   // This replaces `least_pivot` for a fit in double precision.
   double least_growing_pivot;  // Below this one, OMP stops updating its factor.
@@ -41,7 +41,7 @@ struct Thresholds {
   double least_swing;          // the shortest step of a two-cycle, in multiples of `at_rest`
   double divergence;           // the growth of the residual that counts as divergence
   int64_t longest_cycle;
-  int64_t bold_passes, steps_per_column, spare_steps;  // See fits/nonnegative.h.
+  int64_t block_passes, steps_per_column, spare_steps;  // See fits/nonnegative.h.
 };
 
 // One vector for each problem, with any strides.

@@ -153,8 +153,9 @@ template <class T> class LeastSquares {
     std::copy_n(solution, x.size(), x.values.begin());
 
     const bool is_inexact = x.rss > system.min_accurate_rss();
-    const double sound_pivot = is_inexact ? kSoundPivotIfInexact : system.thresholds.sound_pivot;
-    if (min_pivot_ > sound_pivot && !system.is_nearly_exact(x)) return true;
+    const double refine_below_pivot =
+        is_inexact ? kSoundPivotIfInexact : system.thresholds.refine_below_pivot;
+    if (min_pivot_ > refine_below_pivot && !system.is_nearly_exact(x)) return true;
     system.residual(x);
     const T* const* columns = system.A.columns(x.columns);
     const bool converged = equations_.refine(columns, x.size(), system.A.row_count(), system.y,

@@ -31,7 +31,7 @@ template <class T> class NonNegativeFit {
     }
     const Index max_steps = thresholds.steps_per_column * x.size() + thresholds.spare_steps;
     Index passes = 0;  // A pass ends when the fit on the free columns is positive.
-    const auto one_at_a_time = [&] { return passes >= thresholds.bold_passes; };
+    const auto one_at_a_time = [&] { return passes >= thresholds.block_passes; };
     for (Index step = 0; step < max_steps; step++) {
       if (!fit_free_columns(least_squares, system, x)) return false;
       if (!move_toward_target(x, one_at_a_time())) continue;

@@ -10,14 +10,14 @@ namespace hb {
 
 // The thresholds of the tensor path, from solvers/stepwise.
 struct SearchRules {
-  double inside;           // the squared distance within which a column lies in the span
-  double progress;         // the least relative fall in the rss that is not rounding
-  double sign_slack;       // how negative a predicted value may be, relative to the largest
-  double zero;             // the same for the values of a support that is recorded
-  double steep;            // An rss that falls by this factor in two sizes heads for an exact fit.
-  double least_agreement;  // between the signs of neighbouring entries of a smooth residual
-  int64_t least_explored, explored_past_best;   // These limit the size if k is unknown,
-  int64_t fewest_past_k, most_past_k;           // and these if it is known.
+  double inside;      // the squared distance within which a column lies in the span
+  double progress;    // the least relative fall in the rss that is not rounding
+  double sign_slack;  // how negative a predicted value may be, relative to the largest
+  double zero;        // the same for the values of a support that is recorded
+  double steep;       // An rss that falls by this factor in two sizes heads for an exact fit.
+  double min_sign_agreement;  // between the signs of neighbouring entries of a smooth residual
+  int64_t min_explored, explored_past_best;     // These limit the size if k is unknown,
+  int64_t min_past_k, max_past_k;               // and these if it is known.
   int64_t exchanges_per_unit, spare_exchanges;  // These limit the exchanges at one size.
 };
 
@@ -38,9 +38,9 @@ struct SearchCall {
   const int64_t* wanted;  // each problem's k, or -1
   const double* goal;     // each problem's rss that counts as an exact fit
   int64_t most;           // the largest size of any problem
-  int64_t most_columns;   // It limits a support of groups that has grown past k.
+  int64_t max_columns;    // It limits a support of groups that has grown past k.
   int64_t knows_k;
-  int64_t is_patient;  // whether to visit every size, even if that cannot change the answer
+  int64_t visits_every_size;  // whether to visit every size, even if that cannot change the answer
   int64_t iteration_limit;
   double samples;  // Without k, a size has the score samples * log(rss) + penalty[size].
   const double* penalty;

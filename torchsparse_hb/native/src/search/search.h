@@ -113,7 +113,7 @@ template <class S> class alignas(kLineBytes) Search {
     const Index unit = gains_.best_addition(kNone, min_gain(), is_chosen_).unit;
     if (unit == kNone) return false;
     const bool is_too_wide = call_.unit_sizes && support_.size() >= call_.wanted[problem_] &&
-                             fit_.rank + call_.unit_sizes[unit] > call_.most_columns;
+                             fit_.rank + call_.unit_sizes[unit] > call_.max_columns;
     if (is_too_wide) return false;
     add(unit);
     return true;
@@ -133,7 +133,7 @@ template <class S> class alignas(kLineBytes) Search {
       }
     }
     // An exact fit that needs all of its units is the answer.
-    if (!call_.is_patient && !is_inexact && fit_.rss + min_cost > exact_rss_) return false;
+    if (!call_.visits_every_size && !is_inexact && fit_.rss + min_cost > exact_rss_) return false;
     remove(cheapest);
     return true;
   }
@@ -161,16 +161,16 @@ template <class S> class alignas(kLineBytes) Search {
   // The search goes past the size that it wants, since the way down finds what the way up missed.
   Index size_limit() const {
     const Index max_size = call_.limit[problem_], k = call_.wanted[problem_];
-    if (call_.is_patient) return max_size;
+    if (call_.visits_every_size) return max_size;
     if (!call_.knows_k) {
       const Index best_size = std::min_element(scores_, scores_ + call_.most + 1) - scores_;
       const Index past_best = best_size + best_size / 2 + rules_.explored_past_best;
-      return std::min(max_size, std::max<Index>(past_best, rules_.least_explored));
+      return std::min(max_size, std::max<Index>(past_best, rules_.min_explored));
     }
     // Far past k, more units help only while the rss is heading for an exact fit.
     const double earlier_rss = best_rss_[std::max<Index>(support_.size() - 2, 0)];
     if (fit_.rss < rules_.steep * earlier_rss) return max_size;
-    const Index past_k = std::clamp<Index>(k - 2, rules_.fewest_past_k, rules_.most_past_k);
+    const Index past_k = std::clamp<Index>(k - 2, rules_.min_past_k, rules_.max_past_k);
     return std::min(max_size, k + past_k);
   }
 
@@ -234,7 +234,7 @@ template <class S> class alignas(kLineBytes) Search {
         add_product(agreement, conj(previous_sign), sign);
       }
     }
-    return real(agreement) / double(fit_.channels * call_.m) > rules_.least_agreement;
+    return real(agreement) / double(fit_.channels * call_.m) > rules_.min_sign_agreement;
   }
 
   const SearchCall& call_;

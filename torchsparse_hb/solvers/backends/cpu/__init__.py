@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ....core.budget import Budget
-from ....core.callers import depth_in_package
+from ....core.context import user_stacklevel
 from ....core.tracing import any_needs_gradient
 from ....native.call import FAMILIES, GRAM, Call, execute
 from ....native.loader import SWITCH, SWITCHED_OFF, current
@@ -27,7 +27,7 @@ from .replay import record
 SEARCH = "search"  # the `kernel` of a stepwise search, which is run from inside the tensor path
 _SHORT_FLOPS = 1e10  # under a second; such a call needs no extra thread to listen for Ctrl-C
 _OVERHEAD_FLOPS = 5000  # what an iteration costs on the tiniest problem
-_MOST_CHANNELS = 64  # with more, torch's products with all channels at once are quicker
+_MAX_CHANNELS = 64  # with more, torch's products with all channels at once are quicker
 _FLOPS_PER_THREAD = 1e6  # for each iteration; less is done before a thread could start
 # The kernel gives each problem one thread, so a few very large problems run faster in torch.
 _LARGE_ITERATION, _THREADS_FOR_EACH = 4e9, 4
@@ -128,7 +128,7 @@ def _has_the_options(problems: Problems, settings: Settings) -> bool:
 def _is_quicker(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> bool:
     """Whether the kernel is expected to beat the tensor path, within the budget."""
     count, (m, n) = len(problems.k), problems.operator.shape
-    if problems.model.channels > _MOST_CHANNELS:
+    if problems.model.channels > _MAX_CHANNELS:
         return False
     leaves_threads_idle = 0 < _THREADS_FOR_EACH * count <= torch.get_num_threads()
     if leaves_threads_idle and algorithm.fit_width:
@@ -169,8 +169,8 @@ def warn_if_kernel_is_missed(
     if _seconds_without_kernel >= _SECONDS_WORTH_A_WARNING:
         warnings.warn(
             "torchsparse_hb is running without its compiled kernel, which makes these solves "
-            f"several times faster: {loaded.story}. To go on without it and without this "
+            f"several times faster: {loaded.description}. To go on without it and without this "
             f"warning, set {SWITCH}=off",
             RuntimeWarning,
-            stacklevel=depth_in_package(),
+            stacklevel=user_stacklevel(),
         )

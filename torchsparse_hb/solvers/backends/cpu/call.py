@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ....core.tensors import BLOCK_ELEMENTS, HOST, ROUNDING_ULPS
-from ....linalg import accuracy, nonnegative
+from ....linalg import nonnegative, subproblem
 from ....linalg.growing import least_growing_pivot
 from ....linalg.model import Groups
-from ....linalg.repeats import ALIKE, probes
+from ....linalg.repeats import REPEAT_ULPS, probes
 from ....native.call import FAMILIES, Call, Thresholds
 from ...algorithm import AnyAlgorithm, StepSizes, parameters_as
-from ...engine import repetition, stopping
+from ...engine import stopping
 from ...engine.answers import Answers, PackedRows
 from ...problems import Problems
 from ...result import StopNear
@@ -26,19 +26,19 @@ def thresholds(dtype: torch.dtype) -> Thresholds:
     """The kernel uses the tensor path's thresholds, so that the two decide alike."""
     eps = torch.finfo(dtype).eps
     return Thresholds(
-        sound_pivot=accuracy.SOUND_PIVOT,
-        least_pivot=accuracy.least_pivot(eps),
-        least_double_pivot=accuracy.least_pivot(torch.finfo(torch.float64).eps),
+        refine_below_pivot=subproblem.REFINE_BELOW_PIVOT,
+        least_pivot=subproblem.least_pivot(eps),
+        least_double_pivot=subproblem.least_pivot(torch.finfo(torch.float64).eps),
         least_growing_pivot=least_growing_pivot(eps),
-        data_rounding=accuracy.DATA_ROUNDING * eps,
-        exact_fit=accuracy.EXACT_FIT * eps,
-        alike=ALIKE * eps,
-        at_rest=repetition.AT_REST * eps,
+        data_rounding=subproblem.DATA_ROUNDING * eps,
+        exact_fit=subproblem.EXACT_FIT * eps,
+        alike=REPEAT_ULPS * eps,
+        at_rest=stopping.AT_REST * eps,
         least_slope=ROUNDING_ULPS * eps,
-        least_swing=repetition.LEAST_SWING,
+        least_swing=stopping.LEAST_SWING,
         divergence=stopping.DIVERGENCE,
         longest_cycle=stopping.LONGEST_CYCLE,
-        bold_passes=nonnegative.BOLD_PASSES,
+        block_passes=nonnegative.BLOCK_PASSES,
         steps_per_column=nonnegative.STEPS_PER_COLUMN,
         spare_steps=nonnegative.SPARE_STEPS,
     )

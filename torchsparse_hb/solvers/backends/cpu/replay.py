@@ -17,16 +17,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....core.context import set_to
+from ....core.context import temporarily_set
 from ....core.tensors import HOST
-from ....core.tracing import any_needs_gradient, inside_transform
+from ....core.tracing import any_needs_gradient, inside_func_transform
 from ....linalg.policy import is_accelerator
 from ....native.call import RAW, Call, execute
 from ....native.loader import chosen
 from ...algorithm import AnyAlgorithm
 from ...problems import Problems
 from ...result import Result, Status
-from .. import note
+from .. import count_problems
 
 MOST_PROBLEMS = 3  # for more, it is worth preparing their matrix
 _MOST_SIGNATURES = 512
@@ -94,14 +94,14 @@ class Signature(NamedTuple):
         for code in status.view(-1).tolist() if batch else (status.item(),):
             if not 0 <= code < _FIRST_FAILURE:
                 return None
-        note("kernel", call.count)
+        count_problems("kernel", call.count)
         return Result(x, iterations, norms, status, width=recording.width)
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
         """Remember the call in this block, if one kernel call solved it from A and y in place."""
         calls: list[_Recording] = []
-        with set_to(_recorded, calls):
+        with temporarily_set(_recorded, calls):
             yield
         if len(calls) == 1 and calls[0].addresses == (self.A_address, self.y_address):
             if len(_replays) >= _MOST_SIGNATURES:
@@ -140,6 +140,8 @@ def _address_and_layout(array: Any) -> tuple[int, Hashable]:
     if type(array) is np.ndarray and array.flags.aligned:
         return array.ctypes.data, (array.shape, array.strides, array.dtype)
     is_ordinary = type(array) is Tensor and array.is_cpu and array.layout is torch.strided
-    if is_ordinary and not (any_needs_gradient([array]) or inside_transform() or array.is_neg()):
+    if is_ordinary and not (
+        any_needs_gradient([array]) or inside_func_transform() or array.is_neg()
+    ):
         return array.data_ptr(), (array.shape, array.stride(), array.dtype)
     return 0, None

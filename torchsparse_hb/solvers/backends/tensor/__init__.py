@@ -231,7 +231,8 @@ class Plan:
     def _prepare(self, matrices: range) -> Matrices:
         def prepare() -> Matrices:
             raw = self.stack.matrices(matrices)
-            return Matrices.prepare(raw, self._shared_scaling, self._layout.storage)
+            storage, accelerator = self._layout.storage, self.policy.accelerator
+            return Matrices.prepare(raw, self._shared_scaling, storage, accelerator)
 
         kept = self._layout.kept
         if kept is None or any_needs_gradient(self.problems.operator._tensors()):

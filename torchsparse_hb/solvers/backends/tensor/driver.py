@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....core.devices import as_index, read
 from ....core.tensors import as_tensor, norm
-from ....core.transfers import as_index, read
 from ....linalg.batched import BatchedMatrix
 from ....linalg.policy import fit_flops
 from ....linalg.sparse import Sparse, choose, take

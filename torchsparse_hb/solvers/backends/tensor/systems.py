@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ....core.tensors import binary_scale, norm, safe_sqrt
-from ....core.transfers import as_index
+from ....core.devices import as_index
+from ....core.tensors import norm, power_of_two_scale, safe_sqrt
 from ....linalg.adjusted import AdjustedOperator, BatchedOperator
-from ....linalg.batched import BatchedMatrix, Changes, MatrixFree, Rows
+from ....linalg.batched import Adjustments, BatchedMatrix, MatrixFree, SampleWeights
 from ....linalg.matrices import Scaling, balancing_weights, normalizing_weights
 from ....linalg.policy import Policy
 from ....linalg.repeats import Repeats, repeated_in_operator
@@ -39,7 +39,7 @@ def build_system(
         operator = _with_weights_and_ridge(shared, problems, scaling, policy, index)
     y, parameters, starts = take((problems.y, problems.parameters, problems.starts), index)
 
-    scale = binary_scale(y)
+    scale = power_of_two_scale(y)
     y = y / scale
     is_finite = norm(y.detach()) < torch.inf
     if torch.is_grad_enabled():  # one problem's NaN must not reach a shared matrix's gradient
@@ -50,7 +50,7 @@ def build_system(
     system = System.of(operator, y, policy, problems.model)
     system.workspace.needs_exact_gradient = algorithm.fit_width == 0
     points = [_as_start(x / scale, system) for x in starts] or [Sparse.zero(y)]
-    if not scaling.normalize and (weights := operator.every_weight()) is not None:
+    if not scaling.normalize and (weights := operator.all_weights()) is not None:
         parameters = algorithm.rescaled(parameters, weights[:, :1].detach())
     chunk = Chunk(index, Count(k_on_device, int(k.min()), int(k.max())), scale, is_finite)
     return system, chunk, Start(system.at(points[-1]), points[0], parameters)
@@ -58,7 +58,7 @@ def build_system(
 
 def _as_start(x: Tensor, system: System) -> Sparse:
     """Convert a dense starting point to the scaled columns, with its largest nonzeros first."""
-    if (weights := system.operator.every_weight()) is not None:
+    if (weights := system.operator.all_weights()) is not None:
         x = x * normalizing_weights(weights).repeat(1, system.model.channels)
     return system.model.sparse(x)
 
@@ -81,7 +81,7 @@ def _with_weights_and_ridge(
             norms = shared.of_each_problem(shared.matrices.norms)
         else:
             norms = problems.operator._norms(y)
-        changes = Changes(shared.finite().expand(len(index)))
+        adjustments = Adjustments(shared.finite().expand(len(index)))
     else:
         # Weights change the norms of the columns, so each problem scales its own.
         norms, scales = for_chunk(weighted._norms(y)), for_chunk(weighted.scales)
@@ -91,10 +91,10 @@ def _with_weights_and_ridge(
             is_repeat = for_chunk(weighted._cached(scaling.repeats, y, find))
             factors = normalizing_weights(norms).masked_fill(is_repeat, 0)
         fewest_rows = int((scales > 0).sum(1).cpu().numpy().min())
-        rows = Rows(for_chunk(weighted.places), scales, fewest_rows, weighted.channels)
-        changes = Changes(norms.isfinite().all(1), factors, rows)
+        rows = SampleWeights(for_chunk(weighted.places), scales, fewest_rows, weighted.channels)
+        adjustments = Adjustments(norms.isfinite().all(1), factors, rows)
 
-    operator = AdjustedOperator(shared, changes)
+    operator = AdjustedOperator(shared, adjustments)
     if problems.ridge is None:
         return operator
     return _with_ridge(operator, norms, for_chunk(problems.ridge), scaling.normalize)
@@ -120,13 +120,15 @@ def _with_ridge(
     operator: AdjustedOperator, norms: Tensor, ridge: Tensor, normalize: bool
 ) -> AdjustedOperator:
     """Stack sqrt(ridge) times the diagonal matrix of the column norms under A."""
-    weights, changes = operator.every_weight(), operator.changes
+    weights, adjustments = operator.all_weights(), operator.adjustments
     diagonal = safe_sqrt(ridge) * (norms if weights is None else norms * weights)
     if not normalize:
-        return AdjustedOperator(operator.inner, changes._replace(diagonal=diagonal))
+        return AdjustedOperator(operator.inner, adjustments._replace(diagonal=diagonal))
     # The new rows lengthen each column by sqrt(1 + ridge), and it must have unit norm again.
     shrink = (1 + ridge).rsqrt()
-    factors = shrink.expand_as(diagonal) if changes.factors is None else changes.factors * shrink
+    factors = (
+        shrink.expand_as(diagonal) if adjustments.factors is None else adjustments.factors * shrink
+    )
     return AdjustedOperator(
-        operator.inner, changes._replace(factors=factors, diagonal=diagonal * shrink)
+        operator.inner, adjustments._replace(factors=factors, diagonal=diagonal * shrink)
     )

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ....core.budget import Budget
+from ....core.devices import as_index
 from ....core.precision import full_precision
 from ....core.tracing import any_needs_gradient, outside_autograd
-from ....core.transfers import as_index
 from ....linalg.matrices import Scaling
 from ....linalg.repeats import Repeats
 from ....linalg.sparse import take

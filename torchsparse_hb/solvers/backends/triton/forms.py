@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....core.context import set_to
+from ....core.context import temporarily_set
 from ....linalg.matrices import Matrices, Scaling
 from ....linalg.policy import Storage
 
@@ -31,7 +31,7 @@ _forced = contextvars.ContextVar("variant", default=Variant())  # noqa: B039 (a 
 
 @contextlib.contextmanager
 def in_variant(has_gram: bool | None = None, warps: int = WARPS[0]) -> Iterator[None]:
-    with set_to(_forced, Variant(has_gram, warps)):
+    with temporarily_set(_forced, Variant(has_gram, warps)):
         yield
 
 

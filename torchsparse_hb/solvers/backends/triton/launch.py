@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....core.tensors import binary_scale
-from ....core.transfers import as_index, read
+from ....core.devices import as_index, read
+from ....core.tensors import power_of_two_scale
 from ....linalg.sparse import Sparse, Support
 from ...settings import Settings
 from . import layout as at
@@ -53,7 +53,7 @@ class _Buffers(NamedTuple):
 def bytes_per_problem(form: Form, tables: Tables) -> int:
     n, m = tables.atoms.shape
     numbers = (3 + at.RESIDUALS.value) * m + 2 * n + _number_rows(form) * form.slots
-    return 4 * numbers + 8 * ((at.COLUMN_ROWS.value + 2) * form.slots + at.LEDGER.value)
+    return 4 * numbers + 8 * ((at.COLUMN_ROWS.value + 2) * form.slots + at.RECORD_LENGTH.value)
 
 
 def run(
@@ -105,13 +105,13 @@ def run(
 def _start(form: Form, tables: Tables, batch: Batch) -> _Buffers:
     """The state at x = 0, where every residual is y."""
     y, (n, m), count = batch.y, tables.atoms.shape, len(batch.k)
-    scale = binary_scale(y)
+    scale = power_of_two_scale(y)
     vectors = y.new_zeros(count, 1 + at.RESIDUALS.value, m)
     unpadded = vectors[:, :, : y.shape[1]]
     torch.div(y[:, None].expand_as(unpadded), scale[:, None], out=unpadded)
     products, scores = y.new_empty(2, count, n)
     step_sizes = batch.steps or (scale, scale)  # OMP has none, and does not read the placeholders
-    ledger = np.zeros((count, at.LEDGER.value), np.int64)
+    ledger = np.zeros((count, at.RECORD_LENGTH.value), np.int64)
     ledger[:, at.ROW.value] = batch.rows
     ledger[:, at.SIZE.value] = batch.k
     ledger[:, at.STATUS.value] = at.RUNNING.value

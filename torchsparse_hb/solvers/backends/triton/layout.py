@@ -4,10 +4,10 @@ import torch
 from triton.language import constexpr
 
 from ....core import tensors
-from ....linalg.accuracy import least_pivot
 from ....linalg.growing import least_growing_pivot
+from ....linalg.subproblem import least_pivot
 from ....native import call
-from ...engine import repetition, stopping
+from ...engine import stopping
 from ...result import Status
 
 # A problem has a table `floats` and a table of integers, `columns`, whose rows have K entries.
@@ -18,9 +18,10 @@ PREVIOUS, KEPT = constexpr(1), constexpr(2)
 GRADIENT, SQUARED_NORMS, INVERSE = constexpr(3), constexpr(4), constexpr(5)
 # `columns` ends with a ring buffer of the latest states' signatures, by which cycles are found.
 SIGNATURES, COLUMN_ROWS = constexpr(3), constexpr(4)
-# The host writes and reads a record of LEDGER integers: the problem's row in the call, its k, its
-# status, its iteration count, and the labels that stand for its last two iterates in a signature.
-ROW, SIZE, STATUS, ITERATIONS, LABEL, PREVIOUS_LABEL, LEDGER = map(constexpr, range(7))
+# The host writes and reads a record of RECORD_LENGTH integers: the problem's row in the call, its
+# k, its status, its iteration count, and the labels that stand for its last two iterates in a
+# signature.
+ROW, SIZE, STATUS, ITERATIONS, LABEL, PREVIOUS_LABEL, RECORD_LENGTH = map(constexpr, range(7))
 RESIDUALS = constexpr(3)  # A problem's `vectors` are y, and a ring buffer of so many residuals.
 
 RUNNING, DECLINED = constexpr(stopping.RUNNING), constexpr(call.DECLINED)
@@ -32,6 +33,6 @@ _EPS = torch.finfo(torch.float32).eps
 EPS, ROUNDING_ULPS = constexpr(_EPS), constexpr(tensors.ROUNDING_ULPS * _EPS)
 LEAST_PIVOT = constexpr(least_pivot(_EPS))
 LEAST_GROWING_PIVOT = constexpr(least_growing_pivot(_EPS))
-RESIDUAL_TOL = constexpr(repetition.AT_REST * _EPS)  # It is relative to ||y||.
-MIN_CYCLE_AMPLITUDE = constexpr(repetition.LEAST_SWING)  # It is relative to that tolerance.
+RESIDUAL_TOL = constexpr(stopping.AT_REST * _EPS)  # It is relative to ||y||.
+MIN_CYCLE_AMPLITUDE = constexpr(stopping.LEAST_SWING)  # It is relative to that tolerance.
 DIVERGENCE, LONGEST_CYCLE = constexpr(stopping.DIVERGENCE), constexpr(stopping.LONGEST_CYCLE)

@@ -127,7 +127,7 @@ def solve(
         K: the padded size of a support.
     """
     problem, slots = tl.program_id(0).to(tl.int64), tl.arange(0, K)
-    record += problem * at.LEDGER
+    record += problem * at.RECORD_LENGTH
     status = tl.load(record + at.STATUS).to(tl.int32)
     if status != at.RUNNING:
         return

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from ....core.budget import is_out_of_memory
-from ....core.callers import depth_in_package
+from ....core.context import user_stacklevel
 from ....core.tracing import outside_autograd
 from ....linalg.matrices import Scaling
 from ...result import Status
@@ -82,7 +82,7 @@ def passes(form: Form, device: torch.device) -> bool:
                     f"self-test of {form.family} with k up to {form.slots} on {device} failed "
                     f"with {failure}",
                     RuntimeWarning,
-                    stacklevel=depth_in_package(),
+                    stacklevel=user_stacklevel(),
                 )
     return not failure
 

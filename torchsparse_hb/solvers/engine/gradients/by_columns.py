@@ -6,15 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....core.devices import with_cholesky
+from ....core.devices import as_index, with_cholesky
 from ....core.precision import full_precision
 from ....core.products import matmul
-from ....core.tensors import add_in_order, large_zeros, safe_norm, sparse_tensor
-from ....core.transfers import as_index
+from ....core.tensors import deterministic_index_add, large_zeros, safe_norm, sparse_tensor
 from ....linalg.cg import Map
-from ....linalg.codes import slots_of
 from ....linalg.matrices import normalizing_weights
 from ....linalg.policy import Policy
+from ....linalg.sparse import slots_of
 from ...problems import Problems, Stack
 from ...settings import Settings
 from .derivatives import (
@@ -55,7 +54,7 @@ def attach_by_columns(
         y = y.masked_fill(non_finite.repeat_interleave(channels)[:, None], 0)
 
     stack = Stack(problems)
-    policy = Policy.for_device(y.device, y.dtype, settings.budget_on(y.device))
+    policy = Policy.for_call(problems.on_accelerator, y.dtype, settings.budget_on(y.device))
     padded = _pad_fits(stack, fit, ridge, non_finite, policy)
     A = stack.matrices(range(stack.count))
     is_dense = settings.layout == torch.strided
@@ -161,7 +160,7 @@ def _backward_in_chunks(
             grads_y.append(grad_y)
             grads_ridge.append(grad_ridge)
             if grad_distinct is not None:
-                add_in_order(grad_distinct, chosen.flatten(), grad_atoms.flatten(0, 1))
+                deterministic_index_add(grad_distinct, chosen.flatten(), grad_atoms.flatten(0, 1))
         if grad_A is not None and grad_distinct is not None:
             total = grad_distinct if first == 0 else grad_A.mT[index] + grad_distinct
             grad_A.mT.index_put_(index, total)

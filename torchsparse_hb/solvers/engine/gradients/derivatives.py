@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....core.tensors import ROUNDING_ULPS, binary_scale, norm
-from ....linalg.cg import Map, conjugate_gradient, most_steps
+from ....core.tensors import ROUNDING_ULPS, norm, power_of_two_scale
+from ....linalg.cg import Map, cg_step_limit, conjugate_gradient
 
 NO_SECOND_DERIVATIVE = (
     "no second derivative: the pursuits have none, and the thresholding methods only by autograd's "
@@ -25,10 +25,12 @@ def solve_by_cg(
     forward: Map, adjoint: Map, b: Tensor, unknowns: int, ridge: Tensor | None
 ) -> Tensor:
     """Return (A^H A + ridge)^-1 b to working precision, for a b of any magnitude."""
-    scale = binary_scale(b)
+    scale = power_of_two_scale(b)
     b = b / scale
     goal = ROUNDING_ULPS * torch.finfo(b.dtype).eps * norm(b, keepdim=True)
-    return conjugate_gradient(forward, adjoint, b, goal, most_steps(unknowns), ridge=ridge) * scale
+    return (
+        conjugate_gradient(forward, adjoint, b, goal, cg_step_limit(unknowns), ridge=ridge) * scale
+    )
 
 
 class SelfAdjointMap(torch.autograd.Function):

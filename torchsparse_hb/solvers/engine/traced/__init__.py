@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import torch
 
 from ....core.tensors import column_names
-from ....core.tracing import is_making_a_graph, is_traced
+from ....core.tracing import is_compiling_or_tracing, is_traced
 from ...result import Result
 from .call import Gradient, SolverSpec
 from .compilation import SOLVER_SPECS, run_as_custom_op
@@ -38,7 +38,7 @@ def traceable(gradient: Gradient, compiles: bool = True) -> Callable[[F], F]:
         def solver(*args: Any, **kwargs: Any) -> Result:
             if not is_traced() and args and column_names(args[0]) is None:
                 return function(*args, **kwargs)
-            if not is_making_a_graph():
+            if not is_compiling_or_tracing():
                 return run_eagerly(spec, args, kwargs)
             if compiles:
                 return run_as_custom_op(name, args, kwargs)

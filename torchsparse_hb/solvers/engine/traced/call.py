@@ -19,8 +19,8 @@ from ...result import Result
 from ...settings import Settings
 from ...structure import STRUCTURE
 from ..answers import without_warnings
+from ..chunked import solve_in_chunks
 from ..gradients import with_gradient
-from ..pieces import solve_in_chunks
 
 # With "fit", x is the least-squares fit on its own support, and so gives the gradient by itself.
 # With "rerun", the solver runs again under autograd.

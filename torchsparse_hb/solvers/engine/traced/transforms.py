@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ....core.tensors import column_names
-from ....core.tracing import has_tangent, inside_forward_mode, inside_transform
+from ....core.tracing import has_tangent, inside_forward_mode, inside_func_transform
 from ...result import Result
 from ..gradients import NO_SECOND_DERIVATIVE
 from .call import Call, Outputs, SolverSpec
@@ -21,7 +21,7 @@ Dims = Sequence[int | None]
 
 def run_eagerly(spec: SolverSpec, args: Sequence[Any], kwargs: dict[str, Any]) -> Result:
     """Run a solver outside a compiled graph, under a transform or not."""
-    if inside_transform() or inside_forward_mode():
+    if inside_func_transform() or inside_forward_mode():
         call, tensors = Call.split_off_tensors(spec, args, kwargs)
         return Result(*_solve(call, *tensors), width=static_width(args, kwargs))
     result = spec.function(*args, **kwargs)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.tensors import binary_scale, is_single, norm
+from ...core.tensors import is_single, norm, power_of_two_scale
 from ...linalg.adjusted import column_weights
 from ...linalg.matrices import normalizing_weights
 from ...linalg.system import System
@@ -17,7 +17,7 @@ from ..algorithms.heavy_ball import HBHTP
 from ..backends.tensor import visit_chunks
 from ..result import Result, Status
 from ..settings import default_tol
-from ..stepwise.criterion import ROWS_FOR_A_SPARE, SPARE_AGAINST_LUCK, Criterion
+from ..stepwise.criterion import ROWS_PER_SPARE_ROW, SPARE_ROWS_IN_SINGLE, Criterion
 from .attempts import Attempts
 from .coherence import Coherence
 from .separation import PROBES, is_separated
@@ -31,7 +31,7 @@ _DETECTABLE_SHARE = 0.25
 _DETECTABLE_SHARE_IF_EXACT = 0.01
 
 
-class Judge:
+class AcceptanceTests:
     """The acceptance tests of `recover`. Each gives one value for each of the N problems.
 
     A test that takes the mask `among` examines only those problems, and is False for the others.
@@ -87,7 +87,7 @@ class Judge:
         operator = problems.operator
         y = problems.with_channels_first(problems.y)
         residual = problems.flattened(y - operator._forward(problems.with_channels_first(x)))
-        residual = residual / binary_scale(residual)
+        residual = residual / power_of_two_scale(residual)
         correlation = operator._adjoint(problems.with_channels_first(residual))
         correlation = problems.flattened(correlation * normalizing_weights(operator._norms(y)))
         peak = self.model.allowed(correlation).abs().amax(1) / norm(residual)
@@ -147,10 +147,10 @@ def _is_within_noise(relative_residual: Tensor, noise: Tensor, dof: Tensor) -> T
 
 def _spare_against_luck(rank: Tensor, knows_k: bool) -> Tensor:
     """Return the spare equations that show an exact fit in single precision to be no accident."""
-    spare = (rank // 2).clamp(1, SPARE_AGAINST_LUCK)
+    spare = (rank // 2).clamp(1, SPARE_ROWS_IN_SINGLE)
     if knows_k:
         return spare
-    spare_for_any_size = (rank // ROWS_FOR_A_SPARE).clamp_min(2).minimum(rank - 1)
+    spare_for_any_size = (rank // ROWS_PER_SPARE_ROW).clamp_min(2).minimum(rank - 1)
     return spare.maximum(spare_for_any_size)
 
 

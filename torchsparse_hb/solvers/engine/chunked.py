@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from ...core.budget import Budget
+from ...core.devices import as_index
 from ...core.tensors import large_zeros, sparse_tensor
-from ...core.transfers import as_index
 from ...linalg.policy import cache_limit
 from ...linalg.sparse import take
 from ...operators import Dense
