@@ -15,7 +15,7 @@ from torchsparse_hb.solvers import solve
 from torchsparse_hb.solvers.algorithm import Chunk
 from torchsparse_hb.solvers.arguments import check_problems
 from torchsparse_hb.solvers.backends import Backend, counting_problems
-from torchsparse_hb.solvers.engine import pieces
+from torchsparse_hb.solvers.engine import chunked
 from torchsparse_hb.solvers.settings import Settings
 
 
@@ -79,7 +79,7 @@ def test_each_problem_is_solved_once_within_the_budget(count, each, budget, room
         return hb.Result(torch.zeros(len(rows), 3), rows, rows.float(), 0 * rows)
 
     settings = Settings(True, memory_budget=budget)
-    found = pieces.solve_in_chunks(solve_chunk, problems, settings, per_problem, per_matrix)
+    found = chunked.solve_in_chunks(solve_chunk, problems, settings, per_problem, per_matrix)
     np.testing.assert_array_equal(times, 1)
     assert found.iterations.tolist() == list(range(count * each))
 
@@ -102,7 +102,7 @@ def test_the_retry_gives_up_at_a_tiny_budget_and_never_hides_another_error():
 @pytest.mark.parametrize("layout", [torch.strided, torch.sparse_coo])
 def test_a_shortage_between_chunks_loses_and_repeats_nothing(solver, layout, monkeypatch):
     A, x, y = draw(30, 40, 2, batch=(3, 8), matrices=(3, 1))
-    chunk_of, sizes = pieces._chunk_of, []
+    chunk_of, sizes = chunked._chunk_of, []
 
     def short_of_memory(group, stack, matrices, rows, index):
         sizes.append(rows.size)
@@ -110,7 +110,7 @@ def test_a_shortage_between_chunks_loses_and_repeats_nothing(solver, layout, mon
             raise MemoryError
         return chunk_of(group, stack, matrices, rows, index)
 
-    monkeypatch.setattr(pieces, "_chunk_of", short_of_memory)
+    monkeypatch.setattr(chunked, "_chunk_of", short_of_memory)
     weights = 1 + np.random.default_rng(0).random(y.shape)
     found = solver(A, y, 2, weights=weights, layout=layout)
     assert sum(sizes) - sizes[0] - sizes[2] == 24
