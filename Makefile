@@ -16,11 +16,11 @@ run: .venv/.run
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-# With the slow tests, and more inputs for each law.
+# With the slow tests, and more inputs for each property test.
 test-all: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal --thorough
 
-# One in SAMPLE of each test's CUDA cases, on two pretend cards.
+# One in SAMPLE of each test's CUDA cases, on two simulated GPUs.
 test-cuda: .venv/.dev
 	OMP_NUM_THREADS=1 SIMULATED_CUDA=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m cuda --thorough --examples 1 --sample $(SAMPLE)
 
@@ -54,11 +54,17 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.run: $(BUILD) | $(BIN)/python
+	@echo "Installing into .venv and compiling the CPU kernel. This takes a minute or two."
 	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e .
 	touch $@
 
+.venv/.dev: .venv/.run .venv/.tools
+	touch $@
+
+# The installed package is named, since ".[dev]" would compile the kernel again.
 # Triton's version is not in constraints.txt, where it would clash with that of a CUDA build of torch.
-.venv/.dev: $(BUILD) | $(BIN)/python
+.venv/.tools: pyproject.toml constraints.txt | .venv/.run
+	@echo "Installing the tools for testing into .venv."
 	$(BIN)/python -m pip install -q --no-compile "triton==3.6.0; sys_platform == 'linux'"
-	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
-	touch $@ .venv/.run
+	$(BIN)/python -m pip install -q --no-compile -c constraints.txt "torchsparse-hb[dev]"
+	touch $@

@@ -127,7 +127,7 @@ class SimulatedCard(OperationLog):
     def _allocate(self, size: int) -> None:
         if size > 0 and self.live_bytes + size > self.capacity:
             self.shortages += 1
-            raise torch.cuda.OutOfMemoryError("the simulated card is out of memory")
+            raise torch.cuda.OutOfMemoryError("the simulated GPU is out of memory")
         super()._allocate(size)
 
 

@@ -65,7 +65,7 @@ PATHS = {
     "triton": lambda: native.kernel("triton"),
 }
 needs_triton = pytest.mark.skipif(not interpreter.HAS_TRITON, reason="Triton is not installed")
-# On a card where there is one, real or pretend, and otherwise on CPU tensors.
+# On a GPU where there is one, real or simulated, and otherwise on CPU tensors.
 ON_TRITON = [needs_triton, *([pytest.mark.cuda] if torch.cuda.is_available() else [])]
 TENSOR_PATHS = ["cpu", "gpu-path-on-cpu", pytest.param("cuda", marks=NEEDS_GPU)]
 
@@ -75,7 +75,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--sample", type=int, default=1, help="run one in so many of each test's cases"
     )
-    parser.addoption("--examples", type=int, help="how many inputs each law gets for each solver")
+    parser.addoption("--examples", type=int, help="how many inputs each property test gets")
 
 
 def only_repeats_the_tensor_path(item):

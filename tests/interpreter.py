@@ -1,4 +1,4 @@
-"""Triton's interpreter, made quicker, and strict about what only a real card would show.
+"""Triton's interpreter, made quicker, and strict about what only a real GPU would show.
 
 It runs a program as one thread, so a race leaves no trace in the answer. Here any place that is
 written may not be touched again between the same two barriers, nor ever by another program.

@@ -35,13 +35,13 @@ def test_the_benchmark_reports_every_contestant_with_its_recovery_rate(tmp_path,
 def rehearsed(
     out, *arguments, without=("pywt", "charset_normalizer", "threadpoolctl", "sklearn", "pandas")
 ):
-    """On the pretend card, or a real one, as if these packages were not installed."""
+    """On the simulated GPU, or a real one, as if these packages were not installed."""
     hiding = f"import sys; sys.modules.update(dict.fromkeys({without!r}))"
     (out / "sitecustomize.py").write_text(hiding)
-    card = [] if torch.version.cuda else ["-m", "tests.simulated_cuda"]
+    simulator = [] if torch.version.cuda else ["-m", "tests.simulated_cuda"]
     command = [
         sys.executable,
-        *card,
+        *simulator,
         "-m",
         "benchmarks.gpu",
         "--out",
@@ -55,8 +55,8 @@ def rehearsed(
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the pretend card is built with GCC")
-def test_the_command_for_a_card_runs_from_a_bare_checkout(tmp_path):
+@pytest.mark.skipif(sys.platform != "linux", reason="the simulated GPU is built with GCC")
+def test_the_gpu_benchmark_runs_from_a_bare_checkout(tmp_path):
     code, files = rehearsed(tmp_path, "--seconds", "900")
     assert code == 0 and set(files) == {"summary", *gpu.PARTS}
     solvers = files["solvers"]["rows"]

@@ -1,1 +1,1 @@
-"""Everything to measure on a real card, in one command: `python -m benchmarks.gpu --out DIR`."""
+"""Everything to measure on a real GPU, in one command: `python -m benchmarks.gpu --out DIR`."""

@@ -1,6 +1,6 @@
 """Check and time a GPU, in under 8 minutes. It needs torch, NumPy, SciPy, matplotlib and tqdm.
 
-Each part runs in a process of its own, since a fault on a card spoils the process that met it. A
+Each part runs in a process of its own, since a fault on a GPU spoils the process that met it. A
 part rewrites DIR/PART.json after every row, and DIR/summary.json says how each one ended.
 """
 

@@ -144,7 +144,7 @@ def test_rounded_products_cost_no_accuracy_and_few_more_products(n, size, unit, 
 
 
 @pytest.mark.parametrize("kind", ["positive", "small columns", "one vast column"])
-def test_what_half_precision_cannot_hold_falls_back(kind, tried):
+def test_fits_too_hard_for_half_precision_fall_back(kind, tried):
     A, _, _ = draw(200, 300, 1)
     A[:, 4] = A[:, 1] - A[:, 2]
     if kind == "positive":

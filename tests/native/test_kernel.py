@@ -14,6 +14,7 @@ import torchsparse_hb as hb
 from tests import reference
 from tests.helpers import LITERAL, array, draw, relative_error
 from torchsparse_hb import Status
+from torchsparse_hb.linalg.subproblem import DATA_ROUNDING
 from torchsparse_hb.native import basis
 from torchsparse_hb.native.loader import current
 from torchsparse_hb.native.recipe import VARIANTS
@@ -185,7 +186,7 @@ def test_the_basis_method_matches_the_reference(k, closeness, kernel_only, monke
 )
 def test_the_basis_method_is_chosen_only_where_it_is_quickest(m, n, widest_left, narrowest_taken):
     """The quicker method at each of the two widths is known from measurements."""
-    pays = basis.paying_widths(m, n)
+    pays = basis.widths_using_tableau(m, n)
     assert not pays[: widest_left + 1].any()
     assert pays[narrowest_taken:].all()
 
@@ -243,11 +244,13 @@ def test_the_basis_method_on_any_shape_gives_the_fit_of_least_norm(kind, m, aspe
     rng = np.random.default_rng(m)
     y, x0 = rng.standard_normal((6, m), np.float32), 1e3 * (rng.random((6, n)).argsort(1) < k)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(basis, "paying_widths", lambda m, n: np.ones(n + 1, np.uint8))
+        patch.setattr(basis, "widths_using_tableau", lambda m, n: np.ones(n + 1, np.uint8))
         patch.setattr(basis, "flops_to_make", lambda m, n: -1)
         found = hb.htp(Dense(A), y, k, x0=x0.astype("f4"), alpha=1e-6, max_iter=1, **LITERAL)
     for x, chosen, measured in zip(found.x, x0 != 0, y, strict=True):
-        expected = np.linalg.lstsq(A[:, chosen].astype(float), measured, rcond=1e-7)[0]
+        # A singular value below this share of the largest is rounding of single-precision data.
+        cutoff = DATA_ROUNDING * np.finfo(np.float32).eps * max(m, k) ** 0.5
+        expected = np.linalg.lstsq(A[:, chosen].astype(float), measured, rcond=cutoff)[0]
         assert relative_error(x[chosen], expected) < (
             2e-6 if kind == "normal" and share < 2 else 3e-4
         )

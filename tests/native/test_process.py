@@ -75,6 +75,7 @@ def test_threads_that_share_a_dense_use_one_preparation_and_get_one_answer(choic
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
+@pytest.mark.slow
 def test_a_memory_shortage_shrinks_the_scratch_or_raises_but_never_aborts():
     script = """
         import os, resource, numpy as np, torch, torchsparse_hb as hb

@@ -94,6 +94,7 @@ def test_a_tensor_computed_from_a_parameter_is_refused_once_the_parameter_change
         perturbed(net).encode(torch.ones(20))
 
 
+@pytest.mark.slow
 def test_a_compiled_module_refuses_a_stale_tensor():
     net = network((30, 20), lambda W: W.T.contiguous())
     encode = torch.compile(net.encode, backend="eager")

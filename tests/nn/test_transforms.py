@@ -156,11 +156,13 @@ def assert_compiles(net, backend, sizes=(3, 5, 4)):
 
 @pytest.mark.parametrize("title", hb.nn.__all__)
 @pytest.mark.many
+@pytest.mark.slow
 def test_a_model_compiles_to_one_graph(title):
     options = {"max_iter": 4} if title.lower() in SOLVERS.keys() - FINDS_K else {}
     assert_compiles(Autoencoder(title, **options), "aot_eager", sizes=(3, 5))
 
 
+@pytest.mark.slow
 def test_a_module_with_options_compiles():
     structure = {"nonnegative": True, "joint": True, "groups": list("aabbccddeeffgghh")}
     net = Autoencoder(
@@ -174,6 +176,7 @@ def test_a_model_compiles_with_inductor():
     assert_compiles(Autoencoder("OMP"), "inductor")
 
 
+@pytest.mark.slow
 def test_functions_compile_and_unsupported_arguments_break_the_graph():
     (A, y), seen = problem((3,)), []
     torch.compiler.reset()
@@ -197,6 +200,7 @@ def test_functions_compile_and_unsupported_arguments_break_the_graph():
     assert len(seen) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_func_grad_and_statuses_work_inside_a_compiled_function():
     A, y = problem((3,))
@@ -223,3 +227,10 @@ def test_functional_call_and_export_equal_the_module():
     ensemble = torch.vmap(lambda W: functional_call(net, {"W": W}, y))(stacked)
     close(ensemble, torch.stack([functional_call(net, {"W": W}, y) for W in stacked]))
     close(torch.export.export(net, (y,)).module()(y), net(y))
+
+
+def test_vmap_keeps_a_batch_of_tolerances_apart_from_its_own():
+    A, _, Y = map(torch.tensor, draw(10, 20, 2, (3,)))
+    atols = [0.0, 0.1, 0.5]
+    found = torch.vmap(lambda y: hb.basis_pursuit(A, y, atol=atols).x)(Y)
+    close(found, hb.basis_pursuit(A, Y[:, None], atol=atols).x)

@@ -30,7 +30,7 @@ def breaks(*broken, name="hbhtp", path="cpu", kind="rescaled"):
 def alter_result(patch, owner, name, change):
     """`change` gets what the function returned, and its arguments."""
     original = getattr(owner, name)
-    patch.setattr(owner, name, lambda *given: change(original(*given), *given))
+    patch.setattr(owner, name, lambda *args, **kwargs: change(original(*args, **kwargs), *args))
 
 
 @breaks(properties.one_at_a_time, properties.in_a_larger_batch, name="recover", kind="normal")

@@ -153,6 +153,7 @@ def over_twice_the_budget(found):
 
 
 @on_linux
+@pytest.mark.slow
 def test_memory_stays_within_the_budget():
     assert not over_twice_the_budget(
         peaks(["omp", "sp"], "kernel", "wide supports", "cached matrices")

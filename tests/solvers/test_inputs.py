@@ -109,13 +109,13 @@ def test_empty_batch(solver, matrices, batch, path, request):
     assert "Result" in repr(found)
 
 
-@pytest.mark.parametrize("spoilt", ["y", "A", "x0"])
+@pytest.mark.parametrize("non_finite", ["y", "A", "x0"])
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_one_bad_problem_leaves_its_neighbours_alone(solver, spoilt, value, dtype, device):
-    A, x, y = draw(80, 100, 3, batch=(3,), matrices=(3,) if spoilt == "A" else ())
+def test_one_bad_problem_leaves_its_neighbours_alone(solver, non_finite, value, dtype, device):
+    A, x, y = draw(80, 100, 3, batch=(3,), matrices=(3,) if non_finite == "A" else ())
     inputs = {"A": A, "y": y, "x0": np.zeros_like(x)}
-    inputs[spoilt][1].flat[5] = value
+    inputs[non_finite][1].flat[5] = value
     with pytest.warns(hb.NumericalWarning, match="1 had NaN") as caught:
         found = solver(*on(device, A, y, dtype=dtype), 3, x0=inputs["x0"])
     assert len(caught) == 1

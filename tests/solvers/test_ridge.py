@@ -57,7 +57,7 @@ def test_on_an_operator_and_on_columns_as_they_are(name):
     ("name", "k"), [("hbhtp", 3), ("omp", 3), ("stepwise", 3), ("stepwise", None)]
 )
 @pytest.mark.beyond_kernel(lambda case: case["name"] != "stepwise")
-def test_with_weights_the_norms_are_those_of_the_problems_own_rows(name, k, device):
+def test_with_weights_the_norms_are_those_of_the_weighted_rows(name, k, device):
     A, _, y = draw(40, 60, 3, (5,), noise=0.02)
     weights = some_weights(y.shape)
     found = SOLVERS[name](*on(device, A, y), k, weights=weights, ridge=0.05)

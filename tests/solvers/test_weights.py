@@ -54,7 +54,7 @@ def _iht_may_diverge():
     ("m", "n", "is_complex"), [(40, 60, False), (90, 12, False), (30, 50, True)]
 )
 @pytest.mark.many
-def test_the_answer_is_that_on_the_problems_own_rows(name, k, m, n, is_complex, device):
+def test_the_answer_is_that_on_the_weighted_rows(name, k, m, n, is_complex, device):
     A, _, y = draw(m, n, 3, (6,), noise=np.array([0, 0.02] * 3)[:, None], is_complex=is_complex)
     weights = some_weights(y.shape)
     found = SOLVERS[name](*on(device, A, with_gaps(y, weights)), k, weights=weights)

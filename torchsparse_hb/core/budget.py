@@ -49,7 +49,8 @@ class Budget:
         fitting = max(
             1, min(self.room_beside(held) // bytes_per_problem, most, self._most_problems)
         )
-        count = min(math.ceil(rows.size / fitting), rows.shape[-1])
+        problems_per_column = rows.size // rows.shape[-1]
+        count = math.ceil(rows.shape[-1] / max(1, fitting // problems_per_column))
         for chunk in [rows] if count == 1 else np.array_split(rows, count, axis=-1):
             self._latest_chunk = chunk.size
             yield chunk

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.products import matmul
-from ..operators.sample_weights import measured, returned
+from ..operators.sample_weights import gather_scaled, scatter_scaled
 from .batched import Adjustments, BatchedMatrix, MatrixFree, SampleWeights
 from .sparse import Support, spread, take
 
@@ -76,7 +76,7 @@ class AdjustedOperator:
         else:
             places, scales = _aligned(rows.places, top), _aligned(rows.scales, top)
             m = self.inner.shape[0]
-            on_all_rows = returned(top, places, scales, rows.channels * m)
+            on_all_rows = scatter_scaled(top, places, scales, rows.channels * m)
             products = self.inner.correlate(on_all_rows.view(len(top), -1, m))
             products = products.reshape(*top.shape[:-1], -1)
         if factors is not None:
@@ -138,7 +138,7 @@ class AdjustedOperator:
 
 def _weighted_rows(vectors: Tensor, rows: SampleWeights) -> Tensor:
     """Select and scale each problem's rows from `vectors`, which have all the rows of A."""
-    return measured(vectors, _aligned(rows.places, vectors), _aligned(rows.scales, vectors))
+    return gather_scaled(vectors, _aligned(rows.places, vectors), _aligned(rows.scales, vectors))
 
 
 def _aligned(per_problem: Tensor, vectors: Tensor) -> Tensor:

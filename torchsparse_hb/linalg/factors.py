@@ -68,7 +68,7 @@ def factor_of(
 
 
 def factor(matrices: Tensor) -> Factor:
-    """Factor in one piece, overwriting `matrices`. A row of zeros gets a zero in the solution."""
+    """Factor in one piece, overwriting `matrices`. A zero on the diagonal is replaced by 1."""
     device = matrices.device
     factoring_device = with_cholesky(device, matrices.dtype)
     if factoring_device != device:

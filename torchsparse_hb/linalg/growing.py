@@ -3,6 +3,7 @@
 Let G be the Gram matrix of the old columns, and c their inner products with the new column a. Let
 s = ||a||^2 - c^H G^-1 c and d = (-G^-1 c, 1). The inverse of the new Gram matrix is then G^-1,
 padded with zeros, plus d d^H / s. So a factor W with W^H W = G^-1 gains the row d^H / sqrt(s).
+The code keeps vectors as rows, so for complex data it stores the conjugate of W.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from .batched import MatrixFree
 from .cg import dot
 from .least_squares import project
 from .sparse import Sparse, Support, take
-from .subproblem import least_pivot, rows_to_refine
+from .subproblem import EVERY_ROW, least_pivot, rows_to_refine
 from .system import Iterate, System
 
 # An update needs no refinement if its norm is below this, times the pivot, times that of the fit.
@@ -47,7 +48,8 @@ def extend(
 ) -> tuple[GrowingFactor, Iterate]:
     """Add the last of the (B, size + 1) `units` to the factor, and return the fit on all of them.
 
-    `current` is the fit on the other units, and `gradient` is A^H times its residual.
+    `current` is the fit on the other units, and `gradient` is A^H times its residual. A unit is a
+    column or a group of columns. Only single columns use the factor.
     """
     size = units.shape[1] - 1
     support = system.model.entries_of(Support(units))
@@ -78,7 +80,7 @@ def extend(
     if isinstance(rows, Tensor):
         refined = _refine(system.narrowed(rows), *take((factor.rows, pivot, fit), rows))
         values[rows], fit.residual[rows] = refined.x.values, refined.residual
-    elif rows is not None and not _can_skip_refinement(system, change, values, pivot):
+    elif rows is EVERY_ROW and not _can_skip_refinement(system, change, values, pivot):
         fit = _refine(system, factor.rows, pivot, fit)
     return GrowingFactor(factor.rows, pivot), fit
 

@@ -50,7 +50,7 @@ def flops_saved(m: int, n: int, widths: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=8)
-def paying_widths(m: int, n: int) -> np.ndarray:
+def widths_using_tableau(m: int, n: int) -> np.ndarray:
     """Return a byte for each width from 0 to n, which is 1 if its fits should use the tableau."""
     return (flops_saved(m, n, np.arange(n + 1)) > 0).astype(np.uint8)
 

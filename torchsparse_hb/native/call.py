@@ -93,14 +93,14 @@ class Call(_Arguments):
     array_dtypes = (
         _arrays_of(torch.int64, "problems owners k columns iterations status tableaux places")
         | _arrays_of(torch.int64, "numbers members starts widths")
-        | _arrays_of(torch.uint8, "storage tableau_pays")
+        | _arrays_of(torch.uint8, "storage uses_tableau")
     )
     outputs = frozenset({"x", "columns", "fit", "iterations", "residual_norm", "status", "storage"})
     strided = ("y", "x0", "x1")
     _fields_ = (
         *_integers("is_double family m n channels threads scratch_bytes"),
         *_integers("matrices matrix_count first_matrix probes level storage is_prepared"),
-        *_integers("tableaux tableau_pays nonnegative"),
+        *_integers("tableaux uses_tableau nonnegative"),
         ("groups", Groups),
         *_integers("count problems owners"),
         ("y", Vectors),

@@ -15,7 +15,7 @@ from ..operators.cache import Cache, History
 from ..solvers.api import Options
 from ..solvers.backends.cpu.replay import MOST_PROBLEMS
 from ..solvers.engine.traced import run_as_custom_op
-from ..solvers.registry import solver_info
+from ..solvers.registry import SOLVERS, solver_info
 from ..solvers.result import Result
 from ..solvers.structure import group_numbers
 from .tied import TiedModule
@@ -61,16 +61,17 @@ class Recovery(TiedModule, ABC):
 
     def solve(self, y: Any, weights: Any = None) -> Result:
         """Return the whole `Result`, with each problem's status."""
-        if self._sources is not None:  # A graph would record the check's outcome as a constant.
+        if self._sources is not None:
             check = self._check_sources
-            if is_compiling_or_tracing():
+            if is_compiling_or_tracing():  # A graph would record its outcome as a constant.
                 check = torch.compiler.disable(check)
             check()
         name, solver, options = self._solver_and_options()
         if weights is not None:
             options["weights"] = weights
         A, k = self.A, cast(Any, self.k)
-        if is_traced() or not (isinstance(A, Tensor) and solver_info(name).is_builtin):
+        is_users_solver = name in SOLVERS and not solver_info(name).is_builtin
+        if is_traced() or is_users_solver or not isinstance(A, Tensor):
             return solver(A, y, k, **options)
         if k is not None and k.is_cpu and k.ndim == 0:
             k = k.item()
@@ -78,7 +79,7 @@ class Recovery(TiedModule, ABC):
             return solver(A, y, k, **options)
         # Only the cache is kept: a `Dense` that held a view of a parameter would hold its graph.
         dense = Dense(A)
-        dense._kept, dense._history = self._derived or (None, History(is_promised=False))
+        dense._kept, dense._history = self._derived or (None, History(expects_reuse=False))
         result = solver(dense, y, k, **options)
         self._derived = dense._kept, dense._history
         return result
@@ -93,7 +94,8 @@ class Recovery(TiedModule, ABC):
         """Return x. If `weights` are given, they replace those that the module was built with."""
         A = self.A
         overrides = {} if weights is None else {"weights": weights}
-        # Only x is needed here, so even a solver whose `Result` no graph can hold makes no break.
+        # Only x is needed here, so even a `Result` that no graph can hold causes no graph break.
+        # But a subclass's own `solve`, and the check for stale sources, must not be bypassed.
         if (
             is_compiling_or_tracing()
             and self._sources is None

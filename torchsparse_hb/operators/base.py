@@ -53,7 +53,7 @@ class Operator(ABC):
     _product: ClassVar[Callable[[Any, Any], "Operator"]]  # `compose` supplies it
     _real_unknowns = False  # whether it is linear only over the reals, and takes real x
     _kept: Cache | None = None
-    _is_dirty = False  # whether the caller has had it since its cache was last checked
+    _is_dirty = False  # whether the user may have changed it since its cache was last checked
     __array_ufunc__ = None  # lets `array @ operator` reach __rmatmul__
 
     def __init__(
@@ -202,8 +202,9 @@ class Operator(ABC):
     ) -> T:
         """Return `make()`, and keep it for later calls with the dtype and device of `like`.
 
-        Threads may race to make it. All then get the one that was kept first. With `defers_check`,
-        a kept value is returned with no read from the device, and the caller must check it later.
+        The cache is emptied if a tensor's version has changed, or if products with random probes
+        have. Threads may race to make a value, but one that is in the cache is never replaced. With
+        `defers_check`, it is returned with no read from the device, and the caller checks it later.
         """
         tensors = self._tensors()
         if inside_func_transform() or self._is_tracked(tensors) or _probed.get() is self:

@@ -19,7 +19,7 @@ from ..core.tracing import cached_constant, tensor_state
 @dataclass
 class Cache:
     state: list[Hashable] = field(default_factory=list)  # the versions of the operator's tensors
-    probes: list[Tensor] | None = None  # None until the operator is seen in a second call
+    probes: list[Tensor] | None = None  # None until the cache is first checked
     entries: dict[Hashable, Any] = field(default_factory=dict)
 
     def matches(self, probes: list[Tensor]) -> bool:
@@ -36,7 +36,7 @@ class History:
     is worth keeping. This decides only what is kept. The probes decide what is stale.
     """
 
-    is_promised: bool = True  # whether the first call may assume that more will follow
+    expects_reuse: bool = True  # whether the first call may assume that more will follow
     state: Hashable = None
     first_row: Tensor | None = None  # which shows most of the changes that the state misses
     is_kept: bool = False
@@ -49,7 +49,7 @@ class History:
             return True  # the probe will show any other change, so the first row need not be read
         previous_row, self.first_row = self.first_row, matrix[..., 0, :].detach().clone()
         if previous is None:
-            self.is_kept = self.is_promised
+            self.is_kept = self.expects_reuse
         else:
             self.is_kept = (
                 self.state == previous

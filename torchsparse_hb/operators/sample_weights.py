@@ -45,7 +45,7 @@ class ScaledRows(Operator):
 
     def _forward(self, x: Tensor) -> Tensor:
         all_rows = _join_channels(self.base._forward(self._split_channels(x)))
-        return measured(all_rows, self.places, self.scales)
+        return gather_scaled(all_rows, self.places, self.scales)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return _join_channels(self.base._adjoint(self._scatter_to_base_rows(y, self.scales)))
@@ -57,7 +57,7 @@ class ScaledRows(Operator):
     def _scatter_to_base_rows(self, values: Tensor, scales: Tensor) -> Tensor:
         """Put `values * scales` at `places`, in zeros of shape (channels, ..., base rows)."""
         length = self.channels * self.base.shape[0]
-        return self._split_channels(returned(values, self.places, scales, length))
+        return self._split_channels(scatter_scaled(values, self.places, scales, length))
 
     @property
     def _has_exact_norms(self) -> bool:
@@ -108,13 +108,13 @@ def dense_scaled_rows(base: Dense, places: Tensor, scales: Tensor, like: Tensor)
     return Dense(rows)
 
 
-def measured(vectors: Tensor, places: Tensor, scales: Tensor) -> Tensor:
+def gather_scaled(vectors: Tensor, places: Tensor, scales: Tensor) -> Tensor:
     """Gather the entries of `vectors` at `places`, and scale them. Batch dimensions broadcast."""
     batch = np.broadcast_shapes(vectors.shape[:-1], places.shape[:-1])
     return vectors.expand(*batch, -1).gather(-1, places.expand(*batch, -1)) * scales
 
 
-def returned(values: Tensor, places: Tensor, scales: Tensor, length: int) -> Tensor:
+def scatter_scaled(values: Tensor, places: Tensor, scales: Tensor, length: int) -> Tensor:
     """Scale `values`, and scatter them to `places` in zeros. This is the adjoint of `measured`."""
     values = values * scales
     zeros = values.new_zeros(*values.shape[:-1], length)

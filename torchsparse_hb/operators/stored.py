@@ -86,7 +86,7 @@ class Dense(Operator):
         if not problems or inside_func_transform():
             return True
         if self._history is None:
-            self._history = History(is_promised=not self.matrix.requires_grad)
+            self._history = History(expects_reuse=not self.matrix.requires_grad)
         if not self._history.is_worth_keeping(self.matrix):
             self._clear_cache()
         return self._history.is_kept
@@ -139,7 +139,9 @@ class Dense(Operator):
         return _times_vectors(cast_like(x, self.matrix), x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return _in_halves(cast_like(y, self.matrix), y.conj()).conj().resolve_conj()
+        return (
+            _pairwise_transposed_product(cast_like(y, self.matrix), y.conj()).conj().resolve_conj()
+        )
 
 
 def _times_vectors(matrix: Tensor, x: Tensor) -> Tensor:
@@ -153,11 +155,11 @@ def _times_vectors(matrix: Tensor, x: Tensor) -> Tensor:
     return torch.einsum("...mn,...n->...m", matrix, x)
 
 
-def _in_halves(matrix: Tensor, y: Tensor) -> Tensor:
+def _pairwise_transposed_product(matrix: Tensor, y: Tensor) -> Tensor:
     """A^T y by pairwise summation, which loses fewer digits than one long running sum."""
     if y.shape[-1] <= 2 * LONGEST_SUM:
         return _times_vectors(matrix.mT, y)
-    first, second = map(_in_halves, matrix.chunk(2, -2), y.chunk(2, -1))
+    first, second = map(_pairwise_transposed_product, matrix.chunk(2, -2), y.chunk(2, -1))
     return first + second
 
 
@@ -257,7 +259,7 @@ def _entries_of(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return outside_autograd(lambda: (entries.indices().clone(), entries.values().clone()))
 
 
-def written_out(operator: Operator, like: Tensor) -> Dense:
+def to_dense_operator(operator: Operator, like: Tensor) -> Dense:
     """The operator's entries, found by products along its shorter side."""
     if isinstance(operator, Dense):
         return operator

@@ -96,7 +96,7 @@ class SparseRegressorCV(SparseLinearModel):
 
         features = as_tensor(table.X, "X").to(device, torch.float64)
         features = features / power_of_two_scale(features, 0)  # Their squares then cannot overflow.
-        targets = as_tensor(table.targets, "X").to(device, torch.float64)
+        targets = as_tensor(table.targets, "y").to(device, torch.float64)
         with torch.no_grad(), full_precision(device):
             selections = [self._select(splits, features, target, table) for target in targets]
 

@@ -6,7 +6,7 @@ import torch
 
 from .algorithm import AnyAlgorithm
 from .arguments import check_problems
-from .backends.cpu.replay import Signature
+from .backends.cpu.replay import CallKey
 from .objective import FitOptions
 from .problems import Problems
 from .result import Callback, Result
@@ -60,12 +60,12 @@ def run(
     """
     # The None keeps an option apart from an argument of the same name.
     values = (k, *options, *options.values(), None, *arguments, *arguments.values())
-    signature = Signature.of(algorithm, A, y, *values)
-    if signature is None:
+    key = CallKey.of(algorithm, A, y, *values)
+    if key is None:
         return solve(algorithm, *checked(A, y, k, options, **arguments))
-    if (result := signature.replay()) is not None:
+    if (result := key.replay()) is not None:
         return result
-    with signature.recording():
+    with key.recording():
         return solve(algorithm, *checked(A, y, k, options, **arguments))
 
 

@@ -15,7 +15,7 @@ from .backends.tensor import TensorPath
 from .backends.triton import Triton
 from .engine.answers import Answers, finish
 from .engine.chunked import solve_in_chunks
-from .engine.gradients import is_compact, with_gradient
+from .engine.gradients import reads_only_chosen_columns, with_gradient
 from .engine.storage import warn_if_budget_is_slow
 from .engine.weighting import on_shared_rows
 from .problems import Problems
@@ -119,4 +119,8 @@ def _bytes_for_a_dense_gradient(
 
 def _needs_only_nonzeros(algorithm: AnyAlgorithm, problems: Problems) -> bool:
     """Whether the gradient can be found from the nonzeros of x alone."""
-    return algorithm.fit_width > 0 and not algorithm.prunes_its_fit and is_compact(problems)
+    return (
+        algorithm.fit_width > 0
+        and not algorithm.prunes_its_fit
+        and reads_only_chosen_columns(problems)
+    )

@@ -44,7 +44,7 @@ class Guarantee:
     order: str | None = None
     rate: float | None = None
     noise_gain: float | None = None
-    _memory: float = field(default=0.0, repr=False)  # tau - b, the weight of the error of x0
+    _x0_weight: float = field(default=0.0, repr=False)  # tau - b, the weight of the error of x0
     _constants: Constants | None = field(default=None, repr=False)
 
     def __bool__(self) -> bool:
@@ -106,6 +106,7 @@ class Guarantee:
             initial_error = float(np.linalg.norm(magnitudes))
         initial = self._initial_constant(initial_error, x0_error)
         smallest_nonzero = magnitudes[magnitudes > 0][-1]
+        # The support is found once the error bound, times sqrt(1 - delta_2k^2), is below that.
         ratio = math.sqrt(1 - constants.two_k**2) * initial / smallest_nonzero
         if ratio <= 1 or rate == 0:  # the formula can fall below the one iteration that is needed
             return 1
@@ -115,7 +116,7 @@ class Guarantee:
         """Return ||x_S - x1|| + (tau - b) ||x_S - x0||, which is the paper's C1 or C3."""
         x1_error = non_negative(initial_error, "initial_error")
         x0_error = x1_error if x0_error is None else non_negative(x0_error, "x0_error")
-        return x1_error + self._memory * x0_error
+        return x1_error + self._x0_weight * x0_error
 
     def _require_guarantee(self) -> tuple[float, float, Constants]:
         """Return the rate, the noise gain and the constants, or raise if no guarantee holds."""
@@ -192,7 +193,7 @@ def guarantee(
         order=order,
         rate=rate,
         noise_gain=noise_per_step / (1 - rate),
-        _memory=rate - b,
+        _x0_weight=rate - b,
         _constants=constants,
     )
 

@@ -151,7 +151,7 @@ def ric_threshold(family: str, order: str) -> float:
 
 
 def best_region(family: str, constants: Constants) -> tuple[str | None, Region]:
-    """Return the order with the larger region, and that region. It is None if neither applies.
+    """Return the order with the larger region, and that region, or None and an empty region.
 
     Both orders have the same gain, so the one with the smaller delta also has the faster rate.
     """

@@ -1,4 +1,4 @@
-"""What only a second kind of device shows. `make test-cuda` runs these on the pretend card."""
+"""What only a second kind of device shows. `make test-cuda` runs these on the simulated GPU."""
 
 import copy
 
@@ -19,7 +19,7 @@ pytestmark = NEEDS_GPU
 
 
 @pytest.mark.skipif(not IS_SIMULATED, reason="it tests the pretence")
-def test_the_pretend_card_refuses_what_cuda_refuses():
+def test_the_simulated_gpu_refuses_what_cuda_refuses():
     there = torch.ones(2, 2, device=GPU)
     for wrong in (
         lambda: there + torch.ones(2),
@@ -41,7 +41,7 @@ def picture(side):
     return image, operators.Pixels(torch.rand(side, side, generator=random) < 0.6)
 
 
-def test_a_denoiser_in_numpy_gets_the_host_and_one_in_torch_the_card():
+def test_a_denoiser_in_numpy_gets_the_host_and_one_in_torch_the_gpu():
     (image, sampling), seen = picture(16), set()
     blurring = hb.priors.Denoiser(lambda x, sigma: gaussian_filter(x, 0.7), (16, 16))
     found, expected = (
@@ -53,7 +53,7 @@ def test_a_denoiser_in_numpy_gets_the_host_and_one_in_torch_the_card():
     assert seen == {GPU}
 
 
-def test_an_operator_and_a_contender_in_numpy_work_beside_a_card():
+def test_an_operator_and_a_solver_in_numpy_work_beside_a_gpu():
     A, x, y = draw(30, 50, 3, batch=(2,))
     pair = operators.FunctionPair(
         lambda x: np.asarray(x) @ A.T, lambda y: np.asarray(y) @ A, A.shape

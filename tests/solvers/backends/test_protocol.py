@@ -62,6 +62,14 @@ def test_chunks_hold_each_row_once_and_fit_the_budget(count, budget, held, most)
         assert len(found[0]) - len(chunk) <= 1
 
 
+@given(st.integers(1, 9), st.integers(1, 30), st.integers(1, 50))
+def test_chunks_of_a_table_keep_to_the_limit(matrices, each, most):
+    table = np.arange(matrices * each).reshape(matrices, each)
+    found = list(Budget(10**6).chunks(table, 1, most=most))
+    assert (np.concatenate(found, 1) == table).all()
+    assert all(chunk.size <= most or chunk.shape[1] == 1 for chunk in found)
+
+
 @given(st.integers(1, 6), st.integers(1, 30), st.integers(1, 2**24), st.integers(1, 9))
 def test_each_problem_is_solved_once_within_the_budget(count, each, budget, room):
     matrices = torch.arange(count).float().view(-1, 1, 1, 1).expand(-1, 1, 2, 3).clone()

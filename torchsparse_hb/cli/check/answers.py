@@ -23,7 +23,7 @@ _STRUCTURES: dict[str, dict[str, Any]] = {
     "joint": {"joint": True},
     "groups": {"groups": np.arange(_N) // 2},
 }
-_CHANCE = 0.03  # the share of trials on the edge of success, which rounding may tip
+_CHANCE = 0.03  # Rounding may change the outcome of this share of trials.
 
 
 def answer_checks(device: torch.device) -> Iterator[Check]:
@@ -55,7 +55,7 @@ def _problems(dtype: torch.dtype, **structure: Any) -> tuple[np.ndarray, np.ndar
 
 
 def _paths(device: torch.device) -> list[contextlib.AbstractContextManager[Any]]:
-    """A CPU has two: with the kernel, and without. Triton has checks of its own."""
+    """A CPU is checked with the kernel and without it. Triton has checks of its own."""
     if device.type == "cpu":
         return [contextlib.nullcontext(), native.kernel("off")]
     return [native.kernel("off")]
@@ -92,7 +92,7 @@ def _image(device: torch.device, kind: type, *options: str) -> Verdict:
 
 
 def _gradient(solver: Callable[..., Any], device: torch.device) -> Verdict:
-    """Of a weighted sum of x, which is the least-squares fit on its support."""
+    """Compare the gradient of a weighted sum of x with that of least squares on its support."""
     A, x, y = _problems(torch.float64)
     A, x, weights = A[0, 0], x[0], np.random.default_rng(1).standard_normal(_N)
     given = [torch.tensor(t, dtype=torch.float32, device=device) for t in (A, y[0], weights)]
@@ -105,11 +105,11 @@ def _gradient(solver: Callable[..., Any], device: torch.device) -> Verdict:
 
 
 def _study(device: torch.device) -> Verdict:
-    def verdicts(**options: Any) -> dict[tuple[Any, ...], int]:
+    def successes(**options: Any) -> dict[tuple[Any, ...], int]:
         study = phase_transition(n=96, deltas=[0.3, 0.7], trials=4, progress=False, **options)
         return {(r["algorithm"], r["m"], r["k"], r["trial"]): r["success"] for r in study.trials}
 
-    found, expected = verdicts(device=device), verdicts(device="cpu", dtype="float64")
+    found, expected = successes(device=device), successes(device="cpu", dtype="float64")
     both = found.keys() & expected.keys()
     differing = sum(found[trial] != expected[trial] for trial in both)
     return Verdict(differing / len(both), f"{differing} of {len(both)} trials differ")

@@ -27,7 +27,7 @@ _DISTINCT = 4  # problems, two on each of two matrices; the others are copies of
 
 class Variant(NamedTuple):
     method: str
-    shares: tuple[float, ...]  # of m: a narrow and a wide support, as square as it is meant for
+    shares: tuple[float, ...]  # the widths of the supports to try, as multiples of m
     avoided: tuple[str, ...] = ()
     m: int = 160
 
@@ -78,7 +78,7 @@ def error_of(fit: Fit, expected: np.ndarray) -> float:
 def fit_and_answer(
     variant: Variant, device: torch.device, dtype: torch.dtype, share: float, copies: int
 ) -> tuple[Callable[[], Fit], np.ndarray]:
-    """A function that fits random problems by this variant alone, and LAPACK's values."""
+    """Return a function that fits random problems by this variant alone, and LAPACK's values."""
     rng, m, width = np.random.default_rng(0), variant.m, round(share * variant.m)
     n = max(3 * m // 2, width + m // 2)
     A, y = normal(rng, dtype, 2, m, n) / m**0.5, normal(rng, dtype, _DISTINCT, m)
@@ -95,6 +95,7 @@ def fit_and_answer(
         system = System.of(BatchedMatrix.owned(matrices, policy, owners[rows]), given, policy)
     system.workspace.deferring = False
     batches = SubBatches(system, Support(torch.tensor(columns[rows], device=device)))
+    # The rule passes over the preferred method only if it does not fit in memory.
     if [method.name for method, _ in batches.methods] != [variant.method]:
         raise MemoryError("too little memory is free")
 

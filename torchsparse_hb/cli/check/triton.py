@@ -27,7 +27,7 @@ def triton_checks(device: torch.device) -> Iterator[Check]:
 
 
 def _error(name: str, device: torch.device) -> Verdict:
-    """The worst among the problems that the tensor path recovers."""
+    """Return the largest error among the problems that the tensor path recovers."""
     m, n, k, count = _INTERPRETED if self_test.is_interpreted() else _COMPILED
     rng = np.random.default_rng(0)
     A, values = rng.standard_normal((m, n)), rng.uniform(1, 2, (count, n))

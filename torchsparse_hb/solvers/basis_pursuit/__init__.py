@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.precision import full_precision
-from ...operators.stored import written_out
+from ...operators.stored import to_dense_operator
 from ..api import Options, checked
 from ..arguments import UNKNOWN
 from ..engine.answers import finish
@@ -92,13 +92,13 @@ def basis_pursuit(
     problems, settings = checked(A, y, UNKNOWN if k is None else k, options, atol=allowed)
     algorithm = PrimalDual(settings.tol_for(problems.y.dtype), truncates=k is not None)
 
-    def solve_chunk(piece: Problems, settings: Settings, rows: Tensor) -> Result:
-        (atol,) = piece.parameters
-        bound = NoiseBound(relative_to_y(piece.y, atol[:, 0])[:, None])
+    def solve_chunk(chunk: Problems, settings: Settings, rows: Tensor) -> Result:
+        (atol,) = chunk.parameters
+        bound = NoiseBound(relative_to_y(chunk.y, atol[:, 0])[:, None])
         # With k = 0 the driver would take no step.
-        sizes = piece.k if algorithm.truncates else np.ones_like(piece.k)
+        sizes = chunk.k if algorithm.truncates else np.ones_like(chunk.k)
         return solve_flat(
-            algorithm, dataclasses.replace(piece, parameters=bound, k=sizes), settings
+            algorithm, dataclasses.replace(chunk, parameters=bound, k=sizes), settings
         )
 
     with torch.no_grad(), full_precision(problems.y.device):
@@ -108,7 +108,9 @@ def basis_pursuit(
         is_small = entries <= _MAX_STORED_ENTRIES
         if not problems.is_stored and is_small and has_room and len(problems.y) > 0:
             operator, like = problems.operator, problems.y
-            stored = operator._cached("written out", like, lambda: written_out(operator, like))
+            stored = operator._cached(
+                "written out", like, lambda: to_dense_operator(operator, like)
+            )
             problems = dataclasses.replace(problems, operator=stored)
         each = number * _COPIES * sum(problems.operator.shape)
         flat = solve_in_chunks(solve_chunk, problems, settings, each, per_matrix)

@@ -32,7 +32,7 @@ class Constraint(NamedTuple):
         """Aim half a `tolerance` inside `atol`, so that the iterates do not merely tend to it."""
         atol = (atol - tolerance / 2).clamp_min(0)
         linear = linear_estimator(system, keeps_small_values=True)
-        largest = linear.strength.amax(1, keepdim=True)
+        largest = linear.eigenvalues.amax(1, keepdim=True)
         largest = largest.masked_fill(largest == 0, 1)
         if not isinstance(linear, Whitened):
             scale = (_MARGIN * largest).sqrt()
@@ -44,7 +44,9 @@ class Constraint(NamedTuple):
         radius = ((atol - outside).clamp_min(0) * (atol + outside)).sqrt() / scale
         is_infeasible = outside > atol.maximum(tolerance / 2)
         infeasible_or_none = is_infeasible if is_infeasible.any() else None
-        return cls(linear, linear.y, linear.strength / largest, scale, radius, infeasible_or_none)
+        return cls(
+            linear, linear.y, linear.eigenvalues / largest, scale, radius, infeasible_or_none
+        )
 
     def forward(self, system: System, x: Tensor) -> Tensor:
         """Return K x."""

@@ -28,7 +28,7 @@ _MAX_POLISHED = 0.75  # A support wider than this fraction of the rank is not wo
 # the necessary one and then risen, or once the epoch makes up too much of the whole run.
 _SUFFICIENT_DECAY, _NECESSARY_DECAY = 0.2, 0.8
 _MAX_EPOCH_FRACTION = 0.36
-# A restart multiplies the step size by this power of its ratio to the balanced step size.
+# A restart multiplies the step size by (balanced step size / step size) to this power.
 _ADAPTATION_POWER = 0.2
 _MAX_RATIO = 10
 

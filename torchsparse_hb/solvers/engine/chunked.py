@@ -52,7 +52,8 @@ def solve_in_chunks(
     if count == 0:
         return joined.result()
 
-    # Only problems of one kind share a chunk. Kind 0 has nothing to solve, or is already solved.
+    # A problem's kind is a number for the pattern of its weights. Only problems of one kind share
+    # a chunk. Kind 0 has nothing to solve, or is already solved.
     kinds, most = np.ones(count, np.int64), count
     if problems.scales is not None:
         kinds = kinds_of_weights(problems, counts_rows).copy()
@@ -78,8 +79,8 @@ def solve_in_chunks(
 
     def attempt() -> None:
         # Several matrices share a chunk only if all of their problems fit in it.
-        whole = min(budget.size // (2 * per_problem), most) * stack.count // count
-        for matrices, members in stack.groups(budget.matrices_per_group(per_matrix, whole)):
+        most_matrices = min(budget.size // (2 * per_problem), most) * stack.count // count
+        for matrices, members in stack.groups(budget.matrices_per_group(per_matrix, most_matrices)):
             if kinds[members].any():
                 solve_group(matrices, members)
 

@@ -25,7 +25,7 @@ _CONVERGED, _FIXED_POINT, _CYCLE, _MAX_ITER, _STOPPED, _DIVERGED, _NON_FINITE, *
 
 Report = dict[str, np.ndarray]  # numbers that were read from the device, one for each problem
 
-AT_REST = 4  # in last places of y: residuals this close count as equal
+AT_REST = 4  # in ulps of y: residuals this close count as equal
 LEAST_SWING = 1000  # times that: a decaying oscillation also comes back, but with a small swing
 
 

@@ -311,7 +311,7 @@ def _restore_detail(system: System, state: ReconstructionState) -> Tensor:
     count = constants.measured.sum(1, keepdim=True)
     held_out_count = count - constants.training.sum(1, keepdim=True)
     residual_power = norm(residual, keepdim=True).square() / count
-    # Noise is as large where x was fitted as where it was not, but lost detail is smaller there.
+    # Noise is equally large on fitted and held-out rows. Lost detail is larger on held-out ones.
     estimated_share = residual_power / (state.search.least_error / held_out_count)
     known_share = constants.noise_norm.square() / count / residual_power
     noise_share = torch.where(constants.noise_norm < 0, estimated_share, known_share)

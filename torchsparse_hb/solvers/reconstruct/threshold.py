@@ -17,7 +17,7 @@ from .prior import Schedule
 
 # These were chosen on the tuning signals of docs/images.md.
 _STRONG_DIVISOR = 5  # The strongest fifth, such as the lowest frequencies, is never held out.
-_SMOOTHING = 0.7  # The held-out error needs it, since it jumps as the prior's grid shifts.
+_SMOOTHING = 0.7  # The held-out error needs it, since it jumps with each cycle spin.
 _WARM_UP_SHARE = 0.15  # In this share of the search, the error is mostly that of the start.
 _PATIENCE = 0.08  # This share of the iterations without a better prediction ends the search.
 _MAX_STOPPING_THRESHOLD = 0.03  # Above this threshold, the error may not have begun to fall.
@@ -139,8 +139,10 @@ class ThresholdSearch:
         if not is_searching.any():
             return state._replace(remaining=remaining)
 
+        # The residual is zero where nothing was measured, so this is the held-out error.
         error = norm(residual * ~training, keepdim=True).square()
         warm_up = int(_WARM_UP_SHARE * self._search_length)
+        # During the warm-up the newest iterate counts as the best, whatever its error.
         is_best = is_searching
         if iteration > warm_up:
             error = torch.lerp(error, state.errors[:, iteration - 1, None], _SMOOTHING)

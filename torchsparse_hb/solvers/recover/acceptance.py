@@ -163,7 +163,7 @@ class _SupportReport(NamedTuple):
 def _examine_supports(
     attempts: Attempts, x: Tensor, only: Tensor, uncertainty: Tensor, needs_rank: Tensor
 ) -> _SupportReport:
-    """Examine the problems in `only`, whose y is known to within `uncertainty` times its norm."""
+    """Examine the problems in `only`. Noise along one direction is below `uncertainty` ||y||."""
     any_needs_rank = bool((needs_rank & only).any())
     if any_needs_rank:
         attempts.store_small_operator()

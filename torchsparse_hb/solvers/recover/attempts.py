@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.tensors import safe_norm
-from ...operators.stored import written_out
+from ...operators.stored import to_dense_operator
 from ..algorithm import StepSizes
 from ..algorithms.heavy_ball import HBHTP, PAPER_PARAMETERS
 from ..algorithms.omp import OMP
@@ -52,7 +52,7 @@ class Attempts:
     def store_small_operator(self) -> None:
         problems = self.problems
         if not problems.is_stored and math.prod(problems.base.shape) <= _MAX_STORED_ENTRIES:
-            stored = problems.on_base(written_out(problems.base, problems.y))
+            stored = problems.on_base(to_dense_operator(problems.base, problems.y))
             self.problems = dataclasses.replace(stored, reuses_operator=False)
 
     def contributions(self, x: Tensor) -> Tensor:

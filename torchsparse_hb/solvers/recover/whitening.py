@@ -57,16 +57,16 @@ class Whitened(NamedTuple):
     """
 
     y: Tensor  # (B, r)
-    strength: Tensor  # (B, r): the squared singular values of A, which are 0 past its rank
+    eigenvalues: Tensor  # (B, r): the squared singular values of A, which are 0 past its rank
     factor: Tensor | None = None  # (B, r, r)
     keeps_small_values: bool = False  # see `_spectrum`
 
     @property
     def trace(self) -> Tensor:
-        return self.strength.sum(1, keepdim=True)
+        return self.eigenvalues.sum(1, keepdim=True)
 
     def correction(self, system: System, guess: Tensor, ridge: Tensor) -> Correction:
-        eigenvalues = self.strength
+        eigenvalues = self.eigenvalues
         innovation = self.y - system.each_channel(partial(self.forward, system.operator), guess)
         gain = eigenvalues / (eigenvalues + ridge)
         step = system.each_channel(partial(self.adjoint, system.operator), gain * innovation)
@@ -95,12 +95,12 @@ class Whitened(NamedTuple):
 class MatrixFree(NamedTuple):
     """An operator's spectrum, as the nodes and weights of a quadrature rule."""
 
-    strength: Tensor  # (B, nodes): squared singular values
+    eigenvalues: Tensor  # (B, nodes): squared singular values
     multiplicity: Tensor  # (B, nodes): how many singular values each node stands for
 
     @property
     def trace(self) -> Tensor:
-        return (self.strength * self.multiplicity).sum(1, keepdim=True)
+        return (self.eigenvalues * self.multiplicity).sum(1, keepdim=True)
 
     def correction(self, system: System, guess: Tensor, ridge: Tensor) -> Correction:
         innovation = system.y - system.apply(guess)
@@ -114,7 +114,9 @@ class MatrixFree(NamedTuple):
             ridge=ridge,
             check_every=system.policy.steps_between_checks,
         )
-        dof = (self.multiplicity * self.strength / (self.strength + ridge)).sum(1, keepdim=True)
+        dof = (self.multiplicity * self.eigenvalues / (self.eigenvalues + ridge)).sum(
+            1, keepdim=True
+        )
         rss = norm(innovation - system.apply(step), keepdim=True).square()
         return Correction(step, dof, rss, system.y.shape[1])
 

@@ -61,9 +61,9 @@ def stepwise(
     paths = PathWriter(problems.y.detach())
     warn = cache(partial(_warn_of_size, n))  # The cache makes it warn only once in a call.
 
-    def solve_chunk(piece: Problems, settings: Settings, rows: Tensor) -> Result:
+    def solve_chunk(chunk: Problems, settings: Settings, rows: Tensor) -> Result:
         paths.rows = rows
-        return best_subsets(piece, settings, k is not None, max_size, paths=paths, when_large=warn)
+        return best_subsets(chunk, settings, k is not None, max_size, paths=paths, when_large=warn)
 
     number, stored = double_size(problems.y), stored_within_budget(problems, settings)
     each = number * problems.model.channels * _COPIES * (m + n)

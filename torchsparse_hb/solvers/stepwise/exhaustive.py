@@ -157,7 +157,7 @@ def _best_subsets(system: System, units: Tensor, to_beat: Tensor) -> Tensor:
 def _supersets(
     parents: _Subsets, atoms: Tensor, y: Tensor, included: int, max_size: int, budget: int
 ) -> Iterator[_Subsets]:
-    """Yield every superset of the `parents` with up to `max_size` units, in batches.
+    """Yield the `parents` extended by later units, up to `max_size` units in all, in batches.
 
     A child is its parent plus one later unit, so each subset appears once, and needs one more step
     of Gram-Schmidt for each new column. The walk is depth first, and holds about `budget` numbers

@@ -11,7 +11,7 @@ from ...core.precision import full_precision
 from ...core.tensors import ROUNDING_ULPS, cast_like, safe_norm
 from ...operators import Dense
 from ...operators.compose import ExactNorms
-from ...operators.stored import written_out
+from ...operators.stored import to_dense_operator
 from ..problems import Problems
 from ..result import Result, Status
 from ..settings import Settings
@@ -34,7 +34,7 @@ def stored_within_budget(problems: Problems, settings: Settings) -> Problems:
             f"{amount(budget)}; raise memory_budget, or use hb.recover"
         )
     with full_precision(y.device):
-        stored = written_out(problems.operator, y.detach())
+        stored = to_dense_operator(problems.operator, y.detach())
     return dataclasses.replace(problems, operator=stored, reuses_operator=False)
 
 

@@ -97,7 +97,7 @@ class Stepwise(SelfStopping[StepwiseState]):
         gains = model.units * (1 + model.channels) + model.n + 2 * width
         if model.nonnegative:
             gains += 2 * model.units
-        if model.groups is not None:  # The overlaps are then copied, class by class.
+        if model.groups is not None:  # The overlaps are then copied, bucket by bucket.
             gains += 3 * model.n
         records = 2 * k * model.channels
         return tableau + k * model.unit_width * (gains + records)

@@ -7,7 +7,7 @@ precision must be double.
 
 Each chosen unit has a *slot*, and each of its columns has a *position* among the coefficients.
 Shapes use B problems, L channels, s slots, S positions, and G units of up to g columns each.
-Groups are handled in classes of similar size, so that one large group does not pad all the others.
+Groups are handled in buckets of similar size, so that one large group does not pad all the others.
 """
 
 from typing import NamedTuple
@@ -64,7 +64,7 @@ class Tableau(NamedTuple):
     inverse: Tensor  # (B, S, S): row i maps coordinates to the coefficient at position i
     is_used: Tensor  # (B, S): whether each position holds a column
     positions: Tensor  # (B, s, g): the position of each column of each slot, or -1
-    outside_grams: tuple[Tensor, ...]  # by class, (B, g, g, G): A_j^H (I - Q Q^H) A_j for unit j
+    outside_grams: tuple[Tensor, ...]  # by bucket, (B, g, g, G): the Schur complements of the units
     residual: Tensor  # (B, L, m)
 
     @classmethod
@@ -105,8 +105,8 @@ class Tableau(NamedTuple):
 
     def distances(self, system: System) -> Tensor:
         """Return each unit's (B, G) squared distance from the span, or 1 if it is unusable."""
-        by_class = [gram.diagonal(0, 1, 2).real.amax(2) for gram in self.outside_grams]
-        distances = _join_classes(system.model, by_class)
+        by_bucket = [gram.diagonal(0, 1, 2).real.amax(2) for gram in self.outside_grams]
+        distances = _join_buckets(system.model, by_bucket)
         is_usable = system.model.by_unit(column_weights(system.operator)).amax(1) > 0
         return torch.where(is_usable, distances, 1)
 
@@ -120,17 +120,18 @@ class Tableau(NamedTuple):
         removals = self._removals(system, slots)
         costs = squared_magnitude(removals.y_overlaps[:, 1:]).sum((2, 3))
         removable = torch.ones_like(costs).bool()
-        overlaps_by_class = _split_by_class(model, removals.overlaps)
-        correlations_by_class = _split_by_class(model, system.operator.correlate(self.residual))
-        gains_by_class = []
+        overlaps_by_bucket = _split_by_bucket(model, removals.overlaps)
+        correlations_by_bucket = _split_by_bucket(model, system.operator.correlate(self.residual))
+        gains_by_bucket = []
         for index, gram in enumerate(self.outside_grams):
-            overlaps, correlations = overlaps_by_class[index], correlations_by_class[index]
+            overlaps, correlations = overlaps_by_bucket[index], correlations_by_bucket[index]
             correlations, gram = _after_removals(
                 system, correlations, gram, removals.y_overlaps, overlaps, index
             )
             allowed = None
             if model.nonnegative:
-                # Groups and channels are checked only by the signs of their sums.
+                # Channels are checked by the sign of their sum. For groups, only the entering unit
+                # is checked, and every removal is allowed.
                 allowed = correlations.sum((2, 3)) > 0
                 if model.unit_width == 1:
                     entering = correlations.sum(2)[:, :, 0] / gram[:, :, 0, 0]
@@ -139,8 +140,8 @@ class Tableau(NamedTuple):
                     )
                     allowed &= keeps_signs
             gains = _inverse_quadratic_form(correlations, gram)
-            gains_by_class.append(gains if allowed is None else gains.mul_(allowed))
-        return MoveGains(_join_classes(model, gains_by_class), costs, removable)
+            gains_by_bucket.append(gains if allowed is None else gains.mul_(allowed))
+        return MoveGains(_join_buckets(model, gains_by_bucket), costs, removable)
 
     def _removals(self, system: System, slots: int) -> _Removals:
         # A column's row of the inverse is orthogonal to every other chosen column. So the rows of
@@ -226,7 +227,7 @@ class Tableau(NamedTuple):
         direction = self.inverse[rows, position]
         direction = (direction / norm(direction, keepdim=True))[:, None]  # (B, 1, S)
 
-        # The old unit vector leaves the span, and its part of y returns to the residual.
+        # The old basis vector leaves the span, and its part of y returns to the residual.
         leaving = direction * removes[:, None, None]
         old_vector = matmul(leaving.conj(), self.basis)
         old_overlaps = matmul(leaving, self.coordinates)
@@ -235,7 +236,7 @@ class Tableau(NamedTuple):
         self.basis.baddbmm_(direction.mT, old_vector, alpha=-1)
         self.residual.baddbmm_(old_y_overlap.mT, old_vector)
 
-        # Two passes of Gram-Schmidt make the new unit vector. A column in the span is not added.
+        # Two passes of Gram-Schmidt make the new basis vector. A column in the span is not added.
         vector = system.operator.atoms(column[:, None])
         column_coordinates = matmul(vector, self.basis.mH)
         vector = vector - matmul(column_coordinates, self.basis)
@@ -268,8 +269,8 @@ class Tableau(NamedTuple):
         self._update_grams(system.model, overlaps[:, 0], sign=-1)
 
     def _update_grams(self, model: SparsityModel, overlaps: Tensor, sign: int) -> None:
-        """Account for a unit vector q that leaves (+1) or enters (-1) the span, given q^H A."""
-        for gram, part in zip(self.outside_grams, _split_by_class(model, overlaps), strict=True):
+        """Account for a basis vector q that leaves (+1) or enters (-1) the span, given q^H A."""
+        for gram, part in zip(self.outside_grams, _split_by_bucket(model, overlaps), strict=True):
             gram.addcmul_(part.conj()[:, :, None], part[:, None], value=sign)
 
 
@@ -281,7 +282,7 @@ def _after_removals(
     overlaps: Tensor,
     class_index: int,
 ) -> tuple[Tensor, Tensor]:
-    """Return the correlations and outside Gram matrices of one class after each removal.
+    """Return the correlations and outside Gram matrices of one bucket after each removal.
 
     A direction u that leaves the span adds (A_j^H u)(u^H y) to unit j's correlations, and
     (A_j^H u)(u^H A_j) to its Gram matrix. Each result has a new second dimension of 1 + s.
@@ -352,24 +353,24 @@ def _used_length(mask: Tensor) -> int:
     return 1 + max(used, default=0)
 
 
-def _split_by_class(model: SparsityModel, columns: Tensor) -> list[Tensor]:
-    """Rearrange (..., n) as one (..., g, G) tensor for each class of groups."""
+def _split_by_bucket(model: SparsityModel, columns: Tensor) -> list[Tensor]:
+    """Rearrange (..., n) as one (..., g, G) tensor for each bucket of groups."""
     if model.groups is None:
         return [columns[..., None, :]]
-    classes, _ = model.groups.by_size
-    return [groups.of_columns(columns) for groups in classes]
+    buckets, _ = model.groups.by_size
+    return [groups.of_columns(columns) for groups in buckets]
 
 
-def _join_classes(model: SparsityModel, by_class: list[Tensor]) -> Tensor:
-    """Join one (..., G) tensor for each class, with the units back in their order."""
-    if model.groups is None or len(by_class) == 1:
-        return by_class[0]
+def _join_buckets(model: SparsityModel, by_bucket: list[Tensor]) -> Tensor:
+    """Join one (..., G) tensor for each bucket, with the units back in their order."""
+    if model.groups is None or len(by_bucket) == 1:
+        return by_bucket[0]
     _, order = model.groups.by_size
-    return torch.cat(by_class, -1)[..., order]
+    return torch.cat(by_bucket, -1)[..., order]
 
 
 def _unit_grams(system: System) -> list[Tensor]:
-    """Return the Gram matrix of each unit's columns, as (B or 1, g, g, G) for each class."""
+    """Return the Gram matrix of each unit's columns, as (B or 1, g, g, G) for each bucket."""
     operator = system.operator
     weights = column_weights(operator)
     if system.model.groups is None:
@@ -380,9 +381,9 @@ def _unit_grams(system: System) -> list[Tensor]:
         atoms = atoms.unflatten(1, members.shape) * present[:, :, None]
         return torch.einsum("baum,bcum->bacu", atoms.conj(), atoms)
 
-    classes, _ = system.model.groups.by_size
+    buckets, _ = system.model.groups.by_size
     grams = []
-    for groups in classes:
+    for groups in buckets:
         numbers_per_unit = len(weights) * len(groups.members) * max(operator.shape)
         size = max(1, BLOCK_ELEMENTS // numbers_per_unit)
         blocks = zip(groups.members.split(size, 1), groups.present.split(size, 1), strict=True)

@@ -21,7 +21,7 @@ from ...core.tensors import HOST, as_tensor
 from ...io.arrays import read_labelled_array
 from ...io.cells import TextHints
 from ...operators import Operator
-from ...operators.stored import written_out
+from ...operators.stored import to_dense_operator
 
 _NONZEROS_PER_COLUMN = 8
 _CORRELATION = 0.8
@@ -187,7 +187,9 @@ def _as_dense_array(given: Any, name: str, shape: tuple[int, ...] | None = None)
         require_memory(32 * math.prod(sides), name, "a study holds it as a dense matrix")
     if isinstance(given, Operator):
         dtype = torch.complex64 if given.is_complex else torch.float32
-        given = written_out(given, torch.empty(0, dtype=dtype, device=given.device or HOST)).matrix
+        given = to_dense_operator(
+            given, torch.empty(0, dtype=dtype, device=given.device or HOST)
+        ).matrix
     tensor = as_tensor(given.toarray() if scipy.sparse.issparse(given) else given, name)
     tensor = tensor.detach().to_dense().cpu().resolve_conj()
     array = tensor.to(torch.promote_types(tensor.dtype, torch.float64), copy=True).numpy()

@@ -1,4 +1,4 @@
-"""The Triton back end, against the tensor path and NumPy. The laws run on it too."""
+"""The Triton back end, against the tensor path and NumPy. The property tests run on it too."""
 
 import sys
 import warnings

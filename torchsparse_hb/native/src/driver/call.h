@@ -89,7 +89,7 @@ struct Call {
   void* storage;                  // `hb_storage_bytes` for each matrix
   int64_t is_prepared;            // whether `storage` is filled in already
   const double* const* tableaux;  // one for each matrix, as fits/basis.h describes it
-  const uint8_t* tableau_pays;    // whether to use the tableau, for each size of support
+  const uint8_t* uses_tableau;    // whether to use the tableau, for each size of support
 
   int64_t nonnegative;
   Groups groups;

@@ -11,6 +11,8 @@
 // - On a narrow support, K = T_OJ, and that projection with M = (A_B^T A_B)^-1 gives the residual.
 // - On a wide one, K = T_OJ^T, and with M = I + T^T T it gives the solution of minimum norm.
 //
+// In both cases, M is restricted to the rows of K.
+//
 // It all runs in double precision, which has digits to spare only if the data is in single.
 //
 // native/basis.py makes the tableau, an n x n matrix with the columns B first:
@@ -50,10 +52,11 @@ class BasisFit {
   // to need more fails, and is left to the other methods.
   static Index doubles_needed(const Call& call, Index max_width) {
     const bool is_used =
-        call.tableaux && std::count(call.tableau_pays, call.tableau_pays + max_width + 1, 1);
+        call.tableaux && std::count(call.uses_tableau, call.uses_tableau + max_width + 1, 1);
     return is_used ? 3 * call.m * call.m / 2 : 0;
   }
 
+  // Sets the values of x. Returns false if the columns are nearly dependent or memory is short.
   bool fit(System<float>& system, Iterate<float>& x) {
     tableau_ = system.A.tableau;
     if (!system.has_coordinates) compute_coordinates(system);
@@ -72,6 +75,7 @@ class BasisFit {
     double* free_memory = memory_ + metric_doubles;
     const PanelMatrix factors(free_memory, height, rank);
     const PanelMatrix Y = factors.from_row(rank);
+    // This reorders `dropped_` or `added_`, and the solves below rely on the new order.
     if (!factor_block(factors, rows, columns, is_wide ? system.coordinates : nullptr)) return false;
     if (nullity && !factor_projected_metric(Y, rows, rank, free_memory)) return false;
 

@@ -122,7 +122,8 @@ template <class T> class SymmetricMatrix {
   }
 
   // Overwrites M with U, a few panels at a time, each from the top down. Returns the least ratio of
-  // a pivot to its diagonal entry of M, or 0 if M is not positive definite.
+  // a pivot to its diagonal entry of M, or 0 if M is not positive definite. Zero columns are
+  // ignored.
   T factor() {
     T min_pivot = 1;
     for (Index first = 0; first < panels_; first += kPanelsPerPass) {
@@ -239,6 +240,7 @@ template <class T> class SymmetricMatrix {
         const T pivot = diagonal == 0 ? 1 : column_i[offset + r];  // A zero column gets x_j = 0.
         if (!(pivot > 0)) return false;
         if (diagonal != 0) *min_pivot = std::min(*min_pivot, pivot / diagonal);
+        // This is 1 / sqrt(pivot), with a root and a division that can run at the same time.
         inverse_diagonal_[i + r] = std::sqrt(pivot) * (1 / pivot);
       }
       HB_UNROLL for (int p = 0; p < kVectors; p++) {

@@ -97,7 +97,7 @@ template <class T> class LeastSquares {
 
  private:
   LeastSquares(Arena& arena, const Call& call, const Team& team, Index width, Index basis_doubles)
-      : tableau_pays_(call.tableau_pays),
+      : tableau_pays_(call.uses_tableau),
         memory_(arena.take<char>(shared_bytes(std::min<Index>(width, call.m), basis_doubles))),
         equations_(arena, team, memory_, call.m, width, call.thresholds.least_pivot),
         double_equations_(arena, team, memory_, call.m, kIsSingle ? width : 0,

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ....core.budget import Budget
 from ....native import basis
-from ....native.call import GRAM, RAW, Call, Prepared, execute
+from ....native.call import GRAM, PACKED, RAW, Call, Prepared, execute
 from ....native.loader import current
 from ...algorithm import AnyAlgorithm
 from ...engine.storage import KERNEL_SHARE, storage_for
@@ -42,7 +42,9 @@ class KernelMatrices:
 
         def level_for(reuse: float) -> int:
             storage = storage_for(algorithm, problems, k, reuse / stack.count, room, in_kernel=True)
-            return RAW + storage.atoms + storage.gram
+            if storage.gram:
+                return GRAM
+            return PACKED if storage.atoms else RAW
 
         # Prepared matrices are kept for later solves only if all of them fit.
         self._is_kept = False
@@ -86,7 +88,7 @@ class KernelMatrices:
         if has_tableaux:
             call.held["prepared"] = prepared  # which owns the tableaux
             addresses = _tableau_addresses(prepared, matrices)
-            call.point(tableaux=addresses, tableau_pays=basis.paying_widths(call.m, call.n))
+            call.point(tableaux=addresses, uses_tableau=basis.widths_using_tableau(call.m, call.n))
             held += basis.bytes_of_tableaux(call.n, len(group))
             call.scratch_bytes = self._budget.room_beside(held)
 

@@ -52,13 +52,13 @@ _recorded: contextvars.ContextVar[list[_Recording] | None] = contextvars.Context
 )
 
 
-class Signature(NamedTuple):
+class CallKey(NamedTuple):
     key: Hashable
     A_address: int
     y_address: int
 
     @classmethod
-    def of(cls, algorithm: AnyAlgorithm, A: Any, y: Any, *rest: Any) -> "Signature | None":
+    def of(cls, algorithm: AnyAlgorithm, A: Any, y: Any, *rest: Any) -> "CallKey | None":
         """None unless A and y are small plain arrays on the host, and the `rest` plain values."""
         types = tuple(map(type, rest))  # 1, 1.0 and True are equal, but not all are allowed
         if algorithm.kernel is None or not _PLAIN_TYPES.issuperset(types) or is_accelerator(HOST):

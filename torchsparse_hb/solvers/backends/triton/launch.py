@@ -43,16 +43,16 @@ class _Buffers(NamedTuple):
     vectors: Tensor
     products: Tensor
     scores: Tensor
-    steps: Tensor
-    numbers: Tensor
+    scalars: Tensor
+    floats: Tensor
     columns: Tensor
-    ledger: Tensor
+    record: Tensor
     norms: Tensor
 
 
 def bytes_per_problem(form: Form, tables: Tables) -> int:
     n, m = tables.atoms.shape
-    numbers = (3 + at.RESIDUALS.value) * m + 2 * n + _number_rows(form) * form.slots
+    numbers = (3 + at.RESIDUALS.value) * m + 2 * n + _float_rows(form) * form.slots
     return 4 * numbers + 8 * ((at.COLUMN_ROWS.value + 2) * form.slots + at.RECORD_LENGTH.value)
 
 
@@ -76,7 +76,7 @@ def run(
         tolerances = np.array([settings.tol_for(batch.y.dtype), settings.atol], np.float32).tolist()
     gram = tables.gram if form.has_gram else tables.atoms  # a placeholder, which is not read
     matrix = tables.atoms, gram, tables.weights, m, n
-    to_read = {"ledger": buffers.ledger.view(-1), "norms": buffers.norms}
+    to_read = {"record": buffers.record.view(-1), "norms": buffers.norms}
     if is_stale is not None:
         to_read["is_stale"] = is_stale
 
@@ -92,14 +92,14 @@ def run(
             report = read(to_read, at_once=True)
             if is_stale is not None and report["is_stale"].any():
                 return None
-            entries = report["ledger"].reshape(count, -1).T
+            entries = report["record"].reshape(count, -1).T
             if at.RUNNING.value not in entries[at.STATUS.value]:
                 break
 
     columns = buffers.columns[:, at.KEPT.value, :largest_k]
-    x = Sparse(Support(columns), buffers.numbers[:, at.KEPT.value, :largest_k])
+    x = Sparse(Support(columns), buffers.floats[:, at.KEPT.value, :largest_k])
     status, iterations = entries[[at.STATUS.value, at.ITERATIONS.value]]
-    return Solved(buffers.ledger[:, at.ROW.value], x, status, iterations, report["norms"])
+    return Solved(buffers.record[:, at.ROW.value], x, status, iterations, report["norms"])
 
 
 def _start(form: Form, tables: Tables, batch: Batch) -> _Buffers:
@@ -111,24 +111,24 @@ def _start(form: Form, tables: Tables, batch: Batch) -> _Buffers:
     torch.div(y[:, None].expand_as(unpadded), scale[:, None], out=unpadded)
     products, scores = y.new_empty(2, count, n)
     step_sizes = batch.steps or (scale, scale)  # OMP has none, and does not read the placeholders
-    ledger = np.zeros((count, at.RECORD_LENGTH.value), np.int64)
-    ledger[:, at.ROW.value] = batch.rows
-    ledger[:, at.SIZE.value] = batch.k
-    ledger[:, at.STATUS.value] = at.RUNNING.value
+    record = np.zeros((count, at.RECORD_LENGTH.value), np.int64)
+    record[:, at.ROW.value] = batch.rows
+    record[:, at.SIZE.value] = batch.k
+    record[:, at.STATUS.value] = at.RUNNING.value
     return _Buffers(
         vectors,
         products,
         scores,
-        steps=torch.cat([*step_sizes, scale], 1),
-        numbers=y.new_zeros(count, _number_rows(form), form.slots),
+        scalars=torch.cat([*step_sizes, scale], 1),
+        floats=y.new_zeros(count, _float_rows(form), form.slots),
         columns=y.new_zeros(count, at.COLUMN_ROWS.value, form.slots, dtype=torch.int64),
-        ledger=as_index(ledger, y.device),
+        record=as_index(record, y.device),
         norms=y.new_empty(count),
     )
 
 
-def _number_rows(form: Form) -> int:
-    """The rows of a problem's table of numbers. A pursuit keeps the inverse of its Gram block."""
+def _float_rows(form: Form) -> int:
+    """The rows of a problem's table of floats. A pursuit keeps the inverse of its Gram block."""
     return at.INVERSE.value if form.family == "hbht" else at.INVERSE.value + form.slots
 
 

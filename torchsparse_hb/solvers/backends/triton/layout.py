@@ -30,7 +30,7 @@ CONVERGED, FIXED_POINT, CYCLE, MAX_ITER, DIVERGED = (
     for name in ("CONVERGED", "FIXED_POINT", "CYCLE", "MAX_ITER", "DIVERGED")
 )
 _EPS = torch.finfo(torch.float32).eps
-EPS, ROUNDING_ULPS = constexpr(_EPS), constexpr(tensors.ROUNDING_ULPS * _EPS)
+EPS, ROUNDING_TOL = constexpr(_EPS), constexpr(tensors.ROUNDING_ULPS * _EPS)
 LEAST_PIVOT = constexpr(least_pivot(_EPS))
 LEAST_GROWING_PIVOT = constexpr(least_growing_pivot(_EPS))
 RESIDUAL_TOL = constexpr(stopping.AT_REST * _EPS)  # It is relative to ||y||.

@@ -57,8 +57,8 @@ def _label_iterate(
 ) -> Value:
     """Return a label that iterates share if they are equal to within rounding.
 
-    As in `engine.repetition`, the residual is compared with the two before it. In a ring of three,
-    those lie two places and one place ahead.
+    As in `stopping.RecentIterates`, the residual is compared with the two before it. In a ring of
+    three, those lie two places and one place ahead.
     """
     residual, tol = _residual_ptr(y, m, iterations), at.RESIDUAL_TOL * y_norm
     moved = distance(residual, _residual_ptr(y, m, iterations + 2), m)
@@ -96,7 +96,7 @@ def _unscale_answer(
     values, weight = tl.load(floats + kept), tl.load(weights + tl.load(columns + kept))
     x = values * weight * scale
     error = tl.where(weight > 0, tl.div_rn(tl.div_rn(x, scale), weight) - values, 0.0)
-    allowed = at.ROUNDING_ULPS * at.ROUNDING_ULPS * tl.maximum(tl.sum(values * values), 1.0)
+    allowed = at.ROUNDING_TOL * at.ROUNDING_TOL * tl.maximum(tl.sum(values * values), 1.0)
     status = tl.where(tl.sum(error * error) <= allowed, status, at.DECLINED)
     store(floats + kept, tl.where(status == at.DECLINED, 0.0, x))
     return status
@@ -106,7 +106,7 @@ def _unscale_answer(
 @triton.jit(do_not_specialize=["stop_at", "limit", "keeps_last"])
 def solve(
     atoms: Value, gram: Value, weights: Value, m: Value, n: Value,
-    vectors: Value, products: Value, scores: Value, steps: Value,
+    vectors: Value, products: Value, scores: Value, scalars: Value,
     floats: Value, columns: Value, record: Value, norms: Value,
     stop_at: Value, limit: Value, keeps_last: Value, tol: Value, atol: Value,
     FAMILY: tl.constexpr, K: tl.constexpr, HAS_GRAM: tl.constexpr,
@@ -119,7 +119,7 @@ def solve(
         vectors: for each problem, y over its scale, and then its latest residuals.
         products: for each problem, A^T y if HAS_GRAM, and otherwise A^T r.
         scores: for each problem, room for the n entries of u, from which columns are selected.
-        steps: for each problem, alpha, beta and the scale of y.
+        scalars: for each problem, alpha, beta and the scale of y.
         floats, columns, record: each problem's state, as `layout.py` describes it.
         norms: for each problem, the residual norm of the iterate to return.
         limit: the iteration at which a problem ends with MAX_ITER.
@@ -136,8 +136,8 @@ def solve(
         tl.load(record + at.ITERATIONS).to(tl.int32),
     )
     label, previous_label = tl.load(record + at.LABEL), tl.load(record + at.PREVIOUS_LABEL)
-    steps += 3 * problem
-    alpha, beta, scale = tl.load(steps), tl.load(steps + 1), tl.load(steps + 2)
+    scalars += 3 * problem
+    alpha, beta, scale = tl.load(scalars), tl.load(scalars + 1), tl.load(scalars + 2)
     y, u = vectors + problem * (1 + at.RESIDUALS) * m, scores + problem * n
     products += problem * n
     floats += problem * (at.INVERSE + K * (FAMILY != "hbht")) * K

@@ -15,10 +15,10 @@ from .by_columns import attach_by_columns
 from .by_products import attach_by_products
 from .derivatives import NO_SECOND_DERIVATIVE
 
-__all__ = ["NO_SECOND_DERIVATIVE", "is_compact", "with_gradient"]
+__all__ = ["NO_SECOND_DERIVATIVE", "reads_only_chosen_columns", "with_gradient"]
 
 
-def is_compact(problems: Problems) -> bool:
+def reads_only_chosen_columns(problems: Problems) -> bool:
     """Return whether the gradient needs only the chosen columns, and no dense x."""
     return type(problems.operator) is Dense
 
@@ -30,9 +30,10 @@ def with_gradient(
 
     x is either `fit` itself or, as in CoSaMP, `fit` with some entries set to zero. The problems
     that the (N,) mask `non_finite` marks get NaN, and add nothing to any gradient.
-    If `is_compact` and x is the whole fit, it may be sparse, and is returned in `settings.layout`.
+    If `reads_only_chosen_columns` and x is the whole fit, it may be sparse, and is returned in
+    `settings.layout`.
     """
-    if is_compact(problems):
+    if reads_only_chosen_columns(problems):
         attached = attach_by_columns(problems, _as_sparse(fit, non_finite), non_finite, settings)
         if attached.is_sparse:
             return attached

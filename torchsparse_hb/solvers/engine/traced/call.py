@@ -98,7 +98,9 @@ class Call:
             return None
         if name in ("y", "weights", "x0", "x1"):
             return self.signal_ndim
-        return {"A": 2, "k": 0, "alpha": 0, "beta": 0, "ridge": 0, "noise_level": 0}.get(name)
+        if name in ("k", "alpha", "beta", "ridge", "noise_level", "atol"):
+            return 0
+        return 2 if name == "A" else None
 
     def batch_shapes(self, tensor_shapes: Sequence[Sequence[int]]) -> list[Sequence[int]]:
         """Return the batch shape of each argument that can have one."""
