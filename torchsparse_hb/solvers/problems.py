@@ -82,6 +82,14 @@ class Problems:
         largest_k = self.k[0] if len(self.k) == 1 else self.k.max(initial=self.k_if_empty)
         return self.model.width(int(largest_k))
 
+    @property
+    def may_fit_any_y(self) -> bool:
+        """Whether A may be wide, with a k so large that a support has as many columns as rows."""
+        m, n = self.operator.shape
+        if self.ridge is not None:
+            return False
+        return self.weighted_rows is not None or (m < n and m <= self.width)
+
     def with_channels_first(self, flat: Tensor) -> Tensor:
         """Reshape (N, L d) to (L, *batch_shape, d), which the operator can be applied to."""
         return flat.reshape(*self.batch_shape, self.model.channels, -1).movedim(-2, 0)

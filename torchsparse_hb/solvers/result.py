@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,13 +27,17 @@ class Status(enum.IntEnum):
         STOPPED: the callback stopped it.
         DIVERGED: the residual grew a million-fold.
         NON_FINITE: its input had NaN or infinity, or its x is past the range of its dtype.
-        UNCONFIRMED: an estimate by `recover` or `stepwise` that the data cannot confirm.
+        UNCONFIRMED: an estimate that the data cannot confirm. That includes a fit on m or more
+            columns of a wide A, and an x that misses the constraint of `basis_pursuit`.
         NO_DATA: every weight is 0, and so is x.
 
     Examples:
         >>> import torch, torchsparse_hb as hb
-        >>> hb.Status(int(hb.htp(torch.eye(3), [0, 2, 0], k=1).status)).name
-        'CONVERGED'
+        >>> result = hb.htp(torch.eye(3), [[0, 2, 0], [0, 2, 1]], k=1)
+        >>> result.status == hb.Status.CONVERGED
+        tensor([ True, False])
+        >>> result.status_names
+        ['CONVERGED', 'FIXED_POINT']
     """
 
     CONVERGED = 0
@@ -67,7 +72,8 @@ class Result:
         x: (..., n) the estimates, in the caller's units; NaN where the input was not finite.
         iterations: (...) how many new iterates were made.
         residual_norm: (...) ||y - A x|| for the returned x.
-        status: (...) integer codes that compare equal to members of `Status`.
+        status: (...) integer codes that compare equal to members of `Status`. `status_names`
+            gives them as text.
         path: from `stepwise`, the best support of each size.
         names: those of the columns, if A was a DataFrame.
         signal_shape: from `reconstruct`, the shape of one signal.
@@ -125,6 +131,12 @@ class Result:
             return [names[column] for column in support.nonzero()[:, 0].tolist()]
 
         return listed(self.support.to_dense().cpu())
+
+    @property
+    def status_names(self) -> Any:
+        """The name of the status, such as "CONVERGED"; for a batch, nested lists of names."""
+        names = np.array([status.name for status in Status])
+        return names[self.status.cpu().numpy()].tolist()
 
     @property
     def converged(self) -> Tensor:

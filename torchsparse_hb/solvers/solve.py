@@ -13,7 +13,7 @@ from .backends import Backend
 from .backends.cpu import Kernel, warn_if_kernel_is_missed
 from .backends.tensor import TensorPath
 from .backends.triton import Triton
-from .engine.answers import Answers, finish
+from .engine.answers import Answers, finish, with_trivial_fits_unconfirmed
 from .engine.chunked import solve_in_chunks
 from .engine.gradients import reads_only_chosen_columns, with_gradient
 from .engine.storage import warn_if_budget_is_slow
@@ -45,7 +45,7 @@ def solve(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> Re
         return finish(flat, problems)
 
     answers = _run_backends(algorithm, problems, settings)
-    flat = _with_gradient(answers, algorithm, problems, settings)
+    flat = _flat_result(answers, algorithm, problems, settings)
     return finish(flat, problems, statuses=answers.status)
 
 
@@ -55,7 +55,7 @@ def solve_flat(
     """The result with one row per problem, and no warning. Rows outside `only` are left at zero."""
     wanted = None if only is None else only.cpu().numpy()
     answers = _run_backends(algorithm, problems, settings, wanted)
-    return _with_gradient(answers, algorithm, problems, settings)
+    return _flat_result(answers, algorithm, problems, settings)
 
 
 def _run_backends(
@@ -92,12 +92,12 @@ def _empty_answers(
     return Answers(y, model.channels * model.n, width, keeps_fit, wanted)
 
 
-def _with_gradient(
+def _flat_result(
     answers: Answers, algorithm: AnyAlgorithm, problems: Problems, settings: Settings
 ) -> Result:
     """The flat result. A pursuit's x is attached to A and y here, if they require a gradient."""
     non_finite = answers.non_finite()
-    result = answers.result(non_finite)
+    result = with_trivial_fits_unconfirmed(answers.result(non_finite), problems)
     if not (problems.requires_grad and algorithm.fit_width > 0 and len(problems.y)):
         return result
     fit = answers.vectors[1].values if algorithm.prunes_its_fit else result.x

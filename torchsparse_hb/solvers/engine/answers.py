@@ -129,6 +129,19 @@ def merged(condition: Tensor, chosen: Result, other: Result, iterations: Tensor)
     )
 
 
+def with_trivial_fits_unconfirmed(flat: Result, problems: Problems) -> Result:
+    """A fit on m or more columns of a wide matrix is exact for any y, and so proves nothing."""
+    if not problems.may_fit_any_y:
+        return flat
+    model, weighted = problems.model, problems.weighted_rows
+    rows: Tensor | int = problems.operator.shape[0]
+    if weighted is not None:
+        rows = weighted.scales.count_nonzero(-1).flatten()
+    columns = flat.support.to_dense().view(-1, model.channels, model.n).any(1).sum(1)
+    is_trivial = flat.converged & (columns >= rows) & (rows < model.n)
+    return dataclasses.replace(flat, status=flat.status.masked_fill(is_trivial, Status.UNCONFIRMED))
+
+
 def finish(
     flat: Result,
     problems: Problems,

@@ -1,8 +1,8 @@
 """The fast path for single problems: repeating a kernel call with new numbers.
 
 Checking and planning a tiny call take several times as long as solving it, and they depend only on
-its signature: the shapes, types and plain options. So the kernel's arguments are recorded under the
-signature, and the next such call reuses them with its own addresses. Any outcome but a plain
+its key: the shapes, types and plain options. So the kernel's arguments are recorded under the
+key, and the next such call reuses them with its own addresses. Any outcome but a plain
 success is thrown away, and left to a full call.
 """
 
@@ -29,9 +29,9 @@ from ...result import Result, Status
 from .. import count_problems
 
 MOST_PROBLEMS = 3  # for more, it is worth preparing their matrix
-_MOST_SIGNATURES = 512
+_MOST_RECORDINGS = 512
 _PLAIN_TYPES = frozenset({type(None), bool, int, float, str})
-_CONSTANT_ARRAYS = ("k", "alpha", "beta", "probes")  # these follow from the signature
+_CONSTANT_ARRAYS = ("k", "alpha", "beta", "probes")  # these follow from the key
 _ARRAYS_OF_EACH_CALL = ("matrices", "y", "x", "status", "iterations", "residual_norm")
 _FIRST_FAILURE = Status.DIVERGED.value
 
@@ -104,7 +104,7 @@ class CallKey(NamedTuple):
         with temporarily_set(_recorded, calls):
             yield
         if len(calls) == 1 and calls[0].addresses == (self.A_address, self.y_address):
-            if len(_replays) >= _MOST_SIGNATURES:
+            if len(_replays) >= _MOST_RECORDINGS:
                 forget_replays()
             _replays[self.key] = calls[0]
 
@@ -121,6 +121,7 @@ def record(library: ctypes.CDLL, call: Call, is_short: bool, problems: Problems)
     can_be_replayed = (
         call.level == RAW
         and len(problems.signal_shape) == 1
+        and not problems.may_fit_any_y  # the kernel does not look for such fits
         and call.held.keys() <= {*_CONSTANT_ARRAYS, *_ARRAYS_OF_EACH_CALL}
     )
     recording = _Recording(
