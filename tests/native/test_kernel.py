@@ -299,7 +299,7 @@ def test_a_replay_hides_no_error_warning_or_gradient():
 
 
 def test_the_number_of_stored_replays_is_bounded(monkeypatch):
-    monkeypatch.setattr(replay, "_MOST_SIGNATURES", 4)
+    monkeypatch.setattr(replay, "_MOST_RECORDINGS", 4)
     monkeypatch.setattr(replay, "_replays", {})
     for limit in range(1, 11):
         hb.htp(np.eye(30), np.ones(30), 1, max_iter=limit)

@@ -169,7 +169,7 @@ def power_of_two_scale(x: Tensor, dim: int = -1) -> Tensor:
 def safe_norm(y: Tensor) -> Tensor:
     """Return the norm of each row, detached, even where its squares would overflow."""
     scale = power_of_two_scale(y)
-    return norm(as_reals(y.detach()) / scale) * scale[:, 0]
+    return norm(as_reals(y.detach()) / scale) * scale[..., 0]
 
 
 def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:

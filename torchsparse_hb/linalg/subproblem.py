@@ -31,7 +31,7 @@ _SINGULAR_EXPONENT = 0.6
 
 # These three are in ulps of the data.
 DATA_ROUNDING = 4  # the error of a product
-EXACT_FIT = 32  # the residual of an exact fit
+EXACT_FIT = 8  # the residual of an exact fit
 DEPENDENT = 100  # A column this near the others' span is dependent, even in double precision.
 
 # If fewer than one fit in this many needs refining, it is faster to redo those than to refine all.
@@ -193,9 +193,8 @@ def rows_to_refine(system: System, pivot: Tensor, residual: Tensor) -> Tensor | 
     relative_residual = norm(residual.flatten(1)) / norm(system.y)
     is_inexact = relative_residual > EXACT_FIT * system.eps
     is_nearly_exact = is_inexact & (relative_residual < system.eps**0.5)
-    rows = (is_nearly_exact | ~(pivot > REFINE_BELOW_PIVOT)).nonzero()[
-        :, 0
-    ]  # This includes NaN pivots.
+    has_small_pivot = ~(pivot > REFINE_BELOW_PIVOT)  # which a NaN pivot counts as
+    rows = (is_nearly_exact | has_small_pivot).nonzero()[:, 0]
     if len(rows) == 0:
         return None
     if _REFIT_RATIO * len(rows) >= len(relative_residual) or system.is_differentiated:

@@ -41,6 +41,7 @@ class Thresholds(ctypes.Structure):
     _fields_ = (
         *_doubles("refine_below_pivot least_pivot least_double_pivot least_growing_pivot"),
         *_doubles("data_rounding exact_fit alike at_rest least_slope least_swing divergence"),
+        *_doubles("row_accuracy negligible_share unfitted_share term_margin"),
         *_integers("longest_cycle block_passes steps_per_column spare_steps"),
     )
 
@@ -107,7 +108,7 @@ class Call(_Arguments):
         ("x0", Vectors),
         ("x1", Vectors),
         *_integers("start_size k alpha beta iteration_limit keeps_last"),
-        *_doubles("tol atol"),
+        *_doubles("tol atol rounding_level"),
         ("thresholds", Thresholds),
         *_integers("truth"),
         *_doubles("truth_tol"),

@@ -81,14 +81,14 @@ class Chunk(NamedTuple):
 
 
 class State(Protocol):
-    """A NamedTuple whose tensors all have one row per problem, so that the driver can drop rows."""
+    """A NamedTuple whose tensors all have one row per problem, so that the driver can drop rows.
+
+    It may have a `signature` of (B,) integers that are equal for equal states. The driver then
+    compares those, which is quicker than comparing whole states.
+    """
 
     @property
     def current(self) -> Iterate: ...
-
-    @property
-    def signature(self) -> Tensor | None:
-        """(B,) integers that are equal for equal states, or None if states never repeat."""
 
 
 S = TypeVar("S", bound=State)
@@ -97,13 +97,14 @@ S = TypeVar("S", bound=State)
 class Algorithm(ABC, Generic[S]):
     """A solver's iteration: a subclass defines `init`, which gives a first state, and `step`.
 
-    A state is a `NamedTuple` with the fields `current` and `signature`, whose tensors have one row
-    for each problem. `run` supplies batching, stopping, scaling, operators and statuses.
+    A state is a `NamedTuple` with the field `current`, whose tensors have one row for each problem.
+    `run` supplies batching, stopping, scaling, operators and statuses. A problem stops when its
+    whole state repeats, unless `step` reads `iteration`.
 
     Examples:
         >>> import torch, torchsparse_hb as hb
         >>> from collections import namedtuple
-        >>> State = namedtuple("State", "current signature", defaults=[None])
+        >>> State = namedtuple("State", "current")
         >>> class Thresholding(hb.solvers.Algorithm):
         ...     def init(self, system, k, start):
         ...         return State(start.current)

@@ -63,6 +63,7 @@ def register(info: SolverInfo) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         if not info.is_builtin:
+            _check_names_are_free(function.__name__, info.title)
             function = _naming_its_own_arguments(function)
         registered = traceable(info.gradient, info.compiles)(function)
         vars(registered)["info"] = info
@@ -105,6 +106,16 @@ def solver_named(name: str) -> Solver:
 
 def solver_info(name: str) -> SolverInfo:
     return cast(SolverInfo, vars(solver_named(name))["info"])
+
+
+def _check_names_are_free(name: str, title: str) -> None:
+    """A user's solver may replace an earlier version of itself, but no other solver."""
+    for other in SOLVERS:
+        info = solver_info(other)
+        if other == name.lower() and info.is_builtin:
+            raise ValueError(f"{other} is a built-in solver; give your function another name")
+        if other != name.lower() and info.title == title and info.is_builtin:
+            raise ValueError(f"hb.nn.{title} is the module of {other}; choose another title")
 
 
 def _naming_its_own_arguments(function: F) -> F:

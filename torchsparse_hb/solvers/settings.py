@@ -53,8 +53,13 @@ class Settings:
             return max(free // 2, 1)
         return min(self.memory_budget or CPU_BUDGET, MOST_BUDGET)
 
+    @property
+    def has_default_tol(self) -> bool:
+        """Whether the caller gave no tolerance, so that the rules of `engine.exactness` apply."""
+        return self.tol is None and not self.atol
+
     def tol_for(self, dtype: torch.dtype) -> float:
-        return default_tol(dtype) if self.tol is None else self.tol
+        return default_tol(dtype) if self.has_default_tol else self.tol or 0.0
 
 
 def default_tol(dtype: torch.dtype) -> float:

@@ -12,7 +12,7 @@ from ...linalg.sparse import Count, Sparse, fingerprint
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, AnyAlgorithm, S, Start, StepSizes, parameters_as
 from ..api import Options, run
-from ..engine.stopping import RecentIterates
+from ..engine.repetition import RecentIterates
 from ..registry import SolverInfo, register
 from ..result import Result
 

@@ -13,7 +13,7 @@ from ...linalg.sparse import Count, Sparse, Support, fingerprint, largest
 from ...linalg.system import Iterate, System
 from ..algorithm import Algorithm, Start
 from ..api import Options, run
-from ..engine.stopping import RecentIterates
+from ..engine.repetition import RecentIterates
 from ..registry import SolverInfo, register
 from ..result import Result
 

@@ -37,7 +37,6 @@ class OMPState(NamedTuple):
     factor: GrowingFactor
     chosen: Support  # of units
     warm_start: Support  # the nonzero units of x0, largest first
-    signature: None = None
     goes_on: Tensor | None = None  # (B,): whether to continue even after k iterations
 
 

@@ -17,7 +17,7 @@ from ..registry import SolverInfo, register
 from ..result import Result
 from ..settings import Settings
 from .attempts import Attempts
-from .strategy import solve_with_k, solve_without_k
+from .strategy import solve
 
 _SOLVES_PER_PROBLEM = 1.5  # About this many solves share one preparation of the matrix.
 _VECTOR_COPIES = 12  # The attempts and their comparisons hold this many copies of each y and x.
@@ -86,7 +86,7 @@ def recover(
         expected_solves = _SOLVES_PER_PROBLEM * chunk.expected_solves
         chunk = dataclasses.replace(chunk, expected_solves=expected_solves)
         attempts = Attempts(chunk, settings, relative_noise(chunk).relative_level[:, 0])
-        return solve_without_k(attempts) if k is None else solve_with_k(attempts)
+        return solve(attempts, knows_k=k is not None)
 
     with torch.no_grad(), full_precision(problems.y.device):
         m, n = problems.operator.shape

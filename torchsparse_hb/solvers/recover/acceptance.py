@@ -15,6 +15,7 @@ from ...linalg.system import System
 from ..algorithm import Chunk, Start
 from ..algorithms.heavy_ball import HBHTP
 from ..backends.tensor import visit_chunks
+from ..engine.exactness import residuals, rounding_level
 from ..result import Result, Status
 from ..settings import default_tol
 from ..stepwise.criterion import ROWS_PER_SPARE_ROW, SPARE_ROWS_IN_SINGLE, Criterion
@@ -58,9 +59,20 @@ class AcceptanceTests:
     def relative_residual(self, result: Result) -> Tensor:
         return (result.residual_norm / self.attempts.y_norm).nan_to_num(0)
 
+    def meets_tol(self, result: Result) -> Tensor:
+        is_small = self.relative_residual(result) <= default_tol(result.x.dtype)
+        return is_small & ~is_non_finite(result)
+
     def is_exact(self, result: Result) -> Tensor:
-        meets_tol = self.relative_residual(result) <= default_tol(result.x.dtype)
-        return meets_tol & ~is_non_finite(result)
+        """Test that its solver found the fit exact, and that it is within any known noise."""
+        noise, residual = self.attempts.noise, self.relative_residual(result)
+        is_explained = (noise < 0) | (residual <= rounding_level(result.x.dtype))
+        is_explained |= self._is_within_known_noise(result)
+        return self.meets_tol(result) & (result.status == Status.CONVERGED) & is_explained
+
+    def _is_within_known_noise(self, result: Result) -> Tensor:
+        samples = torch.full_like(result.status, self.model.channels * self.m)
+        return _is_within_noise(self.relative_residual(result), self.attempts.noise, samples)
 
     def column_count(self, result: Result) -> Tensor:
         x = result.x.view(len(result.x), self.model.channels, self.model.n)
@@ -85,11 +97,12 @@ class AcceptanceTests:
         """Test that no column correlates with the residual of `x` as a missed column would."""
         problems = self.attempts.problems
         operator = problems.operator
-        y = problems.with_channels_first(problems.y)
-        residual = problems.flattened(y - operator._forward(problems.with_channels_first(x)))
+        residual = residuals(problems, x)
         residual = residual / power_of_two_scale(residual)
         correlation = operator._adjoint(problems.with_channels_first(residual))
-        correlation = problems.flattened(correlation * normalizing_weights(operator._norms(y)))
+        correlation = problems.flattened(
+            correlation * normalizing_weights(operator._norms(problems.y))
+        )
         peak = self.model.allowed(correlation).abs().amax(1) / norm(residual)
         # The largest of n standard normal numbers is about sqrt(2 log n).
         noise_peak = math.sqrt(2 * math.log(x.shape[1]))
@@ -120,9 +133,7 @@ class AcceptanceTests:
         """
         attempts = self.attempts
         exact = self.is_exact(result)
-        samples = torch.full_like(result.status, self.model.channels * self.m)
-        within_noise = _is_within_noise(self.relative_residual(result), attempts.noise, samples)
-        fits = among & (exact | within_noise)
+        fits = among & (exact | self._is_within_known_noise(result))
         if not fits.any():
             return fits
 

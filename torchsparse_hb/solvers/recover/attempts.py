@@ -49,6 +49,12 @@ class Attempts:
     def y_norm(self) -> Tensor:
         return safe_norm(self.problems.y)
 
+    def with_measurements(self, y: Tensor) -> "Attempts":
+        """Return attempts at another y, with the same matrix and the same noise."""
+        noise = self.noise * self.y_norm / safe_norm(y)
+        noise = torch.where(self.noise < 0, self.noise, noise.nan_to_num(0, 0))
+        return Attempts(dataclasses.replace(self.problems, y=y), self.settings, noise)
+
     def store_small_operator(self) -> None:
         problems = self.problems
         if not problems.is_stored and math.prod(problems.base.shape) <= _MAX_STORED_ENTRIES:

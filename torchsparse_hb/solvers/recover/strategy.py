@@ -9,13 +9,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...core.tensors import is_single
-from ..engine.answers import merged
+from ...core.tensors import is_single, safe_norm
+from ..engine.answers import merged, with_trivial_fits_unconfirmed
+from ..engine.exactness import residuals, rounding_level
 from ..result import Result, Status
 from ..settings import default_tol
 from ..stepwise.criterion import identifiable_units
 from .acceptance import AcceptanceTests, is_non_finite
 from .attempts import Attempts
+from .balancing import with_balanced_rows
 
 # A wrong support leaves more than this share of y, unless its columns could fit anything.
 _WRONG_SUPPORT_RESIDUAL = 0.03
@@ -25,11 +27,31 @@ _ENTRIES_PER_MISS = 20  # About one in this many entries is too small for VAMP t
 # OMP seldom finds more columns than these.
 _OMP_COLUMNS_PER_ROW = 1 / 4
 _OMP_MAX_COLUMNS = 256
+_RISE_ON_PRUNING = 3  # Dropping terms that fit only rounding raises a residual less than this.
+_MAX_VAMP_PASSES = 4
+_WORTH_ANOTHER_PASS = 0.1  # A pass must cut the range of the data by this factor.
+_CLEAR_OF_NOISE = 8  # standard deviations
 _FIRST_DOUBLING_SIZE = 8  # A smaller answer is found by pruning one of this size.
 _ITERATIONS_PER_SIZE = 12  # Each size starts from the answer of the one before.
 
 
-def solve_with_k(attempts: Attempts) -> Result:
+def solve(attempts: Attempts, knows_k: bool) -> Result:
+    """Solve the problems as they are. Where that is not confirmed, try again with balanced rows."""
+    strategy = _solve_with_k if knows_k else _solve_without_k
+    problems = attempts.problems
+    best = with_trivial_fits_unconfirmed(strategy(attempts), problems)
+    unsolved = (best.status != Status.CONVERGED) & ~is_non_finite(best)
+    if not unsolved.any() or (balanced := with_balanced_rows(problems)) is None:
+        return best
+    # Scaling rows changes the noise, so only an exact fit counts.
+    again = strategy(Attempts(balanced, attempts.settings, torch.full_like(attempts.noise, -1)))
+    again = replace(again, residual_norm=safe_norm(residuals(problems, again.x)))
+    solved = unsolved & (again.status == Status.CONVERGED)
+    solved &= AcceptanceTests(attempts).is_exact(again)
+    return merged(solved, again, best, best.iterations + unsolved * again.iterations)
+
+
+def _solve_with_k(attempts: Attempts) -> Result:
     """Try HBHTP, VAMP, a stepwise search and OMP in turn, and keep the least residual."""
     checks = AcceptanceTests(attempts)
     best = attempts.run_pursuit("hbhtp")
@@ -94,7 +116,7 @@ def _with_status(result: Result, status: Tensor) -> Result:
     return replace(result, status=torch.where(is_non_finite(result), result.status, status))
 
 
-def solve_without_k(attempts: Attempts) -> Result:
+def _solve_without_k(attempts: Attempts) -> Result:
     """Try a short OMP, then VAMP and an exact fit from its estimate, then the slower methods."""
     attempts.store_small_operator()
     checks = AcceptanceTests(attempts)
@@ -104,16 +126,10 @@ def solve_without_k(attempts: Attempts) -> Result:
     best, confirmed = _try_short_omp(attempts, checks, max_units)
     unsolved = ~confirmed
     if unsolved.any():
-        estimate = attempts.run_vamp(unsolved, max_k)
-        unsolved = unsolved & ~is_non_finite(estimate)
-        is_near = checks.relative_residual(estimate) < _NEAR_FIT_RESIDUAL
-        worth_fitting = unsolved & (max_units < checks.m) & is_near
-        fit = _fit_from_estimate(attempts, checks, estimate, max_k, worth_fitting)
-        solved = checks.identified(fit, unsolved & checks.is_exact(fit), knows_k=False)
-        iterations = best.iterations + estimate.iterations + fit.iterations
-        best = merged(confirmed, best, merged(solved, fit, estimate, iterations), iterations)
+        found, solved = _try_vamp(attempts, checks, max_k, unsolved)
+        best = merged(confirmed, best, found, best.iterations + found.iterations)
         confirmed |= solved
-        unsolved = unsolved & ~solved
+        unsolved = unsolved & ~solved & ~is_non_finite(found)
         if unsolved.any():
             best = _improve_estimate(attempts, checks, best, unsolved)
             confirmed |= checks.identified(best, unsolved, knows_k=False)
@@ -132,8 +148,52 @@ def _try_short_omp(
     may_be_exact = attempts.noise * y.shape[1] ** 0.5 <= default_tol(y.dtype)
     among = may_be_exact & (size > 0 and attempts.problems.is_stored)
     fit = attempts.run_omp(among, size * among)
-    fit = _prune_exact_fits(attempts, checks, fit, among & checks.is_exact(fit))
+    fit = _prune_close_fits(attempts, checks, fit, among)
     return fit, checks.identified(fit, among & checks.is_exact(fit), knows_k=False)
+
+
+def _try_vamp(
+    attempts: Attempts, checks: AcceptanceTests, max_k: Tensor, among: Tensor
+) -> tuple[Result, Tensor]:
+    """Return VAMP's estimate or an exact fit from it, and where the data identify such a fit."""
+    best = attempts.run_vamp(among, max_k)
+    among = among & ~is_non_finite(best)
+    solved = torch.zeros_like(among)
+    y_norm = attempts.y_norm
+    for _ in range(_MAX_VAMP_PASSES):
+        is_near = checks.relative_residual(best) < _NEAR_FIT_RESIDUAL
+        fit = _fit_from_estimate(
+            attempts, checks, best, max_k, among & is_near & (max_k < checks.m)
+        )
+        is_solved = checks.identified(fit, among & checks.is_exact(fit), knows_k=False)
+        best = merged(is_solved, fit, best, best.iterations + fit.iterations)
+        solved |= is_solved
+        among = among & ~is_solved
+        if not among.any():
+            break
+
+        # VAMP's prior, noise and tolerance all follow the strongest terms, so it takes weak ones
+        # for noise. Subtracting the excess of the strong terms leaves a problem with a small range.
+        excess = _excess_of_strong_terms(attempts, checks, best)
+        rest = residuals(attempts.problems, excess)
+        among &= safe_norm(rest) < _WORTH_ANOTHER_PASS * y_norm
+        if not among.any():
+            break
+        y_norm = safe_norm(rest)
+        again = attempts.with_measurements(rest).run_vamp(among, max_k)
+        again = replace(
+            again, x=again.x + excess, status=torch.full_like(again.status, Status.UNCONFIRMED)
+        )
+        among &= checks.bic(again) < checks.bic(best)
+        best = merged(among, again, best, best.iterations + again.iterations)
+    return best, solved
+
+
+def _excess_of_strong_terms(attempts: Attempts, checks: AcceptanceTests, result: Result) -> Tensor:
+    """Soft-threshold x, so that the rest of each strong term still stands clear of the noise."""
+    deviation = checks.relative_residual(result) / checks.residual_dof(result).clamp_min(1).sqrt()
+    left = _CLEAR_OF_NOISE * deviation[:, None] / attempts.contributions(result.x)
+    return result.x * (1 - left).nan_to_num(0).clamp_min(0)
 
 
 def _fit_from_estimate(
@@ -144,21 +204,24 @@ def _fit_from_estimate(
     k = (size + size // _ENTRIES_PER_MISS + 2).minimum(max_k)
     fit = attempts.run_pursuit("hbhtp", among, estimate.x, k)
     fit = merged(among, fit, estimate, fit.iterations)
-    return _prune_exact_fits(attempts, checks, fit, among & checks.is_exact(fit))
+    return _prune_close_fits(attempts, checks, fit, among)
 
 
-def _prune_exact_fits(
-    attempts: Attempts, checks: AcceptanceTests, fit: Result, exact: Tensor
+def _prune_close_fits(
+    attempts: Attempts, checks: AcceptanceTests, fit: Result, among: Tensor
 ) -> Result:
-    """Drop the negligible units of the `exact` fits, where a refit without them is still exact."""
-    if not exact.any():
+    """Drop the tiny units of fits that meet the tolerance, if a refit without them is as good."""
+    is_close = among & checks.meets_tol(fit)
+    if not is_close.any():
         return fit
     x = attempts.drop_negligible(fit.x)
-    changed = exact & (x != fit.x).any(1)
+    changed = is_close & (x != fit.x).any(1)
     if not changed.any():
         return fit
     refit = attempts.run_pursuit("htp", changed, x, checks.model.count(x))
-    return merged(changed & checks.is_exact(refit), refit, fit, fit.iterations)
+    allowed = (_RISE_ON_PRUNING * checks.relative_residual(fit)).clamp_min(rounding_level(x.dtype))
+    is_as_good = checks.is_exact(refit) & (checks.relative_residual(refit) <= allowed)
+    return merged(changed & is_as_good, refit, fit, fit.iterations)
 
 
 def _improve_estimate(

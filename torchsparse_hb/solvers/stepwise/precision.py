@@ -12,6 +12,7 @@ from ...core.tensors import ROUNDING_ULPS, cast_like, safe_norm
 from ...operators import Dense
 from ...operators.compose import ExactNorms
 from ...operators.stored import to_dense_operator
+from ..engine.exactness import residuals
 from ..problems import Problems
 from ..result import Result, Status
 from ..settings import Settings
@@ -95,8 +96,7 @@ def rounded_result(
     x = cast_like(like, found.x)
     with torch.no_grad(), full_precision(work.y.device):
         rounded = cast_like(work.y, x)
-        fitted = work.flattened(work.operator._forward(work.with_channels_first(rounded)))
-        residual_norm, y_norm = safe_norm(work.y - fitted), safe_norm(work.y)
+        residual_norm, y_norm = safe_norm(residuals(work, rounded)), safe_norm(work.y)
         non_finite = found.status == Status.NON_FINITE
         if x is not found.x:
             error = safe_norm(rounded - found.x)

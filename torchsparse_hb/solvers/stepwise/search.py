@@ -48,7 +48,6 @@ class StepwiseState(NamedTuple):
     records: Records
     requested_size: Tensor  # the caller's k, or -1
     exact_rss: Tensor  # a fit whose rss is at most this is exact
-    signature: None = None
 
 
 class _Candidates(NamedTuple):

@@ -18,6 +18,7 @@ from ..settings import Settings
 from ..solve import solve_flat
 from .compiled import CompiledStepwise, pads_little
 from .criterion import identifiable_units, max_columns
+from .exact_fits import MIN_TOL, search_on_if_inexact
 from .precision import in_double, reduced_by_qr, rounded_result
 from .records import PathWriter
 from .search import Stepwise, Target
@@ -26,7 +27,6 @@ _FIRST_LIMIT = 32  # without k
 _LIMIT_GROWTH = 3
 # While the residual falls steeply, a search may go past k by k + 4 units, but by 16 at most.
 _STEEP_MARGIN, _MAX_STEEP_OVERSHOOT = 4, 16
-_MIN_TOL = 1e-14  # Double precision can reach no less.
 SLOW_SIZE = 200  # This is twice the size that the search suits, and takes eight times as long.
 
 
@@ -51,10 +51,11 @@ def best_subsets(
         when_large: called before a search that may pass `SLOW_SIZE`.
     """
     k, model, m = problems.k, problems.model, problems.operator.shape[0]
-    work, tols = _search_problems(problems, settings, knows_k)
+    doubled = in_double(problems)
+    work = reduced_by_qr(doubled) if knows_k else doubled  # Choosing k needs the original rows.
+    requested_size = torch.from_numpy(k if knows_k else np.full_like(k, -1)).to(work.y.real)
     settings = dataclasses.replace(settings, normalize=True, keep="last", layout=torch.strided)
-    has_default_tol = settings.tol is None and not settings.atol
-    may_fit_by_chance = not knows_k and has_default_tol and is_single(problems.y)
+    may_fit_by_chance = not knows_k and settings.has_default_tol and is_single(problems.y)
 
     max_limit = identifiable_units(m, model, may_fit_by_chance)
     if max_size is not None:
@@ -72,36 +73,33 @@ def best_subsets(
     if not (suits_kernel(algorithm, work, settings) and pads_little(model) and current().library):
         algorithm = Stepwise(*options)
 
-    def search_up_to(limit: np.ndarray, among: Tensor | None) -> Result:
+    def search_up_to(limit: np.ndarray, tols: Tensor, among: Tensor | None) -> Result:
         expected_sizes = k if knows_k and max_size is None else limit
         if expected_sizes.max(initial=0) > SLOW_SIZE:
             when_large()
-        return solve_flat(algorithm, dataclasses.replace(work, k=limit), settings, among)
+        target = Target(requested_size[:, None], tols[:, None])
+        limited = dataclasses.replace(work, k=limit, parameters=target)
+        return solve_flat(algorithm, limited, settings, among)
 
-    result = search_up_to(limit, only)
-    # Without the caller's `max_iter`, MAX_ITER can only mean that the size limit was too small.
-    if not knows_k and settings.max_iter is None:
-        needs_more = result.status == Status.MAX_ITER
-        while max_size is None and limit.min(initial=max_limit) < max_limit and needs_more.any():
-            limit = np.minimum(_LIMIT_GROWTH * limit, max_limit)
-            again = search_up_to(limit, needs_more)
+    def search(tols: Tensor, among: Tensor | None) -> Result:
+        result = search_up_to(limit, tols, among)
+        # Without the caller's `max_iter`, MAX_ITER can only mean that the size limit was too small.
+        if knows_k or settings.max_iter is not None:
+            return result
+        needs_more, larger = result.status == Status.MAX_ITER, limit
+        while max_size is None and larger.min(initial=max_limit) < max_limit and needs_more.any():
+            larger = np.minimum(_LIMIT_GROWTH * larger, max_limit)
+            again = search_up_to(larger, tols, needs_more)
             result = merged(needs_more, again, result, result.iterations + again.iterations)
             needs_more = result.status == Status.MAX_ITER
         if ceiling is None or max_limit < ceiling:
             result.status.masked_fill_(needs_more, Status.UNCONFIRMED)
+        return result
+
+    tol = max(settings.tol_for(problems.y.dtype), MIN_TOL)
+    tols = relative_to_y(work.y.detach(), settings.atol).clamp_min(tol)
+    result = search(tols, only)
+    if settings.has_default_tol:
+        result = search_on_if_inexact(result, search, tols, doubled, problems.y.dtype, knows_k)
     inexact = Status.FIXED_POINT if knows_k else Status.UNCONFIRMED
     return rounded_result(result, work, problems.y, tols, inexact)
-
-
-def _search_problems(
-    problems: Problems, settings: Settings, knows_k: bool
-) -> tuple[Problems, Tensor]:
-    """Return the problems in the form that the search takes, and their (B,) relative tolerances."""
-    tol = max(settings.tol_for(problems.y.dtype), _MIN_TOL)
-    work = in_double(problems)
-    if knows_k:  # Choosing k needs the original rows.
-        work = reduced_by_qr(work)
-    tols = relative_to_y(work.y, settings.atol).clamp_min(tol)
-    requested_size = problems.k if knows_k else np.full_like(problems.k, -1)
-    target = Target(torch.from_numpy(requested_size).to(tols)[:, None], tols[:, None])
-    return dataclasses.replace(work, parameters=target), tols

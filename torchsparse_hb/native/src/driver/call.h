@@ -40,6 +40,7 @@ struct Thresholds {
   double least_slope;          // the relative size below which a correlation is rounding
   double least_swing;          // the shortest step of a two-cycle, in multiples of `at_rest`
   double divergence;           // the growth of the residual that counts as divergence
+  double row_accuracy, negligible_share, unfitted_share, term_margin;  // See engine/exactness.py.
   int64_t longest_cycle;
   int64_t block_passes, steps_per_column, spare_steps;  // See fits/nonnegative.h.
 };
@@ -105,6 +106,7 @@ struct Call {
   const void *alpha, *beta;
   int64_t iteration_limit, keeps_last;
   double tol, atol;
+  double rounding_level;  // It is 0 unless `tol` is the default, which asks for an exact fit.
   Thresholds thresholds;
   const void* truth;  // It serves only to stop, at a relative error of `truth_tol`.
   double truth_tol;

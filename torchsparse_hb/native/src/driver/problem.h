@@ -1,5 +1,5 @@
 // Solving one problem: its scaling, its stopping criteria and its answer. The criteria are the same
-// as on the tensor path, in solvers/backends/tensor.
+// as on the tensor path, in solvers/engine/stopping.py.
 #pragma once
 
 #include "../algorithms/algorithm.h"
@@ -74,7 +74,8 @@ template <class T, class Algorithm> class ProblemSolver {
     // A start with more than k units is not a valid answer, and for y = 0 nothing beats x = 0.
     if (units > k || y_norm == 0) keep_zero(y_norm);
     if (!(y_norm < kInfinity<T> && first_norm < kInfinity<T>)) return non_finite;
-    if (answer_norm_ <= tolerance_) return converged;
+    if (answer_norm_ <= tolerance_ && (answer_.size() == 0 || is_exact(first_norm, false)))
+      return converged;
     if (k == 0) return fixed_point;
     const T alpha = parameter(call_.alpha, 1);
     if (alpha < kMinAlpha) return declined;
@@ -101,15 +102,40 @@ template <class T, class Algorithm> class ProblemSolver {
     last_norm_ = norm;
     const bool is_recovered = call_.truth && is_near_truth();
     if (is_recovered) status = stopped;
-    if (norm <= tolerance_) status = converged;
+    if (norm <= tolerance_ && is_exact(norm, !is_greedy || iterations_ >= k)) status = converged;
     if (!(norm < divergence_norm_)) status = diverged;
 
     if (call_.keeps_last || is_greedy) {
       if (status != running) keep_iterate(norm);
-    } else if (is_recovered || norm <= answer_norm_) {
+    } else if (is_recovered || status == converged || norm <= answer_norm_) {
       keep_iterate(norm);
     }
     return status;
+  }
+
+  // Applies the further conditions of the default tolerance, from solvers/engine/exactness.py.
+  bool is_exact(T norm, bool has_k_terms) {
+    if (call_.rounding_level == 0) return true;
+    const Thresholds& limits = call_.thresholds;
+    const T y_norm = std::sqrt(system.y_squared);
+    if (norm > call_.rounding_level * y_norm) {
+      T least = kInfinity<T>, largest = 0;
+      for (T value : x.values) {
+        least = std::min(least, std::abs(value));
+        largest = std::max(largest, std::abs(value));
+      }
+      if (!has_k_terms || norm * largest > limits.term_margin * y_norm * least) return false;
+    }
+    const T* residual = system.residual(x);
+    const T negligible = T(limits.negligible_share) * y_norm, accuracy = T(limits.row_accuracy);
+    const Index length = call_.channels * system.A.layout.padded_m;
+    Index counted = 0, unfitted = 0;
+    for (Index i = 0; i < length; i++) {
+      const T size = std::abs(system.y[i]);
+      counted += size > negligible;
+      unfitted += (size > negligible) & (std::abs(residual[i]) > accuracy * size);
+    }
+    return unfitted <= limits.unfitted_share * counted;
   }
 
   // Returns `fixed_point` if the signature equals the last one, `cycle` if it equals another recent

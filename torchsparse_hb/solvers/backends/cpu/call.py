@@ -14,7 +14,7 @@ from ....linalg.model import Groups
 from ....linalg.repeats import REPEAT_ULPS, probes
 from ....native.call import FAMILIES, Call, Thresholds
 from ...algorithm import AnyAlgorithm, StepSizes, parameters_as
-from ...engine import stopping
+from ...engine import exactness, repetition, stopping
 from ...engine.answers import Answers, PackedRows
 from ...problems import Problems
 from ...result import StopNear
@@ -33,10 +33,14 @@ def thresholds(dtype: torch.dtype) -> Thresholds:
         data_rounding=subproblem.DATA_ROUNDING * eps,
         exact_fit=subproblem.EXACT_FIT * eps,
         alike=REPEAT_ULPS * eps,
-        at_rest=stopping.AT_REST * eps,
+        at_rest=repetition.AT_REST * eps,
         least_slope=ROUNDING_ULPS * eps,
-        least_swing=stopping.LEAST_SWING,
+        least_swing=repetition.LEAST_SWING,
         divergence=stopping.DIVERGENCE,
+        row_accuracy=exactness.ROW_ACCURACY,
+        negligible_share=exactness.negligible_share(dtype),
+        unfitted_share=exactness.UNFITTED_SHARE,
+        term_margin=exactness.TERM_MARGIN,
         longest_cycle=stopping.LONGEST_CYCLE,
         block_passes=nonnegative.BLOCK_PASSES,
         steps_per_column=nonnegative.STEPS_PER_COLUMN,
@@ -63,6 +67,7 @@ def kernel_arguments(
         keeps_last=settings.keep == "last",
         tol=settings.tol_for(y.dtype),
         atol=settings.atol,
+        rounding_level=exactness.rounding_level(y.dtype) if settings.has_default_tol else 0,
         width=outputs["x"].shape[1],
     )
     call.point(y=y, k=problems.k, **outputs)

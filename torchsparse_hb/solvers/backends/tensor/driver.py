@@ -18,6 +18,8 @@ from ....linalg.sparse import Sparse, choose, take
 from ....linalg.system import System
 from ...algorithm import AnyAlgorithm, Chunk, SelfStopping, Start, State
 from ...engine.answers import Answers
+from ...engine.exactness import RowTest, evidence
+from ...engine.repetition import RecentStates, can_compare_states
 from ...engine.stopping import DIVERGENCE, RUNNING, Report, Statistics, StoppingCriterion
 from ...result import Progress, Status, StopNear
 from ...settings import Settings
@@ -31,6 +33,14 @@ class _Target(NamedTuple):
 
     truth: Tensor
     radius: Tensor
+
+
+class _Checks(NamedTuple):
+    """What each step is tested with, besides its residual norm. Each is None if it is not used."""
+
+    target: _Target | None
+    rows: RowTest | None
+    states: RecentStates | None
 
 
 class Driver:
@@ -51,11 +61,12 @@ class Driver:
         self, system: System, chunk: Chunk, start: Start, rows: np.ndarray, k: np.ndarray
     ) -> None:
         """Solve a chunk, and write its answers. `rows` and `k` are the host's copies of its own."""
-        criterion = StoppingCriterion(self.algorithm, self.settings, len(system.model.included))
+        included = len(system.model.included)
+        criterion = StoppingCriterion(self.algorithm, self.settings, system.y.dtype, included)
         state = self.algorithm.init(system, chunk.k, start)
-        kept, report = self._examine_start(system, chunk, start)
-        statistics = criterion.start(rows, k, self.settings.tol_for(system.y.dtype), report)
-        target = self._target(system, chunk)
+        checks = self._checks(system, chunk, state)
+        kept, report = self._examine_start(system, chunk, start, checks)
+        statistics = criterion.start(rows, k, report)
         iteration = 0
         while True:
             running = statistics.status == RUNNING
@@ -74,16 +85,18 @@ class Driver:
                     statistics.take(done),
                     take(state, done_index) if iteration and self._stops_itself else None,
                 )
-                chunk, kept, target, state = take((chunk, kept, target, state), left_index)
+                chunk, kept, checks, state = take((chunk, kept, checks, state), left_index)
                 system, statistics = system.narrowed(left_index), statistics.take(left)
             if iteration == 0 and self._takes_all_steps(system, chunk, kept, statistics, state):
                 return
-            state, report = self._advance(system, chunk, target, state, iteration)
+            state, checks, report = self._advance(system, chunk, checks, state, iteration)
             iteration += 1
             kept = self._keep(kept, state, criterion.update(statistics, report, iteration))
         self._record(system, chunk, kept, statistics, state if iteration else None)
 
-    def _examine_start(self, system: System, chunk: Chunk, start: Start) -> tuple[Kept, Report]:
+    def _examine_start(
+        self, system: System, chunk: Chunk, start: Start, checks: _Checks
+    ) -> tuple[Kept, Report]:
         """The answers before any step, and the numbers that the stopping criterion starts from."""
         x, y_norm = start.current.x, norm(system.y.detach())
         is_finite = chunk.finite & system.operator.finite()
@@ -97,17 +110,23 @@ class Driver:
             is_usable = (system.model.count(x.dense(system.n)) <= chunk.k.each) & (y_norm > 0)
             x = Sparse(x.support, torch.where(is_usable[:, None], x.values, 0))
             numbers["kept_norm"] = torch.where(is_usable, first_norm, y_norm)
+            if checks.rows is not None and x.support.width:
+                numbers |= evidence(checks.rows, system.measured(start.current.residual), x)
             if included := list(system.model.included):
                 is_used = system.model.scores(x.dense(system.n))[:, included] > 0
                 numbers["lacks_included"] = ~is_used.all(1)
         return (x,) * len(self.answers.vectors), read(numbers, system.policy.accelerator)
 
-    def _target(self, system: System, chunk: Chunk) -> _Target | None:
-        callback = self.settings.callback
-        if not isinstance(callback, StopNear):
-            return None
-        truth = callback.truth.index_select(0, chunk.problems).to(system.y.dtype)
-        return _Target(truth, callback.tolerance * norm(truth))
+    def _checks(self, system: System, chunk: Chunk, state: State) -> _Checks:
+        target = rows = states = None
+        if isinstance(callback := self.settings.callback, StopNear):
+            truth = callback.truth.index_select(0, chunk.problems).to(system.y.dtype)
+            target = _Target(truth, callback.tolerance * norm(truth))
+        if self.settings.has_default_tol and not self._stops_itself:
+            rows = RowTest.of(system.measured(system.y), system.y.dtype)
+        if getattr(state, "signature", None) is None and can_compare_states(self.algorithm):
+            states = RecentStates()
+        return _Checks(target, rows, states)
 
     def _should_compact(
         self, system: System, statistics: Statistics, report: Report, finished: np.ndarray
@@ -149,35 +168,41 @@ class Driver:
         return True
 
     def _advance(
-        self, system: System, chunk: Chunk, target: _Target | None, state: State, iteration: int
-    ) -> tuple[State, Report]:
+        self, system: System, chunk: Chunk, checks: _Checks, state: State, iteration: int
+    ) -> tuple[State, _Checks, Report]:
         """Take one step, and read all that the host needs of it in a single transfer."""
         new = self.algorithm.step(system, chunk.k, state, iteration)
         residual = new.current.residual.detach()
         numbers = {"norm": norm(residual)}
         if system.has_ridge:
             numbers["misfit"] = norm(system.measured(residual))  # the norm without the penalty
-        if (signature := new.signature) is not None:
+        if checks.rows is not None and new.current.x.support.width:
+            numbers |= evidence(checks.rows, system.measured(residual), new.current.x)
+        states = checks.states
+        if (signature := getattr(new, "signature", None)) is not None:
             numbers["signature"] = signature
+        elif states is not None:
+            states, repeats = states.after(system, new)
+            numbers |= repeats
         if (goes_on := getattr(new, "goes_on", None)) is not None:
             numbers["goes_on"] = goes_on
         if self._stops_itself:
             numbers["finished"] = cast("SelfStopping[Any]", self.algorithm).finished(new)
-        if target is not None:
-            numbers["stop"] = _is_near(target, chunk.unscaled(system, new.current.x))
+        if checks.target is not None:
+            numbers["stop"] = _is_near(checks.target, chunk.unscaled(system, new.current.x))
         elif self.settings.callback is not None:
             misfit = numbers.get("misfit", numbers["norm"])
             numbers["stop"] = self._call_back(system, chunk, new.current.x, misfit, iteration + 1)
-        if checks := system.workspace.deferred_checks:
-            numbers["accepted"] = checks[0] if len(checks) == 1 else torch.cat(checks)
-            checks.clear()
+        if deferred := system.workspace.deferred_checks:
+            numbers["accepted"] = deferred[0] if len(deferred) == 1 else torch.cat(deferred)
+            deferred.clear()
 
         report = read(numbers, system.policy.accelerator)
         if "accepted" in report and not report["accepted"].all():
             # A fit failed its deferred check. Repeat the step, checking each fit as it is made.
             system.workspace.deferring = False
-            return self._advance(system, chunk, target, state, iteration)
-        return new, report
+            return self._advance(system, chunk, checks, state, iteration)
+        return new, checks._replace(states=states), report
 
     def _keep(self, kept: Kept, state: State, is_better: np.ndarray) -> Kept:
         """Replace the kept iterates by those of `state`, where `is_better`."""

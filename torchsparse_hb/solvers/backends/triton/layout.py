@@ -7,7 +7,7 @@ from ....core import tensors
 from ....linalg.growing import least_growing_pivot
 from ....linalg.subproblem import least_pivot
 from ....native import call
-from ...engine import stopping
+from ...engine import exactness, repetition, stopping
 from ...result import Status
 
 # A problem has a table `floats` and a table of integers, `columns`, whose rows have K entries.
@@ -33,6 +33,9 @@ _EPS = torch.finfo(torch.float32).eps
 EPS, ROUNDING_TOL = constexpr(_EPS), constexpr(tensors.ROUNDING_ULPS * _EPS)
 LEAST_PIVOT = constexpr(least_pivot(_EPS))
 LEAST_GROWING_PIVOT = constexpr(least_growing_pivot(_EPS))
-RESIDUAL_TOL = constexpr(stopping.AT_REST * _EPS)  # It is relative to ||y||.
-MIN_CYCLE_AMPLITUDE = constexpr(stopping.LEAST_SWING)  # It is relative to that tolerance.
+RESIDUAL_TOL = constexpr(repetition.AT_REST * _EPS)  # It is relative to ||y||.
+MIN_CYCLE_AMPLITUDE = constexpr(repetition.LEAST_SWING)  # It is relative to that tolerance.
+ROW_ACCURACY = constexpr(exactness.ROW_ACCURACY)
+NEGLIGIBLE_SHARE = constexpr(exactness.negligible_share(torch.float32))
+UNFITTED_SHARE, TERM_MARGIN = constexpr(exactness.UNFITTED_SHARE), constexpr(exactness.TERM_MARGIN)
 DIVERGENCE, LONGEST_CYCLE = constexpr(stopping.DIVERGENCE), constexpr(stopping.LONGEST_CYCLE)

@@ -11,7 +11,16 @@ from triton.language import tensor as Value
 
 from . import layout as at
 from .fits import compute_gram_block, extend_inverse, gather_gram_block, invert, newton_step, refine
-from .vectors import INFINITY_BITS, argmax, distance, dot_rows, select_top_k, store, subtract_rows
+from .vectors import (
+    BLOCK,
+    INFINITY_BITS,
+    argmax,
+    distance,
+    dot_rows,
+    select_top_k,
+    store,
+    subtract_rows,
+)
 
 # OMP's estimate of ||r||^2 may be off by this share of ||y|| times the latest true ||r||.
 _ESTIMATE_ERROR = tl.constexpr(1 / 256)
@@ -57,7 +66,7 @@ def _label_iterate(
 ) -> Value:
     """Return a label that iterates share if they are equal to within rounding.
 
-    As in `stopping.RecentIterates`, the residual is compared with the two before it. In a ring of
+    As in `repetition.RecentIterates`, the residual is compared with the two before it. In a ring of
     three, those lie two places and one place ahead.
     """
     residual, tol = _residual_ptr(y, m, iterations), at.RESIDUAL_TOL * y_norm
@@ -85,6 +94,29 @@ def _detect_cycle(ring: Value, signature: Value, iterations: Value, status: Valu
 
 
 @triton.jit
+def _is_exact(
+    y: Value, residual: Value, m: Value, floats: Value, count: Value, k: Value,
+    norm: Value, y_norm: Value, rounding_level: Value, K: tl.constexpr,
+) -> Value:  # fmt: skip
+    """Apply the conditions of `engine.exactness` to an x of `count` terms."""
+    slots = tl.arange(0, K)
+    sizes = tl.abs(tl.load(floats + slots, slots < count, 0.0))
+    least = tl.min(tl.where(slots < count, sizes, float("inf")))
+    stand_out = (count == k) & (norm * tl.max(sizes) <= at.TERM_MARGIN * y_norm * least)
+    # Each counted measurement adds the share that may be unfitted, and an unfitted one takes 1.
+    balance = tl.zeros([BLOCK], tl.float32)
+    first = 0
+    while first < m:
+        i = first + tl.arange(0, BLOCK)
+        size = tl.abs(tl.load(y + i, i < m, 0.0))
+        is_unfitted = tl.abs(tl.load(residual + i, i < m, 0.0)) > at.ROW_ACCURACY * size
+        share = tl.where(is_unfitted, at.UNFITTED_SHARE - 1, at.UNFITTED_SHARE)
+        balance += tl.where(size > at.NEGLIGIBLE_SHARE * y_norm, share, 0.0)
+        first += BLOCK
+    return (tl.sum(balance) >= 0) & (stand_out | (norm <= rounding_level * y_norm))
+
+
+@triton.jit
 def _unscale_answer(
     floats: Value, columns: Value, weights: Value, scale: Value, status: Value, K: tl.constexpr
 ) -> Value:
@@ -108,7 +140,7 @@ def solve(
     atoms: Value, gram: Value, weights: Value, m: Value, n: Value,
     vectors: Value, products: Value, scores: Value, scalars: Value,
     floats: Value, columns: Value, record: Value, norms: Value,
-    stop_at: Value, limit: Value, keeps_last: Value, tol: Value, atol: Value,
+    stop_at: Value, limit: Value, keeps_last: Value, tol: Value, atol: Value, rounding_level: Value,
     FAMILY: tl.constexpr, K: tl.constexpr, HAS_GRAM: tl.constexpr,
 ) -> None:  # fmt: skip
     """Iterate one problem until it ends, or until its iteration count reaches `stop_at`.
@@ -124,6 +156,7 @@ def solve(
         norms: for each problem, the residual norm of the iterate to return.
         limit: the iteration at which a problem ends with MAX_ITER.
         keeps_last: whether to return the last iterate, and not the best.
+        rounding_level: 0, unless `tol` is the default, which asks for an exact fit.
         K: the padded size of a support.
     """
     problem, slots = tl.program_id(0).to(tl.int64), tl.arange(0, K)
@@ -230,10 +263,13 @@ def solve(
             label, previous_label = new_label, label
         iteration += 1
         # Each of these reasons to stop overrides those before it.
-        status = tl.where(norm <= goal, at.CONVERGED, status)
+        if norm <= goal:
+            terms = iteration if FAMILY == "omp" else k
+            is_exact = _is_exact(y, residual, m, floats, terms, k, norm, y_norm, rounding_level, K)
+            status = tl.where(is_exact | (rounding_level == 0), at.CONVERGED, status)
         status = tl.where(norm < at.DIVERGENCE * y_norm, status, at.DIVERGED)
         status = tl.where((norm < float("inf")) & (largest < INFINITY_BITS), status, at.DECLINED)
-        if (keeps_last != 0) | (norm <= kept_norm):
+        if (keeps_last != 0) | (norm <= kept_norm) | (status == at.CONVERGED):
             kept_norm = norm
             store(columns + at.KEPT * K + slots, tl.load(columns + slots))
             store(floats + at.KEPT * K + slots, tl.load(floats + slots))

@@ -1,0 +1,142 @@
+"""Data whose rows, columns or terms differ in size by up to a million get no wrong CONVERGED."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchsparse_hb as hb
+from tests.conftest import ON_TRITON
+from tests.conftest import on as on_path
+from tests.helpers import array, on
+from torchsparse_hb.solvers.registry import SOLVERS
+
+KINDS = ["one row", "all rows", "one column", "all columns", "outliers", "huge terms"]
+pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_hb.NumericalWarning")
+
+
+def signals(rng, count, n, k):
+    """Every nonzero is at least 1 in magnitude."""
+    x = rng.normal(size=(count, n)) * (rng.random((count, n)).argsort() < k)
+    return x + np.sign(x)
+
+
+def wide_range(kind, size, count=4, m=40, n=60, k=3, noise=0.0, seed=0):
+    """Return A, x, y and the number of nonzeros, in double precision."""
+    rng = np.random.default_rng(seed)
+    A, x = rng.normal(size=(m, n)), signals(rng, count, n, k)
+    if kind == "one row":
+        A[0] *= size
+    elif kind == "all rows":
+        A *= size ** rng.random((m, 1))
+    elif kind == "one column":
+        A[:, x[0].argmax()] *= size
+    elif kind == "all columns":
+        A *= size ** rng.random(n)
+    else:
+        extra = np.eye(m) if kind == "outliers" else rng.normal(size=(m, 3))
+        A, x = np.c_[A, extra], np.c_[x, np.zeros((count, extra.shape[1]))]
+        x[:, n : n + 3], k = size, k + 3
+    return A, x, x @ A.T + noise * rng.normal(size=(count, m)), k
+
+
+def is_right(found, x):
+    """Each weak term must be found, and not only the strong ones."""
+    return (abs(array(found) - x) <= 0.3 + 1e-4 * abs(x)).all(1)
+
+
+def check_no_wrong_answer_converges(name, kind, size, dtype, knows_k, seed, device, **shape):
+    A, x, y, k = wide_range(kind, size, seed=seed, **shape)
+    result = SOLVERS[name](*on(device, A, y, dtype=dtype), k if knows_k else None)
+    # A term that is lost in the rounding of most measurements cannot be asked for.
+    rounding = 30 * torch.finfo(dtype).eps * np.median(abs(x) @ abs(A).T, axis=1, keepdims=True)
+    errors = abs(array(result.x) - x) * np.median(abs(A), axis=0)
+    is_good = ((abs(array(result.x) - x) <= 0.3 + 1e-4 * abs(x)) | (errors <= rounding)).all(1)
+    if name == "basis_pursuit":  # Its answer is the least in norm, which may not be the sparsest.
+        fits = abs(array(result.x) @ A.T - y) <= 1e-3 * abs(y) + rounding
+        is_least = abs(array(result.x)).sum(1) <= 1.001 * abs(x).sum(1)
+        is_good |= is_least & (fits.mean(1) > 0.9)
+    assert is_good[array(result.status) == hb.Status.CONVERGED].all()
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+@settings(max_examples=10)
+@given(
+    kind=st.sampled_from(KINDS),
+    size=st.sampled_from([1e3, 1e4, 1e5, 1e6]),
+    dtype=st.sampled_from([torch.float32, torch.float32, torch.float64]),
+    knows_k=st.booleans(),
+    seed=st.integers(0, 999),
+)
+def test_the_answer_is_right_or_not_converged(name, device, kind, size, dtype, knows_k, seed):
+    knows_k = knows_k or name not in ("stepwise", "recover", "basis_pursuit")
+    check_no_wrong_answer_converges(name, kind, size, dtype, knows_k, seed, device)
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=ON_TRITON) for n in ("omp", "hbhtp")])
+@pytest.mark.parametrize("kind", ["one row", "outliers", "huge terms"])
+def test_triton_applies_the_same_rules(name, kind):
+    A, x, y, k = wide_range(kind, 1e6 if kind == "outliers" else 2e5, count=1, k=2)
+    expected = SOLVERS[name](*on("cpu", A, y, dtype=torch.float32), k, max_iter=6)
+    with on_path("triton") as device:
+        found = SOLVERS[name](*on(device, A, y, dtype=torch.float32), k, max_iter=6)
+    assert (found.status_names == ["CONVERGED"]) == (expected.status_names == ["CONVERGED"])
+    assert is_right(found.x, x).all() == (kind != "one row") == is_right(expected.x, x).all()
+
+
+@pytest.mark.parametrize("name", ["hbhtp", "omp", "sp", "cosamp", "stepwise", "recover"])
+@pytest.mark.parametrize("kind, size", [("outliers", 999_999), ("huge terms", 1e5)])
+def test_weak_terms_are_found_in_single_precision(name, kind, size, device):
+    A, x, y, k = wide_range(kind, size, m=80, noise=0.01)
+    assert is_right(SOLVERS[name](*on(device, A, y, dtype=torch.float32), k).x, x).all()
+
+
+@pytest.mark.parametrize("name", ["stepwise", "recover"])
+@pytest.mark.parametrize("kind", ["outliers", "huge terms"])
+@pytest.mark.parametrize("size, dtype", [(1e3, "f4"), (1e5, "f4"), (1e3, "f8"), (1e6, "f8")])
+def test_without_k_weak_terms_are_kept_and_few_false_ones_added(name, kind, size, dtype):
+    A, x, y, _ = wide_range(kind, size, count=30, m=100, n=200, k=5, noise=0.05)
+    found = SOLVERS[name](A.astype(dtype), y.astype(dtype)).x
+    assert is_right(found, x).all()
+    assert ((array(found) != 0) & (x == 0)).sum(1).mean() < 1
+
+
+def test_recover_finds_many_weak_terms_that_each_look_like_noise():
+    A, x, y, _ = wide_range("huge terms", 1e3, m=200, n=400, k=35, noise=0.05)
+    assert is_right(hb.recover(A, y).x, x).all()
+
+
+@pytest.mark.parametrize("kind", ["one row", "all rows"])
+@pytest.mark.parametrize("k", [None, 8])
+@pytest.mark.parametrize("form", ["matrix", "weights", "operator"])
+def test_recover_confirms_the_right_answer_whatever_the_units_of_the_rows(kind, k, form):
+    A, x, y, _ = wide_range(kind, 1e6, k=8)
+    A, y = on("cpu", A, y, dtype=torch.float32)
+    weights = np.arange(40) != np.arange(1, 5)[:, None] if form == "weights" else None
+    given = A.to_sparse() if form == "operator" else A
+    result = hb.recover(given, y, k, weights=weights)
+    assert is_right(result.x, x).all() and set(result.status_names) == {"CONVERGED"}
+    assert (result.residual_norm < 1e-5 * y.norm(dim=1)).all()
+
+
+@pytest.mark.parametrize("name", ["omp", "stepwise"])
+def test_a_given_atol_replaces_the_default_tol(name, device):
+    A, _, y, _ = wide_range("outliers", 999_999, m=100, noise=0.05)
+    result = SOLVERS[name](*on(device, A, y, dtype=torch.float32), atol=1.0)
+    assert result.residual_norm.max() <= 1
+
+
+def test_recover_confirms_no_residual_far_above_the_noise_level():
+    A, _, y, k = wide_range("huge terms", 1e5, k=0, noise=1.0)
+    result = hb.recover(A.astype("f4"), y.astype("f4"), k, noise_level=0.01)
+    assert "CONVERGED" not in result.status_names
+
+
+@pytest.mark.parametrize("name", ["omp", "stepwise"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_exact_fit_still_stops_short_of_k_where_y_has_long_tails(name, dtype, device):
+    t = np.arange(120)
+    A = np.exp(-((t[:, None] - t) ** 2) / 8)
+    result = SOLVERS[name](*on(device, A, A[:, 20] - 2 * A[:, 70], dtype=dtype), 6)
+    assert result.selected == [20, 70] and result.status_names == "CONVERGED"

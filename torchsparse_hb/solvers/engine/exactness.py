@@ -1,0 +1,86 @@
+"""What the default tolerance asks of a fit, besides ||y - A x|| <= tol ||y||.
+
+That test alone is fooled when ||y|| comes from a few huge measurements or a few huge terms, since
+all the rest of y then counts as rounding. So two more conditions must hold:
+
+- Most measurements are fitted closely, each relative to its own size.
+- The residual is at rounding level, or x has k terms that are all far larger than the residual.
+  A wrong support has terms that are about as small as what it leaves unexplained.
+
+The compiled kernels apply the same rules. Complex numbers count as two real ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.tensors import as_reals, norm
+from ...linalg.sparse import Sparse
+from ...linalg.subproblem import EXACT_FIT
+from ..problems import Problems
+
+ROW_ACCURACY = 0.01  # A measurement is fitted if its residual is below this share of it.
+UNFITTED_SHARE = 0.25  # Up to this share may be unfitted, since some are near zero by chance.
+TERM_MARGIN = 0.01  # The relative residual must be below this times the relative size of each term.
+_DOUBLE_ULPS = 64  # Double precision has digits to spare for data that were computed carelessly.
+
+
+def rounding_level(dtype: torch.dtype) -> float:
+    """Return the relative residual that rounding leaves of an exact fit."""
+    ulps = EXACT_FIT if dtype.to_real() == torch.float32 else _DOUBLE_ULPS
+    return ulps * torch.finfo(dtype).eps
+
+
+def negligible_share(dtype: torch.dtype) -> float:
+    """Return the share of ||y|| up to which a measurement is ignored, as in the tail of a peak."""
+    return float(torch.finfo(dtype).eps ** 1.5)
+
+
+def residuals(problems: Problems, x: Tensor) -> Tensor:
+    """Return y - A x, where x and the result have one row for each problem."""
+    fitted = problems.operator._forward(problems.with_channels_first(x))
+    return problems.y - problems.flattened(fitted)
+
+
+class RowTest(NamedTuple):
+    """The test that most measurements of each problem are fitted."""
+
+    bounds: Tensor  # (B, m): the largest residual that counts as a fit
+    allowed: Tensor  # (B,): how many may exceed their bounds
+
+    @classmethod
+    def of(cls, y: Tensor, dtype: torch.dtype) -> "RowTest":
+        """`dtype` is that of the caller's data. The squares of y must be in range."""
+        sizes = as_reals(y.detach()).abs()
+        counts = sizes > negligible_share(dtype) * norm(sizes, keepdim=True)
+        bounds = torch.where(counts, ROW_ACCURACY * sizes, torch.inf)
+        return cls(bounds, UNFITTED_SHARE * counts.sum(1))
+
+    def passes(self, residual: Tensor) -> Tensor:
+        return (as_reals(residual.detach()).abs() > self.bounds).sum(1) <= self.allowed
+
+
+def evidence(rows: RowTest, residual: Tensor, x: Sparse) -> dict[str, Tensor]:
+    """Return the numbers that `is_exact` needs, for the host to read."""
+    sizes, valid = as_reals(x.values.detach()).abs(), x.support.valid
+    least = sizes
+    if valid is not None:
+        valid = valid.repeat_interleave(2, 1) if x.values.is_complex() else valid
+        least = sizes.where(valid, torch.inf)
+    return {"fits_rows": rows.passes(residual), "least": least.amin(1), "largest": sizes.amax(1)}
+
+
+def is_exact(
+    report: dict[str, np.ndarray],
+    residual_norm: np.ndarray,
+    y_norm: np.ndarray,
+    has_k_terms: np.ndarray | bool,
+    level: float,
+) -> np.ndarray:
+    """Apply the two conditions, where `level` is the `rounding_level`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        stand_out = residual_norm * report["largest"] <= TERM_MARGIN * y_norm * report["least"]
+    is_rounding = residual_norm <= level * y_norm
+    return report["fits_rows"] & (is_rounding | (has_k_terms & stand_out))

@@ -1,0 +1,76 @@
+"""Checking the fits that meet the default tolerance, and searching on from the doubtful ones.
+
+The search itself stops on ||y - A x|| alone. The further conditions of `engine.exactness` are
+applied here afterwards, and a problem that fails them is searched again with a lower tolerance.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...core.tensors import power_of_two_scale, safe_norm
+from ..engine.answers import merged
+from ..engine.exactness import TERM_MARGIN, RowTest, residuals, rounding_level
+from ..problems import Problems
+from ..result import Result, Status
+
+MIN_TOL = 1e-14  # Double precision can reach no less.
+# Enough terms can fit faint noise to within any tolerance. The last of them are then not even this
+# many times the residual.
+_LEAST_REAL_TERM = 10
+
+Search = Callable[[Tensor, Tensor], Result]  # It takes the tolerances and a mask of the problems.
+
+
+def search_on_if_inexact(
+    result: Result,
+    search: Search,
+    tols: Tensor,
+    problems: Problems,
+    given_dtype: torch.dtype,
+    knows_k: bool,
+) -> Result:
+    """Lower a doubtful problem's tolerance to the rounding level, and if need be to `MIN_TOL`."""
+    y = problems.y.detach()
+    y_norm, scale = safe_norm(y), power_of_two_scale(y)
+    among = result.iterations > 0
+    for is_last in (False, True):
+        x, residual_norm = result.x.detach(), result.residual_norm
+        has_ended = result.converged | (result.status == Status.UNCONFIRMED)
+        among = among & has_ended & (residual_norm <= tols * y_norm)
+        if not among.any():
+            break
+
+        with torch.no_grad():
+            fits_rows = RowTest.of(y / scale, given_dtype).passes(residuals(problems, x) / scale)
+            norms = problems.operator._norms(y)
+        terms = problems.flattened(problems.with_channels_first(x).abs() * norms)
+        by_unit = problems.model.pooled(terms)
+        least = by_unit.masked_fill(by_unit == 0, torch.inf).amin(1)
+        # Terms that cancel leave more rounding in y than its own size suggests.
+        level = rounding_level(given_dtype) * (safe_norm(terms) / y_norm).clamp_min(1)
+        is_complete = residual_norm <= level * y_norm
+        if knows_k:
+            has_k_terms = problems.model.count(x) >= torch.from_numpy(problems.k).to(x.device)
+            is_complete |= has_k_terms & (residual_norm <= TERM_MARGIN * least)
+        else:
+            is_complete &= least >= _LEAST_REAL_TERM * residual_norm
+        among &= ~(fits_rows & is_complete)
+        if not among.any():
+            break
+
+        # If the small measurements are not fitted, the tolerance must be relative to them.
+        lower = level.where(fits_rows, level.minimum(tols * _norm_of_small_entries(y) / y_norm))
+        tols = torch.full_like(tols, MIN_TOL) if is_last else lower.nan_to_num(0).clamp_min(MIN_TOL)
+        again = search(tols, among)
+        # If there was nothing else to find, the earlier answer stands, and so does its status.
+        stands = fits_rows & (again.support == result.support).all(1)
+        result = merged(among & ~stands, again, result, result.iterations + again.iterations)
+    return result
+
+
+def _norm_of_small_entries(y: Tensor) -> Tensor:
+    """Return the norm that y would have if every entry were the lower quartile of the nonzeros."""
+    sizes = y.abs().masked_fill(y == 0, torch.inf).sort(1).values
+    return sizes.gather(1, y.count_nonzero(1)[:, None] // 4)[:, 0] * y.shape[1] ** 0.5
