@@ -140,3 +140,12 @@ def test_an_exact_fit_still_stops_short_of_k_where_y_has_long_tails(name, dtype,
     A = np.exp(-((t[:, None] - t) ** 2) / 8)
     result = SOLVERS[name](*on(device, A, A[:, 20] - 2 * A[:, 70], dtype=dtype), 6)
     assert result.selected == [20, 70] and result.status_names == "CONVERGED"
+
+
+@pytest.mark.parametrize("name", ["hbhtp", "cosamp", "hbht", "stepwise"])
+def test_data_with_six_digits_and_a_generous_k_still_count_as_converged(name, device):
+    A, x, y, k = wide_range("one row", 1, count=20, m=60)
+    y *= 1 + 3e-6 * np.random.default_rng(0).normal(size=y.shape)
+    A, y = on(device, A, y, dtype=torch.float32)
+    result = SOLVERS[name](A, y, None if name == "stepwise" else k + 3)
+    assert result.converged.all() and is_right(result.x, x).all()

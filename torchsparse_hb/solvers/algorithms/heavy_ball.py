@@ -165,8 +165,8 @@ def hbhtp(
         x1: a second, later starting point, from which momentum begins. One alone serves as both.
         **options: any of the following, which all solvers take.
         max_iter: 50 by default for the pursuits, k for OMP and 300 for the others.
-        tol: stop once ||y - A x|| <= tol ||y||. Default: 1e-5 in single, 1e-12 in double precision.
-        atol: stop once ||y - A x|| <= atol.
+        tol: stop once ||y - A x|| <= tol ||y||. By default it stops at an exact fit.
+        atol: stop once ||y - A x|| <= atol. It replaces the default of `tol`.
         keep: return the iterate with the least residual ("best", default) or the "last".
         normalize: whether to work on unit-norm columns; by default unless alpha is given.
         callback: gets a `Progress` after each iteration; it may return booleans to stop problems.

@@ -7,6 +7,9 @@ all the rest of y then counts as rounding. So two more conditions must hold:
 - The residual is at rounding level, or x has k terms that are all far larger than the residual.
   A wrong support has terms that are about as small as what it leaves unexplained.
 
+A problem that meets all but the last condition goes on. If it then ends in a cycle or at its
+iteration limit, its spare terms were only chasing rounding, and its status is FIXED_POINT.
+
 The compiled kernels apply the same rules. Complex numbers count as two real ones.
 """
 
@@ -63,7 +66,7 @@ class RowTest(NamedTuple):
 
 
 def evidence(rows: RowTest, residual: Tensor, x: Sparse) -> dict[str, Tensor]:
-    """Return the numbers that `is_exact` needs, for the host to read."""
+    """Return the numbers that the two conditions need, for the host to read."""
     sizes, valid = as_reals(x.values.detach()).abs(), x.support.valid
     least = sizes
     if valid is not None:
@@ -72,15 +75,14 @@ def evidence(rows: RowTest, residual: Tensor, x: Sparse) -> dict[str, Tensor]:
     return {"fits_rows": rows.passes(residual), "least": least.amin(1), "largest": sizes.amax(1)}
 
 
-def is_exact(
+def has_all_terms(
     report: dict[str, np.ndarray],
     residual_norm: np.ndarray,
     y_norm: np.ndarray,
     has_k_terms: np.ndarray | bool,
     level: float,
 ) -> np.ndarray:
-    """Apply the two conditions, where `level` is the `rounding_level`."""
+    """Apply the second condition, where `level` is the `rounding_level`."""
     with np.errstate(over="ignore", invalid="ignore"):
         stand_out = residual_norm * report["largest"] <= TERM_MARGIN * y_norm * report["least"]
-    is_rounding = residual_norm <= level * y_norm
-    return report["fits_rows"] & (is_rounding | (has_k_terms & stand_out))
+    return (residual_norm <= level * y_norm) | (has_k_terms & stand_out)

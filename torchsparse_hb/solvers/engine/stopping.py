@@ -70,7 +70,7 @@ class StoppingCriterion:
         # A start may meet the tolerance without having fitted the included columns.
         converged = kept_norm <= (0 if self._included else tolerance)
         if "fits_rows" in report:
-            is_exact = exactness.is_exact(report, kept_norm, y_norm, False, self._rounding_level)
+            is_exact = report["fits_rows"] & (kept_norm <= self._rounding_level * y_norm)
             converged &= is_exact | (y_norm == 0)
         status[converged] = _CONVERGED
         status[~report["finite"]] = _NON_FINITE
@@ -114,14 +114,18 @@ class StoppingCriterion:
             is_best |= report["stop"]
         return is_best | (status == _CONVERGED)
 
-    def _has_converged(self, statistics: Statistics, report: Report, iterations: int) -> np.ndarray:
+    def _apply_tolerance(
+        self, status: np.ndarray, statistics: Statistics, report: Report, iterations: int
+    ) -> None:
         misfit = report.get("misfit", report["norm"])
         converged = misfit <= statistics.tolerance
         if "fits_rows" in report and np.count_nonzero(converged):
+            converged &= report["fits_rows"]
+            status[converged & ((status == _CYCLE) | (status == _MAX_ITER))] = _FIXED_POINT
             has_k_terms = statistics.k <= iterations if self._grows else True
-            level = self._rounding_level
-            converged &= exactness.is_exact(report, misfit, statistics.y_norm, has_k_terms, level)
-        return converged
+            y_norm, level = statistics.y_norm, self._rounding_level
+            converged &= exactness.has_all_terms(report, misfit, y_norm, has_k_terms, level)
+        status[converged] = _CONVERGED
 
     def _statuses(self, statistics: Statistics, report: Report, iterations: int) -> np.ndarray:
         """The status that each problem would get now. A later rule overrides an earlier one."""
@@ -145,7 +149,7 @@ class StoppingCriterion:
         if "stop" in report:
             status[report["stop"]] = _STOPPED
         if not self._stops_itself:
-            status[self._has_converged(statistics, report, iterations)] = _CONVERGED
+            self._apply_tolerance(status, statistics, report, iterations)
         if iterations < self._included and (self._grows or self._stops_itself):
             # Such an algorithm adds the included columns one at a time, and must get them all.
             status[status != _FIXED_POINT] = RUNNING

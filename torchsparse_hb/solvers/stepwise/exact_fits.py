@@ -19,6 +19,9 @@ MIN_TOL = 1e-14  # Double precision can reach no less.
 # Enough terms can fit faint noise to within any tolerance. The last of them are then not even this
 # many times the residual.
 _LEAST_REAL_TERM = 10
+_GAIN_FROM_NOISE = (
+    0.8  # The few terms that noise can earn leave more than this share of a residual.
+)
 
 Search = Callable[[Tensor, Tensor], Result]  # It takes the tolerances and a mask of the problems.
 
@@ -35,6 +38,7 @@ def search_on_if_inexact(
     y = problems.y.detach()
     y_norm, scale = safe_norm(y), power_of_two_scale(y)
     among = result.iterations > 0
+    first, first_may_stand = result, torch.zeros_like(among)
     for is_last in (False, True):
         x, residual_norm = result.x.detach(), result.residual_norm
         has_ended = result.converged | (result.status == Status.UNCONFIRMED)
@@ -55,7 +59,10 @@ def search_on_if_inexact(
             has_k_terms = problems.model.count(x) >= torch.from_numpy(problems.k).to(x.device)
             is_complete |= has_k_terms & (residual_norm <= TERM_MARGIN * least)
         else:
-            is_complete &= least >= _LEAST_REAL_TERM * residual_norm
+            are_terms_real = least >= _LEAST_REAL_TERM * residual_norm
+            is_complete &= are_terms_real
+            if not is_last:
+                first_may_stand = among & fits_rows & are_terms_real & ~is_complete
         among &= ~(fits_rows & is_complete)
         if not among.any():
             break
@@ -64,10 +71,12 @@ def search_on_if_inexact(
         lower = level.where(fits_rows, level.minimum(tols * _norm_of_small_entries(y) / y_norm))
         tols = torch.full_like(tols, MIN_TOL) if is_last else lower.nan_to_num(0).clamp_min(MIN_TOL)
         again = search(tols, among)
-        # If there was nothing else to find, the earlier answer stands, and so does its status.
-        stands = fits_rows & (again.support == result.support).all(1)
-        result = merged(among & ~stands, again, result, result.iterations + again.iterations)
-    return result
+        result = merged(among, again, result, result.iterations + again.iterations)
+    if not first_may_stand.any():
+        return result
+    # If there was only noise left to find, the first answer stands, and so does its status.
+    stands = first_may_stand & (result.residual_norm > _GAIN_FROM_NOISE * first.residual_norm)
+    return merged(stands, first, result, result.iterations)
 
 
 def _norm_of_small_entries(y: Tensor) -> Tensor:

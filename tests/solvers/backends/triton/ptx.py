@@ -63,6 +63,7 @@ COMMON_OPERATIONS = {
     "setp.le": np.less_equal,
     "setp.gt": np.greater,
     "setp.ge": np.greater_equal,
+    "setp.gtu": lambda a, b: ~(a <= b),
 }
 INTEGER_OPERATIONS = COMMON_OPERATIONS | {
     "add": np.add,
@@ -93,6 +94,7 @@ FLOAT_OPERATIONS = COMMON_OPERATIONS | {
     "div.full": np.divide,
     "sqrt.approx.ftz": np.sqrt,
     "max": np.fmax,
+    "min": np.fmin,
 }
 
 

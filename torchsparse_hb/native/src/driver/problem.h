@@ -74,8 +74,10 @@ template <class T, class Algorithm> class ProblemSolver {
     // A start with more than k units is not a valid answer, and for y = 0 nothing beats x = 0.
     if (units > k || y_norm == 0) keep_zero(y_norm);
     if (!(y_norm < kInfinity<T> && first_norm < kInfinity<T>)) return non_finite;
-    if (answer_norm_ <= tolerance_ && (answer_.size() == 0 || is_exact(first_norm, false)))
-      return converged;
+    if (answer_norm_ <= tolerance_) {
+      if (answer_.size() == 0) return converged;
+      if (fits_most_rows() && has_all_terms(first_norm, false)) return converged;
+    }
     if (k == 0) return fixed_point;
     const T alpha = parameter(call_.alpha, 1);
     if (alpha < kMinAlpha) return declined;
@@ -102,7 +104,10 @@ template <class T, class Algorithm> class ProblemSolver {
     last_norm_ = norm;
     const bool is_recovered = call_.truth && is_near_truth();
     if (is_recovered) status = stopped;
-    if (norm <= tolerance_ && is_exact(norm, !is_greedy || iterations_ >= k)) status = converged;
+    if (norm <= tolerance_ && fits_most_rows()) {
+      if (status == cycle || status == max_iter) status = fixed_point;
+      if (has_all_terms(norm, !is_greedy || iterations_ >= k)) status = converged;
+    }
     if (!(norm < divergence_norm_)) status = diverged;
 
     if (call_.keeps_last || is_greedy) {
@@ -113,19 +118,22 @@ template <class T, class Algorithm> class ProblemSolver {
     return status;
   }
 
-  // Applies the further conditions of the default tolerance, from solvers/engine/exactness.py.
-  bool is_exact(T norm, bool has_k_terms) {
+  // These two are the further conditions of the default tolerance, from engine/exactness.py.
+  bool has_all_terms(T norm, bool has_k_terms) const {
+    const T y_norm = std::sqrt(system.y_squared);
+    if (call_.rounding_level == 0 || norm <= call_.rounding_level * y_norm) return true;
+    T least = kInfinity<T>, largest = 0;
+    for (T value : x.values) {
+      least = std::min(least, std::abs(value));
+      largest = std::max(largest, std::abs(value));
+    }
+    return has_k_terms && norm * largest <= call_.thresholds.term_margin * y_norm * least;
+  }
+
+  bool fits_most_rows() {
     if (call_.rounding_level == 0) return true;
     const Thresholds& limits = call_.thresholds;
     const T y_norm = std::sqrt(system.y_squared);
-    if (norm > call_.rounding_level * y_norm) {
-      T least = kInfinity<T>, largest = 0;
-      for (T value : x.values) {
-        least = std::min(least, std::abs(value));
-        largest = std::max(largest, std::abs(value));
-      }
-      if (!has_k_terms || norm * largest > limits.term_margin * y_norm * least) return false;
-    }
     const T* residual = system.residual(x);
     const T negligible = T(limits.negligible_share) * y_norm, accuracy = T(limits.row_accuracy);
     const Index length = call_.channels * system.A.layout.padded_m;

@@ -110,8 +110,8 @@ class Driver:
             is_usable = (system.model.count(x.dense(system.n)) <= chunk.k.each) & (y_norm > 0)
             x = Sparse(x.support, torch.where(is_usable[:, None], x.values, 0))
             numbers["kept_norm"] = torch.where(is_usable, first_norm, y_norm)
-            if checks.rows is not None and x.support.width:
-                numbers |= evidence(checks.rows, system.measured(start.current.residual), x)
+            if checks.rows is not None:
+                numbers["fits_rows"] = checks.rows.passes(system.measured(start.current.residual))
             if included := list(system.model.included):
                 is_used = system.model.scores(x.dense(system.n))[:, included] > 0
                 numbers["lacks_included"] = ~is_used.all(1)

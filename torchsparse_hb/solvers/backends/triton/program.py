@@ -12,7 +12,6 @@ from triton.language import tensor as Value
 from . import layout as at
 from .fits import compute_gram_block, extend_inverse, gather_gram_block, invert, newton_step, refine
 from .vectors import (
-    BLOCK,
     INFINITY_BITS,
     argmax,
     distance,
@@ -24,6 +23,9 @@ from .vectors import (
 
 # OMP's estimate of ||r||^2 may be off by this share of ||y|| times the latest true ||r||.
 _ESTIMATE_ERROR = tl.constexpr(1 / 256)
+_SHORT_BLOCK = tl.constexpr(
+    128
+)  # A loop that seldom runs reads little at a time, to save registers.
 
 
 @triton.jit
@@ -94,26 +96,28 @@ def _detect_cycle(ring: Value, signature: Value, iterations: Value, status: Valu
 
 
 @triton.jit
-def _is_exact(
-    y: Value, residual: Value, m: Value, floats: Value, count: Value, k: Value,
-    norm: Value, y_norm: Value, rounding_level: Value, K: tl.constexpr,
-) -> Value:  # fmt: skip
-    """Apply the conditions of `engine.exactness` to an x of `count` terms."""
+def _terms_stand_out(floats: Value, k: Value, norm: Value, y_norm: Value, K: tl.constexpr) -> Value:
+    """Return whether all k terms are far above the residual, as `engine.exactness` asks."""
     slots = tl.arange(0, K)
-    sizes = tl.abs(tl.load(floats + slots, slots < count, 0.0))
-    least = tl.min(tl.where(slots < count, sizes, float("inf")))
-    stand_out = (count == k) & (norm * tl.max(sizes) <= at.TERM_MARGIN * y_norm * least)
+    sizes = tl.abs(tl.load(floats + slots, slots < k, 0.0))
+    least = tl.min(tl.where(slots < k, sizes, float("inf")))
+    return norm * tl.max(sizes) <= at.TERM_MARGIN * y_norm * least
+
+
+@triton.jit
+def _fits_most_rows(y: Value, residual: Value, m: Value, y_norm: Value) -> Value:
+    """Apply the test of `engine.exactness.RowTest`."""
     # Each counted measurement adds the share that may be unfitted, and an unfitted one takes 1.
-    balance = tl.zeros([BLOCK], tl.float32)
+    balance = 0 * y_norm
     first = 0
     while first < m:
-        i = first + tl.arange(0, BLOCK)
+        i = first + tl.arange(0, _SHORT_BLOCK)
         size = tl.abs(tl.load(y + i, i < m, 0.0))
         is_unfitted = tl.abs(tl.load(residual + i, i < m, 0.0)) > at.ROW_ACCURACY * size
         share = tl.where(is_unfitted, at.UNFITTED_SHARE - 1, at.UNFITTED_SHARE)
-        balance += tl.where(size > at.NEGLIGIBLE_SHARE * y_norm, share, 0.0)
-        first += BLOCK
-    return (tl.sum(balance) >= 0) & (stand_out | (norm <= rounding_level * y_norm))
+        balance += tl.sum(tl.where(size > at.NEGLIGIBLE_SHARE * y_norm, share, 0.0))
+        first += _SHORT_BLOCK
+    return balance >= 0
 
 
 @triton.jit
@@ -263,10 +267,15 @@ def solve(
             label, previous_label = new_label, label
         iteration += 1
         # Each of these reasons to stop overrides those before it.
-        if norm <= goal:
-            terms = iteration if FAMILY == "omp" else k
-            is_exact = _is_exact(y, residual, m, floats, terms, k, norm, y_norm, rounding_level, K)
-            status = tl.where(is_exact | (rounding_level == 0), at.CONVERGED, status)
+        status = tl.where((norm <= goal) & (rounding_level == 0), at.CONVERGED, status)
+        if (norm <= goal) & (rounding_level > 0):  # noqa: SIM102 (`&` would run the test each time)
+            if _fits_most_rows(y, _residual_ptr(y, m, iteration), m, y_norm):
+                has_ended = (status == at.CYCLE) | (status == at.MAX_ITER)
+                status = tl.where(has_ended, at.FIXED_POINT, status)
+                # Until OMP has its k terms, the last of them are zero.
+                has_all_terms = _terms_stand_out(floats, k, norm, y_norm, K)
+                has_all_terms |= norm <= rounding_level * y_norm
+                status = tl.where(has_all_terms, at.CONVERGED, status)
         status = tl.where(norm < at.DIVERGENCE * y_norm, status, at.DIVERGED)
         status = tl.where((norm < float("inf")) & (largest < INFINITY_BITS), status, at.DECLINED)
         if (keeps_last != 0) | (norm <= kept_norm) | (status == at.CONVERGED):
