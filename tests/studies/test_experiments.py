@@ -51,7 +51,7 @@ def test_the_noise_curve_equals_a_numpy_loop(ensemble, device):
         device=device,
         parameters={"omp": {"normalize": False}},
     )
-    design, expected = Design(48, 8, ensemble=ensemble).probe([(24, 4)])[0], []
+    design, expected = Design(48, 8, ensemble=ensemble).probe(24, 4), []
     for trial in range(8):
         A, x, y = problem(design, 24, 4, trial, 12)
         found, oracle = reference.omp(A, y, 4, 4), 0 * x

@@ -26,6 +26,27 @@ _QUICK_PRESETS: dict[str, dict[str, Any]] = {
     "convergence": {"trials": 20},
     "measurements-needed": {"trials": 40},
 }
+_EXAMPLES = {
+    "phase-transition": "--n 256 --deltas 0.25 0.5 --algorithms hbhtp sp",
+    "success-rate": "--m 80 --n 160 --ks 10 20 30 40 --trials 30",
+    "selection-map": "--n 256 --deltas 0.25 0.5 --trials 3",
+    "parameter-map": "--m 80 --n 160 --algorithms htp --grid alpha=0.5,1,2",
+    "noise-curve": "-k 5 --snr-db 20 40 --algorithms hbhtp omp",
+    "convergence": "-k 20 --iterations 30 --algorithms hbhtp htp",
+    "measurements-needed": "--n 128 -k 8 --algorithms hbhtp sp",
+    "plot": "results/noise-curve --latex",
+}
+
+
+def _add_parser(commands: Any, name: str, summary: str, **options: Any) -> Any:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=summary,
+        epilog=f"example:\n  torchsparse-hb {name} {_EXAMPLES[name]}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        **options,
+    )
 
 
 def _add_study(
@@ -33,8 +54,8 @@ def _add_study(
 ) -> Callable[..., Any]:
     """Add a study's subcommand, and return the function that adds flags for that study alone."""
     name = study.__name__.replace("_", "-")
-    parser = commands.add_parser(
-        name, help=summary, description=summary, argument_default=argparse.SUPPRESS
+    parser = _add_parser(
+        commands, name, summary, usage="%(prog)s [options]", argument_default=argparse.SUPPRESS
     )
     parser.set_defaults(run=partial(_run, name, study))
     group = parser.add_argument_group("this study")
@@ -125,8 +146,7 @@ def add_commands(commands: Any) -> None:
     add("--snr-db", type=float, metavar="DB", help=f"{_SNR} (default: no noise)")
     add("--rate", type=float, help="the share of trials that must succeed (default 0.9)")
 
-    summary = "redraw a study's figures from its tables"
-    plot = commands.add_parser("plot", help=summary, description=summary)
+    plot = _add_parser(commands, "plot", "redraw a study's figures from its tables")
     plot.add_argument("folder", metavar="DIR", help="the study's --out folder")
     plot.add_argument("--latex", action="store_true", help=LATEX_HELP)
     plot.set_defaults(run=_plot)

@@ -47,8 +47,8 @@ def add_shared_flags(parser: argparse.ArgumentParser, name: str) -> None:
     add(
         "--ensemble",
         metavar="KIND",
-        help=f"{', '.join(MATRIX_ENSEMBLES)} (default gaussian); a matrix's FILE; "
-        "or MODULE:FUNCTION for your own draw(rng, m, n)",
+        help=f"{', '.join(MATRIX_ENSEMBLES)} (default gaussian); MODULE:FUNCTION for your own "
+        "draw(rng, m, n); or a matrix's FILE, which is read as solve reads it, with the same flags",
     )
     add(
         "--nonzeros",
@@ -65,7 +65,13 @@ def add_shared_flags(parser: argparse.ArgumentParser, name: str) -> None:
     add("--stopping", choices=STOPPINGS, help="at success or 50 iterations, or at their own end")
     add = parser.add_argument_group("where it runs").add_argument
     add("--out", metavar="DIR", help=f"folder to fill or resume (default results/{name}[-quick])")
-    add("--rerun", **repeatable, metavar="NAME", help="drop these algorithms' stored trials first")
+    add(
+        "--rerun",
+        **repeatable,
+        metavar="NAME",
+        help="drop these algorithms' stored trials first; ensemble or nonzeros drops all trials",
+    )
+    add("--keep", **repeatable, metavar="NAME", help="keep their stored trials despite a change")
     add("--latex", action="store_true", help=LATEX_HELP)
     add("--device", help=DEVICE_HELP)
     add("--kernel", metavar="CHOICE", help="auto (default), off for tensor operations, or triton")
@@ -77,9 +83,23 @@ def add_shared_flags(parser: argparse.ArgumentParser, name: str) -> None:
     )
     add("--workers", type=int, metavar="N", help="run on N local Dask workers")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
-    add = parser.add_argument_group("only for the file of --ensemble").add_argument
-    file_flags.add_format_flags(add)
-    file_flags.add_override_flags(parser)
+    unlisted = _Unlisted(parser)
+    file_flags.add_format_flags(unlisted.add_argument)
+    file_flags.add_override_flags(unlisted)
+
+
+class _Unlisted:
+    """Adds flags to a parser, but not to its help. Few studies read a file."""
+
+    def __init__(self, parser: argparse.ArgumentParser) -> None:
+        self._parser = parser
+
+    def add_argument(self, *names: str, **options: Any) -> None:
+        options["help"] = argparse.SUPPRESS
+        self._parser.add_argument(*names, **options)
+
+    def add_argument_group(self, *title: str, **options: Any) -> "_Unlisted":
+        return self
 
 
 def to_keywords(flags: dict[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from .style import (
     Style,
     escape,
     finish,
+    label_with_steps,
     looks,
     panels,
     plot_with_band,
@@ -32,7 +33,7 @@ def _noise_title(noise: float) -> str:
 
 def timing_caption(timing: str, info: dict[str, Any], times: Table) -> str:
     """Say how and where the times were taken, since compiled code and Python do not compare."""
-    styles = looks(times.column("algorithm"))
+    styles = looks(times.column("algorithm"), info)
     labels_by_backend: dict[str, list[str]] = {}
     for row in times:
         labels = labels_by_backend.setdefault(row.get("backend") or "not recorded", [])
@@ -58,7 +59,7 @@ def phase_transition(tables: dict[str, Table], info: dict[str, Any]) -> dict[str
     """Draw a panel for each noise level, and a last one that compares the levels."""
     curves = Table(sorted(tables["curves"], key=lambda row: row["delta"]))
     names = curves.distinct("algorithm")
-    styles = looks(names)
+    styles = looks(names, info)
     levels = sorted(curves.distinct("noise"))
     # A level at which only one or two of the algorithms ran gets no panel, as in Fig. 4(c).
     names_at = {noise: curves.where(noise=noise).distinct("algorithm") for noise in levels}
@@ -114,7 +115,7 @@ def _plot_l1_transition(axes: Axes, settings: dict[str, Any]) -> None:
 def success_rate(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Figure]:
     """Draw the success rates for each scaling of the matrix, and then the cost of recovery."""
     rates = tables["rates"]
-    styles = looks(rates.column("algorithm"))
+    styles = looks(rates.column("algorithm"), info)
     levels = rates.distinct("noise")
     size = f"{info['settings']['m']} x {info['settings']['n']}"
     figures = {}
@@ -143,7 +144,7 @@ def _cost_figure(
     noise = min(rates.distinct("noise"))
     for name, line_style in styles.items():
         rows = rates.where(algorithm=name, matrix=scaling, noise=noise)
-        plot_mean(axes[0], line_style, rows, "k", "iterations")
+        plot_mean(axes[0], label_with_steps(name, line_style, info), rows, "k", "iterations")
         reliable = Table(row for row in times.where(algorithm=name) if row["success_rate"] >= 0.9)
         if reliable:
             plot_mean(axes[1], line_style, reliable, "k", "seconds")

@@ -8,7 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..io.tables import Table
-from .style import finish, looks, panels, plot_with_band, set_study_title, styles_in_study_order
+from .style import (
+    finish,
+    label_with_steps,
+    looks,
+    panels,
+    plot_with_band,
+    set_study_title,
+    styles_in_study_order,
+)
 
 _SNR_LABEL = "signal-to-noise ratio (dB)"
 _MAX_SHOWN_ERROR = 100  # a diverging curve leaves the figure at this relative error
@@ -30,7 +38,7 @@ def noise_curve(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Fig
     positions = {snr: min(snr, no_noise_position) for snr in snrs}
 
     figure, (error_axes, support_axes) = panels(2)
-    for name, line_style in looks(tables["errors"].column("algorithm")).items():
+    for name, line_style in looks(tables["errors"].column("algorithm"), info).items():
         rows = errors.where(algorithm=name)
         x = [positions[snr] for snr in rows.column("snr_db")]
         columns = map(rows.column, ("nmse_db", "nmse_low", "nmse_high"))
@@ -54,10 +62,11 @@ def convergence(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, Fig
     settings = info["settings"]
     figure, (axes,) = panels(1)
     floor = np.finfo(settings["dtype"]).eps / 10  # a logarithmic axis cannot show an error of 0
-    for name, line_style in looks(history.column("algorithm")).items():
+    for name, line_style in looks(history.column("algorithm"), info).items():
         rows = history.where(algorithm=name)
         columns = [rows.column(key) for key in ("error_median", "error_q25", "error_q75")]
         median, low, high = np.clip(columns, floor, 10 * _MAX_SHOWN_ERROR)
+        line_style = label_with_steps(name, line_style, info)
         plot_with_band(axes, line_style, rows.column("iteration"), median, low, high)
     axes.set_yscale("log")
     axes.set_ylim(top=min(axes.get_ylim()[1], _MAX_SHOWN_ERROR))
@@ -71,7 +80,7 @@ def measurements_needed(tables: dict[str, Table], info: dict[str, Any]) -> dict[
     """Draw one row for each algorithm, with the m that it needs and that number's interval."""
     needs = tables["needs"]
     settings = info["settings"]
-    styles = styles_in_study_order(settings, needs.column("algorithm"))
+    styles = styles_in_study_order(info, needs.column("algorithm"))
     known_values = [row[key] for row in needs for key in ("m", "m_low", "m_high") if row[key]]
     right_edge = 1.15 * max(known_values, default=settings["n"])
 

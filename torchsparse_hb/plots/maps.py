@@ -33,7 +33,7 @@ def selection_map(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, F
     fastest = tables["map"]  # one row for each (delta, rho)
     times = tables["cells"]  # one row for each (delta, rho) and algorithm
     settings = info["settings"]
-    styles = styles_in_study_order(settings, times.column("algorithm"))
+    styles = styles_in_study_order(info, times.column("algorithm"))
     figures = {"selection_map": _fastest_figure(fastest, styles)}
     if fastest:
         figures["time_ratios"] = _time_ratios_figure(fastest, times, styles)

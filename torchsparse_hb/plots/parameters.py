@@ -21,9 +21,9 @@ def parameter_map(tables: dict[str, Table], info: dict[str, Any]) -> dict[str, F
     grid = tables["grid"]
     parameters = varied_parameters(grid)
     if len(parameters) == 1:
-        figure = _success_curves(grid, parameters[0])
+        figure = _success_curves(grid, parameters[0], info)
     else:
-        figure, _ = success_heat_maps(grid)
+        figure, _ = success_heat_maps(grid, info)
     set_study_title(figure, f"{info['settings']['m']} x {info['settings']['n']}", info)
     return {"parameter_map": figure}
 
@@ -57,7 +57,9 @@ def _axis_label(parameter: str) -> str:
     return _LABELS.get(parameter) or escape(parameter)
 
 
-def success_heat_maps(grid: Table, to_scale: bool = False) -> tuple[Figure, dict[Any, Axes]]:
+def success_heat_maps(
+    grid: Table, info: dict[str, Any], to_scale: bool = False
+) -> tuple[Figure, dict[Any, Axes]]:
     """Draw the success rate over the first two parameters.
 
     There is a panel for each algorithm and each combination of the other parameters. Return the
@@ -66,7 +68,7 @@ def success_heat_maps(grid: Table, to_scale: bool = False) -> tuple[Figure, dict
     x_name, y_name, *other_names = varied_parameters(grid)
     key_columns = ["algorithm", *other_names]
     keys = list(dict.fromkeys(tuple(row[column] for column in key_columns) for row in grid))
-    styles = looks(grid.column("algorithm"))
+    styles = looks(grid.column("algorithm"), info)
     figure, axes = panels(min(len(keys), _MAX_PANELS))
     panel_by_key = dict(zip(keys, axes, strict=False))
     for (algorithm, *other_values), panel in panel_by_key.items():
@@ -90,10 +92,10 @@ def success_heat_maps(grid: Table, to_scale: bool = False) -> tuple[Figure, dict
     return figure, panel_by_key
 
 
-def _success_curves(grid: Table, parameter: str) -> Figure:
+def _success_curves(grid: Table, parameter: str, info: dict[str, Any]) -> Figure:
     figure, (axes,) = panels(1)
     positions = _lay_out_axis(axes.xaxis, grid.distinct(parameter))
-    for algorithm, line_style in looks(grid.column("algorithm")).items():
+    for algorithm, line_style in looks(grid.column("algorithm"), info).items():
         rows = grid.where(algorithm=algorithm)
         rows.sort(key=lambda row: positions[row[parameter]])
         x = [positions[value] for value in rows.column(parameter)]

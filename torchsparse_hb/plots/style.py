@@ -35,6 +35,7 @@ _SPARE_COLOURS = ("#117733", "#AA4499", "#661100", "#44AA99", "#6699CC")
 _SPARE_MARKERS = "pdhx+1234"
 _HUE_STEP = (5**0.5 - 1) / 2  # steps of the golden ratio keep any number of hues well apart
 
+STEPS_PER_ITERATION = {"basis_pursuit": 10}  # each with a product by A and one by its adjoint
 _PAPER_SUCCESS_ERROR = 1e-3
 _SUCCESS_LABELS = {"oracle": "success near the oracle", "support": "success on the true support"}
 
@@ -69,8 +70,11 @@ def escape(text: str) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def looks(algorithms: Iterable[str]) -> dict[str, Style]:
-    """Give each algorithm a distinct colour and marker. The built-in ones always get the same."""
+def looks(algorithms: Iterable[str], info: dict[str, Any] | None = None) -> dict[str, Style]:
+    """Give each algorithm a distinct colour and marker. The built-in ones always get the same.
+
+    With a study's `info`, a user's solver is labelled by the title that it was registered with.
+    """
     names = list(dict.fromkeys(algorithms))
     unused = [entry for name, entry in _STYLES.items() if name not in names]
     unused_colours = [colour for _, colour, _ in unused]
@@ -82,13 +86,27 @@ def looks(algorithms: Iterable[str]) -> dict[str, Style]:
     for name in names:
         label, colour, marker = _STYLES.get(name) or (escape(name), next(colours), next(markers))
         styles[name] = {"label": label, "color": colour, "marker": marker}
+    titles = {name: escape(str(title)) for name, title in (info or {}).get("titles", {}).items()}
+    labels = [titles.get(name, style["label"]) for name, style in styles.items()]
+    for name, label in zip(styles, labels, strict=True):
+        is_ambiguous = name in titles and labels.count(label) > 1
+        styles[name]["label"] = f"{label} ({escape(name)})" if is_ambiguous else label
     return styles
 
 
-def styles_in_study_order(settings: dict[str, Any], shown: Iterable[str]) -> dict[str, Style]:
+def label_with_steps(name: str, line_style: Style, info: dict[str, Any]) -> Style:
+    """For a figure that counts iterations, say in the label if each is several steps."""
+    solver = info["settings"].get(f"algorithm {name}", {}).get("solver")
+    if solver not in STEPS_PER_ITERATION:
+        return line_style
+    label = f"{line_style['label']} ({STEPS_PER_ITERATION[solver]} steps per iteration)"
+    return line_style | {"label": label}
+
+
+def styles_in_study_order(info: dict[str, Any], shown: Iterable[str]) -> dict[str, Style]:
     """Assign styles in the order of the study's settings, for a table that is sorted by results."""
-    names = [key.removeprefix("algorithm ") for key in settings if key.startswith("algorithm ")]
-    return looks([*names, *shown])
+    keys = [key for key in info["settings"] if key.startswith("algorithm ")]
+    return looks([*(key.removeprefix("algorithm ") for key in keys), *shown], info)
 
 
 def style(algorithm: str) -> Style:

@@ -34,7 +34,7 @@ def admissible_region(study: Any, delta_3k: Sequence[float] = (0.0, 0.2, 0.4)) -
     parameters = varied_parameters(study.grid)
     if parameters != ["alpha", "beta"]:
         raise ValueError(f"this needs a map over alpha and beta, got {', '.join(parameters)}")
-    figure, panel_by_key = success_heat_maps(study.grid, to_scale=True)
+    figure, panel_by_key = success_heat_maps(study.grid, study.info, to_scale=True)
     for (name,), panel in panel_by_key.items():
         solver = study.info["settings"][f"algorithm {name}"]["solver"]
         for i, delta in enumerate(delta_3k):

@@ -25,7 +25,7 @@ class SolverInfo:
     """The facts about one solver.
 
     Attributes:
-        title: the name of its module in `hb.nn`.
+        title: the name of its module in `hb.nn`, and of a user's solver in a figure.
         finds_k: whether it accepts k=None.
         gradient: how `torch.func` and `torch.compile` find its gradient.
         is_builtin: whether it is one of this package's.
@@ -38,6 +38,10 @@ class SolverInfo:
         fit_widths: the typical columns of each least-squares fit in one iteration, over k.
         transition: k / m where half of all Gaussian trials succeed, at `_TRANSITION_DELTAS`. The
             figures come from docs/results/exact, and the default is HBHTP's.
+        revision: raised whenever its answers change by more than rounding, so that no study
+            reuses older trials. That includes changes in the solvers that it calls.
+        tol_revision: raised instead if its answers change only where `tol` is left out. The
+            trials of a study that sets `tol`, as the paper's stopping does, then stay valid.
     """
 
     title: str
@@ -52,6 +56,8 @@ class SolverInfo:
     with_momentum: str | None = None
     fit_widths: tuple[float, ...] = (1,)
     transition: tuple[float, ...] = (0.24, 0.32, 0.40, 0.48, 0.53, 0.62, 0.76)
+    revision: int = 1
+    tol_revision: int = 0
 
     def typical_transition_k(self, m: int, n: int) -> int:
         """The k at which half of the trials succeed. It guides a search, and is never a result."""
@@ -76,7 +82,7 @@ def solver(title: str, finds_k: bool = False, *, gradient: Gradient = "rerun") -
     """Offer a function of (A, y, k, **options) to the studies, the command and the estimator.
 
     Args:
-        title: the name of its module in `hb.nn`.
+        title: the name of its module in `hb.nn`, and its label in a study's figures.
         finds_k: whether it accepts k=None. The studies then judge it on its answer, instead of
             stopping it early.
         gradient: how `torch.func` and `torch.compile` find one: by a "rerun" under autograd, from

@@ -4,7 +4,7 @@ import numpy as np
 from typing_extensions import Unpack
 
 from ..core.tensors import checked_int
-from .design.grids import noise_ratio
+from .design.grids import check_at_most, noise_ratio
 from .design.results import Study
 from .design.summaries import error_array
 from .design.trials import Job, Outcome
@@ -22,6 +22,7 @@ from .running.plan import (
 from .running.runner import run_study
 
 _QUARTILES = {"error_median": 0.5, "error_q25": 0.25, "error_q75": 0.75}
+_MAX_ITERATIONS = 10**6  # Each trial stores an error for each of them.
 
 
 def convergence(
@@ -66,6 +67,7 @@ def convergence(
     noise = noise_ratio(snr_db)
     k = resolve_k(design, k, m)
     iterations = checked_int(iterations, "iterations", 1)
+    check_at_most(iterations, "iterations", _MAX_ITERATIONS)
     rules = resolve_rules(options, stopping="own", recorded_iterations=iterations)
     compared = resolve_algorithms(algorithms, parameters, rules)
     jobs = [Job(name, noise, m, k, 0) for name in compared]

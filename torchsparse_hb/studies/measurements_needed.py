@@ -1,5 +1,6 @@
 """The study of how many measurements each algorithm needs."""
 
+import bisect
 import math
 import warnings
 from collections import defaultdict
@@ -130,8 +131,7 @@ def fewest_measurements(
 
     def least_m(statistic: Callable[[int], float], low: int, high: int) -> Search[int]:
         """Find the least m in (low, high) with statistic(successes) >= rate, or return `high`."""
-        enough = (count for count in range(trials + 1) if statistic(count) >= rate)
-        needed = next(enough, trials + 1)
+        needed = bisect.bisect_left(range(trials + 1), rate, key=statistic)
         while high - low > 1:
             # A value that has been tried costs little, so the one nearest the middle comes first.
             tried = [m for m in successes if low < m < high]

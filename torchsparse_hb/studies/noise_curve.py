@@ -1,11 +1,11 @@
 """The study of the error against the noise, compared with an oracle that knows the support."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from typing_extensions import Unpack
 
-from .design.grids import noise_ratio
+from .design.grids import as_list, noise_ratio
 from .design.results import Study
 from .design.summaries import decibel_columns, rate_interval, success_columns
 from .design.trials import Job
@@ -65,7 +65,7 @@ def noise_curve(
     rules = resolve_rules(options, success="oracle", stopping="own", compares_with_oracle=True)
     names = default_algorithms(design) if algorithms is None else algorithms
     compared = resolve_algorithms(names, parameters, rules)
-    listed = list(snr_db) if isinstance(snr_db, Iterable) else [snr_db]
+    listed = as_list(snr_db, "snr_db")
     snr_by_noise = {noise_ratio(snr): math.inf if snr is None else float(snr) for snr in listed}
     if not snr_by_noise:
         raise ValueError("snr_db needs at least one level")

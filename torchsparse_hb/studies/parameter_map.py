@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 from typing_extensions import Unpack
 
 from ..core.tensors import checked_int
-from .design.grids import sorted_numbers
+from .design.grids import MAX_VALUES, as_list, sorted_numbers
 from .design.results import Study
 from .design.summaries import success_columns
 from .design.trials import Job
@@ -29,7 +30,6 @@ from .running.plan import (
 from .running.runner import run_study
 
 _PAPER_M = 400
-_MAX_CELLS = 100_000
 _ALPHAS = tuple(j / 5 for j in range(1, 16))
 _BETAS = tuple(j / 10 for j in range(11))
 # These are near the transition for m = 400, where the parameters decide the outcome.
@@ -105,7 +105,6 @@ def parameter_map(
         else:
             for cell in cells:
                 cell_job = job._replace(setting=json.dumps(cell, sort_keys=True))
-                algorithm.with_setting(cell_job.setting).check_parameters()
                 procedure = _measure_cells([cell_job], [cell], trials)
                 tasks.append(Task(procedure, {cell_job: trials}, labels=cell))
     settings = {"m": m, "k": k and int(k), "noise": eps, "trials": design.pool}
@@ -122,7 +121,7 @@ def _default_k(algorithm: StudyAlgorithm, m: int, n: int) -> int:
 def _step_cells(alphas: Any, betas: Any) -> list[Cell]:
     steps = sorted_numbers(_ALPHAS if alphas is None else alphas, "each alpha", 0, above_low=True)
     momenta = sorted_numbers(_BETAS if betas is None else betas, "each beta", 0)
-    return [{"alpha": alpha, "beta": beta} for alpha in steps for beta in momenta]
+    return _combinations({"alpha": steps, "beta": momenta})
 
 
 def _prepare_for_steps(algorithm: StudyAlgorithm) -> StudyAlgorithm:
@@ -140,10 +139,13 @@ def _prepare_for_steps(algorithm: StudyAlgorithm) -> StudyAlgorithm:
 def _grid_cells(grid: Any) -> list[Cell]:
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError(f"grid must be a dict such as {{'lam': [1, 2]}}, got {grid!r}")
-    axes = {name: _axis_values(name, given) for name, given in grid.items()}
-    count = np.prod([len(values) for values in axes.values()], dtype=float)
-    if count > _MAX_CELLS:
-        raise ValueError(f"grid has {count:,.0f} combinations, and at most {_MAX_CELLS:,} can run")
+    return _combinations({name: _axis_values(name, given) for name, given in grid.items()})
+
+
+def _combinations(axes: dict[str, list[Any]]) -> list[Cell]:
+    count = math.prod(map(len, axes.values()))
+    if count > MAX_VALUES:
+        raise ValueError(f"grid has {count:,} combinations, and at most {MAX_VALUES:,} can run")
     return [dict(zip(axes, cell, strict=True)) for cell in itertools.product(*axes.values())]
 
 
@@ -153,9 +155,7 @@ def _axis_values(name: Any, given: Any) -> list[Any]:
         raise ValueError(f"grid cannot vary {name!r}: it names a column, or no argument")
     if hasattr(given, "tolist"):
         given = given.tolist()
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        given = [given]
-    values = [value.item() if isinstance(value, np.generic) else value for value in given]
+    values = [v.item() if isinstance(v, np.generic) else v for v in as_list(given, name)]
     if not values or not all(map(_is_plain_value, values)):
         raise ValueError(
             f"the values of {name} must be one or more numbers, texts, True, False or None"

@@ -64,8 +64,8 @@ def phase_transition(
         precision: the half-width of the 95% interval at which the adaptive protocol stops.
         parameters: keyword arguments by algorithm, such as {"hbhtp": {"alpha": 1.5}}.
         **options: seed, dtype, support, matrices, ensemble, nonzeros, nonnegative, joint,
-            group_size, success, stopping, device, kernel, memory_budget, out, rerun, workers,
-            scheduler and progress, which the guide to studies describes.
+            group_size, success, stopping, device, kernel, memory_budget, out, rerun, keep,
+            workers, scheduler and progress, which the guide to studies describes.
 
     Returns:
         A `Study` with the tables `curves` and `trials`.

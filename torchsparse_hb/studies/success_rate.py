@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 
 from ..core.context import user_stacklevel
 from ..core.tensors import checked_int
-from .design.grids import PAPER_ALGORITHMS, check_choice, sorted_numbers
+from .design.grids import PAPER_ALGORITHMS, as_list, check_choice, sorted_numbers
 from .design.results import Study
 from .design.summaries import mean_columns, success_columns, time_columns
 from .design.trials import Job
@@ -94,6 +94,11 @@ def success_rate(
     not_raw = {name: value for name, value in parameters.items() if not name.startswith(RAW_PREFIX)}
     compared = resolve_algorithms(algorithms, not_raw, resolve_rules(options))
     names = list(compared)
+    if reserved := [name for name in names if name.startswith(RAW_PREFIX)]:
+        raise ValueError(
+            f"an algorithm cannot be named {reserved[0]!r}, since in this study {RAW_PREFIX}NAME "
+            "stands for NAME on raw matrices; give it another name"
+        )
     compared |= _raw_variants(compared, parameters, m, warn="raw" in scalings)
     noise_levels = sorted_numbers(noise, "each noise level", 0)
 
@@ -120,6 +125,7 @@ def _resolve_levels(ks: Sequence[int] | None, m: int, n: int) -> list[int]:
     if ks is None:  # At m = 400 this gives the paper's 1, 5, ..., 297.
         end = min(max(2, 3 * m // 4), n + 1)
         ks = range(1, end, max(1, m // 100))
+    ks = as_list(ks, "each k")
     sorted_numbers(ks, "each k", 1, n)  # This checks their range.
     return sorted({checked_int(k, "each k", 1) for k in ks})
 
@@ -148,9 +154,7 @@ def _raw_variants(
                     stacklevel=user_stacklevel(),
                 )
         merged = {**algorithm.parameters, **from_paper, **from_user}
-        variant = replace(algorithm, parameters=merged, raw=True)
-        variant.check_parameters()
-        variants[RAW_PREFIX + name] = variant
+        variants[RAW_PREFIX + name] = replace(algorithm, parameters=merged, raw=True)
     return variants
 
 
@@ -170,7 +174,7 @@ def _measure_rates(
     for job, cell in zip(jobs, cells, strict=True):
         counts = [outcome.iterations for outcome in cell]
         if algorithm.stops_as_in_paper:  # Fig. 3 counts a failure as the full number of iterations.
-            limit = algorithm.parameters.get("max_iter", PAPER_MAX_ITER)
+            limit = int(algorithm.parameters.get("max_iter") or PAPER_MAX_ITER)
             counts = [outcome.iterations if outcome.success else limit for outcome in cell]
         row = {**labels, "noise": job.noise, "k": job.k}
         rows.append(row | success_columns(cell) | mean_columns("iterations", counts))

@@ -14,7 +14,7 @@ FIXED = np.random.default_rng(0).standard_normal((20, 30))
 
 
 def drawn(ensemble, m=60, n=200):
-    return Design(n, 1, ensemble=ensemble).probe([(m, 1)])[0].matrix(m, 0, 0)
+    return Design(n, 1, ensemble=ensemble).probe(m, 1).matrix(m, 0, 0)
 
 
 def problems_seen(study=studies.success_rate, **settings):

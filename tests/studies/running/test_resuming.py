@@ -120,7 +120,7 @@ def test_conflicting_settings_are_refused_and_leave_the_folder_unchanged(finishe
 
 
 def test_a_second_writer_is_refused(finished):
-    first = Store(finished, {}, [])
+    first = Store(finished, [])
     with pytest.raises(StoreError, match="in use by another run"):
         run(finished)
     first.close()

@@ -22,6 +22,7 @@ from ...io.arrays import read_labelled_array
 from ...io.cells import TextHints
 from ...operators import Operator
 from ...operators.stored import to_dense_operator
+from ..fingerprints import Fingerprint, fingerprint
 
 _NONZEROS_PER_COLUMN = 8
 _CORRELATION = 0.8
@@ -97,12 +98,12 @@ NONZERO_ENSEMBLES: dict[str, Callable[[Generator, int], np.ndarray]] = {
 class Distribution:
     """A distribution of matrices, `draw(rng, m, n)`, or of nonzeros, `draw(rng, k)`.
 
-    A study stores only the name, which for a fixed matrix ends in # and a hash of its entries.
+    A study stores the name and the fingerprint. A fixed matrix's name ends in # and a hash.
     """
 
     name: str
     draw: Callable[..., np.ndarray] = field(compare=False)
-    is_function: bool = False  # A user's function may have been edited since a study was stored.
+    fingerprint: Fingerprint | None = None  # Only a user's function has one.
     shape: tuple[int, int] | None = None  # Only a fixed matrix has one.
 
 
@@ -112,7 +113,7 @@ def nonzero_distribution(given: Any) -> Distribution:
         return given
     if callable(given):
         draw = partial(_draw_user_nonzeros, given)
-        return Distribution(_function_name(given), draw, is_function=True)
+        return Distribution(_function_name(given), draw, fingerprint(given))
     return _look_up(given, "nonzeros", NONZERO_ENSEMBLES, "a function of (rng, k)")
 
 
@@ -130,7 +131,7 @@ def matrix_distribution(given: Any) -> Distribution:
         return _look_up(given, "ensemble", MATRIX_ENSEMBLES, others)
     if callable(given) and not hasattr(given, "shape"):
         draw = partial(_draw_user_matrix, given)
-        return Distribution(_function_name(given), draw, is_function=True)
+        return Distribution(_function_name(given), draw, fingerprint(given))
     return fixed_matrix(given)
 
 

@@ -3,6 +3,7 @@
 The grids use exact fractions, since ceil(0.14 * 50) is 8 in floating point.
 """
 
+import itertools
 import math
 import numbers
 from collections.abc import Collection, Iterable
@@ -15,6 +16,8 @@ PAPER_DELTAS = (0.02, 0.04, 0.06, 0.08, *((1000 + 445 * j) / 10_000 for j in ran
 _PAPER_RHOS = tuple(Fraction(j, 50) for j in range(1, 51))
 _DELTA_DENOMINATOR = 100_000  # A delta that is given as a float is read to five decimals.
 _MAX_DECIBELS = 300
+MAX_TRIALS = 10**7  # A study holds all of its trials in memory, at about a kilobyte each.
+MAX_VALUES = 100_000  # This limits each list of sizes or parameters, and their combinations.
 
 
 def measurements(delta: float, n: int) -> int:
@@ -55,7 +58,7 @@ def sorted_numbers(
     values: Any, name: str, low: float, high: float = math.inf, above_low: bool = False
 ) -> list[float]:
     """Check that one or more numbers are in range, and return the distinct ones, sorted."""
-    listed = list(values) if isinstance(values, Iterable) else [values]
+    listed = as_list(values, name)
     for value in listed or [None]:  # An empty list is refused as None would be.
         number = float(value) if isinstance(value, numbers.Real) else math.nan
         is_high_enough = number > low if above_low else number >= low
@@ -65,6 +68,21 @@ def sorted_numbers(
                 limits += f" and at most {high:g}"
             raise ValueError(f"{name} must be {limits}, got {value!r}")
     return sorted({float(value) for value in listed})
+
+
+def as_list(values: Any, name: str) -> list[Any]:
+    """Return one value or several as a list. An absurdly long range is refused unread."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [values]
+    listed = list(itertools.islice(values, MAX_VALUES + 1))
+    if len(listed) > MAX_VALUES:
+        raise ValueError(f"{name.removeprefix('each ')} can have at most {MAX_VALUES:,} values")
+    return listed
+
+
+def check_at_most(count: int, name: str, limit: int) -> None:
+    if count > limit:
+        raise ValueError(f"{name} must be at most {limit:,}, got {count:,}")
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:

@@ -1,7 +1,7 @@
 """A study's random problems. Each depends only on the seed and on its own coordinates."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 from numpy.random import Generator
 
 from ...core.tensors import checked_int
+from ..fingerprints import SOURCE_KEY
 from .ensembles import complex_gaussian, matrix_distribution, nonzero_distribution
-from .grids import check_choice
+from .grids import MAX_TRIALS, check_at_most, check_choice
 
 MatrixId = tuple[int, int]  # It is (0, place in the pool) if shared, and (k, trial) if fresh.
 CHOICES: dict[str, Collection[str]] = {
@@ -18,8 +19,10 @@ CHOICES: dict[str, Collection[str]] = {
     "support": ("exact", "with-replacement"),
     "matrices": ("shared", "fresh"),
 }
+DISTRIBUTIONS = ("ensemble", "nonzeros")
 # Each use of random numbers has its own stream.
-_MATRIX_STREAM, _SIGNAL_STREAM, _PROBE_STREAM, _CHECKSUM_STREAM = range(4)
+_MATRIX_STREAM, _SIGNAL_STREAM, _PROBE_STREAM = range(3)
+_MAX_SIGNAL_ENTRIES = 10**8  # A trial holds a hundred vectors of this size.
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,9 @@ class Design:
         for field, least in (("n", 2), ("pool", 1), ("seed", 0), ("joint", 1), ("group_size", 1)):
             name = "trials" if field == "pool" else field
             object.__setattr__(self, field, checked_int(getattr(self, field), name, least))
+        check_at_most(self.pool, "trials", MAX_TRIALS)
+        check_at_most(self.n, "n", _MAX_SIGNAL_ENTRIES)
+        check_at_most(self.joint, f"joint at n = {self.n}", _MAX_SIGNAL_ENTRIES // self.n)
         if not isinstance(self.nonnegative, bool):
             raise TypeError(f"nonnegative must be True or False, got {self.nonnegative!r}")
         if self.n % self.group_size:
@@ -64,37 +70,21 @@ class Design:
     def numpy_dtype(self) -> np.dtype:
         return np.result_type(self.dtype, np.complex64 if self.is_complex else np.float32)
 
-    def probe(self, sizes: Sequence[tuple[int, int]]) -> tuple["Design", dict[str, str]]:
-        """Draw from both distributions, and return this design with `is_complex` set.
-
-        Also return checksums of what a user's functions draw at each (m, k) in `sizes`. They are
-        stored as settings, so that a study is not resumed after such a function has changed.
-        """
-        shapes: dict[str, list[tuple[int, ...]]] = {"ensemble": [(1, self.n)], "nonzeros": [(1,)]}
-        if self.ensemble.is_function:
-            shapes["ensemble"] = sorted({(m, self.n) for m, _ in sizes})
-        if self.nonzeros.is_function:
-            shapes["nonzeros"] = sorted({(self._nonzero_count(k),) for _, k in sizes})
+    def probe(self, m: int, k: int) -> "Design":
+        """Check a draw from each distribution, and return this design with `is_complex` set."""
+        rows = m if self.ensemble.fingerprint else 1  # A built-in one is alike at every size.
+        shapes = {"ensemble": (rows, self.n), "nonzeros": (self._nonzero_count(k),)}
         is_complex = False
-        checksums = {}
-        for name in shapes:
-            distribution = getattr(self, name)
-            for shape in shapes[name]:
-                sample = distribution.draw(self._generator(_PROBE_STREAM), *shape)
-                is_complex |= np.iscomplexobj(sample)
-                if not distribution.is_function:
-                    continue
-                repeated = distribution.draw(self._generator(_PROBE_STREAM), *shape)
-                if not np.array_equal(sample, repeated):
-                    raise ValueError(
-                        f"{name} must draw its random numbers from the rng that it is given, "
-                        "or the algorithms would get different problems"
-                    )
-                # Unlike a hash, a short random projection survives another machine's rounding.
-                weights = self._generator(_CHECKSUM_STREAM).standard_normal(shape)
-                size = " x ".join(map(str, shape))
-                checksums[f"{name} drawn at {size}"] = f"{(weights * sample).sum():.5g}"
-        return dataclasses.replace(self, is_complex=is_complex), checksums
+        for name, shape in shapes.items():
+            draw = getattr(self, name).draw
+            sample, repeated = (draw(self._generator(_PROBE_STREAM), *shape) for _ in range(2))
+            if not np.array_equal(sample, repeated):
+                raise ValueError(
+                    f"{name} must draw its random numbers from the rng that it is given, "
+                    "or the algorithms would get different problems"
+                )
+            is_complex |= np.iscomplexobj(sample)
+        return dataclasses.replace(self, is_complex=is_complex)
 
     def settings(self) -> dict[str, Any]:
         """Return the design as it is stored.
@@ -110,7 +100,11 @@ class Design:
         if self.group_size > 1:
             nonzeros.append(f"groups of {self.group_size}")
         settings = {name: getattr(self, name) for name in ("n", "pool", "seed", *CHOICES)}
-        return settings | {"ensemble": self.ensemble.name, "nonzeros": ", ".join(nonzeros)}
+        settings |= {"ensemble": self.ensemble.name, "nonzeros": ", ".join(nonzeros)}
+        for name in DISTRIBUTIONS:
+            if (fingerprint := getattr(self, name).fingerprint) is not None:
+                settings[f"{name} function"] = {SOURCE_KEY: fingerprint.stored()}
+        return settings
 
     def structure_options(self) -> dict[str, Any]:
         """Return the arguments that tell a registered solver of the signals' structure."""

@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
     oracle_error: float | None = None
     found_support: bool | None = None
     history: list[float | None] | None = None  # This holds the error of each iterate.
+    was_cut_short: bool | None = None  # It met `max_iter` while its residual was still falling.
 
     @property
     def success(self) -> bool:

@@ -1,29 +1,28 @@
 """The algorithms that a study compares: built-in ones and users' own."""
 
 import functools
-import hashlib
 import inspect
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from tokenize import TokenError
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...core.devices import call_user_function
 from ...core.tensors import HOST, as_tensor
 from ...linalg.policy import fit_flops
-from ...solvers.registry import SolverInfo, solver_info, solver_named
+from ...solvers.registry import SOLVERS, SolverInfo, solver_info, solver_named
 from ...solvers.result import Result, StopNear
 from ..design.problems import Design
 from ..design.trials import Rules
+from ..fingerprints import REVISION_KEY, SOURCE_KEY, Fingerprint, fingerprint, stored_value
 
 PAPER_MAX_ITER, OWN_STOPPING_MAX_ITER = 50, 1000
 RAW_PREFIX = "raw:"  # It marks the variant of an algorithm that runs on raw matrices.
-SOURCE_KEY = "source of the solver"  # No parameter can have this name.
 _USUAL_SOLVERS = ("hbhtp", "hbht", "htp", "sp", "cosamp", "omp", "basis_pursuit", "recover")
 
 Solver = Callable[..., Any]
@@ -38,15 +37,14 @@ class StudyAlgorithm:
     Attributes:
         solver: the name of a registered solver, or a user's function that solves one problem.
         raw: whether it runs on matrices whose entries have variance 1, and not 1/m.
-        is_cut_off: whether it is a user's registered solver that stops as the paper's do, because
-            its stored trials did.
+        code: the fingerprint of a user's solver, from before the study first called it.
     """
 
     solver: str | Solver
     parameters: dict[str, Any]
     raw: bool = False
     rules: Rules = field(default_factory=Rules)
-    is_cut_off: bool = False
+    code: Fingerprint | None = None
 
     @property
     def batched(self) -> bool:
@@ -61,7 +59,9 @@ class StudyAlgorithm:
     def info(self) -> SolverInfo:
         if isinstance(self.solver, str):
             return solver_info(self.solver)
-        return SolverInfo(title="", is_builtin=False)
+        info = getattr(self.solver, "info", None)
+        is_registered = isinstance(info, SolverInfo) and not info.is_builtin
+        return cast(SolverInfo, info) if is_registered else SolverInfo("", is_builtin=False)
 
     @property
     def is_builtin(self) -> bool:
@@ -69,27 +69,58 @@ class StudyAlgorithm:
 
     @property
     def stops_as_in_paper(self) -> bool:
-        """Whether it stops at its first success or at iteration 50. The paper runs OMP for k."""
-        is_held = self.rules.stopping == "paper" and (self.is_builtin or self.is_cut_off)
-        return is_held and not (self.info.finds_k or self.info.takes_k_steps)
+        """Whether the study ends it at iteration 50. The paper runs OMP for k."""
+        return self.rules.stopping == "paper" and self.batched and self._iteration_limit is not None
+
+    @property
+    def shows_residuals(self) -> bool:
+        """Whether the study watches its residuals, to tell if a limit cuts it short."""
+        is_registered = not self.is_builtin and self.info.title != ""
+        return is_registered and self.rules.stopping == "own" and self._leaves_open("callback")
 
     @functools.cached_property
-    def _argument_names(self) -> set[str] | None:
-        """The arguments that it takes after A, y and k, or None if it may take any."""
+    def _arguments(self) -> Mapping[str, inspect.Parameter] | None:
+        """The arguments that it takes after A, y and k, or None if it has no signature."""
         try:
-            arguments = list(inspect.signature(self.function).parameters.values())
-        except (TypeError, ValueError):  # A compiled function has no signature.
-            return None
-        if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
+            arguments = inspect.signature(self.function).parameters
+        except (TypeError, ValueError):  # It is compiled.
             return None
         return {
-            argument.name
-            for position, argument in enumerate(arguments)
-            if position > 2 or argument.kind is argument.KEYWORD_ONLY
+            name: argument
+            for position, (name, argument) in enumerate(arguments.items())
+            if position > 2 or argument.kind in (argument.KEYWORD_ONLY, argument.VAR_KEYWORD)
         }
 
-    def takes(self, argument: str) -> bool:
-        return self._argument_names is None or argument in self._argument_names
+    def takes(self, name: str) -> bool:
+        if self._arguments is None or name in self._arguments:
+            return True
+        return any(each.kind is each.VAR_KEYWORD for each in self._arguments.values())
+
+    def _leaves_open(self, option: str) -> bool:
+        """Whether the study may set an option. It may not if a user's code sets that itself."""
+        if self.info.finds_k or not self.takes(option):  # One that finds k runs as users call it.
+            return False
+        if self.code is None:
+            return True
+        if (argument := (self._arguments or {}).get(option)) is not None:
+            return argument.default is None or argument.default is argument.empty
+        return option not in self.code.words and not self._calls(lambda info: info.finds_k)
+
+    def _calls(self, is_wanted: Callable[[SolverInfo], bool]) -> bool:
+        """Whether a user's code names a solver of that kind, which may be passed the options."""
+        infos = {name: solver_info(name) for name in SOLVERS}
+        names = [(name, info.title) for name, info in infos.items() if is_wanted(info)]
+        return self.code is not None and any(map(self.code.words.intersection, names))
+
+    @functools.cached_property
+    def _iteration_limit(self) -> int | None:
+        """The `max_iter` that the study gives it, or None if it ends in its own way."""
+        if self.info.takes_k_steps or not self.info.title or not self._leaves_open("max_iter"):
+            return None
+        if self.rules.stopping == "own":
+            return max(OWN_STOPPING_MAX_ITER, self.rules.recorded_iterations)
+        grows = self.code is not None and "one_column_per_iteration" in self.code.words
+        return None if grows or self._calls(lambda info: info.takes_k_steps) else PAPER_MAX_ITER
 
     def with_setting(self, setting: str) -> "StudyAlgorithm":
         """Return it with the extra parameters in a job's `setting`."""
@@ -99,34 +130,27 @@ class StudyAlgorithm:
         """Return the arguments that give basis pursuit the norm of the noise in place of k."""
         return {"atol": norms(), "k": None} if self.info.noise_argument == "atol" else {}
 
-    def check_structure(self, structure: dict[str, Any]) -> None:
-        if self.batched and (missing := [name for name in structure if not self.takes(name)]):
-            raise ValueError(
-                f"{self.solver} has no option {missing[0]}; leave it out of this study"
-            )
-
-    def check_parameters(self) -> None:
-        """Raise the errors that its parameters would cause, before any trial runs."""
-        given = set(self.parameters)
-        if self.batched:
-            given.discard("k")
-        if unknown := sorted(name for name in given if not self.takes(name)):
-            name = getattr(self.function, "__name__", "this solver")
-            valid = ", ".join(sorted(self._argument_names or ())) or "only A, y and k"
+    def check(self, design: Design, m: int, k: int) -> None:
+        """Raise the errors that its parameters would cause at this size, before any trial runs."""
+        name = getattr(self.function, "__name__", "this solver")
+        given = self.parameters.keys() - {"k"} if self.batched else self.parameters
+        if unknown := sorted(each for each in given if not self.takes(each)):
+            valid = ", ".join(sorted(self._arguments or ())) or "only A, y and k"
             raise TypeError(f"{name} has no argument {unknown[0]!r}; it takes {valid}")
         if self.rules.recorded_iterations and not self.takes("callback"):
             raise ValueError(
-                f"{getattr(self.function, '__name__', 'a solver')} has no argument callback, "
-                "through which this study sees each iterate"
+                f"{name} has no argument callback, through which this study sees each iterate"
             )
-        if self.batched:
-            # An empty batch goes through all of the solver's own checks, and takes no time.
-            parameters = dict(self.parameters)
-            if parameters.get("k") is not None:  # It could be too large for this 2 x 2 matrix.
-                del parameters["k"]
-            A = torch.eye(2, device=HOST)
-            empty = torch.zeros(0, 2, device=HOST)
-            replace(self, parameters=parameters).solve_batch(A, empty, 1, empty)
+        if not self.batched:
+            return
+        structure = design.structure_options()
+        if missing := [option for option in structure if not self.takes(option)]:
+            raise ValueError(f"{name} has no option {missing[0]}; leave it out of this study")
+        # An empty batch goes through all of the solver's own checks, and takes no time.
+        A = torch.eye(m, design.n, dtype=getattr(torch, design.numpy_dtype.name), device=HOST)
+        channels = [design.joint] if design.joint > 1 else []
+        y, truth = A.new_zeros(0, *channels, m), A.new_zeros(0, design.joint * design.n)
+        self.solve_batch(A, y, design.solver_k(k), truth, **structure)
 
     @property
     def step_parameters(self) -> dict[str, float]:
@@ -159,17 +183,22 @@ class StudyAlgorithm:
 
     def identity(self) -> dict[str, Any]:
         """Return what must stay the same for its stored trials to be reused."""
-        identity = {"solver": _json_value(self.solver)}
-        if self.batched and not self.is_builtin:
-            identity[SOURCE_KEY] = _fingerprint(self.function)
-        return identity | {name: _json_value(value) for name, value in self.parameters.items()}
+        identity: dict[str, Any] = {} if self.code is None else {SOURCE_KEY: self.code.stored()}
+        identity["solver"] = self.solver if self.batched else "a function"
+        revision = self.info.revision
+        is_given_tol = self.rules.stopping == "paper" and not self.info.finds_k
+        if not is_given_tol:
+            revision += self.info.tol_revision
+        if revision != 1:  # A store with no revision holds the first.
+            identity[REVISION_KEY] = revision
+        return identity | {name: stored_value(value) for name, value in self.parameters.items()}
 
     def solve_batch(self, A: Any, y: Tensor, k: Any, truth: Tensor, /, **options: Any) -> Result:
         """Run a registered solver on a batch, with those of the `options` that it takes.
 
         Its own parameters override `options`, which override the defaults that the rules imply.
         """
-        offered = {"k": k} | self._default_options(truth) | options
+        offered = {"k": k} | self._stopping_options(truth) | options
         arguments = {name: v for name, v in offered.items() if name == "k" or self.takes(name)}
         arguments |= self.parameters
         result = self.function(A, y, arguments.pop("k"), **arguments)
@@ -180,24 +209,26 @@ class StudyAlgorithm:
             )
         return result
 
-    def _default_options(self, truth: Tensor) -> dict[str, Any]:
-        """Return the arguments that make the solver follow the study's stopping rule."""
-        defaults: dict[str, Any] = {}
-        if not self.info.finds_k:  # one that does is judged as users call it
-            if self.rules.stopping == "paper":
-                defaults["normalize"] = False
-                if self.is_builtin or self.is_cut_off:
-                    defaults |= {"keep": "last", "tol": 0.0}
-            elif self.is_builtin and not self.info.takes_k_steps:
-                defaults["max_iter"] = max(OWN_STOPPING_MAX_ITER, self.rules.recorded_iterations)
-        if self.stops_as_in_paper:
-            defaults["max_iter"] = PAPER_MAX_ITER
-            if (error := self.rules.sufficient_error) is not None:
-                defaults["callback"] = StopNear(truth.reshape(-1, truth.shape[-1]), error)
-        return defaults
+    def _stopping_options(self, truth: Tensor) -> dict[str, Any]:
+        """Return the arguments that make a solver follow the study's rule, whoever wrote it."""
+        options: dict[str, Any] = {}
+        if self._iteration_limit is not None:
+            options["max_iter"] = self._iteration_limit
+        if self.rules.stopping == "own" or self.info.finds_k:
+            return options
+        options["normalize"] = False
+        if self._leaves_open("callback"):  # Otherwise nothing would stop it at its first success.
+            literal = {"keep": "last", "tol": 0.0}
+            options |= {name: value for name, value in literal.items() if self._leaves_open(name)}
+            error = self.rules.sufficient_error
+            if error is not None and not self.info.takes_k_steps:
+                options["callback"] = StopNear(truth.reshape(-1, truth.shape[-1]), error)
+        return options
 
     def solve_one(self, A: Tensor, y: Tensor, k: int, **options: Any) -> Result:
         """Run a user's solver on one problem. If it returns only x, the other fields are -1."""
+        if self.rules.stopping == "own" and self._iteration_limit is not None:
+            options["max_iter"] = self._iteration_limit
         answer = call_user_function(self.function, A, y, k, **options | self.parameters)
         name = f"the answer of {getattr(self.solver, '__name__', self.solver)}"
         x = as_tensor(answer.x if isinstance(answer, Result) else answer, name).detach()
@@ -213,7 +244,7 @@ class StudyAlgorithm:
 def resolve_algorithms(
     algorithms: Algorithms, parameters: Parameters | None, rules: Rules
 ) -> dict[str, StudyAlgorithm]:
-    """Name each algorithm, attach its parameters, and check both before any work."""
+    """Name each algorithm, attach its parameters, and take the fingerprint of a user's."""
     solvers = _solvers_by_name(algorithms)
     parameters = parameters or {}
     if unknown := [name for name in parameters if name not in solvers]:
@@ -223,8 +254,15 @@ def resolve_algorithms(
     resolved = {}
     for name, given in solvers.items():
         solver = given if callable(given) else str(given).lower()
-        resolved[name] = StudyAlgorithm(solver, dict(parameters.get(name, {})), rules=rules)
-        resolved[name].check_parameters()
+        arguments = dict(parameters.get(name, {}))
+        if isinstance(solver, str):  # A NumPy number must run as the Python number that it equals.
+            arguments = {
+                key: v.item() if isinstance(v, np.generic) else v for key, v in arguments.items()
+            }
+        algorithm = StudyAlgorithm(solver, arguments, rules=rules)
+        if not algorithm.is_builtin:
+            algorithm = replace(algorithm, code=fingerprint(algorithm.function))
+        resolved[name] = algorithm
     return resolved
 
 
@@ -251,22 +289,3 @@ def default_algorithms(design: Design) -> list[str]:
     """Return those of the usual solvers that take the options for the signals' structure."""
     options = design.structure_options()
     return [name for name in _USUAL_SOLVERS if all(map(StudyAlgorithm(name, {}).takes, options))]
-
-
-def _json_value(value: Any) -> Any:
-    if isinstance(value, bool | int | float | str | None):
-        return value
-    return _fingerprint(value) if callable(value) else repr(value)
-
-
-def _fingerprint(function: Solver) -> str:
-    """Return its name and a hash of its source, so that an edited solver counts as a new one."""
-    if isinstance(function, functools.partial):
-        arguments = [_json_value(value) for value in function.args]
-        keywords = {name: _json_value(value) for name, value in function.keywords.items()}
-        return f"{_fingerprint(function.func)}{arguments}{keywords}"
-    name = getattr(function, "__qualname__", type(function).__qualname__)
-    try:
-        return f"{name}#{hashlib.sha256(inspect.getsource(function).encode()).hexdigest()[:12]}"
-    except (OSError, TypeError, SyntaxError, TokenError):  # It has no source file in Python.
-        return name

@@ -20,6 +20,7 @@ from ...core.memory import total_memory
 from ...core.tensors import HOST, checked_int
 from ...linalg.policy import accelerator_path, is_accelerator
 from ...native.loader import chosen, kernel
+from ..design.grids import check_at_most
 from ..design.problems import Design
 from .batches import Batch, BatchReport
 from .draws import DrawnBatch
@@ -27,6 +28,7 @@ from .worker import Worker
 
 _SECONDS_BETWEEN_SURVEYS = 10  # A survey is slow, because it asks every worker.
 _SECONDS_BETWEEN_POLLS = 0.002  # This is short compared with the quickest batch.
+_MAX_LOCAL_WORKERS = 1024  # Each is a process that loads torch.
 _workers: dict[str, Worker] = {}  # A Dask worker's process keeps these, by run and worker name.
 
 
@@ -253,11 +255,12 @@ def open_executor(
         address = scheduler
         threads = None
         if workers is not None:
+            check_at_most(checked_int(workers, "workers", 1), "workers", _MAX_LOCAL_WORKERS)
             resolve_device(device)  # This refuses an unknown device before any process starts.
             threads = torch.get_num_threads()
             address = stack.enter_context(
                 LocalCluster(
-                    n_workers=checked_int(workers, "workers", 1),
+                    n_workers=workers,
                     threads_per_worker=1,
                     host="127.0.0.1",
                     dashboard_address="127.0.0.1:0",

@@ -16,6 +16,7 @@ import torch
 
 from ...core.tensors import checked_int
 from ..design.ensembles import matrix_distribution
+from ..design.grids import MAX_TRIALS, check_at_most
 from ..design.problems import Design
 from ..design.protocols import Search
 from ..design.trials import Job, Outcome, Rules
@@ -51,6 +52,7 @@ class StudyOptions(TypedDict, total=False):
     memory_budget: int | None
     out: str | os.PathLike[str] | None
     rerun: str | Sequence[str]
+    keep: str | Sequence[str]
     workers: int | None
     scheduler: str | None
     progress: bool
@@ -187,6 +189,14 @@ class Plan:
     largest_m: int
     shortcuts: tuple[str, ...] = ()  # These flags are suggested if the study will take long.
     sort_key: Callable[[dict[str, Any]], Any] = lambda row: 0  # This orders each table's rows.
+
+    def __post_init__(self) -> None:
+        trials = sum(sum(task.expected.values()) for task in self.tasks)
+        check_at_most(trials, "the number of trials in the whole study", MAX_TRIALS)
+
+    @property
+    def expected_jobs(self) -> list[Job]:
+        return [job for task in self.tasks for job in task.expected]
 
     def cpu_seconds(self, job: Job) -> float:
         """Estimate roughly how long a trial takes on one thread."""

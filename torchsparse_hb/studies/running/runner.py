@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from functools import partial
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,13 @@ from ...core.context import user_stacklevel
 from ...core.tensors import checked_int
 from ...io.tables import INFO_FILE, Table, described, write_folder
 from ...native.loader import chosen, kernel
-from ...solvers.algorithm import Algorithm
 from ..design.results import Study
 from ..design.trials import Job, Outcome
-from .algorithms import OWN_STOPPING_MAX_ITER, RAW_PREFIX
-from .executors import Executor, open_executor
+from .executors import open_executor
 from .plan import Plan, StudyOptions
 from .progress import ProgressMeter
-from .replay import check_stored_trials
 from .scheduler import Scheduler
+from .staleness import chosen_names, reconcile, study_settings
 from .store import Store, versions
 
 
@@ -30,10 +28,9 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
     budget = options.get("memory_budget")
     if budget is not None:
         budget = checked_int(budget, "memory_budget (in bytes)", 1)
-    rerun = _algorithms_to_rerun(plan, options)
+    rerun, keep = chosen_names(plan, options.get("rerun") or [], options.get("keep") or [])
     kernel_choice = str(options.get("kernel") or chosen())
-    for algorithm in plan.algorithms.values():
-        algorithm.check_structure(plan.design.structure_options())
+    settings = study_settings(plan, kernel_choice)  # No code of the user's has run yet.
     device = str(options.get("device", "auto"))
     address = options.get("scheduler")
 
@@ -42,14 +39,16 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
         executor = stack.enter_context(
             open_executor(device, options.get("workers"), address, budget)
         )
-        plan, checksums = _probe_design(plan, executor)
+        executor.check(plan.design, plan.largest_m)  # The probe may draw a matrix of that size.
+        first = plan.expected_jobs[0]
+        plan = dataclasses.replace(plan, design=plan.design.probe(first.m, first.k))
         accelerator = executor.check(plan.design, plan.largest_m)
-        settings = _settings(plan, kernel_choice)
+        _check_algorithms(plan)
 
         outputs = [INFO_FILE, *(f"{name}.csv" for name in (*plan.tables, "trials"))]
-        validate = partial(check_stored_trials, plan, executor, accelerator)
-        store = Store(folder, settings | checksums, outputs, rerun, validate)
-        stack.callback(store.close)
+        store = stack.enter_context(contextlib.closing(Store(folder, outputs)))
+        settings = reconcile(store, plan, settings, rerun, keep)
+        store.start_run(settings)
 
         is_on_this_cpu = address is None and not accelerator
         meter = ProgressMeter(plan, options.get("progress", True), is_on_this_cpu)
@@ -58,37 +57,20 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
         study = _assemble_study(plan, store, settings)
         if folder is not None:  # The open store keeps other runs out of the folder.
             _write_outputs(study, plan, folder)
-    _warn_of_default_max_iter(plan, study.trials)
+    _warn_of_limits(plan, store)
     _warn_of_mixed_timings(study.info["timed_on"])
     return study
 
 
-def _algorithms_to_rerun(plan: Plan, options: StudyOptions) -> list[str]:
-    given: Any = options.get("rerun") or []
-    names = list(given) if isinstance(given, list | tuple | set) else [given]
-    valid = [name for name in plan.algorithms if not name.startswith(RAW_PREFIX)]
-    if unknown := [name for name in names if name not in valid]:
-        raise ValueError(f"rerun names {unknown[0]!r}, but the study runs only {valid}")
-    return names
-
-
-def _probe_design(plan: Plan, executor: Executor) -> tuple[Plan, dict[str, str]]:
-    """Apply `Design.probe` at the sizes that the plan expects to run."""
-    executor.check(plan.design, plan.largest_m)  # The probe may draw a matrix of that size.
-    sizes = [(job.m, job.k) for task in plan.tasks for job in task.expected]
-    design, checksums = plan.design.probe(sizes or [(1, 1)])
-    return dataclasses.replace(plan, design=design), checksums
-
-
-def _settings(plan: Plan, kernel_choice: str) -> dict[str, Any]:
-    """Return the settings that stored trials must share with this run."""
-    settings = {"study": plan.study, **plan.settings, **plan.design.settings()}
-    settings |= {"success": plan.rules.success, "stopping": plan.rules.stopping}
-    for name, algorithm in plan.algorithms.items():
-        settings[f"algorithm {name}"] = algorithm.identity()
-    if any(job.timing for task in plan.tasks for job in task.expected):
-        settings["kernel"] = kernel_choice
-    return settings
+def _check_algorithms(plan: Plan) -> None:
+    """Try each algorithm's parameters at the smallest and the largest size of the study."""
+    sizes = defaultdict(list)
+    for job in plan.expected_jobs:
+        sizes[job.algorithm, job.setting].append((job.m, job.k))
+    for (name, setting), its_sizes in sizes.items():
+        algorithm = plan.algorithms[name].with_setting(setting)
+        for m, k in sorted({min(its_sizes), (plan.largest_m, max(its_sizes)[1])}):
+            algorithm.check(plan.design, m, k)
 
 
 def _assemble_study(plan: Plan, store: Store, settings: dict[str, Any]) -> Study:
@@ -110,12 +92,24 @@ def _assemble_study(plan: Plan, store: Store, settings: dict[str, Any]) -> Study
     info = {
         "study": plan.study,
         "settings": settings,
+        "titles": _titles(plan),
         "versions": versions(),
         "hardware": sorted({hardware for hardware, _ in costs.values()}),
         "timed_on": sorted({hardware for job, (hardware, _) in costs.items() if job.timing}),
         "compute_seconds": round(sum(seconds for _, seconds in costs.values()), 1),
     }
     return Study(tables, info | described(tables))
+
+
+def _titles(plan: Plan) -> dict[str, str]:
+    """Return the registered titles of those users' solvers that the study has not renamed."""
+    return {
+        name: algorithm.info.title
+        for name, algorithm in plan.algorithms.items()
+        if not algorithm.is_builtin
+        and algorithm.info.title
+        and name.lower() == getattr(algorithm.function, "__name__", "").lower()
+    }
 
 
 def _trial_row(job: Job, labels: dict[str, Any], outcome: Outcome) -> dict[str, Any]:
@@ -139,23 +133,20 @@ def _write_outputs(study: Study, plan: Plan, folder: Path) -> None:
         study.save_latex(folder)
 
 
-def _warn_of_default_max_iter(plan: Plan, trials: Table) -> None:
-    """Warn if a user's solver fails at the default limit, which is far below the built-in ones'."""
-    if plan.rules.stopping == "paper" or plan.rules.recorded_iterations:
-        return
-    for name, algorithm in plan.algorithms.items():
-        if algorithm.is_builtin or "max_iter" in algorithm.parameters:
-            continue
-        cut_off = trials.where(
-            algorithm=name, success=0, status="max_iter", iterations=Algorithm.max_iter
+def _warn_of_limits(plan: Plan, store: Store) -> None:
+    """Warn if more iterations would have changed what the study shows of a user's solver."""
+    counts = Counter(
+        (task.labels.get("algorithm", job.algorithm), store.outcomes[job].iterations)
+        for task in plan.tasks
+        for job in task.requested
+        if store.outcomes[job].was_cut_short
+    )
+    for (name, limit), count in counts.items():
+        warnings.warn(
+            f"{count} trial(s) of {name} met its limit of {limit} iterations while the residual "
+            "was still falling; raise max_iter in its parameters or its code",
+            stacklevel=user_stacklevel(),
         )
-        if cut_off:
-            warnings.warn(
-                f"{len(cut_off)} trial(s) of {name} failed at the default limit of "
-                f"{Algorithm.max_iter} iterations, where the built-in solvers get "
-                f"{OWN_STOPPING_MAX_ITER}; set max_iter in its class or its parameters",
-                stacklevel=user_stacklevel(),
-            )
 
 
 def _warn_of_mixed_timings(timed_on: list[str]) -> None:

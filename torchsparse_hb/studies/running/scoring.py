@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,13 @@ from ...linalg.system import Iterate, System
 from ...solvers.algorithm import Algorithm, Start
 from ...solvers.api import Options, run
 from ...solvers.result import Progress, Result, Status
-from ..design.trials import SUCCESS_THRESHOLD, Outcome, Rules
+from ..design.trials import SUCCESS_THRESHOLD, Outcome
+from .algorithms import StudyAlgorithm
 
 _STATUS_NAMES = {status.value: status.name.lower() for status in Status}
 _ORACLE_FACTOR = 2  # Under success="oracle", an error may be this many times the oracle's.
+# A residual is still falling if its last few norms set new lows, by at least this share.
+_RECENT_ITERATIONS, _LEAST_FALL = 5, 1e-3
 
 
 class _OracleState(NamedTuple):
@@ -47,18 +51,24 @@ class Scorer:
     With None, it ran on all of them.
     """
 
-    def __init__(self, rules: Rules, A: Any, y: Tensor, truth: Tensor, budget: int) -> None:
-        self._rules = rules
+    def __init__(
+        self, algorithm: StudyAlgorithm, A: Any, y: Tensor, truth: Tensor, budget: int
+    ) -> None:
+        self._algorithm = algorithm
+        self._rules = algorithm.rules
         self._problems = A, y, truth
         self._budget = budget
         self._truth = truth.reshape(-1, truth.shape[-1])
         self._histories: list[dict[int, float]] = [{} for _ in self._truth]  # error by iteration
+        self._residuals: dict[int, dict[int, float]] = defaultdict(dict)  # by problem and iteration
 
     def callback_options(self, row: int | None = None) -> dict[str, Any]:
-        """Return the arguments that make a solver show its iterates, if the study records them."""
-        if not self._rules.recorded_iterations:
-            return {}
-        return {"callback": functools.partial(self._record_iterate, row)}
+        """Return the arguments that make a solver show its iterates, if the study needs them."""
+        if self._rules.recorded_iterations:
+            return {"callback": functools.partial(self._record_iterate, row)}
+        if self._algorithm.shows_residuals:
+            return {"callback": functools.partial(self._record_residuals, row)}
+        return {}
 
     def outcomes(self, result: Result, row: int | None = None) -> list[Outcome]:
         rules = self._rules
@@ -85,7 +95,37 @@ class Scorer:
             outcomes = list(map(self._with_history, outcomes, self._histories[rows]))
         if rules.success != SUCCESS_THRESHOLD:
             outcomes = [outcome._replace(verdict=self._is_success(outcome)) for outcome in outcomes]
+        for index, outcome in enumerate(outcomes):
+            if self._was_cut_short(outcome, (row or 0) + index, x[index]):
+                outcomes[index] = outcome._replace(was_cut_short=True)
         return outcomes
+
+    def _was_cut_short(self, outcome: Outcome, problem: int, x: Tensor) -> bool:
+        """Whether a user's solver met a limit that was not asked for, while it was improving."""
+        algorithm, rules = self._algorithm, self._rules
+        is_intended = rules.stopping == "paper" or "max_iter" in algorithm.parameters
+        matters = rules.recorded_iterations or not outcome.success
+        if algorithm.is_builtin or is_intended or not matters or outcome.status != "max_iter":
+            return False
+        norms = list(self._residuals[problem].values())
+        if recent := min(_RECENT_ITERATIONS, len(norms) // 2):
+            lowest = min(norms[:-recent])
+            return max(norms[-recent:]) < lowest and norms[-1] < (1 - _LEAST_FALL) * lowest
+        return outcome.iterations == Algorithm.max_iter and self._falls_short_of_y(problem, x)
+
+    def _falls_short_of_y(self, problem: int, x: Tensor) -> bool:
+        """Whether a larger multiple of x fits better, as it does while short steps approach y.
+
+        This is all that shows of a function that takes no callback.
+        """
+        A, y, _ = self._problems
+        matrices = getattr(A, "matrix", A)
+        matrices = matrices.reshape(-1, *matrices.shape[-2:])
+        matrix = matrices[problem * len(matrices) // len(self._truth)]
+        fit = (x.to(matrix.dtype).view(-1, matrix.shape[1]) @ matrix.T).flatten()
+        residual = y.reshape(len(self._truth), -1)[problem] - fit
+        cosine = torch.vdot(fit, residual).real / (fit.norm() * residual.norm())
+        return bool(cosine > math.sqrt(2 * _LEAST_FALL))
 
     def _is_success(self, outcome: Outcome) -> bool:
         if outcome.error is None:
@@ -121,11 +161,18 @@ class Scorer:
             for error, determined in zip(errors, is_determined.flat, strict=True)
         ]
 
+    def _record_residuals(self, row: int | None, shown: Any) -> None:
+        if isinstance(shown, Progress):
+            rows = shown.problems.tolist() if row is None else [row]
+            for problem, norm in zip(rows, shown.residual_norm.tolist(), strict=False):
+                self._residuals[problem][shown.iteration] = norm
+
     def _record_iterate(self, row: int | None, shown: Any) -> bool:
         """Record an iterate's errors, and return whether the solver should stop.
 
         The built-in solvers show a `Progress`. A user's solver of one problem may show a plain x.
         """
+        self._record_residuals(row, shown)
         rows = shown.problems.tolist() if row is None else [row]
         if isinstance(shown, Progress):
             x, iteration = shown.x, shown.iteration

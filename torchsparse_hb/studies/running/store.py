@@ -1,13 +1,14 @@
 """The SQLite store of finished trials. docs/study-formats.md describes its format."""
 
+import ast
 import contextlib
 import datetime
 import json
 import platform
-import shlex
+import re
 import sqlite3
 import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,13 @@ import torch
 
 from ..._version import __version__
 from ..design.trials import SUCCESS_THRESHOLD, Job, Outcome
-from .algorithms import RAW_PREFIX, SOURCE_KEY
+from ..fingerprints import REVISION_KEY, stored_value
 from .batches import BatchReport
 
 STORE_FILE = "store.sqlite"
-_FORMAT = 2
-# A stored trial lists this many fields of its job and then of its outcome. In format 2, a dict may
-# follow with those of the remaining fields that are set.
+_FORMAT = 3
+# A stored trial lists this many fields of its job and then of its outcome. From format 2, a dict
+# may follow with those of the remaining fields that are set.
 _JOB_FIELDS, _OUTCOME_FIELDS = 8, 4
 # A store that lacks these settings was made with these values.
 _IMPLIED_SETTINGS: dict[str, Any] = {"success": SUCCESS_THRESHOLD, "stopping": "paper"}
@@ -34,7 +35,7 @@ _SCHEMA = (
     " seconds REAL NOT NULL, trials TEXT NOT NULL, crc32 INTEGER NOT NULL)",
     f"PRAGMA application_id = {_APPLICATION_ID}",
 )
-_UNCHANGED_ADVICE = "nothing was changed; choose another --out"
+UNCHANGED_ADVICE = "nothing was changed; choose another --out"
 
 
 class StoreError(OSError):
@@ -60,50 +61,71 @@ def versions() -> dict[str, str]:
 class Store:
     """The finished trials of a study. Each batch is one transaction, and one row of `units`.
 
-    It locks the folder while it is open. Without a folder, it is kept in memory.
+    It locks the folder while it is open, and changes nothing in it until `start_run`. Without a
+    folder, it is kept in memory.
 
     Attributes:
         outcomes: the outcome of every stored job.
         costs: the hardware that ran each job, and the job's share of its batch's seconds.
+        settings: those under which they ran.
     """
 
-    def __init__(
-        self,
-        folder: Path | None,
-        settings: dict[str, Any],
-        outputs: list[str],
-        rerun: Collection[str] = (),
-        validate: Callable[["Store"], None] = lambda store: None,
-    ) -> None:
-        """Open the store, and delete the trials of the algorithms in `rerun`.
-
-        `outputs` names the files that the study will write. If the stored trials have other
-        `settings`, or if `validate` raises, the store is left as it was.
-        """
+    def __init__(self, folder: Path | None, outputs: list[str]) -> None:
+        """Open the store. `outputs` names the files that the study will write."""
         self.outcomes: dict[Job, Outcome] = {}
         self.costs: dict[Job, tuple[str, float]] = {}
-        self.settings: dict[str, Any] = {}
-        self._path = ":memory:" if folder is None else folder / STORE_FILE
+        self.path = ":memory:" if folder is None else folder / STORE_FILE
         if folder is not None:
             _prepare_folder(folder, outputs)
         with self._translate_errors():
-            self._db = sqlite3.connect(self._path, timeout=0, isolation_level=None)
+            self._db = sqlite3.connect(self.path, timeout=0, isolation_level=None)
         try:
             with self._translate_errors():
                 self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
                 self._db.execute("BEGIN EXCLUSIVE")
-                self._create_or_check_schema()
-                self._load_trials(discarded={*rerun, *(RAW_PREFIX + name for name in rerun)})
-                self._merge_settings(settings)
-            validate(self)
-            with self._translate_errors():
-                started = datetime.datetime.now(datetime.timezone.utc).isoformat(timespec="seconds")
-                run = (started, json.dumps(versions()))
-                self._run = self._db.execute("INSERT INTO runs VALUES (NULL, ?, ?)", run).lastrowid
-                self._db.execute("COMMIT")
+                version = self._create_or_check_schema()
+                for _, hardware, seconds, rows in self._batches():
+                    self._remember(hardware, seconds, [_decode_trial(row) for row in rows])
+                self.settings = self._read_settings(version)
         except BaseException:
             self.close()
             raise
+
+    def has_trials_that_depend_on(self, setting: str) -> bool:
+        """A setting that has produced no trial yet, such as a solver that crashed, may change."""
+        if setting.startswith("algorithm "):
+            algorithm = setting.removeprefix("algorithm ")
+            return any(job.algorithm == algorithm for job in self.outcomes)
+        if setting == "kernel":
+            return any(job.timing for job in self.outcomes)
+        return bool(self.outcomes)
+
+    def discard(self, algorithms: Collection[str]) -> None:
+        """Delete the trials of these algorithms."""
+        if not algorithms:
+            return
+        for job in [job for job in self.outcomes if job.algorithm in algorithms]:
+            del self.outcomes[job], self.costs[job]
+        with self._translate_errors():
+            for batch_id, _, seconds, rows in self._batches():
+                kept = [row for row in rows if row[0] not in algorithms]
+                if len(kept) < len(rows):
+                    seconds *= len(kept) / len(rows)
+                    update = "UPDATE units SET seconds = ?, trials = ?, crc32 = ? WHERE id = ?"
+                    self._db.execute(update, (seconds, *_json_with_checksum(kept), batch_id))
+            self._db.execute("DELETE FROM units WHERE trials = '[]'")
+
+    def start_run(self, settings: dict[str, Any]) -> None:
+        """Record the settings and versions of this run, and commit what was discarded."""
+        self.settings |= settings
+        pairs = [(name, json.dumps(value)) for name, value in self.settings.items()]
+        started = datetime.datetime.now(datetime.timezone.utc).isoformat(timespec="seconds")
+        run = (started, json.dumps(versions()))
+        with self._translate_errors():
+            self._db.executemany("INSERT OR REPLACE INTO settings VALUES (?, ?)", pairs)
+            self._run = self._db.execute("INSERT INTO runs VALUES (NULL, ?, ?)", run).lastrowid
+            self._db.execute(f"PRAGMA user_version = {_FORMAT}")
+            self._db.execute("COMMIT")
 
     def add(self, jobs: tuple[Job, ...], report: BatchReport) -> None:
         trials = list(zip(jobs, report.outcomes, strict=True))
@@ -112,9 +134,6 @@ class Store:
         with self._translate_errors():
             self._db.execute("INSERT INTO units VALUES (NULL, ?, ?, ?, ?, ?)", values)
         self._remember(report.hardware, report.seconds, trials)
-
-    def conflict_error(self, cause: str, remedy: str) -> StoreError:
-        return StoreError(f"{self._path} holds {cause}; {_UNCHANGED_ADVICE}, or {remedy}")
 
     def close(self) -> None:
         self._db.close()
@@ -125,71 +144,47 @@ class Store:
             self.outcomes.setdefault(job, outcome)
             self.costs.setdefault(job, cost)
 
-    def _create_or_check_schema(self) -> None:
-        def scalar(query: str) -> Any:
-            return self._db.execute(query).fetchone()[0]
+    def _scalar(self, query: str) -> Any:
+        return self._db.execute(query).fetchone()[0]
 
-        if scalar("SELECT count(*) FROM sqlite_master") == 0:
+    def _create_or_check_schema(self) -> int:
+        """Return the version of the store's format."""
+        if self._scalar("SELECT count(*) FROM sqlite_master") == 0:
             for statement in _SCHEMA:
                 self._db.execute(statement)
-        if scalar("PRAGMA application_id") != _APPLICATION_ID:
-            raise StoreError(f"{self._path} is not the store of a study; {_UNCHANGED_ADVICE}")
-        if (version := scalar("PRAGMA user_version")) > _FORMAT:
-            raise StoreError(f"{self._path} has format {version}; upgrade torchsparse-hb to use it")
-        if scalar("PRAGMA integrity_check") != "ok":
+        if self._scalar("PRAGMA application_id") != _APPLICATION_ID:
+            raise StoreError(f"{self.path} is not the store of a study; {UNCHANGED_ADVICE}")
+        if (version := self._scalar("PRAGMA user_version")) > _FORMAT:
+            raise StoreError(f"{self.path} has format {version}; upgrade torchsparse-hb to use it")
+        if self._scalar("PRAGMA integrity_check") != "ok":
             raise sqlite3.DatabaseError("its pages are inconsistent")
-        self._db.execute(f"PRAGMA user_version = {_FORMAT}")
+        return int(version)
 
-    def _load_trials(self, discarded: set[str]) -> None:
-        """Read every batch, and delete from it the trials of the `discarded` algorithms."""
+    def _batches(self) -> Iterator[tuple[int, str, float, list[list[Any]]]]:
+        """Yield the id, hardware, seconds and trials of each batch."""
         query = "SELECT id, hardware, seconds, CAST(trials AS BLOB), crc32 FROM units ORDER BY id"
         for batch_id, hardware, seconds, text, checksum in self._db.execute(query).fetchall():
             if zlib.crc32(text or b"") != checksum:
                 raise sqlite3.DatabaseError(f"batch {batch_id} fails its checksum")
-            rows = json.loads(text)
-            kept = [row for row in rows if row[0] not in discarded]
-            if len(kept) < len(rows):
-                seconds *= len(kept) / len(rows)
-                update = "UPDATE units SET seconds = ?, trials = ?, crc32 = ? WHERE id = ?"
-                self._db.execute(update, (seconds, *_json_with_checksum(kept), batch_id))
-            self._remember(hardware, seconds, [_decode_trial(row) for row in kept])
-        self._db.execute("DELETE FROM units WHERE trials = '[]'")
+            yield batch_id, hardware, seconds, json.loads(text)
 
-    def _merge_settings(self, settings: dict[str, Any]) -> None:
-        """Store the settings, unless one differs from that under which stored trials ran."""
+    def _read_settings(self, version: int) -> dict[str, Any]:
         pairs = self._db.execute("SELECT name, value FROM settings").fetchall()
-        stored = _IMPLIED_SETTINGS | {name: _parse_setting(text) for name, text in pairs}
-        for name, value in settings.items():
-            given = json.loads(
-                json.dumps(value)
-            )  # This is the form in which it would be read back.
-            # A setting that has produced no trial yet, such as a solver that crashed, may change.
-            if name in stored and self._has_trials_that_depend_on(name):
-                if isinstance(stored[name], dict) and SOURCE_KEY not in stored[name]:
-                    given.pop(SOURCE_KEY, None)  # Format 1 did not record a solver's source.
-                self._check_unchanged(name, stored[name], given)
-            self.settings[name] = given
-            text = json.dumps(given, sort_keys=True)
-            self._db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, text))
-
-    def _has_trials_that_depend_on(self, setting: str) -> bool:
-        if setting.startswith("algorithm "):
-            algorithm = setting.removeprefix("algorithm ")
-            return any(job.algorithm == algorithm for job in self.outcomes)
-        if setting == "kernel":
-            return any(job.timing for job in self.outcomes)
-        return bool(self.outcomes)
-
-    def _check_unchanged(self, setting: str, stored: Any, given: Any) -> None:
-        stored_text, given_text = (json.dumps(value, sort_keys=True) for value in (stored, given))
-        # 1 equals 1.0 only as a value, and NaN equals NaN only as text.
-        if stored == given or stored_text == given_text:
-            return
-        remedy = "repeat its settings to resume it"
-        if setting.startswith("algorithm "):
-            remedy += f", or {rerun_advice(setting.removeprefix('algorithm '))}"
-        cause = f"a study with {setting} = {stored_text}, not {given_text}"
-        raise self.conflict_error(cause, remedy)
+        settings = _IMPLIED_SETTINGS | {name: _parse_setting(text) for name, text in pairs}
+        if version >= _FORMAT:
+            return settings
+        # A second run may have raised the format, and nothing records which trials came before it.
+        began_as_format_2 = version == 2 and self._scalar("SELECT count(*) FROM runs") == 1
+        for name, identity in settings.items():
+            if name.startswith("algorithm "):
+                identity.update({key: _value_of_repr(value) for key, value in identity.items()})
+                is_nonnegative = (
+                    identity.get("nonnegative") or "non-negative" in settings["nonzeros"]
+                )
+                # Under format 1, non-negative OMP could end with fewer than k columns in use.
+                if identity["solver"] == "omp" and is_nonnegative and not began_as_format_2:
+                    identity[REVISION_KEY] = 0
+        return settings
 
     @contextlib.contextmanager
     def _translate_errors(self) -> Iterator[None]:
@@ -204,13 +199,22 @@ class Store:
                     "fix the permissions, and the same command resumes"
                 )
             else:
-                advice = f"is damaged ({error}); {_UNCHANGED_ADVICE}, or restore a copy"
-            raise StoreError(f"{self._path} {advice}") from None
+                advice = f"is damaged ({error}); {UNCHANGED_ADVICE}, or restore a copy"
+            raise StoreError(f"{self.path} {advice}") from None
 
 
-def rerun_advice(algorithm: str) -> str:
-    name = algorithm.removeprefix(RAW_PREFIX)
-    return f"redo its trials alone with --rerun {shlex.quote(name)} (rerun={name!r} in Python)"
+def _value_of_repr(stored: Any) -> Any:
+    """Read a parameter that formats 1 and 2 stored as its `repr`, if that shows all of it."""
+    if not isinstance(stored, str) or "..." in stored:
+        return stored
+    text = re.sub(r"np\.(?:u?int\d+|float64)\((.*?)\)", r"\1", stored)
+    text = re.sub(r"np\.(True|False)_", r"\1", text)
+    text = re.sub(r"np\.float32\((.*?)\)", lambda found: str(float(np.float32(found[1]))), text)
+    text = re.sub(r"^(?:array|tensor)\(([^.]*)\)$", r"\1", text)  # Fractions are printed rounded.
+    try:
+        return stored_value(ast.literal_eval(text))
+    except (ValueError, SyntaxError):
+        return stored
 
 
 def _encode_trial(job: Job, outcome: Outcome) -> list[Any]:
@@ -253,5 +257,5 @@ def _prepare_folder(folder: Path, outputs: list[str]) -> None:
     present = [name for name in outputs if (folder / name).exists()]
     if present and (not store.exists() or store.stat().st_size == 0):
         raise StoreError(
-            f"{folder} has {present[0]} but {STORE_FILE} is missing or empty; {_UNCHANGED_ADVICE}"
+            f"{folder} has {present[0]} but {STORE_FILE} is missing or empty; {UNCHANGED_ADVICE}"
         )

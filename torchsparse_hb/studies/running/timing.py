@@ -54,7 +54,7 @@ def _time_turn(drawn: DrawnBatch, jobs: list[Job], matrix: Tensor, budget: int) 
     algorithm = drawn.batch.algorithms[jobs[0].algorithm]
     k = design.solver_k(jobs[0].k)
     (truth,), (y,) = drawn.problems([jobs], matrix)
-    scorer = Scorer(algorithm.rules, matrix[0, 0], y, truth, budget)
+    scorer = Scorer(algorithm, matrix[0, 0], y, truth, budget)
     # A fresh copy is equally warm for every algorithm, and nothing derived from it is cached.
     A, y_copy = matrix[0, 0].clone(), y.clone()
     options = {"memory_budget": budget, **design.structure_options()}

@@ -41,7 +41,7 @@ def bytes_for_one_trial(design: Design, m: int) -> int:
     numbers = (
         2 * m * n
         + 3 * fit_elements(m, min(n, 3 * m), gathers_columns=True)
-        + _VECTORS_PER_TRIAL * n
+        + _VECTORS_PER_TRIAL * n * design.joint
     )
     return int(numbers) * design.numpy_dtype.itemsize
 
@@ -191,7 +191,7 @@ class Worker:
         k = np.reshape([design.solver_k(job.k) if job else 0 for job in cells], y.shape[:2])
         # A matrix that serves one trial is passed bare, so that nothing is kept for it.
         matrices = A if design.matrices == "shared" else A.matrix
-        scorer = Scorer(algorithm.rules, matrices, y, truth, self._solver_budget)
+        scorer = Scorer(algorithm, matrices, y, truth, self._solver_budget)
 
         if not algorithm.batched:
             outcomes = {}
