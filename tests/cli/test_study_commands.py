@@ -10,7 +10,7 @@ import torch
 from torchsparse_hb import studies
 from torchsparse_hb.cli import main
 from torchsparse_hb.studies import phase_transition
-from torchsparse_hb.studies.running import scheduler
+from torchsparse_hb.studies.running import runner, scheduler
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 TINY = ["--preset", "quick", "--n", "40", "--trials", "2"]
@@ -95,6 +95,42 @@ def test_an_error_in_a_users_solver_is_shown_with_its_line(tmp_path, monkeypatch
     Path("buggy.py").write_text("def solve(A, y, k):\n    return int('x')\n")
     assert main(["noise-curve", "--trials", "1", "--algorithms", "buggy:solve"]) == 2
     assert 'buggy.py", line 2' in capsys.readouterr().err
+
+
+def test_an_edited_solver_resumes_only_with_rerun_or_keep(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(studies.Study, "save_figures", lambda *_: [])
+
+    def errors(fill, *flags):
+        Path("edited.py").write_text(f"def solve(A, y, k):\n    return A[0] * {fill}\n")
+        sys.modules.pop("edited", None)
+        if main(["noise-curve", "--trials", "1", "--algorithms", "edited:solve", *flags]) == 0:
+            return set(studies.load("results/noise-curve").trials.column("error"))
+
+    assert errors(0) == {1} and errors(9) is None
+    assert re.search("--rerun solve.*--keep solve", capsys.readouterr().err)
+    assert errors(9, "--keep", "solve") == {1} != errors(9, "--rerun", "solve")
+
+
+@pytest.mark.parametrize("command", [*(name.replace("_", "-") for name in RUNS), "plot"])
+def test_the_help_has_no_flags_for_files_and_ends_with_a_valid_example(
+    command, capsys, monkeypatch
+):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    text = capsys.readouterr().out
+    assert not re.search("mask|coils|--skip-lines|--decimal", text)
+    program, *example = text.splitlines()[-1].split()
+    assert (program, example[0]) == ("torchsparse-hb", command)
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    # Every argument has been checked by the time that a folder is opened.
+    monkeypatch.setattr(runner, "Store", stop)
+    monkeypatch.setattr(studies, "load", stop)
+    assert main(example) == 130
 
 
 def test_tables_saved_again_by_a_spreadsheet_still_load(tmp_path):

@@ -227,6 +227,27 @@ def test_bad_settings_are_refused_before_anything_is_written(change, message, tm
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("study", "sizes"),
+    [
+        *((name, {"trials": 10**10}) for name in studies.__all__[3:] if name != "load"),
+        ("selection_map", {"trials": 10**10, "timing": "throughput"}),
+        ("success_rate", {"trials": 10**6}),
+        ("success_rate", {"ks": range(1, 10**10)}),
+        ("noise_curve", {"snr_db": itertools.count()}),
+        ("noise_curve", {"n": 10**12, "group_size": 2}),
+        ("noise_curve", {"joint": 10**10}),
+        ("noise_curve", {"workers": 10**6}),
+        ("convergence", {"iterations": 10**10}),
+        ("parameter_map", {"grid": {"max_iter": range(10**10)}}),
+        ("parameter_map", {"alphas": range(1, 10**4), "betas": range(10**4)}),
+    ],
+)
+def test_absurd_sizes_are_refused_with_their_limit(study, sizes):
+    with pytest.raises(ValueError, match=r"at most \d+,\d\d\d"):
+        getattr(studies, study)(**sizes)
+
+
 def test_an_answer_with_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"expected \(48,\)"):
         studies.phase_transition(**SMALL, algorithms={"bad": lambda A, y, k: torch.zeros(3)})

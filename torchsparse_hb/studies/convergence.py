@@ -5,20 +5,12 @@ from typing_extensions import Unpack
 
 from ..core.tensors import checked_int
 from .design.grids import check_at_most, noise_ratio
+from .design.options import StudyOptions, resolve_design, resolve_k, resolve_m, resolve_rules
 from .design.results import Study
 from .design.summaries import error_array
 from .design.trials import Job, Outcome
 from .running.algorithms import Algorithms, Parameters, resolve_algorithms
-from .running.plan import (
-    Plan,
-    Procedure,
-    StudyOptions,
-    Task,
-    resolve_design,
-    resolve_k,
-    resolve_m,
-    resolve_rules,
-)
+from .running.plan import Plan, Procedure, Task
 from .running.runner import run_study
 
 _QUARTILES = {"error_median": 0.5, "error_q25": 0.25, "error_q75": 0.75}

@@ -11,22 +11,13 @@ from typing_extensions import Unpack
 
 from ..core.context import user_stacklevel
 from .design.grids import noise_ratio, sorted_numbers
+from .design.options import StudyOptions, resolve_design, resolve_k, resolve_rules
 from .design.protocols import Search
 from .design.results import Study
 from .design.summaries import rate_interval
 from .design.trials import SUCCESS_THRESHOLD, Job
 from .running.algorithms import Algorithms, Parameters, default_algorithms, resolve_algorithms
-from .running.plan import (
-    LookAhead,
-    Plan,
-    Procedure,
-    StudyOptions,
-    Task,
-    resolve_design,
-    resolve_k,
-    resolve_rules,
-    run_search,
-)
+from .running.plan import LookAhead, Plan, Procedure, Task, run_search
 from .running.runner import run_study
 
 _DEFAULT_TRIALS = 100

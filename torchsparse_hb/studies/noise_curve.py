@@ -6,20 +6,12 @@ from collections.abc import Sequence
 from typing_extensions import Unpack
 
 from .design.grids import as_list, noise_ratio
+from .design.options import StudyOptions, resolve_design, resolve_k, resolve_m, resolve_rules
 from .design.results import Study
 from .design.summaries import decibel_columns, rate_interval, success_columns
 from .design.trials import Job
 from .running.algorithms import Algorithms, Parameters, default_algorithms, resolve_algorithms
-from .running.plan import (
-    Plan,
-    Procedure,
-    StudyOptions,
-    Task,
-    resolve_design,
-    resolve_k,
-    resolve_m,
-    resolve_rules,
-)
+from .running.plan import Plan, Procedure, Task
 from .running.runner import run_study
 
 

@@ -13,20 +13,12 @@ from typing_extensions import Unpack
 
 from ..core.tensors import checked_int
 from .design.grids import MAX_VALUES, as_list, sorted_numbers
+from .design.options import StudyOptions, resolve_design, resolve_m, resolve_rules
 from .design.results import Study
 from .design.summaries import success_columns
 from .design.trials import Job
 from .running.algorithms import Algorithms, Parameters, StudyAlgorithm, resolve_algorithms
-from .running.plan import (
-    Plan,
-    Procedure,
-    StudyOptions,
-    Task,
-    resolve_design,
-    resolve_m,
-    resolve_rules,
-    run_cells,
-)
+from .running.plan import Plan, Procedure, Task, run_cells
 from .running.runner import run_study
 
 _PAPER_M = 400

@@ -14,21 +14,13 @@ from .design.grids import (
     resolve_deltas,
     sorted_numbers,
 )
+from .design.options import StudyOptions, resolve_design, resolve_rules
 from .design.problems import Design
 from .design.protocols import Protocol, adaptive_protocol, expected_trials, paper_protocol
 from .design.results import Study
 from .running.algorithms import Algorithms, Parameters, StudyAlgorithm, resolve_algorithms
 from .running.look_ahead import CurvePoint
-from .running.plan import (
-    PHASE_PLANE_SHORTCUTS,
-    Plan,
-    Procedure,
-    StudyOptions,
-    Task,
-    resolve_design,
-    resolve_rules,
-    run_search,
-)
+from .running.plan import PHASE_PLANE_SHORTCUTS, Plan, Procedure, Task, run_search
 from .running.runner import run_study
 
 _PAPER_TRIALS = 10

@@ -15,20 +15,12 @@ from .design.grids import (
     resolve_deltas,
     sparsity_levels,
 )
+from .design.options import StudyOptions, resolve_design, resolve_rules
 from .design.results import Study
 from .design.summaries import success_columns, time_columns
 from .design.trials import Job, Outcome
 from .running.algorithms import Algorithms, Parameters, resolve_algorithms
-from .running.plan import (
-    PHASE_PLANE_SHORTCUTS,
-    Plan,
-    Procedure,
-    RowsByTable,
-    StudyOptions,
-    Task,
-    resolve_design,
-    resolve_rules,
-)
+from .running.plan import PHASE_PLANE_SHORTCUTS, Plan, Procedure, RowsByTable, Task
 from .running.runner import run_study
 
 TIMINGS = ("latency", "throughput")

@@ -10,6 +10,7 @@ from typing_extensions import Unpack
 from ..core.context import user_stacklevel
 from ..core.tensors import checked_int
 from .design.grids import PAPER_ALGORITHMS, as_list, check_choice, sorted_numbers
+from .design.options import StudyOptions, resolve_design, resolve_m, resolve_rules
 from .design.results import Study
 from .design.summaries import mean_columns, success_columns, time_columns
 from .design.trials import Job
@@ -21,16 +22,7 @@ from .running.algorithms import (
     StudyAlgorithm,
     resolve_algorithms,
 )
-from .running.plan import (
-    Plan,
-    Procedure,
-    StudyOptions,
-    Task,
-    resolve_design,
-    resolve_m,
-    resolve_rules,
-    run_cells,
-)
+from .running.plan import Plan, Procedure, Task, run_cells
 from .running.runner import run_study
 
 _PAPER_M = 400

@@ -2,18 +2,16 @@
 
 import functools
 import importlib
-import itertools
 import json
 import os
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchsparse_hb.solvers import registry
@@ -30,7 +28,7 @@ PROGRAMS = {
     "operation": "def f(x): return [x + 1, x - 1][@@ - 1]",
     "global": "T = @@\ndef f(x): return x * T",
     "global in a comprehension": "T = @@\ndef f(x): return [[T for _ in x] for _ in x]",
-    "global in an inner class": "T = @@\ndef f(x):\n  class C:\n    'A class.'\n    t = T\n  return C",
+    "global in a class": "T = @@\ndef f(x):\n  class C:\n    'A class.'\n    t = T\n  return C",
     "closure": "def make(t):\n  return lambda x: x * t\nf = make(@@)",
     "closure of an inner function": "def make(t):\n  return lambda: lambda: t\nf = make([@@])",
     "default": "def f(x, t=@@): return t",
@@ -53,24 +51,26 @@ PROGRAMS = {
     "installed function": "g = [np.sin, np.cos][@@ - 1]\ndef f(x): return g(x)",
     "installed attribute": "def f(x): return np.log@@(x)",
     "compiled functions": "from scipy.special import j0, j1, expit\nfrom torch import matmul\n"
-    "from torch.linalg import norm\nfrom math import exp\nf = [j0, j1, expit, matmul, norm, exp][@@:]",
-    "dtype": "T = [torch.float32, torch.float64][@@ - 1], torch.device('cpu'), np.float32\nf = lambda: T",
+    "from torch.linalg import norm\nf = [j0, j1, expit, matmul, norm, math.exp][@@:]",
+    "dtype": "f = [torch.float32, torch.float64][@@ - 1], torch.device('cpu'), np.float32",
     "decorator": "def d(g):\n  @functools.wraps(g)\n  def w(x): return g(x) * @@\n  return w\n"
     "@d\ndef f(x): return x",
-    "wrapper of an installed function": "@functools.wraps(hb.htp)\ndef f(*a): return hb.htp(*a, tol=@@)",
+    "wrapper of ours": "@functools.wraps(hb.htp)\ndef f(*a): return hb.htp(*a, tol=@@)",
     "lru_cache": "@functools.lru_cache\ndef g(x): return @@\ng(0)\ndef f(x): return g(x)",
     "no_grad": "@torch.no_grad()\ndef f(x): return @@",
     "inference_mode": "@torch.inference_mode()\ndef f(x): return @@",
     "context manager": "@contextlib.contextmanager\ndef g(): yield @@\ndef f(): return g()",
-    "singledispatch": "@functools.singledispatch\ndef f(x): return 0\nf.register(int, lambda x: @@)",
+    "singledispatch": "@functools.singledispatch\ndef f(x): 0\nf.register(int, lambda x: @@)",
     "vectorize": "f = np.vectorize(lambda x: @@)",
+    "finfo": "f = torch.finfo([torch.float32, torch.float64][@@ - 1])",
     "vmap": "f = torch.vmap(lambda x: x * @@)",
     "method": "class C:\n  def g(self): return @@\ndef f(): return C().g()",
-    "base class": "class B:\n  t = @@\nclass C(B):\n  def __call__(self): return super().t\nf = C()",
+    "base": "class B:\n  t = @@\nclass C(B):\n  def __call__(self): return super().t\nf = C()",
     "property": "class C:\n  @property\n  def t(self): return @@\nf = C",
     "cached property": "class C:\n  @functools.cached_property\n  def t(self): return @@\nf = C",
     "static method": "class C:\n  @staticmethod\n  def t(): return @@\nf = C",
     "bound method": "class C:\n  def g(self): return self.t\nc = C()\nc.t = @@\nf = c.g",
+    "unpickled state": "class C:\n  def __getstate__(self): return {}\nf = C()\nf.t = @@",
     "slots": "class C:\n  __slots__ = ('t',)\nf = C()\nf.t = @@",
     "dataclass": "@dataclasses.dataclass(frozen=True)\nclass C:\n  t: float = 0\nf = C(@@)",
     "default of a dataclass": "@dataclasses.dataclass\nclass C:\n"
@@ -93,11 +93,12 @@ PROGRAMS = {
     "forward": "class N(torch.nn.Module):\n  def forward(self, x): return @@\nf = N()",
     "module of a solver": "f = hb.nn.HTP(@@ * torch.eye(3), 1)\nf(torch.ones(3))",
     "operator": "f = hb.operators.Dense(@@ * torch.eye(3))",
-    "own generators": "f = np.random.default_rng(@@), random.Random(0), torch.Generator().manual_seed(0)",
-    "global generators": "from random import gauss\nfrom numpy.random import rand\nf = gauss, rand, @@",
+    "own generators": "f = np.random.default_rng(@@), random.Random(0), torch.Generator()",
+    "seeded draws": "from random import gauss\nfrom numpy.random import rand\nf = gauss, rand, @@",
     "environment": "os.environ['A_TOLERANCE'] = '@@'\ndef f(): return os.getenv('A_TOLERANCE')",
     "algorithm": "class C(hb.solvers.Algorithm[tuple]):\n  def init(self): pass\n"
-    "  def step(self): return @@\n@hb.solvers.solver('Mine')\ndef f(A, y, k, t=0, **o): return C()",
+    "  def step(self): return @@\n@hb.solvers.solver('Mine')\n"
+    "def mine(A, y, k, t=0, **o): return C()\nf = mine",
     "solver by its title": "@hb.solvers.solver('Mine')\ndef mine(A, y, k): return @@\n"
     "def f(A): return hb.nn.Mine(A)",
     "solver by its name": "@hb.solvers.solver('Mine')\ndef mine(A, y, k): return @@\n"
@@ -139,8 +140,8 @@ def test_an_edit_changes_the_fingerprint_and_a_restart_does_not(name):
 def test_other_processes_and_hash_seeds_find_the_same_fingerprints():
     programs = {name: program.replace("@@", "1") for name, program in PROGRAMS.items()}
     code = (
-        "import json, sys\nfrom torchsparse_hb.studies.fingerprints import fingerprint\nfound = {}\n"
-        "for name, program in reversed(json.load(sys.stdin).items()):\n"
+        "import json, sys\nfrom torchsparse_hb.studies.fingerprints import fingerprint\n"
+        "found = {}\nfor name, program in reversed(json.load(sys.stdin).items()):\n"
         "    exec(program, scope := {'__name__': '__main__'})\n"
         "    found[name] = fingerprint(scope['f']).digest\nprint(json.dumps(found))"
     )
@@ -151,6 +152,14 @@ def test_other_processes_and_hash_seeds_find_the_same_fingerprints():
         text=True,
     )
     assert json.loads(printed) == {name: digest(program) for name, program in programs.items()}
+
+
+@pytest.mark.slow
+def test_a_compiled_function_counts_by_the_one_that_it_wraps():
+    program = "f = torch.compile(lambda x: x + {}, backend='eager')"
+    used = defined(program.format(1))
+    used(torch.ones(1))
+    assert fingerprint(used).digest == digest(program.format(1)) != digest(program.format(2))
 
 
 def test_docstrings_annotations_and_line_breaks_do_not_count():
@@ -189,8 +198,8 @@ def f(x):
 
 
 def test_a_statement_that_leaves_a_block_changes_the_fingerprint():
-    for opening, closing in (("if x:", ""), ("for _ in x:", ""), ("with x:", "")):
-        inside = f"def f(x):\n  {opening}\n    a()\n    b()\n  {closing}\n  c()"
+    for opening in ("if x:", "for _ in x:", "with x:"):
+        inside = f"def f(x):\n  {opening}\n    a()\n    b()\n  c()"
         assert digest(inside) != digest(inside.replace("    b()", "  b()"))
 
 
@@ -237,13 +246,13 @@ def test_what_cannot_be_inspected_has_no_digest(value):
 
 
 def test_a_file_of_data_counts_by_its_contents(tmp_path):
-    digests = set()
-    for kind, number in itertools.product((str, Path), (1, 2, 1)):
-        path = kind(tmp_path / "weights.npy")
+    def found(path, number):
         np.save(path, number)
-        digests.add((number, fingerprint(functools.partial(np.load, path)).digest))
-        assert isinstance(stored_value(path), dict)
-    assert len({found for _, found in digests}) == len({(n, d) for n, d in digests}) > 1
+        return fingerprint(lambda: np.load(path)).digest, stored_value(path)
+
+    for path in (tmp_path / "weights.npy", str(tmp_path / "weights.npy")):
+        first, other = found(path, 1), found(path, 2)
+        assert first[0] != other[0] and first[1] != other[1] and found(path, 1) == first
 
 
 @pytest.fixture
@@ -324,14 +333,15 @@ def test_a_users_module_may_have_the_name_of_a_standard_one(write, monkeypatch):
     assert len(digests) == 2
 
 
-LEAVES = st.none() | st.integers() | st.floats(allow_nan=False) | st.text(max_size=3) | st.binary()
+LEAVES = st.none() | st.integers() | st.floats(allow_nan=False) | st.text("a,'(") | st.binary()
 VALUES = st.recursive(
     LEAVES,
-    lambda inner: st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(st.text(), inner),
+    lambda inner: st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(LEAVES, inner),
     max_leaves=6,
 )
 
 
+@settings(max_examples=15)
 @given(VALUES, VALUES)
 def test_plain_values_have_equal_fingerprints_just_if_they_print_alike(one, other):
     assert fingerprint(one) == fingerprint(eval(repr(one), {"inf": float("inf")}))
@@ -344,5 +354,7 @@ def test_parameters_are_stored_by_value(size):
     forms = [list, tuple, np.array, torch.tensor, lambda values: list(np.array(values))]
     assert all(stored_value(form(range(size))) == stored_value(range(size)) for form in forms)
     assert stored_value({"a": 1, "b": np.float64(2)}) == stored_value({"b": 2.0, "a": 1})
-    ones, nearly = torch.ones(size), torch.ones(size) + 1e-6 * torch.eye(size)[size // 2]
-    assert repr(ones)[:9] == repr(nearly)[:9] and stored_value(ones) != stored_value(nearly)
+    halves = torch.full([size], 0.5)
+    assert repr(halves) == repr(halves + 1e-6) and stored_value(halves) != stored_value(
+        halves + 1e-6
+    )

@@ -1,8 +1,7 @@
-"""A user's solver runs to its own end, is labelled, and never gets stale results."""
+"""A user's solver runs under the same rules as ours, and is labelled by its title."""
 
-import json
 import random
-import sqlite3
+import warnings
 from collections import namedtuple
 
 import numpy as np
@@ -12,11 +11,10 @@ import torch
 import torchsparse_hb as hb
 from torchsparse_hb import studies
 from torchsparse_hb.solvers import Algorithm, project, registry, run, solver
-from torchsparse_hb.studies.running import algorithms
+from torchsparse_hb.solvers.basis_pursuit import primal_dual
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 State = namedtuple("State", "current signature", defaults=[None])
-KNOBS = {}  # A hash of a function's source does not see these.
 
 
 class Growing(Algorithm):
@@ -31,25 +29,50 @@ class Growing(Algorithm):
         return State(start.current)
 
     def step(self, system, k, state, iteration):
-        u = state.current.x.add_to(KNOBS["step"] * system.gradient(state.current))
+        u = state.current.x.add_to(system.gradient(state.current))
         size = k.each.clamp_max(1 + iteration // self.slowness)
         return State(project(system, system.model.largest(u, size), state.current.x))
 
 
+class ShortSteps(Algorithm):
+    """IHT."""
+
+    fit_width = 0
+
+    def __init__(self, alpha):
+        self.alpha = alpha
+
+    def init(self, system, k, start):
+        return State(start.current)
+
+    def step(self, system, k, state, iteration):
+        u = state.current.x.add_to(self.alpha * system.gradient(state.current))
+        return State(system.at(system.model.threshold(u, k)))
+
+
+def registered(algorithm, title="Mine"):
+    @solver(title)
+    def mine(A, y, k, **options):
+        return run(algorithm, A, y, k, options)
+
+    return mine
+
+
 def plain(A, y, k):
-    return hb.htp(A, y, k, alpha=KNOBS["step"]).x
+    return hb.htp(A, y, k, alpha=1.0).x
 
 
 @pytest.fixture(autouse=True)
 def growing():
-    KNOBS["step"] = 1.0
+    before = set(registry.SOLVERS)
 
     @solver("Growing")
     def growing(A, y, k, slowness=1, **options):
         return run(Growing(slowness), A, y, k, {"max_iter": 10 * slowness} | options)
 
     yield growing
-    del registry.SOLVERS["growing"]
+    for name in registry.SOLVERS.keys() - before:
+        del registry.SOLVERS[name]
 
 
 def rates(algorithms, **changes):
@@ -58,80 +81,123 @@ def rates(algorithms, **changes):
     return studies.success_rate(algorithms=algorithms, **usual | changes)
 
 
-@pytest.mark.parametrize("mine", ["growing", plain])
-def test_a_change_outside_a_solvers_source_is_detected_and_rerun_keeps_other_trials(
-    mine, tmp_path, batches_run
-):
-    both = {"algorithms": {"mine": mine, "sp": "sp"}, "scalings": ["raw", "normalized"]}
-    first = rates(**both, out=tmp_path)
-    assert rates(**both, out=tmp_path).tables == first.tables
-    KNOBS["step"], before = 0.01, (tmp_path / "store.sqlite").read_bytes()
-    with pytest.raises(studies.StoreError, match=r"mine no longer repeats.*--rerun mine"):
-        rates(**both, out=tmp_path)
-    assert (tmp_path / "store.sqlite").read_bytes() == before
-    batches_run.clear()
-    redone = rates(**both, out=tmp_path, rerun="mine")
-    assert {job.algorithm for batch in batches_run for job in batch.jobs} == {"mine", "raw:mine"}
-    assert first.rates != redone.rates == rates(**both).rates == rates(**both, out=tmp_path).rates
+def errors(algorithms, **changes):
+    usual = {"m": 32, "n": 64, "k": 3, "snr_db": [80], "trials": 6, "progress": False}
+    return studies.noise_curve(algorithms=algorithms, **usual | changes)
 
 
-def test_an_edit_that_changes_few_trials_is_detected(tmp_path):
-    def rarely(A, y, k):
-        return hb.sp(A, y, k).x * (KNOBS["step"] if y[0] > 2 * y.std() else 1)
-
-    rates([rarely], ks=[2], trials=150, out=tmp_path)
-    KNOBS["step"] = 0.5
-    with pytest.raises(studies.StoreError, match=r" \d of 1\d\d differ"):
-        rates([rarely], ks=[2], trials=150, out=tmp_path)
-
-
-def test_failing_at_the_default_max_iter_gets_a_warning():
-    with pytest.warns(UserWarning, match="slow failed at the default limit of 50"):
-        rates({"slow": lambda A, y, k: hb.iht(A, y, k, alpha=0.01, max_iter=50)}, stopping="own")
+@pytest.mark.parametrize(("stopping", "alpha"), [("paper", 0.4), ("own", 0.15)])
+def test_an_iteration_has_the_same_trials_registered_or_built_in(stopping, alpha, tensor_device):
+    registered(ShortSteps(alpha))
+    twin = {"iht": {"alpha": alpha, "normalize": stopping == "own"}}
+    options = {"stopping": stopping, "dtype": "float64", "device": tensor_device, "trials": 4}
+    study = rates(["mine", "iht"], ks=[2, 4], parameters=twin, **options)
+    mine, ours = (study.trials.where(algorithm=name) for name in ("mine", "iht"))
+    assert mine.column("success") == ours.column("success")
+    counts = [each.where(success=1).column("iterations") for each in (mine, ours)]
+    assert counts[0] == counts[1] and (max(counts[0]) > 50) == (stopping == "own")
 
 
-def test_rerun_allows_new_parameters_and_keeps_the_rest_of_a_shared_batch(tmp_path):
-    timed = {"algorithms": ["htp", "sp"], "timed_up_to": 4, "out": tmp_path}
-    first, changed = rates(**timed), {"parameters": {"htp": {"max_iter": 1}}}
-    with pytest.raises(studies.StoreError, match="--rerun htp"):
-        rates(**timed, **changed)
-    with pytest.raises(ValueError, match="rerun names 'hpt'"):
-        rates(**timed, **changed, rerun=["hpt"])
-    second = rates(**timed, **changed, rerun=["htp"])
-    assert second.trials.where(algorithm="sp") == first.trials.where(algorithm="sp")
-    assert set(second.trials.where(algorithm="htp").column("iterations")) == {1}
+def test_a_registered_function_gets_the_same_limit_for_one_problem_at_a_time():
+    trials = errors([registered(ShortSteps(0.15))], trials=2).trials
+    assert min(trials.column("iterations")) > 50
 
 
-def test_a_trial_that_is_sensitive_to_rounding_does_not_stop_a_resume(tmp_path):
-    def sensitive(A, y, k):
-        wobble = torch.frac(y.double().abs().sum() * 1e7 * KNOBS["step"]).item()
-        return hb.sp(A, y, k).x if k < 30 else A[0] * wobble
+@pytest.mark.parametrize("stopping", ["paper", "own"])
+@pytest.mark.filterwarnings("ignore:.*still falling")
+def test_an_option_that_a_users_code_sets_is_left_alone(stopping):
+    class Brief(ShortSteps):
+        max_iter = 3
 
-    rates([sensitive], ks=[1, 2, 3, 30], trials=2, out=tmp_path)
-    KNOBS["step"] = 1 + 1e-7
-    assert len(rates([sensitive], ks=[1, 2, 3, 30], trials=2, out=tmp_path).trials) == 8
+    registered(Brief(0.1))
+
+    @solver("InTheCall")
+    def in_the_call(A, y, k, **options):
+        return hb.iht(A, y, k, alpha=0.1, max_iter=3, tol=1e-9, keep="best", **options)
+
+    @solver("AsADefault")
+    def as_a_default(A, y, k, max_iter=3, **options):
+        return hb.iht(A, y, k, alpha=0.1, max_iter=max_iter, **options)
+
+    @solver("LeftOpen")
+    def left_open(A, y, k, max_iter=None, **options):
+        return hb.iht(A, y, k, alpha=0.1, max_iter=max_iter, **options)
+
+    names = ["mine", "in_the_call", "as_a_default", "left_open"]
+    trials = rates(names, ks=[2], trials=1, stopping=stopping).trials
+    assert trials.column("iterations")[:3] == [3, 3, 3] and trials[3]["iterations"] >= 50
 
 
-@pytest.mark.parametrize(("swing", "resumes"), [(0.002, False), (0.008, True), (0.1, True)])
-def test_rounding_excuses_a_trial_if_any_two_nudged_runs_disagree(swing, resumes, tmp_path):
-    def swinging(A, y, k):
-        if k < 4:
-            return hb.sp(A, y, k).x
-        # The trial's own y, from a batch and alone, gets the middle; nudged ones get either side.
-        place = KNOBS["seen"].setdefault(y.numpy().tobytes(), len(KNOBS["seen"]))
-        error = KNOBS["step"] * (1 + (place > 1) * swing * (-1) ** place)
-        return hb.sp(A, y, k).x * (1 + error)
+def test_a_solver_built_on_omp_or_recover_ends_as_they_do():
+    @solver("Greedy")
+    def greedy(A, y, k, **options):
+        return hb.omp(A, y, k, **options)
 
-    def study(step):
-        KNOBS.update(step=step, seen={})
-        return rates([swinging], ks=[1, 2, 3, 4], trials=1, out=tmp_path).trials
+    @solver("Automatic")
+    def automatic(A, y, k, **options):
+        return hb.recover(A, y, k, **options)
 
-    stored = study(1.0)
-    if resumes:
-        assert study(1.05) == stored
-    else:
-        with pytest.raises(studies.StoreError, match="1 of 4 differ"):
-            study(1.05)
+    trials = rates(["greedy"], m=120, n=128, ks=[55], trials=1).trials
+    assert trials[0]["iterations"] > 50
+    assert errors(["automatic"], trials=1).errors[0]["success_rate"] == 1
+
+
+def test_a_limit_gets_a_warning_only_if_the_residual_was_still_falling():
+    class Slow(ShortSteps):
+        max_iter = 20
+
+    class Restless(Slow):
+        def step(self, system, k, state, iteration):
+            u = (2 + np.sin(iteration**2)) * system.correlation
+            return State(system.at(system.model.threshold(u, k)))
+
+    registered(Slow(0.05))
+    with pytest.warns(UserWarning, match=r"6 trial\(s\) of mine met its limit of 20 iterations"):
+        errors(["mine"])
+    with pytest.warns(UserWarning, match="limit of 20"):
+        studies.convergence(m=32, n=64, k=3, algorithms=["mine"], trials=2, progress=False)
+    with pytest.warns(UserWarning, match="slow met its limit of 50"):
+        errors({"slow": lambda A, y, k: run(ShortSteps(0.01), A, y, k, {})}, trials=2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        errors(["mine"], parameters={"mine": {"max_iter": 20}})
+        registered(Restless(1))
+        assert set(errors(["mine"]).trials.column("status")) == {"max_iter"}
+
+
+def test_legends_use_the_registered_title_and_count_the_steps_of_basis_pursuit(tmp_path):
+    registered(ShortSteps(0.5), title="Short $teps")
+    names = {"mine": "mine", "renamed": "mine", "l1": "basis_pursuit"}
+    sizes = {"m": 16, "n": 24, "k": 2, "iterations": 2, "trials": 2, "progress": False}
+    studies.convergence(algorithms=names, out=tmp_path, **sizes)
+    (axes,) = studies.load(tmp_path).figures()["convergence"].axes
+    labels = [r"Short \$teps", "renamed", f"l1 ({primal_dual._STEPS} steps per iteration)"]
+    assert axes.get_legend_handles_labels()[1] == labels
+
+
+def test_a_name_like_that_of_a_raw_variant_never_gets_its_trials(tmp_path):
+    names = {"x": "htp", "raw:x": "omp"}
+    with pytest.raises(ValueError, match="cannot be named 'raw:x'"):
+        rates(names)
+    first = errors(names, out=tmp_path)
+    errors({"x": "htp"}, out=tmp_path, rerun="x")
+    with pytest.raises(studies.StoreError, match="--rerun raw:x"):
+        errors({"raw:x": "sp"}, out=tmp_path)
+    assert errors(names, out=tmp_path, rerun="raw:x").errors == first.errors
+
+
+def test_parameters_are_checked_at_the_studys_size(tmp_path):
+    weights = np.r_[np.ones(30), 0, 0]
+    given = {"omp": {"include": [5, 60]}, "sp": {"weights": weights}}
+    assert errors(["omp", "sp"], parameters=given).errors[1]["success_rate"] == 1
+    for wrong, message in (({"include": [64]}, "include"), ({"weights": weights[1:]}, "weights")):
+        with pytest.raises(ValueError, match=message):
+            errors(["sp"], parameters={"sp": wrong}, out=tmp_path / "out")
+    with pytest.raises(ValueError, match="weights"):  # They fit only one of its values of m.
+        studies.phase_transition(
+            n=64, deltas=[0.5, 0.75], algorithms=["sp"], parameters={"sp": given["sp"]}
+        )
+    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize("draw", [random.random, np.random.rand, lambda: torch.rand(()).item()])
@@ -148,38 +214,11 @@ def test_global_random_numbers_are_seeded_for_each_trial(draw, tmp_path):
     assert rates([guess], out=tmp_path).trials == rates([guess]).trials
 
 
-def test_a_resume_names_unseeded_random_numbers_as_a_possible_cause(tmp_path):
-    def guess(A, y, k):
-        return KNOBS.setdefault("rng", np.random.default_rng(0)).random(64)
-
-    rates([guess], out=tmp_path)
-    with pytest.raises(studies.StoreError, match="random numbers"):
-        rates([guess], out=tmp_path)
-
-
-def test_a_registered_solver_runs_to_its_own_end_and_on_raw_matrices_too():
+def test_a_solver_that_sets_its_limit_runs_to_its_own_end_and_on_raw_matrices_too():
     slowly = {"parameters": {"growing": {"slowness": 20}}, "scalings": ["normalized", "raw"]}
     normalized, raw = rates(["growing"], ks=[4], **slowly).rates
     assert normalized["success_rate"] == 1 > raw["success_rate"]
     assert normalized["iterations"] > 60
-
-
-def test_a_registered_solver_keeps_the_stopping_of_format_1_until_it_is_rerun(tmp_path):
-    slowly = {"ks": [4], "parameters": {"growing": {"slowness": 20}}, "out": tmp_path}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(algorithms.StudyAlgorithm, "is_builtin", True)  # as format 1 assumed
-        stored = rates(["growing"], **slowly)
-    with sqlite3.connect(tmp_path / "store.sqlite") as db:
-        (text,) = db.execute(
-            "SELECT value FROM settings WHERE name = 'algorithm growing'"
-        ).fetchone()
-    db.close()
-    assert json.loads(text) == {"solver": "growing", "slowness": 20}
-    for _ in range(2):
-        with pytest.warns(UserWarning, match="--rerun growing"):
-            assert rates(["growing"], **slowly).tables == stored.tables
-    assert max(stored.trials.column("iterations")) == 50
-    assert rates(["growing"], **slowly, rerun="growing").rates[0]["success_rate"] == 1
 
 
 def test_a_misspelt_parameter_gets_a_list_of_the_valid_ones(growing):

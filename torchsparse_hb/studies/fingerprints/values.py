@@ -1,5 +1,6 @@
 """A digest of a value, and of all the code and data that it reaches."""
 
+import contextlib
 import copyreg
 import functools
 import hashlib
@@ -8,6 +9,7 @@ import random
 import re
 import sys
 import types
+import weakref
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, MutableMapping
 from pathlib import Path, PurePath
@@ -120,6 +122,8 @@ class _Walk:
         if kind is object:  # It has nothing but its identity.
             self._sentinels += 1
             return f"sentinel {self._sentinels}"
+        if kind in (torch.finfo, torch.iinfo):  # These cannot be pickled.
+            return repr(value)
         if kind is SolverInfo:  # Its title changes no answer.
             return f"finds k: {value.finds_k}"
         if isinstance(value, set | frozenset):
@@ -143,6 +147,8 @@ class _Walk:
             return self._all("method", [value.__func__, value.__self__])
         if kind in (staticmethod, classmethod):
             return self._all(kind.__name__, [value.__func__])
+        if isinstance(value, weakref.ref):
+            return self._all("weak reference", [value()])
         if isinstance(value, property):
             return self._all("property", [value.fget, value.fset, value.fdel])
         if isinstance(value, functools.cached_property):
@@ -233,17 +239,12 @@ class _Walk:
     def _function(self, function: types.FunctionType) -> str:
         if installed := self._installed(function, function.__qualname__):
             return installed
-        closure = {}
-        for name, cell in zip(
-            function.__code__.co_freevars, function.__closure__ or (), strict=True
-        ):
-            try:
-                closure[name] = cell.cell_contents
-            except ValueError:  # The variable has no value yet.
-                continue
+        home = str(function.__globals__.get("__name__"))
+        if home.startswith("torch._dynamo") and hasattr(function, "__wrapped__"):
+            return self._all("compiled", [torch, function.__wrapped__])
+        closure = _closure_of(function)
         defaults = [function.__defaults__, function.__kwdefaults__]
         text = self._all("function", defaults) + self._named("", vars(function))
-        home = function.__globals__.get("__name__")
         if release := self._release_of(home):
             # An installed decorator made it, so only what that was given can change.
             return f"{text} {release} {home} {function.__code__.co_name} {self._named('', closure)}"
@@ -292,7 +293,7 @@ class _Walk:
     def _instance(self, value: Any) -> str:
         """Any other object counts by what `pickle` would keep of it."""
         reduce = copyreg.dispatch_table.get(type(value))
-        recipe = reduce(value) if reduce else value.__reduce_ex__(4)
+        recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
         if isinstance(recipe, str):  # It would be pickled by this name.
             if installed := self._installed(value, recipe):
                 return installed
@@ -302,13 +303,25 @@ class _Walk:
                 if vars(module).get(recipe) is value:
                     return self._all(recipe, [module])
             raise TypeError("it shows only its name")
-        make, arguments, state, items, pairs, *_ = (*recipe, None, None, None)
-        text = self._all(
-            "object", [type(value), make, arguments, [*(items or ())], [*(pairs or ())]]
-        )
+        make, arguments, state, items, pairs = [*recipe, None, None, None][:5]
+        contents = list(items or ()), list(pairs or ())
+        text = self._all("object", [type(value), make, arguments, contents])
+        for hook in ("__getstate__", "__reduce__", "__reduce_ex__"):
+            method = getattr(type(value), hook, None)
+            if isinstance(method, types.FunctionType) and not self._release_of(method.__module__):
+                # A user's own method may leave out something that matters.
+                text += self._named("", getattr(value, "__dict__", {}))
         if type(state) is dict and all(isinstance(name, str) for name in state):
             return text + self._named("", {k: v for k, v in state.items() if k != "__doc__"})
         return text + self.digest(state)
+
+
+def _closure_of(function: types.FunctionType) -> dict[str, Any]:
+    closure = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # The variable may have no value yet.
+            closure[name] = cell.cell_contents
+    return closure
 
 
 def _is_compiled(module: Any) -> bool:

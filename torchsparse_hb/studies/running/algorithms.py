@@ -67,16 +67,20 @@ class StudyAlgorithm:
     def is_builtin(self) -> bool:
         return self.info.is_builtin
 
-    @property
+    @functools.cached_property
     def stops_as_in_paper(self) -> bool:
-        """Whether the study ends it at iteration 50. The paper runs OMP for k."""
-        return self.rules.stopping == "paper" and self.batched and self._iteration_limit is not None
+        """Whether it stops at its first success or at iteration 50. The paper runs OMP for k."""
+        if self.rules.stopping != "paper" or not self.batched or self.info.takes_k_steps:
+            return False
+        grows = "one_column_per_iteration" in self._words or self._calls("takes_k_steps")
+        return not grows and all(map(self._leaves_open, ("max_iter", "tol", "keep", "callback")))
 
     @property
     def shows_residuals(self) -> bool:
         """Whether the study watches its residuals, to tell if a limit cuts it short."""
-        is_registered = not self.is_builtin and self.info.title != ""
-        return is_registered and self.rules.stopping == "own" and self._leaves_open("callback")
+        return (
+            not self.is_builtin and self.rules.stopping == "own" and self._leaves_open("callback")
+        )
 
     @functools.cached_property
     def _arguments(self) -> Mapping[str, inspect.Parameter] | None:
@@ -96,31 +100,24 @@ class StudyAlgorithm:
             return True
         return any(each.kind is each.VAR_KEYWORD for each in self._arguments.values())
 
+    @property
+    def _words(self) -> frozenset[str]:
+        return frozenset() if self.code is None else self.code.words
+
     def _leaves_open(self, option: str) -> bool:
         """Whether the study may set an option. It may not if a user's code sets that itself."""
-        if self.info.finds_k or not self.takes(option):  # One that finds k runs as users call it.
+        is_registered = self.info.title != ""
+        # A solver that finds k is judged as its users call it.
+        if not is_registered or self.info.finds_k or not self.takes(option):
             return False
-        if self.code is None:
-            return True
         if (argument := (self._arguments or {}).get(option)) is not None:
             return argument.default is None or argument.default is argument.empty
-        return option not in self.code.words and not self._calls(lambda info: info.finds_k)
+        return option not in self._words and not self._calls("finds_k")
 
-    def _calls(self, is_wanted: Callable[[SolverInfo], bool]) -> bool:
-        """Whether a user's code names a solver of that kind, which may be passed the options."""
+    def _calls(self, fact: str) -> bool:
+        """Whether a user's code names a solver with that fact, and so may pass it the options."""
         infos = {name: solver_info(name) for name in SOLVERS}
-        names = [(name, info.title) for name, info in infos.items() if is_wanted(info)]
-        return self.code is not None and any(map(self.code.words.intersection, names))
-
-    @functools.cached_property
-    def _iteration_limit(self) -> int | None:
-        """The `max_iter` that the study gives it, or None if it ends in its own way."""
-        if self.info.takes_k_steps or not self.info.title or not self._leaves_open("max_iter"):
-            return None
-        if self.rules.stopping == "own":
-            return max(OWN_STOPPING_MAX_ITER, self.rules.recorded_iterations)
-        grows = self.code is not None and "one_column_per_iteration" in self.code.words
-        return None if grows or self._calls(lambda info: info.takes_k_steps) else PAPER_MAX_ITER
+        return any({name, i.title} & self._words for name, i in infos.items() if getattr(i, fact))
 
     def with_setting(self, setting: str) -> "StudyAlgorithm":
         """Return it with the extra parameters in a job's `setting`."""
@@ -198,7 +195,7 @@ class StudyAlgorithm:
 
         Its own parameters override `options`, which override the defaults that the rules imply.
         """
-        offered = {"k": k} | self._stopping_options(truth) | options
+        offered = {"k": k} | self._limit_option() | self._paper_options(truth) | options
         arguments = {name: v for name, v in offered.items() if name == "k" or self.takes(name)}
         arguments |= self.parameters
         result = self.function(A, y, arguments.pop("k"), **arguments)
@@ -209,27 +206,30 @@ class StudyAlgorithm:
             )
         return result
 
-    def _stopping_options(self, truth: Tensor) -> dict[str, Any]:
-        """Return the arguments that make a solver follow the study's rule, whoever wrote it."""
-        options: dict[str, Any] = {}
-        if self._iteration_limit is not None:
-            options["max_iter"] = self._iteration_limit
-        if self.rules.stopping == "own" or self.info.finds_k:
-            return options
-        options["normalize"] = False
-        if self._leaves_open("callback"):  # Otherwise nothing would stop it at its first success.
-            literal = {"keep": "last", "tol": 0.0}
-            options |= {name: value for name, value in literal.items() if self._leaves_open(name)}
-            error = self.rules.sufficient_error
-            if error is not None and not self.info.takes_k_steps:
+    def _limit_option(self) -> dict[str, int]:
+        """Under "own" stopping, every registered solver gets one limit, whoever wrote it."""
+        is_limited = self.rules.stopping == "own" and not self.info.takes_k_steps
+        if not (is_limited and self._leaves_open("max_iter")):
+            return {}
+        return {"max_iter": max(OWN_STOPPING_MAX_ITER, self.rules.recorded_iterations)}
+
+    def _paper_options(self, truth: Tensor) -> dict[str, Any]:
+        """Return the arguments that make a solver run as the paper runs it."""
+        if self.rules.stopping != "paper" or self.info.finds_k:
+            return {}
+        options: dict[str, Any] = {"normalize": False}
+        if self.stops_as_in_paper or self.info.takes_k_steps:
+            options |= {"keep": "last", "tol": 0.0}
+        if self.stops_as_in_paper:
+            options["max_iter"] = PAPER_MAX_ITER
+            if (error := self.rules.sufficient_error) is not None:
                 options["callback"] = StopNear(truth.reshape(-1, truth.shape[-1]), error)
         return options
 
     def solve_one(self, A: Tensor, y: Tensor, k: int, **options: Any) -> Result:
         """Run a user's solver on one problem. If it returns only x, the other fields are -1."""
-        if self.rules.stopping == "own" and self._iteration_limit is not None:
-            options["max_iter"] = self._iteration_limit
-        answer = call_user_function(self.function, A, y, k, **options | self.parameters)
+        arguments = self._limit_option() | options | self.parameters
+        answer = call_user_function(self.function, A, y, k, **arguments)
         name = f"the answer of {getattr(self.solver, '__name__', self.solver)}"
         x = as_tensor(answer.x if isinstance(answer, Result) else answer, name).detach()
         shape = (*y.shape[:-1], A.shape[1])

@@ -11,10 +11,11 @@ from ...core.context import user_stacklevel
 from ...core.tensors import checked_int
 from ...io.tables import INFO_FILE, Table, described, write_folder
 from ...native.loader import chosen, kernel
+from ..design.options import StudyOptions
 from ..design.results import Study
 from ..design.trials import Job, Outcome
 from .executors import open_executor
-from .plan import Plan, StudyOptions
+from .plan import Plan
 from .progress import ProgressMeter
 from .scheduler import Scheduler
 from .staleness import chosen_names, reconcile, study_settings
