@@ -21,8 +21,9 @@ from .algorithms import StudyAlgorithm
 
 _STATUS_NAMES = {status.value: status.name.lower() for status in Status}
 _ORACLE_FACTOR = 2  # Under success="oracle", an error may be this many times the oracle's.
-# A residual is still falling if its last few norms set new lows, by at least this share.
-_RECENT_ITERATIONS, _LEAST_FALL = 5, 1e-3
+# A residual is still falling if its last few norms are its lowest, and fall by at least this share.
+_RECENT_ITERATIONS, _LEAST_FALL = 5, 1e-4
+_LEAST_COSINE = 0.05  # At this angle to the residual, a longer A x lowers its norm by 0.1%.
 
 
 class _OracleState(NamedTuple):
@@ -108,9 +109,10 @@ class Scorer:
         if algorithm.is_builtin or is_intended or not matters or outcome.status != "max_iter":
             return False
         norms = list(self._residuals[problem].values())
-        if recent := min(_RECENT_ITERATIONS, len(norms) // 2):
-            lowest = min(norms[:-recent])
-            return max(norms[-recent:]) < lowest and norms[-1] < (1 - _LEAST_FALL) * lowest
+        earlier, recent = norms[:-_RECENT_ITERATIONS], norms[-_RECENT_ITERATIONS:]
+        if recent:
+            are_lowest = max(recent) <= min(earlier, default=math.inf)
+            return are_lowest and recent[-1] < (1 - _LEAST_FALL) * recent[0]
         return outcome.iterations == Algorithm.max_iter and self._falls_short_of_y(problem, x)
 
     def _falls_short_of_y(self, problem: int, x: Tensor) -> bool:
@@ -125,7 +127,7 @@ class Scorer:
         fit = (x.to(matrix.dtype).view(-1, matrix.shape[1]) @ matrix.T).flatten()
         residual = y.reshape(len(self._truth), -1)[problem] - fit
         cosine = torch.vdot(fit, residual).real / (fit.norm() * residual.norm())
-        return bool(cosine > math.sqrt(2 * _LEAST_FALL))
+        return bool(cosine > _LEAST_COSINE)
 
     def _is_success(self, outcome: Outcome) -> bool:
         if outcome.error is None:
