@@ -1,5 +1,6 @@
 """The study of how many measurements each algorithm needs."""
 
+import bisect
 import math
 import warnings
 from collections import defaultdict
@@ -10,22 +11,13 @@ from typing_extensions import Unpack
 
 from ..core.context import user_stacklevel
 from .design.grids import noise_ratio, sorted_numbers
+from .design.options import StudyOptions, resolve_design, resolve_k, resolve_rules
 from .design.protocols import Search
 from .design.results import Study
 from .design.summaries import rate_interval
 from .design.trials import SUCCESS_THRESHOLD, Job
 from .running.algorithms import Algorithms, Parameters, default_algorithms, resolve_algorithms
-from .running.plan import (
-    LookAhead,
-    Plan,
-    Procedure,
-    StudyOptions,
-    Task,
-    resolve_design,
-    resolve_k,
-    resolve_rules,
-    run_search,
-)
+from .running.plan import LookAhead, Plan, Procedure, Task, run_search
 from .running.runner import run_study
 
 _DEFAULT_TRIALS = 100
@@ -130,8 +122,7 @@ def fewest_measurements(
 
     def least_m(statistic: Callable[[int], float], low: int, high: int) -> Search[int]:
         """Find the least m in (low, high) with statistic(successes) >= rate, or return `high`."""
-        enough = (count for count in range(trials + 1) if statistic(count) >= rate)
-        needed = next(enough, trials + 1)
+        needed = bisect.bisect_left(range(trials + 1), rate, key=statistic)
         while high - low > 1:
             # A value that has been tried costs little, so the one nearest the middle comes first.
             tried = [m for m in successes if low < m < high]
