@@ -1,10 +1,14 @@
+import bz2
+import gzip
 import os
 import struct
+import tracemalloc
 import zipfile
 
 import h5py
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.ndimage
@@ -15,12 +19,17 @@ import torchsparse_hb as hb
 from benchmarks.quality.pictures import centred_mask, coil_maps, mri_slice, shrunk, snr
 from tests.helpers import draw
 from torchsparse_hb.cli import main
+from torchsparse_hb.core import memory
 
 A, X, Y = draw(20, 30, 2, batch=(3,))
 
 WRITERS = {
     "a.csv": lambda path, values, name: np.savetxt(path, values, delimiter=","),
     "a.txt": lambda path, values, name: np.savetxt(path, values),
+    "a.txt.gz": lambda path, values, name: np.savetxt(path, values),
+    "a.txt.bz2": lambda path, values, name: np.savetxt(path, values),
+    "a.zip": lambda path, values, name: pd.DataFrame(values).to_csv(path, na_rep="nan"),
+    "struct.mat": lambda path, v, name: scipy.io.savemat(path, {"P": {name: v, "id": 7}, "k": 2}),
     "a.npy": lambda path, values, name: np.save(path, values),
     "a.npz": lambda path, values, name: np.savez_compressed(path, other=[1], **{name: values}),
     "sparse.npz": lambda path, v, name: scipy.sparse.save_npz(path, scipy.sparse.csr_matrix(v)),
@@ -75,7 +84,7 @@ def test_a_square_y_and_unnamed_variables_need_a_choice(solve):
     np.savez("both.npz", Phi=A, b=y.T)
     files = {"matrix": "both.npz", "y": "both.npz"}
     names = ["--matrix-name", "Phi", "--measurements-name", "b"]
-    assert "choose one of Phi, b with --matrix-name" in solve(**files)[1]
+    assert "choose one of Phi, b with --matrix-name" in solve(*names[2:], **files)[1]
     assert "--problems" in solve(*names, **files)[1]
     assert solve(*names, "--problems", "columns", **files)[0] == 0
     np.testing.assert_allclose(np.load("x.npy"), x.T, atol=1e-9)
@@ -154,14 +163,14 @@ def test_headers_that_claim_too_much_are_refused_unread(solve, tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("new.mat", b"MATLAB 7.3 MAT-file" + bytes(200), "not a readable"),
+        ("new.mat", b"MATLAB 7.3 MAT-file" + bytes(200), "cannot read this .mat file"),
         ("octave.mat", b"# Created by Octave", "-v7"),
         ("empty.csv", b"", "is empty"),
         ("book.xls", b"PK", "save it as .csv"),
         ("short.csv", b"1.5,2\n3,4.5\n", "has 2 rows"),
         *(
             (f"junk.{kind}", b"junk" * 50, f"junk.{kind}")
-            for kind in ("npy", "npz", "mat", "pt", "mtx", "xlsx")
+            for kind in ("npy", "npz", "mat", "pt", "mtx", "xlsx", "gz", "bz2", "zip")
         ),
     ],
 )
@@ -215,6 +224,46 @@ def test_matlab_7_3_files_are_read(solve, form):
     save_as_matlab_7_3("all.mat", S=form(A), note=np.array([[104, 105]]))
     assert solve(matrix="all.mat")[0] == 0
     np.testing.assert_allclose(abs(np.load("x.npy")), abs(X[0]), atol=1e-9)
+
+
+def test_a_matrix_in_a_struct_is_found_by_its_field(solve):
+    problem = {"A": scipy.sparse.csc_matrix(A), "name": "p", "aux": {"b": Y[0]}}
+    scipy.io.savemat("old.mat", {"Problem": problem})
+    save_as_matlab_7_3("new.mat", **{"Problem/A": problem["A"], "Problem/aux/b": Y[:1]})
+    for name in ("old.mat", "new.mat"):
+        assert "Problem.aux.b" in solve(matrix=name, y=name)[1]
+        assert solve("--measurements-name", "Problem.aux.b", matrix=name, y=name)[0] == 0
+        np.testing.assert_allclose(np.load("x.npy"), X[0], atol=1e-9)
+
+
+def test_a_cell_named_a_is_not_passed_over_for_a_scalar(solve):
+    cell = np.empty((1, 1), object)
+    cell[0, 0] = A
+    scipy.io.savemat("A.mat", {"A": cell, "k": 2})
+    assert "A is a cell array" in solve(matrix="A.mat")[1]
+
+
+@pytest.mark.parametrize("name", ["A.csv.gz", "A.csv.bz2", "A.zip", "A.mtx.gz"])
+def test_a_compressed_file_is_refused_before_it_is_unpacked_whole(solve, monkeypatch, name):
+    content = bytes(2**24)
+    if name.endswith("zip"):
+        with zipfile.ZipFile(name, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("A.csv", content)
+    else:
+        with (gzip if name.endswith("gz") else bz2).open(name, "wb") as file:
+            file.write(content)
+    monkeypatch.setattr(memory, "total_memory", lambda device=None: 2**23)
+    tracemalloc.start()
+    (code, text), peak = solve(matrix=name), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert code == 2 and "of memory" in text and peak < len(content)
+
+
+def test_an_archive_of_several_files_is_refused(solve):
+    with zipfile.ZipFile("A.zip", "w") as archive:
+        archive.write("A.npy")
+        archive.write("y.npy")
+    assert "holds 2 files" in solve(matrix="A.zip")[1]
 
 
 def test_a_sparse_logical_matrix_is_read(solve):

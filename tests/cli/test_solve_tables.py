@@ -66,7 +66,6 @@ both_kinds = pytest.mark.parametrize("kind", ["csv", "xlsx"])
         (GROUPS, {"header": False}),
         (GROUPS.rename(None), {}),
         (GROUPS.map(ord).rename(None) - 97, {}),
-        (GROUPS.map(ord).rename(None) - 97, {"index": False}),
         (GROUPS.sort_values(), {}),
         (GROUPS.set_axis(NAMES).sort_index(), {}),
         (GROUPS.set_axis(NAMES).sort_index().rename_axis("tree").reset_index(), {}),
@@ -78,6 +77,12 @@ both_kinds = pytest.mark.parametrize("kind", ["csv", "xlsx"])
 def test_group_labels_are_read_in_every_layout(solve, kind, labels, options):
     save(TABLE, "A.csv", index=False)
     assert_read(solve("-k", "1", "--groups", save(labels, f"g.{kind}", **options)))
+
+
+def test_the_zero_that_pandas_writes_above_group_numbers_needs_a_flag(solve):
+    labels = save(GROUPS.map(ord).rename(None) - 97, "g.csv", index=False)
+    assert_refused(solve("-k", "1", "--groups", labels), "--first-row groups=header")
+    assert_read(solve("-k", "1", "--groups", labels, "--first-row", "groups=header"))
 
 
 def test_group_labels_may_be_separated_by_spaces(solve):
@@ -94,7 +99,7 @@ def test_group_labels_may_be_separated_by_spaces(solve):
 def test_group_labels_that_do_not_fit_the_columns_are_refused(solve):
     save(TABLE, "A.csv", index=False)
     for labels, cause in [
-        (GROUPS.set_axis([*NAMES[1:], "lime"]), "names its columns otherwise"),
+        (GROUPS.set_axis([*NAMES[1:], "lime"]), "does not name the columns of A: 'lime'"),
         (pd.DataFrame({"a": GROUPS, "b": [0, 1] * 4}), "several columns"),
         (GROUPS[:6], "labels, but A has 8 columns"),
         (GROUPS.mask(GROUPS == "d"), "label"),
@@ -136,7 +141,7 @@ def test_a_first_column_that_may_be_data_needs_a_flag(solve, index):
 def test_rows_that_cannot_be_matched_need_a_flag(solve):
     A = save(TABLE.set_axis(SITES), "A.csv")
     y = save(Y.set_axis([*SITES[:-1], "elsewhere"]), "y.csv")
-    assert_refused(solve(A=A, y=y), "row 15 is 'elsewhere' here and 'site 14' there")
+    assert_refused(solve(A=A, y=y), "'elsewhere' is not among")
     assert_read(solve("--match", "order", A=A, y=y))
     assert_read(solve(A=A, y=save(Y, "y.csv")))
     A = save(TABLE.iloc[SHUFFLE], "A.csv")
@@ -178,7 +183,12 @@ def test_wavelengths_are_read_as_the_header(solve, kind, index, bands):
     A = save(
         table if index is None else table.set_axis(index), f"A.{kind}", index=index is not None
     )
-    assert_read(solve(A=A), "header")
+    is_german = getattr(index, "name", None) == "Probe"
+    if index is None or (is_german and not isinstance(bands, range)):
+        assert_refused(solve(A=A), "--first-row header")
+        assert_read(solve("--first-row", "header", A=A), "header")
+    else:
+        assert_read(solve(A=A), "header")
     whole = table.assign(octane=Y) if index is None else table.assign(octane=Y).set_axis(index)
     assert_read(
         solve("--target", "octane", A=save(whole, f"A.{kind}", index=index is not None), y=None)
@@ -189,7 +199,7 @@ def test_numbers_heading_both_files_need_a_flag(solve):
     save(TABLE.set_axis(range(400, 480, 10), axis=1), "A.csv", index=False)
     save(Y.rename(None), "y.csv", index=False)
     assert_refused(solve(), "--first-row")
-    assert_read(solve("--first-row", "header"), "A.csv: its first row", "y.csv: its first row")
+    assert_read(solve("--first-row", "header"), "A.csv: line 1 is", "y.csv: line 1 is")
 
 
 @both_kinds
@@ -205,6 +215,25 @@ def test_y_may_be_a_named_column(solve, kind, capsys):
     save(table.assign(twice=2 * Y), A)
     assert main(["solve", "--matrix", A, "--target", "Yield", "twice"]) == 0
     assert "x[1, 4] = -8  (yew)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("flags", [[], ["--joint"], ["--algorithm", "omp", "-k", "2"]])
+@pytest.mark.parametrize("gaps", [{}, {"y": [2], "z": [2]}, {"y": [0, 5], "z": [9]}])
+def test_targets_get_an_intercept(solve, capsys, flags, gaps):
+    table = TABLE.assign(oak=0.1, y=Y + 500, z=2 * Y - 70)
+    for name, rows in gaps.items():
+        table.loc[rows, name] = np.nan
+    words = ["solve", "--matrix", save(table, "t.csv"), "--target", "y", "z", "--out", "x.npy"]
+    assert main([*words, *flags, "--missing"] if gaps else [*words, *flags]) == 0
+    np.testing.assert_allclose(np.load("x.npy"), np.outer(X, [1, 2]), atol=1e-8)
+    assert "intercept = 500  (y)\nintercept = -70  (z)" in capsys.readouterr().out
+
+
+def test_without_an_intercept_a_constant_column_takes_its_place(solve, capsys):
+    table = save(TABLE.assign(oak=1, y=Y + 500), "t.csv")
+    assert main(["solve", "--matrix", table, "--target", "y", "--no-intercept"]) == 0
+    printed = capsys.readouterr().out
+    assert "x[0] = 500  (oak)" in printed and "intercept" not in printed
 
 
 def edit_zip_member(name, part, old, new):
@@ -247,7 +276,7 @@ def test_a_stray_cell_in_the_far_corner_is_left_out_in_little_memory(solve, stra
     tracemalloc.start()
     message, peak = solve(A="A.xlsx"), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert_read(message, "" if stray == " " else "line 1048576, column 16384")
+    assert_read(message, "" if stray == " " else "line 1048576 is taken as a note")
     assert peak < 2**25
 
 
@@ -283,8 +312,13 @@ def test_gaps_are_found_in_blank_lines_rows_sheets_and_target_columns(solve, gap
     with open("typed.txt", "w") as file:
         file.writelines("\n" if np.isnan(value) else f"{value}\n" for value in y)
     row = save(y.to_frame().T, "row.csv", index=False, header=False)
-    for name in ("typed.txt", row, save(y, "y.xlsx")):
-        assert_read(solve("--missing", y=name), message)
+    assert_read(solve("--missing", y=save(y, "y.xlsx")), message)
+    for name, flag in [("typed.txt", "--keep-lines"), (row, "--keep-columns")]:
+        if 14 in gaps:  # A gap at the end looks like a margin.
+            assert_refused(solve("--missing", y=name), flag)
+            assert_read(solve("--missing", flag, "y=15", y=name), message)
+        else:
+            assert_read(solve("--missing", y=name), message)
     for name in ("table.csv", "table.xlsx"):
         table = save(TABLE.assign(y=y), name, index=False)
         assert_read(solve("--missing", "--target", "y", A=table, y=None), message)
@@ -293,5 +327,7 @@ def test_gaps_are_found_in_blank_lines_rows_sheets_and_target_columns(solve, gap
 
 def test_missing_allows_neither_a_gap_in_the_matrix_nor_a_short_y(solve):
     table = save(TABLE.assign(y=Y, ash=TABLE.ash.mask(Y.index == 2)), "t.csv", index=False)
-    assert "line 4: NaN in row 3, column 2" in solve("--missing", "--target", "y", A=table, y=None)
+    assert "line 4, column 2: the cell is empty" in solve(
+        "--missing", "--target", "y", A=table, y=None
+    )
     assert "has 15 rows" in solve("--missing", y=save(Y[:-1], "y.csv", index=False))

@@ -44,6 +44,10 @@ def row_names(rng, m):
         ("ID", [f"{i + 1}E{i % 4}" if i % 3 else f"{i}F" for i in range(m)]),
         ("date", list(days.strftime("%Y-%m-%d"))),
         ("Tag", list(days.strftime("%d.%m.%Y"))),
+        ("period", list(pd.period_range("1974Q1", periods=m, freq="Q").astype(str))),
+        ("week", [f"2023-W{i + 1:02}" for i in range(m)]),
+        ("age", [f"{5 * i}-{5 * i + 4}" for i in range(m)]),
+        ("seat", [f"{i // 4 + 1}{'ADEJ'[i % 4]}" for i in range(m)]),
         ("place", [f"{name}, upper; old" for name in trees]),
     ]
     return kinds[rng.integers(len(kinds))]
@@ -65,6 +69,13 @@ def export(rng, values, headings, names, digits):
     rows = [[format_number(value, program, digits) for value in row] for row in values]
     read = np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
     header = list(headings)
+    if has_header and len(headings) > 2 and rng.random() < 0.15:
+        header.append("Total")
+        totals = (format_number(value, program, digits) for value in values.sum(1).round(12))
+        rows = [[*row, total] for row, total in zip(rows, totals, strict=True)]
+        values = np.c_[values, values.sum(1)]
+    elif has_header and program == "pandas" and headings[-1] != "y" and rng.random() < 0.3:
+        header = [str(j) for j in range(len(headings))]
     if names is None and has_header and program in ("pandas", "R") and rng.random() < 0.6:
         names = "", [str(i + (program == "R")) for i in range(len(rows))]
     if names is not None:
@@ -84,6 +95,8 @@ def export(rng, values, headings, names, digits):
         below += [*[[]] * rng.integers(2), ["Source: field book"]]
     if has_header:
         above.append(header)
+        if rng.random() < 0.15 and not header[-1].isdigit():
+            above.append([""] * (names is not None) + ["kg/ha"] * values.shape[1])
     table = above + rows + below
     if "Excel" in program:  # which fills every line to the table's width
         table = [row + [""] * (len(rows[0]) - len(row)) for row in table]

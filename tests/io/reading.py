@@ -26,9 +26,14 @@ class Reading:
 
     def reported(self, file, axis):
         """Return the lines or columns of a file that its parse report mentions."""
-        found = re.findall(rf"{file}\.\w+: (?:its first row, )?{axis}s? ([-\d, ]+) ", self.report)
+        found = re.findall(rf"{file}\.\w+: {axis}s? ([-\d,]+) ", self.report)
         spans = [[*map(int, span.split("-"))] for spans in found for span in spans.split(",")]
         return {number for span in spans for number in range(span[0], span[-1] + 1)}
+
+    def offered(self, word):
+        """Return the first flag with this word that the error offers, as arguments."""
+        flags = re.findall(r"(--[\w-]+) ((?:\w+=)?(?:[\d,-]*\d|\w+|[.,]))", self.error or "")
+        return next(flag for flag in flags if word in " ".join(flag))
 
 
 def read_files(folder, *flags, **files):

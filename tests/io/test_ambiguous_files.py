@@ -1,7 +1,6 @@
-"""An ambiguity in a file is reported, and the flag that the report offers settles it."""
+"""An ambiguity in a file is refused, and the flag that the error offers settles it."""
 
 import functools
-import re
 
 import numpy as np
 import pandas as pd
@@ -50,41 +49,40 @@ def test_unusual_headers_are_read_if_each_name_has_a_clear_column(fit):
     rows = bare_csv(MIDDLE, sep=" ")
     assert_read(fit('Values of y by dose\n"dose (mg)" y b\n' + rows), A=A[:, :2])
     assert_read(fit("%,y,b\n" + bare_csv(MIDDLE)), A=A[:, :2])
-    assert_read(fit("a,y,b,notes\n" + bare_csv(MIDDLE)), "4 names for 3 columns", A=A[:, :2])
+    assert_read(fit("a,y,b,notes\n" + bare_csv(MIDDLE)), A=A[:, :2])
     assert_read(fit(TABLE.set_axis(ORDER).rename_axis("#").to_csv(sep=" ")))
 
 
 @pytest.mark.parametrize(
     "names",
     [
-        *([name] for name in ("Median", "Std. Dev.", "Variance", "n", "CV%", "Standardabweichung")),
+        *([name] for name in ("Median", "Std. Dev.", "Variance", "CV%", "Standardabweichung")),
         ["Min", "Max", "Mean"],
         ["N", "Mean", "SD"],
         ["Mean", "Variance", "SD", "n"],
     ],
 )
-def test_rows_of_statistics_are_reported_with_one_flag_for_all(fit, names):
-    known = {"Mean": TABLE.mean(), "n": TABLE.count(), "N": TABLE.count()}
-    below = pd.DataFrame({name: known.get(name, TABLE.std()) for name in names}).T
+def test_rows_of_statistics_that_do_not_add_up_are_refused_with_one_flag_for_all(fit, names):
+    known = {"n": TABLE.count(), "N": TABLE.count()}
+    below = pd.DataFrame({name: known.get(name, TABLE.std() + 0.5) for name in names}).T
     text = pd.concat([TABLE.set_axis(NAMES), below]).to_csv()
-    (lines,) = re.findall(r"--skip-lines (\S+)", fit(text).report)
-    assert_read(fit(text, "--skip-lines", lines))
-    assert "--skip-lines" not in fit(text, "--keep-lines", lines).report
+    assert_read(fit(text, *fit(text).offered("skip")))
+    assert len(fit(text, *fit(text).offered("keep")).A) >= 12 + len(set(names) - set(known))
 
 
-def test_a_sample_called_n_is_not_reported_as_a_count(fit):
-    assert "statistic" not in fit(TABLE.set_axis(list("ns") * 6).to_csv()).report
+def test_a_sample_called_n_is_not_a_count(fit):
+    assert_read(fit(TABLE.set_axis(list("ns") * 6).to_csv()))
 
 
 def test_repeated_names_are_taken_in_order_but_refused_with_match_names(read):
     sites = list("uv") * 6
-    assert_read(by_names(read, sites, sites, order=range(12)), "its names repeat")
+    assert_read(by_names(read, sites, sites, order=range(12)))
     assert_refused(by_names(read, sites, sites, "--match", "names", order=range(12)), "repeat")
 
 
 @pytest.mark.parametrize("flag", ["--first-row", "--first-column"])
-def test_a_flag_that_asks_for_words_as_data_is_reported_as_unused(fit, flag):
-    assert_read(fit(TABLE.set_axis(NAMES).to_csv(), flag, "data"), f"{flag} data is not for")
+def test_a_flag_that_asks_for_words_as_data_leaves_them_as_labels(fit, flag):
+    assert_read(fit(TABLE.set_axis(NAMES).to_csv(), flag, "data"))
 
 
 def test_matching_by_names_is_offered_only_where_it_works(read):
@@ -98,16 +96,16 @@ def test_named_groups_match_a_savetxt_header_or_are_taken_in_order(read):
     reading = read(matrix="# a b c d e f\n" + bare_csv(A, sep=" "), **files)
     assert reading.groups == [0, 1] * 3 and "put in the order" in reading.report
     reading = read(matrix=bare_csv(A), **files)
-    assert reading.groups == [0, 0, 0, 1, 1, 1] and "labels are taken in order" in reading.report
+    assert reading.groups == [0, 0, 0, 1, 1, 1]
 
 
 @pytest.mark.parametrize("heading", ["Probe", "Röhrchen"])
 @pytest.mark.parametrize("flags", [(), ("--target", "y")])
-def test_a_key_column_that_both_files_share_is_reported(read, heading, flags):
+def test_a_key_column_that_both_files_share_needs_a_flag(read, heading, flags):
     keys = pd.Index(100 + 7 * ORDER, name="Probe")
     y = pd.Series(Y, keys.rename(heading), name="y").iloc[ORDER]
     files = {"matrix": FRAME.set_axis(keys).to_csv(), "measurements": y.to_csv()}
-    assert "--first-column index" in read(*flags, **files).report
+    assert "--first-column index" in read(*flags, **files).error
     assert_read(read(*flags, "--first-column", "index", **files))
 
 
@@ -142,7 +140,7 @@ def test_dates_without_separators_match_those_with_them(read):
 
 def test_units_that_are_kept_are_refused_with_the_true_cause(fit):
     header, rows = TABLE.set_axis(NAMES).to_csv().split("\n", 1)
-    for units, cause in [(",mg/L,1,%,g", "5 value(s)"), (",mg/L,1,%,g,g,g,g", "'mg/L' is not")]:
+    for units, cause in [(",mg/L,1,%,g", "'mg/L' is not"), (",mg/L,1,%,g,g,g,g", "'mg/L' is not")]:
         assert_refused(fit(f"{header}\n{units}\n{rows}", "--keep-lines", "2"), "line 2", cause)
 
 

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from torchsparse_hb.io import delimited
 from torchsparse_hb.io.arrays import read_labelled_array, write_array
 from torchsparse_hb.io.cells import TextHints
 
@@ -16,10 +15,12 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, **hints):
+    def read(content, length=None, **answers):
+        answers = {flag.replace("_", "-"): answer for flag, answer in answers.items()}
+        hints = TextHints(answers, array_name="y" if length else "A")
         path = tmp_path / "data.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_labelled_array(path, None, TextHints(**hints)).values
+        return read_labelled_array(path, None, hints).values
 
     return read
 
@@ -62,7 +63,7 @@ def test_a_matrix_reads_the_same_however_it_was_saved(read, content):
 @pytest.mark.parametrize(
     "content",
     [
-        "0\n-0.5\n2.25\n",
+        "0.0\n-0.5\n2.25\n",
         "0,-0.5,2.25",
         "0;-0,5;2,25",
         "y\n0\n-0,5\n2,25\n",
@@ -92,25 +93,30 @@ def test_complex_numbers_are_read_in_every_spelling(read, content):
 def test_small_whole_numbers_are_data(read):
     np.testing.assert_array_equal(read("10,0\n0,1\n"), [[10, 0], [0, 1]])
     np.testing.assert_array_equal(read("0,1\n1,0\n"), [[0, 1], [1, 0]])
-    np.testing.assert_array_equal(read("1,2", length=2), [[1, 2]])
+    np.testing.assert_array_equal(read("0\n3\n0\n1", length=4), [[0], [3], [0], [1]])
+    np.testing.assert_array_equal(read("1,2,3\n4,5,6\n7,8,10"), [[1, 2, 3], [4, 5, 6], [7, 8, 10]])
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("1,2,3\n4,,6\n7,8,9", "line 2, column 2: the cell is empty"),
-        ("1,2,3\n\n4,5\n7,8,9", r"line 3: 2 value\(s\), where other rows have 3"),
-        ("1,2,3\n4,5,6,7\n7,8,9", "line 2: 4 value"),
+        ("1,2,3\n\n4,5\n7,8,9", "line 3, column 3: the cell is empty"),
+        ("1,2,3\n4,5,6,7\n7,8,9", "line 2: 4 cells, where line . has 3"),
         ("1,2,3\n4,5,six\n", "line 2, column 3: 'six' is not a number"),
         ("1,x2,3\n4,5,6\n", "line 1, column 2"),
         ("#DIV/0!\n1.5\n", "line 1"),
         ("a,b,c\n1.5,2,\n3,4,5\n", "line 2, column 3: the cell is empty"),
-        ("a,b,c\n1.5,2,\n3,4,\n", "line 2, column 3: the cell is empty, like all under"),
+        ("a,b,c\n1.5,2,\n3,4,\n", "line 2, column 3: the cell is empty.*--skip-columns 3"),
         ("```\n1,2\n```\n```\n3,4\n```", "line 4: a second fenced block"),
         ("1.2.3\n4.5\n", "line 1"),
         ("1.5\n#N/A\n2.5\n", "line 2"),
         ("1,5;2\n3.5;4\n", "line 2, column 1.*decimal mark"),
         ("1_0,2\n3,4", "line 1, column 1"),
+        ("a,b\n12%,2\n5%,4\n", "line 2, column 1: '12%'.*--skip-columns 1"),
+        ("a,b\n1,$1.50\n5,$12\n", "line 2, column 2.*other signs"),
+        ("a,b\n1.5,2.5 kg\n5,3.0 kg\n", "line 2, column 2.*a unit"),
+        ("a,b\n1.5,<LOD\n5,<LOD\n2,0.3\n", "line 2, column 2: '<LOD' is not a number"),
         ("only,words\n", "no numbers"),
     ],
 )
@@ -123,18 +129,21 @@ def test_errors_name_the_file_the_line_and_the_cause(read, content, message):
     ("content", "length", "option", "answers"),
     [
         ("1,5\n2,25\n", 2, "decimal", {",": [[1.5], [2.25]], ".": [[1, 5], [2, 25]]}),
+        ("1,2", 2, "decimal", {",": [[1.2]], ".": [[1, 2]]}),
+        ("0\n1.5\n", 2, "first_row", {"header": [[1.5]], "data": [[0], [1.5]]}),
+        ("0;1\n7;4\n", 2, "first_row", {"header": [[7, 4]], "data": [[0, 1], [7, 4]]}),
         ("1,234\t2\n", None, "decimal", {",": [[1.234, 2]], ".": [[1234, 2]]}),
         ("0,1,2\n4,4,4", None, "first_row", {"header": [[4] * 3], "data": [[0, 1, 2], [4] * 3]}),
         (
-            "1,.5\n2,.5\n3,.5",
+            "1,.5\n2,.5\n3,.5\n4,.5",
             None,
             "first_column",
-            {"index": [[0.5]] * 3, "data": [[1, 0.5], [2, 0.5], [3, 0.5]]},
+            {"index": [[0.5]] * 4, "data": [[1, 0.5], [2, 0.5], [3, 0.5], [4, 0.5]]},
         ),
     ],
 )
 def test_ambiguity_is_refused_until_the_user_settles_it(read, content, length, option, answers):
-    with pytest.raises(ValueError, match=r"line 1: .*--" + option.replace("_", "-")):
+    with pytest.raises(ValueError, match=r"(line|column) 1.*--" + option.replace("_", "-")):
         read(content, length=length)
     for answer, expected in answers.items():
         np.testing.assert_array_equal(read(content, length=length, **{option: answer}), expected)
@@ -189,29 +198,17 @@ LONG = pd.DataFrame(np.random.default_rng(0).normal(size=(3000, 4)), columns=lis
     ],
     ids=["plain", "spaces", "framed", "names", "dates"],
 )
-def test_a_long_file_is_read_in_bulk_with_the_same_result(text, tmp_path, monkeypatch):
-    def read():
-        table = read_labelled_array(tmp_path / "a.csv", None, TextHints())
-        return table, list(table.account.sentences())
-
-    (tmp_path / "a.csv").write_text(text)
-    with monkeypatch.context() as patch:
-        patch.setattr(delimited, "_parse_in_bulk", lambda *_: None)
-        slow, slow_report = read()
-    assert delimited._parse_in_bulk(text.splitlines(), TextHints()) is not None
-    fast, fast_report = read()
-    np.testing.assert_array_equal(fast.values, LONG)
-    assert (fast.row_names, fast.column_names) == (slow.row_names, slow.column_names)
-    assert fast_report == slow_report
+def test_a_long_file_is_read_exactly(read, text):
+    np.testing.assert_array_equal(read(text), LONG)
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("r,1,2,3", "line 1502: 4 value"),
-        ("r,1,2,3,4,5", "line 1502: 6 value"),
+        ("r,1,2,3", "line 1502, column 5: the cell is empty"),
+        ("r,1,2,3,4,5", "line 1502: 6 cells"),
         ("r,1,,3,4", "line 1502, column 3: the cell is empty"),
-        ("7,1,2,3,4", "line 1, column 1"),
+        ("7.5,1,2,3,4", "line 1, column 1"),
         ("# remark\n,,,,\nr,1,2,3,\u22124", None),
     ],
 )
@@ -236,6 +233,8 @@ def test_booleans_are_zero_and_one(read):
         "site,a,b\nnorth; upper\tfield 12345,1.5,2\nsouth,3,-4\n",
         '"site","a","b"\n"north","1.5","2"\n"south","3","-4"\n',
         "a,date,b\n1.5,45361,2\n3,45362,-4\n",
+        "name,a,b\ngi|123|ref,1.5,2\ngi|456|ref,3,-4\n",
+        "Plot 12 of 2024\t1.5\t2\nPlot 13 of 2024\t3\t-4\n",
         "Run,A,,,\nYear,2024,,,\nid,site,kind,a,b\n7,north,old,1.5,2\n3,south,new,3,-4\n",
     ],
 )
@@ -243,7 +242,6 @@ def test_awkward_names_numeric_dates_and_metadata_rows_are_left_out(text, read):
     assert read(text).tolist() == [[1.5, 2], [3, -4]]
 
 
-@pytest.mark.parametrize("cell", ["", "n/a"])
-def test_a_first_row_of_y_with_a_gap_is_not_taken_as_a_title(read, cell):
-    with pytest.raises(ValueError, match="line 2, column 2"):
-        read(f"site,y\nnorth,{cell}\nsouth,3.5\nwest,1.5\n", length=3)
+def test_a_first_row_of_y_with_a_gap_is_not_taken_as_a_title(read):
+    with pytest.raises(ValueError, match=r"line 2, column 2.*--missing"):
+        read("site,y\nnorth,n/a\nsouth,3.5\nwest,1.5\n", length=3)

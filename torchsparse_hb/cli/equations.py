@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from ..io.cells import normalize_name
+from ..io.cells import counts_up, normalize_name
 from ..io.columns import LabelledArray
 from .file_flags import Arguments
 from .inputs import as_dense, as_rows, read_input
 from .names import match_names
-from .sizes import reconcile_sizes
 
 _MAX_LISTED_NAMES = 12
 
@@ -25,108 +24,81 @@ class Equations:
 
 def read_equations(arguments: Arguments) -> Equations:
     targets = tuple(arguments["target"] or ())
-    has_y_file = arguments["measurements"] is not None
-    A, y = _read_two_files(arguments, targets) if has_y_file else _read_one_file(arguments, targets)
+    y_path, A_path = arguments["measurements"], arguments["matrix"]
+    if y_path is None:
+        A, y = _split_targets(read_input(arguments, "matrix", targets), targets, A_path)
+    else:
+        y = read_input(arguments, "measurements", targets)
+        A = read_input(arguments, "matrix")
+        _refuse_shared_key(A, y, arguments)
+        if targets:
+            others, y = _split_targets(y, targets, y_path)
+            names = ", ".join((others.column_names or [])[:_MAX_LISTED_NAMES])
+            if names:
+                y.account.remarks.append(f"columns such as {names} are not named by --target")
+    shape = tuple(A.values.shape)
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(f"{A_path} gives a matrix of shape {shape}; A must be m x n")
 
-    m = A.values.shape[0]
+    m = shape[0]
     measured = as_dense(y.values, arguments, "measurements")
     if targets:
         arguments = arguments | {"problems": "columns"}
-    measured, in_columns = as_rows(measured, m, f"{arguments['matrix']} has {m} rows", arguments)
-    if has_y_file and arguments["match"] != "order":
-        if in_columns or (measured.ndim == 1 and y.values.shape[0] == m):
-            names = y.row_names
-        else:  # The measurements run across the page, so the header names them.
-            names = (y.column_names,) if y.column_names else ()
-        if (order := _match_rows(A, y, names, arguments)) is not None:
+    measured, in_columns = as_rows(measured, m, f"{A_path} has {m} rows", arguments)
+    if y_path is not None and arguments["match"] != "order":
+        if not (in_columns or (measured.ndim == 1 and y.values.shape[:1] == (m,))):
+            y = _named_by_header(y)
+        order = _match_rows(A, y, arguments)
+        if order != sorted(order):
+            y.account.remarks.append(f"its rows are put in the order of {A_path}")
             measured = measured[..., order]
     return Equations(A, measured, in_columns)
 
 
-def _read_one_file(
-    arguments: Arguments, targets: tuple[str, ...]
-) -> tuple[LabelledArray, LabelledArray]:
-    table = _read_matrix(arguments, targets)
-    if not table.used_index_flag:
-        table = _force_index_if_flagged(table, arguments, targets)
-    A, y = _split_targets(table, targets, arguments["matrix"])
-    if A.values.shape[1] == 0:
-        raise ValueError(f"{arguments['matrix']} has no column but the target")
-    return A, y
-
-
-def _read_two_files(
-    arguments: Arguments, targets: tuple[str, ...]
-) -> tuple[LabelledArray, LabelledArray]:
-    A = _read_matrix(arguments, targets=())
-    y = read_input(arguments, "measurements", A.values.shape[0], targets)
-    if not y.used_index_flag:
-        A = _force_index_if_flagged(A, arguments, targets=())
-    if not arguments["first_column"] and _share_a_key(A, y):
-        flag = "--skip-columns" if A.row_names or y.row_names else "--first-column index"
-        A.account.remarks.append(
-            "its first column of numbers is taken as data, but could name the rows, as y's could; "
-            f"if so, pass {flag}"
-        )
-    if targets:
-        others, chosen = _split_targets(y, targets, arguments["measurements"])
-        is_other = np.isin(y.column_names or [], others.column_names or [])
-        for number in y.account.used["column"][is_other]:
-            y.account.add("column", number, "not named by --target")
-        y = chosen
-    return reconcile_sizes(A, y, arguments)
-
-
-def _read_matrix(arguments: Arguments, targets: tuple[str, ...]) -> LabelledArray:
-    A = read_input(arguments, "matrix", targets=targets)
-    shape = tuple(A.values.shape)
-    if len(shape) != 2 or 0 in shape:
-        raise ValueError(f"{arguments['matrix']} has shape {shape}; A must be m x n")
-    return A
-
-
-def _force_index_if_flagged(
-    A: LabelledArray, arguments: Arguments, targets: tuple[str, ...]
-) -> LabelledArray:
-    """Read A again if --first-column index found no index, and take its first column as one."""
-    has_index = A.row_names and A.account.used["column"][0] > 1
-    is_text_or_sheet = A.account.sizes["column"] > 0
-    if arguments["first_column"] == "index" and is_text_or_sheet and not has_index:
-        return read_input(arguments | {"first_column": "always"}, "matrix", targets=targets)
-    return A
-
-
-def _share_a_key(A: LabelledArray, y: LabelledArray) -> bool:
-    """Return whether both first columns are distinct integers, with equal values or headings."""
-    if not (A.column_names and y.column_names and len(y.column_names) > 1 and len(y.values) > 1):
-        return False
+def _refuse_shared_key(A: LabelledArray, y: LabelledArray, arguments: Arguments) -> None:
+    """Refuse first columns of distinct integers that have the same values or the same heading."""
+    if not (A.account.used["line"] and y.account.used["column"][1:] and len(y.values) > 2):
+        return
+    if any("first-column" in t.account.hints.answers for t in (A, y)):
+        return
     keys = [np.sort(table.values[:, 0]) for table in (A, y)]
+    headings = [normalize_name(t.column_names[0]) for t in (A, y) if t.column_names]
+    has_same_heading = len(headings) == 2 and headings[0] == headings[1] != "0"
     are_distinct_integers = all(np.array_equal(key, np.unique(key.round())) for key in keys)
-    have_same_heading = normalize_name(A.column_names[0]) == normalize_name(y.column_names[0])
-    return are_distinct_integers and (have_same_heading or np.array_equal(keys[0], keys[1]))
+    if are_distinct_integers and (has_same_heading or np.array_equal(keys[0], keys[1])):
+        raise ValueError(
+            f"the first columns of numbers in {arguments['matrix']} and {arguments['measurements']}"
+            " could name the rows; pass --first-column index or --first-column data"
+        )
 
 
-def _match_rows(
-    A: LabelledArray, y: LabelledArray, y_names: tuple[list[str], ...], arguments: Arguments
-) -> list[int] | None:
-    """Return the permutation that puts y in the order of A's rows, or None to leave it as it is."""
-    is_requested = arguments["match"] == "names"
-    match = match_names(A.row_names, y_names, is_requested)
-    if match.conflict or (is_requested and not match.agrees):
-        if_requested = match_names(A.row_names, y_names, is_requested=True)
-        flags = "--match order"
-        if if_requested.agrees and not if_requested.conflict:
-            flags = "--match names or --match order"
+def _named_by_header(y: LabelledArray) -> LabelledArray:
+    """Take the header as the names of the measurements, which run across the page."""
+    names = y.column_names or []
+    if counts_up(names):
+        return y._replace(row_names=(), row_numbers=names)
+    return y._replace(row_names=(names,), row_numbers=None)
+
+
+def _match_rows(A: LabelledArray, y: LabelledArray, arguments: Arguments) -> list[int]:
+    """Return where each row of A is in y, or nothing if they are paired in order."""
+    sides = [t.row_names or ((t.row_numbers,) if t.row_numbers else ()) for t in (A, y)]
+    try:
+        if arguments["match"] == "names":
+            if order := match_names(*sides):
+                return order
+            raise ValueError("they have no names, or names that repeat")
+        # A default count beside other numbers may have been written after the rows were sorted.
+        for counted, other in ((A, y), (y, A)):
+            count = set() if counted.row_names else set(counted.row_numbers or ())
+            if any(count == set(names) and not counts_up(names) for names in other.row_names):
+                raise ValueError("only one is numbered in order (--match names pairs the numbers)")
+        return match_names(A.row_names, y.row_names)
+    except ValueError as error:
         raise ValueError(
             f"the rows of {arguments['measurements']} and {arguments['matrix']} cannot be matched: "
-            f"{match.conflict or 'they have no names in common'}; fix the names, or pass {flags}"
-        )
-    remarks = y.account.remarks
-    if match.order:
-        remarks.append(f"its rows are put in the order of {arguments['matrix']}")
-    elif match.warning:
-        remarks.append(f"{match.warning}, so its rows are taken in order, as by --match order")
-    return match.order
+            f"{error}; correct the names, or pass --match order"
+        ) from None
 
 
 def _split_targets(
@@ -139,9 +111,7 @@ def _split_targets(
 
     def select(columns: list[int]) -> LabelledArray:
         return table._replace(
-            values=table.values[:, columns],
-            column_names=[names[i] for i in columns],
-            possible_header=None,
+            values=table.values[:, columns], column_names=[names[i] for i in columns]
         )
 
     chosen = [_find_column(names, target, path) for target in targets]

@@ -5,9 +5,8 @@ import contextlib
 import re
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from ..io.cells import TextHints
 from ..io.report import ParseReport
@@ -26,21 +25,20 @@ _ARRAY_NAME_OF_ROLE = {
     "coils": "coils",
 }
 _OVERRIDE_FLAGS = ("skip-lines", "keep-lines", "skip-columns", "keep-columns")
-FLAGS = ("matrix-name", "decimal", "first-row", "first-column", *_OVERRIDE_FLAGS)
+_QUESTIONS = {
+    "decimal": ((".", ","), "the decimal mark"),
+    "first-row": (("header", "data"), "what a first row of numbers is"),
+    "first-column": (("index", "data"), "what a first column of numbers is"),
+}
+FLAGS = ("matrix-name", *_QUESTIONS, *_OVERRIDE_FLAGS)
 
 
 def add_format_flags(add: Callable[..., Any]) -> None:
     add("--matrix-name", metavar="NAME", help="the variable or sheet in the file (default A)")
-    add(
-        "--decimal",
-        type=_parse_decimal_mark,
-        nargs="+",
-        action="extend",
-        metavar="MARK",
-        help="the decimal mark, . or , (y=, for one file)",
-    )
-    add("--first-row", choices=("header", "data"), help="what a first row of numbers is")
-    add("--first-column", choices=("index", "data"), help="what a first column of numbers is")
+    for flag, (choices, text) in _QUESTIONS.items():
+        parse = partial(_parse_answer, choices)
+        metavar = "|".join(choices)
+        add(f"--{flag}", type=parse, nargs="+", action="extend", metavar=metavar, help=text)
 
 
 def add_override_flags(parser: Any) -> None:
@@ -64,34 +62,36 @@ def _parse_ranges(text: str) -> tuple[str, list[range]]:
     return name or "A", ranges
 
 
-def _parse_decimal_mark(text: str) -> tuple[str, str]:
-    name, _, mark = text.rpartition("=")
-    if mark not in (".", ",") or name not in ("", *_ARRAY_NAME_OF_ROLE.values()):
-        raise argparse.ArgumentTypeError(f"{text!r} is not . or , alone or after a file, as in y=,")
-    return name, mark
+def _parse_answer(choices: tuple[str, ...], text: str) -> tuple[str, str]:
+    """Parse text such as header or y=header into an array name, if any, and a choice."""
+    name, _, choice = text.rpartition("=")
+    if choice not in choices:
+        raise argparse.ArgumentTypeError(f"{text!r} is not {' or '.join(choices)}")
+    return name, choice
 
 
-def _overrides(arguments: Arguments) -> Iterator[tuple[str, str, list[range]]]:
-    """Yield the flag, the array name and the ranges of each value such as --skip-lines y=3."""
-    for flag in _OVERRIDE_FLAGS:
-        for name, ranges in arguments[flag.replace("-", "_")] or ():
-            yield flag, name, ranges
+def _given(arguments: Arguments, flag: str) -> list[tuple[str, Any]]:
+    return arguments[flag.replace("-", "_")] or []
 
 
 def hints_for(arguments: Arguments, role: str) -> TextHints:
     array_name = _ARRAY_NAME_OF_ROLE[role]
-    decimal_marks = dict(arguments["decimal"] or ())
+    answers = {}
+    forced = []
+    for flag in _QUESTIONS:
+        given = dict(_given(arguments, flag))
+        if answer := given.get(array_name, given.get("")):
+            answers[flag] = answer
+            # A flag that names no file is for the matrix, unless y, which is read first, needed it.
+            is_taken = any(flag in report.obeyed for report in arguments["reports"].values())
+            if array_name in given or (role == "matrix" and not is_taken):
+                forced.append(flag)
     overrides: dict[str, list[range]] = {}
-    for flag, name, ranges in _overrides(arguments):
-        if name == array_name:
-            overrides.setdefault(flag, []).extend(ranges)
-    return TextHints(
-        decimal=decimal_marks.get(array_name, decimal_marks.get("")),
-        first_row=arguments["first_row"],
-        first_column=arguments["first_column"],
-        array_name=array_name,
-        overrides=overrides,
-    )
+    for flag in _OVERRIDE_FLAGS:
+        for name, ranges in _given(arguments, flag):
+            if name == array_name:
+                overrides.setdefault(flag, []).extend(ranges)
+    return TextHints(answers, tuple(forced), overrides, array_name=array_name)
 
 
 @contextlib.contextmanager
@@ -102,16 +102,18 @@ def printing_reports(arguments: Arguments) -> Iterator[None]:
     error if a flag such as --skip-lines could not be obeyed.
     """
     given = [name for role, name in _ARRAY_NAME_OF_ROLE.items() if arguments[role]]
-    for flag, name, _ in _overrides(arguments):
-        if name not in given:
-            raise ValueError(f"--{flag} is for the file {name!r}; the files are {', '.join(given)}")
+    for flag in (*_QUESTIONS, *_OVERRIDE_FLAGS):
+        for name, _ in _given(arguments, flag):
+            if name and name not in given:
+                files = ", ".join(given)
+                raise ValueError(f"--{flag} is for the file {name!r}; the files are {files}")
     reports: dict[str, ParseReport] = {}
     arguments["reports"] = reports
     try:
         yield
     finally:
-        for role, report in reports.items():
-            for sentence in report.sentences():
+        for role in filter(reports.__contains__, _ARRAY_NAME_OF_ROLE):
+            for sentence in reports[role].sentences():
                 print(f"{arguments[role]}: {sentence}", file=sys.stderr)
     for role, report in reports.items():
         if cause := _find_unmet_override(report):
@@ -127,6 +129,6 @@ def _find_unmet_override(report: ParseReport) -> str | None:
         for span in ranges:
             if span[-1] > last:
                 return f"--{flag} names {axis} {span[-1]}, but the last is {last}"
-            if verb == "keep" and len(unused := np.setdiff1d(span, report.used[axis])):
-                return f"--{flag} names {axis} {unused[0]}, which is skipped or holds no data"
+            if verb == "keep" and (unused := set(span).difference(report.used[axis])):
+                return f"--{flag} names {axis} {min(unused)}, which is skipped or holds no data"
     return None

@@ -1,246 +1,145 @@
 """Reading a group label for each column of A. Labels in text or in a sheet may be words."""
 
 import re
-from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
 
-from ..io.arrays import read_text_cells
-from ..io.cells import NOTE, Row, columns_of, counts_up, is_number, name_pattern, normalize_name
+from ..io.arrays import naming_file, read_grid
+from ..io.cells import Row, counts_up, is_missing, is_number, normalize_name, quote
 from ..io.columns import LabelledArray
-from ..io.lines import NumberedLines
+from ..io.grid import is_note, split_comments
 from ..io.report import ParseReport
-from ..io.separators import split_line
-from ..io.workbook import Grid
 from .file_flags import Arguments, hints_for
 from .inputs import read_dense
 from .names import match_names
 
-_MAX_GUESSED_TITLES = 3  # So many first rows may be dropped just to make the count fit.
-_GROUP_HEADING = re.compile(r"(?i)\D*(group|label|block|class|cluster|category)\D*")
-
-
-class _LabelTable(NamedTuple):
-    """A table with one row for each label. It is transposed if they run across the file."""
-
-    rows: list[Row]
-    column_numbers: list[int]
-    row_axis: str  # This is "line" or "column", whichever a row is in the file.
-    column_axis: str
+_GROUP_HEADING = re.compile(
+    r"(?i)(.*[\W_])?(group|label|block|class|cluster|category|kind|type)s?([\W_]\D*)?"
+)
 
 
 def read_labels(arguments: Arguments, A: LabelledArray) -> np.ndarray:
     path = arguments["groups"]
     n = A.values.shape[1]
-    grid = read_text_cells(path, n, hints_for(arguments, "groups"), _split_words)
-    if grid is None:
-        labels = read_dense(arguments, "groups").numpy().ravel()
-        if len(labels) != n:
-            raise ValueError(f"{path} has {len(labels)} labels, but A has {n} columns")
-        return labels
-    arguments["reports"]["groups"] = grid.report
-    try:
-        return _labels_in_grid(grid, n, A.column_names)
-    except ValueError as error:
-        raise ValueError(f"{path} {error}") from None
+    report = ParseReport(hints_for(arguments, "groups"))
+    with naming_file(path):
+        if (grid := read_grid(path, None, report, min_cells=n)) is not None:
+            arguments["reports"]["groups"] = report
+            return _labels_in_table(grid.rows, n, A.column_names or [], report)
+    labels = read_dense(arguments, "groups").numpy().ravel()
+    if len(labels) != n:
+        raise ValueError(f"{path} has {len(labels)} labels, but A has {n} columns")
+    if np.isnan(labels).any():
+        raise ValueError(f"{path}: label {np.isnan(labels).argmax() + 1} is NaN")
+    return labels
 
 
-def _split_words(lines: NumberedLines) -> list[Row]:
-    """Split a file that may hold no numbers, by the separator that is on the most lines."""
-    texts = [re.sub(r'"[^"]*"', "x", text) for _, text in lines if not re.match(r"\s*[#%] ", text)]
-    counts = {separator: sum(separator in text for text in texts) for separator in ";\t|,"}
-    separator = max(counts, key=counts.__getitem__)
-    if not counts[separator] or 2 * counts[separator] < len(texts):
-        # A space is part of a label, unless the labels are on one line or follow distinct names.
-        words = [text.split() for text in texts[1:]]
-        are_named = len({pair[0] for pair in words if len(pair) == 2}) == len(words)
-        separator = " " if len(texts) <= 2 or are_named else ""
-    return [Row(number, split_line(text, separator)) for number, text in lines]
-
-
-def _labels_in_grid(grid: Grid, n: int, names_in_A: list[str] | None) -> np.ndarray:
-    report = grid.report
-    table = _orient(grid, n)
-    headings, rows = _drop_titles_and_notes(table.rows, n, table.row_axis, report)
-    # The report is printed even after an error, and would call these empty if they were not set.
-    report.used[table.row_axis] = [row.line for row in rows]
-    report.used[table.column_axis] = table.column_numbers
+def _labels_in_table(rows: list[Row], n: int, names: list[str], report: ParseReport) -> np.ndarray:
+    hints = report.hints
+    rows, numbers, (axis, across) = _one_row_per_label(rows, report)
+    headings = [""] * len(numbers)
+    if len(rows) > 1 and (count := _count_header_rows(rows, names, axis, report)):
+        for row in rows[:count]:
+            report.add(axis, row.line, "taken as a title or header", row.text, "keep")
+        headings, rows = rows[count - 1].cells, rows[count:]
     if len(rows) != n:
-        raise ValueError(f"has {len(rows)} labels, but A has {n} columns")
-    columns = columns_of(rows)
-    index, *rivals = _label_column_candidates(table, headings, columns, report)
-    chosen = table.column_numbers[index]
-    if rivals:
-        flag = report.hints.format_flag(f"keep-{table.column_axis}s", chosen)
-        raise ValueError(f"has several columns that could be the groups; choose one, as by {flag}")
-    report.used[table.column_axis] = [chosen]
-    for number in table.column_numbers:
-        if number != chosen:
-            reason = f"not the groups, which are in {table.column_axis} {chosen}"
-            report.add(table.column_axis, number, reason, undo="keep")
+        raise ValueError(
+            f"it has {len(rows)} labels, but A has {n} columns; if the first is taken wrongly, "
+            "pass --first-row groups=header or groups=data"
+        )
 
-    labels = columns.pop(index)
-    if "" in labels:
-        raise ValueError(f"has no label in {table.row_axis} {rows[labels.index('')].line}")
-    if order := _order_of_labels(columns, names_in_A, report):
+    columns = {number: [row.cells[i] for row in rows] for i, number in enumerate(numbers)}
+    kept = [number for number in numbers if hints.lists(f"keep-{across}s", number)]
+    repeating = [number for number in numbers if 1 < len(set(columns[number])) < n]
+    headed = [
+        i for i, text in zip(numbers, headings, strict=True) if _GROUP_HEADING.fullmatch(text)
+    ]
+    both = [number for number in headed if number in repeating]
+    chosen, *rivals = kept or both or repeating or headed or numbers[-1:]
+    if rivals:
+        flag = hints.flag(f"keep-{across}s", chosen)
+        raise ValueError(f"several {across}s could be the groups; choose one, as by {flag}")
+    labels = columns.pop(chosen)
+    report.used = {axis: [row.line for row in rows], across: [chosen]}
+    for number in columns:
+        report.add(across, number, f"not the groups, which are in {across} {chosen}", undo="keep")
+    for row, label in zip(rows, labels, strict=True):
+        if not label or is_missing(label):
+            raise ValueError(f"{axis} {row.line}: the label is missing; give each column a group")
+
+    keys = {number: cells for number, cells in columns.items() if len(set(cells)) == n}
+    try:
+        order = _order_of_labels(list(keys.values()), names)
+    except ValueError as error:
+        flag = hints.flag(f"skip-{across}s", ",".join(map(str, keys)))
+        raise ValueError(f"it does not name the columns of A: {error}; or pass {flag}") from None
+    if order != sorted(order):
         labels = [labels[i] for i in order]
         report.remarks.append("its labels are put in the order of the columns of A")
-    normalized = list(map(_normalize_label, labels))
-    if len(set(normalized)) < len(set(labels)):
-        report.remarks.append("labels that differ only in case, or as 1 and 1.0 do, are one group")
-    return np.array(normalized)
+    return np.array(list(map(normalize_name, labels)))
 
 
-def _label_column_candidates(
-    table: _LabelTable, headings: list[str], columns: list[list[str]], report: ParseReport
-) -> list[int]:
-    """Return the columns with the best claim to hold the labels, or else the last column."""
-    numbers = table.column_numbers
-    kept = [i for i, number in enumerate(numbers) if report.hints.keeps(table.column_axis, number)]
-    named = [i for i, heading in enumerate(headings) if _GROUP_HEADING.fullmatch(heading)]
-    repeating = [i for i, cells in enumerate(columns) if len(set(cells)) < len(cells)]
-    # A constant column is a candidate only if no other one repeats.
-    repeating = [i for i in repeating if len(set(columns[i])) > 1] or repeating
-    named_and_repeating = [i for i in named if i in repeating]
-    return kept or named_and_repeating or repeating or named or [-1]
+def _one_row_per_label(
+    rows: list[Row], report: ParseReport
+) -> tuple[list[Row], list[int], tuple[str, str]]:
+    """Return a rectangle without comments, titles and notes, transposed if it is wider than long.
 
-
-def _normalize_label(label: str) -> str:
-    # A number stays text, since 1.1 and 1.10 may well be two sections.
-    return re.sub(r"\.0+$", "", label) if is_number(label) else normalize_name(label)
-
-
-def _orient(grid: Grid, n: int) -> _LabelTable:
-    """Drop comments and near-empty columns, and transpose if only the width can hold n labels."""
-    report = grid.report
-    report.sizes["column"] = max(grid.column_numbers, default=0)
-    rows = _drop_comments([row for row in grid.rows if any(row.cells)], report)
-    width = len(grid.column_numbers)
-    rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    columns = {
-        number: cells
-        for number, cells in zip(grid.column_numbers, columns_of(rows), strict=False)
-        if not report.record_if_skipped("column", number) and any(cells)
-    }
-    row_numbers = [row.line for row in rows]
-    row_axis, column_axis = "line", "column"
-    if len(rows) < n <= len(columns):
-        row_axis, column_axis = column_axis, row_axis
-        row_numbers, columns = list(columns), _transpose(columns, row_numbers)
-    for number, cells in list(columns.items()):
-        if 2 * sum(map(bool, cells)) <= len(cells):
-            report.add(column_axis, number, "mostly empty, and taken as a title or note")
-            del columns[number]
-    transposed = _transpose(columns, row_numbers)
-    rows = [Row(number, cells) for number, cells in transposed.items() if any(cells)]
-    return _LabelTable(rows, list(columns), row_axis, column_axis)
-
-
-def _transpose(columns: dict[int, list[str]], row_numbers: list[int]) -> dict[int, list[str]]:
-    return {
-        number: [cells[i] for cells in columns.values()] for i, number in enumerate(row_numbers)
-    }
-
-
-def _drop_comments(rows: list[Row], report: ParseReport) -> list[Row]:
-    """Drop the rows that begin with # or %, except for labels such as the colour #ff0000."""
-    # Unlike most comments, such a label has no space after its mark.
-    patterns = Counter(name_pattern(r.cells[0]) for r in rows if re.match(r"[#%]\w", r.cells[0]))
-    most_are_marked = 2 * patterns.total() > len(rows)
-    kept: list[Row] = []
-    for row in rows:
-        if row.has_comment_mark and not report.hints.keeps("line", row.line):
-            n_alike = patterns[name_pattern(row.cells[0])]
-            is_like_other_labels = n_alike > 1 or (n_alike == 1 and most_are_marked)
-            fills_row = kept and len(kept[-1].cells) == sum(map(bool, row.cells)) > 1
-            if not (is_like_other_labels or fills_row):
-                report.add("line", row.line, "taken as a comment", row.text, "keep")
-                continue
-            report.add("line", row.line, "taken as data, and not as a comment", undo="skip")
-        kept.append(row)
-    return kept
-
-
-def _drop_titles_and_notes(
-    rows: list[Row], n: int, axis: str, report: ParseReport
-) -> tuple[list[str], list[Row]]:
-    """Return the headings, and the rows of labels under them."""
-    hints = report.hints
-    patterns = Counter(name_pattern(row.cells[-1]) for row in rows)
-    middle = rows[1:-1]
-    max_spaces = max((row.text.count(" ") for row in middle), default=np.inf)
-    labels_look_like_notes = 2 * sum(bool(NOTE.match(row.text)) for row in middle) > len(middle)
-
-    def is_prose(row: Row) -> bool:
-        """Return whether a row lacks its last cell, or is a note or sentence unlike the others."""
-        is_note = bool(NOTE.match(row.text)) and not labels_look_like_notes
-        if len(row.cells) > 1:
-            return not row.cells[-1] or (is_note and ":" in row.cells[0])
-        is_sentence = row.text.count(" ") > max_spaces + 1
-        return patterns[name_pattern(row.text)] == 1 and (is_note or is_sentence)
-
-    def may_drop(index: int) -> bool:
-        return len(rows) > 1 and not hints.keeps(axis, rows[index].line)
-
-    while may_drop(-1) and is_prose(rows[-1]):
-        note = rows.pop()
-        report.add(axis, note.line, "taken as a note", note.text, "keep")
-
-    headings: list[str] = []
-    while may_drop(0) and (hints.first_row != "data" or len(rows) > n):
-        row = rows[0]
-        label = row.cells[-1]
-        could_be_header = (
-            patterns[name_pattern(label)] == 1
-            or (label == "0" and len(rows) <= n + 1)  # This is how pandas heads a series.
-            or (hints.first_row == "header" and len(rows) == n + 1)
-        )
-        if is_prose(row) or _is_clear_header(row, rows[1:]):
-            reason = "taken as a title or header"
-        elif could_be_header and n < len(rows) <= n + _MAX_GUESSED_TITLES:
-            reason = "taken as a title or header, to fit the columns of A"
-        else:
-            if could_be_header and not headings:
-                report.add(axis, row.line, "a label, but could be a header", label, "skip")
-            break
-        report.add(axis, row.line, reason, row.text, "keep")
-        headings = rows.pop(0).cells
-    return headings, rows
-
-
-def _is_clear_header(row: Row, below: list[Row]) -> bool:
-    """Return whether a row is a header whatever the number of labels is."""
-    columns = columns_of(below)
-    has_word_above_numbers = any(
-        not is_number(heading) and all(map(is_number, cells))
-        for heading, cells in zip(row.cells, columns, strict=True)
-    )
-    has_empty_corner = not row.cells[0] and all(columns[0])
-    is_group_heading = _GROUP_HEADING.fullmatch
-    says_group = is_group_heading(row.cells[-1]) and not any(map(is_group_heading, columns[-1]))
-    return bool(has_word_above_numbers or has_empty_corner or says_group)
-
-
-def _order_of_labels(
-    keys: list[list[str]], names_in_A: list[str] | None, report: ParseReport
-) -> list[int] | None:
-    """Match the file's other columns, `keys`, with the names of A's columns, or else their numbers.
-
-    Return None if the labels stay in the order of the file.
+    With it come the numbers of its columns, and what its rows and its columns are in the file.
     """
+    hints = report.hints
+    rows, comments = split_comments(rows, lambda row: not re.search(r"\s", row.cells[0]), report)
+    for row in comments:
+        report.add("line", row.line, "taken as a comment", row.text, "keep")
+    is_table = 2 * sum(len(row.filled) > 1 for row in rows) >= len(rows)
+    are_notes = 2 * sum(map(is_note, rows)) < len(rows)
+    for end in (0, -1):
+        while len(rows) > 1 and not hints.lists("keep-lines", (row := rows[end]).line):
+            is_alone = is_table and len(row.filled) == 1 and row.cells[0]
+            if not (is_alone or (are_notes and is_note(row))):
+                break
+            report.add("line", rows.pop(end).line, "taken as a title or note", row.text, "keep")
+    report.sizes["column"] = width = max((row.width for row in rows), default=0)
+    numbers = [i for i in range(1, width + 1) if not report.skips("column", i)]
+    numbers = [i for i in numbers if any(row.at(i - 1) for row in rows)]
+    if len(numbers) > len(rows):
+        transposed = [Row(i, [row.at(i - 1) for row in rows]) for i in numbers]
+        return transposed, [row.line for row in rows], ("column", "line")
+    rows = [Row(row.line, [row.at(i - 1) for i in numbers]) for row in rows]
+    return rows, numbers, ("line", "column")
+
+
+def _count_header_rows(rows: list[Row], names: list[str], axis: str, report: ParseReport) -> int:
+    """Return how many first rows are not labels. How many labels A needs plays no part."""
+    first, *below = rows
+    if report.hints.lists(f"keep-{axis}s", first.line) or is_missing(first.cells[-1]):
+        return 0
+    if "first-row" in report.hints.forced or report.hints.answers.get("first-row") == "data":
+        return report.ask("first-row", ("header", "data"))
+    headed = [i for i, row in enumerate(rows) if any(map(_GROUP_HEADING.fullmatch, row.cells))]
+    if len(headed) == 1 and headed[0] < min(3, len(below)):  # Titles may stand above it.
+        return headed[0] + 1
+    known = set(map(normalize_name, names))
+    for i, heading in enumerate(first.cells):
+        cells = [row.cells[i] for row in below]
+        if set(map(normalize_name, cells)) <= known:
+            return normalize_name(heading) not in known
+        has_digits = [any(map(str.isdigit, cell)) for cell in (heading, *cells)]
+        if (all(has_digits[1:]) and not has_digits[0]) or (i == 0 and not heading and all(cells)):
+            return 1
+    # A label that occurs again, or is written as the others are, is not a header.
+    patterns = [re.sub(r"\d+|^\w$|(?<= )\w$", "0", row.cells[-1].casefold()) for row in rows]
+    is_doubtful = patterns[0] not in patterns[1:] and not any(map(is_number, first.cells))
+    question = f"{axis} {first.line}: {quote(first.text)} could be a header or a label"
+    if is_doubtful or first.cells == ["0"]:  # pandas writes 0 above an unnamed column.
+        return report.ask("first-row", ("header", "data"), question if is_doubtful else "")
+    return 0
+
+
+def _order_of_labels(keys: list[list[str]], names: list[str]) -> list[int]:
+    """Match the file's other columns with the names of A's columns, or else with their numbers."""
     indices = [key for key in keys if counts_up(sorted(key, key=lambda cell: (len(cell), cell)))]
-    # An index counts as names too if A's columns are named by the same numbers.
-    names = tuple(key for key in keys if key not in indices or set(key) == set(names_in_A or ()))
-    has_index_as_names = any(key in indices for key in names)
-    match = match_names((names_in_A or [],), names, is_requested=has_index_as_names)
-    if match.conflict:
-        raise ValueError(f"names its columns otherwise than A does: {match.conflict}")
-    if match.agrees:
-        return match.order
-    if indices and not counts_up(indices[0]):
-        return np.argsort(list(map(int, indices[0]))).tolist()
-    warning = "A has no names for its columns" if names and not names_in_A else match.warning
-    if warning:
-        report.remarks.append(f"{warning}, so its labels are taken in order")
-    return None
+    words = [key for key in keys if key not in indices or set(key) == set(names)]
+    has_names = not counts_up(names) or any(key in indices for key in words)
+    if has_names and (order := match_names([names], words)):
+        return order
+    return np.argsort(list(map(int, indices[0]))).tolist() if indices else []

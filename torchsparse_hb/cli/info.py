@@ -12,7 +12,9 @@ from ..solvers.backends import triton
 
 def add_command(commands: Any) -> None:
     summary = "say which code path and devices are in use, and why"
-    commands.add_parser("info", help=summary, description=summary).set_defaults(run=_run)
+    example = "example: torchsparse-hb info"
+    parser = commands.add_parser("info", help=summary, description=summary, epilog=example)
+    parser.set_defaults(run=_run)
 
 
 def _run(arguments: dict[str, Any]) -> int:

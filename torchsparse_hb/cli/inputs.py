@@ -16,14 +16,11 @@ from ..io.columns import LabelledArray
 from .file_flags import Arguments, hints_for
 
 
-def read_input(
-    arguments: Arguments, role: str, length: int | None = None, targets: tuple[str, ...] = ()
-) -> LabelledArray:
-    """Read the file `arguments[role]`, and store its parse report. See `TextHints` for the rest."""
+def read_input(arguments: Arguments, role: str, targets: tuple[str, ...] = ()) -> LabelledArray:
+    """Read the file `arguments[role]`, and store its parse report."""
     holds_y = role == "measurements" or bool(targets)
     hints = dataclasses.replace(
         hints_for(arguments, role),
-        length=length,
         allow_missing=arguments["missing"] and holds_y,
         targets=targets,
     )
@@ -73,10 +70,16 @@ def as_rows(y: Tensor, m: int, reason_for_m: str, arguments: Arguments) -> tuple
     """Return y with one problem in each row, and whether the file had one in each column."""
     path = arguments["measurements"]
     if y.ndim > 2 or m not in (y.shape or (1,)) or y.numel() == 0:
-        raise ValueError(
+        message = (
             f"{path} has shape {tuple(y.shape)}, but {reason_for_m}; "
             f"y must be {m} numbers, or a table with {m} in each row or column"
         )
+        if any(report.used["line"] for report in arguments["reports"].values()):
+            message += (
+                ". If a first row is a header, pass --first-row A=header or y=header. Gaps in y "
+                "need --missing, and at its end --keep-lines y=N or --keep-columns y=N"
+            )
+        raise ValueError(message)
     if y.numel() == m:
         return y.reshape(m), False
     if y.shape[0] != y.shape[1]:

@@ -4,143 +4,98 @@ import contextlib
 import itertools
 import re
 import unicodedata
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from datetime import datetime
 
-from dateutil.parser import parse
-
-from ..io.cells import DATE, counts_up, normalize_name, quote
+from ..io.cells import normalize_name, quote
 
 Names = list[str]
-_DATE_FORMS = (
-    DATE,
-    re.compile(r"(?i)(?=.*\d).*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*"),
-    re.compile(r"(19|20)\d{6}"),  # An example is 20240131.
-)
+Keys = Sequence[Hashable]
+
+# Each separator of a date is first replaced by a space.
+_DAYS = ("%Y %m %d", "%Y%m%d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%Y %m", "%m %Y")
+_NAMED_MONTHS = ("%d %b %Y", "%d %b %y", "%b %d %Y", "%Y %b %d", "%b %Y", "%b %y", "%Y %b")
+_TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+_DATE_FORMATS = [
+    day + time + zone
+    for day in (*_DAYS, *_NAMED_MONTHS, *(day.replace("%b", "%B") for day in _NAMED_MONTHS))
+    for time in _TIMES
+    for zone in (("", "%z", " %z") if time else ("",))
+]
 
 
-class Match(NamedTuple):
-    """How two lists of names compare. The defaults mean that the names give no evidence."""
+def match_names(ours: Sequence[Names], theirs: Sequence[Names]) -> list[int]:
+    """Return where each of our rows is among theirs, or raise if they do not match one to one.
 
-    order: list[int] | None = None  # This is where each reference name is among the given ones.
-    conflict: str = ""  # This says why the rows can be neither left in order nor reordered.
-    warning: str = ""  # This says why the names do not confirm the order of the rows.
-    agrees: bool = False  # Both sides have the same names.
-
-
-def match_names(
-    reference: tuple[Names, ...], given: tuple[Names, ...], is_requested: bool
-) -> Match:
-    """Find the order of the `given` rows that makes their names those of `reference`.
-
-    Each side has one list for every column that names its rows. With `is_requested`, weaker
-    evidence is enough to reorder rows. The result has no order if the rows are in order already.
+    Each side has one list for every column of labels. An empty result means that the labels say
+    nothing about the order.
     """
-    pairs = [(a, b) for a in reference for b in given if len(a) == len(b)]
-    if (
-        pairs and len(reference) == len(given) > 1
-    ):  # A site and a year may name a row only together.
-        pairs.append((_join_columns(reference), _join_columns(given)))
-    # A plain count may be no more than what pandas writes by default, so other names come first.
-    pairs.sort(key=lambda pair: any(map(counts_up, pair)))
-    matches = []
-    for pair in pairs:
-        match = _match_columns(*pair, is_requested)
-        if match.order:
-            is_in_order = match.order == sorted(match.order)
-            return Match(None if is_in_order else match.order, agrees=True)
-        matches.append(match)
-    return Match(
-        conflict=next((match.conflict for match in matches if match.conflict), ""),
-        warning=next((match.warning for match in matches if match.warning), ""),
-        agrees=any(match.agrees for match in matches),
-    )
+    if not (ours and theirs):
+        return []
+    # The key of a row is its cell in every column that both files have, such as site and year.
+    shared: list[tuple[Keys, Keys]] = []
+    unpaired = list(theirs)
+    for names in ours:
+        for other in unpaired:
+            if pair := _in_one_spelling(names, other):
+                shared.append(pair)
+                unpaired.remove(other)
+                break
+    our_keys = list(zip(*(pair[0] for pair in shared), strict=True))
+    their_keys = list(zip(*(pair[1] for pair in shared), strict=True))
+    positions = {key: i for i, key in enumerate(their_keys)}
+    if shared and len(positions) == len(our_keys) and positions.keys() == set(our_keys):
+        return [positions[key] for key in our_keys]
+    distinct = [
+        [names for names in side if len(set(names)) == len(names)] for side in (ours, theirs)
+    ]
+    if shared and our_keys == their_keys and not all(distinct):
+        return []  # The files have the same categories, in the same order.
+    first, second = ((own or side)[0] for own, side in zip(distinct, (ours, theirs), strict=True))
+    if unmatched := set(second) - set(first):
+        name = next(name for name in second if name in unmatched)
+        raise ValueError(f"{quote(name)} is not among names such as {quote(first[0])}")
+    raise ValueError("the names repeat")
 
 
-def _join_columns(columns: tuple[Names, ...]) -> Names:
-    return [", ".join(names) for names in zip(*columns, strict=True)]
-
-
-def _match_columns(reference: Names, given: Names, is_requested: bool) -> Match:
-    """Compare two columns of names in ever looser spellings, until one decides the match."""
-    is_count = [counts_up(reference), counts_up(given)]
-    has_count = any(is_count)
-    spellings = [_as_written, _as_normalized]
-    if not has_count:
-        spellings += [_as_words, _as_dates, _as_digits]
-    unchanged = list(range(len(reference)))
-    conflict = ""
-    for spell in spellings:
-        # A count, or the bare digits of a name, can be equal by accident.
-        is_reliable = not has_count and spell is not _as_digits
-        pairs = list(itertools.product(spell(reference), spell(given)))
-        orders = {tuple(order) for a, b in pairs if (order := _permutation(a, b))}
-        if tuple(unchanged) in orders:
-            # Equal counts give no order, so that the caller goes on to the other columns.
-            return Match(None if has_count else unchanged, agrees=True)
-        if len(orders) == 1 and (is_requested or is_reliable):
-            return Match(list(orders.pop()))
-        if orders and has_count:
-            return Match(conflict="one file numbers its rows in order, and the other does not")
-        if not (orders or is_reliable):
-            continue
-        for a, b in pairs:
-            if a == b:  # Equal lists have no permutation only if names repeat.
-                if is_requested:
-                    return Match(conflict="the names repeat")
-                return Match(warning="its names repeat", agrees=True)
-            if not conflict and set(a) & set(b):
-                row = next(row for row in unchanged if a[row] != b[row])
-                here, there = quote(given[row]), quote(reference[row])
-                conflict = f"row {row + 1} is {here} here and {there} there"
-    has_repeats = min(len(set(reference)), len(set(given))) < len(reference)
-    if conflict or all(is_count) or has_repeats:
-        return Match(conflict=conflict)
-    return Match(
-        warning=f"its names, such as {quote(given[0])}, are not like {quote(reference[0])}"
-    )
-
-
-def _permutation(reference: Names, given: Names) -> list[int] | None:
-    """Return where each reference name is in `given`, if both hold the same distinct names."""
-    positions = {name: i for i, name in enumerate(given)}
-    if len(positions) != len(reference) or positions.keys() != set(reference):
+def _in_one_spelling(ours: Names, theirs: Names) -> tuple[Keys, Keys] | None:
+    """Return both columns in the first spelling in which they hold the same names, if any."""
+    n_names = len(set(ours))
+    if n_names != len(set(theirs)):
         return None
-    return [positions[name] for name in reference]
+    for spell in (_as_written, _as_words, _as_dates):
+        pairs = itertools.product(spell(ours), spell(theirs))
+        equal = [(a, b) for a, b in pairs if set(a) == set(b) and len(set(a)) == n_names]
+        # If 01/02 matches with the day first and with the month first, both must pair alike.
+        pairings = {_pairing(a, b) for a, b in equal}
+        if equal:
+            return equal[0] if len(pairings) == 1 else None
+    return None
 
 
-# Each spelling returns every way to read the names in it: none, one, or two for ambiguous dates.
+def _pairing(ours: Keys, theirs: Keys) -> tuple[int, ...]:
+    positions = {key: i for i, key in enumerate(theirs)}
+    return tuple(positions[key] for key in ours)
 
 
-def _as_written(names: Names) -> list[Names]:
-    return [names]
+def _as_written(names: Names) -> Iterator[Keys]:
+    yield names
 
 
-def _as_normalized(names: Names) -> list[Names]:
-    return [list(map(normalize_name, names))]
-
-
-def _as_words(names: Names) -> list[Names]:
-    """Drop accents, spaces, punctuation and leading zeros, so that "Süd_01" equals "sud 1"."""
-    if all(map(DATE.fullmatch, names)):  # The parts of a date may stand in another order.
-        return []
+def _as_words(names: Names) -> Iterator[Keys]:
+    """Drop case, accents, punctuation and leading zeros, so that "Süd_01" equals "sud 1"."""
     decomposed = (unicodedata.normalize("NFKD", normalize_name(name)) for name in names)
-    unpadded = (re.sub(r"(?<![\d.])0+(?=\d)", "", name) for name in decomposed)
-    return [[" ".join(re.findall(r"[^\W\d_]|\d+", name)) for name in unpadded]]
+    unpadded = (re.sub(r"(?<!\d)0+(?=\d)", "", name) for name in decomposed)
+    yield [tuple(re.findall(r"^-|[^\W\d_]|\d+", name)) for name in unpadded]
 
 
-def _as_dates(names: Names) -> list[Names]:
-    """Read the names with the month first and with the day first, where they allow both."""
-    if not all(any(form.fullmatch(name) for form in _DATE_FORMS) for name in names):
-        return []
-    starts_with_year = re.match(r"\d{4}", names[0])
-    readings = []
-    for dayfirst in [False] if starts_with_year else [False, True]:
-        with contextlib.suppress(ValueError, OverflowError):
-            readings.append([str(parse(name, dayfirst=dayfirst, ignoretz=True)) for name in names])
-    return readings
-
-
-def _as_digits(names: Names) -> list[Names]:
-    """Keep only the numbers in each name, so that "s7" equals "Sample 7"."""
-    digits = [" ".join(re.findall(r"0*(\d+)", name)) for name in names]
-    return [digits] if all(digits) else []
+def _as_dates(names: Names) -> Iterator[Keys]:
+    """Yield the dates under each format that fits the whole column."""
+    texts = []
+    for name in names:
+        day, *time = re.split(r"[ T](?=\d\d?:)", name, maxsplit=1)
+        texts.append(" ".join([*re.findall(r"\w+", day), *time]))
+    for date_format in _DATE_FORMATS:
+        if (":" in date_format) == (":" in texts[0]):
+            with contextlib.suppress(ValueError):
+                yield [datetime.strptime(text, date_format) for text in texts]

@@ -21,6 +21,7 @@ from ..solvers.result import NumericalWarning, Result, Status
 from . import file_flags, signals
 from .equations import read_equations
 from .groups import read_labels
+from .inputs import as_dense
 from .study_options import DEVICE_HELP
 
 _MAX_LISTED_PROBLEMS = 20
@@ -31,8 +32,9 @@ def add_command(commands: Any) -> None:
         "solve",
         help="find a sparse x, or an image, from measurements in files",
         description="Find a sparse x with A x close to y. Reads .npy, .npz, .mat, .pt, Matrix "
-        "Market (.mtx), .xlsx and delimited text. Exits with 1 if a problem failed numerically, "
-        "and with 2 on bad input.",
+        "Market (.mtx), .xlsx and delimited text, also compressed. Exits with 1 if a problem "
+        "failed numerically, and with 2 on bad input.",
+        epilog="example: torchsparse-hb solve --matrix table.csv --target yield",
     )
     parser.set_defaults(run=_run)
     add = parser.add_argument
@@ -44,6 +46,7 @@ def add_command(commands: Any) -> None:
         metavar="NAME",
         help="y as named columns, by default of the matrix's table",
     )
+    add("--no-intercept", action="store_true", help="with --target, fit y = Ax and no constant")
     add("-k", type=int, help="number of nonzeros; recover, stepwise and basis_pursuit need none")
     add("--out", type=Path, metavar="FILE", help="x, as .npy, .mat or .csv (default: print it)")
     add("--algorithm", choices=tuple(SOLVERS), help="default recover")
@@ -55,7 +58,10 @@ def add_command(commands: Any) -> None:
     add("--joint", action="store_true", help="all the vectors in y share one support")
     add("--groups", type=Path, metavar="FILE", help="a label for each column; -k counts groups")
     signals.add_arguments(parser)
-    add = parser.add_argument_group("only for files that could be read in two ways").add_argument
+    add = parser.add_argument_group(
+        "only for files that could be read in two ways",
+        "A value such as y=header or groups=data is for that file alone.",
+    ).add_argument
     file_flags.add_format_flags(add)
     add("--measurements-name", metavar="NAME", help="as --matrix-name (default y)")
     add("--problems", choices=("rows", "columns"), help="how a square y holds its vectors")
@@ -115,11 +121,37 @@ def _recover(
     if info.noise_argument == "atol" and "noise_level" in options:
         measured = options["weights"].sum(-1) if arguments["missing"] else m
         options["atol"] = options.pop("noise_level") * measured**0.5
+    has_intercept = arguments["target"] and not arguments["no_intercept"]
+    if has_intercept:
+        is_measured = options.get("weights", torch.ones(m, dtype=torch.bool))
+        A, A_means = _centre(as_dense(A, arguments, "matrix"), is_measured)
+        y, y_means = (each.squeeze(-1) for each in _centre(y[..., None], is_measured))
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
     _print_statuses(result, y)
     if arguments["out"] is None:
         _print_nonzeros(result.x, equations.A.column_names if arguments["target"] else None)
+    if has_intercept:
+        intercepts = y_means - (A_means * result.x.cpu()).sum(-1)
+        for target, value in zip(arguments["target"], intercepts.reshape(-1).tolist(), strict=True):
+            print(f"intercept = {value:.8g}  ({target})")
     return result, result.x.T if equations.in_columns else result.x
+
+
+def _centre(table: Tensor, is_measured: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the table less the means of its measured rows, and those means.
+
+    Targets with different gaps have different means, so the table then gains a batch dimension.
+    """
+    if is_measured.ndim == 2 and (is_measured == is_measured[0]).all():
+        is_measured = is_measured[0]
+    is_measured = is_measured[..., None]
+    table = table.to(torch.promote_types(table.dtype, torch.float64))
+    counts = is_measured.sum(-2, keepdim=True).clamp(min=1)
+    # A second pass makes a constant column exactly 0. The solvers would scale up what was left.
+    means = torch.zeros_like(table[..., :1, :])
+    for _ in range(2):
+        means = means + ((table - means) * is_measured).sum(-2, keepdim=True) / counts
+    return (table - means) * is_measured, means.squeeze(-2)
 
 
 def _reconstruct(

@@ -1,6 +1,6 @@
-"""Reading and writing arrays, delimited text and the studies' tables. This package is internal.
+"""Reading and writing arrays, tables of numbers and the studies' tables. This package is internal.
 
-`arrays.read_labelled_array` is the entry point for reading. Text passes through `lines`,
-`separators`, `layout`, `body` and `columns`, in that order, and a sheet joins it at `layout`. Each
-step records what it leaves out or guesses in a `ParseReport`.
+`arrays.read_labelled_array` is the entry point for reading. `grid` splits text into cells, as
+`workbook` does a sheet. `layout` then finds the rows of data, and `columns` their numbers, less the
+`totals`. Each step follows the rules of docs/files.md, and records what it leaves out.
 """

@@ -2,9 +2,9 @@
 
 import contextlib
 import csv
+import io
 import math
 import pickle
-import re
 import zipfile
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
@@ -16,77 +16,64 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from ..core.memory import require_memory
 from .atomic import atomic_write
-from .cells import BYTES_PER_CHARACTER, Row, TextHints
-from .columns import LabelledArray
-from .delimited import read_delimited
-from .lines import NumberedLines, read_lines, table_lines
+from .cells import TextHints
+from .columns import LabelledArray, parse_table
+from .grid import Grid, split_text
+from .lines import check_size, read_bytes, read_lines
+from .matlab import read_mat
 from .report import ParseReport
-from .workbook import Grid, parse_sheet, read_sheet
+from .workbook import read_sheet
 
 OUTPUT_SUFFIXES = (".npy", ".mat", ".csv")
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 _REFUSED_SUFFIXES = {".xls", ".ods", ".pkl", ".pickle", ".h5", ".hdf5", ".json", ".parquet"}
-_HOLDS_PICKLES = "holds pickled objects, which are never loaded"
+_HOLDS_PICKLES = "it holds pickled objects, which are never loaded"
 
-_MATLAB_NON_NUMERIC = {"char", "cell", "struct", "object", "function", "opaque", "unknown"}
-_MATLAB_NUMERIC = re.compile(r"double|single|logical|u?int(8|16|32|64)")
-_MATLAB_HEADER_BYTES = 512
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_MAX_COMPRESSION = 1100  # Deflate reaches a ratio of 1,032.
-
-_BYTES_PER_DOUBLE = 8
 _BYTES_PER_SPARSE_ENTRY = 32  # This and the next cover all the forms that a sparse matrix takes.
 _BYTES_PER_SPARSE_ROW_OR_COLUMN = 64
 _BYTES_PER_XML_BYTE = 10
-_BYTES_PER_BULK_CHARACTER = 6  # This covers the text, its lines and the numbers parsed from it.
 
-
-class _FileError(ValueError):
-    """An error whose message already names the file and the cause."""
+Choose = Callable[[Collection[str]], str]  # It picks one of the names in a file.
 
 
 def read_labelled_array(path: Path, name: str | None, hints: TextHints) -> LabelledArray:
     """Read a dense or sparse array. Among several, `name` picks one, or else `hints.array_name`."""
-    suffix = _checked_suffix(path)
-    if suffix in _WORKBOOK_SUFFIXES:
-        with _prefix_errors(path):
-            return parse_sheet(_read_workbook(path, name, hints))
-    if suffix in _CONTAINER_READERS:
-        with _explain_parser_errors(path, suffix):
-            array = _CONTAINER_READERS[suffix](path, name, hints.array_name)
-    elif name is not None:
-        raise ValueError(f"{path} holds one unnamed array, so there is no {name!r} to choose")
-    elif suffix in _ARRAY_READERS:
-        with _explain_parser_errors(path, suffix):
-            array = _ARRAY_READERS[suffix](path)
-    else:
-        _check_size(path, _BYTES_PER_BULK_CHARACTER * path.stat().st_size)
-        texts = read_lines(path)
-        with _prefix_errors(path):
-            return read_delimited(texts, hints, partial(_check_size, path))
-    if not isinstance(array, torch.Tensor) and array.dtype.kind not in "biufc":
-        raise ValueError(f"{path} holds {array.dtype}, not numbers")
-    return LabelledArray(array, ParseReport(hints))
+    report = ParseReport(hints)
+    with naming_file(path):
+        if (grid := read_grid(path, name, report)) is not None:
+            return parse_table(grid, report)
+        choose = partial(_choose_array, name=name, default_name=hints.array_name)
+        with _explaining_damage(path):
+            array = _BINARY_READERS[_format(path)](path, choose)
+            if scipy.sparse.issparse(array):
+                check_size(_BYTES_PER_SPARSE_ROW_OR_COLUMN * sum(array.shape))
+                if hasattr(array, "check_format"):
+                    array.check_format(full_check=True)
+        if not isinstance(array, torch.Tensor) and array.dtype.kind not in "biufc":
+            raise ValueError(f"it holds {array.dtype}, not numbers")
+    return LabelledArray(array, report)
 
 
-def read_text_cells(
-    path: Path, min_cells: int, hints: TextHints, split: Callable[[NumberedLines], list[Row]]
+def read_grid(
+    path: Path, name: str | None, report: ParseReport, min_cells: int | None = None
 ) -> Grid | None:
-    """Read a text file, or a sheet with at least `min_cells`. Return None for a binary array."""
-    suffix = _checked_suffix(path)
+    """Read the cells of text, or of a sheet as `read_sheet` does. Return None for other files."""
+    suffix = _format(path)
+    if not path.is_file():
+        raise ValueError("no such file")
+    if path.stat().st_size == 0:
+        raise ValueError("the file is empty")
+    if suffix in _REFUSED_SUFFIXES:
+        raise ValueError(f"{suffix} files are not read; save it as .csv, .npy or .mat")
     if suffix in _WORKBOOK_SUFFIXES:
-        return _read_workbook(path, None, hints, min_cells)
-    if suffix in _ARRAY_READERS or suffix in _CONTAINER_READERS:
-        return None
-    _check_size(path, BYTES_PER_CHARACTER * path.stat().st_size)
-    texts = read_lines(path)
-    report = ParseReport(hints, len(texts))
-    with _prefix_errors(path):
-        rows = split(table_lines(enumerate(texts, 1), report))
-    width = max((len(row.cells) for row in rows), default=0)
-    return Grid(rows, list(range(1, width + 1)), report)
+        choose = partial(_choose_array, name=name, default_name=report.hints.array_name)
+        with _explaining_damage(path):
+            check_size(_BYTES_PER_XML_BYTE * _unzipped_size(path))
+            return read_sheet(path, choose, report, min_cells)
+    if name is not None and suffix not in (".npz", ".mat", ".pt", ".pth"):
+        raise ValueError(f"it holds one unnamed array, so there is no {name!r} to choose")
+    return None if suffix in _BINARY_READERS else split_text(read_lines(path), report)
 
 
 def write_array(path: Path, x: np.ndarray) -> None:
@@ -102,54 +89,27 @@ def write_array(path: Path, x: np.ndarray) -> None:
                 file.write(",".join(texts).encode() + b"\n")
 
 
-def _checked_suffix(path: Path) -> str:
-    """Return the suffix that decides the format. Raise if the file cannot be read at all."""
-    if not path.is_file():
-        raise ValueError(f"{path}: no such file")
-    if path.stat().st_size == 0:
-        raise ValueError(f"{path} is empty")
-    suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
-    if suffix in _REFUSED_SUFFIXES:
-        raise ValueError(f"{path}: {suffix} files are not read; save it as .csv, .npy or .mat")
-    return suffix
+def _format(path: Path) -> str:
+    return ".mtx" if path.name.lower().endswith((".mtx.gz", ".mtx.bz2")) else path.suffix.lower()
 
 
 @contextlib.contextmanager
-def _explain_parser_errors(path: Path, suffix: str) -> Iterator[None]:
+def naming_file(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of an error."""
     try:
         yield
-    except _FileError:
-        raise
-    except ImportError as error:
-        raise _FileError(f"reading {path} needs {error.name}: pip install {error.name}") from None
-    except Exception as error:  # The parsers raise a dozen types for a damaged file.
-        raise _FileError(f"{path} is not a readable {suffix} file: {error}") from None
-
-
-@contextlib.contextmanager
-def _prefix_errors(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except _FileError:
-        raise
     except (ValueError, csv.Error) as error:
-        raise _FileError(f"{path}, {error}") from None
+        raise ValueError(f"{path}: {error}") from None
 
 
-def _check_size(path: Path, size: float) -> None:
+@contextlib.contextmanager
+def _explaining_damage(path: Path) -> Iterator[None]:
     try:
-        require_memory(size, f"reading {path}", "the file is too large or its header is damaged")
-    except ValueError as error:
-        raise _FileError(error) from None
-
-
-def _check_sparse(path: Path, matrix: Any) -> Any:
-    """Return `matrix`, after checking its size and indices if it is sparse."""
-    if scipy.sparse.issparse(matrix):
-        _check_size(path, _BYTES_PER_SPARSE_ROW_OR_COLUMN * sum(matrix.shape))
-        if hasattr(matrix, "check_format"):
-            matrix.check_format(full_check=True)
-    return matrix
+        yield
+    except ImportError as error:
+        raise ValueError(f"reading it needs {error.name}: pip install {error.name}") from None
+    except Exception as error:  # The parsers raise a dozen types for a damaged file.
+        raise ValueError(f"cannot read this {_format(path)} file: {error}") from None
 
 
 def _unzipped_size(path: Path) -> int:
@@ -157,145 +117,85 @@ def _unzipped_size(path: Path) -> int:
         return sum(entry.file_size for entry in archive.infolist())
 
 
-def _choose_array(path: Path, names: Collection[str], name: str | None, default_name: str) -> str:
-    if name is None and len(names) == 1:
-        return next(iter(names))
+def _choose_array(names: Collection[str], name: str | None, default_name: str) -> str:
+    """Pick the wanted name, or the field of a struct that has it, or else the only name."""
     wanted = name or default_name
-    if wanted in names:
-        return wanted
+    found = [wanted] if wanted in names else [n for n in names if n.endswith(f".{wanted}")]
+    if name is None and not found:
+        found = list(names)
+    if len(found) == 1:
+        return found[0]
     flag = {"A": "--matrix-name", "y": "--measurements-name"}.get(default_name)
     listed = ", ".join(names) or "none at all"
     remedy = f"choose one of {listed} with {flag}" if flag and names else f"it has {listed}"
-    raise _FileError(f"{path} has no array named {wanted!r}; {remedy}")
+    raise ValueError(f"no single array is named {wanted!r}; {remedy}")
 
 
-def _read_workbook(
-    path: Path, name: str | None, hints: TextHints, min_cells: int | None = None
-) -> Grid:
-    choose = partial(_choose_array, path, name=name, default_name=hints.array_name)
-    with _explain_parser_errors(path, path.suffix.lower()), _prefix_errors(path):
-        _check_size(path, _BYTES_PER_XML_BYTE * _unzipped_size(path))
-        return read_sheet(path, choose, partial(_check_size, path), hints, min_cells)
-
-
-def _read_npy(path: Path, archive_member: IO[bytes] | None = None) -> np.ndarray:
+def _load_npy(file: IO[bytes]) -> np.ndarray:
     npy = np.lib.format
-    with archive_member or open(path, "rb") as file:
+    with file:
         if npy.read_magic(file) == (1, 0):
             shape, _, dtype = npy.read_array_header_1_0(file)
         else:
             shape, _, dtype = npy.read_array_header_2_0(file)
         if dtype.hasobject:
-            raise _FileError(f"{path} {_HOLDS_PICKLES}; save plain numbers")
-        _check_size(path, math.prod(shape) * dtype.itemsize)
+            raise ValueError(f"{_HOLDS_PICKLES}; save plain numbers")
+        check_size(math.prod(shape) * dtype.itemsize)
         file.seek(0)
         return npy.read_array(file, allow_pickle=False)
 
 
-def _read_npz(path: Path, name: str | None, default_name: str) -> Any:
+def _read_npz(path: Path, choose: Choose) -> Any:
     with zipfile.ZipFile(path) as archive:
         names = [file.removesuffix(".npy") for file in archive.namelist() if file.endswith(".npy")]
         is_scipy_sparse = {"format", "shape", "data"} <= set(names)
         if not is_scipy_sparse:
-            chosen = _choose_array(path, names, name, default_name)
-            return _read_npy(path, archive.open(f"{chosen}.npy"))
+            return _load_npy(archive.open(f"{choose(names)}.npy"))
         for member in names:  # SciPy would load them without checking their sizes.
-            _read_npy(path, archive.open(f"{member}.npy"))
-    return _check_sparse(path, scipy.sparse.load_npz(path))
+            _load_npy(archive.open(f"{member}.npy"))
+    return scipy.sparse.load_npz(path)
 
 
-def _read_mat(path: Path, name: str | None, default_name: str) -> Any:
-    with open(path, "rb") as file:
-        start = file.read(_MATLAB_HEADER_BYTES + len(_HDF5_SIGNATURE))
-    if start.startswith((b"\x89HDF", b"# Created")):
-        raise _FileError(f"{path} is in one of Octave's own formats; save it with save -v7")
-    # Early releases wrote "MATLAB 7.0" before the same HDF5.
-    if start.startswith(b"MATLAB 7.3") or start.endswith(_HDF5_SIGNATURE):
-        return _check_sparse(path, _read_hdf5_mat(path, name, default_name))
-    variables = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(path)}
-    numeric = [key for key, (_, kind) in variables.items() if kind not in _MATLAB_NON_NUMERIC]
-    chosen = _choose_array(path, numeric, name, default_name)
-    shape, kind = variables[chosen]
-    n_entries = math.prod(map(int, shape))
-    # A logical matrix is sparse if its file is smaller than compression could have made it.
-    is_too_small_for_dense = n_entries > _MAX_COMPRESSION * path.stat().st_size
-    if kind == "sparse" or (kind == "logical" and is_too_small_for_dense):
-        _check_size(path, _BYTES_PER_DOUBLE * sum(shape))
-    else:
-        _check_size(path, n_entries if kind == "logical" else _BYTES_PER_DOUBLE * n_entries)
-    return _check_sparse(path, scipy.io.loadmat(path, variable_names=[chosen])[chosen])
-
-
-def _read_hdf5_mat(path: Path, name: str | None, default_name: str) -> Any:
-    """Read a variable of a MATLAB v7.3 file."""
-    import h5py
-
-    def get_local(group: Any, key: str) -> Any:
-        """Return a member of the group, or None if it is a link or is stored outside the file."""
-        if not isinstance(group.get(key, getlink=True), h5py.HardLink):
-            return None
-        item = group[key]
-        is_external = isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)
-        return None if is_external else item
-
-    def load(dataset: Any) -> np.ndarray:
-        _check_size(path, 2 * math.prod(dataset.shape) * dataset.dtype.itemsize)
-        stored = dataset[()]
-        return stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored
-
-    def is_numeric(item: Any) -> bool:
-        kind = b"" if item is None else item.attrs.get("MATLAB_class", b"")
-        kind = kind.decode() if isinstance(kind, bytes) else kind
-        return bool(_MATLAB_NUMERIC.fullmatch(kind)) and not item.attrs.get("MATLAB_empty", 0)
-
-    with h5py.File(path, "r") as file:
-        numeric = [key for key in file if is_numeric(get_local(file, key))]
-        variable = file[_choose_array(path, numeric, name, default_name)]
-        if isinstance(variable, h5py.Dataset):
-            return load(variable).T  # MATLAB stores arrays in column-major order.
-        indptr = load(get_local(variable, "jc")).astype(np.int64)
-        shape = (int(variable.attrs["MATLAB_sparse"]), len(indptr) - 1)
-        if "data" not in variable:
-            return scipy.sparse.csc_array(shape)
-        indices = load(get_local(variable, "ir")).astype(np.int64)
-        return scipy.sparse.csc_array((load(get_local(variable, "data")), indices, indptr), shape)
-
-
-def _read_pt(path: Path, name: str | None, default_name: str) -> torch.Tensor:
+def _read_pt(path: Path, choose: Choose) -> torch.Tensor:
     if not zipfile.is_zipfile(path):
-        raise _FileError(
-            f"{path} is damaged or in torch's old format; save it again with torch.save"
-        )
-    _check_size(path, _unzipped_size(path))
+        raise ValueError("it is damaged or in torch's old format; save it again with torch.save")
+    check_size(_unzipped_size(path))
     with zipfile.ZipFile(path) as archive:
         pickles = [entry for entry in archive.namelist() if entry.endswith("data.pkl")]
         if pickles and (start := archive.open(pickles[0]).read(2)) in (b"\x80\x04", b"\x80\x05"):
-            raise _FileError(
-                f"{path} was saved with pickle protocol {start[1]}, which is not safe to load; "
+            raise ValueError(
+                f"it was saved with pickle protocol {start[1]}, which is not safe to load; "
                 "save it again with torch.save, leaving out pickle_protocol"
             )
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        tensor = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
-        raise _FileError(f"{path} {_HOLDS_PICKLES}; save a tensor or a dict of them") from None
-    entries = content if isinstance(content, dict) else {name or default_name: content}
-    tensors = {str(key): value for key, value in entries.items() if torch.is_tensor(value)}
-    tensor = tensors[_choose_array(path, tensors, name, default_name)].detach()
+        raise ValueError(f"{_HOLDS_PICKLES}; save a tensor or a dict of them") from None
+    if isinstance(tensor, dict):
+        entries = {str(k): v for k, v in tensor.items() if torch.is_tensor(v) or k in ("A", "y")}
+        tensor = entries[choose(entries)]
+    if not isinstance(tensor, torch.Tensor):
+        raise ValueError(f"it holds a {type(tensor).__name__}; save a tensor or a dict of them")
     if tensor.layout == torch.strided:
-        _check_size(path, tensor.numel() * tensor.element_size())
+        check_size(tensor.numel() * tensor.element_size())
     else:
-        _check_size(path, _BYTES_PER_SPARSE_ROW_OR_COLUMN * sum(tensor.shape))
-    return tensor
+        check_size(_BYTES_PER_SPARSE_ROW_OR_COLUMN * sum(tensor.shape))
+    return tensor.detach()
 
 
-def _read_mtx(path: Path) -> Any:
-    n_rows, n_columns, n_entries, layout, _, _ = scipy.io.mminfo(path)
-    if layout == "array":
-        _check_size(path, _BYTES_PER_DOUBLE * n_rows * n_columns)
-    else:
-        _check_size(path, _BYTES_PER_SPARSE_ENTRY * n_entries)
-    return _check_sparse(path, scipy.io.mmread(path))
+def _read_mtx(path: Path, _choose: Choose) -> Any:
+    content = read_bytes(path, bytes_per_cell=0)
+    n_rows, n_columns, n_entries, layout, _, _ = scipy.io.mminfo(io.BytesIO(content))
+    check_size(8 * n_rows * n_columns if layout == "array" else _BYTES_PER_SPARSE_ENTRY * n_entries)
+    return scipy.io.mmread(io.BytesIO(content))
 
 
-_ARRAY_READERS: dict[str, Any] = {".npy": _read_npy, ".mtx": _read_mtx, ".mm": _read_mtx}
-_CONTAINER_READERS = {".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}
+_BINARY_READERS: dict[str, Callable[[Path, Choose], Any]] = {
+    ".npy": lambda path, _: _load_npy(path.open("rb")),
+    ".npz": _read_npz,
+    ".mat": read_mat,
+    ".pt": _read_pt,
+    ".pth": _read_pt,
+    ".mtx": _read_mtx,
+    ".mm": _read_mtx,
+}

@@ -1,25 +1,34 @@
-"""Separating the data columns of a table from its names, identifiers and empty margins."""
+"""Parsing the columns of a table, and separating its numbers from its labels."""
 
+import contextlib
 import re
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .body import Body
-from .cells import TextHints, is_label, is_missing, is_number, parse_number, quote
-from .identifiers import ID_HEADING, ColumnKind, classify_numeric_column, is_index_heading
-from .layout import Layout
+from .cells import (
+    COUNTER_HEADING,
+    ID_HEADING,
+    Row,
+    TextHints,
+    counts_up,
+    is_formatted_number,
+    is_missing,
+    is_number,
+    is_word,
+    parse_number,
+    quote,
+)
+from .grid import Grid
+from .layout import find_layout, is_monotonic
+from .lines import check_size
 from .report import ParseReport
-from .totals import drop_totals
+from .totals import find_totals, statistic_named
 
-_DATA_KINDS = (ColumnKind.DATA, ColumnKind.SUSPECT_DATA)
-_REASON_AND_UNDO = {
-    ColumnKind.NAMES: ("taken as names, and left out", ""),
-    ColumnKind.INDEX: ("taken as an index or dates, and left out", "keep"),
-    ColumnKind.INDEX_BY_FLAG: ("taken as an index by --first-column, and left out", ""),
-    ColumnKind.SUSPECT_DATA: ("taken as data, but could be an index as by --first-column", "skip"),
-}
+_AXIS_HEADING = re.compile(r"(?i)(wave ?(length|number)|freq(uency)?|time|year|date)(\b|_).*")
+_DEFAULT_HEADING = re.compile(r"|Unnamed: .*|index|level_\d|X(\.1)?|\.\.\.1")
+_MAX_EXACT_INTEGER = 2**53  # A double holds every integer up to this one.
+_BYTES_PER_CELL = 40  # A cell has a place in its column, and its number is copied a few times.
 
 
 class LabelledArray(NamedTuple):
@@ -27,138 +36,249 @@ class LabelledArray(NamedTuple):
 
     values: Any
     account: ParseReport
-    row_names: tuple[list[str], ...] = ()  # There is one list for each column of names.
+    row_names: tuple[list[str], ...] = ()  # There is one list for each column of labels.
     column_names: list[str] | None = None
-    possible_header: list[str] | None = None  # This is the first row, if it may yet be a header.
-    separator_lines: list[int] | None = None  # See `Layout`.
-    used_index_flag: bool = False  # --first-column made one of the columns an index.
+    row_numbers: list[str] | None = None  # This is the count that pandas or R writes by default.
 
 
-def extract_data(layout: Layout, body: Body, report: ParseReport) -> LabelledArray:
-    """Return the numbers that are data, and record totals and all other columns in the report."""
-    header = layout.header
-    numeric = np.flatnonzero(~np.isnan(body.values[:50]).all(0)).tolist()
-    summable = [i for i in numeric if not (header and header[i] and is_index_heading(header[i]))]
-    body = drop_totals(body, summable, report)
+class _Column(NamedTuple):
+    number: int
+    headings: list[str]  # It has one for the header and for each row of units.
+    cells: list[str]
+    values: np.ndarray  # A cell that is not a number is NaN here.
 
-    kinds = _classify_columns(layout, body, max(numeric, default=0), report)
-    data = [i for i, kind in kinds.items() if kind in _DATA_KINDS]
-    if not data:
-        raise ValueError(f"line {body.lines[0]}: the file holds no numbers")
-    _check_cells(layout, body, data, report.hints)
-    report.sizes["column"] = layout.column_numbers[-1]
-    report.used = {"line": body.lines, "column": np.array(layout.column_numbers)[data]}
-
-    first_row = next(row for row in layout.rows if row.line == body.lines[0])
-    has_real_header = header is not None and len(header) > 1  # A lone word may be only a title.
-    may_be_header = (
-        not has_real_header
-        and len(body.lines) > 1
-        and not report.hints.keeps("line", first_row.line)
-    )
-    return LabelledArray(
-        body.values if len(data) == len(layout.column_numbers) else body.values[:, data],
-        report,
-        row_names=tuple(body.column_cells(i) for i in kinds if kinds[i] not in _DATA_KINDS),
-        column_names=[header[i] for i in data] if header else None,
-        possible_header=[first_row.cells[i] for i in data] if may_be_header else None,
-        separator_lines=layout.separator_lines,
-        used_index_flag=ColumnKind.INDEX_BY_FLAG in kinds.values(),
-    )
+    @property
+    def heading(self) -> str:
+        return self.headings[0] if self.headings else ""
 
 
-def _classify_columns(
-    layout: Layout, body: Body, last_numeric: int, report: ParseReport
-) -> dict[int, ColumnKind]:
-    """Classify each column that is neither skipped nor an empty margin, from left to right."""
-    hints = report.hints
-    kinds: dict[int, ColumnKind] = {}
-    follows_data = False
-    for i, number in enumerate(layout.column_numbers):
-        heading = layout.header[i] if layout.header else None
-        texts = set(body.column_cells(i)) if i in body.text_columns else set()
-        is_empty = texts == {""}
-        # In a table of one row, a word or a gap among the numbers is an error in the data.
-        interrupts_row = len(body.lines) == 1 and follows_data and (any(texts) or i < last_numeric)
-        is_margin = is_empty and not heading and (hints.allow_missing or not interrupts_row)
-        if report.record_if_skipped("column", number) or is_margin:
-            continue
+def parse_table(grid: Grid, report: ParseReport) -> LabelledArray:
+    """Return the numbers that are data, and record all else in the report."""
+    headers, rows = find_layout(grid, report)
+    if report.hints.allows_empty_rows:
+        rows = sorted(rows + _empty_rows(grid, headers, rows, report))
+    lines = [row.line for row in rows]
+    columns = _parse_columns(headers, rows, grid.separator, report)
 
-        is_first = not kinds
-        is_flagged_index = is_first and hints.first_column in ("index", "always")
-        is_last_chance_for_data = not follows_data and i >= last_numeric
-        if hints.keeps("column", number) or (interrupts_row and texts):
-            kind = ColumnKind.DATA
-        elif _are_names(texts, heading, is_flagged_index):
-            kind = ColumnKind.NAMES
-        elif is_empty or is_last_chance_for_data or hints.is_target(heading or ""):
-            kind = ColumnKind.DATA
+    # A total's label may stand in a column of numbers, which is therefore judged without it.
+    row_labels: dict[int, str] = {}
+    for column in columns[::-1]:
+        texts = {column.cells[i] for i in np.flatnonzero(np.isnan(column.values))}
+        if named := set(filter(statistic_named, texts)):
+            row_labels |= {i: cell for i, cell in enumerate(column.cells) if cell in named}
+    is_plain = np.array([i not in row_labels for i in range(len(rows))])
+    labels, data = _split_labels(columns, is_plain, report)
+
+    values = np.stack([column.values for column in data], 1)
+    is_target = np.array([report.hints.is_target(column.heading) for column in data])
+    column_labels = {
+        i: heading
+        for i, column in enumerate(data)
+        for heading in column.headings
+        if statistic_named(heading) and not is_target[i]
+    }
+    kept_rows = np.flatnonzero(~find_totals(values, row_labels, "line", lines, report))
+    values = values[kept_rows]
+    numbers = [column.number for column in data]
+    is_total = find_totals(values.T, column_labels, "column", numbers, report, is_target)
+    data = [column for column, total in zip(data, is_total, strict=True) if not total]
+    for column in data:
+        _check_cells(column, kept_rows, lines, report.hints)
+
+    report.used = {"line": [lines[i] for i in kept_rows], "column": [c.number for c in data]}
+    names = []
+    row_numbers = None
+    for column in labels:
+        cells = [column.cells[i] for i in kept_rows]
+        if counts_up(cells) and _DEFAULT_HEADING.fullmatch(column.heading):
+            row_numbers = cells
         else:
-            kind = classify_numeric_column(
-                body.values[:, i:],
-                partial(body.column_cells, i),
-                heading,
-                hints.first_column,
-                is_first=is_first,
-                follows_data=follows_data,
-            )
-
-        if kind is ColumnKind.AMBIGUOUS:
-            start = ", ".join(body.column_cells(i)[:2])
-            raise ValueError(
-                f"line {body.lines[0]}: the first column runs {start}, ... and could be an index "
-                "or data; pass --first-column index or --first-column data"
-            )
-        if kind is not ColumnKind.DATA:
-            reason, undo = _REASON_AND_UNDO[kind]
-            example = ": ".join(filter(None, (heading, layout.rows[0].cells[i])))
-            report.add("column", number, reason, example, undo)
-            if is_first and hints.first_column == "data":
-                remark = f"--first-column data is not for this file, as column {number} shows"
-                report.remarks.append(remark)
-        kinds[i] = kind
-        follows_data = follows_data or kind in _DATA_KINDS
-    return kinds
+            names.append(cells)
+    return LabelledArray(
+        np.ascontiguousarray(values[:, ~is_total]),
+        report,
+        row_names=tuple(names),
+        row_numbers=row_numbers,
+        column_names=[column.heading for column in data] if headers else None,
+    )
 
 
-def _are_names(texts: set[str], heading: str | None, is_flagged_index: bool) -> bool:
-    """Return whether the cells of a column are names.
-
-    Words mixed with numbers are an error in the data, unless a flag or the heading marks an index.
-    """
-    texts = {text for text in texts if text and not is_missing(text)}
-    has_index_heading = heading == "" or ID_HEADING.fullmatch(heading or "")
-    if is_flagged_index or (has_index_heading and not any(map(_has_decimals, texts))):
-        return not all(map(is_number, texts))
-    return any(map(is_label, texts)) and not any(map(is_number, texts))
-
-
-def _has_decimals(cell: str) -> bool:
-    return bool(re.search(r"\d[.,]\d", cell))
+def _empty_rows(grid: Grid, headers: list[Row], rows: list[Row], report: ParseReport) -> list[Row]:
+    """Return the empty lines of y that are gaps: those kept, and those above an unnamed row."""
+    hints = report.hints
+    taken = {row.line for row in grid.rows} | report.recorded("line")
+    has_names = bool(headers and not headers[0].at(0)) or any(map(is_word, rows[0].cells))
+    top = max((row.line for row in [*grid.rows, *headers] if row.line < rows[0].line), default=0)
+    inner = range(0) if has_names else range(top, rows[-1].line)
+    empty = (line for line in range(1, report.sizes["line"] + 1) if line not in taken)
+    gaps = [line for line in empty if line in inner or hints.lists("keep-lines", line)]
+    for line in gaps:
+        report.add("line", line, "empty, and taken as not measured", undo="skip")
+    return [Row(line, []) for line in gaps]
 
 
-def _check_cells(layout: Layout, body: Body, data: list[int], hints: TextHints) -> None:
-    """Raise for the first cell in the `data` columns that is not a number or an allowed gap."""
-    suspects = sorted(body.text_columns.intersection(data))
-    mark = body.decimal_mark
-    for row, suspect in np.argwhere(np.isnan(body.values[:, suspects])):
-        i = suspects[suspect]
-        cell = body.column_cells(i)[row]
+def _parse_columns(
+    headers: list[Row], rows: list[Row], separator: str, report: ParseReport
+) -> list[_Column]:
+    """Parse every column that is neither skipped nor empty."""
+    hints = report.hints
+    width = max(len(row.cells) for row in rows)
+    report.sizes["column"] = width
+    check_size(_BYTES_PER_CELL * width * len(rows))
+    padded = [row.cells + [""] * (width - len(row.cells)) for row in rows]
+    texts = [list(cells) for cells in zip(*padded, strict=True)]
+    filled = [i for i, cells in enumerate(texts) if any(cells)]
+    columns = []
+    for i, cells in enumerate(texts):
+        headings = [header.at(i) for header in headers]
+        is_gap = hints.allows_empty_rows and not headers and len(filled) > 1 and i < filled[-1]
+        is_wanted = any(cells) or any(headings[:1]) or is_gap or hints.lists("keep-columns", i + 1)
+        if not report.skips("column", i + 1) and is_wanted:
+            columns.append(_Column(i + 1, headings, cells, np.empty(0)))
+    # Identifiers say nothing about how the numbers are written.
+    relevant = [column for column in columns if not ID_HEADING.fullmatch(column.heading)]
+    mark = _find_decimal_mark(relevant, rows, separator, report)
+    return [column._replace(values=_parse_cells(column.cells, mark)) for column in columns]
+
+
+def _find_decimal_mark(
+    columns: list[_Column], rows: list[Row], separator: str, report: ParseReport
+) -> str:
+    """Return the mark that a cell such as 0,5 proves. 1,304 proves nothing, and may be refused."""
+    usual_mark = "," if separator == ";" else "."
+    question = ""
+    has_marks = False
+    for column in columns:
+        # A sheet that marks thousands shows 640 beside 1,304, where decimals would be 640,000.
+        is_mixed = None
+        for row, cell in zip(rows, column.cells, strict=True):
+            if ("." in cell or "," in cell) and is_number(cell):
+                marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
+                if len(marks) == 1:
+                    return marks[0]
+                if is_mixed is None:
+                    is_mixed = any(re.fullmatch(r"-?\d{3}", other) for other in column.cells)
+                has_marks = True
+                if not question and (usual_mark not in cell or (is_mixed and separator != ",")):
+                    question = f"line {row.line}: {cell!r} could have decimals or thousands"
+    if question or (has_marks and separator != "," and "decimal" in report.hints.answers):
+        return "," if report.ask("decimal", (",", "."), question) else "."
+    return usual_mark
+
+
+def _parse_cells(cells: list[str], mark: str) -> np.ndarray:
+    joined = "\n".join(cells)
+    if "_" not in joined and (mark == "." or "." not in joined):
+        with contextlib.suppress(ValueError):  # Most columns hold plain numbers, and this is fast.
+            plain = cells if mark == "." else joined.replace(",", ".").split("\n")
+            return np.fromiter(map(float, plain), float, len(cells))
+    numbers = (parse_number(cell, mark) for cell in cells)
+    return np.array([np.nan if number is None else number for number in numbers])
+
+
+def _split_labels(
+    columns: list[_Column], is_plain: np.ndarray, report: ParseReport
+) -> tuple[list[_Column], list[_Column]]:
+    """Return the columns of labels, and those of data."""
+    hints = report.hints
+    numeric = [column.number for column in columns if not np.isnan(column.values).all()]
+    labels: list[_Column] = []
+    data: list[_Column] = []
+    for column in columns:
+        example = ": ".join(filter(None, (column.heading, column.cells[0])))
+        is_only_data = not data and [column.number] == numeric[-1:]
+        if hints.lists("keep-columns", column.number) or hints.is_target(column.heading):
+            data.append(column)
+        elif column.number not in numeric and _are_labels(column.cells):
+            report.add("column", column.number, "taken as labels, and left out", example)
+            labels.append(column)
+        elif not is_only_data and _is_index(column, is_plain, bool(labels), bool(data), report):
+            report.add("column", column.number, "taken as an index, and left out", example, "keep")
+            labels.append(column)
+        else:
+            data.append(column)
+    if not data:
+        raise ValueError("no column of numbers is left")
+    return labels, data
+
+
+def _are_labels(cells: list[str]) -> bool:
+    words = [cell for cell in set(cells) if cell and not is_missing(cell)]
+    n_numbers = sum(is_formatted_number(word) or is_number(word) for word in words)
+    return 2 * n_numbers < len(words)
+
+
+def _is_index(
+    column: _Column,
+    is_plain: np.ndarray,
+    follows_labels: bool,
+    follows_data: bool,
+    report: ParseReport,
+) -> bool:
+    """Decide whether a column with numbers in it only names the rows."""
+    hints = report.hints
+    is_first = not (follows_labels or follows_data)
+    has_id_heading = any(map(ID_HEADING.fullmatch, column.headings))
+    values = column.values[is_plain].real
+    numbers = values[~np.isnan(values)]
+    if (follows_data and not has_id_heading) or not len(numbers):
+        return False
+    is_unnamed = bool(column.headings) and not column.heading
+    if hints.answers.get("first-column") == "data" and not is_unnamed:
+        return False
+    are_whole = bool((numbers == numbers.round()).all())
+    if has_id_heading and (are_whole or (is_first and is_monotonic(numbers))):
+        return True
+    if follows_data:
+        return False
+    is_key = are_whole and len(set(column.cells) - {""}) >= len(values)
+    n_words = sum(is_word(column.cells[i]) for i in np.flatnonzero(np.isnan(column.values)))
+    is_counter = bool(column.headings and COUNTER_HEADING.fullmatch(column.heading))
+    if (
+        (is_first and is_unnamed)
+        or (is_key and is_counter)
+        or (are_whole and n_words > len(numbers))
+    ):
+        return True
+
+    is_sorted = len(numbers) > 3 and is_monotonic(numbers)
+    is_count = is_sorted and are_whole and (np.diff(numbers) == 1).all()
+    if is_count and follows_labels and column.heading in ("X", "X.1"):  # R renames a saved index.
+        return True
+    is_doubtful = (
+        is_count
+        or (is_sorted and _AXIS_HEADING.fullmatch(column.heading))
+        or (abs(numbers).max() > _MAX_EXACT_INTEGER and all(map(str.isdigit, column.cells)))
+    )
+    is_possible = is_key or is_sorted or n_words or "first-column" in hints.forced
+    start = ", ".join(column.cells[:2])
+    question = f"column {column.number} runs {start}, ... and could be an index or data"
+    if is_doubtful or (is_first and is_possible):
+        return report.ask("first-column", ("index", "data"), question if is_doubtful else "")
+    return False
+
+
+def _check_cells(column: _Column, kept: np.ndarray, lines: list[int], hints: TextHints) -> None:
+    """Raise for the first cell of a column of data that is not a number or an allowed gap."""
+    holds_y = hints.is_target(column.heading) if hints.targets else hints.array_name == "y"
+    is_unused = bool(hints.targets) and hints.array_name == "y" and not holds_y
+    for i in kept[np.isnan(column.values[kept])]:
+        cell = column.cells[i]
         is_gap = not cell or is_missing(cell)
-        is_written_nan = parse_number(cell, mark) is not None
-        if is_written_nan or (is_gap and hints.allow_missing):
+        is_written_nan = "nan" in cell.lower() and is_number(cell)
+        if is_unused or is_written_nan or (is_gap and holds_y and hints.allow_missing):
             continue
-        number = layout.column_numbers[i]
-        heading = layout.header[i] if layout.header else ""
         cause = f"{quote(cell)} is not a number" if cell else "the cell is empty"
-        if layout.header and not any(body.column_cells(i)):
-            # Dropping a named column unasked would renumber the entries of x.
-            flag = hints.format_flag("skip-columns", number)
-            cause += f", like all under {quote(heading)}; fill them, or pass {flag}"
-        elif is_gap and (hints.length or hints.is_target(heading)):
-            cause += "; if it is a measurement that is missing, pass --missing"
+        flags = [hints.flag("skip-lines", lines[i]), hints.flag("skip-columns", column.number)]
+        if is_gap and holds_y:
+            flags = ["--missing if it was not measured"]
         elif is_number(cell):
-            cause += f" with {mark!r} as the decimal mark, which other cells use"
-        elif cell and i == 0 and len(data) > 1:
-            cause += "; if the column holds names, pass --first-column index"
-        raise ValueError(f"line {body.lines[row]}, column {number}: {cause}")
+            cause += " with the decimal mark that other cells use"
+        elif is_formatted_number(cell):
+            cause += ", as it has a unit or other signs"
+        elif not is_gap and i == 0 and not column.headings:
+            flags.append(hints.flag("first-row", "header"))
+        elif not is_gap and column.number == 1:
+            flags.append(hints.flag("first-column", "index"))
+        place = f"line {lines[i]}, column {column.number}"
+        raise ValueError(f"{place}: {cause}; correct it, or pass {' or '.join(flags)}")

@@ -1,364 +1,263 @@
-"""Separating the data rows of a table from its titles, header, units, comments and notes."""
+"""Separating the rows of data from the titles, header, units, comments and notes around them."""
 
-import itertools
 import re
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from .cells import (
-    NOTE,
+    COUNTER_HEADING,
+    ID_HEADING,
     Row,
     TextHints,
-    are_integers,
     counts_up,
-    has_label,
-    has_number,
-    is_label,
-    is_missing,
-    is_monotonic,
+    is_formatted_number,
     is_number,
-    name_pattern,
+    is_value,
+    is_whole,
+    is_word,
     parse_number,
 )
-from .identifiers import is_index_heading
+from .grid import Grid, is_marked, is_note, split_comments
 from .report import ParseReport
 
-_SAMPLED_ROWS = 20
-_SAMPLED_CELLS = 1000
+_SAMPLED_ROWS = 30
 
 
 class Layout(NamedTuple):
-    """The data rows of a table, which are all as long as its header."""
-
-    header: list[str] | None
+    headers: list[Row]  # The first is the header, and any others are units. There may be none.
     rows: list[Row]
-    separator_lines: list[int] | None  # These lines hold only separators. A sheet has None.
-    column_numbers: list[int]  # This is where each cell of a row stands in the file.
 
 
-def find_layout(all_rows: list[Row], report: ParseReport, is_spaced: bool = False) -> Layout:
-    """Find the header and the data, and record every other row in the report.
+class _Shape:
+    """What most rows of data look like. A row's values are its cells where they have numbers."""
 
-    `is_spaced` says that the cells were separated by white space.
-    """
-    rows = [row for row in all_rows if any(row.cells)]
-    classifier = _RowClassifier(rows, report, is_spaced)
-    rows = classifier.drop_comments(rows)
+    def __init__(self, rows: list[Row]) -> None:
+        rows = [row for row in rows if any(map(is_number, row.cells))]
+        if not rows:
+            raise ValueError("the file holds no numbers")
+        rows = [row for row in rows if not is_marked(row)] or rows
+        sample = rows[:: len(rows) // _SAMPLED_ROWS + 1][::-1]  # A later row wins a tie.
+        patterns = [tuple(i for i, c in enumerate(row.cells) if is_number(c)) for row in sample]
+        counts = Counter(patterns)
+        self.columns = max(counts, key=lambda columns: counts[columns] * len(columns))
+        alike = [row for row, own in zip(sample, patterns, strict=True) if own == self.columns]
+        self.typical = alike[(len(alike) - 1) // 2]
 
-    last_line = report.sizes["line"]
-    while len(rows) > 1 and classifier.is_footnote(rows[-1]):
-        _report_row(report, rows.pop(), "a note")
-        last_line = rows[-1].line
+    def values(self, row: Row) -> list[str]:
+        return [row.at(i) for i in self.columns]
 
-    header, start = classifier.find_header_and_start(rows)
-    if header:
-        classifier.check_header(header)
-    for row in rows[:start]:
-        if header is None or row.line < header.line:
-            _report_row(report, row, "a title")
-        else:
-            _report_row(report, row, "the header" if row.line == header.line else "units")
+    def is_faulty_number(self, cell: str) -> bool:
+        """Return whether a cell such as 12 % or, in a single column, 1.2.3 was meant as a value."""
+        is_mistyped = len(self.columns) == 1 and re.fullmatch(r"-?\d+[.,][\d.,]+", cell)
+        return bool(is_mistyped) or is_formatted_number(cell)
 
-    # A line of bare separators within the table may be a row whose values are all missing.
-    if start == 0:
-        top_line = 0
-    elif header:
-        top_line = rows[start - 1].line
+    def is_complete(self, row: Row) -> bool:
+        return all(map(is_value, self.values(row))) and not is_note(row)
+
+    def is_text(self, row: Row) -> bool:
+        """Return whether a row is a title or note. One such as "Year, 2024" may hold a number."""
+        values = self.values(row)
+        if not any(map(is_value, values)):
+            return not any(map(self.is_faulty_number, values))
+        if is_note(row) and not is_note(self.typical) and len(row.filled) <= 2:
+            return True
+        is_mostly_words = 2 * sum(map(is_value, values)) <= len(values)
+        is_other_length = len(row.filled) != len(self.typical.filled)
+        has_word = any(map(is_word, values))
+        return is_word(row.filled[0]) and has_word and is_mostly_words and is_other_length
+
+    def is_only_name(self, row: Row) -> bool:
+        has_name = any(cell and self.typical.at(i) for i, cell in enumerate(row.cells))
+        return has_name and not any(self.values(row)) and not is_note(row)
+
+    def is_units(self, row: Row) -> bool:
+        """Return whether a row holds words, and no number but the 1 of a dimensionless column."""
+        values = self.values(row)
+        others = [cell for cell in values if cell not in ("", "1")]
+        has_value = any(is_value(cell) or self.is_faulty_number(cell) for cell in others)
+        return not has_value and bool(others or not any(values))
+
+
+def find_layout(grid: Grid, report: ParseReport) -> Layout:
+    """Find the header and the data, and record every other row in the report."""
+    hints = report.hints
+    shape = _Shape(grid.rows)
+    has_names = shape.columns[0] > 0
+    rows, comments = split_comments(grid.rows, lambda r: has_names and shape.is_complete(r), report)
+
+    def is_kept(row: Row) -> bool:
+        is_gap = hints.allows_empty_rows and shape.is_only_name(row)
+        return is_gap or hints.lists("keep-lines", row.line)
+
+    data = [row for row in rows if hints.lists("keep-lines", row.line) or not shape.is_text(row)]
+    if not data:
+        raise ValueError("the file holds no numbers outside its comments and notes")
+    top = next((row for row in data if all(shape.values(row))), data[0])
+    candidates = [row for row in rows if row.line <= top.line]
+    candidates += [_uncommented(row, grid.separator) for row in comments if row.line < top.line]
+    header = _find_header(sorted(candidates), comments, shape, grid.separator, hints)
+    may_be_title = header is None or header.width == 1 < shape.typical.width
+    may_be_header = may_be_title and len(data) > 1 and not is_kept(data[0])
+    if may_be_header and _is_numeric_header(data[0], data[1:], shape, report):
+        header = data[0]
+        report.obeyed.add("first-row")
+
+    # Under a header, all that is not units is data, so that a faulty first row is an error.
+    if header is None:
+        first = next(row for row in rows if is_kept(row) or row is data[0])
     else:
-        top_line = rows[start].line
-    separator_lines = [
-        line for line, cells in all_rows if not any(cells) and top_line < line <= last_line
-    ]
-    rows = _make_rectangular(rows[start:])
-    width = len(rows[0].cells)
-    headings = (header.cells + [""] * width)[:width] if header else None
-    return Layout(headings, rows, separator_lines, list(range(1, width + 1)))
+        below = (row for row in rows if row.line > header.line)
+        first = next((row for row in below if is_kept(row) or not shape.is_units(row)), data[-1])
+    last = next(row for row in reversed(rows) if is_kept(row) or row is data[-1])
+    headers = [_aligned(header, shape, grid.separator)] if header else []
+    for row in comments:
+        if not (header and row.line == header.line):
+            report.add("line", row.line, "taken as a comment", row.text)
+    for row in rows:
+        if row.line > last.line:
+            report.add("line", row.line, "taken as a note", row.text)
+        elif row.line < (header or first).line:
+            report.add("line", row.line, "taken as a title", row.text)
+        elif header and header.line < row.line < first.line:
+            report.add("line", row.line, "taken as units", row.text)
+            headers.append(row)
+    if header:
+        undo = "" if any(map(is_word, shape.values(header))) else "keep"
+        report.add("line", header.line, "taken as the header", header.text, undo)
+    rows = [row for row in rows if first.line <= row.line <= last.line]
+    _check_widths(rows, shape, report)
+    return Layout(headers, rows)
 
 
-def _report_row(report: ParseReport, row: Row, kind: str) -> None:
-    undo = "keep" if has_number(row.cells) else ""
-    report.add("line", row.line, f"taken as {kind}", row.text, undo)
+def _find_header(
+    rows: list[Row], comments: list[Row], shape: _Shape, separator: str, hints: TextHints
+) -> Row | None:
+    """Return the row that names the targets, or else the one that best names the columns."""
+    comment_lines = {row.line for row in comments}
+    best, best_rank = None, (False, False, False, 0)
+    for row in rows:
+        if hints.lists("keep-lines", row.line):
+            break
+        is_comment = row.line in comment_lines
+        aligned = _with_corner(row, shape)
+        is_named = [is_word(c) and not shape.is_faulty_number(c) for c in shape.values(aligned)]
+        # The last column breaks a tie, since an index has no name and a title no second cell.
+        names_most = 2 * sum(is_named) + is_named[-1] > len(is_named) and not is_note(row)
+        fits = aligned.width == shape.typical.width
+        # Prose has spaces and commas too, so it is a header only if it has a word for each column.
+        may_be_prose = is_comment or separator == " " or row.width <= shape.columns[-1]
+        has_target = any(map(hints.is_target, row.cells))
+        if has_target or (names_most and (fits or not may_be_prose)):
+            rank = (has_target, fits, not is_comment, sum(is_named))
+            # Of two equals the second is units, unless the first stands apart or is a single cell.
+            follows_title = best and (best.line + 1 < row.line or len(best.filled) == 1)
+            if rank > best_rank or (rank == best_rank and follows_title and shape.is_text(row)):
+                best, best_rank = row, rank
+    return best
 
 
-def _typical_row(rows: list[Row]) -> Row:
-    """Return the middle one of the sampled rows that look most like data."""
-
-    def score(row: Row) -> tuple[bool, int]:
-        return not NOTE.match(row.text), sum(map(is_number, row.cells[:_SAMPLED_CELLS]))
-
-    rows = [row for row in rows if has_number(row.cells)] or rows or [Row(1, [""])]
-    rows = [row for row in rows if not row.has_comment_mark] or rows
-    sample = rows[:: len(rows) // _SAMPLED_ROWS + 1]
-    scores = list(map(score, sample))
-    best = [row for row, row_score in zip(sample, scores, strict=True) if row_score == max(scores)]
-    return best[len(best) // 2]
+def _uncommented(row: Row, separator: str) -> Row:
+    """Return the row without the mark that numpy.savetxt writes before a header."""
+    first, *rest = row.cells
+    if separator == " " and not first.strip("#%"):
+        return Row(row.line, rest)
+    return Row(row.line, [first.lstrip("# ") or first, *rest])
 
 
-class _RowClassifier:
-    """Decides what each row is by comparing it with a typical row of data.
+def _with_corner(header: Row, shape: _Shape) -> Row:
+    """Add an empty first heading to a header that is one short, as R writes it over row names."""
+    name = shape.typical.cells[0]
+    is_one_short = len(header.filled) == len(header.cells) == len(shape.typical.cells) - 1
+    is_over_names = is_word(name) or (name.isdigit() and shape.typical.width > 1)
+    if is_one_short and is_over_names and shape.typical.cells[-1]:
+        return Row(header.line, ["", *header.cells])
+    return header
 
-    The "values" of a row are its cells in the columns where the typical row has numbers.
-    """
 
-    def __init__(self, rows: list[Row], report: ParseReport, is_spaced: bool) -> None:
-        self.report = report
-        self.hints = report.hints
-        self.is_spaced = is_spaced
-        self.typical = _typical_row(rows)
-        self.width = len(self.typical.cells)
-        self.numeric_columns = [i for i, cell in enumerate(self.typical.cells) if is_number(cell)]
-        self.starts_with_number = 0 in self.numeric_columns
-        # Only a file of y can have a row in which nothing was measured.
-        self.allows_empty_rows = bool(self.hints.allow_missing and self.hints.length)
-
-    def values_in(self, cells: list[str]) -> list[str]:
-        return [cells[i] if i < len(cells) else "" for i in self.numeric_columns]
-
-    def drop_comments(self, rows: list[Row]) -> list[Row]:
-        """Drop the rows that begin with # or %, unless they are shaped like data or a header."""
-        unmarked = [row for row in rows if not row.has_comment_mark]
-        # A marked row above a first row of words, such as a header, is not part of the table.
-        top_line = unmarked[0].line if unmarked and not has_number(unmarked[0].cells) else 0
-        patterns = {name_pattern(r.cells[0]) for r in unmarked if re.search(r"\d", r.cells[0])}
-        kept: list[Row] = []
-        for row, next_row in itertools.zip_longest(rows, rows[1:]):
-            if not row.has_comment_mark or self.hints.keeps("line", row.line):
-                kept.append(row)
-                continue
-            is_below_top = row.line > top_line
-            fits_table = is_below_top and len(row.cells) == self.width > 1
-            headings = self._strip_comment_mark(row.cells, fits_table)
-            # A first row that begins with "# " is a comment or NumPy's header, and never data.
-            may_be_data = fits_table and (kept or headings == row.cells)
-            is_above_data = next_row and has_number(next_row.cells)
-            if may_be_data and self._is_data_with_marked_name(row, patterns):
-                reason = "taken as data, and not as a comment"
-                self.report.add("line", row.line, reason, row.cells[0], "skip")
-                kept.append(row)
-            elif is_above_data and self._is_marked_header(headings, is_below_top, kept):
-                kept.append(Row(row.line, headings))
-            else:
-                undo = "keep" if fits_table else ""
-                self.report.add("line", row.line, "taken as a comment", row.text, undo)
-        return kept
-
-    def _strip_comment_mark(self, cells: list[str], fits_table: bool) -> list[str]:
-        """Return the cells without the mark that numpy.savetxt writes before a header."""
-        first, *rest = cells
-        # A lone # can also be the heading of a column of names or integers.
-        may_head_index = fits_table and (
-            not self.starts_with_number or are_integers(self.typical.cells[:1])
+def _aligned(header: Row, shape: _Shape, separator: str) -> Row:
+    """Return the header with each name above its column, or raise if that cannot be known."""
+    header = _with_corner(header, shape)
+    width = shape.typical.width
+    if len(header.cells) <= shape.columns[-1] or (separator == " " and header.width != width):
+        raise ValueError(
+            f"line {header.line} has {header.width} names for {width} columns; "
+            "give each column one, in quotes if it holds a space"
         )
-        if self.is_spaced and not first.strip("#%") and not may_head_index:
-            return rest
-        return [first.removeprefix("# "), *rest]
+    return header
 
-    def _is_data_with_marked_name(self, row: Row, name_patterns: set[str]) -> bool:
-        """Return whether the mark is part of a row's name, as in "% fat, 1.5, 2"."""
-        values = self.values_in(row.cells)
-        if self.starts_with_number or not has_number(values) or has_label(values):
-            return False
-        # Where s2 and s4 are rows, #s3 is one that was commented out.
-        return name_pattern(row.cells[0].lstrip("#% ")) not in name_patterns
 
-    def _is_marked_header(self, headings: list[str], is_below_top: bool, above: list[Row]) -> bool:
-        """Return whether a comment names the columns, and follows neither data nor a header."""
-        previous = above[-1].cells if above else []
-        follows_header = len(previous) == self.width and self.hints.has_all_targets(previous)
-        if follows_header or has_number(previous):
-            return False
-        names = self.values_in(headings)
-        is_complete = is_below_top and len(headings) == self.width > 1 and all(names)
-        return (is_complete and not has_number(names)) or self.hints.has_all_targets(headings)
+def _is_numeric_header(row: Row, below: list[Row], shape: _Shape, report: ParseReport) -> bool:
+    """Decide whether a first row of numbers, such as years or wavelengths, names the columns."""
+    choices = ("header", "data")
+    if "first-row" in report.hints.forced or report.hints.answers.get("first-row") == "data":
+        return report.ask("first-row", choices)
+    columns = [i for i in shape.columns if is_number(row.at(i))]
+    names = [row.cells[i] for i in columns]
+    body = [[other.at(i) for i in columns] for other in below[:_SAMPLED_ROWS]]
+    numbers = np.array([list(map(_rough_value, cells)) for cells in [names, *body]])
+    is_ordered = is_monotonic(numbers[0])
 
-    def is_footnote(self, row: Row) -> bool:
-        """Return whether the last row of the table is a note and not data."""
-        if self.hints.keeps("line", row.line) or any(map(is_missing, row.cells)):
-            return False
-        if has_number(row.cells):
-            return self._is_text_with_number(row, is_below_data=True)
-        if self.allows_empty_rows and self._has_only_name(row):
-            return False
-        return is_label(row.text.split(", ")[0])
-
-    def _is_text_with_number(self, row: Row, is_below_data: bool = False) -> bool:
-        """Return whether a row with a number in it is a title or a note, such as "Year:, 2024"."""
-        filled = [cell for cell in row.cells if cell]
-        values = self.values_in(row.cells)
-        starts_like_note = bool(NOTE.match(filled[0])) and not NOTE.match(self.typical.text)
-        is_as_full_as_data = len(filled) == sum(map(bool, self.typical.cells))
-        lacks_at_most_first = len(values) > 2 and all(values[1:])
-        if is_as_full_as_data or lacks_at_most_first or not is_label(filled[0]):
-            # The row is shaped like data, so only a pair such as "key:, value" counts.
-            return starts_like_note and len(filled) == 2 and ":" in filled[0]
-        has_few_numbers = 2 * sum(map(is_number, values)) <= len(values)
-        if not is_below_data:
-            return has_few_numbers or has_label(values)
-        is_misshapen = has_few_numbers or len(row.cells) != self.width
-        return is_misshapen and (starts_like_note or has_label(values))
-
-    def _has_only_name(self, row: Row) -> bool:
-        """Return whether a row has a name where the typical row has one, and no values."""
-        if len(row.cells) != self.width or any(self.values_in(row.cells)):
-            return False
-        pairs = zip(row.cells, self.typical.cells, strict=True)
-        return any(cell and typical for cell, typical in pairs) and not NOTE.match(row.text)
-
-    def find_header_and_start(self, rows: list[Row]) -> tuple[Row | None, int]:
-        """Return the header, if there is one, and the index of the first row of data."""
-        if self.numeric_columns or any(map(is_missing, self.typical.cells)):
-            header = None
-            for start in range(len(rows)):
-                sample = rows[start : start + _SAMPLED_ROWS]
-                if self._starts_data(sample, len(rows) - start, header):
-                    return header, start
-                names = self._column_names(sample)
-                # The first header counts, since units may follow it. A later one replaces it if it
-                # names the targets, or if it is a single cell, which a title also looks like.
-                if names and (not header or len(names) == 1 or self.hints.has_all_targets(names)):
-                    header = Row(sample[0].line, names)
-        raise ValueError(f"line {self.typical.line}: the file holds no numbers")
-
-    def _starts_data(self, sample: list[Row], n_rows: int, header: Row | None) -> bool:
-        """Return whether `sample[0]` is data. The sample is the top of the `n_rows` that remain."""
-        hints = self.hints
-        row = sample[0]
-        values = self.values_in(row.cells)
-        if hints.keeps("line", row.line) or n_rows == 1 or not values:
-            return True
-        if row.cells == ["", "0"] and is_label(self.typical.cells[0]):
-            return False  # This is the header that pandas gives to an unnamed series.
-        are_targets_found = header is not None and hints.has_all_targets(header.cells)
-        if hints.has_all_targets(row.cells) and not are_targets_found:
-            return False
-        # A cell such as NA marks data, unless it is among the words of what may be the header.
-        if any(map(is_missing, values)) and (header or not has_label(values)):
-            return True
-        if self._has_only_name(row):  # It is a title, or a row whose values are missing.
-            if header:
-                return self.allows_empty_rows or len(values) == 1
-            return self.allows_empty_rows and self._take_as_unmeasured(row, sample[1], n_rows)
-        if header:
-            return not _are_units(values)
-        if not has_number(row.cells):
-            return not has_label(row.cells)
-        if has_label(values) and hints.first_row == "header":
-            return False
-        return not (self._is_text_with_number(row) or _is_numeric_header(sample, hints))
-
-    def _take_as_unmeasured(self, row: Row, next_row: Row, n_rows: int) -> bool:
-        """Take a lone name right above the data as a row of y, if y then fits A, and report it."""
-        if next_row.line != row.line + 1 or has_label(self.values_in(next_row.cells)):
-            return False
-        if self.hints.length not in (n_rows, len(self.numeric_columns)):
-            return False
-        self.report.add("line", row.line, "taken as a gap, to fit A", row.text, "skip")
+    corner_column = shape.typical.cells.index(shape.typical.filled[0])
+    corner, name = row.at(corner_column), shape.typical.cells[corner_column]
+    is_over_names = is_word(name) or (is_whole(name) and is_ordered)
+    if is_over_names and _heads_names(corner) and not _heads_names(name):
         return True
-
-    def _column_names(self, sample: list[Row]) -> list[str] | None:
-        """Return what `sample[0]` calls the columns, or None if it is only a title."""
-        row, *below = sample
-        cells = row.cells
-        has_targets = self.hints.has_all_targets(cells)
-        is_title = cells[0].endswith(":") or (has_number(cells) and self._is_text_with_number(row))
-        if is_title and not has_targets:
-            return None
-        is_one_short = len(cells) == self.width - 1 and all(cells) and self.typical.cells[-1]
-        if is_one_short and (not self.starts_with_number or self._has_integer_index(below)):
-            return ["", *cells]  # R gives its index no heading.
-        # Most columns of numbers need a name. The last one breaks a tie.
-        is_named = [bool(cell) for cell in self.values_in(cells)]
-        names_most = 2 * sum(is_named) + is_named[-1] > len(is_named)
-        spans_table = len(cells) > self.numeric_columns[-1] and not any(cells[self.width :])
-        return cells if has_targets or (names_most and spans_table) else None
-
-    def _has_integer_index(self, rows: list[Row]) -> bool:
-        index = [row.cells[0] for row in rows if is_number(row.cells[0])]
-        if self.width <= 2 or not are_integers(index) or not is_monotonic(np.array(index, float)):
-            return False
-        # In a table of integers, only a plain count stands out as an index.
-        return counts_up(index[:3]) or not are_integers(self.typical.cells)
-
-    def check_header(self, header: Row) -> None:
-        """Report or refuse a header of the wrong length, and report one that defies the flag."""
-        line, names = header
-        if any(names[self.width :]) or len(names) <= max(self.numeric_columns, default=0):
-            problem = f"line {line} has {len(names)} names for {self.width} columns"
-            if self.is_spaced:  # Nothing shows which name is split or absent.
-                raise ValueError(f"{problem}; give each column one, in quotes if it holds a space")
-            self.report.remarks.append(f"{problem}, and they are counted from the left")
-        if self.hints.first_row == "data":
-            remark = f"--first-row data is not for this file, as line {line} shows"
-            self.report.remarks.append(remark)
-
-
-def _are_units(values: list[str]) -> bool:
-    """Return whether a row under the header holds units, among which 1 means dimensionless."""
-    others = [cell for cell in values if cell not in ("", "1")]
-    has_mistyped_number = any(re.search(r"\d\W?\d", cell) and not is_label(cell) for cell in others)
-    is_mostly_ones = "1" in values and len(others) < 2
-    return not (has_number(others) or has_mistyped_number or is_mostly_ones)
-
-
-def _is_numeric_header(sample: list[Row], hints: TextHints) -> bool:
-    """Return whether the numbers in `sample[0]` name the columns."""
-    (line, cells), *below = sample
-    if cells[0] == "0" and counts_up(cells):  # This is how pandas names columns by default.
-        is_above_units = has_label(below[0].cells) and not has_number(below[0].cells)
-        if is_above_units:
-            return True
-        # A 0 or a 0, 1 above y is left for the sizes of A and y to decide.
-        if len(cells) > (2 if hints.length else 1):
-            if hints.first_row:
-                return hints.first_row == "header"
-            is_above_integers = all(are_integers(row.cells) for row in below)
-            if is_above_integers and len(cells) > 2 and hints.length in (None, len(cells)):
-                raise ValueError(
-                    f"line {line}: 0, 1, 2, ... could be column names or data; "
-                    "pass --first-row header or --first-row data"
-                )
-            return not is_above_integers
-    data = next((row.cells for row in below if has_number(row.cells)), below[0].cells)
-    return _corner_shows_header(cells, data, hints.first_row)
-
-
-def _corner_shows_header(cells: list[str], data: list[str], flag: str | None) -> bool:
-    """Return whether a row of numbers is a header by its corner cell, as in "sample, 400, 410".
-
-    The corner is the cell above the first filled cell of `data`. `flag` is `--first-row`.
-    """
-    pairs = list(itertools.dropwhile(lambda pair: not pair[1], zip(cells, data, strict=False)))
-    if not pairs:
+    if not (is_ordered and names):
         return False
-    (corner, under_corner), *pairs = pairs
-    above_numbers = [cell for cell, under in pairs if cell and is_number(under)]
-    names = list(itertools.dropwhile(is_index_heading, above_numbers))
-    corner_heads_index = is_index_heading(corner) and not is_index_heading(under_corner)
-    if corner_heads_index:
-        filled = [cell for cell, _ in pairs if cell]  # These include names above a missing value.
-        is_numbered = any(counts_up(row) for row in (names, filled) if row)
-        if is_numbered or (names and flag == "header"):
-            return True
 
-    corner_stands_out = corner_heads_index or (is_label(corner) and is_number(under_corner))
-    numbers = [parse_number(name, "," if "," in name else ".") for name in names]
-    if flag or not corner_stands_out or not numbers or None in numbers:
-        return False
-    if is_label(under_corner) and corner.lower() in ("", "id", "index", "name", "date"):
+    fractions = [not is_whole(cell) for cells in body for cell in cells if is_number(cell)]
+    is_count = counts_up(names, starts=(0,))  # This is how pandas heads unnamed columns.
+    is_axis = len(names) > 2 and _has_equal_steps(names) and not _has_equal_steps(body[0])
+    low, high = np.fmin.reduce(numbers[1:]), np.fmax.reduce(numbers[1:])
+    is_outside = (numbers[0] - high > high - low) | (low - numbers[0] > high - low)
+    is_far = len(names) > 1 and len(body) > 3 and is_outside.all()
+    if is_count and len(names) > 1 and any(fractions):
         return True
-    # An empty corner above a fraction is more likely a missing value.
-    return bool(corner or are_integers([under_corner])) and is_monotonic(np.array(numbers))
+    if is_axis and is_word(corner) and (is_far or any(fractions)):
+        return True
+    if len(names) == 1:
+        is_like_others = any(other.at(columns[0]) == "0" for other in below)
+    else:
+        is_like_others = np.nanmax(abs(numbers)) <= 1
+    is_doubtful = (
+        is_far
+        or (is_axis and (any(fractions) or len(names) > 3))
+        or (is_count and not is_like_others)
+    )
+    question = f"line {row.line}: {', '.join(names[:3])} could be column names or data"
+    return (is_doubtful or is_count) and report.ask(
+        "first-row", choices, question if is_doubtful else ""
+    )
 
 
-def _make_rectangular(rows: list[Row]) -> list[Row]:
-    """Trim empty cells from the ends of rows to make them equally long, or raise if that fails."""
-    if len({len(row.cells) for row in rows}) == 1:
-        return rows
-    lengths = [max(i for i, cell in enumerate(row.cells) if cell) + 1 for row in rows]
-    # The most common length wins, and the first row breaks a tie.
-    usual = max(set(lengths), key=lambda length: (lengths.count(length), length == lengths[0]))
-    for (line, cells), length in zip(rows, lengths, strict=True):
-        if length > usual or len(cells) < usual:
-            raise ValueError(f"line {line}: {length} value(s), where other rows have {usual}")
-    return [Row(line, cells[:usual]) for line, cells in rows]
+def _heads_names(heading: str) -> bool:
+    is_name = re.fullmatch(r"(?i).*\b(name|code)", heading)
+    return bool(is_name or ID_HEADING.fullmatch(heading) or COUNTER_HEADING.fullmatch(heading))
+
+
+def _rough_value(cell: str) -> float:
+    """Parse a cell before the file's decimal mark is known."""
+    number = parse_number(cell, "," if "," in cell and "." not in cell else ".")
+    return np.nan if number is None or np.isinf(number) else number.real
+
+
+def _has_equal_steps(cells: list[str]) -> bool:
+    return all(map(is_whole, cells)) and len(set(np.diff(np.array(cells, float)))) == 1
+
+
+def is_monotonic(values: np.ndarray) -> bool:
+    """Return whether the values strictly rise or strictly fall, as wavelengths or times do."""
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
+
+
+def _check_widths(rows: list[Row], shape: _Shape, report: ParseReport) -> None:
+    """Raise for a row that has a number past the end of the others."""
+    width = len(shape.typical.cells)
+    for row in rows:
+        if len(row.cells) > width and any(map(is_number, row.cells[width:])):
+            raise ValueError(
+                f"line {row.line}: {row.width} cells, where line {shape.typical.line} has {width}; "
+                f"correct it, or pass {report.hints.flag('skip-lines', row.line)}"
+            )

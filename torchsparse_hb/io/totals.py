@@ -1,198 +1,142 @@
-"""Finding rows that summarise other rows. A name suggests one, and the arithmetic decides."""
+"""Finding the rows that are totals or statistics of other rows. Columns are transposed first."""
 
 import functools
-import itertools
 import re
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from .body import Body
 from .report import ParseReport
 
-_TOTAL_WORDS = (
-    r"(?:sub-?|grand )?total(?:s|e|es)?|sums?|(?:zwischen)?summe|(?:ins)?gesamt(?:summe|ergebnis)?"
-    r"|somme|suma|mean|average|avg|mittelwert|durchschnitt|moyenne"
+Statistic = Callable[..., Any]
+
+_TOTAL = (
+    r"(sub-?|grand )?total[aei]?[is]?|totaal|sums?|(zwischen)?summe|(ins)?gesamt(summe|ergebnis)?"
+    r"|somm[ae]|s[ou]ma|summa|total général|all|overall"
 )
-_STATISTIC_WORDS = r"s\.?d\.?|std(ev)?|sem?|var|median|m(in|ax)(imum)?|count|\d\d%"
-_TOTAL = re.compile(rf"(?i)\W*(?:{_TOTAL_WORDS})\W*")
-_MENTIONS_TOTAL = re.compile(rf"(?i)\b(?:{_TOTAL_WORDS}|all|overall|ergebnis)\b")
-_STATISTIC = re.compile(rf"(?i){_STATISTIC_WORDS}")
-# These names are enough to report a row, but not to leave it out.
-_POSSIBLE_STATISTIC = re.compile(
-    rf"(?i)\W*(?:{_STATISTIC_WORDS}|n|r?sd|cv|iqr|range|mode|anzahl|spannweite"
-    r"|st(andar)?d?\W*(dev|err|abw|fehler)\w*|varian(ce|z)|.*(quartile?|percentile))\W*(\(.*\))?"
-)
-_MAX_CHECKED_ROWS = 200
-_MAX_CHECKED_COLUMNS = 200
+_MEAN = r"mean|average|avg|mittelwert|durchschnitt|moyenne|promedio"
+_SAMPLE_SD = functools.partial(np.nanstd, ddof=1)
+
+
+def _count(block: np.ndarray, axis: int) -> np.ndarray:
+    return np.asarray(np.isfinite(block).sum(axis))
+
+
+# A label of the first kind must add up. One of the second, such as "Total nitrogen", N or SE, may
+# also name data. An empty tuple stands for statistics that are not checked, and so always refused.
+_CERTAIN: dict[str, tuple[Statistic, ...]] = {
+    f"{_TOTAL}|{_MEAN}": (np.nansum, np.nanmean),
+    r"s\.?d|st(andar)?d?\W*(dev|abw)\w*|std": (_SAMPLE_SD, np.nanstd),
+    r"var|varian(ce|z)": (functools.partial(np.nanvar, ddof=1), np.nanvar),
+    r"median": (np.nanmedian,),
+    r"min(imum)?": (np.nanmin,),
+    r"max(imum)?": (np.nanmax,),
+    r"count|anzahl": (_count,),
+    r"sem|st(andar)?d\W*(err|fehler)\w*|rsd|cv|iqr|(\w+ )?(quartile|percentile)": (),
+}
+_POSSIBLE: dict[str, tuple[Statistic, ...]] = {
+    rf"({_TOTAL}|{_MEAN})[\W_].*|.*[\W_]({_TOTAL}|{_MEAN}|ergebnis)": (np.nansum, np.nanmean),
+    r"n": (_count,),
+    r"se": (lambda block, axis: _SAMPLE_SD(block, axis) / np.sqrt(_count(block, axis)),),
+    **{f"{q}%": (functools.partial(np.nanpercentile, q=q),) for q in (25, 50, 75)},
+}
+_PATTERNS = [
+    (re.compile(rf"(?i)[*( ]*(?:{words})\W*(\(.*\))?"), statistics, kind is _CERTAIN)
+    for kind in (_CERTAIN, _POSSIBLE)
+    for words, statistics in kind.items()
+]
 _RELATIVE_TOLERANCE = 1e-4  # MATLAB's csvwrite keeps only five digits.
 
 
-def drop_totals(body: Body, columns: list[int], report: ParseReport) -> Body:
-    """Leave out the rows that are totals or statistics of `columns`, and report possible ones."""
-    candidates, suspects = _find_suggestive_names(body)
-    values = body.values.real[:, columns[:_MAX_CHECKED_COLUMNS]]
-    is_data = np.ones(len(values), bool)
-    if len(values) > 2 and columns:
-        # If its rows are as long as y, each may be a problem, and one problem may be a sum.
-        rows_may_be_problems = len(columns) == report.hints.length
-        is_data, unproven = _find_totals(
-            values, body.lines, candidates, rows_may_be_problems, report
-        )
-        for row in unproven:
-            suspects[row] = candidates.get(row) or suspects.get(row, "")
+def statistic_named(label: str) -> tuple[tuple[Statistic, ...], bool] | None:
+    """Return the statistics that a label may name, and whether it can name nothing else."""
+    found = (entry[1:] for entry in _PATTERNS if entry[0].fullmatch(label))
+    return next(found, None)
 
-    names = {}
-    for row, name in sorted(suspects.items()):
-        # An N with fractions beside it is not a count. It may stand for north.
-        is_false_count = name.lower() == "n" and not (values[row] == values[row].round()).all()
-        if is_data[row] and not is_false_count and not report.hints.keeps("line", body.lines[row]):
-            names[body.lines[row]] = name
-    # With the same text for all, they share one sentence and one value of --skip-lines.
-    listed = ", ".join(filter(None, dict.fromkeys(names.values())))
-    for line in names:
-        report.add("line", line, "taken as data, but could be a total or statistic", listed, "skip")
 
-    if is_data.all():
-        return body
+def find_totals(
+    values: np.ndarray,
+    labels: dict[int, str],
+    axis: str,
+    numbers: list[int],
+    report: ParseReport,
+    is_target: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the mask of the rows whose label names a statistic that adds up. Refuse other ones.
+
+    `numbers` are the rows' lines or columns in the file. A total may include the targets or not.
+    """
+    values = values.real
+    is_target = np.zeros(len(values), bool) if is_target is None else is_target
+    is_free = [not report.hints.lists(f"keep-{axis}s", number) for number in numbers]
+    named = {i: kind for i in labels if is_free[i] and (kind := statistic_named(labels[i]))}
+    is_total = np.isin(np.arange(len(values)), list(named))
+    # The possible ones come first, since those that are data count towards the certain ones.
+    for is_certain in (False, True):
+        rows = {i: statistics for i, (statistics, kind) in named.items() if kind == is_certain}
+        failed = _not_adding_up(values, rows, is_total, is_target) if rows else []
+        is_total[failed] = False
+        if is_certain and failed:
+            doubt = "data, or a total or statistic that does not add up"
+            raise report.refusal(axis, {numbers[i]: labels[i] for i in failed}, doubt)
+        for i in failed:
+            report.add(axis, numbers[i], "taken as data, and not as a total", labels[i], "skip")
+    for i in np.flatnonzero(is_total).tolist():
+        report.add(axis, numbers[i], "a total or statistic, and left out", labels[i], "keep")
+    if is_free[-1] and not (is_total.any() or is_target[-1]) and _ends_with_sum(values):
+        text = ", ".join(f"{value:g}" for value in values[-1, :3])
+        raise report.refusal(axis, {numbers[-1]: text}, "data, or the sum of the others")
+    return is_total
+
+
+def _not_adding_up(
+    values: np.ndarray,
+    rows: dict[int, tuple[Statistic, ...]],
+    is_total: np.ndarray,
+    is_target: np.ndarray,
+) -> list[int]:
+    """Compare each row with the run of data above it, the run below it, and all the data."""
+    data = np.flatnonzero(~is_total)
+    runs = np.split(data, np.flatnonzero(np.diff(data) > 1) + 1)
+    blocks = [data, data[~is_target[data]], *runs]
+    starts = [run[0] for run in runs if len(run)]
 
     @functools.cache
-    def column_cells(column: int) -> list[str]:
-        return list(itertools.compress(body.column_cells(column), is_data))
+    def expected(statistic: Statistic, block: int) -> tuple[np.ndarray, np.ndarray]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # A column may have no values in this block.
+            terms = values[blocks[block]]
+            damping = 1 if statistic is np.nansum else np.sqrt(len(terms))
+            return statistic(terms, axis=0), _rounding(terms) / damping
 
-    return body._replace(
-        values=body.values[is_data], lines=body.lines[is_data], column_cells=column_cells
-    )
+    def adds_up(row: int) -> bool:
+        below = 2 + int(np.searchsorted(starts, row))
+        is_known = np.isfinite(values[row])
+        nearby = [b for b in (below - 1, below, 0, 1) if b < len(blocks) and len(blocks[b])]
+        results = (expected(statistic, block) for statistic in rows[row] for block in nearby)
+        own = _rounding(values[row, None]) / 2
+        return any((abs(values[row] - x) <= error + own)[is_known].all() for x, error in results)
 
-
-def _find_suggestive_names(body: Body) -> tuple[dict[int, str], dict[int, str]]:
-    """Return two maps from row to name: the rows that may be left out, and those only to report."""
-    candidates: dict[int, str] = {}
-    suspects: dict[int, str] = {}
-    for column in sorted(body.text_columns, reverse=True):  # The leftmost name wins.
-        cells = body.column_cells(column)
-        distinct = set(cells)
-        strong = set(filter(_MENTIONS_TOTAL.search, distinct))
-        strong.update(filter(_STATISTIC.fullmatch, cells[-9:]))  # Statistics end a table.
-        weak = set(filter(_POSSIBLE_STATISTIC.fullmatch, distinct))
-        candidates |= {row: name for row, name in enumerate(cells) if name in strong}
-        suspects |= {row: name for row, name in enumerate(cells) if name in weak}
-    return candidates, suspects
-
-
-def _find_totals(
-    values: np.ndarray,
-    lines: np.ndarray,
-    candidates: dict[int, str],
-    rows_may_be_problems: bool,
-    report: ParseReport,
-) -> tuple[np.ndarray, list[int]]:
-    """Test the candidates and the last row, from the top down.
-
-    Return a mask of the rows that are data, and the rows among those that could still be totals.
-    """
-    hints = report.hints
-    last_row = len(values) - 1
-    is_data = np.ones(len(values), bool)
-    unproven = []
-    block_start = 0  # This is the row after the latest total.
-    for row in sorted({*candidates, last_row}):
-        name = candidates.get(row, "")
-        line = lines[row]
-        if hints.keeps("line", line):
-            continue
-        is_named_total = bool(_TOTAL.fullmatch(name))
-        mentions_total = bool(_MENTIONS_TOTAL.search(name))
-        is_checked = len(candidates) <= _MAX_CHECKED_ROWS or row == last_row
-        chance = np.inf
-        if is_checked:
-            blocks = [values[b][is_data[b]] for b in _summed_blocks(row, block_start)]
-            chance = min(_chance_of_match(values[row], block, mentions_total) for block in blocks)
-
-        # The less the name says, the less likely a coincidence has to be.
-        if is_named_total:
-            adds_up = chance <= 1
-        elif mentions_total:
-            adds_up = chance <= 1e-3
-        else:
-            adds_up = chance <= 1e-6
-        if rows_may_be_problems and not mentions_total:
-            adds_up = False
-        follows_total = row == block_start > 0 and (is_named_total or _STATISTIC.fullmatch(name))
-        starts_pandas_describe = name == "count" and (values[row] == row).all()
-
-        if adds_up or follows_total or starts_pandas_describe:
-            report.add("line", line, "taken as a total or statistic of other rows", name, "keep")
-            is_data[row] = False
-            block_start = row + 1
-        elif is_named_total and is_checked and is_outlier(values, row).mean() > 0.5:
-            skip, keep = (hints.format_flag(flag, line) for flag in ("skip-lines", "keep-lines"))
-            raise ValueError(
-                f"line {line}: {name!r} is not the total of the other rows, nor like them; "
-                f"pass {skip} or {keep}"
-            )
-        elif is_named_total or chance < 1:
-            unproven.append(row)
-    return is_data, unproven
-
-
-def _summed_blocks(row: int, block_start: int) -> list[slice]:
-    """Return the rows that `row` could sum: all below it if it is first, or else those above it."""
-    if row == 0:
-        return [slice(1, None)]
-    # A subtotal sums its own block. The first row, such as wavelengths, may yet be the header.
-    return [slice(max(block_start, 1), row), slice(0, row)]
+    return [row for row in sorted(rows) if not adds_up(row)]
 
 
 @np.errstate(all="ignore")
-def is_outlier(values: np.ndarray, row: int) -> np.ndarray:
-    """Return for each column whether a row lies outside the others by over half their range."""
-    others = np.delete(values, row, 0)
-    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
-    return abs(values[row] - (low + high) / 2) > high - low
+def _ends_with_sum(values: np.ndarray) -> bool:
+    """Return whether the last row is the sum of the others, more closely than chance would have."""
+    terms, last = values[:-1], values[-1]
+    if min(values.shape) < 2 or (abs(last - terms.sum(0)) > abs(last) / 2).mean() > 0.5:
+        return False  # This quick test spares most tables the rest.
+    error = _rounding(terms)
+    is_evidence = (50 * error < abs(last)) & ((abs(terms) > error).sum(0) > 2)
+    return bool((abs(last - np.nansum(terms, 0)) <= error).all() and is_evidence.sum() > 1)
 
 
 @np.errstate(all="ignore")
-def _chance_of_match(row: np.ndarray, block: np.ndarray, mentions_total: bool) -> float:
-    """Estimate the probability that a row of data would be this close to the block's column sums.
-
-    A row whose name mentions a total may also match the means. The result is infinite if any column
-    is further off than rounding explains. Otherwise it is the product, over the columns, of the
-    error as a fraction of the size that a value of data could have.
-    """
-    is_compared = np.isfinite(row)
-    if len(block) < (2 if mentions_total else 3) or not is_compared.any():
-        return np.inf
-    is_known = np.isfinite(block)
-    counts = is_known.sum(0)
-    total = block.sum(0, where=is_known)
-    norm = np.sqrt(np.square(block).sum(0, where=is_known))
-    scale = np.maximum(abs(total), norm / np.sqrt(counts))
-    resolution = _decimal_resolution(block[:50])
-
-    error = abs(row - total)
-    rounding = resolution * np.sqrt(counts)
-    if mentions_total:
-        error = np.fmin(error, abs(row - total / counts))
-        rounding = rounding + _decimal_resolution(row[None]) / 2
-    else:
-        rounding[100 * rounding > scale] = 0  # Among coarse numbers, only an exact sum is evidence.
-    is_close = error <= rounding + _RELATIVE_TOLERANCE * (norm + abs(row))
-    if not is_close[0] and resolution[0] >= 1 and is_compared.sum() > 1:
-        is_compared[0] = False  # A first column of integers may be an index, which is not summed.
-    if not is_close[is_compared].all():
-        return np.inf
-
-    # A zero, a copy of a value, or a sum that one large term dominates is no evidence.
-    has_several_terms = (abs(block) > _RELATIVE_TOLERANCE * norm).sum(0) > 1
-    is_evidence = is_close & has_several_terms & (row != 0) & (block != row).all(0)
-    chances = np.minimum(np.maximum(error, resolution) / scale, 1)
-    return float(chances[is_evidence].prod())
-
-
-def _decimal_resolution(block: np.ndarray) -> np.ndarray:
-    """Return the place value of the last decimal of each column, or 0 past 12 decimals."""
-    is_rounded = [
-        np.isclose(block.round(decimals), block, rtol=1e-14, atol=0, equal_nan=True).all(0)
-        for decimals in range(13)
-    ]
-    return np.select(is_rounded, list(10.0 ** -np.arange(13)))
+def _rounding(terms: np.ndarray) -> np.ndarray:
+    """Return how far the rounding of each column can move its sum. Whole numbers are exact."""
+    terms = np.nan_to_num(terms)
+    fits = [np.isclose(terms.round(d), terms, rtol=1e-14, atol=0).all(0) for d in range(9)]
+    last_place = np.select(fits, [0, *10.0 ** -np.arange(1, 9)])
+    return last_place * np.sqrt(len(terms)) + _RELATIVE_TOLERANCE * abs(terms).sum(0)

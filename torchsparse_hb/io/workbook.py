@@ -5,43 +5,22 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from .body import parse_body
-from .cells import TO_ASCII, Row, TextHints, is_number
-from .columns import LabelledArray, extract_data
-from .layout import find_layout
+from .cells import Row, is_number, plain_signs
+from .grid import Grid
+from .lines import check_size
 from .report import ParseReport
 
 _MAX_SHEET_ROWS = 2**20
-_BYTES_PER_CELL = 100  # A cell is held as a string, and then as a Python number.
 Position = tuple[int, int]  # This is a row and a column, both counted from 1.
 
 
-class Grid(NamedTuple):
-    """The cells of a sheet or a text file, as text. A sheet's empty rows and columns are absent."""
-
-    rows: list[Row]
-    column_numbers: list[int]
-    report: ParseReport
-
-
-def parse_sheet(grid: Grid) -> LabelledArray:
-    layout = find_layout(grid.rows, grid.report)
-    layout = layout._replace(separator_lines=None, column_numbers=grid.column_numbers)
-    # A tab is the separator that favours neither decimal mark.
-    return extract_data(layout, parse_body(layout, "\t", grid.report), grid.report)
-
-
 def read_sheet(
-    path: Path,
-    choose: Callable[[list[str]], str],
-    check_size: Callable[[float], None],
-    hints: TextHints,
-    min_cells: int | None = None,
+    path: Path, choose: Callable[[list[str]], str], report: ParseReport, min_cells: int | None
 ) -> Grid:
     """Read the sheet that `choose` picks among those that hold a number.
 
@@ -55,16 +34,14 @@ def read_sheet(
         formulas = [(c.row, c.column) for c in _stored_cells(book[name]) if c.data_type == "f"]
     _check_formulas(formulas, stored, _needs_recalculation(path))
 
-    report = ParseReport(hints)
     texts = {position: text for position, (value, _) in stored.items() if (text := _to_text(value))}
-    texts = _drop_stray_cells(texts, report)
     lines = sorted({line for line, _ in texts})
-    columns = sorted({column for _, column in texts})
-    check_size(_BYTES_PER_CELL * len(lines) * len(columns))
-    report.sizes["line"] = max(lines, default=0)
-    lines = [line for line in lines if not report.record_if_skipped("line", line)]
+    columns = range(1, max(column for _, column in texts) + 1)
+    check_size(8 * len(lines) * len(columns))
+    report.sizes["line"] = lines[-1]
+    lines = [line for line in lines if not report.skips("line", line)]
     rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
-    return Grid(rows, columns, report)
+    return Grid(rows, "\t")  # A tab is the separator that favours neither decimal mark.
 
 
 @contextlib.contextmanager
@@ -95,7 +72,7 @@ def _is_usable(sheet: Any, min_cells: int | None) -> bool:
 
 
 def _to_text(value: Any) -> str:
-    text = "" if value is None else str(value).translate(TO_ASCII).strip()
+    text = "" if value is None else " ".join(plain_signs(str(value)).split())
     if isinstance(value, float) and re.search(r"\.\d{3}$", text):
         return text + "0"  # As text, 1.304 could be taken for thousands, but 1.3040 cannot.
     return text
@@ -133,20 +110,3 @@ def _check_formulas(
             f"line {row}: a formula has no stored value, in column {column}; "
             "open the file in a spreadsheet, recalculate it and save it"
         )
-
-
-def _drop_stray_cells(texts: dict[Position, str], report: ParseReport) -> dict[Position, str]:
-    """Leave out each cell that lies off by itself, past both the last row and the last column."""
-    row_counts = Counter(row for row, _ in texts)
-    column_counts = Counter(column for _, column in texts)
-    in_table = [(r, c) for r, c in texts if row_counts[r] > 1 or column_counts[c] > 1]
-    if not in_table:
-        return texts
-    last_row = max(row for row, _ in in_table)
-    last_column = max(column for _, column in in_table)
-    strays = {(row, column) for row, column in texts if row > last_row and column > last_column}
-    if strays:
-        row, column = min(strays)
-        remark = f"{len(strays)} stray cell(s) left out, from line {row}, column {column}"
-        report.remarks.append(remark)
-    return {position: text for position, text in texts.items() if position not in strays}
