@@ -224,6 +224,10 @@ def test_targets_get_an_intercept(solve, capsys, flags, gaps):
     for name, rows in gaps.items():
         table.loc[rows, name] = np.nan
     words = ["solve", "--matrix", save(table, "t.csv"), "--target", "y", "z", "--out", "x.npy"]
+    if flags == ["--joint"] and gaps.get("y") != gaps.get("z"):
+        assert main([*words, *flags, "--missing"]) == 2
+        assert "--no-intercept" in capsys.readouterr().err
+        return
     assert main([*words, *flags, "--missing"] if gaps else [*words, *flags]) == 0
     np.testing.assert_allclose(np.load("x.npy"), np.outer(X, [1, 2]), atol=1e-8)
     assert "intercept = 500  (y)\nintercept = -70  (z)" in capsys.readouterr().out

@@ -117,6 +117,7 @@ def test_small_whole_numbers_are_data(read):
         ("a,b\n1,$1.50\n5,$12\n", "line 2, column 2.*other signs"),
         ("a,b\n1.5,2.5 kg\n5,3.0 kg\n", "line 2, column 2.*a unit"),
         ("a,b\n1.5,<LOD\n5,<LOD\n2,0.3\n", "line 2, column 2: '<LOD' is not a number"),
+        ("[1.5, 2, 3],\n[4, 5, 6.5],\n", "line 1, column 1"),
         ("only,words\n", "no numbers"),
     ],
 )
@@ -222,6 +223,10 @@ def test_irregular_lines_in_the_middle_of_a_long_file_are_noticed(read, line, me
             read(text)
 
 
+def test_one_column_may_have_commas_between_thousands(read):
+    assert read("y\n5,103.5\n4,035.25\n", length=2).tolist() == [[5103.5], [4035.25]]
+
+
 def test_booleans_are_zero_and_one(read):
     assert read("dose,treated\n1.5,True\n2.5,FALSE\n").tolist() == [[1.5, 1], [2.5, 0]]
 
@@ -233,6 +238,7 @@ def test_booleans_are_zero_and_one(read):
         "site,a,b\nnorth; upper\tfield 12345,1.5,2\nsouth,3,-4\n",
         '"site","a","b"\n"north","1.5","2"\n"south","3","-4"\n',
         "a,date,b\n1.5,45361,2\n3,45362,-4\n",
+        "Operator,Ann\nGain,3\n\na,b\n1.5,2\n3,-4\n",
         "name,a,b\ngi|123|ref,1.5,2\ngi|456|ref,3,-4\n",
         "Plot 12 of 2024\t1.5\t2\nPlot 13 of 2024\t3\t-4\n",
         "Run,A,,,\nYear,2024,,,\nid,site,kind,a,b\n7,north,old,1.5,2\n3,south,new,3,-4\n",
@@ -242,6 +248,7 @@ def test_awkward_names_numeric_dates_and_metadata_rows_are_left_out(text, read):
     assert read(text).tolist() == [[1.5, 2], [3, -4]]
 
 
-def test_a_first_row_of_y_with_a_gap_is_not_taken_as_a_title(read):
+@pytest.mark.parametrize("cell", ["", "n/a"])
+def test_a_first_row_of_y_with_a_gap_is_not_taken_as_a_title(read, cell):
     with pytest.raises(ValueError, match=r"line 2, column 2.*--missing"):
-        read("site,y\nnorth,n/a\nsouth,3.5\nwest,1.5\n", length=3)
+        read(f"site,y\nnorth,{cell}\nsouth,3.5\nwest,1.5\n", length=3)

@@ -239,6 +239,15 @@ def test_labels_are_left_out_however_they_are_spelt(fit, labels, place):
     assert_read(fit(table.to_csv(index=False)), f"column {place + 1} is taken as labels")
 
 
+def test_a_year_that_both_files_have_beside_a_site_needs_a_flag(read):
+    index = pd.MultiIndex.from_product([list("uvw"), range(2020, 2024)], names=["site", "year"])
+    y = pd.Series(Y, index, name="y").iloc[ORDER]
+    files = {"matrix": FRAME.set_axis(index).to_csv(), "measurements": y.to_csv()}
+    assert_refused(read(**files), "--first-column index")
+    assert_read(read("--first-column", "index", **files))
+    assert_read(read("--target", "y", matrix=TABLE.set_axis(index.rename([None, None])).to_csv()))
+
+
 def test_a_world_bank_export_is_read(read):
     def line(*cells):
         return "".join(f'"{cell}",' for cell in cells) + "\r\n"
@@ -375,6 +384,11 @@ def test_dates_that_match_in_two_ways_are_refused(read):
     assert_refused(by_names(read, days, days.strftime("%d/%m/%Y")), "--match order")
 
 
+def test_remarks_beside_y_are_not_names(read):
+    y = pd.DataFrame({"y": Y, "remark": ["checked", ""] * 6}).to_csv(index=False)
+    assert_read(read(matrix=FRAME.set_axis(NAMES).to_csv(), measurements=y))
+
+
 def test_a_count_under_a_heading_names_the_rows(read):
     assert_read(by_names(read, range(1, 13), range(1, 13)), "put in the order of")
 
@@ -498,6 +512,7 @@ def grouped(read):
         ("t/u/v/v/w/w/Source: lab", "line 7 is taken as a title or note"),
         ("Made in May/# by hand/Group/t/u/v/v/w/w", "line 3 is taken as a title or header"),
         ("kind/t/u/v/v/w/w", "line 1 is taken as a title or header"),
+        ("t/u/v/V./w/w", ""),
         ("1.1/1.10/1.2/1.2/2/2.0", ""),
         ("#100/#010/#001/#001/#111/#111", ""),
         ("/".join(str(10**17 + i) for i in (0, 1, 2, 2, 3, 3)), ""),

@@ -56,16 +56,17 @@ def read_equations(arguments: Arguments) -> Equations:
 
 
 def _refuse_shared_key(A: LabelledArray, y: LabelledArray, arguments: Arguments) -> None:
-    """Refuse first columns of distinct integers that have the same values or the same heading."""
+    """Refuse first columns of integers that have the same heading or the same distinct values."""
     if not (A.account.used["line"] and y.account.used["column"][1:] and len(y.values) > 2):
         return
     if any("first-column" in t.account.hints.answers for t in (A, y)):
         return
     keys = [np.sort(table.values[:, 0]) for table in (A, y)]
     headings = [normalize_name(t.column_names[0]) for t in (A, y) if t.column_names]
-    has_same_heading = len(headings) == 2 and headings[0] == headings[1] != "0"
-    are_distinct_integers = all(np.array_equal(key, np.unique(key.round())) for key in keys)
-    if are_distinct_integers and (has_same_heading or np.array_equal(keys[0], keys[1])):
+    # pandas and R give the same default heading to any first column.
+    has_same_heading = len(headings) == 2 and headings[0] == headings[1] not in ("0", "v1")
+    has_same_keys = np.array_equal(keys[0], np.unique(keys[1]))
+    if all((key == key.round()).all() for key in keys) and (has_same_heading or has_same_keys):
         raise ValueError(
             f"the first columns of numbers in {arguments['matrix']} and {arguments['measurements']}"
             " could name the rows; pass --first-column index or --first-column data"

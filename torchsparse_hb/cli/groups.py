@@ -76,7 +76,7 @@ def _labels_in_table(rows: list[Row], n: int, names: list[str], report: ParseRep
     if order != sorted(order):
         labels = [labels[i] for i in order]
         report.remarks.append("its labels are put in the order of the columns of A")
-    return np.array(list(map(normalize_name, labels)))
+    return np.array([normalize_name(label.removesuffix(".")) for label in labels])
 
 
 def _one_row_per_label(

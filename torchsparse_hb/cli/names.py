@@ -51,6 +51,9 @@ def match_names(ours: Sequence[Names], theirs: Sequence[Names]) -> list[int]:
     ]
     if shared and our_keys == their_keys and not all(distinct):
         return []  # The files have the same categories, in the same order.
+    are_categories = [all(2 * len(set(n)) <= len(n) for n in side) for side in (ours, theirs)]
+    if not shared and any(distinct) and any(are_categories):
+        return []  # One file has only categories or remarks, and so does not name its rows.
     first, second = ((own or side)[0] for own, side in zip(distinct, (ours, theirs), strict=True))
     if unmatched := set(second) - set(first):
         name = next(name for name in second if name in unmatched)

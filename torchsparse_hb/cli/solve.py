@@ -125,6 +125,8 @@ def _recover(
     if has_intercept:
         is_measured = options.get("weights", torch.ones(m, dtype=torch.bool))
         A, A_means = _centre(as_dense(A, arguments, "matrix"), is_measured)
+        if A.ndim > 2 and arguments["joint"]:
+            raise ValueError("--joint targets with different gaps need --no-intercept")
         y, y_means = (each.squeeze(-1) for each in _centre(y[..., None], is_measured))
     result = SOLVERS[name](*_on_device(A, y, device), arguments["k"], **options)
     _print_statuses(result, y)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 _MAX_QUOTED = 40  # Quoting more characters or cells than this would bury a message.
-_TO_ASCII = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
+_TO_ASCII = str.maketrans("\u2212\u2013\u00a0\u202f\u2019\uff0e", "--  '.")
 _THOUSANDS_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f](?=\d{3}(?!\d))")
 _SHEET_ERROR = r"#N(?:[AV]|/[A-Z])|#[¡¿]?[A-Z/0]+[!?]"
 _MISSING = re.compile(rf"(?!Na$)(?i:n/?a|nan|null|none)|\.\.?|{_SHEET_ERROR}")  # Na is sodium.
@@ -19,13 +19,14 @@ _WITH_THOUSANDS = {  # The key is the decimal mark.
 _FORMATTED_NUMBER = re.compile(
     r"[-+(]*[$€£¥] ?[-\d.,' ]+\)?"  # $1,200
     r"|[-+]?[\d.,' ]+[%$€£¥]"  # 12 %
-    r"|[-+<>(]?\d+[.,]\d+(?:\)|[-*]+| ?[^\W\d]{2}\D*| [^\W\d]\D*)"  # (2.65) or 3.2 kg
+    r"|\W*\d+[.,]\d+(e[-+]?\d+)?(\W*| ?[^\W\d]{2}\D*| [^\W\d]\D*| ?\S ?10\^.*)"  # (2.65), 3.2 kg
+    r"|\[+-?\d+|-?\d+\]+"  # These are the ends of a printed list.
     r"|(?=.*[.,])[-+\d.,e]+(?:\s+[-+\d.,e]+)+"  # These numbers were not split apart.
 )
 # An index without a heading becomes "Unnamed: 0" in pandas, and "...1" in R's readr.
 ID_HEADING = re.compile(
-    r"(?i:(.*[\W_])?(id|(?<!to.)date|datetime|timestamp)|id[\W_].*|idx|unnamed: 0(\.\d+)*|\.\.\.1)"
-    r"|.*[a-z](Id|ID)"
+    r"(?i:(.*[\W_])?(id|(?<!to.)date|datum|datetime|timestamp)|id[\W_].*|idx)|.*[a-z](Id|ID)"
+    r"|Unnamed: 0(\.\d+)*|\.\.\.1"
 )
 COUNTER_HEADING = re.compile(
     r"(?i)#|index|level_\d|(sample|subject|patient|run|trial|obs(ervation)?|case|record|row)?"

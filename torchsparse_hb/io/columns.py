@@ -25,7 +25,7 @@ from .lines import check_size
 from .report import ParseReport
 from .totals import find_totals, statistic_named
 
-_AXIS_HEADING = re.compile(r"(?i)(wave ?(length|number)|freq(uency)?|time|year|date)(\b|_).*")
+_AXIS_HEADING = re.compile(r"(?i)(wave ?(length|number)|freq(uency)?|time|year|day|date)(\b|_).*")
 _DEFAULT_HEADING = re.compile(r"|Unnamed: .*|index|level_\d|X(\.1)?|\.\.\.1")
 _MAX_EXACT_INTEGER = 2**53  # A double holds every integer up to this one.
 _BYTES_PER_CELL = 40  # A cell has a place in its column, and its number is copied a few times.
@@ -192,7 +192,7 @@ def _split_labels(
         elif column.number not in numeric and _are_labels(column.cells):
             report.add("column", column.number, "taken as labels, and left out", example)
             labels.append(column)
-        elif not is_only_data and _is_index(column, is_plain, bool(labels), bool(data), report):
+        elif not is_only_data and _is_index(column, is_plain, labels, bool(data), report):
             report.add("column", column.number, "taken as an index, and left out", example, "keep")
             labels.append(column)
         else:
@@ -211,13 +211,13 @@ def _are_labels(cells: list[str]) -> bool:
 def _is_index(
     column: _Column,
     is_plain: np.ndarray,
-    follows_labels: bool,
+    labels: list[_Column],
     follows_data: bool,
     report: ParseReport,
 ) -> bool:
     """Decide whether a column with numbers in it only names the rows."""
     hints = report.hints
-    is_first = not (follows_labels or follows_data)
+    is_first = not (labels or follows_data)
     has_id_heading = any(map(ID_HEADING.fullmatch, column.headings))
     values = column.values[is_plain].real
     numbers = values[~np.isnan(values)]
@@ -232,28 +232,29 @@ def _is_index(
     if follows_data:
         return False
     is_key = are_whole and len(set(column.cells) - {""}) >= len(values)
-    n_words = sum(is_word(column.cells[i]) for i in np.flatnonzero(np.isnan(column.values)))
+    texts = {column.cells[i] for i in np.flatnonzero(np.isnan(column.values))}
+    n_words = sum(map(is_word, texts))
     is_counter = bool(column.headings and COUNTER_HEADING.fullmatch(column.heading))
-    if (
-        (is_first and is_unnamed)
-        or (is_key and is_counter)
-        or (are_whole and n_words > len(numbers))
-    ):
+    is_mostly_words = are_whole and n_words > len(numbers)
+    if (is_unnamed and (is_first or are_whole)) or (is_key and is_counter) or is_mostly_words:
         return True
 
     is_sorted = len(numbers) > 3 and is_monotonic(numbers)
     is_count = is_sorted and are_whole and (np.diff(numbers) == 1).all()
-    if is_count and follows_labels and column.heading in ("X", "X.1"):  # R renames a saved index.
+    if is_count and labels and column.heading in ("X", "X.1"):  # R renames a saved index.
         return True
     is_doubtful = (
         is_count
         or (is_sorted and _AXIS_HEADING.fullmatch(column.heading))
         or (abs(numbers).max() > _MAX_EXACT_INTEGER and all(map(str.isdigit, column.cells)))
     )
-    is_possible = is_key or is_sorted or n_words or "first-column" in hints.forced
+    # The flag is for the first column of numbers, which may follow columns of words.
+    is_possible = (are_whole and all(np.isnan(label.values).all() for label in labels)) or (
+        is_first and (is_sorted or n_words or "first-column" in hints.forced)
+    )
     start = ", ".join(column.cells[:2])
     question = f"column {column.number} runs {start}, ... and could be an index or data"
-    if is_doubtful or (is_first and is_possible):
+    if is_doubtful or is_possible:
         return report.ask("first-column", ("index", "data"), question if is_doubtful else "")
     return False
 

@@ -89,7 +89,7 @@ def _find_separator(lines: Lines, report: ParseReport) -> str:
         unmarked = sample
         scores = _count_digits_split(sample)
     separator = next((s for s in ";\t|," if 2 * scores[s] > max(scores.values())), None)
-    if separator is None or (separator == "," and _are_decimal_commas(unmarked, report)):
+    if separator is None or (separator == "," and _are_commas_in_numbers(unmarked, report)):
         return "" if scores[""] > scores[" "] else " "
     return separator
 
@@ -113,15 +113,15 @@ def _count_digits_split(lines: Lines) -> dict[str, int]:
     return scores
 
 
-def _are_decimal_commas(lines: Lines, report: ParseReport) -> bool:
+def _are_commas_in_numbers(lines: Lines, report: ParseReport) -> bool:
     """Decide whether a line such as 1,5 holds one number or two integers."""
 
-    def has_only_decimal_commas(text: str) -> bool:
+    def has_commas_only_in_numbers(text: str) -> bool:
         words = text.split()[:-1] if len(text) == _SAMPLED_CHARACTERS else text.split()
-        with_comma = [word for word in words if "," in word]
-        return bool(with_comma) and all(parse_number(w, ",") is not None for w in with_comma)
+        with_comma = [word for word in words if "," in word[1:]]
+        return bool(with_comma) and all(map(is_number, with_comma))
 
-    data = [line for line, text in lines.items() if has_only_decimal_commas(text)]
+    data = [line for line, text in lines.items() if has_commas_only_in_numbers(text)]
     if 2 * len(data) <= sum(bool(re.search(r"\d,|, *[-\d]", text)) for text in lines.values()):
         return False
     above = [text for line, text in lines.items() if line < data[0]]
@@ -129,7 +129,8 @@ def _are_decimal_commas(lines: Lines, report: ParseReport) -> bool:
         return False
     if any(_NOT_TWO_INTEGERS.search(text) for text in lines.values()):
         return True
-    if report.hints.array_name == "A":  # A matrix has more than one column.
+    may_be_decimals = all(parse_number(lines[n].split()[-1], ",") is not None for n in data)
+    if report.hints.array_name == "A" or not may_be_decimals:  # A matrix has several columns.
         return False
     question = f"line {data[0]}: {quote(lines[data[0]])} could be one number or two"
     return report.ask("decimal", (",", "."), question)
@@ -150,7 +151,7 @@ def split_comments(
     """Return the other rows, and the comments. A name such as "% fat" or "#3" is not a comment."""
     hints = report.hints
     marked = [row for row in rows if is_marked(row) and not hints.lists("keep-lines", row.line)]
-    named = {r.line: r for r in marked if is_named_row(r) and not r.cells[0].startswith("# ")}
+    named = {r.line: r for r in marked if is_named_row(r) and not re.match("#+( |$)", r.cells[0])}
     doubtful = [row for row in named.values() if row.cells[0].startswith("#")]
     if doubtful and 2 * len(doubtful) < sum(map(is_named_row, rows)):
         raise report.refusal("line", {r.line: r.cells[0] for r in doubtful}, "a name or a comment")

@@ -44,6 +44,8 @@ class _Shape:
         self.columns = max(counts, key=lambda columns: counts[columns] * len(columns))
         alike = [row for row, own in zip(sample, patterns, strict=True) if own == self.columns]
         self.typical = alike[(len(alike) - 1) // 2]
+        names = {row.cells[0] for row in alike if row.cells[0].isdigit()}
+        self.has_index = len(names) == len(alike) and self.typical.width > 1
 
     def values(self, row: Row) -> list[str]:
         return [row.at(i) for i in self.columns]
@@ -77,7 +79,8 @@ class _Shape:
         values = self.values(row)
         others = [cell for cell in values if cell not in ("", "1")]
         has_value = any(is_value(cell) or self.is_faulty_number(cell) for cell in others)
-        return not has_value and bool(others or not any(values))
+        # pandas gives the name of a pivot table's index a row of its own.
+        return not has_value and bool(others or (len(values) > 1 and not any(values)))
 
 
 def find_layout(grid: Grid, report: ParseReport) -> Layout:
@@ -94,7 +97,9 @@ def find_layout(grid: Grid, report: ParseReport) -> Layout:
     data = [row for row in rows if hints.lists("keep-lines", row.line) or not shape.is_text(row)]
     if not data:
         raise ValueError("the file holds no numbers outside its comments and notes")
-    top = next((row for row in data if all(shape.values(row))), data[0])
+    # A setting such as "Gain, 3" may stand above the header of two columns.
+    full = (row for row in data if all(shape.values(row)))
+    top = next((r for r in full if len(r.filled) > 2 or is_value(shape.values(r)[0])), data[0])
     candidates = [row for row in rows if row.line <= top.line]
     candidates += [_uncommented(row, grid.separator) for row in comments if row.line < top.line]
     header = _find_header(sorted(candidates), comments, shape, grid.separator, hints)
@@ -170,7 +175,7 @@ def _with_corner(header: Row, shape: _Shape) -> Row:
     """Add an empty first heading to a header that is one short, as R writes it over row names."""
     name = shape.typical.cells[0]
     is_one_short = len(header.filled) == len(header.cells) == len(shape.typical.cells) - 1
-    is_over_names = is_word(name) or (name.isdigit() and shape.typical.width > 1)
+    is_over_names = is_word(name) or shape.has_index
     if is_one_short and is_over_names and shape.typical.cells[-1]:
         return Row(header.line, ["", *header.cells])
     return header

@@ -47,6 +47,7 @@ _PATTERNS = [
     for kind in (_CERTAIN, _POSSIBLE)
     for words, statistics in kind.items()
 ]
+_MAX_CHANCE = 1e-3  # A row of data is this seldom refused as a sum.
 _RELATIVE_TOLERANCE = 1e-4  # MATLAB's csvwrite keeps only five digits.
 
 
@@ -129,8 +130,13 @@ def _ends_with_sum(values: np.ndarray) -> bool:
     if min(values.shape) < 2 or (abs(last - terms.sum(0)) > abs(last) / 2).mean() > 0.5:
         return False  # This quick test spares most tables the rest.
     error = _rounding(terms)
-    is_evidence = (50 * error < abs(last)) & ((abs(terms) > error).sum(0) > 2)
-    return bool((abs(last - np.nansum(terms, 0)) <= error).all() and is_evidence.sum() > 1)
+    if not (abs(last - np.nansum(terms, 0)) <= error).all():
+        return False
+    # A zero, or a sum of one or two terms, is common in a designed matrix and is no evidence.
+    is_evidence = (last != 0) & ((abs(terms) > error).sum(0) > 2)
+    is_whole = (terms == terms.round()).all(0)
+    chances = np.maximum(error, is_whole) / np.maximum(abs(last), abs(terms).max(0))
+    return bool(np.minimum(chances, 1)[is_evidence].prod() < _MAX_CHANCE)
 
 
 @np.errstate(all="ignore")
