@@ -248,6 +248,12 @@ def test_a_year_that_both_files_have_beside_a_site_needs_a_flag(read):
     assert_read(read("--target", "y", matrix=TABLE.set_axis(index.rename([None, None])).to_csv()))
 
 
+def test_the_flag_for_an_index_in_y_spares_a_feature_beside_names(read):
+    matrix = FRAME.assign(a=ORDER // 2).set_axis(NAMES)
+    files = {"matrix": matrix.to_csv(), "measurements": pd.Series(Y).to_csv(header=False)}
+    assert_read(read("--first-column", "index", **files), A=matrix)
+
+
 def test_a_world_bank_export_is_read(read):
     def line(*cells):
         return "".join(f'"{cell}",' for cell in cells) + "\r\n"

@@ -59,7 +59,7 @@ def _refuse_shared_key(A: LabelledArray, y: LabelledArray, arguments: Arguments)
     """Refuse first columns of integers that have the same heading or the same distinct values."""
     if not (A.account.used["line"] and y.account.used["column"][1:] and len(y.values) > 2):
         return
-    if any("first-column" in t.account.hints.answers for t in (A, y)):
+    if any(t.account.hints.answers.get("first-column") == "data" for t in (A, y)):
         return
     keys = [np.sort(table.values[:, 0]) for table in (A, y)]
     headings = [normalize_name(t.column_names[0]) for t in (A, y) if t.column_names]
@@ -69,7 +69,8 @@ def _refuse_shared_key(A: LabelledArray, y: LabelledArray, arguments: Arguments)
     if all((key == key.round()).all() for key in keys) and (has_same_heading or has_same_keys):
         raise ValueError(
             f"the first columns of numbers in {arguments['matrix']} and {arguments['measurements']}"
-            " could name the rows; pass --first-column index or --first-column data"
+            " could name the rows; pass --first-column index or --first-column data, "
+            "or leave them out with --skip-columns"
         )
 
 

@@ -26,7 +26,7 @@ _ARRAY_NAME_OF_ROLE = {
 }
 _OVERRIDE_FLAGS = ("skip-lines", "keep-lines", "skip-columns", "keep-columns")
 _QUESTIONS = {
-    "decimal": ((".", ","), "the decimal mark"),
+    "decimal": ((".", ","), "the decimal mark, . or ,"),
     "first-row": (("header", "data"), "what a first row of numbers is"),
     "first-column": (("index", "data"), "what a first column of numbers is"),
 }
@@ -37,7 +37,7 @@ def add_format_flags(add: Callable[..., Any]) -> None:
     add("--matrix-name", metavar="NAME", help="the variable or sheet in the file (default A)")
     for flag, (choices, text) in _QUESTIONS.items():
         parse = partial(_parse_answer, choices)
-        metavar = "|".join(choices)
+        metavar = "MARK" if flag == "decimal" else "|".join(choices)
         add(f"--{flag}", type=parse, nargs="+", action="extend", metavar=metavar, help=text)
 
 

@@ -149,6 +149,8 @@ def _find_decimal_mark(
     question = ""
     has_marks = False
     for column in columns:
+        if not re.search("[.,]", "".join(column.cells)):
+            continue
         # A sheet that marks thousands shows 640 beside 1,304, where decimals would be 640,000.
         is_mixed = None
         for row, cell in zip(rows, column.cells, strict=True):
@@ -239,19 +241,21 @@ def _is_index(
     if (is_unnamed and (is_first or are_whole)) or (is_key and is_counter) or is_mostly_words:
         return True
 
+    has_axis_heading = bool(_AXIS_HEADING.fullmatch(column.heading))
     is_sorted = len(numbers) > 3 and is_monotonic(numbers)
     is_count = is_sorted and are_whole and (np.diff(numbers) == 1).all()
     if is_count and labels and column.heading in ("X", "X.1"):  # R renames a saved index.
         return True
     is_doubtful = (
         is_count
-        or (is_sorted and _AXIS_HEADING.fullmatch(column.heading))
+        or (is_sorted and has_axis_heading)
         or (abs(numbers).max() > _MAX_EXACT_INTEGER and all(map(str.isdigit, column.cells)))
     )
-    # The flag is for the first column of numbers, which may follow columns of words.
-    is_possible = (are_whole and all(np.isnan(label.values).all() for label in labels)) or (
-        is_first and (is_sorted or n_words or "first-column" in hints.forced)
-    )
+    if is_first:
+        is_possible = are_whole or is_sorted or n_words > 0 or "first-column" in hints.forced
+    else:  # The first column of numbers may follow columns of words, as a year follows a site.
+        follows_words = all(np.isnan(label.values).all() for label in labels)
+        is_possible = follows_words and (is_key or (are_whole and has_axis_heading))
     start = ", ".join(column.cells[:2])
     question = f"column {column.number} runs {start}, ... and could be an index or data"
     if is_doubtful or is_possible:

@@ -70,7 +70,8 @@ def _split(text: str, separator: str) -> list[str]:
         text = text.replace("\t", " ").strip()
     # The csv module needs a delimiter, even for a line with one cell.
     cells = next(csv.reader([text], delimiter=separator or "\x1f", skipinitialspace=True))
-    return [cell.strip(" \t\"'") for cell in cells]
+    is_padded = any(mark in text for mark in " \t\"'")
+    return [cell.strip(" \t\"'") for cell in cells] if is_padded else cells
 
 
 def _find_separator(lines: Lines, report: ParseReport) -> str:

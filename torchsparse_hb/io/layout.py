@@ -44,6 +44,7 @@ class _Shape:
         self.columns = max(counts, key=lambda columns: counts[columns] * len(columns))
         alike = [row for row, own in zip(sample, patterns, strict=True) if own == self.columns]
         self.typical = alike[(len(alike) - 1) // 2]
+        self.n_filled = len(self.typical.filled)
         names = {row.cells[0] for row in alike if row.cells[0].isdigit()}
         self.has_index = len(names) == len(alike) and self.typical.width > 1
 
@@ -60,19 +61,19 @@ class _Shape:
 
     def is_text(self, row: Row) -> bool:
         """Return whether a row is a title or note. One such as "Year, 2024" may hold a number."""
-        values = self.values(row)
-        if not any(map(is_value, values)):
-            return not any(map(self.is_faulty_number, values))
-        if is_note(row) and not is_note(self.typical) and len(row.filled) <= 2:
+        if not any(is_value(row.at(i)) for i in self.columns):
+            return not any(map(self.is_faulty_number, self.values(row)))
+        n_filled = len(row.cells) - row.cells.count("")
+        if n_filled <= 2 and is_note(row) and not is_note(self.typical):
             return True
-        is_mostly_words = 2 * sum(map(is_value, values)) <= len(values)
-        is_other_length = len(row.filled) != len(self.typical.filled)
-        has_word = any(map(is_word, values))
-        return is_word(row.filled[0]) and has_word and is_mostly_words and is_other_length
+        if n_filled == self.n_filled or not is_word(row.filled[0]):
+            return False
+        values = self.values(row)
+        return any(map(is_word, values)) and 2 * sum(map(is_value, values)) <= len(values)
 
     def is_only_name(self, row: Row) -> bool:
         has_name = any(cell and self.typical.at(i) for i, cell in enumerate(row.cells))
-        return has_name and not any(self.values(row)) and not is_note(row)
+        return has_name and not any(map(row.at, self.columns)) and not is_note(row)
 
     def is_units(self, row: Row) -> bool:
         """Return whether a row holds words, and no number but the 1 of a dimensionless column."""
@@ -103,7 +104,11 @@ def find_layout(grid: Grid, report: ParseReport) -> Layout:
     candidates = [row for row in rows if row.line <= top.line]
     candidates += [_uncommented(row, grid.separator) for row in comments if row.line < top.line]
     header = _find_header(sorted(candidates), comments, shape, grid.separator, hints)
-    may_be_title = header is None or header.width == 1 < shape.typical.width
+    # A single cell is a title if the table is wider, or if it is a phrase that names no target.
+    may_be_title = header is None or (
+        header.width == 1
+        and (shape.typical.width > 1 or (header.text.count(" ") > 1 and not hints.targets))
+    )
     may_be_header = may_be_title and len(data) > 1 and not is_kept(data[0])
     if may_be_header and _is_numeric_header(data[0], data[1:], shape, report):
         header = data[0]
