@@ -118,7 +118,7 @@ def _is_active(system: System, fit: Iterate, units: Support) -> Tensor:
     return units.pick(model.with_included(model.scores(fit.x.dense(system.n)))) > 0
 
 
-@register(SolverInfo("OMP", gradient="fit", takes_k_steps=True, fit_widths=()))
+@register(SolverInfo("OMP", gradient="fit", takes_k_steps=True, fit_widths=(), tol_revision=1))
 def omp(A: Any, y: Any, k: Any = None, *, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Orthogonal matching pursuit: add the column most like the residual and refit, k times.
 

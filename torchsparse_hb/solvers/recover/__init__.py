@@ -25,7 +25,14 @@ MATRIX_COPIES = 16  # These are its whitened and double-precision forms, and the
 
 
 @register(
-    SolverInfo("Recover", finds_k=True, gradient="none", whitens=True, noise_argument="noise_level")
+    SolverInfo(
+        "Recover",
+        finds_k=True,
+        gradient="none",
+        whitens=True,
+        noise_argument="noise_level",
+        revision=2,
+    )
 )
 def recover(
     A: Any,

@@ -26,7 +26,7 @@ _COPIES = 5  # A search holds this many copies of each y and x, in double precis
 
 
 # A graph of `torch.compile` cannot hold a `Path`.
-@register(SolverInfo("Stepwise", finds_k=True, gradient="fit", compiles=False))
+@register(SolverInfo("Stepwise", finds_k=True, gradient="fit", compiles=False, revision=2))
 def stepwise(
     A: Any, y: Any, k: Any = None, *, max_size: int | None = None, **options: Unpack[Options]
 ) -> Result:

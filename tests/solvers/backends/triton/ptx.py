@@ -64,6 +64,7 @@ COMMON_OPERATIONS = {
     "setp.gt": np.greater,
     "setp.ge": np.greater_equal,
     "setp.gtu": lambda a, b: ~(a <= b),
+    "setp.leu": lambda a, b: ~(a > b),
 }
 INTEGER_OPERATIONS = COMMON_OPERATIONS | {
     "add": np.add,
