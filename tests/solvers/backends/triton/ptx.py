@@ -65,6 +65,8 @@ COMMON_OPERATIONS = {
     "setp.ge": np.greater_equal,
     "setp.gtu": lambda a, b: ~(a <= b),
     "setp.leu": lambda a, b: ~(a > b),
+    "setp.ltu": lambda a, b: ~(a >= b),
+    "setp.geu": lambda a, b: ~(a < b),
 }
 INTEGER_OPERATIONS = COMMON_OPERATIONS | {
     "add": np.add,

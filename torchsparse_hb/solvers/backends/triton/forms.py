@@ -53,12 +53,8 @@ class Form(NamedTuple):
     def options(self) -> dict[str, int]:
         """The options of the compiler."""
         # Without a stated limit the assembler spills. With a low one, more programs run at once.
-        limit = 128
-        if self.family != "hbht" and self.slots > 32:
-            limit = 255
-        elif self.family == "hbhtp" and not self.has_gram:
-            limit = 168
-        registers = {} if torch.version.hip else {"maxnreg": limit}
+        is_large = self.family != "hbht" and self.slots > 32
+        registers = {} if torch.version.hip else {"maxnreg": 255 if is_large else 128}
         # With fused multiply-adds, threads can round one value differently. They could then
         # disagree on the condition of a `while` loop whose body has barriers, which would hang.
         return {"num_warps": self.warps, "enable_fp_fusion": False, **registers}

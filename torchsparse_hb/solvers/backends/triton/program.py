@@ -260,7 +260,8 @@ def solve(
                     dot_rows(gradient, y, atoms, m, columns, k)
                     newton_step(floats, 0.0, tl.load(gradient + slots), K)
                 norm = refine(floats, columns, k, atoms, m, y, residual, at.LEAST_PIVOT, K)
-                new_label = _hash_support(chosen)
+                # Loading the support again, and not keeping it through the fit, saves registers.
+                new_label = _hash_support(tl.load(columns + slots))
                 # With momentum the state is two iterates, so both enter its signature.
                 signature = new_label + tl.where(beta != 0, 2 * label, 0)
             status = _detect_cycle(columns + at.SIGNATURES * K, signature, iteration + 1, status)
