@@ -117,7 +117,7 @@ class OperationLog(Watcher):
         self.largest_bytes = max(self.largest_bytes, size)
 
 
-class SimulatedCard(OperationLog):
+class SimulatedGPU(OperationLog):
     """Runs out of memory, as a GPU does, when the live tensors would pass `capacity` bytes."""
 
     def __init__(self, capacity: int) -> None:

@@ -10,7 +10,7 @@ from unittest import mock
 import pytest
 import torch
 
-from benchmarks.dispatch import LaunchCount, SimulatedCard
+from benchmarks.dispatch import LaunchCount, SimulatedGPU
 from tests.studies.running.simulation import simulate
 from torchsparse_hb import studies
 from torchsparse_hb.cli import main
@@ -151,7 +151,7 @@ def unlimited():
 def test_any_amount_of_gpu_memory_gives_the_same_tables(
     size, has_budget, halved, unlimited, monkeypatch
 ):
-    gpu, draws, draw = SimulatedCard(size * GIB), Counter(), Design.matrix
+    gpu, draws, draw = SimulatedGPU(size * GIB), Counter(), Design.matrix
 
     def counted(self, *coordinates):
         draws[coordinates] += 1
@@ -171,11 +171,11 @@ def test_any_amount_of_gpu_memory_gives_the_same_tables(
 
 @pytest.mark.parametrize("has_budget", [False, True])
 def test_a_gpu_too_small_for_one_trial_is_refused_with_the_memory_needed(has_budget, unlimited):
-    with accelerator_path(), SimulatedCard(30_000), pytest.raises(ValueError) as refusal:
+    with accelerator_path(), SimulatedGPU(30_000), pytest.raises(ValueError) as refusal:
         studies.phase_transition(**SCALED, memory_budget=30_000 if has_budget else None)
     needed = int((float(re.search(r"needs ([\d.]+) MiB", str(refusal.value))[1]) + 0.01) * 2**20)
     if has_budget:
-        with accelerator_path(), SimulatedCard(needed):
+        with accelerator_path(), SimulatedGPU(needed):
             assert (
                 studies.phase_transition(**SCALED, memory_budget=needed).curves == unlimited.curves
             )

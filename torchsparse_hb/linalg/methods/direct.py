@@ -45,7 +45,7 @@ class InDouble(Method):
         problem = Gathered.of(system, batch.support)
         y = problem.y
         device = with_double_precision(y.device)
-        double = torch.promote_types(y.dtype, torch.float64)
+        double = torch.complex128 if y.is_complex() else torch.float64
         # It is factored in one piece. A blocked factor multiplies by the inverses of its diagonal
         # blocks, which loses too many digits on the ill-conditioned supports that come here.
         precise = Gathered(problem.atoms.to(device).to(double), y.to(device).to(double))

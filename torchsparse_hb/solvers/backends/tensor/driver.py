@@ -31,7 +31,7 @@ Kept = tuple[Sparse, ...]
 class _Target(NamedTuple):
     """The true signals of a study, and the distance from each that counts as a success."""
 
-    truth: Tensor
+    negated_truth: Tensor
     radius: Tensor
 
 
@@ -121,7 +121,7 @@ class Driver:
         target = rows = states = None
         if isinstance(callback := self.settings.callback, StopNear):
             truth = callback.truth.index_select(0, chunk.problems).to(system.y.dtype)
-            target = _Target(truth, callback.tolerance * norm(truth))
+            target = _Target(-truth, callback.tolerance * norm(truth))
         if self.settings.has_default_tol and not self._stops_itself:
             rows = RowTest.of(system.measured(system.y), system.y.dtype)
         if getattr(state, "signature", None) is None and can_compare_states(self.algorithm):
@@ -264,5 +264,5 @@ class Driver:
 
 
 def _is_near(target: _Target, x: Sparse) -> Tensor:
-    error = target.truth.scatter_add(1, x.support.columns, -x.values.detach())
+    error = target.negated_truth.scatter_add(1, x.support.columns, x.values.detach())
     return norm(error) <= target.radius
