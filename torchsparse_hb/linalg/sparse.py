@@ -7,6 +7,7 @@ row is a slot. A support with fewer columns uses the leading slots, and the rest
 import math
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -262,30 +263,56 @@ def slots_of(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.arange(len(rows), device=rows.device) - bounds[rows], bounds.diff()
 
 
-def as_table(x: Tensor, width: int | None) -> tuple[Tensor, Tensor]:
-    """Return the (..., width) columns and values of a dense or coalesced x, nonzeros first.
+def table_columns(x: Tensor, width: int | None) -> Tensor:
+    """Return the (..., width) columns of the nonzeros of a dense or coalesced x, and then padding.
 
     The padding uses columns in which x is zero, so scattering a row overwrites nothing. The
     default `width` is the largest number of nonzeros in a row that has no NaN.
     """
+    if _is_host_vector(x):
+        return torch.from_numpy(_vector_columns(x.numpy(force=True), width))
+    if x.is_sparse:
+        return _coo_as_table(x.detach(), width)[0]
     *batch, n = x.shape
     if width is None and inside_func_transform():
         raise ValueError("under torch.func, call a function such as hb.omp with a plain integer k")
-    if x.is_sparse:
-        columns, values = _coo_as_table(x, width)
-        return columns.view(*batch, columns.shape[1]), values.view(*batch, columns.shape[1])
     if width is not None and is_traced():
         # No shape may depend on the data here. The keys rank nonzeros first, and then by column.
         keys = n * (x != 0) - torch.arange(n, device=x.device)
-        columns = keys.topk(width).indices
-    else:
-        columns = _coo_as_table(x.detach().reshape(-1, n).to_sparse(), width)[0]
-        columns = columns.view(*batch, columns.shape[1])
-    return columns, x.gather(-1, columns)
+        return keys.topk(width).indices
+    columns = _coo_as_table(x.detach().reshape(-1, n).to_sparse(), width)[0]
+    return columns.view(*batch, columns.shape[1])
+
+
+def table_values(x: Tensor, width: int | None) -> Tensor:
+    """Return the (..., width) entries of x at its `table_columns`, with their gradient."""
+    if _is_host_vector(x) and not x.requires_grad:
+        entries = x.numpy(force=True)
+        return torch.from_numpy(entries[_vector_columns(entries, width)])
+    if x.is_sparse:
+        return _coo_as_table(x, width)[1]
+    return x.gather(-1, table_columns(x, width))
+
+
+def _is_host_vector(x: Tensor) -> bool:
+    """NumPy reads such an x, since tensor operations would take longer than solving for it."""
+    return x.ndim == 1 and x.is_cpu and not x.is_sparse and not is_traced()
+
+
+def _vector_columns(x: np.ndarray, width: int | None) -> np.ndarray:
+    is_nonzero = x.astype(bool)
+    columns = is_nonzero.nonzero()[0]
+    if width is None:
+        return columns[:1] if np.isnan(x).any() else columns
+    if len(columns) == width:
+        return columns
+    # The first `width` columns always include enough unused ones.
+    unused = (~is_nonzero[:width]).nonzero()[0]
+    return np.concatenate((columns, unused))[:width]
 
 
 def _coo_as_table(x: Tensor, width: int | None) -> tuple[Tensor, Tensor]:
-    """Do the work of `as_table` for a coalesced x, whose batch dimensions it flattens."""
+    """Return the `table_columns` and the `table_values` of a coalesced x."""
     *batch_indices, columns = x.indices()
     values = x.values()
     count = x.shape[:-1].numel()
@@ -302,7 +329,8 @@ def _coo_as_table(x: Tensor, width: int | None) -> tuple[Tensor, Tensor]:
     column_table = _padding_columns(rows, columns, sizes, width)
     value_table = values.new_zeros(count, width + 1).index_put(positions, values)
     column_table.index_put_(positions, columns)
-    return column_table[:, :width].contiguous(), value_table[:, :width].contiguous()
+    columns, values = column_table[:, :width].contiguous(), value_table[:, :width].contiguous()
+    return columns.view(*x.shape[:-1], width), values.view(*x.shape[:-1], width)
 
 
 def _padding_columns(rows: Tensor, columns: Tensor, sizes: Tensor, width: int) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import sparse_tensor
-from ..linalg.sparse import as_table
+from ..linalg.sparse import table_columns, table_values
 
 if TYPE_CHECKING:
     from .stepwise.path import Path
@@ -101,12 +101,12 @@ class Result:
     @property
     def indices(self) -> Tensor:
         """(..., k) the columns of the nonzeros, in increasing order, and then unused ones."""
-        return as_table(self.x.detach(), self.width)[0]
+        return table_columns(self.x, self.width)
 
     @property
     def values(self) -> Tensor:
         """(..., k) the entries of x at `indices`, with their gradient."""
-        return as_table(self.x, self.width)[1]
+        return table_values(self.x, self.width)
 
     @property
     def signal(self) -> Tensor:
