@@ -81,6 +81,51 @@ def test_the_answer_is_the_best_subset_on_every_back_end_and_in_small_batches(
     assert abs(excess_over_best_subset(kind, 1, device=device)).max() < 1e-8
 
 
+@settings(max_examples=25)
+@given(
+    kind=st.sampled_from([kind for kind in KINDS if kind != "groups"]),
+    seed=st.integers(0, 999),
+    gap=st.sampled_from([1, 1e-3, 1e-6, 1e-7, 0]),
+    noise=st.sampled_from([0, 1e-6, 1]),
+)
+def test_screening_rules_out_no_winner_however_close_two_columns_are(kind, seed, gap, noise):
+    (A, y), options = hard_problems(kind, seed), KINDS[kind]
+    # The signal needs the small difference of two columns, which only the pair of them can give.
+    difference = A[..., 1].copy()
+    A[..., 1] = A[..., 0] + gap * difference
+    signal = difference + A[..., 5]
+    y = noise * y + (signal if kind != "joint" else signal[None])
+    if kind not in ("separate matrices", "weights"):
+        y = y[:1]
+
+    def residuals(may_win):
+        calls = []
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(exhaustive, "_may_win", lambda *a: calls.append(a) or may_win(*a))
+            path = hb.stepwise(A, y, 3, **options).path
+        return array(path.residual_norm[:, :4]), len(calls)
+
+    screened, calls = residuals(exhaustive._may_win)
+    np.testing.assert_allclose(screened, residuals(lambda *_: True)[0], rtol=1e-9, atol=1e-12)
+    assert calls or noise == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_problem_at_a_time_gets_the_best_subset_from_few_bases(seed, monkeypatch):
+    (A, y), subsets = hard_problems("plain", seed), list(itertools.combinations(range(N), 3))
+    triples, extended = [], exhaustive._extended
+
+    def counting(basis, column):
+        triples.append(basis.shape[1] * (basis.shape[2] == 2))
+        return extended(basis, column)
+
+    monkeypatch.setattr(exhaustive, "_extended", counting)
+    for b in y:
+        least = min(objective(A, b, list(subset), {}) for subset in subsets)
+        assert float(hb.stepwise(A, b, 3).residual_norm) == pytest.approx(least, rel=1e-8)
+    assert sum(triples) < len(y) * len(subsets) / 10
+
+
 def test_the_moves_alone_miss_some_best_subsets(monkeypatch):
     monkeypatch.setattr(search, "try_all_subsets", lambda *_: None)
     assert max(excess_over_best_subset("plain", seed).max() for seed in range(3)) > 1e-3

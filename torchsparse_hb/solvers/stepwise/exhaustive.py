@@ -29,6 +29,7 @@ _PROBLEMS_AT_A_TIME = 256  # if they share a matrix
 _TEMPORARIES = 4  # Growing the bases takes this many more tensors of their size.
 _DEPENDENT = 1e-11  # A unit depends on a fit's units if its squared distance from them is less.
 _RSS_ROUNDING = 1e-15  # An rss that is found by subtraction can be off by this much of ||y||^2.
+_SCREENING_SLACK = 1e-12  # times ||y||^2, which is far more than the rounding of the screening
 
 
 class _Subsets(NamedTuple):
@@ -140,7 +141,7 @@ def _best_subsets(system: System, units: Tensor, to_beat: Tensor) -> Tensor:
     )
     budget = system.policy.numbers_per_sub_batch() // (max_size + _TEMPORARIES)
     budget = min(_NUMBERS_AT_A_TIME, budget)
-    for subsets in _supersets(empty_set, atoms, y, included, max_size, budget):
+    for subsets in _supersets(empty_set, atoms, y, included, to_beat, budget):
         size = subsets.units.shape[1]
         if size <= included + 1:
             continue
@@ -155,23 +156,28 @@ def _best_subsets(system: System, units: Tensor, to_beat: Tensor) -> Tensor:
 
 
 def _supersets(
-    parents: _Subsets, atoms: Tensor, y: Tensor, included: int, max_size: int, budget: int
+    parents: _Subsets, atoms: Tensor, y: Tensor, included: int, to_beat: Tensor, budget: int
 ) -> Iterator[_Subsets]:
-    """Yield the `parents` extended by later units, up to `max_size` units in all, in batches.
+    """Yield the `parents` extended by later units, up to the last size of `to_beat`, in batches.
 
     A child is its parent plus one later unit, so each subset appears once, and needs one more step
     of Gram-Schmidt for each new column. The walk is depth first, and holds about `budget` numbers
-    at each depth. Every subset starts with the first `included` units.
+    at each depth. Every subset starts with the first `included` units. Most subsets have the last
+    size, and need no basis for children of their own, so those that cannot win are left out.
     """
-    size = parents.units.shape[1]
+    size, max_size = parents.units.shape[1], to_beat.shape[1] - 1
     matrices, unit_count, unit_width, rows = atoms.shape
     indices = torch.arange(unit_count, device=y.device)
     last = parents.units[:, -1:] if size > 0 else indices.new_full((1, 1), -1)
     may_follow = (indices == last + 1) if size < included else (indices > last)
+    # Screening costs time for each y, and saves it for each matrix, so it suits few y on a matrix.
+    signals = y.shape[0] * y.shape[1]
+    if size + 1 == max_size and unit_width == 1 and signals * max_size <= matrices * rows:
+        may_follow &= _may_win(parents, atoms[:, :, 0], y, to_beat[:, max_size], budget)
     pairs = may_follow.nonzero()
     if len(pairs) == 0:  # `split` would give one empty batch.
         return
-    numbers_per_child = unit_width * (matrices * (size + 1) * rows + y.shape[0] * y.shape[1])
+    numbers_per_child = unit_width * (matrices * (size + 1) * rows + signals)
     for batch in pairs.split(max(1, budget // numbers_per_child)):
         parent, unit = batch.T
         basis, rss = parents.basis[:, parent], parents.rss[:, parent]
@@ -184,7 +190,39 @@ def _supersets(
         children = _Subsets(torch.cat([parents.units[parent], unit[:, None]], 1), basis, rss)
         yield children
         if size + 1 < max_size:
-            yield from _supersets(children, atoms, y, included, max_size, budget)
+            yield from _supersets(children, atoms, y, included, to_beat, budget)
+
+
+def _may_win(parents: _Subsets, columns: Tensor, y: Tensor, to_beat: Tensor, budget: int) -> Tensor:
+    """Return (P, G): whether a parent plus one of the (T, G, r) `columns` may beat some (B,) rss.
+
+    A column a lowers the rss by |<a, residual>|^2 / (its squared distance from the parent's span).
+    Matrix products give both numbers for all pairs at once. They lose digits by subtraction, so
+    they only rule out the pairs that lose by more than that.
+    """
+    matrices, unit_count, _ = columns.shape
+    count, channels, _ = y.shape
+    size = parents.units.shape[1]
+    adjoint = columns.mH.squeeze(0)
+    correlations = matmul(y, adjoint)[:, :, None]  # (B, L, 1, G)
+    squared_norms = squared_magnitude(columns).sum(2)[:, None]
+    slack = _SCREENING_SLACK * squared_magnitude(y).sum((1, 2))[:, None, None]
+    needed_gains = parents.rss - to_beat[:, None]
+
+    batch_size = max(1, budget // (unit_count * (matrices * size + count * channels)))
+    may_win = []
+    for basis, needed_gain in zip(
+        parents.basis.split(batch_size, 1), needed_gains.split(batch_size, 1), strict=True
+    ):
+        overlaps = matmul(basis.flatten(1, 2), adjoint).unflatten(1, basis.shape[1:3])
+        distances = squared_norms - squared_magnitude(overlaps).sum(2)  # (T, P, G)
+        coordinates = _coordinates(basis, y)
+        products = correlations
+        for i in range(size):
+            products = products - coordinates[..., i, None] * overlaps[:, None, :, i]
+        margins = squared_magnitude(products).sum(1) - needed_gain[:, :, None] * distances
+        may_win.append((margins > -slack).any(0))
+    return torch.cat(may_win)
 
 
 def _is_negative(subsets: _Subsets, atoms: Tensor, y: Tensor) -> Tensor:
