@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import torchsparse_hb as hb
+from benchmarks.dispatch import OperationLog
 from tests.helpers import ALL, array, draw, on
 from tests.solvers.test_weights import STRUCTURES, assert_same, on_weighted_rows, some_weights
+from torchsparse_hb.operators import Dense
+from torchsparse_hb.solvers.backends import tensor
 from torchsparse_hb.solvers.registry import SOLVERS
 
 RIDGES = np.array([0, 1e-3, 0.1, 2.0])
@@ -21,8 +26,8 @@ def augmented(A, y, ridge):
 
 
 def assert_as_augmented(solver, A, y, k, device="cpu", form=None, **options):
-    given = form(A) if form else on(device, A)[0]
-    found = solver(given, *on(device, y), k, ridge=RIDGES, **options)
+    matrix = form(A) if form else on(device, A)[0]
+    found = solver(matrix, *on(device, y), k, ridge=RIDGES, **options)
     for x, own, ridge in zip(array(found.x), y, RIDGES, strict=True):
         expected = solver(*augmented(A, own, ridge), k, **options).x
         np.testing.assert_allclose(x, expected, rtol=1e-6, atol=1e-8)
@@ -62,6 +67,96 @@ def test_with_weights_the_norms_are_those_of_the_weighted_rows(name, k, device):
     weights = some_weights(y.shape)
     found = SOLVERS[name](*on(device, A, y), k, weights=weights, ridge=0.05)
     assert_same(found, on_weighted_rows(SOLVERS[name], A, y, weights, k, ridge=0.05), False)
+
+
+def assert_as_with_a_ridge_each(solver, A, y, k, ridge, device="cpu", **options):
+    """One more problem with another ridge makes each problem apply its own, on the fly."""
+    found = solver(*on(device, A, y), k, ridge=ridge, **options)
+    ridges = np.r_[np.full(len(y), ridge), 1 + 2 * ridge]
+    expected = solver(A, np.r_[y, y[:1]], k, ridge=ridges, **options)
+    x = array(found.x.to_dense())
+    np.testing.assert_allclose(x, expected.x.to_dense()[:-1], rtol=1e-6, atol=1e-9 * abs(x).max())
+    np.testing.assert_allclose(array(found.residual_norm), expected.residual_norm[:-1], rtol=1e-6)
+    assert found.status.tolist() == expected.status[:-1].tolist()
+    assert found.iterations.tolist() == expected.iterations[:-1].tolist()
+    return found
+
+
+@pytest.fixture
+def stackings(monkeypatch):
+    """Gets an entry whenever the tensor path stacks a ridge under A."""
+    calls, stack = [], tensor.with_stacked_ridge
+    monkeypatch.setattr(tensor, "with_stacked_ridge", lambda *a: calls.append(a) or stack(*a))
+    return calls
+
+
+@pytest.mark.parametrize("name", ["hbhtp", "hbht", "omp", "sp", "cosamp"])
+@settings(max_examples=12)
+@given(
+    seed=st.integers(0, 999),
+    count=st.sampled_from([1, 40]),
+    ridge=st.sampled_from([1e-4, 0.05, 3.0]),
+    is_complex=st.booleans(),
+    path=st.sampled_from(["auto", "off"]),
+    options=st.sampled_from(
+        [
+            *STRUCTURES,
+            *({}, {"normalize": False}, {"include": [59]}, {"layout": torch.sparse_coo}),
+            *({"tol": 0.1}, {"atol": 0.3}, {"weights": np.linspace(0, 2, 40)}),
+        ]
+    ),
+)
+def test_one_ridge_for_all_gives_what_a_ridge_for_each_does(
+    name, seed, count, ridge, is_complex, path, options
+):
+    A, x, _ = draw(40, 60, 6, (count,), is_complex=is_complex, seed=seed)
+    y = (np.stack([abs(x), x**2], 1) if "joint" in options else abs(x)) @ A.T
+    y += 0.01 * np.random.default_rng(seed).normal(size=y.shape)
+    if not options.keys() & {"normalize", "groups"}:
+        A = A * np.geomspace(0.01, 100, 60)
+        A[:, 59], A[:, 58] = 3 * A[:, abs(x[0, :58]).argmax()], 0
+    with hb.native.kernel(path):
+        assert_as_with_a_ridge_each(SOLVERS[name], A, y, 4, ridge, max_iter=8, **options)
+
+
+@pytest.mark.parametrize("name", ["htp", "omp"])
+def test_a_shared_ridge_is_stacked_and_its_penalty_stays_out_of_the_tolerance(
+    name, tensor_device, stackings
+):
+    A, _, y = draw(60, 30, 3, (50,))
+    found = assert_as_with_a_ridge_each(SOLVERS[name], A, y, 6, 0.01, tensor_device, tol=0.03)
+    assert len(stackings) == 1 and (found.status == hb.Status.CONVERGED).all()
+    left = np.linalg.norm(y - array(found.x) @ A.T, axis=1)
+    np.testing.assert_allclose(array(found.residual_norm), left)
+
+
+@pytest.mark.parametrize("path", ["auto", "off"])
+@pytest.mark.parametrize(("scale", "ridge"), [(1e-36, 1e-8), (1e30, 100), (1, 1e12), (1e-9, 1)])
+def test_a_shared_ridge_in_single_precision_at_any_scale(scale, ridge, path):
+    A, _, y = draw(30, 8, 8, (50,))
+    with hb.native.kernel(path):
+        x = hb.omp((scale * A).astype("f4"), (scale * y).astype("f4"), 8, ridge=ridge).x
+    above, padded = augmented(A, y, ridge)
+    expected = np.linalg.solve(above.T @ above, above.T @ padded.T).T
+    np.testing.assert_allclose(x, expected, atol=1e-4 * abs(expected).max())
+
+
+@pytest.mark.parametrize("path", ["auto", "off"])
+def test_a_kept_matrix_serves_one_ridge_after_another(path):
+    A, _, y = draw(40, 60, 3, (40,), noise=0.02)
+    kept = Dense(A)
+    with hb.native.kernel(path):
+        for ridge in (0.1, 0, 0.5, 0.1, 0.5):
+            expected = hb.htp(*augmented(A, y, ridge), 3).x
+            np.testing.assert_allclose(hb.htp(kept, y, 3, ridge=ridge).x, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("budget", "is_stacked"), [(2**19, False), (2**21, True)])
+def test_a_ridge_is_stacked_only_within_the_budget(budget, is_stacked, stackings):
+    A, _, y = draw(100, 100, 10, (50,))
+    with hb.native.kernel("off"), OperationLog() as log:
+        hb.htp(A, y, 10, ridge=0.1, memory_budget=budget)
+    assert bool(stackings) == is_stacked and log.peak_bytes < budget
 
 
 @pytest.mark.parametrize("m", [6, 14, 200])

@@ -1,6 +1,7 @@
-"""A shared matrix under each problem's sample weights and ridge, without a copy of it.
+"""A shared matrix under each problem's sample weights and ridge.
 
-With the fields of `Adjustments`, the matrix of one problem is two blocks, one above the other:
+`AdjustedOperator` makes no copy of it. With the fields of `Adjustments`, the matrix of one problem
+is two blocks, one above the other:
 
     diag(rows.scales) A[rows.places] diag(factors)    the measured rows
     diag(diagonal)                                    the ridge, for which y is zero
@@ -134,6 +135,21 @@ class AdjustedOperator:
         sizes = support.mask().sum(1)
         is_wide = sizes > (self.measured if rows is None else (rows.scales > 0).sum(1))
         return is_wide if diagonal is None else is_wide & ~diagonal.any(1)
+
+
+class StackedRidge(BatchedMatrix):
+    """One stored matrix whose last n rows are those of a ridge that all problems share."""
+
+    @property
+    def measured(self) -> int:
+        rows, n = self.shape
+        return rows - n
+
+    def measured_atoms(self, columns: Tensor) -> Tensor:
+        return self.atoms(columns)[:, :, : self.measured]
+
+    def is_wide(self, support: Support) -> Tensor:
+        return torch.zeros_like(support.columns[:, 0], dtype=torch.bool)
 
 
 def _weighted_rows(vectors: Tensor, rows: SampleWeights) -> Tensor:

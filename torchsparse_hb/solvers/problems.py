@@ -14,6 +14,7 @@ from ..core.tensors import cast_like
 from ..core.tracing import any_needs_gradient
 from ..linalg.model import SparsityModel
 from ..linalg.policy import is_accelerator
+from ..linalg.repeats import Repeats
 from ..operators import Dense, Operator
 from ..operators.sample_weights import WeightedRows
 
@@ -39,6 +40,7 @@ class Problems:
     given_eps: float = 0.0  # the precision of the caller's data, if y has since been promoted
     scales: Tensor | None = None  # (N or 1, m or L m): roots of weights that are yet to be applied
     ridge: Tensor | None = None  # (N, 1)
+    has_ridge_rows: bool = False  # whether the operator ends in n rows of a ridge, which y lacks
     k_if_empty: int = 0  # the k of a call with no problems
 
     @cached_property
@@ -70,6 +72,20 @@ class Problems:
     def reuse(self) -> float:
         """How many solves a prepared matrix will serve."""
         return math.inf if self.reuses_operator else self.expected_solves
+
+    @cached_property
+    def shared_ridge(self) -> float | None:
+        """The ridge, if all problems have the same one."""
+        if self.ridge is None or len(self.ridge) == 0:
+            return None
+        ridges = self.ridge.detach().cpu().numpy()
+        return float(ridges[0, 0]) if (ridges == ridges[0]).all() else None
+
+    @property
+    def repeats(self) -> Repeats:
+        """What counts as a repeat of a column."""
+        preferred_columns = self.model.included if self.model.groups is None else ()
+        return Repeats(self.model.repeats, self.given_eps, preferred_columns)
 
     @property
     def has_schedule(self) -> bool:

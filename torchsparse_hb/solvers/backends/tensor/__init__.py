@@ -13,10 +13,11 @@ from ....core.tracing import any_needs_gradient, outside_autograd
 from ....linalg.batched import BatchedMatrix, MatrixFree
 from ....linalg.matrices import Matrices, Scaling, balancing_weights, normalizing_weights
 from ....linalg.policy import Policy, Storage
-from ....linalg.repeats import Repeats, probes, repeated_in_operator
+from ....linalg.repeats import probes, repeated_in_operator
 from ....linalg.system import System
 from ...algorithm import AnyAlgorithm, Chunk, Start
 from ...engine.answers import Answers
+from ...engine.ridge import STACKED_SHARE, is_worth_stacking, with_stacked_ridge
 from ...engine.storage import storage_for
 from ...problems import Problems, Stack
 from ...settings import Settings
@@ -48,6 +49,10 @@ class TensorPath(Backend):
         budget: Budget,
     ) -> None:
         driver = Driver(algorithm, settings, answers, problems.signal_shape)
+        if is_worth_stacking(algorithm, problems, problems.k[answers.unsolved()], budget.size):
+            with full_precision(problems.y.device):
+                problems = with_stacked_ridge(problems, settings.normalize)
+            budget = Budget(int((1 - STACKED_SHARE) * budget.size))
 
         def solve_chunk(system: System, chunk: Chunk, start: Start, rows: np.ndarray) -> None:
             driver.run(system, chunk, start, rows, problems.k[rows])
@@ -107,10 +112,8 @@ class Plan:
         self.stack = Stack(problems)
         self.policy = Policy.for_call(problems.on_accelerator, problems.y.dtype, budget.size)
 
-        model, normalize = problems.model, settings.normalize
-        preferred_columns = model.included if model.groups is None else ()
-        repeats = Repeats(model.repeats, problems.given_eps, preferred_columns)
-        self.scaling = Scaling(normalize, repeats, algorithm.rescalable and not normalize)
+        normalize = settings.normalize
+        self.scaling = Scaling(normalize, problems.repeats, algorithm.rescalable and not normalize)
         # Problems with weights scale their own columns, so the shared matrix stays as it is.
         self._shared_scaling = self.scaling if problems.weighted_rows is None else Scaling(False)
         self._is_adjusted = problems.weighted_rows is not None or problems.ridge is not None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ....core.devices import as_index
 from ....core.tensors import norm, power_of_two_scale, safe_sqrt
-from ....linalg.adjusted import AdjustedOperator, BatchedOperator
+from ....linalg.adjusted import AdjustedOperator, BatchedOperator, StackedRidge
 from ....linalg.batched import Adjustments, BatchedMatrix, MatrixFree, SampleWeights
 from ....linalg.matrices import Scaling, balancing_weights, normalizing_weights
 from ....linalg.policy import Policy
@@ -35,7 +35,10 @@ def build_system(
     k = problems.k[rows]
     index, k_on_device = as_index(np.array([rows, k]), problems.y.device).unbind()
     operator: BatchedOperator = shared
-    if problems.weighted_rows is not None or problems.ridge is not None:
+    if problems.has_ridge_rows:
+        assert isinstance(shared, BatchedMatrix)
+        operator = StackedRidge(shared.matrices, policy)
+    elif problems.weighted_rows is not None or problems.ridge is not None:
         operator = _with_weights_and_ridge(shared, problems, scaling, policy, index)
     y, parameters, starts = take((problems.y, problems.parameters, problems.starts), index)
 
