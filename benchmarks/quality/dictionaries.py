@@ -3,11 +3,9 @@
 import itertools
 import time
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.signal
 import torch
 from sklearn import datasets
 from sklearn.linear_model import LassoCV, orthogonal_mp
@@ -166,21 +164,5 @@ def speed() -> Rows:
         yield {"case": name, "stepwise": ours, "abess, quickest": quickest, "most accurate": best}
 
 
-def tables() -> Rows:
-    """Milliseconds for the sizes 0 to 29 of one table with 10 true terms, and the choice of one."""
-    from abess import LinearRegression
-
-    rng = np.random.default_rng(SEED)
-    for m, n in ((400, 120), (120, 1500)):
-        X = scipy.signal.lfilter([1], [1, -0.7], rng.standard_normal((m, n)))
-        y = X[:, rng.permutation(n)[:10]].sum(1) + rng.standard_normal(m)
-        calls = {
-            "stepwise": partial(hb.stepwise, X, y, max_size=29),
-            "abess": partial(LinearRegression(support_size=range(30)).fit, X, y),
-        }
-        times = medians(calls, torch.device("cpu"), 21)
-        yield {"table": f"{m} x {n}"} | {name: 1e3 * seconds for name, seconds in times.items()}
-
-
 if __name__ == "__main__":
-    run_parts([families, equations, peers, speed, tables])
+    run_parts([families, equations, peers, speed])
