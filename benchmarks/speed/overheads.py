@@ -3,6 +3,7 @@
 The figures are in docs/performance.md.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -56,7 +57,7 @@ def codes() -> Rows:
     """One problem of `omp` with `indices` and `values` read, over the solve alone."""
     for m, n, k in ((16, 32, 3), (64, 256, 8), (256, 1024, 32)):
         A, y = _problems(m, n, k, 1)
-        calls = {
+        calls: dict[str, Callable[[], object]] = {
             "solve": partial(hb.omp, A, y[0], k),
             "and read": partial(_solve_and_read, A, y[0], k),
         }
