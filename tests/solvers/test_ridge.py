@@ -130,6 +130,15 @@ def test_a_shared_ridge_is_stacked_and_its_penalty_stays_out_of_the_tolerance(
     np.testing.assert_allclose(array(found.residual_norm), left)
 
 
+@pytest.mark.parametrize("name", ["hbhtp", "hbht", "omp", "cosamp"])
+@pytest.mark.parametrize("count", [1, 50])
+def test_every_path_takes_a_shared_ridge_and_stops_on_the_residual_alone(name, count, device):
+    A, _, y = draw(60, 30, 3, (count,))
+    for _ in range(2):  # The kernel replays the second call on a single problem.
+        found = assert_as_with_a_ridge_each(SOLVERS[name], A, y, 6, 0.01, device, tol=0.03)
+    assert (found.status == hb.Status.CONVERGED).all()
+
+
 @pytest.mark.parametrize("path", ["auto", "off"])
 @pytest.mark.parametrize(("scale", "ridge"), [(1e-36, 1e-8), (1e30, 100), (1, 1e12), (1e-9, 1)])
 def test_a_shared_ridge_in_single_precision_at_any_scale(scale, ridge, path):

@@ -114,6 +114,7 @@ class Call(_Arguments):
         *_doubles("truth_tol"),
         *_integers("x columns width fit iterations residual_norm status"),
         ("rows", WeightedRowsOfCall),
+        *_doubles("ridge"),
     )
 
 

@@ -53,6 +53,11 @@ def storage_for(
     if has_weights and in_kernel:
         return Storage(atoms=False, gram=False)
     work = _expected_work(algorithm, problems, k, reuse, in_kernel)
+    copies = numbers_in_copies(problems, in_kernel)
+    # The rows of a ridge can make the copies of a wide matrix many times its size.
+    fewest_solves = FEWEST_SOLVES * max(1, copies // (2 * m * n))
+    if in_kernel and problems.ridge is not None:
+        m += n
 
     flops_saved = 2 * m * work.block_entries
     is_plain_on_cpu = y.dtype == torch.float32 and channels == 1 and not problems.on_accelerator
@@ -63,14 +68,13 @@ def storage_for(
         flops_saved += channels * max(by_products - by_rows, 0)
 
     numbers = room // y.itemsize
-    copies = _numbers_in_copies(m, n, in_kernel)
     gram = (
         not has_weights
-        and problems.ridge is None  # fits with weights or a ridge gather their columns
+        and (in_kernel or problems.ridge is None)  # the other fits gather their columns
         and copies + n * n <= numbers
         and flops_saved > n * n * (m + _WRITING_THE_GRAM_MATRIX)
     )
-    atoms = gram or (copies <= numbers and channels * work.solves >= FEWEST_SOLVES)
+    atoms = gram or (copies <= numbers and channels * work.solves >= fewest_solves)
     return Storage(atoms, gram)
 
 
@@ -98,9 +102,13 @@ def _expected_work(
     return _Work(solves, steps * solves, steps * sum_of_k, block_entries)
 
 
-def _numbers_in_copies(m: int, n: int, in_kernel: bool) -> int:
+def numbers_in_copies(problems: Problems, in_kernel: bool) -> int:
     """The size of a matrix's prepared forms without the Gram matrix. The kernel packs it twice."""
-    return 2 * m * n if in_kernel else m * n
+    m, n = problems.base.shape
+    if not in_kernel:
+        return m * n
+    ridge_rows = 0 if problems.ridge is None else n  # only its copy by columns holds these
+    return (2 * m + ridge_rows) * n
 
 
 def warn_if_budget_is_slow(algorithm: AnyAlgorithm, problems: Problems, settings: Settings) -> None:
@@ -114,7 +122,7 @@ def warn_if_budget_is_slow(algorithm: AnyAlgorithm, problems: Problems, settings
         return
     rows_read = problems.width / 2 if algorithm.one_column_per_iteration else problems.width
     is_much_faster = rows_read > 0 and 2 * m >= _LARGE_GAIN * _READING_A_GRAM_ROW * rows_read
-    needed = y.itemsize * (_numbers_in_copies(m, n, in_kernel=True) + n * n) / KERNEL_SHARE
+    needed = y.itemsize * (numbers_in_copies(problems, in_kernel=True) + n * n) / KERNEL_SHARE
     if is_much_faster and settings.host_budget < needed <= total_memory() / 2:
         A._history.has_warned = True
         round_budget = int(float(f"{1.25 * needed:.2g}"))

@@ -121,7 +121,14 @@ struct Call {
   int64_t* status;
 
   WeightedRows rows;  // These need `Level::raw`.
+
+  // A positive ridge stacks the diagonal matrix sqrt(ridge) ||a_j|| under A, and zeros under y.
+  // `m` counts these n rows, but no array of the call holds them.
+  double ridge;
 };
+
+// Returns the number of rows above those of a ridge.
+inline int64_t measured_rows(const Call& call) { return call.ridge > 0 ? call.m - call.n : call.m; }
 
 // Returns the number of the call's i-th problem.
 inline int64_t problem_at(const Call& call, int64_t i) {

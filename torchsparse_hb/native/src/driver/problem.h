@@ -25,7 +25,8 @@ template <class T, class Algorithm> class ProblemSolver {
 
   // Reads y, and scales it by a power of two so that its squares neither overflow nor underflow.
   void load(Index problem) {
-    const Index m = call_.m, padded_m = system.A.layout.padded_m, size = call_.channels * padded_m;
+    const Index m = measured_rows(call_), padded_m = system.A.layout.padded_m;
+    const Index size = call_.channels * padded_m;
     T* y = zeroed(system.y, size);
     for (Index l = 0; l < call_.channels; l++) {
       for (Index i = 0; i < m; i++) y[l * padded_m + i] = call_.y.at<T>(problem, l * m + i);
@@ -104,9 +105,9 @@ template <class T, class Algorithm> class ProblemSolver {
     last_norm_ = norm;
     const bool is_recovered = call_.truth && is_near_truth();
     if (is_recovered) status = stopped;
-    if (norm <= tolerance_ && fits_most_rows()) {
+    if (system.fits_within(x, tolerance_) && fits_most_rows()) {
       if (status == cycle || status == max_iter) status = fixed_point;
-      if (has_all_terms(norm, !is_greedy || iterations_ >= k)) status = converged;
+      if (has_all_terms(system.misfit(x), !is_greedy || iterations_ >= k)) status = converged;
     }
     if (!(norm < divergence_norm_)) status = diverged;
 
@@ -250,9 +251,9 @@ template <class T, class Algorithm> class ProblemSolver {
   }
 
   void write_answer() {
-    if (!answer_norm_is_exact_) {
+    if (!answer_norm_is_exact_ || system.A.diagonal) {
       answer_.invalidate_residual();
-      answer_norm_ = system.residual_norm(answer_);
+      answer_norm_ = system.misfit(answer_);
     }
     call_.iterations[problem_] = iterations_;
     static_cast<T*>(call_.residual_norm)[problem_] = answer_norm_ * scale_;

@@ -18,6 +18,7 @@ template <class T> class Matrix {
         team_(team),
         cache_capacity_(sizes.cached_columns),
         raw_weights_(arena.take<T>(call.n)),
+        raw_diagonal_(arena.take<T>(call.ridge > 0 ? call.n : 0)),
         partials_(arena.take<T>(call.n)),
         column_cache_(arena.take<T>(cache_capacity_ * layout.padded_m)),
         cached_column_(arena.take<T*>(call.n)),
@@ -32,12 +33,14 @@ template <class T> class Matrix {
     tableau = call_.tableaux ? call_.tableaux[matrix] : nullptr;
     if (call_.level == Level::raw) {
       weights = raw_weights_;
+      if (call_.ridge > 0) diagonal = raw_diagonal_;
       clear_column_cache();
       normalizer.rows.select(matrix, problem);
-      is_usable_ = normalizer.compute_weights(raw_weights_);
+      is_usable_ = normalizer.compute_weights(raw_weights_, raw_diagonal_);
     } else {
       storage_ = layout.storage(call_, matrix);
       weights = storage_ + layout.weights;
+      if (call_.ridge > 0) diagonal = storage_ + layout.diagonal;
       gram = call_.level == Level::gram ? storage_ + layout.gram : nullptr;
       is_usable_ = storage_[0] != 0;
     }
@@ -46,7 +49,7 @@ template <class T> class Matrix {
 
   // Computes results[i] = A^T vectors[i], padded.
   void correlate(const T* const* vectors, T* const* results, Index count) const {
-    const Index m = layout.m, n = layout.n;
+    const Index m = layout.measured, n = layout.n;
     team_.for_each_range(count * m * n, n, [&](Index first, Index end) {
       if (storage_) {
         for (Index j = first; j < end; j += kLine<T>) {
@@ -56,6 +59,10 @@ template <class T> class Matrix {
         for (Index i = 0; i < count; i++) correlate_raw(vectors[i], results[i], first, end);
       }
     });
+    if (!diagonal) return;
+    for (Index i = 0; i < count; i++) {
+      for (Index j = 0; j < n; j++) results[i][j] += diagonal[j] * vectors[i][m + j];
+    }
   }
 
   // Returns the addresses of the padded columns of a support. They are valid until the next call.
@@ -68,7 +75,7 @@ template <class T> class Matrix {
   }
 
   // This is less than m if the problem has sample weights of zero.
-  Index row_count() const { return storage_ ? layout.m : normalizer.rows.count; }
+  Index row_count() const { return storage_ || diagonal ? layout.m : normalizer.rows.count; }
 
   const T* packed_column(Index j) const { return storage_ + layout.columns + j * layout.padded_m; }
 
@@ -76,15 +83,16 @@ template <class T> class Matrix {
   Normalizer<T> normalizer;
   GramCache<T> gram_cache;
   const T *weights = nullptr, *gram = nullptr;
+  const T* diagonal = nullptr;  // each column's entry in the rows of a ridge, if there is one
   const double* tableau = nullptr;
 
  private:
-  // Computes the entries [first, end) of A^T vector.
+  // Computes the entries [first, end) of A^T vector, without the rows of a ridge.
   void correlate_raw(const T* vector, T* result, Index first, Index end) const {
-    const Index length = end - first;
+    const Index length = end - first, rows = normalizer.rows.count;
     T *sums = zeroed(result + first, length), *partials = zeroed(partials_ + first, length);
-    for (Index top = 0; top < row_count(); top += kPartialTerms) {
-      const Index height = std::min(kPartialTerms, row_count() - top);
+    for (Index top = 0; top < rows; top += kPartialTerms) {
+      const Index height = std::min(kPartialTerms, rows - top);
       normalizer.rows.add_combination(partials, first, length, top, height, vector);
       add_compensated(sums, partials, length);
     }
@@ -97,17 +105,18 @@ template <class T> class Matrix {
     if (cache_size_ + std::count_if(support.begin(), support.end(), is_missing) > cache_capacity_) {
       clear_column_cache();
     }
+    const ProblemRows<T>& rows = normalizer.rows;
     missing_.resize(0);
     for (int j : support) {
       if (cached_column_[j]) continue;
       cached_column_[j] = column_cache_ + cache_size_++ * layout.padded_m;
-      std::fill(cached_column_[j] + row_count(), cached_column_[j] + layout.padded_m, T(0));
+      std::fill(cached_column_[j] + rows.count, cached_column_[j] + layout.padded_m, T(0));
+      if (diagonal) cached_column_[j][layout.measured + j] = diagonal[j];
       missing_.push_back(j);
     }
     // Reading one entry of a row costs a whole cache line.
-    const Index entries = row_count() * std::min(missing_.size() * kLine<T>, layout.n);
-    const ProblemRows<T>& rows = normalizer.rows;
-    team_.for_each_range(entries, row_count(), [&](Index top, Index bottom) {
+    const Index entries = rows.count * std::min(missing_.size() * kLine<T>, layout.n);
+    team_.for_each_range(entries, rows.count, [&](Index top, Index bottom) {
       for (Index first = top; first < bottom; first += kLine<T>) {
         const Index end = std::min(first + kLine<T>, bottom);
         for (int j : missing_) {
@@ -129,7 +138,7 @@ template <class T> class Matrix {
   Index selected_ = -1, cache_size_ = 0, cache_capacity_;
   bool is_usable_ = false;
   const T* storage_ = nullptr;  // It is null at `Level::raw`.
-  T *raw_weights_, *partials_, *column_cache_;
+  T *raw_weights_, *raw_diagonal_, *partials_, *column_cache_;
   T** cached_column_;  // the address of each column in the cache, or null
   List<int> missing_;
   const T** pointers_;

@@ -9,19 +9,23 @@ namespace hb {
 // cache line whose first number is nonzero if the kernel can use the matrix.
 template <class T> struct Layout {
   Index m, n, padded_m, padded_n, gram_stride;
-  // These are the offsets of the weights, of A stored by columns and by panels, and of A^T A.
-  Index weights, columns, panels, gram;
+  Index measured;  // the rows above those of a ridge, which are all that the panels hold
+  // These are the offsets of the weights, of a ridge's diagonal, of A stored by columns and by
+  // panels, and of A^T A.
+  Index weights, diagonal, columns, panels, gram;
   Index size;
 
   explicit Layout(const Call& call)
       : m(call.m), n(call.n), padded_m(padded<T>(m)), padded_n(padded<T>(n)) {
+    measured = measured_rows(call);
     // Rows that lie a large power of two apart would compete for the same few cache sets.
     gram_stride = padded_n;
     if (padded_n * sizeof(T) % 1024 == 0) gram_stride += kLine<T>;
     weights = kLine<T>;
-    columns = weights + padded_n;
+    diagonal = weights + padded_n;
+    columns = call.ridge > 0 ? diagonal + padded_n : diagonal;
     panels = columns + padded_n * padded_m;
-    gram = panels + padded_n * m;
+    gram = panels + padded_n * measured;
     size = call.level == Level::gram ? gram + padded_n * gram_stride : gram;
   }
 
@@ -42,8 +46,10 @@ template <class T> class Preparation {
   template <class NormalizerOf> void run(Index threads, NormalizerOf normalizer_of) const {
     team_.parallel_for(threads, call_.matrix_count, [&](Index thread, Index matrix) {
       T* storage = layout_.storage(call_, matrix);
-      normalizer_of(thread).rows.select(matrix);
-      storage[0] = normalizer_of(thread).compute_weights(storage + layout_.weights);
+      Normalizer<T>& normalizer = normalizer_of(thread);
+      normalizer.rows.select(matrix);
+      storage[0] =
+          normalizer.compute_weights(storage + layout_.weights, storage + layout_.diagonal);
     });
     for_each_band([&](Index matrix, Index first, Index end) { pack(matrix, first, end); });
     if (call_.level != Level::gram) return;
@@ -62,7 +68,7 @@ template <class T> class Preparation {
 
   // Copies the weighted columns [first, end) into panels, and from there into contiguous columns.
   void pack(Index matrix, Index first, Index end) const {
-    const Index m = layout_.m, n = layout_.n;
+    const Index m = layout_.measured, n = layout_.n;
     T* storage = layout_.storage(call_, matrix);
     const T* raw = static_cast<const T*>(call_.matrices) + matrix * m * n;
     const T* weights = storage + layout_.weights;
@@ -79,12 +85,13 @@ template <class T> class Preparation {
       T* column = storage + layout_.columns + j * layout_.padded_m;
       for (Index i = 0; i < m; i++) column[i] = in_panel[i * L];
       std::fill(column + m, column + layout_.padded_m, T(0));
+      if (call_.ridge > 0 && j < n) column[m + j] = storage[layout_.diagonal + j];
     }
   }
 
   // Computes the rows [first, end) of the Gram matrix from the diagonal on, and mirrors them.
   void fill_gram(Index matrix, Index first, Index end) const {
-    const Index m = layout_.m, stride = layout_.gram_stride;
+    const Index m = layout_.measured, stride = layout_.gram_stride;
     T* storage = layout_.storage(call_, matrix);
     T *gram = storage + layout_.gram, *rows[kBand];
     const T* columns[kBand];
@@ -98,6 +105,11 @@ template <class T> class Preparation {
       for (Index l = j; l < j + L; l++) {
         for (Index i = first; i < end; i++) gram[l * stride + i] = rows[i - first][l];
       }
+    }
+    if (call_.ridge == 0) return;
+    const T* diagonal = storage + layout_.diagonal;
+    for (Index j = first; j < std::min(end, layout_.n); j++) {
+      gram[j * stride + j] += diagonal[j] * diagonal[j];
     }
   }
 

@@ -120,6 +120,35 @@ template <class T> struct System {
     return std::sqrt(x.rss);
   }
 
+  // Returns the norm of the residual without the rows of a ridge.
+  T misfit(Iterate<T>& x) const {
+    if (!A.diagonal) return residual_norm(x);
+    T sum = 0;
+    for (Index l = 0; l < channels; l++) {
+      const T* channel = residual(x) + l * A.layout.padded_m;
+      sum += dot(channel, channel, A.layout.measured);
+    }
+    return std::sqrt(sum);
+  }
+
+  // Returns whether the misfit is at most `bound`. With a ridge, the rss less the penalty usually
+  // shows that it is far above, which saves computing the residual.
+  bool fits_within(Iterate<T>& x, T bound) const {
+    if (A.diagonal && !x.has_residual) {
+      const Index size = x.size() / channels;
+      T penalty = 0;
+      for (Index l = 0; l < channels; l++) {
+        for (Index i = 0; i < size; i++) {
+          const T entry = A.diagonal[x.columns[i]] * x.values[l * size + i];
+          penalty += entry * entry;
+        }
+      }
+      const T error = min_accurate_rss() / 10;
+      if (x.rss - penalty > bound * bound + error) return false;
+    }
+    return misfit(x) <= bound;
+  }
+
   // A residual that is tiny, but larger than the rounding of y, may be mostly the error of the fit.
   // Such a fit is worth refining.
   bool is_nearly_exact(Iterate<T>& x) const {

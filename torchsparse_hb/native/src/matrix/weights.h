@@ -18,7 +18,7 @@ template <class T> class ProblemRows {
 
   void select(Index matrix, Index problem = 0) {
     const WeightedRows& weighted = call_.rows;
-    const Index m = call_.m, n = call_.n;
+    const Index m = measured_rows(call_), n = call_.n;
     stored = static_cast<const T*>(call_.matrices) + matrix * stored_count() * n;
     for (count = 0; count < m; count++) {
       const Index i = problem * m + count;
@@ -42,7 +42,7 @@ template <class T> class ProblemRows {
   }
 
   bool is_weighted() const { return call_.rows.places; }
-  Index stored_count() const { return is_weighted() ? call_.rows.stored : call_.m; }
+  Index stored_count() const { return is_weighted() ? call_.rows.stored : measured_rows(call_); }
 
   const T* stored = nullptr;  // the whole matrix
   const T** data;             // the address of each of the problem's rows
@@ -61,8 +61,9 @@ template <class T> class Normalizer {
   Normalizer(Arena& arena, const Call& call, const Team& team)
       : rows(arena, call),
         team_(team),
-        m_(call.m),
+        m_(measured_rows(call)),
         n_(call.n),
+        ridge_(call.ridge),
         tolerance_(call.thresholds.alike),
         rounding_(call.thresholds.least_slope),
         keeps_repeats_(call.groups.count),
@@ -76,8 +77,9 @@ template <class T> class Normalizer {
   ProblemRows<T> rows;
 
   // Fills in the padded weights, which are all 1 if the call does not normalise. Returns false if
-  // the matrix is not finite, or if its scale would make products overflow or underflow.
-  bool compute_weights(T* weights) {
+  // the matrix is not finite, or if its scale would make products overflow or underflow. With a
+  // ridge, `diagonal` gets the entry that each weighted column has in the ridge's rows.
+  bool compute_weights(T* weights, T* diagonal) {
     zeroed(sums_, (1 + kProbes) * n_);
     zeroed(partials_, (1 + kProbes) * n_);
     team_.for_each_range(rows.count * n_, n_,
@@ -108,10 +110,21 @@ template <class T> class Normalizer {
     }
     if (has_tiny && !tiny_columns_are_zero(tiny)) return false;
     if (normalizes && !keeps_repeats_) drop_repeats(weights);
+    if (ridge_ > 0) add_ridge(weights, diagonal);
     return true;
   }
 
  private:
+  void add_ridge(T* weights, T* diagonal) const {
+    const T* squared_norms = sums_;
+    // The new rows lengthen each column by sqrt(1 + ridge), and it must have unit norm again.
+    const T shrink = probes_ ? 1 / std::sqrt(1 + ridge_) : 1, root = std::sqrt(ridge_);
+    for (Index j = 0; j < n_; j++) {
+      weights[j] *= shrink;
+      diagonal[j] = weights[j] == 0 ? 0 : root * std::sqrt(squared_norms[j]) * weights[j];
+    }
+  }
+
   // Fills in the columns [first, end) of `sums_`.
   void sum_rows(Index first, Index end) {
     constexpr Index kRows = 8;  // So few rows are still in the cache when the probes read them.
@@ -226,6 +239,7 @@ template <class T> class Normalizer {
 
   const Team& team_;
   const Index m_, n_;
+  const double ridge_;
   const T tolerance_, rounding_;
   const bool keeps_repeats_, keeps_opposites_;
   const T* probes_;

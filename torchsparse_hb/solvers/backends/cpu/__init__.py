@@ -14,7 +14,7 @@ from ....native.loader import SWITCH, SWITCHED_OFF, current
 from ....operators import Dense
 from ...algorithm import AnyAlgorithm
 from ...engine.answers import Answers, PackedRows
-from ...engine.storage import FEWEST_SOLVES, KERNEL_SHARE
+from ...engine.storage import FEWEST_SOLVES, KERNEL_SHARE, numbers_in_copies
 from ...problems import Problems, Stack
 from ...result import StopNear
 from ...settings import Settings
@@ -31,6 +31,7 @@ _MAX_CHANNELS = 64  # with more, torch's products with all channels at once are 
 _FLOPS_PER_THREAD = 1e6  # for each iteration; less is done before a thread could start
 # The kernel gives each problem one thread, so a few very large problems run faster in torch.
 _LARGE_ITERATION, _THREADS_FOR_EACH = 4e9, 4
+_MAX_RIDGE = 1e6  # a larger one could take the squares of its columns out of range
 _LARGE_MATRIX = 2**23  # bytes
 _SECONDS_WORTH_A_WARNING = 2.0
 _seconds_without_kernel = 0.0  # spent in calls that the kernel would have taken
@@ -75,7 +76,7 @@ def _solve_real(
     The problems need no chunks, since each thread has scratch memory for only a few at a time.
     """
     stack, k = Stack(problems), problems.k[wanted]
-    (m, n), model, largest_k = problems.operator.shape, problems.model, int(k.max())
+    m, n, model, largest_k = call.m, call.n, problems.model, int(k.max())
     signals = len(k) * model.channels
     iteration_flops = signals * _iteration_flops(algorithm, m, n, model.width(largest_k))
     call.threads = max(1, min(torch.get_num_threads(), int(iteration_flops / _FLOPS_PER_THREAD)))
@@ -113,8 +114,12 @@ def suits_kernel(algorithm: AnyAlgorithm, problems: Problems, settings: Settings
 
 
 def _has_the_options(problems: Problems, settings: Settings) -> bool:
-    if problems.ridge is not None or problems.model.included or problems.has_schedule:
+    if problems.model.included or problems.has_schedule:
         return False
+    if problems.ridge is not None:
+        ridge = problems.shared_ridge
+        if ridge is None or ridge > _MAX_RIDGE or problems.weighted_rows is not None:
+            return False
     if settings.callback is not None and not isinstance(settings.callback, StopNear):
         return False
     if problems.y.is_complex() and (
@@ -140,7 +145,8 @@ def _is_quicker(algorithm: AnyAlgorithm, problems: Problems, settings: Settings)
     if size > settings.host_budget and not Stack(problems).is_contiguous:
         return False
     # With no room for its two packed copies, it would read all of A for each problem in turn.
-    is_cramped = size > _LARGE_MATRIX and 2 * size > KERNEL_SHARE * settings.host_budget
+    packed = numbers_in_copies(problems, in_kernel=True) * problems.y.itemsize
+    is_cramped = packed > 2 * _LARGE_MATRIX and packed > KERNEL_SHARE * settings.host_budget
     if is_cramped and problems.weighted_rows is None:
         return count < FEWEST_SOLVES * Stack(problems).count
     return True

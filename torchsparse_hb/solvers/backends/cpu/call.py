@@ -53,13 +53,14 @@ def kernel_arguments(
 ) -> Call:
     """All arguments but the matrices. The problems are real, but `answers` may be complex."""
     (m, n), y, model = problems.operator.shape, problems.y, problems.model
-    outputs = _output_arrays(answers)
+    outputs, ridge = _output_arrays(answers), problems.shared_ridge or 0.0
     call = Call(
         y.dtype,
         is_double=y.dtype is torch.float64,
         family=FAMILIES.index(algorithm.kernel),
-        m=m,
+        m=m + n if ridge else m,
         n=n,
+        ridge=ridge,
         channels=model.channels,
         nonnegative=model.nonnegative,
         iteration_limit=algorithm.iteration_limit(settings.max_iter),

@@ -48,7 +48,7 @@ class KernelMatrices:
 
         # Prepared matrices are kept for later solves only if all of them fit.
         self._is_kept = False
-        if problems.reuse > 1:
+        if problems.reuse > 1 and self._may_keep_ridge():
             call.level = level_for(problems.reuse)
             if call.level != RAW and stack.count * self._prepared_bytes() <= room:
                 # The first call that prepares anything decides the level, as on the tensor path.
@@ -98,10 +98,15 @@ class KernelMatrices:
         for name in ("matrices", "storage", "prepared"):
             self._call.held.pop(name, None)
 
-    def _scaling_key(self) -> str:
+    def _may_keep_ridge(self) -> bool:
+        """Matrices are kept for only one ridge, since a sweep over many would fill the memory."""
+        ridge, problems = self._call.ridge, self._problems
+        return not ridge or ridge == problems.operator._cached("ridge", problems.y, lambda: ridge)
+
+    def _scaling_key(self) -> tuple[str, float]:
         """What the column weights of a prepared matrix depend on."""
         normalizes = bool(self._call.probes)
-        return self._problems.model.repeats if normalizes else "as given"
+        return self._problems.model.repeats if normalizes else "as given", self._call.ridge
 
     def _prepared_bytes(self) -> int:
         """The size of one prepared matrix at the call's level."""
