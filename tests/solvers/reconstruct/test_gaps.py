@@ -93,3 +93,32 @@ def test_y_that_fits_both_the_grid_and_a_batch_is_read_as_the_grid():
         for y in (PHOTOGRAPH, PHOTOGRAPH[known])
     )
     np.testing.assert_array_equal(found, expected)
+
+
+def square(radius):
+    return np.maximum(abs(ROWS - 30), abs(COLUMNS - 33)) < radius
+
+
+def disc(radius):
+    return np.hypot(ROWS - 30, COLUMNS - 33) < radius
+
+
+@pytest.mark.parametrize("prior", [Wavelet, DCT])
+def test_a_hole_in_a_flat_region_is_filled_flat(prior):
+    cases = [
+        (square(12), square(10)),
+        (1 - disc(14), disc(11)),
+        (np.where(square(12), 1, PHOTOGRAPH / 255), square(9)),
+        (square(12) + 0.03 * CHANCE, square(9)),
+    ]
+    images, holes = map(np.stack, zip(*cases, strict=True))
+    y = np.ma.array(images, np.float32, mask=holes)
+    found = array(hb.reconstruct(Pixels(CHANCE >= 0), y, prior((64, 64))).signal)
+    for error, hole in zip(found - images, holes, strict=True):
+        assert np.sqrt(np.mean(error[hole] ** 2)) < 0.04
+
+
+def test_a_hole_in_a_smooth_region_is_not_flattened():
+    bump = np.exp(-((ROWS - 30) ** 2 + (COLUMNS - 33) ** 2) / 200).astype(np.float32)
+    found = hb.reconstruct(Pixels(~disc(8)), bump, Wavelet((64, 64))).signal
+    np.testing.assert_allclose(found, bump, atol=0.01)

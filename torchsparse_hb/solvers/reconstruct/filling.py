@@ -80,11 +80,14 @@ class SampleGrid(NamedTuple):
         mean = values.sum(1, keepdim=True) / known.sum(1, keepdim=True).clamp_min(1)
         values = (values - mean).unflatten(1, self.sides)
         known = known.unflatten(1, self.sides)
-        x = _interpolate(values * known, known, self.dims)
+        # Only the samples beside a gap fill it, so that an edge behind them cannot leak in.
+        rim = known * (_blur(1 - known, self.dims) > 0)
+        x = _interpolate(values * rim, rim, self.dims)
         # Isolated samples would stand out as spikes. So blur them, and interpolate what that lost.
         for _ in range(_SMOOTHING_SWEEPS):
             x = _blur(x, self.dims)
-        return (x + _interpolate((values - x) * known, known, self.dims)).flatten(1) + mean
+        x = x + _interpolate((values - x) * rim, rim, self.dims)
+        return torch.where(known > 0, values, x).flatten(1) + mean
 
 
 def _sample_gains(system: System, rows: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from .prior import Context, Memory, Prior, Schedule
 _ORTHONORMAL_TOLERANCE = 1e-3  # This allows a basis that was stored to a few digits.
 _MIRROR_MARGIN = 16  # Three times as many samples did no better.
 _COARSE_SHIFTS = 32  # This many pairs of samples span the blocks of six levels.
+_HAAR_INTERVAL = 3  # It is odd, so that Haar wavelets meet every parity of the grid's shifts.
 
 
 @dataclass
@@ -125,7 +126,12 @@ class BasisPrior(Prior):
 
 @dataclass
 class MirroredWavelets(Prior):
-    """Wavelets on the signal with its mirror image around it, so no edge sees the opposite one."""
+    """Wavelets for filling gaps. The signal is mirrored, so that no border sees the opposite one.
+
+    A long filter reaches over the rim of a hole to an edge behind it, and continues that edge's
+    slope into the hole. Haar wavelets keep a flat region flat, but they make steps in a smooth one.
+    So they take a share of the shrinkage that grows with the sharpness of the signal's edges.
+    """
 
     sides: tuple[int, ...]
     like: Wavelet
@@ -137,6 +143,7 @@ class MirroredWavelets(Prior):
         axes = zip(self.sides, self._margins, strict=True)
         padded_sides = tuple(side + 2 * margin for side, margin in axes)
         self._inner = BasisPrior.wavelets(padded_sides, self.like)
+        self._haar = BasisPrior.wavelets(padded_sides, Wavelet(2, "haar"))
         self.schedule = self._inner.schedule
 
     def shrink(self, parts: Tensor, context: Context, memory: Memory) -> tuple[Tensor, Memory]:
@@ -145,7 +152,24 @@ class MirroredWavelets(Prior):
             before = x.narrow(dim, 0, margin).flip(dim)
             after = x.narrow(dim, side - margin, margin).flip(dim)
             x = torch.cat([before, x, after], dim)
-        x = self._inner.shrink(x.flatten(2), context, memory)[0].view(x.shape)
+        shrunk = self._inner.shrink(x.flatten(2), context, memory)[0]
+        if context.iteration % _HAAR_INTERVAL == 0:
+            by_haar = self._haar.shrink(x.flatten(2), context, memory)[0]
+            shrunk = torch.lerp(shrunk, by_haar, self._sharpness(x).square())
+        x = shrunk.view(x.shape)
         for dim, (side, margin) in enumerate(zip(self.sides, self._margins, strict=True), 2):
             x = x.narrow(dim, margin, side)
         return x.flatten(2), memory
+
+    def _sharpness(self, x: Tensor) -> Tensor:
+        """Return (B, 1, 1) numbers from 0 for a smooth signal to 1 for one that is made of steps.
+
+        The second differences of a step have twice the energy of its first differences.
+        """
+        first = second = x.new_zeros(len(x))
+        for dim, margin in enumerate(self._margins, 2):
+            if margin:  # An axis of colours has none.
+                differences = x.diff(dim=dim)
+                first = first + norm(differences.flatten(1)).square()
+                second = second + norm(differences.diff(dim=dim).flatten(1)).square()
+        return (second / (2 * first)).nan_to_num(0).clamp_max(1)[:, None, None]

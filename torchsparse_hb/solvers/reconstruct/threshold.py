@@ -48,9 +48,11 @@ def choose_held_out(y: Tensor, measured: Tensor, share: float, places: Tensor | 
         energy, counts = sum_by_place(energy), sum_by_place(measured.to(energy))
     # Numbering only what was measured makes the draw the same with or without masked entries.
     number = (counts > 0).cumsum(1)
-    cutoff = energy.sort(descending=True).values.gather(1, number[:, -1:] // _STRONG_DIVISOR)
+    # A cutoff in energy would hold out nothing from a flat background, whose samples all tie.
+    order = energy.masked_fill(counts == 0, -1).argsort(dim=1, descending=True, stable=True)
+    is_weak = order.argsort(dim=1) > number[:, -1:] // _STRONG_DIVISOR
     drawn = torch.from_numpy(np.random.default_rng(0).random(energy.shape[1]) <= share)
-    held_out = drawn.to(y.device)[number - 1] & (energy < cutoff)
+    held_out = drawn.to(y.device)[number - 1] & is_weak
     if places is not None:
         held_out = held_out.gather(1, places)
     return held_out & measured
