@@ -220,3 +220,74 @@ def test_a_matrix_too_large_for_the_cache_gives_the_tensor_paths_answers(
         expected = hb.omp(A, y, 3).x
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     torch.testing.assert_close(hb.omp(A, y, 3).x, expected)
+
+
+def scaled_problem(of_A, of_y, dtype):
+    """A, y, weights and a ridge. Every y uses the columns 0, 1 and 2."""
+    A, _, noise = draw(20, 30, 30, (2,), is_complex=dtype.is_complex)
+    y = A[:, :3] @ [3, -2, 2] + 0.01 * noise
+    weights = np.random.default_rng(0).uniform(0.5, 2, y.shape)
+    data = [torch.tensor(values).to(dtype) for values in (A * of_A, y * of_y)]
+    return [*data, torch.tensor(weights).float(), torch.tensor(0.1)]
+
+
+def reference_sum(A, y, weights, ridge):
+    roots = weights.sqrt().expand(y.shape)
+    return reference_fit(A * roots[..., None], y * roots, torch.arange(3)[None], ridge).real.sum()
+
+
+def in_double(tensors):
+    return [t.detach().to(torch.promote_types(t.dtype, torch.float64)) for t in tensors]
+
+
+def assert_columns_close(found, expected):
+    errors, sizes = (torch.atleast_1d(t).norm(dim=0) for t in (found - expected, expected))
+    assert (errors <= 1e-2 * sizes).all()
+
+
+@pytest.mark.parametrize(
+    ("of_A", "of_y"),
+    [
+        (1e-20, 1e-20),
+        (1e25, 1e25),
+        (1e-20, 1e-10),
+        (1e25, 1e20),
+        (1, 1e-20),
+        (1, 1e25),
+        (np.r_[1e-20, np.ones(29)], 1e-10),
+        (np.r_[1e25, np.ones(29)], 1e20),
+    ],
+)
+@pytest.mark.parametrize(
+    ("name", "layout", "dtype", "weighted_signals"),
+    [
+        ("omp", torch.strided, torch.float32, 0),
+        ("hbhtp", torch.sparse_coo, torch.complex64, 0),
+        ("stepwise", torch.strided, torch.float32, slice(None)),
+        ("sp", torch.sparse_coo, torch.complex64, slice(None)),
+    ],
+)
+def test_gradients_are_right_at_any_scale(of_A, of_y, name, layout, dtype, weighted_signals):
+    A, y, weights, ridge = scaled_problem(of_A, of_y, dtype)
+    leaves = [t.requires_grad_() for t in (A, y, weights[weighted_signals], ridge)]
+    values = SOLVERS[name](A, y, 3, weights=leaves[2], ridge=ridge, layout=layout).values
+    wide = [t.requires_grad_() for t in in_double(leaves)]
+    expected = torch.autograd.grad(reference_sum(*wide), wide)
+    for pair in zip(torch.autograd.grad(values.real.sum(), leaves), expected, strict=True):
+        assert_columns_close(*pair)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e25])
+@pytest.mark.parametrize("wrap", [lambda A: A, lambda A: Dense(A) @ Dense(torch.eye(30))])
+@pytest.mark.parametrize("jacobian", [torch.func.jacrev, torch.func.jacfwd])
+def test_both_modes_of_torch_func_are_right_at_any_scale(scale, wrap, jacobian):
+    A, y, *_ = scaled_problem(scale, scale, torch.float32)
+    for_one = [A[:, :4], y[0]]
+    found = jacobian(
+        lambda first, y: hb.omp(wrap(torch.cat([first, A[:, 4:]], 1)), y, 3).x.sum(), (0, 1)
+    )(*for_one)
+    expected = torch.func.grad(lambda A, y: (A[:, :3].pinverse() @ y).sum(), (0, 1))(
+        *in_double(for_one)
+    )
+    for pair in zip(found, expected, strict=True):
+        assert_columns_close(*pair)

@@ -9,7 +9,13 @@ from torch import Tensor
 from ....core.devices import as_index, with_cholesky
 from ....core.precision import full_precision
 from ....core.products import matmul
-from ....core.tensors import deterministic_index_add, large_zeros, safe_norm, sparse_tensor
+from ....core.tensors import (
+    deterministic_index_add,
+    large_zeros,
+    power_of_two_scale,
+    safe_norm,
+    sparse_tensor,
+)
 from ....linalg.cg import Map
 from ....linalg.matrices import normalizing_weights
 from ....linalg.policy import Policy
@@ -183,41 +189,49 @@ def _backward_of_fits(
         grad_y     = A_S z
         grad_ridge = -sum_j ||a_j||^2 Re(z_j^* x_j)
         grad_a_j   = z_j^* (y - A_S x) - x_j^* A_S z - 2 ridge Re(z_j^* x_j) a_j
-    """
-    z = SelfAdjointMap.apply(grad_x, _inverse_gram(atoms, norms, ridge))
-    fitted, grad_y = matmul(torch.stack([x, z], 1), atoms).unbind(1)
-    grad_atoms = grad_ridge = None
-    if needs_A:
-        vectors = torch.stack([y - fitted, -grad_y], 1)
-        grad_atoms = matmul(torch.stack([z, x], 2).conj(), vectors)
-    if ridge is not None:
-        products = (z.conj() * x).real
-        grad_ridge = -(products * norms.square()).sum(1, keepdim=True)
-        if grad_atoms is not None:
-            grad_atoms = grad_atoms - (2 * ridge * products)[..., None] * atoms
-    return grad_atoms, grad_y, grad_ridge
 
-
-def _inverse_gram(atoms: Tensor, norms: Tensor, ridge: Tensor | None) -> Map:
-    """Return the map b -> (A_S^H A_S + ridge diag(norms^2))^-1 b, which gives 0 for a zero atom.
-
-    It solves on atoms of unit norm: by Cholesky, or by conjugate gradients if a pivot is small.
+    z goes as 1 / ||a_j||^2, and so overflows or underflows long before the gradients do. It is
+    never formed: u_j = ||a_j|| z_j takes its place, with atoms of unit norm.
     """
     weights = normalizing_weights(norms)
     unit_atoms = atoms * weights[..., None]
+    b = weights * grad_x.masked_fill(weights == 0, 0)
+    u = SelfAdjointMap.apply(b, _inverse_gram(unit_atoms, ridge))
+    unit_x = x * norms
+    fitted, grad_y = matmul(torch.stack([unit_x, u], 1), unit_atoms).unbind(1)
+    grad_atoms = grad_ridge = None
+    if needs_A:
+        # The residual hands its size to z, which brings z into the range of the gradient.
+        y_scale = power_of_two_scale(y)
+        vectors = torch.stack([(y - fitted) / y_scale, -grad_y], 1)
+        grad_atoms = matmul(torch.stack([u * (weights * y_scale), x], 2).conj(), vectors)
+    if ridge is not None:
+        grad_ridge = -(u.conj() * unit_x).real.sum(1, keepdim=True)
+        if grad_atoms is not None:
+            grad_atoms = grad_atoms - (2 * ridge * (u.conj() * x).real)[..., None] * unit_atoms
+    return grad_atoms, grad_y, grad_ridge
+
+
+def _inverse_gram(unit_atoms: Tensor, ridge: Tensor | None) -> Map:
+    """Return the map b -> (U^H U + ridge I)^-1 b, for atoms U that are zero or of unit norm.
+
+    It solves by Cholesky, or by conjugate gradients if a pivot is small.
+    """
     gram = matmul(unit_atoms, unit_atoms.mH).conj_physical_()
-    diagonal = 1 if ridge is None else 1 + ridge  # Zero atoms get it too, to keep a factor.
-    gram.diagonal(dim1=1, dim2=2).copy_(diagonal * torch.ones_like(weights))
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    is_zero = diagonal == 0
+    diagonal.fill_(1)  # Zero atoms get it too, to keep a factor.
+    if ridge is not None:
+        diagonal.add_(ridge)
     factor, info = torch.linalg.cholesky_ex(gram.to(with_cholesky(gram.device, gram.dtype)))
     pivots = factor.diagonal(dim1=1, dim2=2).real.square()
     is_well_conditioned = bool(((info == 0) & (pivots.amin(1) > _MIN_CHOLESKY_PIVOT)).all())
 
-    def solve(gradient: Tensor) -> Tensor:
-        b = weights * gradient.masked_fill(weights == 0, 0)
+    def solve(b: Tensor) -> Tensor:
+        b = b.masked_fill(is_zero, 0)
         if is_well_conditioned:
-            solution = torch.cholesky_solve(b[..., None].to(factor.device), factor)
-            return weights * solution[..., 0].to(b.device)
-        return weights * solve_by_cg(
+            return torch.cholesky_solve(b[..., None].to(factor.device), factor)[..., 0].to(b.device)
+        return solve_by_cg(
             lambda vector: matmul(vector[:, None], unit_atoms)[:, 0],
             lambda image: matmul(image[:, None], unit_atoms.mH)[:, 0],
             b,

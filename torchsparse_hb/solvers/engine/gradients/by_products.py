@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ....core.precision import full_precision
+from ....core.tensors import power_of_two_scale
 from ....linalg.cg import Map
 from ....linalg.matrices import normalizing_weights
 from ...problems import Problems
@@ -32,22 +33,29 @@ def attach_by_products(
     sizes = support.count_nonzero(-1)
     _check_fits_are_unique(problems, sizes, ridge)
 
+    with torch.set_grad_enabled(ridge is not None):  # Without a ridge, x does not depend on them.
+        norms = operator._norms(y)
+    # These scale the support's columns to unit norm, and drop all other columns.
+    weights = torch.where(support, normalizing_weights(norms.detach()), 0)
+    # g goes as ||A|| ||y|| and its gradient as 1 / ||A||^2, which leave the range of the dtype long
+    # before the other gradients do. So g is formed in units of the shortest chosen column.
+    largest_weight = power_of_two_scale(weights)
+
     def inverse_gram(gradient: Tensor) -> Tensor:
         with full_precision(y.device):
-            # These scale the support's columns to unit norm, and drop all other columns.
-            weights = torch.where(support, normalizing_weights(operator._norms(y)), 0)
-            return weights * solve_by_cg(
+            solution = solve_by_cg(
                 lambda vector: operator._forward(weights * vector),
                 lambda image: weights * operator._adjoint(image),
                 weights * gradient,
                 int(sizes.max()),
                 None if ridge is None else ridge.detach(),
             )
+        return weights * (solution / largest_weight)
 
-    g = operator._adjoint(y - operator._forward(fit))
+    g = operator._adjoint((y - operator._forward(fit)) * largest_weight)
     if ridge is not None:
-        norms = operator._norms(y)
-        g = g - ridge * (norms * (norms * fit))
+        norms = torch.where(support, norms, 0)
+        g = g - norms * (largest_weight * (ridge * (norms * fit)))
     x_support = support if is_whole_fit else x != 0
     return problems.flattened(_ImplicitFit.apply(g, x, x_support, inverse_gram))
 
