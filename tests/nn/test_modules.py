@@ -1,8 +1,10 @@
 import copy
 import io
+import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
@@ -199,3 +201,20 @@ def test_a_step_size_can_be_changed_and_k_can_be_set_to_none():
     np.testing.assert_allclose(module(y), x, atol=1e-9)
     module.k = 2
     assert module(y).count_nonzero() == 2
+
+
+@pytest.mark.parametrize("title", hb.nn.__all__)
+def test_a_module_keeps_the_names_of_columns(title):
+    table, y = pd.DataFrame(np.eye(4), columns=list("abcd")), torch.tensor([0.0, 0, 2, 0])
+    named, plain = (getattr(hb.nn, title)(A, 1) for A in (table, np.eye(4)))
+    assert named.state_dict().keys() == plain.state_dict().keys()
+    for module in (named, pickle.loads(pickle.dumps(named)), copy.deepcopy(named).float()):
+        assert module.solve(y).selected == ["c"]
+    del plain._names  # A pickle of an earlier release has no such attribute.
+    assert pickle.loads(pickle.dumps(plain)).solve(y).selected == [2]
+
+
+@pytest.mark.parametrize("title", ["HBHTP", "UnrolledHBHT"])
+def test_a_module_suggests_the_option_that_was_meant(title):
+    with pytest.raises(TypeError, match=r"'alfa' \(did you mean 'alpha'"):
+        getattr(hb.nn, title)(np.eye(3), 1, alfa=0.5)

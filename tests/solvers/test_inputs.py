@@ -1,6 +1,7 @@
 """Awkward input gets the right answer or a clear error, from every solver."""
 
 import contextlib
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from benchmarks.dispatch import OperationLog
 from tests.conftest import PATHS, TENSOR_PATHS, device_of
 from tests.helpers import ALL, PURSUITS, array, draw, on, relative_error
 from torchsparse_hb import Status
+from torchsparse_hb.solvers.engine.traced import SOLVER_SPECS
+from torchsparse_hb.solvers.registry import SOLVERS
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -261,3 +264,35 @@ def test_extreme_units_on_columns_as_they_are(name, scale, form, device):
     A, x, y = draw(80, 100, 3, is_complex=True)
     A, y = on(device, A * scale, y, dtype=torch.complex64)
     assert relative_error(getattr(hb, name)(form(A), y, 3, normalize=False).x * scale, x) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "meant"),
+    [
+        *[(name, "wieghts", "weights") for name in SOLVERS],
+        ("hbhtp", "alfa", "alpha"),
+        ("iht", "Alpha", "alpha"),
+        ("stepwise", "maxsize", "max_size"),
+        ("recover", "noise", "noise_level"),
+        ("reconstruct", "maxiter", "max_iter"),
+    ],
+)
+def test_a_mistyped_option_is_a_plain_type_error_with_a_suggestion(name, typed, meant):
+    with pytest.raises(TypeError, match=f"'{typed}' .did you mean '{meant}'") as caught:
+        getattr(hb, name)(np.eye(3), np.ones(3), 1, **{typed: 1})
+    assert caught.type is TypeError and caught.value.__context__ is None
+
+
+@mock.patch.dict(SOLVERS)
+@mock.patch.dict(SOLVER_SPECS)
+def test_a_users_solver_suggests_its_own_arguments_and_those_that_it_passes_on():
+    @hb.solvers.solver("Damped")
+    def damped(A, y, k, *, damping=0.5, **options):
+        return hb.htp(A, y, k, max_iter=options.pop("steps", 5) + 0, **options)
+
+    assert damped(np.eye(3), [0, 1, 0], 1, steps=2, alpha=1.0).selected == [1]
+    for typed, meant in (("dampnig", "damping"), ("alfa", "alpha"), ("rigde", "ridge")):
+        with pytest.raises(TypeError, match=f"did you mean '{meant}'"):
+            hb.nn.Damped(np.eye(3), 1, **{typed: 1})
+    with pytest.raises(TypeError, match=r"^unsupported operand"):
+        damped(np.eye(3), [0, 1, 0], 1, steps=None)

@@ -13,6 +13,7 @@ from ..core.tensors import HOST, checked_int
 from ..linalg.model import SparsityModel
 from ..solvers.algorithm import StepSizes
 from ..solvers.algorithms import heavy_ball
+from ..solvers.api import suggesting_arguments
 from ..solvers.arguments import check_problems
 from ..solvers.engine.traced import traceable
 from ..solvers.objective import FitOptions, included_units
@@ -50,7 +51,7 @@ class _Solver(Recovery):
             name: value.item() if isinstance(value, np.generic) else value
             for name, value in options.items()
         }
-        if options.get("include") is not None:  # The module does not keep a DataFrame's names.
+        if options.get("include") is not None:  # The solver will get A without its names.
             model = SparsityModel(self._shape[1])
             self._options["include"] = list(included_units(options["include"], A, model))
         self._check_settings()
@@ -107,6 +108,7 @@ class UnrolledHBHT(Recovery):
         torch.Size([5])
     """
 
+    @suggesting_arguments
     def __init__(
         self,
         A: Any,

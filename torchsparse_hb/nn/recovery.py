@@ -1,5 +1,6 @@
 """The base class of the modules, which checks their settings, solves, and caches work on A."""
 
+import dataclasses
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..core.tensors import HOST, as_tensor, working_dtype
+from ..core.tensors import HOST, as_tensor, column_names, working_dtype
 from ..core.tracing import is_compiling_or_tracing, is_traced
 from ..operators import Dense, Operator, as_operator
 from ..operators.cache import Cache, History
@@ -32,6 +33,7 @@ class Recovery(TiedModule, ABC):
 
     k: Tensor | None
     _groups: Tensor | None
+    _names: tuple[Any, ...] | None = None  # These are the columns' names, if A was a DataFrame.
     _derived: tuple[Cache | None, History | None] | None = None  # Earlier calls made this from A.
 
     def __init__(self, A: Any, k: Any, groups: Any) -> None:
@@ -45,6 +47,7 @@ class Recovery(TiedModule, ABC):
             self._register_operator(operator)
         self._register_tensor("k", None if k is None else as_tensor(k, "k"))
         self._shape = operator.shape
+        self._names = column_names(A)
         if groups is not None:
             groups = torch.from_numpy(group_numbers(groups, self._shape[1]))
         self.register_buffer("_groups", groups, persistent=False)
@@ -61,6 +64,10 @@ class Recovery(TiedModule, ABC):
 
     def solve(self, y: Any, weights: Any = None) -> Result:
         """Return the whole `Result`, with each problem's status."""
+        result = self._solve(y, weights)
+        return result if self._names is None else dataclasses.replace(result, names=self._names)
+
+    def _solve(self, y: Any, weights: Any) -> Result:
         if self._sources is not None:
             check = self._check_sources
             if is_compiling_or_tracing():  # A graph would record its outcome as a constant.

@@ -13,6 +13,7 @@ import torch
 
 from ....core.tensors import column_names
 from ....core.tracing import is_compiling_or_tracing, is_traced
+from ...api import suggesting_arguments
 from ...result import Result
 from .call import Gradient, SolverSpec
 from .compilation import SOLVER_SPECS, run_as_custom_op
@@ -30,6 +31,7 @@ def traceable(gradient: Gradient, compiles: bool = True) -> Callable[[F], F]:
     """
 
     def decorate(function: F) -> F:
+        function = suggesting_arguments(function)
         name = function.__name__.lower()
         spec = SolverSpec(function, gradient, tuple(inspect.signature(function).parameters))
         SOLVER_SPECS[name] = spec

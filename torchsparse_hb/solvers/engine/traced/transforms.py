@@ -23,8 +23,9 @@ def run_eagerly(spec: SolverSpec, args: Sequence[Any], kwargs: dict[str, Any]) -
     """Run a solver outside a compiled graph, under a transform or not."""
     if inside_func_transform() or inside_forward_mode():
         call, tensors = Call.split_off_tensors(spec, args, kwargs)
-        return Result(*_solve(call, *tensors), width=static_width(args, kwargs))
-    result = spec.function(*args, **kwargs)
+        result = Result(*_solve(call, *tensors), width=static_width(args, kwargs))
+    else:
+        result = spec.function(*args, **kwargs)
     names = column_names(args[0] if args else kwargs.get("A"))
     if names is not None and isinstance(result, Result):
         return dataclasses.replace(result, names=names)
