@@ -227,3 +227,26 @@ def test_nonnegative_omp_stops_short_only_if_no_column_would_help(options, devic
         expected = hb.omp(A, y, k, nonnegative=True, **options)
     np.testing.assert_allclose(array(found.x), expected.x, atol=1e-8)
     assert found.iterations.tolist() == expected.iterations.tolist()
+
+
+@pytest.mark.parametrize("container", [list, tuple, lambda labels: np.array(labels, object)])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [1, "1", 2, 2.0],
+        [2**53, 2**53 + 1, 0.5, 0.5],
+        [np.int64(2**53 + 1), np.float64(2**53), 0, 0],
+        [2**64 - 1, 2**64 - 2, -1, -1],
+        ["a", "a\0", "b", "b"],
+        [True, "True", "b", np.str_("b")],
+    ],
+)
+def test_labels_share_a_group_only_if_they_are_equal(labels, container):
+    y = [[2, 1, 0, 0], [0, 0, 2, 1]]
+    assert hb.omp(np.eye(4), y, 1, groups=container(labels)).selected == [[0], [2, 3]]
+
+
+@pytest.mark.parametrize("labels", [[0, [1, 2]], [[0], [1]], "ab", [0, {}], ["a", None]])
+def test_labels_that_are_neither_numbers_nor_text_are_refused(labels):
+    with pytest.raises(ValueError, match="groups must hold one label"):
+        hb.omp(np.eye(2), [1, 0], 1, groups=labels)

@@ -32,25 +32,36 @@ def group_numbers(groups: Any, n: int) -> np.ndarray:
     if isinstance(groups, Tensor) and groups.is_meta:
         raise ValueError(f"{wanted}; a tensor on the meta device holds none, so pass a list")
     given = groups.cpu().numpy() if isinstance(groups, Tensor) else groups
-    try:
-        labels = np.asarray(given)
-    except ValueError:
-        raise ValueError(f"{wanted}, all numbers or all text") from None
+    # NumPy would convert a list to one type, in which 1 and "1" are equal, or two large integers.
+    labels = np.asarray(given, None if hasattr(given, "dtype") else object)
     if labels.shape != (n,):
         raise ValueError(f"{wanted}; got shape {labels.shape}")
-    # Among text, NumPy would have written a missing label as "nan".
-    if labels.dtype.kind in "OUS":
-        missing = np.array([_is_missing(label) for label in np.array(given, object)])
+    if labels.dtype == object:
+        missing = np.array([_is_missing(_as_python(label)) for label in labels])
     else:
         missing = labels != labels
     if np.ma.isMA(given):
         missing |= np.ma.getmaskarray(given)
     if missing.any():
         raise ValueError(f"{wanted}; that of column {missing.argmax()} is NaN or missing")
-    try:
+    if labels.dtype != object:
         return np.unique(labels, return_inverse=True)[1]
-    except (TypeError, ValueError):
-        raise ValueError(f"{wanted}, all numbers or all text") from None
+    try:
+        return _ranks([_as_python(label) for label in labels])
+    except TypeError:
+        raise ValueError(f"{wanted}, each a number or text") from None
+
+
+def _ranks(labels: list[Any]) -> np.ndarray:
+    """Number the distinct labels in their order, with numbers before text."""
+    distinct = sorted(set(labels), key=lambda label: (isinstance(label, str), label))
+    ranks = {label: rank for rank, label in enumerate(distinct)}
+    return np.array([ranks[label] for label in labels], np.int64)
+
+
+def _as_python(label: Any) -> Any:
+    """Unlike NumPy and torch, Python compares an integer with a float exactly."""
+    return label.item() if isinstance(label, np.number | np.str_ | Tensor) else label
 
 
 def _is_missing(label: Any) -> bool:
