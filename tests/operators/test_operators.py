@@ -194,3 +194,17 @@ def test_a_wavelet_ignores_axes_of_length_one(shape):
     x = torch.arange(float(basis.shape[0])).cos()
     torch.testing.assert_close(basis(x), ops.Wavelet(squeezed, "db2")(x) if squeezed else x)
     torch.testing.assert_close(basis.adjoint(basis(x)), x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("casts", [False, True])
+def test_the_adjoint_check_finds_the_precision_of_functions(dtype, casts):
+    A = torch.tensor(draw(10, 20, 1)[0], dtype=dtype)
+
+    def pair(factor):
+        cast = (lambda v: v.to(dtype)) if casts else (lambda v: v)
+        return ops.FunctionPair(lambda x: cast(x) @ A.T, lambda y: factor * cast(y) @ A, A.shape)
+
+    assert ops.check_adjoint(pair(1)) < 100 * torch.finfo(dtype).eps
+    with pytest.raises(ValueError, match="does not match"):
+        ops.check_adjoint(pair(1 + 10 * torch.finfo(dtype).eps ** 0.5))

@@ -3,9 +3,10 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..core.devices import every_device, storable
-from ..core.tensors import norm, seeded_probes, working_dtype
+from ..core.tensors import as_reals, norm, seeded_probes, working_dtype
 from .adapters import as_operator
 from .base import Operator
 
@@ -17,7 +18,8 @@ def check_adjoint(A: Any, tol: float | None = None) -> float:
 
     Args:
         A: any matrix or operator.
-        tol: the largest mismatch to accept; by default the square root of machine epsilon.
+        tol: the largest mismatch to accept; by default the square root of machine epsilon, in the
+            precision that A computes in.
 
     Returns:
         The relative mismatch.
@@ -46,18 +48,33 @@ def check_adjoint(A: Any, tol: float | None = None) -> float:
 
 def _check_on_device(operator: Operator, device: torch.device, tol: float | None) -> float:
     dtype = storable(working_dtype([operator.dtype], operator.is_complex), device)
-    if tol is None:
-        tol = torch.finfo(dtype).eps ** 0.5
+    try:
+        return _check_in_dtype(operator, dtype, device, tol)
+    except (RuntimeError, TypeError) as error:
+        if operator.dtype is not None or "device" in str(error):
+            raise
+        # Functions that declare no dtype may close over tensors of single precision.
+        single = working_dtype([torch.float32], operator.is_complex)
+        return _check_in_dtype(operator, single, device, tol)
+
+
+def _check_in_dtype(
+    operator: Operator, dtype: torch.dtype, device: torch.device, tol: float | None
+) -> float:
     like = torch.empty(0, dtype=dtype, device=device)
     m, n = operator.shape
-    x = seeded_probes((_PROBES, n), like, seed=1)
-    y = seeded_probes((_PROBES, m), like, seed=2)
+    # The draws have single precision, and the division fills the rest of their digits.
+    x = seeded_probes((_PROBES, n), like, seed=1) / 3
+    y = seeded_probes((_PROBES, m), like, seed=2) / 3
     if operator._real_unknowns:  # then the identity holds only for the real inner product
-        left = torch.linalg.vecdot(operator.forward(x.real), y).real
-        right = torch.linalg.vecdot(x.real, operator.adjoint(y).real)
+        Ax, AHy = operator.forward(x.real), operator.adjoint(y).real
+        left, right = torch.linalg.vecdot(Ax, y).real, torch.linalg.vecdot(x.real, AHy)
     else:
-        left = torch.linalg.vecdot(operator.forward(x), y)
-        right = torch.linalg.vecdot(x, operator.adjoint(y))
+        Ax, AHy = operator.forward(x), operator.adjoint(y)
+        left, right = torch.linalg.vecdot(Ax, y), torch.linalg.vecdot(x, AHy)
+    if tol is None:
+        is_single = _fits_single_precision(Ax) or _fits_single_precision(AHy)
+        tol = torch.finfo(torch.float32 if is_single else dtype).eps ** 0.5
     size = torch.maximum(norm(left), norm(right)).clamp_min(torch.finfo(dtype).tiny)
     mismatch = float((norm(left - right) / size).max())
     if not mismatch <= tol:  # NaN fails too
@@ -66,3 +83,9 @@ def _check_on_device(operator: Operator, device: torch.device, tol: float | None
             "size; look for a missing scale factor or complex conjugate"
         )
     return mismatch
+
+
+def _fits_single_precision(values: Tensor) -> bool:
+    """Functions that round their input to single precision show it in their output."""
+    parts = as_reals(values)
+    return bool((parts.float() == parts).all())
