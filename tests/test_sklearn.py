@@ -4,7 +4,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn import datasets
+from sklearn import config_context, datasets
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuit, Ridge
@@ -16,6 +16,7 @@ from sklearn.model_selection import (
     RepeatedKFold,
     ShuffleSplit,
     TimeSeriesSplit,
+    cross_validate,
 )
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -25,6 +26,7 @@ import torchsparse_hb as hb
 from benchmarks.dispatch import OperationLog
 from tests.helpers import draw
 from torchsparse_hb.sklearn import SparseRegressor, SparseRegressorCV, splits
+from torchsparse_hb.solvers.registry import SOLVERS
 
 
 @pytest.mark.parametrize(
@@ -105,8 +107,7 @@ def test_weights_act_as_repeated_rows():
 
 
 def test_the_regressor_works_as_a_pysindy_optimizer():
-    import pysindy
-
+    pysindy = pytest.importorskip("pysindy")  # Its version 2 needs NumPy 2.
     times = np.linspace(0, 3, 400)
     model = pysindy.SINDy(SparseRegressor(algorithm="stepwise"), pysindy.PolynomialLibrary(3))
     model.fit((2 - 5 * np.exp(-1.5 * times))[:, None], t=times)
@@ -226,8 +227,7 @@ def test_feature_names_are_returned_and_select_from_model_keeps_every_chosen_fea
 )
 @pytest.mark.parametrize("kind", ["bagging", "library_ensemble"])
 def test_the_regressors_work_in_a_pysindy_ensemble(model, kind):
-    import pysindy
-
+    pysindy = pytest.importorskip("pysindy")  # Its version 2 needs NumPy 2.
     np.random.seed(0)
     z = np.random.normal(size=(200, 2))
     rates = np.c_[1 + z[:, 1], -z[:, 0] * z[:, 1]] + 0.01 * np.random.normal(size=(200, 2))
@@ -352,3 +352,80 @@ def test_leaving_one_out_takes_little_memory():
     with OperationLog() as log:
         model = SparseRegressorCV(cv=LeaveOneOut()).fit(X, X[:, :3].sum(1) + X[::-1, 0])
     assert model.mse_path_.shape == (14, 13, 600) and log.peak_bytes < 64 * 2**20
+
+
+@pytest.mark.parametrize("algorithm", SOLVERS)
+def test_tol_overrides_the_size_and_gives_each_target_as_few_features_as_scikit_learn(algorithm):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 40))
+    y = X[:, :7] @ np.triu(np.ones((7, 7)))[:, [0, 2, 6]] + 0.1 * rng.normal(size=(100, 3))
+    ours = SparseRegressor(4, tol=1.5, algorithm=algorithm).fit(X, y)
+    theirs = OrthogonalMatchingPursuit(n_nonzero_coefs=4, tol=1.5).fit(X, y)
+    np.testing.assert_array_equal(ours.coef_ != 0, theirs.coef_ != 0)
+    assert ours.n_nonzero_coefs_ is None and (((ours.predict(X) - y) ** 2).sum(0) <= 1.5).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "features"),
+    [
+        ({}, [1, 4]),
+        ({"tol": 1e4}, []),
+        ({"include": [0, 7]}, [0, 1, 4, 7]),
+        ({"groups": list("aabbccdd"), "include": [6, 7]}, [0, 1, 4, 5, 6, 7]),
+        ({"joint": True}, [1, 4]),
+        ({"ridge": 1e-4}, [1, 4]),
+    ],
+)
+def test_tol_combines_with_the_other_parameters(options, features):
+    model = SparseRegressor(**{"tol": 2} | options).fit(TABLE, np.c_[TARGET, -TARGET])
+    assert model.selected_features_.tolist() == features
+
+
+def test_a_tol_out_of_reach_gives_the_closest_fit():
+    with pytest.warns(ConvergenceWarning):
+        model = SparseRegressor(tol=1e-3).fit(TABLE, TARGET)
+    np.testing.assert_allclose(model.coef_, Ridge(0).fit(TABLE, TARGET).coef_)
+
+
+@each_estimator
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("unit", [1e-12, 1])
+def test_a_feature_that_is_zero_but_for_rounding_gets_no_coefficient(
+    make, fit_intercept, dtype, unit
+):
+    a, b = (100 * unit * np.random.default_rng(3).random((2, 60))).astype(dtype)
+    X = np.c_[(a + b) - a - b, unit * TABLE].astype(dtype)
+    model = make().set_params(include=[0], fit_intercept=fit_intercept).fit(X, TARGET)
+    assert X[:, 0].any() and model.coef_[0] == 0 and model.score(X, TARGET) > 0.99
+
+
+@each_estimator
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_small_units_and_few_digits_are_not_taken_for_rounding(make, dtype):
+    X = np.c_[1e-15 * TABLE[:, 0], 1e-15 * (TABLE[:, 1] > 0), (TABLE[:, 2] > 0) / 4, 1e9 * TABLE]
+    coef = [1e15, 2e15, 12]
+    found = make().fit(X.astype(dtype), X[:, :3] @ coef).coef_
+    np.testing.assert_allclose(found[:3], coef, rtol=1e-4)
+
+
+def test_metadata_is_routed_to_the_splitter():
+    groups = np.arange(60) % 6
+    expected = SparseRegressorCV(cv=GroupKFold(3)).fit(TABLE, TARGET, groups=groups).mse_path_
+    with pytest.raises(TypeError, match="enable_metadata_routing"):
+        SparseRegressorCV().fit(TABLE, TARGET, sites=groups)
+    with config_context(enable_metadata_routing=True):
+        aliased = GroupKFold(3).set_split_request(groups="sites")
+        for model, params in (
+            (SparseRegressorCV(cv=GroupKFold(3)), {"groups": groups}),
+            (SparseRegressorCV(cv=GroupKFold(3)).set_fit_request(groups=True), {"groups": groups}),
+            (SparseRegressorCV(cv=aliased), {"sites": groups}),
+        ):
+            model.set_fit_request(sample_weight=True)
+            make_pipeline(model).fit(TABLE, TARGET, sample_weight=np.ones(60), **params)
+            np.testing.assert_array_equal(model.mse_path_, expected)
+        # Here the groups are only for the outer splitter.
+        found = cross_validate(
+            SparseRegressorCV(), TABLE, TARGET, cv=GroupKFold(2), params={"groups": groups}
+        )
+        assert found["test_score"].min() > 0.99

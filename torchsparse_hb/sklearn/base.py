@@ -16,6 +16,10 @@ FEATURES_PER_COEFFICIENT = 10  # This sets the default sparsity, as in scikit-le
 # percentages, for example, varies by so much from rounding alone.
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 4 * 2.0**-23, 16 * 2.0**-52
 _SINGLE_RANGE = 1e25  # A target or weight above this, or below its inverse, needs double precision.
+# A column is zero but for rounding if most of its values have no more than so many significant
+# bits, and all are tiny: beside the table's largest entry, and beside 1, since counts have few too.
+_ROUNDING_BITS, _ROUNDED_SHARE = 7, 0.75
+_TINY_IN_TABLE, _TINY = 2.0**-14, 2.0**-6
 
 
 class CentredTable(NamedTuple):
@@ -69,7 +73,7 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         targets, target_means = _centre(targets, weights, has_intercept)
         if _needs_double_precision(targets, weights):
             X, targets = X.astype(float), targets.astype(float)
-        X, feature_means = _centre(X, weights, has_intercept)
+        X, feature_means = _centre(_without_rounding_columns(X, weights), weights, has_intercept)
         return CentredTable(
             X=X,
             targets=targets.T.astype(X.dtype),
@@ -107,7 +111,8 @@ class SparseLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=["csr", "csc"], reset=False)
-        return X @ self.coef_.T + self.intercept_
+        # NumPy 1 would round a scalar intercept to the dtype of the array that it is added to.
+        return X @ self.coef_.T + np.atleast_1d(self.intercept_)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R^2, without the samples whose y is masked or whose weight is 0."""
@@ -135,6 +140,24 @@ def _needs_double_precision(targets: np.ndarray, weights: np.ndarray) -> bool:
     magnitudes = np.append(abs(targets).max(0), weights.max())
     is_tiny = (magnitudes > 0) & (magnitudes < 1 / _SINGLE_RANGE)
     return bool((is_tiny | (magnitudes > _SINGLE_RANGE)).any())
+
+
+def _without_rounding_columns(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Zero the columns that are zero but for rounding, such as a total less the sum of its parts.
+
+    Size alone cannot tell them from features in small units. But cancellation leaves only the last
+    few bits of its operands, while a measurement in any unit fills its digits.
+    """
+    rows = X if weights.all() else X[weights > 0]
+    magnitudes = np.maximum(rows.max(0), -rows.min(0)).astype(float)
+    is_tiny = (magnitudes > 0) & (magnitudes <= min(_TINY, _TINY_IN_TABLE * magnitudes.max()))
+    is_rounding = np.zeros_like(is_tiny)
+    for column in np.flatnonzero(is_tiny):
+        values = rows[:, column]
+        mantissas, _ = np.frexp(values[values != 0])
+        has_few_bits = np.ldexp(mantissas, _ROUNDING_BITS) % 1 == 0
+        is_rounding[column] = has_few_bits.mean() >= _ROUNDED_SHARE
+    return np.where(is_rounding, 0, X) if is_rounding.any() else X
 
 
 def _centre(

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from sklearn import get_config
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping, process_routing
 from torch import Tensor
 
 from ..core.devices import resolve_device, with_double_precision
@@ -84,15 +86,20 @@ class SparseRegressorCV(SparseLinearModel):
         self.device = device
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
     ) -> "SparseRegressorCV":
-        """Fit the model. `groups` label the samples, for a splitter such as `GroupKFold`."""
+        """Fit the model. `groups` label the samples, for a splitter such as `GroupKFold`.
+
+        Under scikit-learn's metadata routing, `params` may hold whatever the splitter requests.
+        """
+        split_params = self._split_params(sample_weight, groups, params)
         table = self._check_and_centre(X, y, sample_weight)
         device = with_double_precision(resolve_device(self.device))
         if self.max_size is not None:
             checked_int(self.max_size, "max_size", max(1, len(table.included)))
         self.ridges_ = _check_ridges(_RIDGES if self.ridges is None else self.ridges)
-        splits = Splits(check_cv(self.cv).split(table.X, np.asarray(y), groups), table.weights)
+        folds = check_cv(self.cv).split(table.X, np.asarray(y), **split_params)
+        splits = Splits(folds, table.weights)
 
         features = as_tensor(table.X, "X").to(device, torch.float64)
         features = features / power_of_two_scale(features, 0)  # Their squares then cannot overflow.
@@ -117,6 +124,32 @@ class SparseRegressorCV(SparseLinearModel):
             n_iter_=lengths,
         )
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return a router that passes on to the splitter what it requests, such as `groups`."""
+        own = super().get_metadata_routing()
+        if own.fit.requests["groups"] is None:  # An undecided request would refuse them.
+            own.fit.add_request(param="groups", alias=UNUSED)
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(own)
+        return router.add(splitter=self.cv, method_mapping=to_split)
+
+    def _split_params(
+        self, sample_weight: Any, groups: Any, params: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Return the keyword arguments of the splitter's `split`."""
+        if groups is not None:
+            params = params | {"groups": groups}
+        if get_config()["enable_metadata_routing"]:
+            if sample_weight is not None:
+                params = params | {"sample_weight": sample_weight}
+            return process_routing(self, "fit", **params).splitter.split
+        if unknown := params.keys() - {"groups"}:
+            raise TypeError(
+                f"fit has no argument {min(unknown)!r}; to pass it to the splitter, call "
+                "sklearn.set_config(enable_metadata_routing=True)"
+            )
+        return {"groups": groups}
 
     def _select(self, splits: Splits, X: Tensor, y: Tensor, table: CentredTable) -> _Selection:
         """Find the size and ridge with the least mean held-out error, for one target.
