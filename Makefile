@@ -26,7 +26,8 @@ test-cuda: .venv/.dev
 
 # The kernel is the one that .venv has built, since it links against neither Python nor torch.
 test-oldest: .venv/.dev $(OLDEST)/.made
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal tests/solvers tests/studies tests/nn
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal \
+		tests/solvers tests/studies tests/nn tests/test_sklearn.py tests/test_learning.py tests/io tests/cli
 
 $(OLDEST)/.made: pyproject.toml tools/oldest.py | .venv/.dev
 	$(BIN)/python tools/oldest.py $(OLDEST)

@@ -1,6 +1,7 @@
 """Make an environment with the oldest versions that pyproject.toml admits: `oldest.py FOLDER`.
 
-Python, torch, NumPy and SciPy come from conda-forge, whose CPU build of torch is small.
+That includes the extras. Python, torch, NumPy and SciPy come from conda-forge, whose CPU build of
+torch is small.
 """
 
 import re
@@ -21,17 +22,17 @@ _FOR_THE_TESTS = [
     "pyyaml",
     "pandas",
     "scikit-image",
-    "scikit-learn",
     "pylops",
-    "dask[distributed]",
+    "xlsxwriter",
 ]
 
 
 def floors() -> dict[str, str]:
-    """Of Python and the package's own dependencies. Python 3.10 has no `tomllib`."""
+    """Of Python, the dependencies, and the extras before `dev`. Python 3.10 has no `tomllib`."""
     text = (Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8")
-    project = text.partition("[project]")[2].partition("[project.")[0]
-    return {name or "python": least for name, least in re.findall(r'"([\w-]*)>=([\d.]+)"', project)}
+    project = text.partition("[project]")[2].partition("\ndev = ")[0]
+    requirements = re.findall(r'"([\w\[\]-]*)>=([\d.]+)"', project)
+    return {name or "python": least for name, least in requirements}
 
 
 def main(folder: str) -> None:
