@@ -13,8 +13,8 @@ from ..core.tensors import HOST, checked_int
 from ..linalg.model import SparsityModel
 from ..solvers.algorithm import StepSizes
 from ..solvers.algorithms import heavy_ball
-from ..solvers.api import suggesting_arguments
 from ..solvers.arguments import check_problems
+from ..solvers.engine.keywords import suggesting_arguments
 from ..solvers.engine.traced import traceable
 from ..solvers.objective import FitOptions, included_units
 from ..solvers.registry import SOLVERS, solver_info, solver_named

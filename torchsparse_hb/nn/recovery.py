@@ -77,8 +77,9 @@ class Recovery(TiedModule, ABC):
         if weights is not None:
             options["weights"] = weights
         A, k = self.A, cast(Any, self.k)
-        is_users_solver = name in SOLVERS and not solver_info(name).is_builtin
-        if is_traced() or is_users_solver or not isinstance(A, Tensor):
+        if is_traced() or not isinstance(A, Tensor):
+            return solver(A, y, k, **options)
+        if name in SOLVERS and not solver_info(name).is_builtin:  # It expects the plain tensor.
             return solver(A, y, k, **options)
         if k is not None and k.is_cpu and k.ndim == 0:
             k = k.item()

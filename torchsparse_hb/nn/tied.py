@@ -101,7 +101,7 @@ class TiedModule(torch.nn.Module):
     def __getattr__(self, name: str) -> Any:
         if name != "_views" and name in self._views:
             return self._views[name].take_from(cast(Tensor, self._parameters[_SOURCE + name]))
-        if name == "A" and "_untied" in vars(self):
+        if name == "A" and "_untied" in self.__dict__:  # Torch 2.6 cannot compile `vars`.
             tensors = self._untied._tensors()
             for position, (view, parameter) in self._ties.items():
                 tensors[position] = view.take_from(parameter)

@@ -104,7 +104,7 @@ class SparseRegressor(SparseLinearModel):
         if self.tol is None or _stops_at_atol(solver.__name__):
             result = solve(k)
         else:
-            result = solve(self._least_sizes(solve, *A.shape, table.included))
+            result = solve(self._least_sizes(solve, len(A), A.shape[1], table.included))
         self._warn_if_over_tol(result)
         self._set_fitted(
             table,

@@ -1,24 +1,19 @@
 """The options that all solvers share, and the entry that checks a call and runs it."""
 
-import difflib
-import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, Literal, TypedDict, TypeVar, cast
+from typing import Any, Literal, TypedDict
 
 import torch
 
 from .algorithm import AnyAlgorithm
 from .arguments import check_problems
 from .backends.cpu.replay import CallKey
+from .engine.keywords import unknown_argument
 from .objective import FitOptions
 from .problems import Problems
 from .result import Callback, Result
 from .settings import Settings
 from .solve import solve
 from .structure import STRUCTURE
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Options(TypedDict, total=False):
@@ -80,47 +75,9 @@ def checked(
 ) -> tuple[Problems, Settings]:
     """Check a call. An option that is None counts as not given."""
     if unknown := options.keys() - Options.__annotations__.keys():
-        raise _unknown_argument(min(unknown), {"all solvers take": list(Options.__annotations__)})
+        raise unknown_argument(min(unknown), {"all solvers take": list(Options.__annotations__)})
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     structure = {name: given.pop(name) for name in STRUCTURE if name in given}
     fit_options = FitOptions(*[given.pop(name, None) for name in FitOptions._fields])
     settings = Settings(given.pop("normalize", True), **given)
     return check_problems(A, y, k, **structure, fit_options=fit_options, **arguments), settings
-
-
-def suggesting_arguments(function: F) -> F:
-    """Make the error for a mistyped keyword suggest the function's own arguments too."""
-    parameters = inspect.signature(function).parameters.values()
-    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    own = [name for name in names if name not in ("self", "A", "y", "k")]
-    passes_options_on = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    title = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
-
-    @functools.wraps(function)
-    def wrapper(*args: Any, **keywords: Any) -> Any:
-        if not passes_options_on and (unknown := keywords.keys() - names):
-            raise _unknown_argument(min(unknown), {f"{title} takes": own})
-        try:
-            return function(*args, **keywords)
-        except TypeError as error:
-            # Only the function that receives the options can tell which of them is unknown.
-            name, listings = getattr(error, "_unknown_argument", (None, {}))
-            if name not in keywords:
-                raise
-        raise _unknown_argument(name, listings | {f"{title} also takes": own})
-
-    return cast(F, wrapper)
-
-
-def _unknown_argument(name: Any, listings: dict[str, list[str]]) -> TypeError:
-    """Return the error. `listings` has the valid names, under the words that introduce them."""
-    valid = [each for names in listings.values() for each in names]
-    message = f"this solver has no argument {name!r}"
-    if closest := difflib.get_close_matches(name.lower(), ["k", *valid], n=1):
-        message += f" (did you mean {closest[0]!r}?)"
-    for words, names in listings.items():
-        if names:
-            message += f"; {words} {', '.join(names)}"
-    error = TypeError(message)
-    vars(error)["_unknown_argument"] = name, listings
-    return error

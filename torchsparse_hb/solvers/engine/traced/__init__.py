@@ -13,8 +13,8 @@ import torch
 
 from ....core.tensors import column_names
 from ....core.tracing import is_compiling_or_tracing, is_traced
-from ...api import suggesting_arguments
 from ...result import Result
+from ..keywords import suggesting_arguments
 from .call import Gradient, SolverSpec
 from .compilation import SOLVER_SPECS, run_as_custom_op
 from .transforms import run_eagerly
