@@ -72,6 +72,16 @@ class SampleGrid(NamedTuple):
             x = torch.lerp(x, edge, edge_weight.view(shape).to(x.dtype))
         return x.flatten(1)
 
+    def holes(self, system: System, rows: Tensor) -> Tensor | None:
+        """Return a (B, n) mask of the gaps that are at least 5 samples wide, or None if none is."""
+
+        def dilate(mask: Tensor) -> Tensor:
+            return _blur(_blur(mask.float(), self.dims), self.dims) > 0
+
+        known = (_sample_gains(system, rows) != 0).unflatten(1, self.sides)
+        holes = dilate(~dilate(known)).flatten(1)
+        return holes if holes.any() else None
+
     def fill(self, system: System, rows: Tensor) -> Tensor:
         """Return (B, n) signals that are smooth between the measured samples and flat past them."""
         gains = _sample_gains(system, rows)

@@ -71,6 +71,7 @@ class Constants(NamedTuple):
     scale: Tensor  # (B, 1): turns x into the caller's units
     conditioning: Conditioning
     zero_filled: Tensor | None  # (B, n): the image to fall back toward, if there are coil maps
+    holes: Tensor | None  # (B, n): marks the wide gaps between samples, if there are any
 
     @property
     def held_out(self) -> Tensor:
@@ -153,7 +154,10 @@ class Reconstruct(SelfStopping[ReconstructionState]):
         image = None
         if self.coil_gains is not None:
             image = zero_filled_image(system, measured, conditioning)
-        return Constants(measured, training, validation, noise_norm, scale, conditioning, image)
+        holes = None if self.grid is None else self.grid.holes(system, measured)
+        return Constants(
+            measured, training, validation, noise_norm, scale, conditioning, image, holes
+        )
 
     def _state_at(self, system: System, x: Tensor, constants: Constants) -> ReconstructionState:
         deviation = norm(x - x.mean(1, keepdim=True), keepdim=True) / system.n**0.5
@@ -188,7 +192,9 @@ class Reconstruct(SelfStopping[ReconstructionState]):
         threshold = search.threshold(state.search, iteration)
         u, threshold = _heavy_ball_step(system, state, rows, threshold)
         max_elements = system.policy.numbers_per_sub_batch()
-        context = Context(iteration, threshold * state.deviation, constants.scale, max_elements)
+        context = Context(
+            iteration, threshold * state.deviation, constants.scale, max_elements, constants.holes
+        )
         x, state = self._shrink(u, context, state)
         self.report_progress(len(x))
 

@@ -26,6 +26,7 @@ class Context(NamedTuple):
     threshold: Tensor  # (B, 1)
     scale: Tensor  # (B, 1): turns x into the caller's units
     max_elements: int  # the numbers that may be held at once
+    holes: Tensor | None = None  # (B, n): marks the wide gaps between samples, if there are any
 
 
 class Prior(ABC):
@@ -65,6 +66,7 @@ class PerFrame(Prior):
         context = context._replace(
             threshold=context.threshold.expand(batch).reshape(-1, 1),
             scale=context.scale.expand(batch).reshape(-1, 1),
+            holes=None if context.holes is None else context.holes.reshape(len(frames), -1),
         )
         frames, memory = self.inner.shrink(frames, context, tuple(t.flatten(0, 1) for t in memory))
         parts = frames.unflatten(0, batch).transpose(1, 2).flatten(2)

@@ -130,7 +130,7 @@ class MirroredWavelets(Prior):
 
     A long filter reaches over the rim of a hole to an edge behind it, and continues that edge's
     slope into the hole. Haar wavelets keep a flat region flat, but they make steps in a smooth one.
-    So they take a share of the shrinkage that grows with the sharpness of the signal's edges.
+    So in a hole they take a share of the shrinkage, which grows with the signal's sharpness.
     """
 
     sides: tuple[int, ...]
@@ -152,14 +152,17 @@ class MirroredWavelets(Prior):
             before = x.narrow(dim, 0, margin).flip(dim)
             after = x.narrow(dim, side - margin, margin).flip(dim)
             x = torch.cat([before, x, after], dim)
-        shrunk = self._inner.shrink(x.flatten(2), context, memory)[0]
-        if context.iteration % _HAAR_INTERVAL == 0:
-            by_haar = self._haar.shrink(x.flatten(2), context, memory)[0]
-            shrunk = torch.lerp(shrunk, by_haar, self._sharpness(x).square())
-        x = shrunk.view(x.shape)
+        shrunk = self._shrink_and_crop(self._inner, x, context)
+        if context.holes is not None and context.iteration % _HAAR_INTERVAL == 0:
+            share = self._sharpness(x).square() * context.holes[:, None]
+            shrunk = torch.lerp(shrunk, self._shrink_and_crop(self._haar, x, context), share)
+        return shrunk, memory
+
+    def _shrink_and_crop(self, prior: BasisPrior, mirrored: Tensor, context: Context) -> Tensor:
+        x = prior.shrink(mirrored.flatten(2), context, ())[0].view(mirrored.shape)
         for dim, (side, margin) in enumerate(zip(self.sides, self._margins, strict=True), 2):
             x = x.narrow(dim, margin, side)
-        return x.flatten(2), memory
+        return x.flatten(2)
 
     def _sharpness(self, x: Tensor) -> Tensor:
         """Return (B, 1, 1) numbers from 0 for a smooth signal to 1 for one that is made of steps.
