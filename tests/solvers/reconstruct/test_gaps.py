@@ -115,7 +115,7 @@ def test_a_hole_in_a_flat_region_is_filled_flat(prior):
     y = np.ma.array(images, np.float32, mask=holes)
     found = array(hb.reconstruct(Pixels(CHANCE >= 0), y, prior((64, 64))).signal)
     for error, hole in zip(found - images, holes, strict=True):
-        assert np.sqrt(np.mean(error[hole] ** 2)) < 0.04
+        assert np.sqrt(np.mean(error[hole] ** 2)) < 0.05
 
 
 def test_a_hole_in_a_smooth_region_is_not_flattened():

@@ -73,13 +73,13 @@ class SampleGrid(NamedTuple):
         return x.flatten(1)
 
     def holes(self, system: System, rows: Tensor) -> Tensor | None:
-        """Return a (B, n) mask of the gaps that are at least 5 samples wide, or None if none is."""
+        """Return a (B, n) mask of the gaps at least 5 samples wide and their rims, or None."""
 
         def dilate(mask: Tensor) -> Tensor:
             return _blur(_blur(mask.float(), self.dims), self.dims) > 0
 
         known = (_sample_gains(system, rows) != 0).unflatten(1, self.sides)
-        holes = dilate(~dilate(known)).flatten(1)
+        holes = dilate(dilate(~dilate(known))).flatten(1)
         return holes if holes.any() else None
 
     def fill(self, system: System, rows: Tensor) -> Tensor:
