@@ -355,6 +355,7 @@ def test_leaving_one_out_takes_little_memory():
 
 
 @pytest.mark.parametrize("algorithm", SOLVERS)
+@pytest.mark.many
 def test_tol_overrides_the_size_and_gives_each_target_as_few_features_as_scikit_learn(algorithm):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(100, 40))

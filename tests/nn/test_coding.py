@@ -267,6 +267,7 @@ def assert_columns_close(found, expected):
         ("sp", torch.sparse_coo, torch.complex64, slice(None)),
     ],
 )
+@pytest.mark.many
 def test_gradients_are_right_at_any_scale(of_A, of_y, name, layout, dtype, weighted_signals):
     A, y, weights, ridge = scaled_problem(of_A, of_y, dtype)
     leaves = [t.requires_grad_() for t in (A, y, weights[weighted_signals], ridge)]
