@@ -14,6 +14,7 @@ from ..linalg.model import SparsityModel
 from ..solvers.algorithm import StepSizes
 from ..solvers.algorithms import heavy_ball
 from ..solvers.arguments import check_problems
+from ..solvers.engine.keywords import suggesting_arguments
 from ..solvers.engine.traced import traceable
 from ..solvers.objective import FitOptions, included_units
 from ..solvers.registry import SOLVERS, solver_info, solver_named
@@ -50,7 +51,7 @@ class _Solver(Recovery):
             name: value.item() if isinstance(value, np.generic) else value
             for name, value in options.items()
         }
-        if options.get("include") is not None:  # The module does not keep a DataFrame's names.
+        if options.get("include") is not None:  # The solver will get A without its names.
             model = SparsityModel(self._shape[1])
             self._options["include"] = list(included_units(options["include"], A, model))
         self._check_settings()
@@ -107,6 +108,7 @@ class UnrolledHBHT(Recovery):
         torch.Size([5])
     """
 
+    @suggesting_arguments
     def __init__(
         self,
         A: Any,

@@ -7,6 +7,7 @@ import torch
 from .algorithm import AnyAlgorithm
 from .arguments import check_problems
 from .backends.cpu.replay import CallKey
+from .engine.keywords import unknown_argument
 from .objective import FitOptions
 from .problems import Problems
 from .result import Callback, Result
@@ -74,10 +75,7 @@ def checked(
 ) -> tuple[Problems, Settings]:
     """Check a call. An option that is None counts as not given."""
     if unknown := options.keys() - Options.__annotations__.keys():
-        valid = ", ".join(Options.__annotations__)
-        raise UnknownOption(
-            f"this solver has no argument {min(unknown)!r}; all solvers take {valid}"
-        )
+        raise unknown_argument(min(unknown), {"all solvers take": list(Options.__annotations__)})
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     structure = {name: given.pop(name) for name in STRUCTURE if name in given}
     fit_options = FitOptions(*[given.pop(name, None) for name in FitOptions._fields])

@@ -72,6 +72,16 @@ class SampleGrid(NamedTuple):
             x = torch.lerp(x, edge, edge_weight.view(shape).to(x.dtype))
         return x.flatten(1)
 
+    def holes(self, system: System, rows: Tensor) -> Tensor | None:
+        """Return a (B, n) mask of the gaps at least 5 samples wide and their rims, or None."""
+
+        def dilate(mask: Tensor) -> Tensor:
+            return _blur(_blur(mask.float(), self.dims), self.dims) > 0
+
+        known = (_sample_gains(system, rows) != 0).unflatten(1, self.sides)
+        holes = dilate(dilate(~dilate(known))).flatten(1)
+        return holes if holes.any() else None
+
     def fill(self, system: System, rows: Tensor) -> Tensor:
         """Return (B, n) signals that are smooth between the measured samples and flat past them."""
         gains = _sample_gains(system, rows)
@@ -80,11 +90,14 @@ class SampleGrid(NamedTuple):
         mean = values.sum(1, keepdim=True) / known.sum(1, keepdim=True).clamp_min(1)
         values = (values - mean).unflatten(1, self.sides)
         known = known.unflatten(1, self.sides)
-        x = _interpolate(values * known, known, self.dims)
+        # Only the samples beside a gap fill it, so that an edge behind them cannot leak in.
+        rim = known * (_blur(1 - known, self.dims) > 0)
+        x = _interpolate(values * rim, rim, self.dims)
         # Isolated samples would stand out as spikes. So blur them, and interpolate what that lost.
         for _ in range(_SMOOTHING_SWEEPS):
             x = _blur(x, self.dims)
-        return (x + _interpolate((values - x) * known, known, self.dims)).flatten(1) + mean
+        x = x + _interpolate((values - x) * rim, rim, self.dims)
+        return torch.where(known > 0, values, x).flatten(1) + mean
 
 
 def _sample_gains(system: System, rows: Tensor) -> Tensor:
