@@ -99,7 +99,12 @@ def balancing_weights(sizes: Tensor) -> Tensor | None:
 def normalizing_weights(norms: Tensor) -> Tensor:
     """Return 1 / norm, or 0 for a zero column, which no solver should pick."""
     usable = norms > torch.finfo(norms.dtype).tiny
-    return norms.masked_fill(~usable, torch.inf).reciprocal()
+    if not norms.requires_grad:
+        return norms.masked_fill(~usable, torch.inf).reciprocal()
+    # The derivative of a reciprocal is its square, which can overflow. The ratio below is 1.
+    weights = norms.detach().masked_fill(~usable, torch.inf).reciprocal()
+    norms = norms.masked_fill(weights == 0, 1)
+    return weights * (norms.detach() / norms)
 
 
 def relative_shift(m: int, n: int, eps: float) -> float:

@@ -33,10 +33,6 @@ class Options(TypedDict, total=False):
     include: Any
 
 
-class UnknownOption(TypeError):
-    """A keyword that is not one of the `Options`."""
-
-
 def run(
     algorithm: AnyAlgorithm, A: Any, y: Any, k: Any, options: Options, **arguments: Any
 ) -> Result:

@@ -1,14 +1,11 @@
 """The solvers by name, each with the facts that the studies, command and estimators need."""
 
-import functools
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar, cast
+from typing import Literal, TypeVar, cast
 
 import numpy as np
 
-from .api import UnknownOption
 from .engine.traced import Gradient, traceable
 from .result import Result
 
@@ -70,7 +67,6 @@ def register(info: SolverInfo) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         if not info.is_builtin:
             _check_names_are_free(function.__name__, info.title)
-            function = _naming_its_own_arguments(function)
         registered = traceable(info.gradient, info.compiles)(function)
         vars(registered)["info"] = info
         SOLVERS[function.__name__.lower()] = registered
@@ -122,18 +118,3 @@ def _check_names_are_free(name: str, title: str) -> None:
             raise ValueError(f"{other} is a built-in solver; give your function another name")
         if other != name.lower() and info.title == title and info.is_builtin:
             raise ValueError(f"hb.nn.{title} is the module of {other}; choose another title")
-
-
-def _naming_its_own_arguments(function: F) -> F:
-    """Add a user's own arguments to the error for an unknown one, since `run` cannot know them."""
-    after_k = list(inspect.signature(function).parameters.values())[3:]
-    own = [p.name for p in after_k if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-
-    @functools.wraps(function)
-    def solver(*positional: Any, **keywords: Any) -> Result:
-        try:
-            return function(*positional, **keywords)
-        except UnknownOption as error:
-            raise TypeError(f"{error}; {function.__name__} also takes {', '.join(own)}") from None
-
-    return cast(F, solver) if own else function
