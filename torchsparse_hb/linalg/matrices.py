@@ -13,6 +13,7 @@ from torch import Tensor
 from ..core.devices import with_cholesky
 from ..core.products import gram_of_rows, matmul
 from ..core.tensors import power_of_two_scale
+from ..operators.equilibration import Scales
 from ..operators.norms import matrix_column_norms
 from .policy import Storage
 from .repeats import Repeats, repeated_in_matrices
@@ -44,7 +45,8 @@ class Matrices:
     norms: Tensor  # (T, n): the norms of the raw columns
     atoms: Tensor | None = None  # (T, n, m): the weighted columns, each contiguous
     gram: Tensor | None = None  # (T, n, n)
-    # The whitening of `recover` fills in these three on first use.
+    # The whitening of `recover` fills in these on first use.
+    scales: Scales | None = None
     spectrum: tuple[Tensor, ...] = ()
     fine_spectrum: tuple[Tensor, ...] = ()
     ranks: Tensor | None = None
@@ -80,7 +82,7 @@ class Matrices:
     def subset(self, chosen: Tensor | slice) -> "Matrices":
         """Select some of the matrices. A slice copies nothing."""
         stacks = (self.raw, self.weights, self.finite, self.norms, self.atoms, self.gram)
-        return Matrices(*take((*stacks, self.spectrum, self.fine_spectrum), chosen))
+        return Matrices(*take((*stacks, self.scales, self.spectrum, self.fine_spectrum), chosen))
 
 
 def balancing_weights(sizes: Tensor) -> Tensor | None:

@@ -12,15 +12,15 @@ from ...core.precision import full_precision
 from ...operators.stored import to_dense_operator
 from ..api import Options, checked
 from ..arguments import UNKNOWN
-from ..engine.answers import finish
+from ..backends.tensor import TensorPath
+from ..engine.answers import Answers, finish
 from ..engine.chunked import solve_in_chunks
 from ..engine.noise import relative_to_y
 from ..problems import Problems
 from ..recover import MATRIX_COPIES
 from ..registry import SolverInfo, register
 from ..result import Callback, Result
-from ..settings import Settings
-from ..solve import solve_flat
+from ..settings import Settings, default_tol
 from .primal_dual import NoiseBound, PrimalDual
 
 _COPIES = 2  # of each x, besides those that the solve holds
@@ -48,21 +48,21 @@ def basis_pursuit(
 ) -> Result:
     """The x of least l1 norm with A x = y, or with ||y - A x|| <= `atol`.
 
-    CONVERGED means that x fits, and that a dual bound shows its norm to be the least. FIXED_POINT
-    means that no x fits, and that this is the least among those that come nearest. No gradient
-    flows.
+    CONVERGED means that x fits, and that a dual bound shows its norm to be the least. UNCONFIRMED
+    means that x does not fit: it is the least among those that come nearest, or was cut to k. No
+    gradient flows.
 
     Args:
         A: the matrix, of shape (..., m, n), or an operator.
         y: the measurements, of shape (..., m).
-        k: not needed. If it is given, the answer is cut to its k largest entries, and y is fitted
+        k: not needed. If it is given, the answer is cut to at most k nonzeros, and y is fitted
             on those by least squares.
         atol: the norm of the noise, for all problems or for each.
         nonnegative: whether x is real and at least 0.
         weights: one for each measurement, where 0 marks a missing one.
         normalize: whether each entry of x counts in the l1 norm times the norm of its column.
-        tol: the relative residual that counts as a fit. The l1 norm is within ten times that
-            share of the least.
+        tol: the relative residual that counts as a fit; `atol` replaces its default. The l1 norm is
+            within ten times that share of the least.
         max_iter: the most iterations, each of ten steps; by default 1000.
         callback: gets a `Progress` after each iteration, and may stop problems.
         memory_budget: bytes of working memory.
@@ -90,16 +90,19 @@ def basis_pursuit(
     )
     allowed = 0.0 if atol is None else atol
     problems, settings = checked(A, y, UNKNOWN if k is None else k, options, atol=allowed)
-    algorithm = PrimalDual(settings.tol_for(problems.y.dtype), truncates=k is not None)
+    tolerance = default_tol(problems.y.dtype) if tol is None else tol
+    algorithm = PrimalDual(tolerance, is_tol_given=tol is not None, truncates=k is not None)
 
     def solve_chunk(chunk: Problems, settings: Settings, rows: Tensor) -> Result:
         (atol,) = chunk.parameters
         bound = NoiseBound(relative_to_y(chunk.y, atol[:, 0])[:, None])
         # With k = 0 the driver would take no step.
         sizes = chunk.k if algorithm.truncates else np.ones_like(chunk.k)
-        return solve_flat(
-            algorithm, dataclasses.replace(chunk, parameters=bound, k=sizes), settings
-        )
+        chunk = dataclasses.replace(chunk, parameters=bound, k=sizes)
+        # `solve_flat` would doubt every fit on m columns, but here a dual bound proves it.
+        answers = Answers(chunk.y, chunk.model.n)
+        TensorPath().run(algorithm, chunk, settings, answers)
+        return answers.result(answers.non_finite())
 
     with torch.no_grad(), full_precision(problems.y.device):
         number, entries = problems.y.element_size(), math.prod(problems.operator.shape)

@@ -1,29 +1,37 @@
 """Chambolle and Pock's primal-dual steps for the least l1 norm, with restarted Halpern averaging.
 
 The averaging and its restarts follow Lu and Yang, "Restarted Halpern PDHG for linear programming"
-(2024). With orthonormal rows, the steps are those of ADMM.
+(2024). With orthonormal rows, the steps are those of ADMM. They are fast on a well-conditioned
+A. A problem on a stored matrix that they do not finish soon goes to the `ExactSolver`.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import norm
+from ...core.tensors import cast_like, norm
 from ...linalg.least_squares import project
-from ...linalg.sparse import Count, Sparse, Support
+from ...linalg.sparse import Count, Sparse, Support, take
 from ...linalg.system import Iterate, System
 from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..recover.whitening import WHITENING_COPIES
 from ..result import Status
-from .constraint import Constraint
+from .constraint import MAX_SHARE_OF_NOISE, Constraint
+from .exact import EXACT_GAP, ExactSolver
+from .fit import Goal, exact_fit
 
 _STEPS = 10  # in one iteration, after which the duality gap is checked
 _POLISH_EVERY = 8  # iterations
 _GAP_OVER_TOL = 10
+# The exact solver takes over after about as many iterations as it costs, or almost at once on a
+# matrix that is not well conditioned, or once an exact fit has failed.
+_MIN_ITERATIONS, _ITERATIONS_PER_RANK, _ITERATIONS_IF_HARD = 500, 3, 24
+_MAX_GROWTH = 1e3  # Steps whose residual is this many times ||y|| have been ruined by rounding.
 _FIRST_STEP_SIZE = 0.5  # times the mean magnitude of the x of least l2 norm
-_MAX_POLISHED = 0.75  # A support wider than this fraction of the rank is not worth polishing.
+_MAX_POLISHED = 0.75  # A support wider than this fraction of the rows is not worth polishing.
 # An epoch ends once its fixed-point error has fallen by the sufficient factor, or has fallen by
 # the necessary one and then risen, or once the epoch makes up too much of the whole run.
 _SUFFICIENT_DECAY, _NECESSARY_DECAY = 0.2, 0.8
@@ -52,15 +60,22 @@ class Epoch(NamedTuple):
     last_error: Tensor
 
 
+class Verdict(NamedTuple):
+    """What is known of an x. Each is (B, 1)."""
+
+    is_finished: Tensor
+    is_optimal: Tensor
+    was_polished: Tensor  # whether an exact fit on its support has been tried
+
+
 class State(NamedTuple):
     current: Iterate
     constraint: Constraint
-    max_residual: Tensor  # an x fits if ||y - A x|| is at most this
+    goal: Goal
     point: Point
     epoch: Epoch
     multiplier: Tensor | None  # of the projection; None if every constraint is an equality
-    is_optimal: Tensor
-    max_gap: Tensor  # how far the l1 norm may be from the least
+    verdict: Verdict
     signature: None = None
 
 
@@ -69,6 +84,7 @@ class PrimalDual(SelfStopping[State]):
     """Minimise ||x||_1 subject to b - K x lying in the ellipsoid of a `Constraint`."""
 
     tol: float
+    is_tol_given: bool  # By default, a fit must also lose no term that stands above the rounding.
     truncates: bool  # whether answers are cut to their k largest entries and fitted again
 
     max_iter = 1000
@@ -82,40 +98,34 @@ class PrimalDual(SelfStopping[State]):
         return WHITENING_COPIES * min(m, n) ** 2
 
     def init(self, system: System, k: Count, start: Start) -> State:
-        y_norm = norm(system.y, keepdim=True)
-        atol = parameters_as(NoiseBound, start.parameters).relative_atol * y_norm
-        tolerance = self.tol * y_norm
-        constraint = Constraint.of(system, atol, tolerance)
-        least_l2 = constraint.adjoint(system, constraint.b)
+        relative_atol = parameters_as(NoiseBound, start.parameters).relative_atol
+        goal = Goal.of(system, relative_atol, self.tol, self.is_tol_given)
+        constraint = Constraint.of(system, goal, self.tol)
+        least_l2 = constraint.least_l2(system)
         point = Point(least_l2, torch.zeros_like(constraint.b))
-        zero = torch.zeros_like(y_norm)
+        zero = torch.zeros_like(relative_atol)
         step_size = _FIRST_STEP_SIZE * least_l2.abs().mean(1, keepdim=True)
         step_size = step_size.masked_fill(step_size == 0, 1)
         epoch = Epoch(point, zero, step_size, first_error=zero + torch.inf, last_error=zero)
-        return State(
-            current=start.current,
-            constraint=constraint,
-            max_residual=atol.maximum(tolerance),
-            point=point,
-            epoch=epoch,
-            multiplier=zero if constraint.radius.any() else None,
-            is_optimal=torch.zeros_like(zero[:, 0], dtype=torch.bool),
-            max_gap=zero,
-        )
+        multiplier = zero if constraint.radius.any() else None
+        verdict = Verdict(zero > 0, zero > 0, zero > 0)
+        return State(start.current, constraint, goal, point, epoch, multiplier, verdict)
 
     def step(self, system: System, k: Count, state: State, iteration: int) -> State:
         """Take `_STEPS` Halpern steps, restart where that is due, and test for optimality."""
         constraint, epoch, multiplier = state.constraint, state.epoch, state.multiplier
         x, u = state.point
         tau = epoch.step_size
-        sigma = tau.reciprocal()
+        sigma, threshold = tau.reciprocal(), tau * constraint.costs
         # Step t of an epoch, counting from 0, gives the anchor a weight of 1 / (t + 2).
         denominators = epoch.steps + torch.arange(2, _STEPS + 2, device=x.device)
         for weight in denominators.reciprocal().to(x.dtype).split(1, 1):
             old = Point(x, u)
             # x+ = soft_threshold(x + tau K^H u, tau)
             adjoint_u = constraint.adjoint(system, u)
-            new_x = _soft_threshold(torch.addcmul(x, tau, adjoint_u), tau, system.model.nonnegative)
+            new_x = _soft_threshold(
+                torch.addcmul(x, tau, adjoint_u), threshold, system.model.nonnegative
+            )
             # u+ = v - sigma projection(tau v), where v = u + sigma (b - K (2 x+ - x))
             reflected_x = x.lerp(new_x, 2.0)
             new_u = torch.addcmul(u, sigma, constraint.b - constraint.forward(system, reflected_x))
@@ -132,81 +142,133 @@ class PrimalDual(SelfStopping[State]):
         epoch, restarts = _next_epoch(epoch, new, error, total_steps=_STEPS * (iteration + 1))
         point = Point(new_x.where(restarts, x), new_u.where(restarts, u))
 
-        current = _dense_iterate(system, new_x)
-        y_norm = norm(system.y, keepdim=True)
-        has_least_norm, max_gap = self._check_gap(system, constraint, new, adjoint_new_u, y_norm)
-        fits = self._fits(system, state, current, y_norm)
+        current = _dense_iterate(system, new_x * constraint.costs)
+        state = state._replace(current=current, point=point, epoch=epoch, multiplier=multiplier)
+        state = self._judged(system, state, new_u, adjoint_new_u, iteration + 1)
+        if system.operator.is_stored:
+            return self._with_slow_problems_solved(system, state, iteration + 1)
+        return state
+
+    def _judged(
+        self, system: System, state: State, u: Tensor, adjoint_u: Tensor, iterations: int
+    ) -> State:
+        """Finish the problems whose x is optimal, or becomes so by an exact fit on its support."""
+        constraint, goal, x = state.constraint, state.goal, state.current.x.values
+        # A dual point is feasible once no entry of its subgradient exceeds 1.
+        subgradient = adjoint_u if constraint.scales is None else adjoint_u / constraint.costs
+        entries = subgradient if system.model.nonnegative else subgradient.abs()
+        excess = entries.amax(1, keepdim=True).clamp_min(1)
+        lower_bound, sensitivity = constraint.dual_objective(u / excess)
+        l1_norm = _l1_norm(x)
+        gap, max_gap = (l1_norm - lower_bound).abs(), _GAP_OVER_TOL * self.tol * l1_norm
+        is_zero = l1_norm == 0
+        is_nearly_least = (gap <= max_gap.addcmul(constraint.rounding, sensitivity)) | is_zero
+        if not is_nearly_least.any():
+            return state
+
+        fits = goal.is_met(system, x, state.current.residual)
+        is_optimal = is_nearly_least & (fits | constraint.is_nearest(system, x))
+        is_optimal &= constraint.is_well_conditioned | (gap <= max_gap)
         # Rounding in y can keep the steps from ever fitting it, although a least-squares fit would.
-        if (iteration + 1) % _POLISH_EVERY == 0:
-            current, is_polished = _polish(system, state, current, has_least_norm & ~fits, max_gap)
-            fits |= is_polished
-        is_optimal = (has_least_norm & fits)[:, 0]
-        return State(
-            current, constraint, state.max_residual, point, epoch, multiplier, is_optimal, max_gap
-        )
+        is_due = fits & ~state.verdict.was_polished
+        if iterations % _POLISH_EVERY == 0:
+            is_due = torch.ones_like(fits)
+        elif not (is_optimal | is_due).any():
+            return state
 
-    def _check_gap(
-        self,
-        system: System,
-        constraint: Constraint,
-        point: Point,
-        adjoint_u: Tensor,
-        y_norm: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """Return whether the duality gap is small enough, and the gap allowed, both as (B, 1)."""
-        l1_norm = _l1_norm(point.x)
-        # A dual point is feasible once no entry of K^H u exceeds 1.
-        entries = adjoint_u if system.model.nonnegative else adjoint_u.abs()
-        feasible_u = point.u / entries.amax(1, keepdim=True).clamp_min(1)
-        lower_bound, sensitivity = constraint.dual_objective(feasible_u)
-        rounding = system.eps * y_norm * sensitivity
-        max_gap = _GAP_OVER_TOL * self.tol * l1_norm + rounding
-        return ((l1_norm - lower_bound).abs() <= max_gap) | (l1_norm == 0), max_gap
+        is_equality = (constraint.radius == 0) & ~constraint.is_infeasible
+        significant = x * (x.abs() > max_gap * norm(x, keepdim=True) / l1_norm)
+        count, m = significant.count_nonzero(1)[:, None], system.y.shape[1]
+        if not self.is_tol_given:
+            # Beside a few huge terms, a small share of the l1 norm may hide all the others.
+            is_resolved = gap < MAX_SHARE_OF_NOISE * constraint.radius * sensitivity
+            has_many_terms = is_equality & (2 * count > m) & constraint.is_well_conditioned
+            is_optimal &= is_resolved | has_many_terms | is_zero | constraint.is_infeasible
+        most = int(_MAX_POLISHED * m)
+        is_due &= is_nearly_least & is_equality & (count > 0) & (count <= most)
+        was_polished = state.verdict.was_polished | (is_due & fits)
+        state = state._replace(verdict=Verdict(is_optimal, is_optimal, was_polished))
 
-    def _fits(self, system: System, state: State, current: Iterate, y_norm: Tensor) -> Tensor:
-        """Return (B, 1): whether x meets the constraint, or comes as near to it as any x can."""
-        constraint = state.constraint
-        fits = norm(current.residual, keepdim=True) <= state.max_residual
-        if constraint.is_infeasible is not None:
-            avoidable = constraint.residual_in_range(system, current.x.values)
-            fits |= constraint.is_infeasible & (avoidable <= self.tol / 2 * y_norm)
-        return fits
+        rows = is_due[:, 0].nonzero()[:, 0]
+        if len(rows) == 0:
+            return state
+        start = take((goal, significant, subgradient / excess), rows)
+        polished, is_accepted = self._polished(system.take(rows), *start, most)
+        accepted = is_accepted[:, 0].nonzero()[:, 0]
+        return _with_answers(state, *take((rows, polished, is_accepted), accepted))
+
+    def _polished(
+        self, system: System, goal: Goal, x: Tensor, subgradient: Tensor, most: int
+    ) -> tuple[Iterate, Tensor]:
+        """Return the exact fits near x, and (B, 1) whether the dual point proves them optimal."""
+        x, is_exact = exact_fit(system, goal.scales, x, most)
+        fit, l1_norm = _dense_iterate(system, x), _l1_norm(x)
+        # No vector with the same A x has a norm below this.
+        lower_bound = (subgradient.conj() * x).real.sum(1, keepdim=True)
+        is_least = l1_norm - lower_bound <= _GAP_OVER_TOL * self.tol * l1_norm
+        return fit, is_exact & is_least & goal.is_met(system, x, fit.residual)
+
+    def _with_slow_problems_solved(self, system: System, state: State, iterations: int) -> State:
+        limit = max(_MIN_ITERATIONS, _ITERATIONS_PER_RANK * state.point.u.shape[1])
+        is_slow = ~(norm(state.current.residual, keepdim=True) < _MAX_GROWTH * state.goal.y_norm)
+        if iterations >= _ITERATIONS_IF_HARD:
+            is_slow |= ~state.constraint.is_well_conditioned | state.verdict.was_polished
+        if iterations >= min(limit, self.max_iter):
+            is_slow = torch.ones_like(is_slow)
+        rows = (is_slow & ~state.verdict.is_finished)[:, 0].nonzero()[:, 0]
+        if len(rows) == 0:
+            return state
+        slow, goal = system.take(rows), take(state.goal, rows)
+        max_gap = max(_GAP_OVER_TOL * self.tol, EXACT_GAP)
+        x, is_optimal = _solve_exactly(slow, goal.atol - goal.margin, max_gap)
+        return _with_answers(state, rows, _dense_iterate(slow, x), is_optimal)
 
     def finished(self, state: State) -> Tensor:
-        return state.is_optimal
+        return state.verdict.is_finished[:, 0]
 
     def conclude(self, system: System, chunk: Chunk, state: State) -> tuple[Iterate, Tensor]:
-        answer, _ = _polish(system, state, state.current, state.is_optimal[:, None], state.max_gap)
+        answer, is_optimal = state.current, state.verdict.is_optimal
         if self.truncates:
-            kept = system.model.threshold(answer.x.values, chunk.k)
-            answer = project(system, kept.support, kept)
-        fits = norm(answer.residual) <= state.max_residual[:, 0]
-        return answer, torch.where(fits, Status.CONVERGED.value, Status.FIXED_POINT.value)
+            x = answer.x.values
+            fits = state.goal.is_met(system, x, answer.residual)
+            is_final = fits & (state.goal.atol == 0) & (x.count_nonzero(1) <= chunk.k.each)[:, None]
+            kept = system.model.sparse(system.model.threshold(x, chunk.k).dense(system.n))
+            refitted = project(system, kept.support, kept).x.dense(system.n)
+            answer = _dense_iterate(system, x.where(is_final, refitted))
+            # As many columns as there are rows fit any y, so only their norm can confirm them.
+            weights = system.operator.adjustments.rows
+            m = system.y.shape[1] if weights is None else weights.scales.count_nonzero(1)
+            is_trivial = ((refitted.count_nonzero(1) >= m) & (m < system.n))[:, None]
+            max_norm = (1 + _GAP_OVER_TOL * self.tol) * _l1_norm(x)
+            is_optimal = is_optimal & (~is_trivial | (_l1_norm(answer.x.values) <= max_norm))
+        is_confirmed = is_optimal & state.goal.is_met(system, answer.x.values, answer.residual)
+        status = torch.where(is_confirmed[:, 0], Status.CONVERGED.value, Status.UNCONFIRMED.value)
+        return answer, status
 
 
-def _polish(
-    system: System, state: State, current: Iterate, among: Tensor, max_gap: Tensor
-) -> tuple[Iterate, Tensor]:
-    """Try least squares on the significant entries of x, for the problems `among` with A x = y.
+def _solve_exactly(system: System, atol: Tensor, max_gap: float) -> tuple[Tensor, Tensor]:
+    """Return each problem's x from the `ExactSolver`, and (B, 1) whether it is proven optimal."""
+    dtype = torch.promote_types(system.y.dtype, torch.float64)
+    columns = torch.arange(system.n, device=system.y.device)[None]
+    answers = []
+    for row, (y, bound) in enumerate(zip(system.y.cpu(), atol.cpu(), strict=True)):
+        A = system.operator.take(slice(row, row + 1)).atoms(columns)[0].mT.cpu()
+        solver = ExactSolver(A.to(dtype).numpy(), system.eps, system.model.nonnegative)
+        answers.append(solver.solve(y.to(dtype).numpy(), float(bound), max_gap))
+    x, is_optimal = (torch.from_numpy(np.array(field)) for field in zip(*answers, strict=True))
+    return cast_like(system.y, x), is_optimal[:, None].to(system.y.device)
 
-    The fit replaces x where it fits y, and its l1 norm is at most `max_gap` larger. The second
-    result says where that is.
-    """
-    x = current.x.values
-    significant = x * (x.abs() > max_gap * norm(x, keepdim=True) / _l1_norm(x))
-    count = significant.count_nonzero(1)[:, None]
-    rank = state.point.u.shape[1]
-    is_sparse = (count > 0) & (count <= _MAX_POLISHED * rank)
-    tries = among & is_sparse & (state.constraint.radius == 0)
-    if not tries.any():
-        return current, tries
-    start = system.model.sparse(significant * tries)
-    fit = project(system, start.support, start)
-    polished = fit.x.dense(system.n)
-    accepted = tries & (_l1_norm(polished) <= _l1_norm(x) + max_gap)
-    accepted = accepted & (norm(fit.residual, keepdim=True) <= state.max_residual)
-    new_x = Sparse(current.x.support, polished.where(accepted, x))
-    return Iterate(new_x, fit.residual.where(accepted, current.residual)), accepted
+
+def _with_answers(state: State, rows: Tensor, answers: Iterate, is_optimal: Tensor) -> State:
+    """Finish the problems in `rows` with these answers."""
+    (support, x), residual = state.current
+    x = x.index_put((rows,), answers.x.values)
+    verdict = state.verdict._replace(
+        is_finished=state.verdict.is_finished.index_put((rows,), torch.ones_like(is_optimal)),
+        is_optimal=state.verdict.is_optimal.index_put((rows,), is_optimal),
+    )
+    current = Iterate(Sparse(support, x), residual.index_put((rows,), answers.residual))
+    return state._replace(current=current, verdict=verdict)
 
 
 def _dense_iterate(system: System, x: Tensor) -> Iterate:

@@ -2,7 +2,8 @@
 
 A stored A is whitened: rewritten with orthonormal rows, in which that estimate is diagonal. An
 operator needs CG instead, and a quadrature rule stands in for its spectrum. "Eigenvalues" are those
-of the smaller of A A^H and A^H A, whose side is r = min(m, n).
+of the smaller of A A^H and A^H A, whose side is r = min(m, n). The rank is that of the equilibrated
+matrix, and so does not depend on the units of rows or columns.
 """
 
 from collections.abc import Iterator
@@ -25,13 +26,15 @@ from ...core.tensors import (
 from ...linalg.adjusted import BatchedOperator
 from ...linalg.batched import BatchedMatrix
 from ...linalg.cg import conjugate_gradient, dot
-from ...linalg.matrices import Matrices, normalizing_weights
+from ...linalg.matrices import Matrices
 from ...linalg.system import System
+from ...operators.equilibration import Scales, equilibrate_matrices
 
 _CG_TOLERANCE = 1e-3  # This is far below the error that the next step of VAMP sees anyway.
 _MAX_CG_STEPS = 40  # This is enough for random rows up to m = 0.85 n.
 _LANCZOS_PROBES, _LANCZOS_STEPS = 4, 24  # Only smooth sums over the spectrum are needed.
 _DATA_ROUNDING_ULPS = 30
+_DOUBLE_ROUNDING = _DATA_ROUNDING_ULPS * torch.finfo(torch.float64).eps
 _GRAM_ROUNDING = 1e-13  # This is the relative error of a Gram matrix in double precision.
 _UNRESOLVED = 1e-4  # So few steps of CG cannot tell this share of the mean eigenvalue from zero.
 WHITENING_COPIES = 6  # Whitening holds this many copies of a matrix, in the working precision.
@@ -140,20 +143,14 @@ def linear_estimator(system: System, keeps_small_values: bool = False) -> Linear
 def _whiten_each_problem(system: System) -> Whitened:
     """Whiten problems whose sample weights give each a matrix of its own."""
     y = system.y
-    is_tall = _is_tall(system.operator)
-    factors, spectra = [], []
-    for A in _weighted_matrices(system):
-        eigenvalues, vectors, inverse_roots = _gram_eigh(A, system.eps)
-        scales = (inverse_roots > 0) if is_tall else inverse_roots
-        factors.append(cast_like(y, (vectors * scales).conj()).resolve_conj())
+    factors, spectra, white = [], [], []
+    for rows, A in _weighted_matrices(system):
+        V, whitener, eigenvalues = _decompose(A, equilibrate_matrices(A), system.eps)
+        factors.append(cast_like(y, V.mT if _is_tall(system.operator) else whitener))
         spectra.append(cast_like(y.real, eigenvalues))
-    factor = torch.cat(factors)
+        white.append(cast_like(y, _times_factor(cast_like(A, y[rows]), whitener)))
     eigenvalues = torch.cat(spectra).repeat(1, system.model.channels)
-    times_factor = partial(_times_factor, factor=factor)
-    if is_tall:  # The whitened y is then V A^H y / eigenvalues.
-        white_y = system.each_channel(times_factor, system.correlation)
-        return Whitened(white_y * normalizing_weights(eigenvalues), eigenvalues, factor)
-    return Whitened(system.each_channel(times_factor, y), eigenvalues, factor)
+    return Whitened(torch.cat(white), eigenvalues, torch.cat(factors).resolve_conj())
 
 
 def _is_tall(operator: BatchedOperator) -> bool:
@@ -161,26 +158,28 @@ def _is_tall(operator: BatchedOperator) -> bool:
 
 
 def _times_factor(vectors: Tensor, factor: Tensor) -> Tensor:
-    return matmul(vectors.reshape(len(factor), -1, factor.shape[1]), factor).view_as(vectors)
+    products = matmul(vectors.reshape(len(factor), -1, factor.shape[1]), factor)
+    return products.view(*vectors.shape[:-1], -1)
 
 
-def _weighted_matrices(system: System) -> Iterator[Tensor]:
+def _weighted_matrices(system: System) -> Iterator[tuple[slice, Tensor]]:
     """Yield the problems' matrices in double precision, in sub-batches that stay in the cache."""
     operator = system.operator
     n = operator.shape[1]
     elements = min(BLOCK_ELEMENTS, system.policy.numbers_per_sub_batch() // WHITENING_COPIES)
     size = max(1, elements // (operator.inner.shape[0] * n))
     for first in range(0, len(system.y), size):
-        sub_batch = operator.take(slice(first, first + size))
+        rows = slice(first, first + size)
+        sub_batch = operator.take(rows)
         columns = torch.arange(n, device=system.y.device).expand(len(sub_batch.finite()), -1)
-        yield _double_copy(sub_batch.atoms(columns).mT, sub_batch.finite())
+        yield rows, _double_copy(sub_batch.atoms(columns).mT, sub_batch.finite())
 
 
 def ranks(system: System) -> Tensor:
     """Return the (B or 1,) numerical ranks of the problems' matrices, which must be stored."""
     operator = system.operator
     if not isinstance(operator, BatchedMatrix):
-        by_sub_batch = [_numerical_ranks(A, system.eps) for A in _weighted_matrices(system)]
+        by_sub_batch = [_numerical_ranks(A, system.eps) for _, A in _weighted_matrices(system)]
         return torch.cat(by_sub_batch).to(system.y.device)
     matrices = operator.matrices
     if matrices.spectrum:
@@ -192,7 +191,17 @@ def ranks(system: System) -> Tensor:
     return operator.of_each_problem(matrices.ranks)
 
 
+def scales_of(matrices: Matrices) -> Scales:
+    """Return the scales that equilibrate the weighted matrices, which are cached."""
+    if matrices.scales is None:
+        scales = equilibrate_matrices(_normalized_double_copy(matrices))
+        matrices.scales = Scales(*(cast_like(matrices.norms, side) for side in scales))
+    return matrices.scales
+
+
 def _numerical_ranks(A: Tensor, eps: float) -> Tensor:
+    scales = equilibrate_matrices(A)
+    A = _equilibrated_if_uneven(A, scales)
     # If the Gram matrix minus the cutoff has a Cholesky factor, then the rank is full. That takes
     # a fraction of the time of its eigenvalues.
     gram = _smaller_gram(A)
@@ -203,6 +212,11 @@ def _numerical_ranks(A: Tensor, eps: float) -> Tensor:
         return torch.full_like(failed, gram.shape[1], dtype=torch.int64)
     eigenvalues, _, _ = _gram_eigh(A, eps)
     return (eigenvalues > 0).sum(1)
+
+
+def _equilibrated_if_uneven(A: Tensor, scales: Scales) -> Tensor:
+    is_uneven = scales.is_uneven()[:, None, None]
+    return scales.applied_to(A).where(is_uneven, A) if is_uneven.any() else A
 
 
 def _double_copy(raw: Tensor, finite: Tensor) -> Tensor:
@@ -244,32 +258,40 @@ def _spectrum(matrices: Matrices, keeps_small_values: bool) -> tuple[Tensor, ...
     They are cached in `matrices`. If `keeps_small_values`, data in double precision get an SVD,
     which keeps the small singular values that a Gram matrix rounds away.
     """
-    if keeps_small_values and not is_single(matrices.raw):
-        if not matrices.fine_spectrum:
-            matrices.fine_spectrum = _spectrum_by_svd(matrices)
+    raw = matrices.raw
+    is_fine = keeps_small_values and not is_single(raw)
+    if cached := matrices.fine_spectrum if is_fine else matrices.spectrum:
+        return cached
+    A = _normalized_double_copy(matrices)
+    scales = Scales(*(cast_like(A.real, side) for side in scales_of(matrices)))
+    if is_fine:
+        matrices.fine_spectrum = _decompose_by_svd(A, scales, _DOUBLE_ROUNDING)
         return matrices.fine_spectrum
-    if not matrices.spectrum:
-        matrices.spectrum = _spectrum_by_gram(matrices)
+    V, whitener, eigenvalues = _decompose(A, scales, torch.finfo(raw.dtype).eps)
+    spectrum = cast_like(raw, V), cast_like(raw, whitener), cast_like(raw.real, eigenvalues)
+    matrices.spectrum = tuple(tensor.resolve_conj() for tensor in spectrum)
     return matrices.spectrum
 
 
-def _spectrum_by_gram(matrices: Matrices) -> tuple[Tensor, ...]:
-    raw = matrices.raw
-    A = _normalized_double_copy(matrices)
-    eigenvalues, vectors, inverse_roots = _gram_eigh(A, torch.finfo(raw.dtype).eps)
+def _decompose(A: Tensor, scales: Scales, eps: float) -> tuple[Tensor, ...]:
+    """Return what `_spectrum` does, for matrices in double precision whose data had this `eps`."""
+    if scales.is_uneven().any():  # A Gram matrix would round the short rows or columns away.
+        return _decompose_by_svd(A, scales, _eigenvalue_cutoff(eps) ** 0.5)
+    eigenvalues, vectors, inverse_roots = _gram_eigh(A, eps)
     if A.shape[1] > A.shape[2]:  # The vectors are the right singular vectors of a tall A.
         whitener = matmul(A, vectors * inverse_roots**2).conj()
-        V = vectors.mH * (inverse_roots.mT > 0)
-    else:
-        whitener = (vectors * inverse_roots).conj()
-        V = matmul(whitener.mT, A)
-    spectrum = cast_like(raw, V), cast_like(raw, whitener), cast_like(raw.real, eigenvalues)
-    return tuple(tensor.resolve_conj() for tensor in spectrum)
+        return vectors.mH * (inverse_roots.mT > 0), whitener, eigenvalues
+    whitener = (vectors * inverse_roots).conj()
+    return matmul(whitener.mT, A), whitener, eigenvalues
 
 
-def _spectrum_by_svd(matrices: Matrices) -> tuple[Tensor, ...]:
-    U, values, V = torch.linalg.svd(_normalized_double_copy(matrices), full_matrices=False)
-    is_kept = values > _DATA_ROUNDING_ULPS * torch.finfo(values.dtype).eps * values[:, :1]
+def _decompose_by_svd(A: Tensor, scales: Scales, cutoff: float) -> tuple[Tensor, ...]:
+    """Keep as many singular values as the equilibrated A has above `cutoff` times its largest."""
+    U, values, V = torch.linalg.svd(A, full_matrices=False)
+    even = _equilibrated_if_uneven(A, scales)
+    even_values = values if even is A else torch.linalg.svdvals(even)
+    is_kept = even_values > cutoff * even_values[:, :1]
+    is_kept &= values > _DOUBLE_ROUNDING * values[:, :1]
     whitener = U.conj() * torch.where(is_kept, 1 / values, 0)[:, None]
     return V * is_kept[..., None], whitener, values.square() * is_kept
 
