@@ -11,7 +11,12 @@ from hypothesis import strategies as st
 import torchsparse_hb as hb
 from tests.helpers import array, draw, on, relative_error
 from torchsparse_hb.cli import main
+from torchsparse_hb.linalg.batched import BatchedMatrix
+from torchsparse_hb.linalg.matrices import Matrices, Scaling
+from torchsparse_hb.linalg.policy import Policy, Storage
+from torchsparse_hb.linalg.system import System
 from torchsparse_hb.operators import DCT, Dense
+from torchsparse_hb.solvers.recover.whitening import linear_estimator, ranks
 
 basis_pursuit = hb.basis_pursuit
 KINDS = {
@@ -112,7 +117,7 @@ def test_the_error_grows_no_faster_than_the_condition_number(dtype, condition):
 def test_the_status_reports_an_infeasible_problem():
     A, _, y = draw(30, 8, 3, (2,), noise=0.1)
     result = basis_pursuit(A, y)
-    assert (result.status == hb.Status.FIXED_POINT).all()
+    assert (result.status == hb.Status.UNCONFIRMED).all()
     np.testing.assert_allclose(result.x, np.linalg.lstsq(A, y.T, rcond=None)[0].T, atol=1e-9)
     assert (
         basis_pursuit(np.eye(2), [1, -1], nonnegative=True, max_iter=20).status
@@ -173,3 +178,133 @@ def test_the_module_the_sparse_layout_and_the_command_all_solve_it(tmp_path):
     flags = ["--matrix", file, "--measurements", file, "--out", str(tmp_path / "x.npy")]
     assert main(["solve", *flags, "--algorithm", "basis_pursuit", "--noise-level", "0.01"]) == 0
     assert_optimal(A, y, np.load(tmp_path / "x.npy"), 0.01 * 20**0.5)
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_an_infeasible_problem_in_mixed_units_gets_the_nearest_x(nonnegative):
+    A, _, y = draw(30, 8, 3, noise=0.1)
+    A[:, 0] *= 1e6
+    A[0], y[0] = 1e5 * A[0], 1e5 * y[0]
+    lengths = np.linalg.norm(A, axis=0)
+    bounds = (0 if nonnegative else -np.inf, np.inf)
+    nearest = scipy.optimize.lsq_linear(A / lengths, y, bounds, method="bvls", tol=1e-15).x
+    result = basis_pursuit(A, y, nonnegative=nonnegative)
+    assert result.status == hb.Status.UNCONFIRMED
+    np.testing.assert_allclose(result.x, nearest / lengths, atol=1e-4)
+
+
+def units(rng, count, which):
+    exponents = {
+        "none": np.zeros(count),
+        "one": np.r_[rng.choice([-6, 6]), np.zeros(count - 1)],
+        "few": np.r_[rng.choice([-6, 6], 4), np.zeros(count - 4)],
+        "all": rng.uniform(-6, 6, count),
+    }
+    return 10 ** exponents[which]
+
+
+UNITS = st.sampled_from(["none", "one", "few", "all"])
+
+
+@settings(max_examples=6)
+@given(UNITS, UNITS, st.sampled_from(["f4", "f8"]), st.booleans(), st.integers(0, 999))
+def test_rows_and_columns_may_have_any_units(of_rows, of_columns, dtype, nonnegative, seed):
+    rng = np.random.default_rng(seed)
+    A, x, _ = draw(16, 40, 3, seed=seed)
+    rows, columns = units(rng, 16, of_rows), units(rng, 40, of_columns)
+    y = A @ (abs(x) if nonnegative else x)
+    given_A, given_y = (rows[:, None] * A * columns).astype(dtype), (rows * y).astype(dtype)
+    result = basis_pursuit(given_A, given_y, nonnegative=nonnegative)
+    terms = array(result.x) * columns
+    assert result.status == hb.Status.CONVERGED
+    assert np.linalg.norm(A @ terms - y) <= 100 * np.finfo(dtype).eps * abs(terms).sum()
+    # The linear program is given costs of moderate size, which it needs for its tolerances.
+    costs = 1 / columns / np.median(1 / columns)
+    assert abs(terms) @ costs <= (1 + 1e-3) * by_linprog(A, y, nonnegative, costs) + 1e-6
+
+
+@pytest.mark.parametrize("kind", ["plain", "complex", "weights", "operator"])
+def test_huge_terms_and_a_huge_row_hide_no_other_term(kind, monkeypatch):
+    A, x, _ = draw(40, 80, 5, is_complex=kind == "complex")
+    x = x / abs(x).clip(1e-9)
+    x[np.flatnonzero(x)[:2]] *= 5e5
+    A[0] *= 1e6
+    weights = np.random.default_rng(0).uniform(0.5, 2, (2, 40)) if kind == "weights" else None
+    dtype = "c8" if kind == "complex" else "f4"
+    matrix = A.astype(dtype)
+    if kind == "operator":
+        monkeypatch.setitem(basis_pursuit.__wrapped__.__globals__, "_MAX_STORED_ENTRIES", 0)
+        matrix = scipy.sparse.csr_array(matrix)
+    result = basis_pursuit(matrix, (A @ x).astype(dtype), weights=weights)
+    assert (result.status == hb.Status.CONVERGED).all()
+    assert abs(array(result.x) - x).max() < 0.15
+
+
+def test_a_given_atol_replaces_the_default_tol():
+    A, x, _ = draw(30, 60, 3)
+    A, x = np.c_[A, np.eye(30)], np.r_[x, 1e4, np.zeros(29)]
+    A[:, 60] *= 100  # This makes the outlier's own column its cheapest explanation.
+    y = A @ x + 1e-3 * np.random.default_rng(0).normal(size=30)
+    result = basis_pursuit(A.astype("f4"), y.astype("f4"), atol=0.01)
+    assert result.status == hb.Status.CONVERGED
+    assert np.linalg.norm((y - A @ array(result.x))[1:]) <= 0.0101
+    assert abs(array(result.x) - x)[:60].max() < 0.05
+
+
+def with_spectrum(condition):
+    left, _, right = np.linalg.svd(draw(20, 40, 1)[0], full_matrices=False)
+    return left * np.geomspace(1, 1 / condition, 20) @ right
+
+
+ILL_CONDITIONED = {
+    "spectrum": with_spectrum(1e16),
+    "blur": np.exp(-0.5 * (np.subtract.outer(np.arange(40), np.arange(40)) / 3) ** 2),
+    "exponentials": np.exp(-np.outer(np.linspace(0, 5, 30), np.geomspace(0.1, 10, 20))),
+    "monomials": np.linspace(0, 1, 30)[:, None] ** np.arange(20),
+}
+
+
+def by_lars(A, y, atol):
+    """The point of the lasso's path at which the residual norm is atol."""
+    path = pytest.importorskip("sklearn.linear_model").lars_path(A, y, method="lasso")[2].T
+    first = np.argmax(np.linalg.norm(y - path @ A.T, axis=1) <= atol)
+    start, step = path[first - 1], path[first] - path[first - 1]
+    share = scipy.optimize.brentq(lambda t: np.linalg.norm(y - A @ (start + t * step)) - atol, 0, 1)
+    return start + share * step
+
+
+@pytest.mark.many
+@pytest.mark.filterwarnings("ignore:.*active set:UserWarning", "ignore:Early stopping")
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("kind", ILL_CONDITIONED)
+def test_an_ill_conditioned_dictionary_gets_the_least_norm(kind, dtype):
+    A = ILL_CONDITIONED[kind]
+    x = np.zeros(A.shape[1])
+    x[[2, 13]] = 1, 2
+    noise = 0.01 * np.random.default_rng(0).normal(size=len(A))
+    y, atol = np.stack([A @ x, A @ x + noise]), np.linalg.norm(noise)
+    result = basis_pursuit(A.astype(dtype), y.astype(dtype), atol=[0, atol])
+    exact, noisy = array(result.x)
+    assert (result.status == hb.Status.CONVERGED).all()
+    np.testing.assert_allclose(exact, x, atol=1e-4)
+    assert np.linalg.norm(y[1] - A @ noisy) <= 1.0001 * atol
+    assert abs(noisy).sum() == pytest.approx(abs(by_lars(A, y[1], atol)).sum(), rel=2e-4)
+
+
+def test_a_proven_optimum_on_m_columns_is_converged_and_a_cut_one_is_not():
+    A, _, y = draw(10, 30, 30)
+    result = basis_pursuit(A, y, k=[4, 10, 25])
+    assert result.status_names == ["UNCONFIRMED", "CONVERGED", "CONVERGED"]
+    np.testing.assert_allclose(result.x[1:].abs().sum(1), by_linprog(A, y))
+    assert basis_pursuit(A, 2 * A[:, 3], k=25, normalize=True).selected == [3]
+
+
+def test_the_rank_of_a_matrix_does_not_depend_on_its_units():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(20, 12)) @ rng.normal(size=(12, 30))
+    A = torch.tensor(A * units(rng, 20, "few")[:, None] * units(rng, 30, "one")).float()
+    matrices = Matrices.prepare(A[None], Scaling(normalize=True), Storage(False, False))
+    policy = Policy.for_call(False, A.dtype, 2**26)
+    system = System.of(BatchedMatrix(matrices, policy), A[None, :, 1], policy)
+    assert ranks(system) == 12
+    assert linear_estimator(system).eigenvalues.count_nonzero() == 12

@@ -15,7 +15,7 @@ from ..core.tensors import seeded_probes, squared_magnitude
 from .base import Operator
 
 MAX_EVEN_RATIO = 100  # Lengths within this factor of each other count as even.
-_ROUNDS = 8
+_MATRIX_ROUNDS, _OPERATOR_ROUNDS = 30, 4  # A dense matrix needs about 3, and a sparse one more.
 _PROBES = 16  # They give each length of an operator to within a factor of about 2.
 # A row or column below this share of the longest is zero but for rounding, in any precision.
 _NEGLIGIBLE = 1e-15
@@ -50,6 +50,7 @@ def equilibrate_matrices(matrices: Tensor) -> Scales:
         lambda scales: matmul(scales.square()[:, None], squares)[:, 0].sqrt(),
         torch.ones_like(squares[:, :, 0]),
         torch.ones_like(squares[:, 0]),
+        _MATRIX_ROUNDS,
     )
     return Scales(rows, columns / largest[:, 0])
 
@@ -71,6 +72,7 @@ def equilibrate_operator(operator: Operator, weights: Tensor | None, like: Tenso
         lambda scales: lengths(lambda y: factors * operator._adjoint(y), scales),
         like.real.new_ones(1, m),
         like.real.new_ones(1, n),
+        _OPERATOR_ROUNDS,
     )
 
 
@@ -79,24 +81,29 @@ def _sinkhorn(
     column_lengths: Callable[[Tensor], Tensor],
     unit_rows: Tensor,
     unit_columns: Tensor,
+    rounds: int,
 ) -> Scales:
     """Each function gives the lengths along one side, under the given scales of the other."""
-    of_rows, of_columns = row_lengths(unit_columns), column_lengths(unit_rows)
-    is_real_row = of_rows > _NEGLIGIBLE * of_rows.amax(1, keepdim=True)
-    is_real_column = of_columns > _NEGLIGIBLE * of_columns.amax(1, keepdim=True)
-    as_given = Scales(unit_rows, _reciprocal(of_columns, is_real_column))
-    rows = _reciprocal(of_rows, is_real_row)
-    needs_scales = (is_uneven(rows) | is_uneven(as_given.columns))[:, None]
+    rows = _reciprocal(row_lengths(unit_columns))
+    columns = _reciprocal(column_lengths(unit_rows))
+    needs_scales = (is_uneven(rows) | is_uneven(columns))[:, None]
     if not needs_scales.any():
-        return as_given
-    for _ in range(_ROUNDS):
-        columns = _reciprocal(column_lengths(rows), is_real_column)
-        rows = _reciprocal(row_lengths(columns), is_real_row)
+        return Scales(unit_rows, columns)
+    for _ in range(rounds):
+        rows = _reciprocal(row_lengths(_reciprocal(column_lengths(rows))))
+    rows = _unless_negligible(rows)
     rows = (rows / rows.amin(1, keepdim=True)).where(needs_scales, 1)
-    return Scales(rows, _reciprocal(column_lengths(rows), is_real_column))
+    return Scales(rows, _unless_negligible(_reciprocal(column_lengths(rows))))
 
 
-def _reciprocal(lengths: Tensor, is_real: Tensor) -> Tensor:
-    """Return 1 / lengths. What is only rounding gets the smallest scale, and so stays small."""
-    lengths = lengths.where(is_real & (lengths > 0), lengths.amax(1, keepdim=True))
+def _reciprocal(lengths: Tensor) -> Tensor:
+    """Return 1 / lengths, and the smallest of those for a length that cannot be squared."""
+    is_usable = lengths > torch.finfo(lengths.dtype).tiny ** 0.5
+    lengths = lengths.where(is_usable, lengths.amax(1, keepdim=True))
     return lengths.masked_fill(lengths == 0, 1).reciprocal()
+
+
+def _unless_negligible(scales: Tensor) -> Tensor:
+    """Give the smallest scale to what is only rounding error, so that it stays small."""
+    smallest = scales.amin(1, keepdim=True)
+    return scales.where(_NEGLIGIBLE * scales < smallest, smallest)

@@ -5,6 +5,7 @@ has orthonormal rows, so that the condition of A does not slow the iteration. Fo
 with its rows and columns scaled, and x is z times the scales of the columns.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from ...core.tensors import norm, squared_magnitude
 from ...linalg.matrices import normalizing_weights
-from ...linalg.system import System
+from ...linalg.system import MAX_ACCURATE_ROWS, System
 from ...operators.equilibration import MAX_EVEN_RATIO, Scales
 from ..recover.whitening import Whitened, linear_estimator
 from .fit import Goal, rescaled
@@ -41,13 +42,11 @@ class Constraint(NamedTuple):
         if not system.operator.is_stored:
             return cls._of_operator(system, goal)
         atol = goal.atol - goal.margin
-        linear = linear_estimator(system, keeps_small_values=True)
-        assert isinstance(linear, Whitened)
+        linear = _whitened(system)
         largest = _largest(linear.eigenvalues)
         scale, eigenvalues = largest.sqrt(), linear.eigenvalues / largest
         # The part of y outside the range of A uses up some of atol.
-        inside = system.apply(linear.adjoint(system.operator, linear.y))
-        outside = norm(system.y - inside, keepdim=True)
+        outside = norm(_remainder(system, linear), keepdim=True)
         radius = ((atol - outside).clamp_min(0) * (atol + outside)).sqrt() / scale
         is_weak = (eigenvalues > 0) & (eigenvalues < _MAX_CONDITION**-2)
         is_well_conditioned = ~(is_weak.any(1) | goal.scales.is_uneven())[:, None]
@@ -160,6 +159,21 @@ class Constraint(NamedTuple):
         dual_norm = norm(u * normalizing_weights(self.eigenvalues.sqrt()), keepdim=True)
         objective = (u.conj() * self.b).real.sum(1, keepdim=True) - self.radius * dual_norm
         return objective, dual_norm
+
+
+def _whitened(system: System) -> Whitened:
+    linear = linear_estimator(system, keeps_small_values=True)
+    assert isinstance(linear, Whitened)
+    if linear.factor is not None or system.y.shape[1] <= max(system.n, MAX_ACCURATE_ROWS):
+        return linear
+    # Sums over so many rows lose digits, which would make an exact y seem to lie outside the range.
+    rest = linear_estimator(replace(system, y=_remainder(system, linear)), keeps_small_values=True)
+    assert isinstance(rest, Whitened)
+    return linear._replace(y=linear.y + rest.y)
+
+
+def _remainder(system: System, linear: Whitened) -> Tensor:
+    return system.y - system.apply(linear.adjoint(system.operator, linear.y))
 
 
 def _largest(eigenvalues: Tensor) -> Tensor:

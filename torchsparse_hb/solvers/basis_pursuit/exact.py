@@ -21,6 +21,8 @@ _MAX_CANCELLATION = (
     10  # Terms that grow by this factor to fit y more closely are fitting its noise.
 )
 _FIRST_GAP = 100  # for each cone, over the cost of one term as large as y
+_MAX_CLEARED = 1e-6  # A larger share of all terms is no zero, however little it costs.
+_NEGLIGIBLE_ATOL = 0.01  # of the rounding
 _TIE_BREAKING_COST = 1e-12
 SIGNIFICANCE = 4  # A term must stand this many deviations above the rounding.
 
@@ -54,8 +56,11 @@ class ExactSolver:
     def solve(self, y: np.ndarray, atol: float, max_gap: float) -> tuple[np.ndarray, bool]:
         """Return the least x within `atol`, or among the nearest, and whether that is proven."""
         usual = self._rounding(abs(y))
-        is_equality = atol <= usual.min()
-        radii = _GENEROUS_ROUNDING * usual if is_equality else np.hypot(atol, usual)
+        is_equality = atol <= _NEGLIGIBLE_ATOL * usual.min()
+        if is_equality:
+            radii = _GENEROUS_ROUNDING * usual
+        else:
+            radii = np.hypot(atol, self.deviation * len(y) ** 0.5 * abs(y))
         basis = self._basis_of_range()
         is_in_range = np.linalg.norm((y - _nearest(basis, y, radii)) / radii) < 1
         answer = self._in_ball(y, radii) if is_in_range else None
@@ -128,10 +133,8 @@ class ExactSolver:
     def _nearest_nonnegative(self, y: np.ndarray) -> np.ndarray:
         """Minimise ||y - A x|| over x >= 0, which is the head of the ball's cone."""
         terms, ball, b, _ = self._program(y, np.full(len(y), np.linalg.norm(y)))
-        size, gap = np.linalg.norm(y * self.row_scales), ball.s[0, 0]
-        start = np.full_like(terms.x, size)
         # Without any cost, x could grow for ever along a null vector of A.
-        terms = Cones(terms.matrix[..., :-1], _TIE_BREAKING_COST * gap / start, start, gap / start)
+        terms = terms._replace(matrix=terms.matrix[..., :-1], costs=_TIE_BREAKING_COST * terms.s)
         ball = ball._replace(matrix=ball.matrix[..., :-1], costs=ball.s)
         solution = solve_cone_program([terms, ball], b)
         return self._entries(solution.cones[0].x) * self.column_scales
@@ -151,11 +154,13 @@ class ExactSolver:
             b, values = np.r_[b.real, b.imag], np.r_[values, values]
 
         # Every cone starts on its axis, with the same gap.
-        costs = self.column_scales[:, None]
-        gap = _FIRST_GAP * costs.max() * np.linalg.norm(y * self.row_scales)
+        size = np.linalg.norm(y * self.row_scales)
+        gap = _FIRST_GAP * self.column_scales.max() * size
         axis = np.eye(1, 1 if self.nonnegative else columns.shape[1] + 1)
+        costs = axis * self.column_scales[:, None]
+        start = np.tile(axis, (len(costs), 1))
         columns = np.pad(columns, ((0, 0), (0, 0), (0, 1)))
-        terms = Cones(columns, axis * costs, axis * gap / costs, axis * costs)
+        terms = Cones(columns, costs, start * size, start * gap / size)
         axis = np.eye(1, len(b) + 1)
         ball_columns = np.roll(np.diag(np.r_[1 / values, 1]), 1, 0)[None]
         return terms, Cones(ball_columns, 0 * axis, axis, axis * gap), b, float(outside)
@@ -173,7 +178,7 @@ class ExactSolver:
         # A second round drops the terms that came before a weak true one in the first.
         for _ in range(2):
             order = np.argsort(-abs(x) * lengths)[: min(len(b), np.count_nonzero(x))]
-            last_column = np.linalg.qr(np.c_[A[:, order], b], mode="r")[:, -1]
+            last_column = np.asarray(np.linalg.qr(np.c_[A[:, order], b], mode="r"))[:, -1]
             # Entry i is the squared residual of the fit on the first i + 1 columns.
             squares = np.r_[np.cumsum(abs(last_column[::-1]) ** 2)[::-1], 0][1 : len(order) + 1]
             scores = squares + SIGNIFICANCE**2 / len(b) * np.arange(len(order))
@@ -187,7 +192,7 @@ class ExactSolver:
         x, A, b = answer.x, self.A / radii[:, None], y / radii
         terms = abs(x) / self.column_scales
         slack = 1 - (answer.subgradient if self.nonnegative else abs(answer.subgradient))
-        is_zero = (abs(x) < slack * abs(x).sum()) & (terms < answer.gap**0.5 * terms.sum())
+        is_zero = (abs(x) < slack * abs(x).sum()) & (terms < _MAX_CLEARED * terms.sum())
         cleared = np.where(is_zero, 0, x)
         fit = _refitted(A, b, x, np.flatnonzero(~is_zero))
         # Between the two, the squared residual is least + (1 - t)^2 excess.

@@ -19,47 +19,45 @@ from ..recover.whitening import scales_of
 from .exact import SIGNIFICANCE, rounding_deviation
 
 _MAX_MARGIN = 0.02  # of atol
+_MAX_TERMS = 30  # times ||y||. The rounding of terms that cancel by more excuses no residual.
 _REFITS = 8
+_OPERATOR_ULPS = 5  # A fast transform rounds once in each of its stages.
 
 
 class Goal(NamedTuple):
     """What the residual of each problem must meet. Each is (B, 1), apart from the scales."""
 
-    scales: Scales  # Rows that are even all have the same scale.
+    scales: Scales  # Rows that are even all have the scale 1.
     y_norm: Tensor
     atol: Tensor  # 0 for A x = y
     tol: Tensor  # the relative residual that counts as a fit, which is 0 beside atol unless given
     margin: Tensor  # Steps aim this far inside atol, so that they do not merely tend to it.
-    is_near_rounding: Tensor  # whether atol is so small that the rounding of A x matters
+    allows_rounding: Tensor  # whether a residual may exceed atol by the rounding of A x
 
     @classmethod
     def of(cls, system: System, relative_atol: Tensor, tol: float, is_given: bool) -> "Goal":
         y_norm = norm(system.y, keepdim=True)
         atol, full_margin = relative_atol * y_norm, tol / 2 * y_norm
+        margin = full_margin.minimum(atol if is_given else _MAX_MARGIN * atol)
         tols = torch.full_like(atol, tol)
-        if is_given:
-            return cls(_scales(system), y_norm, atol, tols, full_margin.minimum(atol), atol < 0)
-        margin = full_margin.minimum(_MAX_MARGIN * atol)
-        is_near_rounding = (atol > 0) & (margin < full_margin)
-        return cls(_scales(system), y_norm, atol, tols * (atol == 0), margin, is_near_rounding)
+        if not is_given:
+            tols = tols.masked_fill(atol > 0, 0)
+        allows_rounding = (atol > 0) & (margin < full_margin)
+        return cls(_scales(system), y_norm, atol, tols, margin, allows_rounding)
 
     def is_met(self, system: System, x: Tensor, residual: Tensor) -> Tensor:
         rows, y = self.scales.rows, system.y
-        size = norm(residual, keepdim=True)
+        size, even_y_norm = norm(residual, keepdim=True), norm(rows * y, keepdim=True)
         is_within_tol = size <= self.tol * self.y_norm
-        is_within_tol &= norm(rows * residual, keepdim=True) <= self.tol * norm(
-            rows * y, keepdim=True
-        )
-        if self.is_near_rounding.any():
-            typical = self.sum_of_terms(x) / (rows * y.shape[1] ** 0.5)
+        is_within_tol &= norm(rows * residual, keepdim=True) <= self.tol * even_y_norm
+        if self.allows_rounding.any():
+            terms = (x.abs() / self.scales.columns).sum(1, keepdim=True)
+            terms = terms.minimum(_MAX_TERMS * even_y_norm)
+            typical = (terms / (rows * y.shape[1] ** 0.5)).minimum(_MAX_TERMS * self.y_norm)
             rounding = SIGNIFICANCE * rounding_deviation(system.eps) * (y.abs() + typical)
             excess = norm((residual.abs() - rounding).clamp_min(0), keepdim=True)
-            size = excess.where(self.is_near_rounding, size)
+            size = excess.where(self.allows_rounding, size)
         return is_within_tol | (size <= self.atol)
-
-    def sum_of_terms(self, x: Tensor) -> Tensor:
-        """Return the sum of the norms of the terms of A x, on equilibrated rows."""
-        return (x.abs() / self.scales.columns).sum(1, keepdim=True)
 
 
 def _scales(system: System) -> Scales:
@@ -76,13 +74,11 @@ def _scales(system: System) -> Scales:
         rows = rows.where(weights.scales > 0, rows[:, :1])
     if factors is not None:
         columns = (columns / factors).where(factors > 0, columns)
-    # Only ratios matter, and these keep the products in range.
-    least = rows.amin(1, keepdim=True)
-    typical = (
-        rows.reciprocal().square().mean(1, keepdim=True).rsqrt() if weights is not None else least
-    )
-    is_kept = is_uneven(rows)[:, None]
-    return Scales((rows / least).where(is_kept, 1), columns * least.where(is_kept, typical))
+    # Rows that are even get the scale 1, and the columns make up for the factor that they lose.
+    needs_scales = is_uneven(rows)[:, None]
+    typical = rows.reciprocal().square().mean(1, keepdim=True).rsqrt()
+    factor = rows.amin(1, keepdim=True).where(needs_scales, typical)
+    return Scales((rows / factor).where(needs_scales, 1), columns * factor)
 
 
 def rescaled(system: System, scales: Scales) -> System:
@@ -131,12 +127,10 @@ def _refit(
     steps = system.model.allowed(system.correlate(fit.residual)) / lengths
     gains = steps.abs().masked_fill(x != 0, 0)
     is_missing = (gains > threshold) & (2 * gains >= gains.amax(1, keepdim=True))
-    if system.operator.is_stored:
-        is_exact = residual_norm <= rounding + system.eps * norm(system.y, keepdim=True)
-    else:
-        # The rounding of an operator is unknown, so it shows only in that no column stands out.
-        is_missing &= gains > SIGNIFICANCE * residual_norm / system.y.shape[1] ** 0.5
-        is_exact = torch.ones_like(rounding, dtype=torch.bool)
+    ulps = 1 if system.operator.is_stored else _OPERATOR_ULPS
+    is_exact = residual_norm <= rounding + ulps * system.eps * norm(system.y, keepdim=True)
+    # A residual at the level of rounding gets a column only if that stands out from it.
+    is_missing &= ~is_exact | (gains > SIGNIFICANCE * residual_norm / system.y.shape[1] ** 0.5)
     revised = torch.where(is_missing, steps / lengths, x * (terms > threshold))
     has_changed = ((revised != 0) != (x != 0)).any(1, keepdim=True)
     is_exact &= ~has_changed

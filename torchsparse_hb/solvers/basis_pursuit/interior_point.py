@@ -30,12 +30,14 @@ class Cones(NamedTuple):
 
 class Solution(NamedTuple):
     cones: list[Cones]
-    gap: float  # relative to the objective; infinite if no iterate was feasible
+    # Relative to the objective, and less what the rounding of b explains. It is infinite if no
+    # iterate was feasible.
+    gap: float
 
 
 def solve_cone_program(cones: list[Cones], b: np.ndarray) -> Solution:
     """Start from any x and s inside the cones, and return the feasible iterate of least gap."""
-    best, u = Solution(cones, np.inf), np.zeros_like(b)
+    best, least_gap, u = Solution(cones, np.inf), np.inf, np.zeros_like(b)
     max_gap = _DIVERGENCE * sum(np.vdot(block.x, block.s) for block in cones)
     # Rounding ends a run by putting a point on the boundary, which shows as a NaN.
     with np.errstate(all="ignore"):
@@ -51,9 +53,10 @@ def solve_cone_program(cones: list[Cones], b: np.ndarray) -> Solution:
                 np.vdot(abs(block.x), abs(dual))
                 for block, dual in zip(cones, dual_residuals, strict=True)
             )
-            if is_feasible and gap + error < best.gap * objective:
-                best = Solution(cones, (gap + error) / objective)
-            if best.gap <= _SMALLEST_GAP:
+            if is_feasible and gap + error < least_gap * objective:
+                least_gap = (gap + error) / objective
+                best = Solution(cones, least_gap - _ROUNDING * float(abs(u) @ abs(b)) / objective)
+            if least_gap <= _SMALLEST_GAP:
                 break
             cones, du = _step(cones, residual, dual_residuals, gap)
             u = u + du

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import cast_like, norm
+from ...core.tensors import ROUNDING_ULPS, cast_like, norm
 from ...linalg.least_squares import project
 from ...linalg.sparse import Count, Sparse, Support, take
 from ...linalg.system import Iterate, System
@@ -20,12 +20,15 @@ from ..algorithm import Chunk, SelfStopping, Start, parameters_as
 from ..recover.whitening import WHITENING_COPIES
 from ..result import Status
 from .constraint import MAX_SHARE_OF_NOISE, Constraint
-from .exact import EXACT_GAP, ExactSolver
+from .exact import EXACT_GAP, ExactSolver, rounding_deviation
 from .fit import Goal, exact_fit
 
 _STEPS = 10  # in one iteration, after which the duality gap is checked
 _POLISH_EVERY = 8  # iterations
 _GAP_OVER_TOL = 10
+_MAX_SENSITIVITY = (
+    100  # A fit to tol says little if the least norm changes this much faster than y.
+)
 # The exact solver takes over after about as many iterations as it costs, or almost at once on a
 # matrix that is not well conditioned, or once an exact fit has failed.
 _MIN_ITERATIONS, _ITERATIONS_PER_RANK, _ITERATIONS_IF_HARD = 500, 3, 24
@@ -182,8 +185,12 @@ class PrimalDual(SelfStopping[State]):
         if not self.is_tol_given:
             # Beside a few huge terms, a small share of the l1 norm may hide all the others.
             is_resolved = gap < MAX_SHARE_OF_NOISE * constraint.radius * sensitivity
+            if system.operator.is_stored:  # The exact solver needs less of a margin.
+                is_resolved &= goal.margin * sensitivity <= max_gap * constraint.operator_norm
+            is_stable = norm(u) * norm(constraint.b) <= _MAX_SENSITIVITY * l1_norm[:, 0]
             has_many_terms = is_equality & (2 * count > m) & constraint.is_well_conditioned
-            is_optimal &= is_resolved | has_many_terms | is_zero | constraint.is_infeasible
+            is_resolved |= has_many_terms & is_stable[:, None]
+            is_optimal &= is_resolved | is_zero | constraint.is_infeasible
         most = int(_MAX_POLISHED * m)
         is_due &= is_nearly_least & is_equality & (count > 0) & (count <= most)
         was_polished = state.verdict.was_polished | (is_due & fits)
@@ -220,7 +227,8 @@ class PrimalDual(SelfStopping[State]):
             return state
         slow, goal = system.take(rows), take(state.goal, rows)
         max_gap = max(_GAP_OVER_TOL * self.tol, EXACT_GAP)
-        x, is_optimal = _solve_exactly(slow, goal.atol - goal.margin, max_gap)
+        rounding = ROUNDING_ULPS * rounding_deviation(system.eps) * goal.y_norm
+        x, is_optimal = _solve_exactly(slow, goal.atol - goal.margin.minimum(rounding), max_gap)
         return _with_answers(state, rows, _dense_iterate(slow, x), is_optimal)
 
     def finished(self, state: State) -> Tensor:
@@ -228,22 +236,29 @@ class PrimalDual(SelfStopping[State]):
 
     def conclude(self, system: System, chunk: Chunk, state: State) -> tuple[Iterate, Tensor]:
         answer, is_optimal = state.current, state.verdict.is_optimal
+        goal = state.goal._replace(allows_rounding=state.goal.atol > 0)
         if self.truncates:
-            x = answer.x.values
-            fits = state.goal.is_met(system, x, answer.residual)
-            is_final = fits & (state.goal.atol == 0) & (x.count_nonzero(1) <= chunk.k.each)[:, None]
-            kept = system.model.sparse(system.model.threshold(x, chunk.k).dense(system.n))
-            refitted = project(system, kept.support, kept).x.dense(system.n)
-            answer = _dense_iterate(system, x.where(is_final, refitted))
-            # As many columns as there are rows fit any y, so only their norm can confirm them.
-            weights = system.operator.adjustments.rows
-            m = system.y.shape[1] if weights is None else weights.scales.count_nonzero(1)
-            is_trivial = ((refitted.count_nonzero(1) >= m) & (m < system.n))[:, None]
-            max_norm = (1 + _GAP_OVER_TOL * self.tol) * _l1_norm(x)
-            is_optimal = is_optimal & (~is_trivial | (_l1_norm(answer.x.values) <= max_norm))
-        is_confirmed = is_optimal & state.goal.is_met(system, answer.x.values, answer.residual)
+            answer, may_be_optimal = self._truncated(system, goal, answer, chunk.k)
+            is_optimal = is_optimal & may_be_optimal
+        is_confirmed = is_optimal & goal.is_met(system, answer.x.values, answer.residual)
         status = torch.where(is_confirmed[:, 0], Status.CONVERGED.value, Status.UNCONFIRMED.value)
         return answer, status
+
+    def _truncated(
+        self, system: System, goal: Goal, answer: Iterate, k: Count
+    ) -> tuple[Iterate, Tensor]:
+        """Fit y on the k largest nonzeros. Also return (B, 1) whether a fit would confirm that."""
+        x = answer.x.values
+        kept = system.model.sparse(system.model.threshold(x, k).dense(system.n))
+        is_exact = (goal.atol == 0) & goal.is_met(system, x, answer.residual)
+        is_final = is_exact & (x.count_nonzero(1) <= k.each)[:, None]
+        fit = x.where(is_final, project(system, kept.support, kept).x.dense(system.n))
+        # As many columns as there are rows fit any y, so only their norm can confirm them.
+        weights = system.operator.adjustments.rows
+        m = system.y.shape[1] if weights is None else weights.scales.count_nonzero(1)
+        is_trivial = ((fit.count_nonzero(1) >= m) & (m < system.n))[:, None]
+        is_least = _l1_norm(fit) <= (1 + _GAP_OVER_TOL * self.tol) * _l1_norm(x)
+        return _dense_iterate(system, fit), is_least | ~is_trivial
 
 
 def _solve_exactly(system: System, atol: Tensor, max_gap: float) -> tuple[Tensor, Tensor]:
