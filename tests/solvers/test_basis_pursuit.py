@@ -308,3 +308,10 @@ def test_the_rank_of_a_matrix_does_not_depend_on_its_units():
     system = System.of(BatchedMatrix(matrices, policy), A[None, :, 1], policy)
     assert ranks(system) == 12
     assert linear_estimator(system).eigenvalues.count_nonzero() == 12
+
+
+def test_noise_that_no_x_can_fit_still_gets_the_nearest_x():
+    A = ILL_CONDITIONED["blur"]
+    noise = 0.01 * np.random.default_rng(0).normal(size=40)
+    result = basis_pursuit(A, A[:, 20] + noise)
+    assert result.status == hb.Status.UNCONFIRMED and result.residual_norm < np.linalg.norm(noise)

@@ -67,15 +67,13 @@ class ExactSolver:
         if answer is None or answer.gap == np.inf:
             if self.nonnegative:
                 y = self.A @ self._nearest_nonnegative(y)
-            elif not is_in_range:
-                y = _nearest(basis, y, np.ones(len(y)))
             else:
-                return np.zeros_like(self.A[0]), False
+                y = _nearest(basis, y, np.ones(len(y)))
             if not y.any():
                 return np.zeros_like(self.A[0]), True
             # No x comes within atol, unless rounding decided that, so this y is to be met exactly.
             is_equality, radii = True, _GENEROUS_ROUNDING * self._rounding(abs(y))
-            answer = self._in_ball(y, radii)
+            answer = self._in_ball(y, radii, is_projected=True)
         if not answer.x.any() or answer.gap > max_gap:
             return answer.x, answer.gap <= max_gap
         if is_equality:
@@ -115,12 +113,14 @@ class ExactSolver:
         is_kept = values > _DOUBLE_EPS * values[0]
         return U[:, is_kept], values[is_kept], V[is_kept]
 
-    def _in_ball(self, y: np.ndarray, radii: np.ndarray) -> Answer:
-        """Minimise ||x||_1 over the ball."""
+    def _in_ball(self, y: np.ndarray, radii: np.ndarray, is_projected: bool = False) -> Answer:
+        """Minimise ||x||_1 over the ball, of a y that may have been projected on the range of A."""
         zero = np.zeros_like(self.A[0])
         if np.linalg.norm(y / radii) <= 1:
             return Answer(zero, zero, 0.0)
         terms, ball, b, outside = self._program(y, radii)
+        if is_projected:  # What is still outside is the error of the weakest singular vectors.
+            outside = 0.0
         if outside >= 1:
             return Answer(zero, zero, np.inf)
         # The last equation sets the head of the ball's cone to what is left of the radius.
@@ -136,8 +136,9 @@ class ExactSolver:
         # Without any cost, x could grow for ever along a null vector of A.
         terms = terms._replace(matrix=terms.matrix[..., :-1], costs=_TIE_BREAKING_COST * terms.s)
         ball = ball._replace(matrix=ball.matrix[..., :-1], costs=ball.s)
-        solution = solve_cone_program([terms, ball], b)
-        return self._entries(solution.cones[0].x) * self.column_scales
+        found = solve_cone_program([terms, ball], b).cones[0]
+        is_zero = found.x / terms.x < np.minimum(found.s / terms.s, _MAX_CLEARED)
+        return self._entries(np.where(is_zero, 0, found.x)) * self.column_scales
 
     def _program(self, y: np.ndarray, radii: np.ndarray) -> tuple[Cones, Cones, np.ndarray, float]:
         """Write the ball as V z + w / values = b, for z = x / column_scales and orthonormal rows V.
@@ -147,6 +148,9 @@ class ExactSolver:
         U, values, V = self._svd(radii)
         inside = (y / radii) @ U.conj()
         outside = np.linalg.norm(y / radii - U @ inside) if len(values) < len(y) else 0.0
+        # No z in the ball is shorter than this, and the start must be at least as large.
+        least = np.linalg.norm((abs(inside) - 1).clip(0) / values)
+        size = max(least, np.linalg.norm(y * self.row_scales))
         b, columns = inside / values, V.T[:, None]
         if np.iscomplexobj(V):
             columns = np.concatenate([columns, 1j * columns], 1)
@@ -154,7 +158,6 @@ class ExactSolver:
             b, values = np.r_[b.real, b.imag], np.r_[values, values]
 
         # Every cone starts on its axis, with the same gap.
-        size = np.linalg.norm(y * self.row_scales)
         gap = _FIRST_GAP * self.column_scales.max() * size
         axis = np.eye(1, 1 if self.nonnegative else columns.shape[1] + 1)
         costs = axis * self.column_scales[:, None]
