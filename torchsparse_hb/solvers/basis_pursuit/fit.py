@@ -3,12 +3,13 @@
 A residual is judged on equilibrated rows too, so that one row in large units cannot hide the rest.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...core.tensors import norm
+from ...core.tensors import ROUNDING_ULPS, norm
 from ...linalg.adjusted import AdjustedOperator
 from ...linalg.batched import Adjustments, BatchedMatrix, SampleWeights
 from ...linalg.least_squares import least_squares
@@ -21,6 +22,7 @@ from .exact import SIGNIFICANCE, rounding_deviation
 _MAX_MARGIN = 0.02  # of atol
 _MAX_TERMS = 30  # times ||y||. The rounding of terms that cancel by more excuses no residual.
 _REFITS = 8
+_GATHERED_ULPS = 2
 _OPERATOR_ULPS = 5  # A fast transform rounds once in each of its stages.
 
 
@@ -115,6 +117,10 @@ def _refit(
     # Fitting the residual of x, and not y itself, leaves no error beyond the rounding of x.
     remainder = System.of(system.operator, system.y - system.apply(x), system.policy, system.model)
     remainder.workspace.deferring = False
+    is_stored = system.operator.is_stored
+    if not is_stored:
+        # CG stops at the rounding of this, and should go only a little below that of y.
+        remainder = replace(remainder, correlation=system.correlation / ROUNDING_ULPS)
     support = system.model.sparse(x).support
     fit = least_squares(remainder, support, Sparse.zero(system.y))
     x = x + fit.x.dense(system.n)
@@ -122,13 +128,15 @@ def _refit(
     rounding = rounding_deviation(system.eps) * terms.sum(1, keepdim=True)
     residual_norm = norm(fit.residual, keepdim=True)
     threshold = SIGNIFICANCE * rounding / system.y.shape[1] ** 0.5
+    ulp_of_y = system.eps * norm(system.y, keepdim=True)
+    if not is_stored:  # The errors of a fast transform can gather on a few of its columns.
+        threshold = threshold.maximum(_GATHERED_ULPS * ulp_of_y)
 
     # One step along each unused column shows how large a term it would get.
     steps = system.model.allowed(system.correlate(fit.residual)) / lengths
     gains = steps.abs().masked_fill(x != 0, 0)
     is_missing = (gains > threshold) & (2 * gains >= gains.amax(1, keepdim=True))
-    ulps = 1 if system.operator.is_stored else _OPERATOR_ULPS
-    is_exact = residual_norm <= rounding + ulps * system.eps * norm(system.y, keepdim=True)
+    is_exact = residual_norm <= rounding + (1 if is_stored else _OPERATOR_ULPS) * ulp_of_y
     # A residual at the level of rounding gets a column only if that stands out from it.
     is_missing &= ~is_exact | (gains > SIGNIFICANCE * residual_norm / system.y.shape[1] ** 0.5)
     revised = torch.where(is_missing, steps / lengths, x * (terms > threshold))
