@@ -14,6 +14,7 @@ from torchsparse_hb.solvers import settings
 from torchsparse_hb.solvers.backends import cpu, tensor
 from torchsparse_hb.solvers.backends.cpu import call, replay
 from torchsparse_hb.solvers.backends.tensor import driver, systems
+from torchsparse_hb.solvers.engine import exactness
 from torchsparse_hb.solvers.recover import acceptance
 
 FAULTS = {}
@@ -136,6 +137,8 @@ def test_a_planted_fault_breaks_the_property(prop, monkeypatch):
 
 def test_a_false_converged_status_is_caught(monkeypatch):
     monkeypatch.setattr(settings, "default_tol", lambda dtype: 0.1)
+    monkeypatch.setattr(exactness, "rounding_level", lambda dtype: 0.1)
+    monkeypatch.setattr(exactness, "UNFITTED_SHARE", 1)
     with PATHS["cpu"](), pytest.raises(AssertionError, match="CONVERGED with"):
         for seed in range(3):
             case = draw_case("hbht", seed, "normal")

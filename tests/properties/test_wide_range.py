@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 import torchsparse_hb as hb
 from tests.conftest import ON_TRITON
@@ -46,17 +47,27 @@ def is_right(found, x):
     return (abs(array(found) - x) <= 0.3 + 1e-4 * abs(x)).all(1)
 
 
+def least_l1(A, y):
+    sizes = np.median(abs(A[:, :60]), axis=1)
+    both = linprog(np.ones(2 * A.shape[1]), A_eq=np.c_[A, -A] / sizes[:, None], b_eq=y / sizes).x
+    return both[: A.shape[1]] - both[A.shape[1] :]
+
+
 def check_no_wrong_answer_converges(name, kind, size, dtype, knows_k, seed, device, **shape):
     A, x, y, k = wide_range(kind, size, seed=seed, **shape)
     result = SOLVERS[name](*on(device, A, y, dtype=dtype), k if knows_k else None)
-    # A term that is lost in the rounding of most measurements cannot be asked for.
-    rounding = 30 * torch.finfo(dtype).eps * np.median(abs(x) @ abs(A).T, axis=1, keepdims=True)
-    errors = abs(array(result.x) - x) * np.median(abs(A), axis=0)
-    is_good = ((abs(array(result.x) - x) <= 0.3 + 1e-4 * abs(x)) | (errors <= rounding)).all(1)
     if name == "basis_pursuit":  # Its answer is the least in norm, which may not be the sparsest.
-        fits = abs(array(result.x) @ A.T - y) <= 1e-3 * abs(y) + rounding
-        is_least = abs(array(result.x)).sum(1) <= 1.001 * abs(x).sum(1)
-        is_good |= is_least & (fits.mean(1) > 0.9)
+        x = np.array([least_l1(A, each) for each in y])
+    # A term that is lost in the rounding of most measurements cannot be asked for.
+    row_sizes = np.median(abs(A[:, :60]), axis=1, keepdims=True)
+    magnitudes = abs(x) @ abs(A / row_sizes).T
+    rounding = 16 * torch.finfo(dtype).eps * np.median(magnitudes, axis=1, keepdims=True)
+    errors = abs(array(result.x) - x)
+    is_lost = errors * np.sqrt(np.mean((A / row_sizes) ** 2, axis=0)) <= rounding
+    is_good = ((errors <= 0.3 + 1e-4 * abs(x)) | is_lost).all(1)
+    if name == "basis_pursuit":  # If x is dense, many others are nearly as small.
+        has_least_norm = abs(abs(array(result.x)).sum(1) / abs(x).sum(1) - 1) <= 1e-3
+        is_good |= has_least_norm & (np.count_nonzero(x, axis=1) > 2 * k)
     assert is_good[array(result.status) == hb.Status.CONVERGED].all()
 
 
@@ -70,7 +81,7 @@ def check_no_wrong_answer_converges(name, kind, size, dtype, knows_k, seed, devi
     seed=st.integers(0, 999),
 )
 def test_the_answer_is_right_or_not_converged(name, device, kind, size, dtype, knows_k, seed):
-    knows_k = knows_k or name not in ("stepwise", "recover", "basis_pursuit")
+    knows_k = name != "basis_pursuit" and (knows_k or name not in ("stepwise", "recover"))
     check_no_wrong_answer_converges(name, kind, size, dtype, knows_k, seed, device)
 
 

@@ -113,7 +113,7 @@ def test_a_data_frame_keeps_its_precision_and_names_a_column_of_text():
     with pytest.raises(ValueError, match="'age'; A has 0 such"):
         hb.omp(X, X["dose"], 1, include=["age"])
     module = hb.nn.OMP(X, 2, include=["visits"])
-    assert module.solve(X["dose"] + X["site_a"]).selected == [0, 1]
+    assert module.solve(X["dose"] + X["site_a"]).selected == ["dose", "visits"]
 
 
 def test_omp_to_a_tolerance_is_scikit_learns(device):

@@ -29,7 +29,14 @@ _MAX_STORED_ENTRIES = 2**22
 
 
 @register(
-    SolverInfo("BasisPursuit", finds_k=True, gradient="none", whitens=True, noise_argument="atol")
+    SolverInfo(
+        "BasisPursuit",
+        finds_k=True,
+        gradient="none",
+        whitens=True,
+        noise_argument="atol",
+        revision=2,
+    )
 )
 def basis_pursuit(
     A: Any,
