@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..io.arrays import naming_file, read_grid
-from ..io.cells import Row, counts_up, is_missing, is_number, normalize_name, quote
+from ..io.cells import Row, counts_up, is_missing, is_number, name_pattern, normalize_name, quote
 from ..io.columns import LabelledArray
 from ..io.grid import is_note, split_comments
 from ..io.report import ParseReport
@@ -127,7 +127,7 @@ def _count_header_rows(rows: list[Row], names: list[str], axis: str, report: Par
         if (all(has_digits[1:]) and not has_digits[0]) or (i == 0 and not heading and all(cells)):
             return 1
     # A label that occurs again, or is written as the others are, is not a header.
-    patterns = [re.sub(r"\d+|^\w$|(?<= )\w$", "0", row.cells[-1].casefold()) for row in rows]
+    patterns = [name_pattern(row.cells[-1]) for row in rows]
     is_doubtful = patterns[0] not in patterns[1:] and not any(map(is_number, first.cells))
     question = f"{axis} {first.line}: {quote(first.text)} could be a header or a label"
     if is_doubtful or first.cells == ["0"]:  # pandas writes 0 above an unnamed column.

@@ -4,24 +4,29 @@ import contextlib
 import itertools
 import re
 import unicodedata
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
+from typing import Any
 
 from ..io.cells import normalize_name, quote
 
 Names = list[str]
-Keys = Sequence[Hashable]
+Keys = Sequence[Any]
 
-# Each separator of a date is first replaced by a space.
-_DAYS = ("%Y %m %d", "%Y%m%d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%Y %m", "%m %Y")
+# The parts of a date are first joined by spaces, and a weekday is dropped.
+_DAYS = ("%Y %m %d", "%Y%m%d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y")
+_MONTHS = ("%Y %m", "%Y M %m", "%m %Y")
 _NAMED_MONTHS = ("%d %b %Y", "%d %b %y", "%b %d %Y", "%Y %b %d", "%b %Y", "%b %y", "%Y %b")
+_FULL_MONTHS = tuple(day.replace("%b", "%B") for day in _NAMED_MONTHS)
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 _DATE_FORMATS = [
-    day + time + zone
-    for day in (*_DAYS, *_NAMED_MONTHS, *(day.replace("%b", "%B") for day in _NAMED_MONTHS))
+    (day + time + zone).strip()
+    for day in (*_DAYS, *_MONTHS, *_NAMED_MONTHS, *_FULL_MONTHS, "")
     for time in _TIMES
     for zone in (("", "%z", " %z") if time else ("",))
+    if day or time
 ]
+_WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 
 
 def match_names(ours: Sequence[Names], theirs: Sequence[Names]) -> list[int]:
@@ -66,14 +71,24 @@ def _in_one_spelling(ours: Names, theirs: Names) -> tuple[Keys, Keys] | None:
     n_names = len(set(ours))
     if n_names != len(set(theirs)):
         return None
-    for spell in (_as_written, _as_words, _as_dates):
-        pairs = itertools.product(spell(ours), spell(theirs))
+    for spell in (_as_written, _as_dates, _as_words):
+        pairs = itertools.starmap(_in_one_zone, itertools.product(spell(ours), spell(theirs)))
         equal = [(a, b) for a, b in pairs if set(a) == set(b) and len(set(a)) == n_names]
-        # If 01/02 matches with the day first and with the month first, both must pair alike.
-        pairings = {_pairing(a, b) for a, b in equal}
+        if len({_pairing(a, b) for a, b in equal}) > 1:
+            raise ValueError(
+                f"dates such as {quote(ours[0])} and {quote(theirs[0])} match both with the day "
+                "first and with the month first"
+            )
         if equal:
-            return equal[0] if len(pairings) == 1 else None
+            return equal[0]
     return None
+
+
+def _in_one_zone(ours: Keys, theirs: Keys) -> tuple[Keys, Keys]:
+    """Take times without a zone to be in the zone of the other file."""
+    if not any(isinstance(key, datetime) and key.tzinfo is None for key in (ours[0], theirs[0])):
+        return ours, theirs
+    return [key.replace(tzinfo=None) for key in ours], [key.replace(tzinfo=None) for key in theirs]
 
 
 def _pairing(ours: Keys, theirs: Keys) -> tuple[int, ...]:
@@ -96,9 +111,11 @@ def _as_dates(names: Names) -> Iterator[Keys]:
     """Yield the dates under each format that fits the whole column."""
     texts = []
     for name in names:
-        day, *time = re.split(r"[ T](?=\d\d?:)", name, maxsplit=1)
-        texts.append(" ".join([*re.findall(r"\w+", day), *time]))
+        day, *time = re.split(r"(?:^|[ T])(?=\d\d?:)", _WEEKDAY.sub("", name), maxsplit=1)
+        texts.append(" ".join([*re.findall(r"\d+|[^\W\d]+", day), *time]))
     for date_format in _DATE_FORMATS:
         if (":" in date_format) == (":" in texts[0]):
             with contextlib.suppress(ValueError):
                 yield [datetime.strptime(text, date_format) for text in texts]
+                if re.match(r"\d+\.\d+\.", names[0]):  # With points, the day comes first if it can.
+                    return

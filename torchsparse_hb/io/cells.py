@@ -144,6 +144,11 @@ def is_formatted_number(cell: str) -> bool:
     return bool(_FORMATTED_NUMBER.fullmatch(cell))
 
 
+def name_pattern(name: str) -> str:
+    """Return what names such as s1 and s12, or "plot a" and "plot b", have in common."""
+    return re.sub(r"\d+|^\w$|(?<= )\w$", "0", name.casefold())
+
+
 def is_whole(cell: str) -> bool:
     return bool(re.fullmatch(r"[+-]?\d+", cell))
 

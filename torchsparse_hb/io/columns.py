@@ -1,6 +1,7 @@
 """Parsing the columns of a table, and separating its numbers from its labels."""
 
 import contextlib
+import itertools
 import re
 from typing import Any, NamedTuple
 
@@ -25,7 +26,9 @@ from .lines import check_size
 from .report import ParseReport
 from .totals import find_totals, statistic_named
 
-_AXIS_HEADING = re.compile(r"(?i)(wave ?(length|number)|freq(uency)?|time|year|day|date)(\b|_).*")
+_AXIS_HEADING = re.compile(
+    r"(?i)(wave ?(length|number)|freq(uency)?|time|elapsed|year|month|week|day|date)(\b|_).*"
+)
 _DEFAULT_HEADING = re.compile(r"|Unnamed: .*|index|level_\d|X(\.1)?|\.\.\.1")
 _MAX_EXACT_INTEGER = 2**53  # A double holds every integer up to this one.
 _BYTES_PER_CELL = 40  # A cell has a place in its column, and its number is copied a few times.
@@ -39,6 +42,7 @@ class LabelledArray(NamedTuple):
     row_names: tuple[list[str], ...] = ()  # There is one list for each column of labels.
     column_names: list[str] | None = None
     row_numbers: list[str] | None = None  # This is the count that pandas or R writes by default.
+    left_out: tuple[tuple[str, list[str]], ...] = ()  # These are headings, each with its cells.
 
 
 class _Column(NamedTuple):
@@ -58,7 +62,7 @@ def parse_table(grid: Grid, report: ParseReport) -> LabelledArray:
     if report.hints.allows_empty_rows:
         rows = sorted(rows + _empty_rows(grid, headers, rows, report))
     lines = [row.line for row in rows]
-    columns = _parse_columns(headers, rows, grid.separator, report)
+    columns, skipped = _parse_columns(headers, rows, grid.separator, report)
 
     # A total's label may stand in a column of numbers, which is therefore judged without it.
     row_labels: dict[int, str] = {}
@@ -97,10 +101,19 @@ def parse_table(grid: Grid, report: ParseReport) -> LabelledArray:
     return LabelledArray(
         np.ascontiguousarray(values[:, ~is_total]),
         report,
-        row_names=tuple(names),
+        row_names=_fill_merged(names),
+        left_out=tuple((c.heading, [c.cells[i] for i in kept_rows]) for c in labels + skipped),
         row_numbers=row_numbers,
         column_names=[column.heading for column in data] if headers else None,
     )
+
+
+def _fill_merged(names: list[list[str]]) -> tuple[list[str], ...]:
+    """Repeat an outer label, such as a site, that is written only in the first of its rows."""
+    if any(len(set(cells)) == len(cells) for cells in names):
+        return tuple(names)
+    outer = (itertools.accumulate(cells, lambda above, cell: cell or above) for cells in names[:-1])
+    return (*map(list, outer), *names[-1:])
 
 
 def _empty_rows(grid: Grid, headers: list[Row], rows: list[Row], report: ParseReport) -> list[Row]:
@@ -119,8 +132,8 @@ def _empty_rows(grid: Grid, headers: list[Row], rows: list[Row], report: ParseRe
 
 def _parse_columns(
     headers: list[Row], rows: list[Row], separator: str, report: ParseReport
-) -> list[_Column]:
-    """Parse every column that is neither skipped nor empty."""
+) -> tuple[list[_Column], list[_Column]]:
+    """Parse every column that is neither skipped nor empty. Return those, and the skipped ones."""
     hints = report.hints
     width = max(len(row.cells) for row in rows)
     report.sizes["column"] = width
@@ -128,17 +141,20 @@ def _parse_columns(
     padded = [row.cells + [""] * (width - len(row.cells)) for row in rows]
     texts = [list(cells) for cells in zip(*padded, strict=True)]
     filled = [i for i, cells in enumerate(texts) if any(cells)]
-    columns = []
+    columns, skipped = [], []
     for i, cells in enumerate(texts):
         headings = [header.at(i) for header in headers]
         is_gap = hints.allows_empty_rows and not headers and len(filled) > 1 and i < filled[-1]
         is_wanted = any(cells) or any(headings[:1]) or is_gap or hints.lists("keep-columns", i + 1)
-        if not report.skips("column", i + 1) and is_wanted:
-            columns.append(_Column(i + 1, headings, cells, np.empty(0)))
+        column = _Column(i + 1, headings, cells, np.empty(0))
+        if report.skips("column", i + 1):
+            skipped.append(column)
+        elif is_wanted:
+            columns.append(column)
     # Identifiers say nothing about how the numbers are written.
     relevant = [column for column in columns if not ID_HEADING.fullmatch(column.heading)]
     mark = _find_decimal_mark(relevant, rows, separator, report)
-    return [column._replace(values=_parse_cells(column.cells, mark)) for column in columns]
+    return [column._replace(values=_parse_cells(column.cells, mark)) for column in columns], skipped
 
 
 def _find_decimal_mark(
@@ -223,8 +239,10 @@ def _is_index(
     has_id_heading = any(map(ID_HEADING.fullmatch, column.headings))
     values = column.values[is_plain].real
     numbers = values[~np.isnan(values)]
-    if (follows_data and not has_id_heading) or not len(numbers):
+    if follows_data and not has_id_heading:
         return False
+    if not len(numbers):  # Cells such as 5% are names only if the user says so.
+        return is_first and any(column.cells) and report.ask("first-column", ("index", "data"))
     is_unnamed = bool(column.headings) and not column.heading
     if hints.answers.get("first-column") == "data" and not is_unnamed:
         return False
@@ -246,20 +264,28 @@ def _is_index(
     is_count = is_sorted and are_whole and (np.diff(numbers) == 1).all()
     if is_count and labels and column.heading in ("X", "X.1"):  # R renames a saved index.
         return True
+    # A year that repeats beside a site that repeats names the rows together with it.
+    keys = list(zip(column.cells, *(label.cells for label in labels), strict=True))
+    is_panel = are_whole and len({key[1:] for key in keys}) < len(set(keys)) == len(keys)
+    is_axis = (len(numbers) > 2 and is_monotonic(numbers)) or (bool(labels) and is_panel)
     is_doubtful = (
         is_count
-        or (is_sorted and has_axis_heading)
+        or (is_axis and has_axis_heading)
         or (abs(numbers).max() > _MAX_EXACT_INTEGER and all(map(str.isdigit, column.cells)))
     )
     if is_first:
         is_possible = are_whole or is_sorted or n_words > 0 or "first-column" in hints.forced
-    else:  # The first column of numbers may follow columns of words, as a year follows a site.
+    else:  # The first column of numbers may follow columns of words, as a plot follows a site.
         follows_words = all(np.isnan(label.values).all() for label in labels)
-        is_possible = follows_words and (is_key or (are_whole and has_axis_heading))
+        is_possible = follows_words and is_key and not is_number(column.heading)
     start = ", ".join(column.cells[:2])
     question = f"column {column.number} runs {start}, ... and could be an index or data"
-    if is_doubtful or is_possible:
-        return report.ask("first-column", ("index", "data"), question if is_doubtful else "")
+    if (is_doubtful or is_possible) and report.ask(
+        "first-column", ("index", "data"), question if is_doubtful else ""
+    ):
+        return True
+    if is_first and is_word(column.heading) and (is_sorted or (is_key and len(numbers) > 3)):
+        report.add("column", column.number, "taken as data, and not as an index", column.heading)
     return False
 
 
@@ -281,9 +307,11 @@ def _check_cells(column: _Column, kept: np.ndarray, lines: list[int], hints: Tex
             cause += " with the decimal mark that other cells use"
         elif is_formatted_number(cell):
             cause += ", as it has a unit or other signs"
+            if column.number == 1:
+                flags = [f"{hints.flag('first-column', 'index')} if it names the rows", *flags]
         elif not is_gap and i == 0 and not column.headings:
             flags.append(hints.flag("first-row", "header"))
         elif not is_gap and column.number == 1:
-            flags.append(hints.flag("first-column", "index"))
+            flags.insert(0, hints.flag("first-column", "index"))
         place = f"line {lines[i]}, column {column.number}"
         raise ValueError(f"{place}: {cause}; correct it, or pass {' or '.join(flags)}")

@@ -19,6 +19,7 @@ _SAMPLED_CHARACTERS = 400
 _MAX_LINES_IN_CELL = 20  # A quote that stays open for longer is more likely a typing error.
 _MARKUP = re.compile(r'[\s|:]*--[\s|:-]*|\s*"?sep=.*')  # Markdown and Excel write these.
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t])"[^"]*$')
+_TRAILING_COMMENT = re.compile(r"([-+\d.,;eE\s]*\d)\s+(# [^\W\d][^,;|\t]*)")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
 _NOT_TWO_INTEGERS = re.compile(r",0\d|(^|\s)-0,|,\d+([eE]|\s+[-+\d])|^-?\d+$")
 
@@ -60,12 +61,17 @@ def _table_lines(texts: list[str], report: ParseReport) -> Lines:
                 below = numbered[i + 1 : i + _MAX_LINES_IN_CELL]
                 joined_until = next((n for n, part in below if part.count('"') % 2), line)
                 text = " ".join([text, *(part for n, part in below if n <= joined_until)])
+            if "#" in text and (found := _TRAILING_COMMENT.fullmatch(text)):
+                report.add("line", line, "read up to a comment", found[2])
+                text = found[1]
             text = plain_signs(text)
             lines[line] = _SPACED_COMPLEX.sub(r"\1", text) if "i" in text or "j" in text else text
     return lines
 
 
 def _split(text: str, separator: str) -> list[str]:
+    if separator.strip(" ") and not any(mark in text for mark in " \"'\t".replace(separator, "")):
+        return text.split(separator)  # This is faster, and the same without quotes or padding.
     if separator == " ":
         text = text.replace("\t", " ").strip()
     # The csv module needs a delimiter, even for a line with one cell.
@@ -82,7 +88,7 @@ def _find_separator(lines: Lines, report: ParseReport) -> str:
     if report.hints.array_name == "groups":
         texts = list((unmarked or sample).values())
         # A space is part of a label, unless no line repeats, as the labels of groups do.
-        fallback = " " if len(set(texts)) == len(texts) else ""
+        fallback = " " if len({lines[line] for line in unmarked or sample}) == len(texts) else ""
         return next((s for s in ";\t|," if 2 * sum(s in t for t in texts) >= len(texts)), fallback)
 
     scores = _count_digits_split(unmarked)
@@ -161,5 +167,5 @@ def split_comments(
 
 
 def is_note(row: Row) -> bool:
-    """Return whether a row begins as "Source: ours" or "Year:" does."""
-    return bool(re.search(r"[^\W\d]:( |$)", next(filter(None, row.cells), "")))
+    """Return whether a row begins as "Source: ours" or "Year:" does, but not pandas's heading."""
+    return bool(re.search(r"[^\W\d](?<!Unnamed):( |$)", next(filter(None, row.cells), "")))

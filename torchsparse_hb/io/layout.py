@@ -17,12 +17,14 @@ from .cells import (
     is_value,
     is_whole,
     is_word,
+    name_pattern,
     parse_number,
 )
 from .grid import Grid, is_marked, is_note, split_comments
 from .report import ParseReport
 
 _SAMPLED_ROWS = 30
+_BELOW_LIMIT = re.compile(r"[nN]\.[dDaA]\.?|ND|(?i:bdl|<\s*lo[dq])")
 
 
 class Layout(NamedTuple):
@@ -52,9 +54,9 @@ class _Shape:
         return [row.at(i) for i in self.columns]
 
     def is_faulty_number(self, cell: str) -> bool:
-        """Return whether a cell such as 12 % or, in a single column, 1.2.3 was meant as a value."""
+        """Return whether a cell such as 12 %, n.d. or, in one column, 1.2.3 stands for a value."""
         is_mistyped = len(self.columns) == 1 and re.fullmatch(r"-?\d+[.,][\d.,]+", cell)
-        return bool(is_mistyped) or is_formatted_number(cell)
+        return bool(is_mistyped or _BELOW_LIMIT.fullmatch(cell)) or is_formatted_number(cell)
 
     def is_complete(self, row: Row) -> bool:
         return all(map(is_value, self.values(row))) and not is_note(row)
@@ -75,13 +77,20 @@ class _Shape:
         has_name = any(cell and self.typical.at(i) for i, cell in enumerate(row.cells))
         return has_name and not any(map(row.at, self.columns)) and not is_note(row)
 
+    def is_sample(self, row: Row) -> bool:
+        """Return whether a row is full and is named like the data, whatever its cells hold."""
+        name = self.typical.cells[0]
+        is_alike = is_word(name) and name_pattern(row.at(0)) == name_pattern(name)
+        return is_alike and row.at(0) not in ("", name) and all(self.values(row))
+
     def is_units(self, row: Row) -> bool:
         """Return whether a row holds words, and no number but the 1 of a dimensionless column."""
         values = self.values(row)
         others = [cell for cell in values if cell not in ("", "1")]
         has_value = any(is_value(cell) or self.is_faulty_number(cell) for cell in others)
         # pandas gives the name of a pivot table's index a row of its own.
-        return not has_value and bool(others or (len(values) > 1 and not any(values)))
+        is_index_name = len(values) > 1 and not any(values)
+        return bool(others or is_index_name) and not (has_value or self.is_sample(row))
 
 
 def find_layout(grid: Grid, report: ParseReport) -> Layout:
@@ -120,7 +129,9 @@ def find_layout(grid: Grid, report: ParseReport) -> Layout:
     else:
         below = (row for row in rows if row.line > header.line)
         first = next((row for row in below if is_kept(row) or not shape.is_units(row)), data[-1])
-    last = next(row for row in reversed(rows) if is_kept(row) or row is data[-1])
+    last = next(
+        row for row in reversed(rows) if is_kept(row) or row is data[-1] or shape.is_sample(row)
+    )
     headers = [_aligned(header, shape, grid.separator)] if header else []
     for row in comments:
         if not (header and row.line == header.line):

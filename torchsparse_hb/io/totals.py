@@ -3,7 +3,7 @@
 import functools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,40 +14,62 @@ Statistic = Callable[..., Any]
 
 _TOTAL = (
     r"(sub-?|grand )?total[aei]?[is]?|totaal|sums?|(zwischen)?summe|(ins)?gesamt(summe|ergebnis)?"
-    r"|somm[ae]|s[ou]ma|summa|total général|all|overall"
+    r"|somm[ae]|s[ou]ma|summa|total général|all|overall|[Σ∑]"
 )
 _MEAN = r"mean|average|avg|mittelwert|durchschnitt|moyenne|promedio"
 _SAMPLE_SD = functools.partial(np.nanstd, ddof=1)
+_SUM_OR_MEAN = (np.nansum, np.nanmean)
 
 
 def _count(block: np.ndarray, axis: int) -> np.ndarray:
     return np.asarray(np.isfinite(block).sum(axis))
 
 
+def _standard_error(block: np.ndarray, axis: int) -> Any:
+    return _SAMPLE_SD(block, axis) / np.sqrt(_count(block, axis))
+
+
+def _relative_sd(block: np.ndarray, axis: int) -> Any:
+    return _SAMPLE_SD(block, axis) / np.nanmean(block, axis)
+
+
+def _spread(block: np.ndarray, axis: int, q: int = 0) -> Any:
+    return np.nanpercentile(block, 100 - q, axis) - np.nanpercentile(block, q, axis)
+
+
 # A label of the first kind must add up. One of the second, such as "Total nitrogen", N or SE, may
 # also name data. An empty tuple stands for statistics that are not checked, and so always refused.
 _CERTAIN: dict[str, tuple[Statistic, ...]] = {
-    f"{_TOTAL}|{_MEAN}": (np.nansum, np.nanmean),
-    r"s\.?d|st(andar)?d?\W*(dev|abw)\w*|std": (_SAMPLE_SD, np.nanstd),
+    f"{_TOTAL}|{_MEAN}": _SUM_OR_MEAN,
+    r"s\.?d|st(andar)?d?\W*(dev|abw)\w*|std|[ée]cart.type": (_SAMPLE_SD, np.nanstd),
     r"var|varian(ce|z)": (functools.partial(np.nanvar, ddof=1), np.nanvar),
     r"median": (np.nanmedian,),
+    r"geo(metric)?\W*mean": (lambda block, axis: np.exp(np.nanmean(np.log(block), axis)),),
     r"min(imum)?": (np.nanmin,),
     r"max(imum)?": (np.nanmax,),
+    r"range": (_spread,),
+    r"iqr": (functools.partial(_spread, q=25),),
     r"count|anzahl": (_count,),
-    r"sem|st(andar)?d\W*(err|fehler)\w*|rsd|cv|iqr|(\w+ )?(quartile|percentile)": (),
+    r"sem|st(andar)?d\W*(err|fehler)\w*": (_standard_error,),
+    r"rsd|cv": (_relative_sd, lambda block, axis: 100 * _relative_sd(block, axis)),
+    r"(\w+ )?(quartile|percentile)|\d+ ?% ?ci": (),
 }
 _POSSIBLE: dict[str, tuple[Statistic, ...]] = {
-    rf"({_TOTAL}|{_MEAN})[\W_].*|.*[\W_]({_TOTAL}|{_MEAN}|ergebnis)": (np.nansum, np.nanmean),
+    rf"({_TOTAL}|{_MEAN})[\W_].*|.*[\W_]({_TOTAL}|{_MEAN}|ergebnis)|mw|ø|media": _SUM_OR_MEAN,
     r"n": (_count,),
-    r"se": (lambda block, axis: _SAMPLE_SD(block, axis) / np.sqrt(_count(block, axis)),),
+    r"se": (_standard_error,),
     **{f"{q}%": (functools.partial(np.nanpercentile, q=q),) for q in (25, 50, 75)},
 }
+# These are also people, states or features, unless the table ends with a statistic.
+_ALSO_DATA = {"line": r"(?i)n|se|sd|cv|var|min|max", "column": r"(?i)count|anzahl|range"}
 _PATTERNS = [
-    (re.compile(rf"(?i)[*( ]*(?:{words})\W*(\(.*\))?"), statistics, kind is _CERTAIN)
+    (re.compile(rf"(?i)[*(% ]*(?:{words})\W*(\(.*\))?"), statistics, kind is _CERTAIN)
     for kind in (_CERTAIN, _POSSIBLE)
     for words, statistics in kind.items()
 ]
-_MAX_CHANCE = 1e-3  # A row of data is this seldom refused as a sum.
+_MAX_CHANCE = {np.sum: 1e-3, np.mean: 1e-5}  # Data falls near its mean more often than its sum.
+_MAX_SUMMARY_ROWS = 8  # A sum or mean without a known label is sought this far from either end.
+_SAMPLED_COLUMNS = 8
 _RELATIVE_TOLERANCE = 1e-4  # MATLAB's csvwrite keeps only five digits.
 
 
@@ -73,23 +95,56 @@ def find_totals(
     is_target = np.zeros(len(values), bool) if is_target is None else is_target
     is_free = [not report.hints.lists(f"keep-{axis}s", number) for number in numbers]
     named = {i: kind for i in labels if is_free[i] and (kind := statistic_named(labels[i]))}
+    has_summary = axis == "line" and len(values) - 1 in named
+    also_data = [i for i in named if not has_summary and re.fullmatch(_ALSO_DATA[axis], labels[i])]
+    for i in also_data:  # A single number may agree by chance, so it is not compared.
+        named[i] = (named[i][0] if values.shape[1] > 1 else (), False)
     is_total = np.isin(np.arange(len(values)), list(named))
+
+    def refuse(rows: Iterable[int], doubt: str) -> None:
+        texts = {
+            numbers[i]: labels.get(i) or ", ".join(f"{value:g}" for value in values[i, :3])
+            for i in rows
+            if is_free[i] and not is_total[i]
+        }
+        if texts:
+            raise report.refusal(axis, texts, f"data, or {doubt}")
+
     # The possible ones come first, since those that are data count towards the certain ones.
     for is_certain in (False, True):
         rows = {i: statistics for i, (statistics, kind) in named.items() if kind == is_certain}
         failed = _not_adding_up(values, rows, is_total, is_target) if rows else []
         is_total[failed] = False
-        if is_certain and failed:
-            doubt = "data, or a total or statistic that does not add up"
-            raise report.refusal(axis, {numbers[i]: labels[i] for i in failed}, doubt)
-        for i in failed:
+        for i in [] if is_certain else failed:
             report.add(axis, numbers[i], "taken as data, and not as a total", labels[i], "skip")
+    data = np.flatnonzero(~is_total & ~is_target)
+    unnamed: list[int] = []
+    for order in (data, data[::-1]):
+        summary = order[_find_summary(values, order, axis) :].tolist()
+        unnamed += summary if summary and is_free[summary[0]] else []
+    if axis == "line":
+        below = _rows_under_total(values, {i: named[i][0] for i in named if is_total[i]}, is_total)
+        if below:
+            refuse([*below, *failed], "a statistic, as it stands under one")
+    if unnamed and not set(unnamed) <= set(failed):
+        refuse([*unnamed, *failed], "a summary with the sum of the others or their mean")
+    refuse(failed, "a total or statistic that could not be confirmed")
     for i in np.flatnonzero(is_total).tolist():
         report.add(axis, numbers[i], "a total or statistic, and left out", labels[i], "keep")
-    if is_free[-1] and not (is_total.any() or is_target[-1]) and _ends_with_sum(values):
-        text = ", ".join(f"{value:g}" for value in values[-1, :3])
-        raise report.refusal(axis, {numbers[-1]: text}, "data, or the sum of the others")
     return is_total
+
+
+def _rows_under_total(
+    values: np.ndarray, totals: dict[int, tuple[Statistic, ...]], is_total: np.ndarray
+) -> list[int]:
+    """Return the other rows under the last total, unless it is the total of those rows."""
+    if not totals:
+        return []
+    last = max((i for i in totals if totals[i] is _SUM_OR_MEAN), default=min(totals))
+    rest = is_total[last:]
+    if rest.all() or not _not_adding_up(values[last:], {0: totals[last]}, rest, rest):
+        return []
+    return (last + np.flatnonzero(~rest)).tolist()
 
 
 def _not_adding_up(
@@ -124,19 +179,33 @@ def _not_adding_up(
 
 
 @np.errstate(all="ignore")
-def _ends_with_sum(values: np.ndarray) -> bool:
-    """Return whether the last row is the sum of the others, more closely than chance would have."""
-    terms, last = values[:-1], values[-1]
-    if min(values.shape) < 2 or (abs(last - terms.sum(0)) > abs(last) / 2).mean() > 0.5:
-        return False  # This quick test spares most tables the rest.
-    error = _rounding(terms)
-    if not (abs(last - np.nansum(terms, 0)) <= error).all():
-        return False
+def _find_summary(values: np.ndarray, order: np.ndarray, axis: str) -> int:
+    """Return the place in `order` of a row that is the sum or mean of those before, or its end."""
+    depth = _MAX_SUMMARY_ROWS if axis == "line" else 1
+    sample = values[order, :_SAMPLED_COLUMNS]  # A few columns spare most tables the full test.
+    for i in range(max(3, len(order) - depth), len(order) if values.shape[1] > 1 else 0):
+        for statistic in (np.sum, np.mean) if axis == "line" else (np.sum,):
+            if _chance(sample[:i], sample[i], statistic) is not None:
+                chance = _chance(values[order[:i]], values[order[i]], statistic)
+                if chance is not None and chance < _MAX_CHANCE[statistic]:
+                    return i
+    return len(order)
+
+
+def _chance(terms: np.ndarray, row: np.ndarray, statistic: Statistic) -> float | None:
+    """Return how often data would be this close to the sum or mean, or None if it is not close."""
+    is_sum = statistic is np.sum
+    expected = np.nansum(terms, 0) / (1 if is_sum else np.isfinite(terms).sum(0))
+    scale = np.maximum(abs(row), abs(terms).max(0)) if is_sum else np.ptp(terms, axis=0)
+    if (abs(row - expected) > scale / 2).mean() > 0.5:
+        return None
+    error = _rounding(terms) if is_sum else _rounding(row[None])
+    if not (abs(row - expected) <= error).all():
+        return None
     # A zero, or a sum of one or two terms, is common in a designed matrix and is no evidence.
-    is_evidence = (last != 0) & ((abs(terms) > error).sum(0) > 2)
-    is_whole = (terms == terms.round()).all(0)
-    chances = np.maximum(error, is_whole) / np.maximum(abs(last), abs(terms).max(0))
-    return bool(np.minimum(chances, 1)[is_evidence].prod() < _MAX_CHANCE)
+    is_evidence = (row != 0) & ((abs(terms) > error).sum(0) > 2)
+    chances = np.maximum(error, row == row.round()) / scale
+    return float(np.fmin(chances, 1)[is_evidence].prod())
 
 
 @np.errstate(all="ignore")

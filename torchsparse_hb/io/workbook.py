@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .cells import Row, is_number, plain_signs
+from .cells import Row, TextHints, is_number, plain_signs
 from .grid import Grid
 from .lines import check_size
 from .report import ParseReport
@@ -32,13 +32,15 @@ def read_sheet(
         stored = {(c.row, c.column): (c.value, c.data_type) for c in _stored_cells(book[name])}
     with _open_workbook(path, data_only=False) as book:
         formulas = [(c.row, c.column) for c in _stored_cells(book[name]) if c.data_type == "f"]
-    _check_formulas(formulas, stored, _needs_recalculation(path))
+    skips = report.hints.lists
+    used = [p for p in formulas if not (skips("skip-lines", p[0]) or skips("skip-columns", p[1]))]
+    _check_formulas(used, stored, _needs_recalculation(path), report.hints)
 
     texts = {position: text for position, (value, _) in stored.items() if (text := _to_text(value))}
     lines = sorted({line for line, _ in texts})
-    columns = range(1, max(column for _, column in texts) + 1)
+    columns = range(1, max(column for _, column in [*texts, *formulas]) + 1)
     check_size(8 * len(lines) * len(columns))
-    report.sizes["line"] = lines[-1]
+    report.sizes["line"] = max(line for line, _ in [*texts, *formulas])
     lines = [line for line in lines if not report.skips("line", line)]
     rows = [Row(line, [texts.get((line, column), "") for column in columns]) for line in lines]
     return Grid(rows, "\t")  # A tab is the separator that favours neither decimal mark.
@@ -87,7 +89,10 @@ def _needs_recalculation(path: Path) -> bool:
 
 
 def _check_formulas(
-    formulas: list[Position], stored: dict[Position, tuple[Any, str]], needs_recalculation: bool
+    formulas: list[Position],
+    stored: dict[Position, tuple[Any, str]],
+    needs_recalculation: bool,
+    hints: TextHints,
 ) -> None:
     """Refuse formulas that were written without being computed. They store nothing, or 0."""
     # An empty string is stored as nothing too, but it has the type "str".
@@ -108,5 +113,6 @@ def _check_formulas(
         row, column = uncomputed[0]
         raise ValueError(
             f"line {row}: a formula has no stored value, in column {column}; "
-            "open the file in a spreadsheet, recalculate it and save it"
+            "open the file in a spreadsheet, recalculate it and save it, or pass "
+            f"{hints.flag('skip-lines', row)} or {hints.flag('skip-columns', column)}"
         )
