@@ -101,11 +101,14 @@ def test_named_groups_match_a_savetxt_header_or_are_taken_in_order(read):
 
 @pytest.mark.parametrize("heading", ["Probe", "Röhrchen"])
 @pytest.mark.parametrize("flags", [(), ("--target", "y")])
-def test_a_key_column_that_both_files_share_needs_a_flag(read, heading, flags):
+def test_a_key_column_that_both_files_share_needs_one_heading_or_a_flag(read, heading, flags):
     keys = pd.Index(100 + 7 * ORDER, name="Probe")
     y = pd.Series(Y, keys.rename(heading), name="y").iloc[ORDER]
     files = {"matrix": FRAME.set_axis(keys).to_csv(), "measurements": y.to_csv()}
-    assert "--first-column index" in read(*flags, **files).error
+    if heading == "Probe":
+        assert_read(read(*flags, **files), "column 1 is in both files")
+    else:
+        assert "--first-column index" in read(*flags, **files).error
     assert_read(read(*flags, "--first-column", "index", **files))
 
 

@@ -367,7 +367,7 @@ def test_rows_are_matched_by_two_name_columns_together(read):
         (NAMES, [*NAMES[1:], "s1"]),
         (range(1, 13), range(101, 113)),
         (DAYS, DAYS.shift(1).strftime("%m/%d/%Y")),
-        (DAYS, DAYS.tz_localize("UTC")),
+        (DAYS.tz_localize("+01:00"), DAYS.tz_localize("UTC")),
         (DAYS, [*DAYS[:6].strftime("%d/%m/%Y"), *DAYS[6:].strftime("%m/%d/%Y")]),
     ],
 )

@@ -121,7 +121,7 @@ def _with_keys(table: LabelledArray, shared: set[str]) -> LabelledArray:
 
 
 def _as_names(values: np.ndarray) -> Names:
-    return [normalize_name(str(value)) for value in values.tolist()]
+    return [normalize_name(str(value)) for value in values.real.tolist()]
 
 
 def _select(table: LabelledArray, columns: list[int]) -> LabelledArray:

@@ -10,6 +10,7 @@ _TO_ASCII = str.maketrans("\u2212\u2013\u00a0\u202f\u2019\uff0e", "--  '.")
 _THOUSANDS_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f](?=\d{3}(?!\d))")
 _SHEET_ERROR = r"#N(?:[AV]|/[A-Z])|#[¡¿]?[A-Z/0]+[!?]"
 _MISSING = re.compile(rf"(?!Na$)(?i:n/?a|nan|null|none)|\.\.?|{_SHEET_ERROR}")  # Na is sodium.
+_PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")  # Most are so, and skip the rest.
 # Python's own parsers would also accept "j", "1_0" and the label "1J".
 _NUMBER_START = re.compile(r"[-+(.,\d](?!.*(_|[,IJ]$))|(?i:nan|inf)")
 _WITH_THOUSANDS = {  # The key is the decimal mark.
@@ -64,7 +65,7 @@ class TextHints:
 
     def lists(self, flag: str, number: int) -> bool:
         """Return whether a flag such as "keep-lines" lists this line or column."""
-        return any(number in span for span in self.overrides.get(flag, ()))
+        return flag in self.overrides and any(number in span for span in self.overrides[flag])
 
     def flag(self, flag: str, value: object) -> str:
         """Return the flag as the user would type it for this file."""
@@ -104,6 +105,8 @@ def plain_signs(text: str) -> str:
 
 def parse_number(cell: str, decimal_mark: str) -> complex | None:
     """Parse a number as spreadsheets, MATLAB or NumPy write it. Return None for other cells."""
+    if decimal_mark == "." and _PLAIN_NUMBER.fullmatch(cell):
+        return float(cell)
     text = cell.lower()
     if not _NUMBER_START.match(cell):
         return float(text == "true") if text in ("true", "false") else None

@@ -138,8 +138,7 @@ def _parse_columns(
     width = max(len(row.cells) for row in rows)
     report.sizes["column"] = width
     check_size(_BYTES_PER_CELL * width * len(rows))
-    padded = [row.cells + [""] * (width - len(row.cells)) for row in rows]
-    texts = [list(cells) for cells in zip(*padded, strict=True)]
+    texts = list(map(list, itertools.zip_longest(*(row.cells for row in rows), fillvalue="")))
     filled = [i for i, cells in enumerate(texts) if any(cells)]
     columns, skipped = [], []
     for i, cells in enumerate(texts):

@@ -70,8 +70,11 @@ def _table_lines(texts: list[str], report: ParseReport) -> Lines:
 
 
 def _split(text: str, separator: str) -> list[str]:
-    if separator.strip(" ") and not any(mark in text for mark in " \"'\t".replace(separator, "")):
-        return text.split(separator)  # This is faster, and the same without quotes or padding.
+    if separator and '"' not in text and "'" not in text:  # This gives the same cells faster.
+        if separator == " " and text.isascii():
+            return text.split()
+        if " " not in text and (separator == "\t" or "\t" not in text):
+            return text.split(separator)
     if separator == " ":
         text = text.replace("\t", " ").strip()
     # The csv module needs a delimiter, even for a line with one cell.

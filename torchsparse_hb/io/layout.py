@@ -63,7 +63,7 @@ class _Shape:
 
     def is_text(self, row: Row) -> bool:
         """Return whether a row is a title or note. One such as "Year, 2024" may hold a number."""
-        if not any(is_value(row.at(i)) for i in self.columns):
+        if not any(map(is_value, map(row.at, self.columns))):
             return not any(map(self.is_faulty_number, self.values(row)))
         n_filled = len(row.cells) - row.cells.count("")
         if n_filled <= 2 and is_note(row) and not is_note(self.typical):
@@ -216,9 +216,7 @@ def _is_numeric_header(row: Row, below: list[Row], shape: _Shape, report: ParseR
         return report.ask("first-row", choices)
     columns = [i for i in shape.columns if is_number(row.at(i))]
     names = [row.cells[i] for i in columns]
-    body = [[other.at(i) for i in columns] for other in below[:_SAMPLED_ROWS]]
-    numbers = np.array([list(map(_rough_value, cells)) for cells in [names, *body]])
-    is_ordered = is_monotonic(numbers[0])
+    is_ordered = is_monotonic(np.array(list(map(_rough_value, names))))
 
     corner_column = shape.typical.cells.index(shape.typical.filled[0])
     corner, name = row.at(corner_column), shape.typical.cells[corner_column]
@@ -228,6 +226,8 @@ def _is_numeric_header(row: Row, below: list[Row], shape: _Shape, report: ParseR
     if not (is_ordered and names):
         return False
 
+    body = [[other.at(i) for i in columns] for other in below[:_SAMPLED_ROWS]]
+    numbers = np.array([list(map(_rough_value, cells)) for cells in [names, *body]])
     fractions = [not is_whole(cell) for cells in body for cell in cells if is_number(cell)]
     is_count = counts_up(names, starts=(0,))  # This is how pandas heads unnamed columns.
     is_axis = len(names) > 2 and _has_equal_steps(names) and not _has_equal_steps(body[0])

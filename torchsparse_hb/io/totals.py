@@ -93,7 +93,8 @@ def find_totals(
     """
     values = values.real
     is_target = np.zeros(len(values), bool) if is_target is None else is_target
-    is_free = [not report.hints.lists(f"keep-{axis}s", number) for number in numbers]
+    keep_flag = f"keep-{axis}s"
+    is_free = [not report.hints.lists(keep_flag, number) for number in numbers]
     named = {i: kind for i in labels if is_free[i] and (kind := statistic_named(labels[i]))}
     has_summary = axis == "line" and len(values) - 1 in named
     also_data = [i for i in named if not has_summary and re.fullmatch(_ALSO_DATA[axis], labels[i])]
@@ -125,7 +126,7 @@ def find_totals(
     if axis == "line":
         below = _rows_under_total(values, {i: named[i][0] for i in named if is_total[i]}, is_total)
         if below:
-            refuse([*below, *failed], "a statistic, as it stands under one")
+            refuse([*below, *failed], "a statistic, as it stands under a total or statistic")
     if unnamed and not set(unnamed) <= set(failed):
         refuse([*unnamed, *failed], "a summary with the sum of the others or their mean")
     refuse(failed, "a total or statistic that could not be confirmed")
@@ -198,8 +199,8 @@ def _chance(terms: np.ndarray, row: np.ndarray, statistic: Statistic) -> float |
     expected = np.nansum(terms, 0) / (1 if is_sum else np.isfinite(terms).sum(0))
     scale = np.maximum(abs(row), abs(terms).max(0)) if is_sum else np.ptp(terms, axis=0)
     if (abs(row - expected) > scale / 2).mean() > 0.5:
-        return None
-    error = _rounding(terms) if is_sum else _rounding(row[None])
+        return None  # This quick test spares most tables the rounding of every term.
+    error = _rounding(terms if is_sum else row[None])
     if not (abs(row - expected) <= error).all():
         return None
     # A zero, or a sum of one or two terms, is common in a designed matrix and is no evidence.
