@@ -68,6 +68,15 @@ def test_the_whole_table_may_give_y_to_its_own_features(read):
     assert_read(read("--target", "y", **files))
 
 
+def test_a_key_is_not_left_as_the_only_feature(read):
+    files = {
+        "matrix": "a,year\n3,2001\n1,2002\n5,2003",
+        "measurements": "year,y\n2003,9\n2001,6\n2002,2",
+    }
+    assert_read(read(**files), A=[[3], [1], [5]], y=[6, 2, 9])
+    assert_refused(read("--first-column", "index", **files), "column 2", "'year'")
+
+
 def test_skipped_keys_still_pair_the_rows(read):
     files = with_keys(year=YEARS, quarter=QUARTERS)
     assert_read(read("--skip-columns", "7-8", "y=1-2", **files), "put in the order")

@@ -102,7 +102,9 @@ def _with_keys(table: LabelledArray, shared: set[str]) -> LabelledArray:
     keys = [_as_names(table.values[:, i]) for i in columns]
     table = table._replace(row_names=(*names, *keys))
     columns = [i for i in columns if not report.hints.lists("keep-columns", numbers[i])]
-    if report.hints.answers.get("first-column") == "data" or len(columns) in (0, len(headings)):
+    answer = report.hints.answers.get("first-column")
+    is_whole_table = len(columns) == len(headings) and not answer  # y's file has every feature.
+    if answer == "data" or is_whole_table or not columns:
         return table
 
     def tell_rows_apart(keys: list[Names]) -> bool:

@@ -112,8 +112,10 @@ def _fill_merged(names: list[list[str]]) -> tuple[list[str], ...]:
     """Repeat an outer label, such as a site, that is written only in the first of its rows."""
     if any(len(set(cells)) == len(cells) for cells in names):
         return tuple(names)
-    outer = (itertools.accumulate(cells, lambda above, cell: cell or above) for cells in names[:-1])
-    return (*map(list, outer), *names[-1:])
+    for cells in names[:-1]:
+        for i in range(1, len(cells)):
+            cells[i] = cells[i] or cells[i - 1]
+    return tuple(names)
 
 
 def _empty_rows(grid: Grid, headers: list[Row], rows: list[Row], report: ParseReport) -> list[Row]:
