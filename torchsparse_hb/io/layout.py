@@ -17,12 +17,14 @@ from .cells import (
     is_value,
     is_whole,
     is_word,
+    name_pattern,
     parse_number,
 )
 from .grid import Grid, is_marked, is_note, split_comments
 from .report import ParseReport
 
 _SAMPLED_ROWS = 30
+_BELOW_LIMIT = re.compile(r"[nN]\.[dDaA]\.?|ND|(?i:bdl|<\s*lo[dq])")
 
 
 class Layout(NamedTuple):
@@ -52,16 +54,16 @@ class _Shape:
         return [row.at(i) for i in self.columns]
 
     def is_faulty_number(self, cell: str) -> bool:
-        """Return whether a cell such as 12 % or, in a single column, 1.2.3 was meant as a value."""
+        """Return whether a cell such as 12 %, n.d. or, in one column, 1.2.3 stands for a value."""
         is_mistyped = len(self.columns) == 1 and re.fullmatch(r"-?\d+[.,][\d.,]+", cell)
-        return bool(is_mistyped) or is_formatted_number(cell)
+        return bool(is_mistyped or _BELOW_LIMIT.fullmatch(cell)) or is_formatted_number(cell)
 
     def is_complete(self, row: Row) -> bool:
         return all(map(is_value, self.values(row))) and not is_note(row)
 
     def is_text(self, row: Row) -> bool:
         """Return whether a row is a title or note. One such as "Year, 2024" may hold a number."""
-        if not any(is_value(row.at(i)) for i in self.columns):
+        if not any(map(is_value, map(row.at, self.columns))):
             return not any(map(self.is_faulty_number, self.values(row)))
         n_filled = len(row.cells) - row.cells.count("")
         if n_filled <= 2 and is_note(row) and not is_note(self.typical):
@@ -75,13 +77,20 @@ class _Shape:
         has_name = any(cell and self.typical.at(i) for i, cell in enumerate(row.cells))
         return has_name and not any(map(row.at, self.columns)) and not is_note(row)
 
+    def is_sample(self, row: Row) -> bool:
+        """Return whether a row is full and is named like the data, whatever its cells hold."""
+        name = self.typical.cells[0]
+        is_alike = is_word(name) and name_pattern(row.at(0)) == name_pattern(name)
+        return is_alike and row.at(0) not in ("", name) and all(self.values(row))
+
     def is_units(self, row: Row) -> bool:
         """Return whether a row holds words, and no number but the 1 of a dimensionless column."""
         values = self.values(row)
         others = [cell for cell in values if cell not in ("", "1")]
         has_value = any(is_value(cell) or self.is_faulty_number(cell) for cell in others)
         # pandas gives the name of a pivot table's index a row of its own.
-        return not has_value and bool(others or (len(values) > 1 and not any(values)))
+        is_index_name = len(values) > 1 and not any(values)
+        return bool(others or is_index_name) and not (has_value or self.is_sample(row))
 
 
 def find_layout(grid: Grid, report: ParseReport) -> Layout:
@@ -120,7 +129,9 @@ def find_layout(grid: Grid, report: ParseReport) -> Layout:
     else:
         below = (row for row in rows if row.line > header.line)
         first = next((row for row in below if is_kept(row) or not shape.is_units(row)), data[-1])
-    last = next(row for row in reversed(rows) if is_kept(row) or row is data[-1])
+    last = next(
+        row for row in reversed(rows) if is_kept(row) or row is data[-1] or shape.is_sample(row)
+    )
     headers = [_aligned(header, shape, grid.separator)] if header else []
     for row in comments:
         if not (header and row.line == header.line):
@@ -205,9 +216,7 @@ def _is_numeric_header(row: Row, below: list[Row], shape: _Shape, report: ParseR
         return report.ask("first-row", choices)
     columns = [i for i in shape.columns if is_number(row.at(i))]
     names = [row.cells[i] for i in columns]
-    body = [[other.at(i) for i in columns] for other in below[:_SAMPLED_ROWS]]
-    numbers = np.array([list(map(_rough_value, cells)) for cells in [names, *body]])
-    is_ordered = is_monotonic(numbers[0])
+    is_ordered = is_monotonic(np.array(list(map(_rough_value, names))))
 
     corner_column = shape.typical.cells.index(shape.typical.filled[0])
     corner, name = row.at(corner_column), shape.typical.cells[corner_column]
@@ -217,6 +226,8 @@ def _is_numeric_header(row: Row, below: list[Row], shape: _Shape, report: ParseR
     if not (is_ordered and names):
         return False
 
+    body = [[other.at(i) for i in columns] for other in below[:_SAMPLED_ROWS]]
+    numbers = np.array([list(map(_rough_value, cells)) for cells in [names, *body]])
     fractions = [not is_whole(cell) for cells in body for cell in cells if is_number(cell)]
     is_count = counts_up(names, starts=(0,))  # This is how pandas heads unnamed columns.
     is_axis = len(names) > 2 and _has_equal_steps(names) and not _has_equal_steps(body[0])
