@@ -72,10 +72,12 @@ def test_setting_an_option_that_a_module_lacks_gets_a_warning():
 
 
 def reference_fit(A, y, indices, ridge):
+    """It runs on the CPU, since on CUDA the gradient of `solve` needs a compiler."""
+    A, y, indices, ridge = (torch.as_tensor(given).cpu() for given in (A, y, indices, ridge))
     atoms = A.mT.expand(len(y), -1, -1).take_along_dim(indices[..., None], 1)
-    gram = (atoms.conj()[:, :, None] * atoms[:, None]).sum(3)
+    gram = atoms.conj() @ atoms.mT
     gram = gram + ridge * gram.diagonal(dim1=1, dim2=2).diag_embed()
-    return torch.linalg.solve(gram, (atoms.conj() * y[:, None]).sum(2))
+    return torch.linalg.solve(gram, atoms.conj() @ y[..., None])[..., 0]
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
