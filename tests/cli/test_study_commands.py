@@ -187,3 +187,12 @@ def test_the_default_run_is_all_of_figure_4_and_says_that_it_is_long(monkeypatch
 def test_bad_study_arguments_are_explained(arguments, message, capsys):
     assert main(arguments) == 2
     assert message in capsys.readouterr().err
+
+
+def test_info_shows_the_methods_that_are_avoided(monkeypatch, capsys):
+    monkeypatch.setenv("TORCHSPARSE_HB_AVOID", "panels,double")
+    assert main(["info"]) == 0
+    assert "TORCHSPARSE_HB_AVOID: panels, double" in capsys.readouterr().out
+    monkeypatch.setenv("TORCHSPARSE_HB_AVOID", "panel")
+    assert main(["info"]) == 2
+    assert "names 'panel'; choose from" in capsys.readouterr().err

@@ -6,6 +6,12 @@ import sys
 from .. import interpreter
 from . import plug_in
 
+if sys.argv[1:2] in (["-h"], ["--help"]):
+    print(__doc__)
+    sys.exit()
+if sys.argv[1:] in ([], ["-m"]):
+    sys.exit(__doc__)
+
 interpreter.switch_on()
 plug_in()
 if sys.argv[1] == "-m":

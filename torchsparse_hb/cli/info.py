@@ -7,6 +7,7 @@ import torch
 from .. import native
 from .._version import __version__
 from ..core.devices import every_device, hardware, resolve_device
+from ..linalg import policy
 from ..solvers.backends import triton
 
 
@@ -18,10 +19,12 @@ def add_command(commands: Any) -> None:
 
 
 def _run(arguments: dict[str, Any]) -> int:
+    avoided = policy.avoided_methods()
     print(f"torchsparse_hb {__version__}, torch {torch.__version__}")
     print(f"CPU: {hardware(resolve_device('cpu'))}")
     print(f"CPU path: {native.describe()}")
     gpus = [f"{d} ({hardware(d)})" if d.type == "cuda" else str(d) for d in every_device()[1:]]
     print(f"GPUs: {', '.join(gpus) or 'none'}")
     print(f"Triton: {triton.describe(resolve_device('auto'))}")
+    print(f"Least-squares methods avoided by {policy.SWITCH}: {', '.join(avoided) or 'none'}")
     return 0

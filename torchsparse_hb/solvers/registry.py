@@ -78,6 +78,9 @@ def register(info: SolverInfo) -> Callable[[F], F]:
 def solver(title: str, finds_k: bool = False, *, gradient: Gradient = "rerun") -> Callable[[F], F]:
     """Offer a function of (A, y, k, **options) to the studies, the command and the estimator.
 
+    A study leaves out of `options` any that the function sets itself. It passes the expected norm
+    of the noise to a function that has an argument `noise_norm`.
+
     Args:
         title: the name of its module in `hb.nn`, and its label in a study's figures.
         finds_k: whether it accepts k=None. The studies then judge it on its answer, instead of

@@ -146,7 +146,11 @@ def _raw_variants(
                     stacklevel=user_stacklevel(),
                 )
         merged = {**algorithm.parameters, **from_paper, **from_user}
-        variants[RAW_PREFIX + name] = replace(algorithm, parameters=merged, raw=True)
+        # A user's step size suits columns of unit norm, unless one is given for raw matrices.
+        normalizes = algorithm.batched and not algorithm.is_builtin and not from_user
+        variants[RAW_PREFIX + name] = replace(
+            algorithm, parameters=merged, raw=True, normalizes=normalizes, withheld=set()
+        )
     return variants
 
 

@@ -14,6 +14,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import torchsparse_hb as hb
 from torchsparse_hb.solvers import registry
 from torchsparse_hb.studies.fingerprints import fingerprint, stored_value
 
@@ -206,10 +207,12 @@ def test_a_statement_that_leaves_a_block_changes_the_fingerprint():
 def test_using_a_function_changes_its_fingerprint_only_if_that_changes_its_state():
     net = torch.nn.Linear(2, 2)
     cached = functools.lru_cache(lambda: 3)
+    dense = hb.operators.Dense(torch.eye(3))
     calls, rng = [], np.random.default_rng(0)
     for function, changes in [
         (lambda: net(torch.ones(2)).sum().backward(), False),
         (lambda: cached(), False),
+        (lambda: hb.htp(dense, torch.ones(50, 3), 1), False),
         (lambda: np.random.rand() + torch.rand(()), False),
         (lambda: calls.append(1), True),
         (lambda: rng.random(), True),
@@ -253,6 +256,48 @@ def test_a_file_of_data_counts_by_its_contents(tmp_path):
     for path in (tmp_path / "weights.npy", str(tmp_path / "weights.npy")):
         first, other = found(path, 1), found(path, 2)
         assert first[0] != other[0] and first[1] != other[1] and found(path, 1) == first
+
+
+@pytest.mark.parametrize(
+    ("program", "counts"),
+    [
+        ("def f(): return np.loadtxt('data/sub/w.txt')", True),
+        ("D = Path('data')\ndef f(): return np.loadtxt(D / 'sub' / 'w.txt')", True),
+        ("D = 'data/sub'\ndef f(): return np.loadtxt(f'{D}/w.txt')", True),
+        ("__file__ = 'data/sub/f.py'\ndef f(): return Path(__file__).parent / 'w.txt'", True),
+        ("def f(): return open('data/sub/w.txt', 'a'), open('data/sub/w.txt')", True),
+        ("def f(): return open('data/sub/w.txt', 'a')", False),
+        ("def f(): return 'data', 'sub/f.py'", False),
+    ],
+)
+def test_a_file_counts_if_the_strings_lead_to_it(program, counts, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (folder := tmp_path / "data" / "sub").mkdir(parents=True)
+    digests = set()
+    for text in "12":
+        (folder / "w.txt").write_text(text), (folder / "f.py").write_text(f"# {text}")
+        digests.add(digest(f"from pathlib import Path\n{program}"))
+    assert len(digests) == 1 + counts
+
+
+def test_the_command_line_counts_only_for_code_that_reads_it(monkeypatch):
+    def found(argument):
+        monkeypatch.setattr(sys, "argv", ["program", argument])
+        return fingerprint(lambda: sys.argv[1]), fingerprint(lambda: sys.maxsize)
+
+    (reader, other), (reader_later, other_later) = found("1"), found("2")
+    assert reader != reader_later and other == other_later
+
+
+def test_an_import_that_fails_outside_the_function_leaves_no_digest():
+    found = fingerprint(defined("def f():\n  import users_far_away"))
+    assert found.digest is None and "users_far_away" in found.obstacle
+
+
+def test_a_numpy_integer_counts_as_the_one_that_it_equals():
+    program = "T = {}\ndef f(): return T"
+    found = [digest(program.format(value)) for value in ("30", "np.int64(30)", "np.int64(31)")]
+    assert found[0] == found[1] != found[2]
 
 
 @pytest.fixture

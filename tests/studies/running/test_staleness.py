@@ -1,6 +1,7 @@
 """A study reuses stored trials only while nothing that they depend on has changed."""
 
 import dataclasses
+import functools
 import shutil
 import sqlite3
 import threading
@@ -153,6 +154,53 @@ def test_parameters_are_compared_by_value(tmp_path, batches_run):
     assert not batches_run and repr(weights + 1e-6) == repr(weights)
     with pytest.raises(StoreError, match="its weights"):
         run(max_iter=30, include=[1], weights=weights + 1e-6)
+
+
+def test_writing_out_a_default_changes_nothing(tmp_path):
+    first = errors(["hbhtp", short], tmp_path).tables
+    written = {"hbhtp": {"beta": 0.7}, "short": {"steps": 1}}
+    assert errors(["hbhtp", short], tmp_path, parameters=written).tables == first
+    assert errors(["hbhtp", short], tmp_path).tables == first
+    for other in ({"beta": 0.6}, {"alpha": 1.7}, {"max_iter": None}):
+        with pytest.raises(StoreError, match=f"its {next(iter(other))}"):
+            errors(["hbhtp"], tmp_path, parameters={"hbhtp": other})
+
+
+def test_a_rerun_does_not_use_what_a_helper_cached_before_the_edit(tmp_path):
+    gains = [1.0]
+    gain = functools.lru_cache(lambda: gains[0])
+
+    def mine(A, y, k):
+        return gain() * hb.sp(A, y, k).x
+
+    errors([mine], tmp_path)
+    gains[0] = 0.0
+    assert errors([mine], tmp_path, rerun="mine").trials.column("error") == [1, 1]
+
+
+def test_the_message_names_a_file_that_has_changed(tmp_path):
+    def mine(A, y, k, folder):
+        return hb.sp(A, y, k).x * float((folder / "gain.txt").read_text())
+
+    given = {"mine": {"folder": tmp_path}}
+    (tmp_path / "gain.txt").write_text("1")
+    errors([mine], tmp_path / "out", parameters=given)
+    (tmp_path / "gain.txt").write_text("2")
+    with pytest.raises(StoreError, match=r"the file \S*gain.txt"):
+        errors([mine], tmp_path / "out", parameters=given)
+
+
+def test_rerun_can_replace_an_ensemble_by_another_kind(tmp_path):
+    def draw(rng, m, n):
+        return rng.random((m, n))
+
+    errors(["sp"], tmp_path, ensemble=draw)
+    for ensemble in ("dct", draw):
+        with pytest.raises(StoreError, match="ensemble"):
+            errors(["sp"], tmp_path, ensemble=ensemble)
+        fresh = errors(["sp"], None, ensemble=ensemble).tables
+        assert errors(["sp"], tmp_path, ensemble=ensemble, rerun="ensemble").tables == fresh
+        assert errors(["sp"], tmp_path, ensemble=ensemble).tables == fresh
 
 
 def test_a_solver_that_cannot_be_inspected_runs_and_resumes_only_on_purpose(tmp_path):

@@ -214,11 +214,105 @@ def test_global_random_numbers_are_seeded_for_each_trial(draw, tmp_path):
     assert rates([guess], out=tmp_path).trials == rates([guess]).trials
 
 
-def test_a_solver_that_sets_its_limit_runs_to_its_own_end_and_on_raw_matrices_too():
+def test_a_solver_that_sets_its_limit_runs_past_the_papers_and_on_raw_matrices_too():
     slowly = {"parameters": {"growing": {"slowness": 20}}, "scalings": ["normalized", "raw"]}
     normalized, raw = rates(["growing"], ks=[4], **slowly).rates
-    assert normalized["success_rate"] == 1 > raw["success_rate"]
-    assert normalized["iterations"] > 60
+    assert normalized["success_rate"] == 1 == raw["success_rate"]
+    assert min(normalized["iterations"], raw["iterations"]) > 50
+
+
+@pytest.mark.parametrize("stopping", ["paper", "own"])
+def test_raw_matrices_are_scaled_unless_a_solver_has_parameters_for_them(stopping, tmp_path):
+    @solver("Step")
+    def step(A, y, k, alpha=1.0, **options):
+        return hb.htp(A, y, k, alpha=alpha, **options)
+
+    def rate(**parameters):
+        raw = {"ks": [4], "scalings": ["raw"], "stopping": stopping, "out": tmp_path}
+        given = {"raw:step": parameters} if parameters else {}
+        return rates(["step"], parameters=given, rerun="step", **raw).rates[0]["success_rate"]
+
+    assert rate() == rate(alpha=1 / 32) == 1 > rate(alpha=1.0)
+
+
+def test_names_in_a_solvers_code_and_other_solvers_decide_nothing(tmp_path):
+    @solver("Mine")
+    def mine(A, y, k, momentum=0.1, **options):
+        unused = hb.omp(A, y, 1, max_iter=1, tol=0.5, keep="last")  # noqa: F841
+        return hb.hbht(A, y, k, beta=momentum, **options)
+
+    first = rates(["mine", "hbht"], ks=[2], out=tmp_path, dtype="float64").trials
+    copied, ours = (first.where(algorithm=name).column("iterations") for name in ("mine", "hbht"))
+    assert copied == ours
+
+    @solver("A")
+    def momentum(A, y, k, **options):
+        return hb.hbht(A, y, k, tol=1e-4, **options)
+
+    assert rates(["mine", "hbht"], ks=[2], out=tmp_path, dtype="float64").trials == first
+
+
+@pytest.mark.parametrize("stopping", ["paper", "own"])
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        {"normalize": True},
+        {"tol": 1e-2, "keep": "best"},
+        {"memory_budget": 2**24, "max_iter": 2},
+        {"nonnegative": True},
+    ],
+    ids=lambda fixed: next(iter(fixed)),
+)
+def test_fixing_an_option_in_a_wrapper_equals_giving_it_as_a_parameter(fixed, stopping):
+    @solver("Fixed")
+    def wrapper(A, y, k, **options):
+        return hb.iht(A, y, k, alpha=0.5, **fixed, **options)
+
+    options = {"stopping": stopping, "nonnegative": "nonnegative" in fixed, "dtype": "float64"}
+    twin = {"iht": {"alpha": 0.5} | fixed}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*still falling")
+        trials = rates(["wrapper", "iht"], ks=[2], trials=2, parameters=twin, **options).trials
+    mine, ours = (trials.where(algorithm=name) for name in ("wrapper", "iht"))
+    assert mine.column("iterations") == ours.column("iterations")
+    assert mine.column("error") == pytest.approx(ours.column("error"))
+
+
+def test_a_solver_that_asks_is_told_the_norm_of_the_noise():
+    @solver("L1")
+    def l1(A, y, k, noise_norm, **options):
+        return hb.basis_pursuit(A, y, atol=noise_norm, **options)
+
+    def one(A, y, k, noise_norm=None):
+        return hb.basis_pursuit(A, y, atol=noise_norm).x
+
+    small = {"m": 12, "n": 16, "trials": 2}
+    found = errors(["basis_pursuit", "l1", one], k=1, snr_db=[20], stopping="paper", **small)
+    ours, *mine = found.errors.column("nmse_db")
+    assert mine == pytest.approx([ours, ours], abs=0.05)
+    assert rates(["l1", one], ks=[1], timed_up_to=1, **small).times.column("success_rate") == [1, 1]
+
+
+def test_the_norm_of_the_noise_covers_all_joint_channels():
+    norms = []
+
+    def peek(A, y, k, noise_norm):
+        norms.append(noise_norm)
+        return A.new_zeros(4, 64)
+
+    rates([peek], ks=[1], trials=1, joint=4, noise=[0.1])
+    assert norms == pytest.approx([0.2])
+
+
+def test_a_solver_may_hold_tensors_on_the_studys_device(tensor_device, tmp_path):
+    net = torch.nn.Linear(64, 64).to(tensor_device)
+
+    @solver("Learned")
+    def learned(A, y, k, **options):
+        return hb.sp(A, y + 0 * net.bias.detach()[:32], k, **options)
+
+    options = {"device": tensor_device, "out": tmp_path, "trials": 1}
+    assert errors(["learned"], **options).tables == errors(["learned"], **options).tables
 
 
 def test_a_misspelt_parameter_gets_a_list_of_the_valid_ones(growing):

@@ -11,7 +11,7 @@ from pathlib import Path
 from ..._version import __version__
 from ...solvers.registry import SOLVERS, solver_info
 
-_THIS_PACKAGE = __name__.partition(".")[0]
+THIS_PACKAGE = __name__.partition(".")[0]
 _SITE_FOLDERS = ("site-packages", "dist-packages")
 
 
@@ -23,7 +23,7 @@ def release_of(module_name: object) -> str | None:
     if not isinstance(module_name, str) or module_name == "__main__":
         return None
     top = module_name.partition(".")[0]
-    if top == _THIS_PACKAGE:
+    if top == THIS_PACKAGE:
         infos = [solver_info(name) for name in sorted(SOLVERS)]
         revisions = [info.revision + info.tol_revision for info in infos if info.is_builtin]
         return f"{top} {__version__} {revisions}"

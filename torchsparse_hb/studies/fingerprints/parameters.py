@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .values import fingerprint, is_plain_text
+from .surroundings import named_files
+from .values import fingerprint
 
 _MAX_LISTED = 100  # A longer list is stored as a fingerprint, since messages quote it.
 _MAX_CONVERTED = 100_000  # A larger array is hashed as it is, which is far quicker.
@@ -22,11 +23,9 @@ def stored_value(value: Any) -> Any:
 
 
 def _is_scalar(value: Any) -> bool:
-    return (
-        is_plain_text(value)
-        if type(value) is str
-        else type(value) in (bool, int, float, type(None))
-    )
+    if type(value) is str:
+        return not named_files({value})
+    return type(value) in (bool, int, float, type(None))
 
 
 def _plain(value: Any) -> Any:

@@ -4,23 +4,24 @@ import contextlib
 import copyreg
 import functools
 import hashlib
-import os
+import itertools
 import random
-import re
 import sys
 import types
 import weakref
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, MutableMapping
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ...solvers.registry import SOLVERS, SolverInfo
+from ...operators import Operator
+from ...solvers.registry import SOLVERS, SolverInfo, solver_info
 from .bytecode import Import, Reference, dependencies, outline
-from .packages import release_of
+from .packages import THIS_PACKAGE, release_of
+from .surroundings import hash_of_file, named_files, process_settings
 
 _ATOMS = (type(None), bool, int, float, complex, type(...), type(NotImplemented))
 # Python keeps these in a class for itself. They hold documentation, positions and caches.
@@ -28,9 +29,10 @@ _BOOKKEEPING = """__doc__ __module__ __dict__ __weakref__ __firstlineno__ __slot
 __annotations__ __annotations_cache__ __annotate_func__ __dataclass_fields__ __dataclass_params__
 __orig_bases__ __parameters__ __protocol_attrs__""".split()  # noqa: SIM905
 _FINDS_CODE_BY_TEXT = ("eval", "exec", "globals", "__import__")
-_DATA_FILE = re.compile(r"\.(np[yz]|pth?|ckpt|safetensors|pkl|mat|h5|csv|json|toml|ya?ml)$", re.I)
+# Through these parts of this package, code can call a registered solver by its name or title.
+_FINDS_SOLVERS = {"nn", "sklearn", "studies", "cli", "registry", "SOLVERS", "solver_named"}
+_WRITING_MODES = ("a", "w", "ab", "wb", "at", "wt")
 _HEAP_TYPE = 1 << 9  # Only a class that C code defines can lack this flag.
-_BYTES_PER_READ = 2**20
 
 
 class Fingerprint(NamedTuple):
@@ -39,41 +41,46 @@ class Fingerprint(NamedTuple):
     Attributes:
         digest: a hash that changes with its behaviour, or None if it cannot be inspected.
         obstacle: why it cannot.
-        words: the names, keywords and strings in the user's part of it.
+        files: the paths and hashes of the files that it names.
     """
 
     digest: str | None
     obstacle: str = ""
-    words: frozenset[str] = frozenset()
+    files: tuple[tuple[str, str], ...] = ()
 
-    def stored(self) -> dict[str, str | None]:
+    def stored(self) -> dict[str, Any]:
         if self.digest is None:
             return {"fingerprint": None, "obstacle": self.obstacle}
+        if self.files:
+            return {"fingerprint": self.digest, "files": dict(self.files)}
         return {"fingerprint": self.digest}
 
 
-def fingerprint(value: Any) -> Fingerprint:
-    """Hash a value with the code and data that it reaches. Installed packages count by version."""
+def fingerprint(value: Any, arguments: Mapping[str, Any] | None = None) -> Fingerprint:
+    """Hash a value with the code and data that it reaches. Installed packages count by version.
+
+    The `arguments` of a function count only by the folders and solvers that they lead it to.
+    """
     walk = _Walk()
     digest = walk.digest(value)
-    words = frozenset(word for word in walk.words if word.isidentifier())
-    if words & {"environ", "getenv"}:
-        digest += repr([(word, os.environ[word]) for word in sorted(words) if word in os.environ])
+    given = (arguments or {}).values()
+    walk.texts.update(str(each) for each in given if isinstance(each, str | PurePath))
+    digest += walk.named_solvers() + repr(process_settings(walk.names | walk.texts))
     if walk.obstacles:
-        return Fingerprint(None, walk.obstacles[0], words)
-    return Fingerprint(_hash(digest)[:24], "", words)
-
-
-def is_plain_text(text: str) -> bool:
-    """Return whether a string stands only for itself, and names no file of data and no solver."""
-    return _Walk().digest(text) == repr(text)
+        return Fingerprint(None, walk.obstacles[0])
+    try:
+        files = tuple((path, hash_of_file(path)[:24]) for path in named_files(walk.texts))
+    except OSError as error:
+        return Fingerprint(None, f"a file that cannot be read: {error}")
+    return Fingerprint(_hash(digest + repr(files))[:24], "", files)
 
 
 class _Walk:
     """One traversal. Each method returns text that stands for a value."""
 
     def __init__(self) -> None:
-        self.words: set[str] = set()
+        self.names: set[str] = set()  # of the variables, attributes and modules that code uses
+        self.texts: set[str] = set()
         self.obstacles: list[str] = []
         self._release_of = functools.cache(release_of)
         self._depth = 0
@@ -86,10 +93,13 @@ class _Walk:
             self._seen[id(generator)] = type(generator).__name__, generator
 
     def digest(self, value: Any) -> str:
+        if type(value) in (np.bool_, np.int64, np.float64):
+            value = value.item()
         if type(value) in _ATOMS:
             return repr(value)
         if type(value) is str:
-            return self._text(value)
+            self.texts.add(value)
+            return repr(value)
         if id(value) in self._seen:
             return self._seen[id(value)][0]
         # If the value reaches itself, it finds this label.
@@ -103,6 +113,18 @@ class _Walk:
         self._depth -= 1
         self._seen[id(value)] = digest, value
         return digest
+
+    def named_solvers(self) -> str:
+        """Return the digests of the user's solvers that the value may look up in the registry."""
+        digests: dict[str, str] = {}
+        while self.names & _FINDS_SOLVERS:
+            words = self.names | self.texts | {text.lower() for text in self.texts}
+            users = [name for name in sorted(SOLVERS) if not solver_info(name).is_builtin]
+            named = [name for name in users if {name, solver_info(name).title} & words]
+            if len(named) == len(digests):
+                break
+            digests = {name: self.digest(SOLVERS[name]) for name in named}
+        return "".join(digests.values())
 
     def _all(self, kind: str, values: Iterable[Any]) -> str:
         return f"{kind}({', '.join(map(self.digest, values))})"
@@ -133,12 +155,11 @@ class _Walk:
         if kind in (np.ndarray, np.memmap):
             return self._array(value)
         if isinstance(value, PurePath):
-            return self._text(str(value))
+            return self.digest(str(value))
         if isinstance(value, types.ModuleType):
             return self._module(value)
         if isinstance(value, types.CodeType):
-            self.words.update(value.co_names)
-            return self._all(*outline(value))
+            return self._code(value)
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, type):
@@ -155,19 +176,14 @@ class _Walk:
             return self._all("cached property", [value.func])
         return self._instance(value)
 
-    def _text(self, text: str) -> str:
-        """A string may name a file of data, or a solver that the user has registered."""
-        self.words.add(text)
-        if _DATA_FILE.search(text) and os.path.isfile(text):
-            return f"{text!r} {_hash_of_file(text)}"
-        return repr(text) + self._solver_named(text)
-
-    def _solver_named(self, word: str) -> str:
-        for name, solver in SOLVERS.items():
-            info = vars(solver)["info"]
-            if not info.is_builtin and word in (name, info.title):
-                return self.digest(solver)
-        return ""
+    def _code(self, code: types.CodeType) -> str:
+        self.names.update(code.co_names)
+        operations, constants = outline(code)
+        if "open" in code.co_names:
+            for index, (path, mode) in enumerate(itertools.pairwise(constants)):
+                if isinstance(path, str) and isinstance(mode, str) and mode in _WRITING_MODES:
+                    constants[index] = ascii(path).encode()  # A log counts by its name alone.
+        return self._all(operations, constants)
 
     def _set(self, members: Any) -> str:
         """Each member is walked on its own, since the order of a set changes between processes."""
@@ -197,7 +213,7 @@ class _Walk:
             flat = torch.empty(data.numel(), dtype=data.dtype, device=data.device)
             contents = flat.copy_(data.flatten()).view(torch.uint8).numpy()
         kind = f"tensor {tensor.dtype} {tensor.layout} {tuple(tensor.shape)}"
-        return self._all(kind, [type(tensor), contents])
+        return self._all(kind, [type(data), contents])
 
     def _installed(self, value: Any, name: str) -> str | None:
         """Return the release and the name of a value that an installed package offers as `name`."""
@@ -211,14 +227,20 @@ class _Walk:
         is_static_type = isinstance(value, type) and not value.__flags__ & _HEAP_TYPE
         if found is not value and not is_static_type:
             return None
-        self.words.add(name)
-        return f"{release} {home} {name} {self._solver_named(name)}"
+        self.names.add(name)
+        self._note_module(home)
+        return f"{release} {home} {name}"
+
+    def _note_module(self, name: str) -> None:
+        if name.partition(".")[0] == THIS_PACKAGE:
+            self.names.update(name.split("."))
 
     def _module(self, module: types.ModuleType) -> str:
         if release := self._release_of(module.__name__):
+            self._note_module(module.__name__)
             return f"{release} {module.__name__}"
         if _is_compiled(module):
-            return _hash_of_file(str(module.__file__))
+            return hash_of_file(str(module.__file__))
         members = vars(module).items()
         public = {name: v for name, v in members if name == "__getattr__" or name[:2] != "__"}
         return self._named("module", public)
@@ -246,6 +268,8 @@ class _Walk:
         defaults = [function.__defaults__, function.__kwdefaults__]
         text = self._all("function", defaults) + self._named("", vars(function))
         if release := self._release_of(home):
+            if home.partition(".")[0] == THIS_PACKAGE and hasattr(function, "__wrapped__"):
+                return f"{text} {release}"  # Our decorators hold only what follows from that.
             # An installed decorator made it, so only what that was given can change.
             return f"{text} {release} {home} {function.__code__.co_name} {self._named('', closure)}"
 
@@ -275,9 +299,7 @@ class _Walk:
         """Of a user's module, only the attribute that is read counts."""
         if not (isinstance(value, types.ModuleType) and attributes):
             return self.digest(value)
-        if self._release_of(value.__name__):
-            return self.digest(value) + "".join(map(self._solver_named, attributes))
-        if attributes[0] not in vars(value):
+        if self._release_of(value.__name__) or attributes[0] not in vars(value):
             return self.digest(value)
         return self._attribute(vars(value)[attributes[0]], attributes[1:])
 
@@ -285,7 +307,9 @@ class _Walk:
         try:
             module = __import__(statement.name, scope, None, statement.members, statement.level)
         except ImportError:
-            return "absent"
+            # The function may extend the path, or install the module, before it imports it.
+            self.obstacles.append(f"the import of {statement.name}, which fails outside it")
+            return ""
         if not statement.members:
             return self.digest(module)
         return repr([self._attribute(module, (member,)) for member in statement.members])
@@ -298,6 +322,8 @@ class _Walk:
             if installed := self._installed(value, recipe):
                 return installed
             if hasattr(value, "__wrapped__"):  # `functools.lru_cache` makes such objects.
+                if hasattr(value, "cache_clear"):
+                    value.cache_clear()  # It may hold what older code or values gave.
                 return self._all("wrapper", [type(value), value.__wrapped__])
             for module in filter(_is_compiled, list(sys.modules.values())):
                 if vars(module).get(recipe) is value:
@@ -312,7 +338,9 @@ class _Walk:
                 # A user's own method may leave out something that matters.
                 text += self._named("", getattr(value, "__dict__", {}))
         if type(state) is dict and all(isinstance(name, str) for name in state):
-            return text + self._named("", {k: v for k, v in state.items() if k != "__doc__"})
+            # An operator notes whether its cache is due to be checked.
+            ignored = ("__doc__", "_is_dirty") if isinstance(value, Operator) else ("__doc__",)
+            return text + self._named("", {k: v for k, v in state.items() if k not in ignored})
         return text + self.digest(state)
 
 
@@ -331,11 +359,3 @@ def _is_compiled(module: Any) -> bool:
 
 def _hash(text: str) -> str:
     return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()
-
-
-def _hash_of_file(path: str) -> str:
-    digest = hashlib.sha256()
-    with Path(path).open("rb") as file:
-        while block := file.read(_BYTES_PER_READ):
-            digest.update(block)
-    return digest.hexdigest()

@@ -4,6 +4,7 @@ import functools
 import inspect
 import json
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
@@ -15,11 +16,13 @@ from torch import Tensor
 from ...core.devices import call_user_function
 from ...core.tensors import HOST, as_tensor
 from ...linalg.policy import fit_flops
-from ...solvers.registry import SOLVERS, SolverInfo, solver_info, solver_named
+from ...solvers.api import Options
+from ...solvers.registry import SolverInfo, solver_info, solver_named
 from ...solvers.result import Result, StopNear
 from ..design.problems import Design
 from ..design.trials import Rules
 from ..fingerprints import REVISION_KEY, SOURCE_KEY, Fingerprint, fingerprint, stored_value
+from .probe import STOPPING_OPTIONS, options_to_withhold
 
 PAPER_MAX_ITER, OWN_STOPPING_MAX_ITER = 50, 1000
 RAW_PREFIX = "raw:"  # It marks the variant of an algorithm that runs on raw matrices.
@@ -38,6 +41,8 @@ class StudyAlgorithm:
         solver: the name of a registered solver, or a user's function that solves one problem.
         raw: whether it runs on matrices whose entries have variance 1, and not 1/m.
         code: the fingerprint of a user's solver, from before the study first called it.
+        normalizes: whether it is told to scale the columns, as it has no step for raw matrices.
+        withheld: the options that a user's solver is not given. `check` finds them.
     """
 
     solver: str | Solver
@@ -45,6 +50,8 @@ class StudyAlgorithm:
     raw: bool = False
     rules: Rules = field(default_factory=Rules)
     code: Fingerprint | None = None
+    normalizes: bool = False
+    withheld: set[str] = field(default_factory=set)
 
     @property
     def batched(self) -> bool:
@@ -67,13 +74,14 @@ class StudyAlgorithm:
     def is_builtin(self) -> bool:
         return self.info.is_builtin
 
-    @functools.cached_property
+    @property
     def stops_as_in_paper(self) -> bool:
-        """Whether it stops at its first success or at iteration 50. The paper runs OMP for k."""
-        if self.rules.stopping != "paper" or not self.batched or self.info.takes_k_steps:
-            return False
-        grows = "one_column_per_iteration" in self._words or self._calls("takes_k_steps")
-        return not grows and all(map(self._leaves_open, ("max_iter", "tol", "keep", "callback")))
+        """Whether the study ends it at iteration 50. The paper runs OMP for k."""
+        return self.rules.stopping == "paper" and self.batched and self._is_limited
+
+    @property
+    def _is_limited(self) -> bool:
+        return not self.info.takes_k_steps and self._leaves_open("max_iter")
 
     @property
     def shows_residuals(self) -> bool:
@@ -100,35 +108,42 @@ class StudyAlgorithm:
             return True
         return any(each.kind is each.VAR_KEYWORD for each in self._arguments.values())
 
-    @property
-    def _words(self) -> frozenset[str]:
-        return frozenset() if self.code is None else self.code.words
-
     def _leaves_open(self, option: str) -> bool:
         """Whether the study may set an option. It may not if a user's code sets that itself."""
+        if option in self.withheld or not self.takes(option):
+            return False
+        if option not in STOPPING_OPTIONS:
+            return True
         is_registered = self.info.title != ""
         # A solver that finds k is judged as its users call it.
-        if not is_registered or self.info.finds_k or not self.takes(option):
-            return False
-        if (argument := (self._arguments or {}).get(option)) is not None:
-            return argument.default is None or argument.default is argument.empty
-        return option not in self._words and not self._calls("finds_k")
+        return is_registered and not self.info.finds_k and not self._has_default(option)
 
-    def _calls(self, fact: str) -> bool:
-        """Whether a user's code names a solver with that fact, and so may pass it the options."""
-        infos = {name: solver_info(name) for name in SOLVERS}
-        return any({name, i.title} & self._words for name, i in infos.items() if getattr(i, fact))
+    def _has_default(self, name: str) -> bool:
+        argument = (self._arguments or {}).get(name)
+        return not (
+            argument is None or argument.default is None or argument.default is argument.empty
+        )
 
     def with_setting(self, setting: str) -> "StudyAlgorithm":
         """Return it with the extra parameters in a job's `setting`."""
         return replace(self, parameters=self.parameters | json.loads(setting)) if setting else self
 
-    def noise_options(self, norms: Callable[[], Tensor]) -> dict[str, Any]:
-        """Return the arguments that give basis pursuit the norm of the noise in place of k."""
-        return {"atol": norms(), "k": None} if self.info.noise_argument == "atol" else {}
+    def noise_options(self, norms: Callable[[], Tensor], index: Any = ...) -> dict[str, Any]:
+        """Return the arguments that give it the norm of the noise, if it asks for that.
 
-    def check(self, design: Design, m: int, k: int) -> None:
-        """Raise the errors that its parameters would cause at this size, before any trial runs."""
+        `index` selects the problems of this call from `norms()`.
+        """
+        if self.info.noise_argument == "atol":  # Basis pursuit gets it in place of k.
+            return {"atol": norms()[index], "k": None}
+        if "noise_norm" in (self._arguments or ()) and not self._has_default("noise_norm"):
+            return {"noise_norm": norms()[index] if self.batched else float(norms()[index])}
+        return {}
+
+    def check(self, design: Design, m: int, k: int, device: torch.device) -> None:
+        """Raise the errors that its parameters would cause at this size, before any trial runs.
+
+        This also finds the options that a user's solver sets itself.
+        """
         name = getattr(self.function, "__name__", "this solver")
         given = self.parameters.keys() - {"k"} if self.batched else self.parameters
         if unknown := sorted(each for each in given if not self.takes(each)):
@@ -138,16 +153,50 @@ class StudyAlgorithm:
             raise ValueError(
                 f"{name} has no argument callback, through which this study sees each iterate"
             )
-        if not self.batched:
+        if self.info.title == "":  # A function that is not registered gets no options.
             return
-        structure = design.structure_options()
+        structure = design.structure_options() if self.batched else {}
         if missing := [option for option in structure if not self.takes(option)]:
             raise ValueError(f"{name} has no option {missing[0]}; leave it out of this study")
+
         # An empty batch goes through all of the solver's own checks, and takes no time.
-        A = torch.eye(m, design.n, dtype=getattr(torch, design.numpy_dtype.name), device=HOST)
+        batch = [0] if self.batched else []
         channels = [design.joint] if design.joint > 1 else []
-        y, truth = A.new_zeros(0, *channels, m), A.new_zeros(0, design.joint * design.n)
-        self.solve_batch(A, y, design.solver_k(k), truth, **structure)
+        dtype = getattr(torch, design.numpy_dtype.name)
+        A = torch.eye(m, design.n, dtype=dtype, device=HOST if self.is_builtin else device)
+        y, k = A.new_ones(*batch, *channels, m), design.solver_k(k)
+        noise = {}
+        if not self.is_builtin:
+            noise = self.noise_options(lambda: A.real.new_zeros(batch))
+            self._find_withheld_options(A, y, k, noise, structure)
+        if self.batched:
+            self.solve_batch(A, y, k, A.new_zeros(0, design.joint * design.n), **structure, **noise)
+
+    def _find_withheld_options(
+        self, A: Tensor, y: Tensor, k: int, noise: dict[str, Any], structure: dict[str, Any]
+    ) -> None:
+        def call(**options: Any) -> None:
+            arguments = {"k": k} | noise | options | self.parameters
+            call_user_function(self.function, A.clone(), y.clone(), arguments.pop("k"), **arguments)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # These calls are no trials.
+            found = options_to_withhold(call, self._leaves_open, structure)
+        self.withheld.update(found - self.parameters.keys())
+
+    def defaults(self) -> dict[str, Any]:
+        """Return the parameters that change nothing if they are written out."""
+        defaults = {
+            name: argument.default
+            for name, argument in (self._arguments or {}).items()
+            if name not in (*Options.__annotations__, "noise_norm")  # The study may set these.
+            and type(argument.default) in (bool, int, float, str, type(None))
+        }
+        if self.info.step_sizes is not None:
+            alpha, defaults["beta"] = self.info.step_sizes
+            if self.rules.stopping == "paper":  # Otherwise, giving alpha turns `normalize` off.
+                defaults["alpha"] = alpha
+        return defaults
 
     @property
     def step_parameters(self) -> dict[str, float]:
@@ -188,6 +237,8 @@ class StudyAlgorithm:
             revision += self.info.tol_revision
         if revision != 1:  # A store with no revision holds the first.
             identity[REVISION_KEY] = revision
+        if self.normalizes:
+            identity["normalize"] = True
         return identity | {name: stored_value(value) for name, value in self.parameters.items()}
 
     def solve_batch(self, A: Any, y: Tensor, k: Any, truth: Tensor, /, **options: Any) -> Result:
@@ -195,8 +246,15 @@ class StudyAlgorithm:
 
         Its own parameters override `options`, which override the defaults that the rules imply.
         """
-        offered = {"k": k} | self._limit_option() | self._paper_options(truth) | options
-        arguments = {name: v for name, v in offered.items() if name == "k" or self.takes(name)}
+        implied = self._limit_option() | self._paper_options(truth)
+        if self.normalizes:
+            implied["normalize"] = True
+        arguments = {"k": k} | {name: v for name, v in implied.items() if self._leaves_open(name)}
+        # A study that records iterates cannot do without its callback.
+        withheld = self.withheld - {"callback"}
+        for name, value in options.items():
+            if name == "k" or (self.takes(name) and name not in withheld):
+                arguments[name] = value
         arguments |= self.parameters
         result = self.function(A, y, arguments.pop("k"), **arguments)
         if not isinstance(result, Result):
@@ -208,8 +266,7 @@ class StudyAlgorithm:
 
     def _limit_option(self) -> dict[str, int]:
         """Under "own" stopping, every registered solver gets one limit, whoever wrote it."""
-        is_limited = self.rules.stopping == "own" and not self.info.takes_k_steps
-        if not (is_limited and self._leaves_open("max_iter")):
+        if self.rules.stopping != "own" or not self._is_limited:
             return {}
         return {"max_iter": max(OWN_STOPPING_MAX_ITER, self.rules.recorded_iterations)}
 
@@ -217,10 +274,8 @@ class StudyAlgorithm:
         """Return the arguments that make a solver run as the paper runs it."""
         if self.rules.stopping != "paper" or self.info.finds_k:
             return {}
-        options: dict[str, Any] = {"normalize": False}
-        if self.stops_as_in_paper or self.info.takes_k_steps:
-            options |= {"keep": "last", "tol": 0.0}
-        if self.stops_as_in_paper:
+        options: dict[str, Any] = {"normalize": False, "keep": "last", "tol": 0.0}
+        if not self.info.takes_k_steps:
             options["max_iter"] = PAPER_MAX_ITER
             if (error := self.rules.sufficient_error) is not None:
                 options["callback"] = StopNear(truth.reshape(-1, truth.shape[-1]), error)
@@ -261,7 +316,7 @@ def resolve_algorithms(
             }
         algorithm = StudyAlgorithm(solver, arguments, rules=rules)
         if not algorithm.is_builtin:
-            algorithm = replace(algorithm, code=fingerprint(algorithm.function))
+            algorithm = replace(algorithm, code=fingerprint(algorithm.function, arguments))
         resolved[name] = algorithm
     return resolved
 

@@ -75,8 +75,9 @@ class DrawnBatch(NamedTuple):
         levels = np.array([[job.noise if job else 0 for job in row] for row in table], np.float32)
         if self.batch.design.has_relative_noise:
             # The noise is nearly orthogonal to A x, so ||y|| is about ||A x|| hypot(1, level).
-            return torch.from_numpy(levels / np.hypot(1, levels)).to(y.device) * norm(y)
-        return torch.from_numpy(levels * (math.sqrt(self.batch.m) if self.batch.raw else 1))
+            return torch.from_numpy(levels / np.hypot(1, levels)).to(y.device) * norm(y.flatten(2))
+        variances = self.batch.design.joint * (self.batch.m if self.batch.raw else 1)
+        return torch.from_numpy(levels * math.sqrt(variances)).to(y.device)
 
     def _signals_and_noise(self, table: JobTable) -> tuple[np.ndarray, np.ndarray]:
         """Return x and the noise. Relative noise has yet to be multiplied by ||A x||."""

@@ -7,13 +7,17 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ...core.context import user_stacklevel
-from ...core.tensors import checked_int
+from ...core.devices import resolve_device
+from ...core.tensors import HOST, checked_int
 from ...io.tables import INFO_FILE, Table, described, write_folder
 from ...native.loader import chosen, kernel
 from ..design.options import StudyOptions
 from ..design.results import Study
 from ..design.trials import Job, Outcome
+from .draws import preserve_rng_state
 from .executors import open_executor
 from .plan import Plan
 from .progress import ProgressMeter
@@ -44,7 +48,8 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
         first = plan.expected_jobs[0]
         plan = dataclasses.replace(plan, design=plan.design.probe(first.m, first.k))
         accelerator = executor.check(plan.design, plan.largest_m)
-        _check_algorithms(plan)
+        # A user's solver may hold tensors on the device, unless only a cluster has one.
+        _check_algorithms(plan, resolve_device(device) if address is None else HOST)
 
         outputs = [INFO_FILE, *(f"{name}.csv" for name in (*plan.tables, "trials"))]
         store = stack.enter_context(contextlib.closing(Store(folder, outputs)))
@@ -63,7 +68,7 @@ def run_study(plan: Plan, options: StudyOptions) -> Study:
     return study
 
 
-def _check_algorithms(plan: Plan) -> None:
+def _check_algorithms(plan: Plan, device: torch.device) -> None:
     """Try each algorithm's parameters at the smallest and the largest size of the study."""
     sizes = defaultdict(list)
     for job in plan.expected_jobs:
@@ -71,7 +76,8 @@ def _check_algorithms(plan: Plan) -> None:
     for (name, setting), its_sizes in sizes.items():
         algorithm = plan.algorithms[name].with_setting(setting)
         for m, k in sorted({min(its_sizes), (plan.largest_m, max(its_sizes)[1])}):
-            algorithm.check(plan.design, m, k)
+            with preserve_rng_state(device):
+                algorithm.check(plan.design, m, k, device)
 
 
 def _assemble_study(plan: Plan, store: Store, settings: dict[str, Any]) -> Study:

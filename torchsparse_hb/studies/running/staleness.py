@@ -30,8 +30,9 @@ def chosen_names(plan: Plan, rerun: Any, keep: Any) -> tuple[list[str], list[str
     """Check the options `rerun` and `keep`, and return each as a list."""
     valid = list(dict.fromkeys(_owners(plan).values()))
     rerun, keep = (list(v) if isinstance(v, list | tuple | set) else [v] for v in (rerun, keep))
-    for option, names in (("rerun", rerun), ("keep", keep)):
-        if unknown := [name for name in names if name not in valid]:
+    redrawn = [_distribution_owner(plan, name) for name in DISTRIBUTIONS]
+    for option, names, others in (("rerun", rerun, redrawn), ("keep", keep, [])):
+        if unknown := [name for name in names if name not in (*valid, *others)]:
             raise ValueError(f"{option} names {unknown[0]!r}, but the study has only {valid}")
     if both := [name for name in rerun if name in keep]:
         raise ValueError(f"{both[0]!r} is in both rerun and keep; choose one")
@@ -55,12 +56,16 @@ def reconcile(
     for name, given in settings.items():
         if not store.has_trials_that_depend_on(name):
             continue
+        if name in DISTRIBUTIONS and _distribution_owner(plan, name) in rerun:
+            continue
         if name not in owners:
             _check_same(store, name, given)
         elif not redraws:
             stored = dict(store.settings.get(name, {}))
             was_kept = stored.pop(_KEPT_KEY, False)
-            cause = _find_change(stored, given)
+            algorithm = plan.algorithms.get(name.removeprefix("algorithm "))
+            defaults = {} if algorithm is None else algorithm.defaults()
+            cause = _find_change(stored, given, defaults)
             if cause and owners[name] not in keep:
                 causes.setdefault(owners[name], cause)
             if cause or was_kept:
@@ -80,8 +85,12 @@ def _owners(plan: Plan) -> dict[str, str]:
     }
     for name in DISTRIBUTIONS:
         if getattr(plan.design, name).fingerprint is not None:
-            owners[f"{name} function"] = f"{name} function" if name in plan.algorithms else name
+            owners[f"{name} function"] = _distribution_owner(plan, name)
     return owners
+
+
+def _distribution_owner(plan: Plan, name: str) -> str:
+    return f"{name} function" if name in plan.algorithms else name
 
 
 def _check_same(store: Store, name: str, given: Any) -> None:
@@ -101,10 +110,13 @@ def _are_equal(one: Any, other: Any) -> bool:
     return bool(one == other) or json.dumps(one) == json.dumps(other)
 
 
-def _find_change(stored: dict[str, Any], given: dict[str, Any]) -> str | None:
+def _find_change(
+    stored: dict[str, Any], given: dict[str, Any], defaults: dict[str, Any]
+) -> str | None:
     """Say how an algorithm or a distribution may differ from the stored one, if it may."""
     for key in given | stored:
-        before, now = stored.get(key, "not given"), given.get(key, "not given")
+        default = defaults.get(key, "not given")
+        before, now = stored.get(key, default), given.get(key, default)
         is_code = key == SOURCE_KEY and key in given
         subject = "its code, or a value that it uses," if is_code else f"its {key}"
         if isinstance(now, dict) and "obstacle" in now:
@@ -115,6 +127,10 @@ def _find_change(stored: dict[str, Any], given: dict[str, Any]) -> str | None:
             return "its answers differ between this release and the one that stored them"
         if is_code and not isinstance(before, dict):
             return "the store has no fingerprint of its code"
+        if isinstance(before, dict) and isinstance(now, dict):
+            for path, digest in now.get("files", {}).items():
+                if before.get("files", {}).get(path) != digest:
+                    return f"{subject} has changed: it names the file {path}, which differs"
         if isinstance(before, dict) or isinstance(now, dict):
             return f"{subject} has changed"
         return f"{subject} was {before}, and is now {now}"

@@ -58,22 +58,24 @@ def _time_turn(drawn: DrawnBatch, jobs: list[Job], matrix: Tensor, budget: int) 
     # A fresh copy is equally warm for every algorithm, and nothing derived from it is cached.
     A, y_copy = matrix[0, 0].clone(), y.clone()
     options = {"memory_budget": budget, **design.structure_options()}
-    options |= algorithm.noise_options(lambda: drawn.noise_norms([jobs], y[None])[0])
+    noise_norms = drawn.noise_norms([jobs], y[None])[0]
 
     results = []
     seconds = 0.0
     calls = 1 if algorithm.batched else len(jobs)
     with counting_problems() as tally:
-        for job, y_row in zip(jobs[:calls], y_copy, strict=False):
+        for row, job in enumerate(jobs[:calls]):
+            noise = algorithm.noise_options(lambda: noise_norms, ... if algorithm.batched else row)
+            y_row = y_copy[row]
             if not algorithm.is_builtin:
                 seed_global_rngs(design, job, A.device)
             forget_replays()  # A cached call would spare some solvers their planning, but not all.
             synchronize(A.device)
             began = time.perf_counter()
             if algorithm.batched:
-                results.append(algorithm.solve_batch(A, y_copy, k, truth, **options))
+                results.append(algorithm.solve_batch(A, y_copy, k, truth, **options, **noise))
             else:
-                results.append(algorithm.solve_one(A, y_row, k))
+                results.append(algorithm.solve_one(A, y_row, k, **noise))
             synchronize(A.device)
             seconds += time.perf_counter() - began
 

@@ -1,6 +1,7 @@
 """Running batches of trials on one device, within one memory budget."""
 
 import contextlib
+import functools
 import time
 import warnings
 from collections import OrderedDict
@@ -193,6 +194,7 @@ class Worker:
         matrices = A if design.matrices == "shared" else A.matrix
         scorer = Scorer(algorithm, matrices, y, truth, self._solver_budget)
 
+        noise_norms = functools.cache(lambda: drawn.noise_norms(table, y))
         if not algorithm.batched:
             outcomes = {}
             for row, job in enumerate(cells):
@@ -202,6 +204,7 @@ class Worker:
                     # A user's function gets copies, since it may write to them.
                     problem = A.matrix[matrix, 0].clone(), y[matrix, column].clone()
                     options = scorer.callback_options(row)
+                    options |= algorithm.noise_options(noise_norms, (matrix, column))
                     result = algorithm.solve_one(*problem, int(k[matrix, column]), **options)
                     (outcomes[job],) = scorer.outcomes(result, row)
             return outcomes
@@ -214,7 +217,7 @@ class Worker:
         }
         if not algorithm.is_builtin:
             seed_global_rngs(design, first, self.device)
-        options |= algorithm.noise_options(lambda: drawn.noise_norms(table, y))
+        options |= algorithm.noise_options(noise_norms)
         result = algorithm.as_heavy_ball().solve_batch(matrices, y, k, truth, **options)
         pairs = zip(cells, scorer.outcomes(result), strict=True)
         return {job: outcome for job, outcome in pairs if job is not None}
