@@ -267,6 +267,8 @@ def test_a_file_of_data_counts_by_its_contents(tmp_path):
         ("__file__ = 'data/sub/f.py'\ndef f(): return Path(__file__).parent / 'w.txt'", True),
         ("def f(): return open('data/sub/w.txt', 'a'), open('data/sub/w.txt')", True),
         ("def f(): return open('data/sub/w.txt', 'a')", False),
+        ("LOG = 'data/sub/w.txt'\ndef f(): return open(LOG, 'a')", False),
+        ("def f(log): return np.loadtxt('data/sub/w.txt'), open(log, 'a')", True),
         ("def f(): return 'data', 'sub/f.py'", False),
     ],
 )

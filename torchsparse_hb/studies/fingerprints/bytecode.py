@@ -17,6 +17,7 @@ _KIND_OF_FUNCTION = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GEN
 _READS_GLOBAL = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
 _READS_CLOSURE = ("LOAD_DEREF", "LOAD_CLASSDEREF", "LOAD_FROM_DICT_OR_DEREF")
 _READS_ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD")
+_WRITING_MODES = ("a", "w", "ab", "wb", "at", "wt")
 
 
 class Reference(NamedTuple):
@@ -82,11 +83,23 @@ def dependencies(code: CodeType) -> Iterator[Reference | Import]:
 
 
 def _instructions(code: CodeType) -> list[dis.Instruction]:
-    """Return the instructions, without those that depend only on line numbers and docstrings."""
+    """Return the instructions, without those that load docstrings, line numbers or a log's name."""
     kept: list[dis.Instruction] = []
     for instruction in dis.get_instructions(code):
         if instruction.opname == "STORE_NAME" and instruction.argval in _STORED_BY_THE_COMPILER:
             kept.pop()  # That one loaded the value.
         elif instruction.opname not in _NO_EFFECT:
             kept.append(instruction)
+            if len(kept) >= 3 and _opens_for_writing(*kept[-3:]):
+                del kept[-2]  # A file that is only written is no input.
     return kept
+
+
+def _opens_for_writing(
+    function: dis.Instruction, path: dis.Instruction, mode: dis.Instruction
+) -> bool:
+    """Return whether three instructions in a row begin a call such as `open(path, "a")`."""
+    is_open = function.opname in _READS_GLOBAL and function.argval == "open"
+    is_plain_path = path.opname in ("LOAD_CONST", *_READS_GLOBAL, *_READS_CLOSURE)
+    is_writing = mode.opname == "LOAD_CONST" and mode.argval in _WRITING_MODES
+    return is_open and is_plain_path and is_writing

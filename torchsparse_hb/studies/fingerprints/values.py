@@ -4,7 +4,6 @@ import contextlib
 import copyreg
 import functools
 import hashlib
-import itertools
 import random
 import sys
 import types
@@ -31,7 +30,6 @@ __orig_bases__ __parameters__ __protocol_attrs__""".split()  # noqa: SIM905
 _FINDS_CODE_BY_TEXT = ("eval", "exec", "globals", "__import__")
 # Through these parts of this package, code can call a registered solver by its name or title.
 _FINDS_SOLVERS = {"nn", "sklearn", "studies", "cli", "registry", "SOLVERS", "solver_named"}
-_WRITING_MODES = ("a", "w", "ab", "wb", "at", "wt")
 _HEAP_TYPE = 1 << 9  # Only a class that C code defines can lack this flag.
 
 
@@ -159,7 +157,8 @@ class _Walk:
         if isinstance(value, types.ModuleType):
             return self._module(value)
         if isinstance(value, types.CodeType):
-            return self._code(value)
+            self.names.update(value.co_names)
+            return self._all(*outline(value))
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, type):
@@ -175,15 +174,6 @@ class _Walk:
         if isinstance(value, functools.cached_property):
             return self._all("cached property", [value.func])
         return self._instance(value)
-
-    def _code(self, code: types.CodeType) -> str:
-        self.names.update(code.co_names)
-        operations, constants = outline(code)
-        if "open" in code.co_names:
-            for index, (path, mode) in enumerate(itertools.pairwise(constants)):
-                if isinstance(path, str) and isinstance(mode, str) and mode in _WRITING_MODES:
-                    constants[index] = ascii(path).encode()  # A log counts by its name alone.
-        return self._all(operations, constants)
 
     def _set(self, members: Any) -> str:
         """Each member is walked on its own, since the order of a set changes between processes."""
