@@ -430,3 +430,9 @@ def test_metadata_is_routed_to_the_splitter():
             SparseRegressorCV(), TABLE, TARGET, cv=GroupKFold(2), params={"groups": groups}
         )
         assert found["test_score"].min() > 0.99
+
+
+def test_an_indicator_in_small_units_is_not_taken_for_rounding():
+    rng = np.random.default_rng(0)
+    X = np.c_[1000 * rng.normal(size=100), rng.integers(0, 2, 100) / 128]
+    np.testing.assert_allclose(SparseRegressor(2).fit(X, X @ [1e-3, 640]).coef_, [1e-3, 640])

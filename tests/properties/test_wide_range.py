@@ -160,3 +160,28 @@ def test_data_with_six_digits_and_a_generous_k_still_count_as_converged(name, de
     A, y = on(device, A, y, dtype=torch.float32)
     result = SOLVERS[name](A, y, None if name == "stepwise" else k + 3)
     assert result.converged.all() and is_right(result.x, x).all()
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+def test_a_known_noise_level_beside_outliers_gives_few_terms(dtype):
+    rng = np.random.default_rng(0)
+    A = np.c_[rng.normal(size=(60, 5)), np.eye(60)]
+    y = 0.1 * A[:, :5].sum(1) + 0.01 * rng.normal(size=(10, 60))
+    y[:, [3, 9, 20]] = 999_999
+    result = hb.recover(A.astype(dtype), y.astype(dtype), noise_level=0.01)
+    assert result.support.sum(1).max() <= 16 and abs(result.x[:, :5] - 0.1).max() < 0.02
+
+
+@pytest.mark.parametrize("k", [None, 3])
+def test_recover_does_not_confirm_weak_terms_that_other_columns_could_replace(k):
+    A = np.vander(np.linspace(0, 10, 60), 7, increasing=True)
+    result = hb.recover(A.astype("f4"), (A @ [1, 0, 1, 0, 0, 100, 0]).astype("f4"), k)
+    assert result.selected == [0, 2, 5] or result.status_names == "UNCONFIRMED"
+    assert {2, 5} <= set(result.selected)
+
+
+def test_omp_does_not_chase_an_atol_below_rounding(device):
+    A, x, y, _ = wide_range("huge terms", 1e4)
+    result = hb.omp(*on(device, A, y, dtype=torch.float32), atol=1e-9)
+    assert (array(result.support) == (x != 0)).all()
+    assert set(result.status_names) == {"FIXED_POINT"}

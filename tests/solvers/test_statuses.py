@@ -43,3 +43,9 @@ def test_a_sparse_answer_or_a_square_matrix_still_converges(device):
 def test_names_have_the_shape_of_the_batch():
     result = hb.htp(torch.eye(3), [[[0, 2, 0], [0, 2, 1]]], 1)
     assert result.status_names == [["CONVERGED", "FIXED_POINT"]]
+
+
+def test_recover_prefers_a_sparse_exact_fit_to_one_on_m_columns():
+    A, x, y = draw(20, 40, 2)
+    result = hb.recover(A, y, 25)
+    assert result.status_names == "CONVERGED" and result.selected == np.flatnonzero(x).tolist()

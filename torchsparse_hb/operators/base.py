@@ -3,6 +3,7 @@
 import contextvars
 import copy
 import sys
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
@@ -20,6 +21,7 @@ from .cache import Cache, probing_vector
 from .norms import MAX_EXACT_NORM_PRODUCTS, probe_column_norms
 
 T = TypeVar("T")
+_checking_a_cache = threading.RLock()  # so that threads agree on which cache an operator has
 _probed: contextvars.ContextVar["Operator | None"] = contextvars.ContextVar("probed", default=None)
 _WRAP_FIRST = (
     "to multiply a SciPy or PyLops operator by one of ours, write "
@@ -209,17 +211,19 @@ class Operator(ABC):
         tensors = self._tensors()
         if inside_func_transform() or self._is_tracked(tensors) or _probed.get() is self:
             return make()
-        cache, key = self._kept, (name, like.dtype, like.device)
+        key = (name, like.dtype, like.device)
         state: list[Hashable] = list(map(tensor_state, tensors))
-        if cache is None or cache.state != state:
-            cache = self._kept = Cache(state)
-        if self._is_dirty and not (defers_check and cache.probes and key in cache.entries):
-            probes = self._probes(like)
-            if not cache.matches(probes):
-                if cache.probes is not None:
-                    self._note_change()
-                cache = self._kept = Cache(state, probes)
-            self._is_dirty = False
+        with _checking_a_cache:
+            cache = self._kept
+            if cache is None or cache.state != state:
+                cache = self._kept = Cache(state)
+            if self._is_dirty and not (defers_check and cache.probes and key in cache.entries):
+                probes = self._probes(like)
+                if not cache.matches(probes):
+                    if cache.probes is not None:
+                        self._note_change()
+                    cache = self._kept = Cache(state, probes)
+                self._is_dirty = False
         value = cache.entries.get(key)
         if value is None:
             value = cache.entries.setdefault(key, outside_autograd(make))

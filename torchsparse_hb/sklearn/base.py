@@ -151,6 +151,8 @@ def _without_rounding_columns(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     rows = X if weights.all() else X[weights > 0]
     magnitudes = np.maximum(rows.max(0), -rows.min(0)).astype(float)
     is_tiny = (magnitudes > 0) & (magnitudes <= min(_TINY, _TINY_IN_TABLE * magnitudes.max()))
+    # Rounding errors have both signs, unlike an indicator or a count that was divided by 128.
+    is_tiny &= (rows.max(0) > 0) & (rows.min(0) < 0)
     is_rounding = np.zeros_like(is_tiny)
     for column in np.flatnonzero(is_tiny):
         values = rows[:, column]

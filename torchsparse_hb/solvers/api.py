@@ -1,9 +1,13 @@
 """The options that all solvers share, and the entry that checks a call and runs it."""
 
-from typing import Any, Literal, TypedDict
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import torch
 
+from ..core.context import temporarily_set
 from .algorithm import AnyAlgorithm
 from .arguments import check_problems
 from .backends.cpu.replay import CallKey
@@ -33,6 +37,24 @@ class Options(TypedDict, total=False):
     include: Any
 
 
+class Received(NamedTuple):
+    """A call as a solver received it."""
+
+    algorithm: AnyAlgorithm | None  # None for a solver that plans its own runs, such as `recover`
+    options: Options
+
+
+_received: ContextVar[list[Received] | None] = ContextVar("received", default=None)
+
+
+@contextlib.contextmanager
+def watching_calls() -> Iterator[list[Received]]:
+    """Collect the calls in a block. A study learns from them what a user's solver passes on."""
+    calls: list[Received] = []
+    with temporarily_set(_received, calls):
+        yield calls
+
+
 def run(
     algorithm: AnyAlgorithm, A: Any, y: Any, k: Any, options: Options, **arguments: Any
 ) -> Result:
@@ -55,6 +77,8 @@ def run(
         >>> hb.solvers.run(OMP(), torch.eye(3), [0, 2, -3], 1, {"nonnegative": True}).selected
         [1]
     """
+    if (calls := _received.get()) is not None:
+        calls.append(Received(algorithm, options))
     # The None keeps an option apart from an argument of the same name.
     values = (k, *options, *options.values(), None, *arguments, *arguments.values())
     key = CallKey.of(algorithm, A, y, *values)
@@ -70,6 +94,8 @@ def checked(
     A: Any, y: Any, k: Any, options: Options, **arguments: Any
 ) -> tuple[Problems, Settings]:
     """Check a call. An option that is None counts as not given."""
+    if (calls := _received.get()) is not None:
+        calls.append(Received(None, options))
     if unknown := options.keys() - Options.__annotations__.keys():
         raise unknown_argument(min(unknown), {"all solvers take": list(Options.__annotations__)})
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}

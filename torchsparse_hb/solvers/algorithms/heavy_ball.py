@@ -164,7 +164,7 @@ def hbhtp(
         x0: (..., n) the starting point; zero by default.
         x1: a second, later starting point, from which momentum begins. One alone serves as both.
         **options: any of the following, which all solvers take.
-        max_iter: 50 by default for the pursuits, k for OMP and 300 for the others.
+        max_iter: by default 50 for the pursuits and 300 for the others. OMP needs no limit.
         tol: stop once ||y - A x|| <= tol ||y||. By default it stops at an exact fit.
         atol: stop once ||y - A x|| <= atol. It replaces the default of `tol`.
         keep: return the iterate with the least residual ("best", default) or the "last".

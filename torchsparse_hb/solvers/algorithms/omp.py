@@ -158,7 +158,7 @@ def _to_a_tolerance(problems: Problems, settings: Settings, rows: Tensor) -> Res
         max_limit = min(max_limit, m + len(model.included))
     limit = max_limit if settings.callback else min(max_limit, _FIRST_LIMIT + len(model.included))
 
-    def solve_up_to(limit: int, only: Tensor | None) -> Result:
+    def solve_up_to(limit: int, only: Tensor | None, settings: Settings = settings) -> Result:
         limited = dataclasses.replace(problems, k=np.full_like(problems.k, limit))
         return solve_flat(OMP(), limited, settings, only)
 
@@ -171,4 +171,14 @@ def _to_a_tolerance(problems: Problems, settings: Settings, rows: Tensor) -> Res
         again = solve_up_to(limit, needs_more)
         iterations = torch.where(needs_more, again.iterations, result.iterations)
         result = merged(needs_more, again, result, iterations)
+
+    # An `atol` below rounding is never met, and chasing it spoils a fit that was exact.
+    is_unmet = (result.status == Status.FIXED_POINT) | (result.status == Status.UNCONFIRMED)
+    if settings.tol is None and settings.atol and not settings.callback and is_unmet.any():
+        exact = solve_up_to(max_limit, is_unmet, dataclasses.replace(settings, atol=0.0))
+        is_exact = is_unmet & (exact.status == Status.CONVERGED)
+        exact.status.fill_(Status.FIXED_POINT)
+        result = merged(
+            is_exact, exact, result, exact.iterations.where(is_exact, result.iterations)
+        )
     return result

@@ -15,10 +15,11 @@ from ...linalg.system import System
 from ..algorithm import Chunk, Start
 from ..algorithms.heavy_ball import HBHTP
 from ..backends.tensor import visit_chunks
-from ..engine.exactness import residuals, rounding_level
+from ..engine.exactness import RowTest, residuals, rounding_level
 from ..result import Result, Status
 from ..settings import default_tol
 from ..stepwise.criterion import ROWS_PER_SPARE_ROW, SPARE_ROWS_IN_SINGLE, Criterion
+from ..stepwise.exact_fits import LEAST_REAL_TERM
 from .attempts import Attempts
 from .coherence import Coherence
 from .separation import PROBES, is_separated
@@ -30,6 +31,7 @@ _PEAK_MARGIN = 1.5  # Noise may peak this many deviations above its expected max
 # Moving this share of a coefficient to another column must show in the residual.
 _DETECTABLE_SHARE = 0.25
 _DETECTABLE_SHARE_IF_EXACT = 0.01
+_FAR = 0.5  # A column this far from a span can stand in for none of its columns.
 
 
 class AcceptanceTests:
@@ -137,14 +139,36 @@ class AcceptanceTests:
         if not fits.any():
             return fits
 
-        x = attempts.drop_negligible(result.x)
+        x = self._without_spare_terms(result)
+        if not knows_k:
+            # Enough terms can fit faint noise down to rounding, but the last are then as faint.
+            exact = exact & (self._residual_over_weakest_term(result, x) <= 1 / LEAST_REAL_TERM)
+            fits &= exact | self._is_within_known_noise(result)
         uncertainty = torch.where(exact, 0, 3 * attempts.noise)
+        # In an exact fit, even part of the weakest term must not be able to move unnoticed.
+        for_weakest = self._residual_over_weakest_term(result, x) / _DETECTABLE_SHARE
+        least_distance = torch.where(exact, for_weakest.clamp_max(_FAR), 0)
         may_be_luck = searched and is_single(x)
         needs_rank = ~exact | (may_be_luck or not knows_k)
-        support = _examine_supports(attempts, x, fits, uncertainty, needs_rank)
+        support = _examine_supports(attempts, x, fits, uncertainty, least_distance, needs_rank)
         spare_if_exact = _spare_against_luck(support.rank, knows_k) if may_be_luck else 1
         spare_needed = torch.where(exact, spare_if_exact, (support.rank + 1) // 2)
         return fits & support.separated & (support.spare >= spare_needed)
+
+    def _without_spare_terms(self, result: Result) -> Tensor:
+        """Drop the terms that are tiny beside y, unless most measurements need them."""
+        problems = self.attempts.problems
+        x = self.attempts.drop_negligible(result.x)
+        has_changed = (x != result.x).any(1)
+        if not has_changed.any():
+            return x
+        scale = power_of_two_scale(problems.y)
+        fits = RowTest.of(problems.y / scale, x.dtype).passes(residuals(problems, x) / scale)
+        return torch.where((fits | ~self.meets_tol(result))[:, None], x, result.x)
+
+    def _residual_over_weakest_term(self, result: Result, x: Tensor) -> Tensor:
+        terms = self.model.pooled(self.attempts.contributions(x))
+        return self.relative_residual(result) / terms.masked_fill(terms == 0, torch.inf).amin(1)
 
 
 def is_non_finite(result: Result) -> Tensor:
@@ -172,7 +196,12 @@ class _SupportReport(NamedTuple):
 
 
 def _examine_supports(
-    attempts: Attempts, x: Tensor, only: Tensor, uncertainty: Tensor, needs_rank: Tensor
+    attempts: Attempts,
+    x: Tensor,
+    only: Tensor,
+    uncertainty: Tensor,
+    least_distance: Tensor,
+    needs_rank: Tensor,
 ) -> _SupportReport:
     """Examine the problems in `only`. Noise along one direction is below `uncertainty` ||y||."""
     any_needs_rank = bool((needs_rank & only).any())
@@ -192,6 +221,7 @@ def _examine_supports(
         # from the span changes the residual by d times that part, which must pass the uncertainty.
         min_distance = uncertainty[rows] * size.sqrt() / _DETECTABLE_SHARE
         min_distance = min_distance.clamp_min(default_tol(x.dtype) / _DETECTABLE_SHARE_IF_EXACT)
+        min_distance = min_distance.maximum(least_distance[rows])
         report.separated[rows] = is_separated(system, columns, min_distance)
         report.spare[rows] = m - size
         if any_needs_rank and system.operator.is_stored:

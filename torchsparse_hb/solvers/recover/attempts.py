@@ -24,6 +24,9 @@ from .vamp import VAMP
 
 _MAX_STORED_ENTRIES = 2**22  # A smaller operator is written out, so that it can be whitened.
 _MAX_MATRIX_FREE_OMP = 256  # On an operator, each of these steps is a whole run of CG.
+# VAMP stops before its own error falls to a smaller share of ||y||. If it were told of less noise,
+# it would explain that error with false terms, so it learns the level instead.
+_LEAST_NOISE_FOR_VAMP = 1e-3
 
 # The limits of a stepwise search follow.
 _SEARCH_FLOPS = 2**24  # This is for one move, which takes s^2 n flops with s units.
@@ -89,7 +92,9 @@ class Attempts:
 
     def run_vamp(self, among: Tensor, max_k: Tensor | None = None) -> Result:
         """Run VAMP with the problems' own k, or let it choose up to `max_k` units."""
-        problems = self._problems_with(max_k, Noise(self.noise[:, None]))
+        is_usable = self.noise * self.problems.y.shape[1] ** 0.5 >= _LEAST_NOISE_FOR_VAMP
+        noise = self.noise.masked_fill(~is_usable, -1)
+        problems = self._problems_with(max_k, Noise(noise[:, None]))
         settings = dataclasses.replace(self.settings, keep="last")
         return solve_flat(VAMP(knows_k=max_k is None), problems, settings, among)
 

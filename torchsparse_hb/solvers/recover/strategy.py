@@ -28,6 +28,7 @@ _ENTRIES_PER_MISS = 20  # About one in this many entries is too small for VAMP t
 _OMP_COLUMNS_PER_ROW = 1 / 4
 _OMP_MAX_COLUMNS = 256
 _RISE_ON_PRUNING = 3  # Dropping terms that fit only rounding raises a residual less than this.
+_FAR_BETTER = 0.5  # as a ratio of two residuals
 _MAX_VAMP_PASSES = 4
 _WORTH_ANOTHER_PASS = 0.1  # A pass must cut the range of the data by this factor.
 _CLEAR_OF_NOISE = 8  # standard deviations
@@ -109,6 +110,9 @@ def _keep_better_fit(checks: AcceptanceTests, old: Result, new: Result, among: T
     both_exact = checks.is_exact(new) & checks.is_exact(old)
     is_sparser = checks.column_count(new) < checks.column_count(old)
     is_better = torch.where(both_exact, is_sparser, new.residual_norm < old.residual_norm)
+    # A fit on m columns has a residual as small as that of an exact one, but proves nothing.
+    is_better |= checks.is_exact(new) & (old.status == Status.UNCONFIRMED)
+    is_better &= ~(checks.is_exact(old) & (new.status == Status.UNCONFIRMED))
     return merged(among & is_better, new, old, old.iterations + new.iterations)
 
 
@@ -261,6 +265,9 @@ def _try_stepwise(
     loses_on_bic = beyond_search & (checks.bic(best) < checks.bic(found))
     has_less_residual = found.residual_norm < best.residual_norm
     is_preferred = ~suits_vamp & ~loses_on_bic & (is_complete | has_less_residual)
+    # Where VAMP has broken down, a search is far better by both measures.
+    is_far_better = found.residual_norm < _FAR_BETTER * best.residual_norm
+    is_preferred |= is_far_better & (checks.bic(found) < checks.bic(best))
     accepted = searched & (is_preferred | (found.status == Status.CONVERGED))
     best = merged(accepted, found, best, best.iterations + found.iterations)
     return best, among & ~(accepted & is_complete)

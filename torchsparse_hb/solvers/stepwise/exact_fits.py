@@ -18,7 +18,7 @@ from ..result import Result, Status
 MIN_TOL = 1e-14  # Double precision can reach no less.
 # Enough terms can fit faint noise to within any tolerance. The last of them are then not even this
 # many times the residual.
-_LEAST_REAL_TERM = 10
+LEAST_REAL_TERM = 10
 _GAIN_FROM_NOISE = (
     0.8  # The few terms that noise can earn leave more than this share of a residual.
 )
@@ -59,7 +59,7 @@ def search_on_if_inexact(
             has_k_terms = problems.model.count(x) >= torch.from_numpy(problems.k).to(x.device)
             is_complete |= has_k_terms & (residual_norm <= TERM_MARGIN * least)
         else:
-            are_terms_real = least >= _LEAST_REAL_TERM * residual_norm
+            are_terms_real = least >= LEAST_REAL_TERM * residual_norm
             is_complete &= are_terms_real
             if not is_last:
                 first_may_stand = among & fits_rows & are_terms_real & ~is_complete
