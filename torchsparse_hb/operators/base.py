@@ -3,7 +3,6 @@
 import contextvars
 import copy
 import sys
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
@@ -17,11 +16,10 @@ from ..core.devices import storable
 from ..core.tensors import as_tensor, working_dtype
 from ..core.ties import Move, moved
 from ..core.tracing import inside_func_transform, is_tracked, outside_autograd, tensor_state
-from .cache import Cache, probing_vector
+from .cache import CACHE_LOCK, Cache, probing_vector
 from .norms import MAX_EXACT_NORM_PRODUCTS, probe_column_norms
 
 T = TypeVar("T")
-_checking_a_cache = threading.RLock()  # so that threads agree on which cache an operator has
 _probed: contextvars.ContextVar["Operator | None"] = contextvars.ContextVar("probed", default=None)
 _WRAP_FIRST = (
     "to multiply a SciPy or PyLops operator by one of ours, write "
@@ -213,7 +211,7 @@ class Operator(ABC):
             return make()
         key = (name, like.dtype, like.device)
         state: list[Hashable] = list(map(tensor_state, tensors))
-        with _checking_a_cache:
+        with CACHE_LOCK:
             cache = self._kept
             if cache is None or cache.state != state:
                 cache = self._kept = Cache(state)

@@ -5,6 +5,7 @@ call also takes a probe, A^H u for a fixed u. It has one entry for each column, 
 small column shows as clearly as a change to a large one.
 """
 
+import threading
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,9 @@ from torch import Tensor
 
 from ..core.tensors import HOST, seeded_probes
 from ..core.tracing import cached_constant, tensor_state
+
+# Threads that share an operator hold this while they decide whether its cache still stands.
+CACHE_LOCK = threading.RLock()
 
 
 @dataclass

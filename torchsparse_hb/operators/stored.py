@@ -22,7 +22,7 @@ from ..core.tensors import (
 )
 from ..core.tracing import any_needs_gradient, inside_func_transform, outside_autograd
 from .base import Operator
-from .cache import History, probing_vector
+from .cache import CACHE_LOCK, History, probing_vector
 from .norms import identity_rows, matrix_column_norms
 
 LONGEST_SUM = 256  # torch's products keep running sums, which lose digits with their length
@@ -85,11 +85,12 @@ class Dense(Operator):
     def _is_worth_keeping(self, problems: int) -> bool:
         if not problems or inside_func_transform():
             return True
-        if self._history is None:
-            self._history = History(expects_reuse=not self.matrix.requires_grad)
-        if not self._history.is_worth_keeping(self.matrix):
-            self._clear_cache()
-        return self._history.is_kept
+        with CACHE_LOCK:
+            if self._history is None:
+                self._history = History(expects_reuse=not self.matrix.requires_grad)
+            if not self._history.is_worth_keeping(self.matrix):
+                self._clear_cache()
+            return self._history.is_kept
 
     def _tensors(self) -> list[Tensor]:
         return [self.matrix]
