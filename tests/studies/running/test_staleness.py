@@ -7,11 +7,9 @@ import sqlite3
 import threading
 from pathlib import Path
 
-import nbformat
 import numpy as np
 import pytest
 import torch
-from nbclient import NotebookClient
 
 import torchsparse_hb as hb
 from torchsparse_hb import studies
@@ -341,6 +339,7 @@ def test_non_negative_omp_of_format_1_is_not_reused_silently(extra, tmp_path, ba
 
 @pytest.mark.slow
 def test_a_notebook_resumes_after_its_kernel_restarts(tmp_path):
+    nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
     define = """
 import torch, torchsparse_hb as hb
 torch.manual_seed(0)
@@ -354,7 +353,7 @@ def mine(A, y, k):
 
     def execute(*cells):
         notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
-        NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+        nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
 
     execute(define, study)
     refused = f"Steps.count = 4\nimport pytest\nwith pytest.raises(hb.studies.StoreError): {study}"
