@@ -55,7 +55,8 @@ def _passes_quick_test(system: System, support: Support, min_distance: Tensor) -
     count = len(system.y)
     if not operator.is_stored or not 0 < support.width <= m:
         return torch.zeros_like(min_distance, dtype=torch.bool)
-    few_suffice = float(min_distance.max()) ** 2 * _chi_square_bound(_FEW_PROBES) * n < 1
+    # The few problems that need more probes than the typical one go on to the full test.
+    few_suffice = float(min_distance.median()) ** 2 * _chi_square_bound(_FEW_PROBES) * n < 1
     probe_count = _FEW_PROBES if few_suffice else 2 * PROBES
     probes = seeded_probes((1, probe_count, m), system.y, seed=3)
     shares_matrix = isinstance(operator, BatchedMatrix) and operator.owner is None

@@ -138,13 +138,16 @@ template <class T, class Algorithm> class ProblemSolver {
     const T* residual = system.residual(x);
     const T negligible = T(limits.negligible_share) * y_norm, accuracy = T(limits.row_accuracy);
     const Index length = call_.channels * system.A.layout.padded_m;
-    Index counted = 0, unfitted = 0;
-    for (Index i = 0; i < length; i++) {
-      const T size = std::abs(system.y[i]);
-      counted += size > negligible;
-      unfitted += (size > negligible) & (std::abs(residual[i]) > accuracy * size);
+    const Vector<T> zero = {}, one = zero + 1;
+    Vector<T> counted = {}, unfitted = {};
+    for (Index i = 0; i < length; i += kLanes<T>) {
+      const Vector<T> y = hb::load(system.y + i), r = hb::load(residual + i);
+      const Vector<T> size = y < 0 ? -y : y, error = r < 0 ? -r : r;
+      const Vector<T> counts = size > negligible ? one : zero;
+      counted += counts;
+      unfitted += error > accuracy * size ? counts : zero;
     }
-    return unfitted <= limits.unfitted_share * counted;
+    return sum_lanes<T>(unfitted) <= limits.unfitted_share * sum_lanes<T>(counted);
   }
 
   // Returns `fixed_point` if the signature equals the last one, `cycle` if it equals another recent
