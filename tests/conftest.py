@@ -1,5 +1,6 @@
 import collections
 import contextlib
+import gc
 import os
 import random
 from unittest import mock
@@ -144,3 +145,8 @@ def no_figures():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchsparse_hb.studies.Study.save_figures", lambda *_: [])
         yield
+
+
+def pytest_collection_finish(session):
+    """Keep the collector from walking torch's modules and thousands of tests again and again."""
+    gc.freeze()
