@@ -137,7 +137,7 @@ def test_a_planted_fault_breaks_the_property(prop, monkeypatch):
 
 def test_a_false_converged_status_is_caught(monkeypatch):
     monkeypatch.setattr(settings, "default_tol", lambda dtype: 0.1)
-    monkeypatch.setattr(exactness, "rounding_level", lambda dtype: 0.1)
+    monkeypatch.setattr(exactness, "stopping_level", lambda *_: 0.1)
     monkeypatch.setattr(exactness, "UNFITTED_SHARE", 1)
     with PATHS["cpu"](), pytest.raises(AssertionError, match="CONVERGED with"):
         for seed in range(3):

@@ -36,6 +36,15 @@ def rounding_level(dtype: torch.dtype) -> float:
     return ulps * torch.finfo(dtype).eps
 
 
+def stopping_level(dtype: torch.dtype, is_pursuit: bool) -> float:
+    """Return the relative residual at which an iterate needs no k clear terms to be exact.
+
+    A thresholding method comes to rest near the rounding level, so chance would decide whether it
+    gets below. It must leave no residual at all, and otherwise ends as a FIXED_POINT.
+    """
+    return rounding_level(dtype) if is_pursuit else float(torch.finfo(dtype).eps ** 2)
+
+
 def negligible_share(dtype: torch.dtype) -> float:
     """Return the share of ||y|| up to which a measurement is ignored, as in the tail of a peak."""
     return float(torch.finfo(dtype).eps ** 1.5)
@@ -82,7 +91,7 @@ def has_all_terms(
     has_k_terms: np.ndarray | bool,
     level: float,
 ) -> np.ndarray:
-    """Apply the second condition, where `level` is the `rounding_level`."""
+    """Apply the second condition, where `level` is the `stopping_level`."""
     with np.errstate(over="ignore", invalid="ignore"):
         stand_out = residual_norm * report["largest"] <= TERM_MARGIN * y_norm * report["least"]
     return (residual_norm <= level * y_norm) | (has_k_terms & stand_out)

@@ -50,6 +50,7 @@ class StoppingCriterion:
         """`included` is the number of columns that the caller wants in every answer."""
         self._tol = settings.tol_for(dtype)
         self._rounding_level = exactness.rounding_level(dtype)
+        self._stopping_level = exactness.stopping_level(dtype, algorithm.fit_width > 0)
         self._settings = settings
         self._included = included
         self._limit = algorithm.iteration_limit(settings.max_iter)
@@ -123,7 +124,7 @@ class StoppingCriterion:
             converged &= report["fits_rows"]
             status[converged & ((status == _CYCLE) | (status == _MAX_ITER))] = _FIXED_POINT
             has_k_terms = statistics.k <= iterations if self._grows else True
-            y_norm, level = statistics.y_norm, self._rounding_level
+            y_norm, level = statistics.y_norm, self._stopping_level
             converged &= exactness.has_all_terms(report, misfit, y_norm, has_k_terms, level)
         status[converged] = _CONVERGED
 

@@ -77,7 +77,8 @@ template <class T, class Algorithm> class ProblemSolver {
     if (!(y_norm < kInfinity<T> && first_norm < kInfinity<T>)) return non_finite;
     if (answer_norm_ <= tolerance_) {
       if (answer_.size() == 0) return converged;
-      if (fits_most_rows() && has_all_terms(first_norm, false)) return converged;
+      const bool is_rounding = first_norm <= call_.thresholds.exact_fit * y_norm;
+      if (fits_most_rows() && (is_rounding || has_all_terms(first_norm, false))) return converged;
     }
     if (k == 0) return fixed_point;
     const T alpha = parameter(call_.alpha, 1);

@@ -54,6 +54,7 @@ def kernel_arguments(
     """All arguments but the matrices. The problems are real, but `answers` may be complex."""
     (m, n), y, model = problems.operator.shape, problems.y, problems.model
     outputs, ridge = _output_arrays(answers), problems.shared_ridge or 0.0
+    level = exactness.stopping_level(y.dtype, algorithm.fit_width > 0)
     call = Call(
         y.dtype,
         is_double=y.dtype is torch.float64,
@@ -68,7 +69,7 @@ def kernel_arguments(
         keeps_last=settings.keep == "last",
         tol=settings.tol_for(y.dtype),
         atol=settings.atol,
-        rounding_level=exactness.rounding_level(y.dtype) if settings.has_default_tol else 0,
+        rounding_level=level if settings.has_default_tol else 0,
         width=outputs["x"].shape[1],
     )
     call.point(y=y, k=problems.k, **outputs)

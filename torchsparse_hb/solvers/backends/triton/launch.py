@@ -11,7 +11,7 @@ from torch import Tensor
 from ....core.devices import as_index, read
 from ....core.tensors import power_of_two_scale
 from ....linalg.sparse import Sparse, Support
-from ...engine.exactness import rounding_level
+from ...engine.exactness import stopping_level
 from ...settings import Settings
 from . import layout as at
 from .forms import Form, Tables
@@ -73,7 +73,7 @@ def run(
     is_omp = form.family == "omp"
     limit = min(limit, max(largest_k, 1) if is_omp else _MOST_ITERATIONS)
     keeps_last = int(is_omp or settings.keep == "last")
-    level = rounding_level(batch.y.dtype) if settings.has_default_tol else 0
+    level = stopping_level(batch.y.dtype, form.family != "hbht") if settings.has_default_tol else 0
     with np.errstate(over="ignore"):
         tolerances = np.array(
             [settings.tol_for(batch.y.dtype), settings.atol, level], "f4"
