@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tensors import as_reals, norm
+from ...core.tensors import as_reals, norm, power_of_two_scale
 from ...linalg.sparse import Sparse
 from ...linalg.subproblem import EXACT_FIT
 from ..problems import Problems
@@ -72,6 +72,19 @@ class RowTest(NamedTuple):
 
     def passes(self, residual: Tensor) -> Tensor:
         return (as_reals(residual.detach()).abs() > self.bounds).sum(1) <= self.allowed
+
+
+def fits_most_rows(problems: Problems, x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Apply the `RowTest` to a finished x, in the caller's units. `dtype` is that of their data."""
+    scale = power_of_two_scale(problems.y)
+    with torch.no_grad():
+        return RowTest.of(problems.y / scale, dtype).passes(residuals(problems, x) / scale)
+
+
+def lower_quartile(sizes: Tensor) -> Tensor:
+    """Return (..., 1): the lower quartile of the nonzero `sizes`, or infinity if there are none."""
+    ordered = sizes.masked_fill(sizes == 0, torch.inf).sort(-1).values
+    return ordered.gather(-1, sizes.count_nonzero(-1)[..., None] // 4)
 
 
 def evidence(rows: RowTest, residual: Tensor, x: Sparse) -> dict[str, Tensor]:

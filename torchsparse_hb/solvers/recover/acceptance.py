@@ -15,7 +15,7 @@ from ...linalg.system import System
 from ..algorithm import Chunk, Start
 from ..algorithms.heavy_ball import HBHTP
 from ..backends.tensor import visit_chunks
-from ..engine.exactness import RowTest, residuals, rounding_level
+from ..engine.exactness import fits_most_rows, residuals, rounding_level
 from ..result import Result, Status
 from ..settings import default_tol
 from ..stepwise.criterion import ROWS_PER_SPARE_ROW, SPARE_ROWS_IN_SINGLE, Criterion
@@ -135,18 +135,20 @@ class AcceptanceTests:
         """
         attempts = self.attempts
         exact = self.is_exact(result)
-        fits = among & (exact | self._is_within_known_noise(result))
+        within_noise = self._is_within_known_noise(result)
+        fits = among & (exact | within_noise)
         if not fits.any():
             return fits
 
         x = self._without_spare_terms(result)
+        residual_over_weakest = self._residual_over_weakest_term(result, x)
         if not knows_k:
             # Enough terms can fit faint noise down to rounding, but the last are then as faint.
-            exact = exact & (self._residual_over_weakest_term(result, x) <= 1 / LEAST_REAL_TERM)
-            fits &= exact | self._is_within_known_noise(result)
+            exact = exact & (residual_over_weakest <= 1 / LEAST_REAL_TERM)
+            fits &= exact | within_noise
         uncertainty = torch.where(exact, 0, 3 * attempts.noise)
         # In an exact fit, even part of the weakest term must not be able to move unnoticed.
-        for_weakest = self._residual_over_weakest_term(result, x) / _DETECTABLE_SHARE
+        for_weakest = residual_over_weakest / _DETECTABLE_SHARE
         least_distance = torch.where(exact, for_weakest.clamp_max(_FAR), 0)
         may_be_luck = searched and is_single(x)
         needs_rank = ~exact | (may_be_luck or not knows_k)
@@ -157,13 +159,11 @@ class AcceptanceTests:
 
     def _without_spare_terms(self, result: Result) -> Tensor:
         """Drop the terms that are tiny beside y, unless most measurements need them."""
-        problems = self.attempts.problems
         x = self.attempts.drop_negligible(result.x)
         has_changed = (x != result.x).any(1)
         if not has_changed.any():
             return x
-        scale = power_of_two_scale(problems.y)
-        fits = RowTest.of(problems.y / scale, x.dtype).passes(residuals(problems, x) / scale)
+        fits = fits_most_rows(self.attempts.problems, x, x.dtype)
         return torch.where((fits | ~self.meets_tol(result))[:, None], x, result.x)
 
     def _residual_over_weakest_term(self, result: Result, x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from ...core.tensors import power_of_two_scale, safe_norm, seeded_probes
 from ...linalg.matrices import normalizing_weights
 from ...operators import Dense, Operator
 from ...operators.sample_weights import ScaledRows, WeightedRows
+from ..engine.exactness import lower_quartile
 from ..problems import Problems
 
 _PROBES = 8
@@ -26,9 +27,7 @@ def with_balanced_rows(problems: Problems) -> Problems | None:
     """
     sizes = _row_sizes(problems)
     # Rows below the lower quartile are not scaled up, since they may hold only rounding errors.
-    nonzero = sizes.masked_fill(sizes == 0, torch.inf).sort(-1).values
-    typical = nonzero.gather(-1, sizes.count_nonzero(-1)[..., None] // 4)
-    spreads = (sizes / typical).nan_to_num(1, 1).clamp_min(1)
+    spreads = (sizes / lower_quartile(sizes)).nan_to_num(1, 1).clamp_min(1)
     is_unbalanced = spreads.amax(-1, keepdim=True) > _MIN_SPREAD
     if not is_unbalanced.any():
         return None

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...core.tensors import power_of_two_scale, safe_norm
+from ...core.tensors import safe_norm
 from ..engine.answers import merged
-from ..engine.exactness import TERM_MARGIN, RowTest, residuals, rounding_level
+from ..engine.exactness import TERM_MARGIN, fits_most_rows, lower_quartile, rounding_level
 from ..problems import Problems
 from ..result import Result, Status
 
@@ -36,7 +36,7 @@ def search_on_if_inexact(
 ) -> Result:
     """Lower a doubtful problem's tolerance to the rounding level, and if need be to `MIN_TOL`."""
     y = problems.y.detach()
-    y_norm, scale = safe_norm(y), power_of_two_scale(y)
+    y_norm = safe_norm(y)
     among = result.iterations > 0
     first, first_may_stand = result, torch.zeros_like(among)
     for is_last in (False, True):
@@ -46,8 +46,8 @@ def search_on_if_inexact(
         if not among.any():
             break
 
+        fits_rows = fits_most_rows(problems, x, given_dtype)
         with torch.no_grad():
-            fits_rows = RowTest.of(y / scale, given_dtype).passes(residuals(problems, x) / scale)
             norms = problems.operator._norms(y)
         terms = problems.flattened(problems.with_channels_first(x).abs() * norms)
         by_unit = problems.model.pooled(terms)
@@ -68,7 +68,8 @@ def search_on_if_inexact(
             break
 
         # If the small measurements are not fitted, the tolerance must be relative to them.
-        lower = level.where(fits_rows, level.minimum(tols * _norm_of_small_entries(y) / y_norm))
+        norm_if_all_small = lower_quartile(y.abs())[:, 0] * y.shape[1] ** 0.5
+        lower = level.where(fits_rows, level.minimum(tols * norm_if_all_small / y_norm))
         tols = torch.full_like(tols, MIN_TOL) if is_last else lower.nan_to_num(0).clamp_min(MIN_TOL)
         again = search(tols, among)
         result = merged(among, again, result, result.iterations + again.iterations)
@@ -77,9 +78,3 @@ def search_on_if_inexact(
     # If there was only noise left to find, the first answer stands, and so does its status.
     stands = first_may_stand & (result.residual_norm > _GAIN_FROM_NOISE * first.residual_norm)
     return merged(stands, first, result, result.iterations)
-
-
-def _norm_of_small_entries(y: Tensor) -> Tensor:
-    """Return the norm that y would have if every entry were the lower quartile of the nonzeros."""
-    sizes = y.abs().masked_fill(y == 0, torch.inf).sort(1).values
-    return sizes.gather(1, y.count_nonzero(1)[:, None] // 4)[:, 0] * y.shape[1] ** 0.5
